@@ -1,0 +1,99 @@
+"""Turning what users pass into arrays, and the arithmetic that keeps float32 in range."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+# Arrays, masked arrays, nested lists and numbers are all accepted.
+ArrayLike = Any
+
+
+def is_traced(*trees: Any) -> bool:
+    """Whether any leaf is a JAX tracer, whose value cannot be inspected."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def default_float() -> np.dtype:
+    """float64 if JAX has it enabled, otherwise float32."""
+    return np.dtype(jax.dtypes.canonicalize_dtype(float))
+
+
+def real_array(name: str, value: ArrayLike) -> Any:
+    """`value` as a native NumPy array, or as a JAX array if it is traced.
+
+    Masked entries become NaN.
+    """
+    if isinstance(value, jax.core.Tracer):
+        array: Any = value
+    elif isinstance(value, list | tuple) and is_traced(value):
+        array = jnp.asarray(value)
+    else:
+        try:
+            array = np.asarray(value)
+        except ValueError as error:
+            raise ValueError(f"{name} is ragged; pass rows of equal length.") from error
+    if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
+        found = "None" if value is None else f"dtype {array.dtype}"
+        raise TypeError(f"{name} must hold real numbers, but got {found}; pass a numeric array.")
+    if not array.dtype.isnative:
+        array = array.astype(array.dtype.newbyteorder("="))
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        array = np.where(np.ma.getmaskarray(value), np.nan, array)
+    return array
+
+
+def working_float(*values: Any) -> np.dtype:
+    """The precision that the inputs ask for; integers, lists and Python numbers have no say."""
+    sizes = [
+        value.dtype.itemsize
+        for value in values
+        if hasattr(value, "dtype")
+        and jnp.issubdtype(value.dtype, jnp.floating)
+        and not getattr(value, "weak_type", False)
+    ]
+    return np.dtype(np.float32) if sizes and max(sizes) <= 4 else default_float()
+
+
+def whole_number(name: str, value: Any, least: int = 1) -> int:
+    """`value` as an int of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer):
+        raise TypeError(f"{name} must be a whole number, but got {value!r}.")
+    if value < least:
+        raise ValueError(f"{name} must be at least {least}, but got {value}.")
+    return int(value)
+
+
+def matmul(a: Any, b: Any) -> Array:
+    """Matrix product at full precision: accelerators default to far fewer bits."""
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def magnitude(x: Any) -> Array:
+    """The largest |x|, or 1 if all are zero, as a constant to scale by."""
+    largest = jnp.max(jnp.abs(lax.stop_gradient(x)))
+    return jnp.where(largest > 0, largest, 1)
+
+
+def divide(top: Any, bottom: Any, where: Any) -> Array:
+    """top / bottom where asked and 0 elsewhere, with finite derivatives everywhere."""
+    return jnp.where(where, top / jnp.where(where, bottom, 1), 0)
+
+
+def safe_sqrt(x: Any) -> Array:
+    """The square root, with value and derivative 0 at and below zero. NaN stays NaN."""
+    return jnp.where(x <= 0, 0, jnp.sqrt(jnp.where(x <= 0, 1, x)))
+
+
+def nan_unless(ok: Any, x: Any) -> Array:
+    """`x` if `ok`, else NaN. Multiplying, not selecting, spoils the derivatives too."""
+    return x * jnp.where(ok, 1, jnp.nan).astype(x.dtype)
+
+
+def centre(x: Any, valid: Any) -> Array:
+    """Subtract the mean over valid entries of the last axis, and zero the others."""
+    x = jnp.where(valid, x, 0)
+    count = jnp.maximum(jnp.sum(valid, axis=-1, keepdims=True), 1).astype(x.dtype)
+    return jnp.where(valid, x - x.sum(axis=-1, keepdims=True) / count, 0)

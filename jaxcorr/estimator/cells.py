@@ -1,0 +1,135 @@
+"""Counts in cells: from a catalogue, and its random catalogue, to w(θ)."""
+
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcorr._arrays import ArrayLike, default_float, real_array
+from jaxcorr._pytree import pytree, static
+from jaxcorr.estimator.plan import estimate_counts
+from jaxcorr.estimator.result import Estimate, assemble, make_sums
+from jaxcorr.estimator.terms import Coupling, response
+from jaxcorr.geometry.grid import Grid
+from jaxcorr.geometry.scattered import require_finite
+from jaxcorr.geometry.sphere import flatten_sky
+
+
+@pytree
+class Cells:
+    """A catalogue counted on a grid.
+
+    Attributes:
+        geometry: The grid of cells.
+        counts: The number of objects in each cell.
+        exposure: The number of randoms in each cell or, without randoms, ones.
+        origin: The position of the first cell's lower corner.
+    """
+
+    geometry: Grid
+    counts: Any
+    exposure: Any
+    origin: Any
+    _has_randoms: bool = static()
+
+    def estimate(self) -> Estimate:
+        """The estimate, whose `w` is the angular or spatial correlation function's shape.
+
+        This is `estimate_counts(geometry, counts, exposure)` but for the randoms' own shot
+        noise: its bias is removed, and objects in cells that no random hit are kept.
+        """
+        if not self._has_randoms:
+            return estimate_counts(self.geometry, self.counts, self.exposure)
+        counts, randoms = (x.ravel().astype(default_float()) for x in (self.counts, self.exposure))
+        return _against_randoms(self.geometry, counts, randoms)
+
+
+def counts_in_cells(
+    positions: ArrayLike,
+    edges: ArrayLike,
+    cell_size: float,
+    *,
+    randoms: ArrayLike | None = None,
+    bounds: ArrayLike | None = None,
+    sky: bool = False,
+    basis: str = "tophat",
+) -> Cells:
+    """Count galaxies or photon events in square cells. This runs on the host, outside `jit`.
+
+    Args:
+        positions: Shape (N, D) or (N,).
+        edges: Bin edges, in the units of `positions`.
+        cell_size: The side of a cell. Separations are between cell centres.
+        randoms: Unclustered positions that follow the survey's footprint and selection.
+        bounds: Shape (D, 2): the box that was surveyed, outside which points are dropped. By
+            default, the box round the points. Without randoms the survey must fill the box.
+        sky: Whether positions are (longitude, latitude) in degrees. They are then projected
+            with equal areas, and `bounds` are offsets in degrees from their centre.
+        basis: As for `Grid`.
+    """
+    catalogues = [_catalogue("positions", positions)]
+    catalogues += [] if randoms is None else [_catalogue("randoms", randoms)]
+    ndim = catalogues[0].shape[1]
+    if catalogues[-1].shape[1] != ndim or (sky and ndim != 2):
+        raise ValueError(
+            f"The catalogues have {[x.shape[1] for x in catalogues]} columns; they need the same "
+            "number, and two if sky=True."
+        )
+    if not 0 < cell_size < np.inf:
+        raise ValueError(f"cell_size must be positive and finite, but got {cell_size}.")
+    points = np.concatenate(catalogues)
+    points = flatten_sky(*points.T) if sky else points
+    box = np.stack([points.min(axis=0), points.max(axis=0)], 1) if bounds is None else bounds
+    box = np.atleast_2d(real_array("bounds", box)).astype(float)
+    if box.shape != (ndim, 2) or not np.isfinite(box).all() or (np.diff(box) < 0).any():
+        raise ValueError(f"bounds must be {ndim} finite pairs (low, high), but got {bounds}.")
+
+    # Whole cells fill the box exactly, or the last ones would be part empty.
+    sides = np.where(np.diff(box)[:, 0] > 0, np.diff(box)[:, 0], cell_size)
+    shape = tuple(max(1, round(side / cell_size)) for side in sides)
+    geometry = Grid(shape, edges, spacing=sides / shape, basis=basis)
+    limits = list(zip(box[:, 0], np.maximum(box[:, 0] + sides, box[:, 1]), strict=True))
+    parts = np.split(points, [len(catalogues[0])])[: len(catalogues)]
+    maps = [np.histogramdd(part, shape, limits)[0].astype(np.int32) for part in parts]
+    if maps[0].sum() < 1 or maps[-1].sum() < 2:
+        raise ValueError("Too few objects or randoms lie within bounds; widen the bounds.")
+    if randoms is None:
+        return Cells(geometry, maps[0], np.ones(shape, np.int32), box[:, 0], False)
+    ratio = maps[1].sum() / maps[0].sum()
+    if ratio < 10:
+        warnings.warn(
+            f"There are only {ratio:.2g} randoms for each object. The bias of their shot noise is "
+            f"removed, but they raise the shot-noise errors {1 + 1 / ratio:.2g} times; use more.",
+            stacklevel=2,
+        )
+    return Cells(geometry, maps[0], maps[1], box[:, 0], True)
+
+
+def _catalogue(name: str, positions: ArrayLike) -> np.ndarray:
+    x = np.asarray(real_array(name, positions), float)
+    if x.ndim not in (1, 2) or x.size == 0:
+        raise ValueError(f"{name} must have shape (N, D) or (N,), but has shape {x.shape}.")
+    require_finite(name, x)
+    return x.reshape(len(x), -1)
+
+
+@jax.jit
+def _against_randoms(geometry: Grid, counts: Array, randoms: Array) -> Estimate:
+    geometry, total = geometry.cached(counts.dtype), randoms.sum()
+    alpha, mean = randoms / total, counts.sum() / total
+    # A random paired with itself is shot noise, not area.
+    own = (jnp.arange(geometry.bins.count) == geometry.bins.self_bin()).astype(alpha.dtype)
+    neighbours = (total * geometry.neighbour_sums(alpha) - own[:, None]) / (total - 1)
+    answer = response(geometry, alpha, neighbours)
+    if geometry.bins.basis == "linear":
+        # `response` took H from the geometry, self-pairs and all.
+        surplus = (jnp.diag(own) - geometry.overlap(alpha)) / (total - 1)
+        surplus = jnp.where(answer.populated[:, None] & answer.populated, surplus, 0)
+        answer = answer._replace(normal=answer.normal - surplus)
+    coupling = Coupling(geometry, alpha, total, neighbours, answer)
+    naive = geometry.pair_sums((counts - mean * randoms) / total)
+    noise = coupling.white_noise((counts + mean**2 * randoms) / total**2)
+    return assemble(geometry.bins, make_sums(answer, naive, noise, mean), total)

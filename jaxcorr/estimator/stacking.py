@@ -1,0 +1,140 @@
+"""The joint solution for several fields, with errors from their scatter."""
+
+import functools
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcorr._arrays import (
+    ArrayLike,
+    centre,
+    divide,
+    is_traced,
+    magnitude,
+    matmul,
+    nan_unless,
+    real_array,
+    safe_sqrt,
+)
+from jaxcorr._pytree import replace
+from jaxcorr.estimator.result import Estimate, Sums, assemble
+from jaxcorr.estimator.solve import solver
+from jaxcorr.geometry.bins import Bins
+
+# With more fields than this, the jackknife leaves out one of this many groups at a time.
+JACKKNIFE_GROUPS = 256
+
+
+def stack(estimates: Estimate | Iterable[Estimate], weights: ArrayLike | None = None) -> Estimate:
+    """Solve for one shape from several independent fields, by adding their normal equations.
+
+    The fields must share their edges and units, but may differ in size, footprint, pixel scale
+    and depth. Each counts by its pair weights, so their pixel weights should be on one scale.
+
+    Args:
+        estimates: A sequence of estimates, or a batch made by `jax.vmap`, or a mixture.
+        weights: A factor on each field's pair weights.
+
+    Returns:
+        The joint estimate. With two fields or more, `error` and `covariance` come from the
+        jackknife. A bin that only one field populates has no scatter, and an infinite error.
+    """
+    parts = [estimates] if isinstance(estimates, Estimate) else list(estimates)
+    if not parts:
+        raise ValueError("estimates is empty; pass at least one Estimate.")
+    for part in parts:
+        if not isinstance(part, Estimate):
+            raise TypeError(f"estimates must hold Estimates, but holds a {type(part).__name__}.")
+    xp: Any = jnp if is_traced(parts) else np
+    bins = _common_bins(parts, xp)
+    batches = [(_padded(part, bins.count, xp), xp.ravel(part._scale)) for part in parts]
+    sums, scales = jax.tree.map(lambda *each: xp.concatenate(each), *batches)
+    return _stack(bins, sums, scales, _field_weights(weights, len(scales), scales.dtype))
+
+
+def _common_bins(parts: list[Estimate], xp: Any) -> Bins:
+    """The bins of the widest field, which include those of every other."""
+    widest = max((part._bins for part in parts), key=lambda bins: bins.count)
+    widest = jax.tree.map(lambda x: xp.asarray(x).reshape(-1, x.shape[-1])[0], widest)
+    for number, part in enumerate(parts):
+        bins = part._bins
+        same = (bins.basis, bins.below, bins.shown) == (widest.basis, widest.below, widest.shown)
+        if same:
+            asked = slice(bins.below, bins.below + bins.shown + (bins.basis == "tophat"))
+            same = xp.allclose(xp.asarray(bins.edges)[..., asked], widest.edges[asked], 1e-6, 0)
+        if is_traced(same):
+            widest = replace(widest, edges=nan_unless(same, widest.edges))
+        elif not same:
+            raise ValueError(
+                f"The estimates' bins differ (see estimate {number}); give every field's "
+                "geometry the same edges and basis."
+            )
+    return widest
+
+
+def _padded(part: Estimate, count: int, xp: Any) -> Sums:
+    """A part's sums with one leading axis of fields, and empty bins added up to `count`."""
+    leading, extra = np.ndim(part._scale), count - part._bins.count
+    sums = jax.tree.map(lambda x: xp.asarray(x).reshape(-1, *x.shape[leading:]), part._sums)
+    binned = (sums.response, sums.naive, sums.corrected)
+    padded = jax.tree.map(lambda x: xp.pad(x, [(0, 0)] + [(0, extra)] * (x.ndim - 1)), binned)
+    return Sums(*padded, sums.means, sums.level)
+
+
+def _field_weights(weights: ArrayLike | None, count: int, dtype: Any) -> Any:
+    weights = np.ones(count) if weights is None else real_array("weights", weights)
+    if weights.size != count:
+        raise ValueError(
+            f"weights has {weights.size} entries; give one for each of {count} fields."
+        )
+    weights = weights.ravel().astype(dtype)
+    ok = ((weights >= 0) & (weights < np.inf)).all() & (weights > 0).any()
+    if is_traced(ok):
+        return nan_unless(ok, weights)
+    if not ok:
+        raise ValueError("weights must be finite, not negative and not all zero; correct them.")
+    return weights
+
+
+@jax.jit
+def _stack(bins: Bins, sums: Sums, scales: Array, weights: Array) -> Estimate:
+    used = weights != 0
+    scales = jnp.where(used, scales, 0)
+    unit, weight_unit = magnitude(scales), magnitude(weights)
+    shares = nan_unless(jnp.all(jnp.isfinite(bins.edges)), weights / weight_unit)
+    shares *= (scales / unit) ** 2
+    scale, shares = unit * jnp.sqrt(weight_unit * shares.sum()), shares / shares.sum()
+    count = min(len(scales), JACKKNIFE_GROUPS)
+    in_groups = functools.partial(
+        jax.ops.segment_sum, segment_ids=jnp.arange(len(scales)) % count, num_segments=count
+    )
+    groups = jax.tree.map(lambda x: in_groups((jnp.where(used, x.T, 0) * shares).T), sums)
+    result = assemble(bins, jax.tree.map(lambda x: x.sum(axis=0), groups), scale)
+    return _with_jackknife(result, groups, in_groups(shares) > 0) if count > 1 else result
+
+
+def _with_jackknife(result: Estimate, groups: Sums, used: Array) -> Estimate:
+    dtype = result.correlation.dtype
+    others = 1 - jnp.eye(len(used), dtype=dtype)
+    # Adding up the others, not subtracting from the total, leaves empty bins exactly empty.
+    rests = jax.tree.map(lambda x: matmul(others, x.reshape(len(x), -1)).reshape(x.shape), groups)
+
+    def solve(rest: Sums) -> tuple[Array, Array]:
+        solved = solver(rest.response, result._bins)
+        return matmul(solved.shape, rest.corrected), solved.valid
+
+    shapes, valid = jax.vmap(solve)(rests)
+    known = result.valid & jnp.all(valid, axis=0)
+    count = used.sum().astype(dtype)
+    deviations = centre(centre(shapes, known).T, used)
+    unit = magnitude(deviations)
+    scatter = matmul(deviations / unit, deviations.T / unit) * (count - 1) / count
+    spread = safe_sqrt(jnp.diagonal(scatter))
+    inverse = divide(1, spread, spread > 0)
+    error = jnp.where(result.valid & ~known, jnp.inf, spread * unit)
+    error = nan_unless(jnp.isfinite(result.correlation), error)
+    return replace(result, error=error, _coefficients=inverse[:, None] * scatter * inverse)

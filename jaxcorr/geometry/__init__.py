@@ -1,0 +1,1 @@
+"""Where the samples are, and sums over their pairs."""

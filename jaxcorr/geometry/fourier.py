@@ -1,0 +1,130 @@
+"""Padded FFTs that skip the lines known to be zero and the lines that would be discarded.
+
+Each transform goes one axis at a time, always along the last, and rotates the axes in between.
+Spectra stay in the rotated order, where axis 0 of the map comes last. An array that is even in
+every axis is held as its *corner*: indices 0 to length // 2.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+
+def fast_length(least: int) -> int:
+    """The smallest length from `least` up that has no prime factor above 5."""
+    odd = (3**i * 5**j for i in range(6) for j in range(4))
+    return min(factor << max(0, math.ceil(least / factor) - 1).bit_length() for factor in odd)
+
+
+def mirror_counts(length: int) -> np.ndarray:
+    """How many of a ring's `length` entries each entry of its corner stands for."""
+    counts = np.full(length // 2 + 1, 2, np.int8)
+    counts[0] = 1
+    if length % 2 == 0:
+        counts[-1] = 1
+    return counts
+
+
+def along(vector: Array | np.ndarray, axis: int, ndim: int) -> Array:
+    """`vector` shaped to broadcast along one axis."""
+    return jnp.reshape(vector, [-1 if i == axis else 1 for i in range(ndim)])
+
+
+def mirror(corner: Array, length: int, axis: int) -> Array:
+    """Complete one axis of an even array."""
+    back = lax.slice_in_dim(corner, 1, (length + 1) // 2, axis=axis)
+    return jnp.concatenate([corner, jnp.flip(back, axis)], axis)
+
+
+def _fold(full: Array, axis: int) -> Array:
+    """Add each entry's mirror image onto the corner; the transpose of `mirror`."""
+    length = full.shape[axis]
+    half = length // 2 + 1
+    back = jnp.flip(lax.slice_in_dim(full, half, length, axis=axis), axis)
+    widths = [(1, 1 - length % 2) if i == axis else (0, 0) for i in range(full.ndim)]
+    return lax.slice_in_dim(full, 0, half, axis=axis) + jnp.pad(back, widths)
+
+
+class Torus(NamedTuple):
+    """Maps of `shape`, zero-padded to rings of `lengths`."""
+
+    shape: tuple[int, ...]
+    lengths: tuple[int, ...]
+
+    @property
+    def volume(self) -> int:
+        """The number of cells, padding included."""
+        return math.prod(self.lengths)
+
+    @property
+    def corner(self) -> tuple[int, ...]:
+        """The shape of an even array's corner."""
+        return tuple(length // 2 + 1 for length in self.lengths)
+
+    def _full_axes(self) -> list[tuple[int, int]]:
+        """(position in a spectrum, length) of the axes that the real FFT has not halved."""
+        ndim = len(self.shape)
+        return [((axis - 1) % ndim, self.lengths[axis]) for axis in range(ndim - 1)]
+
+    def forward(self, x: Array) -> Array:
+        """The spectrum of a map."""
+        x = jnp.fft.rfft(x, self.lengths[-1])
+        for length in self.lengths[-2::-1]:
+            x = jnp.fft.fft(jnp.moveaxis(x, -1, 0), length)
+        return x
+
+    def inverse(self, x: Array) -> Array:
+        """The map with this spectrum, without its padding."""
+        for size in self.shape[:-1]:
+            x = jnp.moveaxis(jnp.fft.ifft(x)[..., :size], 0, -1)
+        return jnp.fft.irfft(x, self.lengths[-1])[..., : self.shape[-1]]
+
+    def even_forward(self, corner: Array) -> Array:
+        """The spectrum of an even array, which is real and even: corner to corner."""
+        for step, length in enumerate(self.lengths[::-1]):
+            corner = jnp.moveaxis(corner, -1, 0) if step else corner
+            corner = jnp.fft.rfft(mirror(corner, length, corner.ndim - 1)).real
+        return corner
+
+    def even_inverse(self, corner: Array) -> Array:
+        """The inverse of `even_forward`."""
+        for step, length in enumerate(self.lengths):
+            corner = jnp.moveaxis(corner, 0, -1) if step else corner
+            corner = jnp.fft.rfft(mirror(corner, length, corner.ndim - 1)).real / length
+        return corner
+
+    def unfold(self, corner: Array) -> Array:
+        """An even spectrum in the layout that `forward` gives."""
+        for axis, length in self._full_axes():
+            corner = mirror(corner, length, axis)
+        return corner
+
+    def power(self, a: Array, b: Array | None) -> Array:
+        """The cross power of two maps, summed over mirror images onto the corner.
+
+        By Parseval, its dot product with `even_forward(k)` is Σ_ij k(i − j) a_i b_j.
+        """
+        first = self.forward(a)
+        second = first if b is None else self.forward(b)
+        power = first.real * second.real + first.imag * second.imag
+        for axis, _ in self._full_axes():
+            power = _fold(power, axis)
+        ndim = len(self.shape)
+        halved = along(mirror_counts(self.lengths[-1]), (ndim - 2) % ndim, ndim)
+        return power * (halved.astype(power.dtype) / float(self.volume))
+
+    def multiplicity(self, dtype: np.dtype) -> Array:
+        """How many lags each entry of the corner stands for."""
+        counts = jnp.ones((), dtype)
+        for axis, length in enumerate(self.lengths):
+            counts = counts * along(mirror_counts(length), axis, len(self.shape))
+        return counts
+
+    def lag_products(self, a: Array, b: Array | None) -> Array:
+        """Σ a_i b_j over the pairs at each lag of the corner and its mirror images."""
+        counts = self.multiplicity(a.dtype)
+        power = self.power(a, b) / jnp.moveaxis(counts, 0, -1)
+        return self.even_inverse(power) * (counts * float(self.volume))

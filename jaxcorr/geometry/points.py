@@ -1,0 +1,73 @@
+"""Points in flat space."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcorr._arrays import ArrayLike, is_traced, magnitude, real_array, safe_sqrt
+from jaxcorr._pytree import pytree, set_fields
+from jaxcorr.geometry.bins import Bins, rounding_of
+from jaxcorr.geometry.scattered import Scattered, require_finite
+from jaxcorr.geometry.tile_sums import squared_distance
+from jaxcorr.geometry.tiles import Partition
+
+
+@pytree
+class Points(Scattered):
+    """Samples at arbitrary positions in any dimension, with Euclidean separations.
+
+    Args:
+        positions: Shape (N, D), or (N,) for a series. Duplicates are allowed. Pass NumPy float64
+            for coordinates far from the origin: their differences then stay accurate in float32.
+        edges: Increasing bin edges in the units of `positions`, or the nodes of the linear basis.
+        basis: "tophat" for ordinary bins, "linear" for a piecewise-linear function, which has
+            derivatives in `positions` and `edges`.
+    """
+
+    unit: Any  # Coordinates are in this unit, so that their squares stay in float32's range.
+
+    def __init__(self, positions: ArrayLike, edges: ArrayLike, *, basis: str = "tophat") -> None:
+        x = real_array("positions", positions)
+        if x.ndim not in (1, 2) or x.size == 0:
+            raise ValueError(
+                f"positions must have shape (N, D) or (N,) and not be empty, but has shape "
+                f"{x.shape}; give one row for each sample."
+            )
+        require_finite("positions", x)
+        rounding = rounding_of(x)
+        x = x.reshape(len(x), -1)
+        if is_traced(x):
+            x = x * 1.0
+            largest = magnitude(x)
+            # Powers of two scale exactly, and any shift would round.
+            unit = jnp.ldexp(jnp.ones((), x.dtype), jnp.frexp(largest)[1])
+        else:
+            x = x.astype(float)
+            largest = np.abs(x).max()
+            x = x - x.min(axis=0)
+            unit = np.ldexp(1.0, np.frexp(x.max())[1])
+
+        def cover(partition: Partition | None) -> Bins:
+            extent = None if partition is None else unit * partition.diameter()
+            return Bins.covering(edges, basis, extent, jitter=2 * rounding * largest)
+
+        set_fields(self, unit=unit)
+        self._place(x / unit, cover)
+
+    def __repr__(self) -> str:
+        return f"Points(size={self.size}, bins={self.bins.shown}, basis={self.bins.basis!r})"
+
+    @property
+    def extent(self) -> Any:
+        """The diagonal of the points' bounding box."""
+        x = self.coordinates[0]
+        x = lax.stop_gradient(x) if is_traced(x) else x
+        return self.unit * ((x.max(axis=-1) - x.min(axis=-1)) ** 2).sum() ** 0.5
+
+    def _separation(self, first: Array, second: Array) -> Array:
+        return self.unit * safe_sqrt(squared_distance(first, second))
+
+    def _chord(self, separation: Any) -> Any:
+        return separation / self.unit

@@ -1,0 +1,112 @@
+"""Points on the sphere."""
+
+import warnings
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcorr._arrays import ArrayLike, is_traced, real_array, safe_sqrt
+from jaxcorr._pytree import pytree
+from jaxcorr.geometry.bins import Bins, rounding_of
+from jaxcorr.geometry.scattered import Scattered, require_finite
+from jaxcorr.geometry.tile_sums import squared_distance
+from jaxcorr.geometry.tiles import Partition
+
+# Beyond this many degrees from its centre a field is too wide to treat as flat.
+FLAT_RADIUS = 5.0
+
+
+def unit_vectors(lon: ArrayLike, lat: ArrayLike) -> Any:
+    """Check longitudes and latitudes in degrees, and return (N, 3) unit vectors."""
+    lon, lat = real_array("lon", lon), real_array("lat", lat)
+    if lon.ndim != 1 or lon.shape != lat.shape:
+        raise ValueError(
+            f"lon and lat must be 1-D and of equal length, but have shapes {lon.shape} and "
+            f"{lat.shape}; give one entry for each sample."
+        )
+    require_finite("lon", lon)
+    require_finite("lat", lat)
+    if not is_traced(lat) and (np.abs(lat) > 90).any():
+        raise ValueError(
+            f"lat must lie between -90 and 90 degrees, but reaches {np.abs(lat).max():g}; "
+            "check that lon comes first and that lat is not a colatitude."
+        )
+    xp: Any = jnp if is_traced(lon, lat) else np
+    lon, lat = xp.asarray(lon, dtype=float), xp.asarray(lat, dtype=float)
+    phi, theta = xp.radians(lon), xp.radians(xp.where(xp.abs(lat) <= 90, lat, xp.nan))
+    return xp.stack([xp.cos(theta) * xp.cos(phi), xp.cos(theta) * xp.sin(phi), xp.sin(theta)], 1)
+
+
+def warn_if_curved(radius: float) -> None:
+    """Warn if a field that reaches `radius` degrees from its centre is being treated as flat."""
+    if radius > FLAT_RADIUS:
+        warnings.warn(
+            f"The field reaches {radius:.3g} degrees from its centre, too wide to be flat: "
+            "separations are distorted towards its edge. Use a Sphere or a HEALPix map.",
+            stacklevel=3,
+        )
+
+
+def flatten_sky(lon: ArrayLike, lat: ArrayLike) -> np.ndarray:
+    """Offsets east and north of the points' centre, in degrees, by an equal-area projection."""
+    vectors = unit_vectors(lon, lat)
+    x, y, z = vectors.mean(axis=0)
+    phi, theta = np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))
+    centre = np.array([np.cos(theta) * np.cos(phi), np.cos(theta) * np.sin(phi), np.sin(theta)])
+    east = np.array([-np.sin(phi), np.cos(phi), 0])
+    cosine = np.clip(vectors @ centre, -1 + 1e-12, 1)
+    warn_if_curved(float(np.degrees(np.arccos(cosine.min()))))
+    offsets = vectors @ np.stack([east, np.cross(centre, east)], axis=1)
+    return np.degrees(offsets * np.sqrt(2 / (1 + cosine))[:, None])
+
+
+@pytree
+class Sphere(Scattered):
+    """Samples on the sphere, with great-circle separations in degrees.
+
+    Args:
+        lon: Longitudes in degrees, shape (N,). Pass NumPy float64 for both coordinates, and
+            small separations stay accurate in float32.
+        lat: Latitudes in degrees, shape (N,).
+        edges: Increasing bin edges in degrees, or the nodes of the linear basis.
+        basis: "tophat" for ordinary bins, "linear" for a piecewise-linear function, which has
+            derivatives in `lon`, `lat` and `edges`.
+    """
+
+    def __init__(
+        self, lon: ArrayLike, lat: ArrayLike, edges: ArrayLike, *, basis: str = "tophat"
+    ) -> None:
+        vectors = unit_vectors(lon, lat)
+        rounding = max(rounding_of(real_array("lon", lon)), rounding_of(real_array("lat", lat)))
+
+        def cover(partition: Partition | None) -> Bins:
+            chord = 2.0 if partition is None else min(2.0, partition.diameter())
+            extent = float(np.degrees(2 * np.arcsin(chord / 2)))
+            return Bins.covering(edges, basis, extent, jitter=720 * rounding)
+
+        self._place(vectors, cover)
+
+    def __repr__(self) -> str:
+        return f"Sphere(size={self.size}, bins={self.bins.shown}, basis={self.bins.basis!r})"
+
+    @property
+    def extent(self) -> Any:
+        """An upper bound on the separations, in degrees."""
+        x = self.coordinates[0]
+        xp: Any = jnp if is_traced(x) else np
+        chord = xp.linalg.norm(x.max(axis=-1) - x.min(axis=-1))
+        return xp.degrees(2 * xp.arcsin(xp.minimum(chord / 2, 1)))
+
+    def _separation(self, first: Array, second: Array) -> Array:
+        # Unlike arccos or arcsin, this is accurate both near 0 and near 180 degrees.
+        apart = safe_sqrt(squared_distance(first, second))
+        return jnp.degrees(2 * jnp.arctan2(apart, safe_sqrt(squared_distance(first, -second))))
+
+    def _chord(self, separation: Any) -> Any:
+        xp: Any = np if isinstance(separation, np.ndarray) else jnp
+        chord = 2 * xp.sin(xp.radians(separation) / 2)
+        # The chord stalls at 180 degrees: keep antipodes, round-off and all, on their own side.
+        chord = xp.minimum(chord, 2 - 8 * xp.finfo(chord.dtype).eps)
+        return xp.where(separation > 180, 3.0, chord)

@@ -1,0 +1,218 @@
+"""Exact top-hat sums over tiled points.
+
+Every pair of tiles first goes whole into the highest bin that it reaches, which needs only the
+tiles' totals. Then, for each edge that it straddles, the pairs closer than that edge move down
+one bin. The number of straddles depends on the data, so they run in a `while` loop, which JAX
+cannot transpose. The sums are linear, though, so they carry their own derivative rules.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from jaxcorr._arrays import matmul
+from jaxcorr.geometry.tiles import Tiles
+
+# Each step of the loop compares about this many pairs of points.
+STEP_PAIRS = 2**18
+
+
+class Layout(NamedTuple):
+    """Tiles with their coordinates, (parts, D, tiles, width), and the squared inner edges."""
+
+    tiles: Tiles
+    x: Array
+    squares: Array
+
+
+def squared_distance(first: Array, second: Array) -> Array:
+    """Between coordinates of shape (parts, D, ...), each the sum of its parts."""
+    total: Any = 0
+    for axis in range(first.shape[1]):
+        total += sum(first[k, axis] - second[k, axis] for k in range(len(first))) ** 2
+    return total
+
+
+def layout(tiles: Tiles, coordinates: Array, squares: Array) -> Layout:
+    """Arrange split coordinates by tile. Top-hat sums are flat in positions and edges."""
+    if coordinates.dtype == jnp.float64:
+        coordinates = coordinates.sum(axis=0, keepdims=True)
+    tiles = jax.tree.map(jnp.asarray, tiles)
+    return Layout(tiles, *lax.stop_gradient((coordinates[..., tiles.members], squares)))
+
+
+def _by_tile(tiles: Tiles, a: Array) -> Array:
+    real = jnp.arange(tiles.members.size).reshape(tiles.members.shape) < len(a)
+    return jnp.where(real, a[tiles.members], 0)
+
+
+def _whole_tiles(layout: Layout, a: Array) -> Array:
+    """For each bin and tile, the total of `a` over the tiles that reach no higher: (bins, tiles)."""
+    totals, bins = a.sum(axis=1), len(layout.squares) + 1
+    rows = lax.map(
+        lambda top: jax.ops.segment_sum(totals, top.astype(jnp.int32), bins),
+        layout.tiles.top,
+        batch_size=16,
+    )
+    return rows.T
+
+
+def _move_down(closer: Array) -> Array:
+    """The change to each bin when what is closer than each inner edge moves below it."""
+    zero = jnp.zeros((1, *closer.shape[1:]), closer.dtype)
+    return jnp.diff(jnp.concatenate([zero, closer, zero]), axis=0)
+
+
+def _each_straddle(layout: Layout, maps: int, step: Callable[..., Array], total: Array) -> Array:
+    """Fold `step(total, I, J, edge, closer, share)` over batches of straddling tile pairs.
+
+    `closer` flags the point pairs under the edge. `share` is ½ where I = J, as the steps count
+    both directions, and 0 for the padding of a batch.
+    """
+    tiles, x, squares = layout
+    if len(squares) == 0:
+        return total
+    width, listed = x.shape[-1], tiles.pairs.shape[1]
+    batch = min(listed, max(1, STEP_PAIRS // (width * max(width, maps))))
+
+    def one_depth(depth: Array, total: Array) -> Array:
+        def one_batch(number: Array, total: Array) -> Array:
+            index = number * batch + jnp.arange(batch, dtype=jnp.int32)
+            first, second, lowest = tiles.pairs[:, jnp.minimum(index, listed - 1)].astype(jnp.int32)
+            edge = jnp.minimum(lowest + depth, len(squares) - 1)
+            distance = squared_distance(x[:, :, first, :, None], x[:, :, second, None, :])
+            share = (index < tiles.depth[depth]) * jnp.where(first == second, 0.5, 1)
+            closer = distance < squares[edge][:, None, None]
+            return step(total, first, second, edge, closer, share.astype(total.dtype))
+
+        return lax.fori_loop(jnp.int32(0), -(-tiles.depth[depth] // batch), one_batch, total)
+
+    return lax.fori_loop(jnp.int32(0), jnp.sum(tiles.depth > 0, dtype=jnp.int32), one_depth, total)
+
+
+def _row_sums(closer: Array, values: Array) -> Array:
+    """Σ_j closer[b, i, j] values[b, j, m]."""
+    if values.shape[-1] == 1:
+        return jnp.where(closer, values[:, None, :, 0], 0).sum(axis=2)[..., None]
+    return matmul(closer.astype(values.dtype), values)
+
+
+def _column_sums(closer: Array, values: Array) -> Array:
+    """Σ_i closer[b, i, j] values[b, i, m]."""
+    if values.shape[-1] == 1:
+        return jnp.where(closer, values, 0).sum(axis=1)[..., None]
+    return matmul(jnp.swapaxes(closer, 1, 2).astype(values.dtype), values)
+
+
+def _closer_sums(a: Array, *leaves: Array, transposed: bool) -> Array:
+    """(tiles, width, maps) to (edges, tiles, width, maps), or the transpose of that map."""
+    layout = Layout(Tiles(*leaves[:-2]), *leaves[-2:])
+
+    def step(total: Array, i: Array, j: Array, edge: Array, closer: Array, share: Array) -> Array:
+        for target, source, sums in ((i, j, _row_sums), (j, i, _column_sums)):
+            values = (a[edge, source] if transposed else a[source]) * share[:, None, None]
+            total = total.at[target if transposed else (edge, target)].add(sums(closer, values))
+        return total
+
+    shape = _closer_shape(a, *leaves, transposed=transposed).shape
+    return _each_straddle(layout, a.shape[-1], step, jnp.zeros(shape, a.dtype))
+
+
+def _closer_shape(a: Any, *leaves: Any, transposed: bool) -> Any:
+    return jax.core.ShapedArray(a.shape[1:] if transposed else leaves[-1].shape + a.shape, a.dtype)
+
+
+def _closer_pairs(a: Array, b: Array, *leaves: Array, same: bool) -> Array:
+    """Σ a_i b_j over straddling pairs closer than each edge: (edges, maps)."""
+    layout = Layout(Tiles(*leaves[:-2]), *leaves[-2:])
+
+    def step(total: Array, i: Array, j: Array, edge: Array, closer: Array, share: Array) -> Array:
+        sums = (a[j] * _column_sums(closer, b[i])).sum(axis=1)
+        sums += sums if same else (b[j] * _column_sums(closer, a[i])).sum(axis=1)
+        # A total for each tile keeps float32 sums short.
+        return total.at[edge, i].add(sums * share[:, None])
+
+    zeros = jnp.zeros((len(layout.squares), len(a), a.shape[-1]), a.dtype)
+    return _each_straddle(layout, a.shape[-1], step, zeros).sum(axis=1)
+
+
+def _primitive(function: Callable[..., Array], shape: Callable[..., Any], fields: int) -> Primitive:
+    """A primitive under whose vmap the first `fields` arguments gain maps on their last axis."""
+    primitive = Primitive("jaxcorr" + function.__name__)
+
+    def batch(args: Any, axes: Any, **options: bool) -> tuple[Array, int]:
+        size = next(x.shape[axis] for x, axis in zip(args, axes, strict=True) if axis is not None)
+        bind = functools.partial(primitive.bind, **options)
+
+        def batched(count: int) -> list[Array]:
+            return [
+                jnp.broadcast_to(x, (size, *x.shape)) if axis is None else jnp.moveaxis(x, axis, 0)
+                for x, axis in zip(args[:count], axes[:count], strict=True)
+            ]
+
+        if any(axis is not None for axis in axes[fields:]):
+            return lax.map(lambda each: bind(*each), batched(len(args))), 0
+        maps = args[0].shape[-1] if axes[0] != args[0].ndim - 1 else args[0].shape[-2]
+        merged = [
+            jnp.moveaxis(x, 0, -1).reshape(*x.shape[1:-1], maps * size) for x in batched(fields)
+        ]
+        result = bind(*merged, *args[fields:])
+        return result.reshape(*result.shape[:-1], maps, size), result.ndim
+
+    primitive.def_impl(function)
+    primitive.def_abstract_eval(shape)
+    mlir.register_lowering(primitive, mlir.lower_fun(function, multiple_results=False))
+    batching.primitive_batchers[primitive] = batch
+    return primitive
+
+
+def _pairs_shape(a: Any, *rest: Any, same: bool) -> Any:
+    return jax.core.ShapedArray((*rest[-1].shape, a.shape[-1]), a.dtype)
+
+
+_sums_p = _primitive(_closer_sums, _closer_shape, fields=1)
+_pairs_p = _primitive(_closer_pairs, _pairs_shape, fields=2)
+
+
+def _sums_transpose(cotangent: Any, a: Any, *leaves: Array, transposed: bool) -> list[Any]:
+    cotangent = ad.instantiate_zeros(cotangent)
+    return [_sums_p.bind(cotangent, *leaves, transposed=not transposed), *[None] * len(leaves)]
+
+
+def _pairs_jvp(primals: Any, tangents: Any, *, same: bool) -> tuple[Array, Array]:
+    a, b, *leaves = primals
+
+    def change(tangent: Any, other: Array) -> Array:
+        closer = _sums_p.bind(other, *leaves, transposed=False)
+        return (closer * ad.instantiate_zeros(tangent)).sum(axis=(1, 2))
+
+    first = change(tangents[0], b)
+    return _pairs_p.bind(*primals, same=same), first + (first if same else change(tangents[1], a))
+
+
+ad.defjvp(_sums_p, lambda tangent, _, *leaves, **how: _sums_p.bind(tangent, *leaves, **how))
+ad.primitive_transposes[_sums_p] = _sums_transpose
+ad.primitive_jvps[_pairs_p] = _pairs_jvp
+
+
+def neighbour_sums(layout: Layout, a: Array) -> Array:
+    """Σ_j d_ij(p) a_j, of shape (bins, points)."""
+    a = _by_tile(layout.tiles, a)
+    closer = _sums_p.bind(a[..., None], *jax.tree.leaves(layout), transposed=False)[..., 0]
+    sums = _whole_tiles(layout, a)[..., None] + _move_down(closer)
+    return sums.reshape(len(sums), -1)[:, layout.tiles.slots]
+
+
+def pair_sums(layout: Layout, a: Array, b: Array | None) -> Array:
+    """Σ_ij d_ij(p) a_i b_j, with b = a by default."""
+    first = _by_tile(layout.tiles, a)
+    second = first if b is None else _by_tile(layout.tiles, b)
+    leaves = jax.tree.leaves(layout)
+    closer = _pairs_p.bind(first[..., None], second[..., None], *leaves, same=b is None)[:, 0]
+    return matmul(_whole_tiles(layout, second), first.sum(axis=1)) + _move_down(closer)

@@ -1,0 +1,96 @@
+"""Sorting points into compact tiles, and finding the edges that each pair of tiles straddles.
+
+This runs once, on the host. Tiles grow with the square root of the number of points, which
+keeps the table of tile pairs linear in that number.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+class Tiles(NamedTuple):
+    """The tiling of a set of points. Shapes depend only on the numbers of points and bins."""
+
+    members: Any  # (tiles, width): indices of the points; the last tile repeats its last one.
+    slots: Any  # (points,): where each point is in `members`, flattened.
+    top: Any  # (tiles, tiles): the highest bin that a pair of tiles can reach.
+    pairs: Any  # (3, pairs): tiles I <= J and their lowest bin; most straddled edges first.
+    depth: Any  # (bins - 1,): how many of the pairs straddle more than 0, 1, 2, ... edges.
+
+
+def _sort_into_tiles(x: np.ndarray, width: int) -> np.ndarray:
+    """The order in which a k-d tree with full leaves holds the points."""
+    order, pending = np.arange(len(x)), [(0, len(x))]
+    while pending:
+        start, stop = pending.pop()
+        if stop - start > width:
+            part = x[order[start:stop]]
+            cut = math.ceil((stop - start) / width) // 2 * width
+            longest = np.argmax(np.ptp(part, axis=0))
+            order[start:stop] = order[start:stop][np.argpartition(part[:, longest], cut)]
+            pending += [(start, start + cut), (start + cut, stop)]
+    return order
+
+
+class Partition:
+    """Points of shape (N, D) in tiles, with bounds on the distances between the tiles."""
+
+    def __init__(self, x: np.ndarray) -> None:
+        width = 32 * math.ceil(math.sqrt(len(x)) / 256)
+        order = _sort_into_tiles(x, width)
+        self.slots = np.argsort(order).astype(np.int32)
+        self.members = np.pad(order, (0, -len(x) % width), "edge").reshape(-1, width)
+        self.points = x[self.members]
+        low, high = self.points.min(axis=1), self.points.max(axis=1)
+        self.middle, self.half = (low + high) / 2, (high - low) / 2
+        self.radius = np.linalg.norm(self.points - self.middle[:, None], axis=-1).max(axis=1)
+
+    def _bounds(self, tile: int) -> tuple[np.ndarray, np.ndarray]:
+        """Least and greatest distance to this and each later tile: the better of box and ball."""
+        offset = np.abs(self.middle[tile:] - self.middle[tile])
+        sides, radii = self.half[tile:] + self.half[tile], self.radius[tile:] + self.radius[tile]
+        between = np.linalg.norm(offset, axis=1)
+        least = np.maximum(np.linalg.norm(np.maximum(offset - sides, 0), axis=1), between - radii)
+        greatest = np.minimum(np.linalg.norm(offset + sides, axis=1), between + radii)
+        return least - 1e-14, greatest + 1e-14
+
+    def diameter(self) -> float:
+        """The largest distance between two points."""
+        best = 0.0
+        for tile in np.argsort(-np.linalg.norm(self.middle - self.middle.mean(axis=0), axis=1)):
+            greatest = self._bounds(tile)[1]
+            for other in np.argsort(-greatest):
+                if greatest[other] <= best + 2e-14:
+                    break
+                offsets = self.points[tile][:, None] - self.points[tile + other]
+                best = max(best, math.sqrt(np.einsum("ijk,ijk->ij", offsets, offsets).max()))
+        return best
+
+    def tiles(self, under: np.ndarray, over: np.ndarray) -> Tiles:
+        """Classify tile pairs against inner edges that lie between `under` and `over`."""
+        count = len(self.members)
+        under = np.minimum.accumulate(under[::-1])[::-1]
+        over = np.maximum.accumulate(over)
+        top = np.empty((count, count), np.int16)
+        pairs = np.empty((3, count * (count + 1) // 2), np.int16)
+        straddled = np.empty(pairs.shape[1], np.int16)
+        start = 0
+        for tile in range(count):
+            least, greatest = self._bounds(tile)
+            lowest = np.searchsorted(over, least, side="left")
+            highest = np.searchsorted(under, greatest, side="right")
+            top[tile, tile:] = top[tile:, tile] = highest
+            row = slice(start, start + count - tile)
+            pairs[:, row] = np.broadcast_arrays(tile, np.arange(tile, count), lowest)
+            straddled[row] = highest - lowest
+            start = row.stop
+        at_most = np.cumsum(np.bincount(straddled, minlength=len(under)))[: len(under)]
+        return Tiles(
+            self.members.astype(np.int32),
+            self.slots,
+            top,
+            pairs[:, np.argsort(-straddled, kind="stable")],
+            (len(straddled) - at_most).astype(np.int32),
+        )

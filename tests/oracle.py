@@ -1,0 +1,99 @@
+"""The paper's equations by brute force, in NumPy. Shares no code with the package."""
+
+import numpy as np
+
+
+def grid_positions(shape, spacing=1.0):
+    return np.indices(shape).reshape(len(shape), -1).T * np.asarray(spacing, float)
+
+
+def euclidean(positions, periods=None):
+    x = np.asarray(positions, float).reshape(len(positions), -1)
+    offset = np.abs(x[:, None] - x[None])
+    if periods is not None:
+        offset = np.minimum(offset, np.asarray(periods) - offset)
+    return np.sqrt((offset**2).sum(-1))
+
+
+def great_circle(lon, lat, rows=slice(None)):
+    """Vincenty's formula, in degrees."""
+    lon, lat = np.radians(lon), np.radians(lat)
+    d, s, c = lon[rows, None] - lon, np.sin(lat), np.cos(lat)
+    s1, c1 = s[rows, None], c[rows, None]
+    top = np.hypot(c * np.sin(d), c1 * s - s1 * c * np.cos(d))
+    return np.degrees(np.arctan2(top, s1 * s + c1 * c * np.cos(d)))
+
+
+def membership(r, edges, basis="tophat", closed=None):
+    """d[p, i, j]. Edges that start 0, 0 give self-pairs a bin; edge `closed` is closed above."""
+    edges, r = np.round(np.asarray(edges, float), 11), np.round(r, 11)
+    if edges[1] == 0:
+        closed = None if closed is None else closed - 1
+        d = membership(r, edges[1:], basis, closed)
+        return np.concatenate([np.eye(len(r))[None], d * (1 - np.eye(len(r)))])
+    if basis == "linear":
+        return np.array([np.interp(r, edges, row) for row in np.eye(len(edges))])
+    closed = len(edges) - 1 if closed is None else closed
+    above = [r > edge if k == closed else r >= edge for k, edge in enumerate(edges)]
+    return np.array([a & ~b for a, b in zip(above[:-1], above[1:], strict=True)], float)
+
+
+def pair_sums(d, a, b):
+    return np.einsum("pij,i,j->p", d, a, b)
+
+
+def pair_average(d, alpha, term, beta=None):
+    """The average of term[i, j] over the pairs of each bin; 0 if there are none."""
+    weight = d * np.outer(alpha, alpha if beta is None else beta)
+    n = weight.sum((1, 2))
+    return (weight * term).sum((1, 2)) / np.where(n > 0, n, 1)
+
+
+def naive(d, s, alpha):
+    delta = s - np.average(s, weights=alpha)
+    return pair_average(d, alpha, np.outer(delta, delta))
+
+
+def bias_matrix(d, alpha):
+    d1 = d @ alpha / alpha.sum()
+    d2 = d1 @ alpha / alpha.sum()
+    columns = [pair_average(d, alpha, d[q] - 2 * d1[q][:, None] + d2[q]) for q in range(len(d))]
+    return np.array(columns).T
+
+
+def white_noise(d, alpha, variance):
+    e1 = alpha * variance / alpha.sum()
+    e2 = (alpha**2 * variance).sum() / alpha.sum() ** 2
+    return pair_average(d, alpha, np.diag(variance) - 2 * e1[:, None] + e2)
+
+
+def mean_removal(alpha):
+    return np.eye(len(alpha)) - alpha / alpha.sum()
+
+
+def expected_naive(d, covariance, alpha, beta=None):
+    beta = alpha if beta is None else beta
+    return pair_average(d, alpha, mean_removal(alpha) @ covariance @ mean_removal(beta).T, beta)
+
+
+def cross_matrix(d, alpha, beta):
+    return np.array([expected_naive(d, each, alpha, beta) for each in d]).T
+
+
+def solve(matrix, vector):
+    return np.linalg.pinv(matrix, rcond=1e-11) @ vector
+
+
+def centred(x, valid):
+    x, valid = np.asarray(x), np.asarray(valid)
+    return np.where(valid, x - x[valid].mean(), 0)
+
+
+def quadratic_forms(d, alpha, visible, valid):
+    """Q[p] for which correlation[p] = sᵀ Q[p] s."""
+    n = pair_sums(d, alpha, alpha)
+    remove = mean_removal(alpha)
+    forms = remove.T @ (d * np.outer(alpha, alpha)) @ remove / np.where(n > 0, n, 1)[:, None, None]
+    rows = solve(bias_matrix(d, alpha), np.eye(len(d)))[visible]
+    rows = np.array([centred(column, valid) for column in rows.T]).T
+    return np.einsum("pq,qij->pij", rows, forms)
