@@ -1,5 +1,6 @@
 """Correlation functions on small fields, free of the integral constraint."""
 
+from jaxcorr import models, simulate
 from jaxcorr.estimator.cells import Cells, counts_in_cells
 from jaxcorr.estimator.cross import estimate_cross, estimate_cross_counts
 from jaxcorr.estimator.pieces import (
@@ -18,5 +19,53 @@ from jaxcorr.geometry.edges import linear_edges, log_edges
 from jaxcorr.geometry.grid import Grid
 from jaxcorr.geometry.points import Points
 from jaxcorr.geometry.sphere import Sphere
+from jaxcorr.inference.covariances import (
+    covariance,
+    covariance_counts,
+    stochastic_covariance,
+    stochastic_covariance_counts,
+)
+from jaxcorr.inference.expectation import expected
+from jaxcorr.inference.fitting import fit
+from jaxcorr.inference.likelihood import log_likelihood
+from jaxcorr.inference.pairs import pair_weights
+from jaxcorr.inference.weights import optimize_weights
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "Cells",
+    "Estimate",
+    "Grid",
+    "Plan",
+    "Points",
+    "Sphere",
+    "bias_matrix",
+    "counts_in_cells",
+    "covariance",
+    "covariance_counts",
+    "estimate",
+    "estimate_counts",
+    "estimate_cross",
+    "estimate_cross_counts",
+    "expected",
+    "fit",
+    "linear_edges",
+    "log_edges",
+    "log_likelihood",
+    "models",
+    "naive_correlation",
+    "optimize_weights",
+    "pair_sums",
+    "pair_weights",
+    "prepare",
+    "prepare_counts",
+    "reconstruct",
+    "shot_noise_vector",
+    "simulate",
+    "spurious_bias",
+    "stack",
+    "stochastic_covariance",
+    "stochastic_covariance_counts",
+    "variogram",
+]

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcorr._arrays import divide, magnitude, matmul, nan_unless
+from jaxcorr.estimator.chunks import in_chunks
 from jaxcorr.estimator.inputs import Field
 from jaxcorr.geometry.base import Geometry
 
@@ -148,5 +149,9 @@ def residual(weights: Array, values: Array) -> tuple[Array, Array, Array]:
 
 def naive_sums(geometry: Geometry, weights: Array, values: Array) -> tuple[Array, Array]:
     """n_p C0_p, and the weighted mean."""
-    weighted, size, mean = residual(weights, values)
-    return geometry.pair_sums(weighted) * size * size, mean
+
+    def one_map(shared: tuple[Geometry, Array], values: Array) -> tuple[Array, Array]:
+        weighted, size, mean = residual(shared[1], values)
+        return shared[0].pair_sums(weighted) * size * size, mean
+
+    return in_chunks(one_map, geometry.maps_at_once)((geometry, weights), values)

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any, Self
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxcorr.geometry.bins import Bins
 
@@ -30,6 +30,11 @@ class Geometry(abc.ABC):
     def size(self) -> int:
         """The number of samples."""
         return math.prod(self.shape)
+
+    @property
+    def maps_at_once(self) -> int:
+        """How many maps' pair sums are best computed together."""
+        return max(1, 2**17 // self.size)
 
     @property
     @abc.abstractmethod
@@ -61,6 +66,10 @@ class Geometry(abc.ABC):
     def pair_sums(self, a: Array, b: Array | None = None, kernel: Kernel | None = None) -> Array:
         """Σ_ij d_ij(p) a_i b_j, with b = a by default."""
         return self._reduce_pairs(self.bins.sums, a, b, kernel)
+
+    def neighbour_sums_of_rows(self, a: Array) -> Array:
+        """`neighbour_sums` of each row of `a`, of shape (rows, bins, size)."""
+        return lax.map(self.neighbour_sums, a, batch_size=min(len(a), self.maps_at_once))
 
     def overlap(self, a: Array, b: Array | None = None, kernel: Kernel | None = None) -> Array:
         """H_pq = Σ_ij d_ij(p) d_ij(q) a_i b_j."""

@@ -86,6 +86,11 @@ class Scattered(Geometry):
             tiles = partition.tiles(self._chord(inner - margin), self._chord(inner + margin))
             set_fields(self, tiles=tiles)
 
+    @property
+    def maps_at_once(self) -> int:
+        """Many, as maps share the cost of the separations."""
+        return 128
+
     def separations(self) -> Array:
         x = jnp.asarray(self.coordinates)
         return self._separation(x[..., :, None], x[..., None, :])
@@ -135,6 +140,17 @@ class Scattered(Geometry):
         if self.tiles is None or kernel is not None:
             return self._reduce_rows(self.bins.sums, a, kernel).T
         return self._move_self_pairs(tile_sums.neighbour_sums(self._layout(), a), a)
+
+    def neighbour_sums_of_rows(self, a: Array) -> Array:
+        if self.tiles is not None:
+            return super().neighbour_sums_of_rows(a)
+
+        def block(rows: Array, separation: Array, same: Array) -> Array:
+            located = self.bins.locate(separation[:, None], same[:, None])
+            each_bin = jnp.arange(self.bins.count)[:, None]
+            return matmul(self.bins.membership(located, each_bin, a.dtype), a.T)
+
+        return self._map_rows(block).T
 
     def pair_sums(self, a: Array, b: Array | None = None, kernel: Kernel | None = None) -> Array:
         if self.tiles is None or kernel is not None:

@@ -20,7 +20,9 @@ from jaxcorr._arrays import matmul
 from jaxcorr.geometry.tiles import Tiles
 
 # Each step of the loop compares about this many pairs of points.
-STEP_PAIRS = 2**18
+STEP_PAIRS = 2**19
+# Terms of a tile's sum that are written out; it divides every tile width.
+UNROLL = 16
 
 
 class Layout(NamedTuple):
@@ -70,55 +72,63 @@ def _move_down(closer: Array) -> Array:
 
 
 def _each_straddle(layout: Layout, maps: int, step: Callable[..., Array], total: Array) -> Array:
-    """Fold `step(total, I, J, edge, closer, share)` over batches of straddling tile pairs.
+    """Fold `step(total, I, J, edge, share)` over batches of straddling tile pairs.
 
-    `closer` flags the point pairs under the edge. `share` is ½ where I = J, as the steps count
-    both directions, and 0 for the padding of a batch.
+    `share` is ½ where I = J, as the steps count both directions, and 0 for a batch's padding.
     """
     tiles, x, squares = layout
     if len(squares) == 0:
         return total
     width, listed = x.shape[-1], tiles.pairs.shape[1]
-    batch = min(listed, max(1, STEP_PAIRS // (width * max(width, maps))))
+    batch = min(listed, max(1, STEP_PAIRS // (width * (width + maps))))
 
     def one_depth(depth: Array, total: Array) -> Array:
         def one_batch(number: Array, total: Array) -> Array:
             index = number * batch + jnp.arange(batch, dtype=jnp.int32)
             first, second, lowest = tiles.pairs[:, jnp.minimum(index, listed - 1)].astype(jnp.int32)
             edge = jnp.minimum(lowest + depth, len(squares) - 1)
-            distance = squared_distance(x[:, :, first, :, None], x[:, :, second, None, :])
             share = (index < tiles.depth[depth]) * jnp.where(first == second, 0.5, 1)
-            closer = distance < squares[edge][:, None, None]
-            return step(total, first, second, edge, closer, share.astype(total.dtype))
+            return step(total, first, second, edge, share.astype(total.dtype))
 
         return lax.fori_loop(jnp.int32(0), -(-tiles.depth[depth] // batch), one_batch, total)
 
     return lax.fori_loop(jnp.int32(0), jnp.sum(tiles.depth > 0, dtype=jnp.int32), one_depth, total)
 
 
-def _row_sums(closer: Array, values: Array) -> Array:
-    """Σ_j closer[b, i, j] values[b, j, m]."""
-    if values.shape[-1] == 1:
-        return jnp.where(closer, values[:, None, :, 0], 0).sum(axis=2)[..., None]
-    return matmul(closer.astype(values.dtype), values)
+def _near(layout: Layout, target: Array, source: Array, edge: Array, values: Array) -> Array:
+    """For each point of the target tiles, Σ values over source points closer than the edge."""
+    here, there = layout.x[:, :, target], layout.x[:, :, source]
+    squares = layout.squares[edge][:, None, None]
+    if values.shape[-1] > 1:
+        closer = squared_distance(here[..., None], there[..., None, :]) < squares
+        return matmul(closer.astype(values.dtype), values)
 
+    def unrolled(here: Array, there: Array, squares: Array, values: Array) -> Array:
+        # Written out term by term, the sum compiles to one vectorised loop.
+        total: Any = 0
+        for k in range(UNROLL):
+            closer = squared_distance(here[..., None, :], there[..., k::UNROLL, None]) < squares
+            total += jnp.where(closer, values[:, k::UNROLL], 0)
+        return total
 
-def _column_sums(closer: Array, values: Array) -> Array:
-    """Σ_i closer[b, i, j] values[b, i, m]."""
-    if values.shape[-1] == 1:
-        return jnp.where(closer, values, 0).sum(axis=1)[..., None]
-    return matmul(jnp.swapaxes(closer, 1, 2).astype(values.dtype), values)
+    def never(*operands: Array) -> Array:
+        return jnp.zeros((len(values), values.shape[1] // UNROLL, values.shape[1]), values.dtype)
+
+    # The branch keeps the compiler from fusing the gathers into that loop, which halves its speed.
+    return lax.cond(edge[0] >= 0, unrolled, never, here, there, squares, values).sum(1)[..., None]
 
 
 def _closer_sums(a: Array, *leaves: Array, transposed: bool) -> Array:
     """(tiles, width, maps) to (edges, tiles, width, maps), or the transpose of that map."""
     layout = Layout(Tiles(*leaves[:-2]), *leaves[-2:])
 
-    def step(total: Array, i: Array, j: Array, edge: Array, closer: Array, share: Array) -> Array:
-        for target, source, sums in ((i, j, _row_sums), (j, i, _column_sums)):
-            values = (a[edge, source] if transposed else a[source]) * share[:, None, None]
-            total = total.at[target if transposed else (edge, target)].add(sums(closer, values))
-        return total
+    def step(total: Array, i: Array, j: Array, edge: Array, share: Array) -> Array:
+        target, source, edge, share = (
+            jnp.concatenate(both) for both in ((i, j), (j, i), (edge, edge), (share, share))
+        )
+        values = (a[edge, source] if transposed else a[source]) * share[:, None, None]
+        sums = _near(layout, target, source, edge, values)
+        return total.at[target if transposed else (edge, target)].add(sums)
 
     shape = _closer_shape(a, *leaves, transposed=transposed).shape
     return _each_straddle(layout, a.shape[-1], step, jnp.zeros(shape, a.dtype))
@@ -132,9 +142,9 @@ def _closer_pairs(a: Array, b: Array, *leaves: Array, same: bool) -> Array:
     """Σ a_i b_j over straddling pairs closer than each edge: (edges, maps)."""
     layout = Layout(Tiles(*leaves[:-2]), *leaves[-2:])
 
-    def step(total: Array, i: Array, j: Array, edge: Array, closer: Array, share: Array) -> Array:
-        sums = (a[j] * _column_sums(closer, b[i])).sum(axis=1)
-        sums += sums if same else (b[j] * _column_sums(closer, a[i])).sum(axis=1)
+    def step(total: Array, i: Array, j: Array, edge: Array, share: Array) -> Array:
+        sums = (a[i] * _near(layout, i, j, edge, b[j])).sum(axis=1)
+        sums += sums if same else (b[i] * _near(layout, i, j, edge, a[j])).sum(axis=1)
         # A total for each tile keeps float32 sums short.
         return total.at[edge, i].add(sums * share[:, None])
 
@@ -180,6 +190,11 @@ _sums_p = _primitive(_closer_sums, _closer_shape, fields=1)
 _pairs_p = _primitive(_closer_pairs, _pairs_shape, fields=2)
 
 
+def _sums_jvp(primals: Any, tangents: Any, *, transposed: bool) -> tuple[Array, Array]:
+    tangent = _sums_p.bind(ad.instantiate_zeros(tangents[0]), *primals[1:], transposed=transposed)
+    return _sums_p.bind(*primals, transposed=transposed), tangent
+
+
 def _sums_transpose(cotangent: Any, a: Any, *leaves: Array, transposed: bool) -> list[Any]:
     cotangent = ad.instantiate_zeros(cotangent)
     return [_sums_p.bind(cotangent, *leaves, transposed=not transposed), *[None] * len(leaves)]
@@ -196,7 +211,7 @@ def _pairs_jvp(primals: Any, tangents: Any, *, same: bool) -> tuple[Array, Array
     return _pairs_p.bind(*primals, same=same), first + (first if same else change(tangents[1], a))
 
 
-ad.defjvp(_sums_p, lambda tangent, _, *leaves, **how: _sums_p.bind(tangent, *leaves, **how))
+ad.primitive_jvps[_sums_p] = _sums_jvp
 ad.primitive_transposes[_sums_p] = _sums_transpose
 ad.primitive_jvps[_pairs_p] = _pairs_jvp
 

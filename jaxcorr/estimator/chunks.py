@@ -1,0 +1,49 @@
+"""Running a vmapped batch a few maps at a time."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+def in_chunks(function: Callable[[Any, Array], Any], size: int) -> Callable[[Any, Array], Any]:
+    """`function(shared, values)`, which a vmap over `values` runs at most `size` maps at a time.
+
+    Padded spectra of a whole ensemble overflow the cache, and then the memory. Derivatives are
+    those of `function` itself, as a custom vmap has no reverse mode.
+    """
+    batched = jax.custom_batching.custom_vmap(function)
+
+    @batched.def_vmap
+    def rule(count: int, is_batched: list[Any], shared: Any, values: Array) -> tuple[Any, Any]:
+        if count <= size or any(jax.tree.leaves(is_batched[0])):
+            axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(is_batched))
+            result = jax.vmap(function, axes)(shared, values)
+        else:
+            # Equal chunks compile once; an exact divisor spares a padded copy of the maps.
+            fitting = [k for k in range(size, size // 2, -1) if count % k == 0]
+            chunk = fitting[0] if fitting else -(-count // -(-count // size))
+            values = jnp.pad(values, ((0, -count % chunk), (0, 0)), "edge")
+            result = lax.map(lambda one: function(shared, one), values, batch_size=chunk)
+            result = jax.tree.map(lambda x: x[:count], result)
+        return result, jax.tree.map(lambda _: True, result)
+
+    wrapped = jax.custom_jvp(lambda shared, values: batched(shared, values))
+
+    def derivative(primals: Any, tangents: Any) -> Any:
+        # Only what varies is differentiated, so constant positions cost nothing.
+        leaves, structure = jax.tree.flatten(primals)
+        changes = structure.flatten_up_to(tangents)
+        zero = jax.custom_derivatives.SymbolicZero
+        moving = [k for k, change in enumerate(changes) if not isinstance(change, zero)]
+
+        def of_moving(*values: Array) -> Any:
+            given = dict(zip(moving, values, strict=True))
+            return function(*structure.unflatten(given.get(k, x) for k, x in enumerate(leaves)))
+
+        return jax.jvp(of_moving, [leaves[k] for k in moving], [changes[k] for k in moving])
+
+    wrapped.defjvp(derivative, symbolic_zeros=True)
+    return wrapped

@@ -1,0 +1,1 @@
+"""Expectations, covariances, optimal weights and model fits."""

@@ -1,0 +1,146 @@
+"""Pair weights by inverse covariance: the quadratic estimator of least variance."""
+
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcorr._arrays import ArrayLike, centre, is_traced, magnitude, matmul, nan_unless
+from jaxcorr._pytree import pytree
+from jaxcorr.estimator.inputs import check_map
+from jaxcorr.estimator.solve import solver
+from jaxcorr.estimator.terms import Response, couple
+from jaxcorr.geometry.base import Geometry, Kernel
+from jaxcorr.inference.moments import Assumptions, assume_diffuse
+from jaxcorr.inference.traces import pair_traces, require_dense
+from jaxcorr.simulate.functions import traceable
+
+# A squared bias over this fraction of the squared signal is a collapse.
+COLLAPSE = 0.05
+
+
+@pytree
+class PairWeights:
+    """An inverse-covariance estimator. Call it on a map for the shape at the nodes.
+
+    Attributes:
+        separation: The nodes.
+        valid: Whether each node is determined.
+        covariance: The covariance of the shape, for a Gaussian field.
+        bias: The shape's ensemble mean less the true shape at the nodes.
+        relative_bias: The summed squares of `bias`, over those of the true shape.
+    """
+
+    separation: Array
+    valid: Array
+    covariance: Array
+    bias: Array
+    relative_bias: Array
+    _geometry: Geometry
+    _observed: Array
+    _filter: Array
+    _shape: Array
+    _noise: Array
+    _unit: Array
+
+    @property
+    def mean_squared_error(self) -> Array:
+        """Variance plus squared bias, summed over the nodes: the figure to judge by."""
+        return jnp.trace(self.covariance) + jnp.sum(self.bias**2)
+
+    def __call__(self, values: ArrayLike) -> Array:
+        return _apply(self, check_map(self._geometry, "values", values, self._observed))
+
+
+@jax.jit
+def _apply(weights: PairWeights, values: Array) -> Array:
+    values = centre(values, weights._observed > 0) / jnp.sqrt(weights._unit)
+    sums = weights._geometry.pair_sums(matmul(weights._filter, values))
+    return matmul(weights._shape, sums - weights._noise) * weights._unit
+
+
+def pair_weights(
+    geometry: Geometry, model: Kernel, *, noise_variance: ArrayLike, truth: Kernel | None = None
+) -> PairWeights:
+    """Weight pairs by W = Σ⁻¹, with the mean projected out, instead of by α_i α_j.
+
+    The variance is lower than with any pixel weights, but W magnifies whatever the basis cannot
+    describe. With little noise the estimate collapses towards zero, and this function warns.
+
+    Args:
+        geometry: At most 5,000 samples, with `basis="linear"`.
+        model: The assumed C, from which W is built.
+        noise_variance: The white noise; positive at every observed sample.
+        truth: The C for which to report bias and covariance, if not `model`.
+    """
+    assumed = assume_diffuse(geometry, model, None, noise_variance)
+    if geometry.bins.basis != "linear":
+        raise ValueError(
+            "Pair weights need basis='linear': with top-hat bins the estimate of a smooth C "
+            "collapses to zero."
+        )
+    require_dense("Pair weighting", geometry, assumed.field.weights.dtype.itemsize, "Rebin the map")
+    noise, observed = assumed.noise_variance, assumed.field.weights
+    if noise is None or not is_traced(noise) and ((noise == 0) & (observed > 0)).any():
+        raise ValueError("noise_variance must be positive wherever observed, to invert Σ.")
+    truth = None if truth is None else traceable(geometry, truth, "truth")
+    result = _pair_weights(geometry, assumed, truth)
+    if not is_traced(result) and not np.isfinite(result.covariance).all():
+        raise ValueError("model plus noise is not positive definite; check it, or use float64.")
+    if not is_traced(result) and not np.asarray(result.relative_bias) <= COLLAPSE:
+        warnings.warn(
+            f"The pair-weighted estimate collapses: its squared bias is {result.relative_bias:.0%} "
+            "of the squared signal, so its small variance misleads. Use more nodes, or "
+            "optimize_weights.",
+            stacklevel=2,
+        )
+    return result
+
+
+@jax.jit
+def _pair_weights(geometry: Geometry, assumed: Assumptions, truth: Kernel | None) -> PairWeights:
+    coupling = couple(geometry, assumed.field.weights)
+    geometry, bins, dtype = coupling.geometry, geometry.bins, coupling.weights.dtype
+    ones = (coupling.weights > 0).astype(dtype)
+    r, unit = geometry.separations(), magnitude(assumed.noise_variance)
+    noise = ones * assumed.noise_variance / unit
+
+    def signal(model: Kernel) -> Array:
+        return ones[:, None] * model(r).astype(dtype) * ones / unit
+
+    lower = jnp.linalg.cholesky(signal(assumed.model) + jnp.diag(noise + 1 - ones))
+    inverse = jax.scipy.linalg.cho_solve((lower, True), jnp.diag(ones))
+    totals = inverse.sum(axis=1)
+    inverse -= jnp.outer(totals, totals) / totals.sum()
+
+    def binned(matrix: Array) -> Array:
+        return bins.sums(r, jnp.eye(len(r), dtype=bool), matrix).sum(axis=0)
+
+    populated = coupling.response.populated
+    fisher = jnp.where(populated[:, None] & populated, pair_traces(geometry, inverse), 0)
+    norm = jnp.diagonal(fisher)
+    solved = solver(Response(fisher, jnp.where(populated, norm, 0), norm, 0 * norm), bins)
+
+    actual = assumed.model if truth is None else truth
+    filtered = matmul(matmul(inverse, signal(actual)), inverse)
+    filtered_noise = matmul(inverse * noise, inverse)
+    traces = fisher if truth is None else pair_traces(geometry, filtered + filtered_noise)
+    nodes = bins.limits()[1].astype(dtype)
+    target = centre(actual(nodes).astype(dtype), solved.valid) / unit
+    bias = matmul(solved.shape, binned(filtered)) - target
+    covariance = 2 * matmul(matmul(solved.shape, traces), solved.shape.T)
+    return PairWeights(
+        nodes,
+        solved.valid,
+        nan_unless(jnp.isfinite(totals.sum()), covariance * unit * unit),
+        bias * unit,
+        jnp.sum(bias**2) / jnp.sum(target**2),
+        geometry,
+        ones,
+        inverse,
+        solved.shape,
+        binned(filtered_noise),
+        unit,
+    )

@@ -1,0 +1,156 @@
+"""Running a statistic over many keys in bounded memory, on one device or many."""
+
+import dataclasses
+import importlib.util
+import sys
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxcorr._arrays import whole_number
+from jaxcorr._limits import require_memory
+
+
+@dataclasses.dataclass(frozen=True)
+class Ensemble:
+    """A summary of draws. Each entry has the statistic's structure, with float64 NumPy leaves.
+
+    Attributes:
+        count: The number of draws.
+        mean: Their mean.
+        error: The standard error of that mean.
+        covariance: The covariance of one draw: (P, P) for a leaf of shape (P,).
+        percentiles: The percentiles that `bands` holds.
+        bands: Those percentiles of `draws`, along a leading axis.
+        draws: The first draws, as many as `keep` allowed.
+    """
+
+    count: int
+    mean: Any
+    error: Any
+    covariance: Any
+    percentiles: tuple[float, ...]
+    bands: Any
+    draws: Any
+
+
+class _Moments:
+    """The running mean and scatter of one leaf, and its first draws."""
+
+    def __init__(self, shape: tuple[int, ...], keep: int) -> None:
+        size = int(np.prod(shape))
+        require_memory(
+            f"The covariance of a statistic of shape {shape}",
+            8 * size * (3 * size + 2 * keep),
+            "Return a summary of each map instead of the map, lower `keep`",
+        )
+        self.shape, self.count = shape, 0
+        self.mean, self.scatter = np.zeros(size), np.zeros((size, size))
+        self.draws = np.empty((keep, *shape))
+
+    def add(self, chunk: np.ndarray) -> None:
+        room = self.draws[self.count : self.count + len(chunk)]
+        room[...] = chunk[: len(room)]
+        chunk = chunk.reshape(len(chunk), -1).astype(float)
+        shift, centred = chunk.mean(axis=0) - self.mean, chunk - chunk.mean(axis=0)
+        share = len(chunk) / (self.count + len(chunk))
+        self.scatter += centred.T @ centred + np.outer(shift, shift) * self.count * share
+        self.mean += shift * share
+        self.count += len(chunk)
+
+
+def ensemble(
+    key: Array,
+    statistic: Callable[..., Any],
+    count: int,
+    *,
+    args: Sequence[Any] = (),
+    chunk_size: int = 128,
+    mesh: Mesh | None = None,
+    percentiles: Sequence[float] = (2.5, 16, 50, 84, 97.5),
+    keep: int = 20_000,
+    progress: bool | None = None,
+) -> Ensemble:
+    """Summarise `statistic(jax.random.fold_in(key, i), *args)` for i below `count`.
+
+    A draw depends on its number alone, so not on the chunk size or the devices.
+
+    Args:
+        key: The ensemble's random key.
+        statistic: A pure function from a key to an array, or a pytree of arrays.
+        count: The number of draws.
+        args: Further pytrees for `statistic`, such as a `Sampler` and a `Plan`.
+        chunk_size: The number of draws that each device handles at once.
+        mesh: Devices to share the draws between. If it spans processes, each process makes the
+            same call and gets the whole result.
+        percentiles: The percentiles for the bands, from 0 to 100.
+        keep: The number of draws to keep, and to take the percentiles from.
+        progress: Whether to show a progress bar; by default, on a terminal if tqdm is installed.
+    """
+    count, keep = whole_number("count", count, 2), whole_number("keep", keep)
+    if not all(0 <= level <= 100 for level in percentiles):
+        raise ValueError(f"percentiles must lie between 0 and 100, but got {percentiles}.")
+    devices = np.array(jax.local_devices()[:1]) if mesh is None else mesh.devices.ravel()
+    step = len(devices) * min(whole_number("chunk_size", chunk_size), -(-count // len(devices)))
+    run = _compile(statistic, key, tuple(args), Mesh(devices, ("draws",)))
+
+    moments: list[_Moments] = []
+    for start in _with_progress(range(0, count, step), progress):
+        leaves, structure = jax.tree.flatten(run(np.arange(start, start + step, dtype=np.uint32)))
+        moments = moments or [_Moments(leaf.shape[1:], min(keep, count)) for leaf in leaves]
+        for each, leaf in zip(moments, leaves, strict=True):
+            each.add(np.asarray(leaf.addressable_data(0))[: count - start])
+
+    def collect(summary: Callable[[_Moments], np.ndarray]) -> Any:
+        return structure.unflatten([summary(each) for each in moments])
+
+    return Ensemble(
+        count=count,
+        mean=collect(lambda m: m.mean.reshape(m.shape)),
+        error=collect(lambda m: np.sqrt(np.diag(m.scatter) / (count - 1) / count).reshape(m.shape)),
+        covariance=collect(lambda m: m.scatter.reshape(m.shape * 2) / (count - 1)),
+        percentiles=tuple(percentiles),
+        bands=collect(lambda m: np.percentile(m.draws, percentiles, axis=0)),
+        draws=collect(lambda m: m.draws),
+    )
+
+
+def _compile(
+    statistic: Callable[..., Any], key: Array, args: tuple[Any, ...], mesh: Mesh
+) -> Callable[[np.ndarray], Any]:
+    """A function from draw numbers to their statistics, gathered on every device."""
+    whole, shared_out = PartitionSpec(), PartitionSpec("draws")
+
+    def place(x: Any, spec: PartitionSpec = whole) -> Array:
+        x = np.asarray(x)
+        return jax.make_array_from_callback(x.shape, NamedSharding(mesh, spec), lambda i: x[i])
+
+    kind = jax.random.key_impl(key)
+
+    def on_one_device(numbers: Array, key_data: Array, args: tuple[Any, ...]) -> Any:
+        key = jax.random.wrap_key_data(key_data, impl=kind)
+        return jax.vmap(lambda i: statistic(jax.random.fold_in(key, i), *args))(numbers)
+
+    specs = (shared_out, whole, whole)
+    sharded = jax.shard_map(
+        on_one_device, mesh=mesh, in_specs=specs, out_specs=shared_out, check_vma=False
+    )
+    compiled = jax.jit(sharded, out_shardings=NamedSharding(mesh, whole))
+    constants = jax.tree.map(place, (jax.random.key_data(key), args))
+    return lambda numbers: compiled(place(numbers, shared_out), *constants)
+
+
+def _with_progress(chunks: range, progress: bool | None) -> Iterable[int]:
+    available = importlib.util.find_spec("tqdm") is not None
+    if progress and not available:
+        raise ModuleNotFoundError("A progress bar needs tqdm: pip install tqdm", name="tqdm")
+    wanted = available and sys.stderr.isatty() if progress is None else progress
+    if not wanted or jax.process_index() != 0:
+        return chunks
+    from tqdm.auto import tqdm
+
+    return tqdm(chunks, unit="map", unit_scale=chunks.step, leave=False)

@@ -1,0 +1,78 @@
+"""Checking a user's model, and making it fit to pass into compiled programs."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcorr._arrays import is_traced
+from jaxcorr.geometry.base import Geometry, Kernel, require_geometry
+
+PROBES = np.concatenate([[0], np.geomspace(1e-4, 0.1, 13)[:-1], np.linspace(0.1, 1, 19)])
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Function:
+    """A plain function as a leafless pytree.
+
+    Compiled programs are reused while `fingerprint` is equal. It includes the function's values,
+    because the variables that a function refers to can change between calls.
+    """
+
+    function: Kernel = dataclasses.field(compare=False)
+    fingerprint: Any
+
+    def __call__(self, separation: Array) -> Array:
+        return jnp.broadcast_to(self.function(separation), separation.shape)
+
+
+@dataclasses.dataclass(frozen=True)
+class CheckedModel:
+    """A model that is a pytree, and whether its values are known at this point of a trace."""
+
+    function: Kernel
+    concrete: bool
+
+
+def check_model(geometry: Geometry, model: Any, name: str = "model") -> CheckedModel:
+    """Try `model` across the field's separations."""
+    require_geometry(geometry)
+    if not callable(model):
+        raise TypeError(
+            f"{name} must be a function of separation, but got {type(model).__name__}; for a "
+            "table of values use models.Tabulated."
+        )
+    separations = PROBES * geometry.extent
+    try:
+        shape = jax.eval_shape(lambda r: jnp.asarray(model(r)), separations).shape
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        raise TypeError(
+            f"JAX cannot trace {name}; write it with jax.numpy instead of numpy, math or `if`, "
+            "or tabulate it with models.Tabulated."
+        ) from error
+    if shape not in ((), PROBES.shape):
+        raise ValueError(f"{name} must give one value for each separation, but gave shape {shape}.")
+    with jax.ensure_compile_time_eval():
+        values = model(jnp.asarray(separations))
+    concrete = not is_traced(values, geometry)
+    if concrete and not np.isfinite(values).all():
+        where = separations[np.argmin(np.isfinite(values))]
+        raise ValueError(
+            f"{name} is not finite at separation {where:g}; it must be finite from 0 across the "
+            "field. A power law needs a core: see models.PowerLaw."
+        )
+    if all(
+        isinstance(x, jax.Array | np.ndarray | np.number | float) for x in jax.tree.leaves(model)
+    ):
+        return CheckedModel(model, concrete)
+    fingerprint = (id(model), np.asarray(values).tobytes()) if concrete else object()
+    return CheckedModel(_Function(model, fingerprint), concrete)
+
+
+def traceable(geometry: Geometry, model: Any, name: str = "model") -> Kernel:
+    """`model`, checked, as a pytree."""
+    return check_model(geometry, model, name).function
