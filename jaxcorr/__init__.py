@@ -1,5 +1,7 @@
 """Correlation functions on small fields, free of the integral constraint."""
 
+import importlib
+
 from jaxcorr import models, simulate
 from jaxcorr.estimator.cells import Cells, counts_in_cells
 from jaxcorr.estimator.cross import estimate_cross, estimate_cross_counts
@@ -69,3 +71,10 @@ __all__ = [
     "stochastic_covariance_counts",
     "variogram",
 ]
+
+
+def __getattr__(name: str) -> object:
+    # Loaded on first use, because they import astropy and matplotlib.
+    if name in ("io", "plot"):
+        return importlib.import_module(f"jaxcorr.{name}")
+    raise AttributeError(f"module 'jaxcorr' has no attribute {name!r}")

@@ -5,6 +5,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import oracle
+import pytest
 
 import jaxcorr as jc
 
@@ -97,3 +98,8 @@ def sigmas(draws, target):
     draws = np.asarray(draws, float)
     error = draws.std(axis=0, ddof=1) / np.sqrt(len(draws))
     return np.abs((draws.mean(axis=0) - target)[error > 0] / error[error > 0]).max()
+
+
+def slow_but(values, *quick):
+    """Parameters that are marked slow, but for the ones named."""
+    return [v if v in quick else pytest.param(v, marks=pytest.mark.slow) for v in values]

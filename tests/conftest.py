@@ -5,7 +5,10 @@ import jax
 import pytest
 
 # The tests spend their time compiling small programs, not running them.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+FLAGS = "--xla_backend_optimization_level=0"
+if jax.__version__.startswith("0.10."):
+    FLAGS += " --xla_cpu_use_fusion_emitters=false"  # Later releases reject this flag.
+os.environ.setdefault("XLA_FLAGS", FLAGS)
 os.environ.setdefault("MPLBACKEND", "Agg")
 jax.config.update("jax_enable_x64", True)
 
@@ -15,6 +18,12 @@ def float32():
     """JAX's default: no float64 at all."""
     with jax.enable_x64(False):
         yield
+
+
+@pytest.fixture
+def plain_environment():
+    """The environment for a subprocess that should run as it would for a user."""
+    return {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
 
 
 @pytest.fixture

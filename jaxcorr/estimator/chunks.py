@@ -35,13 +35,14 @@ def in_chunks(function: Callable[[Any, Array], Any], size: int) -> Callable[[Any
     def derivative(primals: Any, tangents: Any) -> Any:
         # Only what varies is differentiated, so constant positions cost nothing.
         leaves, structure = jax.tree.flatten(primals)
-        changes = structure.flatten_up_to(tangents)
+        changes = jax.tree.leaves(tangents)
         zero = jax.custom_derivatives.SymbolicZero
         moving = [k for k, change in enumerate(changes) if not isinstance(change, zero)]
 
         def of_moving(*values: Array) -> Any:
             given = dict(zip(moving, values, strict=True))
-            return function(*structure.unflatten(given.get(k, x) for k, x in enumerate(leaves)))
+            merged = [given.get(k, x) for k, x in enumerate(leaves)]
+            return function(*jax.tree.unflatten(structure, merged))
 
         return jax.jvp(of_moving, [leaves[k] for k in moving], [changes[k] for k in moving])
 

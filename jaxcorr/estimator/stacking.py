@@ -81,8 +81,10 @@ def _padded(part: Estimate, count: int, xp: Any) -> Sums:
     leading, extra = np.ndim(part._scale), count - part._bins.count
     sums = jax.tree.map(lambda x: xp.asarray(x).reshape(-1, *x.shape[leading:]), part._sums)
     binned = (sums.response, sums.naive, sums.corrected)
-    padded = jax.tree.map(lambda x: xp.pad(x, [(0, 0)] + [(0, extra)] * (x.ndim - 1)), binned)
-    return Sums(*padded, sums.means, sums.level)
+    response, naive, corrected = jax.tree.map(
+        lambda x: xp.pad(x, [(0, 0)] + [(0, extra)] * (x.ndim - 1)), binned
+    )
+    return Sums(response, naive, corrected, sums.means, sums.level)
 
 
 def _field_weights(weights: ArrayLike | None, count: int, dtype: Any) -> Any:

@@ -1,6 +1,6 @@
 """The variogram, an independent route to the same shape."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -47,7 +47,7 @@ def variogram(
 
 
 @jax.jit
-def _variogram(geometry: Geometry, values: Array, weights: Array, noise: Array | None) -> Variogram:
+def _variogram(geometry: Geometry, values: Array, weights: Array, noise: Any) -> Variogram:
     coupling = couple(geometry, weights)
     geometry, alpha, bins = coupling.geometry, coupling.weights, geometry.bins
     values = jnp.where(alpha != 0, values - jnp.sum(alpha * values), 0)

@@ -50,7 +50,7 @@ class Points(Scattered):
             unit = np.ldexp(1.0, np.frexp(x.max())[1])
 
         def cover(partition: Partition | None) -> Bins:
-            extent = None if partition is None else unit * partition.diameter()
+            extent = None if partition is None else float(unit) * partition.diameter()
             return Bins.covering(edges, basis, extent, jitter=2 * rounding * largest)
 
         set_fields(self, unit=unit)

@@ -17,7 +17,7 @@ from jaxcorr.geometry.base import Geometry, Kernel, Reducer
 from jaxcorr.geometry.bins import Bins
 from jaxcorr.geometry.tiles import Partition, Tiles
 
-MAX_POINTS = 2_000_000
+MAX_POINTS = 1_000_000
 # The general path visits about this many pairs at a time.
 BLOCK_PAIRS = 2**18
 ROUND_OFF_MARGIN = 16
@@ -29,6 +29,15 @@ def split(x: Any) -> Any:
         return jnp.stack([x, jnp.zeros_like(x)])
     leading = x.astype(np.float32).astype(float)
     return np.stack([leading, x - leading])
+
+
+def require_count(size: int) -> None:
+    """Raise ValueError unless a geometry can take this many scattered samples."""
+    if not 0 < size <= MAX_POINTS:
+        raise ValueError(
+            f"A geometry takes 1 to {MAX_POINTS:,} scattered samples, but got {size:,}. The cost "
+            "grows as the square of their number; rebin a map, or count a catalogue in cells."
+        )
 
 
 def require_finite(name: str, array: Any) -> None:
@@ -66,11 +75,7 @@ class Scattered(Geometry):
     def _place(self, embedded: Any, cover: Callable[[Partition | None], Bins]) -> None:
         """Finish construction from (size, dimensions) coordinates and a maker of bins."""
         size = len(embedded)
-        if not 0 < size <= MAX_POINTS:
-            raise ValueError(
-                f"A geometry takes 1 to {MAX_POINTS:,} samples, but got {size:,}. Its cost grows "
-                "as the square of their number; bin a larger catalogue onto a Grid."
-            )
+        require_count(size)
         partition = None if is_traced(embedded) else Partition(embedded)
         bins = cover(partition)
         require_memory(

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxcorr._arrays import ArrayLike, is_traced, real_array, safe_sqrt
-from jaxcorr._pytree import pytree
+from jaxcorr._pytree import pytree, set_fields
 from jaxcorr.geometry.bins import Bins, rounding_of
 from jaxcorr.geometry.scattered import Scattered, require_finite
 from jaxcorr.geometry.tile_sums import squared_distance
@@ -73,19 +73,32 @@ class Sphere(Scattered):
         edges: Increasing bin edges in degrees, or the nodes of the linear basis.
         basis: "tophat" for ordinary bins, "linear" for a piecewise-linear function, which has
             derivatives in `lon`, `lat` and `edges`.
+        units_per_degree: 60 to have edges, separations and models in arcminutes, say.
     """
 
+    units_per_degree: Any
+
     def __init__(
-        self, lon: ArrayLike, lat: ArrayLike, edges: ArrayLike, *, basis: str = "tophat"
+        self,
+        lon: ArrayLike,
+        lat: ArrayLike,
+        edges: ArrayLike,
+        *,
+        basis: str = "tophat",
+        units_per_degree: float = 1.0,
     ) -> None:
+        if not 0 < units_per_degree < np.inf:
+            raise ValueError(f"units_per_degree must be positive, but got {units_per_degree}.")
+        scale = float(units_per_degree)
         vectors = unit_vectors(lon, lat)
         rounding = max(rounding_of(real_array("lon", lon)), rounding_of(real_array("lat", lat)))
 
         def cover(partition: Partition | None) -> Bins:
             chord = 2.0 if partition is None else min(2.0, partition.diameter())
-            extent = float(np.degrees(2 * np.arcsin(chord / 2)))
-            return Bins.covering(edges, basis, extent, jitter=720 * rounding)
+            extent = scale * float(np.degrees(2 * np.arcsin(chord / 2)))
+            return Bins.covering(edges, basis, extent, jitter=720 * rounding * scale)
 
+        set_fields(self, units_per_degree=scale)
         self._place(vectors, cover)
 
     def __repr__(self) -> str:
@@ -93,19 +106,21 @@ class Sphere(Scattered):
 
     @property
     def extent(self) -> Any:
-        """An upper bound on the separations, in degrees."""
+        """An upper bound on the separations."""
         x = self.coordinates[0]
         xp: Any = jnp if is_traced(x) else np
         chord = xp.linalg.norm(x.max(axis=-1) - x.min(axis=-1))
-        return xp.degrees(2 * xp.arcsin(xp.minimum(chord / 2, 1)))
+        return self.units_per_degree * xp.degrees(2 * xp.arcsin(xp.minimum(chord / 2, 1)))
 
     def _separation(self, first: Array, second: Array) -> Array:
         # Unlike arccos or arcsin, this is accurate both near 0 and near 180 degrees.
         apart = safe_sqrt(squared_distance(first, second))
-        return jnp.degrees(2 * jnp.arctan2(apart, safe_sqrt(squared_distance(first, -second))))
+        angle = 2 * jnp.arctan2(apart, safe_sqrt(squared_distance(first, -second)))
+        return self.units_per_degree * jnp.degrees(angle)
 
     def _chord(self, separation: Any) -> Any:
         xp: Any = np if isinstance(separation, np.ndarray) else jnp
+        separation = separation / self.units_per_degree
         chord = 2 * xp.sin(xp.radians(separation) / 2)
         # The chord stalls at 180 degrees: keep antipodes, round-off and all, on their own side.
         chord = xp.minimum(chord, 2 - 8 * xp.finfo(chord.dtype).eps)

@@ -55,7 +55,7 @@ def _by_tile(tiles: Tiles, a: Array) -> Array:
 
 
 def _whole_tiles(layout: Layout, a: Array) -> Array:
-    """For each bin and tile, the total of `a` over the tiles that reach no higher: (bins, tiles)."""
+    """The total of `a` over the tiles whose highest bin from tile I is p: (bins, tiles)."""
     totals, bins = a.sum(axis=1), len(layout.squares) + 1
     rows = lax.map(
         lambda top: jax.ops.segment_sum(totals, top.astype(jnp.int32), bins),

@@ -126,8 +126,8 @@ def _require_same_bins(estimate: Estimate, geometry: Geometry) -> None:
     ours, theirs = geometry.bins, estimate._bins
     same = (ours.basis, ours.shown) == (theirs.basis, theirs.shown)
     if same and not is_traced(ours, theirs):
-        edges = (np.asarray(b.edges)[b.visible] for b in (ours, theirs))
-        same = bool(np.allclose(*edges, rtol=1e-6, atol=0))
+        first, second = (np.asarray(b.edges)[b.visible] for b in (ours, theirs))
+        same = bool(np.allclose(first, second, rtol=1e-6, atol=0))
     if not same:
         raise ValueError("geometry and estimate have different bins; pass the estimate's geometry.")
 

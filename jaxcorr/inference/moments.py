@@ -108,7 +108,7 @@ def poisson_terms(coupling: Coupling, scaled: Moments) -> Array:
     Those sums are RᵀQ_pR − v_p R̄, with (Q_p)_ij = α_i α_j (d_ij(p) − k_pi − k_pj) and
     k = K − n/2. Expanding Q leaves only convolutions, so this is exact at any size.
     """
-    assert scaled.gain is not None
+    assert scaled.gain is not None and scaled.counts is not None
     geometry, alpha, kernel, gain = coupling.geometry, coupling.weights, scaled.kernel, scaled.gain
     k = coupling.neighbours - coupling.response.pair_weight[:, None] / 2
     h = alpha**2 * gain

@@ -12,6 +12,7 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxcorr._arrays import whole_number
+from jaxcorr._extras import require
 from jaxcorr._limits import require_memory
 
 
@@ -106,7 +107,7 @@ def ensemble(
             each.add(np.asarray(leaf.addressable_data(0))[: count - start])
 
     def collect(summary: Callable[[_Moments], np.ndarray]) -> Any:
-        return structure.unflatten([summary(each) for each in moments])
+        return jax.tree.unflatten(structure, [summary(each) for each in moments])
 
     return Ensemble(
         count=count,
@@ -145,12 +146,11 @@ def _compile(
 
 
 def _with_progress(chunks: range, progress: bool | None) -> Iterable[int]:
-    available = importlib.util.find_spec("tqdm") is not None
-    if progress and not available:
-        raise ModuleNotFoundError("A progress bar needs tqdm: pip install tqdm", name="tqdm")
-    wanted = available and sys.stderr.isatty() if progress is None else progress
-    if not wanted or jax.process_index() != 0:
+    if progress is None:
+        progress = sys.stderr.isatty() and importlib.util.find_spec("tqdm") is not None
+    if not progress or jax.process_index() != 0:
         return chunks
+    require("tqdm", "A progress bar")
     from tqdm.auto import tqdm
 
     return tqdm(chunks, unit="map", unit_scale=chunks.step, leave=False)

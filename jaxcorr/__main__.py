@@ -1,0 +1,7 @@
+"""`python -m jaxcorr`."""
+
+import sys
+
+from jaxcorr.cli import main
+
+sys.exit(main())

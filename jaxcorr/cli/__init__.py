@@ -1,0 +1,35 @@
+"""The `jaxcorr` command."""
+
+import importlib
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+import jax
+
+from jaxcorr.cli.arguments import parser
+from jaxcorr.cli.terminal import say
+
+__all__ = ["main"]
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, in float64, and return its exit status."""
+    options = parser().parse_args(argv)
+    try:
+        with warnings.catch_warnings(), jax.enable_x64(True):
+            warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+            # Imported late, so that each command needs only its own extras.
+            importlib.import_module(f"jaxcorr.cli.{options.command}").run(options)
+            sys.stdout.flush()
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except (ValueError, TypeError, OSError, ImportError, MemoryError) as error:
+        say(f"error: {str(error) or 'out of memory; rebin the map or use fewer bins.'}")
+        return 1
+    except KeyboardInterrupt:
+        say("interrupted")
+        return 130
+    return 0

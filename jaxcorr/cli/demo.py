@@ -1,0 +1,47 @@
+"""`jaxcorr demo`: the bias, and its repair, on simulated fields."""
+
+import argparse
+
+import jax
+import numpy as np
+
+import jaxcorr as jc
+from jaxcorr._files import check_target
+from jaxcorr.cli.figures import axes_saved_to, plot_format
+
+FIELDS = 10_000
+
+
+def run(options: argparse.Namespace) -> None:
+    """Simulate, estimate, and compare with the truth."""
+    if options.plot:
+        check_target(options.plot)
+        plot_format(options.plot)
+    print(f"Simulating {FIELDS:,} fields of 7' x 8' with a Gaussian correlation of length 3.9' ...")
+    grid = jc.Grid((28, 32), jc.linear_edges(0, 10.3, 12), spacing=0.25, basis="linear")
+    model = jc.models.Gaussian(1.0, 3.9)
+    draw, plan = jc.simulate.sampler(grid, model), jc.prepare(grid)
+    keys = jax.random.split(jax.random.key(0), FIELDS)
+    joint = jc.stack(jax.jit(jax.vmap(lambda key: plan(draw(key))))(keys))
+
+    # The offset cannot be measured, so every curve is shown with zero mean.
+    truth, naive = (np.asarray(x - x.mean()) for x in (model(joint.separation), joint.naive))
+    shape, error = np.asarray(joint.correlation), np.asarray(joint.error)
+    print("Shapes of C, each less its mean:\n")
+    print(f"{'arcmin':>8}{'truth':>10}{'naive':>10}{'reconstructed':>19}")
+    for row in zip(np.asarray(joint.separation), truth, naive, shape, error, strict=True):
+        print("{:8.2f}{:10.3f}{:10.3f}{:10.3f} +- {:.3f}".format(*row))
+    worst = [np.abs(curve - truth).max() / np.ptp(truth) for curve in (naive, shape)]
+    print(
+        "\nLargest error, as a share of the range: naive {:.1%}, reconstructed {:.1%}".format(
+            *worst
+        )
+    )
+    if options.plot:
+        with axes_saved_to(options.plot) as ax:
+            ax.plot(joint.separation, truth, color="k", label="truth")
+            ax.plot(joint.separation, naive, "s--", color="C1", label="naive")
+            ax.errorbar(joint.separation, shape, error, fmt="o", label="reconstructed")
+            ax.set(xlabel="separation [arcmin]", ylabel="C less its mean")
+            ax.set_title(f"{FIELDS:,} simulated fields of 7′ × 8′, correlation length 3.9′")
+            ax.legend()

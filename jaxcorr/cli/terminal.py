@@ -1,0 +1,41 @@
+"""Messages and progress, on standard error."""
+
+import contextlib
+import sys
+import threading
+import time
+from collections.abc import Iterator
+
+# Work that ends sooner than this many seconds shows no progress.
+PATIENCE = 5.0
+
+
+def say(message: str) -> None:
+    """Print one line, whatever line breaks or control characters the message holds."""
+    line = "".join(c if c.isprintable() else " " for c in " ".join(message.split()))
+    print(f"jaxcorr: {line}", file=sys.stderr)
+
+
+@contextlib.contextmanager
+def working(what: str) -> Iterator[None]:
+    """Show what is being done, and for how long. A compiled program cannot say how far it is."""
+    done, start, live = threading.Event(), time.monotonic(), sys.stderr.isatty()
+
+    def report() -> None:
+        pause = PATIENCE
+        while not done.wait(pause):
+            line = f"jaxcorr: {what} ... {time.monotonic() - start:.0f} s"
+            print(
+                f"\r{line}" if live else line, end="" if live else "\n", file=sys.stderr, flush=True
+            )
+            pause = 1 if live else 30
+        if live:
+            print("\r\033[K", end="", file=sys.stderr, flush=True)
+
+    thread = threading.Thread(target=report, daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        done.set()
+        thread.join()

@@ -1,0 +1,112 @@
+"""Plots. Each function draws on `ax`, or on a new figure, and returns the axes."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxcorr._arrays import ArrayLike
+from jaxcorr._extras import require
+from jaxcorr.estimator.result import Estimate
+from jaxcorr.simulate.ensembles import Ensemble
+
+require("matplotlib", "Plotting")
+
+__all__ = ["bands", "bias_matrix", "estimate", "weights"]
+
+
+def _axes(ax: Any) -> Any:
+    if ax is not None:
+        return ax
+    import matplotlib.pyplot as plt
+
+    return plt.subplots(layout="constrained")[1]
+
+
+def _label(ax: Any, x: str, y: str) -> None:
+    # Labels may come from a file's header, so dollar signs are not mathematics.
+    ax.set_xlabel(x, parse_math=False)
+    ax.set_ylabel(y, parse_math=False)
+
+
+def estimate(result: Estimate, ax: Any = None, *, unit: str = "", value_unit: str = "") -> Any:
+    """The reconstructed shape, with its errors if it has any, beside the naive estimate.
+
+    `unit` and `value_unit` label the axes. Invalid bins are left out.
+    """
+    if np.ndim(result.valid) != 1:
+        raise ValueError("result is a batch of estimates; stack it, or plot one of them.")
+    ax, x = _axes(ax), np.asarray(result.separation)
+
+    def shown(values: Any) -> np.ndarray:
+        return np.where(np.asarray(result.valid) & np.isfinite(values), values, np.nan)
+
+    errors = None if result.error is None else shown(result.error)
+    ax.axhline(0, color="0.8", linewidth=0.8)
+    ax.plot(x, shown(result.naive), "s--", color="C1", markersize=3, label="naive")
+    label = "reconstructed, up to a constant"
+    ax.errorbar(x, shown(result.correlation), errors, fmt="o-", markersize=4, label=label)
+    _label(
+        ax, "separation" + f" [{unit}]" * bool(unit), "C" + f" [{value_unit}]" * bool(value_unit)
+    )
+    ax.legend()
+    return ax
+
+
+def bias_matrix(matrix: ArrayLike, ax: Any = None, *, subtract_identity: bool = False) -> Any:
+    """M, or M − I, as an image."""
+    ax, matrix = _axes(ax), np.asarray(matrix)
+    populated = np.any(matrix != 0, axis=1)
+    matrix = np.where(np.outer(populated, populated), matrix, np.nan)
+    matrix = matrix - subtract_identity * np.eye(len(matrix))
+    reach = np.nanmax(np.abs(matrix), initial=0) or 1
+    image = ax.imshow(matrix, cmap="RdBu_r", vmin=-reach, vmax=reach)
+    ax.figure.colorbar(image, ax=ax, label="M − I" if subtract_identity else "M")
+    _label(ax, "bin of the true C", "bin of the naive estimate")
+    return ax
+
+
+def bands(
+    separation: ArrayLike,
+    ensemble: Ensemble,
+    ax: Any = None,
+    *,
+    entry: Any = None,
+    valid: ArrayLike = True,
+    color: str = "C0",
+    label: str = "ensemble mean",
+) -> Any:
+    """An ensemble's mean, inside a band for each symmetric pair of its percentiles.
+
+    `entry` is a key or an index, for a statistic that returned a dictionary or a tuple.
+    """
+    ax, levels = _axes(ax), ensemble.percentiles
+    mean, limits = (
+        np.where(valid, x if entry is None else x[entry], np.nan)
+        for x in (ensemble.mean, ensemble.bands)
+    )
+    order = np.argsort(levels)
+    for low, high in zip(order[: len(order) // 2], order[::-1], strict=False):
+        share = f"{levels[high] - levels[low]:g}% of maps"
+        ax.fill_between(
+            separation, limits[low], limits[high], color=color, alpha=0.15, lw=0, label=share
+        )
+    ax.plot(separation, mean, color=color, label=label)
+    _label(ax, "separation", "C")
+    ax.legend()
+    return ax
+
+
+def weights(values: ArrayLike, ax: Any = None, *, positions: ArrayLike | None = None) -> Any:
+    """A 1-D or 2-D map of weights; for scattered samples give their (N,) or (N, 2) positions."""
+    values = np.where(np.asarray(values) > 0, values, np.nan)
+    x = None if positions is None else np.asarray(positions).reshape(len(values), -1)
+    if values.ndim > 2 or (x is not None and x.shape[1] > 2):
+        raise ValueError("Only weights in one or two dimensions can be drawn; pass a slice.")
+    ax = _axes(ax)
+    if values.ndim == 1 and (x is None or x.shape[1] == 1):
+        ax.plot(np.arange(len(values)) if x is None else x[:, 0], values, ".")
+        _label(ax, "position", "weight")
+        return ax
+    drawn = ax.imshow(values, origin="lower") if x is None else ax.scatter(*x.T, c=values, s=12)
+    ax.figure.colorbar(drawn, ax=ax, label="weight")
+    return ax

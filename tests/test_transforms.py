@@ -1,0 +1,189 @@
+"""jit, vmap, derivatives and lowering, on every path through the geometries."""
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import oracle
+import pytest
+from cases import case, close, slow_but
+
+import jaxcorr as jc
+
+EVERY = [
+    "grid2",
+    "grid_linear",
+    "grid_periodic",
+    "points_hidden",
+    "points_linear",
+    "sphere",
+    "sphere_linear",
+]
+
+
+def counts_shape(geometry, counts, exposure, spurious, weights):
+    return jc.estimate_counts(
+        geometry, counts, exposure, spurious=spurious, weights=weights
+    ).correlation
+
+
+def pieces(geometry, values, exposure, spurious, weights):
+    naive = jc.naive_correlation(geometry, values, weights)
+    naive -= jc.shot_noise_vector(geometry, exposure, weights)
+    naive -= jc.spurious_bias(geometry, exposure, spurious, weights)
+    shape = jc.reconstruct(jc.bias_matrix(geometry, weights), naive)
+    return shape + 1e-4 * jc.pair_sums(geometry, values, exposure)
+
+
+def cross_shape(geometry, a, weights_b, b, weights_a):
+    first = jc.estimate_cross(geometry, a, b, weights_a, weights_b)
+    return jc.stack([first, jc.estimate(geometry, a, weights_b, noise_variance=b)]).correlation
+
+
+def arguments(c):
+    return c.values + 3, c.exposure, c.spurious + 0.1, c.weights
+
+
+def check_derivatives(function, args, step=1e-5):
+    """First and second derivatives, forward and reverse, against central differences."""
+    rng = np.random.default_rng(0)
+    direction = [rng.normal(size=np.shape(x)) * x for x in args]
+
+    def along(t):
+        result = function(*(x + t * d for x, d in zip(args, direction, strict=True)))
+        return jnp.sum(result * np.cos(np.arange(result.size)).reshape(result.shape))
+
+    def forward(t):
+        return jax.jvp(along, (t,), (1.0,))
+
+    @jax.jit
+    def everything(t):
+        (value, first), (_, second) = jax.jvp(forward, (t,), (1.0,))
+        return value, first, second, *jax.value_and_grad(jax.grad(along))(t)
+
+    low, (_, first, second, back, back_twice), high = (everything(t) for t in (-step, 0.0, step))
+    close([first, back], [(high[0] - low[0]) / (2 * step)] * 2, 1e-6)
+    close([second, back_twice], [(high[1] - low[1]) / (2 * step)] * 2, 1e-6)
+
+
+@pytest.mark.parametrize("name", slow_but(EVERY, "grid2"))
+@pytest.mark.parametrize("function", slow_but([counts_shape, pieces, cross_shape], counts_shape))
+def test_derivatives_to_second_order(name, function):
+    c = case(name)
+    check_derivatives(lambda *args: function(c.geometry, *args), arguments(c))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["grid_linear", "points_hidden", "sphere_linear"])
+def test_statistics_are_differentiable_in_weights_and_model(name):
+    c = case(name)
+
+    def statistics(weights, amplitude, length):
+        model = jc.models.Exponential(amplitude, length)
+        covariance = jc.covariance_counts(c.geometry, model, 2.0, c.exposure, weights=weights)
+        return covariance + jc.expected(c.geometry, model, weights).correlation
+
+    check_derivatives(statistics, (c.weights, 1.5, 0.3 * c.r.max()))
+
+
+@pytest.mark.parametrize("name", slow_but(EVERY, "grid2", "points_hidden"))
+def test_vmap_over_maps_with_gradients(name):
+    c = case(name)
+    # More maps than fit in one chunk, and a number that no chunk size divides.
+    count = 131 if name != "grid2" else 2087
+    maps = np.random.default_rng(0).normal(size=(count, *c.geometry.shape))
+    forms = oracle.quadratic_forms(c.d, c.alpha, c.visible, c.valid)
+    flat = maps.reshape(count, -1)
+
+    @jax.jit
+    def run(geometry, maps):
+        shapes = jax.vmap(lambda x: jc.estimate(geometry, x, c.weights).correlation)
+        return shapes(maps), jax.grad(lambda x: shapes(x)[:, 0].sum())(maps)
+
+    shapes, gradient = run(c.geometry, maps)
+    close(shapes, np.einsum("ni,pij,nj->np", flat, forms, flat, optimize=True))
+    close(gradient.reshape(count, -1), 2 * flat @ forms[0])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", EVERY)
+def test_nested_vmap_over_weights_and_maps(name):
+    c = case(name)
+    maps, weights = np.stack([c.values, c.spurious, c.exposure]), np.stack([c.weights, c.exposure])
+    both = jax.vmap(jax.vmap(jc.estimate, (None, 0, None)), (None, None, 0))
+    loops = [[jc.estimate(c.geometry, m, w).correlation for m in maps] for w in weights]
+    close(both(c.geometry, maps, weights).correlation, loops)
+
+
+def test_vmap_over_maps_builds_and_inverts_the_matrix_once():
+    c = case("grid2")
+    run = jax.jit(jax.vmap(jc.estimate, (None, 0, None)))
+    text = run.lower(c.geometry, np.ones((37, 7, 9)), c.weights).as_text()
+    decompositions = [line for line in text.splitlines() if "gesdd" in line]
+    assert len(decompositions) == 1 and "37x" not in decompositions[0]
+
+
+@pytest.mark.parametrize("name", slow_but(EVERY, "grid2", "points_hidden"))
+def test_lowering_for_accelerators(name, float32):
+    c = case(name)
+
+    def loss(*args):
+        return sum(jnp.sum(f(c.geometry, *args) ** 2) for f in (counts_shape, pieces, cross_shape))
+
+    both = jax.jit(jax.value_and_grad(loss, range(4)))
+    args = [np.float32(x) for x in arguments(c)]
+    for platform in ("cuda", "tpu"):
+        text = jax.export.export(both, platforms=[platform])(*args).mlir_module()
+        assert "callback" not in text and "f64" not in text
+
+
+def test_new_geometry_of_the_same_shape_reuses_the_program():
+    rng = np.random.default_rng(0)
+    run = jax.jit(chex.assert_max_traces(lambda g, a: jc.pair_sums(g, a), n=2))
+    for k in (1, 2):
+        edges = np.linspace(0, 20 * k, 5)
+        grid = jc.Grid((4, 5), edges, spacing=k, footprint=np.arange(20).reshape(4, 5) >= k)
+        assert run(grid, np.ones((4, 5))).sum() == pytest.approx((20 - k) ** 2)
+        points = jc.Points(rng.random((200, 2)) ** k * 10, edges)
+        assert run(points, np.ones(200)).sum() == pytest.approx(200**2)
+
+
+def test_program_size_does_not_grow_with_pixels_or_bins():
+    def size(side, bins):
+        grid = jc.Grid((side, side), np.linspace(0, 2 * side, bins + 1))
+        values = jax.ShapeDtypeStruct((side, side), float)
+        return len(jax.jit(lambda x: jc.estimate(grid, x)).lower(values).as_text())
+
+    assert size(256, 200) < 1.5 * size(32, 20)
+
+
+@pytest.mark.parametrize("basis", slow_but(["tophat", "linear"], "tophat"))
+@pytest.mark.parametrize("kind", slow_but(["points", "sphere", "grid"], "points"))
+def test_traced_positions_and_edges(kind, basis):
+    rng = np.random.default_rng(5)
+    values, edges = rng.normal(size=40), np.array([[0, 1.1, 2.3, 3.2], [0.6, 1.5, 2.1, 3.3]])
+    x = rng.uniform(0.6, 1, (2, 2)) if kind == "grid" else rng.uniform(0, 4, (2, 40, 2))
+
+    def shape(x, edges):
+        if kind == "grid":
+            geometry = jc.Grid((5, 8), edges, spacing=x, basis=basis)
+        elif kind == "sphere":
+            geometry = jc.Sphere(x[:, 0], x[:, 1], edges, basis=basis)
+        else:
+            geometry = jc.Points(x, edges, basis=basis)
+        return jc.estimate(geometry, values.reshape(geometry.shape)).correlation
+
+    close(
+        jax.jit(jax.vmap(shape))(x, edges),
+        [shape(*each) for each in zip(x, edges, strict=True)],
+        1e-9,
+    )
+    if basis == "linear":
+        check_derivatives(shape, (x[1], edges[1]), step=1e-7)
+
+
+def test_reconstruct_has_derivatives_where_singular_values_coincide():
+    def solve(matrix, naive):
+        return jc.reconstruct(matrix - matrix.mean(axis=1, keepdims=True), naive)
+
+    check_derivatives(solve, (np.eye(6) + 0.1, np.arange(1.0, 7)))
