@@ -128,7 +128,7 @@ def test_an_estimate_is_immutable_and_prints_as_a_table():
     result = jc.estimate(c.geometry, c.values, c.weights)
     lines = str(result).splitlines()
     assert lines[0].split() == ["separation", "lower", "upper", "naive", "correlation"]
-    assert float(lines[1].split()[-1]) == pytest.approx(result.correlation[0], rel=1e-4)
+    assert float(lines[1].split()[-1]) == pytest.approx(float(result.correlation[0]), rel=1e-4)
     assert lines[2].split()[-2:] == ["--", "--"]
     with pytest.raises(AttributeError):
         result.mean = 0

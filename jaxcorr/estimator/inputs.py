@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcorr._arrays import ArrayLike, is_traced, real_array, working_float
+from jaxcorr._arrays import ArrayLike, is_traced, nan_unless, real_array, working_float
 from jaxcorr.geometry.base import Geometry, require_geometry
 
 
@@ -46,7 +46,7 @@ def clean(geometry: Geometry, name: str, array: Any, observed: Any, signed: bool
     finite = xp.isfinite(array)
     good = finite if signed else finite & (array >= 0)
     if xp is jnp:
-        return jnp.where(observed, array * jnp.where(good, 1, jnp.nan).astype(array.dtype), 0)
+        return nan_unless(good | ~observed, jnp.where(observed, array, 0))
     problems = (("NaN or infinite", finite, "fill them in"), ("negative", good, "correct them"))
     for found, fine, mend in problems:
         bad = observed & ~fine

@@ -35,9 +35,8 @@ def _pseudo_inverse_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     left_null = jnp.eye(len(matrix), dtype=matrix.dtype) - matmul(matrix, inverse)
     step = matmul(inverse, change)
     turn = matmul(step, null)
-    tangent = (
-        matmul(matmul(inverse, step.T), left_null) + matmul(turn.T, inverse) - matmul(step, inverse)
-    )
+    tangent = matmul(matmul(inverse, matmul(change, inverse).T), left_null)
+    tangent += matmul(turn.T, inverse) - matmul(step, inverse)
     return (inverse, null), (tangent, -turn - turn.T)
 
 

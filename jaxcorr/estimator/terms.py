@@ -150,8 +150,11 @@ def residual(weights: Array, values: Array) -> tuple[Array, Array, Array]:
 def naive_sums(geometry: Geometry, weights: Array, values: Array) -> tuple[Array, Array]:
     """n_p C0_p, and the weighted mean."""
 
-    def one_map(shared: tuple[Geometry, Array], values: Array) -> tuple[Array, Array]:
+    def one_map(shared: tuple[Geometry, Array], values: Array) -> Array:
         weighted, size, mean = residual(shared[1], values)
-        return shared[0].pair_sums(weighted) * size * size, mean
+        # JAX needs a function and its derivative rule to agree on where a batch axis goes, and
+        # concatenation always puts it first.
+        return jnp.concatenate([shared[0].pair_sums(weighted) * size * size, mean[None]])
 
-    return in_chunks(one_map, geometry.maps_at_once)((geometry, weights), values)
+    both = in_chunks(one_map, geometry.maps_at_once)((geometry, weights), values)
+    return both[:-1], both[-1]

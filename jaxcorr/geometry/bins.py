@@ -58,6 +58,8 @@ class Bins:
         rounding = ULPS * max(rounding, rounding_of(real_array("edges", edges)))
         edges = checked_edges(edges)
         xp: Any = jnp if is_traced(edges, jitter) else np
+        if extent is not None and xp is np:
+            extent -= min(jitter, 1e-3 * (edges[-1] - edges[-2]))
         below = edges_below(edges)
         full = xp.concatenate([below, edges, edges_above(edges, extent, rounding)])
         # Coarse coordinates must not be allowed to move an edge by a visible amount.

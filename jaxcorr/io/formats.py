@@ -101,9 +101,9 @@ def _read_fits(
         warnings.filterwarnings("ignore", module="astropy")
         with fits.open(stream, do_not_scale_image_data=True, memmap=False) as hdus:
             hdu = _choose_hdu(path, hdus, extension)
+            _load(path, hdu)
             if hdu.is_image:
                 return read_image(path, hdu, selection)
-            require_size(path, (hdu.header["NAXIS2"], -(-hdu.header["NAXIS1"] // 8)))
             if is_healpix(hdu):
                 return read_healpix(path, hdu, selection)
             if is_event_list(hdu) and selection.column is None:
@@ -111,6 +111,17 @@ def _read_fits(
             from astropy.table import Table
 
             return read_table(path, Table.read(hdu, unit_parse_strict="silent"), selection, extra)
+
+
+def _load(path: str, hdu: Any) -> None:
+    """Read the data, unless the header says that they are too large."""
+    # A table counts as one sample for every eight bytes.
+    header = hdu.header
+    require_size(path, hdu.shape if hdu.is_image else (header["NAXIS2"], -(-header["NAXIS1"] // 8)))
+    try:
+        _ = hdu.data
+    except ValueError as error:
+        raise EOFError(error) from error
 
 
 def _has_data(hdu: Any) -> bool:

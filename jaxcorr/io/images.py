@@ -9,7 +9,7 @@ from astropy.coordinates import angular_separation
 from astropy.wcs import WCS
 
 from jaxcorr.geometry.sphere import warn_if_curved
-from jaxcorr.io.samples import Samples, Sampling, Selection, plain, require_size
+from jaxcorr.io.samples import Samples, Sampling, Selection, plain
 
 # Pixel axes count as perpendicular, and a projection's scale as nominal, to this fraction.
 DISTORTION = 0.01
@@ -19,7 +19,6 @@ ALIGNMENT = 0.05
 
 def read_image(path: str, hdu: Any, selection: Selection) -> Samples:
     """An image HDU that was opened without scaling."""
-    require_size(path, hdu.shape)
     header, stored = hdu.header, np.asarray(hdu.data)
     values = stored.astype(float) * header.get("BSCALE", 1) + header.get("BZERO", 0)
     if stored.dtype.kind in "iu" and isinstance(header.get("BLANK"), int):

@@ -20,7 +20,7 @@ from jaxcorr._arrays import (
 )
 from jaxcorr._pytree import pytree, static
 from jaxcorr.geometry.base import Geometry, Kernel
-from jaxcorr.simulate.functions import PROBES, check_model
+from jaxcorr.simulate.functions import across, check_model
 from jaxcorr.simulate.methods import DENSE, Method, methods_for
 
 # Errors in the covariance, as fractions of the model's range over the field.
@@ -75,7 +75,7 @@ def _factor(
     def covariance(r: Array) -> Array:
         return model(r) if log_mean is None else jnp.log1p(model(r) / log_mean / log_mean)
 
-    probes = covariance(jnp.asarray(PROBES) * geometry.extent)
+    probes = covariance(jnp.asarray(across(geometry)))
     unit = magnitude(probes)
     factor, error = method.factor(geometry, lambda r: covariance(r) / unit, dtype)
     eps = jnp.finfo(dtype).eps

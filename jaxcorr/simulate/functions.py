@@ -11,7 +11,11 @@ from jax import Array
 from jaxcorr._arrays import is_traced
 from jaxcorr.geometry.base import Geometry, Kernel, require_geometry
 
-PROBES = np.concatenate([[0], np.geomspace(1e-4, 0.1, 13)[:-1], np.linspace(0.1, 1, 19)])
+
+def across(geometry: Geometry) -> Any:
+    """A few separations, from zero to the field's extent, at which to try a model."""
+    fractions = np.concatenate([[0], np.geomspace(1e-4, 0.1, 13)[:-1], np.linspace(0.1, 1, 19)])
+    return fractions * geometry.extent
 
 
 @jax.tree_util.register_static
@@ -46,7 +50,7 @@ def check_model(geometry: Geometry, model: Any, name: str = "model") -> CheckedM
             f"{name} must be a function of separation, but got {type(model).__name__}; for a "
             "table of values use models.Tabulated."
         )
-    separations = PROBES * geometry.extent
+    separations = across(geometry)
     try:
         shape = jax.eval_shape(lambda r: jnp.asarray(model(r)), separations).shape
     except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
@@ -54,7 +58,7 @@ def check_model(geometry: Geometry, model: Any, name: str = "model") -> CheckedM
             f"JAX cannot trace {name}; write it with jax.numpy instead of numpy, math or `if`, "
             "or tabulate it with models.Tabulated."
         ) from error
-    if shape not in ((), PROBES.shape):
+    if shape not in ((), separations.shape):
         raise ValueError(f"{name} must give one value for each separation, but gave shape {shape}.")
     with jax.ensure_compile_time_eval():
         values = model(jnp.asarray(separations))

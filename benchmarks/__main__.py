@@ -1,0 +1,37 @@
+"""Measure speed, memory and statistics, and print Markdown tables.
+
+Each case runs in a fresh process, so compile times and peak memory are its own. The WMAP and
+ROSAT cases need JAXCORR_DATA.
+"""
+
+import argparse
+import importlib
+import os
+import platform
+import subprocess
+import sys
+
+GROUPS = {
+    "speed": ["grids", "ensemble", "points", "sphere", "command", "compiling", "variogram"],
+    "scale": ["large_grids", "many_points", "many_maps", "error_bars", "optimising"],
+    "accuracy": ["binning", "partial_bins", "single_precision", "weighting", "fitting", "coverage"],
+}
+CASES = {case: group for group, cases in GROUPS.items() for case in cases}
+
+parser = argparse.ArgumentParser(description=__doc__, prog="python -m benchmarks")
+parser.add_argument("names", nargs="*", help=f"groups or cases (default: all): {GROUPS}")
+names = parser.parse_args().names or list(GROUPS)
+chosen = [case for name in names for case in GROUPS.get(name, [name])]
+if unknown := set(chosen) - set(CASES):
+    parser.error(f"unknown cases: {sorted(unknown)}")
+
+if len(chosen) == 1:
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    print(
+        f"\n## {chosen[0]} (JAX {jax.__version__}, {os.cpu_count()} {platform.machine()} cores)\n"
+    )
+    getattr(importlib.import_module(f"benchmarks.{CASES[chosen[0]]}"), chosen[0])()
+else:
+    sys.exit(max(subprocess.call([sys.executable, "-m", "benchmarks", case]) for case in chosen))

@@ -1,0 +1,206 @@
+"""Bias, variance and coverage, mostly on a vignetted 7′ × 8′ field with a 3.9′ Gaussian C."""
+
+import tempfile
+import warnings
+from pathlib import Path
+
+import jax
+import numpy as np
+import scipy.optimize
+
+import jaxcorr as jc
+from benchmarks.measure import data_folder, header, row, vignetted
+from jaxcorr.cli.error_bars import error_covariance
+
+MODEL = jc.models.Gaussian(1.0, 3.9)
+
+
+def field(shape, bins, basis="tophat"):
+    spacing = 8 / shape[1]
+    extent = spacing * np.hypot(shape[0] - 1, shape[1] - 1)
+    edges = jc.linear_edges(0, extent, bins) if np.ndim(bins) == 0 else bins
+    return jc.Grid(shape, edges, spacing=spacing, basis=basis)
+
+
+def binned(grid, model, weights):
+    """The bins' best description of a model: its least-squares fit over the pairs."""
+    alpha = weights.ravel()
+    sums, overlap = grid.pair_sums(alpha, None, model), grid.overlap(alpha)
+    return np.linalg.lstsq(overlap, sums, rcond=1e-13)[0][grid.bins.visible]
+
+
+def shape_error(curve, target, valid):
+    """The largest difference of shape, as a share of the target's range."""
+    difference = np.asarray(curve - target)[valid]
+    return f"{100 * np.abs(difference - difference.mean()).max() / np.ptp(target[valid]):.2g}%"
+
+
+def binning():
+    header(
+        "bins",
+        "naive",
+        "top-hat, from its fit",
+        "top-hat, from C",
+        "linear, from its fit",
+        "linear, from C",
+    )
+    weights = vignetted((56, 64))
+    for bins in (6, 12, 24, 48):
+        cells = []
+        for basis in ("tophat", "linear"):
+            grid = field((56, 64), bins, basis)
+            mean, fitted = jc.expected(grid, MODEL, weights), binned(grid, MODEL, weights)
+            cells += [shape_error(mean.naive, fitted, mean.valid)] if basis == "tophat" else []
+            cells += [
+                shape_error(mean.correlation, x, mean.valid)
+                for x in (fitted, MODEL(mean.separation))
+            ]
+        row(bins, *cells)
+
+
+def partial_bins():
+    header("bins", "naive", "reconstructed")
+    weights = vignetted((56, 64))
+    for name, edges in (
+        ("10 linear, 0 to 3′", jc.linear_edges(0, 3, 10)),
+        ("8 logarithmic, 0.3′ to 3′", jc.log_edges(0.3, 3, 8)),
+    ):
+        grid = field((56, 64), edges)
+        mean, fitted = jc.expected(grid, MODEL, weights), binned(grid, MODEL, weights)
+        row(name, *(shape_error(x, fitted, mean.valid) for x in (mean.naive, mean.correlation)))
+
+
+def single_precision():
+    if (folder := data_folder()) is None:
+        return
+    counts, exposure, background = (
+        folder / f"rosat/{x}.fits.gz" for x in ("counts", "exposure", "background")
+    )
+    data = jc.io.read(counts, exposure=exposure, background=background)
+    exact = data.measure().estimate
+    header("ROSAT, exposure times", "valid in float64", "valid in float32", "difference / peak")
+    for factor in (1.0, 1e8):
+        with jax.enable_x64(False):
+            run = jax.jit(lambda *a: jc.estimate_counts(*a[:3], spurious=a[3]))
+            rough = jax.device_get(
+                run(data.geometry, data.values, data.exposure * factor, data.spurious)
+            )
+        shape = np.asarray(exact.correlation)[rough.valid]
+        difference = rough.correlation[rough.valid].astype(float) * factor**2 - shape + shape.mean()
+        row(factor, exact.valid.sum(), rough.valid.sum(), np.abs(difference).max() / shape.max())
+
+
+def weighting():
+    """Weights are built for MODEL, and judged on another truth."""
+    shape, truth = (14, 16), jc.models.PowerLaw(1.2, 4.0, 1.5)
+    grid, exposure = field(shape, 8, "linear"), vignetted(shape)
+    target = np.asarray(truth(grid.bins.edges) - truth(grid.bins.edges).mean())
+    signal = jax.vmap(jc.simulate.sampler(grid, truth))(
+        jax.random.split(jax.random.key(0), 100_000)
+    )
+    white = np.random.default_rng(0).normal(size=signal.shape)
+    table = {}
+    for level in (0.01, 1.0, 30.0):
+        noise = level / exposure
+        optimised = jc.optimize_weights(grid, MODEL, noise_variance=noise).weights
+        found = {
+            name: (
+                np.trace(jc.covariance(grid, truth, weights, noise_variance=noise)),
+                jc.expected(grid, truth, weights).correlation - target,
+            )
+            for name, weights in (
+                ("uniform", None),
+                ("exposure", exposure),
+                ("optimised", optimised),
+            )
+        }
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            pairs = jc.pair_weights(grid, MODEL, noise_variance=noise, truth=truth)
+        found["pair weights"] = np.trace(pairs.covariance), pairs.bias
+
+        def variogram(values, noise=noise):
+            return jc.variogram(grid, values, exposure, noise_variance=noise).correlation
+
+        draws = jax.lax.map(variogram, signal + white * noise**0.5, batch_size=1000)
+        # The variogram's mean is the least-squares fit over the pairs.
+        fitted = binned(grid, truth, exposure)
+        found["variogram"] = draws.var(axis=0).sum(), fitted - fitted.mean() - target
+        for name, (variance, bias) in found.items():
+            squares = 100 * np.sum(bias**2) / np.sum(target**2)
+            table.setdefault(name, []).append(
+                f"{variance / found['exposure'][0]:.2f}, {squares:.1g}%"
+            )
+    header("variance, squared bias", "noise 0.01", "noise 1", "noise 30")
+    for name, cells in table.items():
+        row(name, *cells)
+
+
+def fitting():
+    grid, noise, fields, stacks = field((14, 16), 10), 0.1, 200, 1000
+    sampler, plan = jc.simulate.sampler(grid, MODEL), jc.prepare(grid, noise_variance=noise)
+
+    def covariance(model):
+        return jc.covariance(grid, model, noise_variance=noise) / fields
+
+    def one_stack(key):
+        first, second = jax.random.split(key)
+        maps = jax.vmap(sampler)(jax.random.split(first, fields))
+        joint = jc.stack(jax.vmap(plan)(maps + noise**0.5 * jax.random.normal(second, maps.shape)))
+        fits = [
+            jc.fit(joint, jc.models.Gaussian(0.7, 3.0), grid, covariance=c)
+            for c in (covariance, None)
+        ]
+        return [(x.model.length, x.errors.length) for x in fits], joint.naive
+
+    fits, naive = jax.lax.map(one_stack, jax.random.split(jax.random.key(0), stacks))
+    x = np.asarray(grid.bins.limits()[1])[1:]
+
+    def curve(r, amplitude, length, offset):
+        return amplitude * np.exp(-0.5 * (r / length) ** 2) + offset
+
+    lengths = np.array([scipy.optimize.curve_fit(curve, x, y[1:], (1, 3, 0))[0][1] for y in naive])
+    header(f"{stacks:,} stacks of {fields} fields", "mean length (true 3.9)", "68% interval covers")
+    names = ("model's covariance", "jackknife covariance", "naive, with a free offset")
+    for name, (found, errors) in zip(names, [*fits, (lengths, lengths.std())], strict=True):
+        mean = f"{np.mean(found):.3f} ± {np.std(found) / stacks**0.5:.3f}"
+        row(name, mean, f"{np.mean(np.abs(found - 3.9) < errors):.1%}")
+
+
+def coverage():
+    """How often the command's error bars hold the ensemble mean, over bins and 300 maps."""
+    edges, shape = jc.linear_edges(0, 33, 10), (24, 24)
+    grid, exposure = jc.Grid(shape, edges), 4 * vignetted(shape)
+    header("24² map", "--errors, 1σ", "--errors, 2σ", "--error-model, 1σ", "--error-model, 2σ")
+    cases = [
+        ("Gaussian", 1.0, 2.0),
+        ("Gaussian", 1.0, 12.0),
+        ("counts", 0.05, 2.0),
+        ("counts", 0.5, 12.0),
+    ]
+    rng = np.random.default_rng(0)
+    for kind, amplitude, length in cases:
+        model, counted = jc.models.Exponential(amplitude, length), kind == "counts"
+        sampler = jc.simulate.sampler(grid, model, 1.0, lognormal=counted)
+        target, scores = jc.expected(grid, model, exposure).correlation, []
+        with tempfile.TemporaryDirectory() as scratch:
+            path, depth, noise = (Path(scratch, f"{name}.npy") for name in "abc")
+            np.save(depth, exposure)
+            np.save(noise, 1 / exposure)
+            options = (
+                {"exposure": depth} if counted else {"weights": depth, "noise_variance": noise}
+            )
+            for key in jax.random.split(jax.random.key(0), 300):
+                rate = np.asarray(sampler(key))
+                np.save(
+                    path,
+                    rng.poisson(rate * exposure) if counted else rng.normal(rate, exposure**-0.5),
+                )
+                data = jc.io.read(path, edges, unit="pix", **options)
+                estimate = data.measure().estimate
+                errors = [
+                    np.diag(error_covariance(data, estimate, m)[0]) ** 0.5 for m in (None, model)
+                ]
+                scores.append(np.abs(estimate.correlation - target) / np.array(errors))
+        shares = [f"{np.mean(np.array(scores)[:, k] < n):.0%}" for k in (0, 1) for n in (1, 2)]
+        row(f"{kind}, amplitude {amplitude:g}, length {length:g}", *shares)

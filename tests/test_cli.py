@@ -1,0 +1,178 @@
+"""The command, and the plots."""
+
+import re
+import subprocess
+import sys
+import time
+
+import jax
+import numpy as np
+import pytest
+from astropy.table import Table
+from cases import case, close
+from files import SHAPE, VALUES, image
+from matplotlib.figure import Figure
+
+import jaxcorr as jc
+from jaxcorr.cli import main, terminal
+
+
+@pytest.fixture(autouse=True)
+def in_a_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def run(line):
+    try:
+        return main(line.split())
+    except SystemExit as stop:
+        return stop.code
+
+
+def test_counts_to_table_and_plot(capsys):
+    counts, exposure = np.abs(VALUES * 5).round().astype(">i2"), np.maximum(VALUES + 1.5, 0)
+    image("n.fits", counts, OBJECT=r"$\broken{ <b>")
+    image("e.fits", exposure, BUNIT="s")
+    line = "estimate n.fits --exposure e.fits --background 0.1 --bins 5 --unit arcmin"
+    assert run(f"{line} -o out.ecsv --plot out.png") == 0
+    table = Table.read("out.ecsv")
+    grid = jc.Grid(SHAPE, [*table["lower"], table["upper"][-1]], spacing=(1.2, 0.6))
+    close(
+        table["correlation"], jc.estimate_counts(grid, counts, exposure, spurious=0.1).correlation
+    )
+    assert (
+        table["correlation"].unit == "ct2 / s2"
+        and "Separations in arcmin" in capsys.readouterr().out
+    )
+    with open("out.png", "rb") as stream:
+        assert stream.read(4) == b"\x89PNG"
+
+
+def test_stack_and_cross(capsys):
+    grid, fields = jc.Grid(SHAPE, [0, 0.05, 0.1, 0.3], spacing=(0.02, 0.01)), []
+    for k in range(3):
+        image(f"{k}.fits", VALUES ** (k + 1))
+        assert run(f"estimate {k}.fits --cross 0.fits --edges 0,0.05,0.1,0.3 -o {k}.ecsv") == 0
+        fields.append(jc.estimate_cross(grid, VALUES ** (k + 1), VALUES))
+    assert run("stack 0.ecsv 1.ecsv 2.ecsv --weights 1,2,3 -o all.csv") == 0
+    table, joint = Table.read("all.csv"), jc.stack(fields, [1, 2, 3])
+    close([table["correlation"], table["error"]], [joint.correlation, joint.error])
+    assert "jackknife over 3 fields" in capsys.readouterr().out
+
+
+@pytest.mark.slow
+def test_error_bars_for_a_given_model_state_their_assumption(capsys):
+    image("map.fits")
+    options = "--log --bins 4 --noise-variance 0.5 --error-model exponential:1,0.05"
+    assert run(f"estimate map.fits {options} -o out.ecsv") == 0
+    table = Table.read("out.ecsv")
+    grid = jc.Grid(SHAPE, table.meta["settings"]["edges"], spacing=(0.02, 0.01))
+    covariance = jc.covariance(grid, jc.models.Exponential(1, 0.05), noise_variance=0.5)
+    close(table["error"], np.sqrt(np.diag(covariance)))
+    assert "assuming a homogeneous Gaussian field" in capsys.readouterr().out
+
+
+@pytest.mark.slow
+def test_fitted_error_bars_cover():
+    from jaxcorr.cli.error_bars import error_covariance
+
+    grid, model = jc.Grid((20, 20), np.linspace(0, 27, 9)), jc.models.Exponential(1.0, 1.5)
+    r = np.asarray(grid.separations())
+    maps = np.random.default_rng(0).multivariate_normal(np.zeros(400), model(r) + np.eye(400), 150)
+    target, inside = jc.expected(grid, lambda r: model(r) + (r == 0)).correlation, []
+    for values in maps:
+        np.save("map.npy", values.reshape(20, 20))
+        data = jc.io.read("map.npy", grid.bins.edges, unit="pix")
+        estimate = data.measure().estimate
+        estimate = estimate.with_covariance(error_covariance(data, estimate, None)[0])
+        inside.append(np.mean(np.abs(estimate.correlation - target) < estimate.error))
+    assert abs(np.mean(inside) - 0.683) < 4 * np.std(inside) / np.sqrt(150)
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("", "required"),
+        ("estimate absent.fits", "not a file"),
+        ("estimate map.fits --exposure absent.fits", "not a file"),
+        ("estimate map.fits --counts", "counts is negative"),
+        ("estimate map.fits --background 1", "--exposure"),
+        ("estimate map.fits --bins 0", "at least 1"),
+        ("estimate map.fits --bins many", "invalid int"),
+        ("estimate map.fits --max-sep -1", "lower < upper"),
+        ("estimate map.fits --edges 0,2,1", "increasing"),
+        ("estimate map.fits --unit parrots", "not a unit"),
+        ("estimate map.fits --energy 1 2", "not an event list"),
+        ("estimate map.fits --error-model cubic:1", "Cannot read the model"),
+        ("estimate map.fits -o map.fits", "never overwritten"),
+        ("estimate map.fits[0] --plot map.fits", "never overwritten|Cannot plot"),
+        ("estimate map.fits[0] -o map.fits", "never overwritten"),
+        ("estimate map.fits -o nowhere/out.ecsv", "does not exist"),
+        ("estimate map.fits -o x.png --plot x.png", "same name"),
+        ("stack map.fits", "not a whole jaxcorr result"),
+        ("stack absent.ecsv", "absent.ecsv"),
+    ],
+)
+def test_a_mistake_gives_one_line(line, message, capsys):
+    image("map.fits")
+    assert run(line) in (1, 2)
+    (error,) = capsys.readouterr().err.splitlines()
+    assert re.match(f"jaxcorr: error: .*({message})", error)
+
+
+def test_a_missing_extra_says_what_to_install():
+    code = "import sys; sys.modules['astropy'] = None; from jaxcorr.cli import main; "
+    code += "sys.exit(main(['estimate', 'map.fits']))"
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert done.returncode == 1 and "jaxcorr[cli]" in done.stderr and done.stderr.count("\n") == 1
+
+
+def test_long_work_shows_progress(monkeypatch, capsys):
+    monkeypatch.setattr(terminal, "PATIENCE", 0.0)
+    shown = ""
+    with terminal.working("summing"):
+        for _ in range(1000):
+            time.sleep(0.01)
+            if shown := capsys.readouterr().err:
+                break
+    assert "summing" in shown
+
+
+@pytest.mark.slow
+def test_demo(capsys):
+    assert run("demo --plot demo.png") == 0
+    naive, reconstructed = map(float, re.findall(r"([\d.]+)%", capsys.readouterr().out))
+    assert naive > 25 and reconstructed < 3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "line",
+    [
+        "rosat/counts.fits.gz --exposure rosat/exposure.fits.gz --background rosat/background.fits.gz",
+        "chandra/counts.fits --counts --rebin 4 --log --errors",
+        "wmap/w_band_masked.fits --rebin 2 --errors",
+        "wmap/v_band.fits --mask wmap/mask.fits --cross wmap/w_band.fits",
+    ],
+)
+def test_real_observations(data, line):
+    words = [str(data / word) if "/" in word else word for word in line.split()]
+    assert main(["estimate", *words, "-o", "out.ecsv", "--plot", "out.png"]) == 0
+    result = jc.io.load("out.ecsv").estimate
+    assert result.valid.sum() >= 10 and np.argmax(result.correlation) < 2
+
+
+def test_plots_draw_the_numbers_on_the_axes_given():
+    c, axes = case("grid1"), Figure().subplots(1, 4)
+    result = jc.estimate(c.geometry, c.values, c.weights).with_covariance(np.eye(6))
+    assert jc.plot.estimate(result, axes[0], unit="$\\broken{$") is axes[0]
+    shown = axes[0].containers[0].lines[0].get_ydata()
+    np.testing.assert_array_equal(np.float64(shown), np.where(c.valid, result.correlation, np.nan))
+    jc.plot.bias_matrix([[0.5, -0.5], [-1, 1]], axes[1], subtract_identity=True)
+    close(axes[1].images[0].get_array(), [[-0.5, -0.5], [-1, 0]])
+    ensemble = jc.simulate.ensemble(jax.random.key(0), lambda k: jax.random.normal(k, (3,)), 20)
+    jc.plot.bands([1, 2, 3], ensemble, axes[2])
+    assert [band.get_label() for band in axes[2].collections] == ["95% of maps", "68% of maps"]
+    jc.plot.weights([[1, 0], [2, 3]], axes[3])
+    assert axes[3].images[0].get_array().mask.tolist() == [[False, True], [False, False]]
+    axes[0].figure.savefig("all.png")

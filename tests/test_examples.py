@@ -1,0 +1,47 @@
+"""Every example, at a small size, and all the code in the manual."""
+
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from files import table
+
+ROOT = Path(__file__).parents[1]
+EXAMPLES = sorted(set(ROOT.glob("examples/*.py")) - {ROOT / "examples/common.py"})
+PAGES = [
+    page
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    if "```python" in page.read_text()
+]
+pytestmark = pytest.mark.slow
+
+
+@pytest.mark.parametrize("example", EXAMPLES, ids=lambda path: path.stem)
+def test_example(example, tmp_path, plain_environment):
+    files = []
+    if example.stem == "healpix_map":
+        header = {"PIXTYPE": "HEALPIX", "ORDERING": "RING", "NSIDE": 4}
+        maps = {
+            "map": np.random.default_rng(0).normal(size=192),
+            "mask": 1.0 * (np.arange(192) > 40),
+        }
+        files = [table(tmp_path / name, header, T=values) for name, values in maps.items()]
+    command = [sys.executable, example, *files, "--quick", "--output", tmp_path]
+    done = subprocess.run(command, env=plain_environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert not re.search(r"\bnan\b", done.stdout)
+    assert len(list(tmp_path.glob("*.png"))) == (5 if example.stem == "paper_figures" else 1)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.stem)
+def test_manual(page, tmp_path, plain_environment):
+    code = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
+    command = [sys.executable, "-c", code]
+    done = subprocess.run(
+        command, cwd=tmp_path, env=plain_environment, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    assert not re.search(r"\bnan\b", done.stdout)

@@ -1,0 +1,100 @@
+"""Saved results."""
+
+import dataclasses
+import os
+from pathlib import Path
+
+import jax
+import numpy as np
+import oracle
+import pytest
+from astropy.table import Table
+from cases import close
+from files import SHAPE, VALUES, image
+
+import jaxcorr as jc
+
+EDGES = [0, 0.005, 0.008, 0.05, 0.1, 0.3]
+
+
+@pytest.fixture
+def result(tmp_path):
+    measured = jc.io.read(image(tmp_path / "map.fits", BUNIT="K"), EDGES).measure()
+    return dataclasses.replace(measured, estimate=measured.estimate.with_covariance(np.eye(5)))
+
+
+@pytest.mark.parametrize("suffix", ["ecsv", "fits"])
+def test_results_reload_exactly_and_open_as_tables(tmp_path, result, suffix):
+    path = tmp_path / f"out.{suffix}"
+    jc.io.save(path, result)
+    loaded = jc.io.load(path)
+    jax.tree.map(np.testing.assert_array_equal, loaded.estimate, result.estimate)
+    assert (loaded.unit, loaded.value_unit, loaded.settings) == ("deg", "K", result.settings)
+    table = Table.read(path)
+    assert (table["upper"].unit, table["error"].unit) == ("deg", "K2")
+    assert list(table["upper"]) == EDGES[1:] and list(table["correlation"].mask) == [0, 1, 0, 0, 0]
+
+
+def test_a_version_1_file_opens_and_stacks():
+    saved = jc.io.load(Path(__file__).with_name("version1.ecsv"))
+    # The file holds the map (i² mod 7) of shape (4, 5), with weights 1 + i.
+    d = oracle.membership(oracle.euclidean(oracle.grid_positions((4, 5))), [0, 1, 2, 3, 5])
+    values, weights = np.arange(20.0) ** 2 % 7, 1 + np.arange(20.0)
+    shape = oracle.solve(oracle.bias_matrix(d, weights), oracle.naive(d, values, weights))
+    close(saved.estimate.correlation, shape)
+    close(jc.io.stack([saved, saved]).estimate.correlation, shape)
+    close(saved._fields[0].weights.ravel(), weights)
+
+
+@pytest.mark.slow
+def test_a_saved_stack_can_be_fitted(tmp_path):
+    model, paths = jc.models.Exponential(2.0, 0.07), []
+    for k, scale in enumerate((0.01, 0.02)):
+        data = jc.io.read(image(tmp_path / f"{k}.fits", CDELT1=scale), EDGES, weights=1 + k)
+        mean = jc.expected(data.geometry, model, data.weights)
+        paths.append(tmp_path / f"{k}.ecsv")
+        jc.io.save(paths[-1], dataclasses.replace(data.measure(), estimate=mean))
+    jc.io.save(tmp_path / "all.ecsv", jc.io.stack([jc.io.load(path) for path in paths], [3, 1]))
+    start = jc.models.Exponential(1.0, 0.1)
+    fit = jc.io.load(tmp_path / "all.ecsv").fit(start, covariance=1e-4 * np.eye(5))
+    np.testing.assert_allclose([fit.model.amplitude, fit.model.length], [2, 0.07], rtol=1e-6)
+
+
+def test_rates_from_different_pixel_sizes_are_put_on_one_scale(tmp_path):
+    paths = [
+        image(tmp_path / f"{k}.fits", np.full(SHAPE, 5 * k**2), CDELT1=0.01 * k, CDELT2=0.01 * k)
+        for k in (1, 2)
+    ]
+    results = [jc.io.read(path, EDGES, exposure=1).measure() for path in paths]
+    close(jc.io.stack(results).estimate.mean, 5)
+    with pytest.raises(ValueError, match="same units"):
+        jc.io.stack([results[0], dataclasses.replace(results[1], unit="arcmin")])
+
+
+def test_nothing_is_lost(tmp_path, result, monkeypatch):
+    os.link(tmp_path / "map.fits", tmp_path / "alias.ecsv")
+    with pytest.raises(ValueError, match="never overwritten"):
+        jc.io.save(tmp_path / "alias.ecsv", result)
+    close(jc.io.read(tmp_path / "map.fits").values, VALUES)
+
+    def full_disk(_):
+        raise OSError("No space left on device")
+
+    (tmp_path / "old.ecsv").write_text("old")
+    monkeypatch.setattr(os, "fsync", full_disk)
+    with pytest.raises(OSError, match="No space"):
+        jc.io.save(tmp_path / "old.ecsv", result)
+    assert (tmp_path / "old.ecsv").read_text() == "old" and len(list(tmp_path.iterdir())) == 3
+
+
+def test_damaged_and_newer_files_are_refused(tmp_path, result, monkeypatch):
+    path = tmp_path / "out.ecsv"
+    jc.io.save(path, result)
+    path.write_bytes(path.read_bytes()[:-300])
+    with pytest.raises(ValueError, match="not a whole jaxcorr result"):
+        jc.io.load(path)
+    with monkeypatch.context() as patch:
+        patch.setattr("jaxcorr.io.archive.FORMAT_VERSION", 2)
+        jc.io.save(path, result)
+    with pytest.raises(ValueError, match="format version 2.*upgrade"):
+        jc.io.load(path)
