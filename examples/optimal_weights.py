@@ -12,8 +12,8 @@ grid = jc.Grid(
     shape, jc.linear_edges(0, 8 / shape[1] * (shape[1] - 1) * 1.33, 10), spacing=8 / shape[1]
 )
 model, exposure = jc.models.Gaussian(1.0, 3.9), vignetted(shape)
-noise = 0.05 / exposure
-best = jc.optimize_weights(grid, model, noise_variance=noise, steps=3 if args.quick else 40)
+noise = 0.02 / exposure
+best = jc.optimize_weights(grid, model, noise_variance=noise, steps=3 if args.quick else None)
 
 first, second = jax.random.split(jax.random.key(0))
 maps = jax.vmap(jc.simulate.sampler(grid, model))(

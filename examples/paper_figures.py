@@ -66,9 +66,8 @@ def draw_reconstruction(runs, name):
     finish(ax, name, f"Reconstruction, {runs.count:,} maps")
     for entry, found in (("shape", runs.mean["shape"]), ("naive", runs.mean["naive"])):
         off = found - found[valid].mean() - exact.correlation / mean**2
-        print(
-            f"  {entry}: at most {np.abs(off[valid] / runs.error[entry][valid]).max():.1f} sigma off"
-        )
+        worst = np.abs(off[valid] / runs.error[entry][valid]).max()
+        print(f"  {entry}: at most {worst:.1f} standard errors from the exact expectation")
 
 
 tools = jc.simulate.sampler(grid, model, mean), jc.prepare(grid, exposure)

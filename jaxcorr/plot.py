@@ -61,6 +61,7 @@ def bias_matrix(matrix: ArrayLike, ax: Any = None, *, subtract_identity: bool = 
     reach = np.nanmax(np.abs(matrix), initial=0) or 1
     image = ax.imshow(matrix, cmap="RdBu_r", vmin=-reach, vmax=reach)
     ax.figure.colorbar(image, ax=ax, label="M − I" if subtract_identity else "M")
+    ax.locator_params(integer=True)
     _label(ax, "bin of the true C", "bin of the naive estimate")
     return ax
 

@@ -64,7 +64,7 @@ def optimize_weights(
     parameter: str | None = None,
     objective: Callable[[Array], Array] | None = None,
     optimizer: Any = None,
-    steps: int = 40,
+    steps: int | None = None,
     smoothing: float | None = None,
     key: Array | None = None,
 ) -> OptimizedWeights:
@@ -85,7 +85,7 @@ def optimize_weights(
         parameter: Instead minimise the variance of this parameter of `model`, the rest being free.
         objective: Instead minimise this function of the covariance matrix.
         optimizer: Any optax optimiser; L-BFGS by default.
-        steps: The most steps to take.
+        steps: The most steps to take; by default 80 up to 512 samples, and 40 beyond.
         smoothing: The weights change by a factor that is smooth on this scale. By default 0 up
             to 1,024 samples, and 1/40 of the field's extent beyond.
         key: Seeds the probes that stand in for the exact covariance beyond 1,024 samples. The
@@ -110,14 +110,14 @@ def optimize_weights(
         raise ValueError(f"smoothing must be a length, zero or more, but got {smoothing}.")
     smooth = not exact if smoothing is None else smoothing > 0
     optimizer = optax.with_extra_args_support(optax.lbfgs() if optimizer is None else optimizer)
-    steps = whole_number("steps", steps)
+    most = (80 if geometry.size <= 512 else 40) if steps is None else whole_number("steps", steps)
 
     @jax.jit
     def run(geometry: Geometry, assumed: Assumptions, key: Array) -> OptimizedWeights:
         geometry = geometry.cached(assumed.field.weights.dtype)
         scale = (smoothing or geometry.extent / 40) if smooth else None
         keys = None if exact else jax.random.split(key)
-        return _optimize(geometry, assumed, goal, scale, keys, optimizer, steps)
+        return _optimize(geometry, assumed, goal, scale, keys, optimizer, most)
 
     result = run(geometry, assumed, jax.random.key(0) if key is None else key)
     if not is_traced(result) and not np.isfinite(result.gain):

@@ -32,6 +32,11 @@ def looks_like_data(cell: str) -> bool:
     return bool(cell.lower() in MISSING or NUMBER.fullmatch(cell) or is_date)
 
 
+def is_text(cells: list[str]) -> bool:
+    """Whether no cell holds a number or a date."""
+    return not any(cell and cell.lower() not in MISSING and looks_like_data(cell) for cell in cells)
+
+
 def parse_column(cells: list[str], where: Callable[[int], str]) -> tuple[np.ndarray, bool]:
     """The column as floats with NaN for gaps, and whether they are dates, in days.
 

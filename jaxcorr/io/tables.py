@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from astropy import units
 
-from jaxcorr.io.cells import parse_column
+from jaxcorr.io.cells import is_text, parse_column
 from jaxcorr.io.samples import Samples, Sampling, Selection, parse_unit, plain
 from jaxcorr.io.text import decode, split_table
 
@@ -27,6 +27,7 @@ class Column(NamedTuple):
     name: str
     unit: str
     parse: Callable[[], tuple[np.ndarray, bool]]
+    is_text: bool = False  # Names or remarks, with no number or date in any row.
 
     @property
     def key(self) -> str:
@@ -51,7 +52,7 @@ def read_text_table(path: str, content: bytes, selection: Selection, extra: set[
         return f"Line {lines[row]} of {path}"
 
     columns = [
-        Column(plain(name), "", lambda each=each: parse_column(each, where))  # type: ignore[misc]
+        Column(plain(name), "", lambda each=each: parse_column(each, where), is_text(each))  # type: ignore[misc]
         for name, each in zip(names, cells, strict=True)
         if name or any(each)
     ]
@@ -83,7 +84,8 @@ def read_table(path: str, table: Any, selection: Selection, extra: set[str]) -> 
             return parse_column(cells.astype(str).filled("").tolist(), where)
 
         unit = getattr(data, "unit", None)
-        return Column(plain(name), "" if unit is None else plain(unit.to_string()), parse)
+        wordy = np.asarray(data).dtype.kind in "SU" and is_text(np.ravel(data).astype(str).tolist())
+        return Column(plain(name), "" if unit is None else plain(unit.to_string()), parse, wordy)
 
     return _samples(path, [column(name) for name in table.colnames], selection, extra, where)
 
@@ -105,6 +107,8 @@ def _roles(path: str, columns: list[Column], selection: Selection, extra: set[st
     value = None if selection.column is None else _find(path, columns, selection.column)
     taken = [value, *(_find(path, columns, name) for name in extra)]
     free = [c for c in columns if not any(c is other for other in taken)]
+    if len(free) > 2:
+        free = [c for c in free if not c.is_text]
     by_key = {c.key: c for c in free}
     needed = value is None
     if selection.positions is not None:

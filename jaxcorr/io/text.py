@@ -16,6 +16,8 @@ MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 SAMPLE_LINES = 200
+# Spreadsheets' errors, such as #DIV/0!, are cells and not comments.
+COMMENT = re.compile(r'\s*"?(#(?!N/A|[A-Z/0]+[!?])|sep=)')
 
 
 class TextTable(NamedTuple):
@@ -86,7 +88,7 @@ def _header(candidates: list[list[str]], width: int, delimiter: str) -> list[str
 def split_table(path: str, text: str) -> TextTable:
     """Find the delimiter, skip titles and comments, and find the header if there is one."""
     numbered = [(n, line) for n, line in enumerate(text.splitlines(), 1) if line.strip()]
-    comments = {n: line for n, line in numbered if re.match(r'\s*"?(#|sep=)', line)}
+    comments = {n: line for n, line in numbered if COMMENT.match(line)}
     body = [(n, re.sub(r"\s#\s.*", "", line)) for n, line in numbered if n not in comments]
     try:
         delimiter = _delimiter([line for _, line in body])
