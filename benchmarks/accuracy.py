@@ -129,7 +129,7 @@ def weighting():
         for name, (variance, bias) in found.items():
             squares = 100 * np.sum(bias**2) / np.sum(target**2)
             table.setdefault(name, []).append(
-                f"{variance / found['exposure'][0]:.2f}, {squares:.1g}%"
+                f"{variance / found['exposure'][0]:.2f}, {squares:.2f}%"
             )
     header("variance, squared bias", "noise 0.01", "noise 1", "noise 30")
     for name, cells in table.items():

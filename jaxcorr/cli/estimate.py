@@ -28,7 +28,7 @@ def run(options: argparse.Namespace) -> None:
     check_outputs(options, observation._inputs)
     with working(f"summing the pairs of {observation.geometry.size:,} samples"):
         result = observation.measure()
-        jax.block_until_ready(result.estimate)
+        result = dataclasses.replace(result, estimate=jax.device_get(result.estimate))
     if wants_errors:
         with working("computing error bars"):
             covariance, assumption = error_covariance(observation, result.estimate, model)

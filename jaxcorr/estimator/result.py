@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -60,9 +61,7 @@ class Estimate:
     @property
     def w(self) -> Array:
         """The dimensionless shape C/μ², or C/(μ_a μ_b) for a cross-correlation."""
-        means = self._sums.means
-        once = divide(self.correlation, means[..., :1], self.valid)
-        return nan_unless(jnp.isfinite(self.correlation), divide(once, means[..., 1:], self.valid))
+        return _dimensionless(self.correlation, self._sums.means, self.valid)
 
     @property
     def means(self) -> Array:
@@ -106,6 +105,12 @@ class Estimate:
             cells = [f"{c[row]:.5g}" if valid or k < 3 else "--" for k, c in enumerate(columns)]
             lines.append("".join(f"{cell:>13}" for cell in cells))
         return "\n".join([*lines, f"mean {float(self.mean):.6g}"])
+
+
+@jax.jit
+def _dimensionless(correlation: Array, means: Array, valid: Array) -> Array:
+    means = jnp.where(valid[..., None], means[..., None, :], 1)
+    return correlation / means[..., 0] / means[..., 1]
 
 
 def make_sums(response: Response, naive: Array, noise: Array | float, *means: Array) -> Sums:

@@ -4,8 +4,9 @@ Weights α are scaled to sum to one, so S drops out of every formula. Terms are 
 pairs, n_p times the paper's averages, because sums from several fields add.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -15,7 +16,7 @@ from jaxcorr.estimator.inputs import Field
 from jaxcorr.geometry.base import Geometry
 
 # G is summed over this many samples at a time, which spares a second copy of K.
-GRAM_BLOCK = 2**21
+GRAM_BLOCK = 2**13
 
 
 class Response(NamedTuple):
@@ -44,6 +45,7 @@ def normalise(geometry: Geometry, weights: Array) -> tuple[Array, Array]:
     return weights / total, largest * total
 
 
+@jax.custom_jvp
 def _gram(neighbours: Array, weights: Array) -> Array:
     """G_pq = Σ_i α_i K_ip K_iq."""
 
@@ -54,8 +56,17 @@ def _gram(neighbours: Array, weights: Array) -> Array:
     blocks, rest = divmod(len(weights), GRAM_BLOCK)
     total = part(blocks * GRAM_BLOCK, rest)
     if blocks:
-        total += lax.map(lambda k: part(k * GRAM_BLOCK, GRAM_BLOCK), jnp.arange(blocks)).sum(0)
+        starts = jnp.arange(blocks) * GRAM_BLOCK
+        total, _ = lax.scan(lambda total, k: (total + part(k, GRAM_BLOCK), None), total, starts)
     return total
+
+
+@_gram.defjvp
+def _gram_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    # In reverse mode, each block of the loop above would pass over all of K.
+    neighbours, weights = primals
+    half = matmul(tangents[0] * weights + neighbours * (tangents[1] / 2), neighbours.T)
+    return _gram(neighbours, weights), half + half.T
 
 
 def response(
