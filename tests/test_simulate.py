@@ -25,6 +25,9 @@ def check_covariance(maps, r, model, mean=0.0):
     """Products and squared differences against a corner: large and small scales."""
     maps = np.asarray(maps, float).reshape(len(maps), -1) - mean
     columns = np.unique(np.geomspace(1, maps.shape[1] - 1, 12).astype(int))
+    same_place = r[0, columns] == 0
+    np.testing.assert_allclose(maps[:, columns[same_place]] - maps[:, :1], 0, atol=1e-5)
+    columns = columns[~same_place]
     variance, covariance = float(model(0.0)), np.asarray(model(r[0, columns]), float)
     assert sigmas(maps[:, columns], 0) < 4.5
     assert sigmas(maps[:, :1] * maps[:, columns], covariance) < 4.5
@@ -61,7 +64,10 @@ def test_other_geometries_and_a_plain_function(name):
 
 def test_lognormal_in_float32_at_a_tiny_rate(float32):
     mean = 4.3e-9
-    model = Gaussian(0.25 * mean**2, 24.0)
+
+    def model(r):  # Some log-normal field has exactly this C; none has a Gaussian one.
+        return mean**2 * jnp.expm1(Gaussian(0.22, 24.0)(r))
+
     run = jax.jit(jax.vmap(lambda key: jc.simulate.lognormal(key, GRID, model, mean)))
     maps = run(jax.random.split(KEY, 8000))
     assert maps.dtype == np.float32 and (maps > 0).all()
