@@ -3,10 +3,11 @@
 import itertools
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import oracle
 import pytest
-from cases import MAIN, case, close, sigmas, vignetted
+from cases import MAIN, case, close, sigmas, slow_but, vignetted
 
 import jaxcorr as jc
 
@@ -85,7 +86,10 @@ def test_covariances_match_monte_carlo_at_half_a_count_a_pixel():
     assert sigmas(products(draws), np.ravel(gaussian)) < 4
 
 
-@pytest.mark.parametrize("name", ["grid2", pytest.param("sphere_linear", marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "name",
+    slow_but(["grid2", "grid3", "grid_cylinder", "grid_linear_hidden", "sphere_linear"], "grid2"),
+)
 def test_stochastic_covariance_knows_its_accuracy(name):
     c = case(name)
     exact = np.diag(jc.covariance(c.geometry, c.model, c.weights, noise_variance=c.spurious))
@@ -99,7 +103,40 @@ def test_stochastic_covariance_knows_its_accuracy(name):
     variances = np.array([np.diag(result.covariance) for result in results])
     assert sigmas(variances, exact) < 4
     claimed = np.sqrt(np.mean([result.accuracy**2 for result in results], axis=0))
-    np.testing.assert_allclose(np.sqrt(variances / exact).std(axis=0), claimed, rtol=0.3)
+    np.testing.assert_allclose(np.sqrt(variances).std(axis=0), claimed * exact**0.5, rtol=0.3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("cache", [0, 2**24])
+def test_stochastic_error_bars_are_within_5_percent_at_any_length(cache, monkeypatch):
+    monkeypatch.setattr("jaxcorr.geometry.grid.CACHE_ENTRIES", cache)
+    shape = (32, 31 if cache else 30)  # Unequal, so that each path is compiled.
+    grid, exposure = jc.Grid(shape, np.linspace(0, 43, 17)), vignetted(shape)
+    for length in (0.5, 2.5, 15.0, 120.0):
+        arguments = (grid, jc.models.Gaussian(1.0, length), exposure)
+        exact = jc.covariance(*arguments, noise_variance=1e-3)
+        result = jc.stochastic_covariance(jax.random.key(0), *arguments, noise_variance=1e-3)
+        ratio = np.sqrt(np.diag(result.covariance) / np.diag(exact))
+        assert (np.abs(ratio - 1) < 4 * result.accuracy).all() and result.accuracy.max() < 0.05
+
+
+@pytest.mark.slow
+def test_stochastic_covariance_has_unbiased_gradients():
+    c = case("grid2")
+
+    def gradient(function):
+        def total(x):
+            model, weights = jc.models.Exponential(1.0, x[0]), (c.weights + 0.1) ** x[1]
+            return jnp.trace(function(c.geometry, model, weights, noise_variance=x[2]))
+
+        return jax.grad(total)(jnp.array([2.0, 1.0, 0.3]))
+
+    draws = jax.lax.map(
+        lambda key: gradient(lambda *a, **k: jc.stochastic_covariance(key, *a, **k, probes=3)[0]),
+        jax.random.split(jax.random.key(0), 200),
+    )
+    exact = gradient(jc.covariance)
+    assert sigmas(draws, exact) < 4 < sigmas(draws, 0.9 * exact)
 
 
 @pytest.mark.slow

@@ -99,6 +99,19 @@ def test_probes_and_smooth_weights_on_a_larger_map(float32):
     assert result.gain == pytest.approx(1 - after / before, abs=0.02) and result.gain > 0.2
 
 
+@pytest.mark.slow
+def test_a_search_that_fits_its_own_probes_is_not_believed():
+    shape = (36, 40)
+    grid, model = jc.Grid(shape, np.linspace(0, 53, 17)), jc.models.Gaussian(1.0, 1.5)
+    exposure = vignetted(shape)
+    result = jc.optimize_weights(grid, model, noise_variance=0.1 / exposure)
+    before, after = (
+        np.trace(jc.covariance(grid, model, weights, noise_variance=0.1 / exposure))
+        for weights in (exposure, result.weights)
+    )
+    assert after <= before * (1 + 1e-9) and result.gain < 1 - result.history[-1] - 0.1
+
+
 def test_pair_weights_report_the_bias_and_variance_that_simulations_show():
     grid = jc.Grid(SHAPE, np.linspace(0, 14.3, 9), basis="linear")
     truth, noise = jc.models.PowerLaw(1.2, 5.0, 1.5), 0.5 / EXPOSURE

@@ -102,13 +102,11 @@ class Torus(NamedTuple):
             corner = mirror(corner, length, axis)
         return corner
 
-    def power(self, a: Array, b: Array | None) -> Array:
-        """The cross power of two maps, summed over mirror images onto the corner.
+    def power(self, first: Array, second: Array) -> Array:
+        """The cross power of two maps' spectra, summed over mirror images onto the corner.
 
         By Parseval, its dot product with `even_forward(k)` is Σ_ij k(i − j) a_i b_j.
         """
-        first = self.forward(a)
-        second = first if b is None else self.forward(b)
         power = first.real * second.real + first.imag * second.imag
         for axis, _ in self._full_axes():
             power = _fold(power, axis)
@@ -123,8 +121,8 @@ class Torus(NamedTuple):
             counts = counts * along(mirror_counts(length), axis, len(self.shape))
         return counts
 
-    def lag_products(self, a: Array, b: Array | None) -> Array:
-        """Σ a_i b_j over the pairs at each lag of the corner and its mirror images."""
-        counts = self.multiplicity(a.dtype)
-        power = self.power(a, b) / jnp.moveaxis(counts, 0, -1)
+    def lag_products(self, power: Array) -> Array:
+        """From `power`, Σ a_i b_j over the pairs at each lag of the corner and its mirrors."""
+        counts = self.multiplicity(power.dtype)
+        power = power / jnp.moveaxis(counts, 0, -1)
         return self.even_inverse(power) * (counts * float(self.volume))

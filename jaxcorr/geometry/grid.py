@@ -154,10 +154,13 @@ class Grid(Geometry):
 
         return lax.map(one_bin, jnp.arange(self.bins.count))
 
+    def on_lags(self, kernel: Kernel, dtype: Any) -> Array:
+        """A kernel on the torus's corner of lags; level beyond the longest that a pair has."""
+        return kernel(self._lags()[0]).astype(dtype)
+
     def convolve(self, a: Array, kernel: Kernel) -> Array:
         torus = self.torus
-        separation, _, occurs = self._lags()
-        spectrum = torus.even_forward(jnp.where(occurs, kernel(separation).astype(a.dtype), 0))
+        spectrum = torus.even_forward(self.on_lags(kernel, a.dtype))
 
         def one_row(row: Array) -> Array:
             product = torus.forward(row.reshape(self.shape)) * torus.unfold(spectrum)
@@ -168,16 +171,36 @@ class Grid(Geometry):
     def pair_sums(self, a: Array, b: Array | None = None, kernel: Kernel | None = None) -> Array:
         if kernel is not None or self.spectra is None:
             return super().pair_sums(a, b, kernel)
-        power = self.torus.power(*self._as_maps(a, b)).ravel()
+        power = self._power(a, b).ravel()
         return matmul(self.spectra.reshape(self.bins.count, -1).astype(a.dtype), power)
 
-    def _as_maps(self, a: Array, b: Array | None) -> tuple[Array, Array | None]:
-        return a.reshape(self.shape), None if b is None else b.reshape(self.shape)
+    def sums_between(self, rows: Array) -> Array:
+        """`pair_sums` of every two different rows, with one transform a row: (pairs, bins)."""
+        torus = self.torus
+        spectra = lax.map(lambda row: torus.forward(row.reshape(self.shape)), rows)
+        pairs = jnp.asarray(np.triu_indices(len(rows), 1)).T
+
+        def power(pair: Array) -> Array:
+            return torus.power(spectra[pair[0]], spectra[pair[1]])
+
+        if self.spectra is None:
+            return lax.map(lambda pair: self._reduce_power(self.bins.sums, power(pair)), pairs)
+        # On a CPU the product is five times as fast if the transpose is not folded into it.
+        rings = lax.optimization_barrier(self.spectra.reshape(self.bins.count, -1).T)
+        return matmul(jax.vmap(power)(pairs).reshape(len(pairs), -1), rings.astype(rows.dtype))
+
+    def _power(self, a: Array, b: Array | None) -> Array:
+        first = self.torus.forward(a.reshape(self.shape))
+        second = first if b is None else self.torus.forward(b.reshape(self.shape))
+        return self.torus.power(first, second)
 
     def _reduce_pairs(
         self, reducer: Reducer, a: Array, b: Array | None, kernel: Kernel | None
     ) -> Array:
-        return self._reduce_lags(reducer, self.torus.lag_products(*self._as_maps(a, b)), kernel)
+        return self._reduce_power(reducer, self._power(a, b), kernel)
+
+    def _reduce_power(self, reducer: Reducer, power: Array, kernel: Kernel | None = None) -> Array:
+        return self._reduce_lags(reducer, self.torus.lag_products(power), kernel)
 
     def _reduce_lags(self, reducer: Reducer, products: Array, kernel: Kernel | None) -> Array:
         separation, same, occurs = self._lags()

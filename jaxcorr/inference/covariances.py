@@ -16,6 +16,7 @@ from jaxcorr._limits import require_memory
 from jaxcorr.estimator.solve import solver
 from jaxcorr.estimator.terms import Coupling, couple, normalise
 from jaxcorr.geometry.base import Geometry, Kernel
+from jaxcorr.geometry.grid import Grid
 from jaxcorr.inference.moments import (
     Assumptions,
     assume_counts,
@@ -31,6 +32,9 @@ from jaxcorr.inference.traces import (
     probed_traces,
     require_dense,
 )
+
+# On a grid, each probe brings this many groups of random fields.
+GROUPS_PER_PROBE = 5
 
 
 class StochasticCovariance(NamedTuple):
@@ -79,16 +83,17 @@ def scaled_covariance(coupling: Coupling, assumed: Assumptions, probes: Probes |
 
 
 def probes_for(
-    key: Array, geometry: Geometry, assumed: Assumptions, modes: int, signs: int
+    key: Array, geometry: Geometry, assumed: Assumptions, modes: int, samples: int
 ) -> Probes:
     """Probes suited to the assumed field and its weights."""
     alpha, _ = normalise(geometry, assumed.field.weights)
-    return draw_probes(key, geometry, alpha, moments(assumed, alpha), modes, signs)
+    return draw_probes(key, geometry, alpha, moments(assumed, alpha), modes, samples)
 
 
 def require_probed(geometry: Geometry, assumed: Assumptions, probes: int) -> None:
     """Refuse a stochastic covariance that would not fit in memory."""
     rows = (10 if assumed.mean is None else 16) * geometry.bins.count + 8 * probes
+    rows += 32 * 2 ** len(geometry.shape) if isinstance(geometry, Grid) else 0
     require_memory(
         f"A covariance of {geometry.size:,} samples in {geometry.bins.count} bins",
         assumed.field.weights.dtype.itemsize * rows * geometry.size,
@@ -100,7 +105,8 @@ def require_probed(geometry: Geometry, assumed: Assumptions, probes: int) -> Non
 def _covariance(
     geometry: Geometry, assumed: Assumptions, key: Array | None, count: int
 ) -> tuple[StochasticCovariance, Array]:
-    probes = None if key is None else probes_for(key, geometry, assumed, count, count)
+    samples = count * (GROUPS_PER_PROBE if isinstance(geometry, Grid) else 1)
+    probes = None if key is None else probes_for(key, geometry, assumed, count, samples)
     scaled = scaled_covariance(couple(geometry, assumed.field.weights), assumed, probes)
     matrix = scaled.covariance * scaled.unit * scaled.unit
     variance = jnp.diagonal(matrix)

@@ -12,7 +12,9 @@ from jax import Array, lax
 from jaxcorr._arrays import divide, matmul, safe_sqrt
 from jaxcorr._limits import require_memory
 from jaxcorr.geometry.base import Geometry
+from jaxcorr.geometry.grid import Grid
 from jaxcorr.inference.moments import Moments
+from jaxcorr.inference.twins import twin_samples
 
 MAX_EXACT = 5000
 
@@ -50,27 +52,32 @@ def _apply(geometry: Geometry, alpha: Array, scaled: Moments, rows: Array) -> Ar
 
 
 class Probes(NamedTuple):
-    """Rows that roughly span T's strongest modes, and rows of random signs."""
+    """Rows that roughly span T's strongest modes, and the sources of the samples.
+
+    Each source is a row of random signs or, on a grid, a key for a group of random fields.
+    """
 
     modes: Array
-    signs: Array
+    sources: Array
 
 
 def draw_probes(
-    key: Array, geometry: Geometry, alpha: Array, scaled: Moments, modes: int, signs: int
+    key: Array, geometry: Geometry, alpha: Array, scaled: Moments, modes: int, samples: int
 ) -> Probes:
     """Random probes for a field."""
     first, second = jax.random.split(key)
     start = jax.random.normal(first, (min(modes, geometry.size), geometry.size), alpha.dtype)
     strong = jnp.linalg.qr(lax.stop_gradient(_apply(geometry, alpha, scaled, start)).T)[0].T
-    flips = jax.random.rademacher(second, (signs, geometry.size), alpha.dtype)
+    if isinstance(geometry, Grid):
+        return Probes(strong, jax.random.split(second, samples))
+    flips = jax.random.rademacher(second, (samples, geometry.size), alpha.dtype)
     return Probes(strong, flips * (alpha > 0))
 
 
 def probed_traces(
     geometry: Geometry, alpha: Array, scaled: Moments, probes: Probes
 ) -> tuple[Array, Array]:
-    """The traces as an exact part, and one unbiased sample of the rest for each row of signs.
+    """The traces as an exact part, and one unbiased sample of the rest for each source.
 
     Write T = FᵀF + R, with F the Nyström factor on the strong modes. Every term that holds F is
     summed exactly, and only tr(d R d R) is sampled. A long-ranged field has few modes, on which
@@ -97,7 +104,16 @@ def probed_traces(
         sample = matmul(geometry.neighbour_sums(signs), rest(near).T)
         return sample + sample.T
 
-    return 2 * lax.map(of_mode, factor).sum(axis=0), lax.map(of_signs, probes.signs)
+    def deflate(key: Array, rows: Array) -> Array:
+        # R is what remains of T once the modes are measured, with the ridge as their noise.
+        noise = jnp.sqrt(ridge) * jax.random.normal(key, (len(core), 1), core.dtype)
+        seen = matmul(probes.modes, rows.T) + noise
+        return rows - matmul(jax.scipy.linalg.solve_triangular(lower, seen, lower=True).T, factor)
+
+    known = 2 * lax.map(of_mode, factor).sum(axis=0)
+    if isinstance(geometry, Grid):
+        return known, twin_samples(probes.sources, geometry, alpha, scaled, deflate)
+    return known, lax.map(of_signs, probes.sources)
 
 
 def nearest_definite(matrix: Array) -> Array:

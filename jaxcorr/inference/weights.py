@@ -20,6 +20,7 @@ from jaxcorr._arrays import (
 )
 from jaxcorr.estimator.terms import Coupling, couple
 from jaxcorr.geometry.base import Geometry, Kernel, require_geometry
+from jaxcorr.geometry.grid import Grid
 from jaxcorr.inference.covariances import Scaled, probes_for, require_probed, scaled_covariance
 from jaxcorr.inference.expectation import expectation
 from jaxcorr.inference.fitting import parameter_covariance, relative_parameters, select_parameters
@@ -31,8 +32,10 @@ from jaxcorr.inference.traces import Probes
 EXACT_SAMPLES = 1024
 # Weights stay within e^±LOG_RANGE of their start.
 LOG_RANGE = 8.0
-SEARCH_PROBES = (8, 4)
-CHECK_PROBES = (16, 16)
+MODES = 8
+# A long search fits its own probes, so its stages are judged on this many fresh sets.
+CHECKS = 6
+STAGES = np.array([0, 0.1, 0.25, 1])
 
 Objective = Callable[[Coupling, Scaled], Array]
 
@@ -85,11 +88,11 @@ def optimize_weights(
         parameter: Instead minimise the variance of this parameter of `model`, the rest being free.
         objective: Instead minimise this function of the covariance matrix.
         optimizer: Any optax optimiser; L-BFGS by default.
-        steps: The most steps to take; by default 80 up to 512 samples, and 40 beyond.
+        steps: The most steps to take; by default 80 up to 512 samples, and 32 beyond.
         smoothing: The weights change by a factor that is smooth on this scale. By default 0 up
             to 1,024 samples, and 1/40 of the field's extent beyond.
         key: Seeds the probes that stand in for the exact covariance beyond 1,024 samples. The
-            result is then judged, and `gain` measured, on fresh probes.
+            `gain` is then measured on fresh probes, and must exceed twice its standard error.
     """
     import optax  # Slow to import, and needed only here.
 
@@ -105,18 +108,18 @@ def optimize_weights(
         assumed = assume_counts(geometry, model, mean, exposure, spurious, start)
     goal = _goal(geometry, assumed, bins, parameter, objective)
     exact = geometry.size <= EXACT_SAMPLES
-    require_probed(geometry, assumed, sum(CHECK_PROBES))
+    require_probed(geometry, assumed, 2 * MODES)
     if smoothing is not None and not 0 <= smoothing < np.inf:
         raise ValueError(f"smoothing must be a length, zero or more, but got {smoothing}.")
     smooth = not exact if smoothing is None else smoothing > 0
     optimizer = optax.with_extra_args_support(optax.lbfgs() if optimizer is None else optimizer)
-    most = (80 if geometry.size <= 512 else 40) if steps is None else whole_number("steps", steps)
+    most = (80 if geometry.size <= 512 else 32) if steps is None else whole_number("steps", steps)
 
     @jax.jit
     def run(geometry: Geometry, assumed: Assumptions, key: Array) -> OptimizedWeights:
         geometry = geometry.cached(assumed.field.weights.dtype)
         scale = (smoothing or geometry.extent / 40) if smooth else None
-        keys = None if exact else jax.random.split(key)
+        keys = None if exact else jax.random.split(key, 1 + CHECKS)
         return _optimize(geometry, assumed, goal, scale, keys, optimizer, most)
 
     result = run(geometry, assumed, jax.random.key(0) if key is None else key)
@@ -201,13 +204,22 @@ def _optimize(
         # Emptying a bin would lower the variance too, and must not count.
         return jnp.where(jnp.all(coupling.response.populated == populated), result, jnp.inf)
 
+    # Samples are cheap on a small grid.
+    samples = min(max(2**16 // geometry.size, 4), 16) if isinstance(geometry, Grid) else 4
     origin = jnp.zeros_like(start)
-    probes = None if keys is None else probes_for(keys[0], geometry, assumed, *SEARCH_PROBES)
-    best, history = _descend(lambda theta: value(theta, probes), origin, optimizer, steps)
-    before, after = history[0], jnp.nanmin(history)
+    probes = None if keys is None else probes_for(keys[0], geometry, assumed, MODES, samples)
+    stages, history = _descend(lambda theta: value(theta, probes), origin, optimizer, steps)
+    best, before, after = stages[-1], history[0], jnp.nanmin(history)
     if keys is not None:
-        fresh = probes_for(keys[1], geometry, assumed, *CHECK_PROBES)
-        before, after = lax.map(lambda theta: value(theta, fresh), jnp.stack([origin, best]))
+
+        def judged(key: Array) -> Array:
+            fresh = probes_for(key, geometry, assumed, MODES, samples)
+            return lax.map(lambda theta: value(theta, fresh), stages)
+
+        values = lax.map(judged, keys[1:])
+        changes = values - values[:, :1]
+        chosen = jnp.nanargmin(changes.mean(0) + 2 * changes.std(0, ddof=1) / CHECKS**0.5)
+        best, before, after = stages[chosen], values[:, 0].mean(), values[:, chosen].mean()
     weights = jnp.where(after < before, weights_at(best), start)
     gain = (before - jnp.where(after < before, after, before)) / magnitude(before)
     weights = (weights / weights.max()).reshape(geometry.shape)
@@ -217,7 +229,7 @@ def _optimize(
 def _descend(
     function: Callable[[Array], Array], start: Array, optimizer: Any, steps: int
 ) -> tuple[Array, Array]:
-    """The best point that `optimizer` visits, and the value at each step."""
+    """The best point that `optimizer` has visited at each stage, and the value at each step."""
     import optax
 
     unit = magnitude(function(start))
@@ -226,6 +238,7 @@ def _descend(
         return function(theta) / unit
 
     state = optimizer.init(start)
+    ends = np.ceil(steps * STAGES).astype(int)[:, None]
     # A line search has already evaluated the next point.
     remembers = all(optax.tree.get(state, name) is not None for name in ("value", "grad"))
 
@@ -235,7 +248,8 @@ def _descend(
             value, grad = optax.value_and_grad_from_state(loss)(theta, state=state)
         else:
             value, grad = jax.value_and_grad(loss)(theta)
-        best = jnp.where(value < jnp.nanmin(history, initial=jnp.inf), theta, best)
+        better = value < jnp.nanmin(history, initial=jnp.inf)
+        best = jnp.where(better & (count <= ends), theta, best)
         history = jnp.where(jnp.arange(steps + 1) >= count, value, history)
         change, state = optimizer.update(grad, state, theta, value=value, grad=grad, value_fn=loss)
         return count + 1, optax.apply_updates(theta, change), state, best, history
@@ -246,5 +260,6 @@ def _descend(
         return (count <= steps) & ((count < 8) | (jnp.ptp(recent) > 1e-4 * jnp.abs(recent[-1])))
 
     history = jnp.full(steps + 1, jnp.nan, start.dtype)
-    *_, best, history = lax.while_loop(moving, step, (0, start, state, start, history))
+    best = jnp.tile(start, (len(ends), 1))
+    *_, best, history = lax.while_loop(moving, step, (0, start, state, best, history))
     return best, history * unit
