@@ -109,7 +109,7 @@ class Bins:
 
     def locate(self, separation: Array, same: Any) -> tuple[Array, Array | None]:
         """Each pair's bin and, on the linear basis, the share that goes to the next bin."""
-        method = "compare_all" if self.count <= 48 else "scan_unrolled"
+        method = "compare_all" if self.count <= 48 else "scan"
         index = jnp.searchsorted(
             self.thresholds(), lax.stop_gradient(separation), side="right", method=method
         )
