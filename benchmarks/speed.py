@@ -94,9 +94,11 @@ def ensemble():
 def with_corrfunc(x, values, weights, edges):
     from Corrfunc.theory import DD
 
+    height = np.linspace(0, 1e-30, len(x))  # Corrfunc prints a warning if every z is equal.
+
     def sums(w):
         options = {"weights1": w, "weight_type": "pair_product", "periodic": False}
-        pairs = DD(1, os.cpu_count(), edges, *x.T.copy(), np.zeros(len(x)), **options)
+        pairs = DD(1, os.cpu_count(), edges, *x.T.copy(), height, **options)
         return pairs["npairs"] * pairs["weightavg"]
 
     return sums(weights * (values - np.average(values, weights=weights))) / sums(weights)
