@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcorr._arrays import divide, matmul
-from jaxcorr.geometry.fourier import Torus, along
+from jaxcorr.geometry.fourier import along
 from jaxcorr.geometry.grid import Grid
 from jaxcorr.inference.moments import Moments
 
@@ -63,8 +63,7 @@ def twin_samples(
 
     def draw(key: Array) -> Array:
         first, second, third, fourth = jax.random.split(key, 4)
-        white = _signs(first, torus.lengths, alpha.dtype)
-        waves = Torus(torus.lengths, torus.lengths).forward(white)
+        waves = torus.forward(_signs(first, torus.lengths, alpha.dtype))
         twins = lax.map(lambda each: torus.inverse(waves * each).ravel(), filters)
         twins += matmul(slopes * _signs(second, curvatures.shape, alpha.dtype), places)
         twins = alpha * twins + noises * _signs(third, alpha.shape, alpha.dtype)
