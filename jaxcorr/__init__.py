@@ -3,8 +3,8 @@
 import importlib
 
 from jaxcorr import models, simulate
-from jaxcorr.estimator.cells import Cells, counts_in_cells
-from jaxcorr.estimator.cross import estimate_cross, estimate_cross_counts
+from jaxcorr.cells import Cells, counts_in_cells
+from jaxcorr.estimates import estimate, estimate_counts, estimate_cross, estimate_cross_counts
 from jaxcorr.estimator.pieces import (
     bias_matrix,
     naive_correlation,
@@ -13,7 +13,6 @@ from jaxcorr.estimator.pieces import (
     shot_noise_vector,
     spurious_bias,
 )
-from jaxcorr.estimator.plan import Plan, estimate, estimate_counts, prepare, prepare_counts
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.estimator.stacking import stack
 from jaxcorr.estimator.variogram import variogram
@@ -21,17 +20,18 @@ from jaxcorr.geometry.edges import linear_edges, log_edges
 from jaxcorr.geometry.grid import Grid
 from jaxcorr.geometry.points import Points
 from jaxcorr.geometry.sphere import Sphere
-from jaxcorr.inference.covariances import (
+from jaxcorr.inference.likelihood import log_likelihood
+from jaxcorr.inference.pairs import pair_weights
+from jaxcorr.plan import Plan, prepare, prepare_counts, prepare_cross
+from jaxcorr.statistics import (
     covariance,
     covariance_counts,
+    expected,
+    fit,
+    optimize_weights,
     stochastic_covariance,
     stochastic_covariance_counts,
 )
-from jaxcorr.inference.expectation import expected
-from jaxcorr.inference.fitting import fit
-from jaxcorr.inference.likelihood import log_likelihood
-from jaxcorr.inference.pairs import pair_weights
-from jaxcorr.inference.weights import optimize_weights
 
 __version__ = "0.1.0"
 
@@ -62,6 +62,7 @@ __all__ = [
     "pair_weights",
     "prepare",
     "prepare_counts",
+    "prepare_cross",
     "reconstruct",
     "shot_noise_vector",
     "simulate",

@@ -30,6 +30,8 @@ def real_array(name: str, value: ArrayLike) -> Any:
         array: Any = value
     elif isinstance(value, list | tuple) and is_traced(value):
         array = jnp.asarray(value)
+    elif isinstance(value, list | tuple) and any(map(np.ma.isMaskedArray, value)):
+        return real_array(name, [real_array(name, each) for each in value])
     else:
         try:
             array = np.asarray(value)
@@ -97,3 +99,16 @@ def centre(x: Any, valid: Any) -> Array:
     x = jnp.where(valid, x, 0)
     count = jnp.maximum(jnp.sum(valid, axis=-1, keepdims=True), 1).astype(x.dtype)
     return jnp.where(valid, x - x.sum(axis=-1, keepdims=True) / count, 0)
+
+
+def twin_factors(product: Array, floor: Array | float) -> Array:
+    """Two factors of like size. The first is held still, so derivatives stay finite at zero."""
+    first = lax.stop_gradient(jnp.sqrt(jnp.abs(product) + floor))
+    return jnp.stack([first, divide(product, first, first > 0)])
+
+
+def random_signs(key: Array, shape: tuple[int, ...], dtype: jnp.dtype) -> Array:
+    """Random signs, 32 to a draw: four times as fast as `jax.random.rademacher`."""
+    words = jax.random.bits(key, (*shape[:-1], -(-shape[-1] // 32), 1), jnp.uint32)
+    bits = (words >> jnp.arange(32, dtype=jnp.uint32)) & 1
+    return 2 * bits.reshape(*shape[:-1], -1)[..., : shape[-1]].astype(dtype) - 1

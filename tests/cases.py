@@ -17,20 +17,23 @@ def _grid(shape, edges, spacing=1.0, holes=False, periodic=False, **options):
     geometry = jc.Grid(
         shape, edges, spacing=spacing, footprint=footprint, periodic=periodic, **options
     )
-    return geometry, oracle.euclidean(oracle.grid_positions(shape, spacing), periods)
+    x = oracle.grid_positions(shape, spacing)
+    return geometry, oracle.euclidean(x, periods), x
 
 
 def _points(count, ndim, edges, **options):
     x = np.random.default_rng(2).random((count, ndim)) * 4
     x[1] = x[0]
-    return jc.Points(x.squeeze(), edges, **options), oracle.euclidean(x)
+    return jc.Points(x.squeeze(), edges, **options), oracle.euclidean(x), x
 
 
 def _sphere(count, edges, **options):
     rng = np.random.default_rng(3)
     lon, lat = rng.uniform(0, 360, count), np.degrees(np.arcsin(rng.uniform(-1, 1, count)))
     lon[1], lat[1] = lon[0] + 180, -lat[0]
-    return jc.Sphere(lon, lat, edges, **options), oracle.great_circle(lon, lat)
+    phi, theta = np.radians([lon, lat])
+    x = np.stack([np.cos(theta) * np.cos(phi), np.cos(theta) * np.sin(phi), np.sin(theta)], 1)
+    return jc.Sphere(lon, lat, edges, **options), oracle.great_circle(lon, lat), x
 
 
 BUILDERS = {
@@ -57,7 +60,7 @@ MAIN = ["grid2", "grid_linear", "points_hidden", "points_linear", "sphere", "sph
 
 @functools.cache
 def case(name):
-    geometry, r = BUILDERS[name]()
+    geometry, r, x = BUILDERS[name]()
     bins, shape = geometry.bins, geometry.shape
     rng = np.random.default_rng(4)
     weights = rng.uniform(0.2, 2, shape) * (rng.random(shape) > 0.1)
@@ -67,6 +70,7 @@ def case(name):
     return SimpleNamespace(
         geometry=geometry,
         r=r,
+        x=x,
         d=d,
         visible=bins.visible,
         valid=(oracle.pair_sums(d, alpha, alpha) > 0)[bins.visible],

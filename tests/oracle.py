@@ -1,6 +1,7 @@
 """The paper's equations by brute force, in NumPy. Shares no code with the package."""
 
 import numpy as np
+import scipy.linalg
 
 
 def grid_positions(shape, spacing=1.0):
@@ -97,3 +98,29 @@ def quadratic_forms(d, alpha, visible, valid):
     rows = solve(bias_matrix(d, alpha), np.eye(len(d)))[visible]
     rows = np.array([centred(column, valid) for column in rows.T]).T
     return np.einsum("pq,qij->pij", rows, forms)
+
+
+def _columns(alpha, templates):
+    return np.column_stack([np.ones(len(alpha)), *(np.ravel(each) for each in templates)])
+
+
+def amplitudes(alpha, templates, s):
+    """The weighted least-squares coefficients of the constant and of each template."""
+    return np.linalg.lstsq(_columns(alpha, templates) * alpha[:, None] ** 0.5, s * alpha**0.5)[0]
+
+
+def projector(alpha, templates):
+    """W, which turns a map into its weighted residual."""
+    span = scipy.linalg.orth(_columns(alpha, templates) * alpha[:, None] ** 0.5, 1e-11)
+    return np.outer(alpha, alpha) ** 0.5 * (np.eye(len(alpha)) - span @ span.T)
+
+
+def products(alpha, weighted):
+    """Products of residuals, from the weighted residuals."""
+    residual = weighted / np.where(alpha > 0, alpha, 1)
+    return np.outer(residual, residual)
+
+
+def normal(d, w_a, w_b):
+    """How the pair sums aᵀ W_a d_p W_b b respond to C in bin q."""
+    return np.einsum("pij,qij->pq", w_a @ d @ w_b, d)

@@ -7,10 +7,11 @@ import numpy as np
 from jax import Array
 
 from jaxcorr import models
+from jaxcorr import statistics as covariances
 from jaxcorr.estimator.result import Estimate
-from jaxcorr.inference import covariances
 from jaxcorr.inference.plug_in import plug_in
 from jaxcorr.io import Observation
+from jaxcorr.plan import prepare
 
 MODELS = {
     "gaussian": models.Gaussian,
@@ -39,8 +40,9 @@ def error_covariance(data: Observation, estimate: Estimate, model: Any) -> tuple
     source = f"C = {model}"
     noise_text = "Poisson counts" if counted else "no noise" if noise is None else "the given noise"
     if model is None:
+        plan = prepare(data.geometry, data.weights)
         white = not counted and noise is None
-        model, fitted = plug_in(data.geometry, estimate, data.weights, white)
+        model, fitted = plug_in(plan._setup, plan._prepared, estimate, white)
         source = "C fitted to this map (too small if the field is a few correlation lengths wide)"
         if white:
             noise, noise_text = fitted, "fitted white noise of variance proportional to 1/weight"

@@ -25,7 +25,7 @@ def in_chunks(function: Callable[[Any, Array], Any], size: int) -> Callable[[Any
             # Equal chunks compile once; an exact divisor spares a padded copy of the maps.
             fitting = [k for k in range(size, size // 2, -1) if count % k == 0]
             chunk = fitting[0] if fitting else -(-count // -(-count // size))
-            values = jnp.pad(values, ((0, -count % chunk), (0, 0)), "edge")
+            values = jnp.pad(values, ((0, -count % chunk), (0, 0), (0, 0)), "edge")
             result = lax.map(lambda one: function(shared, one), values, batch_size=chunk)
             result = jax.tree.map(lambda x: x[:count], result)
         return result, jax.tree.map(lambda _: True, result)

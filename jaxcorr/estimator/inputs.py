@@ -15,11 +15,13 @@ from jaxcorr.geometry.base import Geometry, require_geometry
 
 
 class Field(NamedTuple):
-    """Checked weights, with the exposure and the spurious counts if the map holds counts."""
+    """One map's checked description. It has an exposure if it holds counts."""
 
     weights: Any
     exposure: Any = None
     spurious: Any = None
+    noise_variance: Any = None
+    templates: Any = None  # (count, size)
 
 
 def _module(*arrays: Any) -> Any:
@@ -75,6 +77,29 @@ def check_noise(geometry: Geometry, noise_variance: ArrayLike | None, weights: A
     return check_map(geometry, "noise_variance", noise_variance, weights, kind="levels")
 
 
+def check_templates(geometry: Geometry, templates: ArrayLike | None, weights: Any) -> Any:
+    """The templates as rows, or None. One map may stand for a set of one."""
+    if templates is None or isinstance(templates, list | tuple) and not templates:
+        return None
+    array = real_array("templates", templates)
+    array = array[None] if array.shape == geometry.shape else array
+    if array.shape[1:] != geometry.shape:
+        raise ValueError(
+            f"templates has shape {array.shape}, but must have shape "
+            f"(T, {', '.join(map(str, geometry.shape))}): T maps like the geometry's."
+        )
+    if is_traced(array, weights):
+        return clean(
+            geometry,
+            "templates",
+            array.reshape(-1, geometry.size).astype(weights.dtype),
+            weights != 0,
+            signed=True,
+        )
+    rows = [check_map(geometry, f"templates[{k}]", x, weights) for k, x in enumerate(array)]
+    return np.stack(rows) if rows else None
+
+
 def check_field(
     geometry: Geometry,
     weights: ArrayLike | None,
@@ -117,12 +142,3 @@ def check_field(
     if spurious is not None:
         spurious = check_map(geometry, "spurious" + suffix, spurious, weights, kind="levels")
     return Field(weights, exposure, spurious)
-
-
-def check_counts_field(
-    geometry: Geometry, weights: ArrayLike | None, *maps: Any, exposure: ArrayLike, **options: Any
-) -> Field:
-    """`check_field` where the exposure is required."""
-    if exposure is None:
-        raise TypeError("exposure is None; pass the exposure map, or 1.0 if it is uniform.")
-    return check_field(geometry, weights, *maps, exposure=exposure, **options)

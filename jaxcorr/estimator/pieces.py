@@ -9,9 +9,11 @@ import numpy as np
 from jax import Array
 
 from jaxcorr._arrays import ArrayLike, is_traced, matmul, nan_unless, real_array, working_float
-from jaxcorr.estimator.inputs import Field, check_counts_field, check_field, check_map
+from jaxcorr.estimator.describe import Given, describe, required
+from jaxcorr.estimator.inputs import check_field, check_map
+from jaxcorr.estimator.measurement import Detector, Setup, coupled
 from jaxcorr.estimator.solve import pseudo_inverse
-from jaxcorr.estimator.terms import Coupling, Detector, couple, naive_sums
+from jaxcorr.estimator.terms import Coupling
 from jaxcorr.geometry.base import Geometry
 
 
@@ -41,27 +43,46 @@ def _averaged(coupling: Coupling, sums: Array) -> Array:
 
 
 def naive_correlation(
-    geometry: Geometry, values: ArrayLike, weights: ArrayLike | None = None
+    geometry: Geometry,
+    values: ArrayLike,
+    weights: ArrayLike | None = None,
+    *,
+    templates: ArrayLike | None = None,
+    trend: int = 0,
 ) -> Array:
-    """C0_p = Σ_ij d_ij(p) α_i α_j (s_i − μ)(s_j − μ) / n_p, with μ the map's own weighted mean."""
-    weights = check_field(geometry, weights, values).weights
-    return _naive_correlation(geometry, check_map(geometry, "values", values, weights), weights)
+    """C0_p = Σ_ij d_ij(p) α_i α_j (s_i − μ)(s_j − μ) / n_p, with μ the map's own weighted mean.
+
+    With `templates` or a `trend`, μ is their weighted least-squares fit.
+    """
+    setup = describe(geometry, Given(weights, templates=templates, values=values), trend=trend)
+    return _naive_correlation(setup, check_map(geometry, "values", values, setup.fields[0].weights))
 
 
 @jax.jit
-def _naive_correlation(geometry: Geometry, values: Array, weights: Array) -> Array:
-    coupling = couple(geometry, weights)
-    return _averaged(coupling, naive_sums(coupling.geometry, coupling.weights, values)[0])
+def _naive_correlation(setup: Setup, values: Array) -> Array:
+    coupling = coupled(setup).coupling
+    weighted, size, _ = coupling.sides[0].fit(values)
+    return _averaged(coupling, coupling.geometry.pair_sums(weighted) * size * size)
 
 
-def bias_matrix(geometry: Geometry, weights: ArrayLike | None = None) -> Array:
-    """M = diag(1/n) (H − 2G/S + n nᵀ/S²), for which ⟨C0⟩ = M C. Shape (bins, bins)."""
-    return _bias_matrix(geometry, check_field(geometry, weights).weights)
+def bias_matrix(
+    geometry: Geometry,
+    weights: ArrayLike | None = None,
+    *,
+    templates: ArrayLike | None = None,
+    trend: int = 0,
+) -> Array:
+    """M = diag(1/n) (H − 2G/S + n nᵀ/S²), for which ⟨C0⟩ = M C. Shape (bins, bins).
+
+    With `templates` or a `trend` it is diag(1/n) tr(d_p W d_q W). Do not `reconstruct` with a
+    trend's matrix: it has nearly null modes, which only `estimate` drops.
+    """
+    return _bias_matrix(describe(geometry, Given(weights, templates=templates), trend=trend))
 
 
 @jax.jit
-def _bias_matrix(geometry: Geometry, weights: Array) -> Array:
-    coupling = couple(geometry, weights)
+def _bias_matrix(setup: Setup) -> Array:
+    coupling = coupled(setup).coupling
     return _averaged(coupling, coupling.response.normal.T).T
 
 
@@ -69,24 +90,20 @@ def shot_noise_vector(
     geometry: Geometry, exposure: ArrayLike, weights: ArrayLike | None = None
 ) -> Array:
     """v^R: the signal's shot noise adds μ v^R to ⟨C0⟩. Weights default to the exposure."""
-    field = check_counts_field(geometry, weights, exposure=exposure)
-    return _noise_terms(geometry, field)[0]
+    return _noise_terms(describe(geometry, Given(weights, required(exposure))))[0]
 
 
 def spurious_bias(
     geometry: Geometry, exposure: ArrayLike, spurious: ArrayLike, weights: ArrayLike | None = None
 ) -> Array:
     """What the shot noise of `spurious` expected counts in each sample adds to ⟨C0⟩."""
-    field = check_counts_field(geometry, weights, exposure=exposure, spurious=spurious)
-    return _noise_terms(geometry, field)[1]
+    return _noise_terms(describe(geometry, Given(weights, required(exposure), spurious)))[1]
 
 
 @jax.jit
-def _noise_terms(geometry: Geometry, field: Field) -> tuple[Array, Array]:
-    coupling, detector = couple(geometry, field.weights), Detector.of(field)
-    shot = _averaged(coupling, detector.shot_noise(coupling))
-    spurious = _averaged(coupling, detector.spurious_noise(coupling))
-    return shot / detector.unit, spurious / detector.unit / detector.unit
+def _noise_terms(setup: Setup) -> tuple[Array, Array]:
+    (coupling, _, noise), unit = coupled(setup), Detector.of(setup.fields[0]).unit
+    return _averaged(coupling, noise[0]) / unit, _averaged(coupling, noise[1]) / unit / unit
 
 
 def reconstruct(matrix: ArrayLike, naive: ArrayLike, *, rank: int | None = None) -> Array:

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxcorr._arrays import ArrayLike, divide, is_traced, matmul, nan_unless, real_array, safe_sqrt
 from jaxcorr._pytree import pytree, replace
-from jaxcorr.estimator.solve import Solver, solver
+from jaxcorr.estimator.solve import Solver, hidden_modes, solver
 from jaxcorr.estimator.terms import Response
 from jaxcorr.geometry.bins import Bins
 
@@ -35,9 +35,10 @@ class Estimate:
         separation: The middle of each bin, or each node of the linear basis.
         lower: Each bin's lower limit.
         upper: Each bin's upper limit.
-        correlation: The reconstructed shape: C less its mean over the valid bins.
+        correlation: The reconstructed shape: C less its mean over the valid bins. See also
+            `relative_to` and `hidden_modes`.
         naive: The usual estimate C0, with the integral constraint and any white noise in it.
-        mean: The weighted mean of the map; for counts, the mean rate.
+        mean: The weighted mean of the map less its fitted templates; for counts, the mean rate.
         pair_weight: n, the sum of α_i α_j over the ordered pairs in each bin.
         valid: Whether the data determine each bin.
         error: The standard error of `correlation`, or None. See `stack` and `with_covariance`.
@@ -57,11 +58,43 @@ class Estimate:
     _bins: Bins
     _sums: Sums
     _scale: Array  # The geometric mean of the two maps' summed weights.
+    _amplitudes: tuple[Array, ...] = ()  # For each map, if it had templates.
+    _reference: Array | None = None  # Each bin's share in the zero point, if not equal.
 
     @property
     def w(self) -> Array:
         """The dimensionless shape C/μ², or C/(μ_a μ_b) for a cross-correlation."""
         return _dimensionless(self.correlation, self._sums.means, self.valid)
+
+    @property
+    def naive_w(self) -> Array:
+        """`naive` divided as `w` is."""
+        return _dimensionless(self.naive, self._sums.means, self.valid)
+
+    @property
+    def amplitudes(self) -> Array | None:
+        """The fitted amplitudes, or None if there are none, as in a stack.
+
+        First come the templates. Then, if the background is free, its fractional excess over the
+        level given. Last is the trend: the coefficients of x, y, x², xy, y², ... about the field's
+        weighted centre. A template that repeats earlier ones has amplitude 0.
+        """
+        return self._amplitudes[0] if self._amplitudes else None
+
+    @property
+    def amplitudes_b(self) -> Array | None:
+        """The same for the second map of a cross-correlation."""
+        return self._amplitudes[1] if self._amplitudes[1:] else None
+
+    @property
+    def hidden_modes(self) -> tuple[str, ...]:
+        """What a trend hides of C besides the constant: ("r^2",) for a plane. Not under `jit`.
+
+        On the sphere r is the chord.
+        """
+        flags = np.asarray(self._sums.response.hidden) > 0
+        flags = flags.any(axis=tuple(range(flags.ndim - 1)))
+        return tuple(f"r^{2 * j}" for j, flag in enumerate(flags, 1) if flag)
 
     @property
     def means(self) -> Array:
@@ -88,10 +121,39 @@ class Estimate:
         variance = matrix.diagonal(axis1=-2, axis2=-1)
         if not is_traced(matrix) and not (np.isfinite(matrix).all() and (variance >= 0).all()):
             raise ValueError("covariance holds NaN, infinity or a negative variance; recompute it.")
-        error = nan_unless(variance >= 0, safe_sqrt(variance))
-        inverse = divide(1, error, error > 0)
-        coefficients = inverse[..., :, None] * matrix * inverse[..., None, :]
-        return replace(self, error=error, _coefficients=coefficients)
+        error, coefficients = split_covariance(matrix)
+        error = nan_unless(variance >= 0, error)
+        result = replace(self, error=error, _coefficients=coefficients)
+        return result if self._reference is None else _errors_about(result, self._reference)
+
+    def relative_to(self, reference: str | ArrayLike) -> "Estimate":
+        """The same shape and errors, with another average of C called zero.
+
+        Args:
+            reference: "pairs" for the average over all pairs in the valid bins, which a nearly
+                empty bin cannot disturb; (low, high) for that over the bins whose separation lies
+                in this range; or "bins" for the default, in which every valid bin counts alike.
+        """
+        usable = self.valid if self.error is None else self.valid & ~jnp.isinf(self.error)
+        pairs = self._sums.response.pair_weight[..., self._bins.visible]
+        if isinstance(reference, str):
+            if reference not in ("pairs", "bins"):
+                raise ValueError(
+                    f"reference must be 'pairs', 'bins' or (low, high), not {reference!r}."
+                )
+            shares = usable * (pairs if reference == "pairs" else jnp.ones_like(pairs))
+        else:
+            limits = real_array("reference", reference)
+            if limits.shape != (2,):
+                raise ValueError(
+                    f"reference must be 'pairs', 'bins' or (low, high), not {reference}."
+                )
+            shares = (
+                usable * pairs * ((limits[0] <= self.separation) & (self.separation <= limits[1]))
+            )
+        if not is_traced(shares) and not np.any(shares, axis=-1).all():
+            raise ValueError(f"No valid bin lies in the reference {reference}; widen it.")
+        return about(self, shares / shares.sum(axis=-1, keepdims=True))
 
     def __repr__(self) -> str:
         shape = getattr(self.correlation, "shape", None)
@@ -104,7 +166,47 @@ class Estimate:
         for row, valid in enumerate(np.asarray(self.valid)):
             cells = [f"{c[row]:.5g}" if valid or k < 3 else "--" for k, c in enumerate(columns)]
             lines.append("".join(f"{cell:>13}" for cell in cells))
-        return "\n".join([*lines, f"mean {float(self.mean):.6g}"])
+        lines.append(f"mean {float(self.mean):.6g}")
+        if self.hidden_modes:
+            lines.append(f"correlation is known up to {unknown_part(self)}")
+        return "\n".join(lines)
+
+
+def unknown_part(estimate: Estimate) -> str:
+    """What the estimate leaves open of C, in words."""
+    terms = [f"{b} {mode}" for b, mode in zip("bcde", estimate.hidden_modes, strict=False)]
+    return " + ".join(["a", *terms]) if terms else "a constant"
+
+
+def split_covariance(matrix: Array) -> tuple[Array, Array]:
+    """Standard errors, and correlation coefficients."""
+    error = safe_sqrt(matrix.diagonal(axis1=-2, axis2=-1))
+    inverse = divide(1, error, error > 0)
+    return error, inverse[..., :, None] * matrix * inverse[..., None, :]
+
+
+@jax.jit
+def about(estimate: Estimate, shares: Array) -> Estimate:
+    """The estimate less its average with these shares, which sum to one."""
+    zero = jnp.sum(shares * estimate.correlation, axis=-1, keepdims=True)
+    moved = replace(
+        estimate, correlation=(estimate.correlation - zero) * estimate.valid, _reference=shares
+    )
+    return moved if estimate.error is None else _errors_about(moved, shares)
+
+
+@jax.jit
+def _errors_about(estimate: Estimate, shares: Array) -> Estimate:
+    assert estimate.error is not None
+    unknown = jnp.isinf(estimate.error)
+    error = jnp.where(unknown, 0, estimate.error)
+    unit = lax.stop_gradient(jnp.max(error, axis=-1, keepdims=True))
+    shift = jnp.eye(error.shape[-1], dtype=error.dtype) - shares[..., None, :]
+    shift *= (estimate.valid & ~unknown)[..., None] * divide(error, unit, unit > 0)[..., None, :]
+    error, coefficients = split_covariance(matmul(matmul(shift, estimate._coefficients), shift.mT))
+    return replace(
+        estimate, error=jnp.where(unknown, jnp.inf, error * unit), _coefficients=coefficients
+    )
 
 
 @jax.jit
@@ -145,10 +247,15 @@ def assemble(bins: Bins, sums: Sums, scale: Array, solved: Solver | None = None)
     )
 
 
+def shown_modes(estimate: Estimate) -> Array:
+    """The hidden modes besides the constant, over the bins asked for."""
+    return hidden_modes(estimate._sums.response, estimate._bins)[:, estimate._bins.visible]
+
+
 def implied_offset(estimate: Estimate) -> Array:
     """The constant that `correlation` lacks, if the average of C over all pairs is known."""
     sums = estimate._sums
     solved = solver(sums.response, estimate._bins)
     full = matmul(solved.inverse, sums.corrected)
     full += sums.level - matmul(sums.response.pair_weight, full)
-    return jnp.mean(full[estimate._bins.visible], where=solved.valid)
+    return jnp.mean(full[estimate._bins.visible] - estimate.correlation, where=solved.valid)

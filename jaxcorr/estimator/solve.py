@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcorr._arrays import centre, divide, matmul
+from jaxcorr._arrays import centre, divide, matmul, safe_sqrt
+from jaxcorr.estimator.templates import orthonormalise
 from jaxcorr.estimator.terms import Response
 from jaxcorr.geometry.bins import Bins
 
@@ -48,23 +49,39 @@ class Solver(NamedTuple):
     valid: Array
 
 
+def hidden_modes(response: Response, bins: Bins) -> Array:
+    """The shapes besides the constant that give no response, (modes, bins). Some may be zero."""
+    flags = lax.stop_gradient(response.hidden) > 0
+    rows = [flag * mode for j, flag in enumerate(flags, 1) for mode in bins.trend_modes(j)]
+    return jnp.stack(rows).astype(response.normal.dtype) if rows else response.normal[:0]
+
+
 def solver(response: Response, bins: Bins) -> Solver:
-    """Invert a response. A bin is valid if it is fixed up to the one constant shared by all."""
+    """Invert a response. A bin is valid if it is fixed up to the modes that all bins share."""
     populated, dtype = response.populated, response.normal.dtype
-    norm = lax.stop_gradient(response.norm)
+    modes = hidden_modes(response, bins)
+    # The scaling cancels, unless it decides how much of a hidden mode the solution holds.
+    norm = response.norm if len(modes) else lax.stop_gradient(response.norm)
     # Scaled so that the singular values lie between 0 and 1 whatever the bins' pair weights.
-    scaling = divide(1, jnp.sqrt(norm), populated)
-    constant = jnp.sqrt(divide(norm, norm.sum(), populated))
-    # The null modes known in advance, the constant and the empty bins, are lifted to 1, so no
-    # threshold has to find them. The sums have no part along them.
-    lifted = scaling[:, None] * response.normal * scaling
-    lifted += jnp.outer(constant, constant) + jnp.diag((~populated).astype(dtype))
+    scaling = divide(1, safe_sqrt(norm), populated)
+    known = safe_sqrt(divide(norm, norm.sum(), populated))[None]
+    scaled = scaling[:, None] * response.normal * scaling
+    if len(modes):
+        # Binning leaves these modes only nearly null, and inverting them would magnify its bias.
+        known = orthonormalise(jnp.concatenate([known, known * modes])).rows
+        others = jnp.eye(bins.count, dtype=dtype) - matmul(known.T, known)
+        scaled = matmul(matmul(others, scaled), others)
+    # The null modes known in advance and the empty bins are lifted to 1, so no threshold has to
+    # find them.
+    lifted = scaled + matmul(known.T, known) + jnp.diag((~populated).astype(dtype))
     noise = divide(response.round_off, 16 * norm, populated)
     inverse, null = pseudo_inverse(lifted, jnp.asarray(bins.count), noise)
-    inverse = scaling[:, None] * inverse * scaling
+    inverse = scaling[:, None] * (matmul(inverse, others) if len(modes) else inverse) * scaling
 
     shown = bins.visible
-    valid = _determined(lax.stop_gradient(null)[shown, shown], scaling[shown])
+    valid = _determined(lax.stop_gradient(null)[shown][:, shown], scaling[shown])
+    lost = jnp.any(known[1:] != 0, axis=1).sum()
+    valid &= (lost == 0) | (valid.sum() > lost + 1)
     return Solver(inverse, centre(inverse[shown].T, valid).T, valid)
 
 

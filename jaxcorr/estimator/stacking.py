@@ -12,17 +12,16 @@ from jax import Array
 from jaxcorr._arrays import (
     ArrayLike,
     centre,
-    divide,
     is_traced,
     magnitude,
     matmul,
     nan_unless,
     real_array,
-    safe_sqrt,
 )
 from jaxcorr._pytree import replace
-from jaxcorr.estimator.result import Estimate, Sums, assemble
+from jaxcorr.estimator.result import Estimate, Sums, assemble, split_covariance
 from jaxcorr.estimator.solve import solver
+from jaxcorr.estimator.terms import Response
 from jaxcorr.geometry.bins import Bins
 
 # With more fields than this, the jackknife leaves out one of this many groups at a time.
@@ -51,8 +50,17 @@ def stack(estimates: Estimate | Iterable[Estimate], weights: ArrayLike | None = 
             raise TypeError(f"estimates must hold Estimates, but holds a {type(part).__name__}.")
     xp: Any = jnp if is_traced(parts) else np
     bins = _common_bins(parts, xp)
-    batches = [(_padded(part, bins.count, xp), xp.ravel(part._scale)) for part in parts]
+    degrees = max(part._sums.response.hidden.shape[-1] for part in parts)
+    batches = [(_padded(part, bins.count, degrees, xp), xp.ravel(part._scale)) for part in parts]
     sums, scales = jax.tree.map(lambda *each: xp.concatenate(each), *batches)
+    alike = xp.all((sums.response.hidden > 0) == (sums.response.hidden[0] > 0))
+    if is_traced(alike):
+        scales = nan_unless(alike, scales)
+    elif not alike:
+        raise ValueError(
+            "The estimates hide different modes of C, so they share no shape; give every field "
+            "the same trend."
+        )
     return _stack(bins, sums, scales, _field_weights(weights, len(scales), scales.dtype))
 
 
@@ -76,15 +84,20 @@ def _common_bins(parts: list[Estimate], xp: Any) -> Bins:
     return widest
 
 
-def _padded(part: Estimate, count: int, xp: Any) -> Sums:
-    """A part's sums with one leading axis of fields, and empty bins added up to `count`."""
-    leading, extra = np.ndim(part._scale), count - part._bins.count
-    sums = jax.tree.map(lambda x: xp.asarray(x).reshape(-1, *x.shape[leading:]), part._sums)
-    binned = (sums.response, sums.naive, sums.corrected)
-    response, naive, corrected = jax.tree.map(
-        lambda x: xp.pad(x, [(0, 0)] + [(0, extra)] * (x.ndim - 1)), binned
-    )
-    return Sums(response, naive, corrected, sums.means, sums.level)
+def _padded(part: Estimate, count: int, degrees: int, xp: Any) -> Sums:
+    """A part's sums with one leading axis of fields, `count` bins and `degrees` hidden flags."""
+    leading, fields = np.ndim(part._scale), np.size(part._scale)
+    sums = jax.tree.map(lambda x: xp.asarray(x).reshape(fields, *x.shape[leading:]), part._sums)
+
+    def pad(x: Any, length: int = count) -> Any:
+        return (
+            x
+            if x.shape[1] == length
+            else xp.pad(x, [(0, 0)] + [(0, length - x.shape[1])] * (x.ndim - 1))
+        )
+
+    response = Response(*map(pad, sums.response[:-1]), pad(sums.response.hidden, degrees))  # type: ignore[call-arg]
+    return sums._replace(response=response, naive=pad(sums.naive), corrected=pad(sums.corrected))
 
 
 def _field_weights(weights: ArrayLike | None, count: int, dtype: Any) -> Any:
@@ -123,7 +136,9 @@ def _with_jackknife(result: Estimate, groups: Sums, used: Array) -> Estimate:
     dtype = result.correlation.dtype
     others = 1 - jnp.eye(len(used), dtype=dtype)
     # Adding up the others, not subtracting from the total, leaves empty bins exactly empty.
-    rests = jax.tree.map(lambda x: matmul(others, x.reshape(len(x), -1)).reshape(x.shape), groups)
+    rests = jax.tree.map(
+        lambda x: matmul(others, x.reshape(len(x), x[0].size)).reshape(x.shape), groups
+    )
 
     def solve(rest: Sums) -> tuple[Array, Array]:
         solved = solver(rest.response, result._bins)
@@ -135,8 +150,7 @@ def _with_jackknife(result: Estimate, groups: Sums, used: Array) -> Estimate:
     deviations = centre(centre(shapes, known).T, used)
     unit = magnitude(deviations)
     scatter = matmul(deviations / unit, deviations.T / unit) * (count - 1) / count
-    spread = safe_sqrt(jnp.diagonal(scatter))
-    inverse = divide(1, spread, spread > 0)
+    spread, coefficients = split_covariance(scatter)
     error = jnp.where(result.valid & ~known, jnp.inf, spread * unit)
     error = nan_unless(jnp.isfinite(result.correlation), error)
-    return replace(result, error=error, _coefficients=inverse[:, None] * scatter * inverse)
+    return replace(result, error=error, _coefficients=coefficients)

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcorr._arrays import ArrayLike, magnitude, matmul, nan_unless
-from jaxcorr.estimator.inputs import check_field, check_map, check_noise
+from jaxcorr.estimator.inputs import Field, check_field, check_map, check_noise
+from jaxcorr.estimator.measurement import Setup, coupled
 from jaxcorr.estimator.solve import solver
-from jaxcorr.estimator.terms import couple
 from jaxcorr.geometry.base import Geometry
 
 
@@ -48,12 +48,12 @@ def variogram(
 
 @jax.jit
 def _variogram(geometry: Geometry, values: Array, weights: Array, noise: Any) -> Variogram:
-    coupling = couple(geometry, weights)
+    coupling = coupled(Setup(geometry, (Field(weights),))).coupling
     geometry, alpha, bins = coupling.geometry, coupling.weights, geometry.bins
     values = jnp.where(alpha != 0, values - jnp.sum(alpha * values), 0)
     unit = magnitude(values)
     values, noise = values / unit, 0 if noise is None else noise / unit / unit
-    halves = matmul(coupling.neighbours, alpha * (values**2 - noise))
+    halves = geometry.pair_sums(alpha, alpha * (values**2 - noise))
     halves += coupling.self_pairs * jnp.sum(alpha**2 * noise) - geometry.pair_sums(alpha * values)
 
     # H γ = halves. Taking the average over all pairs out of both sides leaves the same kind of

@@ -1,6 +1,7 @@
 """What the rest of the library may ask of a geometry."""
 
 import abc
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any, Self
@@ -8,18 +9,22 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcorr._arrays import matmul
 from jaxcorr.geometry.bins import Bins
+from jaxcorr.geometry.fields import Method
+from jaxcorr.geometry.gram import gram
+from jaxcorr.geometry.kernels import Kernel, Pairs
 
-Kernel = Callable[[Array], Array]
-Reducer = Callable[[Array, Any, Array], Array]
+Reducer = Callable[[Pairs, Array], Array]
 
 
 class Geometry(abc.ABC):
-    """Sample positions with separation bins.
+    """Sample positions with separation bins: the base of `Grid`, `Points` and `Sphere`.
 
-    The methods take flat, finite arrays of `size` entries and do no checking. Sums run over
-    ordered pairs, i = j included, and over all bins, hidden ones included. A `kernel` is a
-    function of separation that multiplies each pair's term.
+    Its attributes `shape`, `size`, `bins` and `extent` are public. The methods are for the
+    library's own use: they take flat, finite arrays of `size` entries and do no checking. Sums
+    run over ordered pairs, i = j included, and over all bins, hidden ones included. A `kernel`
+    multiplies each pair's term.
     """
 
     shape: tuple[int, ...]
@@ -37,6 +42,16 @@ class Geometry(abc.ABC):
         return max(1, 2**17 // self.size)
 
     @property
+    def wraps(self) -> bool:
+        """Whether any axis is periodic."""
+        return False
+
+    @property
+    def has_directions(self) -> bool:
+        """Whether pairs have a lag vector in a plane, as anisotropic models need."""
+        return False
+
+    @property
     @abc.abstractmethod
     def extent(self) -> Any:
         """An upper bound on the separations."""
@@ -50,26 +65,57 @@ class Geometry(abc.ABC):
         """Σ_j kernel(r_ij) a_j for each row of `a`, of shape (rows, size)."""
 
     @abc.abstractmethod
-    def separations(self) -> Array:
-        """Every r_ij, of shape (size, size)."""
+    def all_pairs(self) -> Pairs:
+        """Every pair, in arrays of shape (size, size)."""
+
+    @abc.abstractmethod
+    def offsets(self, weights: Array) -> Array:
+        """Coordinates about the weighted centre, (dimensions, size), in units of separation."""
 
     @abc.abstractmethod
     def round_off(self, a: Array, b: Array, pair_weight: Array) -> Array:
         """For each bin, the pair weight of `a` and `b` below which it cannot be trusted."""
 
     @abc.abstractmethod
+    def field_methods(self, kernel: Kernel) -> list[Method]:
+        """The ways to simulate a field with this covariance, cheapest first."""
+
+    @abc.abstractmethod
     def _reduce_pairs(
         self, reducer: Reducer, a: Array, b: Array | None, kernel: Kernel | None
     ) -> Array:
-        """The total of `reducer(separation, is_self_pair, a_i b_j kernel)` over rows of pairs."""
+        """The total of `reducer(pairs, a_i b_j kernel)` over rows of pairs."""
+
+    def separations(self) -> Array:
+        """Every r_ij, of shape (size, size)."""
+        return self.all_pairs().separation
+
+    def exponents(self, dimensions: int, degree: int) -> list[tuple[int, ...]]:
+        """The powers of `offsets` that make the polynomials of exactly this degree."""
+        every = itertools.product(range(degree, -1, -1), repeat=dimensions)
+        return [powers for powers in every if sum(powers) == degree]
 
     def pair_sums(self, a: Array, b: Array | None = None, kernel: Kernel | None = None) -> Array:
         """Σ_ij d_ij(p) a_i b_j, with b = a by default."""
         return self._reduce_pairs(self.bins.sums, a, b, kernel)
 
+    def neighbour_moments(self, a: Array, weights: Array, rows: Array) -> tuple[Array, Array]:
+        """For the neighbour sums K of `a`: Σ_i weights_i K_pi K_qi, and rows · K_p."""
+        near = self.neighbour_sums(a)
+        return gram(near, weights), matmul(rows, near.T)
+
     def neighbour_sums_of_rows(self, a: Array) -> Array:
         """`neighbour_sums` of each row of `a`, of shape (rows, bins, size)."""
         return lax.map(self.neighbour_sums, a, batch_size=min(len(a), self.maps_at_once))
+
+    def sums_between(self, a: Array, b: Array | None = None) -> Array:
+        """`pair_sums` of each row of `a` with each of `b`, of shape (rows, rows, bins)."""
+        others = a if b is None else b
+        most = max(1, min(self.maps_at_once, 2**25 // (self.size * self.bins.count)))
+        groups = -(-len(a) // most)
+        padded = jnp.pad(a, ((0, -len(a) % groups), (0, 0))).reshape(groups, -1, self.size)
+        sums = lax.map(lambda rows: matmul(self.neighbour_sums_of_rows(rows), others.T), padded)
+        return sums.reshape(-1, *sums.shape[2:])[: len(a)].swapaxes(1, 2)
 
     def overlap(self, a: Array, b: Array | None = None, kernel: Kernel | None = None) -> Array:
         """H_pq = Σ_ij d_ij(p) d_ij(q) a_i b_j."""
@@ -77,6 +123,17 @@ class Geometry(abc.ABC):
             return jnp.diag(self.pair_sums(a, b, kernel))
         diagonal, beside = self._reduce_pairs(self.bins.products, a, b, kernel)
         return jnp.diag(diagonal) + jnp.diag(beside[:-1], 1) + jnp.diag(beside[:-1], -1)
+
+    def twins(self, kernel: Kernel, dtype: Any) -> Callable[[Array], Array] | None:
+        """A cheap way, if any, to draw two fields of like size with ⟨x x′ᵀ⟩ = kernel + const."""
+        return None
+
+    def blurring(self, psf: Any) -> Any:
+        """The checked point-spread function, as an object that blurs kernels and maps."""
+        raise ValueError(
+            f"A psf is an image on a Grid's pixels, but the geometry is a {type(self).__name__}; "
+            "smooth the model instead."
+        )
 
     def cached(self, dtype: Any) -> Self:
         """An equal geometry that keeps whatever speeds up repeated sums."""

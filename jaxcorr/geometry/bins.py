@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxcorr._arrays import ArrayLike, divide, is_traced, real_array
 from jaxcorr._pytree import pytree, static
 from jaxcorr.geometry.edges import checked_edges, edges_above, edges_below
+from jaxcorr.geometry.kernels import Pairs
 
 # A separation this many units in the last place from an edge counts as on it.
 ULPS = 4
@@ -31,6 +32,7 @@ class Bins:
         basis: "tophat" or "linear".
         below: The number of hidden bins in front.
         shown: The number of bins asked for.
+        radius: The sphere's radius in units of separation, or None in flat space.
     """
 
     edges: Any
@@ -38,6 +40,7 @@ class Bins:
     basis: str = static()
     below: int = static()
     shown: int = static()
+    radius: float | None = static(default=None)
 
     @classmethod
     def covering(
@@ -87,6 +90,22 @@ class Bins:
         padded = jnp.concatenate([edges[:1], edges, edges[-1:]])
         return padded[:-2][self.visible], edges[self.visible], padded[2:][self.visible]
 
+    def chord(self, separation: Array) -> Array:
+        """The straight distance at a separation."""
+        if self.radius is None:
+            return separation
+        return 2 * self.radius * jnp.sin(jnp.minimum(separation / self.radius, np.pi) / 2)
+
+    def trend_modes(self, degree: int) -> list[Array]:
+        """The shapes, over all bins, that a trend of this degree is the first to hide."""
+        edges = jnp.asarray(self.edges)
+        middles = (edges[:-1] + edges[1:]) / 2 if self.basis == "tophat" else edges
+        r = self.chord(middles)
+        return [
+            (r / self.chord(edges[self.below + self.shown - 1 + (self.basis == "tophat")]))
+            ** (2 * degree)
+        ]
+
     def tolerance(self) -> Array:
         """How close to each edge a separation counts as on it."""
         edges = jnp.asarray(self.edges)
@@ -107,8 +126,9 @@ class Bins:
         """The bin that holds self-pairs: their own, if the first edge is above zero."""
         return jnp.where(jnp.asarray(self.edges)[self.below] > 0, 0, self.zero_bin())
 
-    def locate(self, separation: Array, same: Any) -> tuple[Array, Array | None]:
+    def locate(self, pairs: Pairs) -> tuple[Array, Array | None]:
         """Each pair's bin and, on the linear basis, the share that goes to the next bin."""
+        separation, same, _ = pairs
         method = "compare_all" if self.count <= 48 else "scan"
         index = jnp.searchsorted(
             self.thresholds(), lax.stop_gradient(separation), side="right", method=method
@@ -131,17 +151,17 @@ class Bins:
         upper = jnp.where(index == p - 1, share, 0)
         return jnp.where(index == p, 1 - share, upper).astype(dtype)
 
-    def sums(self, separation: Array, same: Any, values: Array) -> Array:
+    def sums(self, pairs: Pairs, values: Array) -> Array:
         """Σ d(p) values along each row: (rows, columns) to (rows, bins)."""
-        index, share = self.locate(separation, same)
+        index, share = self.locate(pairs)
         if share is None:
             return self._scatter(values, index)
         share = share.astype(values.dtype)
         return self._scatter(values * (1 - share), index) + self._scatter(values * share, index + 1)
 
-    def products(self, separation: Array, same: Any, values: Array) -> Array:
+    def products(self, pairs: Pairs, values: Array) -> Array:
         """Σ d(p) d(p) values and Σ d(p) d(p + 1) values on the linear basis: (rows, 2, bins)."""
-        index, share = self.locate(separation, same)
+        index, share = self.locate(pairs)
         assert share is not None
         share = share.astype(values.dtype)
         squares = self._scatter(values * (1 - share) ** 2, index)

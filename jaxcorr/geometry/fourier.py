@@ -5,8 +5,8 @@ Spectra stay in the rotated order, where axis 0 of the map comes last. An array 
 every axis is held as its *corner*: indices 0 to length // 2.
 """
 
+import dataclasses
 import math
-from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -39,16 +39,17 @@ def mirror(corner: Array, length: int, axis: int) -> Array:
     return jnp.concatenate([corner, jnp.flip(back, axis)], axis)
 
 
-def _fold(full: Array, axis: int) -> Array:
-    """Add each entry's mirror image onto the corner; the transpose of `mirror`."""
+def _halves(full: Array, axis: int) -> tuple[Array, Array]:
+    """The corner along one axis, and its entries' mirror images; zero where there is none."""
     length = full.shape[axis]
     half = length // 2 + 1
     back = jnp.flip(lax.slice_in_dim(full, half, length, axis=axis), axis)
     widths = [(1, 1 - length % 2) if i == axis else (0, 0) for i in range(full.ndim)]
-    return lax.slice_in_dim(full, 0, half, axis=axis) + jnp.pad(back, widths)
+    return lax.slice_in_dim(full, 0, half, axis=axis), jnp.pad(back, widths)
 
 
-class Torus(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Torus:
     """Maps of `shape`, zero-padded to rings of `lengths`."""
 
     shape: tuple[int, ...]
@@ -63,6 +64,16 @@ class Torus(NamedTuple):
     def corner(self) -> tuple[int, ...]:
         """The shape of an even array's corner."""
         return tuple(length // 2 + 1 for length in self.lengths)
+
+    def lags(self) -> list[Array]:
+        """The corner's lags in pixels, as one broadcastable array for each axis."""
+        return [along(jnp.arange(n), axis, len(self.shape)) for axis, n in enumerate(self.corner)]
+
+    def _halved(self, dtype: np.dtype) -> Array:
+        """The weight of each entry of a spectrum in Parseval's sum."""
+        ndim = len(self.shape)
+        counts = along(mirror_counts(self.lengths[-1]), (ndim - 2) % ndim, ndim)
+        return counts.astype(dtype) / float(self.volume)
 
     def _full_axes(self) -> list[tuple[int, int]]:
         """(position in a spectrum, length) of the axes that the real FFT has not halved."""
@@ -109,10 +120,16 @@ class Torus(NamedTuple):
         """
         power = first.real * second.real + first.imag * second.imag
         for axis, _ in self._full_axes():
-            power = _fold(power, axis)
-        ndim = len(self.shape)
-        halved = along(mirror_counts(self.lengths[-1]), (ndim - 2) % ndim, ndim)
-        return power * (halved.astype(power.dtype) / float(self.volume))
+            power = jnp.add(*_halves(power, axis))
+        return power * self._halved(power.dtype)
+
+    def real_parts(self, spectrum: Array) -> Array:
+        """Shape (parts, corner's size): summed over parts, a product of two is their `power`."""
+        parts = jnp.stack([spectrum.real, spectrum.imag])
+        parts *= jnp.sqrt(self._halved(parts.dtype))
+        for axis, _ in self._full_axes():
+            parts = jnp.concatenate(_halves(parts, axis + 1))
+        return parts.reshape(len(parts), -1)
 
     def multiplicity(self, dtype: np.dtype) -> Array:
         """How many lags each entry of the corner stands for."""
@@ -126,3 +143,30 @@ class Torus(NamedTuple):
         counts = self.multiplicity(power.dtype)
         power = power / jnp.moveaxis(counts, 0, -1)
         return self.even_inverse(power) * (counts * float(self.volume))
+
+
+class DirectedTorus(Torus):
+    """The same for arrays that are even only as a whole, whose corner is therefore every lag."""
+
+    @property
+    def corner(self) -> tuple[int, ...]:
+        return self.lengths
+
+    def lags(self) -> list[Array]:
+        axes = zip(super().lags(), self.lengths, strict=True)
+        return [jnp.where(2 * lag > length, lag - length, lag) for lag, length in axes]
+
+    def _full_axes(self) -> list[tuple[int, int]]:
+        return []
+
+    def even_forward(self, corner: Array) -> Array:
+        return self.forward(corner).real
+
+    def even_inverse(self, corner: Array) -> Array:
+        return Torus(self.lengths, self.lengths).inverse(lax.complex(corner, 0 * corner))
+
+    def multiplicity(self, dtype: np.dtype) -> Array:
+        return jnp.ones(self.lengths, dtype)
+
+    def lag_products(self, power: Array) -> Array:
+        return self.even_inverse(power / self._halved(power.dtype))

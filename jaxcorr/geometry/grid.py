@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import jax
@@ -22,14 +22,21 @@ from jaxcorr._arrays import (
 )
 from jaxcorr._limits import require_memory
 from jaxcorr._pytree import pytree, replace, set_fields, static
-from jaxcorr.geometry.base import Geometry, Kernel, Reducer
+from jaxcorr.geometry.base import Geometry, Reducer
 from jaxcorr.geometry.bins import Bins, rounding_of
-from jaxcorr.geometry.fourier import Torus, along, fast_length
+from jaxcorr.geometry.fields import Method
+from jaxcorr.geometry.fourier import DirectedTorus, Torus, fast_length
+from jaxcorr.geometry.grid_fields import methods_for
+from jaxcorr.geometry.grid_twins import twin_fields
+from jaxcorr.geometry.kernels import Kernel, Pairs, evaluate, is_directional
+from jaxcorr.geometry.psf import Psf
 
 # The bins' spectra are kept between sums while they hold at most this many numbers.
 CACHE_ENTRIES = 2**24
 # A bin must stand this far above the FFT's round-off to count as populated.
 ROUND_OFF_MARGIN = 128
+# Products of many maps' spectra are formed this many at a time.
+PRODUCT_BLOCK = 2**18
 
 
 @pytree
@@ -47,6 +54,7 @@ class Grid(Geometry):
 
     shape: tuple[int, ...] = static()
     periodic: tuple[bool, ...] = static()
+    directed: bool = static()  # Whether lags keep their signs.
     spacing: Any
     footprint: Any
     bins: Bins
@@ -66,6 +74,7 @@ class Grid(Geometry):
         wraps = tuple(bool(flag) for flag in _per_axis("periodic", periodic, len(sizes)))
         steps = _per_axis("spacing", spacing, len(sizes))
         set_fields(self, shape=sizes, periodic=wraps, spacing=_checked_spacing(steps), spectra=None)
+        set_fields(self, directed=False)
         extent = None if is_traced(steps) else float(self.extent)
         bins = Bins.covering(edges, basis, extent, rounding=rounding_of(steps))
         require_memory(
@@ -92,46 +101,79 @@ class Grid(Geometry):
         return unit * ((sides / unit) ** 2).sum() ** 0.5
 
     @property
+    def wraps(self) -> bool:
+        return any(self.periodic)
+
+    @property
+    def has_directions(self) -> bool:
+        return len(self.shape) == 2
+
+    @property
     def torus(self) -> Torus:
         """The padding that keeps pairs from wrapping round an open axis."""
         axes = zip(self.shape, self.periodic, strict=True)
-        return Torus(self.shape, tuple(n if wraps else fast_length(2 * n - 1) for n, wraps in axes))
+        lengths = tuple(n if wraps else fast_length(2 * n - 1) for n, wraps in axes)
+        return (DirectedTorus if self.directed else Torus)(self.shape, lengths)
 
-    def distance(self, offsets: Sequence[Any]) -> Array:
-        """The separation for offsets in pixels, given as one broadcastable array for each axis."""
+    def suited_to(self, kernel: Kernel | None) -> Self:
+        """An equal grid whose torus can hold this kernel."""
+        if self.directed or not is_directional(kernel):
+            return self
+        return replace(self, directed=True, spectra=None)
+
+    def pairs_at(self, offsets: Sequence[Any]) -> Pairs:
+        """The pairs at offsets in pixels, given as one broadcastable array for each axis."""
+        axes = list(zip(offsets, self.shape, self.periodic, strict=True))
+        lags = [(x + n // 2) % n - n // 2 if wraps else x for x, n, wraps in axes]
+        for axis, (_, n, wraps) in enumerate(axes):
+            if wraps and n % 2 == 0 and self.has_directions:
+                # Half way round, either sign would do; this one is the same from both ends.
+                lags[axis] *= jnp.where((2 * lags[axis] == -n) & (lags[1 - axis] > 0), -1, 1)
         spacing = jnp.asarray(self.spacing)
         unit = magnitude(spacing)
-        squares = sum((lag * (spacing[axis] / unit)) ** 2 for axis, lag in enumerate(offsets))
-        return unit * safe_sqrt(squares)
+        squares = sum((lag * (spacing[axis] / unit)) ** 2 for axis, lag in enumerate(lags))
+        same = sum(abs(lag) for lag in lags) == 0
+        vector = tuple(lag * spacing[axis] for axis, lag in enumerate(lags))
+        return Pairs(unit * safe_sqrt(squares), same, vector)
+
+    def all_pairs(self, coordinates: Sequence[Any] | None = None) -> Pairs:
+        """Every pair; or the same for the grid spanned by other pixel coordinates on each axis."""
+        axes = [np.arange(n) for n in self.shape] if coordinates is None else coordinates
+        places = [
+            x.ravel() for x in jnp.meshgrid(*(jnp.asarray(x, float) for x in axes), indexing="ij")
+        ]
+        return self.pairs_at([x[:, None] - x for x in places])
 
     def separations(self, coordinates: Sequence[Any] | None = None) -> Array:
-        """Every r_ij; or the same for the grid spanned by other pixel coordinates on each axis."""
-        axes = [np.arange(n) for n in self.shape] if coordinates is None else coordinates
-        ndim, offsets = len(axes), []
-        for axis, x in enumerate(axes):
-            x = jnp.asarray(x, float)
-            lag = jnp.abs(along(x, axis, 2 * ndim) - along(x, ndim + axis, 2 * ndim))
-            offsets.append(jnp.minimum(lag, self.shape[axis] - lag) if self.periodic[axis] else lag)
-        size = math.prod(len(x) for x in axes)
-        return self.distance(offsets).reshape(size, size)
+        return self.all_pairs(coordinates).separation
 
-    def _lags(self) -> tuple[Array, Array, Array]:
-        """For the corner of lags: separation, whether it is zero, and whether any pair has it."""
-        ndim = len(self.shape)
-        lags = [along(jnp.arange(n), axis, ndim) for axis, n in enumerate(self.torus.corner)]
-        limits = list(zip(lags, self.longest_lags, strict=True))
-        occurs = functools.reduce(jnp.logical_and, [lag <= most for lag, most in limits])
+    def offsets(self, weights: Array) -> Array:
+        axes = [axis for axis, size in enumerate(self.shape) if size > 1] or [0]
+        pixels = jnp.indices(self.shape, weights.dtype).reshape(len(self.shape), -1)
+        pixels -= matmul(pixels, weights)[:, None]
+        return jnp.stack([pixels[axis] * self.spacing[axis] for axis in axes]).astype(weights.dtype)
+
+    def occurs(self, lags: Sequence[Array]) -> Array:
+        """Whether any pair has each lag."""
+        limits = zip(lags, self.longest_lags, strict=True)
+        return functools.reduce(jnp.logical_and, [abs(lag) <= most for lag, most in limits])
+
+    def _lags(self) -> tuple[Pairs, Array]:
+        """The pairs at the torus's corner of lags, and which of them occur."""
+        lags = self.torus.lags()
         # Clamped, so that a kernel is never asked about a separation outside the field.
-        separation = self.distance([jnp.minimum(lag, most) for lag, most in limits])
-        return separation, jnp.asarray(sum(lags) == 0), occurs
+        limits = zip(lags, self.longest_lags, strict=True)
+        return self.pairs_at([jnp.clip(lag, -most, most) for lag, most in limits]), self.occurs(
+            lags
+        )
 
     def _spectrum_of_bin(self, dtype: Any, kernel: Kernel | None = None) -> Kernel:
         """A function from a bin's index to the spectrum of its ring of lags."""
         if kernel is None and self.spectra is not None:
             return lambda p: jnp.asarray(self.spectra)[p].astype(dtype)
-        separation, same, occurs = self._lags()
-        located = self.bins.locate(separation, same)
-        factor = 1 if kernel is None else kernel(separation).astype(dtype)
+        pairs, occurs = self._lags()
+        located = self.bins.locate(pairs)
+        factor = 1 if kernel is None else evaluate(kernel, pairs).astype(dtype)
         return lambda p: self.torus.even_forward(
             jnp.where(occurs, self.bins.membership(located, p, dtype) * factor, 0)
         )
@@ -143,11 +185,9 @@ class Grid(Geometry):
         return replace(self, spectra=spectra)
 
     def neighbour_sums(self, a: Array, kernel: Kernel | None = None) -> Array:
-        torus = self.torus
-        spectrum, spectrum_of = (
-            torus.forward(a.reshape(self.shape)),
-            self._spectrum_of_bin(a.dtype, kernel),
-        )
+        grid = self.suited_to(kernel)
+        torus, spectrum_of = grid.torus, grid._spectrum_of_bin(a.dtype, kernel)
+        spectrum = torus.forward(a.reshape(self.shape))
 
         def one_bin(p: Array) -> Array:
             return torus.inverse(spectrum * torus.unfold(spectrum_of(p))).ravel()
@@ -156,11 +196,12 @@ class Grid(Geometry):
 
     def on_lags(self, kernel: Kernel, dtype: Any) -> Array:
         """A kernel on the torus's corner of lags; level beyond the longest that a pair has."""
-        return kernel(self._lags()[0]).astype(dtype)
+        return evaluate(kernel, self._lags()[0]).astype(dtype)
 
     def convolve(self, a: Array, kernel: Kernel) -> Array:
-        torus = self.torus
-        spectrum = torus.even_forward(self.on_lags(kernel, a.dtype))
+        grid = self.suited_to(kernel)
+        torus = grid.torus
+        spectrum = torus.even_forward(grid.on_lags(kernel, a.dtype))
 
         def one_row(row: Array) -> Array:
             product = torus.forward(row.reshape(self.shape)) * torus.unfold(spectrum)
@@ -174,20 +215,43 @@ class Grid(Geometry):
         power = self._power(a, b).ravel()
         return matmul(self.spectra.reshape(self.bins.count, -1).astype(a.dtype), power)
 
-    def sums_between(self, rows: Array) -> Array:
-        """`pair_sums` of every two different rows, with one transform a row: (pairs, bins)."""
+    def sums_between(self, a: Array, b: Array | None = None) -> Array:
         torus = self.torus
-        spectra = lax.map(lambda row: torus.forward(row.reshape(self.shape)), rows)
-        pairs = jnp.asarray(np.triu_indices(len(rows), 1)).T
+        rings = lax.map(self._spectrum_of_bin(a.dtype), jnp.arange(self.bins.count))
+        rings = rings.reshape(len(rings), -1)
+        width = min(rings.shape[1], max(16, PRODUCT_BLOCK // len(a) ** 2))
 
-        def power(pair: Array) -> Array:
-            return torus.power(spectra[pair[0]], spectra[pair[1]])
+        def in_blocks(x: Array) -> Array:
+            """Frequencies from the last axis to the first two, (blocks, width)."""
+            x = jnp.pad(
+                jnp.moveaxis(x, -1, 0), [(0, -x.shape[-1] % width)] + [(0, 0)] * (x.ndim - 1)
+            )
+            return x.reshape(-1, width, *x.shape[1:])
 
-        if self.spectra is None:
-            return lax.map(lambda pair: self._reduce_power(self.bins.sums, power(pair)), pairs)
-        # On a CPU the product is five times as fast if the transpose is not folded into it.
-        rings = lax.optimization_barrier(self.spectra.reshape(self.bins.count, -1).T)
-        return matmul(jax.vmap(power)(pairs).reshape(len(pairs), -1), rings.astype(rows.dtype))
+        def spectra(rows: Array) -> Array:
+            each = lax.map(lambda x: torus.real_parts(torus.forward(x.reshape(self.shape))), rows)
+            return in_blocks(each.swapaxes(0, 1))
+
+        @jax.checkpoint
+        def add_block(total: Array, block: Any) -> tuple[Array, None]:
+            ring, x, y = block
+            power = sum(x[:, k, :, None] * y[:, k, None, :] for k in range(x.shape[1]))
+            return total + matmul(ring.T, jnp.reshape(power, (width, -1))), None
+
+        first = spectra(a)
+        second = first if b is None else spectra(b)
+        total = jnp.zeros((len(rings), len(a) * second.shape[-1]), a.dtype)
+        total, _ = lax.scan(add_block, total, (in_blocks(rings), first, second))
+        return total.T.reshape(len(a), -1, len(rings))
+
+    def twins(self, kernel: Kernel, dtype: Any) -> Callable[[Array], Array]:
+        return twin_fields(self.suited_to(kernel), kernel, dtype)
+
+    def field_methods(self, kernel: Kernel) -> list[Method]:
+        return methods_for(self, kernel)
+
+    def blurring(self, psf: Any) -> Psf:
+        return Psf.checked(psf, len(self.shape))
 
     def _power(self, a: Array, b: Array | None) -> Array:
         first = self.torus.forward(a.reshape(self.shape))
@@ -197,22 +261,20 @@ class Grid(Geometry):
     def _reduce_pairs(
         self, reducer: Reducer, a: Array, b: Array | None, kernel: Kernel | None
     ) -> Array:
-        return self._reduce_power(reducer, self._power(a, b), kernel)
-
-    def _reduce_power(self, reducer: Reducer, power: Array, kernel: Kernel | None = None) -> Array:
-        return self._reduce_lags(reducer, self.torus.lag_products(power), kernel)
+        grid = self.suited_to(kernel)
+        return grid._reduce_lags(reducer, grid.torus.lag_products(grid._power(a, b)), kernel)
 
     def _reduce_lags(self, reducer: Reducer, products: Array, kernel: Kernel | None) -> Array:
-        separation, same, occurs = self._lags()
+        pairs, occurs = self._lags()
         if kernel is not None:
-            products = products * kernel(separation).astype(products.dtype)
+            products = products * evaluate(kernel, pairs).astype(products.dtype)
         width = math.isqrt(products.size)
 
         def in_rows(x: Array) -> Array:
+            x = jnp.broadcast_to(x, products.shape)
             return jnp.pad(x.ravel(), (0, -x.size % width)).reshape(-1, width)
 
-        rows = jax.tree.map(in_rows, (separation, same, jnp.where(occurs, products, 0)))
-        return reducer(*rows).sum(axis=0)
+        return reducer(*jax.tree.map(in_rows, (pairs, jnp.where(occurs, products, 0)))).sum(axis=0)
 
     def round_off(self, a: Array, b: Array, pair_weight: Array) -> Array:
         # Each lag's product carries an error of its own, and one common to all lags.

@@ -10,7 +10,7 @@ from jaxcorr._arrays import ArrayLike, is_traced, magnitude, real_array, safe_sq
 from jaxcorr._pytree import pytree, set_fields
 from jaxcorr.geometry.bins import Bins, rounding_of
 from jaxcorr.geometry.scattered import Scattered, require_finite
-from jaxcorr.geometry.tile_sums import squared_distance
+from jaxcorr.geometry.tile_sums import differences
 from jaxcorr.geometry.tiles import Partition
 
 
@@ -66,8 +66,16 @@ class Points(Scattered):
         x = lax.stop_gradient(x) if is_traced(x) else x
         return self.unit * ((x.max(axis=-1) - x.min(axis=-1)) ** 2).sum() ** 0.5
 
-    def _separation(self, first: Array, second: Array) -> Array:
-        return self.unit * safe_sqrt(squared_distance(first, second))
+    @property
+    def has_directions(self) -> bool:
+        return self.coordinates.shape[1] == 2
+
+    def offsets(self, weights: Array) -> Array:
+        return (self._centred(weights) * self.unit).astype(weights.dtype)
+
+    def _apart(self, first: Array, second: Array) -> tuple[Array, tuple[Array, ...]]:
+        lag = differences(first, second)
+        return self.unit * safe_sqrt(sum(x**2 for x in lag)), tuple(self.unit * x for x in lag)
 
     def _chord(self, separation: Any) -> Any:
         return separation / self.unit

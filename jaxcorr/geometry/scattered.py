@@ -13,11 +13,14 @@ from jaxcorr._arrays import default_float, is_traced, matmul
 from jaxcorr._limits import require_memory
 from jaxcorr._pytree import pytree, set_fields, static
 from jaxcorr.geometry import tile_sums
-from jaxcorr.geometry.base import Geometry, Kernel, Reducer
+from jaxcorr.geometry.base import Geometry, Reducer
 from jaxcorr.geometry.bins import Bins
+from jaxcorr.geometry.fields import DENSE, Method
+from jaxcorr.geometry.kernels import Kernel, Pairs, evaluate
 from jaxcorr.geometry.tiles import Partition, Tiles
 
 MAX_POINTS = 1_000_000
+MAX_DENSE_POINTS = 8192
 # The general path visits about this many pairs at a time.
 BLOCK_PAIRS = 2**18
 ROUND_OFF_MARGIN = 16
@@ -65,8 +68,8 @@ class Scattered(Geometry):
     footprint = None
 
     @abc.abstractmethod
-    def _separation(self, first: Array, second: Array) -> Array:
-        """The separation between broadcastable arrays of split coordinates."""
+    def _apart(self, first: Array, second: Array) -> tuple[Array, tuple[Array, ...]]:
+        """The separation and the lag vector between broadcastable arrays of split coordinates."""
 
     @abc.abstractmethod
     def _chord(self, separation: Any) -> Any:
@@ -96,28 +99,33 @@ class Scattered(Geometry):
         """Many, as maps share the cost of the separations."""
         return 128
 
-    def separations(self) -> Array:
+    def _pairs_of(self, rows: Array) -> Pairs:
         x = jnp.asarray(self.coordinates)
-        return self._separation(x[..., :, None], x[..., None, :])
+        separation, lag = self._apart(x[..., rows, None], x[..., None, :])
+        return Pairs(separation, rows[:, None] == jnp.arange(self.size), lag)
 
-    def _map_rows(self, function: Callable[[Array, Array, Array], Array]) -> Array:
-        """Concatenate `function(rows, separation, is_self_pair)` over blocks of rows."""
-        x, size = jnp.asarray(self.coordinates), self.size
+    def all_pairs(self) -> Pairs:
+        return self._pairs_of(jnp.arange(self.size))
+
+    def _centred(self, weights: Array) -> Array:
+        """The embedded coordinates about their weighted mean."""
+        leading, rest = jnp.asarray(self.coordinates, weights.dtype)
+        x = leading - matmul(leading, weights)[:, None] + rest
+        return x - matmul(x, weights)[:, None]
+
+    def _map_rows(self, function: Callable[[Pairs], Array]) -> Array:
+        """Concatenate `function(pairs)` over blocks of rows."""
+        size = self.size
         height = min(size, max(16, BLOCK_PAIRS // size))
         blocks = jnp.minimum(jnp.arange(size + -size % height), size - 1).reshape(-1, height)
-
-        @jax.checkpoint  # Reverse mode would otherwise keep every pair.
-        def one_block(rows: Array) -> Array:
-            separation = self._separation(x[..., rows, None], x[..., None, :])
-            return function(rows, separation, rows[:, None] == jnp.arange(size))
-
-        result = lax.map(one_block, blocks)
+        # Without the checkpoint, reverse mode would keep every pair.
+        result = lax.map(jax.checkpoint(lambda rows: function(self._pairs_of(rows))), blocks)
         return result.reshape(-1, *result.shape[2:])[:size]
 
     def _reduce_rows(self, reducer: Reducer, b: Array, kernel: Kernel | None) -> Array:
-        def block(rows: Array, separation: Array, same: Array) -> Array:
-            terms = b if kernel is None else b * kernel(separation).astype(b.dtype)
-            return reducer(separation, same, jnp.broadcast_to(terms, separation.shape))
+        def block(pairs: Pairs) -> Array:
+            terms = b if kernel is None else b * evaluate(kernel, pairs).astype(b.dtype)
+            return reducer(pairs, jnp.broadcast_to(terms, pairs.separation.shape))
 
         return self._map_rows(block)
 
@@ -128,7 +136,7 @@ class Scattered(Geometry):
         return matmul(jnp.moveaxis(rows, 0, -1), a)
 
     def convolve(self, a: Array, kernel: Kernel) -> Array:
-        return self._map_rows(lambda _, r, __: matmul(kernel(r).astype(a.dtype), a.T)).T
+        return self._map_rows(lambda pairs: matmul(evaluate(kernel, pairs).astype(a.dtype), a.T)).T
 
     def _layout(self) -> tile_sums.Layout:
         assert self.tiles is not None
@@ -150,8 +158,8 @@ class Scattered(Geometry):
         if self.tiles is not None:
             return super().neighbour_sums_of_rows(a)
 
-        def block(rows: Array, separation: Array, same: Array) -> Array:
-            located = self.bins.locate(separation[:, None], same[:, None])
+        def block(pairs: Pairs) -> Array:
+            located = self.bins.locate(jax.tree.map(lambda x: x[:, None], pairs))
             each_bin = jnp.arange(self.bins.count)[:, None]
             return matmul(self.bins.membership(located, each_bin, a.dtype), a.T)
 
@@ -168,6 +176,14 @@ class Scattered(Geometry):
             return jnp.zeros_like(pair_weight)
         # A bin is a difference of sums over pairs that are no wider than its upper edge.
         return ROUND_OFF_MARGIN * jnp.finfo(a.dtype).eps * jnp.cumsum(jnp.abs(pair_weight))
+
+    def field_methods(self, kernel: Kernel) -> list[Method]:
+        if self.size > MAX_DENSE_POINTS:
+            raise ValueError(
+                f"The simulators take at most {MAX_DENSE_POINTS:,} scattered samples, but the "
+                f"geometry has {self.size:,}; simulate on a Grid and read it at the points."
+            )
+        return [DENSE]
 
     def is_sound(self) -> Array:
         return super().is_sound() & jnp.all(jnp.isfinite(self.coordinates))

@@ -5,10 +5,10 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxcorr._arrays import ArrayLike, is_traced, real_array, safe_sqrt
-from jaxcorr._pytree import pytree, set_fields
+from jaxcorr._arrays import ArrayLike, is_traced, matmul, real_array, safe_sqrt
+from jaxcorr._pytree import pytree, replace, set_fields
 from jaxcorr.geometry.bins import Bins, rounding_of
 from jaxcorr.geometry.scattered import Scattered, require_finite
 from jaxcorr.geometry.tile_sums import squared_distance
@@ -96,7 +96,8 @@ class Sphere(Scattered):
         def cover(partition: Partition | None) -> Bins:
             chord = 2.0 if partition is None else min(2.0, partition.diameter())
             extent = scale * float(np.degrees(2 * np.arcsin(chord / 2)))
-            return Bins.covering(edges, basis, extent, jitter=720 * rounding * scale)
+            bins = Bins.covering(edges, basis, extent, jitter=720 * rounding * scale)
+            return replace(bins, radius=float(np.degrees(scale)))
 
         set_fields(self, units_per_degree=scale)
         self._place(vectors, cover)
@@ -112,11 +113,29 @@ class Sphere(Scattered):
         chord = xp.linalg.norm(x.max(axis=-1) - x.min(axis=-1))
         return self.units_per_degree * xp.degrees(2 * xp.arcsin(xp.minimum(chord / 2, 1)))
 
-    def _separation(self, first: Array, second: Array) -> Array:
+    def offsets(self, weights: Array) -> Array:
+        """East, north and up at the field's centre."""
+        x, (leading, rest) = self._centred(weights), jnp.asarray(self.coordinates, weights.dtype)
+        # A whole sky has no centre, and then any frame will do.
+        middle = lax.stop_gradient(leading.mean(axis=1)) + jnp.array([1e-5, 0, 0], x.dtype)
+        up = middle / jnp.linalg.norm(middle)
+        phi = jnp.arctan2(up[1], up[0])
+        east = jnp.stack([-jnp.sin(phi), jnp.cos(phi), 0 * phi])
+        tangent = matmul(jnp.stack([east, jnp.cross(up, east)]), x)
+        # On a small field the height is of second order, and only the chord keeps its digits.
+        height = -jnp.sum((leading - up[:, None] + rest) ** 2, axis=0) / 2
+        offsets = jnp.concatenate([tangent, (height - matmul(height, weights))[None]])
+        return (offsets * self.bins.radius).astype(weights.dtype)
+
+    def exponents(self, dimensions: int, degree: int) -> list[tuple[int, ...]]:
+        # On the sphere north² follows from the others, which leaves the 2ℓ + 1 harmonics.
+        return [powers for powers in super().exponents(dimensions, degree) if powers[1] < 2]
+
+    def _apart(self, first: Array, second: Array) -> tuple[Array, tuple[Array, ...]]:
         # Unlike arccos or arcsin, this is accurate both near 0 and near 180 degrees.
         apart = safe_sqrt(squared_distance(first, second))
         angle = 2 * jnp.arctan2(apart, safe_sqrt(squared_distance(first, -second)))
-        return self.units_per_degree * jnp.degrees(angle)
+        return self.units_per_degree * jnp.degrees(angle), ()
 
     def _chord(self, separation: Any) -> Any:
         xp: Any = np if isinstance(separation, np.ndarray) else jnp

@@ -33,12 +33,15 @@ class Layout(NamedTuple):
     squares: Array
 
 
-def squared_distance(first: Array, second: Array) -> Array:
-    """Between coordinates of shape (parts, D, ...), each the sum of its parts."""
-    total: Any = 0
-    for axis in range(first.shape[1]):
-        total += sum(first[k, axis] - second[k, axis] for k in range(len(first))) ** 2
-    return total
+def differences(first: Array, second: Array) -> list[Any]:
+    """Along each axis, between coordinates of shape (parts, D, ...), each the sum of its parts."""
+    parts, ndim = first.shape[:2]
+    return [sum(first[k, axis] - second[k, axis] for k in range(parts)) for axis in range(ndim)]
+
+
+def squared_distance(first: Array, second: Array) -> Any:
+    """Between split coordinates."""
+    return sum(x**2 for x in differences(first, second))
 
 
 def layout(tiles: Tiles, coordinates: Array, squares: Array) -> Layout:

@@ -4,57 +4,45 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcorr._arrays import ArrayLike, matmul, real_array, working_float
-from jaxcorr.estimator.inputs import check_field, check_noise
+from jaxcorr._arrays import matmul
+from jaxcorr.estimator.measurement import Detector, Prepared, Setup
 from jaxcorr.estimator.result import Estimate, assemble, make_sums
-from jaxcorr.estimator.terms import Coupling, couple
-from jaxcorr.geometry.base import Geometry, Kernel
-from jaxcorr.simulate.functions import traceable
+from jaxcorr.estimator.terms import Coupling, each_column
+from jaxcorr.geometry.kernels import Kernel
 
 
-def expected(
-    geometry: Geometry,
-    model: Kernel,
-    weights: ArrayLike | None = None,
-    *,
-    noise_variance: ArrayLike | None = None,
-    mean: ArrayLike = 0.0,
-) -> Estimate:
-    """The ensemble mean of `estimate` for a field whose correlation function is `model`.
+def signal_sums(coupling: Coupling, kernel: Kernel) -> tuple[Array, Array]:
+    """tr(d_p W C W), and the average of C over all pairs.
 
-    The model is evaluated at every separation, so nothing is assumed about it inside a bin.
-    For counts, pass the exposure as `weights`. The results stack like measured ones.
-
-    Args:
-        geometry: Where the samples are, and the bins.
-        model: C as a function of separation.
-        weights: As for `estimate`.
-        noise_variance: Known white noise, which shows in `naive` alone.
-        mean: The field's mean, which shows in `mean` and `w` alone.
+    For the mean alone this is Σ_ij d_ij(p) α_i α_j (C_ij − 2 B¹_i + B²), in the paper's symbols.
     """
-    model = traceable(geometry, model)
-    dtype = working_float(weights, noise_variance, *jax.tree.leaves(model))
-    weights = check_field(geometry, weights, noise_variance, dtype=dtype).weights
-    noise = check_noise(geometry, noise_variance, weights)
-    return _expected(geometry, model, weights, noise, real_array("mean", mean).astype(dtype))
+    geometry, sides = coupling.geometry, coupling.sides
+    spread = [geometry.convolve(side.weighted, kernel) for side in sides]
 
+    def mixed(k: int) -> Array:
+        pairs = (sides[-1 - k].weights * spread[k], sides[k].weighted)
+        return each_column(lambda x: geometry.pair_sums(*x), pairs).sum(axis=0)
 
-@jax.jit
-def _expected(
-    geometry: Geometry, model: Kernel, weights: Array, noise: Array | None, mean: Array
-) -> Estimate:
-    return expectation(couple(geometry, weights), model, noise, mean)
+    inner = matmul(spread[0], sides[-1].weighted.T)
+    direct = geometry.pair_sums(sides[0].weights, sides[1].weights if sides[1:] else None, kernel)
+    both = 2 * mixed(0) if len(sides) == 1 else mixed(0) + mixed(1)
+    return direct - both + coupling.contracted(inner), inner[0, 0]
 
 
 def expectation(
-    coupling: Coupling, model: Kernel, noise: Array | None = None, mean: Array | float = 0.0
+    setup: Setup, prepared: Prepared, model: Kernel, mean: Array | float = 0.0
 ) -> Estimate:
-    """n_p ⟨C0_p⟩ = Σ_ij d_ij(p) α_i α_j (C_ij − 2 B¹_i + B²), in the paper's symbols."""
-    geometry, alpha = coupling.geometry, coupling.weights
-    first = alpha * geometry.convolve(alpha[None], model)[0]
-    second = first.sum()
-    signal = geometry.pair_sums(alpha, None, model) - 2 * matmul(coupling.neighbours, first)
-    signal += coupling.response.pair_weight * second
-    white = 0.0 if noise is None else coupling.white_noise(alpha**2 * noise)
-    sums = make_sums(coupling.response, signal + white, white, jnp.asarray(mean, alpha.dtype))
-    return assemble(geometry.bins, sums._replace(level=second), coupling.scale)
+    """The mean estimate for a field with this C and this mean, or these two means."""
+    coupling, means = prepared.coupling, jnp.broadcast_to(jnp.asarray(mean, setup.dtype), 2)
+    signal, level = signal_sums(coupling, setup.blurred(model))
+    noise = prepared.noise.sum(axis=0)
+    if setup.counted and not setup.crossed:
+        detector, rows = Detector.of(setup.fields[0]), prepared.noise
+        if setup.projects:
+            rows = jax.vmap(coupling.white_noise)(detector.excesses(coupling.weights))
+        noise = (means[0] * rows[0] + rows[1] / detector.unit) / detector.unit
+    sums = make_sums(coupling.response, signal + noise, noise, *means)
+    # Not (signal + noise) − noise, which loses a faint signal.
+    corrected = jnp.where(coupling.response.populated, signal, 0) + 0 * sums.corrected
+    sums = sums._replace(corrected=corrected, level=level)
+    return assemble(setup.geometry.bins, sums, coupling.scale, prepared.solver)

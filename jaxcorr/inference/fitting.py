@@ -11,11 +11,12 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jaxcorr._arrays import ArrayLike, divide, is_traced, matmul, safe_sqrt
-from jaxcorr.estimator.inputs import check_field
-from jaxcorr.estimator.result import Estimate, implied_offset
+from jaxcorr._arrays import ArrayLike, divide, is_traced, matmul, nan_unless, safe_sqrt
+from jaxcorr._pytree import replace
+from jaxcorr.estimator.measurement import Prepared, Setup
+from jaxcorr.estimator.result import Estimate, about, implied_offset, shown_modes
 from jaxcorr.estimator.stacking import stack
-from jaxcorr.estimator.terms import couple
+from jaxcorr.estimator.templates import orthonormalise
 from jaxcorr.geometry.base import Geometry
 from jaxcorr.inference.expectation import expectation
 from jaxcorr.inference.likelihood import Whitener, whitener_for
@@ -33,7 +34,8 @@ class Fit(NamedTuple):
         model: The model with the best parameters.
         errors: The same pytree holding standard errors: `errors.length`, say. Zero if fixed.
         covariance: The parameters' covariance, in the order of the model's leaves.
-        offset: What the model implies must be added to `estimate.correlation` to give C.
+        offset: What the model implies must be added to `estimate.correlation` to give C. If a
+            trend hides modes, it has a value for each bin.
         predicted: The model's `expected` estimate.
         chi2: The sum of squared, whitened residuals.
         dof: Its degrees of freedom.
@@ -72,54 +74,73 @@ def relative_parameters(model: Any) -> tuple[Array, Callable[[Array], Any]]:
     return sizes, lambda step: rebuild(start + sizes * step.astype(start.dtype))
 
 
-def fit(
+def fit_fields(
     estimate: Estimate,
     model: Any,
-    geometry: Geometry | Sequence[Geometry],
-    weights: Any = None,
+    fields: Sequence[tuple[Setup, Prepared]],
     *,
     covariance: ArrayLike | Callable[[Any], ArrayLike] | None = None,
     fixed: str | Sequence[str] = (),
     field_weights: ArrayLike | None = None,
+    strict: bool = True,
 ) -> Fit:
-    """Fit a model to a shape, by pushing it through the same estimator as the data.
+    """Fit through the measurements that the estimate was stacked from.
 
-    Args:
-        estimate: The measurement, of one field or a stack.
-        model: The starting point: a pytree such as `models.Gaussian(1.0, 3.0)`.
-        geometry: The field's geometry, or one for each field of a stack. If the fields share
-            their geometry and weights, pass them once.
-        weights: The weights that the estimate used (for counts, by default, the exposure), or a
-            sequence of them to match a sequence of geometries.
-        covariance: The covariance of `estimate.correlation`, or a function from a model to it,
-            which is then updated as the fit proceeds. By default, the estimate's own.
-        fixed: Names of parameters to hold.
-        field_weights: The weights given to `stack`, with a sequence of geometries.
+    Measurements that are not the estimate's are refused or, unless `strict`, draw a warning.
     """
-    geometries = [geometry] if not isinstance(geometry, Sequence) else list(geometry)
-    if not isinstance(geometry, Sequence) or weights is None:
-        weights = [weights] * len(geometries)
-    if not geometries or len(weights) != len(geometries):
-        raise ValueError(f"There are {len(geometries)} geometries but {len(weights)} weight maps.")
-    model = traceable(geometries[0], model)
+    if not isinstance(estimate, Estimate) or estimate.valid.ndim != 1:
+        raise TypeError("estimate must be one Estimate; stack a batch, or use jax.vmap.")
+    model = traceable(fields[0][0].geometry, model)
     free = ~select_parameters(model, fixed)
-    fields = []
-    for each, its_weights in zip(geometries, weights, strict=True):
-        checked = check_field(each, its_weights, dtype=estimate.correlation.dtype)
-        _require_same_bins(estimate, each)
-        fields.append((each, checked.weights))
+    for setup, _ in fields:
+        _require_same_bins(estimate, setup.geometry)
+    matches = _matches(estimate, [prepared for _, prepared in fields], field_weights)
+    if not is_traced(matches) and not np.asarray(matches):
+        problem = (
+            "The estimate was made with another geometry, or other weights or templates, so the "
+            "model would not be measured as the data were; fit with the estimate's own plan."
+        )
+        if strict:
+            raise ValueError(problem)
+        warnings.warn(problem, stacklevel=3)
+    if strict and is_traced(matches):
+        estimate = replace(estimate, correlation=nan_unless(matches, estimate.correlation))
 
     for _ in range(ROUNDS if callable(covariance) else 1):
         whiten = whitener_for(estimate, covariance(model) if callable(covariance) else covariance)
-        result = _fit(estimate.correlation, whiten, model, free, fields, field_weights)
+        result = _fit(estimate, whiten, model, free, list(fields), field_weights)
         model = result.model
     if not is_traced(result.converged) and not np.asarray(result.converged):
         warnings.warn(
             "The fit did not converge, or the data do not determine every free parameter; "
             "try another start, or hold a parameter with `fixed`.",
-            stacklevel=2,
+            stacklevel=3,
         )
+    if np.ndim(result.offset) and not is_traced(estimate._sums) and not estimate.hidden_modes:
+        return result._replace(offset=result.offset[0])
     return result
+
+
+@jax.jit
+def _matches(estimate: Estimate, fields: list[Prepared], field_weights: Any) -> Array:
+    """Whether these measurements, stacked, have the estimate's M and pair weights."""
+    scales = jnp.stack([each.coupling.scale for each in fields])
+    shares = (scales / scales.max()) ** 2 * (
+        1 if field_weights is None else jnp.ravel(jnp.asarray(field_weights))
+    )
+    responses = [estimate._sums.response, *(each.coupling.response for each in fields)]
+    count = max(len(each.normal) for each in responses)
+    theirs, *ours = (
+        jnp.pad(
+            jnp.concatenate([each.pair_weight[None], each.normal]), (0, count - len(each.normal))
+        )
+        for each in responses
+    )
+    difference = theirs - jnp.tensordot(
+        shares / shares.sum(), jnp.stack(ours), 1, precision=lax.Precision.HIGHEST
+    )
+    coarse = any(each.normal.dtype != jnp.float64 for each in responses)
+    return jnp.abs(difference).max() <= (2e-4 if coarse else 1e-6) * theirs[0].max()
 
 
 def _require_same_bins(estimate: Estimate, geometry: Geometry) -> None:
@@ -134,13 +155,13 @@ def _require_same_bins(estimate: Estimate, geometry: Geometry) -> None:
 
 @jax.jit
 def _fit(
-    data: Array, whiten: Whitener, model: Any, free: Array, fields: Any, field_weights: Any
+    estimate: Estimate, whiten: Whitener, model: Any, free: Array, fields: Any, field_weights: Any
 ) -> Fit:
-    couplings = [couple(*field) for field in fields]
+    data = estimate.correlation
     sizes, moved = relative_parameters(model)
 
     def predict(step: Array) -> Estimate:
-        each = [expectation(coupling, moved(step * free)) for coupling in couplings]
+        each = [expectation(*field, moved(step * free)) for field in fields]
         return each[0] if len(each) == 1 else stack(each, field_weights)
 
     def residuals(step: Array) -> Array:
@@ -150,16 +171,29 @@ def _fit(
     relative = parameter_covariance(fisher, free)
     errors = sizes * safe_sqrt(jnp.diagonal(relative))
     predicted = predict(step)
+    if estimate._reference is not None:
+        predicted = about(predicted, estimate._reference)
     return Fit(
         model=moved(step * free),
         errors=ravel_pytree(model)[1](errors.astype(sizes.dtype)),
         covariance=sizes[:, None] * relative * sizes,
-        offset=implied_offset(predicted),
+        offset=_offset(predicted, moved(step * free)),
         predicted=predicted,
         chi2=chi2,
-        dof=whiten.usable.sum() - 1 - free.sum(),
+        dof=whiten.freedom - free.sum(),
         converged=converged & jnp.all(jnp.isfinite(errors)),
     )
+
+
+def _offset(predicted: Estimate, model: Any) -> Array:
+    """What the shape lacks of C: a number or, if modes may be hidden, one for each bin."""
+    constant, modes = implied_offset(predicted), shown_modes(predicted)
+    if not len(modes):
+        return constant
+    pairs = predicted._sums.response.pair_weight[predicted._bins.visible] * predicted.valid
+    rows = orthonormalise(jnp.concatenate([jnp.ones_like(modes[:1]), modes]), pairs).rows
+    lacking = model(predicted.separation) - predicted.correlation
+    return jnp.where(jnp.any(modes != 0), matmul(matmul(rows, pairs * lacking), rows), constant)
 
 
 def parameter_covariance(fisher: Array, free: Array) -> Array:

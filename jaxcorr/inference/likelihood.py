@@ -17,15 +17,17 @@ from jaxcorr._arrays import (
     nan_unless,
     real_array,
 )
-from jaxcorr.estimator.result import Estimate
+from jaxcorr.estimator.result import Estimate, shown_modes
+from jaxcorr.estimator.templates import orthonormalise
 
 
 class Whitener(NamedTuple):
-    """Turns residuals into independent unit normals, blind to a constant."""
+    """Turns residuals into independent unit normals, blind to the hidden modes."""
 
     matrix: Array
     usable: Array
-    log_determinant: Array  # Of the covariance within the space of zero-mean shapes.
+    freedom: Array  # The number of those normals.
+    log_determinant: Array  # Of the covariance within the space of shapes free of those modes.
     definite: Array
 
     def __call__(self, residual: Array) -> Array:
@@ -33,25 +35,25 @@ class Whitener(NamedTuple):
 
 
 @jax.jit
-def whitener(error: Array, coefficients: Array, valid: Array) -> Whitener:
-    """The whitener for bins with these errors and correlation coefficients."""
-    usable = valid & ~jnp.isinf(error)
+def whitener(error: Array, coefficients: Array, valid: Array, modes: Array) -> Whitener:
+    """The whitener for these errors and coefficients, blind to `modes` and the constant."""
+    usable, identity = valid & ~jnp.isinf(error), jnp.eye(len(error), dtype=error.dtype)
     unit = magnitude(jnp.where(usable, error, 0))
-    error = jnp.where(usable, error / unit, 1)
-    offset = divide(1, error, usable)
-    direction = offset / jnp.linalg.norm(offset)
-    kept = jnp.diag(usable.astype(error.dtype)) - jnp.outer(direction, direction)
-    lifted = (
-        matmul(matmul(kept, coefficients), kept) + jnp.eye(len(error), dtype=error.dtype) - kept
-    )
+    # A bin that is the zero point has no error of its own.
+    error = jnp.where(usable & (error != 0), error / unit, 1)
+    modes = jnp.concatenate([jnp.ones_like(error)[None], modes]) * usable
+    (directions, _, norms), plain = orthonormalise(modes / error), orthonormalise(modes).norms
+    kept = identity * usable - matmul(directions.T, directions)
+    lifted = matmul(matmul(kept, coefficients), kept) + identity - kept
 
     values = jnp.linalg.eigvalsh(lax.stop_gradient(lifted))
     definite = values[0] > 16 * jnp.finfo(error.dtype).eps * values[-1]
     lower = nan_unless(definite, jnp.linalg.cholesky(lifted))
-    matrix = jax.scipy.linalg.solve_triangular(lower, kept * offset, lower=True) / unit
-    count = usable.sum().astype(error.dtype)
-    logs = jnp.log(jnp.diagonal(lower) * error).sum() + (count - 1) * jnp.log(unit)
-    return Whitener(matrix, usable, 2 * logs + jnp.log(jnp.sum(offset**2) / count), definite)
+    matrix = jax.scipy.linalg.solve_triangular(lower, kept / error, lower=True) / unit
+    freedom = usable.sum() - jnp.sum(norms > 0)
+    logs = jnp.log(jnp.diagonal(lower) * error).sum() + freedom.astype(error.dtype) * jnp.log(unit)
+    logs += jnp.log(jnp.where(norms > 0, divide(norms, plain, norms > 0), 1)).sum()
+    return Whitener(matrix, usable, freedom, 2 * logs, definite)
 
 
 def whitener_for(estimate: Estimate, covariance: ArrayLike | None) -> Whitener:
@@ -61,7 +63,7 @@ def whitener_for(estimate: Estimate, covariance: ArrayLike | None) -> Whitener:
     estimate = estimate if covariance is None else estimate.with_covariance(covariance)
     if estimate.error is None:
         raise ValueError("The estimate has no errors; pass covariance, or stack several fields.")
-    result = whitener(estimate.error, estimate._coefficients, estimate.valid)
+    result = whitener(estimate.error, estimate._coefficients, estimate.valid, shown_modes(estimate))
     if not is_traced(result.definite) and not np.asarray(result.definite):
         raise ValueError(
             "The covariance is singular beyond its constant mode. A jackknife needs more fields "
@@ -74,6 +76,8 @@ def log_likelihood(
     estimate: Estimate, predicted: Estimate | ArrayLike, covariance: ArrayLike | None = None
 ) -> Array:
     """The Gaussian log-density of the estimate's shape, with a flat prior on its offset.
+
+    Any other hidden modes are marginalised in the same way.
 
     It is normalised, so the covariance may depend on the parameters too. Invalid bins, and bins
     of unknown error, are left out.
@@ -92,5 +96,5 @@ def log_likelihood(
             "pass expected(geometry, model, weights) for the same geometry."
         )
     squares = jnp.sum(whiten(estimate.correlation - values) ** 2)
-    constant = (whiten.usable.sum() - 1).astype(squares.dtype) * float(np.log(2 * np.pi))
+    constant = whiten.freedom.astype(squares.dtype) * float(np.log(2 * np.pi))
     return -(squares + whiten.log_determinant + constant) / 2

@@ -1,4 +1,4 @@
-"""The statistics assumed for a field, and the terms that Poisson counts add to a covariance."""
+"""The statistics assumed for a field, in a unit that makes its variance of order one."""
 
 from typing import Any, NamedTuple
 
@@ -7,133 +7,103 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcorr._arrays import (
-    ArrayLike,
-    divide,
-    is_traced,
-    magnitude,
-    matmul,
-    nan_unless,
-    real_array,
-    working_float,
-)
-from jaxcorr.estimator.inputs import Field, check_counts_field, check_field, check_noise
-from jaxcorr.estimator.terms import Coupling, Detector
-from jaxcorr.geometry.base import Geometry, Kernel
+from jaxcorr._arrays import ArrayLike, is_traced, magnitude, nan_unless, real_array
+from jaxcorr.estimator.inputs import Field, check_map
+from jaxcorr.estimator.measurement import Detector, Setup
+from jaxcorr.geometry.kernels import Kernel, Mapped
 from jaxcorr.simulate.functions import traceable
 
 
 class Assumptions(NamedTuple):
-    """A checked description of a field: diffuse with white noise, or counts with a mean."""
+    """What a covariance needs beyond the measurement's description."""
 
-    model: Kernel
-    field: Field
-    noise_variance: Any = None
-    mean: Any = None
+    model: Kernel  # C, or C_ab.
+    own: tuple[Kernel, ...]  # Each map's C, if there are two.
+    means: tuple[Any, ...]  # Each map's mean rate, for counts.
 
 
-def assume_diffuse(
-    geometry: Geometry, model: Kernel, weights: ArrayLike | None, noise_variance: ArrayLike | None
+def assume(
+    setup: Setup, model: Kernel, mean: ArrayLike | None = None, own: tuple[Any, Any] = (None, None)
 ) -> Assumptions:
-    """Check the arguments that describe a diffuse field."""
-    model = _variance_checked(geometry, model)
-    dtype = working_float(weights, noise_variance, *jax.tree.leaves(model))
-    field = check_field(geometry, weights, noise_variance, dtype=dtype)
-    return Assumptions(model, field, check_noise(geometry, noise_variance, field.weights))
+    """Check the models, and the mean rate: a number or a map, or a pair for two maps."""
+    if [each is not None for each in own] != [setup.crossed] * 2:
+        raise ValueError(
+            "A cross-correlation's errors depend on each map's own C: pass both model_a and "
+            "model_b for a plan from prepare_cross, and neither for any other."
+        )
+    if setup.counted != (mean is not None):
+        raise ValueError(
+            "Counts need a mean rate, for their shot noise: pass mean for counts alone."
+        )
+    means: tuple[Any, ...] = ()
+    if setup.counted:
+        pair = setup.crossed and (isinstance(mean, list | tuple) or np.shape(mean) == (2,))
+        given = mean if pair else [mean] * len(setup.fields)
+        means = tuple(_rate(setup, *each) for each in zip(setup.fields, given, strict=True))  # type: ignore[arg-type]
+    if not setup.crossed:
+        return Assumptions(_with_variance(setup, model, "model"), (), means)
+    own = _with_variance(setup, own[0], "model_a"), _with_variance(setup, own[1], "model_b")
+    return Assumptions(traceable(setup.geometry, model), own, means)
 
 
-def assume_counts(
-    geometry: Geometry,
-    model: Kernel,
-    mean: ArrayLike,
-    exposure: ArrayLike,
-    spurious: ArrayLike | None,
-    weights: ArrayLike | None,
-) -> Assumptions:
-    """Check the arguments that describe a field of counts."""
-    model = _variance_checked(geometry, model)
-    dtype = working_float(mean, exposure, spurious, weights, *jax.tree.leaves(model))
-    field = check_counts_field(geometry, weights, exposure=exposure, spurious=spurious, dtype=dtype)
-    mean = real_array("mean", mean).astype(dtype)
-    if mean.ndim or not (is_traced(mean) or 0 <= mean < np.inf):
-        raise ValueError(f"mean must be one finite rate, zero or more, but got {mean}.")
-    return Assumptions(model, field, mean=nan_unless(mean >= 0, mean) if is_traced(mean) else mean)
+def _rate(setup: Setup, field: Field, mean: ArrayLike) -> Any:
+    mean = real_array("mean", mean)
+    if mean.ndim:
+        return check_map(setup.geometry, "mean", mean, field.weights, kind="levels")
+    if not (is_traced(mean) or 0 <= mean < np.inf):
+        raise ValueError(f"mean must be a finite rate, zero or more, but got {mean}.")
+    mean = mean.astype(setup.dtype)
+    return nan_unless(mean >= 0, mean) if is_traced(mean) else mean
 
 
-def _variance_checked(geometry: Geometry, model: Kernel) -> Kernel:
-    model = traceable(geometry, model)
+def _with_variance(setup: Setup, model: Kernel, name: str) -> Kernel:
+    model = traceable(setup.geometry, model, name)
     with jax.ensure_compile_time_eval():
         variance = model(jnp.zeros(()))
     if not is_traced(variance) and np.asarray(variance) < 0:
-        raise ValueError(f"model(0) is the field's variance, but is {variance}; it must be >= 0.")
+        raise ValueError(f"{name}(0) is the field's variance, but is {variance}; it must be >= 0.")
     return model
 
 
-class Moments(NamedTuple):
-    """The assumptions in a unit that makes the variance of order one."""
+class Noise(NamedTuple):
+    """One map's white noise, in the scaled unit."""
 
-    kernel: Kernel  # C
-    excess: Array  # α²σ²: the weighted variance of the white or shot noise.
-    unit: Array  # The variance that now counts as one.
+    variance: Array  # σ²
     gain: Array | None  # 1/e
     counts: Array | None  # λ = μe + λ^sp
 
 
-def moments(assumed: Assumptions, alpha: Array) -> Moments:
-    """Scale the assumptions, for weights that sum to one.
+class Moments(NamedTuple):
+    """The scaled assumptions."""
 
-    The unit follows the assumptions' own weights, so it holds still while `alpha` is varied.
-    """
-    typical = assumed.field.weights / magnitude(assumed.field.weights)
-    dtype, gain, counts = alpha.dtype, None, None
-    signal = assumed.model(jnp.zeros(())).astype(dtype)
-    if assumed.field.exposure is None:
-        noise = jnp.zeros((), dtype) if assumed.noise_variance is None else assumed.noise_variance
-        unit = magnitude(signal + jnp.mean(typical * noise))
-        excess = alpha**2 * (noise / unit)
-    else:
-        detector = Detector.of(assumed.field)
-        counts = assumed.mean * assumed.field.exposure + detector.spurious
-        noise = jnp.mean(typical * detector.gain * detector.gain * counts)
-        unit = magnitude(signal + noise / detector.unit / detector.unit)
-        gain = jnp.broadcast_to(detector.gain / (detector.unit * jnp.sqrt(unit)), alpha.shape)
-        excess = (alpha * gain) ** 2 * counts
-    scale = lax.stop_gradient(nan_unless(signal >= 0, divide(1, unit, unit > 0)))
-    return Moments(lambda r: assumed.model(r).astype(dtype) * scale, excess, unit, gain, counts)
+    kernels: list[list[Kernel]]  # C between each map and each.
+    noises: list[Noise]
+    unit: Array  # The size of C that now counts as one.
 
 
-def poisson_terms(coupling: Coupling, scaled: Moments) -> Array:
-    """What the counts' third and fourth cumulants add to the covariance of the corrected sums.
+def moments(setup: Setup, assumed: Assumptions) -> Moments:
+    """Scale the assumptions. The unit follows the setup's weights, and has no derivative."""
+    dtype, own = setup.dtype, [setup.blurred(each) for each in assumed.own or [assumed.model]]
+    noises, roots = [], []
+    for k, field in enumerate(setup.fields):
+        signal = own[k](jnp.zeros(())).astype(dtype)
+        typical = field.weights / magnitude(field.weights)
+        if setup.counted:
+            detector = Detector.of(field)
+            counts = assumed.means[k] * field.exposure + detector.spurious
+            level = jnp.mean(typical * detector.gain * detector.gain * counts)
+            root = jnp.sqrt(magnitude(signal + level / detector.unit / detector.unit))
+            gain = jnp.broadcast_to(detector.gain / (detector.unit * root), (setup.geometry.size,))
+            noises.append(Noise(gain**2 * counts, gain, counts))
+        else:
+            noise = jnp.zeros((), dtype) if field.noise_variance is None else field.noise_variance
+            root = jnp.sqrt(magnitude(signal + jnp.mean(typical * noise)))
+            noises.append(Noise(noise / root / root, None, None))
+        roots.append(lax.stop_gradient(nan_unless(signal >= 0, root)))
 
-    Those sums are RᵀQ_pR − v_p R̄, with (Q_p)_ij = α_i α_j (d_ij(p) − k_pi − k_pj) and
-    k = K − n/2. Expanding Q leaves only convolutions, so this is exact at any size.
-    """
-    assert scaled.gain is not None and scaled.counts is not None
-    geometry, alpha, kernel, gain = coupling.geometry, coupling.weights, scaled.kernel, scaled.gain
-    k = coupling.neighbours - coupling.response.pair_weight[:, None] / 2
-    h = alpha**2 * gain
-    c_alpha, c_h = geometry.convolve(jnp.stack([alpha, h]), kernel)
+    def scaled(i: int, j: int) -> Kernel:
+        kernel = own[i] if i == j else setup.blurred(assumed.model)
+        return Mapped(kernel, lambda c: c.astype(dtype) / roots[i] / roots[j])
 
-    own = coupling.self_pairs[:, None] - 2 * k
-    diagonal = own * h  # D/e
-    spread = geometry.neighbour_sums(alpha, kernel) - k * c_alpha
-    spread = alpha * gain * (spread - geometry.convolve(alpha * k, kernel))  # U/e
-
-    def both_ways(x: Array) -> Array:
-        return x + x.T
-
-    # Σ_ij (Q_p)_ij (Q_q)_ij C_ij/(e_i e_j)
-    squares = geometry.overlap(h, None, kernel)
-    squares -= 2 * both_ways(matmul(geometry.neighbour_sums(h, kernel), (h * k).T))
-    c_hk = geometry.convolve(h * k, kernel)
-    squares += 2 * matmul(h * k, (k * c_h + c_hk).T)
-
-    fourth = matmul(diagonal * gain**2 * scaled.counts, diagonal.T) + 2 * squares
-    fourth += 2 * both_ways(matmul(diagonal, spread.T))
-    fourth += matmul(diagonal, (coupling.self_pairs[:, None] * c_h - 2 * c_hk).T)
-
-    # The subtracted v R̄ varies, and is tied to the quadratic form by the third cumulants.
-    v = diagonal.sum(axis=1)
-    tie = matmul(diagonal, alpha * gain**2 * scaled.counts + c_alpha) + 2 * matmul(spread, alpha)
-    mean_variance = jnp.sum(alpha * c_alpha) + scaled.excess.sum()
-    return fourth - both_ways(jnp.outer(v, tie)) + mean_variance * jnp.outer(v, v)
+    maps = range(len(own))
+    return Moments([[scaled(i, j) for j in maps] for i in maps], noises, roots[0] * roots[-1])

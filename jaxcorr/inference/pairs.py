@@ -9,11 +9,14 @@ from jax import Array
 
 from jaxcorr._arrays import ArrayLike, centre, is_traced, magnitude, matmul, nan_unless
 from jaxcorr._pytree import pytree
+from jaxcorr.estimator.describe import Given, describe
 from jaxcorr.estimator.inputs import check_map
+from jaxcorr.estimator.measurement import Setup, coupled
 from jaxcorr.estimator.solve import solver
-from jaxcorr.estimator.terms import Response, couple
-from jaxcorr.geometry.base import Geometry, Kernel
-from jaxcorr.inference.moments import Assumptions, assume_diffuse
+from jaxcorr.estimator.terms import Response
+from jaxcorr.geometry.base import Geometry
+from jaxcorr.geometry.kernels import Kernel, evaluate
+from jaxcorr.inference.moments import assume
 from jaxcorr.inference.traces import pair_traces, require_dense
 from jaxcorr.simulate.functions import traceable
 
@@ -75,18 +78,19 @@ def pair_weights(
         noise_variance: The white noise; positive at every observed sample.
         truth: The C for which to report bias and covariance, if not `model`.
     """
-    assumed = assume_diffuse(geometry, model, None, noise_variance)
+    setup = describe(geometry, Given(noise_variance=noise_variance), also=jax.tree.leaves(model))
+    model = assume(setup, model).model
     if geometry.bins.basis != "linear":
         raise ValueError(
             "Pair weights need basis='linear': with top-hat bins the estimate of a smooth C "
             "collapses to zero."
         )
-    require_dense("Pair weighting", geometry, assumed.field.weights.dtype.itemsize, "Rebin the map")
-    noise, observed = assumed.noise_variance, assumed.field.weights
+    require_dense("Pair weighting", geometry, setup.dtype.itemsize, "Rebin the map")
+    noise, observed = setup.fields[0].noise_variance, setup.fields[0].weights
     if noise is None or not is_traced(noise) and ((noise == 0) & (observed > 0)).any():
         raise ValueError("noise_variance must be positive wherever observed, to invert Σ.")
     truth = None if truth is None else traceable(geometry, truth, "truth")
-    result = _pair_weights(geometry, assumed, truth)
+    result = _pair_weights(setup, model, truth)
     if not is_traced(result) and not np.isfinite(result.covariance).all():
         raise ValueError("model plus noise is not positive definite; check it, or use float64.")
     if not is_traced(result) and not np.asarray(result.relative_bias) <= COLLAPSE:
@@ -100,30 +104,30 @@ def pair_weights(
 
 
 @jax.jit
-def _pair_weights(geometry: Geometry, assumed: Assumptions, truth: Kernel | None) -> PairWeights:
-    coupling = couple(geometry, assumed.field.weights)
-    geometry, bins, dtype = coupling.geometry, geometry.bins, coupling.weights.dtype
+def _pair_weights(setup: Setup, model: Kernel, truth: Kernel | None) -> PairWeights:
+    coupling = coupled(setup).coupling
+    geometry, bins, dtype = coupling.geometry, setup.geometry.bins, coupling.weights.dtype
     ones = (coupling.weights > 0).astype(dtype)
-    r, unit = geometry.separations(), magnitude(assumed.noise_variance)
-    noise = ones * assumed.noise_variance / unit
+    pairs, unit = geometry.all_pairs(), magnitude(setup.fields[0].noise_variance)
+    noise = ones * setup.fields[0].noise_variance / unit
 
     def signal(model: Kernel) -> Array:
-        return ones[:, None] * model(r).astype(dtype) * ones / unit
+        return ones[:, None] * evaluate(model, pairs).astype(dtype) * ones / unit
 
-    lower = jnp.linalg.cholesky(signal(assumed.model) + jnp.diag(noise + 1 - ones))
+    lower = jnp.linalg.cholesky(signal(model) + jnp.diag(noise + 1 - ones))
     inverse = jax.scipy.linalg.cho_solve((lower, True), jnp.diag(ones))
     totals = inverse.sum(axis=1)
     inverse -= jnp.outer(totals, totals) / totals.sum()
 
     def binned(matrix: Array) -> Array:
-        return bins.sums(r, jnp.eye(len(r), dtype=bool), matrix).sum(axis=0)
+        return bins.sums(pairs, matrix).sum(axis=0)
 
     populated = coupling.response.populated
     fisher = jnp.where(populated[:, None] & populated, pair_traces(geometry, inverse), 0)
     norm = jnp.diagonal(fisher)
-    solved = solver(Response(fisher, jnp.where(populated, norm, 0), norm, 0 * norm), bins)
+    solved = solver(Response(fisher, jnp.where(populated, norm, 0), norm, 0 * norm, norm[:0]), bins)
 
-    actual = assumed.model if truth is None else truth
+    actual = model if truth is None else truth
     filtered = matmul(matmul(inverse, signal(actual)), inverse)
     filtered_noise = matmul(inverse * noise, inverse)
     traces = fisher if truth is None else pair_traces(geometry, filtered + filtered_noise)

@@ -7,13 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcorr._arrays import divide
 from jaxcorr._pytree import pytree, replace
+from jaxcorr.estimator.measurement import Prepared, Setup
 from jaxcorr.estimator.result import Estimate
-from jaxcorr.estimator.terms import couple
-from jaxcorr.geometry.base import Geometry
-from jaxcorr.geometry.sphere import Sphere
-from jaxcorr.inference.expectation import expectation
+from jaxcorr.inference.expectation import signal_sums
 
 # The mixture's lengths, as fractions of the field's extent.
 LENGTHS = 0.4 / 2.0 ** np.arange(8)
@@ -43,31 +40,31 @@ class PlugIn(NamedTuple):
 
 
 @jax.jit
-def _templates(geometry: Geometry, weights: Array, mixture: Mixture) -> Array:
-    """The pair sums for each Gaussian, and for white noise that varies as 1/weights."""
-    coupling = couple(geometry, weights)
+def _templates(setup: Setup, prepared: Prepared, mixture: Mixture, noise: Array) -> Array:
+    """The pair sums for each Gaussian, and for white noise of this pattern."""
+    coupling = prepared.coupling
 
     def one(length: Array) -> Array:
-        single = replace(mixture, amplitudes=jnp.ones(1, weights.dtype), lengths=length[None])
-        return expectation(coupling, single)._sums.corrected
+        single = replace(mixture, amplitudes=jnp.ones(1, setup.dtype), lengths=length[None])
+        return signal_sums(coupling, setup.blurred(single))[0]
 
-    white = coupling.white_noise(divide(coupling.weights**2, weights, weights > 0))
+    white = coupling.white_noise(coupling.weights**2 * noise)
     return jnp.concatenate([jax.lax.map(one, mixture.lengths), white[None]])
 
 
-def plug_in(geometry: Geometry, estimate: Estimate, weights: np.ndarray, white: bool) -> PlugIn:
-    """Fit non-negative amplitudes, and a level of white noise if `white`, on the host."""
+def plug_in(setup: Setup, prepared: Prepared, estimate: Estimate, white: bool) -> PlugIn:
+    """Fit non-negative amplitudes and, if `white`, noise that varies as 1/weight; on the host."""
     from scipy.optimize import nnls
 
-    radius = np.degrees(geometry.units_per_degree) if isinstance(geometry, Sphere) else None
-    mixture = Mixture(None, LENGTHS * geometry.extent, radius)
-    weights = weights / weights.max()
-    templates = np.asarray(_templates(geometry, weights.ravel(), mixture))[: len(LENGTHS) + white]
+    geometry, weights = setup.geometry, np.asarray(prepared.coupling.weights)
+    mixture = Mixture(None, LENGTHS * geometry.extent, geometry.bins.radius)
+    pattern = weights.max() * (weights > 0) / np.where(weights > 0, weights, 1)
+    templates = np.asarray(_templates(setup, prepared, mixture, pattern))[: len(LENGTHS) + white]
     pair_weight = np.asarray(estimate._sums.response.pair_weight)
     rows = pair_weight > 0
     design = (templates[:, rows] / np.sqrt(pair_weight[rows])).T
     target = np.asarray(estimate._sums.corrected)[rows] / np.sqrt(pair_weight[rows])
     norms, size = np.maximum(np.linalg.norm(design, axis=0), 1e-300), np.abs(target).max() or 1.0
     amplitudes = nnls(design / norms, target / size, maxiter=1000)[0] * size / norms
-    noise = amplitudes[-1] * white * (weights > 0) / np.where(weights > 0, weights, 1)
+    noise = amplitudes[-1] * white * pattern.reshape(geometry.shape)
     return PlugIn(replace(mixture, amplitudes=amplitudes[: len(LENGTHS)]), noise)

@@ -1,6 +1,7 @@
 """The Gaussian part of a covariance, 2 tr(d_p T d_q T), exactly or from random probes.
 
-T is the covariance of the weighted residuals α_i (s_i − mean), and d_p the membership matrix.
+T is the covariance of the weighted residuals W s, and d_p the membership matrix. For two maps T
+has a block for each two of them, and d_p is half in each of the blocks off the diagonal.
 """
 
 from typing import NamedTuple
@@ -9,12 +10,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcorr._arrays import divide, matmul, safe_sqrt
+from jaxcorr._arrays import divide, matmul, random_signs, safe_sqrt, twin_factors
 from jaxcorr._limits import require_memory
+from jaxcorr.estimator.terms import Coupling
 from jaxcorr.geometry.base import Geometry
-from jaxcorr.geometry.grid import Grid
+from jaxcorr.geometry.kernels import evaluate
 from jaxcorr.inference.moments import Moments
-from jaxcorr.inference.twins import twin_samples
 
 MAX_EXACT = 5000
 
@@ -30,90 +31,118 @@ def require_dense(job: str, geometry: Geometry, itemsize: int, mend: str) -> Non
     require_memory(f"{job} of {geometry.size:,} samples in {geometry.bins.count} bins", size, mend)
 
 
-def pair_traces(geometry: Geometry, matrix: Array) -> Array:
-    """tr(d_p X d_q X) for a symmetric matrix X."""
-    products = geometry.neighbour_sums_of_rows(matrix)
-    return jnp.einsum("ipj,jqi->pq", products, products, precision=lax.Precision.HIGHEST)
+def pair_traces(geometry: Geometry, first: Array, second: Array | None = None) -> Array:
+    """tr(X d_p Y d_q), with Y = X by default."""
+    left = geometry.neighbour_sums_of_rows(first)
+    right = left if second is None else geometry.neighbour_sums_of_rows(second)
+    return jnp.einsum("ipj,jqi->pq", left, right, precision=lax.Precision.HIGHEST)
 
 
-def exact_traces(geometry: Geometry, alpha: Array, scaled: Moments) -> Array:
-    """2 tr(d_p T d_q T), with T as a matrix."""
-    weighted = alpha[:, None] * scaled.kernel(geometry.separations()) * alpha
-    weighted += jnp.diag(scaled.excess)
-    weighted -= jnp.outer(weighted.sum(axis=1), alpha)
-    return 2 * pair_traces(geometry, weighted - jnp.outer(alpha, weighted.sum(axis=0)))
+def exact_traces(coupling: Coupling, scaled: Moments) -> Array:
+    """The traces, with T as a matrix."""
+    geometry, sides = coupling.geometry, coupling.sides
+
+    def block(i: int, j: int) -> Array:
+        sigma = evaluate(scaled.kernels[i][j], geometry.all_pairs())
+        if i == j:
+            sigma += jnp.diag(jnp.broadcast_to(scaled.noises[i].variance, len(sigma)))
+        half = sides[i].weighted_residual(sigma * sides[i].weights)
+        return sides[j].weighted_residual(half.T * sides[j].weights)
+
+    if len(sides) == 1:
+        return 2 * pair_traces(geometry, block(0, 0))
+    return pair_traces(geometry, block(0, 0), block(1, 1)) + pair_traces(geometry, block(0, 1))
 
 
-def _apply(geometry: Geometry, alpha: Array, scaled: Moments, rows: Array) -> Array:
-    """T times each row."""
-    rows = rows - matmul(rows, alpha)[:, None]
-    rows = alpha * geometry.convolve(alpha * rows, scaled.kernel) + scaled.excess * rows
-    return rows - rows.sum(axis=1, keepdims=True) * alpha
+def apply_covariance(coupling: Coupling, scaled: Moments, rows: Array) -> Array:
+    """T times each row. A row holds the maps end to end."""
+    sides, convolve = coupling.sides, coupling.geometry.convolve
+    parts = jnp.split(rows, len(sides), axis=1)
+    parts = [side.weights * side.residual(x) for side, x in zip(sides, parts, strict=True)]
+    images = []
+    for side, kernels, noise, own in zip(sides, scaled.kernels, scaled.noises, parts, strict=True):
+        image = sum(map(convolve, parts, kernels), noise.variance * own)
+        images.append(side.weighted_residual(side.weights * image))
+    return jnp.concatenate(images, axis=1)
 
 
 class Probes(NamedTuple):
-    """Rows that roughly span T's strongest modes, and the sources of the samples.
-
-    Each source is a row of random signs or, on a grid, a key for a group of random fields.
-    """
+    """Rows that roughly span T's strongest modes, and keys of shape (groups, fields)."""
 
     modes: Array
-    sources: Array
+    keys: Array
 
 
 def draw_probes(
-    key: Array, geometry: Geometry, alpha: Array, scaled: Moments, modes: int, samples: int
+    key: Array, coupling: Coupling, scaled: Moments, modes: int, fields: tuple[int, int]
 ) -> Probes:
     """Random probes for a field."""
     first, second = jax.random.split(key)
-    start = jax.random.normal(first, (min(modes, geometry.size), geometry.size), alpha.dtype)
-    strong = jnp.linalg.qr(lax.stop_gradient(_apply(geometry, alpha, scaled, start)).T)[0].T
-    if isinstance(geometry, Grid):
-        return Probes(strong, jax.random.split(second, samples))
-    flips = jax.random.rademacher(second, (samples, geometry.size), alpha.dtype)
-    return Probes(strong, flips * (alpha > 0))
+    size = len(coupling.sides) * coupling.geometry.size
+    start = jax.random.normal(first, (min(modes, size), size), coupling.weights.dtype)
+    images = lax.stop_gradient(apply_covariance(coupling, scaled, start))
+    return Probes(jnp.linalg.qr(images.T)[0].T, jax.random.split(second, fields))
 
 
-def probed_traces(
-    geometry: Geometry, alpha: Array, scaled: Moments, probes: Probes
-) -> tuple[Array, Array]:
-    """The traces as an exact part, and one unbiased sample of the rest for each source.
+def probed_traces(coupling: Coupling, scaled: Moments, probes: Probes) -> tuple[Array, Array]:
+    """An unbiased estimate of the traces, and its jackknife pseudo-values, one for each field.
 
-    Write T = FᵀF + R, with F the Nyström factor on the strong modes. Every term that holds F is
-    summed exactly, and only tr(d R d R) is sampled. A long-ranged field has few modes, on which
-    plain sampling would converge slowly.
+    Write T = FᵀF + R, with F the Nyström factor on the strong modes, and draw *twins* x and x′
+    with ⟨x x′ᵀ⟩ = R. Then (xᵀd_p y)(x′ᵀd_q y′) has the mean tr(d_p R d_q R) for any two draws,
+    so k of them give k² samples. The terms that hold F alone are exact: a long-ranged field has
+    few modes, on which plain sampling would converge slowly.
     """
-    images = _apply(geometry, alpha, scaled, probes.modes)
+    geometry, side, dtype = coupling.geometry, coupling.sides[0], coupling.weights.dtype
+    eps, count = float(jnp.finfo(dtype).eps), probes.keys.shape[1]
+    images = apply_covariance(coupling, scaled, probes.modes)
     core = matmul(probes.modes, images.T)
-    ridge = jnp.finfo(core.dtype).eps ** 0.5 * jnp.trace(core) + jnp.finfo(core.dtype).tiny
-    lower = jnp.linalg.cholesky(core + ridge * jnp.eye(len(core), dtype=core.dtype))
+    ridge = eps**0.5 * jnp.trace(core) + jnp.finfo(dtype).tiny
+    lower = jnp.linalg.cholesky(core + ridge * jnp.eye(len(core), dtype=dtype))
     factor = jax.scipy.linalg.solve_triangular(lower, images, lower=True)
+    fields = geometry.twins(scaled.kernels[0][0], dtype) if len(coupling.sides) == 1 else None
 
-    def rest(rows: Array) -> Array:
-        return _apply(geometry, alpha, scaled, rows) - matmul(matmul(rows, factor.T), factor)
-
-    @jax.checkpoint
-    def of_mode(mode: Array) -> Array:
-        near = geometry.neighbour_sums(mode)
-        along = matmul(near, factor.T)
-        return 2 * matmul(near, rest(near).T) + matmul(along, along.T)
-
-    @jax.checkpoint
-    def of_signs(signs: Array) -> Array:
-        near = geometry.neighbour_sums(rest(signs[None])[0])
-        sample = matmul(geometry.neighbour_sums(signs), rest(near).T)
-        return sample + sample.T
-
-    def deflate(key: Array, rows: Array) -> Array:
+    def filtered_twins(key: Array) -> Array:
+        assert fields is not None
+        first, second, third = jax.random.split(key, 3)
+        noise = twin_factors(jnp.broadcast_to(scaled.noises[0].variance, geometry.size), eps)
+        rows = fields(first) + noise * random_signs(second, (geometry.size,), dtype)
+        rows = side.weighted_residual(side.weights * rows)
         # R is what remains of T once the modes are measured, with the ridge as their noise.
-        noise = jnp.sqrt(ridge) * jax.random.normal(key, (len(core), 1), core.dtype)
-        seen = matmul(probes.modes, rows.T) + noise
+        seen = matmul(probes.modes, rows.T)
+        seen += jnp.sqrt(ridge) * jax.random.normal(third, (len(core), 1), dtype)
         return rows - matmul(jax.scipy.linalg.solve_triangular(lower, seen, lower=True).T, factor)
 
-    known = 2 * lax.map(of_mode, factor).sum(axis=0)
-    if isinstance(geometry, Grid):
-        return known, twin_samples(probes.sources, geometry, alpha, scaled, deflate)
-    return known, lax.map(of_signs, probes.sources)
+    def twins(keys: Array) -> tuple[Array, Array]:
+        if fields is not None:
+            return tuple(lax.map(filtered_twins, keys).swapaxes(0, 1))  # type: ignore[return-value]
+        sizes = lax.stop_gradient(jnp.concatenate([each.weights for each in coupling.sides]))
+        signs = jax.vmap(lambda key: random_signs(key, sizes.shape, dtype))(keys)
+        duals = divide(signs, sizes, sizes > 0)
+        rest = apply_covariance(coupling, scaled, duals) - matmul(matmul(duals, factor.T), factor)
+        return signs * sizes, rest
+
+    def products(rows: Array) -> Array:
+        sums = geometry.sums_between(
+            *jnp.split(jnp.concatenate([factor, rows]), len(coupling.sides), 1)
+        )
+        return (sums + sums.swapaxes(0, 1)) / 2
+
+    @jax.checkpoint
+    def of_group(keys: Array) -> Array:
+        left, right = lax.map(products, jnp.stack(twins(keys)))
+        strong, others = len(factor), 1 - jnp.eye(count, dtype=dtype)[..., None]
+        with_modes = matmul(left[:, :strong].swapaxes(1, 2), right[:, :strong])
+        with_fields = matmul(
+            (left[strong:, strong:] * others).swapaxes(1, 2), right[strong:, strong:]
+        )
+        with_fields /= count - 1
+        pairs = with_fields.mean(axis=0)
+        pseudo = pairs + 2 * (count - 1) / (count - 2) * (with_fields - pairs)
+        pseudo += with_modes[:strong].sum(axis=0) + 2 * with_modes[strong:]
+        return pseudo + pseudo.swapaxes(1, 2)
+
+    pseudo = lax.map(of_group, probes.keys).reshape(-1, geometry.bins.count, geometry.bins.count)
+    return pseudo.mean(axis=0), pseudo
 
 
 def nearest_definite(matrix: Array) -> Array:

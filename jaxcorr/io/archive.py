@@ -59,7 +59,7 @@ def unpack(content: bytes) -> Result:
     description = json.loads(arrays["description"].tobytes())
     if description["format_version"] != FORMAT_VERSION:
         raise NewerFormat(description["format_version"])
-    response = Response(*(arrays[f"response.{name}"] for name in RESPONSE))
+    response = Response(*(arrays[f"response.{name}"] for name in RESPONSE), np.zeros(0))
     estimate = Estimate(
         **{name: arrays[name] for name in COLUMNS},
         error=arrays.get("error"),

@@ -9,8 +9,7 @@ import numpy as np
 
 from jaxcorr._arrays import ArrayLike, whole_number
 from jaxcorr._files import PathLike
-from jaxcorr.estimator.cross import estimate_cross, estimate_cross_counts
-from jaxcorr.estimator.plan import estimate, estimate_counts
+from jaxcorr.estimates import estimate, estimate_counts, estimate_cross, estimate_cross_counts
 from jaxcorr.geometry.base import Geometry
 from jaxcorr.geometry.edges import checked_edges, linear_edges, log_edges
 from jaxcorr.geometry.scattered import require_count

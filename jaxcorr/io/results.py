@@ -13,6 +13,7 @@ from jaxcorr.estimator import stacking
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.inference import fitting
 from jaxcorr.io.samples import Sampling, parse_unit
+from jaxcorr.statistics import fit
 
 
 class SavedField(NamedTuple):
@@ -52,7 +53,7 @@ class Result:
         geometries = [f.sampling.geometry(f.weights.shape, edges, basis) for f in self._fields]
         weights, factors = [f.weights for f in self._fields], [f.factor for f in self._fields]
         options["field_weights"] = np.array(factors)
-        return fitting.fit(self.estimate, model, geometries, weights, **options)
+        return fit(self.estimate, model, geometries, weights, **options)
 
 
 def _same_unit(first: str, second: str) -> bool:

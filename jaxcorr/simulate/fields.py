@@ -19,9 +19,10 @@ from jaxcorr._arrays import (
     working_float,
 )
 from jaxcorr._pytree import pytree, static
-from jaxcorr.geometry.base import Geometry, Kernel
+from jaxcorr.geometry.base import Geometry
+from jaxcorr.geometry.fields import DENSE, Method
+from jaxcorr.geometry.kernels import Kernel, Mapped
 from jaxcorr.simulate.functions import across, check_model
-from jaxcorr.simulate.methods import DENSE, Method, methods_for
 
 # Errors in the covariance, as fractions of the model's range over the field.
 GOOD_ENOUGH = 1e-4  # No further method is tried.
@@ -72,12 +73,12 @@ def _factor(
 ) -> tuple[Any, Array, Array]:
     """A method's factor for the Gaussian field scaled to order one, its error, and the scale."""
 
-    def covariance(r: Array) -> Array:
-        return model(r) if log_mean is None else jnp.log1p(model(r) / log_mean / log_mean)
-
+    covariance = Mapped(
+        model, lambda c: c if log_mean is None else jnp.log1p(c / log_mean / log_mean)
+    )
     probes = covariance(jnp.asarray(across(geometry)))
     unit = magnitude(probes)
-    factor, error = method.factor(geometry, lambda r: covariance(r) / unit, dtype)
+    factor, error = method.factor(geometry, Mapped(covariance, lambda c: c / unit), dtype)
     eps = jnp.finfo(dtype).eps
     error = jnp.maximum(error - 64 * eps, 0) / jnp.maximum(jnp.ptp(probes) / unit, eps)
     error = jnp.where(jnp.isnan(error) | ~geometry.is_sound(), jnp.inf, error)
@@ -138,7 +139,7 @@ def sampler(
 
     # A known model is factored now, even inside jit, so that a failure can be an error.
     with jax.core.eval_context() if concrete else contextlib.nullcontext():
-        tried = _choose(methods_for(geometry), attempt, limit, concrete)
+        tried = _choose(geometry.field_methods(checked.function), attempt, limit, concrete)
         methods, factors, errors, deviations = zip(*tried, strict=True)
         choice, error = jnp.argmin(jnp.stack(errors)), jnp.min(jnp.stack(errors))
         deviation = nan_unless(error <= limit, deviations[0])

@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxcorr._arrays import is_traced
-from jaxcorr.geometry.base import Geometry, Kernel, require_geometry
+from jaxcorr.geometry.base import Geometry, require_geometry
+from jaxcorr.geometry.kernels import Kernel
 
 
 def across(geometry: Geometry) -> Any:

@@ -1,13 +1,11 @@
-"""Ways to draw a Gaussian field. None suits every model, so each measures its own error.
+"""The ways to draw a Gaussian field on a grid."""
 
-`factor` returns a square root of the covariance, and the largest difference between the
-covariance that it gives and the model's. `draw` applies that root to white noise.
-"""
+from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -15,59 +13,20 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcorr._arrays import divide, is_traced, matmul, safe_sqrt
-from jaxcorr.geometry.base import Geometry, Kernel
+from jaxcorr.geometry.fields import DENSE, Method, matrix_root
 from jaxcorr.geometry.fourier import Torus, along, fast_length
-from jaxcorr.geometry.grid import Grid
+from jaxcorr.geometry.kernels import Kernel, evaluate, is_directional
 
-MAX_DENSE_POINTS = 8192
+if TYPE_CHECKING:
+    from jaxcorr.geometry.grid import Grid
+
 MAX_DENSE_PIXELS = 4096
 MAX_SPLIT_CELLS = 2**26
 WAVES = 16
 
 
-class Method(NamedTuple):
-    """One way to simulate."""
-
-    name: str
-    factor: Callable[[Any, Kernel, Any], tuple[Any, Array]]
-    draw: Callable[[Any, Any, Array], Array]
-
-
-@jax.custom_jvp
-def _matrix_root(matrix: Array) -> Array:
-    """The symmetric square root. Unlike Cholesky's factor it exists for a singular matrix."""
-    return _root_parts(matrix)[0]
-
-
-def _root_parts(matrix: Array) -> tuple[Array, Array, Array]:
-    values, vectors = jnp.linalg.eigh(matrix)
-    roots = safe_sqrt(jnp.where(values > jnp.finfo(values.dtype).eps * values[-1] / 4, values, 0))
-    return matmul(vectors * roots, vectors.T), roots, vectors
-
-
-@_matrix_root.defjvp
-def _matrix_root_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    # Divides by sums of eigenvalues' roots, where eigh's own rule divides by their differences.
-    root, roots, vectors = _root_parts(primals[0])
-    sums = roots[:, None] + roots
-    change = matmul(vectors.T, matmul(tangents[0], vectors)) * divide(1, sums, sums > 0)
-    return root, matmul(vectors, matmul(change, vectors.T))
-
-
-def _dense_factor(geometry: Geometry, model: Kernel, dtype: Any) -> tuple[Array, Array]:
-    covariance = model(geometry.separations()).astype(dtype)
-    root = _matrix_root(covariance)
-    # What was dropped is a definite matrix, so its largest entry is on the diagonal.
-    return root, jnp.abs(jnp.sum(root**2, axis=1) - jnp.diagonal(covariance)).max()
-
-
-def _dense_draw(geometry: Geometry, root: Array, key: Array) -> Array:
-    return matmul(root, jax.random.normal(key, (len(root),), root.dtype)).reshape(geometry.shape)
-
-
 def _corner_separations(grid: Grid, torus: Torus) -> Array:
-    ndim = len(grid.shape)
-    return grid.distance([along(jnp.arange(n), k, ndim) for k, n in enumerate(torus.corner)])
+    return grid.pairs_at(torus.lags()).separation
 
 
 def _embed(grid: Grid, torus: Torus, covariance: Array) -> tuple[Array, Array]:
@@ -75,8 +34,8 @@ def _embed(grid: Grid, torus: Torus, covariance: Array) -> tuple[Array, Array]:
     spectrum = torus.even_forward(covariance)
     round_off = jnp.finfo(spectrum.dtype).eps * jnp.linalg.norm(spectrum) / spectrum.size**0.5
     spectrum = jnp.where(spectrum > round_off, spectrum, 0)
-    field = tuple(slice(lag + 1) for lag in grid.longest_lags)
-    return safe_sqrt(spectrum), jnp.abs(torus.even_inverse(spectrum) - covariance)[field].max()
+    error = jnp.abs(torus.even_inverse(spectrum) - covariance)
+    return safe_sqrt(spectrum), jnp.where(grid.occurs(torus.lags()), error, 0).max()
 
 
 def _filtered_noise(torus: Torus, root: Array, key: Array) -> Array:
@@ -84,12 +43,12 @@ def _filtered_noise(torus: Torus, root: Array, key: Array) -> Array:
     return torus.inverse(torus.forward(noise) * torus.unfold(root))
 
 
-def _circulant_factor(grid: Grid, model: Kernel, dtype: Any) -> tuple[Array, Array]:
-    return _embed(grid, grid.torus, model(_corner_separations(grid, grid.torus)).astype(dtype))
+@functools.cache
+def _circulant_method(torus: Torus) -> Method:
+    def factor(grid: Grid, model: Kernel, dtype: Any) -> tuple[Array, Array]:
+        return _embed(grid, torus, evaluate(model, grid.pairs_at(torus.lags())).astype(dtype))
 
-
-def _circulant_draw(grid: Grid, root: Array, key: Array) -> Array:
-    return _filtered_noise(grid.torus, root, key)
+    return Method("circulant", factor, lambda _, root, key: _filtered_noise(torus, root, key))
 
 
 def _expand(coefficients: Array, bases: Sequence[Any]) -> Array:
@@ -121,7 +80,7 @@ def _chebyshev(shape: tuple[int, ...]) -> tuple[list[np.ndarray], list[np.ndarra
 
 def _smooth_factor(grid: Grid, model: Kernel, dtype: Any) -> tuple[Array, Array]:
     nodes, bases = _chebyshev(grid.shape)
-    root = _matrix_root(model(grid.separations(nodes)).astype(dtype))
+    root = matrix_root(evaluate(model, grid.all_pairs(nodes)).astype(dtype))
     ndim, counts = len(nodes), [len(x) for x in nodes]
 
     def error_from(pixel: Array) -> Array:
@@ -129,7 +88,7 @@ def _smooth_factor(grid: Grid, model: Kernel, dtype: Any) -> tuple[Array, Array]
         row = _expand(jnp.ones((1,) * ndim, dtype), rows).ravel()
         given = _expand(matmul(root, matmul(root, row)).reshape(counts), bases)
         offsets = [along(jnp.arange(n) - pixel[k], k, ndim) for k, n in enumerate(grid.shape)]
-        return jnp.abs(given - model(grid.distance(offsets)).astype(dtype)).max()
+        return jnp.abs(given - evaluate(model, grid.pairs_at(offsets)).astype(dtype)).max()
 
     pixels = np.outer([0, 0.13, 0.31, 0.5], grid.shape).astype(int)
     return root, lax.map(error_from, pixels).max()
@@ -199,30 +158,27 @@ def _waves(size: int, step: Array) -> Array:
     return jnp.concatenate([height * jnp.cos(phase), height * jnp.sin(phase)], axis=1)
 
 
-DENSE = Method("dense", _dense_factor, _dense_draw)
-CIRCULANT = Method("circulant", _circulant_factor, _circulant_draw)
 SEPARABLE = Method("separable", _separable_factor, _separable_draw)
 SMOOTH = Method("smooth", _smooth_factor, _smooth_draw)
 
 
-def methods_for(geometry: Geometry) -> list[Method]:
+def methods_for(grid: Grid, model: Kernel) -> list[Method]:
     """The methods that apply, cheapest first."""
-    if not isinstance(geometry, Grid):
-        if geometry.size > MAX_DENSE_POINTS:
-            raise ValueError(
-                f"The simulators take at most {MAX_DENSE_POINTS:,} scattered samples, but the "
-                f"geometry has {geometry.size:,}; simulate on a Grid and read it at the points."
-            )
-        return [DENSE]
-    if all(geometry.periodic):
-        return [CIRCULANT]
-    dense = [DENSE] * (geometry.size <= MAX_DENSE_PIXELS)
-    if any(geometry.periodic) or len(geometry.shape) > 4 or geometry.size <= 256:
-        return [CIRCULANT, *dense]
+    torus = grid.suited_to(model).torus
+    circulant, dense = _circulant_method(torus), [DENSE] * (grid.size <= MAX_DENSE_PIXELS)
+    if all(grid.periodic):
+        return [circulant]
+    if grid.wraps or len(grid.shape) > 4 or grid.size <= 256:
+        return [circulant, *dense]
+    if is_directional(model):
+        # No Gaussian is tangent in every direction, so long ranges need a wider torus.
+        wider = [type(torus)(grid.shape, tuple(k * n for n in torus.lengths)) for k in (2, 6)]
+        embeddings = [_circulant_method(each) for each in wider if each.volume <= MAX_SPLIT_CELLS]
+        return [circulant, SMOOTH, *embeddings, *dense]
     # With a traced spacing, pixels are taken to be square; the measured error covers that.
-    steps = np.asarray(1.0 if is_traced(geometry.spacing) else geometry.spacing)
-    steps = np.broadcast_to(steps, len(geometry.shape))
-    axes = zip(geometry.shape, np.linalg.norm(steps * geometry.longest_lags) / steps, strict=True)
+    steps = np.asarray(1.0 if is_traced(grid.spacing) else grid.spacing)
+    steps = np.broadcast_to(steps, len(grid.shape))
+    axes = zip(grid.shape, np.linalg.norm(steps * grid.longest_lags) / steps, strict=True)
     lengths = tuple(1 if n == 1 else fast_length(max(2 * n, math.ceil(2 * x))) for n, x in axes)
-    split = [_split_method(Torus(geometry.shape, lengths))]
-    return [SEPARABLE, CIRCULANT, SMOOTH, *split * (math.prod(lengths) <= MAX_SPLIT_CELLS), *dense]
+    split = [_split_method(Torus(grid.shape, lengths))]
+    return [SEPARABLE, circulant, SMOOTH, *split * (math.prod(lengths) <= MAX_SPLIT_CELLS), *dense]

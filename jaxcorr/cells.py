@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcorr._arrays import ArrayLike, default_float, real_array
+from jaxcorr._arrays import ArrayLike, default_float, matmul, real_array
 from jaxcorr._pytree import pytree, static
-from jaxcorr.estimator.plan import estimate_counts
+from jaxcorr.estimates import estimate_counts
 from jaxcorr.estimator.result import Estimate, assemble, make_sums
-from jaxcorr.estimator.terms import Coupling, response
+from jaxcorr.estimator.terms import make_response
+from jaxcorr.geometry.gram import gram
 from jaxcorr.geometry.grid import Grid
 from jaxcorr.geometry.scattered import require_finite
 from jaxcorr.geometry.sphere import flatten_sky
@@ -123,13 +124,13 @@ def _against_randoms(geometry: Grid, counts: Array, randoms: Array) -> Estimate:
     # A random paired with itself is shot noise, not area.
     own = (jnp.arange(geometry.bins.count) == geometry.bins.self_bin()).astype(alpha.dtype)
     neighbours = (total * geometry.neighbour_sums(alpha) - own[:, None]) / (total - 1)
-    answer = response(geometry, alpha, neighbours)
-    if geometry.bins.basis == "linear":
-        # `response` took H from the geometry, self-pairs and all.
-        surplus = (jnp.diag(own) - geometry.overlap(alpha)) / (total - 1)
-        surplus = jnp.where(answer.populated[:, None] & answer.populated, surplus, 0)
-        answer = answer._replace(normal=answer.normal - surplus)
-    coupling = Coupling(geometry, alpha, total, neighbours, answer)
+    pair_weight = matmul(neighbours, alpha)
+    overlap = (total * geometry.overlap(alpha) - jnp.diag(own)) / (total - 1)
+    overlap = jnp.diag(pair_weight) if geometry.bins.basis == "tophat" else overlap
+    normal = overlap - 2 * gram(neighbours, alpha) + jnp.outer(pair_weight, pair_weight)
+    round_off = geometry.round_off(alpha, alpha, pair_weight)
+    answer = make_response(normal, pair_weight, jnp.diagonal(overlap), round_off, own[:0])
     naive = geometry.pair_sums((counts - mean * randoms) / total)
-    noise = coupling.white_noise((counts + mean**2 * randoms) / total**2)
+    excess = (counts + mean**2 * randoms) / total**2
+    noise = (own + answer.pair_weight) * excess.sum() - 2 * matmul(neighbours, excess)
     return assemble(geometry.bins, make_sums(answer, naive, noise, mean), total)

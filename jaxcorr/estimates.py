@@ -1,0 +1,92 @@
+"""Estimates in one call: each function makes a `Plan` and applies it."""
+
+from jaxcorr._arrays import ArrayLike
+from jaxcorr.estimator.describe import Given, required
+from jaxcorr.estimator.result import Estimate
+from jaxcorr.geometry.base import Geometry
+from jaxcorr.plan import plan_for
+
+
+def estimate(
+    geometry: Geometry,
+    values: ArrayLike,
+    weights: ArrayLike | None = None,
+    *,
+    noise_variance: ArrayLike | None = None,
+    templates: ArrayLike | None = None,
+    trend: int = 0,
+    psf: ArrayLike | None = None,
+) -> Estimate:
+    """The shape of a diffuse field's correlation function: M⁺(C0 − b(σ²)).
+
+    `values` is the map, of the geometry's shape. The other arguments are those of `prepare`.
+    """
+    side = Given(weights, None, None, noise_variance, templates, values)
+    return plan_for(geometry, side, trend=trend, psf=psf)(values)
+
+
+def estimate_counts(
+    geometry: Geometry,
+    counts: ArrayLike,
+    exposure: ArrayLike,
+    *,
+    spurious: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+    templates: ArrayLike | None = None,
+    trend: int = 0,
+    psf: ArrayLike | None = None,
+    free_background: bool = False,
+) -> Estimate:
+    """The same for the rate R = (N − λ^sp)/e behind Poisson counts: M⁺(C0 − v^R R̄ − spurious).
+
+    `counts` is N, of the geometry's shape. The other arguments are those of `prepare_counts`.
+    """
+    side = Given(weights, required(exposure), spurious, None, templates, counts)
+    return plan_for(geometry, side, trend=trend, psf=psf, free_background=free_background)(counts)
+
+
+def estimate_cross(
+    geometry: Geometry,
+    a: ArrayLike,
+    b: ArrayLike,
+    weights_a: ArrayLike | None = None,
+    weights_b: ArrayLike | None = None,
+    *,
+    templates: ArrayLike | None = None,
+    trend: int = 0,
+) -> Estimate:
+    """The shape of the cross-correlation of two maps whose noise is independent.
+
+    Zero weights, or masked arrays, give each map its own footprint. Where the footprints barely
+    overlap, more than a constant can be lost; bins that this touches are marked invalid.
+    `mean` is that of `a`, and `means` holds both. See `prepare_cross` for further options.
+    """
+    first = Given(weights_a, templates=templates, values=a)
+    second = Given(weights_b, templates=templates, values=b)
+    return plan_for(geometry, first, second, trend=trend)(a, b)
+
+
+def estimate_cross_counts(
+    geometry: Geometry,
+    counts_a: ArrayLike,
+    counts_b: ArrayLike,
+    exposure_a: ArrayLike,
+    exposure_b: ArrayLike,
+    *,
+    spurious_a: ArrayLike | None = None,
+    spurious_b: ArrayLike | None = None,
+    weights_a: ArrayLike | None = None,
+    weights_b: ArrayLike | None = None,
+    templates: ArrayLike | None = None,
+    trend: int = 0,
+    free_background: bool = False,
+) -> Estimate:
+    """`estimate_cross` for the rates behind two maps of counts that share no event.
+
+    Two energy bands or two halves of an exposure have independent shot noise, which leaves no
+    bias to subtract. Weights default to the exposures.
+    """
+    first = Given(weights_a, required(exposure_a), spurious_a, None, templates, counts_a)
+    second = Given(weights_b, required(exposure_b), spurious_b, None, templates, counts_b)
+    plan = plan_for(geometry, first, second, trend=trend, free_background=free_background)
+    return plan(counts_a, counts_b)

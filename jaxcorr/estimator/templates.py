@@ -1,0 +1,151 @@
+"""Projecting the mean, templates and trends out of a map."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcorr._arrays import divide, magnitude, matmul, safe_sqrt
+from jaxcorr.geometry.base import Geometry
+
+MAX_TREND = 4
+# A row repeats the ones before it if this many units in the last place are all that is left.
+REDUNDANT_ULPS = 32
+# Templates span the polynomials of a degree if they leave less than this of their variance.
+SPANNED = 0.01
+
+
+class Orthonormal(NamedTuple):
+    """`rows` = `mixing` @ the given rows. A redundant row is zero in all three."""
+
+    rows: Array
+    mixing: Array
+    norms: Array  # Of what each given row adds to the ones before it.
+
+
+def orthonormalise(given: Array, weights: Array | float = 1.0) -> Orthonormal:
+    """Gram–Schmidt in the product Σ weights · a · b."""
+    count, eps = len(given), jnp.finfo(given.dtype).eps
+
+    def add(done: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
+        rows, mixing = done
+        size = magnitude(given[k])
+        row, recipe = given[k] / size, (jnp.arange(count) == k) / size
+        before = jnp.sum(weights * row**2)
+        for _ in range(2):  # The second pass removes the first one's round-off.
+            overlaps = matmul(rows, weights * row)
+            row, recipe = row - matmul(overlaps, rows), recipe - matmul(overlaps, mixing)
+        after = jnp.sum(weights * row**2)
+        kept = ~(after <= (REDUNDANT_ULPS * eps) ** 2 * before)  # NaN is kept, to spoil the rest.
+        norm = jnp.where(kept, safe_sqrt(after), 0)
+        scale = divide(1, norm, kept)
+        return (rows.at[k].set(row * scale), mixing.at[k].set(recipe * scale)), norm * size
+
+    blank = jnp.zeros_like(given), jnp.zeros_like(given, shape=(count, count))
+    (rows, mixing), norms = lax.scan(add, blank, jnp.arange(count))
+    return Orthonormal(rows, mixing, norms)
+
+
+def polynomials(offsets: Array, exponents: list[tuple[int, ...]]) -> Array:
+    """One row for each tuple of powers."""
+    rows = [
+        jnp.prod(jnp.stack([x**k for x, k in zip(offsets, powers, strict=True)]), 0)
+        for powers in exponents
+    ]
+    return jnp.stack(rows) if rows else offsets[:0]
+
+
+def exponents_up_to(geometry: Geometry, dimensions: int, degree: int) -> list[tuple[int, ...]]:
+    """The powers of every polynomial from the first degree to `degree`."""
+    return [each for k in range(1, degree + 1) for each in geometry.exponents(dimensions, k)]
+
+
+class Projection(NamedTuple):
+    """Weighted least squares on the columns F, with FᵀAF = I. The first column is the constant."""
+
+    weights: Array  # α
+    scale: Array  # The sum of the weights as they were given.
+    basis: Array  # The other columns, of shape (templates, size).
+    mixing: Array  # Its transpose turns coefficients of F into amplitudes of the given templates.
+    spans: Array  # For each degree from 1, whether F holds all polynomials up to it.
+
+    @property
+    def columns(self) -> Array:
+        """F, one row a column."""
+        return jnp.concatenate([jnp.ones_like(self.weights)[None], self.basis])
+
+    @property
+    def weighted(self) -> Array:
+        """u = AF."""
+        return self.columns * self.weights
+
+    def residual(self, rows: Array) -> Array:
+        """Maps less their fit: (I − F uᵀ) rows."""
+        return rows - matmul(matmul(rows, self.weighted.T), self.columns)
+
+    def weighted_residual(self, rows: Array) -> Array:
+        """The same for maps that already carry the weights: (I − u Fᵀ) rows."""
+        return rows - matmul(matmul(rows, self.columns.T), self.weighted)
+
+    def fit(self, values: Array) -> tuple[Array, Array, Array]:
+        """W s / size, the size, and the amplitudes. The size keeps float32 squares in range."""
+        coefficients = jnp.zeros_like(values, shape=len(self.mixing))
+        for _ in range(2):  # A large mean leaves round-off, which the second pass removes.
+            found = jnp.sum(self.weights * values)[None]
+            values -= found
+            if len(self.basis):
+                found = jnp.concatenate([found, matmul(self.basis, self.weights * values)])
+                values -= matmul(found[1:], self.basis)
+            coefficients += found
+        weighted, amplitudes = self.weights * values, matmul(coefficients, self.mixing)
+        if weighted.dtype == jnp.float64:
+            return weighted, jnp.ones((), weighted.dtype), amplitudes
+        size = magnitude(weighted)
+        return weighted / size, size, amplitudes
+
+
+def project(
+    geometry: Geometry, alpha: Array, scale: Array, templates: Array | None, trend: int
+) -> Projection:
+    """The projection on the constant, then `templates`, then the trend."""
+    given = alpha[None][:0] if templates is None else templates
+    if not len(given) and not trend:
+        return Projection(alpha, scale, given, jnp.ones((1, 1), alpha.dtype), jnp.zeros(0, bool))
+    offsets = geometry.offsets(alpha) * (alpha != 0)
+    unit = magnitude(offsets)
+    offsets, powers = offsets / unit, exponents_up_to(geometry, len(offsets), trend)
+    terms = polynomials(offsets, powers)
+    # With zero mean, a trend leaves the map's mean as it is.
+    terms -= matmul(terms, alpha)[:, None]
+    rows, mixing, _ = orthonormalise(
+        jnp.concatenate([jnp.ones_like(alpha)[None], given, terms]), alpha
+    )
+    degrees = jnp.array([0] * (1 + len(given)) + [sum(each) for each in powers], alpha.dtype)
+    spans = _spans(geometry, offsets, alpha, rows) if len(given) else jnp.ones(trend, bool)
+    return Projection(alpha, scale, rows[1:], mixing / unit**degrees, spans)
+
+
+def _spans(geometry: Geometry, offsets: Array, alpha: Array, basis: Array) -> Array:
+    """For each degree that so many templates could span, whether they do."""
+    if geometry.wraps:
+        return jnp.zeros(0, bool)
+    counts = [len(exponents_up_to(geometry, len(offsets), k)) for k in range(2, MAX_TREND + 1)]
+    highest = 1 + sum(count < len(basis) for count in counts)
+    powers = [(0,) * len(offsets), *exponents_up_to(geometry, len(offsets), highest)]
+    offsets, alpha, basis = lax.stop_gradient((offsets, alpha, basis))
+    rows, _, norms = orthonormalise(polynomials(offsets, powers), alpha)
+    left = 1 - jnp.sum(matmul(rows * alpha, basis.T) ** 2, axis=1)
+    of_degree = jnp.array([sum(each) for each in powers]) == jnp.arange(1, highest + 1)[:, None]
+    spanned = matmul(of_degree, norms**2 * (left - SPANNED)) <= 0
+    return jnp.cumsum(~spanned) == 0
+
+
+def hidden_degrees(first: Array, second: Array, curved: bool) -> Array:
+    """For j from 1, whether projections that span these degrees hide C ∝ r^2j.
+
+    Each term of |x − y|^2j must be of a spanned degree in x or in y.
+    """
+    j = jnp.arange(1, max(len(first), len(second)) + 1)
+    if curved:  # The mode is a sum of Y(x) Y(y) up to ℓ = j.
+        return j <= jnp.maximum(first.sum(), second.sum())
+    return 2 * j <= first.sum() + second.sum() + 1

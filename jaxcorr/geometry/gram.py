@@ -1,0 +1,36 @@
+"""The weighted Gram matrix of neighbour sums."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcorr._arrays import matmul
+
+# G is summed over this many samples at a time, which spares a second copy of K.
+GRAM_BLOCK = 2**13
+
+
+@jax.custom_jvp
+def gram(neighbours: Array, weights: Array) -> Array:
+    """G_pq = Σ_i α_i K_ip K_iq."""
+
+    def part(start: Array | int, length: int) -> Array:
+        block = lax.dynamic_slice_in_dim(neighbours, start, length, axis=1)
+        return matmul(block * lax.dynamic_slice_in_dim(weights, start, length), block.T)
+
+    blocks, rest = divmod(len(weights), GRAM_BLOCK)
+    total = part(blocks * GRAM_BLOCK, rest)
+    if blocks:
+        starts = jnp.arange(blocks) * GRAM_BLOCK
+        total, _ = lax.scan(lambda total, k: (total + part(k, GRAM_BLOCK), None), total, starts)
+    return total
+
+
+@gram.defjvp
+def _gram_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    # In reverse mode, each block of the loop above would pass over all of K.
+    neighbours, weights = primals
+    half = matmul(tangents[0] * weights + neighbours * (tangents[1] / 2), neighbours.T)
+    return gram(neighbours, weights), half + half.T

@@ -1,0 +1,94 @@
+"""What the third and fourth cumulants of Poisson counts add to a covariance.
+
+The pair sums are RᵀQ_pR, with Q_p = W d_p W = A d_p A − Σ_m (z_pm u_mᵀ + u_m z_pmᵀ) and
+z_pm = A K^m_p − ½ Σ_n N^mn_p u_n. Expanding Q leaves only convolutions, so any size is exact.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcorr._arrays import matmul
+from jaxcorr.estimator.terms import Coupling, each_column
+from jaxcorr.geometry.kernels import Kernel
+from jaxcorr.inference.moments import Moments
+
+
+def _both_ways(x: Array) -> Array:
+    return x + x.T
+
+
+def _partners(coupling: Coupling, k: int) -> Array:
+    """z on map k, which goes with the other map's u: (columns, bins, size)."""
+    here, there = coupling.sides[k], coupling.sides[-1 - k]
+    products = coupling.products if k else coupling.products.swapaxes(0, 1)
+    near = each_column(coupling.geometry.neighbour_sums, there.weighted)
+    return here.weights * near - matmul(products.swapaxes(1, 2), here.weighted) / 2
+
+
+def _squares(coupling: Coupling, z: list[Array], gains: list[Any], kernel: Kernel) -> Array:
+    """Σ_ij (Q_p)_ij (Q_q)_ij C_ij / (e_i e_j)."""
+    geometry, sides = coupling.geometry, coupling.sides
+    u = [side.weighted for side in sides]
+    h = [side.weights * gain for side, gain in zip(sides, gains, strict=True)]
+    total = geometry.overlap(h[0] * sides[0].weights, h[-1] * sides[-1].weights, kernel)
+    for here in range(len(sides)):
+        there = -1 - here
+
+        def one(m: tuple[Array, Array], here: int = here, there: int = there) -> Array:
+            z_m, u_m = m
+            near = geometry.neighbour_sums(h[there] * u_m, kernel)
+            spread = geometry.convolve(gains[there] * u_m * u[there], kernel)
+            alike = matmul(z_m * gains[here], jnp.sum(z[here] * spread[:, None], axis=0).T)
+
+            def unlike(n: tuple[Array, Array]) -> Array:
+                spread = geometry.convolve(gains[there] * u_m * n[0], kernel)
+                return matmul(z_m * gains[here] * n[1], spread.T)
+
+            crossed = each_column(unlike, (z[there], u[here])).sum(axis=0)
+            return alike + crossed - _both_ways(matmul(near, (h[here] * z_m).T))
+
+        # One map plays both parts.
+        total += each_column(one, (z[here], u[there])).sum(axis=0) * (2 // len(sides))
+    return total
+
+
+def poisson_terms(coupling: Coupling, scaled: Moments, from_counts: bool) -> Array:
+    """The addition to the covariance of the corrected sums.
+
+    The noise that is subtracted comes from the mean rate or, if `from_counts`, from each sample.
+    """
+    geometry, side, kernel = coupling.geometry, coupling.sides[0], scaled.kernels[0][-1]
+    z = [_partners(coupling, k) for k in range(len(coupling.sides))]
+    squares = _squares(coupling, z, [noise.gain for noise in scaled.noises], kernel)
+    if len(coupling.sides) == 2:
+        return squares  # The two maps' noise is independent, but its level is not.
+
+    variance, gain, _ = scaled.noises[0]
+    alpha, u = side.weights, side.weighted
+    diagonal = (
+        coupling.self_pairs[:, None] * alpha**2 - 2 * jnp.sum(z[0] * u[:, None], 0)
+    ) * gain  # D/e
+    spread = alpha * geometry.neighbour_sums(alpha, kernel)
+    spread -= jnp.sum(z[0] * geometry.convolve(u, kernel)[:, None], axis=0)
+    spread -= each_column(lambda m: m[1] * geometry.convolve(m[0], kernel), (z[0], u)).sum(axis=0)
+    spread *= gain  # U/e
+
+    def times_sigma(rows: Array) -> Array:
+        return geometry.convolve(rows, kernel) + variance * rows
+
+    tie = times_sigma(diagonal) + 2 * spread  # Cov(RᵀQ_pR, R_i)
+    fourth = matmul(tie + 2 * spread, diagonal.T) + 2 * squares
+    fourth = _both_ways(fourth) / 2
+
+    # The subtracted noise is linear in R, so it varies, and is tied to the quadratic form.
+    if from_counts:
+        linear, own = diagonal, matmul(diagonal, (tie - 2 * spread).T)
+    else:
+        v = diagonal.sum(axis=1)
+        linear, own = (
+            jnp.outer(v, alpha),
+            jnp.outer(v, v) * matmul(times_sigma(alpha[None])[0], alpha),
+        )
+    return fourth - _both_ways(matmul(tie, linear.T)) + own

@@ -1,0 +1,233 @@
+"""`Plan`, the one description of a measurement, and the functions that make one."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+from jax import Array
+
+from jaxcorr._arrays import ArrayLike, real_array
+from jaxcorr._pytree import pytree
+from jaxcorr.estimator.describe import Given, describe, required, vet
+from jaxcorr.estimator.inputs import check_map
+from jaxcorr.estimator.measurement import Prepared, Setup, coupled, measure
+from jaxcorr.estimator.result import Estimate
+from jaxcorr.geometry.base import Geometry
+from jaxcorr.geometry.kernels import Kernel
+from jaxcorr.inference import fitting, weights
+from jaxcorr.inference.covariances import (
+    CHEAP_SAMPLES,
+    PROBES,
+    StochasticCovariance,
+    shape_covariance,
+)
+from jaxcorr.inference.expectation import expectation
+from jaxcorr.inference.moments import assume
+from jaxcorr.simulate.functions import traceable
+from jaxcorr.simulate.observed import observe
+
+_coupled, _measure, _expectation = map(jax.jit, (coupled, measure, expectation))
+
+
+@pytree
+class Plan:
+    """A measurement: its geometry, weights, noise, templates and point-spread function.
+
+    Call it on a map, or on two for a cross-correlation, to get an `Estimate`. Its methods push a
+    model through the same measurement. It is made by `prepare`, `prepare_counts` or
+    `prepare_cross`, is a pytree, and works in the precision of the arrays that it was made from.
+    """
+
+    _setup: Setup
+    _prepared: Prepared
+
+    def __call__(self, values: ArrayLike, other: ArrayLike | None = None) -> Estimate:
+        """Estimate from a map of values, or of counts if the plan is for counts."""
+        setup = self._setup
+        if (other is not None) != setup.crossed:
+            raise TypeError("A plan from prepare_cross takes two maps, and any other takes one.")
+        kind = "counts" if setup.counted else "values"
+        names = [kind] if other is None else ["counts_" * setup.counted + x for x in "ab"]
+        maps = tuple(
+            check_map(setup.geometry, name, given, field.weights, kind=kind)
+            for name, given, field in zip(names, (values, other), setup.fields, strict=False)
+        )
+        return _measure(setup, self._prepared, maps)
+
+    def __repr__(self) -> str:
+        return f"Plan({self._setup.geometry!r})"
+
+    def expected(self, model: Kernel, *, mean: ArrayLike = 0.0) -> Estimate:
+        """The ensemble mean of the estimate, for a field whose correlation function is `model`.
+
+        The model is evaluated at every separation, so nothing is assumed about it inside a bin.
+        `mean`, a pair for two maps, shows in `mean` and `w`, and in the shot noise of `naive`.
+        """
+        model = traceable(self._setup.geometry, model)
+        mean = real_array("mean", mean).astype(self._setup.dtype)
+        if mean.shape not in ((), (len(self._setup.fields),)):
+            raise ValueError(f"mean must be one number for each map, but has shape {mean.shape}.")
+        return _expectation(self._setup, self._prepared, model, mean)
+
+    def covariance(
+        self,
+        model: Kernel,
+        *,
+        mean: ArrayLike | None = None,
+        key: Array | None = None,
+        model_a: Kernel | None = None,
+        model_b: Kernel | None = None,
+        probes: int = PROBES,
+    ) -> Array:
+        """The covariance of `correlation`: exact up to 1,500 samples, and stochastic beyond.
+
+        Args:
+            model: C; for a cross-correlation, C_ab.
+            mean: For counts, the mean rate: a number or a map, or a pair for two maps.
+            key: Seeds the stochastic covariance. By default the seed is fixed.
+            model_a: For a cross-correlation, the first map's own C.
+            model_b: The second map's.
+            probes: More give a more accurate stochastic covariance.
+        """
+        return self._covariance(model, mean, key, (model_a, model_b), probes).covariance
+
+    def _covariance(
+        self,
+        model: Kernel,
+        mean: Any,
+        key: Any = None,
+        own: Any = (None, None),
+        probes: int = PROBES,
+    ) -> StochasticCovariance:
+        key = jax.random.key(0) if key is None else key
+        key = key if self._setup.geometry.size > CHEAP_SAMPLES else None
+        assumed = assume(self._setup, model, mean, own)
+        return shape_covariance(self._setup, self._prepared, assumed, key, probes)
+
+    def fit(
+        self,
+        estimate: Estimate,
+        model: Any,
+        *,
+        covariance: ArrayLike | Callable[[Any], ArrayLike] | None = None,
+        fixed: str | Sequence[str] = (),
+    ) -> fitting.Fit:
+        """Fit a model to an estimate from this plan, or to a stack of them.
+
+        Args:
+            estimate: The measurement. One from another geometry, or other weights or templates,
+                is refused.
+            model: The starting point: a pytree such as `models.Gaussian(1.0, 3.0)`.
+            covariance: The covariance of `estimate.correlation`, or a function from a model to
+                it, which is then updated as the fit proceeds. By default, the estimate's own.
+            fixed: Names of parameters to hold.
+        """
+        fields = [(self._setup, self._prepared)]
+        return fitting.fit_fields(estimate, model, fields, covariance=covariance, fixed=fixed)
+
+    def optimize(
+        self, model: Kernel, *, mean: ArrayLike | None = None, **options: Any
+    ) -> weights.OptimizedWeights:
+        """Improve on this plan's weights. The options are those of `optimize_weights`."""
+        if self._setup.crossed:
+            raise ValueError("Weights are optimised for one map; optimise each map's own plan.")
+        assumed = assume(self._setup, model, mean)
+        return weights.optimize(self._setup, self._prepared, assumed, **options)
+
+    def simulate(self, key: Array, model: Kernel, *, mean: ArrayLike | None = None) -> Array:
+        """One map as it would be observed, blurred and with its noise, and 0 where unobserved.
+
+        A diffuse field is Gaussian. Counts come from a log-normal rate, whose `mean` is needed.
+        """
+        return observe(self._setup, key, model, mean)
+
+
+def plan_for(geometry: Geometry, *sides: Given, **options: Any) -> Plan:
+    """The plan for a user's arguments; see `describe`."""
+    setup = describe(geometry, *sides, **options)
+    prepared = _coupled(setup)
+    vet(setup, prepared)
+    return Plan(setup, prepared)
+
+
+def prepare(
+    geometry: Geometry,
+    weights: ArrayLike | None = None,
+    *,
+    noise_variance: ArrayLike | None = None,
+    templates: ArrayLike | None = None,
+    trend: int = 0,
+    psf: ArrayLike | None = None,
+) -> Plan:
+    """Describe the measurement of a diffuse field, and do the work that needs no map.
+
+    Args:
+        geometry: Where the samples are, and the bins.
+        weights: Non-negative weights; one by default. They must not depend on the values.
+        noise_variance: The variance σ² of independent noise, one number or a map. Its bias
+            is removed from `correlation`.
+        templates: Maps of unknown amplitude to project out, of shape (T, *geometry.shape).
+        trend: Also project out the polynomials up to this degree; on the sphere, the harmonics.
+            The shape is then known up to a + b r² + ... + c r^(2 trend).
+        psf: The point-spread function on a grid's pixels. It is not deconvolved: models are
+            blurred by it.
+    """
+    side = Given(weights, noise_variance=noise_variance, templates=templates)
+    return plan_for(geometry, side, trend=trend, psf=psf)
+
+
+def prepare_counts(
+    geometry: Geometry,
+    exposure: ArrayLike,
+    *,
+    spurious: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+    templates: ArrayLike | None = None,
+    trend: int = 0,
+    psf: ArrayLike | None = None,
+    free_background: bool = False,
+) -> Plan:
+    """The same for the rate R = (N − λ^sp)/e behind Poisson counts N.
+
+    Args:
+        geometry: Where the samples are, and the bins.
+        exposure: e, one number or a map. Samples with zero exposure are ignored.
+        spurious: λ^sp, the expected number of background counts in each sample.
+        weights: Non-negative weights; the exposure by default.
+        templates: As for `prepare`. They are rates, not counts.
+        trend: As for `prepare`.
+        psf: As for `prepare`.
+        free_background: Trust the pattern of `spurious`, but not its level.
+    """
+    side = Given(weights, required(exposure), spurious, templates=templates)
+    return plan_for(geometry, side, trend=trend, psf=psf, free_background=free_background)
+
+
+def prepare_cross(
+    geometry: Geometry,
+    weights_a: ArrayLike | None = None,
+    weights_b: ArrayLike | None = None,
+    *,
+    exposure_a: ArrayLike | None = None,
+    exposure_b: ArrayLike | None = None,
+    spurious_a: ArrayLike | None = None,
+    spurious_b: ArrayLike | None = None,
+    noise_variance_a: ArrayLike | None = None,
+    noise_variance_b: ArrayLike | None = None,
+    templates: ArrayLike | None = None,
+    templates_a: ArrayLike | None = None,
+    templates_b: ArrayLike | None = None,
+    trend: int = 0,
+    psf: ArrayLike | None = None,
+    free_background: bool = False,
+) -> Plan:
+    """The same for the cross-correlation of two maps whose noise is independent.
+
+    The arguments are those of `prepare` or, with exposures, of `prepare_counts`. `templates`,
+    `trend`, `psf` and `free_background` apply to both maps; `templates_a` and `templates_b`
+    replace `templates` for one. The noise leaves no bias, and matters only to the covariance.
+    """
+    own = [templates if each is None else each for each in (templates_a, templates_b)]
+    first = Given(weights_a, exposure_a, spurious_a, noise_variance_a, own[0])
+    second = Given(weights_b, exposure_b, spurious_b, noise_variance_b, own[1])
+    return plan_for(geometry, first, second, trend=trend, psf=psf, free_background=free_background)

@@ -1,0 +1,250 @@
+"""Expectations, covariances, fits and weights in one call: each makes a `Plan` and asks it."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcorr._arrays import ArrayLike, is_traced, real_array
+from jaxcorr.estimator.describe import Given, required
+from jaxcorr.estimator.result import Estimate
+from jaxcorr.geometry.base import Geometry
+from jaxcorr.geometry.kernels import Kernel
+from jaxcorr.inference.covariances import StochasticCovariance, shape_covariance
+from jaxcorr.inference.fitting import Fit, fit_fields
+from jaxcorr.inference.moments import assume
+from jaxcorr.inference.weights import OptimizedWeights
+from jaxcorr.plan import Plan, plan_for
+
+
+def _plan(geometry: Geometry, side: Given, *numbers: Any) -> Plan:
+    """The plan in the precision that a model and a mean ask for too."""
+    return plan_for(geometry, side, also=jax.tree.leaves(numbers))
+
+
+def expected(
+    geometry: Geometry,
+    model: Kernel,
+    weights: ArrayLike | None = None,
+    *,
+    noise_variance: ArrayLike | None = None,
+    mean: ArrayLike = 0.0,
+) -> Estimate:
+    """The ensemble mean of `estimate` for a field whose correlation function is `model`.
+
+    See `Plan.expected`. The results stack like measured ones.
+
+    Args:
+        geometry: Where the samples are, and the bins.
+        model: C as a function of separation.
+        weights: As for `estimate`; for counts, the exposure.
+        noise_variance: Known white noise, which shows in `naive` alone.
+        mean: The field's mean, which shows in `mean` and `w` alone.
+    """
+    return _plan(geometry, Given(weights, noise_variance=noise_variance), model).expected(
+        model, mean=mean
+    )
+
+
+def _covariance(
+    geometry: Geometry,
+    side: Given,
+    model: Kernel,
+    mean: Any = None,
+    key: Any = None,
+    probes: int = 0,
+) -> StochasticCovariance:
+    plan = _plan(geometry, side, model, mean)
+    return shape_covariance(
+        plan._setup, plan._prepared, assume(plan._setup, model, mean), key, probes
+    )
+
+
+def covariance(
+    geometry: Geometry,
+    model: Kernel,
+    weights: ArrayLike | None = None,
+    *,
+    noise_variance: ArrayLike | None = None,
+) -> Array:
+    """The exact covariance of `estimate(...).correlation` for a Gaussian field and noise.
+
+    Cov_pq = 2 tr(Q_p Σ Q_q Σ), where the estimate is sᵀQ_p s. It is singular, since the shape
+    has zero mean. For up to 5,000 samples; beyond that see `stochastic_covariance`.
+    """
+    return _covariance(geometry, Given(weights, noise_variance=noise_variance), model).covariance
+
+
+def covariance_counts(
+    geometry: Geometry,
+    model: Kernel,
+    mean: ArrayLike,
+    exposure: ArrayLike,
+    *,
+    spurious: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+) -> Array:
+    """The exact covariance of `estimate_counts(...).correlation` for a Gaussian intensity.
+
+    `mean` and `model` describe the rate. The Poisson terms are all included, and so is the
+    randomness of the subtracted v^R R̄.
+    """
+    return _covariance(
+        geometry, Given(weights, required(exposure), spurious), model, mean
+    ).covariance
+
+
+def stochastic_covariance(
+    key: Array,
+    geometry: Geometry,
+    model: Kernel,
+    weights: ArrayLike | None = None,
+    *,
+    noise_variance: ArrayLike | None = None,
+    probes: int = 12,
+) -> StochasticCovariance:
+    """`covariance` for any number of samples. More `probes` give better `accuracy`."""
+    return _covariance(
+        geometry, Given(weights, noise_variance=noise_variance), model, None, key, probes
+    )
+
+
+def stochastic_covariance_counts(
+    key: Array,
+    geometry: Geometry,
+    model: Kernel,
+    mean: ArrayLike,
+    exposure: ArrayLike,
+    *,
+    spurious: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+    probes: int = 12,
+) -> StochasticCovariance:
+    """`covariance_counts` for any number of samples. The Poisson terms stay exact."""
+    return _covariance(
+        geometry, Given(weights, required(exposure), spurious), model, mean, key, probes
+    )
+
+
+def fit(
+    estimate: Estimate,
+    model: Any,
+    geometry: Geometry | Plan | Sequence[Geometry | Plan],
+    weights: Any = None,
+    *,
+    covariance: ArrayLike | Callable[[Any], ArrayLike] | None = None,
+    fixed: str | Sequence[str] = (),
+    field_weights: ArrayLike | None = None,
+) -> Fit:
+    """Fit a model to a shape, by pushing it through the same estimator as the data.
+
+    Args:
+        estimate: The measurement, of one field or a stack.
+        model: The starting point: a pytree such as `models.Gaussian(1.0, 3.0)`.
+        geometry: The field's geometry, or one for each field of a stack. If the fields share
+            their geometry and weights, pass them once. Plans may stand for geometries, and must
+            if there are templates or a point-spread function.
+        weights: The weights that the estimate used (for counts, by default, the exposure), or a
+            sequence of them to match a sequence of geometries.
+        covariance: The covariance of `estimate.correlation`, or a function from a model to it,
+            which is then updated as the fit proceeds. By default, the estimate's own.
+        fixed: Names of parameters to hold.
+        field_weights: The weights given to `stack`, with a sequence of geometries.
+    """
+    geometries = [geometry] if not isinstance(geometry, Sequence) else list(geometry)
+    if not isinstance(geometry, Sequence) or weights is None:
+        weights = [weights] * len(geometries)
+    if not geometries or len(weights) != len(geometries):
+        raise ValueError(f"There are {len(geometries)} geometries but {len(weights)} weight maps.")
+
+    def field(where: Geometry | Plan, its_weights: Any) -> Any:
+        if isinstance(where, Plan) and its_weights is not None:
+            raise ValueError("A plan holds its own weights; drop weights.")
+        if not isinstance(where, Plan):
+            where = plan_for(where, Given(its_weights), dtype=estimate.correlation.dtype)
+        return where._setup, where._prepared
+
+    fields = list(map(field, geometries, weights))
+    field_weights = field_weights if len(fields) > 1 else None
+    return fit_fields(
+        estimate,
+        model,
+        fields,
+        covariance=covariance,
+        fixed=fixed,
+        field_weights=field_weights,
+        strict=False,
+    )
+
+
+def optimize_weights(
+    geometry: Geometry,
+    model: Kernel,
+    *,
+    noise_variance: ArrayLike | None = None,
+    mean: ArrayLike | None = None,
+    exposure: ArrayLike | None = None,
+    spurious: ArrayLike | None = None,
+    start: ArrayLike | None = None,
+    bins: ArrayLike | None = None,
+    parameter: str | None = None,
+    objective: Callable[[Array], Array] | None = None,
+    optimizer: Any = None,
+    steps: int | None = None,
+    smoothing: float | None = None,
+    key: Array | None = None,
+) -> OptimizedWeights:
+    """Find the weights that minimise the summed variance of the shape, or another objective.
+
+    Take `model` from theory or from other data: weights tuned on a map bias its estimate.
+
+    Args:
+        geometry: Where the samples are, and the bins.
+        model: The assumed C.
+        noise_variance: The white noise of a diffuse field.
+        mean: The mean rate, for counts.
+        exposure: The exposure; giving it means that the map holds counts.
+        spurious: The expected spurious counts.
+        start: The weights to improve on, zero where unobserved. By default the exposure, or the
+            inverse of `noise_variance`, or one.
+        bins: Sum the variance over these bins only (indices or flags).
+        parameter: Instead minimise the variance of this parameter of `model`, the rest being free.
+        objective: Instead minimise this function of the covariance matrix.
+        optimizer: Any optax optimiser; L-BFGS by default.
+        steps: The most steps to take; by default 80 up to 512 samples, and 32 beyond.
+        smoothing: The weights change by a factor that is smooth on this scale. By default 0 up
+            to 1,024 samples, and 1/40 of the field's extent beyond.
+        key: Seeds the probes that stand in for the exact covariance beyond 1,024 samples. The
+            `gain` is then measured on fresh probes, and must exceed twice its standard error.
+    """
+    if exposure is None and (mean is not None or spurious is not None):
+        raise ValueError("mean and spurious describe counts; pass exposure too.")
+    if exposure is not None and (mean is None or noise_variance is not None):
+        raise ValueError("With exposure the map holds counts: pass mean, and no noise_variance.")
+    start = _inverse_variance(noise_variance) if start is None else start
+    return _plan(geometry, Given(start, exposure, spurious, noise_variance), model, mean).optimize(
+        model,
+        mean=mean,
+        bins=bins,
+        parameter=parameter,
+        objective=objective,
+        optimizer=optimizer,
+        steps=steps,
+        smoothing=smoothing,
+        key=key,
+    )
+
+
+def _inverse_variance(noise_variance: ArrayLike | None) -> Any:
+    """Inverse-variance weights if the noise is positive everywhere, and otherwise ones."""
+    if noise_variance is None:
+        return None
+    noise = real_array("noise_variance", noise_variance) * 1.0
+    xp: Any = jnp if is_traced(noise) else np
+    usable = noise > 0  # Whatever else stands there is for the usual checks to judge.
+    least = xp.min(xp.where(usable, noise, np.inf))
+    inverse = xp.where(usable, least / xp.where(usable, noise, 1), 1)
+    return xp.where(usable.any() & (noise != 0).all(), inverse, noise != np.inf)
