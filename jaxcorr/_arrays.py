@@ -1,11 +1,14 @@
 """Turning what users pass into arrays, and the arithmetic that keeps float32 in range."""
 
+import warnings
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+from jaxcorr._foreign import is_sky, unit_of, with_gaps
 
 # Arrays, masked arrays, nested lists and numbers are all accepted.
 ArrayLike = Any
@@ -24,8 +27,19 @@ def default_float() -> np.dtype:
 def real_array(name: str, value: ArrayLike) -> Any:
     """`value` as a native NumPy array, or as a JAX array if it is traced.
 
-    Masked entries become NaN.
+    Gaps become NaN. A unit that can be used has been taken off before this.
     """
+    if is_sky(value):
+        raise TypeError(
+            f"{name} is a SkyCoord; pass it to Sphere, as in Sphere(coordinates, edges)."
+        )
+    unit, value = unit_of(value), with_gaps(value)
+    if unit and getattr(getattr(value, "dtype", None), "kind", "") not in ("m", "M"):
+        warnings.warn(
+            f"{name} has the unit {unit}, which is not converted: it must be that of the edges or "
+            "of the map. Pass plain numbers to silence this.",
+            stacklevel=3,
+        )
     if isinstance(value, jax.core.Tracer):
         array: Any = value
     elif isinstance(value, list | tuple) and is_traced(value):
@@ -37,7 +51,8 @@ def real_array(name: str, value: ArrayLike) -> Any:
             array = np.asarray(value)
         except ValueError as error:
             raise ValueError(f"{name} is ragged; pass rows of equal length.") from error
-    if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
+    numeric = any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, bool))
+    if not numeric or array.dtype.kind == "m":
         found = "None" if value is None else f"dtype {array.dtype}"
         raise TypeError(f"{name} must hold real numbers, but got {found}; pass a numeric array.")
     if not array.dtype.isnative:
@@ -52,7 +67,7 @@ def working_float(*values: Any) -> np.dtype:
     sizes = [
         value.dtype.itemsize
         for value in values
-        if hasattr(value, "dtype")
+        if isinstance(getattr(value, "dtype", None), np.dtype)
         and jnp.issubdtype(value.dtype, jnp.floating)
         and not getattr(value, "weak_type", False)
     ]
@@ -66,6 +81,15 @@ def whole_number(name: str, value: Any, least: int = 1) -> int:
     if value < least:
         raise ValueError(f"{name} must be at least {least}, but got {value}.")
     return int(value)
+
+
+def require_in_range(*results: Any) -> None:
+    """Raise ValueError if concrete results, from inputs that were checked, are not finite."""
+    if not is_traced(results) and not all(np.isfinite(x).all() for x in results):
+        raise ValueError(
+            f"The result overflows {results[0].dtype}: the values are too large to square. "
+            "Rescale them, mask any fill values, or use float64."
+        )
 
 
 def matmul(a: Any, b: Any) -> Array:

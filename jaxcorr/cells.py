@@ -9,13 +9,15 @@ import numpy as np
 from jax import Array
 
 from jaxcorr._arrays import ArrayLike, default_float, matmul, real_array
+from jaxcorr._compiling import lenient
+from jaxcorr._foreign import conversion, is_sky, lengths_in, split_edges, unit_of
 from jaxcorr._pytree import pytree, static
 from jaxcorr.estimates import estimate_counts
 from jaxcorr.estimator.result import Estimate, assemble, make_sums
 from jaxcorr.estimator.terms import make_response
 from jaxcorr.geometry.gram import gram
 from jaxcorr.geometry.grid import Grid
-from jaxcorr.geometry.scattered import require_finite
+from jaxcorr.geometry.positions import host_positions
 from jaxcorr.geometry.sphere import flatten_sky
 
 
@@ -71,14 +73,17 @@ def counts_in_cells(
             with equal areas, and `bounds` are offsets in degrees from their centre.
         basis: As for `Grid`.
     """
-    catalogues = [_catalogue("positions", positions)]
-    catalogues += [] if randoms is None else [_catalogue("randoms", randoms)]
+    given = {"positions": positions} | ({} if randoms is None else {"randoms": randoms})
+    sky = sky or is_sky(positions)
+    edges, unit = split_edges(edges)
+    if sky:
+        edges, unit = edges * conversion("edges", unit, "deg") if unit else edges, "deg"
+    catalogues = host_positions(given, unit, sky)
     ndim = catalogues[0].shape[1]
-    if catalogues[-1].shape[1] != ndim or (sky and ndim != 2):
-        raise ValueError(
-            f"The catalogues have {[x.shape[1] for x in catalogues]} columns; they need the same "
-            "number, and two if sky=True."
-        )
+    cell_size, bounds = (
+        lengths_in(unit, name, x) if unit_of(x) else x
+        for name, x in (("cell_size", cell_size), ("bounds", bounds))
+    )
     if not 0 < cell_size < np.inf:
         raise ValueError(f"cell_size must be positive and finite, but got {cell_size}.")
     points = np.concatenate(catalogues)
@@ -109,15 +114,8 @@ def counts_in_cells(
     return Cells(geometry, maps[0], maps[1], box[:, 0], True)
 
 
-def _catalogue(name: str, positions: ArrayLike) -> np.ndarray:
-    x = np.asarray(real_array(name, positions), float)
-    if x.ndim not in (1, 2) or x.size == 0:
-        raise ValueError(f"{name} must have shape (N, D) or (N,), but has shape {x.shape}.")
-    require_finite(name, x)
-    return x.reshape(len(x), -1)
-
-
 @jax.jit
+@lenient
 def _against_randoms(geometry: Grid, counts: Array, randoms: Array) -> Estimate:
     geometry, total = geometry.cached(counts.dtype), randoms.sum()
     alpha, mean = randoms / total, counts.sum() / total

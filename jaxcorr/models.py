@@ -11,11 +11,14 @@ import numpy as np
 from jax import Array
 
 from jaxcorr._arrays import ArrayLike, is_traced, real_array
+from jaxcorr._compiling import lenient
+from jaxcorr._foreign import unit_of
 from jaxcorr._pytree import pytree, set_fields
 
 __all__ = ["Exponential", "Gaussian", "PowerLaw", "Tabulated"]
 
 
+@lenient
 def _check(model: Any, length: str) -> None:
     """Make the parameters floats, and check that the one named `length` is positive."""
     for name, value in vars(model).items():
@@ -24,7 +27,11 @@ def _check(model: Any, length: str) -> None:
             raise ValueError(f"{name} must be finite, but got {value}.")
         if name == length and not is_traced(array) and (array <= 0).any():
             raise ValueError(f"{name} must be positive, but got {value}.")
-        if not jnp.issubdtype(array.dtype, jnp.floating) or isinstance(value, list | tuple):
+        if (
+            not jnp.issubdtype(array.dtype, jnp.floating)
+            or isinstance(value, list | tuple)
+            or unit_of(value)
+        ):
             set_fields(model, **{name: array * 1.0})
 
 
@@ -42,6 +49,7 @@ class Gaussian:
     def __post_init__(self) -> None:
         _check(self, "length")
 
+    @lenient
     def __call__(self, separation: ArrayLike) -> Array:
         return self.amplitude * jnp.exp(-0.5 * _in_units(separation, self.length) ** 2)
 
@@ -56,6 +64,7 @@ class Exponential:
     def __post_init__(self) -> None:
         _check(self, "length")
 
+    @lenient
     def __call__(self, separation: ArrayLike) -> Array:
         return self.amplitude * jnp.exp(-_in_units(separation, self.length))
 
@@ -71,6 +80,7 @@ class PowerLaw:
     def __post_init__(self) -> None:
         _check(self, "core")
 
+    @lenient
     def __call__(self, separation: ArrayLike) -> Array:
         return self.amplitude * (1 + _in_units(separation, self.core) ** 2) ** (-self.slope / 2)
 
@@ -92,6 +102,7 @@ class Tabulated:
         if not is_traced(self.separations) and (np.diff(self.separations) <= 0).any():
             raise ValueError("separations must be strictly increasing; sort the table.")
 
+    @lenient
     def __call__(self, separation: ArrayLike) -> Array:
         values = self.values * jnp.where(jnp.all(jnp.diff(self.separations) > 0), 1, jnp.nan)
         return jnp.interp(jnp.asarray(separation), self.separations, values)

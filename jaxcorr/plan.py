@@ -6,10 +6,10 @@ from typing import Any
 import jax
 from jax import Array
 
-from jaxcorr._arrays import ArrayLike, real_array
+from jaxcorr._arrays import ArrayLike, real_array, require_in_range
+from jaxcorr._compiling import lenient
 from jaxcorr._pytree import pytree
-from jaxcorr.estimator.describe import Given, describe, required, vet
-from jaxcorr.estimator.inputs import check_map
+from jaxcorr.estimator.describe import Given, checked_maps, describe, required, vet
 from jaxcorr.estimator.measurement import Prepared, Setup, coupled, measure
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.geometry.base import Geometry
@@ -41,22 +41,21 @@ class Plan:
     _setup: Setup
     _prepared: Prepared
 
+    @lenient
     def __call__(self, values: ArrayLike, other: ArrayLike | None = None) -> Estimate:
         """Estimate from a map of values, or of counts if the plan is for counts."""
         setup = self._setup
         if (other is not None) != setup.crossed:
             raise TypeError("A plan from prepare_cross takes two maps, and any other takes one.")
-        kind = "counts" if setup.counted else "values"
-        names = [kind] if other is None else ["counts_" * setup.counted + x for x in "ab"]
-        maps = tuple(
-            check_map(setup.geometry, name, given, field.weights, kind=kind)
-            for name, given, field in zip(names, (values, other), setup.fields, strict=False)
-        )
-        return _measure(setup, self._prepared, maps)
+        maps = checked_maps(setup, [values] if other is None else [values, other])
+        result = _measure(setup, self._prepared, *maps)
+        require_in_range(result.correlation, result.naive)
+        return result
 
     def __repr__(self) -> str:
         return f"Plan({self._setup.geometry!r})"
 
+    @lenient
     def expected(self, model: Kernel, *, mean: ArrayLike = 0.0) -> Estimate:
         """The ensemble mean of the estimate, for a field whose correlation function is `model`.
 
@@ -67,7 +66,9 @@ class Plan:
         mean = real_array("mean", mean).astype(self._setup.dtype)
         if mean.shape not in ((), (len(self._setup.fields),)):
             raise ValueError(f"mean must be one number for each map, but has shape {mean.shape}.")
-        return _expectation(self._setup, self._prepared, model, mean)
+        result = _expectation(self._setup, self._prepared, model, mean)
+        require_in_range(result.correlation)
+        return result
 
     def covariance(
         self,
@@ -91,6 +92,7 @@ class Plan:
         """
         return self._covariance(model, mean, key, (model_a, model_b), probes).covariance
 
+    @lenient
     def _covariance(
         self,
         model: Kernel,
@@ -125,6 +127,7 @@ class Plan:
         fields = [(self._setup, self._prepared)]
         return fitting.fit_fields(estimate, model, fields, covariance=covariance, fixed=fixed)
 
+    @lenient
     def optimize(
         self, model: Kernel, *, mean: ArrayLike | None = None, **options: Any
     ) -> weights.OptimizedWeights:
@@ -134,6 +137,7 @@ class Plan:
         assumed = assume(self._setup, model, mean)
         return weights.optimize(self._setup, self._prepared, assumed, **options)
 
+    @lenient
     def simulate(self, key: Array, model: Kernel, *, mean: ArrayLike | None = None) -> Array:
         """One map as it would be observed, blurred and with its noise, and 0 where unobserved.
 
@@ -142,6 +146,7 @@ class Plan:
         return observe(self._setup, key, model, mean)
 
 
+@lenient
 def plan_for(geometry: Geometry, *sides: Given, **options: Any) -> Plan:
     """The plan for a user's arguments; see `describe`."""
     setup = describe(geometry, *sides, **options)

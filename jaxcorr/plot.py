@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxcorr._arrays import ArrayLike
 from jaxcorr._extras import require
-from jaxcorr.estimator.result import Estimate
+from jaxcorr.estimator.result import Estimate, unknown_part
 from jaxcorr.simulate.ensembles import Ensemble
 
 require("matplotlib", "Plotting")
@@ -43,7 +43,7 @@ def estimate(result: Estimate, ax: Any = None, *, unit: str = "", value_unit: st
     errors = None if result.error is None else shown(result.error)
     ax.axhline(0, color="0.8", linewidth=0.8)
     ax.plot(x, shown(result.naive), "s--", color="C1", markersize=3, label="naive")
-    label = "reconstructed, up to a constant"
+    label = f"reconstructed, up to {unknown_part(result)}"
     ax.errorbar(x, shown(result.correlation), errors, fmt="o-", markersize=4, label=label)
     _label(
         ax, "separation" + f" [{unit}]" * bool(unit), "C" + f" [{value_unit}]" * bool(value_unit)

@@ -9,6 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxcorr._arrays import ArrayLike, is_traced, real_array
+from jaxcorr._compiling import lenient
+from jaxcorr._foreign import with_gaps
 from jaxcorr.estimator.describe import Given, required
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.geometry.base import Geometry
@@ -49,6 +51,7 @@ def expected(
     )
 
 
+@lenient
 def _covariance(
     geometry: Geometry,
     side: Given,
@@ -224,7 +227,7 @@ def optimize_weights(
         raise ValueError("mean and spurious describe counts; pass exposure too.")
     if exposure is not None and (mean is None or noise_variance is not None):
         raise ValueError("With exposure the map holds counts: pass mean, and no noise_variance.")
-    start = _inverse_variance(noise_variance) if start is None else start
+    start = _inverse_variance(with_gaps(noise_variance)) if start is None else start
     return _plan(geometry, Given(start, exposure, spurious, noise_variance), model, mean).optimize(
         model,
         mean=mean,
@@ -238,6 +241,7 @@ def optimize_weights(
     )
 
 
+@lenient
 def _inverse_variance(noise_variance: ArrayLike | None) -> Any:
     """Inverse-variance weights if the noise is positive everywhere, and otherwise ones."""
     if noise_variance is None:

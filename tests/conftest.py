@@ -33,3 +33,8 @@ def data():
     if not folder or not Path(folder).is_dir():
         pytest.skip("JAXCORR_DATA does not name the folder of real observations")
     return Path(folder)
+
+
+@pytest.fixture
+def in_a_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)

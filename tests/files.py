@@ -31,5 +31,5 @@ def table(path, header, name="TABLE", **columns):
     )
     hdu.name = name
     hdu.header.update(header)
-    hdu.writeto(path)
+    hdu.writeto(path, overwrite=True)
     return path

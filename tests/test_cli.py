@@ -16,10 +16,7 @@ from matplotlib.figure import Figure
 import jaxcorr as jc
 from jaxcorr.cli import main, terminal
 
-
-@pytest.fixture(autouse=True)
-def in_a_scratch_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+pytestmark = pytest.mark.usefixtures("in_a_scratch_folder")
 
 
 def run(line):
@@ -46,6 +43,45 @@ def test_counts_to_table_and_plot(capsys):
     )
     with open("out.png", "rb") as stream:
         assert stream.read(4) == b"\x89PNG"
+
+
+def test_templates_trend_background_psf_and_zero_point(capsys):
+    rng = np.random.default_rng(0)
+    exposure, dust, psf = rng.uniform(1, 3, SHAPE), rng.random(SHAPE), np.array([[1.0, 2], [0, 1]])
+    counts = rng.poisson((3 + dust) * exposure + 2)
+    for name, values in {"n": counts, "e": exposure, "dust": dust, "psf": psf}.items():
+        image(f"{name}.fits", values)
+    line = (
+        "estimate n.fits --exposure e.fits --background 2.6 --free-background --template dust.fits"
+    )
+    assert (
+        run(f"{line} --trend 1 --psf psf.fits --bins 6 --reference pairs -o out.ecsv --plot a.png")
+        == 0
+    )
+    saved, shown = jc.io.load("out.ecsv"), capsys.readouterr().out
+    grid = jc.Grid(SHAPE, saved.settings["edges"], spacing=(0.02, 0.01))
+    options = {"templates": dust, "trend": 1, "psf": psf, "free_background": True}
+    plan, model = (
+        jc.prepare_counts(grid, exposure, spurious=2, **options),
+        jc.models.Gaussian(1.0, 0.03),
+    )
+    close(
+        Table.read("out.ecsv")["correlation"], plan(counts).relative_to("pairs").correlation, 1e-9
+    )
+    close(saved.plans()[0].expected(model).correlation, plan.expected(model).correlation, 1e-9)
+    assert Table.read("out.ecsv")["known_up_to"][0] == "a + b r^2" and "a + b r^2" in shown
+    assert (
+        f"background at {(1 + plan(counts).amplitudes[1]) / 1.3:.3f}" in shown
+        and "flat grid" in shown
+    )
+    image("dust.fits", np.where(dust > 0.9, np.nan, dust))
+    assert run(line) == 1 and "template 1 is NaN" in capsys.readouterr().err
+
+
+def test_a_sparse_last_bin_is_pointed_out(capsys):
+    image("map.fits")
+    assert run("estimate map.fits --edges 0,0.1,0.2,0.26,0.3") == 0
+    assert "--reference pairs" in capsys.readouterr().out
 
 
 def test_stack_and_cross(capsys):

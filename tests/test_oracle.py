@@ -77,12 +77,12 @@ def test_variogram(name):
     c = case(name)
     s, noise = c.values.ravel(), c.spurious.ravel()
     halves = ((s[:, None] - s) ** 2 - (noise[:, None] + noise) * (1 - np.eye(len(s)))) / 2
-    weighted = c.d * np.outer(c.alpha, c.alpha)
+    weighted = c.d * np.outer(c.alpha, c.alpha) * (1 - np.eye(len(s)))
     normal = np.einsum("pij,qij->pq", weighted, c.d)
     gamma = oracle.solve(normal, (weighted * halves).sum((1, 2)))[c.visible]
     result = jc.variogram(c.geometry, c.values, c.weights, noise_variance=c.spurious)
     close(result.semivariance, gamma)
-    close(result.correlation, oracle.centred(-gamma, c.valid))
+    close(result.correlation, oracle.centred(-gamma, weighted.any(axis=(1, 2))[c.visible]))
 
 
 def test_plans_equal_the_one_step_functions():

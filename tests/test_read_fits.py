@@ -1,5 +1,6 @@
 """FITS images, event lists, HEALPix maps and .npy arrays."""
 
+import bz2
 import gzip
 
 import numpy as np
@@ -89,9 +90,7 @@ def test_no_wcs_means_pixels(tmp_path):
             jc.io.read(tmp_path / name, unit="arcmin")
 
 
-def test_wide_and_distorted_fields_warn(tmp_path):
-    with pytest.warns(UserWarning, match="too wide to be flat"):
-        jc.io.read(image(tmp_path / "a.fits", CDELT1=-1.0, CDELT2=1.0))
+def test_a_small_field_far_from_its_reference_takes_the_local_scale(tmp_path):
     cards = {"CTYPE1": "RA---CAR", "CTYPE2": "DEC--CAR", "CRVAL2": 0.0, "CRPIX2": -2993.5}
     with pytest.warns(UserWarning, match="far from its reference point"):
         close(jc.io.read(image(tmp_path / "b.fits", **cards)).geometry.spacing, [0.02, 0.005], 1e-5)
@@ -108,13 +107,28 @@ def test_refusals(tmp_path):
         (main, image(tmp_path / "shape.fits", VALUES.T), "shape"),
         (main, image(tmp_path / "moved.fits", CRPIX1=9.0), "WCS.*disagrees"),
         (main, image(tmp_path / "zero.fits", 0 * VALUES), "Nothing is observed"),
-        (image(tmp_path / "skew.fits", PC1_2=0.5), None, "skewed"),
         (tmp_path / "cut.fits", None, "cut short"),
         (tmp_path / "huge.fits", None, "too large"),
         (tmp_path / "objects.npy", None, "real numbers"),
     ]:
         with pytest.raises(ValueError, match=message):
             jc.io.read(path, mask=mask)
+
+
+def test_bombs_are_refused_without_being_expanded(tmp_path):
+    """Each file is damaged after its start, so reading on would give another error."""
+    cards = {"SIMPLE": True, "BITPIX": 8, "NAXIS": 2, "NAXIS1": 11_000, "NAXIS2": 11_000}
+    header = fits.Header(cards).tostring().encode()
+    for start, message in [
+        (header + bytes(2**21), "too large"),
+        (header[:400] + b" " * 2**22, "no END card"),
+        (b"1,2\n" * 2**22, "too large"),
+    ]:
+        for module in (gzip, bz2) if len(start) < 2**23 else (gzip,):
+            packed = module.compress(start)
+            (tmp_path / "bomb").write_bytes(packed + packed[:20] + b"damage" * 20)
+            with pytest.raises(ValueError, match=message):
+                jc.io.read(tmp_path / "bomb")
 
 
 def test_rebinning_conserves_counts_and_exposure(tmp_path):

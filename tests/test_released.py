@@ -13,6 +13,8 @@ RELEASED = json.loads(Path(__file__).with_name("released.json").read_text())
 def test_arguments(path, listed):
     now = [each.replace(" ", "") for each in surface.arguments(surface.resolve(path))]
     positional = [each for each in listed.split() if not each.startswith("*")]
+    # An argument that was required may gain a default.
+    now = [each.partition("=")[0] if each.partition("=")[0] in positional else each for each in now]
     assert now[: len(positional)] == positional and set(listed.split()) <= set(now)
     assert all("=" in each for each in set(now) - set(listed.split()))
 

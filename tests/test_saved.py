@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+import re
 from pathlib import Path
 
 import jax
@@ -68,7 +69,7 @@ def test_rates_from_different_pixel_sizes_are_put_on_one_scale(tmp_path):
     results = [jc.io.read(path, EDGES, exposure=1).measure() for path in paths]
     close(jc.io.stack(results).estimate.mean, 5)
     with pytest.raises(ValueError, match="same units"):
-        jc.io.stack([results[0], dataclasses.replace(results[1], unit="arcmin")])
+        jc.io.stack([results[0], dataclasses.replace(results[1], unit="s")])
 
 
 def test_nothing_is_lost(tmp_path, result, monkeypatch):
@@ -94,7 +95,35 @@ def test_damaged_and_newer_files_are_refused(tmp_path, result, monkeypatch):
     with pytest.raises(ValueError, match="not a whole jaxcorr result"):
         jc.io.load(path)
     with monkeypatch.context() as patch:
-        patch.setattr("jaxcorr.io.archive.FORMAT_VERSION", 2)
+        patch.setattr("jaxcorr.io.saving.archive.FORMAT_VERSION", 3)
         jc.io.save(path, result)
-    with pytest.raises(ValueError, match="format version 2.*upgrade"):
+    with pytest.raises(ValueError, match="format version 3.*upgrade"):
         jc.io.load(path)
+
+
+def test_stacks_convert_units(tmp_path):
+    edges = np.array(EDGES)
+    first = jc.io.read(image(tmp_path / "a.fits", BUNIT="K"), 60 * edges, unit="arcmin").measure()
+    second = jc.io.read(
+        image(tmp_path / "b.fits", 1e3 * VALUES, BUNIT="mK"), 3600 * edges, unit="arcsec"
+    )
+    joint = jc.io.stack([first, second.measure()])
+    close(
+        [joint.estimate.correlation, joint.estimate.upper],
+        [first.estimate.correlation, 60 * edges[1:]],
+    )
+    model = jc.models.Exponential(1.0, 3.0)
+    close(*(plan.expected(model).correlation for plan in joint.plans()))
+
+
+@pytest.mark.parametrize("suffix", ["ecsv", "fits"])
+@pytest.mark.parametrize("unit", ["mag(AB)", "dex(K)", "ft"])
+def test_awkward_units_and_formulas_stay_text(tmp_path, suffix, unit):
+    title = '=1+1,=cmd|x; @SUM(A1) "-2'
+    result = jc.io.read(image(tmp_path / "a.fits", BUNIT=unit, OBJECT=title), EDGES).measure()
+    jc.io.save(path := tmp_path / f"out.{suffix}", result)
+    loaded = jc.io.load(path)
+    assert (loaded.value_unit, loaded.settings["title"]) == (unit, title)
+    if suffix == "ecsv":
+        assert Table.read(path).meta["settings"]["title"] == title
+        assert not re.search(r"""(?m)(^|[\s,;"'])[=@]""", path.read_text())

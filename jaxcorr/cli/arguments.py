@@ -1,12 +1,17 @@
 """The command's options."""
 
 import argparse
-from typing import NoReturn
+import re
+from typing import Any, NoReturn
 
 import jaxcorr
 
 
 class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        self._negative_number_matcher = re.compile(r"-\.?\d")  # So that -1e30 is no flag.
+
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"jaxcorr: error: {message} (see {self.prog} --help)\n")
 
@@ -16,8 +21,21 @@ def numbers(text: str) -> list[float]:
     return [float(part) for part in text.split(",")]
 
 
+def reference(text: str) -> str | list[float]:
+    """A zero point."""
+    if text not in ("pairs", "bins") and len(numbers(text)) != 2:
+        raise ValueError(text)
+    return text if text.isalpha() else numbers(text)
+
+
 def _add_outputs(command: argparse.ArgumentParser) -> None:
     group = command.add_argument_group("output")
+    group.add_argument(
+        "--reference",
+        type=reference,
+        metavar="pairs|LO,HI",
+        help="the average of C that is called zero (default: over the bins)",
+    )
     group.add_argument("-o", "--output", metavar="TABLE", help="save as ECSV, or as .fits or .csv")
     group.add_argument("--plot", metavar="PNG", help="save a plot (.png, .pdf or .svg)")
 
@@ -35,6 +53,16 @@ def _add_estimate(command: argparse.ArgumentParser) -> None:
     add("--weights", metavar="F", help="weights (default: the exposure, or one)")
     add("--mask", metavar="F", help="nonzero where the data are good")
     add("--noise-variance", metavar="F", help="variance of the white noise to remove")
+    add("--quality", metavar="F", help="flags that are zero where the data are good")
+
+    add = command.add_argument_group("what is not signal").add_argument
+    add("--template", action="append", dest="templates", metavar="F", help="project out this map")
+    add("--trend", type=int, default=0, metavar="K", help="project out polynomials up to degree K")
+    add("--free-background", action="store_true", help="fit the level of --background")
+    add(
+        "--exclude", action="append", metavar="F", help="DS9 or CIAO regions, or a table of sources"
+    )
+    add("--psf", metavar="F", help="the point-spread function, for errors and fits")
 
     add = command.add_argument_group("bins").add_argument
     add("--bins", type=int, metavar="N", help="number of bins (default: up to 32)")
@@ -45,7 +73,9 @@ def _add_estimate(command: argparse.ArgumentParser) -> None:
     add("--edges", type=numbers, metavar="A,B,...", help="explicit edges")
     add("--basis", choices=["tophat", "linear"], default="tophat", help="linear: edges are nodes")
     add(
-        "--unit", metavar="U", help="unit of separations: deg, arcmin, d, pix, ... (default: MAP's)"
+        "--unit",
+        metavar="U",
+        help="unit of separations: deg, arcmin, km, d, pix, ... (default: MAP's)",
     )
 
     add = command.add_argument_group("what to read").add_argument
@@ -53,7 +83,20 @@ def _add_estimate(command: argparse.ArgumentParser) -> None:
     add("--plane", type=int, metavar="K", help="one plane of a cube, from 0")
     add("--column", metavar="NAME", help="the column of values")
     add("--positions", type=lambda x: tuple(x.split(",")), metavar="A,B", help="their positions")
-    add("--energy", type=float, nargs=2, metavar=("LO", "HI"), help="range of events, in keV")
+    add(
+        "--energy",
+        type=float,
+        nargs=2,
+        metavar=("LO", "HI"),
+        help="band of events or of a cube, in keV",
+    )
+    add(
+        "--missing",
+        type=numbers,
+        action="extend",
+        metavar="X,...",
+        help="values that mark missing data",
+    )
     add("--energy-column", metavar="NAME", help="apply --energy to this column, in its own units")
 
     add = command.add_argument_group("cross-correlation").add_argument

@@ -10,7 +10,7 @@ from jaxcorr.cli.report import check_outputs, report
 from jaxcorr.cli.terminal import working
 from jaxcorr.io import read
 
-NOT_FOR_READING = ("command", "counts", "errors", "error_model", "output", "plot")
+NOT_FOR_READING = ("command", "counts", "errors", "error_model", "reference", "output", "plot")
 
 
 def run(options: argparse.Namespace) -> None:

@@ -10,10 +10,14 @@ from collections.abc import Iterator
 PATIENCE = 5.0
 
 
+def printable(message: str) -> str:
+    """One line, whatever line breaks or control characters the message holds."""
+    return "".join(c if c.isprintable() else " " for c in " ".join(message.split()))
+
+
 def say(message: str) -> None:
-    """Print one line, whatever line breaks or control characters the message holds."""
-    line = "".join(c if c.isprintable() else " " for c in " ".join(message.split()))
-    print(f"jaxcorr: {line}", file=sys.stderr)
+    """Print a message."""
+    print(f"jaxcorr: {printable(message)}", file=sys.stderr)
 
 
 @contextlib.contextmanager

@@ -7,8 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxcorr._arrays import ArrayLike, is_traced, whole_number, working_float
+from jaxcorr._foreign import axes_of, conversion, in_order, squared, unit_of, with_gaps
 from jaxcorr._limits import require_memory
-from jaxcorr.estimator.inputs import check_field, check_noise, check_templates
+from jaxcorr.estimator.inputs import (
+    check_field,
+    check_map,
+    check_noise,
+    check_templates,
+    split_level,
+)
 from jaxcorr.estimator.measurement import Prepared, Setup
 from jaxcorr.estimator.templates import MAX_TREND
 from jaxcorr.geometry.base import Geometry, require_geometry
@@ -55,6 +62,9 @@ def describe(
         raise ValueError("free_background needs the background's pattern; pass it as spurious.")
     if len({side.exposure is None for side in sides}) > 1:
         raise ValueError("Both maps must hold counts, or neither; give both an exposure.")
+    axes = geometry.axes or axes_of(*(x for side in sides for x in (side.values, *side)))
+    noise_unit = unit_of(sides[0].noise_variance) if sides[0].values is None else ""
+    sides = tuple(_plain(side, axes) for side in sides)
     dtype = working_float(*(x for side in sides for x in side), *also) if dtype is None else dtype
 
     def checked(side: Given, suffix: str) -> Any:
@@ -82,7 +92,39 @@ def describe(
     size = 6 * dtype.itemsize * count * geometry.size
     require_memory(f"Projecting out {count:,} templates", size, "Use fewer, rebin the map")
     blurring = None if psf is None else geometry.blurring(psf)
-    return Setup(geometry, fields, blurring, trend, bool(free_background))
+    return Setup(geometry, fields, blurring, trend, bool(free_background), axes, noise_unit)
+
+
+def _plain(side: Given, axes: tuple[str, ...] | None) -> Given:
+    """The maps without units and in one order of axes, with the noise in the values' unit."""
+    noise, values = unit_of(side.noise_variance), unit_of(side.values)
+    side = Given(*(with_gaps(in_order(axes, each)) for each in side))
+    if noise and values:
+        factor = conversion("noise_variance", noise, squared(values))
+        return side._replace(noise_variance=side.noise_variance * factor)
+    return side
+
+
+def checked_maps(setup: Setup, given: Sequence[ArrayLike]) -> tuple[tuple[Any, ...], ...]:
+    """The maps to measure, and the level that has been taken from each."""
+    kind, unit = "counts" if setup.counted else "values", unit_of(given[0])
+    if (
+        unit
+        and setup.noise_unit
+        and conversion("noise_variance", setup.noise_unit, squared(unit)) != 1
+    ):
+        raise ValueError(
+            f"values has the unit {unit}, but the plan's noise_variance has the unit "
+            f"{setup.noise_unit}; convert one of them."
+        )
+    names = ["counts_" * setup.counted + side for side in "ab"] if setup.crossed else [kind]
+    axes, checked = setup.axes or axes_of(*given), []
+    for name, value, field in zip(names, given, setup.fields, strict=True):
+        arguments = setup.geometry, name, in_order(axes, value), field.weights
+        checked.append(
+            (check_map(*arguments, kind=kind), 0.0) if setup.counted else split_level(*arguments)
+        )
+    return tuple(zip(*checked, strict=True))
 
 
 def vet(setup: Setup, prepared: Prepared) -> None:

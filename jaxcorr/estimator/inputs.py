@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcorr._arrays import ArrayLike, is_traced, nan_unless, real_array, working_float
+from jaxcorr._foreign import UNSEEN, with_gaps
 from jaxcorr.geometry.base import Geometry, require_geometry
 
 
@@ -30,7 +31,7 @@ def _module(*arrays: Any) -> Any:
 
 def flat_map(geometry: Geometry, name: str, value: ArrayLike, dtype: Any, scalar: bool) -> Any:
     """`value` flattened and cast, after a check of its shape."""
-    array = real_array(name, value)
+    array = real_array(name, with_gaps(value))
     if array.shape != geometry.shape and not (scalar and array.ndim == 0):
         batch = array.shape[-len(geometry.shape) :] == geometry.shape
         mend = "use jax.vmap for a batch of maps" if batch else "pass one value for each sample"
@@ -48,8 +49,12 @@ def clean(geometry: Geometry, name: str, array: Any, observed: Any, signed: bool
     finite = xp.isfinite(array)
     good = finite if signed else finite & (array >= 0)
     if xp is jnp:
+        good &= jnp.abs(array / UNSEEN - 1) > 1e-5
         return nan_unless(good | ~observed, jnp.where(observed, array, 0))
-    problems = (("NaN or infinite", finite, "fill them in"), ("negative", good, "correct them"))
+    problems = (
+        (f"NaN or infinite (masked, UNSEEN or beyond {array.dtype})", finite, "fill them in"),
+        ("negative", good, "correct them"),
+    )
     for found, fine, mend in problems:
         bad = observed & ~fine
         if bad.any():
@@ -70,6 +75,17 @@ def check_map(
     return clean(geometry, name, array, weights != 0, signed=kind == "values")
 
 
+def split_level(geometry: Geometry, name: str, value: ArrayLike, weights: Any) -> tuple[Any, Any]:
+    """A map of values less one of them, and that one: a large mean then survives a cast to float32."""
+    array, level = real_array(name, with_gaps(value)), 0.0
+    narrowed = weights.dtype == np.float32 and array.dtype != np.float32
+    if narrowed and array.shape == geometry.shape and not is_traced(array, weights):
+        level = float(array.flat[np.argmax(weights)])
+        array, level = (array.astype(float) - level, level) if np.isfinite(level) else (array, 0.0)
+    with np.errstate(over="ignore"):
+        return check_map(geometry, name, array, weights), weights.dtype.type(level)
+
+
 def check_noise(geometry: Geometry, noise_variance: ArrayLike | None, weights: Any) -> Any:
     """The white-noise variance, or None."""
     if noise_variance is None:
@@ -81,7 +97,7 @@ def check_templates(geometry: Geometry, templates: ArrayLike | None, weights: An
     """The templates as rows, or None. One map may stand for a set of one."""
     if templates is None or isinstance(templates, list | tuple) and not templates:
         return None
-    array = real_array("templates", templates)
+    array = real_array("templates", with_gaps(templates))
     array = array[None] if array.shape == geometry.shape else array
     if array.shape[1:] != geometry.shape:
         raise ValueError(
@@ -115,7 +131,7 @@ def check_field(
     count. `suffix` completes the arguments' names in messages.
     """
     require_geometry(geometry)
-    everything = (weights, exposure, spurious, *maps)
+    everything = [with_gaps(each) for each in (weights, exposure, spurious, *maps)]
     dtype = working_float(*everything) if dtype is None else dtype
     observed: Any = np.True_ if geometry.footprint is None else geometry.footprint.ravel()
     for each in everything:

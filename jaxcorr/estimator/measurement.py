@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcorr._arrays import divide, magnitude
+from jaxcorr._compiling import lenient
 from jaxcorr._pytree import pytree, replace, static
 from jaxcorr.estimator.chunks import in_chunks
 from jaxcorr.estimator.inputs import Field
@@ -51,6 +52,8 @@ class Setup:
     psf: Any = None
     trend: int = static(default=0)
     free_background: bool = static(default=False)
+    axes: tuple[str, ...] | None = static(default=None)  # As xarray names them.
+    noise_unit: str = static(default="")
 
     @property
     def dtype(self) -> Any:
@@ -116,6 +119,7 @@ def coupled(setup: Setup) -> Prepared:
     return Prepared(coupling, solver(coupling.response, setup.geometry.bins), unit * noise)
 
 
+@lenient
 def _sums_of_maps(shared: tuple[Setup, Prepared], maps: Array) -> Array:
     """The pair sums, their noise and each map's amplitudes, end to end."""
     setup, (coupling, _, known) = shared
@@ -138,13 +142,20 @@ def _sums_of_maps(shared: tuple[Setup, Prepared], maps: Array) -> Array:
     return jnp.concatenate([*sums, *map(jnp.divide, amplitudes, units)])
 
 
-def measure(setup: Setup, prepared: Prepared, maps: tuple[Array, ...]) -> Estimate:
-    """The estimate from one checked map for each field."""
+def measure(
+    setup: Setup, prepared: Prepared, maps: tuple[Array, ...], levels: tuple[Any, ...]
+) -> Estimate:
+    """The estimate from one checked map for each field, from which a level has been taken."""
     coupling, bins = prepared.coupling, setup.geometry.bins
     run = in_chunks(_sums_of_maps, setup.geometry.maps_at_once)
     lengths = [bins.count, bins.count, *(len(side.mixing) for side in coupling.sides)]
     naive, noise, *fitted = jax.lax.split(run((setup, prepared), jnp.stack(maps)), lengths)
-    sums = make_sums(coupling.response, naive, noise, *(each[0] for each in fitted))
+    sums = make_sums(
+        coupling.response,
+        naive,
+        noise,
+        *(x[0] + level for x, level in zip(fitted, levels, strict=True)),
+    )
     result = assemble(bins, sums, coupling.scale, prepared.solver)
     return (
         replace(result, _amplitudes=tuple(each[1:] for each in fitted))

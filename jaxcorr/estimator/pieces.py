@@ -8,8 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcorr._arrays import ArrayLike, is_traced, matmul, nan_unless, real_array, working_float
-from jaxcorr.estimator.describe import Given, describe, required
+from jaxcorr._arrays import (
+    ArrayLike,
+    is_traced,
+    matmul,
+    nan_unless,
+    real_array,
+    require_in_range,
+    working_float,
+)
+from jaxcorr._compiling import lenient
+from jaxcorr._foreign import axes_of, in_order
+from jaxcorr.estimator.describe import Given, checked_maps, describe, required
 from jaxcorr.estimator.inputs import check_field, check_map
 from jaxcorr.estimator.measurement import Detector, Setup, coupled
 from jaxcorr.estimator.solve import pseudo_inverse
@@ -17,18 +27,22 @@ from jaxcorr.estimator.terms import Coupling
 from jaxcorr.geometry.base import Geometry
 
 
+@lenient
 def pair_sums(geometry: Geometry, a: ArrayLike, b: ArrayLike | None = None) -> Array:
     """Σ_ij d_ij(p) a_i b_j over ordered pairs, i = j included; b defaults to a.
 
     These are raw sums: on a grid an empty bin holds the FFT's round-off, not an exact zero.
     """
-    dtype = working_float(a, b)
+    dtype, axes = working_float(a, b), axes_of(a, b)
+    a, b = in_order(axes, a), in_order(axes, b)
 
     def checked(name: str, values: ArrayLike) -> Array:
         observed = check_field(geometry, None, values, dtype=dtype).weights
         return check_map(geometry, name, values, observed)
 
-    return _pair_sums(geometry, checked("a", a), None if b is None else checked("b", b))
+    result = _pair_sums(geometry, checked("a", a), None if b is None else checked("b", b))
+    require_in_range(result)
+    return result
 
 
 @jax.jit
@@ -42,6 +56,7 @@ def _averaged(coupling: Coupling, sums: Array) -> Array:
     return nan_unless(sound, coupling.response.average(sums))
 
 
+@lenient
 def naive_correlation(
     geometry: Geometry,
     values: ArrayLike,
@@ -55,7 +70,9 @@ def naive_correlation(
     With `templates` or a `trend`, μ is their weighted least-squares fit.
     """
     setup = describe(geometry, Given(weights, templates=templates, values=values), trend=trend)
-    return _naive_correlation(setup, check_map(geometry, "values", values, setup.fields[0].weights))
+    result = _naive_correlation(setup, checked_maps(setup, [values])[0][0])
+    require_in_range(result)
+    return result
 
 
 @jax.jit
@@ -65,6 +82,7 @@ def _naive_correlation(setup: Setup, values: Array) -> Array:
     return _averaged(coupling, coupling.geometry.pair_sums(weighted) * size * size)
 
 
+@lenient
 def bias_matrix(
     geometry: Geometry,
     weights: ArrayLike | None = None,
@@ -86,6 +104,7 @@ def _bias_matrix(setup: Setup) -> Array:
     return _averaged(coupling, coupling.response.normal.T).T
 
 
+@lenient
 def shot_noise_vector(
     geometry: Geometry, exposure: ArrayLike, weights: ArrayLike | None = None
 ) -> Array:
@@ -93,6 +112,7 @@ def shot_noise_vector(
     return _noise_terms(describe(geometry, Given(weights, required(exposure))))[0]
 
 
+@lenient
 def spurious_bias(
     geometry: Geometry, exposure: ArrayLike, spurious: ArrayLike, weights: ArrayLike | None = None
 ) -> Array:
@@ -106,6 +126,7 @@ def _noise_terms(setup: Setup) -> tuple[Array, Array]:
     return _averaged(coupling, noise[0]) / unit, _averaged(coupling, noise[1]) / unit / unit
 
 
+@lenient
 def reconstruct(matrix: ArrayLike, naive: ArrayLike, *, rank: int | None = None) -> Array:
     """M⁺ C0, the minimum-norm solution of M C = C0, by SVD.
 

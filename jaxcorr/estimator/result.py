@@ -8,6 +8,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcorr._arrays import ArrayLike, divide, is_traced, matmul, nan_unless, real_array, safe_sqrt
+from jaxcorr._compiling import lenient
+from jaxcorr._foreign import lengths_in, unit_of
 from jaxcorr._pytree import pytree, replace
 from jaxcorr.estimator.solve import Solver, hidden_modes, solver
 from jaxcorr.estimator.terms import Response
@@ -102,6 +104,7 @@ class Estimate:
         return self._sums.means
 
     @property
+    @lenient
     def covariance(self) -> Array | None:
         """The covariance of `correlation`, or None. Bins of unknown error hold 0."""
         if self.error is None or self._coefficients is None:
@@ -109,6 +112,7 @@ class Estimate:
         error = jnp.where(jnp.isinf(self.error), 0, self.error)
         return error[..., :, None] * self._coefficients * error[..., None, :]
 
+    @lenient
     def with_covariance(self, covariance: ArrayLike) -> "Estimate":
         """A copy that carries this covariance of `correlation`, for tables, plots and fits."""
         matrix = real_array("covariance", covariance)
@@ -126,6 +130,7 @@ class Estimate:
         result = replace(self, error=error, _coefficients=coefficients)
         return result if self._reference is None else _errors_about(result, self._reference)
 
+    @lenient
     def relative_to(self, reference: str | ArrayLike) -> "Estimate":
         """The same shape and errors, with another average of C called zero.
 
@@ -143,7 +148,11 @@ class Estimate:
                 )
             shares = usable * (pairs if reference == "pairs" else jnp.ones_like(pairs))
         else:
-            limits = real_array("reference", reference)
+            stated = unit_of(reference)
+            limits = real_array(
+                "reference",
+                lengths_in(self._bins.unit, "reference", reference) if stated else reference,
+            )
             if limits.shape != (2,):
                 raise ValueError(
                     f"reference must be 'pairs', 'bins' or (low, high), not {reference}."
@@ -210,6 +219,7 @@ def _errors_about(estimate: Estimate, shares: Array) -> Estimate:
 
 
 @jax.jit
+@lenient
 def _dimensionless(correlation: Array, means: Array, valid: Array) -> Array:
     means = jnp.where(valid[..., None], means[..., None, :], 1)
     return correlation / means[..., 0] / means[..., 1]

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcorr._arrays import centre, divide, matmul, safe_sqrt
+from jaxcorr._compiling import lenient
 from jaxcorr.estimator.templates import orthonormalise
 from jaxcorr.estimator.terms import Response
 from jaxcorr.geometry.bins import Bins
@@ -16,6 +17,7 @@ NULL_ULPS = 256
 
 
 @jax.custom_jvp
+@lenient
 def pseudo_inverse(matrix: Array, rank: Array, noise: Array) -> tuple[Array, Array]:
     """M⁺ and the projector onto M's null space.
 
@@ -28,6 +30,7 @@ def pseudo_inverse(matrix: Array, rank: Array, noise: Array) -> tuple[Array, Arr
 
 
 @pseudo_inverse.defjvp
+@lenient
 def _pseudo_inverse_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     # The derivative at constant rank. The SVD's own divides by gaps between singular values,
     # and many of M's coincide.

@@ -18,6 +18,7 @@ from jaxcorr._arrays import (
     nan_unless,
     real_array,
 )
+from jaxcorr._compiling import lenient
 from jaxcorr._pytree import replace
 from jaxcorr.estimator.result import Estimate, Sums, assemble, split_covariance
 from jaxcorr.estimator.solve import solver
@@ -28,6 +29,7 @@ from jaxcorr.geometry.bins import Bins
 JACKKNIFE_GROUPS = 256
 
 
+@lenient
 def stack(estimates: Estimate | Iterable[Estimate], weights: ArrayLike | None = None) -> Estimate:
     """Solve for one shape from several independent fields, by adding their normal equations.
 
@@ -71,6 +73,10 @@ def _common_bins(parts: list[Estimate], xp: Any) -> Bins:
     for number, part in enumerate(parts):
         bins = part._bins
         same = (bins.basis, bins.below, bins.shown) == (widest.basis, widest.below, widest.shown)
+        if bins.unit and widest.unit and bins.unit != widest.unit:
+            raise ValueError(
+                f"The estimates' edges are in {bins.unit} and in {widest.unit}; give them one unit."
+            )
         if same:
             asked = slice(bins.below, bins.below + bins.shown + (bins.basis == "tophat"))
             same = xp.allclose(xp.asarray(bins.edges)[..., asked], widest.edges[asked], 1e-6, 0)

@@ -1,15 +1,17 @@
 """The variogram, an independent route to the same shape."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcorr._arrays import ArrayLike, magnitude, matmul, nan_unless
-from jaxcorr.estimator.inputs import Field, check_field, check_map, check_noise
-from jaxcorr.estimator.measurement import Setup, coupled
+from jaxcorr._arrays import ArrayLike, magnitude, matmul, nan_unless, require_in_range
+from jaxcorr._compiling import lenient
+from jaxcorr.estimator.describe import Given, checked_maps, describe
+from jaxcorr.estimator.measurement import Setup
 from jaxcorr.estimator.solve import solver
+from jaxcorr.estimator.terms import make_response
 from jaxcorr.geometry.base import Geometry
 
 
@@ -29,6 +31,7 @@ class Variogram(NamedTuple):
     valid: Array
 
 
+@lenient
 def variogram(
     geometry: Geometry,
     values: ArrayLike,
@@ -38,30 +41,40 @@ def variogram(
 ) -> Variogram:
     """γ_p = Σ_ij d_ij(p) α_i α_j (s_i − s_j)² / 2n_p, less the bias of the noise.
 
-    Self-pairs are included, as everywhere, and count as zero. On the linear basis the result is
-    the least-squares fit to the same half squared differences. Arguments are those of `estimate`.
+    The sum runs over distinct samples. On the linear basis the result is the least-squares fit
+    to the same half squared differences. Arguments are those of `estimate`.
     """
-    weights = check_field(geometry, weights, values, noise_variance).weights
-    values = check_map(geometry, "values", values, weights)
-    return _variogram(geometry, values, weights, check_noise(geometry, noise_variance, weights))
+    setup = describe(geometry, Given(weights, noise_variance=noise_variance, values=values))
+    result = _variogram(setup, checked_maps(setup, [values])[0][0])
+    require_in_range(result.semivariance)
+    return result
 
 
 @jax.jit
-def _variogram(geometry: Geometry, values: Array, weights: Array, noise: Any) -> Variogram:
-    coupling = coupled(Setup(geometry, (Field(weights),))).coupling
-    geometry, alpha, bins = coupling.geometry, coupling.weights, geometry.bins
-    values = jnp.where(alpha != 0, values - jnp.sum(alpha * values), 0)
+def _variogram(setup: Setup, values: Array) -> Variogram:
+    geometry, bins, field = setup.geometry.cached(setup.dtype), setup.geometry.bins, setup.fields[0]
+    side = setup.projection(field)
+    alpha, own = side.weights, jnp.arange(bins.count) == bins.self_bin()
+    values = jnp.where(alpha != 0, side.residual(side.residual(values)), 0)
     unit = magnitude(values)
-    values, noise = values / unit, 0 if noise is None else noise / unit / unit
+    values = values / unit
+    noise = 0 if field.noise_variance is None else field.noise_variance / unit / unit
     halves = geometry.pair_sums(alpha, alpha * (values**2 - noise))
-    halves += coupling.self_pairs * jnp.sum(alpha**2 * noise) - geometry.pair_sums(alpha * values)
+    halves += own * jnp.sum(alpha**2 * noise) - geometry.pair_sums(alpha * values)
 
     # H γ = halves. Taking the average over all pairs out of both sides leaves the same kind of
     # system as the estimator's, with the same treatment of undetermined bins.
-    n, populated = coupling.response.pair_weight, coupling.response.populated
-    overlap = jnp.diag(n) if bins.basis == "tophat" else geometry.overlap(alpha)
-    normal = jnp.where(populated[:, None] & populated, overlap - jnp.outer(n, n), 0)
-    solved = solver(coupling.response._replace(normal=normal), bins)
+    overlap = geometry.overlap(alpha)
+    round_off = geometry.round_off(alpha, alpha, overlap.sum(axis=1))
+    round_off += 64 * jnp.finfo(alpha.dtype).eps * own * jnp.sum(alpha**2)
+    overlap -= jnp.diag(own * jnp.sum(alpha**2))
+    total = jnp.where(jnp.sum(alpha != 0) > 1, overlap.sum(), 1)
+    overlap, halves = overlap / total, halves / total
+    n = overlap.sum(axis=1)
+    response = make_response(
+        overlap - jnp.outer(n, n), n, jnp.diagonal(overlap), round_off / total, n[:0]
+    )
+    solved = solver(response, bins)
     sums = halves - n * halves.sum()
     full = matmul(solved.inverse, sums)
     semivariance = jnp.where(solved.valid, (full + halves.sum() - matmul(n, full))[bins.visible], 0)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcorr._arrays import matmul
+from jaxcorr._compiling import lenient
 from jaxcorr.geometry.bins import Bins
 from jaxcorr.geometry.fields import Method
 from jaxcorr.geometry.gram import gram
@@ -30,6 +31,7 @@ class Geometry(abc.ABC):
     shape: tuple[int, ...]
     bins: Bins
     footprint: Any
+    axes: tuple[str, ...] | None = None  # As xarray names them, if the footprint did.
 
     @property
     def size(self) -> int:
@@ -86,6 +88,7 @@ class Geometry(abc.ABC):
     ) -> Array:
         """The total of `reducer(pairs, a_i b_j kernel)` over rows of pairs."""
 
+    @lenient
     def separations(self) -> Array:
         """Every r_ij, of shape (size, size)."""
         return self.all_pairs().separation

@@ -33,6 +33,7 @@ class Bins:
         below: The number of hidden bins in front.
         shown: The number of bins asked for.
         radius: The sphere's radius in units of separation, or None in flat space.
+        unit: The unit that the edges stated, or "".
     """
 
     edges: Any
@@ -41,6 +42,7 @@ class Bins:
     below: int = static()
     shown: int = static()
     radius: float | None = static(default=None)
+    unit: str = static(default="")
 
     @classmethod
     def covering(
@@ -51,6 +53,7 @@ class Bins:
         *,
         rounding: float = 0.0,
         jitter: Any = 0.0,
+        **labels: Any,
     ) -> "Bins":
         """Extend `edges` over a field whose largest separation is `extent` (None if unknown).
 
@@ -69,7 +72,7 @@ class Bins:
         gaps = xp.diff(full)
         nearest = xp.minimum(xp.append(gaps, gaps[-1]), xp.append(gaps[0], gaps))
         slack = rounding * full + xp.minimum(jitter, 1e-3 * nearest)
-        return cls(full, slack, basis, len(below), len(edges) - (basis == "tophat"))
+        return cls(full, slack, basis, len(below), len(edges) - (basis == "tophat"), **labels)
 
     @property
     def count(self) -> int:

@@ -1,11 +1,13 @@
 """Bin edges: helpers that make them, the check on them, and the hidden edges around them."""
 
+import functools
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxcorr._arrays import ArrayLike, is_traced, real_array, whole_number
+from jaxcorr._foreign import conversion, split_edges
 
 MAX_BINS = 2000
 GROWTH = 1.2
@@ -14,6 +16,29 @@ TRACED_BELOW = 12
 TRACED_ABOVE = 28
 
 
+def _keeping_units(make: Any) -> Any:
+    """Let a maker of edges take quantities or durations, and give the same."""
+
+    @functools.wraps(make)
+    def wrapped(lower: Any, upper: Any, bins: int, **options: Any) -> Any:
+        (low, own), (high, unit) = split_edges(lower), split_edges(upper)
+        if not unit and not own:
+            return make(lower, upper, bins, **options)
+        if not unit or (not own and low != 0):
+            raise ValueError("Only one of lower and upper has a unit; give both one.")
+        edges = make(low * conversion("lower", own or unit, unit), high * 1.0, bins, **options)
+        if isinstance(getattr(upper, "unit", ""), str):  # A duration, which needs finer ticks.
+            return (
+                np.round(edges * conversion("upper", unit, "us")).astype("m8[us]")
+                if unit != "ns"
+                else np.round(edges).astype("m8[ns]")
+            )
+        return edges * upper.unit
+
+    return wrapped
+
+
+@_keeping_units
 def linear_edges(lower: float, upper: float, bins: int, *, zero_lag: bool = False) -> np.ndarray:
     """Edges of `bins` bins of equal width from `lower` to `upper`.
 
@@ -26,6 +51,7 @@ def linear_edges(lower: float, upper: float, bins: int, *, zero_lag: bool = Fals
     return _with_zero_lag(edges) if zero_lag else edges
 
 
+@_keeping_units
 def log_edges(lower: float, upper: float, bins: int, *, zero_lag: bool = False) -> np.ndarray:
     """Edges of `bins` bins of equal ratio from `lower` to `upper`.
 

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcorr._arrays import divide, matmul, safe_sqrt
+from jaxcorr._compiling import lenient
 from jaxcorr.geometry.kernels import Kernel, evaluate
 
 
@@ -24,6 +25,7 @@ class Method(NamedTuple):
 
 
 @jax.custom_jvp
+@lenient
 def matrix_root(matrix: Array) -> Array:
     """The symmetric square root. Unlike Cholesky's factor it exists for a singular matrix."""
     return _root_parts(matrix)[0]
@@ -36,6 +38,7 @@ def _root_parts(matrix: Array) -> tuple[Array, Array, Array]:
 
 
 @matrix_root.defjvp
+@lenient
 def _matrix_root_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     # Divides by sums of eigenvalues' roots, where eigh's own rule divides by their differences.
     root, roots, vectors = _root_parts(primals[0])

@@ -7,12 +7,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcorr._arrays import matmul
+from jaxcorr._compiling import lenient
 
 # G is summed over this many samples at a time, which spares a second copy of K.
 GRAM_BLOCK = 2**13
 
 
 @jax.custom_jvp
+@lenient
 def gram(neighbours: Array, weights: Array) -> Array:
     """G_pq = Σ_i α_i K_ip K_iq."""
 
@@ -29,6 +31,7 @@ def gram(neighbours: Array, weights: Array) -> Array:
 
 
 @gram.defjvp
+@lenient
 def _gram_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     # In reverse mode, each block of the loop above would pass over all of K.
     neighbours, weights = primals

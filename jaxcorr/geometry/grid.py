@@ -20,6 +20,8 @@ from jaxcorr._arrays import (
     safe_sqrt,
     whole_number,
 )
+from jaxcorr._compiling import lenient
+from jaxcorr._foreign import axes_of, lengths_in, split_edges, with_gaps
 from jaxcorr._limits import require_memory
 from jaxcorr._pytree import pytree, replace, set_fields, static
 from jaxcorr.geometry.base import Geometry, Reducer
@@ -46,7 +48,8 @@ class Grid(Geometry):
     Args:
         shape: The shape of a map.
         edges: Increasing bin edges in the units of `spacing`, or the nodes of the linear basis.
-        spacing: The pixel size: one number, or one for each axis.
+        spacing: The pixel size: one number, or one for each axis. If it and the edges have units,
+            separations are in the edges'.
         footprint: True where observed. Anything at other pixels is ignored.
         basis: "tophat" for ordinary bins, "linear" for a piecewise-linear function.
         periodic: Whether all axes, or each axis, wrap around.
@@ -59,7 +62,9 @@ class Grid(Geometry):
     footprint: Any
     bins: Bins
     spectra: Any
+    axes: tuple[str, ...] | None = static(default=None)
 
+    @lenient
     def __init__(
         self,
         shape: int | Sequence[int],
@@ -72,11 +77,12 @@ class Grid(Geometry):
     ) -> None:
         sizes = _checked_shape(shape)
         wraps = tuple(bool(flag) for flag in _per_axis("periodic", periodic, len(sizes)))
-        steps = _per_axis("spacing", spacing, len(sizes))
+        edges, unit = split_edges(edges)
+        steps = _per_axis("spacing", lengths_in(unit, "spacing", spacing), len(sizes))
         set_fields(self, shape=sizes, periodic=wraps, spacing=_checked_spacing(steps), spectra=None)
-        set_fields(self, directed=False)
+        set_fields(self, directed=False, axes=axes_of(footprint))
         extent = None if is_traced(steps) else float(self.extent)
-        bins = Bins.covering(edges, basis, extent, rounding=rounding_of(steps))
+        bins = Bins.covering(edges, basis, extent, rounding=rounding_of(steps), unit=unit)
         require_memory(
             f"A grid of shape {sizes} with {bins.count} bins",
             default_float().itemsize * ((bins.count + 8) * self.size + 8 * self.torus.volume),
@@ -144,6 +150,7 @@ class Grid(Geometry):
         ]
         return self.pairs_at([x[:, None] - x for x in places])
 
+    @lenient
     def separations(self, coordinates: Sequence[Any] | None = None) -> Array:
         return self.all_pairs(coordinates).separation
 
@@ -316,6 +323,7 @@ def _checked_spacing(spacing: Any) -> Any:
 def _checked_footprint(footprint: Any, shape: tuple[int, ...]) -> Any:
     if footprint is None:
         return None
+    footprint = with_gaps(footprint)
     if isinstance(footprint, np.ma.MaskedArray):
         footprint = footprint.filled(0)
     footprint = real_array("footprint", footprint)

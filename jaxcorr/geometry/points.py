@@ -6,10 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcorr._arrays import ArrayLike, is_traced, magnitude, real_array, safe_sqrt
+from jaxcorr._arrays import ArrayLike, is_traced, magnitude, safe_sqrt
+from jaxcorr._compiling import lenient
+from jaxcorr._foreign import lengths_in, split_edges
 from jaxcorr._pytree import pytree, set_fields
 from jaxcorr.geometry.bins import Bins, rounding_of
-from jaxcorr.geometry.scattered import Scattered, require_finite
+from jaxcorr.geometry.scattered import Scattered, checked_positions
 from jaxcorr.geometry.tile_sums import differences
 from jaxcorr.geometry.tiles import Partition
 
@@ -21,6 +23,7 @@ class Points(Scattered):
     Args:
         positions: Shape (N, D), or (N,) for a series. Duplicates are allowed. Pass NumPy float64
             for coordinates far from the origin: their differences then stay accurate in float32.
+            Quantities, dates and durations are converted to the unit of the edges.
         edges: Increasing bin edges in the units of `positions`, or the nodes of the linear basis.
         basis: "tophat" for ordinary bins, "linear" for a piecewise-linear function, which has
             derivatives in `positions` and `edges`.
@@ -28,30 +31,28 @@ class Points(Scattered):
 
     unit: Any  # Coordinates are in this unit, so that their squares stay in float32's range.
 
+    @lenient
     def __init__(self, positions: ArrayLike, edges: ArrayLike, *, basis: str = "tophat") -> None:
-        x = real_array("positions", positions)
-        if x.ndim not in (1, 2) or x.size == 0:
-            raise ValueError(
-                f"positions must have shape (N, D) or (N,) and not be empty, but has shape "
-                f"{x.shape}; give one row for each sample."
-            )
-        require_finite("positions", x)
+        edges, label = split_edges(edges)
+        x = checked_positions("positions", lengths_in(label, "positions", positions))
         rounding = rounding_of(x)
-        x = x.reshape(len(x), -1)
         if is_traced(x):
             x = x * 1.0
             largest = magnitude(x)
             # Powers of two scale exactly, and any shift would round.
             unit = jnp.ldexp(jnp.ones((), x.dtype), jnp.frexp(largest)[1])
         else:
-            x = x.astype(float)
+            # Whole numbers such as epochs in nanoseconds have more digits than a float.
+            x = (x - x.min(axis=0) if x.dtype.itemsize == 8 and x.dtype.kind in "iu" else x).astype(
+                float
+            )
             largest = np.abs(x).max()
             x = x - x.min(axis=0)
             unit = np.ldexp(1.0, np.frexp(x.max())[1])
 
         def cover(partition: Partition | None) -> Bins:
             extent = None if partition is None else float(unit) * partition.diameter()
-            return Bins.covering(edges, basis, extent, jitter=2 * rounding * largest)
+            return Bins.covering(edges, basis, extent, jitter=2 * rounding * largest, unit=label)
 
         set_fields(self, unit=unit)
         self._place(x / unit, cover)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcorr._arrays import default_float, is_traced, matmul
+from jaxcorr._arrays import default_float, is_traced, matmul, real_array
 from jaxcorr._limits import require_memory
 from jaxcorr._pytree import pytree, set_fields, static
 from jaxcorr.geometry import tile_sums
@@ -50,6 +50,23 @@ def require_finite(name: str, array: Any) -> None:
         raise ValueError(
             f"{name} must be finite, but sample {first} is NaN, infinite or masked; drop it."
         )
+
+
+def checked_positions(name: str, positions: Any) -> Any:
+    """Positions as an array of shape (N, D)."""
+    x = real_array(name, positions)
+    if x.ndim not in (1, 2) or x.size == 0:
+        raise ValueError(
+            f"{name} must have shape (N, D) or (N,) and not be empty, but has shape {x.shape}; "
+            "give one row for each sample."
+        )
+    if x.ndim == 2 and len(x) <= 3 < x.shape[1]:
+        raise ValueError(
+            f"{name} has shape {x.shape}, which looks like (D, N) or (x, y), but it must be "
+            "(N, D); transpose it, or pass np.column_stack([x, y])."
+        )
+    require_finite(name, x)
+    return x.reshape(len(x), -1)
 
 
 @pytree

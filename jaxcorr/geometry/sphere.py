@@ -8,7 +8,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcorr._arrays import ArrayLike, is_traced, matmul, real_array, safe_sqrt
-from jaxcorr._pytree import pytree, replace, set_fields
+from jaxcorr._compiling import lenient
+from jaxcorr._foreign import conversion, is_sky, split_edges, unit_of, without_unit
+from jaxcorr._pytree import pytree, set_fields
 from jaxcorr.geometry.bins import Bins, rounding_of
 from jaxcorr.geometry.scattered import Scattered, require_finite
 from jaxcorr.geometry.tile_sums import squared_distance
@@ -16,6 +18,21 @@ from jaxcorr.geometry.tiles import Partition
 
 # Beyond this many degrees from its centre a field is too wide to treat as flat.
 FLAT_RADIUS = 5.0
+
+
+def in_degrees(name: str, angles: ArrayLike) -> Any:
+    """Angles as plain numbers; they are in degrees unless they state a unit."""
+    unit = unit_of(angles)
+    return without_unit(angles) * conversion(name, unit, "deg") if unit else angles
+
+
+def angular_edges(edges: ArrayLike, units_per_degree: float) -> tuple[Any, str, float]:
+    """Edges as plain numbers, the unit that they state or "", and how many make a degree."""
+    edges, unit = split_edges(edges)
+    scale = 1 / conversion("edges", unit, "deg") if unit else float(units_per_degree)
+    if units_per_degree == 1 or np.isclose(scale, units_per_degree):
+        return edges, unit, scale
+    return edges * (units_per_degree / scale), "", float(units_per_degree)
 
 
 def unit_vectors(lon: ArrayLike, lat: ArrayLike) -> Any:
@@ -68,9 +85,11 @@ class Sphere(Scattered):
 
     Args:
         lon: Longitudes in degrees, shape (N,). Pass NumPy float64 for both coordinates, and
-            small separations stay accurate in float32.
+            small separations stay accurate in float32. Quantities are converted, and
+            `Sphere(coordinates, edges)` takes a SkyCoord.
         lat: Latitudes in degrees, shape (N,).
-        edges: Increasing bin edges in degrees, or the nodes of the linear basis.
+        edges: Increasing bin edges, or the nodes of the linear basis; in degrees, unless they
+            state a unit, which is then that of the separations.
         basis: "tophat" for ordinary bins, "linear" for a piecewise-linear function, which has
             derivatives in `lon`, `lat` and `edges`.
         units_per_degree: 60 to have edges, separations and models in arcminutes, say.
@@ -78,26 +97,33 @@ class Sphere(Scattered):
 
     units_per_degree: Any
 
+    @lenient
     def __init__(
         self,
         lon: ArrayLike,
-        lat: ArrayLike,
-        edges: ArrayLike,
+        lat: ArrayLike = None,
+        edges: ArrayLike = None,
         *,
         basis: str = "tophat",
         units_per_degree: float = 1.0,
     ) -> None:
         if not 0 < units_per_degree < np.inf:
             raise ValueError(f"units_per_degree must be positive, but got {units_per_degree}.")
-        scale = float(units_per_degree)
+        if is_sky(lon):
+            edges = lat if edges is None else edges
+            lon, lat = lon.spherical.lon, lon.spherical.lat
+        if edges is None:
+            raise TypeError("Sphere takes (lon, lat, edges), or a SkyCoord and edges.")
+        edges, unit, scale = angular_edges(edges, units_per_degree)
+        lon, lat = in_degrees("lon", lon), in_degrees("lat", lat)
         vectors = unit_vectors(lon, lat)
         rounding = max(rounding_of(real_array("lon", lon)), rounding_of(real_array("lat", lat)))
 
         def cover(partition: Partition | None) -> Bins:
             chord = 2.0 if partition is None else min(2.0, partition.diameter())
             extent = scale * float(np.degrees(2 * np.arcsin(chord / 2)))
-            bins = Bins.covering(edges, basis, extent, jitter=720 * rounding * scale)
-            return replace(bins, radius=float(np.degrees(scale)))
+            jitter, radius = 720 * rounding * scale, float(np.degrees(scale))
+            return Bins.covering(edges, basis, extent, jitter=jitter, radius=radius, unit=unit)
 
         set_fields(self, units_per_degree=scale)
         self._place(vectors, cover)

@@ -17,6 +17,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxcorr._arrays import matmul
+from jaxcorr._compiling import lenient
 from jaxcorr.geometry.tiles import Tiles
 
 # Each step of the loop compares about this many pairs of points.
@@ -121,6 +122,7 @@ def _near(layout: Layout, target: Array, source: Array, edge: Array, values: Arr
     return lax.cond(edge[0] >= 0, unrolled, never, here, there, squares, values).sum(1)[..., None]
 
 
+@lenient
 def _closer_sums(a: Array, *leaves: Array, transposed: bool) -> Array:
     """(tiles, width, maps) to (edges, tiles, width, maps), or the transpose of that map."""
     layout = Layout(Tiles(*leaves[:-2]), *leaves[-2:])
@@ -141,6 +143,7 @@ def _closer_shape(a: Any, *leaves: Any, transposed: bool) -> Any:
     return jax.core.ShapedArray(a.shape[1:] if transposed else leaves[-1].shape + a.shape, a.dtype)
 
 
+@lenient
 def _closer_pairs(a: Array, b: Array, *leaves: Array, same: bool) -> Array:
     """Σ a_i b_j over straddling pairs closer than each edge: (edges, maps)."""
     layout = Layout(Tiles(*leaves[:-2]), *leaves[-2:])
@@ -203,6 +206,7 @@ def _sums_transpose(cotangent: Any, a: Any, *leaves: Array, transposed: bool) ->
     return [_sums_p.bind(cotangent, *leaves, transposed=not transposed), *[None] * len(leaves)]
 
 
+@lenient
 def _pairs_jvp(primals: Any, tangents: Any, *, same: bool) -> tuple[Array, Array]:
     a, b, *leaves = primals
 

@@ -12,6 +12,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxcorr._arrays import ArrayLike, divide, is_traced, matmul, nan_unless, safe_sqrt
+from jaxcorr._compiling import lenient
 from jaxcorr._pytree import replace
 from jaxcorr.estimator.measurement import Prepared, Setup
 from jaxcorr.estimator.result import Estimate, about, implied_offset, shown_modes
@@ -74,6 +75,7 @@ def relative_parameters(model: Any) -> tuple[Array, Callable[[Array], Any]]:
     return sizes, lambda step: rebuild(start + sizes * step.astype(start.dtype))
 
 
+@lenient
 def fit_fields(
     estimate: Estimate,
     model: Any,

@@ -17,6 +17,7 @@ from jaxcorr._arrays import (
     nan_unless,
     real_array,
 )
+from jaxcorr._compiling import lenient
 from jaxcorr.estimator.result import Estimate, shown_modes
 from jaxcorr.estimator.templates import orthonormalise
 
@@ -72,6 +73,7 @@ def whitener_for(estimate: Estimate, covariance: ArrayLike | None) -> Whitener:
     return result
 
 
+@lenient
 def log_likelihood(
     estimate: Estimate, predicted: Estimate | ArrayLike, covariance: ArrayLike | None = None
 ) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxcorr._arrays import ArrayLike, centre, is_traced, magnitude, matmul, nan_unless
+from jaxcorr._compiling import lenient
 from jaxcorr._pytree import pytree
 from jaxcorr.estimator.describe import Given, describe
 from jaxcorr.estimator.inputs import check_map
@@ -53,6 +54,7 @@ class PairWeights:
         """Variance plus squared bias, summed over the nodes: the figure to judge by."""
         return jnp.trace(self.covariance) + jnp.sum(self.bias**2)
 
+    @lenient
     def __call__(self, values: ArrayLike) -> Array:
         return _apply(self, check_map(self._geometry, "values", values, self._observed))
 
@@ -64,6 +66,7 @@ def _apply(weights: PairWeights, values: Array) -> Array:
     return matmul(weights._shape, sums - weights._noise) * weights._unit
 
 
+@lenient
 def pair_weights(
     geometry: Geometry, model: Kernel, *, noise_variance: ArrayLike, truth: Kernel | None = None
 ) -> PairWeights:

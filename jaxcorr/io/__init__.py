@@ -4,8 +4,8 @@ from jaxcorr._extras import require
 
 require("astropy", "Reading and writing files")
 
-from jaxcorr.io.observation import Observation, read  # noqa: E402
-from jaxcorr.io.results import Result, stack  # noqa: E402
-from jaxcorr.io.saved import load, save  # noqa: E402
+from jaxcorr.io.reading.observation import Observation, read  # noqa: E402
+from jaxcorr.io.saving.files import load, save  # noqa: E402
+from jaxcorr.io.saving.result import Result, stack  # noqa: E402
 
 __all__ = ["Observation", "Result", "load", "read", "save", "stack"]

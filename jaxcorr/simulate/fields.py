@@ -18,6 +18,8 @@ from jaxcorr._arrays import (
     real_array,
     working_float,
 )
+from jaxcorr._compiling import lenient
+from jaxcorr._foreign import axes_of, in_order
 from jaxcorr._pytree import pytree, static
 from jaxcorr.geometry.base import Geometry
 from jaxcorr.geometry.fields import DENSE, Method
@@ -50,6 +52,7 @@ class Sampler:
     _methods: tuple[Method, ...] = static()
     _lognormal: bool = static()
 
+    @lenient
     def __call__(self, key: Array) -> Array:
         return _draw(self, key)
 
@@ -106,6 +109,7 @@ def _choose(methods: list[Method], attempt: Any, tolerance: float, concrete: boo
     return [min(tried, key=lambda each: float(each[2]))] if concrete else tried
 
 
+@lenient
 def sampler(
     geometry: Geometry,
     model: Kernel,
@@ -202,6 +206,7 @@ def lognormal(
     return sampler(geometry, model, mean, lognormal=True, tolerance=tolerance)(key)
 
 
+@lenient
 def counts(
     key: Array, rate: ArrayLike, exposure: ArrayLike, spurious: ArrayLike | None = None
 ) -> Array:
@@ -210,8 +215,11 @@ def counts(
     The counts are whole numbers held as floats, so that a bad traced value can give NaN.
     """
     dtype = working_float(rate, exposure, spurious)
+    axes = axes_of(rate, exposure, spurious)
     given = {"rate": rate, "exposure": exposure, "spurious": 0 if spurious is None else spurious}
-    arrays = {name: real_array(name, value).astype(dtype) for name, value in given.items()}
+    arrays = {
+        name: real_array(name, in_order(axes, value)).astype(dtype) for name, value in given.items()
+    }
     if len({array.shape for array in arrays.values()} - {()}) > 1:
         shapes = {name: array.shape for name, array in arrays.items()}
         raise ValueError(f"The shapes differ: {shapes}; pass maps of one shape, or numbers.")

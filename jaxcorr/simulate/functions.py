@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcorr._arrays import is_traced
+from jaxcorr._arrays import default_float, is_traced
 from jaxcorr.geometry.base import Geometry, require_geometry
 from jaxcorr.geometry.kernels import Kernel
 
@@ -24,12 +24,12 @@ def across(geometry: Geometry) -> Any:
 class _Function:
     """A plain function as a leafless pytree.
 
-    Compiled programs are reused while `fingerprint` is equal. It includes the function's values,
-    because the variables that a function refers to can change between calls.
+    The variables that a function refers to can change between calls, so compiled programs are
+    reused only while its whole `program`, constants included, is the same.
     """
 
     function: Kernel = dataclasses.field(compare=False)
-    fingerprint: Any
+    program: Any
 
     def __call__(self, separation: Array) -> Array:
         return jnp.broadcast_to(self.function(separation), separation.shape)
@@ -51,6 +51,8 @@ def check_model(geometry: Geometry, model: Any, name: str = "model") -> CheckedM
             f"{name} must be a function of separation, but got {type(model).__name__}; for a "
             "table of values use models.Tabulated."
         )
+    if isinstance(model, _Function):
+        model = model.function
     separations = across(geometry)
     try:
         shape = jax.eval_shape(lambda r: jnp.asarray(model(r)), separations).shape
@@ -70,12 +72,18 @@ def check_model(geometry: Geometry, model: Any, name: str = "model") -> CheckedM
             f"{name} is not finite at separation {where:g}; it must be finite from 0 across the "
             "field. A power law needs a core: see models.PowerLaw."
         )
-    if all(
-        isinstance(x, jax.Array | np.ndarray | np.number | float) for x in jax.tree.leaves(model)
-    ):
+    leaves = jax.tree.leaves(model)
+    if leaves and all(isinstance(x, jax.Array | np.ndarray | np.number | float) for x in leaves):
         return CheckedModel(model, concrete)
-    fingerprint = (id(model), np.asarray(values).tobytes()) if concrete else object()
-    return CheckedModel(_Function(model, fingerprint), concrete)
+    return CheckedModel(_Function(model, _program(model) if concrete else object()), concrete)
+
+
+def _program(function: Kernel) -> object:
+    """The text that a function lowers to; or something unique, if that leaves anything out."""
+    separations = jax.ShapeDtypeStruct((2,), default_float())
+    text = jax.jit(lambda r: function(r)).lower(separations).as_text()
+    whole = "callback" not in text and "elided" not in text and "jax.const" not in text
+    return (id(function), text) if whole else object()
 
 
 def traceable(geometry: Geometry, model: Any, name: str = "model") -> Kernel:

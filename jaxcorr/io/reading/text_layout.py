@@ -7,7 +7,8 @@ import unicodedata
 from collections import Counter
 from typing import NamedTuple
 
-from jaxcorr.io.cells import looks_like_data
+from jaxcorr.io.reading.text_cells import looks_like_data
+from jaxcorr.io.units import parse_unit
 
 MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -16,16 +17,22 @@ MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 SAMPLE_LINES = 200
+SUMMARY = re.compile(
+    r"(?i)(grand |sub)?(totals?|sum|summe|gesamt|mean|average|avg|median|min|max|std|count)( .*)?:?"
+)
 # Spreadsheets' errors, such as #DIV/0!, are cells and not comments.
 COMMENT = re.compile(r'\s*"?(#(?!N/A|[A-Z/0]+[!?])|sep=)')
 
 
 class TextTable(NamedTuple):
-    """Column names (empty if unnamed), the columns' cells, and each row's line number."""
+    """Column names and units (empty if there are none), the cells, and each row's line number."""
 
     names: list[str]
+    units: list[str]
     columns: list[list[str]]
     lines: list[int]
+    delimiter: str
+    notes: tuple[str, ...]
 
 
 def decode(path: str, content: bytes) -> str:
@@ -67,7 +74,7 @@ def _delimiter(lines: list[str]) -> str:
         ):
             return delimiter
     return max(
-        ", ", key=lambda delimiter: (score(delimiter), presence(delimiter) * (delimiter == ","))
+        " ,", key=lambda delimiter: (score(delimiter), presence(delimiter) * (delimiter == ","))
     )
 
 
@@ -85,9 +92,43 @@ def _header(candidates: list[list[str]], width: int, delimiter: str) -> list[str
     return []
 
 
+def _is_units(row: list[str]) -> bool:
+    """Whether a row under the names gives their units."""
+    cells = [cell for cell in row if cell.strip("-")]
+    stated = [re.fullmatch(r"[(\[].*[)\]]", cell) or parse_unit(cell) is not None for cell in cells]
+    return 2 * sum(map(bool, stated)) >= len(cells)
+
+
+def _spaced_names(line: str, width: int) -> list[str]:
+    """The names over columns that spaces divide, whatever divides the names."""
+    words = re.findall(r'(?:"[^"]*"|[^\s,;(\[]+)?(?:\s*[(\[][^)\]]*[)\]])?', line)
+    for names in (_split(line, " "), words, re.split(r"[,;\t]|\s\s+", line)):
+        names = [name.strip(' ",;') for name in names if name.strip(" ,;")]
+        if len(names) == width:
+            return names
+    return []
+
+
+def _geo_eas(lines: list[str]) -> list[str]:
+    """The lines with a GeoEAS header (a title, a count, a name on each line) made a plain one."""
+    found = re.fullmatch(r"\s*(\d\d?)(\s+\d+){0,3}\s*", lines[1]) if len(lines) > 3 else None
+    names = lines[2 : 2 + int(found[1])] if found else []
+    if not names or not all(re.match(r"\s*[A-Za-z]", name) for name in names):
+        return lines
+    # A name may be followed by its unit, or by a description.
+    parts = [re.split(r"\s\s+|\t", name.strip().replace('"', "")) for name in names]
+    names = [
+        f'"{x[0]} [{x[1]}]"' if x[1:] and parse_unit(x[1]) is not None else f'"{x[0]}"'
+        for x in parts
+    ]
+    return [""] * (1 + len(names)) + [" ".join(names), *lines[2 + len(names) :]]
+
+
 def split_table(path: str, text: str) -> TextTable:
     """Find the delimiter, skip titles and comments, and find the header if there is one."""
-    numbered = [(n, line) for n, line in enumerate(text.splitlines(), 1) if line.strip()]
+    numbered = [
+        (n, line) for n, line in enumerate(_geo_eas(text.splitlines()), 1) if line.strip(" \t-=_+|")
+    ]
     comments = {n: line for n, line in numbered if COMMENT.match(line)}
     body = [(n, re.sub(r"\s#\s.*", "", line)) for n, line in numbered if n not in comments]
     try:
@@ -105,17 +146,32 @@ def split_table(path: str, text: str) -> TextTable:
     start = max((k + 1 for k in range(anchor) if not top[k]), default=0)
     widths = Counter(len(row) for _, row in rows[start:])
     width = max(widths.most_common(1)[0][0], 2 if 2 in widths else 1)
-    above = [line.lstrip("# \t") for n, line in comments.items() if n < rows[start][0]]
-    candidates = [row for _, row in rows[:start]][::-1]
-    candidates += [_split(line, delimiter) for line in above[-1:] if line]
-    names = _header(candidates, width, delimiter)
+    above = [(n, line.lstrip("# \t")) for n, line in comments.items() if n < rows[start][0]]
+    raw = dict(body)
+    heads = [raw[n] for n, _ in rows[:start]][::-1] + [line for _, line in above[::-1][:2] if line]
+    candidates = [
+        _spaced_names(line, width) if delimiter == " " else _split(line, delimiter)
+        for line in heads
+    ]
+    units: list[str] = []
+    if (
+        len(candidates) > 1
+        and _is_units(candidates[0] or ["?"])
+        and sum(map(bool, candidates[1])) >= max(width - 1, 2)
+    ):
+        units = [cell.strip("()[]") if cell.strip("-") else "" for cell in candidates.pop(0)]
+    names = _header(candidates[: start + 1], width, delimiter)
     width = max(width, len(names))
 
     data = [(n, row) for n, row in rows[start:] if row != names]
+    notes = []
+    while len(data) > 2 and (label := next(filter(SUMMARY.fullmatch, data[-1][1]), None)):
+        notes.append(f"line {data.pop()[0]}, {label!r}, is a summary and is left out")
     for n, row in data:
         # With spaces between cells, only a two-column table shows which cell is missing.
         short = len(row) < width and delimiter == " " and width > 2
         if any(row[width:]) or short:
             raise ValueError(f"Line {n} of {path} has {len(row)} cells, but the table has {width}.")
     columns = [[row[k] if k < len(row) else "" for _, row in data] for k in range(width)]
-    return TextTable(names + [""] * (width - len(names)), columns, [n for n, _ in data])
+    names, units = ((each + [""] * width)[:width] for each in (names, units))
+    return TextTable(names, units, columns, [n for n, _ in data], delimiter, tuple(notes))

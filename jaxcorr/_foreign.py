@@ -1,0 +1,176 @@
+"""Arrays from astropy, pandas and xarray: their units, gaps and axes. None of them is imported."""
+
+import sys
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+
+# HEALPix's mark for a missing pixel.
+UNSEEN = -1.6375e30
+TICKS = {"W": "wk", "D": "d", "m": "min"}  # NumPy's units of time, where astropy's names differ.
+
+
+def _is(value: Any, module: str, *names: str) -> bool:
+    loaded = sys.modules.get(module)
+    return loaded is not None and isinstance(value, tuple(getattr(loaded, name) for name in names))
+
+
+def is_sky(value: Any) -> bool:
+    """Whether `value` is a SkyCoord or a frame with data."""
+    return _is(value, "astropy.coordinates", "SkyCoord", "BaseCoordinateFrame")
+
+
+def gathered(value: Any) -> Any:
+    """A list of quantities as one quantity; anything else as it is."""
+    if not isinstance(value, list | tuple) or "astropy.units" not in sys.modules:
+        return value
+    items = [gathered(each) for each in value] if len(value) < 10_000 else value
+    if not any(_is(each, "astropy.units", "Quantity") for each in items):
+        return value
+    unit = next(each.unit for each in items if hasattr(each, "unit"))
+    # A bare zero is the same in any unit.
+    items = [each if hasattr(each, "unit") or np.any(each) else each * unit for each in items]
+    return sys.modules["astropy.units"].Quantity(items)
+
+
+def unit_of(value: Any) -> str:
+    """The unit that a quantity, a table's column or an array of durations states, or ""."""
+    value = gathered(value)
+    if _is(value, "astropy.units", "Quantity") or _is(value, "astropy.table", "Column"):
+        return "" if value.unit is None else value.unit.to_string()
+    if getattr(getattr(value, "dtype", None), "kind", "") in ("m", "M"):
+        tick, count = np.datetime_data(np.asarray(value).dtype)
+        return f"{count} " * (count != 1) + TICKS.get(tick, tick)
+    return ""
+
+
+def conversion(name: str, source: str, target: str) -> float:
+    """The factor from one unit to another."""
+    if source == target:
+        return 1.0
+    ticks = {TICKS.get(tick, tick): tick for tick in "W D h m s ms us ns ps".split()}  # noqa: SIM905
+    if source in ticks and target in ticks:
+        return float(np.timedelta64(1, ticks[source]) / np.timedelta64(1, ticks[target]))  # type: ignore[call-overload]
+    try:
+        return float(sys.modules["astropy.units"].Unit(source).to(target))
+    except (KeyError, ValueError, TypeError):
+        raise ValueError(
+            f"{name} has the unit {source}, which cannot be converted to the unit {target}."
+        ) from None
+
+
+def squared(unit: str) -> str:
+    """The unit of a variance."""
+    try:
+        return (sys.modules["astropy.units"].Unit(unit) ** 2).to_string()
+    except ValueError:  # A magnitude's zero point has no square.
+        return f"{unit.partition('(')[0]}2"
+
+
+def without_unit(value: Any) -> Any:
+    """The numbers of a quantity or of durations, in their own unit."""
+    value = gathered(value)
+    if _is(value, "astropy.utils.masked", "Masked"):
+        return np.ma.masked_array(np.asarray(value.unmasked), value.mask)
+    if _is(value, "astropy.table", "Column"):
+        return value.data
+    if _is(value, "astropy.units", "Quantity"):
+        return np.asarray(value)
+    if getattr(getattr(value, "dtype", None), "kind", "") in ("m", "M"):
+        times = np.asarray(value)
+        numbers = times.astype(np.int64)
+        return np.ma.masked_array(numbers, np.isnat(times)) if np.isnat(times).any() else numbers
+    return value
+
+
+def _as_times(value: Any) -> Any:
+    """Dates and durations of any library as NumPy's or as quantities."""
+    if _is(value, "astropy.time", "TimeDelta"):
+        return value.to("d")
+    if _is(value, "astropy.time", "Time"):
+        return value.tai.datetime64
+    if _is(value, "pandas", "Series", "Index") and getattr(value.dtype, "tz", None) is not None:
+        return value.values
+    sample = value[0] if isinstance(value, list | tuple) and len(value) else value
+    for kind, names in (("M8", ("date",)), ("m8", ("timedelta",))):
+        if _is(sample, "datetime", *names):
+            return np.array(value, kind)
+    return np.asarray(value) if isinstance(sample, np.datetime64 | np.timedelta64) else value
+
+
+def lengths_in(unit: str, name: str, value: Any) -> Any:
+    """Positions or lengths as plain numbers in the edges' `unit`, which is "" if they state none."""
+    value = _as_times(value)
+    own, kind = unit_of(value), getattr(getattr(value, "dtype", None), "kind", "")
+    if kind == "M" and not unit:
+        raise TypeError(
+            f"{name} holds dates, so edges must be durations; pass them as timedelta64, as in "
+            "np.array([0, 7, 30], 'timedelta64[D]')."
+        )
+    if bool(own) != bool(unit) and own + unit != "pix":
+        stated = f"{name} is timedelta64, in {own}" if kind == "m" else f"{name} is in {own}"
+        stated = f"{stated}, but edges has" if own else f"edges is in {unit}, but {name} has"
+        warnings.warn(f"{stated} no unit; taking both to be in {own or unit}.", stacklevel=4)
+    if kind == "M" and np.datetime_data(np.asarray(value).dtype)[0] in "YM":
+        value, own = np.asarray(value).astype("M8[D]"), "d"
+    numbers = without_unit(value)
+    numbers = numbers - numbers.min() if kind == "M" else numbers
+    return numbers if own == unit or not (own and unit) else numbers * conversion(name, own, unit)
+
+
+def split_edges(edges: Any) -> tuple[Any, str]:
+    """Edges as plain numbers, and their unit or ""."""
+    edges = _as_times(edges)
+    return without_unit(edges), unit_of(edges)
+
+
+def with_gaps(value: Any) -> Any:
+    """A map's numbers, as a masked array if it marks gaps by a mask, pandas' NA or UNSEEN."""
+    if getattr(getattr(value, "dtype", None), "kind", "") not in ("m", "M"):
+        value = without_unit(value)
+    if _is(value, "pandas", "Series", "DataFrame", "Index") or hasattr(value, "_from_sequence"):
+        kinds = list(value.dtypes) if value.ndim == 2 else [value.dtype]
+        if not all(isinstance(kind, np.dtype) for kind in kinds) and all(
+            k.kind in "biuf" for k in kinds
+        ):
+            numbers = value.to_numpy(dtype=float, na_value=np.nan)
+            value = np.ma.masked_array(numbers, np.asarray(sys.modules["pandas"].isna(value)))
+    if (
+        isinstance(value, jax.core.Tracer)
+        or getattr(getattr(value, "dtype", None), "kind", "") != "f"
+    ):
+        return value
+    numbers = np.asarray(value)
+    if numbers.dtype.itemsize > 2 and numbers.size and np.fmin.reduce(numbers, None) < UNSEEN / 2:
+        unseen = np.isclose(numbers, UNSEEN, rtol=1e-5)
+        return (
+            np.ma.masked_array(numbers, unseen | np.ma.getmaskarray(value))
+            if unseen.any()
+            else value
+        )
+    return value
+
+
+def axes_of(*values: Any) -> tuple[str, ...] | None:
+    """The names of the axes of the first xarray map, after a check that all have its labels."""
+    named = [x for x in values if _is(x, "xarray", "DataArray") and x.ndim]
+    for other in named[1:]:
+        for axis in set(named[0].indexes) & set(other.indexes):
+            if not named[0].indexes[axis].equals(other.indexes[axis]):
+                raise ValueError(f"The maps' coordinates along {axis!r} differ; align them first.")
+    return tuple(named[0].dims) if named else None
+
+
+def in_order(axes: tuple[str, ...] | None, value: Any) -> Any:
+    """An xarray map, or a list of them, with these axes last and in this order."""
+    if axes is not None and isinstance(value, list | tuple):
+        return [in_order(axes, each) for each in value] if len(value) < 1000 else value
+    if axes is None or not _is(value, "xarray", "DataArray") or not value.ndim:
+        return value
+    if not set(axes) <= set(value.dims):
+        if set(axes) & set(value.dims) and len(axes) > 1:
+            raise ValueError(f"A map has the dimensions {value.dims}, but another has {axes}.")
+        return value
+    return value.transpose(..., *axes)

@@ -1,0 +1,35 @@
+"""The positions of several catalogues, put in one unit and frame on the host."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxcorr._arrays import is_traced
+from jaxcorr._foreign import is_sky, lengths_in
+from jaxcorr.geometry.scattered import checked_positions
+from jaxcorr.geometry.sphere import in_degrees
+
+
+def host_positions(catalogues: dict[str, Any], unit: str, sky: bool) -> list[np.ndarray]:
+    """Each named catalogue as (N, D) float64, in the edges' `unit` or as degrees on the sky."""
+    frame = next((x for x in catalogues.values() if is_sky(x)), None)
+    arrays = []
+    for name, x in catalogues.items():
+        if is_traced(x):
+            raise TypeError(
+                f"{name} is traced, but catalogues are sorted on the host; pass it from outside jit."
+            )
+        if getattr(getattr(x, "dtype", None), "kind", "") == "M":
+            raise TypeError(f"{name} holds dates; subtract one date from every catalogue first.")
+        if is_sky(x):
+            x = x.transform_to(getattr(frame, "frame", frame)).spherical
+            x = np.stack([x.lon.deg, x.lat.deg], axis=-1)
+        x = in_degrees(name, x) if sky else lengths_in(unit, name, x)
+        arrays.append(np.asarray(checked_positions(name, x), float))
+    columns = [x.shape[1] for x in arrays]
+    if len(set(columns)) > 1 or (sky and columns[0] != 2):
+        raise ValueError(
+            f"The catalogues have {columns} columns; they need the same number, and two if "
+            "sky=True."
+        )
+    return arrays

@@ -1,0 +1,1 @@
+"""From files to an `Observation`: one module for each format, and what the formats share."""

@@ -1,0 +1,164 @@
+"""Reading a map together with the files, numbers and columns that go with it."""
+
+import re
+import warnings
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxcorr._files import PathLike
+from jaxcorr.io.reading.contents import Contents, Request
+from jaxcorr.io.reading.detect import read_contents, split_extension
+from jaxcorr.io.reading.exclusions import excluded
+from jaxcorr.io.reading.maps import Maps, aligned, combine, merge_pixels
+from jaxcorr.io.units import factor_between, parse_unit, product
+
+Source = PathLike | float | None
+# How a companion cube's planes make up a band, where they are not added.
+BANDS: dict[str, Any] = {
+    "exposure": np.mean,
+    "weights": np.mean,
+    "mask": np.min,
+    "template": np.mean,
+}
+
+
+class Accompanied(NamedTuple):
+    """A map's file, its arrays, the unit of its values or rate, the files read, and notes."""
+
+    contents: Contents
+    maps: Maps
+    value_unit: str
+    inputs: list[Path]
+    notes: list[str]
+
+
+def _sort_sources(sources: dict[str, Source]) -> tuple[dict[str, Any], ...]:
+    """The sources that are files, numbers, and names of columns."""
+    files, numbers, columns = {}, {}, {}
+    for key, source in sources.items():
+        if source is None:
+            continue
+        if not isinstance(source, int | float) and split_extension(source)[0].is_file():
+            files[key] = source
+            continue
+        try:
+            numbers[key] = float(source)  # type: ignore[arg-type]
+        except (TypeError, ValueError):
+            columns[key] = str(source)
+    return files, numbers, columns
+
+
+def read_accompanied(
+    path: PathLike,
+    sources: dict[str, Source],
+    exclude: list[PathLike],
+    request: Request,
+    main: Contents | None = None,
+) -> Accompanied:
+    """Read `path` and its `sources`, aligned with the map `main` if there is one already."""
+    paths, given, columns = _sort_sources(sources)
+    whole = request._replace(column=None, positions=None)
+    files = {
+        key: read_contents(source, whole._replace(band=BANDS.get(key.split()[0], np.sum)))
+        for key, source in paths.items()
+    }
+    contents = read_contents(
+        path,
+        request._replace(reserved=frozenset(columns.values()), onto=files.get("exposure", main)),
+    )
+    main = contents if main is None else main
+    notes = [note for each in (contents, *files.values()) for note in each.notes]
+
+    units = {key: each.value_unit for key, each in files.items()}
+    given |= {key: aligned(str(paths[key]), each, main) for key, each in files.items()}
+    for key, name in columns.items():
+        if contents.columns is None:
+            raise FileNotFoundError(f"{name} is not a file; check its name.")
+        values, units[key] = contents.columns(name)
+        given[key] = aligned(str(path), contents, main, values)
+    if re.search(
+        r"(?i)qual|flag|(\b|_)dq\b", columns.get("mask") or Path(str(paths.get("mask", ""))).name
+    ):
+        warnings.warn(
+            f"A mask keeps the samples where it is nonzero, but in {sources['mask']} zero "
+            "usually means good. If so, pass it as --quality instead.",
+            stacklevel=3,
+        )
+    if "quality" in given:
+        given["mask"] = given.get("mask", 1.0) * (given.pop("quality") == 0)
+    for source in exclude:
+        inside, note = excluded(source, main)
+        given["mask"], notes = given.get("mask", 1.0) * ~inside, [*notes, note]
+    if contents.area is not None:
+        given["exposure"] = contents.area * given.get("exposure", 1.0)
+    elif contents.events:
+        given.setdefault("exposure", 1.0)
+    _reconcile(str(path), contents, given, units)
+
+    maps = combine(str(path), aligned(str(path), contents, main), given)
+    counted, imaged = "exposure" in given, contents.columns is None
+    if not counted and imaged and (maps.values == abs(maps.values) // 1).all():
+        warnings.warn(
+            f"{path} holds whole numbers. If they are counts, pass --counts or --exposure to "
+            "remove the shot noise.",
+            stacklevel=3,
+        )
+    unit = f"ct / ({units.get('exposure') or 'unit exposure'})" if counted else contents.value_unit
+    inputs = [split_extension(source)[0].resolve() for source in (path, *paths.values(), *exclude)]
+    return Accompanied(contents, maps, unit, inputs, notes)
+
+
+def _reconcile(path: str, contents: Contents, given: dict[str, Any], units: dict[str, str]) -> None:
+    """Check that the companions suit the map, and put the noise in its unit."""
+    counted = "exposure" in given
+    if "background" in given and not counted:
+        raise ValueError("A background is for counts; pass --exposure or --counts as well.")
+    if "noise_variance" in given and counted:
+        raise ValueError("The noise of counts is known already; drop --noise-variance.")
+    if counted and contents.healpix is not None and contents.healpix.resampled:
+        raise ValueError(f"{path} has pixels of several sizes, whose counts cannot be divided.")
+    for name, unit in {
+        path: contents.value_unit,
+        "The background": units.get("background", ""),
+    }.items():
+        stated = parse_unit(unit) if counted else None
+        if stated is not None and any(
+            base.is_equivalent("s") for base in getattr(stated, "bases", ())
+        ):
+            raise ValueError(
+                f"{name} has the unit {unit}, but must hold counts, not a rate; multiply it by the exposure."
+            )
+    noise, own = units.get("noise_variance"), contents.value_unit
+    if noise and own:
+        squared = product(own, own)
+        if squared is None or parse_unit(noise) is None:
+            warnings.warn(
+                f"The noise variance's unit {noise!r} is taken to be the square of {own!r}.",
+                stacklevel=4,
+            )
+        elif (factor := factor_between(noise, str(squared))) is None:
+            raise ValueError(
+                f"The noise variance has the unit {noise}, but the map's needs {squared}; pass a variance."
+            )
+        else:
+            given["noise_variance"] = given["noise_variance"] * factor
+
+
+def read_psf(source: PathLike, main: Contents, rebin: int) -> np.ndarray:
+    """A point-spread function on the map's pixels, rebinned as they are."""
+    if main.sampling is None or main.sampling.kind != "grid" or main.curved:
+        raise ValueError("--psf needs a map on a flat grid of pixels.")
+    psf = read_contents(source, Request(pixels=main.unit == "pix"))
+    if psf.sampling is None or psf.sampling.kind != "grid" or psf.values.ndim != main.values.ndim:
+        raise ValueError(f"{source} must be an image with the map's {main.values.ndim} axes.")
+    if psf.unit != "pix":
+        spacing = psf.sampling.coordinates * (factor_between(psf.unit, main.unit) or np.nan)
+        if not np.allclose(spacing * main.cell, main.sampling.coordinates, rtol=0.01, atol=0):
+            raise ValueError(f"The pixels of {source} are not the size of the map's; resample it.")
+    # The peak goes to the middle of a block.
+    peak = np.unravel_index(np.argmax(np.nan_to_num(psf.values)), psf.values.shape)
+    return merge_pixels(
+        np.pad(psf.values, [((rebin // 2 - int(k)) % rebin, 0) for k in peak]), rebin
+    )

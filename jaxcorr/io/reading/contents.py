@@ -1,0 +1,101 @@
+"""What every reader is asked for, and what it returns."""
+
+import dataclasses
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxcorr._foreign import UNSEEN
+from jaxcorr._limits import require_memory
+from jaxcorr.io.sampling import Sampling
+
+MAX_SAMPLES = 2**27
+
+
+class Request(NamedTuple):
+    """Which part of a file to read."""
+
+    column: str | None = None
+    positions: tuple[str, ...] | None = None
+    plane: int | None = None
+    energy: tuple[float, float] | None = None
+    energy_column: str | None = None
+    missing: tuple[float, ...] = ()
+    rebin: int | None = None
+    pixels: bool = False  # Whether the WCS's scale is to be ignored.
+    reserved: frozenset[str] = frozenset()  # Columns that have another use.
+    onto: "Contents | None" = None  # The map on whose pixels events are counted.
+    band: Callable[..., Any] = np.sum  # How a cube's planes are combined.
+    bins: int = 0  # If a grid is to be measured: in how many bins.
+
+
+class Healpix(NamedTuple):
+    """The HEALPix pixels that a file holds, as sorted NESTED indices."""
+
+    nside: int
+    pixels: np.ndarray
+    resampled: bool = False  # Whether coarser pixels were repeated to fill them.
+
+
+@dataclasses.dataclass(frozen=True)
+class Contents:
+    """One file's values, in float64 with NaN for missing, and where they are."""
+
+    values: np.ndarray
+    sampling: Sampling | None  # None for HEALPix, until the observed pixels are known.
+    unit: str  # Of separations.
+    value_unit: str = ""
+    title: str = ""
+    wcs: Any = None
+    curved: bool = False  # Whether the image's pixels are too far from a flat grid.
+    physical: Any = None  # (matrix, shift): image = matrix @ physical + shift, from 1.
+    healpix: Healpix | None = None
+    frame: str = ""  # Of a table or HEALPix map: an astropy frame, or "earth"; "" if unknown.
+    columns: Callable[[str], tuple[np.ndarray, str]] | None = None  # Numbers and unit by name.
+    events: bool = False
+    area: np.ndarray | None = None  # Binned events: the detector pixels in each cell.
+    cell: int = 1  # Binned events: the detector pixels along a cell's side.
+    applied: frozenset[str] = frozenset()  # The options of the request that had a use.
+    notes: tuple[str, ...] = ()  # What was chosen or left out, for the output.
+
+
+def require_size(path: Any, shape: tuple[int, ...], request: Request | None = None) -> None:
+    """Refuse an array from its declared shape, before it is read."""
+    size = math.prod(shape)
+    if size > MAX_SAMPLES:
+        raise ValueError(
+            f"{path} is too large: shape {shape} is {size:,} samples, and the limit "
+            f"is {MAX_SAMPLES:,}. Crop it or rebin it first."
+        )
+    if request is not None and request.bins:
+        sides = [-(-n // (request.rebin or 1)) for n in shape if n > 1]
+        sides = sides[-2:] if request.plane is not None or request.energy is not None else sides
+        numbers = math.prod(sides) * (request.bins + 8 + 8 * 2 ** len(sides))
+        require_memory(f"{path}, of shape {shape},", 8 * numbers, "Use --rebin or fewer bins")
+
+
+def blank_missing(name: str, values: np.ndarray, missing: tuple[float, ...]) -> np.ndarray:
+    """NaN for the declared fill values and for UNSEEN, and a warning if another seems to be one."""
+    low, high = (
+        np.fmin.reduce(values, None, initial=np.inf),
+        np.fmax.reduce(values, None, initial=-np.inf),
+    )
+    for fill in (*missing, *[UNSEEN] * bool(low < UNSEEN / 2)):
+        values = np.where((values == fill) | (values == np.float32(fill)), np.nan, values)
+    for extreme in {float(low), float(high)}:
+        digits = f"{abs(extreme):.7g}".replace(".", "")
+        nines = abs(extreme) >= 99 and set(digits.rstrip("0").removesuffix("25")) == {"9"}
+        if not np.isfinite(extreme) or not (nines or abs(extreme) >= 1e20 or extreme == -32768):
+            continue
+        marked = values == extreme
+        rest = values[~marked & np.isfinite(values)]
+        if marked.any() and rest.size and np.abs(rest - extreme).min() > np.ptp(rest) / 4:
+            warnings.warn(
+                f"{name} holds {extreme:.7g} in {marked.sum():,} place(s), far from its other "
+                f"values. If that marks missing data, pass --missing {extreme:.9g}.",
+                stacklevel=2,
+            )
+    return values

@@ -1,0 +1,107 @@
+"""Telling a file's format from its content, whatever its name."""
+
+import lzma
+import re
+import warnings
+import zlib
+from pathlib import Path
+from typing import IO, Any
+
+from astropy.io import fits
+
+from jaxcorr.io.reading.columns import Sheet, read_table
+from jaxcorr.io.reading.contents import Contents, Request, require_size
+from jaxcorr.io.reading.fits_events import is_event_list, read_events
+from jaxcorr.io.reading.fits_healpix import is_healpix, read_healpix
+from jaxcorr.io.reading.fits_image import read_image
+from jaxcorr.io.reading.fits_table import fits_sheet
+from jaxcorr.io.reading.npy import read_npy
+from jaxcorr.io.reading.parquet import parquet_sheet
+from jaxcorr.io.reading.streams import Unit, open_stream, read_text, units_of
+from jaxcorr.io.reading.text_table import read_matrix, text_sheet
+
+DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, fits.VerifyError, TypeError, KeyError)
+
+
+def split_extension(source: Any) -> tuple[Path, str | None]:
+    """`file.fits[SCI]` as its path and its extension."""
+    match = re.fullmatch(r"(.+)\[([^\[\]]+)\]", str(source))
+    if match is None or Path(source).exists():
+        return Path(source), None
+    return Path(match[1]), match[2]
+
+
+def read_contents(source: Any, request: Request) -> Contents:
+    """Read any supported file."""
+    found = _read(source, request)
+    return read_table(found, request) if isinstance(found, Sheet) else found
+
+
+def read_sheet(source: Any) -> Sheet:
+    """Read a table's columns, without giving them roles."""
+    found = _read(source, None)
+    if not isinstance(found, Sheet):
+        raise ValueError(f"{source} holds an array, but must be a table with named columns.")
+    return found
+
+
+def _read(source: Any, request: Request | None) -> Contents | Sheet:
+    path, extension = split_extension(source)
+    if not path.is_file():
+        raise FileNotFoundError(f"{path} is not a file; check its name.")
+    name = str(source)
+    try:
+        with open_stream(path) as stream:
+            start = stream.read(9)
+            stream.seek(0)
+            if start.startswith(b"SIMPLE  ="):
+                return _read_fits(name, stream, extension, request)
+            if extension is not None:
+                raise ValueError(f"{path} is not a FITS file, so it has no extension {extension}.")
+            if start.startswith(b"\x93NUMPY"):
+                return read_npy(name, stream, request or Request())
+            if start.startswith(b"PAR1"):
+                return parquet_sheet(path)
+            content = read_text(path, stream)
+    except DAMAGE as error:
+        raise ValueError(
+            f"{path} cannot be read; it may be damaged or cut short ({error})."
+        ) from error
+    sheet = text_sheet(name, content)
+    return (request is not None and read_matrix(sheet, request)) or sheet
+
+
+def _read_fits(
+    path: str, stream: IO[bytes], extension: str | None, request: Request | None
+) -> Contents | Sheet:
+    with warnings.catch_warnings():
+        # Untidy headers are ordinary, and data that are cut short raise when they are read.
+        warnings.filterwarnings("ignore", module="astropy")
+        unit = _choose(path, stream, extension)
+        if request is not None and is_healpix(unit.header):
+            return read_healpix(path, unit, request)
+        if unit.is_image:
+            require_size(path, unit.shape, request)
+            return read_image(path, unit.load(), request or Request(), units_of(path, stream))
+        sheet = fits_sheet(path, hdu := unit.load())
+        if request is not None and request.column is None and is_event_list(hdu):
+            return read_events(sheet, hdu.header, request)
+        return sheet
+
+
+def _choose(path: str, stream: IO[bytes], extension: str | None) -> Unit:
+    """The named unit, or the first with data other than good-time intervals."""
+    name, _, version = (part.strip().upper() for part in (extension or "").partition(","))
+    names = []
+    for number, unit in enumerate(units_of(path, stream)):
+        names.append(unit.name)
+        if extension is None and unit.has_data and unit.name not in ("GTI", "STDGTI"):
+            return unit
+        named = name == unit.name and version in ("", str(unit.header.get("EXTVER", 1)))
+        if extension is not None and (named or name == str(number)):
+            if not unit.has_data:
+                raise ValueError(f"{path} holds no data; choose another extension.")
+            return unit
+    if extension is None:
+        raise ValueError(f"{path} holds no image and no table.")
+    raise ValueError(f"{path}: no such extension among {names}.")

@@ -1,0 +1,47 @@
+"""FITS tables."""
+
+import functools
+import re
+from typing import Any
+
+import numpy as np
+
+from jaxcorr.io.reading.columns import Column, Sheet, array_column
+from jaxcorr.io.units import plain
+
+
+def scaled_column(hdu: Any, name: str) -> np.ndarray:
+    """A column of numbers as float64. TNULL marks the stored value, before scaling."""
+    column = hdu.columns[name]
+    stored = hdu.data.view(np.ndarray)[name]
+    if stored.dtype.kind == "S" or column.format.endswith(("L", "X")):  # Text, or logical.
+        values = np.array(hdu.data[name], float)
+        if stored.dtype.kind == "S" and column.null is not None:
+            values[np.char.strip(stored) == str(column.null).strip().encode()] = np.nan
+        return values
+    values = stored.astype(float)
+    if column.bscale not in (None, "", 1) or column.bzero not in (None, "", 0):
+        values = values * (column.bscale or 1) + (column.bzero or 0)
+    if stored.dtype.kind in "iu" and isinstance(column.null, int):
+        values[stored == column.null] = np.nan
+    return values
+
+
+def fits_sheet(path: str, hdu: Any) -> Sheet:
+    """A binary or ASCII table."""
+
+    def column(entry: Any) -> Column:
+        if re.match(r"\d*A", entry.format):
+            return array_column(
+                path, entry.name, entry.unit, lambda: np.asarray(hdu.data[entry.name]), text=True
+            )
+        return array_column(
+            path, entry.name, entry.unit, functools.partial(scaled_column, hdu, entry.name)
+        )
+
+    header = hdu.header
+    system = plain(header.get("RADESYS", header.get("RADECSYS"))).lower()
+    frame = (
+        "fk4" if system.startswith("fk4") or str(header.get("EQUINOX")).startswith("1950") else ""
+    )
+    return Sheet(path, [column(entry) for entry in hdu.columns], frame=frame)

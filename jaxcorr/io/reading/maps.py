@@ -1,0 +1,122 @@
+"""A map with its exposure, background, weights and templates: aligning them, and rebinning."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxcorr.io.reading.contents import Contents
+from jaxcorr.io.reading.fits_healpix import on_pixels
+from jaxcorr.io.reading.sky import require_same_pixels
+from jaxcorr.io.units import factor_between
+
+
+class Maps(NamedTuple):
+    """Arrays of one shape, all zero wherever nothing is observed."""
+
+    values: np.ndarray
+    weights: np.ndarray
+    exposure: np.ndarray | None
+    spurious: np.ndarray | None
+    noise_variance: np.ndarray | None
+    templates: np.ndarray | None  # With a further axis in front.
+
+    def at(self, chosen: np.ndarray) -> "Maps":
+        """The chosen samples, in a row."""
+        return Maps(*(x if x is None else x[..., chosen] for x in self))  # type: ignore[arg-type]
+
+
+def aligned(
+    name: str, other: Contents, main: Contents, values: np.ndarray | None = None
+) -> np.ndarray:
+    """The values of `other`, or these, after checking that it samples the same places as `main`."""
+    other = other if values is None else dataclasses.replace(other, values=values)
+    if main.healpix is not None:
+        return on_pixels(name, other, main)
+    if other.healpix is not None or other.values.shape != main.values.shape:
+        raise ValueError(
+            f"{name} has shape {other.values.shape}, but the map has shape {main.values.shape}; "
+            "they must be sampled alike."
+        )
+    if main.wcs is not None and other.wcs is not None and other.wcs is not main.wcs:
+        require_same_pixels(name, main.wcs, other.wcs)
+    ours, theirs = main.sampling, other.sampling
+    assert ours is not None and theirs is not None
+    if "grid" not in (ours.kind, theirs.kind):
+        if len({main.frame, other.frame} - {"earth"}) > 1:
+            raise ValueError(f"The positions in {name} are in another frame than the map's.")
+        factor = factor_between(other.unit, main.unit) if other.unit and main.unit else 1.0
+        scaled = theirs.coordinates * (factor or np.nan)
+        if scaled.shape != ours.coordinates.shape or not np.allclose(
+            scaled, ours.coordinates, 1e-12, 0
+        ):
+            raise ValueError(f"The positions in {name} differ from the map's; use the same rows.")
+    return other.values
+
+
+def combine(name: str, values: np.ndarray, given: dict[str, Any]) -> Maps:
+    """Apply the mask and the gaps. `given` holds arrays or numbers under `read`'s names."""
+    maps = {key: np.broadcast_to(value, values.shape) for key, value in given.items()}
+    templates = {key: maps.pop(key) for key in given if key.startswith("template")}
+    observed = ~np.isnan(values)
+    for key, layer in maps.items():
+        observed &= ~np.isnan(layer) & ((layer != 0) | (key in ("background", "noise_variance")))
+    if not observed.any():
+        raise ValueError(
+            f"Nothing is observed in {name}: every sample is missing, masked (a mask is nonzero "
+            "where data are good), or has zero weight or exposure."
+        )
+    for key, layer in {"counts" if "exposure" in maps else "values": values, **maps}.items():
+        bad = observed & (np.isinf(layer) | ((layer < 0) & (key != "values")))
+        if bad.any():
+            raise ValueError(
+                f"{name}: {key} is negative or infinite at {bad.sum():,} observed sample(s), first "
+                f"at index {np.argwhere(bad)[0].tolist()}; correct them, or mask them."
+            )
+    for key, layer in templates.items():
+        if (bad := observed & ~np.isfinite(layer)).any():
+            raise ValueError(
+                f"{name}: {key} is NaN or infinite at {bad.sum():,} observed sample(s), first at "
+                f"index {np.argwhere(bad)[0].tolist()}; fill them in, or mask them."
+            )
+    weights = maps.get("weights", maps.get("exposure", 1.0))
+    arrays = (values, weights, *map(maps.get, ("exposure", "background", "noise_variance")))
+    arrays += (np.stack(list(templates.values())) if templates else None,)
+    return Maps(*(None if x is None else np.where(observed, x, 0.0) for x in arrays))  # type: ignore[arg-type]
+
+
+def block_labels(shape: tuple[int, ...], factor: int) -> tuple[np.ndarray, tuple[int, ...]]:
+    """Each pixel's block, and the shape of the blocks. The last blocks may be part empty."""
+    blocks = tuple(-(-size // factor) for size in shape)
+    index = np.ix_(*(np.arange(size) // factor for size in shape))
+    return np.ravel_multi_index(index, blocks), blocks
+
+
+def _totals(x: np.ndarray, labels: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    return np.bincount(labels.ravel(), x.ravel(), int(np.prod(shape))).reshape(shape)
+
+
+def merge_pixels(image: np.ndarray, factor: int) -> np.ndarray:
+    """The sum over each block of an image."""
+    return _totals(image, *block_labels(image.shape, factor))
+
+
+def merge(maps: Maps, labels: np.ndarray, shape: tuple[int, ...]) -> Maps:
+    """Merge samples of equal label. Counts, exposure and weights add; values and rates average."""
+    total = functools.partial(_totals, labels=labels, shape=shape)
+    shares = maps.weights if maps.exposure is None else maps.exposure
+    whole = total(shares)
+    safe = np.where(whole > 0, whole, 1)
+    templates = (
+        None
+        if maps.templates is None
+        else np.stack([total(shares * x) / safe for x in maps.templates])
+    )
+    if maps.exposure is not None:
+        spurious = None if maps.spurious is None else total(maps.spurious)
+        return Maps(total(maps.values), total(maps.weights), whole, spurious, None, templates)
+    noise = (
+        None if maps.noise_variance is None else total(shares**2 * maps.noise_variance) / safe**2
+    )
+    return Maps(total(shares * maps.values) / safe, whole, None, None, noise, templates)

@@ -1,0 +1,72 @@
+"""From a file's own sampling to the one that is measured: rebinned, pruned and in the right unit."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from jaxcorr.io.reading.contents import Contents
+from jaxcorr.io.reading.fits_healpix import centres
+from jaxcorr.io.reading.maps import Maps, block_labels, merge
+from jaxcorr.io.reading.sky import true_positions
+from jaxcorr.io.sampling import Sampling
+from jaxcorr.io.units import EARTH_KM_PER_DEGREE, canonical, factor_between, parse_unit
+
+
+def place(main: Contents, sides: list[Maps], rebin: int | None) -> tuple[Sampling, list[Maps]]:
+    """Rebin, and drop scattered samples that no map observes."""
+    sampling, factor = main.sampling, 1 if main.area is not None else rebin or 1
+    if main.healpix is not None:
+        nside, pixels = main.healpix[:2]
+        if factor & (factor - 1) or factor > nside:
+            raise ValueError(f"rebin must be a power of two up to NSIDE, but is {factor}.")
+        if factor > 1:
+            pixels, labels = np.unique(pixels // factor**2, return_inverse=True)
+            sides = [merge(side, labels, pixels.shape) for side in sides]
+        used = np.any([side.weights > 0 for side in sides], axis=0)
+        return centres(nside // factor, pixels[used]), [side.at(used) for side in sides]
+    assert sampling is not None
+    if sampling.kind == "grid":
+        if factor > 1:
+            sides = [merge(side, *block_labels(main.values.shape, factor)) for side in sides]
+        if not main.curved:
+            return sampling.in_unit(factor), sides
+        # The middles of the blocks, on the WCS's own axes.
+        sizes = main.wcs.pixel_shape[::-1]
+        starts = [np.arange(0, n, factor) for n in sizes]
+        axes = [(x + np.minimum(x + factor, n) - 1) / 2 for x, n in zip(starts, sizes, strict=True)]
+        pixels = np.stack([x.ravel() for x in np.meshgrid(*axes, indexing="ij")][::-1], axis=1)
+        sampling = true_positions(main.wcs, pixels)
+    elif factor > 1:
+        raise ValueError("A table has no pixels to rebin; drop --rebin.")
+    used = np.any([side.weights.ravel() > 0 for side in sides], axis=0)
+    used &= np.isfinite(sampling.coordinates).all(axis=1)
+    kept = Sampling(sampling.kind, sampling.coordinates[used])
+    return kept, [side.at(used.reshape(side.weights.shape)) for side in sides]
+
+
+def pixel_size(main: Contents, conversion: float) -> float | None:
+    """The area or volume that a rate of counts refers to: one pixel, before any rebinning."""
+    if main.healpix is not None:
+        return float(np.degrees(conversion) ** 2 * np.pi / 3 / main.healpix.nside**2)
+    if main.sampling is not None and main.sampling.kind == "grid":
+        return float(np.prod(main.sampling.coordinates * conversion / main.cell))
+    return None
+
+
+def separation_unit(path: Any, native: str, frame: str, wanted: str | None) -> tuple[str, float]:
+    """The unit of separations, and the factor from the file's own."""
+    if wanted is None or wanted == native:
+        if native == "pix" and wanted is None:
+            warnings.warn(f"{path} has no WCS, so separations are in pixels.", stacklevel=3)
+        return native, 1.0
+    if parse_unit(wanted) is None:
+        raise ValueError(f"{wanted!r} is not a unit; try deg, arcmin, arcsec, km, d or pix.")
+    if not native:
+        return canonical(wanted), 1.0
+    if frame == "earth" and (per_km := factor_between("km", wanted)):
+        return canonical(wanted), EARTH_KM_PER_DEGREE * per_km
+    if (factor := factor_between(native, wanted)) is None:
+        found = "in pixels, as it has no WCS" if native == "pix" else f"in {native}"
+        raise ValueError(f"Separations in {path} are {found}, and cannot be given in {wanted}.")
+    return canonical(wanted), factor

@@ -1,0 +1,112 @@
+"""Which of a table's columns are the positions, and which is the value."""
+
+from __future__ import annotations
+
+import re
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from jaxcorr.io.reading.columns import Column, Sheet
+
+# Patterns for whole names, in lower case and without their units and punctuation.
+_EPOCH = r"(icrs|j?2000|fk5|b?1950|fk4|obj|gal|src|target)?"
+SKY = {
+    "icrs": (rf"(ra|alpha|rightascension){_EPOCH}", rf"(dec?|decl|delta|declination){_EPOCH}"),
+    "earth": (r"(decimal)?(lon|long|lng|longitude)", r"(decimal)?(lat|latitude)"),
+    "galactic": (r"g(al)?(lon|long)|gall|lii|l", r"g(al)?lat|galb|bii|b"),
+    "barycentricmeanecliptic": (r"e(cl)?lon", r"e(cl)?lat"),
+}
+_AXIS = "(loc|location|coord|coordinate|pos|position|image|utm)?"
+X, Y, Z = (
+    f"(utm|pos)?x{_AXIS}|(utm)?east(ing)?",
+    f"(utm|pos)?y{_AXIS}|(utm)?north(ing)?",
+    f"(pos)?z{_AXIS}",
+)
+DATE = r"(obs|utc)?(date|datetime|timestamp|day|month|yyyymmdd)(obs|utc)?"
+TIME = rf"{DATE}|(obs)?time(utc)?|[mbh]?jd(tdb|utc)?|epoch|year"
+INDEX = r"(obj|source|site|station|sample|row|f)?(id|no|nr|num|number)|index|idx|row|unnamed0|indexlevel0|"
+FLAG = r".*(flags?|quality)|qual|dq|qc|mask|status|valid|good"
+ERROR = r".*(err|error|errors|sigma|uncertainty|stddev)|unc|sd|std|weights?"
+
+
+def is_named(column: Column, *patterns: str) -> bool:
+    """Whether the column's name fits one of the patterns."""
+    return any(re.fullmatch(pattern, column.key) for pattern in patterns)
+
+
+def _first(columns: list[Column], pattern: str) -> Column | None:
+    return next((column for column in columns if is_named(column, pattern)), None)
+
+
+def sky_pair(columns: list[Column]) -> tuple[list[Column], str] | None:
+    """The longitude and latitude among these columns, and their frame."""
+    for frame, patterns in SKY.items():
+        lon, lat = (_first(columns, pattern) for pattern in patterns)
+        if lon and lat:
+            return [lon, lat], "fk4" if re.search("1950|fk4", lon.name.lower()) else frame
+    return None
+
+
+def is_bookkeeping(column: Column) -> bool:
+    """Whether the name is that of an index, a flag, an error or a weight."""
+    numbered = (
+        bool(column.name) and is_named(column, INDEX) or re.search(r"[_ ]id$", column.name.lower())
+    )
+    return bool(numbered) or is_named(column, FLAG, ERROR)
+
+
+def _counts_rows(column: Column) -> bool:
+    values = column.parse()[0]
+    return len(values) > 8 and values[0] in (0, 1) and bool((np.diff(values) == 1).all())
+
+
+def named_positions(columns: list[Column], spare: int = 0) -> list[Column]:
+    """The columns whose names make them positions, leaving `spare` others."""
+    if pair := sky_pair(columns):
+        return pair[0]
+    axes = [_first(columns, pattern) for pattern in (X, Y, Z)]
+    flat = [column for k, column in enumerate(axes) if column and all(axes[:k])]
+    flat = flat[: max(len(columns) - spare, 0)]
+    time = _first(columns, TIME) or _first(columns, "t")
+    return [time] if time and len(flat) < 2 and (not flat or time.key != "t") else flat
+
+
+def choose(
+    sheet: Sheet, value: Column | None, positions: list[Column], reserved: list[Column]
+) -> tuple[list[Column], Column]:
+    """Fill in the roles that were not given."""
+    free = [c for c in sheet.columns if c not in (value, *reserved)]
+    needed, alone = value is None, len(free) == 1 + (value is None)
+    usable = free if alone else [c for c in free if not c.is_text and not is_bookkeeping(c)]
+    if not positions:
+        positions = named_positions(usable, needed)
+        if len(usable) == 1 + needed and len(positions) < 2:
+            dated = [c for c in usable if c.parse()[1]]
+            positions = dated[:1] or [c for c in positions if c.key != "t"] or usable[:1]
+    rest = [c for c in usable if c not in positions]
+    if positions and value is not None:
+        return positions, value
+    if positions and len(rest) == 1 and _may_be_value(rest[0], positions, free):
+        return positions, rest[0]
+    raise ValueError(
+        f"{sheet.path} has the columns {sheet.names}, and needs positions and a value; say which "
+        "they are with --positions and --column."
+    )
+
+
+def _may_be_value(column: Column, positions: list[Column], free: list[Column]) -> bool:
+    """Whether the column that is left over can be the value without anyone saying so."""
+    others = [c for c in free if c is not column and c not in positions]
+    if (
+        is_bookkeeping(column)
+        or is_named(column, DATE, *SKY["icrs"], *SKY["earth"])
+        and column.key not in ("alpha", "delta")
+    ):
+        return False
+    if is_named(column, X, Y) and is_named(positions[0], X, Y):
+        return not others and len(column.key) == 1  # Only in a bare table of x and y.
+    if is_named(column, Z):  # A height, unless the value is among the words after it.
+        return not any(c.is_text for c in free[free.index(column) :])
+    return is_named(column, "v|val|value") or not _counts_rows(column)

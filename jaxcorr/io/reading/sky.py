@@ -1,0 +1,129 @@
+"""Where pixels lie: their frames, their true positions, and whether a flat grid describes them."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from astropy.coordinates import FK5, ICRS, SkyCoord, angular_separation, frame_transform_graph
+from astropy.wcs.utils import wcs_to_celestial_frame
+
+from jaxcorr.io.sampling import Sampling
+
+# A flat grid may err by this share of a separation.
+DISTORTION = 0.01
+# Two maps' pixels coincide if they are this close, in pixels.
+ALIGNMENT = 0.05
+
+
+def on_the_sky(wcs: Any) -> bool:
+    """Whether a WCS has two axes, and they are longitude and latitude."""
+    return wcs is not None and wcs.naxis == 2 and wcs.has_celestial
+
+
+def frame_of(source: Any) -> Any:
+    """The astropy frame of a name or a WCS, or None. FK5 at J2000 counts as ICRS."""
+    if isinstance(source, str):
+        known = frame_transform_graph.lookup_name(source)
+        frame = known and known()
+    elif source.wcs.lngtyp == "ELON":
+        return frame_of("barycentricmeanecliptic")
+    else:
+        try:
+            frame = wcs_to_celestial_frame(source)
+        except ValueError:
+            return None
+    return ICRS() if isinstance(frame, FK5) and frame.equinox.jyear == 2000 else frame
+
+
+def frame_name(frame: Any) -> str:
+    """A frame in words."""
+    equinox = getattr(frame, "equinox", None)
+    return frame.name.upper() + ("" if equinox is None else f" {equinox.jyear:.0f}")
+
+
+def moved(lonlat: np.ndarray, source: Any, target: Any) -> np.ndarray:
+    """(N, 2) degrees in another frame. An unknown frame is taken to be the other one."""
+    if source is None or target is None or source.is_equivalent_frame(target):
+        return lonlat
+    place = (
+        SkyCoord(*lonlat.T, unit="deg", frame=source)
+        .transform_to(target, merge_attributes=False)
+        .spherical
+    )
+    return np.stack([place.lon.deg, place.lat.deg], axis=1)
+
+
+def to_world(wcs: Any, pixels: np.ndarray) -> np.ndarray:
+    """From (N, axes) pixels in FITS order, from 0; longitude first, and NaN off the sky."""
+    world = wcs.all_pix2world(pixels, 0)
+    return world[:, [wcs.wcs.lng, wcs.wcs.lat]] if on_the_sky(wcs) else world
+
+
+def to_pixels(wcs: Any, world: np.ndarray, frame: Any = None) -> np.ndarray:
+    """The inverse of `to_world`, for positions on the sky in the given frame."""
+    if on_the_sky(wcs):
+        world = moved(world, frame, frame_of(wcs))[:, [wcs.wcs.lng, wcs.wcs.lat]]
+    return wcs.all_world2pix(world, 0, quiet=True)
+
+
+def true_positions(wcs: Any, pixels: np.ndarray) -> Sampling:
+    """The sampling of these pixels."""
+    return Sampling("sphere" if on_the_sky(wcs) else "points", to_world(wcs, pixels))
+
+
+def _separations(wcs: Any, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    a, b = to_world(wcs, first), to_world(wcs, second)
+    if not on_the_sky(wcs):
+        return np.linalg.norm(a - b, axis=1)
+    return np.degrees(angular_separation(*np.radians(a).T, *np.radians(b).T))
+
+
+def flat_spacing(path: str, wcs: Any, nominal: np.ndarray) -> np.ndarray | None:
+    """Pixel sizes, in FITS order, for which a flat grid is good enough; None if there are none."""
+    last, eye = np.array(wcs.pixel_shape) - 1.0, np.eye(wcs.naxis)
+    lattice = np.indices((5,) * wcs.naxis).reshape(wcs.naxis, -1).T / 4 * last
+    steps = np.array([a + sign * b for a in eye for b in eye for sign in (1, -1)]) * (last > 0)
+    first = np.repeat(lattice, len(lattice) + len(steps), axis=0)
+    second = np.concatenate([np.concatenate([lattice, x + steps / 4]) for x in lattice])
+    apart = np.any(first != second, axis=1)
+    first, second = first[apart], second[apart]
+    true = _separations(wcs, first, second)
+    local = _separations(wcs, last / 2 - eye / 2, last / 2 + eye / 2)
+    for spacing in (nominal, local):
+        if np.all(
+            np.abs(np.linalg.norm((first - second) * spacing, axis=1) - true) <= DISTORTION * true
+        ):
+            if spacing is local:
+                warnings.warn(
+                    f"The projection of {path} is far from its reference point; using the pixel "
+                    f"size at the middle of the image, {local} deg, not the header's {nominal}.",
+                    stacklevel=2,
+                )
+            return spacing
+    return None
+
+
+def require_same_pixels(name: str, main: Any, other: Any) -> None:
+    """Refuse a WCS that puts the pixels of an image of equal shape in other places."""
+    frames = [frame_of(wcs) if on_the_sky(wcs) else None for wcs in (main, other)]
+    alike = main.naxis == other.naxis and (
+        None not in frames or [x[:4] for x in main.wcs.ctype] == [x[:4] for x in other.wcs.ctype]
+    )
+    if alike:
+        lattice = np.indices((5,) * main.naxis).reshape(main.naxis, -1).T / 4
+        lattice *= np.array(main.pixel_shape) - 1
+        world = to_world(main, lattice)
+        if not main.has_celestial:
+            world *= [
+                a.to(b) if a.is_equivalent(b) else 1
+                for a, b in zip(main.wcs.cunit, other.wcs.cunit, strict=True)
+            ]
+        seen = np.isfinite(world).all(axis=1)
+        if np.all(np.abs(to_pixels(other, world[seen], frames[0]) - lattice[seen]) < ALIGNMENT):
+            return
+    cause = ""
+    if None not in frames and not frames[0].is_equivalent_frame(frames[1]):
+        cause = f" (its frame is {frame_name(frames[1])}, and the map's {frame_name(frames[0])})"
+    raise ValueError(
+        f"The WCS of {name} disagrees with the map's{cause}; reproject it onto the map."
+    )

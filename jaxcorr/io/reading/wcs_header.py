@@ -1,0 +1,98 @@
+"""From a header to a WCS. wcslib fills what is malformed with ones, so that is checked first."""
+
+import re
+import warnings
+from typing import Any
+
+import numpy as np
+from astropy.wcs import WCS
+
+from jaxcorr.io.units import canonical, plain
+
+NUMERIC = re.compile(r"(CDELT|CRVAL|CRPIX|CROTA)\d|(CD|PC|PV)\d+_\d+|EQUINOX|L(ON|AT)POLE")
+LOOKUP_TABLES = re.compile(r"CPDIS|D2IM|DP\d|CPERR")
+
+
+def _as_numbers(path: str, header: Any) -> None:
+    for key in [key for key in header if NUMERIC.fullmatch(key)]:
+        text = str(header[key]).strip().upper()
+        try:
+            header[key] = float((text.lstrip("JB") if key == "EQUINOX" else text).replace("D", "E"))
+        except ValueError:
+            raise ValueError(
+                f"The WCS of {path} has {key} = {plain(text)!r}, which is not a number; mend it, or use --unit pix."
+            ) from None
+
+
+def _matrix(header: Any, name: str, diagonal: float) -> np.ndarray | None:
+    """The first two axes of CD or PC, or None if there is no such card."""
+    keys = [[f"{name}{i}_{j}" for j in (1, 2)] for i in (1, 2)]
+    if not any(key in header for row in keys for key in row):
+        return None
+    return np.array(
+        [
+            [header.get(key, diagonal * (i == j)) for j, key in enumerate(row)]
+            for i, row in enumerate(keys)
+        ]
+    )
+
+
+def _settle_scale(path: str, header: Any, ndim: int) -> None:
+    """Leave one complete statement of the pixel size, or refuse."""
+    cd, pc, mend = _matrix(header, "CD", 0), _matrix(header, "PC", 1), "mend it, or use --unit pix"
+    steps = np.array([header.get(f"CDELT{k}", np.nan) for k in (1, 2)])
+    scaled = (np.eye(2) if pc is None else pc) * np.nan_to_num(steps, nan=1)[:, None]
+    unscaled = np.isclose(np.linalg.norm(scaled, axis=1), 1, rtol=1e-3)[:ndim]
+    if cd is not None:
+        if not np.any(cd, axis=1)[:ndim].all():
+            raise ValueError(f"The WCS of {path} has only part of a CD matrix; {mend}.")
+        if pc is not None and not np.allclose(scaled, cd, rtol=0, atol=1e-3 * np.abs(cd).max()):
+            if not unscaled.all():
+                raise ValueError(f"The WCS of {path} has CD and PC matrices that disagree; {mend}.")
+            warnings.warn(
+                f"The WCS of {path} has both CD and PC; using CD, as PC has no scale.", stacklevel=2
+            )
+        for key in [key for key in header if re.fullmatch(r"PC\d+_\d+", key)]:
+            del header[key]
+        for k in range(3, ndim + 1):
+            header.setdefault(f"CD{k}_{k}", header.get(f"CDELT{k}", 1.0))
+    elif (lacking := np.isnan(steps[:ndim]) & unscaled).any():
+        celestial = "-" in str(header.get("CTYPE1", ""))
+        if celestial or not lacking.all():
+            raise ValueError(
+                f"The WCS of {path} has no CDELT{np.argmax(lacking) + 1}, so no pixel size; {mend}."
+            )
+    elif (steps == 0).any():
+        raise ValueError(f"The WCS of {path} has a pixel size of zero; {mend}.")
+
+
+def world_coordinates(path: str, header: Any, ndim: int) -> Any:
+    """The WCS, or None if the header states no pixel size."""
+    if not any(re.fullmatch(r"CDELT\d|(CD|PC)\d+_\d+", key) for key in header):
+        return None
+    header = header.copy()
+    _as_numbers(path, header)
+    _settle_scale(path, header, ndim)
+    for key in [key for key in header if re.fullmatch(r"CUNIT\d", key)]:
+        header[key] = canonical(plain(header[key]))
+    unused = [
+        key for key in header if LOOKUP_TABLES.match(key) or ndim > 2 and re.match("[AB]P?_", key)
+    ]
+    if unused:
+        warnings.warn(
+            f"The distortion terms of {path} ({unused[0]}, ...) are ignored.", stacklevel=2
+        )
+    for key in unused:
+        header.remove(key, remove_all=True, ignore_missing=True)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # Notices of dates and keywords that were mended.
+            if not str(header.get("CTYPE1", "")).endswith("-SIP"):
+                del header["A_ORDER*"], header["B_ORDER*"], header["AP_ORDER*"], header["BP_ORDER*"]
+            wcs = WCS(header)
+            wcs = wcs if wcs.naxis == ndim else wcs.sub(ndim)
+            wcs.wcs.set()
+    except Exception as error:  # wcslib has many exception types of its own.
+        reason = str(error).strip().splitlines()[-1]
+        raise ValueError(f"The WCS of {path} is broken ({reason}); mend its header.") from error
+    return wcs

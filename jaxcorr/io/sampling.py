@@ -1,0 +1,72 @@
+"""Where a file's samples are, before any bins are chosen."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from jaxcorr.geometry.base import Geometry
+from jaxcorr.geometry.grid import Grid
+from jaxcorr.geometry.points import Points
+from jaxcorr.geometry.sphere import Sphere, unit_vectors
+from jaxcorr.geometry.tiles import Partition
+
+
+@dataclasses.dataclass(frozen=True)
+class Sampling:
+    """A geometry without its bins.
+
+    Attributes:
+        kind: "grid", "points" or "sphere".
+        coordinates: A grid's spacings, the points' positions, or (N, 2) longitudes and latitudes.
+        scale: The size of the separations' unit relative to a degree, on the sphere.
+        options: Further keywords for the geometry.
+    """
+
+    kind: str
+    coordinates: np.ndarray
+    scale: float = 1.0
+    options: dict[str, Any] = dataclasses.field(default_factory=dict)
+
+    def in_unit(self, factor: float) -> "Sampling":
+        """The same with separations multiplied by `factor`."""
+        if self.kind == "sphere":
+            return dataclasses.replace(self, scale=self.scale * factor)
+        return dataclasses.replace(self, coordinates=self.coordinates * factor)
+
+    def geometry(self, shape: tuple[int, ...], edges: Any, basis: str) -> Geometry:
+        """The geometry with these bins."""
+        options = {"basis": basis, **self.options}
+        if self.kind == "grid":
+            return Grid(shape, edges, spacing=self.coordinates, **options)
+        if self.kind == "points":
+            return Points(self.coordinates, edges, **options)
+        lon, lat = self.coordinates.T
+        return Sphere(lon, lat, edges, units_per_degree=self.scale, **options)
+
+    def describe(self, shape: tuple[int, ...]) -> str:
+        """The geometry in words."""
+        if self.kind == "grid":
+            return f"a flat grid of {' x '.join(map(str, shape))} pixels"
+        flat = f"in flat {self.coordinates.shape[1]}-D space"
+        return (
+            f"{len(self.coordinates):,} points {'on the sphere' if self.kind == 'sphere' else flat}"
+        )
+
+    def reach(self, shape: tuple[int, ...]) -> tuple[float, float]:
+        """The typical separation of neighbours, and the largest separation."""
+        if self.kind == "grid":
+            sides = self.coordinates * (np.array(shape) - 1)
+            return float(self.coordinates.min()), float(np.linalg.norm(sides))
+        from scipy.spatial import KDTree
+
+        x = self.coordinates if self.kind == "points" else unit_vectors(*self.coordinates.T)
+        x = np.unique(x, axis=0)
+        if len(x) < 2:
+            return 0.0, 0.0
+        nearest = np.median(KDTree(x).query(x[:: max(1, len(x) // 2000)], 2)[0][:, 1])
+        chords = np.array([nearest, Partition(x - x.min(axis=0)).diameter()])
+        if self.kind == "sphere":
+            angles = np.degrees(2 * np.arcsin(np.minimum(chords / 2, 1)))
+            chords = np.where(angles > 179, 180, angles) * self.scale
+        return float(chords[0]), float(chords[1])

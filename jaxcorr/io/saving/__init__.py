@@ -1,0 +1,1 @@
+"""Results with their units and settings, and the files that hold them."""

@@ -1,0 +1,112 @@
+"""A result as bytes: an `.npz` archive of plain arrays, with one JSON entry for the rest."""
+
+import io
+import json
+import zipfile
+from typing import Any
+
+import numpy as np
+
+from jaxcorr._limits import require_memory
+from jaxcorr.estimator.describe import Given
+from jaxcorr.estimator.result import Estimate, Sums
+from jaxcorr.estimator.terms import Response
+from jaxcorr.geometry.bins import Bins
+from jaxcorr.io.sampling import Sampling
+from jaxcorr.io.saving.field import SavedField
+from jaxcorr.io.saving.result import Result
+from jaxcorr.io.units import plain
+
+FORMAT_VERSION = 2
+# These names are the format. They are spelled out so that renaming a field cannot change it.
+COLUMNS = ("separation", "lower", "upper", "correlation", "naive", "mean", "pair_weight", "valid")
+OPTIONAL = {"error": "error", "coefficients": "_coefficients", "reference": "_reference"}
+RESPONSE = ("normal", "pair_weight", "norm", "round_off", "hidden")
+SUMS = ("naive", "corrected", "means", "level")
+BINS = ("basis", "below", "shown", "radius", "unit")
+SIDE = ("weights", "exposure", "spurious", "noise_variance", "templates")
+SUFFIXES = ("", "_b")
+
+
+def pack(result: Result) -> bytes:
+    """Everything in a result."""
+    estimate, bins, sums = result.estimate, result.estimate._bins, result.estimate._sums
+    arrays: dict[str, Any] = {name: getattr(estimate, name) for name in COLUMNS}
+    arrays |= {name: getattr(estimate, field) for name, field in OPTIONAL.items()}
+    arrays |= {
+        f"amplitudes{x}": each for x, each in zip(SUFFIXES, estimate._amplitudes, strict=False)
+    }
+    arrays |= {f"response.{name}": getattr(sums.response, name) for name in RESPONSE}
+    arrays |= {f"sums.{name}": getattr(sums, name) for name in SUMS}
+    arrays |= {"scale": estimate._scale, "bins.edges": bins.edges, "bins.slack": bins.slack}
+    fields = []
+    for k, field in enumerate(result._fields):
+        sampling, options = field.sampling, dict(field.options)
+        arrays |= {
+            f"field{k}.coordinates": sampling.coordinates,
+            f"field{k}.psf": options.pop("psf", None),
+        }
+        for suffix, side in zip(SUFFIXES, field.sides, strict=False):
+            arrays |= {f"field{k}.{name}{suffix}": getattr(side, name) for name in SIDE}
+        fields.append([sampling.kind, sampling.scale, field.factor, sampling.options, options])
+    description = {
+        "format_version": FORMAT_VERSION,
+        "unit": result.unit,
+        "value_unit": result.value_unit,
+        "settings": result.settings,
+        "bins": [getattr(bins, name) for name in BINS],
+        "fields": fields,
+    }
+    arrays["description"] = np.frombuffer(json.dumps(description).encode(), np.uint8)
+    stream = io.BytesIO()
+    with zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+        for name, array in arrays.items():
+            if array is not None:
+                with archive.open(f"{name}.npy", "w", force_zip64=True) as entry:
+                    np.save(entry, np.asarray(array), allow_pickle=False)
+    return stream.getvalue()
+
+
+class NewerFormat(ValueError):
+    """The file comes from a later release."""
+
+
+def unpack(content: bytes) -> Result:
+    """The inverse of `pack`, for every version."""
+    size = sum(entry.file_size for entry in zipfile.ZipFile(io.BytesIO(content)).infolist())
+    require_memory("The saved result", size, "Check where it came from")
+    arrays = dict(np.load(io.BytesIO(content), allow_pickle=False))
+    description = json.loads(arrays["description"].tobytes())
+    if description["format_version"] not in (1, 2):
+        raise NewerFormat(description["format_version"])
+    if description["format_version"] == 1:
+        _migrate(arrays, description)
+    response = Response(*(arrays[f"response.{name}"] for name in RESPONSE))
+    estimate = Estimate(
+        **{name: arrays[name] for name in COLUMNS},
+        **{field: arrays.get(name) for name, field in OPTIONAL.items()},  # type: ignore[arg-type]
+        _bins=Bins(arrays["bins.edges"], arrays["bins.slack"], *description["bins"]),
+        _sums=Sums(response, *(arrays[f"sums.{name}"] for name in SUMS)),
+        _scale=arrays["scale"],
+        _amplitudes=tuple(arrays[f"amplitudes{x}"] for x in SUFFIXES if f"amplitudes{x}" in arrays),
+    )
+
+    def field(
+        k: int, kind: str, scale: float, factor: float, geometry: Any, options: Any
+    ) -> SavedField:
+        sides = [Given(*(arrays.get(f"field{k}.{name}{x}") for name in SIDE)) for x in SUFFIXES]
+        psf = {"psf": arrays[f"field{k}.psf"]} if f"field{k}.psf" in arrays else {}
+        sampling = Sampling(kind, arrays[f"field{k}.coordinates"], scale, geometry)
+        return SavedField(
+            sampling, tuple(x for x in sides if x.weights is not None), options | psf, factor
+        )
+
+    fields = tuple(field(k, *each) for k, each in enumerate(description["fields"]))
+    units = plain(description["unit"]), plain(description["value_unit"])
+    return Result(estimate, *units, description["settings"], fields)
+
+
+def _migrate(arrays: dict[str, Any], description: dict[str, Any]) -> None:
+    """Version 1 is version 2 without templates, and with only the weights of each field."""
+    arrays["response.hidden"] = np.zeros(0, arrays["response.normal"].dtype)
+    description["fields"] = [[*each, {}, {}] for each in description["fields"]]

@@ -1,0 +1,49 @@
+"""What a saved result keeps of each field, so that its plan can be made again."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from jaxcorr.estimator.describe import Given
+from jaxcorr.io.sampling import Sampling
+from jaxcorr.plan import plan_for
+
+
+@dataclasses.dataclass(frozen=True)
+class SavedField:
+    """A measurement without its bins or its map.
+
+    Attributes:
+        sampling: Where the samples are.
+        sides: The arrays that describe the map, or each of two.
+        options: The plan's other keywords.
+        factor: The field's weight in its stack.
+    """
+
+    sampling: Sampling
+    sides: tuple[Given, ...]
+    options: dict[str, Any] = dataclasses.field(default_factory=dict)
+    factor: float = 1.0
+
+    @property
+    def weights(self) -> np.ndarray:
+        """The first map's weights."""
+        return np.asarray(self.sides[0].weights)
+
+    def plan(self, edges: np.ndarray, basis: str) -> Any:
+        """The plan with these bins."""
+        geometry = self.sampling.geometry(self.weights.shape, edges, basis)
+        return plan_for(geometry, *self.sides, **self.options)
+
+    def rescaled(self, length: float, values: tuple[float, float], factor: float) -> "SavedField":
+        """The same with separations, each map's values and the field's weight multiplied."""
+
+        def side(given: Given, ratio: float) -> Given:
+            if given.exposure is not None:
+                return given._replace(exposure=given.exposure / ratio)
+            noise = given.noise_variance
+            return given._replace(noise_variance=None if noise is None else noise * ratio**2)
+
+        sides = tuple(map(side, self.sides, values))
+        return SavedField(self.sampling.in_unit(length), sides, self.options, self.factor * factor)

@@ -1,0 +1,91 @@
+"""Saved results: a table that any tool can read, with the full result attached."""
+
+import base64
+import dataclasses
+import io
+import zipfile
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+
+from jaxcorr._files import PathLike, check_target, write_atomically
+from jaxcorr._limits import require_memory
+from jaxcorr.estimator.result import Estimate
+from jaxcorr.io.saving.archive import FORMAT_VERSION, NewerFormat, pack, unpack
+from jaxcorr.io.saving.result import Result
+from jaxcorr.io.saving.table import as_text, result_table, without_foreign_units
+
+# In ECSV the archive follows the rows, as comment lines, which table readers skip.
+MARKER = b"\n# jaxcorr archive (base64 of .npz), for stacking and fitting:"
+EXTENSION = "JAXCORR"
+
+
+def write_table(path: PathLike, table: Any, archive: Callable[[], bytes] | None = None) -> None:
+    """Write FITS or plain CSV by the file's suffix, and otherwise ECSV, with an archive if any."""
+    suffix = Path(path).suffix.lower()
+    if suffix in (".fits", ".fit"):
+        stream, hdus = (
+            io.BytesIO(),
+            [fits.PrimaryHDU(), fits.table_to_hdu(without_foreign_units(table))],
+        )
+        if archive is not None:
+            hdus.append(fits.ImageHDU(np.frombuffer(archive(), np.uint8), name=EXTENSION))
+            hdus[-1].header["FORMAT"] = FORMAT_VERSION
+        fits.HDUList(hdus).writeto(stream)
+        write_atomically(path, stream.getvalue())
+        return
+    trailer = b""
+    if archive is not None and suffix != ".csv":
+        trailer = MARKER + b"\n# " + base64.encodebytes(archive()).strip().replace(b"\n", b"\n# ")
+    text = as_text(table, "csv" if suffix == ".csv" else "ecsv")
+    write_atomically(path, text.rstrip().encode() + trailer + b"\n")
+
+
+def save(path: PathLike, result: Result | Estimate) -> None:
+    """Write a result atomically: FITS or plain CSV by the file's suffix, and otherwise ECSV.
+
+    ECSV and FITS reload exactly with `load`. CSV holds the table alone.
+    """
+    result = Result(result, result._bins.unit) if isinstance(result, Estimate) else result
+    if np.ndim(result.estimate.valid) != 1:
+        raise ValueError("A batch of estimates cannot be saved; stack it, or save each one.")
+    check_target(path, result._inputs)
+    table = result_table(result)
+    table.meta["format_version"] = FORMAT_VERSION
+    write_table(path, table, lambda: pack(result))
+
+
+def load(path: PathLike) -> Result:
+    """Read a result that `save` or the command wrote as ECSV or FITS."""
+    path = Path(path)
+    require_memory(f"Reading {path}", 4 * path.stat().st_size, "Check that it is a saved result")
+    content = path.read_bytes()
+    try:
+        if content.startswith(b"SIMPLE  ="):
+            archive = fits.getdata(io.BytesIO(content), EXTENSION).tobytes()
+        else:
+            archive = base64.b64decode(content.partition(MARKER)[2])
+        result = unpack(archive)
+    except NewerFormat as error:
+        raise ValueError(
+            f"{path} has format version {error}, and this release reads up to {FORMAT_VERSION}; "
+            "upgrade jaxcorr."
+        ) from error
+    except (
+        KeyError,
+        OSError,
+        EOFError,
+        TypeError,
+        ValueError,
+        zipfile.BadZipFile,
+        zlib.error,
+    ) as error:
+        raise ValueError(
+            f"{path} is not a whole jaxcorr result ({error}). It must be ECSV or FITS as "
+            "`jaxcorr estimate -o` wrote it, not cut short or saved again by another program."
+        ) from error
+    return dataclasses.replace(result, _inputs=(path.resolve(),))

@@ -1,0 +1,119 @@
+"""An estimate with its units and settings."""
+
+import dataclasses
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxcorr._arrays import ArrayLike
+from jaxcorr._pytree import replace
+from jaxcorr.estimator import stacking
+from jaxcorr.estimator.result import Estimate
+from jaxcorr.inference import fitting
+from jaxcorr.io.saving.field import SavedField
+from jaxcorr.io.units import factor_between
+from jaxcorr.statistics import fit
+
+
+@dataclasses.dataclass(frozen=True)
+class Result:
+    """An estimate as it is saved.
+
+    Attributes:
+        estimate: The estimate.
+        unit: The unit of separations.
+        value_unit: The unit of the values, or of the rate.
+        settings: How it was made, as plain JSON data.
+    """
+
+    estimate: Estimate
+    unit: str = ""
+    value_unit: str = ""
+    settings: dict[str, Any] = dataclasses.field(default_factory=dict)
+    _fields: tuple[SavedField, ...] = dataclasses.field(default=(), repr=False)
+    _inputs: tuple[Path, ...] = dataclasses.field(default=(), repr=False)
+
+    def fit(self, model: Any, **options: Any) -> fitting.Fit:
+        """`jaxcorr.fit` with the saved plans; takes `covariance` and `fixed`."""
+        factors = np.array([field.factor for field in self._fields])
+        return fit(self.estimate, model, self.plans(), field_weights=factors, **options)
+
+    def plans(self) -> list[Any]:
+        """The plan of each field."""
+        if not self._fields:
+            raise ValueError(
+                "This result holds no geometry: it was saved from a bare Estimate, or is a "
+                "cross-correlation in format version 1. Fit result.estimate with its plan."
+            )
+        edges, basis = np.array(self.settings["edges"]), self.estimate._bins.basis
+        return [field.plan(edges, basis) for field in self._fields]
+
+
+def _factors(number: int, result: Result, first: Result) -> tuple[float, tuple[float, float]]:
+    """What puts a result's separations, and each of its maps' values, in the first one's units."""
+
+    def labels(each: Result) -> tuple[str, ...]:
+        kind = "cross-correlation" if "cross_unit" in each.settings else "auto-correlation"
+        return kind, each.unit, each.value_unit, each.settings.get("cross_unit", each.value_unit)
+
+    factors = []
+    for theirs, ours in zip(labels(result), labels(first), strict=True):
+        if (factor := factor_between(theirs, ours)) is None:
+            raise ValueError(
+                f"Result {number} has {theirs!r} where the first has {ours!r}; results must be of "
+                "one kind, and in the same units or in ones that convert, to be stacked."
+            )
+        factors.append(factor)
+    return factors[1], (factors[2], factors[3])
+
+
+def _converted(number: int, result: Result, first: Result) -> Result:
+    """The result in the first one's units, with rates per pixel of that one's size."""
+    length, values = _factors(number, result, first)
+    # Weights that are exposures have the rate's unit in them.
+    weighted = result.settings.get("counts") and "weights" not in result.settings
+    weight = 1 / np.sqrt(values[0] * values[1]) if weighted else 1.0
+    size, own = first.settings.get("pixel_size"), result.settings.get("pixel_size")
+    if size is not None and own is not None:
+        ratio = size / own / length ** result.settings.get("pixel_axes", 2)
+        values = values[0] * ratio, values[1] * ratio
+    estimate, square = result.estimate, values[0] * values[1]
+    sums, bins = estimate._sums, estimate._bins
+    squared = {key: getattr(sums, key) * square for key in ("naive", "corrected", "level")}
+    radius = None if bins.radius is None else bins.radius * length
+    estimate = replace(
+        estimate,
+        error=None if estimate.error is None else estimate.error * square,
+        _sums=sums._replace(means=sums.means * np.array(values), **squared),
+        _bins=replace(
+            bins, edges=bins.edges * length, slack=bins.slack * length, radius=radius, unit=""
+        ),
+        _scale=estimate._scale * weight,
+    )
+    fields = tuple(field.rescaled(length, values, weight**2) for field in result._fields)
+    return dataclasses.replace(result, estimate=estimate, _fields=fields)
+
+
+def stack(results: Sequence[Result], weights: ArrayLike | None = None) -> Result:
+    """`jaxcorr.stack`, in the units of the first result. Rates are put per pixel of its size."""
+    if not results:
+        raise ValueError("results is empty; pass at least one Result.")
+    first = results[0]
+    results = [_converted(number, each, first) for number, each in enumerate(results, 1)]
+    joint = stacking.stack([result.estimate for result in results], weights)
+    factors = np.ones(len(results)) if weights is None else np.ravel(weights)
+    fields = tuple(
+        dataclasses.replace(field, factor=field.factor * float(factor))
+        for result, factor in zip(results, factors, strict=True)
+        for field in result._fields
+    )
+    shared = ("edges", "basis", "log", "counts", "pixel_size", "pixel_axes", "cross_unit")
+    settings = {key: first.settings[key] for key in shared if key in first.settings}
+    settings.update(fields=[result.settings for result in results], weights=factors.tolist())
+    if joint.error is not None:
+        settings["errors"] = f"jackknife over {len(results)} fields, assumed independent and alike"
+    complete = all(result._fields for result in results)
+    inputs = tuple(path for result in results for path in result._inputs)
+    return Result(joint, first.unit, first.value_unit, settings, fields if complete else (), inputs)

@@ -1,0 +1,81 @@
+"""A result as a table that any tool can read."""
+
+import io
+import json
+import re
+import warnings
+from typing import Any
+
+import numpy as np
+from astropy.table import Column, MaskedColumn, Table
+
+from jaxcorr.estimator.result import unknown_part
+from jaxcorr.io.saving.result import Result
+from jaxcorr.io.units import parse_unit, product
+
+# What starts a spreadsheet's formula, and the private characters that stand in for it meanwhile.
+FORMULA = {sign: chr(0xF8F0 + k) for k, sign in enumerate("=+-@")}
+
+
+def result_table(result: Result) -> Table:
+    """The columns, with their units, and the settings as metadata."""
+    estimate, valid = result.estimate, np.asarray(result.estimate.valid)
+    squared = product(result.value_unit, result.settings.get("cross_unit", result.value_unit))
+    columns = [
+        Column(np.asarray(getattr(estimate, name)), name, unit=parse_unit(result.unit))
+        for name in ("separation", "lower", "upper")
+    ]
+    measured = {"naive": squared, "correlation": squared}
+    measured |= {} if estimate.error is None else {"error": squared}
+    measured |= {"w": None} if result.settings.get("counts") and estimate.mean > 0 else {}
+    for name, unit in measured.items():
+        columns.append(MaskedColumn(np.asarray(getattr(estimate, name)), name, ~valid, unit=unit))
+    columns += [Column(np.asarray(estimate.pair_weight), "pair_weight"), Column(valid, "valid")]
+    if estimate.hidden_modes:  # A column, since CSV has no metadata.
+        columns.append(Column([unknown_part(estimate)] * len(valid), "known_up_to"))
+    meta = {"mean": float(estimate.mean), "value_unit": result.value_unit}
+    meta |= {"hidden_modes": list(estimate.hidden_modes)} if estimate.hidden_modes else {}
+    meta |= (
+        {}
+        if estimate.amplitudes is None
+        else {"amplitudes": np.asarray(estimate.amplitudes).tolist()}
+    )
+    return Table(columns, meta=meta | {"settings": json.loads(json.dumps(result.settings))})
+
+
+def without_foreign_units(table: Table) -> Table:
+    """A copy for FITS: no metadata, and in a comment any unit that FITS cannot spell."""
+    table = Table(table, copy=True)
+    table.meta = {"comments": []}
+    for column in table.itercols():
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("error")
+                _ = column.unit is None or column.unit.to_string("fits")
+        except (ValueError, Warning):
+            table.meta["comments"].append(
+                f"The unit of {column.name} is {column.unit}".encode("ascii", "replace").decode()
+            )
+            column.unit = None
+    return table
+
+
+def _inert(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {_inert(key): _inert(each) for key, each in value.items()}
+    if isinstance(value, list):
+        return [_inert(each) for each in value]
+    if isinstance(value, str):
+        return re.sub(r"""=|(?<![^\s,;|"'])[-+@]""", lambda sign: FORMULA[sign[0]], value)
+    return value
+
+
+def as_text(table: Table, kind: str) -> str:
+    """CSV or ECSV. Signs in the metadata become YAML escapes, which no spreadsheet evaluates."""
+    stream, table = io.StringIO(newline="\n"), Table(table, copy=True)
+    table.meta = _inert(dict(table.meta)) if kind == "ecsv" else {}
+    table.write(stream, format=f"ascii.{kind}")
+    text = stream.getvalue()
+    for sign, stand_in in FORMULA.items():
+        text = text.replace(f"\\u{ord(stand_in):04X}", f"\\x{ord(sign):02X}")
+    return text

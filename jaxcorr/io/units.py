@@ -1,0 +1,81 @@
+"""Units and labels as files spell them."""
+
+import re
+import warnings
+from typing import Any
+
+from astropy import units
+
+EARTH_KM_PER_DEGREE = 111.19508  # For the mean radius, 6371.0088 km.
+SPELLINGS = {
+    "deg": "deg degree degs ° decimal_degree degrees_east degrees_north d:m:s dms",
+    "arcmin": "arcmin arcminute arc_minute arc-minute amin",
+    "arcsec": "arcsec arcsecond arc_second arc-second asec",
+    "rad": "rad radian",
+    "hourangle": "h:m:s hms",
+    "s": "sec second",
+    "min": "minute",
+    "h": "hr hour",
+    "d": "day mjd jd",
+    "yr": "year",
+    "m": "meter metre",
+    "km": "km kilometer kilometre",
+    "cm": "centimeter centimetre",
+    "mm": "millimeter millimetre",
+    "imperial.ft": "ft feet foot",
+    "imperial.mi": "mile",
+    "pix": "pix pixel px",
+    "ct": "count cts cnt photon event",
+    "K": "kelvin",
+    "keV": "kev",
+}
+NAMED = {word: unit for unit, words in SPELLINGS.items() for word in words.split()}
+
+
+def plain(text: Any) -> str:
+    """Text from a file, on one line and without control characters."""
+    return "".join(c if c.isprintable() else " " for c in str(text or ""))[:200].strip()
+
+
+def _respelt(match: re.Match[str]) -> str:
+    word = match[0].lower()
+    return NAMED.get(word, NAMED.get(word.removesuffix("s"), match[0])).removeprefix("imperial.")
+
+
+def parse_unit(text: str) -> Any:
+    """The astropy unit that `text` names, or None."""
+    if not text or re.search(r"\d{4}", text):  # A huge power would take for ever to evaluate.
+        return None
+    whole = re.sub(r"^.+$", _respelt, re.sub(r"\s+", "_", text.strip()))
+    for spelling in (whole, re.sub("[A-Za-z]+", _respelt, text)):
+        try:
+            with warnings.catch_warnings(), units.imperial.enable():
+                warnings.simplefilter("ignore")
+                return units.Unit(spelling)
+        except (ValueError, TypeError, ArithmeticError):
+            continue
+    return None
+
+
+def canonical(text: str) -> str:
+    """A unit under its usual name, or the text itself if it names none."""
+    return text if (unit := parse_unit(text)) is None else unit.to_string()
+
+
+def factor_between(source: str, target: str) -> float | None:
+    """What turns numbers in one unit into the other, or None if nothing does."""
+    if source == target:
+        return 1.0
+    first, second = parse_unit(source), parse_unit(target)
+    if isinstance(first, units.UnitBase) and isinstance(second, units.UnitBase):
+        return float(first.to(second)) if first.is_equivalent(second) else None
+    return 1.0 if first is not None and first == second else None
+
+
+def product(first: str, second: str) -> Any:
+    """The unit of a correlation between two values, or None. A magnitude loses its zero point."""
+    parts = [parse_unit(each) for each in (first, second)]
+    if any(part is None for part in parts):
+        return None
+    parts = [getattr(part, "function_unit", part) for part in parts]
+    return parts[0] * parts[1]

@@ -1,0 +1,138 @@
+"""Quantities, dates, pandas and xarray in the library, and the settings of a user's JAX."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import oracle
+import pandas as pd
+import pytest
+import xarray as xr
+from astropy import units as u
+from astropy.coordinates import SkyCoord
+from astropy.time import Time
+from cases import case, close, slow_but
+
+import jaxcorr as jc
+
+RNG = np.random.default_rng(0)
+MAP, GRID = RNG.normal(size=(6, 6)), jc.Grid((6, 6), [0, 2, 4, 8])
+STEPS = np.array([0, 1, 13, 40])
+
+
+def test_lengths_are_converted_to_the_edges_unit():
+    grid = jc.Grid(
+        (2, 3), jc.linear_edges(0, 3 * u.arcmin, 3), spacing=[20 * u.arcsec, 1 * u.arcmin]
+    )
+    close(grid.separations(), oracle.euclidean(oracle.grid_positions((2, 3), (1 / 3, 1))))
+    close(jc.Points(STEPS * u.m, [0, 1] * u.km).separations(), oracle.euclidean(STEPS / 1000))
+    lon, lat = RNG.uniform(0, 1, (2, 5))
+    r = oracle.great_circle(*np.degrees([lon, lat]))
+    close(jc.Sphere(lon * u.rad, lat * u.rad, [0, 90]).separations(), r)
+    close(jc.Sphere(SkyCoord(lon, lat, unit="rad"), [0, 9000] * u.arcmin).separations(), 60 * r)
+    with pytest.raises(ValueError, match="cannot be converted"):
+        jc.Points(STEPS * u.s, [0, 1] * u.km)
+    with pytest.warns(UserWarning, match="taking both to be in m"):
+        jc.Points(STEPS * u.m, [0, 1])
+    with pytest.warns(UserWarning, match="length has the unit km"):
+        jc.models.Gaussian(1, 2 * u.km)
+    with pytest.raises(ValueError, match="one unit"):
+        jc.stack(
+            [jc.estimate(jc.Grid(3, [0, 1, 2] * x, spacing=1 * x), MAP[0, :3]) for x in (u.m, u.km)]
+        )
+
+
+def test_dates_durations_and_epochs():
+    dates, r = np.datetime64("2024-02-20") + STEPS, oracle.euclidean(STEPS)
+    days = np.array([0, 50], "m8[D]")
+    for positions in (
+        dates,
+        dates.astype("M8[ns]"),
+        pd.Series(dates).dt.tz_localize("UTC"),
+        Time(dates),
+        STEPS.astype("m8[D]").astype("m8[us]"),
+    ):
+        close(jc.Points(positions, days).separations(), r)
+    close(jc.Points(dates, [0, 2000] * u.h).separations(), 24 * r)
+    close(jc.Points(1_700_000_000_000_000_001 + STEPS, [0, 50]).separations(), r)
+    with pytest.raises(TypeError, match="edges must be durations"):
+        jc.Points(dates, [0, 50])
+
+
+def test_the_noise_is_put_in_the_values_unit():
+    result = jc.estimate(GRID, MAP * u.K, noise_variance=5e5 * u.mK**2)
+    close(result.correlation, jc.estimate(GRID, MAP, noise_variance=0.5).correlation)
+    with pytest.raises(ValueError, match="convert one"):
+        jc.prepare(GRID, noise_variance=5e5 * u.mK**2)(MAP * u.K)
+
+
+def test_gaps_of_healpix_and_pandas():
+    seen, whole = MAP > -1, np.round(10 * MAP)
+    right = jc.estimate(GRID, whole, seen).correlation
+    nullable = pd.DataFrame(whole).astype("Int64").where(seen)
+    for values in (np.where(seen, whole, np.float32(-1.6375e30)), nullable):
+        close(jc.estimate(GRID, values).correlation, right)
+    with pytest.raises(ValueError, match="UNSEEN"):
+        jc.prepare(GRID)(np.where(seen, whole, -1.6375e30))
+
+
+def test_xarray_dimensions_are_matched_by_name():
+    weights = RNG.random((6, 6))
+    values, named = xr.DataArray(MAP, dims=("y", "x")), xr.DataArray(weights.T, dims=("x", "y"))
+    right = jc.estimate(GRID, MAP, weights).correlation
+    close(
+        [jc.estimate(GRID, values, named).correlation, jc.prepare(GRID, named)(values).correlation],
+        [right] * 2,
+    )
+    with pytest.raises(ValueError, match="along 'x' differ"):
+        jc.estimate(GRID, values.assign_coords(x=range(6)), named.assign_coords(x=range(6, 0, -1)))
+
+
+def test_transposed_positions_and_overflow_are_named():
+    with pytest.raises(ValueError, match=r"\(D, N\) or \(x, y\)"):
+        jc.Points((STEPS, STEPS), [0, 1])
+    with pytest.raises(ValueError, match="overflows float32"):
+        jc.estimate(GRID, np.float32(1e25 * MAP))
+
+
+def test_a_large_mean_in_float32(float32):
+    whole = np.round(3 * MAP)
+    right = oracle.naive(
+        oracle.membership(np.asarray(GRID.separations(), float), [0, 2, 4, 8]),
+        whole.ravel(),
+        np.ones(36),
+    )
+    for values in (np.float32(whole + 1e7), whole + 1e12):
+        close(jc.estimate(GRID, values).naive, right, 1e-5)
+        close(jc.estimate(GRID, values).mean, values.mean(), 1e-6)
+
+
+def test_a_function_that_changes_between_the_separations_tried_is_compiled_again():
+    table = np.zeros(100)
+
+    def model(r):
+        return jnp.asarray(table)[jnp.round(10 * r).astype(int)]
+
+    for entry in (20, 30):
+        table[:] = np.arange(100) == entry
+        close(
+            jc.expected(GRID, model).naive,
+            jc.expected(GRID, jc.models.Tabulated(np.arange(100) / 10, table.copy())).naive,
+        )
+
+
+@pytest.mark.parametrize("name", slow_but(["grid2", "points_hidden", "sphere_linear"], "grid2"))
+def test_strict_promotion(name):
+    c, model = case(name), jc.models.Exponential(1.0, 2.0)
+
+    def work():
+        plan = jc.prepare_counts(c.geometry, c.exposure, templates=c.spurious)
+        joint = jc.stack([plan(c.counts), plan(c.counts + 1)]).relative_to("pairs")
+        slope = jax.grad(lambda w: jc.estimate(c.geometry, c.values, w).w[0])(c.weights)
+        batch = jax.vmap(plan)(np.stack([c.counts] * 2)).naive_w
+        drawn = plan.simulate(jax.random.key(0), model, mean=3.0)
+        return joint.covariance, slope, batch, drawn, plan.expected(model).correlation
+
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        strict = work()
+    for found, right in zip(strict, work(), strict=True):
+        close(found, right)
