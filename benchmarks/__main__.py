@@ -13,6 +13,7 @@ import sys
 
 GROUPS = {
     "speed": ["grids", "ensemble", "points", "sphere", "command", "compiling", "variogram"],
+    "surveys": ["million_points", "catalogues", "healpix", "largest"],
     "scale": ["large_grids", "many_points", "many_maps", "error_bars", "optimising"],
     "accuracy": ["binning", "partial_bins", "single_precision", "weighting", "fitting", "coverage"],
 }

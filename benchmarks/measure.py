@@ -1,6 +1,10 @@
 """Timing, checking and printing."""
 
+import concurrent.futures
+import multiprocessing
 import os
+import resource
+import sys
 import time
 from pathlib import Path
 
@@ -50,3 +54,14 @@ def vignetted(shape):
     """An exposure that falls from 1 in the middle to 0.2 in the corners."""
     squares = sum(x**2 for x in np.ix_(*(np.linspace(-1, 1, n) for n in shape)))
     return 0.2 ** (squares / len(shape))
+
+
+def peak_gib():
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak / (2**30 if sys.platform == "darwin" else 2**20)
+
+
+def alone(function, *args):
+    """The result of a call in a fresh process, whose compile times and peak memory are its own."""
+    with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *args).result()

@@ -1,24 +1,15 @@
 """Large jobs: their time, and the peak memory of the whole process."""
 
-import concurrent.futures
 import functools
-import multiprocessing
-import resource
-import sys
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import jaxcorr as jc
-from benchmarks.measure import best, header, once, row, vignetted
+from benchmarks.measure import alone, best, header, once, peak_gib, row, vignetted
 
 KEY = jax.random.key(0)
-
-
-def peak_gib():
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return peak / (2**30 if sys.platform == "darwin" else 2**20)
 
 
 def one_grid(shape):
@@ -35,10 +26,7 @@ def one_grid(shape):
 def large_grids():
     header("grid, 32 bins", "estimate s", "ns / (N log₂ N)", "in padded FFTs", "peak GiB")
     for shape in [(512,) * 2, (1024,) * 2, (2048,) * 2, (4096,) * 2, (256,) * 3]:
-        with concurrent.futures.ProcessPoolExecutor(
-            1, multiprocessing.get_context("spawn")
-        ) as pool:
-            row(" × ".join(map(str, shape)), *pool.submit(one_grid, shape).result())
+        row(" × ".join(map(str, shape)), *alone(one_grid, shape))
 
 
 def many_points():

@@ -3,7 +3,8 @@
 import importlib
 
 from jaxcorr import models, simulate
-from jaxcorr.cells import Cells, counts_in_cells
+from jaxcorr.catalogues.cells import Cells, counts_in_cells
+from jaxcorr.catalogues.plan import estimate_catalogue, prepare_catalogue
 from jaxcorr.estimates import estimate, estimate_counts, estimate_cross, estimate_cross_counts
 from jaxcorr.estimator.pieces import (
     bias_matrix,
@@ -18,6 +19,7 @@ from jaxcorr.estimator.stacking import stack
 from jaxcorr.estimator.variogram import variogram
 from jaxcorr.geometry.edges import linear_edges, log_edges
 from jaxcorr.geometry.grid import Grid
+from jaxcorr.geometry.healpix import Healpix
 from jaxcorr.geometry.points import Points
 from jaxcorr.geometry.sphere import Sphere
 from jaxcorr.inference.likelihood import log_likelihood
@@ -39,6 +41,7 @@ __all__ = [
     "Cells",
     "Estimate",
     "Grid",
+    "Healpix",
     "Plan",
     "Points",
     "Sphere",
@@ -47,6 +50,7 @@ __all__ = [
     "covariance",
     "covariance_counts",
     "estimate",
+    "estimate_catalogue",
     "estimate_counts",
     "estimate_cross",
     "estimate_cross_counts",
@@ -61,6 +65,7 @@ __all__ = [
     "pair_sums",
     "pair_weights",
     "prepare",
+    "prepare_catalogue",
     "prepare_counts",
     "prepare_cross",
     "reconstruct",

@@ -10,7 +10,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 
 def lenient(function: F) -> F:
-    """`function` under NumPy's rules of promotion, whichever the caller has chosen for its own code.
+    """`function` under NumPy's rules of promotion, whichever the caller has chosen.
 
     Entry points need it, and so do derivative and batching rules, which JAX calls later.
     """

@@ -101,7 +101,7 @@ def _as_times(value: Any) -> Any:
 
 
 def lengths_in(unit: str, name: str, value: Any) -> Any:
-    """Positions or lengths as plain numbers in the edges' `unit`, which is "" if they state none."""
+    """Positions or lengths as plain numbers in the edges' `unit`, which may be unstated."""
     value = _as_times(value)
     own, kind = unit_of(value), getattr(getattr(value, "dtype", None), "kind", "")
     if kind == "M" and not unit:

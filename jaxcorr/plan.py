@@ -21,12 +21,12 @@ from jaxcorr.inference.covariances import (
     StochasticCovariance,
     shape_covariance,
 )
-from jaxcorr.inference.expectation import expectation
+from jaxcorr.inference.expectation import Forward, expectation, forward
 from jaxcorr.inference.moments import assume
-from jaxcorr.simulate.functions import traceable
+from jaxcorr.simulate.functions import Domain, traceable
 from jaxcorr.simulate.observed import observe
 
-_coupled, _measure, _expectation = map(jax.jit, (coupled, measure, expectation))
+_coupled, _measure, _expectation, _forward = map(jax.jit, (coupled, measure, expectation, forward))
 
 
 @pytree
@@ -55,6 +55,15 @@ class Plan:
     def __repr__(self) -> str:
         return f"Plan({self._setup.geometry!r})"
 
+    @property
+    def _domain(self) -> Domain:
+        return Domain.of(self._setup.geometry, variance=self._setup.psf is not None)
+
+    @lenient
+    def _forward(self) -> Forward:
+        direct = self._setup.geometry.stepped() is None  # Then there is nothing to compute.
+        return (forward if direct else _forward)(self._setup, self._prepared)
+
     @lenient
     def expected(self, model: Kernel, *, mean: ArrayLike = 0.0) -> Estimate:
         """The ensemble mean of the estimate, for a field whose correlation function is `model`.
@@ -62,7 +71,7 @@ class Plan:
         The model is evaluated at every separation, so nothing is assumed about it inside a bin.
         `mean`, a pair for two maps, shows in `mean` and `w`, and in the shot noise of `naive`.
         """
-        model = traceable(self._setup.geometry, model)
+        model = traceable(self._domain, model)
         mean = real_array("mean", mean).astype(self._setup.dtype)
         if mean.shape not in ((), (len(self._setup.fields),)):
             raise ValueError(f"mean must be one number for each map, but has shape {mean.shape}.")
@@ -124,8 +133,7 @@ class Plan:
                 it, which is then updated as the fit proceeds. By default, the estimate's own.
             fixed: Names of parameters to hold.
         """
-        fields = [(self._setup, self._prepared)]
-        return fitting.fit_fields(estimate, model, fields, covariance=covariance, fixed=fixed)
+        return fitting.fit_fields(estimate, model, [self], covariance=covariance, fixed=fixed)
 
     @lenient
     def optimize(

@@ -11,6 +11,7 @@ from jax import Array
 from jaxcorr._arrays import ArrayLike, is_traced, real_array
 from jaxcorr._compiling import lenient
 from jaxcorr._foreign import with_gaps
+from jaxcorr.catalogues.plan import CataloguePlan
 from jaxcorr.estimator.describe import Given, required
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.geometry.base import Geometry
@@ -135,7 +136,7 @@ def stochastic_covariance_counts(
 def fit(
     estimate: Estimate,
     model: Any,
-    geometry: Geometry | Plan | Sequence[Geometry | Plan],
+    geometry: Geometry | Plan | CataloguePlan | Sequence[Geometry | Plan | CataloguePlan],
     weights: Any = None,
     *,
     covariance: ArrayLike | Callable[[Any], ArrayLike] | None = None,
@@ -163,12 +164,12 @@ def fit(
     if not geometries or len(weights) != len(geometries):
         raise ValueError(f"There are {len(geometries)} geometries but {len(weights)} weight maps.")
 
-    def field(where: Geometry | Plan, its_weights: Any) -> Any:
-        if isinstance(where, Plan) and its_weights is not None:
+    def field(where: Any, its_weights: Any) -> Any:
+        if not isinstance(where, Plan | CataloguePlan):
+            return plan_for(where, Given(its_weights), dtype=estimate.correlation.dtype)
+        if its_weights is not None:
             raise ValueError("A plan holds its own weights; drop weights.")
-        if not isinstance(where, Plan):
-            where = plan_for(where, Given(its_weights), dtype=estimate.correlation.dtype)
-        return where._setup, where._prepared
+        return where
 
     fields = list(map(field, geometries, weights))
     field_weights = field_weights if len(fields) > 1 else None

@@ -63,7 +63,8 @@ def report(options: argparse.Namespace, result: Result) -> None:
     print(f"Separations in {result.unit or 'the units of the positions'}", end="")
     print(f"; correlation in {squared}." if squared else ".")
     print(
-        f"The correlation is known up to {unknown_part(estimate)}, and {_zero_point(options.reference)}."
+        f"The correlation is known up to {unknown_part(estimate)}, and "
+        f"{_zero_point(options.reference)}."
     )
     if options.reference is None and (hint := _better_zero(estimate)):
         print(hint)

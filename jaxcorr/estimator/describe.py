@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcorr._arrays import ArrayLike, is_traced, whole_number, working_float
+from jaxcorr._arrays import ArrayLike, is_traced, working_float
 from jaxcorr._foreign import axes_of, conversion, in_order, squared, unit_of, with_gaps
 from jaxcorr._limits import require_memory
 from jaxcorr.estimator.inputs import (
@@ -17,7 +17,7 @@ from jaxcorr.estimator.inputs import (
     split_level,
 )
 from jaxcorr.estimator.measurement import Prepared, Setup
-from jaxcorr.estimator.templates import MAX_TREND
+from jaxcorr.estimator.templates import checked_trend
 from jaxcorr.geometry.base import Geometry, require_geometry
 
 
@@ -53,9 +53,7 @@ def describe(
     The precision is `dtype`, or else follows the sides' arrays and those in `also`.
     """
     require_geometry(geometry)
-    trend = 0 if trend is None else whole_number("trend", trend, 0)
-    if trend > MAX_TREND:
-        raise ValueError(f"trend is at most {MAX_TREND}, but got {trend}; pass templates instead.")
+    trend = checked_trend(trend)
     if trend and geometry.wraps:
         raise ValueError("A trend cannot wrap round a periodic axis; drop trend, or periodic.")
     if free_background and all(side.spurious is None for side in sides):

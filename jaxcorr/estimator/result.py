@@ -27,6 +27,7 @@ class Sums(NamedTuple):
     corrected: Array  # The same less the noise terms: the right-hand side.
     means: Array  # Of the two maps; equal for an auto-correlation.
     level: Array  # The average of C over all pairs. Data cannot tell it, and give 0.
+    shot: Array  # What a catalogue's objects, paired with themselves, add to the squared mean.
 
 
 @pytree
@@ -66,12 +67,12 @@ class Estimate:
     @property
     def w(self) -> Array:
         """The dimensionless shape C/μ², or C/(μ_a μ_b) for a cross-correlation."""
-        return _dimensionless(self.correlation, self._sums.means, self.valid)
+        return _dimensionless(self.correlation, self._sums, self.valid)
 
     @property
     def naive_w(self) -> Array:
-        """`naive` divided as `w` is."""
-        return _dimensionless(self.naive, self._sums.means, self.valid)
+        """`naive` divided as `w` is. For a catalogue this is the Landy–Szalay estimate."""
+        return _dimensionless(self.naive, self._sums, self.valid)
 
     @property
     def amplitudes(self) -> Array | None:
@@ -220,9 +221,15 @@ def _errors_about(estimate: Estimate, shares: Array) -> Estimate:
 
 @jax.jit
 @lenient
-def _dimensionless(correlation: Array, means: Array, valid: Array) -> Array:
-    means = jnp.where(valid[..., None], means[..., None, :], 1)
-    return correlation / means[..., 0] / means[..., 1]
+def _dimensionless(correlation: Array, sums: Sums, valid: Array) -> Array:
+    means = jnp.where(valid[..., None], sums.means[..., None, :], 1)
+    distinct = 1 - jnp.where(valid, sums.shot[..., None], 0) / means[..., 0] / means[..., 1]
+    return (
+        correlation
+        / means[..., 0]
+        / means[..., 1]
+        / jnp.where(sums.shot[..., None] == 0, 1, distinct)
+    )
 
 
 def make_sums(response: Response, naive: Array, noise: Array | float, *means: Array) -> Sums:
@@ -231,7 +238,7 @@ def make_sums(response: Response, naive: Array, noise: Array | float, *means: Ar
     # Masking must not hide a NaN.
     sound = jnp.all(jnp.isfinite(naive - noise)) & jnp.isfinite(means[0] + means[-1])
     pair = jnp.stack([means[0], means[-1]])
-    return Sums(response, naive, nan_unless(sound, corrected), pair, jnp.zeros((), naive.dtype))
+    return Sums(response, naive, nan_unless(sound, corrected), pair, *jnp.zeros(2, naive.dtype))
 
 
 def assemble(bins: Bins, sums: Sums, scale: Array, solved: Solver | None = None) -> Estimate:

@@ -133,18 +133,24 @@ def _stack(bins: Bins, sums: Sums, scales: Array, weights: Array) -> Estimate:
     in_groups = functools.partial(
         jax.ops.segment_sum, segment_ids=jnp.arange(len(scales)) % count, num_segments=count
     )
+    sums = sums._replace(shot=sums.shot * shares)  # A variance, which falls as fields are added.
     groups = jax.tree.map(lambda x: in_groups((jnp.where(used, x.T, 0) * shares).T), sums)
     result = assemble(bins, jax.tree.map(lambda x: x.sum(axis=0), groups), scale)
     return _with_jackknife(result, groups, in_groups(shares) > 0) if count > 1 else result
 
 
 def _with_jackknife(result: Estimate, groups: Sums, used: Array) -> Estimate:
-    dtype = result.correlation.dtype
-    others = 1 - jnp.eye(len(used), dtype=dtype)
+    others = 1 - jnp.eye(len(used), dtype=result.correlation.dtype)
     # Adding up the others, not subtracting from the total, leaves empty bins exactly empty.
     rests = jax.tree.map(
         lambda x: matmul(others, x.reshape(len(x), x[0].size)).reshape(x.shape), groups
     )
+    return with_scatter(result, rests, used)
+
+
+def with_scatter(result: Estimate, rests: Sums, used: Array) -> Estimate:
+    """The result with jackknife errors, from its sums without each part that is `used`."""
+    dtype = result.correlation.dtype
 
     def solve(rest: Sums) -> tuple[Array, Array]:
         solved = solver(rest.response, result._bins)

@@ -1,11 +1,12 @@
 """Projecting the mean, templates and trends out of a map."""
 
+import itertools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcorr._arrays import divide, magnitude, matmul, safe_sqrt
+from jaxcorr._arrays import divide, magnitude, matmul, safe_sqrt, whole_number
 from jaxcorr.geometry.base import Geometry
 
 MAX_TREND = 4
@@ -55,9 +56,21 @@ def polynomials(offsets: Array, exponents: list[tuple[int, ...]]) -> Array:
     return jnp.stack(rows) if rows else offsets[:0]
 
 
-def exponents_up_to(geometry: Geometry, dimensions: int, degree: int) -> list[tuple[int, ...]]:
-    """The powers of every polynomial from the first degree to `degree`."""
-    return [each for k in range(1, degree + 1) for each in geometry.exponents(dimensions, k)]
+def exponents_up_to(dimensions: int, degree: int, curved: bool) -> list[tuple[int, ...]]:
+    """The powers of a geometry's offsets in every polynomial from the first degree to `degree`.
+
+    On the sphere north² follows from the others, which leaves the 2ℓ + 1 harmonics.
+    """
+    every = itertools.product(range(degree, -1, -1), repeat=dimensions)
+    return sorted((x for x in every if 0 < sum(x) <= degree and not (curved and x[1] > 1)), key=sum)
+
+
+def checked_trend(trend: int | None) -> int:
+    """The degree of a trend."""
+    trend = 0 if trend is None else whole_number("trend", trend, 0)
+    if trend > MAX_TREND:
+        raise ValueError(f"trend is at most {MAX_TREND}, but got {trend}; pass templates instead.")
+    return trend
 
 
 class Projection(NamedTuple):
@@ -112,8 +125,8 @@ def project(
     if not len(given) and not trend:
         return Projection(alpha, scale, given, jnp.ones((1, 1), alpha.dtype), jnp.zeros(0, bool))
     offsets = geometry.offsets(alpha) * (alpha != 0)
-    unit = magnitude(offsets)
-    offsets, powers = offsets / unit, exponents_up_to(geometry, len(offsets), trend)
+    unit, curved = magnitude(offsets), geometry.bins.radius is not None
+    offsets, powers = offsets / unit, exponents_up_to(len(offsets), trend, curved)
     terms = polynomials(offsets, powers)
     # With zero mean, a trend leaves the map's mean as it is.
     terms -= matmul(terms, alpha)[:, None]
@@ -121,20 +134,22 @@ def project(
         jnp.concatenate([jnp.ones_like(alpha)[None], given, terms]), alpha
     )
     degrees = jnp.array([0] * (1 + len(given)) + [sum(each) for each in powers], alpha.dtype)
-    spans = _spans(geometry, offsets, alpha, rows) if len(given) else jnp.ones(trend, bool)
+    spans = (
+        spanned_degrees(offsets, alpha, rows, curved)
+        if len(given) and not geometry.wraps
+        else jnp.ones(trend, bool)
+    )
     return Projection(alpha, scale, rows[1:], mixing / unit**degrees, spans)
 
 
-def _spans(geometry: Geometry, offsets: Array, alpha: Array, basis: Array) -> Array:
+def spanned_degrees(offsets: Array, alpha: Array, basis: Array, curved: bool) -> Array:
     """For each degree that so many templates could span, whether they do."""
-    if geometry.wraps:
-        return jnp.zeros(0, bool)
-    counts = [len(exponents_up_to(geometry, len(offsets), k)) for k in range(2, MAX_TREND + 1)]
+    counts = [len(exponents_up_to(len(offsets), k, curved)) for k in range(2, MAX_TREND + 1)]
     highest = 1 + sum(count < len(basis) for count in counts)
-    powers = [(0,) * len(offsets), *exponents_up_to(geometry, len(offsets), highest)]
+    powers = [(0,) * len(offsets), *exponents_up_to(len(offsets), highest, curved)]
     offsets, alpha, basis = lax.stop_gradient((offsets, alpha, basis))
     rows, _, norms = orthonormalise(polynomials(offsets, powers), alpha)
-    left = 1 - jnp.sum(matmul(rows * alpha, basis.T) ** 2, axis=1)
+    left = 1 - jnp.sum(matmul(rows * alpha, orthonormalise(basis, alpha).rows.T) ** 2, axis=1)
     of_degree = jnp.array([sum(each) for each in powers]) == jnp.arange(1, highest + 1)[:, None]
     spanned = matmul(of_degree, norms**2 * (left - SPANNED)) <= 0
     return jnp.cumsum(~spanned) == 0

@@ -1,16 +1,17 @@
 """What the rest of the library may ask of a geometry."""
 
 import abc
-import itertools
 import math
 from collections.abc import Callable
 from typing import Any, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxcorr._arrays import matmul
+from jaxcorr._arrays import is_traced, matmul, real_array
 from jaxcorr._compiling import lenient
+from jaxcorr._foreign import with_gaps
 from jaxcorr.geometry.bins import Bins
 from jaxcorr.geometry.fields import Method
 from jaxcorr.geometry.gram import gram
@@ -20,7 +21,7 @@ Reducer = Callable[[Pairs, Array], Array]
 
 
 class Geometry(abc.ABC):
-    """Sample positions with separation bins: the base of `Grid`, `Points` and `Sphere`.
+    """Sample positions with separation bins: the base of `Grid`, `Points`, `Sphere` and `Healpix`.
 
     Its attributes `shape`, `size`, `bins` and `extent` are public. The methods are for the
     library's own use: they take flat, finite arrays of `size` entries and do no checking. Sums
@@ -93,11 +94,6 @@ class Geometry(abc.ABC):
         """Every r_ij, of shape (size, size)."""
         return self.all_pairs().separation
 
-    def exponents(self, dimensions: int, degree: int) -> list[tuple[int, ...]]:
-        """The powers of `offsets` that make the polynomials of exactly this degree."""
-        every = itertools.product(range(degree, -1, -1), repeat=dimensions)
-        return [powers for powers in every if sum(powers) == degree]
-
     def pair_sums(self, a: Array, b: Array | None = None, kernel: Kernel | None = None) -> Array:
         """Σ_ij d_ij(p) a_i b_j, with b = a by default."""
         return self._reduce_pairs(self.bins.sums, a, b, kernel)
@@ -138,6 +134,10 @@ class Geometry(abc.ABC):
             "smooth the model instead."
         )
 
+    def stepped(self) -> tuple[Self, Any] | None:
+        """If kernels are taken in steps: the geometry with those as its bins, and the steps."""
+        return None
+
     def cached(self, dtype: Any) -> Self:
         """An equal geometry that keeps whatever speeds up repeated sums."""
         return self
@@ -151,6 +151,34 @@ def require_geometry(geometry: Any) -> None:
     """Raise TypeError unless `geometry` is one."""
     if not isinstance(geometry, Geometry):
         raise TypeError(
-            f"geometry must be a Grid, Points or Sphere, but got {type(geometry).__name__}; "
+            f"geometry must be a Grid, Points, Sphere or Healpix, but got "
+            f"{type(geometry).__name__}; "
             "build one first, as in Grid(values.shape, edges)."
         )
+
+
+def checked_footprint(footprint: Any, shape: tuple[int, ...]) -> Any:
+    """Flags for the observed pixels, or None."""
+    if footprint is None:
+        return None
+    footprint = with_gaps(footprint)
+    if isinstance(footprint, np.ma.MaskedArray):
+        footprint = footprint.filled(0)
+    footprint = real_array("footprint", footprint)
+    if footprint.shape != shape:
+        raise ValueError(
+            f"footprint has shape {footprint.shape}, but the geometry has shape {shape}; "
+            "pass one flag for each pixel."
+        )
+    if not is_traced(footprint):
+        if not np.isin(footprint, (0, 1)).all():
+            raise ValueError(
+                "footprint must be true or false at each pixel, but holds other values; "
+                "pass a comparison such as exposure > 0, and give fractions as weights."
+            )
+        if not footprint.any():
+            raise ValueError(
+                "footprint is false everywhere, so nothing is observed; it must be true where "
+                "there are data."
+            )
+    return footprint > 0

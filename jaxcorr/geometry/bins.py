@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcorr._arrays import ArrayLike, divide, is_traced, real_array
+from jaxcorr._arrays import ArrayLike, default_float, divide, is_traced, real_array
 from jaxcorr._pytree import pytree, static
 from jaxcorr.geometry.edges import checked_edges, edges_above, edges_below
 from jaxcorr.geometry.kernels import Pairs
@@ -109,17 +109,21 @@ class Bins:
             ** (2 * degree)
         ]
 
-    def tolerance(self) -> Array:
+    def tolerance(self) -> Any:
         """How close to each edge a separation counts as on it."""
-        edges = jnp.asarray(self.edges)
-        return lax.stop_gradient(self.slack + ULPS * jnp.finfo(edges.dtype).eps * edges)
+        traced = is_traced(self)
+        edges, slack = (
+            lax.stop_gradient((self.edges, self.slack)) if traced else (self.edges, self.slack)
+        )
+        return slack + ULPS * np.finfo(edges.dtype if traced else default_float()).eps * edges
 
-    def thresholds(self) -> Array:
+    def thresholds(self) -> Any:
         """The separation at which each interval after the first begins."""
         side = -np.ones(self.edges.shape[-1], np.int8)
         if self.basis == "tophat":
             side[self.below + self.shown] = 1  # The last bin asked for is closed above.
-        return lax.stop_gradient(self.edges + side * self.tolerance())[1:-1]
+        edges = lax.stop_gradient(self.edges) if is_traced(self) else self.edges
+        return (edges + side * self.tolerance())[1:-1]
 
     def zero_bin(self) -> Array:
         """The bin that holds distinct samples at the same position."""
@@ -139,7 +143,7 @@ class Bins:
         index = jnp.where(same, self.self_bin(), index).astype(jnp.int32)
         if self.basis == "tophat":
             return index, None
-        edges, tolerance = jnp.asarray(self.edges), self.tolerance()
+        edges, tolerance = jnp.asarray(self.edges), jnp.asarray(self.tolerance())
         start, end = edges[index], edges[index + 1]
         share = divide(separation - start, end - start, end > start)
         # Snap to the nodes, or round-off would populate a neighbour that holds no pair.

@@ -21,10 +21,10 @@ from jaxcorr._arrays import (
     whole_number,
 )
 from jaxcorr._compiling import lenient
-from jaxcorr._foreign import axes_of, lengths_in, split_edges, with_gaps
+from jaxcorr._foreign import axes_of, lengths_in, split_edges
 from jaxcorr._limits import require_memory
 from jaxcorr._pytree import pytree, replace, set_fields, static
-from jaxcorr.geometry.base import Geometry, Reducer
+from jaxcorr.geometry.base import Geometry, Reducer, checked_footprint
 from jaxcorr.geometry.bins import Bins, rounding_of
 from jaxcorr.geometry.fields import Method
 from jaxcorr.geometry.fourier import DirectedTorus, Torus, fast_length
@@ -88,7 +88,7 @@ class Grid(Geometry):
             default_float().itemsize * ((bins.count + 8) * self.size + 8 * self.torus.volume),
             "Rebin or crop the map, use fewer bins",
         )
-        set_fields(self, bins=bins, footprint=_checked_footprint(footprint, sizes))
+        set_fields(self, bins=bins, footprint=checked_footprint(footprint, sizes))
 
     def __repr__(self) -> str:
         return f"Grid(shape={self.shape}, bins={self.bins.shown}, basis={self.bins.basis!r})"
@@ -318,29 +318,3 @@ def _checked_spacing(spacing: Any) -> Any:
             "without its sign."
         )
     return spacing.astype(float)
-
-
-def _checked_footprint(footprint: Any, shape: tuple[int, ...]) -> Any:
-    if footprint is None:
-        return None
-    footprint = with_gaps(footprint)
-    if isinstance(footprint, np.ma.MaskedArray):
-        footprint = footprint.filled(0)
-    footprint = real_array("footprint", footprint)
-    if footprint.shape != shape:
-        raise ValueError(
-            f"footprint has shape {footprint.shape}, but the grid has shape {shape}; "
-            "pass one flag for each pixel."
-        )
-    if not is_traced(footprint):
-        if not np.isin(footprint, (0, 1)).all():
-            raise ValueError(
-                "footprint must be true or false at each pixel, but holds other values; "
-                "pass a comparison such as exposure > 0, and give fractions as weights."
-            )
-        if not footprint.any():
-            raise ValueError(
-                "footprint is false everywhere, so nothing is observed; it must be true where "
-                "there are data."
-            )
-    return footprint > 0

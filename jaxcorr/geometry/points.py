@@ -4,16 +4,16 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxcorr._arrays import ArrayLike, is_traced, magnitude, safe_sqrt
+from jaxcorr._arrays import ArrayLike, is_traced, magnitude, real_array, safe_sqrt
 from jaxcorr._compiling import lenient
 from jaxcorr._foreign import lengths_in, split_edges
 from jaxcorr._pytree import pytree, set_fields
 from jaxcorr.geometry.bins import Bins, rounding_of
+from jaxcorr.geometry.discs.binned import checked_slop
 from jaxcorr.geometry.scattered import Scattered, checked_positions
 from jaxcorr.geometry.tile_sums import differences
-from jaxcorr.geometry.tiles import Partition
 
 
 @pytree
@@ -27,56 +27,91 @@ class Points(Scattered):
         edges: Increasing bin edges in the units of `positions`, or the nodes of the linear basis.
         basis: "tophat" for ordinary bins, "linear" for a piecewise-linear function, which has
             derivatives in `positions` and `edges`.
+        slop: For very many points: the scale of the error in a separation, as a share of its
+            bin's width. Up to 0.3 is useful. M is exact for the slightly ragged bins.
+        periodic: The side of a periodic box: one length, or one for each axis with `inf` for an
+            open one.
     """
 
     unit: Any  # Coordinates are in this unit, so that their squares stay in float32's range.
+    periods: Any  # In that unit, or None.
 
     @lenient
-    def __init__(self, positions: ArrayLike, edges: ArrayLike, *, basis: str = "tophat") -> None:
+    def __init__(
+        self,
+        positions: ArrayLike,
+        edges: ArrayLike,
+        *,
+        basis: str = "tophat",
+        slop: float = 0.0,
+        periodic: ArrayLike | None = None,
+    ) -> None:
         edges, label = split_edges(edges)
         x = checked_positions("positions", lengths_in(label, "positions", positions))
-        rounding = rounding_of(x)
-        if is_traced(x):
+        rounding, slop = rounding_of(x), checked_slop(slop, basis, x, edges)
+        periods = _checked_periods(periodic, label, x.shape[1])
+        xp: Any = jnp if is_traced(x) else np
+        if xp is jnp:
             x = x * 1.0
             largest = magnitude(x)
-            # Powers of two scale exactly, and any shift would round.
-            unit = jnp.ldexp(jnp.ones((), x.dtype), jnp.frexp(largest)[1])
         else:
             # Whole numbers such as epochs in nanoseconds have more digits than a float.
-            x = (x - x.min(axis=0) if x.dtype.itemsize == 8 and x.dtype.kind in "iu" else x).astype(
-                float
-            )
+            x = x - x.min(axis=0) if x.dtype.itemsize == 8 and x.dtype.kind in "iu" else x
+            x = np.array(x.T, float, order="C").T  # Column by column, which NumPy reduces faster.
             largest = np.abs(x).max()
-            x = x - x.min(axis=0)
-            unit = np.ldexp(1.0, np.frexp(x.max())[1])
+            x -= x.min(axis=0)
+        if periods is not None:
+            x = xp.where(np.isfinite(periods), x % np.where(np.isfinite(periods), periods, 1), x)
+        # Powers of two scale exactly, and a shift of traced positions would round.
+        unit = xp.ldexp(xp.ones((), x.dtype), xp.frexp(largest if xp is jnp else x.max())[1])
 
-        def cover(partition: Partition | None) -> Bins:
-            extent = None if partition is None else float(unit) * partition.diameter()
+        def cover(distance: float | None) -> Bins:
+            extent = None if distance is None else float(unit) * distance
             return Bins.covering(edges, basis, extent, jitter=2 * rounding * largest, unit=label)
 
-        set_fields(self, unit=unit)
-        self._place(x / unit, cover)
+        set_fields(self, unit=unit, periods=None if periods is None else periods / unit)
+        self._place(x / unit, cover, unit, slop, self.periods)
 
     def __repr__(self) -> str:
         return f"Points(size={self.size}, bins={self.bins.shown}, basis={self.bins.basis!r})"
 
     @property
-    def extent(self) -> Any:
-        """The diagonal of the points' bounding box."""
-        x = self.coordinates[0]
-        x = lax.stop_gradient(x) if is_traced(x) else x
-        return self.unit * ((x.max(axis=-1) - x.min(axis=-1)) ** 2).sum() ** 0.5
+    def wraps(self) -> bool:
+        return self.periods is not None
 
     @property
     def has_directions(self) -> bool:
-        return self.coordinates.shape[1] == 2
+        return self.coordinates.shape[1] == 2 and self.steps is None
 
     def offsets(self, weights: Array) -> Array:
         return (self._centred(weights) * self.unit).astype(weights.dtype)
 
     def _apart(self, first: Array, second: Array) -> tuple[Array, tuple[Array, ...]]:
         lag = differences(first, second)
+        if self.periods is not None:
+            sides = jnp.where(jnp.isfinite(self.periods), self.periods, 8)  # Any lag is under 2.
+            lag = [x - side * jnp.round(x / side) for x, side in zip(lag, sides, strict=True)]
         return self.unit * safe_sqrt(sum(x**2 for x in lag)), tuple(self.unit * x for x in lag)
 
     def _chord(self, separation: Any) -> Any:
         return separation / self.unit
+
+    def _separation(self, chord: Any) -> Any:
+        return chord * self.unit
+
+
+def _checked_periods(periodic: Any, unit: str, ndim: int) -> np.ndarray | None:
+    if periodic is None or periodic is False:
+        return None
+    periods = real_array("periodic", lengths_in(unit, "periodic", periodic))
+    if (
+        is_traced(periods)
+        or periods.dtype == bool
+        or periods.shape not in ((), (ndim,))
+        or not (periods > 0).all()
+    ):
+        raise ValueError(
+            f"periodic must be the box's side, or one for each of {ndim} axes with inf for an "
+            f"open one, and cannot be traced; but got {periodic}."
+        )
+    return np.broadcast_to(periods, ndim).astype(float) if np.isfinite(periods).any() else None

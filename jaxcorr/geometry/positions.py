@@ -17,7 +17,8 @@ def host_positions(catalogues: dict[str, Any], unit: str, sky: bool) -> list[np.
     for name, x in catalogues.items():
         if is_traced(x):
             raise TypeError(
-                f"{name} is traced, but catalogues are sorted on the host; pass it from outside jit."
+                f"{name} is traced, but catalogues are sorted on the host; pass it from outside "
+                f"jit."
             )
         if getattr(getattr(x, "dtype", None), "kind", "") == "M":
             raise TypeError(f"{name} holds dates; subtract one date from every catalogue first.")

@@ -1,20 +1,25 @@
 """Samples at arbitrary positions: what `Points` and `Sphere` share."""
 
 import abc
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcorr._arrays import default_float, is_traced, matmul, real_array
+from jaxcorr._arrays import default_float, is_traced, matmul, real_array, safe_sqrt
 from jaxcorr._limits import require_memory
-from jaxcorr._pytree import pytree, set_fields, static
+from jaxcorr._pytree import pytree, replace, set_fields, static
 from jaxcorr.geometry import tile_sums
 from jaxcorr.geometry.base import Geometry, Reducer
 from jaxcorr.geometry.bins import Bins
+from jaxcorr.geometry.discs import binned
+from jaxcorr.geometry.discs.binned import Steps
+from jaxcorr.geometry.discs.layout import Sorted
+from jaxcorr.geometry.discs.sums import Discs
 from jaxcorr.geometry.fields import DENSE, Method
 from jaxcorr.geometry.kernels import Kernel, Pairs, evaluate
 from jaxcorr.geometry.tiles import Partition, Tiles
@@ -26,20 +31,22 @@ BLOCK_PAIRS = 2**18
 ROUND_OFF_MARGIN = 16
 
 
-def split(x: Any) -> Any:
+def split(x: Any, dtype: Any) -> Any:
     """Stack a float32 number and its remainder, whose differences stay accurate in float32."""
     if is_traced(x):
         return jnp.stack([x, jnp.zeros_like(x)])
-    leading = x.astype(np.float32).astype(float)
-    return np.stack([leading, x - leading])
+    parts = np.empty((2, *x.shape), dtype)
+    parts[0] = x.astype(np.float32)
+    np.subtract(x, parts[0], out=parts[1], casting="same_kind")
+    return parts
 
 
-def require_count(size: int) -> None:
+def require_count(size: int, slop: float = 0.0, what: str = "scattered samples") -> None:
     """Raise ValueError unless a geometry can take this many scattered samples."""
-    if not 0 < size <= MAX_POINTS:
+    if not 0 < size <= (2**31 - 2**16 if slop else MAX_POINTS):
         raise ValueError(
-            f"A geometry takes 1 to {MAX_POINTS:,} scattered samples, but got {size:,}. The cost "
-            "grows as the square of their number; rebin a map, or count a catalogue in cells."
+            f"Exact sums take 1 to {MAX_POINTS:,} {what}, but got {size:,}. Their cost grows as "
+            "the square of the number; pass a slop, such as slop=0.3."
         )
 
 
@@ -73,14 +80,19 @@ def checked_positions(name: str, positions: Any) -> Any:
 class Scattered(Geometry):
     """Samples embedded in Euclidean space, with separation a rising function of the chord.
 
-    Top-hat sums over concrete positions and edges use `tiles`. Everything else takes the general
-    path, which visits every pair, a block of rows at a time, and is differentiable in positions.
+    Top-hat sums over concrete positions and edges use `tiles` or, with a slop or in a periodic box,
+    `discs`. Everything else takes the general path, which visits every pair, a block of rows at a
+    time, and is differentiable in positions.
     """
 
     shape: tuple[int, ...] = static()
     coordinates: Any  # (2, dimensions, size): see `split`.
+    span: Any  # An upper bound on the distances between the coordinates.
     bins: Bins
     tiles: Tiles | None
+    discs: Discs | None
+    steps: Steps | None  # For kernels, if there is a slop.
+    is_stepped: bool = static()  # Whether the bins are those steps.
 
     footprint = None
 
@@ -92,32 +104,90 @@ class Scattered(Geometry):
     def _chord(self, separation: Any) -> Any:
         """The distance between embedded coordinates at a given separation."""
 
-    def _place(self, embedded: Any, cover: Callable[[Partition | None], Bins]) -> None:
-        """Finish construction from (size, dimensions) coordinates and a maker of bins."""
-        size = len(embedded)
-        require_count(size)
-        partition = None if is_traced(embedded) else Partition(embedded)
-        bins = cover(partition)
+    @abc.abstractmethod
+    def _separation(self, chord: Any) -> Any:
+        """The inverse of `_chord`."""
+
+    @property
+    def extent(self) -> Any:
+        """An upper bound on the separations."""
+        return self._separation(self.span)
+
+    def _place(
+        self,
+        embedded: Any,
+        cover: Callable[[float | None], Bins],
+        unit: Any,
+        slop: float,
+        periods: Any = None,
+    ) -> None:
+        """Finish construction from (size, dimensions) coordinates in `unit`s of separation.
+
+        `cover` makes the bins for a largest distance between the coordinates.
+        """
+        size, traced = len(embedded), is_traced(embedded, periods)
+        require_count(size, slop)
+        require_memory(f"A set of {size:,} samples", 250 * size, "Use fewer")
+        closed = np.full(embedded.shape[1], np.inf) if periods is None else periods
+        xp: Any = jnp if traced else np
+        span = xp.linalg.norm(
+            xp.minimum(
+                xp.ptp(lax.stop_gradient(embedded) if traced else embedded, axis=0), closed / 2
+            )
+        )
+        set_fields(
+            self, shape=(size,), span=span, tiles=None, discs=None, steps=None, is_stepped=False
+        )
+        set_fields(self, coordinates=split(embedded.T, np.float32 if slop else float))
+        if traced:
+            set_fields(self, bins=cover(None))
+        elif slop or periods is not None:
+            self._place_discs(Sorted.of(embedded), cover, unit, slop, closed)
+        else:
+            self._place_tiles(Partition(embedded), cover)
+
+    def _place_tiles(self, partition: Partition, cover: Callable[[float | None], Bins]) -> None:
+        bins = cover(partition.diameter())
         require_memory(
-            f"A set of {size:,} samples with {bins.count} bins",
-            size * (6 * default_float().itemsize * bins.count + 3000),
+            f"A set of {self.size:,} samples with {bins.count} bins",
+            self.size * (6 * default_float().itemsize * bins.count + 3000),
             "Use fewer samples or bins",
         )
-        set_fields(self, shape=(size,), coordinates=split(embedded.T), bins=bins, tiles=None)
-        if partition is not None and bins.basis == "tophat" and not is_traced(bins):
+        set_fields(self, bins=bins)
+        if bins.basis == "tophat" and not is_traced(bins):
             # The margin covers the thresholds' tolerance in either precision.
             margin = (bins.slack + 4e-6 * bins.edges)[1:-1]
             inner = bins.edges[1:-1]
             tiles = partition.tiles(self._chord(inner - margin), self._chord(inner + margin))
             set_fields(self, tiles=tiles)
 
+    def _place_discs(
+        self, points: Sorted, cover: Any, unit: Any, slop: float, periods: np.ndarray
+    ) -> None:
+        bins = cover(binned.widest(points, periods))
+        set_fields(self, bins=bins)
+        if bins.basis == "tophat" and not is_traced(bins):
+            layout, steps = binned.layout_for(points, bins, float(unit), slop, periods)
+            cloud = layout.cloud(points)
+            assert cloud is not None
+            set_fields(self, discs=layout.discs(cloud, None, layout.links(points, points)))
+            set_fields(self, steps=steps if slop else None)
+
     @property
     def maps_at_once(self) -> int:
-        """Many, as maps share the cost of the separations."""
-        return 128
+        """Many, as maps share the cost of the separations; but each needs its own meshes."""
+        return 128 if self.discs is None else min(128, max(1, 2**18 // self.size))
+
+    def stepped(self) -> tuple[Self, Steps] | None:
+        if self.steps is None or self.discs is None:
+            return None
+        fine = replace(
+            self, bins=self.steps.bins, discs=self.discs.refined(), steps=None, is_stepped=True
+        )
+        return fine, self.steps
 
     def _pairs_of(self, rows: Array) -> Pairs:
-        x = jnp.asarray(self.coordinates)
+        x = jnp.asarray(self.coordinates, float)
         separation, lag = self._apart(x[..., rows, None], x[..., None, :])
         return Pairs(separation, rows[:, None] == jnp.arange(self.size), lag)
 
@@ -153,7 +223,23 @@ class Scattered(Geometry):
         return matmul(jnp.moveaxis(rows, 0, -1), a)
 
     def convolve(self, a: Array, kernel: Kernel) -> Array:
-        return self._map_rows(lambda pairs: matmul(evaluate(kernel, pairs).astype(a.dtype), a.T)).T
+        if self.steps is None or self.discs is None:
+            return self._map_rows(
+                lambda pairs: matmul(evaluate(kernel, pairs).astype(a.dtype), a.T)
+            ).T
+
+        def of_squares(squares: Array) -> Array:
+            return kernel(self._separation(safe_sqrt(squares))).astype(a.dtype)
+
+        return self.discs.convolve(
+            a, of_squares, kernel(self.steps.separations[1:]).astype(a.dtype)
+        )
+
+    def _in_steps(self, sums: Callable[[Self], Array], kernel: Kernel) -> Array:
+        """`sums` over the steps, each times the kernel, added into the bins."""
+        fine, steps = self.stepped()  # type: ignore[misc]
+        each = sums(fine)
+        return matmul((steps.fold * kernel(steps.separations)).astype(each.dtype), each)
 
     def _layout(self) -> tile_sums.Layout:
         assert self.tiles is not None
@@ -167,12 +253,23 @@ class Scattered(Geometry):
         return sums.at[self.bins.zero_bin()].add(-own).at[0].add(own)
 
     def neighbour_sums(self, a: Array, kernel: Kernel | None = None) -> Array:
+        if kernel is not None and self.steps is not None:
+            return self._in_steps(lambda fine: fine.neighbour_sums(a), kernel)
+        if kernel is None and self.discs is not None:
+            return binned.with_self_bin(self.bins, self.discs.rings(a), a)
         if self.tiles is None or kernel is not None:
             return self._reduce_rows(self.bins.sums, a, kernel).T
         return self._move_self_pairs(tile_sums.neighbour_sums(self._layout(), a), a)
 
+    def neighbour_moments(self, a: Array, weights: Array, rows: Array) -> tuple[Array, Array]:
+        if self.discs is None:
+            return super().neighbour_moments(a, weights, rows)
+        return self.discs.moments(
+            a, weights, rows, functools.partial(binned.with_self_bin, self.bins)
+        )
+
     def neighbour_sums_of_rows(self, a: Array) -> Array:
-        if self.tiles is not None:
+        if self.tiles is not None or self.discs is not None:
             return super().neighbour_sums_of_rows(a)
 
         def block(pairs: Pairs) -> Array:
@@ -183,12 +280,26 @@ class Scattered(Geometry):
         return self._map_rows(block).T
 
     def pair_sums(self, a: Array, b: Array | None = None, kernel: Kernel | None = None) -> Array:
+        other = a if b is None else b
+        own = jnp.sum(a * other)
+        if kernel is not None and self.steps is not None:
+            return self._in_steps(lambda fine: fine.pair_sums(a, b), kernel)
+        if kernel is None and self.discs is not None:
+            return binned.with_self_bin(
+                self.bins, self.discs.moments(a, None, other[None])[1][0], own
+            )
         if self.tiles is None or kernel is not None:
             return super().pair_sums(a, b, kernel)
-        own = jnp.sum(a * (a if b is None else b))
         return self._move_self_pairs(tile_sums.pair_sums(self._layout(), a, b), own)
 
     def round_off(self, a: Array, b: Array, pair_weight: Array) -> Array:
+        if self.discs is not None:
+            # Steps are added into bins afterwards, so none may be dropped.
+            return (
+                jnp.full_like(pair_weight, -jnp.inf)
+                if self.is_stepped
+                else binned.round_off(pair_weight)
+            )
         if self.tiles is None:
             return jnp.zeros_like(pair_weight)
         # A bin is a difference of sums over pairs that are no wider than its upper edge.
@@ -201,6 +312,3 @@ class Scattered(Geometry):
                 f"geometry has {self.size:,}; simulate on a Grid and read it at the points."
             )
         return [DENSE]
-
-    def is_sound(self) -> Array:
-        return super().is_sound() & jnp.all(jnp.isfinite(self.coordinates))

@@ -12,9 +12,9 @@ from jaxcorr._compiling import lenient
 from jaxcorr._foreign import conversion, is_sky, split_edges, unit_of, without_unit
 from jaxcorr._pytree import pytree, set_fields
 from jaxcorr.geometry.bins import Bins, rounding_of
+from jaxcorr.geometry.discs.binned import checked_slop
 from jaxcorr.geometry.scattered import Scattered, require_finite
 from jaxcorr.geometry.tile_sums import squared_distance
-from jaxcorr.geometry.tiles import Partition
 
 # Beyond this many degrees from its centre a field is too wide to treat as flat.
 FLAT_RADIUS = 5.0
@@ -53,7 +53,8 @@ def unit_vectors(lon: ArrayLike, lat: ArrayLike) -> Any:
     xp: Any = jnp if is_traced(lon, lat) else np
     lon, lat = xp.asarray(lon, dtype=float), xp.asarray(lat, dtype=float)
     phi, theta = xp.radians(lon), xp.radians(xp.where(xp.abs(lat) <= 90, lat, xp.nan))
-    return xp.stack([xp.cos(theta) * xp.cos(phi), xp.cos(theta) * xp.sin(phi), xp.sin(theta)], 1)
+    ring = xp.cos(theta)
+    return xp.stack([ring * xp.cos(phi), ring * xp.sin(phi), xp.sin(theta)]).T
 
 
 def warn_if_curved(radius: float) -> None:
@@ -93,6 +94,7 @@ class Sphere(Scattered):
         basis: "tophat" for ordinary bins, "linear" for a piecewise-linear function, which has
             derivatives in `lon`, `lat` and `edges`.
         units_per_degree: 60 to have edges, separations and models in arcminutes, say.
+        slop: As for `Points`.
     """
 
     units_per_degree: Any
@@ -106,6 +108,7 @@ class Sphere(Scattered):
         *,
         basis: str = "tophat",
         units_per_degree: float = 1.0,
+        slop: float = 0.0,
     ) -> None:
         if not 0 < units_per_degree < np.inf:
             raise ValueError(f"units_per_degree must be positive, but got {units_per_degree}.")
@@ -119,24 +122,19 @@ class Sphere(Scattered):
         vectors = unit_vectors(lon, lat)
         rounding = max(rounding_of(real_array("lon", lon)), rounding_of(real_array("lat", lat)))
 
-        def cover(partition: Partition | None) -> Bins:
-            chord = 2.0 if partition is None else min(2.0, partition.diameter())
-            extent = scale * float(np.degrees(2 * np.arcsin(chord / 2)))
+        def cover(chord: float | None) -> Bins:
+            extent = float(self._separation(2.0 if chord is None else chord))
             jitter, radius = 720 * rounding * scale, float(np.degrees(scale))
             return Bins.covering(edges, basis, extent, jitter=jitter, radius=radius, unit=unit)
 
         set_fields(self, units_per_degree=scale)
-        self._place(vectors, cover)
+        self._place(vectors, cover, np.degrees(scale), checked_slop(slop, basis, vectors, edges))
 
     def __repr__(self) -> str:
         return f"Sphere(size={self.size}, bins={self.bins.shown}, basis={self.bins.basis!r})"
 
-    @property
-    def extent(self) -> Any:
-        """An upper bound on the separations."""
-        x = self.coordinates[0]
-        xp: Any = jnp if is_traced(x) else np
-        chord = xp.linalg.norm(x.max(axis=-1) - x.min(axis=-1))
+    def _separation(self, chord: Any) -> Any:
+        xp: Any = jnp if is_traced(chord, self.units_per_degree) else np
         return self.units_per_degree * xp.degrees(2 * xp.arcsin(xp.minimum(chord / 2, 1)))
 
     def offsets(self, weights: Array) -> Array:
@@ -153,10 +151,6 @@ class Sphere(Scattered):
         offsets = jnp.concatenate([tangent, (height - matmul(height, weights))[None]])
         return (offsets * self.bins.radius).astype(weights.dtype)
 
-    def exponents(self, dimensions: int, degree: int) -> list[tuple[int, ...]]:
-        # On the sphere north² follows from the others, which leaves the 2ℓ + 1 harmonics.
-        return [powers for powers in super().exponents(dimensions, degree) if powers[1] < 2]
-
     def _apart(self, first: Array, second: Array) -> tuple[Array, tuple[Array, ...]]:
         # Unlike arccos or arcsin, this is accurate both near 0 and near 180 degrees.
         apart = safe_sqrt(squared_distance(first, second))
@@ -164,7 +158,7 @@ class Sphere(Scattered):
         return self.units_per_degree * jnp.degrees(angle), ()
 
     def _chord(self, separation: Any) -> Any:
-        xp: Any = np if isinstance(separation, np.ndarray) else jnp
+        xp: Any = jnp if is_traced(separation, self.units_per_degree) else np
         separation = separation / self.units_per_degree
         chord = 2 * xp.sin(xp.radians(separation) / 2)
         # The chord stalls at 180 degrees: keep antipodes, round-off and all, on their own side.

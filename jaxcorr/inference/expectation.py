@@ -1,48 +1,102 @@
 """The estimator's exact ensemble mean."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcorr._arrays import matmul
+from jaxcorr._pytree import pytree, static
 from jaxcorr.estimator.measurement import Detector, Prepared, Setup
 from jaxcorr.estimator.result import Estimate, assemble, make_sums
-from jaxcorr.estimator.terms import Coupling, each_column
+from jaxcorr.estimator.solve import Solver
+from jaxcorr.estimator.terms import Coupling, Response, couple, each_column
+from jaxcorr.geometry.bins import Bins
 from jaxcorr.geometry.kernels import Kernel
 
 
-def signal_sums(coupling: Coupling, kernel: Kernel) -> tuple[Array, Array]:
-    """tr(d_p W C W), and the average of C over all pairs.
+@pytree
+class Direct:
+    """A model's pair sums tr(d_p W C W), and its average over all pairs, by convolution.
 
     For the mean alone this is Σ_ij d_ij(p) α_i α_j (C_ij − 2 B¹_i + B²), in the paper's symbols.
     """
-    geometry, sides = coupling.geometry, coupling.sides
-    spread = [geometry.convolve(side.weighted, kernel) for side in sides]
 
-    def mixed(k: int) -> Array:
-        pairs = (sides[-1 - k].weights * spread[k], sides[k].weighted)
-        return each_column(lambda x: geometry.pair_sums(*x), pairs).sum(axis=0)
+    coupling: Coupling
+    psf: Any
 
-    inner = matmul(spread[0], sides[-1].weighted.T)
-    direct = geometry.pair_sums(sides[0].weights, sides[1].weights if sides[1:] else None, kernel)
-    both = 2 * mixed(0) if len(sides) == 1 else mixed(0) + mixed(1)
-    return direct - both + coupling.contracted(inner), inner[0, 0]
+    def __call__(self, model: Kernel) -> tuple[Array, Array]:
+        geometry, sides = self.coupling.geometry, self.coupling.sides
+        kernel = model if self.psf is None else self.psf.blur_kernel(geometry, model)
+        spread = [geometry.convolve(side.weighted, kernel) for side in sides]
+
+        def mixed(k: int) -> Array:
+            pairs = (sides[-1 - k].weights * spread[k], sides[k].weighted)
+            return each_column(lambda x: geometry.pair_sums(*x), pairs).sum(axis=0)
+
+        inner = matmul(spread[0], sides[-1].weighted.T)
+        direct = geometry.pair_sums(
+            sides[0].weights, sides[1].weights if sides[1:] else None, kernel
+        )
+        both = 2 * mixed(0) if len(sides) == 1 else mixed(0) + mixed(1)
+        return direct - both + self.coupling.contracted(inner), inner[0, 0]
 
 
-def expectation(
-    setup: Setup, prepared: Prepared, model: Kernel, mean: Array | float = 0.0
-) -> Estimate:
-    """The mean estimate for a field with this C and this mean, or these two means."""
-    coupling, means = prepared.coupling, jnp.broadcast_to(jnp.asarray(mean, setup.dtype), 2)
-    signal, level = signal_sums(coupling, setup.blurred(model))
-    noise = prepared.noise.sum(axis=0)
+@pytree
+class Stepped:
+    """The same from the response to C in steps much finer than the bins."""
+
+    matrix: Array
+    separations: Array
+    pair_weight: Array
+
+    def __call__(self, model: Kernel) -> tuple[Array, Array]:
+        values = model(self.separations).astype(self.matrix.dtype)
+        return matmul(self.matrix, values), matmul(self.pair_weight, values)
+
+
+@pytree
+class Forward:
+    """A measurement as a function from a model to its mean estimate, without noise."""
+
+    bins: Bins
+    response: Response
+    solver: Solver
+    scale: Array
+    signal: Direct | Stepped
+    relative: bool = static(default=False)  # Whether models are in units of the squared mean.
+
+    def __call__(self, model: Kernel, mean: Array, noise: Array | float = 0.0) -> Estimate:
+        means, (signal, level) = jnp.broadcast_to(mean, 2), self.signal(model)
+        if self.relative:
+            signal, level = (x * means[0] * means[1] for x in (signal, level))
+        sums = make_sums(self.response, signal, 0.0, *means)
+        sums = sums._replace(
+            naive=sums.naive + jnp.where(self.response.populated, noise, 0), level=level
+        )
+        return assemble(self.bins, sums, self.scale, self.solver)
+
+
+def forward(setup: Setup, prepared: Prepared) -> Forward:
+    """The forward model of a measurement of maps."""
+    coupling = prepared.coupling
+    signal: Direct | Stepped = Direct(coupling, setup.psf)
+    if stepped := coupling.geometry.stepped():
+        geometry, steps = stepped
+        fine = couple(geometry, coupling.sides)[0].response
+        signal = Stepped(
+            matmul(steps.fold.astype(setup.dtype), fine.normal), steps.separations, fine.pair_weight
+        )
+    return Forward(setup.geometry.bins, coupling.response, prepared.solver, coupling.scale, signal)
+
+
+def expectation(setup: Setup, prepared: Prepared, model: Kernel, mean: Array) -> Estimate:
+    """The mean estimate, noise included, for a field with this C and this mean or these two."""
+    coupling, noise = prepared.coupling, prepared.noise.sum(axis=0)
     if setup.counted and not setup.crossed:
         detector, rows = Detector.of(setup.fields[0]), prepared.noise
         if setup.projects:
             rows = jax.vmap(coupling.white_noise)(detector.excesses(coupling.weights))
-        noise = (means[0] * rows[0] + rows[1] / detector.unit) / detector.unit
-    sums = make_sums(coupling.response, signal + noise, noise, *means)
-    # Not (signal + noise) − noise, which loses a faint signal.
-    corrected = jnp.where(coupling.response.populated, signal, 0) + 0 * sums.corrected
-    sums = sums._replace(corrected=corrected, level=level)
-    return assemble(setup.geometry.bins, sums, coupling.scale, prepared.solver)
+        noise = (mean.ravel()[0] * rows[0] + rows[1] / detector.unit) / detector.unit
+    return forward(setup, prepared)(model, mean, noise)

@@ -3,7 +3,7 @@
 import functools
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -14,14 +14,13 @@ from jax.flatten_util import ravel_pytree
 from jaxcorr._arrays import ArrayLike, divide, is_traced, matmul, nan_unless, safe_sqrt
 from jaxcorr._compiling import lenient
 from jaxcorr._pytree import replace
-from jaxcorr.estimator.measurement import Prepared, Setup
 from jaxcorr.estimator.result import Estimate, about, implied_offset, shown_modes
 from jaxcorr.estimator.stacking import stack
 from jaxcorr.estimator.templates import orthonormalise
-from jaxcorr.geometry.base import Geometry
-from jaxcorr.inference.expectation import expectation
+from jaxcorr.geometry.bins import Bins
+from jaxcorr.inference.expectation import Forward
 from jaxcorr.inference.likelihood import Whitener, whitener_for
-from jaxcorr.simulate.functions import traceable
+from jaxcorr.simulate.functions import Apart, Domain, traceable
 
 MAX_STEPS = 200
 # A covariance that depends on the model is brought up to date this many times.
@@ -53,6 +52,15 @@ class Fit(NamedTuple):
     converged: Array
 
 
+class Measured(Protocol):
+    """A plan of either kind."""
+
+    @property
+    def _domain(self) -> Domain: ...
+
+    def _forward(self) -> Forward: ...
+
+
 def select_parameters(model: Any, names: str | Sequence[str]) -> np.ndarray:
     """Flags for the entries of the flattened model that belong to the named parameters."""
     names = [names] if isinstance(names, str) else list(names)
@@ -79,7 +87,7 @@ def relative_parameters(model: Any) -> tuple[Array, Callable[[Array], Any]]:
 def fit_fields(
     estimate: Estimate,
     model: Any,
-    fields: Sequence[tuple[Setup, Prepared]],
+    plans: Sequence[Measured],
     *,
     covariance: ArrayLike | Callable[[Any], ArrayLike] | None = None,
     fixed: str | Sequence[str] = (),
@@ -92,11 +100,13 @@ def fit_fields(
     """
     if not isinstance(estimate, Estimate) or estimate.valid.ndim != 1:
         raise TypeError("estimate must be one Estimate; stack a batch, or use jax.vmap.")
-    model = traceable(fields[0][0].geometry, model)
+    model, fields = traceable(plans[0]._domain, model), [plan._forward() for plan in plans]
+    singular = isinstance(model, Apart)
+    model = model.model if isinstance(model, Apart) else model
     free = ~select_parameters(model, fixed)
-    for setup, _ in fields:
-        _require_same_bins(estimate, setup.geometry)
-    matches = _matches(estimate, [prepared for _, prepared in fields], field_weights)
+    for field in fields:
+        _require_same_bins(estimate, field.bins)
+    matches = _matches(estimate, [(each.response, each.scale) for each in fields], field_weights)
     if not is_traced(matches) and not np.asarray(matches):
         problem = (
             "The estimate was made with another geometry, or other weights or templates, so the "
@@ -110,7 +120,7 @@ def fit_fields(
 
     for _ in range(ROUNDS if callable(covariance) else 1):
         whiten = whitener_for(estimate, covariance(model) if callable(covariance) else covariance)
-        result = _fit(estimate, whiten, model, free, list(fields), field_weights)
+        result = _fit(estimate, whiten, model, free, fields, field_weights, singular)
         model = result.model
     if not is_traced(result.converged) and not np.asarray(result.converged):
         warnings.warn(
@@ -124,13 +134,13 @@ def fit_fields(
 
 
 @jax.jit
-def _matches(estimate: Estimate, fields: list[Prepared], field_weights: Any) -> Array:
+def _matches(estimate: Estimate, fields: list[Any], field_weights: Any) -> Array:
     """Whether these measurements, stacked, have the estimate's M and pair weights."""
-    scales = jnp.stack([each.coupling.scale for each in fields])
+    scales = jnp.stack([scale for _, scale in fields])
     shares = (scales / scales.max()) ** 2 * (
         1 if field_weights is None else jnp.ravel(jnp.asarray(field_weights))
     )
-    responses = [estimate._sums.response, *(each.coupling.response for each in fields)]
+    responses = [estimate._sums.response, *(response for response, _ in fields)]
     count = max(len(each.normal) for each in responses)
     theirs, *ours = (
         jnp.pad(
@@ -145,8 +155,8 @@ def _matches(estimate: Estimate, fields: list[Prepared], field_weights: Any) -> 
     return jnp.abs(difference).max() <= (2e-4 if coarse else 1e-6) * theirs[0].max()
 
 
-def _require_same_bins(estimate: Estimate, geometry: Geometry) -> None:
-    ours, theirs = geometry.bins, estimate._bins
+def _require_same_bins(estimate: Estimate, ours: Bins) -> None:
+    theirs = estimate._bins
     same = (ours.basis, ours.shown) == (theirs.basis, theirs.shown)
     if same and not is_traced(ours, theirs):
         first, second = (np.asarray(b.edges)[b.visible] for b in (ours, theirs))
@@ -155,15 +165,22 @@ def _require_same_bins(estimate: Estimate, geometry: Geometry) -> None:
         raise ValueError("geometry and estimate have different bins; pass the estimate's geometry.")
 
 
-@jax.jit
+@jax.jit(static_argnames="singular")
 def _fit(
-    estimate: Estimate, whiten: Whitener, model: Any, free: Array, fields: Any, field_weights: Any
+    estimate: Estimate,
+    whiten: Whitener,
+    model: Any,
+    free: Array,
+    fields: Any,
+    field_weights: Any,
+    singular: bool,
 ) -> Fit:
     data = estimate.correlation
     sizes, moved = relative_parameters(model)
 
     def predict(step: Array) -> Estimate:
-        each = [expectation(*field, moved(step * free)) for field in fields]
+        trial = Apart(moved(step * free)) if singular else moved(step * free)
+        each = [field(trial, estimate.means) for field in fields]
         return each[0] if len(each) == 1 else stack(each, field_weights)
 
     def residuals(step: Array) -> Array:
@@ -179,7 +196,7 @@ def _fit(
         model=moved(step * free),
         errors=ravel_pytree(model)[1](errors.astype(sizes.dtype)),
         covariance=sizes[:, None] * relative * sizes,
-        offset=_offset(predicted, moved(step * free)),
+        offset=_offset(predicted, moved(step * free), fields[0].relative),
         predicted=predicted,
         chi2=chi2,
         dof=whiten.freedom - free.sum(),
@@ -187,14 +204,17 @@ def _fit(
     )
 
 
-def _offset(predicted: Estimate, model: Any) -> Array:
+def _offset(predicted: Estimate, model: Any, relative: bool) -> Array:
     """What the shape lacks of C: a number or, if modes may be hidden, one for each bin."""
     constant, modes = implied_offset(predicted), shown_modes(predicted)
     if not len(modes):
         return constant
     pairs = predicted._sums.response.pair_weight[predicted._bins.visible] * predicted.valid
     rows = orthonormalise(jnp.concatenate([jnp.ones_like(modes[:1]), modes]), pairs).rows
-    lacking = model(predicted.separation) - predicted.correlation
+    lacking = (
+        model(predicted.separation) * (predicted.means.prod() if relative else 1)
+        - predicted.correlation
+    )
     return jnp.where(jnp.any(modes != 0), matmul(matmul(rows, pairs * lacking), rows), constant)
 
 

@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -11,7 +10,7 @@ from jaxcorr._arrays import ArrayLike, is_traced, magnitude, nan_unless, real_ar
 from jaxcorr.estimator.inputs import Field, check_map
 from jaxcorr.estimator.measurement import Detector, Setup
 from jaxcorr.geometry.kernels import Kernel, Mapped
-from jaxcorr.simulate.functions import traceable
+from jaxcorr.simulate.functions import Domain, check_model, traceable
 
 
 class Assumptions(NamedTuple):
@@ -43,7 +42,7 @@ def assume(
     if not setup.crossed:
         return Assumptions(_with_variance(setup, model, "model"), (), means)
     own = _with_variance(setup, own[0], "model_a"), _with_variance(setup, own[1], "model_b")
-    return Assumptions(traceable(setup.geometry, model), own, means)
+    return Assumptions(traceable(Domain.of(setup.geometry), model), own, means)
 
 
 def _rate(setup: Setup, field: Field, mean: ArrayLike) -> Any:
@@ -57,11 +56,9 @@ def _rate(setup: Setup, field: Field, mean: ArrayLike) -> Any:
 
 
 def _with_variance(setup: Setup, model: Kernel, name: str) -> Kernel:
-    model = traceable(setup.geometry, model, name)
-    with jax.ensure_compile_time_eval():
-        variance = model(jnp.zeros(()))
-    if not is_traced(variance) and np.asarray(variance) < 0:
-        raise ValueError(f"{name}(0) is the field's variance, but is {variance}; it must be >= 0.")
+    model, values = check_model(Domain.of(setup.geometry), model, name)
+    if values is not None and values[0] < 0:
+        raise ValueError(f"{name}(0) is the field's variance, but is {values[0]}; it must be >= 0.")
     return model
 
 

@@ -19,7 +19,7 @@ from jaxcorr.geometry.base import Geometry
 from jaxcorr.geometry.kernels import Kernel, evaluate
 from jaxcorr.inference.moments import assume
 from jaxcorr.inference.traces import pair_traces, require_dense
-from jaxcorr.simulate.functions import traceable
+from jaxcorr.simulate.functions import Domain, traceable
 
 # A squared bias over this fraction of the squared signal is a collapse.
 COLLAPSE = 0.05
@@ -92,7 +92,7 @@ def pair_weights(
     noise, observed = setup.fields[0].noise_variance, setup.fields[0].weights
     if noise is None or not is_traced(noise) and ((noise == 0) & (observed > 0)).any():
         raise ValueError("noise_variance must be positive wherever observed, to invert Σ.")
-    truth = None if truth is None else traceable(geometry, truth, "truth")
+    truth = None if truth is None else traceable(Domain.of(geometry), truth, "truth")
     result = _pair_weights(setup, model, truth)
     if not is_traced(result) and not np.isfinite(result.covariance).all():
         raise ValueError("model plus noise is not positive definite; check it, or use float64.")

@@ -10,7 +10,7 @@ from jax import Array
 from jaxcorr._pytree import pytree, replace
 from jaxcorr.estimator.measurement import Prepared, Setup
 from jaxcorr.estimator.result import Estimate
-from jaxcorr.inference.expectation import signal_sums
+from jaxcorr.inference.expectation import forward
 
 # The mixture's lengths, as fractions of the field's extent.
 LENGTHS = 0.4 / 2.0 ** np.arange(8)
@@ -42,11 +42,11 @@ class PlugIn(NamedTuple):
 @jax.jit
 def _templates(setup: Setup, prepared: Prepared, mixture: Mixture, noise: Array) -> Array:
     """The pair sums for each Gaussian, and for white noise of this pattern."""
-    coupling = prepared.coupling
+    coupling, signal = prepared.coupling, forward(setup, prepared).signal
 
     def one(length: Array) -> Array:
         single = replace(mixture, amplitudes=jnp.ones(1, setup.dtype), lengths=length[None])
-        return signal_sums(coupling, setup.blurred(single))[0]
+        return signal(single)[0]
 
     white = coupling.white_noise(coupling.weights**2 * noise)
     return jnp.concatenate([jax.lax.map(one, mixture.lengths), white[None]])

@@ -22,7 +22,7 @@ from jaxcorr.estimator.result import split_covariance
 from jaxcorr.estimator.solve import hidden_modes
 from jaxcorr.geometry.base import Geometry
 from jaxcorr.inference.covariances import Scaled, require_probed, scaled_covariance
-from jaxcorr.inference.expectation import expectation
+from jaxcorr.inference.expectation import forward
 from jaxcorr.inference.fitting import parameter_covariance, relative_parameters, select_parameters
 from jaxcorr.inference.likelihood import whitener
 from jaxcorr.inference.moments import Assumptions, moments
@@ -119,7 +119,8 @@ def _goal(
 def _parameter_variance(model: Any, chosen: np.ndarray) -> Objective:
     def variance(setup: Setup, prepared: Prepared, scaled: Scaled) -> Array:
         sizes, moved = relative_parameters(model)
-        slopes = jax.jacfwd(lambda x: expectation(setup, prepared, moved(x)).correlation)(0 * sizes)
+        predict, mean = forward(setup, prepared), jnp.zeros((), setup.dtype)
+        slopes = jax.jacfwd(lambda x: predict(moved(x), mean).correlation)(0 * sizes)
         bins = setup.geometry.bins
         modes = hidden_modes(prepared.coupling.response, bins)[:, bins.visible]
         whiten = whitener(*split_covariance(scaled.covariance), prepared.solver.valid, modes)

@@ -22,9 +22,9 @@ from jaxcorr._compiling import lenient
 from jaxcorr._foreign import axes_of, in_order
 from jaxcorr._pytree import pytree, static
 from jaxcorr.geometry.base import Geometry
-from jaxcorr.geometry.fields import DENSE, Method
+from jaxcorr.geometry.fields import Method
 from jaxcorr.geometry.kernels import Kernel, Mapped
-from jaxcorr.simulate.functions import across, check_model
+from jaxcorr.simulate.functions import Domain, check_model
 
 # Errors in the covariance, as fractions of the model's range over the field.
 GOOD_ENOUGH = 1e-4  # No further method is tried.
@@ -79,7 +79,7 @@ def _factor(
     covariance = Mapped(
         model, lambda c: c if log_mean is None else jnp.log1p(c / log_mean / log_mean)
     )
-    probes = covariance(jnp.asarray(across(geometry)))
+    probes = covariance(jnp.asarray(Domain.of(geometry).across()))
     unit = magnitude(probes)
     factor, error = method.factor(geometry, Mapped(covariance, lambda c: c / unit), dtype)
     eps = jnp.finfo(dtype).eps
@@ -93,7 +93,7 @@ def _choose(methods: list[Method], attempt: Any, tolerance: float, concrete: boo
     tried: list[Any] = [(methods[0], *attempt(methods[0]))]
     for method in methods[1:]:
         best = functools.reduce(jnp.minimum, [each[2] for each in tried])
-        last_resort = method is DENSE and len(methods) > 2
+        last_resort = method.name == "dense" and len(methods) > 2
         done = best <= (tolerance if last_resort else min(GOOD_ENOUGH, tolerance))
         run = functools.partial(attempt, method)
         if not concrete:
@@ -131,10 +131,14 @@ def sampler(
     Raises:
         ValueError: If no method meets the tolerance. With a traced model the maps are NaN.
     """
-    checked = check_model(geometry, model)
+    checked = check_model(Domain.of(geometry), model)
     dtype = working_float(mean, *jax.tree.leaves(checked.function))
     mean = _checked_mean(mean, lognormal).astype(dtype)
-    concrete = checked.concrete and not (lognormal and is_traced(mean))
+    concrete = (
+        checked.values is not None
+        and not is_traced(geometry)
+        and not (lognormal and is_traced(mean))
+    )
     default = LOGNORMAL_LIMIT if lognormal else TOLERANCE
     limit = default if tolerance is None else tolerance
 

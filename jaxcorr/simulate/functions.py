@@ -1,7 +1,7 @@
 """Checking a user's model, and making it fit to pass into compiled programs."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,14 +9,28 @@ import numpy as np
 from jax import Array
 
 from jaxcorr._arrays import default_float, is_traced
+from jaxcorr._pytree import pytree
 from jaxcorr.geometry.base import Geometry, require_geometry
-from jaxcorr.geometry.kernels import Kernel
+from jaxcorr.geometry.kernels import Kernel, is_directional
 
 
-def across(geometry: Geometry) -> Any:
-    """A few separations, from zero to the field's extent, at which to try a model."""
-    fractions = np.concatenate([[0], np.geomspace(1e-4, 0.1, 13)[:-1], np.linspace(0.1, 1, 19)])
-    return fractions * geometry.extent
+class Domain(NamedTuple):
+    """Where a model will be evaluated."""
+
+    extent: Any
+    self_pairs: bool = True  # Whether its value at zero separation matters.
+    has_directions: bool = False
+
+    @classmethod
+    def of(cls, geometry: Geometry, variance: bool = True) -> "Domain":
+        """A geometry's. Unless the `variance` is needed, a hidden bin may absorb the self-pairs."""
+        require_geometry(geometry)
+        return cls(geometry.extent, variance or geometry.bins.below == 0, geometry.has_directions)
+
+    def across(self) -> Any:
+        """A few separations, out to the field's extent, at which to try a model."""
+        fractions = np.concatenate([[0], np.geomspace(1e-4, 0.1, 13)[:-1], np.linspace(0.1, 1, 19)])
+        return fractions * self.extent
 
 
 @jax.tree_util.register_static
@@ -35,25 +49,42 @@ class _Function:
         return jnp.broadcast_to(self.function(separation), separation.shape)
 
 
-@dataclasses.dataclass(frozen=True)
-class CheckedModel:
-    """A model that is a pytree, and whether its values are known at this point of a trace."""
+@pytree
+class Apart:
+    """A model that is infinite at zero separation, where it is taken as 0."""
+
+    model: Kernel
+
+    @property
+    def directional(self) -> bool:
+        """Whether the model is."""
+        return is_directional(self.model)
+
+    def __call__(self, separation: Array, *lag: Any) -> Array:
+        apart = separation > 0
+        safe = jax.tree.map(lambda x: jnp.where(apart, x, 1), (separation, *lag))
+        return jnp.where(apart, self.model(*safe), 0)
+
+
+class CheckedModel(NamedTuple):
+    """A model that is a pytree, and its values `across` the domain if they are known."""
 
     function: Kernel
-    concrete: bool
+    values: np.ndarray | None
 
 
-def check_model(geometry: Geometry, model: Any, name: str = "model") -> CheckedModel:
+def check_model(domain: Domain, model: Any, name: str = "model") -> CheckedModel:
     """Try `model` across the field's separations."""
-    require_geometry(geometry)
     if not callable(model):
         raise TypeError(
             f"{name} must be a function of separation, but got {type(model).__name__}; for a "
             "table of values use models.Tabulated."
         )
-    if isinstance(model, _Function):
-        model = model.function
-    separations = across(geometry)
+    if is_directional(model) and not domain.has_directions:
+        raise ValueError(
+            f"{name} depends on direction, so it needs a 2-D Grid, or 2-D Points with no slop."
+        )
+    separations, leaves = domain.across(), jax.tree.leaves(model)
     try:
         shape = jax.eval_shape(lambda r: jnp.asarray(model(r)), separations).shape
     except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
@@ -65,17 +96,21 @@ def check_model(geometry: Geometry, model: Any, name: str = "model") -> CheckedM
         raise ValueError(f"{name} must give one value for each separation, but gave shape {shape}.")
     with jax.ensure_compile_time_eval():
         values = model(jnp.asarray(separations))
-    concrete = not is_traced(values, geometry)
-    if concrete and not np.isfinite(values).all():
-        where = separations[np.argmin(np.isfinite(values))]
+    known = None if is_traced(values, separations) else np.broadcast_to(values, separations.shape)
+    if not leaves or not all(
+        isinstance(x, jax.Array | np.ndarray | np.number | float) for x in leaves
+    ):
+        model = _Function(model, object() if known is None else _program(model))
+    singular = getattr(model, "singular", False) or known is not None and not np.isfinite(known[0])
+    bad = np.zeros(len(separations), bool) if known is None else ~np.isfinite(known)
+    bad[0] = singular and domain.self_pairs
+    if bad.any():
+        where = separations[np.argmax(bad)] if bad[1:].any() else 0
         raise ValueError(
-            f"{name} is not finite at separation {where:g}; it must be finite from 0 across the "
-            "field. A power law needs a core: see models.PowerLaw."
+            f"{name} is not finite at separation {where:g}. A map's variance and simulations need "
+            "a core, as in models.PowerLaw; for its expected shape, start the bins above zero."
         )
-    leaves = jax.tree.leaves(model)
-    if leaves and all(isinstance(x, jax.Array | np.ndarray | np.number | float) for x in leaves):
-        return CheckedModel(model, concrete)
-    return CheckedModel(_Function(model, _program(model) if concrete else object()), concrete)
+    return CheckedModel(Apart(model) if singular else model, known)
 
 
 def _program(function: Kernel) -> object:
@@ -86,6 +121,6 @@ def _program(function: Kernel) -> object:
     return (id(function), text) if whole else object()
 
 
-def traceable(geometry: Geometry, model: Any, name: str = "model") -> Kernel:
+def traceable(domain: Domain, model: Any, name: str = "model") -> Kernel:
     """`model`, checked, as a pytree."""
-    return check_model(geometry, model, name).function
+    return check_model(domain, model, name).function

@@ -17,7 +17,8 @@ from jaxcorr.io.units import canonical, factor_between, parse_unit, plain
 
 BRACKETS = re.compile(r"\s*[(\[]\s*([^)\]]*?)\s*[)\]]?$")
 SUFFIX = re.compile(
-    r"(?<=\w)([_ /]+(deg|rad|degrees|arcmin|arcsec|m|km|cm|mm|ft|feet|s|sec|days|hours|pc|kpc|mpc|pix)|(?<=..)deg)$",
+    r"(?<=\w)([_ /]+(deg|rad|degrees|arcmin|arcsec|m|km|cm|mm|ft|feet|s|sec|days|hours|pc|kpc|mpc|"
+    r"pix)|(?<=..)deg)$",
     re.IGNORECASE,
 )
 
@@ -142,7 +143,8 @@ def sky_positions(sheet: Sheet, pair: list[Column], missing: tuple[float, ...] =
         if angles is None:
             if (factor := factor_between(unit or "deg", "deg")) is None:
                 raise ValueError(
-                    f"{sheet.label(column)} of {sheet.path} has the unit {unit!r}, which is no angle."
+                    f"{sheet.label(column)} of {sheet.path} has the unit {unit!r}, which is no "
+                    f"angle."
                 )
             angles = sheet.numbers(column, missing) * factor
         found.append(angles)
@@ -156,7 +158,8 @@ def locate(
     if pair := roles.sky_pair(columns):
         if len(columns) > 2:
             raise ValueError(
-                f"The positions in {sheet.path} mix sky coordinates with others; give two, or x, y and z."
+                f"The positions in {sheet.path} mix sky coordinates with others; give two, or x, y "
+                f"and z."
             )
         frame = sheet.frame if sheet.frame and pair[1] == "icrs" else pair[1]
         return Sampling("sphere", sky_positions(sheet, pair[0], missing)), "deg", frame

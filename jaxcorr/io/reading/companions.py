@@ -128,7 +128,8 @@ def _reconcile(path: str, contents: Contents, given: dict[str, Any], units: dict
             base.is_equivalent("s") for base in getattr(stated, "bases", ())
         ):
             raise ValueError(
-                f"{name} has the unit {unit}, but must hold counts, not a rate; multiply it by the exposure."
+                f"{name} has the unit {unit}, but must hold counts, not a rate; multiply it by the "
+                f"exposure."
             )
     noise, own = units.get("noise_variance"), contents.value_unit
     if noise and own:
@@ -140,7 +141,8 @@ def _reconcile(path: str, contents: Contents, given: dict[str, Any], units: dict
             )
         elif (factor := factor_between(noise, str(squared))) is None:
             raise ValueError(
-                f"The noise variance has the unit {noise}, but the map's needs {squared}; pass a variance."
+                f"The noise variance has the unit {noise}, but the map's needs {squared}; pass a "
+                f"variance."
             )
         else:
             given["noise_variance"] = given["noise_variance"] * factor

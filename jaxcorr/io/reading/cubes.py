@@ -44,7 +44,10 @@ def take_band(
             f"No plane of {path} is centred in {low:g} to {high:g} keV; they run from "
             f"{energies.min():g} to {energies.max():g} keV."
         )
-    note = f"{path}: planes {chosen[0]} to {chosen[-1]}, centred from {energies[chosen].min():g} to {energies[chosen].max():g} keV"
+    note = (
+        f"{path}: planes {chosen[0]} to {chosen[-1]}, centred from {energies[chosen].min():g} to "
+        f"{energies[chosen].max():g} keV"
+    )
     return request.band(values.take(chosen, axis), axis, keepdims=True), note
 
 

@@ -20,8 +20,14 @@ from jaxcorr.io.reading.streams import open_stream, read_text
 from jaxcorr.io.reading.text_layout import decode
 from jaxcorr.io.units import canonical, factor_between
 
-SHAPE = r"(?i)(?<![\w.])(circle|ellipse|box|rotbox|annulus|polygon|point|line|field|pie|panda)\s*(\(|\s[-+]?\d)"
-SYSTEM = r"(?im)^\s*(image|physical|fk4|fk5|icrs|galactic|ecliptic|j2000|b1950|wcs\w?|linear|detector|amplifier)\s*(;|$)"
+SHAPE = (
+    r"(?i)(?<![\w.])(circle|ellipse|box|rotbox|annulus|polygon|point|line|field|pie|panda)\s*(\(|"
+    r"\s[-+]?\d)"
+)
+SYSTEM = (
+    r"(?im)^\s*(image|physical|fk4|fk5|icrs|galactic|ecliptic|j2000|b1950|wcs\w?|linear|detector|"
+    r"amplifier)\s*(;|$)"
+)
 
 
 class _Places:
@@ -199,7 +205,8 @@ def _inside_circles(sheet: Sheet, places: _Places) -> tuple[np.ndarray, int]:
     ]
     if None in factors and (sky or target or factors[1] is None and unit != size.unit):
         raise ValueError(
-            f"The positions and radii in {sheet.path} must be in {target or 'one unit'}, or convert to it."
+            f"The positions and radii in {sheet.path} must be in {target or 'one unit'}, or "
+            f"convert to it."
         )
     middles, radii = middles * (factors[0] or 1), radii * (factors[1] or 1)
     x, own = places.sky() if sky else (places.pixels(), None)

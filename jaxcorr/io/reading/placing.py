@@ -1,4 +1,4 @@
-"""From a file's own sampling to the one that is measured: rebinned, pruned and in the right unit."""
+"""From a file's own sampling to the one that is measured: rebinned, pruned and converted."""
 
 import warnings
 from typing import Any

@@ -26,7 +26,10 @@ X, Y, Z = (
 )
 DATE = r"(obs|utc)?(date|datetime|timestamp|day|month|yyyymmdd)(obs|utc)?"
 TIME = rf"{DATE}|(obs)?time(utc)?|[mbh]?jd(tdb|utc)?|epoch|year"
-INDEX = r"(obj|source|site|station|sample|row|f)?(id|no|nr|num|number)|index|idx|row|unnamed0|indexlevel0|"
+INDEX = (
+    r"(obj|source|site|station|sample|row|f)?(id|no|nr|num|number)|index|idx|row|unnamed0|"
+    r"indexlevel0|"
+)
 FLAG = r".*(flags?|quality)|qual|dq|qc|mask|status|valid|good"
 ERROR = r".*(err|error|errors|sigma|uncertainty|stddev)|unc|sd|std|weights?"
 

@@ -27,7 +27,9 @@ EPOCH = datetime.datetime(1970, 1, 1)
 
 
 def _tidy(cell: str) -> str:
-    return cell.strip().strip("'").replace("\u2212", "-")
+    cell = cell.strip().strip("'").replace("\u2212", "-")
+    # Accountants' negatives: (1.5) and 1.5-.
+    return re.sub(r"^\(([\d.,]+)\)$|^([\d.,]*\d)-$", r"-\1\2", cell) if cell[-1:] in ")-" else cell
 
 
 def looks_like_data(cell: str) -> bool:
@@ -103,7 +105,8 @@ def _numbers(cells: dict[int, str], where: Callable[[int], str], table_mark: str
                 "units, or leave it empty for a gap."
             )
         other = "," if mark == "." else "."
-        # "1,234" needs evidence of the mark, and "1.234" among decimal commas needs it in its column.
+        # "1,234" needs evidence of the mark, and "1.234" among decimal commas needs it in its
+        # column.
         if other in cell and not (grouped and (own or table_mark == ".")):
             raise ValueError(
                 f"{where(row)} holds {cell!r}, where {other!r} may mark decimals or thousands; "

@@ -127,7 +127,9 @@ def _geo_eas(lines: list[str]) -> list[str]:
 def split_table(path: str, text: str) -> TextTable:
     """Find the delimiter, skip titles and comments, and find the header if there is one."""
     numbered = [
-        (n, line) for n, line in enumerate(_geo_eas(text.splitlines()), 1) if line.strip(" \t-=_+|")
+        (n, line)
+        for n, line in enumerate(_geo_eas(text.splitlines()), 1)
+        if line.strip(" \t-=_+|") and not line.startswith("```")
     ]
     comments = {n: line for n, line in numbered if COMMENT.match(line)}
     body = [(n, re.sub(r"\s#\s.*", "", line)) for n, line in numbered if n not in comments]

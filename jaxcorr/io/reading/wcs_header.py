@@ -20,7 +20,8 @@ def _as_numbers(path: str, header: Any) -> None:
             header[key] = float((text.lstrip("JB") if key == "EQUINOX" else text).replace("D", "E"))
         except ValueError:
             raise ValueError(
-                f"The WCS of {path} has {key} = {plain(text)!r}, which is not a number; mend it, or use --unit pix."
+                f"The WCS of {path} has {key} = {plain(text)!r}, which is not a number; mend it, "
+                f"or use --unit pix."
             ) from None
 
 

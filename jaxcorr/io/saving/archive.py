@@ -22,7 +22,7 @@ FORMAT_VERSION = 2
 COLUMNS = ("separation", "lower", "upper", "correlation", "naive", "mean", "pair_weight", "valid")
 OPTIONAL = {"error": "error", "coefficients": "_coefficients", "reference": "_reference"}
 RESPONSE = ("normal", "pair_weight", "norm", "round_off", "hidden")
-SUMS = ("naive", "corrected", "means", "level")
+SUMS = ("naive", "corrected", "means", "level", "shot")
 BINS = ("basis", "below", "shown", "radius", "unit")
 SIDE = ("weights", "exposure", "spurious", "noise_variance", "templates")
 SUFFIXES = ("", "_b")
@@ -109,4 +109,5 @@ def unpack(content: bytes) -> Result:
 def _migrate(arrays: dict[str, Any], description: dict[str, Any]) -> None:
     """Version 1 is version 2 without templates, and with only the weights of each field."""
     arrays["response.hidden"] = np.zeros(0, arrays["response.normal"].dtype)
+    arrays["sums.shot"] = 0 * arrays["sums.level"]
     description["fields"] = [[*each, {}, {}] for each in description["fields"]]

@@ -81,7 +81,7 @@ def _converted(number: int, result: Result, first: Result) -> Result:
         values = values[0] * ratio, values[1] * ratio
     estimate, square = result.estimate, values[0] * values[1]
     sums, bins = estimate._sums, estimate._bins
-    squared = {key: getattr(sums, key) * square for key in ("naive", "corrected", "level")}
+    squared = {key: getattr(sums, key) * square for key in ("naive", "corrected", "level", "shot")}
     radius = None if bins.radius is None else bins.radius * length
     estimate = replace(
         estimate,

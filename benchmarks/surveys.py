@@ -1,0 +1,180 @@
+"""Millions of points, catalogues and HEALPix maps, beside TreeCorr's default slop."""
+
+import functools
+
+import jax
+import numpy as np
+import treecorr
+
+import jaxcorr as jc
+from benchmarks.measure import alone, header, once, peak_gib, row
+
+RNG = np.random.default_rng(0)
+SLOP, BINS = 0.3, 20
+
+
+def bins_of(edges):
+    return {"min_sep": edges[0], "max_sep": edges[-1], "nbins": len(edges) - 1}
+
+
+def with_treecorr(place, values, edges, **options):
+    pairs = treecorr.KKCorrelation(**bins_of(edges), **options)
+    pairs.process(treecorr.Catalog(k=values - values.mean(), **place))
+    return pairs.xi
+
+
+def departure(found, exact):
+    """The largest difference from the exact naive estimate, as a share of its peak."""
+    return f"{np.abs(np.asarray(found) - exact).max() / np.abs(exact).max():.2%}"
+
+
+def scattered(count, clustered):
+    """Positions in the unit square, and values with structure on many scales."""
+    x = RNG.random((count, 2))
+    if clustered:
+        x = RNG.uniform(0.1, 0.9, (64, 2))[np.arange(count) % 64] + RNG.normal(0, 0.02, x.shape)
+    waves = sum(np.sin(k * x[:, 0] + 1) * np.cos(k * x[:, 1]) for k in (4, 16, 64, 256))
+    return x, waves + RNG.normal(size=count)
+
+
+def on_points(x, values, slop=SLOP):
+    return jc.estimate(jc.Points(x, jc.log_edges(1e-3, 1.42, BINS), slop=slop), values)
+
+
+def million_points():
+    header(
+        "10⁶ points",
+        "first s",
+        "set-up and estimate s",
+        "TreeCorr s",
+        "ratio",
+        "our error",
+        "its error",
+    )
+    edges = jc.log_edges(1e-3, 1.42, BINS)
+    for clustered in (False, True):
+        x, values = scattered(10**6, clustered)
+        first, result = once(on_points, x, values)
+        time = min(once(on_points, x, values)[0] for _ in range(2))
+        theirs, xi = once(with_treecorr, {"x": x[:, 0], "y": x[:, 1]}, values, edges)
+        # Exact sums would take ten minutes. A sixth of the slop errs some thirty times less.
+        exact, valid = np.asarray(on_points(x, values, SLOP / 6).naive), np.asarray(result.valid)
+        errors = (departure(np.asarray(each)[valid], exact[valid]) for each in (result.naive, xi))
+        row("clustered" if clustered else "uniform", first, time, theirs, theirs / time, *errors)
+
+
+def on_the_sky(count, clustered=False):
+    """Positions in a patch 20° across; clustered ones come in groups of many sizes."""
+    x = np.c_[
+        RNG.uniform(140, 160, 2 * count), np.degrees(np.arcsin(RNG.uniform(0.17, 0.5, 2 * count)))
+    ]
+    if clustered:
+        sizes = np.geomspace(0.02, 1, 2 * count // 20)[np.arange(2 * count) // 20]
+        x = RNG.permutation(
+            x[np.arange(2 * count) // 20] + sizes[:, None] * RNG.normal(size=x.shape)
+        )
+    return x[(np.abs(x[:, 0] - 150) < 10) & (np.abs(np.sin(np.radians(x[:, 1])) - 0.335) < 0.165)][
+        :count
+    ]
+
+
+def catalogues():
+    edges, randoms = jc.log_edges(0.02, 28, BINS), on_the_sky(10**6)
+    objects, further = on_the_sky(10**5, True), on_the_sky(10**5, True)
+
+    def catalogue(x):
+        return treecorr.Catalog(ra=x[:, 0], dec=x[:, 1], ra_units="deg", dec_units="deg")
+
+    def count(*sets):
+        pairs = treecorr.NNCorrelation(**bins_of(edges), sep_units="deg", metric="Arc")
+        pairs.process(*sets)
+        return pairs
+
+    theirs_randoms, theirs_objects = catalogue(randoms), catalogue(objects)
+    theirs, (dd, dr, rr) = once(
+        lambda: [
+            count(*x)
+            for x in ([theirs_objects], [theirs_objects, theirs_randoms], [theirs_randoms])
+        ]
+    )
+    whole = functools.partial(jc.estimate_catalogue, objects, randoms, edges, sky=True)
+    (first, result), time = once(whole, slop=SLOP), once(whole, slop=SLOP)[0]
+    exact = np.asarray(whole(slop=SLOP / 6).naive_w)
+    errors = departure(result.naive_w, exact), departure(dd.calculateXi(rr=rr, dr=dr)[0], exact)
+    header(
+        "10⁵ objects, 10⁶ randoms",
+        "first s",
+        "jaxcorr s",
+        "TreeCorr s",
+        "ratio",
+        "our error",
+        "its error",
+    )
+    row("DD, DR and RR", first, time, theirs, theirs / time, *errors)
+    plan = jc.prepare_catalogue(randoms, edges, sky=True, slop=SLOP)
+    first, time = (once(plan, further)[0] for _ in range(2))
+    theirs = once(lambda: [count(x := catalogue(further)), count(x, theirs_randoms)])[0]
+    row("a further catalogue: DD and DR", first, time, theirs, theirs / time, "", "")
+
+
+def masked_sky(nside):
+    """A map with structure on many scales, and a mask that cuts a band 40° wide."""
+    from astropy_healpix import healpix_to_xyz
+
+    values, seen = np.empty(12 * nside**2), np.empty(12 * nside**2, bool)
+    for part in np.array_split(np.arange(len(values)), 48):
+        x, y, z = healpix_to_xyz(part, nside)
+        values[part] = sum(np.sin(k * x + 1) * np.cos(k * z) for k in (3, 12, 48)) + RNG.normal(
+            size=len(x)
+        )
+        seen[part] = np.abs(0.6 * y + 0.8 * z) > 0.34
+    return values, seen
+
+
+def on_healpix(nside, values, seen, slop=SLOP):
+    edges = jc.log_edges(0.25, 180, BINS)
+    return jc.estimate(jc.Healpix(nside, edges, footprint=seen, slop=slop), values)
+
+
+def healpix():
+    from astropy_healpix import healpix_to_lonlat
+
+    values, seen = masked_sky(512)
+    time, result = once(on_healpix, 512, values, seen)
+
+    def peer():
+        lon, lat = (x.rad for x in healpix_to_lonlat(np.flatnonzero(seen), 512))
+        place = {"ra": lon, "dec": lat, "ra_units": "rad", "dec_units": "rad"}
+        return with_treecorr(
+            place, values[seen], np.radians(jc.log_edges(0.25, 180, BINS)), metric="Arc"
+        )
+
+    theirs, xi = once(peer)
+    exact = np.asarray(on_healpix(512, values, seen, SLOP / 6).naive)
+    header("NSIDE 512, masked", "from cold s", "TreeCorr s", "ratio", "our error", "its error")
+    row(
+        f"{seen.sum():,} pixels",
+        time,
+        theirs,
+        theirs / time,
+        departure(result.naive, exact),
+        departure(xi, exact),
+    )
+
+
+def one_size(kind, size):
+    jax.config.update("jax_enable_x64", True)
+    run = (
+        functools.partial(on_points, *scattered(size, False))
+        if kind == "points"
+        else functools.partial(on_healpix, size, *masked_sky(size))
+    )
+    return once(run)[0], once(run)[0], peak_gib()
+
+
+def largest():
+    header("case", "from cold s", "once compiled s", "peak GiB", "over linear time, once compiled")
+    for kind, small, large, factor in (("points", 10**6, 10**7, 10), ("NSIDE", 512, 2048, 16)):
+        first, second = (alone(one_size, kind, size) for size in (small, large))
+        row(f"{kind} {small:,}", *first, "")
+        row(f"{kind} {large:,}", *second, second[1] / first[1] / factor)

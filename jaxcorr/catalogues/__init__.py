@@ -1,0 +1,1 @@
+"""Catalogues of objects, measured against catalogues of randoms."""

@@ -1,0 +1,241 @@
+"""`CataloguePlan`, and the functions that make and apply one."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxcorr._arrays import (
+    ArrayLike,
+    is_traced,
+    real_array,
+    require_in_range,
+    whole_number,
+    working_float,
+)
+from jaxcorr._compiling import lenient
+from jaxcorr._foreign import is_sky
+from jaxcorr.catalogues import sums
+from jaxcorr.catalogues.survey import Survey
+from jaxcorr.estimator.result import Estimate
+from jaxcorr.estimator.templates import checked_trend, spanned_degrees
+from jaxcorr.geometry.kernels import Kernel
+from jaxcorr.inference import fitting
+from jaxcorr.inference.expectation import Forward
+from jaxcorr.simulate.functions import Domain, traceable
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class CataloguePlan:
+    """The randoms' part of a measurement. Call it on a catalogue to get an `Estimate`.
+
+    Made by `prepare_catalogue`. Positions are sorted on the host, so close over the plan and the
+    positions instead of passing them into `jit`; weights and templates may be traced.
+    """
+
+    _survey: Survey
+    _randoms: sums.Randoms
+    _selections: sums.Selection
+    _kept: list[Forward] = dataclasses.field(default_factory=list)
+
+    def __repr__(self) -> str:
+        return f"CataloguePlan(randoms={sum(self._survey.counts)}, bins={self._survey.bins.shown})"
+
+    @lenient
+    def __call__(
+        self,
+        objects: ArrayLike,
+        weights: ArrayLike | None = None,
+        *,
+        templates: ArrayLike | None = None,
+        other: ArrayLike | None = None,
+        other_weights: ArrayLike | None = None,
+        other_templates: ArrayLike | None = None,
+    ) -> Estimate:
+        """Estimate from a catalogue; the arguments are those of `estimate_catalogue`."""
+        survey, randoms, layout = self._survey, self._randoms, self._survey.layout
+        if other is None and (
+            len(randoms.sides) > 1 or other_weights is not None or other_templates is not None
+        ):
+            raise ValueError(
+                "Options for a second catalogue were given, but not the catalogue, other."
+            )
+        given = [
+            ("objects", "", objects, weights, templates),
+            ("other", "other_", other, other_weights, other_templates),
+        ]
+        sides, placed = [], []
+        for k, (name, prefix, positions, *arrays) in enumerate(given[: 1 + (other is not None)]):
+            x, ordered, cloud = survey.place(name, positions, -k)
+            side = survey.weighted(
+                prefix, x, *arrays, randoms.unit.dtype, (0, len(cloud.slots) - len(x))
+            )  # type: ignore[call-arg]
+            if len(side.templates) != len(randoms.sides[-k].templates):
+                raise ValueError(
+                    f"{prefix}templates and the randoms' templates must be the same maps, at each "
+                    f"set's points."
+                )
+            sides.append(side)
+            placed.append((ordered, cloud))
+        (first, cloud), (last, others) = placed[0], placed[-1]
+        between = layout.discs(cloud, None if other is None else others, layout.links(first, last))
+        from_randoms = tuple(
+            layout.discs(each, randoms.discs.targets, layout.links(ordered, survey.sorted))
+            for ordered, each in placed
+        )
+        result = sums.measure(
+            randoms, self._selections, sums.Objects(tuple(sides), between, from_randoms)
+        )
+        require_in_range(result.correlation)
+        return result
+
+    @property
+    def _domain(self) -> Domain:
+        return Domain(self._survey.extent, self_pairs=False)
+
+    @lenient
+    def _forward(self) -> Forward:
+        if self._kept:
+            return self._kept[0]
+        forward = sums.forward(self._randoms, self._selections, self._survey.steps)
+        self._kept.extend([] if is_traced(forward) else [forward])
+        return forward
+
+    @lenient
+    def expected(self, model: Kernel, *, mean: ArrayLike = 1.0) -> Estimate:
+        """The mean estimate, as a large stack gives it, for a dimensionless ξ or w as `model`.
+
+        `mean` is the density, in objects for each random or each unit of `area`.
+        """
+        mean = real_array("mean", mean).astype(self._randoms.unit.dtype)
+        return _expected(self._forward(), traceable(self._domain, model), mean)
+
+    def fit(
+        self,
+        estimate: Estimate,
+        model: Any,
+        *,
+        covariance: ArrayLike | Callable[[Any], ArrayLike] | None = None,
+        fixed: str | Sequence[str] = (),
+    ) -> fitting.Fit:
+        """As `Plan.fit`, for a dimensionless model. A covariance is still that of `correlation`."""
+        return fitting.fit_fields(estimate, model, [self], covariance=covariance, fixed=fixed)
+
+
+_expected = jax.jit(Forward.__call__)
+_spanned = jax.jit(spanned_degrees, static_argnames="curved")
+
+
+@lenient
+def prepare_catalogue(
+    randoms: ArrayLike,
+    edges: ArrayLike,
+    *,
+    random_weights: ArrayLike | None = None,
+    sky: bool = False,
+    slop: float = 0.0,
+    random_templates: ArrayLike | None = None,
+    trend: int = 0,
+    patches: int | None = None,
+    area: float | None = None,
+    other_randoms: ArrayLike | None = None,
+    other_random_weights: ArrayLike | None = None,
+    other_random_templates: ArrayLike | None = None,
+    _precision: Sequence[Any] = (),
+) -> CataloguePlan:
+    """Do the randoms' part of `estimate_catalogue` once, for any number of catalogues.
+
+    Args:
+        randoms: Unclustered positions that follow the survey's footprint and selection: (R, D).
+        edges: Increasing bin edges, in the positions' unit or in degrees on the sky.
+        random_weights: The randoms' weights.
+        sky: Whether positions are (longitude, latitude) in degrees. A SkyCoord implies it.
+        slop: The scale of the error in a separation, as a share of its bin's width. Up to 0.3 is
+            useful; 0 is exact, and takes at most a million randoms.
+        random_templates: Maps to project out of the density, at the randoms: (T, R).
+        trend: Also project out the polynomials up to this degree.
+        patches: The number of patches for jackknife errors. Each costs one more estimate.
+        area: The area or volume that the randoms cover. Without it densities are in objects for
+            each random, and fields stack only if their randoms are equally dense.
+        other_randoms: For a cross-correlation, the second catalogue's randoms if it has its own.
+        other_random_weights: Their weights.
+        other_random_templates: The templates at them.
+    """
+    given = {"randoms": (randoms, random_weights, random_templates)}
+    if other_randoms is not None:
+        given["other_randoms"] = (other_randoms, other_random_weights, other_random_templates)
+    elif other_random_weights is not None or other_random_templates is not None:
+        raise ValueError("Options for other_randoms were given, but not other_randoms.")
+    if area is not None and not 0 < area < np.inf:
+        raise ValueError(f"area must be positive and finite, but got {area}.")
+    count = 0 if patches is None else whole_number("patches", patches, 2)
+    survey = Survey(
+        {name: x[0] for name, x in given.items()}, edges, sky, slop, checked_trend(trend), count
+    )
+    dtype = working_float(*(x for each in given.values() for x in each[1:]), *_precision)
+
+    sides, spans, start = [], [], 0
+    for (name, (_, weights, templates)), size in zip(given.items(), survey.counts, strict=True):
+        padding = start, len(survey.x) - start - size
+        side = survey.weighted(
+            name[:-1] + "_", survey.x[start : start + size], weights, templates, dtype, padding
+        )
+        spanned: Any = np.ones(survey.trend, bool)
+        if templates is not None:
+            offsets = (survey.offsets(survey.x) / survey.extent).astype(dtype)
+            spanned = _spanned(
+                offsets, side.weights / side.weights.sum(), side.templates, curved=survey.sky
+            )
+        sides.append(side)
+        spans.append(spanned)
+        start += size
+
+    cloud = survey.layout.cloud(survey.sorted)
+    assert cloud is not None
+    discs = survey.layout.discs(cloud, None, survey.layout.links(survey.sorted, survey.sorted))
+    unit = np.ones((), dtype) if area is None else (area / sides[0].weights.sum()).astype(dtype)
+    prepared = sums.Randoms(survey.bins, jax.device_put(discs), tuple(sides), tuple(spans), unit)
+    return CataloguePlan(survey, prepared, sums.selections(prepared, count))
+
+
+def estimate_catalogue(
+    objects: ArrayLike,
+    randoms: ArrayLike,
+    edges: ArrayLike,
+    *,
+    weights: ArrayLike | None = None,
+    random_weights: ArrayLike | None = None,
+    sky: bool = False,
+    slop: float = 0.0,
+    templates: ArrayLike | None = None,
+    other: ArrayLike | None = None,
+    other_weights: ArrayLike | None = None,
+    other_templates: ArrayLike | None = None,
+    **options: Any,
+) -> Estimate:
+    """The shape of a catalogue's correlation function: `w`, beside Landy–Szalay in `naive_w`.
+
+    Args:
+        objects: Positions, of shape (N, D) or (N,), or a SkyCoord.
+        randoms: See `prepare_catalogue`.
+        edges: See `prepare_catalogue`.
+        weights: The objects' weights.
+        random_weights: See `prepare_catalogue`.
+        sky: See `prepare_catalogue`.
+        slop: See `prepare_catalogue`.
+        templates: The maps of `random_templates`, at the objects: (T, N).
+        other: A second catalogue, which shares no object with the first, to cross-correlate.
+        other_weights: Its weights.
+        other_templates: The templates at its objects.
+        **options: The other keywords of `prepare_catalogue`, such as `patches`.
+    """
+    arrays = {
+        "templates": templates,
+        "other_weights": other_weights,
+        "other_templates": other_templates,
+    }
+    options |= {"random_weights": random_weights, "_precision": [weights, *arrays.values()]}
+    plan = prepare_catalogue(randoms, edges, sky=sky or is_sky(objects), slop=slop, **options)
+    return plan(objects, weights, other=other, **arrays)

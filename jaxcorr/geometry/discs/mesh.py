@@ -1,0 +1,227 @@
+"""Discs on meshes of cells, each twice as coarse as the last.
+
+A disc meets each row of cells in one interval, whose sum is a difference of two running sums. On
+the sphere the rows are parallels, and the interval's length depends on both rows.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcorr._pytree import pytree, static
+
+BLOCK = 2**12
+# A radius may move by this many cells, to give its disc the right area.
+LEEWAY = 0.25
+UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+
+
+class Lattice(NamedTuple):
+    """The finest mesh, on the host. The last axis runs along the rows."""
+
+    origin: Any
+    steps: Any
+    shape: tuple[int, ...]
+    periods: tuple[int, ...]  # In cells; 0 for an open axis.
+    frame: Any  # On the sphere, the rotation to the mesh's own latitude and longitude.
+
+    @classmethod
+    def round(
+        cls, x: np.ndarray, step: float, depth: int, periods: Any, frame: Any, margin: float
+    ) -> "Lattice":
+        """Cells of at most `step` round the `mesh_coordinates` x, to be merged `depth` times."""
+        low, high, group = x.min(axis=1), x.max(axis=1), 2**depth
+        room = margin * (high - low).max()
+        low, high, steps = low - room, high + room, np.full(len(x), step)
+        if frame is not None:
+            low, high = np.maximum(low, [-np.pi / 2, -np.pi]), np.minimum(high, [np.pi / 2, np.pi])
+            # Rows tile the meridian, so that no cell's middle is beyond a pole.
+            steps[0] = np.pi / (group * math.ceil(np.pi / step / group))
+            low[0] -= (low[0] + np.pi / 2) % (group * steps[0])
+            periods = np.array([np.inf, 2 * np.pi])
+        wraps = np.isfinite(periods)
+        rounds = np.where(wraps, group * np.ceil(np.where(wraps, periods, 0) / steps / group), 0)
+        steps = np.where(wraps, periods / np.maximum(rounds, 1), steps)
+        if frame is None:
+            low, high = np.where(wraps, 0, low), np.where(wraps, periods, high)
+        counts = group * np.maximum(np.ceil((high - low) / steps / group - 1e-9), 1)
+        return cls(low, steps, tuple(map(int, counts)), tuple(map(int, rounds)), frame)
+
+    def cells(self, x: np.ndarray) -> np.ndarray | None:
+        """Each point's cell, or None if any is off the mesh."""
+        cells = np.empty((len(self.shape), x.shape[1]), np.int32)
+        for axis, (row, size) in enumerate(
+            zip(mesh_coordinates(x, self.frame), self.shape, strict=True)
+        ):
+            place = (row - self.origin[axis]) / self.steps[axis]
+            if place.min() < -1e-6 or place.max() > size + 1e-6:
+                return None
+            cells[axis] = place.clip(0, size - 1)
+        return cells
+
+    def level(self, shift: int, radii: np.ndarray, targets: int) -> "Level":
+        """Discs of these radii on the mesh that is 2^shift times as coarse."""
+        steps, shape = self.steps * 2**shift, tuple(n >> shift for n in self.shape)
+        periods = tuple(n >> shift for n in self.periods)
+        reach = ((radii.max() / steps[:-1]) + LEEWAY + 1e-9).astype(int)
+        axes = [
+            np.arange(max(-k, -((n - 1) // 2)), min(k, n // 2) + 1)
+            if period
+            else np.arange(-min(k, n - 1), min(k, n - 1) + 1)
+            for k, n, period in zip(reach, shape, periods, strict=False)
+        ]
+        offsets = (
+            np.array([x.ravel() for x in np.meshgrid(*axes, indexing="ij")], np.int32)
+            .reshape(len(axes), math.prod(map(len, axes)))
+            .T
+        )
+        widths = np.stack(
+            [self._half_widths(self._true_area(r, steps), steps, offsets, shape[0]) for r in radii]
+        )
+        widths = np.minimum(widths, max(shape[-1], periods[-1])).astype(np.int32)
+        used = (widths >= 0).any(axis=(0, 2))
+        return Level(
+            offsets[used],
+            widths[:, used].swapaxes(0, 1).copy(),
+            shift,
+            shape,
+            periods,
+            math.prod(shape) < targets,
+        )
+
+    def _true_area(self, radius: float, steps: np.ndarray) -> float:
+        """The nearby radius whose flat disc of cells has the true disc's area."""
+        ndim = len(steps)
+        if radius > 40 * steps.min() or self.frame is not None and radius > 0.3:
+            return radius
+        lags = np.ix_(*(np.arange(-(k := int(radius / step) + 2), k + 1) * step for step in steps))
+        distances, counts = np.unique(
+            np.sqrt(sum(x**2 for x in lags)).round(15), return_counts=True
+        )
+        area = np.pi ** (ndim / 2) / math.gamma(ndim / 2 + 1) * radius**ndim / np.prod(steps)
+        best = np.argmin(np.abs(np.cumsum(counts) - area))
+        middle = (distances[best] + distances[best + 1]) / 2
+        return float(np.clip(middle, radius - LEEWAY * steps.min(), radius + LEEWAY * steps.min()))
+
+    def _half_widths(
+        self, radius: float, steps: np.ndarray, offsets: np.ndarray, rows: int
+    ) -> np.ndarray:
+        """How many cells a disc reaches to either side, −1 for none: (offsets, rows or 1)."""
+        if self.frame is None:
+            room = radius**2 - ((offsets * steps[:-1]) ** 2).sum(axis=1, keepdims=True)
+            return np.where(room >= 0, np.sqrt(np.abs(room)) // steps[-1], -1)
+        cosines = np.cos(self.origin[0] + (np.arange(rows) + 0.5) * steps[0])
+        both = cosines * cosines[np.clip(np.arange(rows) + offsets, 0, rows - 1)]
+        room = (
+            np.sin(min(radius, np.pi) / 2) ** 2 - np.sin(np.abs(offsets) * steps[0] / 2) ** 2
+        ) / both
+        angle = np.where(room >= 1, 2 * np.pi, 2 * np.arcsin(np.sqrt(room.clip(0, 1))))
+        return np.where(room >= 0, angle // steps[-1], -1)
+
+
+def mesh_coordinates(x: np.ndarray, frame: Any) -> np.ndarray:
+    """Points of shape (D, N) as they are, or unit vectors as latitude and longitude in a frame."""
+    if frame is None:
+        return x
+    return np.stack([np.arcsin((frame[2] @ x).clip(-1, 1)), np.arctan2(frame[1] @ x, frame[0] @ x)])
+
+
+def equator_through(x: np.ndarray) -> np.ndarray:
+    """The frame that lays unit vectors of shape (3, N) along the equator, about longitude zero."""
+    sample = x[:, :: max(1, x.shape[1] // 10_000)]
+    frame = np.linalg.eigh(sample @ sample.T)[1].T[::-1]
+    return frame * (1 if frame[0] @ sample.sum(axis=1) >= 0 else -1)
+
+
+@pytree
+class Level:
+    """The discs of several radii on one mesh."""
+
+    offsets: Any  # (rows that a disc meets, D − 1)
+    widths: Any  # (those rows, radii, the mesh's rows or 1)
+    shift: int = static()
+    shape: tuple[int, ...] = static()
+    periods: tuple[int, ...] = static()
+    tabulated: bool = static()  # Whether there are fewer cells than targets.
+
+    def table(self, totals: Array) -> Array:
+        """From the cells' totals, what `discs` reads: running sums, or every cell's discs."""
+        # A loop over the columns is three times as fast as `cumsum`.
+        columns = totals.reshape(self.shape[-1], -1)
+        running = lax.scan(lambda done, x: (done + x,) * 2, 0 * columns[0], columns)[1].ravel()
+        if not self.tabulated:
+            return running
+        size = totals.size
+        width = min(size, BLOCK)
+
+        def block(start: Array) -> Array:
+            cells = jnp.unravel_index(
+                jnp.minimum(start + jnp.arange(width, dtype=jnp.int32), size - 1), self.shape[::-1]
+            )
+            return self._sums(running, list(cells[::-1]))
+
+        sums = lax.map(jax.checkpoint(block), jnp.arange(0, size, width, dtype=jnp.int32))
+        return sums.swapaxes(0, 1).reshape(sums.shape[1], -1)
+
+    def discs(self, table: Array, finest: Array) -> Array:
+        """The discs, of shape (radii, points), of points in these cells of the finest mesh."""
+        cells = list(finest >> self.shift)
+        if not self.tabulated:
+            return self._sums(table, cells)
+        return table.at[:, flat_index(cells, self.shape)].get(**UNCHECKED)
+
+    def _sums(self, running: Array, cells: list[Array]) -> Array:
+        columns, period = self.shape[-1], self.periods[-1]
+
+        def before(column: Any, row: Array) -> Array:
+            index = (jnp.clip(column, 1, columns) - 1) * (len(running) // columns) + row
+            return jnp.where(column > 0, running.at[index].get(**UNCHECKED), 0)
+
+        def add_row(total: Array, row: tuple[Array, Array]) -> tuple[Array, None]:
+            offset, width = row
+            start, real = jnp.zeros_like(cells[0]), jnp.ones(cells[0].shape, bool)
+            for axis, size in enumerate(self.shape[:-1]):
+                index = cells[axis] + offset[axis]
+                index = index % size if self.periods[axis] else index
+                real &= (index >= 0) & (index < size)
+                start += jnp.clip(index, 0, size - 1) * math.prod(self.shape[:axis])
+            if width.shape[1] > 1:
+                width = width.at[:, cells[0]].get(**UNCHECKED)
+            low, high, whole = cells[-1] - width, cells[-1] + width + 1, 0
+            if period:
+                full = 2 * width + 1 >= period
+                wrapped = full | (low < 0) | (high > period)
+                whole = jnp.where(wrapped, before(columns, start), 0)
+                low = jnp.where(full, 0, jnp.where(low < 0, low + period, low))
+                high = jnp.where(full, 0, jnp.where(high > period, high - period, high))
+            between = before(high, start) - before(low, start)
+            return total + jnp.where(real & (width >= 0), between + whole, 0), None
+
+        blank = jnp.zeros_like(running, shape=(self.widths.shape[1], len(cells[0])))
+        return lax.scan(add_row, blank, (self.offsets, self.widths))[0]
+
+
+def flat_index(cells: Any, shape: tuple[int, ...]) -> Array:
+    """The index of cells in a mesh that is stored column by column."""
+    return sum(cell * math.prod(shape[:axis]) for axis, cell in enumerate(cells))
+
+
+def tables(levels: tuple[Level, ...], finest: Array, a: Array) -> list[Array]:
+    """Each level's table, for values `a` in these cells of the finest mesh."""
+    found: list[Array] = []
+    finer, totals = None, a
+    for level in levels:
+        if finer is None or not finer.tabulated or level.shift < finer.shift:
+            index = flat_index(finest >> level.shift, level.shape)
+            totals = jnp.zeros_like(a, shape=math.prod(level.shape)).at[index].add(a, **UNCHECKED)
+        else:
+            group = 2 ** (level.shift - finer.shift)
+            totals = totals.reshape([n for size in level.shape[::-1] for n in (size, group)])
+            totals = totals.sum(axis=tuple(range(1, totals.ndim, 2)))
+        found.append(level.table(totals))
+        finer = level
+    return found

@@ -1,0 +1,147 @@
+"""Putting the exact discs and the meshes' together, a block of targets at a time."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcorr._arrays import matmul
+from jaxcorr._pytree import pytree, replace
+from jaxcorr.geometry.discs import mesh, near
+
+
+class Cloud(NamedTuple):
+    """Points in tile order."""
+
+    x: Any  # (tiles, 2, D, width): float32 numbers and their remainders.
+    cells: Any  # (D, tiles · width), on the finest mesh.
+    members: Any  # Each entry's sample; beyond the last one for padding.
+    slots: Any  # Each sample's entry.
+
+    def tiled(self, a: Array) -> Array:
+        """The last axis of `a` in tile order."""
+        return jnp.take(a, self.members, axis=-1, mode="fill", fill_value=0)
+
+
+class Radii(NamedTuple):
+    """The squares of the exact radii, and the meshes of the larger ones."""
+
+    squares: Any
+    levels: tuple[mesh.Level, ...]
+
+
+@pytree
+class Discs:
+    """Sums over the rings between radii, from sources to targets. Self-pairs are in the first."""
+
+    targets: Cloud
+    sources: Cloud | None  # None if they are the targets.
+    links: near.Links | None
+    radii: Radii
+    steps: Radii
+    periods: Any
+
+    def refined(self) -> "Discs":
+        """The same with the steps as its radii."""
+        links = None if self.links is None else self.links._replace(straddles=None)
+        return replace(self, radii=self.steps, links=links)
+
+    @property
+    def _from(self) -> Cloud:
+        return self.targets if self.sources is None else self.sources
+
+    @property
+    def _tiled(self) -> near.Tiled:
+        periods = None if self.periods is None else jnp.asarray(self.periods)
+        return near.Tiled(jnp.asarray(self.targets.x), jnp.asarray(self._from.x), periods)
+
+    def _map_blocks(
+        self, function: Callable[..., Any], a: Array, *arrays: Array, exactly: bool = True
+    ) -> Any:
+        """`function(rings, *arrays)` for each block of targets. All arrays are in tile order."""
+        levels, size = self.radii.levels, len(self.targets.members)
+        tables, total = mesh.tables(levels, jnp.asarray(self._from.cells), a), a.sum()
+        width, tile = min(size, mesh.BLOCK), self.targets.x.shape[-1]
+        closest = self._closest(a) if exactly else self._no_discs(a)
+
+        @jax.checkpoint
+        def block(start: Array) -> Any:
+            # The last block is moved back to fit, and what it repeats is zeroed.
+            first = jnp.minimum(start, size - width)
+            fresh = first + jnp.arange(width) >= start
+            cells, *parts = (
+                lax.dynamic_slice_in_dim(x, first, width, -1) for x in (self.targets.cells, *arrays)
+            )
+            exact = lax.dynamic_slice_in_dim(closest, first // tile, width // tile)
+            exact = exact.swapaxes(0, 1).reshape(-1, width)
+            discs = [
+                exact,
+                *(level.discs(table, cells) for level, table in zip(levels, tables, strict=True)),
+            ]
+            ends = jnp.zeros_like(a, shape=(1, width))
+            return function(
+                jnp.diff(jnp.concatenate([ends, *discs, ends + total]), axis=0),
+                *(x * fresh for x in parts),
+            )
+
+        return lax.map(block, jnp.arange(0, size, width, dtype=jnp.int32))
+
+    def _no_discs(self, a: Array) -> Array:
+        return jnp.zeros_like(a, shape=(len(self.targets.x), 0, self.targets.x.shape[-1]))
+
+    def _closest(self, a: Array) -> Array:
+        if self.links is None or not len(self.radii.squares):
+            return self._no_discs(a)
+        squares = jnp.asarray(self.radii.squares, a.dtype)
+        return near.near_discs(self._tiled, self.links, squares, a.reshape(len(self._from.x), -1))
+
+    def _untiled(self, blocks: Array) -> Array:
+        """From (blocks, ..., width) to (..., samples)."""
+        size, width = len(self.targets.members), blocks.shape[-1]
+        slots = self.targets.slots + (self.targets.slots >= size // width * width) * (-size % width)
+        return jnp.moveaxis(blocks, 0, -2).reshape(*blocks.shape[1:-1], -1)[..., slots]
+
+    def rings(self, a: Array) -> Array:
+        """Each target's sum of `a` in each ring: (rings, targets)."""
+        a = self._from.tiled(a)
+        return self._untiled(self._map_blocks(lambda rings: rings, a))
+
+    def moments(
+        self, a: Array, weights: Array | None, rows: Array, own: Any = None
+    ) -> tuple[Any, Array]:
+        """Σ_i weights_i K_pi K_qi, and rows · K_p, for K = own(rings, a at the target)."""
+        a = self._from.tiled(a)
+
+        def reduce(rings: Array, rows: Array, *rest: Array) -> tuple[Any, Array]:
+            near = rings if own is None else own(rings, rest[-1])
+            return None if weights is None else matmul(near * rest[0], near.T), matmul(rows, near.T)
+
+        arrays = [self.targets.tiled(x) for x in (rows, weights) if x is not None] + [a] * (
+            own is not None
+        )
+        return jax.tree.map(lambda x: x.sum(axis=0), self._map_blocks(reduce, a, *arrays))
+
+    def convolve(self, rows: Array, of_squares: Callable[[Array], Array], steps: Array) -> Array:
+        """Each row's sum with a kernel: exact for close pairs, and `steps` in the rings beyond."""
+        fine, rows = self.refined(), self._from.tiled(rows)
+        beyond = steps[len(self.steps.squares) :]
+
+        def far(a: Array) -> Array:
+            return fine._untiled(
+                fine._map_blocks(lambda rings: matmul(beyond, rings), a, exactly=False)
+            )
+
+        total = lax.map(far, rows)
+        if self.links is None:
+            return total
+        limit = jnp.asarray(self.steps.squares[-1], rows.dtype)
+        tiles = rows.T.reshape(len(self._from.x), -1, len(rows))
+        close = near.near_convolution(
+            self._tiled,
+            self.links,
+            lambda x: jnp.where(x < limit, of_squares(x) - beyond[0], 0),
+            tiles,
+        )
+        return total + close.reshape(-1, len(rows)).T[:, self.targets.slots]

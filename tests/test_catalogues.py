@@ -1,0 +1,193 @@
+"""Catalogues with randoms."""
+
+import jax
+import numpy as np
+import oracle
+import pytest
+import treecorr
+from cases import close, sigmas, slow_but
+
+import jaxcorr as jc
+
+RNG = np.random.default_rng(0)
+EDGES = np.array([0.05, 0.1, 0.2, 0.4, 0.8, 1.6])
+RANDOMS, OBJECTS = RNG.random((300, 2)), RNG.random((50, 2)) ** 1.2
+
+
+def distinct(x, edges, y=None):
+    r = np.linalg.norm(x[:, None] - (x if y is None else y), axis=-1)
+    d = np.array([(r >= a) & (r < b) for a, b in zip(edges[:-1], edges[1:], strict=True)], float)
+    return d * (1 - np.eye(len(x))) if y is None else d
+
+
+def brute_response(d, alpha):
+    """H − 2G + n nᵀ over distinct randoms, with each sum divided by its own total."""
+    n, near = oracle.pair_sums(d, alpha, alpha) / (1 - alpha @ alpha), d @ alpha
+    gram = (near * alpha) @ near.T - np.diag(oracle.pair_sums(d, alpha, alpha**2))
+    return np.diag(n) - 2 * gram / (1 - 3 * alpha @ alpha + 2 * np.sum(alpha**3)) + np.outer(
+        n, n
+    ), n
+
+
+def brute_w(objects, u, randoms, edges):
+    alpha, total = np.full(len(randoms), 1 / len(randoms)), u.sum()
+    normal, n = brute_response(distinct(randoms, edges), alpha)
+    sums = oracle.pair_sums(distinct(objects, edges), u, u) + (total**2 - u @ u) * n
+    sums -= 2 * oracle.pair_sums(distinct(objects, edges, randoms), u * (total - u), alpha)
+    return oracle.solve(normal, sums * (n > 0)) / (total**2 - u @ u)
+
+
+def test_the_shape_and_its_jackknife_against_brute_force():
+    edges, u = np.array([0, 0.1, 0.2, 0.4, 0.7, 1.5]), RNG.uniform(0.5, 2, 50)
+    plan = jc.prepare_catalogue(RANDOMS, edges, patches=4)
+    result, survey = plan(OBJECTS, u), plan._survey
+    close(result.w, brute_w(OBJECTS, u, RANDOMS, edges), 1e-9)
+    close(result.mean, u.sum() / 300)
+    centres = survey.centres * survey.unit + survey.origin
+    patch, theirs = (
+        np.linalg.norm(x[:, None] - centres, axis=-1).argmin(1) for x in (OBJECTS, RANDOMS)
+    )
+    rests = [
+        brute_w(OBJECTS[patch != k], u[patch != k], RANDOMS[theirs != k], edges) for k in range(4)
+    ]
+    close(result.error * result.w / result.correlation, np.sqrt(3) * np.std(rests, axis=0), 1e-9)
+
+
+def test_unequal_randoms_need_more_than_each_sums_own_total_to_lose_the_constant():
+    edges, alpha = [0, 0.1, 0.2, 0.4, 0.7, 1.5], RNG.dirichlet(np.ones(300))
+    normal = brute_response(distinct(RANDOMS, edges), alpha)[0]
+    ours = jc.estimate_catalogue(
+        OBJECTS, RANDOMS, edges, random_weights=alpha
+    )._sums.response.normal
+    assert np.abs(normal.sum(axis=1)).max() > 1e-6 and np.abs(ours.sum(axis=1)).max() < 1e-14
+    close(ours, normal, 1e-3)
+
+
+@pytest.mark.parametrize("kind", slow_but(["flat", "volume", "sky", "cross", "own randoms"], "sky"))
+def test_naive_w_is_treecorrs_landy_szalay(kind):
+    sky, size = kind == "sky", 30 if kind == "sky" else 1
+    first, second, randoms, more = (
+        size * RNG.random((n, 2 + (kind == "volume"))) for n in (400, 300, 4000, 3000)
+    )
+    low, high = np.radians([1, 30]) if sky else (1 / 30, 1)
+
+    def pairs(*sets):
+        names, units = (
+            (("ra", "dec"), {"ra_units": "deg", "dec_units": "deg"}) if sky else ("xyz", {})
+        )
+        counts = treecorr.NNCorrelation(min_sep=low, max_sep=high, nbins=12, bin_slop=0)
+        catalogues = [
+            treecorr.Catalog(**dict(zip(names, x.T, strict=False)), **units) for x in sets
+        ]
+        counts.process(*catalogues, metric="Arc" if sky else "Euclidean")
+        return counts.npairs / (
+            len(sets[0]) * (len(sets[1]) if sets[1:] else (len(sets[0]) - 1) / 2)
+        )
+
+    options = {
+        "cross": {"other": second},
+        "own randoms": {"other": second, "other_randoms": more},
+    }.get(kind, {})
+    result = jc.estimate_catalogue(
+        first, randoms, size * np.geomspace(1 / 30, 1, 13), sky=sky, **options
+    )
+    dd, other = (pairs(first, second), second) if options else (pairs(first), first)
+    theirs, rr = (
+        (more, pairs(randoms, more)) if kind == "own randoms" else (randoms, pairs(randoms))
+    )
+    close(result.naive_w, (dd - pairs(first, theirs) - pairs(other, randoms)) / rr + 1, 1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*randoms")
+def test_a_stack_of_small_fields_is_unbiased_where_landy_szalay_is_not():
+    rng, edges, side = np.random.default_rng(1), np.linspace(0, 1.42, 7), 40
+    model = jc.models.Exponential(0.3, 0.4)
+    density = jc.simulate.sampler(
+        jc.Grid((side, side), edges, spacing=1 / side), model, 1.0, lognormal=True
+    )
+    plan, cells = (
+        jc.prepare_catalogue(rng.random((3000, 2)), edges),
+        oracle.grid_positions((side, side)),
+    )
+    fields = []
+    for rate in np.asarray(jax.vmap(density)(jax.random.split(jax.random.key(0), 800))):
+        corners = np.repeat(cells, rng.poisson(rate.ravel() * 100 / side**2), axis=0)
+        fields.append(plan((corners + rng.random(corners.shape)) / side))
+    joint, x = jc.stack(fields), rng.random((1500, 2))
+    truth = oracle.pair_average(
+        distinct(x, edges), np.ones(1500), np.asarray(model(oracle.euclidean(x)))
+    )
+    truth -= truth.mean()
+    assert np.abs((joint.w - truth) * joint.mean**2 / joint.error).max() < 4
+    usual = np.array([each.naive_w for each in fields])
+    assert sigmas(usual - usual.mean(axis=1, keepdims=True), truth) > 8
+    close(plan.expected(model).w, truth, 0.04)
+    found = plan.fit(joint, jc.models.Exponential(0.1, 0.2))
+    assert abs(found.model.length - 0.4) < 4 * found.errors.length
+    assert abs(found.model.amplitude - 0.3) < 4 * found.errors.amplitude
+
+
+@pytest.mark.slow
+def test_a_template_takes_a_selection_effect_out():
+    rng, edges = np.random.default_rng(0), [0, 0.1, 0.2, 0.4, 0.7, 1.5]
+    randoms = rng.random((3000, 2))
+
+    def dust(x):
+        return np.sin(7 * x[:, 0])
+
+    plans = (
+        jc.prepare_catalogue(randoms, edges, random_templates=dust(randoms), area=1.0, trend=1),
+        jc.prepare_catalogue(randoms, edges),
+    )
+    draws = []
+    for _ in range(100):
+        x = rng.random((rng.poisson(300), 2))
+        x = x[rng.random(len(x)) < (1 + 0.6 * dust(x)) / 2]
+        draws.append((plans[0](x, templates=dust(x)), plans[1](x)))
+    assert (
+        sigmas([a.correlation for a, _ in draws], 0)
+        < 4
+        < 10
+        < sigmas([b.correlation for _, b in draws], 0)
+    )
+    close(np.mean([(a.mean, a.amplitudes[0]) for a, _ in draws], axis=0), [150, 90], 0.06)
+
+
+@pytest.mark.slow
+def test_weights_may_be_traced_and_a_slop_stays_close():
+    rng, edges = np.random.default_rng(0), jc.log_edges(0.01, 1, 10)
+    randoms, x = rng.random((20_000, 2)), rng.random((3000, 2)) ** 1.3
+    exact, plan = (
+        jc.estimate_catalogue(x, randoms, edges),
+        jc.prepare_catalogue(randoms, edges, slop=0.3),
+    )
+    assert plan._randoms.discs.radii.levels
+    close([plan(x).w, plan(x).naive_w], [exact.w, exact.naive_w], 0.02)
+    u, change = rng.uniform(1, 2, (2, 3000))
+    first = jax.jit(jax.value_and_grad(lambda u: plan(x, u).w[0]))
+    close(
+        first(u)[1] @ change,
+        (first(u + 1e-4 * change)[0] - first(u - 1e-4 * change)[0]) / 2e-4,
+        1e-5,
+    )
+    with jax.enable_x64(False):
+        rough = jc.estimate_catalogue(x, randoms, edges, slop=0.3).w
+    close(rough, plan(x).w, 1e-3)
+
+
+def test_randoms_that_do_not_suit_are_named():
+    for objects, options, message in [
+        (OBJECTS + [0.5, 0], {}, "miss the objects' footprint"),
+        (RNG.random((900, 2)), {}, "only 0.33 randoms"),
+        (OBJECTS, {"weights": -np.ones(50)}, "must not be negative"),
+        (OBJECTS, {"templates": np.ones(50)}, "same maps"),
+        (RNG.random((50, 3)), {}, "3 columns"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            jc.estimate_catalogue(objects, RANDOMS, EDGES, **options)
+    with (
+        pytest.warns(UserWarning, match="only 2 randoms"),
+        pytest.warns(UserWarning, match="cover more"),
+    ):
+        jc.estimate_catalogue(RNG.random((150, 2)) * 0.3, RANDOMS, EDGES)
