@@ -5,7 +5,13 @@ import importlib
 from jaxcorr import models, simulate
 from jaxcorr.catalogues.cells import Cells, counts_in_cells
 from jaxcorr.catalogues.plan import estimate_catalogue, prepare_catalogue
-from jaxcorr.estimates import estimate, estimate_counts, estimate_cross, estimate_cross_counts
+from jaxcorr.estimates import (
+    estimate,
+    estimate_counts,
+    estimate_cross,
+    estimate_cross_counts,
+    variogram,
+)
 from jaxcorr.estimator.pieces import (
     bias_matrix,
     naive_correlation,
@@ -16,7 +22,6 @@ from jaxcorr.estimator.pieces import (
 )
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.estimator.stacking import stack
-from jaxcorr.estimator.variogram import variogram
 from jaxcorr.geometry.edges import linear_edges, log_edges
 from jaxcorr.geometry.grid import Grid
 from jaxcorr.geometry.healpix import Healpix

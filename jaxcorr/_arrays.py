@@ -136,3 +136,15 @@ def random_signs(key: Array, shape: tuple[int, ...], dtype: jnp.dtype) -> Array:
     words = jax.random.bits(key, (*shape[:-1], -(-shape[-1] // 32), 1), jnp.uint32)
     bits = (words >> jnp.arange(32, dtype=jnp.uint32)) & 1
     return 2 * bits.reshape(*shape[:-1], -1)[..., : shape[-1]].astype(dtype) - 1
+
+
+def checked_key(key: Any) -> Any:
+    """A random key, with a pointer to the mend if it is a seed."""
+    if (
+        isinstance(key, int | np.integer)
+        or getattr(key, "shape", None) == ()
+        and jnp.issubdtype(key.dtype, jnp.integer)
+    ):
+        seed = "seed" if is_traced(key) else key
+        raise TypeError(f"key must be a JAX random key, not a number; pass jax.random.key({seed}).")
+    return key

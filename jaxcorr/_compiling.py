@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import jax
+from jax.extend.core import get_opaque_trace_state
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -21,3 +22,52 @@ def lenient(function: F) -> F:
             return function(*args, **options)
 
     return cast(F, wrapped)
+
+
+# On a CPU, XLA's older code generator compiles in half the time, and its code is as fast.
+QUICK = {"xla_cpu_use_fusion_emitters": False}
+# For arrays this small, optimising takes longer than thousands of calls would save.
+SMALL, QUICKEST = 2**17, {"xla_backend_optimization_level": 0}
+
+
+@functools.cache
+def _accepted(name: str, value: Any) -> bool:
+    """Whether this release of XLA has the option."""
+    try:
+        jax.jit(lambda: None).lower().compile({name: value})
+    except (RuntimeError, ValueError):
+        return False
+    return True
+
+
+def compiled(function: Any = None, *, static_argnames: Any = None, light: bool = False) -> Any:
+    """`jax.jit`, which compiles faster when it is the outermost program and runs on a CPU.
+
+    A `light` function does little enough with small arguments to be left unoptimised.
+    """
+    if function is None:
+        return functools.partial(compiled, static_argnames=static_argnames, light=light)
+    nested = jax.jit(function, static_argnames=static_argnames)
+
+    @functools.cache
+    def outermost(small: bool) -> Any:
+        wanted = QUICK | (QUICKEST if small else {})
+        options = {name: value for name, value in wanted.items() if _accepted(name, value)}
+        return jax.jit(function, static_argnames=static_argnames, compiler_options=options)
+
+    @functools.wraps(function)
+    def call(*args: Any, **options: Any) -> Any:
+        # JAX allows options on the outermost program alone.
+        if not _at_top_level() or jax.default_backend() != "cpu":
+            return nested(*args, **options)
+        leaves = jax.tree.leaves(args, is_leaf=lambda x: hasattr(x, "work")) if light else []
+        small = light and all(getattr(x, "work", getattr(x, "size", 1)) <= SMALL for x in leaves)
+        return outermost(small)(*args, **options)
+
+    return call
+
+
+def _at_top_level() -> bool:
+    now = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return bool(now == get_opaque_trace_state())

@@ -3,6 +3,7 @@
 from jaxcorr._arrays import ArrayLike
 from jaxcorr.estimator.describe import Given, required
 from jaxcorr.estimator.result import Estimate
+from jaxcorr.estimator.variogram import Variogram, variogram_of
 from jaxcorr.geometry.base import Geometry
 from jaxcorr.plan import plan_for
 
@@ -90,3 +91,19 @@ def estimate_cross_counts(
     second = Given(weights_b, required(exposure_b), spurious_b, None, templates, counts_b)
     plan = plan_for(geometry, first, second, trend=trend, free_background=free_background)
     return plan(counts_a, counts_b)
+
+
+def variogram(
+    geometry: Geometry,
+    values: ArrayLike,
+    weights: ArrayLike | None = None,
+    *,
+    noise_variance: ArrayLike | None = None,
+) -> Variogram:
+    """γ_p = Σ_ij d_ij(p) α_i α_j (s_i − s_j)² / 2n_p, less the bias of the noise.
+
+    The sum runs over distinct samples. On the linear basis the result is the least-squares fit
+    to the same half squared differences. Arguments are those of `estimate`.
+    """
+    plan = plan_for(geometry, Given(weights, noise_variance=noise_variance, values=values))
+    return variogram_of(plan._setup, values, plan(values))

@@ -1,20 +1,24 @@
 """`Plan`, the one description of a measurement, and the functions that make one."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxcorr._arrays import ArrayLike, real_array, require_in_range
-from jaxcorr._compiling import lenient
+from jaxcorr._arrays import ArrayLike, checked_key, is_traced, real_array, require_in_range
+from jaxcorr._compiling import compiled, lenient
 from jaxcorr._pytree import pytree
 from jaxcorr.estimator.describe import Given, checked_maps, describe, required, vet
-from jaxcorr.estimator.measurement import Prepared, Setup, coupled, measure
+from jaxcorr.estimator.measurement import Prepared, Setup, coupled, measure, with_self_pairs
 from jaxcorr.estimator.result import Estimate
+from jaxcorr.estimator.variogram import Variogram
 from jaxcorr.geometry.base import Geometry
 from jaxcorr.geometry.kernels import Kernel
-from jaxcorr.inference import fitting, weights
+from jaxcorr.inference import fitting, intervals, isotropy, profiles, weights
 from jaxcorr.inference.covariances import (
     CHEAP_SAMPLES,
     PROBES,
@@ -22,11 +26,16 @@ from jaxcorr.inference.covariances import (
     shape_covariance,
 )
 from jaxcorr.inference.expectation import Forward, expectation, forward
-from jaxcorr.inference.moments import assume
+from jaxcorr.inference.modes import Modes, strongest_modes
+from jaxcorr.inference.moments import assume, with_removed_noise
+from jaxcorr.inference.plug_in import plug_in
 from jaxcorr.simulate.functions import Domain, traceable
-from jaxcorr.simulate.observed import observe
+from jaxcorr.simulate.observed import observe, sky_sampler
 
-_coupled, _measure, _expectation, _forward = map(jax.jit, (coupled, measure, expectation, forward))
+_coupled, _measure, _expectation, _forward, _with_self_pairs, _with_noise = (
+    compiled(each, light=True)
+    for each in (coupled, measure, expectation, forward, with_self_pairs, with_removed_noise)
+)
 
 
 @pytree
@@ -115,9 +124,29 @@ class Plan:
         assumed = assume(self._setup, model, mean, own)
         return shape_covariance(self._setup, self._prepared, assumed, key, probes)
 
+    def _showing_self_pairs(self) -> "Plan":
+        return Plan(*_with_self_pairs(self._setup, self._prepared))
+
+    def _covariance_for(self, estimate: Estimate, model: Kernel) -> Array:
+        """The covariance that a model implies for an estimate from this plan."""
+        setup, means = self._setup, jnp.maximum(estimate.means, 0)
+        if setup.crossed:
+            warnings.warn(
+                "The cross-correlation has no errors, so both maps are taken to hold the fitted "
+                "field and only the noise that was stated. If they hold more, the errors are too "
+                "small: pass covariance, or estimate with --errors.",
+                stacklevel=2,
+            )
+            return self.covariance(
+                model, mean=means if setup.counted else None, model_a=model, model_b=model
+            )
+        if setup.counted:
+            return self.covariance(model, mean=means[0])
+        return Plan(_with_noise(setup, self._prepared, estimate), self._prepared).covariance(model)
+
     def fit(
         self,
-        estimate: Estimate,
+        estimate: Estimate | Variogram,
         model: Any,
         *,
         covariance: ArrayLike | Callable[[Any], ArrayLike] | None = None,
@@ -128,9 +157,11 @@ class Plan:
         Args:
             estimate: The measurement. One from another geometry, or other weights or templates,
                 is refused.
-            model: The starting point: a pytree such as `models.Gaussian(1.0, 3.0)`.
+            model: The starting point: a pytree such as `models.Gaussian(1.0, 3.0)`. With
+                parameters left out, as in `models.Gaussian()` or "spherical+nugget", one is found.
             covariance: The covariance of `estimate.correlation`, or a function from a model to
-                it, which is then updated as the fit proceeds. By default, the estimate's own.
+                it, which is then updated as the fit proceeds. By default, the estimate's own
+                or, if it has none, the model's.
             fixed: Names of parameters to hold.
         """
         return fitting.fit_fields(estimate, model, [self], covariance=covariance, fixed=fixed)
@@ -151,7 +182,83 @@ class Plan:
 
         A diffuse field is Gaussian. Counts come from a log-normal rate, whose `mean` is needed.
         """
-        return observe(self._setup, key, model, mean)
+        return observe(self._setup, sky_sampler(self._setup, model, mean), checked_key(key))
+
+    def _modes(self, values: ArrayLike, estimate: Estimate, count: int) -> Modes:
+        maps, _ = checked_maps(self._setup, [values])
+        return strongest_modes(self._setup, self._prepared, maps[0], estimate.mean, count)
+
+    def _on_the_host(self, values: ArrayLike) -> Estimate:
+        """The estimate, for the methods that take one map and cannot be traced."""
+        if is_traced(self, values):
+            raise TypeError("This method runs on the host; call it outside jit, vmap and grad.")
+        if self._setup.crossed:
+            raise ValueError(
+                "This method is for one map; a cross-correlation has covariance and fit."
+            )
+        return self(values)
+
+    @lenient
+    def intervals(
+        self, values: ArrayLike, level: float = 0.95, *, reference: Any = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Limits (low, high) for the true shape behind a map's `correlation`, with no model.
+
+        They allow for C itself being uncertain, so on a small field they are far from symmetric.
+        `reference` is the zero point, as for `Estimate.relative_to`.
+        """
+        return self._intervals(values, self._on_the_host(values), level, reference)
+
+    def _intervals(
+        self, values: ArrayLike, estimate: Estimate, level: float, reference: Any
+    ) -> Any:
+        """The same for an estimate that may already carry the covariance of its fitted model."""
+        _require_level(level)
+        if self._setup.geometry.bins.sectors:
+            raise ValueError("Intervals assume an isotropic C; drop sectors, or use covariance.")
+        modes, fitted = (
+            self._modes(values, estimate, intervals.MODES),
+            plug_in(self._setup, self._prepared, estimate),
+        )
+        if estimate.error is None:
+            mean = max(float(estimate.mean), 0.0) if self._setup.counted else None
+            estimate = estimate.with_covariance(
+                Plan(fitted.setup, self._prepared).covariance(fitted.model, mean=mean)
+            )
+        estimate = estimate if reference is None else estimate.relative_to(reference)
+        return intervals.shape_intervals(
+            self._setup, self._prepared, estimate, modes, fitted, level
+        )
+
+    @lenient
+    def parameter_intervals(
+        self, values: ArrayLike, model: Any, level: float = 0.95, *, fixed: str | Sequence[str] = ()
+    ) -> tuple[Any, Any, Any]:
+        """Fit one small field, where `fit`'s errors mislead: the models (best, low, high).
+
+        They come from the profile likelihood of the map's strongest modes. A limit that the field
+        does not set is 0 or infinite. `model` is a starting point, with all its parameters.
+        """
+        _require_level(level)
+        modes = self._modes(values, self._on_the_host(values), profiles.MODES)
+        model = traceable(Domain.of(self._setup.geometry), model)
+        return profiles.parameter_limits(self._setup, self._prepared, modes, model, fixed, level)
+
+    @lenient
+    def isotropy(self, values: ArrayLike, *, key: Array | None = None) -> isotropy.Isotropy:
+        """Test whether a map's sectors agree, against simulations of its isotropic fit.
+
+        There are 399 simulations or more, so the least p-value is about 1/400.
+        """
+        key = jax.random.key(0) if key is None else checked_key(key)
+        return isotropy.isotropy_test(self._setup, self._prepared, self._on_the_host(values), key)
+
+
+def _require_level(level: float) -> None:
+    if not 0.01 <= level <= 0.995:
+        raise ValueError(
+            f"level must be a probability from 0.01 to 0.995, such as 0.95, not {level}."
+        )
 
 
 @lenient

@@ -1,5 +1,7 @@
 """Plots. Each function draws on `ax`, or on a new figure, and returns the axes."""
 
+import functools
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -7,11 +9,13 @@ import numpy as np
 from jaxcorr._arrays import ArrayLike
 from jaxcorr._extras import require
 from jaxcorr.estimator.result import Estimate, unknown_part
+from jaxcorr.estimator.variogram import Variogram
+from jaxcorr.geometry.kernels import Pairs, evaluate
 from jaxcorr.simulate.ensembles import Ensemble
 
 require("matplotlib", "Plotting")
 
-__all__ = ["bands", "bias_matrix", "estimate", "weights"]
+__all__ = ["bands", "bias_matrix", "estimate", "variogram", "weights"]
 
 
 def _axes(ax: Any) -> Any:
@@ -28,26 +32,117 @@ def _label(ax: Any, x: str, y: str) -> None:
     ax.set_ylabel(y, parse_math=False)
 
 
-def estimate(result: Estimate, ax: Any = None, *, unit: str = "", value_unit: str = "") -> Any:
-    """The reconstructed shape, with its errors if it has any, beside the naive estimate.
-
-    `unit` and `value_unit` label the axes. Invalid bins are left out.
-    """
+def _curves(result: Estimate, names: Sequence[str] | None) -> list[tuple[slice, str, str]]:
+    """For each direction: its entries, its colour and its name."""
     if np.ndim(result.valid) != 1:
         raise ValueError("result is a batch of estimates; stack it, or plot one of them.")
-    ax, x = _axes(ax), np.asarray(result.separation)
+    count, rings = result._bins.stride, result._bins.shown
+    names = names or [f"{180 * k / count:g}°" * (count > 1) for k in range(count)]
+    return [(slice(k * rings, (k + 1) * rings), f"C{k}", names[k]) for k in range(count)]
 
-    def shown(values: Any) -> np.ndarray:
-        return np.where(np.asarray(result.valid) & np.isfinite(values), values, np.nan)
 
-    errors = None if result.error is None else shown(result.error)
-    ax.axhline(0, color="0.8", linewidth=0.8)
-    ax.plot(x, shown(result.naive), "s--", color="C1", markersize=3, label="naive")
-    label = f"reconstructed, up to {unknown_part(result)}"
-    ax.errorbar(x, shown(result.correlation), errors, fmt="o-", markersize=4, label=label)
+def _where(valid: Any, values: Any) -> np.ndarray:
+    return np.where(np.asarray(valid) & np.isfinite(values), values, np.nan)
+
+
+def _label_in_units(ax: Any, unit: str, quantity: str, value_unit: str) -> None:
     _label(
-        ax, "separation" + f" [{unit}]" * bool(unit), "C" + f" [{value_unit}]" * bool(value_unit)
+        ax,
+        "separation" + f" [{unit}]" * bool(unit),
+        quantity + f" [{value_unit}]" * bool(value_unit),
     )
+
+
+def estimate(
+    result: Estimate | Variogram,
+    ax: Any = None,
+    *,
+    unit: str = "",
+    value_unit: str = "",
+    intervals: Any = None,
+    fit: Any = None,
+    directions: Sequence[str] | None = None,
+) -> Any:
+    """The reconstructed shape, with its errors if it has any, beside the naive estimate.
+
+    Invalid bins are left out. With sectors there is a curve for each, and no naive one.
+
+    Args:
+        result: The estimate. A variogram is drawn by `variogram`.
+        ax: The axes.
+        unit: The unit of separations, for the label.
+        value_unit: The unit of C.
+        intervals: The result of `Plan.intervals`, to draw as a band.
+        fit: The result of a fit, whose prediction is drawn.
+        directions: The sectors' names; by default their directions.
+    """
+    if isinstance(result, Variogram):
+        return variogram(
+            result, ax, unit=unit, value_unit=value_unit, fit=fit, directions=directions
+        )
+    curves, ax, x = _curves(result, directions), _axes(ax), np.asarray(result.separation)
+    shown, known = functools.partial(_where, result.valid), f"up to {unknown_part(result)}"
+    ax.axhline(0, color="0.8", linewidth=0.8)
+    if len(curves) == 1:
+        ax.plot(x, shown(result.naive), "s--", color="C1", markersize=3, label="naive")
+    if intervals is not None:
+        ax.fill_between(x, *map(shown, intervals), color="C0", alpha=0.15, lw=0, label="interval")
+    for part, colour, name in curves:
+        errors = None if result.error is None else shown(result.error)[part]
+        style = "o-" if fit is None else "o"
+        ax.errorbar(
+            x[part],
+            shown(result.correlation)[part],
+            errors,
+            fmt=style,
+            color=colour,
+            markersize=4,
+            label=name or f"reconstructed, {known}",
+        )
+        if fit is not None:
+            ax.plot(
+                x[part],
+                shown(fit.predicted.correlation)[part],
+                color=colour,
+                label=None if name else "fit",
+            )
+    _label_in_units(ax, unit or result._bins.unit, "C", value_unit)
+    ax.legend(title=f"shape {known.partition(',')[0]}" if len(curves) > 1 else None)
+    return ax
+
+
+def variogram(
+    result: Variogram,
+    ax: Any = None,
+    *,
+    unit: str = "",
+    value_unit: str = "",
+    fit: Any = None,
+    directions: Sequence[str] | None = None,
+) -> Any:
+    """The semivariance in each direction, and a fit's model. Arguments are as for `estimate`."""
+    curves, ax, x = _curves(result.estimate, directions), _axes(ax), np.asarray(result.separation)
+    r = np.linspace(0, x.max(), 200)[1:]
+    for k, (part, colour, name) in enumerate(curves):
+        style = "o-" if fit is None else "o"
+        ax.plot(
+            x[part],
+            _where(result.valid, result.semivariance)[part],
+            style,
+            color=colour,
+            markersize=4,
+            label=name or "measured",
+        )
+        if fit is not None:
+            lag = r * np.cos(k * np.pi / len(curves)), r * np.sin(k * np.pi / len(curves))
+            ax.plot(
+                r,
+                fit.model(0.0) - evaluate(fit.model, Pairs(r, False, lag)),
+                color=colour,
+                label=None if name else "fit",
+            )  # type: ignore[arg-type]
+    ax.set_ylim(bottom=min(0, ax.get_ylim()[0]))
+    _label_in_units(ax, unit or result.estimate._bins.unit, "semivariance", value_unit)
     ax.legend()
     return ax
 

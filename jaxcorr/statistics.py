@@ -14,6 +14,7 @@ from jaxcorr._foreign import with_gaps
 from jaxcorr.catalogues.plan import CataloguePlan
 from jaxcorr.estimator.describe import Given, required
 from jaxcorr.estimator.result import Estimate
+from jaxcorr.estimator.variogram import Variogram
 from jaxcorr.geometry.base import Geometry
 from jaxcorr.geometry.kernels import Kernel
 from jaxcorr.inference.covariances import StochasticCovariance, shape_covariance
@@ -134,7 +135,7 @@ def stochastic_covariance_counts(
 
 
 def fit(
-    estimate: Estimate,
+    estimate: Estimate | Variogram,
     model: Any,
     geometry: Geometry | Plan | CataloguePlan | Sequence[Geometry | Plan | CataloguePlan],
     weights: Any = None,
@@ -146,15 +147,16 @@ def fit(
     """Fit a model to a shape, by pushing it through the same estimator as the data.
 
     Args:
-        estimate: The measurement, of one field or a stack.
-        model: The starting point: a pytree such as `models.Gaussian(1.0, 3.0)`.
+        estimate: The measurement, of one field or a stack; or a variogram.
+        model: The starting point, if any; see `Plan.fit`.
         geometry: The field's geometry, or one for each field of a stack. If the fields share
             their geometry and weights, pass them once. Plans may stand for geometries, and must
             if there are templates or a point-spread function.
         weights: The weights that the estimate used (for counts, by default, the exposure), or a
             sequence of them to match a sequence of geometries.
         covariance: The covariance of `estimate.correlation`, or a function from a model to it,
-            which is then updated as the fit proceeds. By default, the estimate's own.
+            which is then updated as the fit proceeds. By default, the estimate's own or, if it
+            has none, the model's.
         fixed: Names of parameters to hold.
         field_weights: The weights given to `stack`, with a sequence of geometries.
     """
@@ -219,10 +221,9 @@ def optimize_weights(
         objective: Instead minimise this function of the covariance matrix.
         optimizer: Any optax optimiser; L-BFGS by default.
         steps: The most steps to take; by default 80 up to 512 samples, and 32 beyond.
-        smoothing: The weights change by a factor that is smooth on this scale. By default 0 up
-            to 1,024 samples, and 1/40 of the field's extent beyond.
-        key: Seeds the probes that stand in for the exact covariance beyond 1,024 samples. The
-            `gain` is then measured on fresh probes, and must exceed twice its standard error.
+        smoothing: The factor on the weights is smoothed on this scale.
+        key: Beyond 1,024 samples the search runs on a coarse copy of the field. The `gain` is then
+            measured with random probes from this key, and must exceed twice its standard error.
     """
     if exposure is None and (mean is not None or spurious is not None):
         raise ValueError("mean and spurious describe counts; pass exposure too.")

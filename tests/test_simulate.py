@@ -116,7 +116,9 @@ def test_what_cannot_be_simulated_is_said():
     with pytest.warns(UserWarning, match="No log-normal field"):
         jc.simulate.lognormal(KEY, grid, Gaussian(1.0, 4.0), 1.0)
     with pytest.raises(ValueError, match="8,192"):
-        jc.simulate.gaussian(KEY, jc.Points(np.arange(9000), [0, 9000]), Gaussian(1.0, 4.0))
+        jc.simulate.gaussian(
+            KEY, jc.Points(np.arange(9000), [0, 9000], periodic=9000), Gaussian(1.0, 4.0)
+        )
 
 
 @pytest.mark.parametrize("mean", [0.5, 30, 9e3, 1e6])

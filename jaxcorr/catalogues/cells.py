@@ -3,13 +3,12 @@
 import warnings
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxcorr._arrays import ArrayLike, default_float, matmul, real_array
-from jaxcorr._compiling import lenient
+from jaxcorr._compiling import compiled, lenient
 from jaxcorr._foreign import conversion, is_sky, lengths_in, split_edges, unit_of
 from jaxcorr._pytree import pytree, static
 from jaxcorr.estimates import estimate_counts
@@ -114,7 +113,7 @@ def counts_in_cells(
     return Cells(geometry, maps[0], maps[1], box[:, 0], True)
 
 
-@jax.jit
+@compiled(light=True)
 @lenient
 def _against_randoms(geometry: Grid, counts: Array, randoms: Array) -> Estimate:
     geometry, total = geometry.cached(counts.dtype), randoms.sum()

@@ -23,7 +23,7 @@ from jaxcorr.estimator.result import Estimate
 from jaxcorr.estimator.templates import checked_trend, spanned_degrees
 from jaxcorr.geometry.kernels import Kernel
 from jaxcorr.inference import fitting
-from jaxcorr.inference.expectation import Forward
+from jaxcorr.inference.expectation import Forward, mean_estimate
 from jaxcorr.simulate.functions import Domain, traceable
 
 
@@ -103,6 +103,15 @@ class CataloguePlan:
         self._kept.extend([] if is_traced(forward) else [forward])
         return forward
 
+    def _showing_self_pairs(self) -> "CataloguePlan":
+        raise ValueError("A catalogue has no self-pairs, so no nugget; drop it from the model.")
+
+    def _covariance_for(self, estimate: Estimate, model: Any) -> jax.Array:
+        raise ValueError(
+            "The estimate has no errors, and a catalogue's do not follow from its model; pass "
+            "patches (--patches) or covariance, or stack several fields."
+        )
+
     @lenient
     def expected(self, model: Kernel, *, mean: ArrayLike = 1.0) -> Estimate:
         """The mean estimate, as a large stack gives it, for a dimensionless ξ or w as `model`.
@@ -110,7 +119,7 @@ class CataloguePlan:
         `mean` is the density, in objects for each random or each unit of `area`.
         """
         mean = real_array("mean", mean).astype(self._randoms.unit.dtype)
-        return _expected(self._forward(), traceable(self._domain, model), mean)
+        return mean_estimate(self._forward(), traceable(self._domain, model), mean)
 
     def fit(
         self,
@@ -124,7 +133,6 @@ class CataloguePlan:
         return fitting.fit_fields(estimate, model, [self], covariance=covariance, fixed=fixed)
 
 
-_expected = jax.jit(Forward.__call__)
 _spanned = jax.jit(spanned_degrees, static_argnames="curved")
 
 
@@ -144,6 +152,7 @@ def prepare_catalogue(
     other_random_weights: ArrayLike | None = None,
     other_random_templates: ArrayLike | None = None,
     _precision: Sequence[Any] = (),
+    _per_degree: float = 1.0,
 ) -> CataloguePlan:
     """Do the randoms' part of `estimate_catalogue` once, for any number of catalogues.
 
@@ -172,7 +181,13 @@ def prepare_catalogue(
         raise ValueError(f"area must be positive and finite, but got {area}.")
     count = 0 if patches is None else whole_number("patches", patches, 2)
     survey = Survey(
-        {name: x[0] for name, x in given.items()}, edges, sky, slop, checked_trend(trend), count
+        {name: x[0] for name, x in given.items()},
+        edges,
+        sky,
+        slop,
+        checked_trend(trend),
+        count,
+        _per_degree,
     )
     dtype = working_float(*(x for each in given.values() for x in each[1:]), *_precision)
 

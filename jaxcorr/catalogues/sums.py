@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcorr._arrays import divide, magnitude, matmul
+from jaxcorr._compiling import compiled
 from jaxcorr._pytree import replace
 from jaxcorr.estimator.result import Estimate, Sums, assemble, make_sums
 from jaxcorr.estimator.solve import solver
@@ -100,7 +101,9 @@ def _select(randoms: Randoms, patch: Array) -> Selection:
     )
 
 
-@jax.jit(static_argnames="patches")
+@compiled(
+    static_argnames="patches",
+)
 def selections(randoms: Randoms, patches: int) -> Selection:
     """The selection of the whole field, and then of the field without each patch."""
     return each_column(lambda patch: _select(randoms, patch), jnp.arange(-1, patches))
@@ -165,7 +168,7 @@ def _sums(
     )
 
 
-@jax.jit
+@compiled
 def measure(randoms: Randoms, chosen: Selection, objects: Objects) -> Estimate:
     """The estimate, with jackknife errors if there are patches."""
     patches = jnp.arange(-1, len(chosen.products) - 1)
@@ -185,7 +188,7 @@ def measure(randoms: Randoms, chosen: Selection, objects: Objects) -> Estimate:
     )
 
 
-@jax.jit
+@compiled
 def forward(randoms: Randoms, chosen: Selection, steps: Steps) -> Forward:
     """How the whole field's sums respond to a model."""
     chosen = jax.tree.map(lambda x: x[0], chosen)
@@ -199,4 +202,12 @@ def forward(randoms: Randoms, chosen: Selection, steps: Steps) -> Forward:
     matrix = matmul(steps.fold.astype(normal.dtype), normal)[:, 1:]
     signal = Stepped(matrix, lax.stop_gradient(steps.separations[1:]), products[0, 0, 1:])
     solved = solver(chosen.response, randoms.bins)
-    return Forward(randoms.bins, chosen.response, solved, kept[0][1] * randoms.unit, signal, True)
+    return Forward(
+        randoms.bins,
+        chosen.response,
+        solved,
+        kept[0][1] * randoms.unit,
+        signal,
+        True,
+        len(kept) > 1,
+    )

@@ -35,6 +35,7 @@ class Survey:
         slop: float,
         trend: int,
         patches: int,
+        per_degree: float,
     ) -> None:
         self.frame = next((x[:1] for x in randoms.values() if is_sky(x)), None)
         self.sky, self.trend = sky or self.frame is not None, trend
@@ -42,7 +43,7 @@ class Survey:
         if is_traced(edges):
             raise ValueError("A catalogue's edges cannot be traced; pass them from outside jit.")
         edges, self.label, per_degree = (
-            angular_edges(edges, 1.0) if self.sky else (*split_edges(edges), 1.0)
+            angular_edges(edges, per_degree) if self.sky else (*split_edges(edges), 1.0)
         )
         parts = host_positions(randoms, self.label, self.sky)
         self.counts, self.ndim = [len(part) for part in parts], parts[0].shape[1]

@@ -6,6 +6,11 @@ from typing import Any, NoReturn
 
 import jaxcorr
 
+MODEL = (
+    "gaussian:AMP,LENGTH, or exponential or spherical likewise; matern:AMP,LENGTH,SMOOTHNESS; "
+    "nugget:AMP; powerlaw:AMP,CORE,SLOPE; purepowerlaw:LENGTH,SLOPE; or several joined by +"
+)
+
 
 class _Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
@@ -28,40 +33,34 @@ def reference(text: str) -> str | list[float]:
     return text if text.isalpha() else numbers(text)
 
 
-def _add_outputs(command: argparse.ArgumentParser) -> None:
-    group = command.add_argument_group("output")
-    group.add_argument(
-        "--reference",
-        type=reference,
-        metavar="pairs|LO,HI",
-        help="the average of C that is called zero (default: over the bins)",
-    )
-    group.add_argument("-o", "--output", metavar="TABLE", help="save as ECSV, or as .fits or .csv")
-    group.add_argument("--plot", metavar="PNG", help="save a plot (.png, .pdf or .svg)")
+def _add_outputs(command: argparse.ArgumentParser, shape: bool = True) -> None:
+    add = command.add_argument_group("output").add_argument
+    if shape:
+        add(
+            "--reference",
+            type=reference,
+            metavar="pairs|LO,HI",
+            help="the average of C that is called zero (default: over the bins)",
+        )
+    add("-o", "--output", metavar="TABLE", help="save as ECSV, or as .fits or .csv")
+    add("--plot", metavar="PNG", help="save a plot (.png, .pdf or .svg)")
 
 
-def _add_estimate(command: argparse.ArgumentParser) -> None:
-    command.add_argument(
-        "path", metavar="MAP", help="image, event list, HEALPix map, .npy or table"
-    )
+def _add_measurement(command: argparse.ArgumentParser) -> None:
+    """What both an estimate and its optimal weights depend on."""
     add = command.add_argument_group(
-        "other maps (a file, a number, or a table's column)"
+        "what is not signal (F: a file, a number, or a table's column)"
     ).add_argument
-    add("--exposure", metavar="F", help="the exposure; means that MAP holds counts")
-    add("--counts", action="store_true", help="MAP holds counts, evenly exposed")
     add("--background", metavar="F", help="expected spurious counts in each pixel")
-    add("--weights", metavar="F", help="weights (default: the exposure, or one)")
-    add("--mask", metavar="F", help="nonzero where the data are good")
-    add("--noise-variance", metavar="F", help="variance of the white noise to remove")
-    add("--quality", metavar="F", help="flags that are zero where the data are good")
-
-    add = command.add_argument_group("what is not signal").add_argument
+    add("--free-background", action="store_true", help="fit the level of --background")
     add("--template", action="append", dest="templates", metavar="F", help="project out this map")
     add("--trend", type=int, default=0, metavar="K", help="project out polynomials up to degree K")
-    add("--free-background", action="store_true", help="fit the level of --background")
+    add("--mask", metavar="F", help="nonzero where the data are good")
+    add("--quality", metavar="F", help="flags that are zero where the data are good")
     add(
         "--exclude", action="append", metavar="F", help="DS9 or CIAO regions, or a table of sources"
     )
+    add("--missing", type=numbers, action="extend", metavar="X,...", help="marks for missing data")
     add("--psf", metavar="F", help="the point-spread function, for errors and fits")
 
     add = command.add_argument_group("bins").add_argument
@@ -77,6 +76,24 @@ def _add_estimate(command: argparse.ArgumentParser) -> None:
         metavar="U",
         help="unit of separations: deg, arcmin, km, d, pix, ... (default: MAP's)",
     )
+    add("--sectors", type=int, metavar="N", help="divide each bin into N directions")
+    add(
+        "--slop",
+        type=float,
+        metavar="X",
+        help="for many points: error in a separation, in bin widths; try 0.3",
+    )
+
+
+def _add_estimate(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("path", metavar="MAP", help="image, event list, HEALPix map, .npy, table or catalogue")
+    add("--exposure", metavar="F", help="the exposure; means that MAP holds counts")
+    add("--counts", action="store_true", help="MAP holds counts, evenly exposed")
+    add("--weights", metavar="F", help="weights (default: the exposure, or one)")
+    add("--noise-variance", metavar="F", help="variance of the white noise to remove")
+    add("--variogram", action="store_true", help="add the semivariance, and plot that")
+    _add_measurement(command)
 
     add = command.add_argument_group("what to read").add_argument
     add("--rebin", type=int, metavar="N", help="merge N pixels along each axis")
@@ -90,29 +107,80 @@ def _add_estimate(command: argparse.ArgumentParser) -> None:
         metavar=("LO", "HI"),
         help="band of events or of a cube, in keV",
     )
-    add(
-        "--missing",
-        type=numbers,
-        action="extend",
-        metavar="X,...",
-        help="values that mark missing data",
-    )
     add("--energy-column", metavar="NAME", help="apply --energy to this column, in its own units")
 
+    add = command.add_argument_group("catalogues").add_argument
+    add("--randoms", metavar="TABLE", help="random positions; means that MAP is a catalogue")
+    add(
+        "--random-weights",
+        metavar="NAME",
+        help="their column of weights (default: --weights, if there)",
+    )
+    add("--patches", type=int, metavar="N", help="jackknife errors from N patches")
+    add("--area", type=float, metavar="X", help="the area or volume surveyed, for stacking")
+
     add = command.add_argument_group("cross-correlation").add_argument
-    add("--cross", metavar="MAP2", help="a second map, with independent noise")
-    for name in ("exposure", "background", "weights", "mask"):
+    add("--cross", metavar="MAP2", help="a second map or catalogue, with independent noise")
+    for name in ("exposure", "background", "weights", "mask", "randoms"):
         default = "none" if name == "background" else "that of MAP"
         add(f"--cross-{name}", metavar="F", help=f"its {name} (default: {default})")
 
     add = command.add_argument_group("error bars").add_argument
-    add("--errors", action="store_true", help="for a Gaussian field with a C fitted to the map")
+    add("--errors", action="store_true", help="errors and 95%% limits, with a C fitted to the map")
+    add("--error-model", metavar="MODEL", help=f"errors for this C: {MODEL}")
+    _add_outputs(command)
+
+
+def _add_stack(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("results", nargs="+", metavar="TABLE", help="saved by `estimate -o`")
+    add("--weights", type=numbers, metavar="A,B,...", help="a factor for each")
     add(
-        "--error-model",
-        metavar="NAME:A,B",
-        help="for this C: gaussian:AMP,LENGTH, exponential:AMP,LENGTH or powerlaw:AMP,CORE,SLOPE",
+        "--errors",
+        choices=["jackknife", "propagate"],
+        default="jackknife",
+        help="propagate: from each result's own",
     )
     _add_outputs(command)
+
+
+def _add_fit(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("result", metavar="RESULT", help="saved by `estimate -o` or `stack -o`")
+    add(
+        "--model",
+        required=True,
+        help=f"{MODEL}. The numbers are a starting point, and may be left out",
+    )
+    add("--anisotropic", action="store_true", help="fit a ratio and an angle too; needs sectors")
+    add("--fix", action="append", metavar="NAME", help="hold a parameter at the value given")
+    _add_outputs(command, shape=False)
+
+
+def _add_weights(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("path", metavar="EXPOSURE", help="image, HEALPix map or .npy")
+    add("--model", required=True, help=f"the assumed C: {MODEL}")
+    add("-o", "--output", required=True, metavar="MAP", help="the weights, as FITS or .npy")
+    kind = command.add_mutually_exclusive_group(required=True).add_argument
+    kind("--mean", type=float, metavar="RATE", help="for counts: the mean rate")
+    kind(
+        "--noise", type=float, metavar="X", help="otherwise: the noise variance times the exposure"
+    )
+    _add_measurement(command)
+
+
+def _add_demo(command: argparse.ArgumentParser) -> None:
+    command.add_argument("--plot", metavar="PNG", help="save a plot")
+
+
+COMMANDS = {
+    "demo": (_add_demo, "simulate small fields, and correct their bias"),
+    "estimate": (_add_estimate, "measure the correlation function of a map or a catalogue"),
+    "stack": (_add_stack, "combine saved results"),
+    "fit": (_add_fit, "fit a model to a saved result"),
+    "weights": (_add_weights, "find the optimal weights for an exposure map and a model"),
+}
 
 
 def parser() -> argparse.ArgumentParser:
@@ -120,12 +188,9 @@ def parser() -> argparse.ArgumentParser:
     main = _Parser(prog="jaxcorr", description=jaxcorr.__doc__)
     main.add_argument("--version", action="version", version=f"jaxcorr {jaxcorr.__version__}")
     commands = main.add_subparsers(dest="command", required=True)
-
-    demo = commands.add_parser("demo", help="simulate small fields, and correct their bias")
-    demo.add_argument("--plot", metavar="PNG", help="save a plot")
-    _add_estimate(commands.add_parser("estimate", help="measure a map's correlation function"))
-    stack = commands.add_parser("stack", help="combine saved results, with jackknife errors")
-    stack.add_argument("results", nargs="+", metavar="TABLE", help="saved by `estimate -o`")
-    stack.add_argument("--weights", type=numbers, metavar="A,B,...", help="a factor for each")
-    _add_outputs(stack)
+    for name, (add_options, purpose) in COMMANDS.items():
+        add_options(command := commands.add_parser(name, help=purpose))
+        command.add_argument(
+            "--no-cache", action="store_true", help="keep no compiled programs on disk"
+        )
     return main

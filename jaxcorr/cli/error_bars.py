@@ -6,45 +6,62 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxcorr import models
+from jaxcorr._pytree import replace
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.inference.plug_in import plug_in
-from jaxcorr.io import Observation
+from jaxcorr.io import Observation, Result
+from jaxcorr.plan import Plan, plan_for
 
-MODELS = {
-    "gaussian": models.Gaussian,
-    "exponential": models.Exponential,
-    "powerlaw": models.PowerLaw,
-}
+LEVEL = 0.95
 
 
-def parse_model(text: str) -> Any:
-    """The model for `gaussian:1.5,3`."""
-    name, _, parameters = text.partition(":")
-    try:
-        return MODELS[name.lower()](*map(float, parameters.split(",")))
-    except (KeyError, TypeError, ValueError):
-        raise ValueError(
-            f"Cannot read the model {text!r}; write gaussian:AMP,LENGTH, exponential:AMP,LENGTH "
-            "or powerlaw:AMP,CORE,SLOPE, with a positive length."
-        ) from None
+def with_errors(data: Observation, result: Result, model: Any, reference: Any) -> Result:
+    """The result with a covariance and, if no model is given for one isotropic map, intervals."""
+    estimate, intervals = result.estimate, None
+    covariance, assumption = error_covariance(data, estimate, model)
+    estimate = estimate.with_covariance(covariance)
+    if model is None and data._other is None and not data.geometry.bins.sectors:
+        intervals = data.plan._intervals(data.values, estimate, LEVEL, reference)
+        assumption += f". low and high are {LEVEL:.0%} limits that allow for C being uncertain"
+    settings = {**result.settings, "errors": assumption}
+    return dataclasses.replace(result, estimate=estimate, settings=settings, intervals=intervals)
 
 
 def error_covariance(data: Observation, estimate: Estimate, model: Any) -> tuple[Array, str]:
     """The covariance under `model`, or under one fitted to the estimate, and its assumptions."""
-    noise, counted = data.noise_variance, data.exposure is not None
-    source = f"C = {model}"
-    noise_text = "Poisson counts" if counted else "no noise" if noise is None else "the given noise"
-    plan = data.plan
-    if model is None:
-        white = not counted and noise is None
-        model, fitted = plug_in(plan._setup, plan._prepared, estimate, white)
-        source = "C fitted to this map (too small if the field is a few correlation lengths wide)"
-        if white:
-            plan = dataclasses.replace(data, noise_variance=fitted).plan
-            noise_text = "fitted white noise of variance proportional to 1/weight"
-    assumption = f"1 sigma, assuming a homogeneous Gaussian field with {source}, and {noise_text}"
-    covariance, accuracy = plan._covariance(
-        model, max(float(estimate.mean), 0.0) if counted else None
+    plan, own, counted = data.plan, (None, None), data.exposure is not None
+    setup, source = plan._setup, f"C = {model}"
+    noise = (
+        "Poisson counts"
+        if counted
+        else "no noise"
+        if data.noise_variance is None
+        else "the given noise"
     )
+    if model is None:
+        source = "C fitted to this map (too small if the field is a few correlation lengths wide)"
+    if (model is None or data._other is not None) and not counted and data.noise_variance is None:
+        noise = "fitted white noise of variance proportional to 1/weight"
+    if data._other is not None:
+        maps = zip(data._sides, (data.values, data._other.values), strict=True)
+        fits = [_fitted_alone(data, side, values) for side, values in maps]
+        setup, own = (
+            replace(setup, fields=tuple(x.setup.fields[0] for x in fits)),
+            tuple(x.model for x in fits),
+        )
+        largest = np.sqrt(fits[0].model.amplitudes * fits[1].model.amplitudes)
+        model = model or plug_in(setup, plan._prepared, estimate, largest).model
+        source += ", each map's own C fitted to it"
+    elif model is None:
+        model, _, setup = plug_in(setup, plan._prepared, estimate)
+    means = np.maximum(estimate.means, 0)
+    mean = None if not counted else means if setup.crossed else means[0]
+    covariance, accuracy = Plan(setup, plan._prepared)._covariance(model, mean, own=own)
+    assumption = f"1 sigma, assuming a homogeneous Gaussian field with {source}, and {noise}"
     return covariance, assumption + f"; computed to {np.max(accuracy):.1%}" * bool(np.any(accuracy))
+
+
+def _fitted_alone(data: Observation, side: Any, values: np.ndarray) -> Any:
+    free = data._options["free_background"] and side.spurious is not None
+    plan = plan_for(data.geometry, side, **{**data._options, "free_background": free})
+    return plug_in(plan._setup, plan._prepared, plan(values))

@@ -2,39 +2,81 @@
 
 import argparse
 import dataclasses
+import inspect
+import warnings
+from typing import Any
 
 import jax
 
-from jaxcorr.cli.error_bars import error_covariance, parse_model
+from jaxcorr.cli.error_bars import with_errors
 from jaxcorr.cli.report import check_outputs, report
 from jaxcorr.cli.terminal import working
-from jaxcorr.io import read
+from jaxcorr.estimator.variogram import variogram_of
+from jaxcorr.io import Result, read, read_catalogue
+from jaxcorr.models.text import parse_model
 
-NOT_FOR_READING = ("command", "counts", "errors", "error_model", "reference", "output", "plot")
+NOT_FOR_READING = ("command", "reference", "output", "plot", "no_cache")
+FOR_MAPS = ("counts", "errors", "error_model", "variogram")
 
 
 def run(options: argparse.Namespace) -> None:
     """Read, estimate, and report."""
-    reading = {key: value for key, value in vars(options).items() if key not in NOT_FOR_READING}
+    check_outputs(options, [options.path])
+    report(options, _of_a_map(options) if options.randoms is None else _of_a_catalogue(options))
+
+
+def _keywords(
+    reader: Any, options: argparse.Namespace, used: tuple[str, ...], kind: str
+) -> dict[str, Any]:
+    """The options that `reader` takes, after a warning about any other that was given."""
+    taken = inspect.signature(reader).parameters
+    for name, value in vars(options).items():
+        if name not in (*taken, *NOT_FOR_READING, *used) and value not in (None, False, "tophat"):
+            warnings.warn(
+                f"--{name.replace('_', '-')} does not apply to {kind}, and is ignored.",
+                stacklevel=2,
+            )
+    return {name: value for name, value in vars(options).items() if name in taken}
+
+
+def _of_a_catalogue(options: argparse.Namespace) -> Result:
+    if options.errors or options.error_model:
+        raise ValueError("A catalogue's errors come from a jackknife; pass --patches N instead.")
+    if options.sectors:
+        raise ValueError("Catalogues take no sectors; count them in cells first.")
+    with working("reading"):
+        catalogue = read_catalogue(**_keywords(read_catalogue, options, (), "a catalogue"))
+    check_outputs(options, catalogue._inputs)
+    with working("summing the pairs of the randoms"):
+        jax.block_until_ready(catalogue.plan._selections)
+    with working("summing the pairs of the objects"):
+        return _on_the_host(catalogue.measure())
+
+
+def _of_a_map(options: argparse.Namespace) -> Result:
+    reading = _keywords(read, options, FOR_MAPS, "a map without --randoms")
     if options.counts and options.exposure is None:
         reading["exposure"] = 1.0
-    model = None if options.error_model is None else parse_model(options.error_model)
-    wants_errors = options.errors or model is not None
-    if wants_errors and options.cross:
-        raise ValueError("A cross-correlation gets error bars only from `jaxcorr stack`.")
-    check_outputs(options, [options.path])
+    model = None if options.error_model is None else parse_model(options.error_model, complete=True)
     with working("reading"):
-        observation = read(**reading)
-    check_outputs(options, observation._inputs)
-    with working(f"summing the pairs of {observation.geometry.size:,} samples"):
-        result = observation.measure()
-        result = dataclasses.replace(result, estimate=jax.device_get(result.estimate))
-    if wants_errors:
+        data = read(**reading)
+    check_outputs(options, data._inputs)
+    with working(f"summing the pairs of {data.geometry.size:,} samples"):
+        result = _on_the_host(data.measure())
+        if options.variogram:
+            found = variogram_of(data.plan._setup, data.values, result.estimate)
+            result = dataclasses.replace(result, variogram=jax.device_get(found))
+    if options.sectors and options.sectors > 1 and options.cross is None:
+        with working("testing isotropy"):
+            try:
+                result.settings["isotropy"] = data.plan.isotropy(data.values)._asdict()
+            except ValueError as error:
+                warnings.warn(f"Isotropy was not tested: {error}", stacklevel=2)
+    if options.errors or model is not None:
         with working("computing error bars"):
-            covariance, assumption = error_covariance(observation, result.estimate, model)
-        result = dataclasses.replace(
-            result,
-            estimate=result.estimate.with_covariance(covariance),
-            settings={**result.settings, "errors": assumption},
-        )
-    report(options, result)
+            result = with_errors(data, result, model, options.reference)
+    return result
+
+
+def _on_the_host(result: Result) -> Result:
+    return dataclasses.replace(result, estimate=jax.device_get(result.estimate))

@@ -8,6 +8,7 @@ from typing import Any
 
 from jaxcorr._extras import require
 from jaxcorr._files import write_atomically
+from jaxcorr._pytree import replace
 
 FORMATS = ("png", "pdf", "svg", "jpg", "jpeg")
 
@@ -31,3 +32,41 @@ def axes_saved_to(path: str) -> Iterator[Any]:
     yield figure.subplots()
     figure.savefig(stream, format=kind, dpi=130)
     write_atomically(path, stream.getvalue())
+
+
+def squared_unit(result: Any) -> str:
+    """The unit of a result's correlation, as the file spelt it."""
+    first, second = result.value_unit, result.settings.get("cross_unit", result.value_unit)
+    if not first or not second:
+        return ""
+    return f"({first})^2" if first == second else f"({first}) ({second})"
+
+
+def draw(path: str, result: Any, fit: Any = None) -> None:
+    """Plot a saved result: as w for a catalogue, and as a variogram if it holds one."""
+    from jaxcorr import plot
+    from jaxcorr.io.saving.table import shown_columns
+
+    estimate, settings, columns = result.estimate, result.settings, shown_columns(result)
+    options = {"unit": result.unit, "value_unit": squared_unit(result), "fit": fit}
+    if "position_angle" in columns:
+        options["directions"] = [
+            f"PA {x:.0f}°" for x in columns["position_angle"][:: estimate._bins.shown]
+        ]
+    if settings.get("catalogue"):
+        estimate = replace(
+            estimate,
+            correlation=columns["w"],
+            naive=columns["naive_w"],
+            error=columns.get("w_error"),
+        )
+        options["fit"] = fit and fit._replace(
+            predicted=replace(fit.predicted, correlation=fit.predicted.w)
+        )
+    with axes_saved_to(path) as ax:
+        plot.estimate(result.variogram or estimate, ax, intervals=result.intervals, **options)
+        ax.set_title(settings.get("title", ""), parse_math=False)
+        if settings.get("catalogue"):
+            ax.set_ylabel("w")
+        if settings.get("log") and estimate.lower[0] > 0:
+            ax.set_xscale("log")

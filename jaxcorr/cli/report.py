@@ -8,11 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from jaxcorr._arrays import require_in_range
 from jaxcorr._files import PathLike, check_target
-from jaxcorr.cli.figures import axes_saved_to, plot_format
+from jaxcorr.cli.figures import draw, plot_format, squared_unit
 from jaxcorr.cli.terminal import printable
 from jaxcorr.estimator.result import Estimate, unknown_part
+from jaxcorr.estimator.tabulate import tabulate
 from jaxcorr.io import Result, save
+from jaxcorr.io.saving.table import shown_columns
 
 
 def check_outputs(options: argparse.Namespace, inputs: Iterable[PathLike]) -> None:
@@ -29,8 +32,7 @@ def check_outputs(options: argparse.Namespace, inputs: Iterable[PathLike]) -> No
 def report(options: argparse.Namespace, result: Result) -> None:
     """Write the files that were asked for, then print the table."""
     estimate, settings = result.estimate, result.settings
-    if not np.isfinite(estimate.correlation).all():
-        raise ValueError("The values are too large to square; rescale them, or mask fill values.")
+    require_in_range(estimate.correlation)
     if not np.any(estimate.valid):
         raise ValueError("No bin holds enough pairs; check --unit, --min-sep and --max-sep.")
     if options.reference is not None:
@@ -39,27 +41,17 @@ def report(options: argparse.Namespace, result: Result) -> None:
             {**settings, "reference": options.reference},
         )
         result = dataclasses.replace(result, estimate=estimate, settings=settings)
-    first, second = result.value_unit, settings.get("cross_unit", result.value_unit)
-    squared = (
-        ""
-        if not first or not second
-        else f"({first})^2"
-        if first == second
-        else f"({first}) ({second})"
-    )
     if options.output:
         save(options.output, result)
     if options.plot:
-        from jaxcorr import plot
-
-        with axes_saved_to(options.plot) as ax:
-            plot.estimate(estimate, ax, unit=result.unit, value_unit=squared)
-            ax.set_title(settings.get("title", ""), parse_math=False)
-            if settings.get("log") and estimate.lower[0] > 0:
-                ax.set_xscale("log")
+        draw(options.plot, result)
     for note in settings.get("notes", ()):
         print(f"# {printable(note)}")
-    print(estimate)
+    columns, squared = shown_columns(result), squared_unit(result)
+    # For a catalogue C is in squared densities, which only stacks need.
+    unshown = ("naive", "correlation", "error") if settings.get("catalogue") else ("w",)
+    print(tabulate({name: x for name, x in columns.items() if name not in unshown}, estimate.valid))
+    print(f"mean {float(estimate.mean):.6g}")
     print(f"Separations in {result.unit or 'the units of the positions'}", end="")
     print(f"; correlation in {squared}." if squared else ".")
     print(
@@ -70,6 +62,20 @@ def report(options: argparse.Namespace, result: Result) -> None:
         print(hint)
     if estimate.amplitudes is not None:
         print(f"Fitted: {_amplitudes(estimate, settings)}.")
+    if settings.get("catalogue"):
+        print("naive_w is the Landy-Szalay estimate, and w the corrected shape.")
+    if "direction" in columns:
+        axes = (
+            "position_angle is east of north"
+            if "position_angle" in columns
+            else "direction runs from the first axis towards the second"
+        )
+        print(f"Angles in degrees: {axes}.")
+    if test := settings.get("isotropy"):
+        print(
+            f"Isotropy: p = {test['p_value']:.3g}, by simulation (chi2 {test['chi2']:.1f} for "
+            f"{test['dof']} differences)."
+        )
     if "errors" in settings:
         print(f"Errors: {settings['errors']}.")
 

@@ -14,5 +14,16 @@ def run(options: argparse.Namespace) -> None:
     if len({Path(path).resolve() for path in options.results}) < len(options.results):
         raise ValueError("A result is listed twice, which would shrink the errors; list each once.")
     with working(f"stacking {len(options.results)} results"):
-        result = io.stack([io.load(path) for path in options.results], options.weights)
+        loaded = [io.load(path) for path in options.results]
+        result = io.stack(loaded, options.weights, errors=options.errors)
+    if any(each.variogram is not None for each in loaded):
+        result.settings["notes"] = [
+            "variograms are stacked as their corrected shapes, C = const - semivariance"
+        ]
+    few = len(loaded) <= len(result.estimate.valid) and options.errors == "jackknife"
+    if few and any(each.estimate.error is None for each in loaded):
+        result.settings["errors"] = result.settings.get("errors", "none") + (
+            ". That is too few fields to fit with; estimate each with --errors, and stack with "
+            "--errors propagate"
+        )
     report(options, result)

@@ -140,6 +140,11 @@ def vet(setup: Setup, prepared: Prepared) -> None:
                 f"of {observed:,} observed samples' freedom, and no bin is then determined. Use "
                 "fewer templates, a lower trend or more bins."
             )
+        if np.isnan(side.scale):
+            raise ValueError(
+                "The templates hold a gradient in one direction, which hides part of the "
+                "anisotropy; with sectors, pass trend=1 as well."
+            )
         background = 1 + (0 if field.templates is None else len(field.templates))
         if setup.free_background and field.spurious is not None and not kept[background]:
             warnings.warn(

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcorr._arrays import divide, magnitude
+from jaxcorr._arrays import divide, magnitude, nan_unless
 from jaxcorr._compiling import lenient
 from jaxcorr._pytree import pytree, replace, static
 from jaxcorr.estimator.chunks import in_chunks
@@ -119,6 +119,13 @@ def coupled(setup: Setup) -> Prepared:
     return Prepared(coupling, solver(coupling.response, setup.geometry.bins), unit * noise)
 
 
+def with_self_pairs(setup: Setup, prepared: Prepared) -> tuple[Setup, Prepared]:
+    """The same measurement with its hidden bin of self-pairs shown."""
+    bins = replace(setup.geometry.bins, shows_self_pairs=True)
+    setup = replace(setup, geometry=setup.geometry.with_bins(bins))
+    return setup, prepared._replace(solver=solver(prepared.coupling.response, bins))
+
+
 @lenient
 def _sums_of_maps(shared: tuple[Setup, Prepared], maps: Array) -> Array:
     """The pair sums, their noise and each map's amplitudes, end to end."""
@@ -150,6 +157,7 @@ def measure(
     run = in_chunks(_sums_of_maps, setup.geometry.maps_at_once)
     lengths = [bins.count, bins.count, *(len(side.mixing) for side in coupling.sides)]
     naive, noise, *fitted = jax.lax.split(run((setup, prepared), jnp.stack(maps)), lengths)
+    naive = nan_unless(~jnp.isnan(coupling.scale), naive)
     sums = make_sums(
         coupling.response,
         naive,

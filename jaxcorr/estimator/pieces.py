@@ -3,7 +3,6 @@
 Bins that hold no pairs are zero in every result.
 """
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -17,7 +16,7 @@ from jaxcorr._arrays import (
     require_in_range,
     working_float,
 )
-from jaxcorr._compiling import lenient
+from jaxcorr._compiling import compiled, lenient
 from jaxcorr._foreign import axes_of, in_order
 from jaxcorr.estimator.describe import Given, checked_maps, describe, required
 from jaxcorr.estimator.inputs import check_field, check_map
@@ -45,7 +44,7 @@ def pair_sums(geometry: Geometry, a: ArrayLike, b: ArrayLike | None = None) -> A
     return result
 
 
-@jax.jit
+@compiled(light=True)
 def _pair_sums(geometry: Geometry, a: Array, b: Array | None) -> Array:
     sound = geometry.is_sound() & jnp.isfinite(a.sum() + (0 if b is None else b.sum()))
     return nan_unless(sound, geometry.pair_sums(a, b))
@@ -75,7 +74,7 @@ def naive_correlation(
     return result
 
 
-@jax.jit
+@compiled(light=True)
 def _naive_correlation(setup: Setup, values: Array) -> Array:
     coupling = coupled(setup).coupling
     weighted, size, _ = coupling.sides[0].fit(values)
@@ -98,7 +97,7 @@ def bias_matrix(
     return _bias_matrix(describe(geometry, Given(weights, templates=templates), trend=trend))
 
 
-@jax.jit
+@compiled(light=True)
 def _bias_matrix(setup: Setup) -> Array:
     coupling = coupled(setup).coupling
     return _averaged(coupling, coupling.response.normal.T).T
@@ -120,7 +119,7 @@ def spurious_bias(
     return _noise_terms(describe(geometry, Given(weights, required(exposure), spurious)))[1]
 
 
-@jax.jit
+@compiled(light=True)
 def _noise_terms(setup: Setup) -> tuple[Array, Array]:
     (coupling, _, noise), unit = coupled(setup), Detector.of(setup.fields[0]).unit
     return _averaged(coupling, noise[0]) / unit, _averaged(coupling, noise[1]) / unit / unit
@@ -147,7 +146,7 @@ def reconstruct(matrix: ArrayLike, naive: ArrayLike, *, rank: int | None = None)
     return _reconstruct(matrix.astype(dtype), naive.astype(dtype), rank)
 
 
-@jax.jit
+@compiled(light=True)
 def _reconstruct(matrix: Array, naive: Array, rank: Array | None) -> Array:
     populated = jnp.any(matrix != 0, axis=1)
     rank = populated.sum() - 1 if rank is None else rank

@@ -1,6 +1,7 @@
 """The result of an estimate."""
 
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,10 +9,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcorr._arrays import ArrayLike, divide, is_traced, matmul, nan_unless, real_array, safe_sqrt
-from jaxcorr._compiling import lenient
+from jaxcorr._compiling import compiled, lenient
+from jaxcorr._extras import require
 from jaxcorr._foreign import lengths_in, unit_of
 from jaxcorr._pytree import pytree, replace
 from jaxcorr.estimator.solve import Solver, hidden_modes, solver
+from jaxcorr.estimator.tabulate import LABELS, tabulate
 from jaxcorr.estimator.terms import Response
 from jaxcorr.geometry.bins import Bins
 
@@ -63,11 +66,18 @@ class Estimate:
     _scale: Array  # The geometric mean of the two maps' summed weights.
     _amplitudes: tuple[Array, ...] = ()  # For each map, if it had templates.
     _reference: Array | None = None  # Each bin's share in the zero point, if not equal.
+    _samples: Array | None = None  # How many parts the jackknife left out, if the errors are its.
 
     @property
     def w(self) -> Array:
         """The dimensionless shape C/μ², or C/(μ_a μ_b) for a cross-correlation."""
         return _dimensionless(self.correlation, self._sums, self.valid)
+
+    @property
+    def direction(self) -> Any:
+        """With sectors, each entry's direction in radians, and otherwise None."""
+        bins = self._bins
+        return bins.rings()[1][bins.visible].astype(self.separation.dtype) if bins.sectors else None
 
     @property
     def naive_w(self) -> Array:
@@ -128,7 +138,7 @@ class Estimate:
             raise ValueError("covariance holds NaN, infinity or a negative variance; recompute it.")
         error, coefficients = split_covariance(matrix)
         error = nan_unless(variance >= 0, error)
-        result = replace(self, error=error, _coefficients=coefficients)
+        result = replace(self, error=error, _coefficients=coefficients, _samples=None)
         return result if self._reference is None else _errors_about(result, self._reference)
 
     @lenient
@@ -165,18 +175,59 @@ class Estimate:
             raise ValueError(f"No valid bin lies in the reference {reference}; widen it.")
         return about(self, shares / shares.sum(axis=-1, keepdims=True))
 
+    def __getitem__(self, index: Any) -> "Estimate":
+        """One estimate of a batch, or a part of the batch."""
+        batch = np.shape(self._scale)
+        if not batch:
+            raise TypeError(
+                "This is one estimate, not a batch; index its arrays, as in correlation[0]."
+            )
+        chosen = index if is_traced(index) else np.arange(math.prod(batch)).reshape(batch)[index]
+        leading = batch if is_traced(index) else (math.prod(batch),)
+        return jax.tree.map(lambda x: x.reshape(*leading, *x.shape[len(batch) :])[chosen], self)
+
+    def _columns(self) -> dict[str, Any]:
+        """What a table shows, with directions in degrees."""
+        if np.ndim(self.valid) != 1:
+            raise ValueError("This is a batch of estimates; index it or stack it first.")
+        names = ["separation", "lower", "upper", "naive", "correlation"] + ["error"] * (
+            self.error is not None
+        )
+        directions = {} if self.direction is None else {"direction": np.degrees(self.direction)}
+        return directions | {name: np.asarray(getattr(self, name)) for name in names}
+
+    def _all_columns(self) -> dict[str, Any]:
+        valid = np.asarray(self.valid)
+        columns = {
+            name: x if name in LABELS else np.ma.masked_array(x, ~valid)
+            for name, x in self._columns().items()
+        }
+        return columns | {"pair_weight": np.asarray(self.pair_weight), "valid": valid}
+
+    def to_table(self) -> Any:
+        """An astropy table of the bins, masked where invalid. Directions are in degrees."""
+        require("astropy", "to_table")
+        from astropy.table import Table
+
+        units = dict.fromkeys(("separation", "lower", "upper"), self._bins.unit or None)
+        units |= {} if self.direction is None else {"direction": "deg"}
+        columns = self._all_columns()
+        return Table(
+            columns, units=units, meta={"mean": float(self.mean), "known_up_to": unknown_part(self)}
+        )
+
+    def to_pandas(self) -> Any:
+        """The same as a pandas data frame, with NaN where invalid."""
+        import pandas
+
+        return pandas.DataFrame(self._all_columns())
+
     def __repr__(self) -> str:
         shape = getattr(self.correlation, "shape", None)
-        if is_traced(self) or shape is None or len(shape) != 1:
+        known = all(isinstance(x, np.ndarray | np.generic | Array) for x in jax.tree.leaves(self))
+        if not known or is_traced(self) or shape is None or len(shape) != 1:
             return f"Estimate(correlation of shape {shape})"
-        names = ["separation", "lower", "upper", "naive", "correlation"]
-        names += [] if self.error is None else ["error"]
-        columns = [np.asarray(getattr(self, name)) for name in names]
-        lines = ["".join(f"{name:>13}" for name in names)]
-        for row, valid in enumerate(np.asarray(self.valid)):
-            cells = [f"{c[row]:.5g}" if valid or k < 3 else "--" for k, c in enumerate(columns)]
-            lines.append("".join(f"{cell:>13}" for cell in cells))
-        lines.append(f"mean {float(self.mean):.6g}")
+        lines = [tabulate(self._columns(), self.valid), f"mean {float(self.mean):.6g}"]
         if self.hidden_modes:
             lines.append(f"correlation is known up to {unknown_part(self)}")
         return "\n".join(lines)
@@ -185,7 +236,8 @@ class Estimate:
 def unknown_part(estimate: Estimate) -> str:
     """What the estimate leaves open of C, in words."""
     terms = [f"{b} {mode}" for b, mode in zip("bcde", estimate.hidden_modes, strict=False)]
-    return " + ".join(["a", *terms]) if terms else "a constant"
+    directed = ", with coefficients that depend on direction" * bool(estimate._bins.sectors)
+    return " + ".join(["a", *terms]) + directed if terms else "a constant"
 
 
 def split_covariance(matrix: Array) -> tuple[Array, Array]:
@@ -195,7 +247,7 @@ def split_covariance(matrix: Array) -> tuple[Array, Array]:
     return error, inverse[..., :, None] * matrix * inverse[..., None, :]
 
 
-@jax.jit
+@compiled(light=True)
 def about(estimate: Estimate, shares: Array) -> Estimate:
     """The estimate less its average with these shares, which sum to one."""
     zero = jnp.sum(shares * estimate.correlation, axis=-1, keepdims=True)
@@ -205,7 +257,7 @@ def about(estimate: Estimate, shares: Array) -> Estimate:
     return moved if estimate.error is None else _errors_about(moved, shares)
 
 
-@jax.jit
+@compiled(light=True)
 def _errors_about(estimate: Estimate, shares: Array) -> Estimate:
     assert estimate.error is not None
     unknown = jnp.isinf(estimate.error)
@@ -219,7 +271,7 @@ def _errors_about(estimate: Estimate, shares: Array) -> Estimate:
     )
 
 
-@jax.jit
+@compiled(light=True)
 @lenient
 def _dimensionless(correlation: Array, sums: Sums, valid: Array) -> Array:
     means = jnp.where(valid[..., None], sums.means[..., None, :], 1)
@@ -261,6 +313,14 @@ def assemble(bins: Bins, sums: Sums, scale: Array, solved: Solver | None = None)
         _bins=bins,
         _sums=sums,
         _scale=scale,
+    )
+
+
+@compiled(static_argnames="shown", light=True)
+def showing_self_pairs(estimate: Estimate, shown: bool = True) -> Estimate:
+    """The estimate solved again, without errors, with the bin of self-pairs shown or hidden."""
+    return assemble(
+        replace(estimate._bins, shows_self_pairs=shown), estimate._sums, estimate._scale
     )
 
 

@@ -1,6 +1,7 @@
 """The joint solution for several fields, with errors from their scatter."""
 
 import functools
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -18,7 +19,7 @@ from jaxcorr._arrays import (
     nan_unless,
     real_array,
 )
-from jaxcorr._compiling import lenient
+from jaxcorr._compiling import compiled, lenient
 from jaxcorr._pytree import replace
 from jaxcorr.estimator.result import Estimate, Sums, assemble, split_covariance
 from jaxcorr.estimator.solve import solver
@@ -30,7 +31,12 @@ JACKKNIFE_GROUPS = 256
 
 
 @lenient
-def stack(estimates: Estimate | Iterable[Estimate], weights: ArrayLike | None = None) -> Estimate:
+def stack(
+    estimates: Estimate | Iterable[Estimate],
+    weights: ArrayLike | None = None,
+    *,
+    errors: str | None = "jackknife",
+) -> Estimate:
     """Solve for one shape from several independent fields, by adding their normal equations.
 
     The fields must share their edges and units, but may differ in size, footprint, pixel scale
@@ -39,17 +45,21 @@ def stack(estimates: Estimate | Iterable[Estimate], weights: ArrayLike | None = 
     Args:
         estimates: A sequence of estimates, or a batch made by `jax.vmap`, or a mixture.
         weights: A factor on each field's pair weights.
-
-    Returns:
-        The joint estimate. With two fields or more, `error` and `covariance` come from the
-        jackknife. A bin that only one field populates has no scatter, and an infinite error.
+        errors: "jackknife" takes `error` and `covariance` from the scatter of two fields or more,
+            and needs more fields than bins for a fit. A bin that only one field populates then has
+            an infinite error. "propagate" combines the fields' own covariances. None gives none.
     """
+    if errors not in ("jackknife", "propagate", None):
+        raise ValueError(f"errors must be 'jackknife', 'propagate' or None, but got {errors!r}.")
     parts = [estimates] if isinstance(estimates, Estimate) else list(estimates)
     if not parts:
         raise ValueError("estimates is empty; pass at least one Estimate.")
     for part in parts:
         if not isinstance(part, Estimate):
-            raise TypeError(f"estimates must hold Estimates, but holds a {type(part).__name__}.")
+            raise TypeError(
+                f"estimates must hold Estimates, but holds a {type(part).__name__}; of a "
+                f"Variogram, stack its `estimate`."
+            )
     xp: Any = jnp if is_traced(parts) else np
     bins = _common_bins(parts, xp)
     degrees = max(part._sums.response.hidden.shape[-1] for part in parts)
@@ -63,7 +73,34 @@ def stack(estimates: Estimate | Iterable[Estimate], weights: ArrayLike | None = 
             "The estimates hide different modes of C, so they share no shape; give every field "
             "the same trend."
         )
-    return _stack(bins, sums, scales, _field_weights(weights, len(scales), scales.dtype))
+    weights = _field_weights(weights, len(scales), scales.dtype)
+    if errors != "propagate":
+        if (
+            errors
+            and len(scales) <= parts[0].valid.shape[-1]
+            and all(x.error is not None for x in parts)
+        ):
+            warnings.warn(
+                f"A jackknife of {len(scales)} field(s) is too noisy to fit with, and replaces "
+                f"their "
+                "own covariances; errors='propagate' (--errors propagate) uses those.",
+                stacklevel=3,
+            )
+        return _stack(bins, sums, scales, weights, errors is not None)[0]
+    if any(part.error is None for part in parts):
+        raise ValueError(
+            "To propagate errors every field needs its own; attach them with with_covariance, or "
+            "estimate with --errors."
+        )
+    size = parts[0].valid.shape[-1]
+    own = [
+        (xp.reshape(x.error, (-1, size)), xp.reshape(x._coefficients, (-1, size, size)))
+        for x in parts
+    ]
+    result, shares = _stack(bins, sums, scales, weights, False)
+    return _propagated(
+        result, shares, sums.response.normal, *map(xp.concatenate, zip(*own, strict=True))
+    )
 
 
 def _common_bins(parts: list[Estimate], xp: Any) -> Bins:
@@ -72,7 +109,9 @@ def _common_bins(parts: list[Estimate], xp: Any) -> Bins:
     widest = jax.tree.map(lambda x: xp.asarray(x).reshape(-1, x.shape[-1])[0], widest)
     for number, part in enumerate(parts):
         bins = part._bins
-        same = (bins.basis, bins.below, bins.shown) == (widest.basis, widest.below, widest.shown)
+        same = all(
+            getattr(bins, x) == getattr(widest, x) for x in ("basis", "below", "shown", "sectors")
+        )
         if bins.unit and widest.unit and bins.unit != widest.unit:
             raise ValueError(
                 f"The estimates' edges are in {bins.unit} and in {widest.unit}; give them one unit."
@@ -85,7 +124,7 @@ def _common_bins(parts: list[Estimate], xp: Any) -> Bins:
         elif not same:
             raise ValueError(
                 f"The estimates' bins differ (see estimate {number}); give every field's "
-                "geometry the same edges and basis."
+                "geometry the same edges, basis and sectors."
             )
     return widest
 
@@ -121,8 +160,11 @@ def _field_weights(weights: ArrayLike | None, count: int, dtype: Any) -> Any:
     return weights
 
 
-@jax.jit
-def _stack(bins: Bins, sums: Sums, scales: Array, weights: Array) -> Estimate:
+@compiled(static_argnames="jackknife", light=True)
+def _stack(
+    bins: Bins, sums: Sums, scales: Array, weights: Array, jackknife: bool
+) -> tuple[Estimate, Array]:
+    """The joint estimate, and each field's share in it."""
     used = weights != 0
     scales = jnp.where(used, scales, 0)
     unit, weight_unit = magnitude(scales), magnitude(weights)
@@ -136,7 +178,35 @@ def _stack(bins: Bins, sums: Sums, scales: Array, weights: Array) -> Estimate:
     sums = sums._replace(shot=sums.shot * shares)  # A variance, which falls as fields are added.
     groups = jax.tree.map(lambda x: in_groups((jnp.where(used, x.T, 0) * shares).T), sums)
     result = assemble(bins, jax.tree.map(lambda x: x.sum(axis=0), groups), scale)
-    return _with_jackknife(result, groups, in_groups(shares) > 0) if count > 1 else result
+    if jackknife and count > 1:
+        result = _with_jackknife(result, groups, in_groups(shares) > 0)
+    return result, shares
+
+
+@compiled(light=True)
+def _propagated(
+    result: Estimate, shares: Array, normals: Array, errors: Array, coefficients: Array
+) -> Estimate:
+    """The errors of a stack, which is linear in its fields' shapes."""
+    bins = result._bins
+    # A hidden bin has no covariance of its own, and is taken to move with the nearest one shown.
+    rings, angles = bins.rings()
+    distance = np.abs(rings[:, None] - rings[bins.visible]) + bins.count * (
+        angles[:, None] != angles[bins.visible]
+    )
+    nearest = (distance == distance.min(axis=1, keepdims=True)).astype(errors.dtype)
+    shape = solver(result._sums.response, bins).shape
+    influence = shares[:, None, None] * matmul(matmul(shape, normals), nearest)
+    unknown = jnp.isinf(errors) & (shares > 0)[:, None]
+    errors = jnp.where(jnp.isinf(errors) | (shares == 0)[:, None], 0, errors)
+    unit = magnitude(errors)
+    influence *= errors[:, None] / unit
+    error, joint = split_covariance(
+        matmul(matmul(influence, coefficients), influence.mT).sum(axis=0)
+    )
+    return replace(
+        result, error=jnp.where(unknown.any(axis=0), jnp.inf, error * unit), _coefficients=joint
+    )
 
 
 def _with_jackknife(result: Estimate, groups: Sums, used: Array) -> Estimate:
@@ -165,4 +235,4 @@ def with_scatter(result: Estimate, rests: Sums, used: Array) -> Estimate:
     spread, coefficients = split_covariance(scatter)
     error = jnp.where(result.valid & ~known, jnp.inf, spread * unit)
     error = nan_unless(jnp.isfinite(result.correlation), error)
-    return replace(result, error=error, _coefficients=coefficients)
+    return replace(result, error=error, _coefficients=coefficients, _samples=count)

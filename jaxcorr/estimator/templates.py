@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcorr._arrays import divide, magnitude, matmul, safe_sqrt, whole_number
+from jaxcorr._arrays import divide, magnitude, matmul, nan_unless, safe_sqrt, whole_number
 from jaxcorr.geometry.base import Geometry
 
 MAX_TREND = 4
@@ -139,7 +139,16 @@ def project(
         if len(given) and not geometry.wraps
         else jnp.ones(trend, bool)
     )
+    if geometry.bins.sectors and len(given) and not geometry.wraps:
+        scale = nan_unless(spans[0] | ~_holds_a_gradient(offsets, alpha, rows), scale)
     return Projection(alpha, scale, rows[1:], mixing / unit**degrees, spans)
+
+
+def _holds_a_gradient(offsets: Array, alpha: Array, basis: Array) -> Array:
+    """Whether the basis spans the slope in some direction, which hides part of a directional C."""
+    slopes = orthonormalise(lax.stop_gradient(offsets), alpha).rows
+    overlaps = lax.stop_gradient(matmul(slopes * alpha, basis.T))
+    return jnp.linalg.eigvalsh(matmul(overlaps, overlaps.T))[-1] > 1 - SPANNED
 
 
 def spanned_degrees(offsets: Array, alpha: Array, basis: Array, curved: bool) -> Array:

@@ -1,57 +1,75 @@
 """The variogram, an independent route to the same shape."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcorr._arrays import ArrayLike, magnitude, matmul, nan_unless, require_in_range
-from jaxcorr._compiling import lenient
-from jaxcorr.estimator.describe import Given, checked_maps, describe
+from jaxcorr._compiling import compiled, lenient
+from jaxcorr._pytree import set_fields
+from jaxcorr.estimator.describe import checked_maps
 from jaxcorr.estimator.measurement import Setup
+from jaxcorr.estimator.result import Estimate
 from jaxcorr.estimator.solve import solver
 from jaxcorr.estimator.terms import make_response
-from jaxcorr.geometry.base import Geometry
 
 
-class Variogram(NamedTuple):
-    """A variogram over the bins asked for. Invalid bins hold 0.
-
-    Attributes:
-        separation: The middle of each bin, or each node.
-        semivariance: γ = C(0) − C.
-        correlation: −γ less its mean over the valid bins, to compare with `Estimate.correlation`.
-        valid: Whether the data determine each bin.
-    """
-
+class _Columns(NamedTuple):
     separation: Array
     semivariance: Array
     correlation: Array
     valid: Array
 
 
-@lenient
-def variogram(
-    geometry: Geometry,
-    values: ArrayLike,
-    weights: ArrayLike | None = None,
-    *,
-    noise_variance: ArrayLike | None = None,
-) -> Variogram:
-    """γ_p = Σ_ij d_ij(p) α_i α_j (s_i − s_j)² / 2n_p, less the bias of the noise.
+@jax.tree_util.register_pytree_node_class
+class Variogram(_Columns):
+    """A variogram over the bins asked for. Invalid bins hold 0. It unpacks as its first four.
 
-    The sum runs over distinct samples. On the linear basis the result is the least-squares fit
-    to the same half squared differences. Arguments are those of `estimate`.
+    Attributes:
+        separation: The middle of each bin, or each node.
+        semivariance: γ = C(0) − C.
+        correlation: −γ less its mean over the valid bins, to compare with `Estimate.correlation`.
+        valid: Whether the data determine each bin.
+        estimate: The corrected `Estimate` from the same pairs, which fits and stacks use.
+        direction: With sectors, each entry's direction in radians, and otherwise None.
     """
-    setup = describe(geometry, Given(weights, noise_variance=noise_variance, values=values))
-    result = _variogram(setup, checked_maps(setup, [values])[0][0])
-    require_in_range(result.semivariance)
-    return result
+
+    estimate: Estimate
+
+    @classmethod
+    def of(cls, columns: Any, estimate: Estimate) -> "Variogram":
+        """The variogram with these four columns."""
+        return set_fields(cls(*columns), estimate=estimate)
+
+    @property
+    def direction(self) -> Any:
+        return self.estimate.direction
+
+    def tree_flatten(self) -> tuple[Any, None]:
+        return (tuple(self), vars(self).get("estimate")), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, children: Any) -> "Variogram":
+        return cls.of(*children)
 
 
-@jax.jit
-def _variogram(setup: Setup, values: Array) -> Variogram:
+@lenient
+def variogram_of(setup: Setup, values: ArrayLike, estimate: Estimate) -> Variogram:
+    """The variogram of a map of values whose estimate is known."""
+    if setup.counted or setup.crossed or setup.projects:
+        raise ValueError(
+            "A variogram is of one map of values, with no templates or trend; otherwise use the "
+            "corrected estimate, which is the same shape upside down."
+        )
+    columns = _variogram(setup, checked_maps(setup, [values])[0][0])
+    require_in_range(columns.semivariance)
+    return Variogram.of(columns, estimate)
+
+
+@compiled(light=True)
+def _variogram(setup: Setup, values: Array) -> _Columns:
     geometry, bins, field = setup.geometry.cached(setup.dtype), setup.geometry.bins, setup.fields[0]
     side = setup.projection(field)
     alpha, own = side.weights, jnp.arange(bins.count) == bins.self_bin()
@@ -79,7 +97,7 @@ def _variogram(setup: Setup, values: Array) -> Variogram:
     full = matmul(solved.inverse, sums)
     semivariance = jnp.where(solved.valid, (full + halves.sum() - matmul(n, full))[bins.visible], 0)
     sound = jnp.all(jnp.isfinite(halves))
-    return Variogram(
+    return _Columns(
         bins.limits()[1].astype(alpha.dtype),
         nan_unless(sound, semivariance * unit * unit),
         nan_unless(sound, -matmul(solved.shape, sums) * unit * unit),

@@ -12,10 +12,11 @@ from jax import Array, lax
 from jaxcorr._arrays import is_traced, matmul, real_array
 from jaxcorr._compiling import lenient
 from jaxcorr._foreign import with_gaps
+from jaxcorr._pytree import replace
 from jaxcorr.geometry.bins import Bins
 from jaxcorr.geometry.fields import Method
 from jaxcorr.geometry.gram import gram
-from jaxcorr.geometry.kernels import Kernel, Pairs
+from jaxcorr.geometry.kernels import Kernel, Pairs, evaluate
 
 Reducer = Callable[[Pairs, Array], Array]
 
@@ -45,6 +46,11 @@ class Geometry(abc.ABC):
         return max(1, 2**17 // self.size)
 
     @property
+    def work(self) -> int:
+        """About how many operations a sum over pairs takes."""
+        return self.size**2
+
+    @property
     def wraps(self) -> bool:
         """Whether any axis is periodic."""
         return False
@@ -68,8 +74,8 @@ class Geometry(abc.ABC):
         """Σ_j kernel(r_ij) a_j for each row of `a`, of shape (rows, size)."""
 
     @abc.abstractmethod
-    def all_pairs(self) -> Pairs:
-        """Every pair, in arrays of shape (size, size)."""
+    def pairs_among(self, samples: Array) -> Pairs:
+        """Every pair of the samples with these indices, in square arrays."""
 
     @abc.abstractmethod
     def offsets(self, weights: Array) -> Array:
@@ -92,7 +98,11 @@ class Geometry(abc.ABC):
     @lenient
     def separations(self) -> Array:
         """Every r_ij, of shape (size, size)."""
-        return self.all_pairs().separation
+        return self.pairs_among(jnp.arange(self.size)).separation
+
+    def matrix(self, kernel: Kernel) -> Array:
+        """The kernel for every pair, of shape (size, size)."""
+        return evaluate(kernel, self.pairs_among(jnp.arange(self.size)))
 
     def pair_sums(self, a: Array, b: Array | None = None, kernel: Kernel | None = None) -> Array:
         """Σ_ij d_ij(p) a_i b_j, with b = a by default."""
@@ -121,7 +131,8 @@ class Geometry(abc.ABC):
         if self.bins.basis == "tophat":
             return jnp.diag(self.pair_sums(a, b, kernel))
         diagonal, beside = self._reduce_pairs(self.bins.products, a, b, kernel)
-        return jnp.diag(diagonal) + jnp.diag(beside[:-1], 1) + jnp.diag(beside[:-1], -1)
+        above = jnp.diag(beside[: -self.bins.stride], self.bins.stride)
+        return jnp.diag(diagonal) + above + above.T
 
     def twins(self, kernel: Kernel, dtype: Any) -> Callable[[Array], Array] | None:
         """A cheap way, if any, to draw two fields of like size with ⟨x x′ᵀ⟩ = kernel + const."""
@@ -137,6 +148,10 @@ class Geometry(abc.ABC):
     def stepped(self) -> tuple[Self, Any] | None:
         """If kernels are taken in steps: the geometry with those as its bins, and the steps."""
         return None
+
+    def with_bins(self, bins: Bins) -> Self:
+        """The geometry with the same full set of bins, shown otherwise."""
+        return replace(self, bins=bins)
 
     def cached(self, dtype: Any) -> Self:
         """An equal geometry that keeps whatever speeds up repeated sums."""

@@ -7,13 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcorr._arrays import ArrayLike, default_float, divide, is_traced, real_array
+from jaxcorr._arrays import ArrayLike, default_float, divide, is_traced, real_array, whole_number
 from jaxcorr._pytree import pytree, static
 from jaxcorr.geometry.edges import checked_edges, edges_above, edges_below
 from jaxcorr.geometry.kernels import Pairs
 
 # A separation this many units in the last place from an edge counts as on it.
 ULPS = 4
+MAX_SECTORS = 36
 
 
 def rounding_of(array: Any) -> float:
@@ -34,6 +35,9 @@ class Bins:
         shown: The number of bins asked for.
         radius: The sphere's radius in units of separation, or None in flat space.
         unit: The unit that the edges stated, or "".
+        sectors: The number of directions, or 0. With them the full set is the self-pairs, the
+            other pairs at one position, and then each ring's sectors in turn.
+        shows_self_pairs: Whether their hidden bin is shown too, in front.
     """
 
     edges: Any
@@ -43,6 +47,8 @@ class Bins:
     shown: int = static()
     radius: float | None = static(default=None)
     unit: str = static(default="")
+    sectors: int = static(default=0)
+    shows_self_pairs: bool = static(default=False)
 
     @classmethod
     def covering(
@@ -75,23 +81,64 @@ class Bins:
         return cls(full, slack, basis, len(below), len(edges) - (basis == "tophat"), **labels)
 
     @property
-    def count(self) -> int:
-        """The number of bins, hidden ones included."""
-        return self.edges.shape[-1] - (self.basis == "tophat")
+    def _lead(self) -> int:
+        """With sectors: a ring's first bin is this plus `sectors` times its number."""
+        return 2 - self.sectors * (self.below > 0)
 
     @property
-    def visible(self) -> slice:
-        """Selects the bins asked for from the full set."""
-        return slice(self.below, self.below + self.shown)
+    def count(self) -> int:
+        """The number of bins, hidden ones included."""
+        rings = self.edges.shape[-1] - (self.basis == "tophat")
+        return self._lead + self.sectors * rings if self.sectors else rings
 
-    def limits(self) -> tuple[Array, Array, Array]:
-        """Lower limit, middle and upper limit of each bin asked for."""
+    @property
+    def hides_self_pairs(self) -> bool:
+        """Whether self-pairs have a bin of their own that is not shown."""
+        return bool(self.below or self.sectors) and not self.shows_self_pairs
+
+    @property
+    def visible(self) -> Any:
+        """Selects the bins asked for from the full set: a slice or, with sectors, indices."""
+        if not self.sectors and not self.shows_self_pairs:
+            return slice(self.below, self.below + self.shown)
+        rings = np.arange(self.below, self.below + self.shown)
+        if self.sectors:
+            rings = (self._lead + self.sectors * rings + np.arange(self.sectors)[:, None]).ravel()
+        return np.append(0, rings) if self.shows_self_pairs else rings
+
+    def rings(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each bin's ring, or −1 if it has no direction; and its direction in radians."""
+        if not self.sectors:
+            return np.arange(self.count), np.zeros(self.count)
+        ring, sector = np.divmod(np.arange(self.count) - self._lead, self.sectors)
+        return np.where(np.arange(self.count) < 2, -1, ring), sector * np.pi / self.sectors
+
+    def _all_limits(self) -> tuple[Array, ...]:
         edges = jnp.asarray(self.edges)
         if self.basis == "tophat":
-            lower, upper = edges[:-1][self.visible], edges[1:][self.visible]
-            return lower, (lower + upper) / 2, upper
-        padded = jnp.concatenate([edges[:1], edges, edges[-1:]])
-        return padded[:-2][self.visible], edges[self.visible], padded[2:][self.visible]
+            limits = edges[:-1], (edges[:-1] + edges[1:]) / 2, edges[1:]
+        else:
+            padded = jnp.concatenate([edges[:1], edges, edges[-1:]])
+            limits = padded[:-2], edges, padded[2:]
+        rings = self.rings()[0]
+        return tuple(x[rings] * (rings >= 0) for x in limits) if self.sectors else limits
+
+    def limits(self) -> tuple[Array, ...]:
+        """Lower limit, middle and upper limit of each bin asked for."""
+        return tuple(x[self.visible] for x in self._all_limits())
+
+    def asks_for_the_same(self, other: "Bins") -> bool:
+        """Whether the bins shown are the other's, as far as that is known under a trace."""
+        if any(
+            getattr(self, name) != getattr(other, name) for name in ("basis", "shown", "sectors")
+        ):
+            return False
+        if is_traced(self, other):
+            return True
+        ours, theirs = (
+            np.asarray(x.edges)[x.below :][: x.shown + (x.basis == "tophat")] for x in (self, other)
+        )
+        return bool(np.allclose(ours, theirs, rtol=1e-6, atol=0))
 
     def chord(self, separation: Array) -> Array:
         """The straight distance at a separation."""
@@ -101,13 +148,13 @@ class Bins:
 
     def trend_modes(self, degree: int) -> list[Array]:
         """The shapes, over all bins, that a trend of this degree is the first to hide."""
-        edges = jnp.asarray(self.edges)
-        middles = (edges[:-1] + edges[1:]) / 2 if self.basis == "tophat" else edges
-        r = self.chord(middles)
-        return [
-            (r / self.chord(edges[self.below + self.shown - 1 + (self.basis == "tophat")]))
-            ** (2 * degree)
+        r = self.chord(self._all_limits()[1])
+        radial, angles = (r / r[self.visible][-1]) ** (2 * degree), self.rings()[1]
+        # With directions every even polynomial of the lag is hidden, and not only its powers.
+        waves = [
+            f(2 * k * angles).round(12) for k in range(1, degree + 1) for f in (np.cos, np.sin)
         ]
+        return [radial, *(radial * wave for wave in waves if self.sectors)]
 
     def tolerance(self) -> Any:
         """How close to each edge a separation counts as on it."""
@@ -131,12 +178,34 @@ class Bins:
 
     def self_bin(self) -> Array:
         """The bin that holds self-pairs: their own, if the first edge is above zero."""
-        return jnp.where(jnp.asarray(self.edges)[self.below] > 0, 0, self.zero_bin())
+        own = (jnp.asarray(self.edges)[self.below] > 0) | (self.sectors > 0)
+        return jnp.where(own, 0, self.zero_bin())
+
+    @property
+    def stride(self) -> int:
+        """How far on in the full set the next node is."""
+        return self.sectors or 1
 
     def locate(self, pairs: Pairs) -> tuple[Array, Array | None]:
         """Each pair's bin and, on the linear basis, the share that goes to the next bin."""
+        index, share = self._locate_ring(pairs)
+        if not self.sectors:
+            return index, share
+        (x, y), apart = pairs.lag, pairs.separation > 0
+        # Both orders of a pair must give the same bits, and a lag on a boundary the same side.
+        sign = jnp.where((y < 0) | (y == 0) & (x < 0), -1, 1)
+        turns = lax.stop_gradient(jnp.arctan2(abs(y), sign * x)) * (self.sectors / np.pi)
+        sector = jnp.floor(turns + 0.5 + self.sectors * jnp.finfo(turns.dtype).eps ** 0.75).astype(
+            jnp.int32
+        )
+        index = jnp.where(
+            apart, self._lead + self.sectors * index + sector % self.sectors, 1 - pairs.same
+        )
+        return index.astype(jnp.int32), share if share is None else share * apart
+
+    def _locate_ring(self, pairs: Pairs) -> tuple[Array, Array | None]:
         separation, same, _ = pairs
-        method = "compare_all" if self.count <= 48 else "scan"
+        method = "compare_all" if len(self.edges) <= 49 else "scan"
         index = jnp.searchsorted(
             self.thresholds(), lax.stop_gradient(separation), side="right", method=method
         )
@@ -155,7 +224,7 @@ class Bins:
         index, share = located
         if share is None:
             return (index == p).astype(dtype)
-        upper = jnp.where(index == p - 1, share, 0)
+        upper = jnp.where(index == p - self.stride, share, 0)
         return jnp.where(index == p, 1 - share, upper).astype(dtype)
 
     def sums(self, pairs: Pairs, values: Array) -> Array:
@@ -164,17 +233,31 @@ class Bins:
         if share is None:
             return self._scatter(values, index)
         share = share.astype(values.dtype)
-        return self._scatter(values * (1 - share), index) + self._scatter(values * share, index + 1)
+        return self._scatter(values * (1 - share), index) + self._scatter(
+            values * share, index + self.stride
+        )
 
     def products(self, pairs: Pairs, values: Array) -> Array:
-        """Σ d(p) d(p) values and Σ d(p) d(p + 1) values on the linear basis: (rows, 2, bins)."""
+        """On the linear basis, Σ d(p) d(p) values and Σ d(p) d(p + stride) values for each row."""
         index, share = self.locate(pairs)
         assert share is not None
         share = share.astype(values.dtype)
         squares = self._scatter(values * (1 - share) ** 2, index)
-        squares += self._scatter(values * share**2, index + 1)
+        squares += self._scatter(values * share**2, index + self.stride)
         return jnp.stack([squares, self._scatter(values * share * (1 - share), index)], axis=1)
 
     def _scatter(self, values: Array, index: Array) -> Array:
         # A sum for each row keeps float32 totals short, and so accurate.
         return jax.vmap(lambda v, i: jax.ops.segment_sum(v, i, self.count))(values, index)
+
+
+def checked_sectors(sectors: int | None, ndim: int) -> int:
+    """The number of sectors, or 0 for none."""
+    if sectors is None or whole_number("sectors", sectors) == 1:
+        return 0
+    if ndim != 2 or sectors > MAX_SECTORS:
+        raise ValueError(
+            f"sectors needs two dimensions and is at most {MAX_SECTORS}, but got {sectors} in "
+            f"{ndim}."
+        )
+    return int(sectors)

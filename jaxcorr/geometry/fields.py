@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxcorr._arrays import divide, matmul, safe_sqrt
 from jaxcorr._compiling import lenient
-from jaxcorr.geometry.kernels import Kernel, evaluate
+from jaxcorr.geometry.kernels import Kernel
 
 
 class Method(NamedTuple):
@@ -22,6 +22,7 @@ class Method(NamedTuple):
     name: str
     factor: Callable[[Any, Kernel, Any], tuple[Any, Array]]
     draw: Callable[[Any, Any, Array], Array]
+    on_host: bool = False  # Whether `factor` needs the model's values.
 
 
 @jax.custom_jvp
@@ -48,7 +49,7 @@ def _matrix_root_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 
 def _dense_factor(geometry: Any, model: Kernel, dtype: Any) -> tuple[Array, Array]:
-    covariance = evaluate(model, geometry.all_pairs()).astype(dtype)
+    covariance = geometry.matrix(model).astype(dtype)
     root = matrix_root(covariance)
     # What was dropped is a definite matrix, so its largest entry is on the diagonal.
     return root, jnp.abs(jnp.sum(root**2, axis=1) - jnp.diagonal(covariance)).max()

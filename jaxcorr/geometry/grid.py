@@ -25,7 +25,7 @@ from jaxcorr._foreign import axes_of, lengths_in, split_edges
 from jaxcorr._limits import require_memory
 from jaxcorr._pytree import pytree, replace, set_fields, static
 from jaxcorr.geometry.base import Geometry, Reducer, checked_footprint
-from jaxcorr.geometry.bins import Bins, rounding_of
+from jaxcorr.geometry.bins import Bins, checked_sectors, rounding_of
 from jaxcorr.geometry.fields import Method
 from jaxcorr.geometry.fourier import DirectedTorus, Torus, fast_length
 from jaxcorr.geometry.grid_fields import methods_for
@@ -53,6 +53,8 @@ class Grid(Geometry):
         footprint: True where observed. Anything at other pixels is ignored.
         basis: "tophat" for ordinary bins, "linear" for a piecewise-linear function.
         periodic: Whether all axes, or each axis, wrap around.
+        sectors: In two dimensions, divide each bin into this many directions. Sector k is centred
+            on the angle kπ/sectors, from the first axis towards the second.
     """
 
     shape: tuple[int, ...] = static()
@@ -74,15 +76,19 @@ class Grid(Geometry):
         footprint: ArrayLike | None = None,
         basis: str = "tophat",
         periodic: bool | Sequence[bool] = False,
+        sectors: int | None = None,
     ) -> None:
         sizes = _checked_shape(shape)
         wraps = tuple(bool(flag) for flag in _per_axis("periodic", periodic, len(sizes)))
         edges, unit = split_edges(edges)
         steps = _per_axis("spacing", lengths_in(unit, "spacing", spacing), len(sizes))
         set_fields(self, shape=sizes, periodic=wraps, spacing=_checked_spacing(steps), spectra=None)
-        set_fields(self, directed=False, axes=axes_of(footprint))
+        sectors = checked_sectors(sectors, len(sizes))
+        set_fields(self, directed=sectors > 0, axes=axes_of(footprint))
         extent = None if is_traced(steps) else float(self.extent)
-        bins = Bins.covering(edges, basis, extent, rounding=rounding_of(steps), unit=unit)
+        bins = Bins.covering(
+            edges, basis, extent, rounding=rounding_of(steps), unit=unit, sectors=sectors
+        )
         require_memory(
             f"A grid of shape {sizes} with {bins.count} bins",
             default_float().itemsize * ((bins.count + 8) * self.size + 8 * self.torus.volume),
@@ -105,6 +111,10 @@ class Grid(Geometry):
         sides = self.spacing * np.array(self.longest_lags, self.spacing.dtype)
         unit = self.spacing.max()
         return unit * ((sides / unit) ** 2).sum() ** 0.5
+
+    @property
+    def work(self) -> int:
+        return self.size * self.bins.count
 
     @property
     def wraps(self) -> bool:
@@ -142,17 +152,21 @@ class Grid(Geometry):
         vector = tuple(lag * spacing[axis] for axis, lag in enumerate(lags))
         return Pairs(unit * safe_sqrt(squares), same, vector)
 
-    def all_pairs(self, coordinates: Sequence[Any] | None = None) -> Pairs:
-        """Every pair; or the same for the grid spanned by other pixel coordinates on each axis."""
-        axes = [np.arange(n) for n in self.shape] if coordinates is None else coordinates
-        places = [
-            x.ravel() for x in jnp.meshgrid(*(jnp.asarray(x, float) for x in axes), indexing="ij")
-        ]
-        return self.pairs_at([x[:, None] - x for x in places])
+    def pairs_among(self, samples: Array) -> Pairs:
+        return self.pairs_at([x[:, None] - x for x in jnp.unravel_index(samples, self.shape)])
+
+    def pairs_of_lattice(self, coordinates: Sequence[Any]) -> Pairs:
+        """Every pair of the grid spanned by these pixel coordinates on each axis."""
+        axes = jnp.meshgrid(*(jnp.asarray(x, float) for x in coordinates), indexing="ij")
+        return self.pairs_at([x.ravel()[:, None] - x.ravel() for x in axes])
 
     @lenient
     def separations(self, coordinates: Sequence[Any] | None = None) -> Array:
-        return self.all_pairs(coordinates).separation
+        return (
+            super().separations()
+            if coordinates is None
+            else self.pairs_of_lattice(coordinates).separation
+        )
 
     def offsets(self, weights: Array) -> Array:
         axes = [axis for axis, size in enumerate(self.shape) if size > 1] or [0]

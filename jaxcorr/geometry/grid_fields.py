@@ -80,7 +80,7 @@ def _chebyshev(shape: tuple[int, ...]) -> tuple[list[np.ndarray], list[np.ndarra
 
 def _smooth_factor(grid: Grid, model: Kernel, dtype: Any) -> tuple[Array, Array]:
     nodes, bases = _chebyshev(grid.shape)
-    root = matrix_root(evaluate(model, grid.all_pairs(nodes)).astype(dtype))
+    root = matrix_root(evaluate(model, grid.pairs_of_lattice(nodes)).astype(dtype))
     ndim, counts = len(nodes), [len(x) for x in nodes]
 
     def error_from(pixel: Array) -> Array:

@@ -4,7 +4,6 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -90,6 +89,9 @@ class Healpix(Geometry):
     def extent(self) -> Any:
         return self.sphere.extent
 
+    def with_bins(self, bins: Bins) -> "Healpix":
+        return replace(self, sphere=self.sphere.with_bins(bins))
+
     def stepped(self) -> Any:
         found = self.sphere.stepped()
         return found and (replace(self, sphere=found[0]), found[1])
@@ -114,8 +116,11 @@ class Healpix(Geometry):
     def convolve(self, a: Array, kernel: Kernel) -> Array:
         return self._whole(self.sphere.convolve(self._seen(a), kernel))
 
-    def all_pairs(self) -> Pairs:
-        return jax.tree.map(lambda x: self._whole(self._whole(x).T), self.sphere.all_pairs())
+    def pairs_among(self, samples: Array) -> Pairs:
+        # A pixel outside the footprint has no weight, so any other may stand in for it.
+        return self.sphere.pairs_among(
+            jnp.searchsorted(self.pixels, samples).clip(0, len(self.pixels) - 1)
+        )
 
     def offsets(self, weights: Array) -> Array:
         return self._whole(self.sphere.offsets(self._seen(weights)))

@@ -10,7 +10,7 @@ from jaxcorr._arrays import ArrayLike, is_traced, magnitude, real_array, safe_sq
 from jaxcorr._compiling import lenient
 from jaxcorr._foreign import lengths_in, split_edges
 from jaxcorr._pytree import pytree, set_fields
-from jaxcorr.geometry.bins import Bins, rounding_of
+from jaxcorr.geometry.bins import Bins, checked_sectors, rounding_of
 from jaxcorr.geometry.discs.binned import checked_slop
 from jaxcorr.geometry.scattered import Scattered, checked_positions
 from jaxcorr.geometry.tile_sums import differences
@@ -31,6 +31,7 @@ class Points(Scattered):
             bin's width. Up to 0.3 is useful. M is exact for the slightly ragged bins.
         periodic: The side of a periodic box: one length, or one for each axis with `inf` for an
             open one.
+        sectors: As for `Grid`. Every pair is then visited, so it takes no slop.
     """
 
     unit: Any  # Coordinates are in this unit, so that their squares stay in float32's range.
@@ -45,11 +46,17 @@ class Points(Scattered):
         basis: str = "tophat",
         slop: float = 0.0,
         periodic: ArrayLike | None = None,
+        sectors: int | None = None,
     ) -> None:
         edges, label = split_edges(edges)
         x = checked_positions("positions", lengths_in(label, "positions", positions))
         rounding, slop = rounding_of(x), checked_slop(slop, basis, x, edges)
         periods = _checked_periods(periodic, label, x.shape[1])
+        sectors = checked_sectors(sectors, x.shape[1])
+        if sectors and slop:
+            raise ValueError(
+                "Sectors need exact pairs; drop the slop, or bin the points on a Grid."
+            )
         xp: Any = jnp if is_traced(x) else np
         if xp is jnp:
             x = x * 1.0
@@ -67,7 +74,9 @@ class Points(Scattered):
 
         def cover(distance: float | None) -> Bins:
             extent = None if distance is None else float(unit) * distance
-            return Bins.covering(edges, basis, extent, jitter=2 * rounding * largest, unit=label)
+            return Bins.covering(
+                edges, basis, extent, jitter=2 * rounding * largest, unit=label, sectors=sectors
+            )
 
         set_fields(self, unit=unit, periods=None if periods is None else periods / unit)
         self._place(x / unit, cover, unit, slop, self.periods)

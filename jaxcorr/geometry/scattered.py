@@ -23,6 +23,7 @@ from jaxcorr.geometry.discs.sums import Discs
 from jaxcorr.geometry.fields import DENSE, Method
 from jaxcorr.geometry.kernels import Kernel, Pairs, evaluate
 from jaxcorr.geometry.tiles import Partition, Tiles
+from jaxcorr.geometry.waves import PLANE_WAVES
 
 MAX_POINTS = 1_000_000
 MAX_DENSE_POINTS = 8192
@@ -154,7 +155,7 @@ class Scattered(Geometry):
             "Use fewer samples or bins",
         )
         set_fields(self, bins=bins)
-        if bins.basis == "tophat" and not is_traced(bins):
+        if bins.basis == "tophat" and not bins.sectors and not is_traced(bins):
             # The margin covers the thresholds' tolerance in either precision.
             margin = (bins.slack + 4e-6 * bins.edges)[1:-1]
             inner = bins.edges[1:-1]
@@ -166,7 +167,7 @@ class Scattered(Geometry):
     ) -> None:
         bins = cover(binned.widest(points, periods))
         set_fields(self, bins=bins)
-        if bins.basis == "tophat" and not is_traced(bins):
+        if bins.basis == "tophat" and not bins.sectors and not is_traced(bins):
             layout, steps = binned.layout_for(points, bins, float(unit), slop, periods)
             cloud = layout.cloud(points)
             assert cloud is not None
@@ -186,13 +187,13 @@ class Scattered(Geometry):
         )
         return fine, self.steps
 
-    def _pairs_of(self, rows: Array) -> Pairs:
+    def _pairs_of(self, rows: Array, columns: Any = slice(None)) -> Pairs:
         x = jnp.asarray(self.coordinates, float)
-        separation, lag = self._apart(x[..., rows, None], x[..., None, :])
-        return Pairs(separation, rows[:, None] == jnp.arange(self.size), lag)
+        separation, lag = self._apart(x[..., rows, None], x[..., columns][..., None, :])
+        return Pairs(separation, rows[:, None] == jnp.arange(self.size)[columns], lag)
 
-    def all_pairs(self) -> Pairs:
-        return self._pairs_of(jnp.arange(self.size))
+    def pairs_among(self, samples: Array) -> Pairs:
+        return self._pairs_of(samples, samples)
 
     def _centred(self, weights: Array) -> Array:
         """The embedded coordinates about their weighted mean."""
@@ -306,9 +307,11 @@ class Scattered(Geometry):
         return ROUND_OFF_MARGIN * jnp.finfo(a.dtype).eps * jnp.cumsum(jnp.abs(pair_weight))
 
     def field_methods(self, kernel: Kernel) -> list[Method]:
-        if self.size > MAX_DENSE_POINTS:
+        if self.size <= MAX_DENSE_POINTS:
+            return [DENSE]
+        if self.wraps:
             raise ValueError(
-                f"The simulators take at most {MAX_DENSE_POINTS:,} scattered samples, but the "
-                f"geometry has {self.size:,}; simulate on a Grid and read it at the points."
+                f"The simulators take at most {MAX_DENSE_POINTS:,} points in a periodic box, but "
+                f"there are {self.size:,}; simulate on a periodic Grid and read it at the points."
             )
-        return [DENSE]
+        return [PLANE_WAVES]

@@ -3,7 +3,6 @@
 The field, or the intensity behind the counts, is taken to have Gaussian third and fourth moments.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -11,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcorr._arrays import divide, is_traced, matmul, nan_unless, whole_number
+from jaxcorr._arrays import checked_key, divide, is_traced, matmul, nan_unless, whole_number
+from jaxcorr._compiling import compiled
 from jaxcorr._limits import require_memory
 from jaxcorr.estimator.measurement import Prepared, Setup
 from jaxcorr.inference.moments import Assumptions, Moments, moments
@@ -89,7 +89,7 @@ def require_probed(setup: Setup, prepared: Prepared, probes: int) -> None:
     )
 
 
-@functools.partial(jax.jit, static_argnames="count")
+@compiled(static_argnames="count")
 def _covariance(
     setup: Setup, prepared: Prepared, assumed: Assumptions, key: Array | None, count: int
 ) -> tuple[StochasticCovariance, Array]:
@@ -116,7 +116,7 @@ def shape_covariance(
         require_dense("An exact covariance", setup.geometry, itemsize, mend)
     else:
         require_probed(setup, prepared, whole_number("probes", probes, 2))
-    result, in_range = _covariance(setup, prepared, assumed, key, probes)
+    result, in_range = _covariance(setup, prepared, assumed, checked_key(key), probes)
     if not is_traced(in_range) and not np.asarray(in_range):
         raise ValueError(
             f"The covariance, of order C², is outside the range of {setup.dtype}; use float64, or "

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcorr._arrays import matmul
+from jaxcorr._compiling import compiled
 from jaxcorr._pytree import pytree, static
 from jaxcorr.estimator.measurement import Detector, Prepared, Setup
 from jaxcorr.estimator.result import Estimate, assemble, make_sums
@@ -66,6 +67,7 @@ class Forward:
     scale: Array
     signal: Direct | Stepped
     relative: bool = static(default=False)  # Whether models are in units of the squared mean.
+    signed: bool = static(default=False)  # Whether they may be negative, as between two maps.
 
     def __call__(self, model: Kernel, mean: Array, noise: Array | float = 0.0) -> Estimate:
         means, (signal, level) = jnp.broadcast_to(mean, 2), self.signal(model)
@@ -78,6 +80,9 @@ class Forward:
         return assemble(self.bins, sums, self.scale, self.solver)
 
 
+mean_estimate = compiled(Forward.__call__, light=True)
+
+
 def forward(setup: Setup, prepared: Prepared) -> Forward:
     """The forward model of a measurement of maps."""
     coupling = prepared.coupling
@@ -88,7 +93,14 @@ def forward(setup: Setup, prepared: Prepared) -> Forward:
         signal = Stepped(
             matmul(steps.fold.astype(setup.dtype), fine.normal), steps.separations, fine.pair_weight
         )
-    return Forward(setup.geometry.bins, coupling.response, prepared.solver, coupling.scale, signal)
+    return Forward(
+        setup.geometry.bins,
+        coupling.response,
+        prepared.solver,
+        coupling.scale,
+        signal,
+        signed=setup.crossed,
+    )
 
 
 def expectation(setup: Setup, prepared: Prepared, model: Kernel, mean: Array) -> Estimate:

@@ -3,26 +3,50 @@
 import functools
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.flatten_util import ravel_pytree
 
-from jaxcorr._arrays import ArrayLike, divide, is_traced, matmul, nan_unless, safe_sqrt
-from jaxcorr._compiling import lenient
-from jaxcorr._pytree import replace
-from jaxcorr.estimator.result import Estimate, about, implied_offset, shown_modes
+from jaxcorr._arrays import (
+    ArrayLike,
+    divide,
+    is_traced,
+    magnitude,
+    matmul,
+    nan_unless,
+    safe_sqrt,
+)
+from jaxcorr._compiling import compiled, lenient
+from jaxcorr.estimator.result import (
+    Estimate,
+    about,
+    implied_offset,
+    showing_self_pairs,
+    shown_modes,
+)
 from jaxcorr.estimator.stacking import stack
 from jaxcorr.estimator.templates import orthonormalise
-from jaxcorr.geometry.bins import Bins
-from jaxcorr.inference.expectation import Forward
+from jaxcorr.estimator.variogram import Variogram
+from jaxcorr.geometry.kernels import Pairs, evaluate
+from jaxcorr.inference.expectation import Forward, mean_estimate
+from jaxcorr.inference.least_squares import least_squares, parameter_covariance
 from jaxcorr.inference.likelihood import Whitener, whitener_for
+from jaxcorr.inference.matching import require_match
+from jaxcorr.inference.parameters import (
+    Coordinates,
+    as_model,
+    candidates,
+    first_of,
+    from_vector,
+    is_unset,
+    select_parameters,
+)
+from jaxcorr.models.base import parameters, with_values
 from jaxcorr.simulate.functions import Apart, Domain, traceable
 
-MAX_STEPS = 200
 # A covariance that depends on the model is brought up to date this many times.
 ROUNDS = 4
 
@@ -60,32 +84,19 @@ class Measured(Protocol):
 
     def _forward(self) -> Forward: ...
 
+    def _showing_self_pairs(self) -> Self: ...
 
-def select_parameters(model: Any, names: str | Sequence[str]) -> np.ndarray:
-    """Flags for the entries of the flattened model that belong to the named parameters."""
-    names = [names] if isinstance(names, str) else list(names)
-    leaves = jax.tree.leaves_with_path(model)
-    if not leaves:
-        raise TypeError(
-            "model has no parameters to vary; pass one of jaxcorr.models, or wrap a function as "
-            "jax.tree_util.Partial(function, name=value)."
-        )
-    known = [jax.tree_util.keystr(path[-1:], simple=True) for path, _ in leaves]
-    if unknown := set(names) - set(known):
-        raise ValueError(f"model has no parameter {sorted(unknown)}; it has {known}.")
-    return np.repeat([name in names for name in known], [np.size(leaf) for _, leaf in leaves])
+    def _covariance_for(self, estimate: Estimate, model: Any) -> Array: ...
 
 
-def relative_parameters(model: Any) -> tuple[Array, Callable[[Array], Any]]:
-    """Each parameter's size, and the model after a step measured in those sizes."""
-    start, rebuild = ravel_pytree(model)
-    sizes = lax.stop_gradient(jnp.where(start == 0, 1, jnp.abs(start)))
-    return sizes, lambda step: rebuild(start + sizes * step.astype(start.dtype))
+def fit_fields(*args: Any, **options: Any) -> Fit:
+    """The fit that `solve` finds."""
+    return solve(*args, **options)[0]
 
 
 @lenient
-def fit_fields(
-    estimate: Estimate,
+def solve(
+    estimate: Estimate | Variogram,
     model: Any,
     plans: Sequence[Measured],
     *,
@@ -93,171 +104,186 @@ def fit_fields(
     fixed: str | Sequence[str] = (),
     field_weights: ArrayLike | None = None,
     strict: bool = True,
-) -> Fit:
+) -> tuple[Fit, Callable[[Any, Any], Fit]]:
     """Fit through the measurements that the estimate was stacked from.
+
+    The function returned fits again, from a model and flags for what is free, with the final
+    covariance.
 
     Measurements that are not the estimate's are refused or, unless `strict`, draw a warning.
     """
+    estimate, model = (
+        estimate.estimate if isinstance(estimate, Variogram) else estimate,
+        as_model(model),
+    )
     if not isinstance(estimate, Estimate) or estimate.valid.ndim != 1:
         raise TypeError("estimate must be one Estimate; stack a batch, or use jax.vmap.")
-    model, fields = traceable(plans[0]._domain, model), [plan._forward() for plan in plans]
-    singular = isinstance(model, Apart)
-    model = model.model if isinstance(model, Apart) else model
-    free = ~select_parameters(model, fixed)
-    for field in fields:
-        _require_same_bins(estimate, field.bins)
-    matches = _matches(estimate, [(each.response, each.scale) for each in fields], field_weights)
-    if not is_traced(matches) and not np.asarray(matches):
-        problem = (
-            "The estimate was made with another geometry, or other weights or templates, so the "
-            "model would not be measured as the data were; fit with the estimate's own plan."
-        )
-        if strict:
-            raise ValueError(problem)
-        warnings.warn(problem, stacklevel=3)
-    if strict and is_traced(matches):
-        estimate = replace(estimate, correlation=nan_unless(matches, estimate.correlation))
+    free, asked = ~select_parameters(model, fixed), estimate
+    if any(
+        each.value is None and not flag for each, flag in zip(parameters(model), free, strict=False)
+    ):
+        raise ValueError("A parameter that is fixed needs a value; give it one in the model.")
+    if covariance is None and (estimate.error is None or needs_self_pairs(estimate, model)):
+        if needs_self_pairs(estimate, model):
+            estimate, plans = (
+                showing_self_pairs(estimate),
+                [plan._showing_self_pairs() for plan in plans],
+            )
+        covariance = _from_the_model(estimate, plans, field_weights)
+    fields, domain = [plan._forward() for plan in plans], plans[0]._domain
+    estimate = require_match(estimate, fields, field_weights, strict)
 
+    guesses, scaled = candidates(model, domain.extent) if is_unset(model) else (None, [])
+    checked = traceable(domain, model if guesses is None else first_of(guesses))
+    problem = _Problem(estimate, fields, field_weights, domain.extent)
+    singular = isinstance(checked, Apart)
+    model = model if guesses is None else _best_guess(problem, guesses, tuple(scaled), singular)
     for _ in range(ROUNDS if callable(covariance) else 1):
         whiten = whitener_for(estimate, covariance(model) if callable(covariance) else covariance)
-        result = _fit(estimate, whiten, model, free, fields, field_weights, singular)
+        samples = estimate._samples if covariance is None else None
+        result = _fit(problem, whiten, samples, model, free, singular)
         model = result.model
     if not is_traced(result.converged) and not np.asarray(result.converged):
         warnings.warn(
             "The fit did not converge, or the data do not determine every free parameter; "
             "try another start, or hold a parameter with `fixed`.",
-            stacklevel=3,
+            stacklevel=4,
         )
-    if np.ndim(result.offset) and not is_traced(estimate._sums) and not estimate.hidden_modes:
-        return result._replace(offset=result.offset[0])
-    return result
+    predicted, offset = _finish(asked, result.predicted, model, fields[0].relative)
+    if np.ndim(offset) and not is_traced(asked._sums) and not asked.hidden_modes:
+        offset = offset[0]
+    refit = functools.partial(_fit, problem, whiten, samples, singular=singular)
+    return result._replace(predicted=predicted, offset=offset), refit
 
 
-@jax.jit
-def _matches(estimate: Estimate, fields: list[Any], field_weights: Any) -> Array:
-    """Whether these measurements, stacked, have the estimate's M and pair weights."""
-    scales = jnp.stack([scale for _, scale in fields])
-    shares = (scales / scales.max()) ** 2 * (
-        1 if field_weights is None else jnp.ravel(jnp.asarray(field_weights))
+def needs_self_pairs(estimate: Estimate, model: Any) -> bool:
+    """Whether the model has a nugget, which only the hidden bin of self-pairs can show."""
+    return estimate._bins.hides_self_pairs and any(x.owner == "nugget" for x in parameters(model))
+
+
+def _from_the_model(
+    estimate: Estimate, plans: Sequence[Measured], field_weights: Any
+) -> Callable[[Any], Any]:
+    """The estimate's covariance as a function of the model."""
+
+    def covariance(model: Any) -> Any:
+        each = [plan._covariance_for(estimate, model) for plan in plans]
+        if len(each) == 1:
+            return each[0]
+        means = [mean_estimate(plan._forward(), model, estimate.means) for plan in plans]
+        fields = [mean.with_covariance(matrix) for mean, matrix in zip(means, each, strict=True)]
+        return stack(fields, field_weights, errors="propagate").covariance
+
+    return covariance
+
+
+class _Problem(NamedTuple):
+    estimate: Estimate
+    fields: list[Forward]
+    field_weights: Any
+    extent: Any
+
+    def predict(self, model: Any, singular: bool) -> Estimate:
+        each = [
+            field(Apart(model) if singular else model, self.estimate.means) for field in self.fields
+        ]
+        return each[0] if len(each) == 1 else stack(each, self.field_weights, errors=None)
+
+
+@compiled(static_argnames=("scaled", "singular"), light=True)
+def _best_guess(problem: _Problem, guesses: Any, scaled: tuple[bool, ...], singular: bool) -> Any:
+    """The guess that fits best by pair weight, once its unset amplitudes are scaled together."""
+    data = problem.estimate
+    shares = data._sums.response.pair_weight[data._bins.visible] * data.valid
+    # Between pair weights, which ignore the narrow bins, and equal ones, which trust the last.
+    roots, unit = (
+        safe_sqrt(
+            shares
+            / shares.sum()
+            / jnp.maximum(data.separation, 1e-3 * problem.extent)
+            * problem.extent
+        ),
+        magnitude(data.correlation),
     )
-    responses = [estimate._sums.response, *(response for response, _ in fields)]
-    count = max(len(each.normal) for each in responses)
-    theirs, *ours = (
-        jnp.pad(
-            jnp.concatenate([each.pair_weight[None], each.normal]), (0, count - len(each.normal))
+
+    def weighted(shape: Array) -> Array:
+        return roots * (shape - jnp.average(shape, weights=roots**2))
+
+    def judge(guess: Any) -> tuple[Array, Array]:
+        ours, theirs = (
+            weighted(problem.predict(guess, singular).correlation),
+            weighted(data.correlation / unit),
         )
-        for each in responses
-    )
-    difference = theirs - jnp.tensordot(
-        shares / shares.sum(), jnp.stack(ours), 1, precision=lax.Precision.HIGHEST
-    )
-    coarse = any(each.normal.dtype != jnp.float64 for each in responses)
-    return jnp.abs(difference).max() <= (2e-4 if coarse else 1e-6) * theirs[0].max()
+        factor = (
+            divide(matmul(ours, theirs), matmul(ours, ours), jnp.any(ours != 0))
+            if any(scaled)
+            else 1 / unit
+        )
+        factor = factor if problem.fields[0].signed else jnp.maximum(factor, 1e-3 * jnp.abs(factor))
+        return jnp.sum((factor * ours - theirs) ** 2), factor * unit
+
+    misfits, factors = lax.map(judge, guesses)
+    best = jnp.nanargmin(misfits)
+    leaves = [
+        (x[best] * (factors[best] if flag else 1)).astype(data.correlation.dtype)
+        for x, flag in zip(jax.tree.leaves(guesses), scaled, strict=True)
+    ]
+    return with_values(guesses, leaves)
 
 
-def _require_same_bins(estimate: Estimate, ours: Bins) -> None:
-    theirs = estimate._bins
-    same = (ours.basis, ours.shown) == (theirs.basis, theirs.shown)
-    if same and not is_traced(ours, theirs):
-        first, second = (np.asarray(b.edges)[b.visible] for b in (ours, theirs))
-        same = bool(np.allclose(first, second, rtol=1e-6, atol=0))
-    if not same:
-        raise ValueError("geometry and estimate have different bins; pass the estimate's geometry.")
-
-
-@jax.jit(static_argnames="singular")
+@compiled(static_argnames="singular", light=True)
 def _fit(
-    estimate: Estimate,
-    whiten: Whitener,
-    model: Any,
-    free: Array,
-    fields: Any,
-    field_weights: Any,
-    singular: bool,
+    problem: _Problem, whiten: Whitener, samples: Any, model: Any, free: Array, singular: bool
 ) -> Fit:
-    data = estimate.correlation
-    sizes, moved = relative_parameters(model)
+    data = problem.estimate.correlation
+    place = Coordinates.about(model, problem.extent, problem.fields[0].signed)
 
-    def predict(step: Array) -> Estimate:
-        trial = Apart(moved(step * free)) if singular else moved(step * free)
-        each = [field(trial, estimate.means) for field in fields]
-        return each[0] if len(each) == 1 else stack(each, field_weights)
+    def residuals(step: Array) -> tuple[Array, Estimate]:
+        predicted = problem.predict(from_vector(model, place.values(step * free)), singular)
+        return whiten(predicted.correlation - data).astype(data.dtype), predicted
 
-    def residuals(step: Array) -> Array:
-        return whiten(predict(step).correlation - data)
-
-    step, chi2, fisher, converged = _least_squares(residuals, jnp.zeros(len(sizes), data.dtype))
-    relative = parameter_covariance(fisher, free)
-    errors = sizes * safe_sqrt(jnp.diagonal(relative))
-    predicted = predict(step)
-    if estimate._reference is not None:
-        predicted = about(predicted, estimate._reference)
+    point, settled = least_squares(
+        residuals, *(x.astype(data.dtype) for x in (place.low, place.high))
+    )
+    relative, chi2 = parameter_covariance(point.fisher, free), point.chi2
+    dof = whiten.freedom - free.sum()
+    if samples is not None:
+        # A covariance from few samples inflates χ², and both the parameters' scatter and how far
+        # the Fisher matrix understates it.
+        spare = nan_unless(samples - 2 > dof, samples - 2 - dof)
+        relative *= (samples - 1) * (samples - 2) / (spare * (spare + 1))
+        chi2 *= spare / (samples - 1)
+    slopes = place.slopes(point.x * free)
+    errors = slopes * safe_sqrt(jnp.diagonal(relative))
+    runaway = place.logarithmic & free & ((point.x <= place.low) | (point.x >= place.high))
     return Fit(
-        model=moved(step * free),
-        errors=ravel_pytree(model)[1](errors.astype(sizes.dtype)),
-        covariance=sizes[:, None] * relative * sizes,
-        offset=_offset(predicted, moved(step * free), fields[0].relative),
-        predicted=predicted,
+        model=from_vector(model, place.values(point.x * free)),
+        errors=from_vector(model, errors.astype(slopes.dtype)),
+        covariance=slopes[:, None] * relative * slopes,
+        offset=jnp.zeros((), data.dtype),
+        predicted=point.extra,
         chi2=chi2,
-        dof=whiten.freedom - free.sum(),
-        converged=converged & jnp.all(jnp.isfinite(errors)),
+        dof=dof,
+        converged=settled & jnp.all(jnp.isfinite(errors)) & ~runaway.any(),
     )
 
 
-def _offset(predicted: Estimate, model: Any, relative: bool) -> Array:
-    """What the shape lacks of C: a number or, if modes may be hidden, one for each bin."""
+@compiled(static_argnames="relative", light=True)
+def _finish(
+    estimate: Estimate, predicted: Estimate, model: Any, relative: bool
+) -> tuple[Estimate, Array]:
+    """The prediction with the estimate's bins and zero point, and what its shape lacks of C."""
+    if predicted._bins.shows_self_pairs:
+        predicted = showing_self_pairs(predicted, False)
+    predicted = predicted if estimate._reference is None else about(predicted, estimate._reference)
     constant, modes = implied_offset(predicted), shown_modes(predicted)
     if not len(modes):
-        return constant
+        return predicted, constant
     pairs = predicted._sums.response.pair_weight[predicted._bins.visible] * predicted.valid
     rows = orthonormalise(jnp.concatenate([jnp.ones_like(modes[:1]), modes]), pairs).rows
-    lacking = (
-        model(predicted.separation) * (predicted.means.prod() if relative else 1)
-        - predicted.correlation
+    r, angle = predicted.separation, 0.0 if predicted.direction is None else predicted.direction
+    whole = evaluate(model, Pairs(r, False, (r * jnp.cos(angle), r * jnp.sin(angle))))
+    lacking = whole * (predicted.means.prod() if relative else 1) - predicted.correlation
+    return predicted, jnp.where(
+        jnp.any(modes != 0), matmul(matmul(rows, pairs * lacking), rows), constant
     )
-    return jnp.where(jnp.any(modes != 0), matmul(matmul(rows, pairs * lacking), rows), constant)
-
-
-def parameter_covariance(fisher: Array, free: Array) -> Array:
-    """The inverse of the free parameters' Fisher matrix, or NaN if it is singular."""
-    scale = jnp.where(free, lax.rsqrt(jnp.where(free, jnp.diagonal(fisher), 1)), 0)
-    lifted = scale[:, None] * fisher * scale + jnp.diag(~free)
-    identity = jnp.eye(len(free), dtype=fisher.dtype)
-    inverse = jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(lifted), True), identity)
-    return scale[:, None] * inverse * scale
-
-
-def _least_squares(
-    residuals: Callable[[Array], Array], start: Array
-) -> tuple[Array, Array, Array, Array]:
-    """Levenberg–Marquardt: the best step, its χ², its Fisher matrix, and whether it settled."""
-    eps = jnp.finfo(start.dtype).eps
-
-    def measure(x: Array) -> tuple[Array, ...]:
-        jacobian, r = jax.jacfwd(lambda x: (residuals(x),) * 2, has_aux=True)(x)
-        return x, jnp.sum(r**2), matmul(jacobian.T, jacobian), matmul(r, jacobian)
-
-    def newton(fisher: Array, slope: Array, damping: Any) -> Array:
-        scale = divide(1, jnp.sqrt(jnp.diagonal(fisher)), jnp.diagonal(fisher) > 0)
-        damped = scale[:, None] * fisher * scale + damping * jnp.eye(len(slope), dtype=slope.dtype)
-        return -scale * jnp.linalg.solve(damped, scale * slope)
-
-    def gain(point: tuple[Array, ...]) -> Array:
-        """The fall in χ² that a full step promises: its length in standard errors, squared."""
-        return -matmul(point[3], newton(point[2], point[3], 8 * eps))
-
-    def unsettled(state: Any) -> Array:
-        point, damping, count = state
-        return (count == 0) | ((gain(point) > 1e-10) & (damping < 1e8) & (count < MAX_STEPS))
-
-    def advance(state: Any) -> Any:
-        point, damping, count = state
-        trial = measure(point[0] + newton(point[2], point[3], damping))
-        better = trial[1] < point[1]
-        point = jax.tree.map(functools.partial(jnp.where, better), trial, point)
-        return point, jnp.where(better, damping / 5, damping * 8), count + 1
-
-    # Starting from an infinite χ² lets the loop's first pass measure the start itself.
-    blank = (start, jnp.asarray(jnp.inf, start.dtype), jnp.outer(start, start), start)
-    point, _, _ = lax.while_loop(unsettled, advance, (blank, jnp.asarray(0.05, start.dtype), 0))
-    return point[0], point[1], point[2], (gain(point) < 1e-2) & jnp.isfinite(point[1])

@@ -17,7 +17,7 @@ from jaxcorr._arrays import (
     nan_unless,
     real_array,
 )
-from jaxcorr._compiling import lenient
+from jaxcorr._compiling import compiled, lenient
 from jaxcorr.estimator.result import Estimate, shown_modes
 from jaxcorr.estimator.templates import orthonormalise
 
@@ -35,7 +35,7 @@ class Whitener(NamedTuple):
         return matmul(self.matrix, centre(residual, self.usable))
 
 
-@jax.jit
+@compiled(light=True)
 def whitener(error: Array, coefficients: Array, valid: Array, modes: Array) -> Whitener:
     """The whitener for these errors and coefficients, blind to `modes` and the constant."""
     usable, identity = valid & ~jnp.isinf(error), jnp.eye(len(error), dtype=error.dtype)
@@ -68,7 +68,8 @@ def whitener_for(estimate: Estimate, covariance: ArrayLike | None) -> Whitener:
     if not is_traced(result.definite) and not np.asarray(result.definite):
         raise ValueError(
             "The covariance is singular beyond its constant mode. A jackknife needs more fields "
-            "than bins, and a smooth field needs some noise; otherwise use fewer bins or float64."
+            "than bins: for few, stack with errors='propagate' (--errors propagate). A smooth "
+            "field needs some noise; otherwise use fewer bins or float64."
         )
     return result
 

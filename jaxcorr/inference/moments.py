@@ -6,9 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcorr._arrays import ArrayLike, is_traced, magnitude, nan_unless, real_array
+from jaxcorr._arrays import ArrayLike, divide, is_traced, magnitude, nan_unless, real_array
+from jaxcorr._pytree import replace
 from jaxcorr.estimator.inputs import Field, check_map
-from jaxcorr.estimator.measurement import Detector, Setup
+from jaxcorr.estimator.measurement import Detector, Prepared, Setup
+from jaxcorr.estimator.result import Estimate
 from jaxcorr.geometry.kernels import Kernel, Mapped
 from jaxcorr.simulate.functions import Domain, check_model, traceable
 
@@ -60,6 +62,23 @@ def _with_variance(setup: Setup, model: Kernel, name: str) -> Kernel:
     if values is not None and values[0] < 0:
         raise ValueError(f"{name}(0) is the field's variance, but is {values[0]}; it must be >= 0.")
     return model
+
+
+def with_removed_noise(setup: Setup, prepared: Prepared, estimate: Estimate) -> Setup:
+    """A diffuse setup that, if it states no noise, has the noise that the estimate had removed.
+
+    Only the level can be told from an estimate. The variance is taken to go as 1/weight.
+    """
+    field, alpha, sums = setup.fields[0], prepared.coupling.weights, estimate._sums
+    if field.noise_variance is not None:
+        return setup
+    pattern = divide(alpha.max(), alpha, alpha > 0)
+    ours = prepared.coupling.white_noise(alpha**2 * pattern)
+    strongest = jnp.argmax(ours)
+    level = jnp.maximum(
+        divide((sums.naive - sums.corrected)[strongest], ours[strongest], ours[strongest] > 0), 0
+    )
+    return replace(setup, fields=(field._replace(noise_variance=level * pattern),))
 
 
 class Noise(NamedTuple):

@@ -88,6 +88,8 @@ def pair_weights(
             "Pair weights need basis='linear': with top-hat bins the estimate of a smooth C "
             "collapses to zero."
         )
+    if geometry.bins.sectors:
+        raise ValueError("Pair weights take no sectors; use optimize_weights.")
     require_dense("Pair weighting", geometry, setup.dtype.itemsize, "Rebin the map")
     noise, observed = setup.fields[0].noise_variance, setup.fields[0].weights
     if noise is None or not is_traced(noise) and ((noise == 0) & (observed > 0)).any():
@@ -111,7 +113,10 @@ def _pair_weights(setup: Setup, model: Kernel, truth: Kernel | None) -> PairWeig
     coupling = coupled(setup).coupling
     geometry, bins, dtype = coupling.geometry, setup.geometry.bins, coupling.weights.dtype
     ones = (coupling.weights > 0).astype(dtype)
-    pairs, unit = geometry.all_pairs(), magnitude(setup.fields[0].noise_variance)
+    pairs, unit = (
+        geometry.pairs_among(jnp.arange(geometry.size)),
+        magnitude(setup.fields[0].noise_variance),
+    )
     noise = ones * setup.fields[0].noise_variance / unit
 
     def signal(model: Kernel) -> Array:

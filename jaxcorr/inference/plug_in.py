@@ -1,4 +1,4 @@
-"""Error bars when no model is at hand: a flexible one is fitted to the estimate itself."""
+"""A model for when none is at hand: a flexible one, fitted to the estimate itself on the host."""
 
 from typing import Any, NamedTuple
 
@@ -7,9 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcorr._pytree import pytree, replace
+from jaxcorr._compiling import compiled
+from jaxcorr._pytree import pytree, replace, static
 from jaxcorr.estimator.measurement import Prepared, Setup
 from jaxcorr.estimator.result import Estimate
+from jaxcorr.geometry.base import Geometry
 from jaxcorr.inference.expectation import forward
 
 # The mixture's lengths, as fractions of the field's extent.
@@ -22,7 +24,7 @@ class Mixture:
 
     amplitudes: Any
     lengths: Any
-    radius: Any = None
+    radius: float | None = static(default=None)
 
     def __call__(self, separation: Array) -> Array:
         r = separation
@@ -31,40 +33,68 @@ class Mixture:
         terms = zip(self.amplitudes, self.lengths, strict=True)
         return sum((a * jnp.exp(-0.5 * (r / length) ** 2) for a, length in terms), 0 * r)
 
+    def term(self, k: Array) -> "Mixture":
+        """One of the Gaussians, with an amplitude of one."""
+        return replace(
+            self, amplitudes=jnp.ones(1, self.lengths.dtype), lengths=self.lengths[k][None]
+        )
+
+
+def mixture_for(geometry: Geometry, longer: bool = False) -> Mixture:
+    """The family for a field; if `longer`, with a length too great to fit but not to matter."""
+    lengths = np.append([2 * LENGTHS[0]] * longer, LENGTHS) * float(geometry.extent)
+    return Mixture(None, lengths, geometry.bins.radius)
+
+
+def white_pattern(prepared: Prepared) -> np.ndarray:
+    """The variance of unknown white noise, which is taken to go as 1/weight."""
+    weights = np.asarray(prepared.coupling.weights)
+    return weights.max() * (weights > 0) / np.where(weights > 0, weights, 1)
+
 
 class PlugIn(NamedTuple):
-    """A fitted model, and the white noise that the estimate had not already removed."""
+    """A fitted model, the level of any fitted white noise, and the setup with that noise."""
 
     model: Mixture
-    noise_variance: np.ndarray
+    white: float
+    setup: Setup
 
 
-@jax.jit
+@compiled
 def _templates(setup: Setup, prepared: Prepared, mixture: Mixture, noise: Array) -> Array:
     """The pair sums for each Gaussian, and for white noise of this pattern."""
     coupling, signal = prepared.coupling, forward(setup, prepared).signal
-
-    def one(length: Array) -> Array:
-        single = replace(mixture, amplitudes=jnp.ones(1, setup.dtype), lengths=length[None])
-        return signal(single)[0]
-
-    white = coupling.white_noise(coupling.weights**2 * noise)
-    return jnp.concatenate([jax.lax.map(one, mixture.lengths), white[None]])
+    each = jax.lax.map(lambda k: signal(mixture.term(k))[0], jnp.arange(len(mixture.lengths)))
+    return jnp.concatenate([each, coupling.white_noise(coupling.weights**2 * noise)[None]])
 
 
-def plug_in(setup: Setup, prepared: Prepared, estimate: Estimate, white: bool) -> PlugIn:
-    """Fit non-negative amplitudes and, if `white`, noise that varies as 1/weight; on the host."""
-    from scipy.optimize import nnls
+def plug_in(setup: Setup, prepared: Prepared, estimate: Estimate, largest: Any = None) -> PlugIn:
+    """Fit amplitudes, and white noise if a diffuse map states none.
 
-    geometry, weights = setup.geometry, np.asarray(prepared.coupling.weights)
-    mixture = Mixture(None, LENGTHS * geometry.extent, geometry.bins.radius)
-    pattern = weights.max() * (weights > 0) / np.where(weights > 0, weights, 1)
-    templates = np.asarray(_templates(setup, prepared, mixture, pattern))[: len(LENGTHS) + white]
-    pair_weight = np.asarray(estimate._sums.response.pair_weight)
+    They are not negative or, between two maps, are no larger in size than `largest`.
+    """
+    from scipy.optimize import lsq_linear, nnls
+
+    mixture, pattern, field = mixture_for(setup.geometry), white_pattern(prepared), setup.fields[0]
+    white = not (setup.counted or setup.crossed) and field.noise_variance is None
+    templates = np.asarray(_templates(setup, prepared, mixture, pattern), float)[
+        : len(LENGTHS) + white
+    ]
+    pair_weight = np.asarray(estimate._sums.response.pair_weight, float)
     rows = pair_weight > 0
     design = (templates[:, rows] / np.sqrt(pair_weight[rows])).T
-    target = np.asarray(estimate._sums.corrected)[rows] / np.sqrt(pair_weight[rows])
+    target = np.asarray(estimate._sums.corrected, float)[rows] / np.sqrt(pair_weight[rows])
     norms, size = np.maximum(np.linalg.norm(design, axis=0), 1e-300), np.abs(target).max() or 1.0
-    amplitudes = nnls(design / norms, target / size, maxiter=1000)[0] * size / norms
-    noise = amplitudes[-1] * white * pattern.reshape(geometry.shape)
-    return PlugIn(replace(mixture, amplitudes=amplitudes[: len(LENGTHS)]), noise)
+    if largest is None:
+        amplitudes = nnls(design / norms, target / size, maxiter=1000)[0] * size / norms
+    else:
+        limits = largest * norms / size + 1e-12
+        amplitudes = lsq_linear(design / norms, target / size, (-limits, limits)).x * size / norms
+    if white:
+        setup = replace(
+            setup,
+            fields=(field._replace(noise_variance=(amplitudes[-1] * pattern).astype(setup.dtype)),),
+        )
+    return PlugIn(
+        replace(mixture, amplitudes=amplitudes[: len(LENGTHS)]), amplitudes[-1] * white, setup
+    )

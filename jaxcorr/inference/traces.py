@@ -14,7 +14,6 @@ from jaxcorr._arrays import divide, matmul, random_signs, safe_sqrt, twin_factor
 from jaxcorr._limits import require_memory
 from jaxcorr.estimator.terms import Coupling
 from jaxcorr.geometry.base import Geometry
-from jaxcorr.geometry.kernels import evaluate
 from jaxcorr.inference.moments import Moments
 
 MAX_EXACT = 5000
@@ -43,7 +42,7 @@ def exact_traces(coupling: Coupling, scaled: Moments) -> Array:
     geometry, sides = coupling.geometry, coupling.sides
 
     def block(i: int, j: int) -> Array:
-        sigma = evaluate(scaled.kernels[i][j], geometry.all_pairs())
+        sigma = geometry.matrix(scaled.kernels[i][j])
         if i == j:
             sigma += jnp.diag(jnp.broadcast_to(scaled.noises[i].variance, len(sigma)))
         half = sides[i].weighted_residual(sigma * sides[i].weights)

@@ -1,4 +1,8 @@
-"""Pixel weights that minimise the estimate's variance."""
+"""Pixel weights that minimise the estimate's variance.
+
+A small field is searched exactly. A large one is searched on a coarse copy, where the objective is
+exact too, and the weights found are then judged on the field itself.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,34 +14,36 @@ from jax import Array, lax
 
 from jaxcorr._arrays import (
     ArrayLike,
+    checked_key,
     divide,
     is_traced,
     magnitude,
     matmul,
     whole_number,
 )
+from jaxcorr._compiling import compiled
 from jaxcorr._pytree import replace
+from jaxcorr.estimator.inputs import Field
 from jaxcorr.estimator.measurement import Prepared, Setup, coupled
 from jaxcorr.estimator.result import split_covariance
-from jaxcorr.estimator.solve import hidden_modes
-from jaxcorr.geometry.base import Geometry
+from jaxcorr.estimator.solve import hidden_modes, solver
+from jaxcorr.estimator.terms import couple
+from jaxcorr.geometry.clusters import Clustering, Clusters
 from jaxcorr.inference.covariances import Scaled, require_probed, scaled_covariance
+from jaxcorr.inference.descent import descend
 from jaxcorr.inference.expectation import forward
-from jaxcorr.inference.fitting import parameter_covariance, relative_parameters, select_parameters
+from jaxcorr.inference.least_squares import parameter_covariance
 from jaxcorr.inference.likelihood import whitener
-from jaxcorr.inference.moments import Assumptions, moments
-from jaxcorr.inference.traces import Probes, draw_probes
+from jaxcorr.inference.moments import Assumptions, Noise, moments
+from jaxcorr.inference.parameters import Coordinates, from_vector, select_parameters
+from jaxcorr.inference.traces import draw_probes
 
 # Up to this many samples the objective is exact and every weight is free.
 EXACT_SAMPLES = 1024
 # Weights stay within e^±LOG_RANGE of their start.
 LOG_RANGE = 8.0
-MODES = 8
-# A long search fits its own probes, so its stages are judged on this many fresh sets.
-CHECKS = 6
-STAGES = np.array([0, 0.1, 0.25, 1])
-
-Objective = Callable[[Setup, Prepared, Scaled], Array]
+# The gain on a large field is measured with this many sets of probes.
+CHECKS, MODES = 4, 8
 
 
 class OptimizedWeights(NamedTuple):
@@ -46,12 +52,45 @@ class OptimizedWeights(NamedTuple):
     Attributes:
         weights: The best weights, with a largest value of one and zero where nothing is observed.
         gain: The fraction by which the objective fell; never negative.
-        history: The objective at each step, over its size at the start.
+        history: The objective at each step of the search, over its size at the first.
     """
 
     weights: Array
     gain: Array
     history: Array
+
+
+class Search(NamedTuple):
+    """The options that shape the compiled program."""
+
+    chosen: tuple[bool, ...]  # The bins, or the parameters, whose variances are summed.
+    of_parameters: bool
+    objective: Callable[[Array], Array] | None
+    optimizer: Any
+    steps: int
+    smoothing: float
+
+    def goal(self, setup: Setup, prepared: Prepared, model: Any, scaled: Scaled, psf: Any) -> Array:
+        """The objective, for a measurement with this covariance."""
+        if self.objective is not None:
+            return self.objective(scaled.covariance * scaled.unit * scaled.unit)
+        covariance, bins = scaled.covariance, setup.geometry.bins
+        if self.of_parameters:
+            place, predict = (
+                Coordinates.about(model, setup.geometry.extent),
+                forward(setup, prepared),
+            )
+
+            def shape(step: Array) -> Array:
+                return predict(
+                    psf(from_vector(model, place.values(step))), 0 * scaled.unit
+                ).correlation
+
+            modes = hidden_modes(prepared.coupling.response, bins)[:, bins.visible]
+            whiten = whitener(*split_covariance(covariance), prepared.solver.valid, modes)
+            slopes = jax.vmap(whiten, 1)(jax.jacfwd(shape)(0 * place.sizes) / scaled.unit)
+            covariance = parameter_covariance(matmul(slopes, slopes.T), jnp.ones(len(slopes), bool))
+        return jnp.sum(jnp.diagonal(covariance) * np.array(self.chosen))
 
 
 def optimize(
@@ -68,27 +107,31 @@ def optimize(
     key: Array | None = None,
 ) -> OptimizedWeights:
     """Improve on the setup's weights; see `optimize_weights`."""
-    import optax  # Slow to import, and needed only here.
-
-    geometry = setup.geometry
-    goal = _goal(geometry, assumed, bins, parameter, objective)
-    exact = geometry.size <= EXACT_SAMPLES
-    require_probed(setup, prepared, 2 * MODES)
+    if sum(choice is not None for choice in (bins, parameter, objective)) > 1:
+        raise ValueError("bins, parameter and objective each set the objective; pass one of them.")
     if smoothing is not None and not 0 <= smoothing < np.inf:
         raise ValueError(f"smoothing must be a length, zero or more, but got {smoothing}.")
-    smooth = not exact if smoothing is None else smoothing > 0
-    optimizer = optax.with_extra_args_support(optax.lbfgs() if optimizer is None else optimizer)
-    most = (80 if geometry.size <= 512 else 32) if steps is None else whole_number("steps", steps)
-
-    @jax.jit
-    def run(setup: Setup, prepared: Prepared, assumed: Assumptions, key: Array) -> OptimizedWeights:
-        geometry = prepared.coupling.geometry
-        setup = replace(setup, geometry=geometry)
-        scale = (smoothing or geometry.extent / 40) if smooth else None
-        keys = None if exact else jax.random.split(key, 1 + CHECKS)
-        return _optimize(setup, prepared, assumed, goal, scale, keys, optimizer, most)
-
-    result = run(setup, prepared, assumed, jax.random.key(0) if key is None else key)
+    size = setup.geometry.size
+    require_probed(setup, prepared, MODES)
+    chosen = (
+        _chosen_bins(len(prepared.solver.valid), bins)
+        if parameter is None
+        else select_parameters(assumed.model, parameter)
+    )
+    most = (80 if size <= 512 else 32) if steps is None else whole_number("steps", steps)
+    # A fresh wrapper, since what the user's function refers to may have changed.
+    fresh = objective and (lambda matrix: objective(matrix))
+    search = Search(
+        tuple(chosen.tolist()), parameter is not None, fresh, optimizer, most, float(smoothing or 0)
+    )
+    if size <= EXACT_SAMPLES:
+        result = _on_the_field(setup, prepared, assumed, search=search)
+    else:
+        weights, history = _on_a_copy(setup, prepared, assumed, search=search)
+        key = jax.random.key(0) if key is None else checked_key(key)
+        result = OptimizedWeights(
+            *_judged(setup, prepared, assumed, weights, key, search=search), history
+        )
     if not is_traced(result) and not np.isfinite(result.gain):
         raise ValueError(
             "The objective is not finite at the starting weights. A parameter's error needs a "
@@ -97,126 +140,142 @@ def optimize(
     return result
 
 
-def _goal(
-    geometry: Geometry, assumed: Assumptions, bins: Any, parameter: str | None, objective: Any
-) -> Objective:
-    if sum(choice is not None for choice in (bins, parameter, objective)) > 1:
-        raise ValueError("bins, parameter and objective each set the objective; pass one of them.")
-    if objective is not None:
-        return lambda _, __, scaled: objective(scaled.covariance * scaled.unit * scaled.unit)
-    if parameter is not None:
-        return _parameter_variance(assumed.model, select_parameters(assumed.model, parameter))
-    chosen = np.zeros(geometry.bins.shown, bool)
+def _chosen_bins(count: int, bins: Any) -> np.ndarray:
+    chosen = np.zeros(count, bool)
     try:
         chosen[slice(None) if bins is None else bins] = True
     except IndexError as error:
-        raise ValueError(f"bins must select from the {len(chosen)} bins: {error}") from error
+        raise ValueError(f"bins must select from the {count} bins: {error}") from error
     if not chosen.any():
         raise ValueError("bins selects no bin; choose at least one.")
-    return lambda _, __, scaled: jnp.sum(jnp.diagonal(scaled.covariance) * chosen)
+    return chosen
 
 
-def _parameter_variance(model: Any, chosen: np.ndarray) -> Objective:
-    def variance(setup: Setup, prepared: Prepared, scaled: Scaled) -> Array:
-        sizes, moved = relative_parameters(model)
-        predict, mean = forward(setup, prepared), jnp.zeros((), setup.dtype)
-        slopes = jax.jacfwd(lambda x: predict(moved(x), mean).correlation)(0 * sizes)
-        bins = setup.geometry.bins
-        modes = hidden_modes(prepared.coupling.response, bins)[:, bins.visible]
-        whiten = whitener(*split_covariance(scaled.covariance), prepared.solver.valid, modes)
-        slopes = jax.vmap(whiten, 1)(slopes / scaled.unit)
-        covariance = parameter_covariance(matmul(slopes, slopes.T), jnp.ones(len(sizes), bool))
-        return jnp.sum(jnp.diagonal(covariance) * chosen)
-
-    return variance
+def _logarithms(geometry: Any, start: Array, theta: Array, smoothing: float) -> Array:
+    """ln of the factor on each weight."""
+    if smoothing:
+        seen = (start > 0).astype(theta.dtype)
+        blurred = geometry.convolve(
+            jnp.stack([theta * seen, seen]), lambda r: jnp.exp(-0.5 * (r / smoothing) ** 2)
+        )
+        theta = divide(blurred[0], blurred[1], seen > 0)
+    return LOG_RANGE * jnp.tanh(theta / LOG_RANGE)
 
 
-def _optimize(
+def _unless_emptied(trial: Prepared, start: Prepared, value: Array) -> Array:
+    """Emptying a bin would lower the variance too, and must not count."""
+    return jnp.where(
+        jnp.all(trial.coupling.response.populated == start.coupling.response.populated),
+        value,
+        jnp.inf,
+    )
+
+
+def _kept(setup: Setup, weights: Array, gain: Array) -> tuple[Array, Array]:
+    """The weights and their gain, or the setup's own weights if there is none."""
+    weights = jnp.where(gain > 0, weights, setup.fields[0].weights)
+    gain = jnp.maximum(gain, 0)
+    return (weights / weights.max()).reshape(setup.geometry.shape) + 0 * gain, gain
+
+
+@compiled(static_argnames="search")
+def _on_the_field(
+    setup: Setup, prepared: Prepared, assumed: Assumptions, search: Search
+) -> OptimizedWeights:
+    geometry, start, scaled = (
+        prepared.coupling.geometry,
+        prepared.coupling.weights,
+        moments(setup, assumed),
+    )
+    setup = replace(setup, geometry=geometry)
+
+    def weights_at(theta: Array) -> Array:
+        return start * jnp.exp(_logarithms(geometry, start, theta, search.smoothing))
+
+    def value(theta: Array) -> Array:
+        trial = coupled(setup.with_weights(weights_at(theta)))
+        covariance = scaled_covariance(setup, trial, scaled, None)
+        return _unless_emptied(
+            trial, prepared, search.goal(setup, trial, assumed.model, covariance, lambda x: x)
+        )
+
+    best, history = descend(value, 0 * start, search.optimizer, search.steps)
+    return OptimizedWeights(
+        *_kept(setup, weights_at(best), history[0] - jnp.nanmin(history)), history
+    )
+
+
+@compiled(static_argnames="search")
+def _on_a_copy(
+    setup: Setup, prepared: Prepared, assumed: Assumptions, search: Search
+) -> tuple[Array, Array]:
+    coupling, scaled = prepared.coupling, moments(setup, assumed)
+    geometry, side, kernel = coupling.geometry, coupling.sides[0], scaled.kernels[0][0]
+    offsets, seen = geometry.offsets(side.weights), side.weights > 0
+    # What neighbouring samples do not share of the signal acts as noise. Inverse variances then
+    # suit the finest scales, which the copy cannot see.
+    spacing = (
+        geometry.extent
+        * seen.sum().astype(setup.dtype)
+        ** (-1 / (len(offsets) - (geometry.bins.radius is not None)))
+        / 2
+    )
+    ends = kernel(jnp.stack([0 * spacing, spacing]))
+    base = divide(1, scaled.noises[0].variance + jnp.maximum(ends[0] - ends[1], 1e-9), seen)
+    base /= base.sum()
+    # The samples at the field's far ends hold the widest bins' few pairs, and need small clusters.
+    shares = divide(1, coupling.response.pair_weight, coupling.response.populated)
+    leverage = side.weights * jnp.abs(matmul(shares, geometry.neighbour_sums(side.weights)))
+    clustering = Clustering.of(offsets, seen / seen.sum() + leverage / leverage.sum())
+    copy, start = Clusters.of(geometry, clustering, base), clustering.totals(base)
+    noise = divide(clustering.totals(base**2 * scaled.noises[0].variance), start**2, start > 0)
+    templates = divide(clustering.totals(base * side.basis), start, start > 0)
+    coarse = Setup(copy, (Field(start, templates=templates),))
+    scaled = scaled._replace(noises=[Noise(noise, None, None)])
+
+    def measured(weights: Array) -> Prepared:
+        projection = coarse.projection(coarse.fields[0]._replace(weights=weights))
+        trial, none = couple(copy, (projection._replace(spans=side.spans),))
+        return Prepared(trial, solver(trial.response, copy.bins), none)
+
+    def value(theta: Array) -> Array:
+        trial = measured(start * jnp.exp(_logarithms(copy, start, theta, search.smoothing)))
+        covariance, shape = scaled_covariance(coarse, trial, scaled, None), trial.solver.shape
+        hidden = 2 * matmul(
+            matmul(shape, copy.unresolved(trial.coupling.weights**2 * noise)), shape.T
+        )
+        covariance = covariance._replace(covariance=covariance.covariance + hidden)
+        return search.goal(coarse, trial, assumed.model, covariance, setup.blurred)
+
+    best, history = descend(value, 0 * start, search.optimizer, search.steps)
+    logarithms = clustering.spread(_logarithms(copy, start, best, search.smoothing), start > 0)
+    return base * jnp.exp(logarithms), history
+
+
+@compiled(static_argnames="search")
+def _judged(
     setup: Setup,
     prepared: Prepared,
     assumed: Assumptions,
-    goal: Objective,
-    smoothing: Any,
-    keys: Array | None,
-    optimizer: Any,
-    steps: int,
-) -> OptimizedWeights:
-    geometry, start, scaled = setup.geometry, setup.fields[0].weights, moments(setup, assumed)
-    start = jnp.broadcast_to(start / magnitude(start), (geometry.size,))
-    observed = (start > 0).astype(start.dtype)
-    populated = prepared.coupling.response.populated
-
-    def blur(x: Array) -> Array:
-        return geometry.convolve(x[None], lambda r: jnp.exp(-0.5 * (r / smoothing) ** 2))[0]
-
-    def weights_at(theta: Array) -> Array:
-        if smoothing is not None:
-            theta = divide(blur(theta * observed), blur(observed), observed > 0)
-        return start * jnp.exp(LOG_RANGE * jnp.tanh(theta / LOG_RANGE))
-
-    def value(theta: Array, probes: Probes | None) -> Array:
-        trial = coupled(setup.with_weights(weights_at(theta)))
-        result = goal(setup, trial, scaled_covariance(setup, trial, scaled, probes))
-        # Emptying a bin would lower the variance too, and must not count.
-        return jnp.where(jnp.all(trial.coupling.response.populated == populated), result, jnp.inf)
-
-    fields = 1, 16
-    origin = jnp.zeros_like(start)
-    probes = (
-        None if keys is None else draw_probes(keys[0], prepared.coupling, scaled, MODES, fields)
-    )
-    stages, history = _descend(lambda theta: value(theta, probes), origin, optimizer, steps)
-    best, before, after = stages[-1], history[0], jnp.nanmin(history)
-    if keys is not None:
-
-        def judged(key: Array) -> Array:
-            fresh = draw_probes(key, prepared.coupling, scaled, MODES, fields)
-            return lax.map(lambda theta: value(theta, fresh), stages)
-
-        values = lax.map(judged, keys[1:])
-        changes = values - values[:, :1]
-        chosen = jnp.nanargmin(changes.mean(0) + 2 * changes.std(0, ddof=1) / CHECKS**0.5)
-        best, before, after = stages[chosen], values[:, 0].mean(), values[:, chosen].mean()
-    weights = jnp.where(after < before, weights_at(best), start)
-    gain = (before - jnp.where(after < before, after, before)) / magnitude(before)
-    weights = (weights / weights.max()).reshape(geometry.shape)
-    return OptimizedWeights(weights + 0 * gain, gain, history / magnitude(history[0]))
-
-
-def _descend(
-    function: Callable[[Array], Array], start: Array, optimizer: Any, steps: int
+    weights: Array,
+    key: Array,
+    search: Search,
 ) -> tuple[Array, Array]:
-    """The best point that `optimizer` has visited at each stage, and the value at each step."""
-    import optax
+    """The weights and their gain on random probes, which must be over twice its standard error."""
+    setup, scaled = replace(setup, geometry=prepared.coupling.geometry), moments(setup, assumed)
+    fields = 1, int(np.clip(2**19 // setup.geometry.size, 10, 32))
 
-    unit = magnitude(function(start))
+    def values(weights: Array) -> Array:
+        trial = coupled(setup.with_weights(weights))
 
-    def loss(theta: Array) -> Array:
-        return function(theta) / unit
+        def one(key: Array) -> Array:
+            probes = draw_probes(key, trial.coupling, scaled, MODES, fields)
+            covariance = scaled_covariance(setup, trial, scaled, probes)
+            return search.goal(setup, trial, assumed.model, covariance, lambda x: x)
 
-    state = optimizer.init(start)
-    ends = np.ceil(steps * STAGES).astype(int)[:, None]
-    # A line search has already evaluated the next point.
-    remembers = all(optax.tree.get(state, name) is not None for name in ("value", "grad"))
+        return _unless_emptied(trial, prepared, lax.map(one, jax.random.split(key, CHECKS)))
 
-    def step(carry: Any) -> Any:
-        count, theta, state, best, history = carry
-        if remembers:
-            value, grad = optax.value_and_grad_from_state(loss)(theta, state=state)
-        else:
-            value, grad = jax.value_and_grad(loss)(theta)
-        better = value < jnp.nanmin(history, initial=jnp.inf)
-        best = jnp.where(better & (count <= ends), theta, best)
-        history = jnp.where(jnp.arange(steps + 1) >= count, value, history)
-        change, state = optimizer.update(grad, state, theta, value=value, grad=grad, value_fn=loss)
-        return count + 1, optax.apply_updates(theta, change), state, best, history
-
-    def moving(carry: Any) -> Array:
-        count, history = carry[0], carry[-1]
-        recent = lax.dynamic_slice_in_dim(history, jnp.maximum(count - 4, 0), min(4, steps))
-        return (count <= steps) & ((count < 8) | (jnp.ptp(recent) > 1e-4 * jnp.abs(recent[-1])))
-
-    history = jnp.full(steps + 1, jnp.nan, start.dtype)
-    best = jnp.tile(start, (len(ends), 1))
-    *_, best, history = lax.while_loop(moving, step, (0, start, state, best, history))
-    return best, history * unit
+    before, after = lax.map(values, jnp.stack([prepared.coupling.weights, weights]))
+    falls = (before - after) / magnitude(before.mean())
+    certain = falls.mean() > 2 * falls.std(ddof=1) / CHECKS**0.5
+    return _kept(setup, weights, jnp.where(certain, falls.mean(), 0 * before.mean()))

@@ -4,8 +4,9 @@ from jaxcorr._extras import require
 
 require("astropy", "Reading and writing files")
 
+from jaxcorr.io.reading.catalogue import read_catalogue  # noqa: E402
 from jaxcorr.io.reading.observation import Observation, read  # noqa: E402
 from jaxcorr.io.saving.files import load, save  # noqa: E402
 from jaxcorr.io.saving.result import Result, stack  # noqa: E402
 
-__all__ = ["Observation", "Result", "load", "read", "save", "stack"]
+__all__ = ["Observation", "Result", "load", "read", "read_catalogue", "save", "stack"]

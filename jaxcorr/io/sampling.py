@@ -8,6 +8,7 @@ import numpy as np
 from jaxcorr.geometry.base import Geometry
 from jaxcorr.geometry.grid import Grid
 from jaxcorr.geometry.points import Points
+from jaxcorr.geometry.scattered import MAX_POINTS
 from jaxcorr.geometry.sphere import Sphere, unit_vectors
 from jaxcorr.geometry.tiles import Partition
 
@@ -48,9 +49,11 @@ class Sampling:
         """The geometry in words."""
         if self.kind == "grid":
             return f"a flat grid of {' x '.join(map(str, shape))} pixels"
+        slop = f", with a slop of {self.options['slop']:g}" if "slop" in self.options else ""
         flat = f"in flat {self.coordinates.shape[1]}-D space"
         return (
-            f"{len(self.coordinates):,} points {'on the sphere' if self.kind == 'sphere' else flat}"
+            f"{len(self.coordinates):,} points "
+            f"{'on the sphere' if self.kind == 'sphere' else flat}{slop}"
         )
 
     def reach(self, shape: tuple[int, ...]) -> tuple[float, float]:
@@ -60,11 +63,16 @@ class Sampling:
             return float(self.coordinates.min()), float(np.linalg.norm(sides))
         from scipy.spatial import KDTree
 
-        x = self.coordinates if self.kind == "points" else unit_vectors(*self.coordinates.T)
-        x = np.unique(x, axis=0)
+        x, thinned = self.coordinates, 1.0
+        if len(x) > MAX_POINTS or self.options.get("slop") or not shape:
+            # A sample, with the extremes, is enough: hidden bins take what is wider.
+            chosen = np.random.default_rng(0).choice(len(x), min(len(x), 20_000), replace=False)
+            thinned = (len(chosen) / len(x)) ** (1 / x.shape[1])
+            x = x[np.r_[chosen, x.argmin(axis=0), x.argmax(axis=0)]]
+        x = np.unique(x if self.kind == "points" else unit_vectors(*x.T), axis=0)
         if len(x) < 2:
             return 0.0, 0.0
-        nearest = np.median(KDTree(x).query(x[:: max(1, len(x) // 2000)], 2)[0][:, 1])
+        nearest = thinned * np.median(KDTree(x).query(x[:: max(1, len(x) // 2000)], 2)[0][:, 1])
         chords = np.array([nearest, Partition(x - x.min(axis=0)).diameter()])
         if self.kind == "sphere":
             angles = np.degrees(2 * np.arcsin(np.minimum(chords / 2, 1)))

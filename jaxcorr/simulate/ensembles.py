@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxcorr._arrays import whole_number
+from jaxcorr._arrays import checked_key, whole_number
 from jaxcorr._extras import require
 from jaxcorr._limits import require_memory
 
@@ -97,7 +97,7 @@ def ensemble(
         raise ValueError(f"percentiles must lie between 0 and 100, but got {percentiles}.")
     devices = np.array(jax.local_devices()[:1]) if mesh is None else mesh.devices.ravel()
     step = len(devices) * min(whole_number("chunk_size", chunk_size), -(-count // len(devices)))
-    run = _compile(statistic, key, tuple(args), Mesh(devices, ("draws",)))
+    run = _compile(statistic, checked_key(key), tuple(args), Mesh(devices, ("draws",)))
 
     moments: list[_Moments] = []
     for start in _with_progress(range(0, count, step), progress):

@@ -12,13 +12,14 @@ from jax import Array, lax
 
 from jaxcorr._arrays import (
     ArrayLike,
+    checked_key,
     is_traced,
     magnitude,
     nan_unless,
     real_array,
     working_float,
 )
-from jaxcorr._compiling import lenient
+from jaxcorr._compiling import compiled, lenient
 from jaxcorr._foreign import axes_of, in_order
 from jaxcorr._pytree import pytree, static
 from jaxcorr.geometry.base import Geometry
@@ -54,7 +55,7 @@ class Sampler:
 
     @lenient
     def __call__(self, key: Array) -> Array:
-        return _draw(self, key)
+        return _draw(self, checked_key(key))
 
     def __repr__(self) -> str:
         return f"Sampler({self._geometry!r}, {[method.name for method in self._methods]})"
@@ -70,7 +71,6 @@ def _draw(sampler: Sampler, key: Array) -> Array:
     return sampler._mean * jnp.exp(field) if sampler._lognormal else sampler._mean + field
 
 
-@functools.partial(jax.jit, static_argnames=("method", "dtype"))
 def _factor(
     geometry: Geometry, model: Kernel, log_mean: Array | None, method: Method, dtype: Any
 ) -> tuple[Any, Array, Array]:
@@ -86,6 +86,9 @@ def _factor(
     error = jnp.maximum(error - 64 * eps, 0) / jnp.maximum(jnp.ptp(probes) / unit, eps)
     error = jnp.where(jnp.isnan(error) | ~geometry.is_sound(), jnp.inf, error)
     return factor, lax.stop_gradient(error).astype(dtype), jnp.sqrt(unit).astype(dtype)
+
+
+_compiled_factor = compiled(_factor, static_argnames=("method", "dtype"), light=True)
 
 
 def _choose(methods: list[Method], attempt: Any, tolerance: float, concrete: bool) -> list[Any]:
@@ -143,7 +146,13 @@ def sampler(
     limit = default if tolerance is None else tolerance
 
     def attempt(method: Method) -> Any:
-        return _factor(geometry, checked.function, mean if lognormal else None, method, dtype)
+        if method.on_host and not concrete:
+            raise ValueError(
+                "Beyond 8,192 scattered samples the model's spectrum is fitted on the host; make "
+                "the sampler outside jit and grad, and pass it in."
+            )
+        factor = _factor if method.on_host else _compiled_factor
+        return factor(geometry, checked.function, mean if lognormal else None, method, dtype)
 
     # A known model is factored now, even inside jit, so that a failure can be an error.
     with jax.core.eval_context() if concrete else contextlib.nullcontext():
@@ -234,7 +243,7 @@ def counts(
                 f"{name} is negative or not finite at {bad.sum():,} sample(s); it must be zero or "
                 "more. For a rate that stays positive use simulate.lognormal."
             )
-    return _counts(key, *arrays.values())
+    return _counts(checked_key(key), *arrays.values())
 
 
 @jax.jit

@@ -14,6 +14,8 @@ from jaxcorr.geometry.discs.tree import WIDTH, Boxes, tree_order
 MAX_CELLS = 2**26
 # The time of one cell's running sum, and of one row of one disc, in comparisons of two points.
 CELL_COST, ROW_COST = 8.0, 6.0
+# A mesh is refined until it has this many rows of discs for each point.
+SPARE_WORK = 4
 # For kernels, each bin is cut into this many steps.
 STEPS = 4
 
@@ -132,6 +134,10 @@ def lay_out(
             exact = k
         if exact < len(inner):
             # No mesh is coarser than an eighth of the field, or the finest would be mostly padding.
+            # Where a mesh is far smaller than the data, finer cells are nearly free.
+            rows = np.prod(2 * np.minimum(inner[:, None], sides[:-1]) / cells[:, None] + 1, axis=1)
+            work = np.prod(sides / cells[:, None] + 1, axis=1) * rows
+            cells = cells * np.minimum(work / (SPARE_WORK * count), 1) ** (1 / (2 * ndim - 1))
             step = cells[exact:].min()
             shifts = np.log2(
                 np.minimum(cells[exact:], max(sides.max() / 8, step)) / step + 1e-9

@@ -27,8 +27,10 @@ class Binning(NamedTuple):
         """About how many bins there will be."""
         return int(np.size(self.edges)) if self.edges is not None else self.bins or DEFAULT_BINS
 
-    def for_field(self, sampling: Sampling, shape: tuple[int, ...], unit: str) -> np.ndarray:
-        """The edges, in the unit of separations."""
+    def for_field(
+        self, sampling: Sampling, shape: tuple[int, ...], unit: str, spacing: float = 0.0
+    ) -> np.ndarray:
+        """The edges, in the unit of separations. `spacing` overrides that of the samples."""
         edges, lower, upper = (_in_unit(x, unit) for x in (self.edges, self.min_sep, self.max_sep))
         if edges is not None:
             if self.log or self.zero_lag or any(x is not None for x in (self.bins, lower, upper)):
@@ -37,6 +39,7 @@ class Binning(NamedTuple):
                 )
             return checked_edges(edges)
         bins, (nearest, widest) = self.bins, sampling.reach(shape)
+        nearest = spacing or nearest
         if widest == 0:
             raise ValueError(
                 "The observed samples all lie at one position; there are no separations."

@@ -1,5 +1,6 @@
 """Reading a map together with the files, numbers and columns that go with it."""
 
+import dataclasses
 import re
 import warnings
 from pathlib import Path
@@ -56,8 +57,12 @@ def read_accompanied(
     exclude: list[PathLike],
     request: Request,
     main: Contents | None = None,
+    is_exposure: bool = False,
 ) -> Accompanied:
-    """Read `path` and its `sources`, aligned with the map `main` if there is one already."""
+    """Read `path` and its `sources`, aligned with the map `main` if there is one already.
+
+    If `is_exposure`, the file is the exposure of a map that is yet to be made.
+    """
     paths, given, columns = _sort_sources(sources)
     whole = request._replace(column=None, positions=None)
     files = {
@@ -91,6 +96,11 @@ def read_accompanied(
     for source in exclude:
         inside, note = excluded(source, main)
         given["mask"], notes = given.get("mask", 1.0) * ~inside, [*notes, note]
+    if is_exposure:
+        given["exposure"], units["exposure"] = contents.values, contents.value_unit
+        contents = dataclasses.replace(
+            contents, values=np.zeros_like(contents.values), value_unit=""
+        )
     if contents.area is not None:
         given["exposure"] = contents.area * given.get("exposure", 1.0)
     elif contents.events:

@@ -15,10 +15,11 @@ from jaxcorr.estimator.describe import Given
 from jaxcorr.geometry.base import Geometry
 from jaxcorr.io.reading.binning import Binning
 from jaxcorr.io.reading.companions import Source, read_accompanied, read_psf
-from jaxcorr.io.reading.contents import Request
+from jaxcorr.io.reading.contents import Contents, Request
 from jaxcorr.io.reading.detect import split_extension
+from jaxcorr.io.reading.directions import with_sectors
 from jaxcorr.io.reading.maps import Maps
-from jaxcorr.io.reading.placing import pixel_size, place, separation_unit
+from jaxcorr.io.reading.placing import pixel_size, place, separation_unit, with_slop
 from jaxcorr.io.sampling import Sampling
 from jaxcorr.io.saving.field import SavedField
 from jaxcorr.io.saving.result import Result
@@ -57,6 +58,8 @@ class Observation:
     _options: dict[str, Any]
     _settings: dict[str, Any]
     _inputs: tuple[Path, ...]
+    _contents: Contents
+    _kept: np.ndarray  # Which of those the geometry holds, unless they were rebinned.
 
     @property
     def notes(self) -> list[str]:
@@ -110,6 +113,8 @@ def read(
     log: bool = False,
     zero_lag: bool = False,
     basis: str = "tophat",
+    sectors: int | None = None,
+    slop: float | None = None,
     unit: str | None = None,
     rebin: int | None = None,
     column: str | None = None,
@@ -117,6 +122,7 @@ def read(
     plane: int | None = None,
     energy: tuple[float, float] | None = None,
     energy_column: str | None = None,
+    _is_exposure: bool = False,
 ) -> Observation:
     """Read a FITS image, an event list, a HEALPix map, a `.npy` array or a table.
 
@@ -125,7 +131,9 @@ def read(
     An `exposure` means that the map holds counts; pass 1 if there is no exposure map.
     """
     given = dict(locals())
-    settings = {key: recorded(value) for key, value in given.items() if value is not None}
+    settings = {
+        key: recorded(value) for key, value in given.items() if value is not None and key[0] != "_"
+    }
     binning, unit = (
         Binning(edges, bins, min_sep, max_sep, log, zero_lag),
         None if unit is None else str(unit),
@@ -143,7 +151,7 @@ def read(
     if free_background and background is None and cross_background is None:
         raise ValueError("--free-background fits the level of a background; pass --background too.")
 
-    found = [read_accompanied(path, first, listed(exclude), request)]
+    found = [read_accompanied(path, first, listed(exclude), request, is_exposure=_is_exposure)]
     main = found[0].contents
     if cross is not None:
         # The second map shares whatever it is not given, but for the background and the noise.
@@ -154,9 +162,12 @@ def read(
         raise ValueError("Both maps must hold counts, or neither; give both an exposure.")
     _warn_of_unused(path, request, {option for each in found for option in each.contents.applied})
 
-    sampling, sides = place(main, [each.maps for each in found], request.rebin)
+    sampling, sides, kept = place(main, [each.maps for each in found], request.rebin)
     unit, conversion = separation_unit(path, main.unit, main.frame, unit)
     sampling, shape = sampling.in_unit(conversion), sides[0].values.shape
+    if sectors is not None:
+        sampling, settings["position_angle"] = with_sectors(main, sampling, sectors)
+    sampling = with_slop(sampling, slop)
     edges = binning.for_field(sampling, shape, unit)
     geometry = sampling.geometry(shape, edges, basis)
     options: dict[str, Any] = {"trend": trend, "free_background": free_background}
@@ -183,6 +194,8 @@ def read(
         options,
         settings,
         tuple(inputs),
+        main,
+        kept,
     )
 
 
@@ -223,7 +236,7 @@ def _request(given: dict[str, Any], binning: Binning) -> Request:
         tuple(map(float, listed(given["missing"]))),
         None if given["rebin"] is None else whole_number("rebin", given["rebin"]),
         pixels=given["unit"] in ("pix", "pixel"),
-        bins=min(binning.count, 2000),
+        bins=min(binning.count, 2000) * (given["sectors"] or 1),
     )
 
 

@@ -1,10 +1,12 @@
 """From a file's own sampling to the one that is measured: rebinned, pruned and converted."""
 
+import dataclasses
 import warnings
 from typing import Any
 
 import numpy as np
 
+from jaxcorr.geometry.scattered import MAX_POINTS
 from jaxcorr.io.reading.contents import Contents
 from jaxcorr.io.reading.fits_healpix import centres
 from jaxcorr.io.reading.maps import Maps, block_labels, merge
@@ -12,9 +14,13 @@ from jaxcorr.io.reading.sky import true_positions
 from jaxcorr.io.sampling import Sampling
 from jaxcorr.io.units import EARTH_KM_PER_DEGREE, canonical, factor_between, parse_unit
 
+DEFAULT_SLOP = 0.3
 
-def place(main: Contents, sides: list[Maps], rebin: int | None) -> tuple[Sampling, list[Maps]]:
-    """Rebin, and drop scattered samples that no map observes."""
+
+def place(
+    main: Contents, sides: list[Maps], rebin: int | None
+) -> tuple[Sampling, list[Maps], np.ndarray]:
+    """Rebin, and drop scattered samples that no map observes. The flags are for those kept."""
     sampling, factor = main.sampling, 1 if main.area is not None else rebin or 1
     if main.healpix is not None:
         nside, pixels = main.healpix[:2]
@@ -24,13 +30,13 @@ def place(main: Contents, sides: list[Maps], rebin: int | None) -> tuple[Samplin
             pixels, labels = np.unique(pixels // factor**2, return_inverse=True)
             sides = [merge(side, labels, pixels.shape) for side in sides]
         used = np.any([side.weights > 0 for side in sides], axis=0)
-        return centres(nside // factor, pixels[used]), [side.at(used) for side in sides]
+        return centres(nside // factor, pixels[used]), [side.at(used) for side in sides], used
     assert sampling is not None
     if sampling.kind == "grid":
         if factor > 1:
             sides = [merge(side, *block_labels(main.values.shape, factor)) for side in sides]
         if not main.curved:
-            return sampling.in_unit(factor), sides
+            return sampling.in_unit(factor), sides, np.ones(sides[0].values.shape, bool)
         # The middles of the blocks, on the WCS's own axes.
         sizes = main.wcs.pixel_shape[::-1]
         starts = [np.arange(0, n, factor) for n in sizes]
@@ -42,7 +48,30 @@ def place(main: Contents, sides: list[Maps], rebin: int | None) -> tuple[Samplin
     used = np.any([side.weights.ravel() > 0 for side in sides], axis=0)
     used &= np.isfinite(sampling.coordinates).all(axis=1)
     kept = Sampling(sampling.kind, sampling.coordinates[used])
-    return kept, [side.at(used.reshape(side.weights.shape)) for side in sides]
+    used = used.reshape(sides[0].values.shape)
+    return kept, [side.at(used) for side in sides], used
+
+
+def with_slop(sampling: Sampling, slop: float | None) -> Sampling:
+    """The sampling with the slop asked for, or with one if it is too large for exact sums."""
+    if sampling.kind == "grid":
+        if slop:
+            warnings.warn(
+                "--slop does not apply to a grid, whose sums are exact and fast.", stacklevel=3
+            )
+        return sampling
+    if slop is None and len(sampling.coordinates) > MAX_POINTS:
+        slop = DEFAULT_SLOP
+        warnings.warn(
+            f"{len(sampling.coordinates):,} points are over the limit of {MAX_POINTS:,} for exact "
+            f"sums; using --slop {slop}.",
+            stacklevel=3,
+        )
+    return (
+        dataclasses.replace(sampling, options={**sampling.options, "slop": slop})
+        if slop
+        else sampling
+    )
 
 
 def pixel_size(main: Contents, conversion: float) -> float | None:

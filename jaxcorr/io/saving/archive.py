@@ -11,21 +11,28 @@ from jaxcorr._limits import require_memory
 from jaxcorr.estimator.describe import Given
 from jaxcorr.estimator.result import Estimate, Sums
 from jaxcorr.estimator.terms import Response
+from jaxcorr.estimator.variogram import Variogram
 from jaxcorr.geometry.bins import Bins
 from jaxcorr.io.sampling import Sampling
-from jaxcorr.io.saving.field import SavedField
+from jaxcorr.io.saving.field import SavedField, SavedRandoms
 from jaxcorr.io.saving.result import Result
 from jaxcorr.io.units import plain
 
 FORMAT_VERSION = 2
 # These names are the format. They are spelled out so that renaming a field cannot change it.
 COLUMNS = ("separation", "lower", "upper", "correlation", "naive", "mean", "pair_weight", "valid")
-OPTIONAL = {"error": "error", "coefficients": "_coefficients", "reference": "_reference"}
+OPTIONAL = {
+    "error": "error",
+    "coefficients": "_coefficients",
+    "reference": "_reference",
+    "samples": "_samples",
+}
 RESPONSE = ("normal", "pair_weight", "norm", "round_off", "hidden")
 SUMS = ("naive", "corrected", "means", "level", "shot")
-BINS = ("basis", "below", "shown", "radius", "unit")
+BINS = ("basis", "below", "shown", "radius", "unit", "sectors")
 SIDE = ("weights", "exposure", "spurious", "noise_variance", "templates")
 SUFFIXES = ("", "_b")
+VARIOGRAM = ("separation", "semivariance", "correlation", "valid")
 
 
 def pack(result: Result) -> bytes:
@@ -39,6 +46,9 @@ def pack(result: Result) -> bytes:
     arrays |= {f"response.{name}": getattr(sums.response, name) for name in RESPONSE}
     arrays |= {f"sums.{name}": getattr(sums, name) for name in SUMS}
     arrays |= {"scale": estimate._scale, "bins.edges": bins.edges, "bins.slack": bins.slack}
+    arrays["intervals"] = result.intervals
+    if result.variogram is not None:
+        arrays |= {f"variogram.{name}": getattr(result.variogram, name) for name in VARIOGRAM}
     fields = []
     for k, field in enumerate(result._fields):
         sampling, options = field.sampling, dict(field.options)
@@ -97,13 +107,16 @@ def unpack(content: bytes) -> Result:
         sides = [Given(*(arrays.get(f"field{k}.{name}{x}") for name in SIDE)) for x in SUFFIXES]
         psf = {"psf": arrays[f"field{k}.psf"]} if f"field{k}.psf" in arrays else {}
         sampling = Sampling(kind, arrays[f"field{k}.coordinates"], scale, geometry)
-        return SavedField(
+        return (SavedRandoms if options.get("catalogue") else SavedField)(
             sampling, tuple(x for x in sides if x.weights is not None), options | psf, factor
         )
 
     fields = tuple(field(k, *each) for k, each in enumerate(description["fields"]))
     units = plain(description["unit"]), plain(description["value_unit"])
-    return Result(estimate, *units, description["settings"], fields)
+    intervals = tuple(arrays["intervals"]) if "intervals" in arrays else None
+    columns = [arrays[key] for name in VARIOGRAM if (key := f"variogram.{name}") in arrays]
+    variogram = Variogram.of(columns, estimate) if columns else None
+    return Result(estimate, *units, description["settings"], fields, (), intervals, variogram)
 
 
 def _migrate(arrays: dict[str, Any], description: dict[str, Any]) -> None:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxcorr.catalogues.plan import prepare_catalogue
 from jaxcorr.estimator.describe import Given
 from jaxcorr.io.sampling import Sampling
 from jaxcorr.plan import plan_for
@@ -47,3 +48,25 @@ class SavedField:
 
         sides = tuple(map(side, self.sides, values))
         return SavedField(self.sampling.in_unit(length), sides, self.options, self.factor * factor)
+
+
+class SavedRandoms(SavedField):
+    """A catalogue's: the samples are its randoms, and then any second catalogue's."""
+
+    def plan(self, edges: np.ndarray, basis: str, patches: int | None = None) -> Any:
+        x, first = self.sampling.coordinates, self.sides[0]
+        options = {key: self.options[key] for key in ("trend", "area")} | self.sampling.options
+        options |= {"random_weights": first.weights, "random_templates": first.templates}
+        for other in self.sides[1:]:
+            options |= {
+                "other_random_weights": other.weights,
+                "other_random_templates": other.templates,
+            }
+            options["other_randoms"] = x[len(self.weights) :]
+        options |= {"sky": self.sampling.kind == "sphere", "_per_degree": self.sampling.scale}
+        return prepare_catalogue(x[: len(self.weights)], edges, patches=patches, **options)
+
+    def rescaled(self, length: float, values: tuple[float, float], factor: float) -> "SavedRandoms":
+        area = self.options["area"]
+        options = {**self.options, "area": None if area is None else area / values[0]}
+        return SavedRandoms(self.sampling.in_unit(length), self.sides, options, self.factor)

@@ -15,6 +15,7 @@ from astropy.io import fits
 from jaxcorr._files import PathLike, check_target, write_atomically
 from jaxcorr._limits import require_memory
 from jaxcorr.estimator.result import Estimate
+from jaxcorr.estimator.variogram import Variogram
 from jaxcorr.io.saving.archive import FORMAT_VERSION, NewerFormat, pack, unpack
 from jaxcorr.io.saving.result import Result
 from jaxcorr.io.saving.table import as_text, result_table, without_foreign_units
@@ -45,11 +46,13 @@ def write_table(path: PathLike, table: Any, archive: Callable[[], bytes] | None 
     write_atomically(path, text.rstrip().encode() + trailer + b"\n")
 
 
-def save(path: PathLike, result: Result | Estimate) -> None:
+def save(path: PathLike, result: Result | Estimate | Variogram) -> None:
     """Write a result atomically: FITS or plain CSV by the file's suffix, and otherwise ECSV.
 
     ECSV and FITS reload exactly with `load`. CSV holds the table alone.
     """
+    if isinstance(result, Variogram):
+        result = Result(result.estimate, result.estimate._bins.unit, variogram=result)
     result = Result(result, result._bins.unit) if isinstance(result, Estimate) else result
     if np.ndim(result.estimate.valid) != 1:
         raise ValueError("A batch of estimates cannot be saved; stack it, or save each one.")

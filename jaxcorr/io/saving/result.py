@@ -1,6 +1,7 @@
 """An estimate with its units and settings."""
 
 import dataclasses
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ from jaxcorr._arrays import ArrayLike
 from jaxcorr._pytree import replace
 from jaxcorr.estimator import stacking
 from jaxcorr.estimator.result import Estimate
+from jaxcorr.estimator.variogram import Variogram
 from jaxcorr.inference import fitting
 from jaxcorr.io.saving.field import SavedField
 from jaxcorr.io.units import factor_between
@@ -26,6 +28,8 @@ class Result:
         unit: The unit of separations.
         value_unit: The unit of the values, or of the rate.
         settings: How it was made, as plain JSON data.
+        intervals: The limits (low, high) of `Plan.intervals`, or None.
+        variogram: The variogram of the same map, or None.
     """
 
     estimate: Estimate
@@ -34,6 +38,8 @@ class Result:
     settings: dict[str, Any] = dataclasses.field(default_factory=dict)
     _fields: tuple[SavedField, ...] = dataclasses.field(default=(), repr=False)
     _inputs: tuple[Path, ...] = dataclasses.field(default=(), repr=False)
+    intervals: tuple[np.ndarray, np.ndarray] | None = None
+    variogram: Variogram | None = None
 
     def fit(self, model: Any, **options: Any) -> fitting.Fit:
         """`jaxcorr.fit` with the saved plans; takes `covariance` and `fixed`."""
@@ -56,6 +62,7 @@ def _factors(number: int, result: Result, first: Result) -> tuple[float, tuple[f
 
     def labels(each: Result) -> tuple[str, ...]:
         kind = "cross-correlation" if "cross_unit" in each.settings else "auto-correlation"
+        kind += " of catalogues" * bool(each.settings.get("catalogue"))
         return kind, each.unit, each.value_unit, each.settings.get("cross_unit", each.value_unit)
 
     factors = []
@@ -69,11 +76,36 @@ def _factors(number: int, result: Result, first: Result) -> tuple[float, tuple[f
     return factors[1], (factors[2], factors[3])
 
 
+def _require_comparable(
+    number: int, ours: dict[str, Any], first: dict[str, Any], length: float
+) -> None:
+    a, b = ours.get("position_angle"), first.get("position_angle")
+    if a and b and (a[1] != b[1] or abs((a[0] - b[0] + 90) % 180 - 90) > 1):
+        raise ValueError(
+            f"The sectors of result {number} point other ways on the sky than the first's; "
+            f"reproject its map."
+        )
+    if ("area" in ours) != ("area" in first):
+        raise ValueError("Give every catalogue an --area, or none.")
+    spacings = [each.get("random_spacing") for each in (ours, first) if "area" not in each]
+    if all(spacings) and spacings and abs(np.log(spacings[0] * length / spacings[1])) > 0.1:
+        warnings.warn(
+            f"The randoms of result {number} are not as dense as the first's, so its densities "
+            "are on another scale; estimate each field with --area.",
+            stacklevel=4,
+        )
+
+
 def _converted(number: int, result: Result, first: Result) -> Result:
     """The result in the first one's units, with rates per pixel of that one's size."""
     length, values = _factors(number, result, first)
+    _require_comparable(number, result.settings, first.settings, length)
     # Weights that are exposures have the rate's unit in them.
-    weighted = result.settings.get("counts") and "weights" not in result.settings
+    weighted = (
+        result.settings.get("catalogue")
+        or result.settings.get("counts")
+        and "weights" not in result.settings
+    )
     weight = 1 / np.sqrt(values[0] * values[1]) if weighted else 1.0
     size, own = first.settings.get("pixel_size"), result.settings.get("pixel_size")
     if size is not None and own is not None:
@@ -96,23 +128,38 @@ def _converted(number: int, result: Result, first: Result) -> Result:
     return dataclasses.replace(result, estimate=estimate, _fields=fields)
 
 
-def stack(results: Sequence[Result], weights: ArrayLike | None = None) -> Result:
+def stack(
+    results: Sequence[Result], weights: ArrayLike | None = None, *, errors: str = "jackknife"
+) -> Result:
     """`jaxcorr.stack`, in the units of the first result. Rates are put per pixel of its size."""
     if not results:
         raise ValueError("results is empty; pass at least one Result.")
     first = results[0]
     results = [_converted(number, each, first) for number, each in enumerate(results, 1)]
-    joint = stacking.stack([result.estimate for result in results], weights)
+    joint = stacking.stack([result.estimate for result in results], weights, errors=errors)
     factors = np.ones(len(results)) if weights is None else np.ravel(weights)
     fields = tuple(
         dataclasses.replace(field, factor=field.factor * float(factor))
         for result, factor in zip(results, factors, strict=True)
         for field in result._fields
     )
-    shared = ("edges", "basis", "log", "counts", "pixel_size", "pixel_axes", "cross_unit")
+    shared = (
+        "edges",
+        "basis",
+        "log",
+        "counts",
+        "pixel_size",
+        "pixel_axes",
+        "cross_unit",
+        "catalogue",
+        "area",
+        "position_angle",
+    )
     settings = {key: first.settings[key] for key in shared if key in first.settings}
     settings.update(fields=[result.settings for result in results], weights=factors.tolist())
-    if joint.error is not None:
+    if errors == "propagate":
+        settings["errors"] = f"propagated from those of {len(results)} fields, assumed independent"
+    elif joint.error is not None:
         settings["errors"] = f"jackknife over {len(results)} fields, assumed independent and alike"
     complete = all(result._fields for result in results)
     inputs = tuple(path for result in results for path in result._inputs)

@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 from astropy.table import Column, MaskedColumn, Table
 
+from jaxcorr._pytree import replace
 from jaxcorr.estimator.result import unknown_part
+from jaxcorr.estimator.tabulate import LABELS
 from jaxcorr.io.saving.result import Result
 from jaxcorr.io.units import parse_unit, product
 
@@ -17,19 +19,48 @@ from jaxcorr.io.units import parse_unit, product
 FORMULA = {sign: chr(0xF8F0 + k) for k, sign in enumerate("=+-@")}
 
 
+def shown_columns(result: Result) -> dict[str, Any]:
+    """The estimate's columns, and those that the kind of measurement adds."""
+    estimate, settings = result.estimate, result.settings
+    columns = estimate._columns()
+    if (
+        compass := settings.get("position_angle")
+        and "direction" in columns
+        and settings["position_angle"]
+    ):
+        columns = {
+            "position_angle": (compass[0] + compass[1] * columns["direction"]) % 180
+        } | columns
+    if result.intervals is not None:
+        columns["low"], columns["high"] = result.intervals
+    if result.variogram is not None:
+        columns["semivariance"] = np.ma.masked_array(
+            result.variogram.semivariance, ~np.asarray(result.variogram.valid)
+        )
+    if settings.get("catalogue"):
+        columns["naive_w"] = np.asarray(estimate.naive_w)
+    if settings.get("counts") and estimate.mean > 0:
+        columns["w"] = np.asarray(estimate.w)
+    if settings.get("catalogue") and estimate.error is not None:
+        columns["w_error"] = np.asarray(replace(estimate, correlation=estimate.error).w)
+    return columns
+
+
 def result_table(result: Result) -> Table:
     """The columns, with their units, and the settings as metadata."""
-    estimate, valid = result.estimate, np.asarray(result.estimate.valid)
-    squared = product(result.value_unit, result.settings.get("cross_unit", result.value_unit))
-    columns = [
-        Column(np.asarray(getattr(estimate, name)), name, unit=parse_unit(result.unit))
-        for name in ("separation", "lower", "upper")
-    ]
-    measured = {"naive": squared, "correlation": squared}
-    measured |= {} if estimate.error is None else {"error": squared}
-    measured |= {"w": None} if result.settings.get("counts") and estimate.mean > 0 else {}
-    for name, unit in measured.items():
-        columns.append(MaskedColumn(np.asarray(getattr(estimate, name)), name, ~valid, unit=unit))
+    estimate, valid, settings = result.estimate, np.asarray(result.estimate.valid), result.settings
+    squared = product(result.value_unit, settings.get("cross_unit", result.value_unit))
+    columns = []
+    for name, values in shown_columns(result).items():
+        if name in LABELS:
+            columns.append(
+                Column(values, name, unit="deg" if name in LABELS[:2] else parse_unit(result.unit))
+            )
+        else:
+            unit = None if name in ("naive_w", "w", "w_error") else squared
+            columns.append(
+                MaskedColumn(values, name, np.ma.getmaskarray(values) | ~valid, unit=unit)
+            )
     columns += [Column(np.asarray(estimate.pair_weight), "pair_weight"), Column(valid, "valid")]
     if estimate.hidden_modes:  # A column, since CSV has no metadata.
         columns.append(Column([unknown_part(estimate)] * len(valid), "known_up_to"))

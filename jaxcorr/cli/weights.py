@@ -1,0 +1,53 @@
+"""`jaxcorr weights`."""
+
+import argparse
+
+import numpy as np
+
+from jaxcorr._files import check_target
+from jaxcorr.cli.terminal import working
+from jaxcorr.io import read
+from jaxcorr.io.saving.maps import write_map
+from jaxcorr.models.text import parse_model
+from jaxcorr.plan import prepare
+
+NOT_FOR_READING = ("command", "model", "mean", "noise", "output", "no_cache")
+
+
+def run(options: argparse.Namespace) -> None:
+    """Read the exposure, optimise, and write."""
+    model = parse_model(options.model, complete=True)
+    if options.mean is None and options.background is not None:
+        raise ValueError("A background is for counts; pass --mean as well.")
+    check_target(options.output)
+    reading = {key: value for key, value in vars(options).items() if key not in NOT_FOR_READING}
+    with working("reading"):
+        data = read(**reading, _is_exposure=True)
+    check_target(options.output, data._inputs)
+    main, exposure = data._contents, np.asarray(data.exposure)
+    if main.healpix is None and main.columns is not None:
+        raise ValueError(
+            "Weights are written for images, arrays and HEALPix maps; for a table use "
+            "Plan.optimize."
+        )
+    with working(f"optimising {data.geometry.size:,} weights"):
+        plan = data.plan
+        if options.mean is None:
+            noise = options.noise / np.where(exposure > 0, exposure, 1)
+            shared = {
+                key: value for key, value in data._options.items() if key != "free_background"
+            }
+            plan = prepare(
+                data.geometry,
+                data.weights,
+                noise_variance=noise,
+                templates=data.templates,
+                **shared,
+            )
+        best = plan.optimize(model, mean=options.mean)
+    # On the exposure's scale, so that the field keeps its share in a stack.
+    weights = np.zeros(main.values.shape)
+    weights[data._kept] = np.ravel(best.weights) * exposure.sum() / np.sum(best.weights)
+    write_map(options.output, weights, main)
+    print(f"The summed variance of the shape is {best.gain:.1%} below that with exposure weights.")
+    print("Pass the file as --weights, with the same bins and templates.")

@@ -1,0 +1,75 @@
+"""Whether an estimate's sectors agree."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxcorr._compiling import compiled
+from jaxcorr.estimator.measurement import Prepared, Setup, measure
+from jaxcorr.estimator.result import Estimate, shown_modes
+from jaxcorr.inference.plug_in import plug_in
+from jaxcorr.simulate.observed import observe, sky_sampler
+
+DRAWS = 399
+
+
+class Isotropy(NamedTuple):
+    """The result of a test of isotropy.
+
+    Attributes:
+        p_value: How often an isotropic field's sectors would differ this much.
+        chi2: The sum of the squared, whitened differences.
+        dof: Their number.
+    """
+
+    p_value: float
+    chi2: float
+    dof: int
+
+
+def _contrasts(estimate: Estimate) -> np.ndarray:
+    """Orthonormal differences between the sectors of each ring, blind to any hidden mode."""
+    from scipy.linalg import null_space
+
+    if not estimate._bins.sectors:
+        raise ValueError("The test of isotropy needs a geometry with sectors.")
+    bins, usable = estimate._bins, np.array(estimate.valid)
+    rings = np.tile(np.eye(bins.shown), bins.sectors)
+    contrasts = null_space(
+        np.concatenate([rings, shown_modes(estimate), np.eye(len(usable))[~usable]])
+    )
+    if not contrasts.size:
+        raise ValueError("No bin is valid in two sectors; use wider bins or fewer sectors.")
+    return contrasts
+
+
+def _squares(differences: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    return np.sum(differences * np.linalg.solve(covariance, differences.T).T, axis=-1)
+
+
+@compiled
+def _shapes(setup: Setup, prepared: Prepared, noisy: Setup, sampler: Any, keys: Array) -> Array:
+    def one(key: Array) -> Array:
+        return measure(setup, prepared, (observe(noisy, sampler, key).ravel(),), (0.0,)).correlation
+
+    return jax.lax.map(one, keys, batch_size=min(21, setup.geometry.maps_at_once))
+
+
+def isotropy_test(setup: Setup, prepared: Prepared, estimate: Estimate, key: Array) -> Isotropy:
+    """Rank one map's differences among those of maps from the isotropic model that fits it best."""
+    contrasts, fitted = _contrasts(estimate), plug_in(setup, prepared, estimate)
+    # The differences' covariance comes from the draws, so they must outnumber them.
+    draws = max(DRAWS, 4 * contrasts.shape[1])
+    sampler = sky_sampler(setup, fitted.model, estimate.mean if setup.counted else 0.0, np.inf)
+    shapes = _shapes(setup, prepared, fitted.setup, sampler, jax.random.split(key, draws))
+    # The map is pooled with the draws, so that under isotropy each is as likely to rank first.
+    differences = np.concatenate([[estimate.correlation], shapes]).astype(float) @ contrasts
+    differences -= differences.mean(axis=0)
+    differences /= np.abs(differences).max() or 1
+    covariance = np.atleast_2d(np.cov(differences.T))
+    squares = _squares(
+        differences, covariance + 1e-12 * (np.trace(covariance) + 1e-100) * np.eye(len(covariance))
+    )
+    return Isotropy(float(np.mean(squares >= squares[0])), float(squares[0]), contrasts.shape[1])

@@ -1,0 +1,82 @@
+"""A map's strongest modes, whose likelihood is Gaussian where that of its estimate is not.
+
+They are blind to the mean and the templates, so the likelihood is a restricted one.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcorr._arrays import matmul
+from jaxcorr._compiling import compiled
+from jaxcorr.estimator.measurement import Prepared, Setup
+from jaxcorr.geometry.kernels import Kernel
+from jaxcorr.inference.plug_in import Mixture, mixture_for
+
+
+class Modes(NamedTuple):
+    """Orthonormal patterns of the weighted residual, and what a map holds of them."""
+
+    patterns: Array
+    filters: Array  # The same as weights on the map itself.
+    amplitudes: np.ndarray
+    noise: np.ndarray  # The covariance of the amplitudes from the known noise.
+
+
+def strongest_modes(setup: Setup, prepared: Prepared, values: Any, mean: Any, count: int) -> Modes:
+    """The modes of a checked map, chosen without looking at it. For counts, `mean` is the rate."""
+    side, field = prepared.coupling.sides[0], setup.fields[0]
+    count = min(count, np.count_nonzero(np.asarray(side.weights)) - len(side.mixing))
+    if count < 2:
+        raise ValueError("Too few samples are observed to give an interval.")
+    generic = mixture_for(setup.geometry)
+    patterns, filters = _patterns(
+        prepared,
+        Mixture(generic.lengths / generic.lengths[0], generic.lengths, generic.radius),
+        count=count,
+    )
+    values, variance = (
+        np.asarray(values, float),
+        0.0 if field.noise_variance is None else field.noise_variance,
+    )
+    if setup.counted:
+        exposure, spurious = (
+            np.asarray(field.exposure, float),
+            0.0 if field.spurious is None else field.spurious,
+        )
+        gain = (exposure > 0) / np.where(exposure > 0, exposure, 1)
+        values, variance = (
+            (values - spurious) * gain,
+            (max(float(mean), 0) * exposure + spurious) * gain**2,
+        )
+    rows = np.asarray(filters, float)
+    values = values - np.asarray(side.weights, float) @ values
+    return Modes(patterns, filters, rows @ values, (rows * np.asarray(variance, float)) @ rows.T)
+
+
+@compiled(static_argnames="count")
+def _patterns(prepared: Prepared, kernel: Kernel, count: int) -> tuple[Array, Array]:
+    geometry, side = prepared.coupling.geometry, prepared.coupling.sides[0]
+
+    def filters(rows: Array) -> Array:
+        return side.weights * side.residual(rows)
+
+    def strengthen(_: Any, rows: Array) -> Array:
+        seen = filters(rows)
+        # A little white noise keeps the rows independent.
+        images = side.weighted_residual(
+            side.weights * (geometry.convolve(seen, kernel) + 0.01 * seen)
+        )
+        return jnp.linalg.qr(images.T)[0].T
+
+    start = jax.random.normal(jax.random.key(0), (count, geometry.size), side.weights.dtype)
+    patterns = jax.lax.fori_loop(0, 2, strengthen, start)
+    return patterns, filters(patterns)
+
+
+def mode_covariance(setup: Setup, prepared: Prepared, filters: Array, model: Kernel) -> Array:
+    """The amplitudes' covariance for a field with this C."""
+    return matmul(filters, prepared.coupling.geometry.convolve(filters, setup.blurred(model)).T)

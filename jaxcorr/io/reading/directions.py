@@ -1,0 +1,35 @@
+"""Sectors for a file's samples, and the position angles that they stand for."""
+
+import dataclasses
+
+import numpy as np
+from astropy.coordinates import position_angle
+
+from jaxcorr.geometry.sphere import FLAT_RADIUS, flatten_sky, unit_vectors
+from jaxcorr.io.reading.contents import Contents
+from jaxcorr.io.reading.sky import on_the_sky, to_world
+from jaxcorr.io.sampling import Sampling
+
+
+def with_sectors(
+    main: Contents, sampling: Sampling, sectors: int
+) -> tuple[Sampling, list[float] | None]:
+    """The sampling with sectors, and (a, b): the position angle is a° + b · direction."""
+    compass = None
+    if sampling.kind == "sphere":
+        vectors = unit_vectors(*sampling.coordinates.T)
+        middle = vectors.mean(axis=0)
+        if (vectors @ middle).min() < np.cos(np.radians(FLAT_RADIUS)) * np.linalg.norm(middle):
+            raise ValueError(
+                f"Sectors need a flat field, but this one reaches over {FLAT_RADIUS:g} degrees "
+                f"from its centre; crop it."
+            )
+        sampling = Sampling("points", flatten_sky(*sampling.coordinates.T) * sampling.scale)
+        compass = [90.0, -1.0]  # The axes are east and north.
+    elif on_the_sky(main.wcs):
+        middle = (np.array(main.wcs.pixel_shape) - 1) / 2
+        # An array's first axis is FITS's second.
+        lon, lat = np.radians(to_world(main.wcs, middle + [[0, 0], [0, 0.01], [0.01, 0]])).T
+        first, second = position_angle(lon[0], lat[0], lon[1:], lat[1:]).deg
+        compass = [round(float(first), 3) % 180, float(np.sign(np.sin(np.radians(second - first))))]
+    return dataclasses.replace(sampling, options={**sampling.options, "sectors": sectors}), compass

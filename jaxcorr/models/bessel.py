@@ -1,0 +1,32 @@
+"""The Matérn function, with derivatives in its order, which JAX's Bessel functions lack."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+# ln x runs over this range in the table. Beyond it the function is level to working precision.
+LOWEST, HIGHEST, NODES = -20.0, 6.5, 1024
+QUADRATURE = 128
+
+
+def _logarithm(x: Array, order: Array) -> Array:
+    """ln of ∫ t^(ν−1) exp(−t − x²/4t) dt / Γ(ν), by the trapezium rule in ln t."""
+    fixed = lax.stop_gradient(order)
+    low = jnp.maximum(jnp.log(x**2 / 4 / (40 + x)), jnp.log(fixed) - 40 / fixed - 3)
+    step = (jnp.log(40 + x + 2.5 * fixed) - low) / (QUADRATURE - 1)
+    u = low + step * jnp.arange(QUADRATURE, dtype=x.dtype)[:, None]
+    terms = order * u - jnp.exp(u) - x**2 / 4 * jnp.exp(-u)
+    return jax.nn.logsumexp(terms, axis=0) + jnp.log(step) - lax.lgamma(order)
+
+
+def matern(x: Array, order: Array) -> Array:
+    """2^(1−ν) x^ν K_ν(x) / Γ(ν), interpolated from a table, since x may hold every pair."""
+    step = (HIGHEST - LOWEST) / (NODES - 1)
+    nodes = jnp.exp(LOWEST + step * jnp.arange(NODES, dtype=x.dtype))
+    table = _logarithm(nodes, jnp.asarray(order, x.dtype))
+    place = jnp.clip((jnp.log(jnp.where(x == 0, 1, x)) - LOWEST) / step, 1, NODES - 3)
+    k = jnp.floor(place).astype(int)
+    t = place - k
+    cubic = (t + 1) * (t - 2) * ((t - 1) * table[k] - t * table[k + 1]) / 2
+    cubic += t * (t - 1) * ((t + 1) * table[k + 2] - (t - 2) * table[k - 1]) / 6
+    return jnp.where(x == 0, 1, jnp.exp(cubic))

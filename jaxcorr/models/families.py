@@ -1,0 +1,165 @@
+"""The models themselves."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcorr._arrays import is_traced, safe_sqrt
+from jaxcorr._pytree import pytree
+from jaxcorr.geometry.kernels import is_directional
+from jaxcorr.models.base import Model
+from jaxcorr.models.bessel import matern
+
+
+def _in_units(separation: Array, length: Any) -> Array:
+    return separation / (length * jnp.where(length > 0, 1, jnp.nan))
+
+
+@pytree
+class Gaussian(Model):
+    """C(r) = amplitude · exp(−r² / 2 length²)."""
+
+    amplitude: Any = None
+    length: Any = None
+
+    def _at(self, separation: Array, *lag: Any) -> Array:
+        return self.amplitude * jnp.exp(-0.5 * _in_units(separation, self.length) ** 2)
+
+
+@pytree
+class Exponential(Model):
+    """C(r) = amplitude · exp(−r / length)."""
+
+    amplitude: Any = None
+    length: Any = None
+
+    def _at(self, separation: Array, *lag: Any) -> Array:
+        return self.amplitude * jnp.exp(-_in_units(separation, self.length))
+
+
+@pytree
+class Matern(Model):
+    """C(r) = amplitude · 2^(1−ν) x^ν K_ν(x) / Γ(ν), with ν the smoothness and x = √(2ν) r / length.
+
+    It is the `Exponential` of the same length at ν = ½, and tends to the `Gaussian` as ν grows.
+    """
+
+    amplitude: Any = None
+    length: Any = None
+    smoothness: Any = None
+
+    def _at(self, separation: Array, *lag: Any) -> Array:
+        x = jnp.sqrt(2 * self.smoothness) * _in_units(separation, self.length)
+        return self.amplitude * matern(x, self.smoothness)
+
+
+@pytree
+class Spherical(Model):
+    """C(r) = amplitude · (1 − 3x/2 + x³/2) with x = r / length, and 0 beyond that range."""
+
+    amplitude: Any = None
+    length: Any = None
+
+    def _at(self, separation: Array, *lag: Any) -> Array:
+        x = jnp.minimum(_in_units(separation, self.length), 1)
+        return self.amplitude * (1 - x) ** 2 * (1 + x / 2)
+
+
+@pytree
+class Nugget(Model):
+    """C(0) = amplitude, and C is 0 at any other separation."""
+
+    amplitude: Any = None
+
+    def _at(self, separation: Array, *lag: Any) -> Array:
+        return self.amplitude * jnp.where(separation == 0, 1, 0 * separation)
+
+
+@pytree
+class PowerLaw(Model):
+    """C(r) = amplitude · (1 + r²/core²)^(−slope/2), which falls as r^−slope beyond its core."""
+
+    amplitude: Any = None
+    core: Any = None
+    slope: Any = None
+
+    def _at(self, separation: Array, *lag: Any) -> Array:
+        return self.amplitude * (1 + _in_units(separation, self.core) ** 2) ** (-self.slope / 2)
+
+
+@pytree
+class PurePowerLaw(Model):
+    """ξ(r) = (r / length)^−slope, as for galaxies.
+
+    It has no variance, so it suits catalogues, and the expected shape of maps whose bins start
+    above zero, but no covariance or simulation.
+    """
+
+    length: Any = None
+    slope: Any = None
+
+    @property
+    def singular(self) -> bool:
+        return True
+
+    def _at(self, separation: Array, *lag: Any) -> Array:
+        return _in_units(separation, self.length) ** -self.slope
+
+
+@pytree
+class Tabulated(Model):
+    """Linear interpolation of `values` at `separations`, constant beyond the table's ends."""
+
+    separations: Any
+    values: Any
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        x, y = np.shape(self.separations), np.shape(self.values)
+        if len(x) != 1 or x != y:
+            raise ValueError(
+                f"separations and values must be 1-D and of equal length, but have shapes {x}, {y}."
+            )
+        if not is_traced(self.separations) and (np.diff(self.separations) <= 0).any():
+            raise ValueError("separations must be strictly increasing; sort the table.")
+
+    def _at(self, separation: Array, *lag: Any) -> Array:
+        values = self.values * jnp.where(jnp.all(jnp.diff(self.separations) > 0), 1, jnp.nan)
+        return jnp.interp(separation, self.separations, values)
+
+
+@pytree
+class Anisotropic(Model):
+    """A model of the plane whose lengths hold along `angle`, and are `ratio` times that across it.
+
+    The angle is in radians, from the first axis towards the second. Called with separations
+    alone it gives C along that angle; with a lag, as in `model(r, (dx, dy))`, in any direction.
+    """
+
+    model: Any
+    ratio: Any = None
+    angle: Any = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not isinstance(self.model, Model) or is_directional(self.model):
+            raise TypeError("Anisotropic takes an isotropic model from jaxcorr.models.")
+
+    @property
+    def parts(self) -> tuple[Any, ...]:
+        return (self.model,)
+
+    @property
+    def directional(self) -> bool:
+        return True
+
+    def _at(self, separation: Array, *lag: Any) -> Array:
+        if not lag:
+            return self.model(separation)
+        (x, y), cosine, sine = lag[0], jnp.cos(self.angle), jnp.sin(self.angle)
+        # Shares of the separation, whose squares stay in float32's range.
+        x, y = (each / jnp.where(separation > 0, separation, 1) for each in (x, y))
+        across = _in_units(y * cosine - x * sine, self.ratio)
+        return self.model(separation * safe_sqrt((x * cosine + y * sine) ** 2 + across**2))
