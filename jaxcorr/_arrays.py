@@ -24,6 +24,16 @@ def default_float() -> np.dtype:
     return np.dtype(jax.dtypes.canonicalize_dtype(float))
 
 
+def _gathered(x: Array) -> Array:
+    """A traced array whole on each device: every sample meets every other anyway."""
+    sharding = jax.typeof(x).sharding
+    whole = sharding.update(spec=jax.P())
+    if any(sharding.spec):
+        return jax.sharding.reshard(x, whole)
+    automatic = sharding.mesh.size > 1 and sharding.mesh.are_all_axes_auto
+    return lax.with_sharding_constraint(x, whole) if automatic else x
+
+
 def real_array(name: str, value: ArrayLike) -> Any:
     """`value` as a native NumPy array, or as a JAX array if it is traced.
 
@@ -41,7 +51,7 @@ def real_array(name: str, value: ArrayLike) -> Any:
             stacklevel=3,
         )
     if isinstance(value, jax.core.Tracer):
-        array: Any = value
+        array: Any = _gathered(value)
     elif isinstance(value, list | tuple) and is_traced(value):
         array = jnp.asarray(value)
     elif isinstance(value, list | tuple) and any(map(np.ma.isMaskedArray, value)):

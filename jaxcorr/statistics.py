@@ -220,7 +220,8 @@ def optimize_weights(
         parameter: Instead minimise the variance of this parameter of `model`, the rest being free.
         objective: Instead minimise this function of the covariance matrix.
         optimizer: Any optax optimiser; L-BFGS by default.
-        steps: The most steps to take; by default 80 up to 512 samples, and 32 beyond.
+        steps: The most steps to take; by default 80 up to 512 samples, 32 up to 1,024, and
+            48 beyond.
         smoothing: The factor on the weights is smoothed on this scale.
         key: Beyond 1,024 samples the search runs on a coarse copy of the field. The `gain` is then
             measured with random probes from this key, and must exceed twice its standard error.

@@ -100,16 +100,15 @@ def test_probes_and_smooth_weights_on_a_larger_map(float32):
 
 
 @pytest.mark.slow
-def test_a_search_that_fits_its_own_probes_is_not_believed():
-    shape = (36, 40)
-    grid, model = jc.Grid(shape, np.linspace(0, 53, 17)), jc.models.Gaussian(1.0, 1.5)
-    exposure = vignetted(shape)
-    result = jc.optimize_weights(grid, model, noise_variance=0.1 / exposure)
+def test_a_short_length_on_scattered_points_gains_too():
+    x, model = np.random.default_rng(0).random((1300, 2)) * 36, jc.models.Exponential(1.0, 3.0)
+    points, noise = jc.Points(x, np.linspace(0, 50, 9)), 0.01 * (1 + x[:, 0])
+    result = jc.optimize_weights(points, model, noise_variance=noise)
     before, after = (
-        np.trace(jc.covariance(grid, model, weights, noise_variance=0.1 / exposure))
-        for weights in (exposure, result.weights)
+        np.trace(jc.covariance(points, model, weights, noise_variance=noise))
+        for weights in (1 / noise, result.weights)
     )
-    assert after <= before * (1 + 1e-9) and result.gain < 1 - result.history[-1] - 0.1
+    assert result.gain == pytest.approx(1 - after / before, abs=0.08) and after < 0.85 * before
 
 
 def test_pair_weights_report_the_bias_and_variance_that_simulations_show():

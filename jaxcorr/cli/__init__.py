@@ -9,17 +9,23 @@ from collections.abc import Sequence
 import jax
 
 from jaxcorr.cli.arguments import parser
+from jaxcorr.cli.cache import caching, is_complaint
 from jaxcorr.cli.terminal import say
 
 __all__ = ["main"]
+
+
+def _show_warning(message: object, *_: object, **__: object) -> None:
+    if not is_complaint(str(message)):
+        say(f"warning: {message}")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, in float64, and return its exit status."""
     options = parser().parse_args(argv)
     try:
-        with warnings.catch_warnings(), jax.enable_x64(True):
-            warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+        with warnings.catch_warnings(), jax.enable_x64(True), caching(not options.no_cache):
+            warnings.showwarning = _show_warning
             # Imported late, so that each command needs only its own extras.
             importlib.import_module(f"jaxcorr.cli.{options.command}").run(options)
             sys.stdout.flush()

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.sharding import PartitionSpec
 
 
 def in_chunks(function: Callable[[Any, Array], Any], size: int) -> Callable[[Any, Array], Any]:
@@ -16,19 +17,34 @@ def in_chunks(function: Callable[[Any, Array], Any], size: int) -> Callable[[Any
     """
     batched = jax.custom_batching.custom_vmap(function)
 
+    def chunked(shared: Any, values: Array) -> Any:
+        count = len(values)
+        if count <= size:
+            return jax.vmap(function, (None, 0))(shared, values)
+        # Equal chunks compile once; an exact divisor spares a padded copy of the maps.
+        fitting = [k for k in range(size, size // 2, -1) if count % k == 0]
+        chunk = fitting[0] if fitting else -(-count // -(-count // size))
+        values = jnp.pad(values, ((0, -count % chunk), (0, 0), (0, 0)), "edge")
+        return lax.map(lambda one: function(shared, one), values, batch_size=chunk)[:count]
+
     @batched.def_vmap
-    def rule(count: int, is_batched: list[Any], shared: Any, values: Array) -> tuple[Any, Any]:
-        if count <= size or any(jax.tree.leaves(is_batched[0])):
+    def rule(count: int, is_batched: list[Any], shared: Any, values: Array) -> tuple[Any, bool]:
+        if any(jax.tree.leaves(is_batched[0])):
             axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(is_batched))
-            result = jax.vmap(function, axes)(shared, values)
-        else:
-            # Equal chunks compile once; an exact divisor spares a padded copy of the maps.
-            fitting = [k for k in range(size, size // 2, -1) if count % k == 0]
-            chunk = fitting[0] if fitting else -(-count // -(-count // size))
-            values = jnp.pad(values, ((0, -count % chunk), (0, 0), (0, 0)), "edge")
-            result = lax.map(lambda one: function(shared, one), values, batch_size=chunk)
-            result = jax.tree.map(lambda x: x[:count], result)
-        return result, jax.tree.map(lambda _: True, result)
+            return jax.vmap(function, axes)(shared, values), True
+        sharding = jax.typeof(values).sharding
+        if not any(sharding.spec[:1]):
+            return chunked(shared, values), True
+        # Each device takes its own maps in chunks.
+        maps = PartitionSpec(sharding.spec[0])
+        local = jax.shard_map(
+            chunked,
+            mesh=sharding.mesh,
+            in_specs=(PartitionSpec(), maps),
+            out_specs=maps,
+            check_vma=False,
+        )
+        return local(shared, values), True
 
     wrapped = jax.custom_jvp(lambda shared, values: batched(shared, values))
 

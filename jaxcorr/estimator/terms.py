@@ -88,6 +88,18 @@ class Coupling(NamedTuple):
         bins = self.geometry.bins
         return (jnp.arange(bins.count) == bins.self_bin()).astype(self.weights.dtype)
 
+    def leverage(self, power: float = 1.0) -> Array:
+        """Each sample's share of the bins' pairs; a `power` over one favours the sparsest bins."""
+        shares = divide(1, self.response.pair_weight**power, self.response.populated)
+        near = (self.geometry.neighbour_sums(side.weights) for side in self.sides[::-1])
+        leverage = jnp.concatenate(
+            [
+                side.weights * jnp.abs(matmul(shares, x))
+                for side, x in zip(self.sides, near, strict=True)
+            ]
+        )
+        return lax.stop_gradient(leverage / leverage.sum())
+
     def white_noise(self, excess: Array, along: Array | None = None) -> Array:
         """n_p b_p(σ²), what white noise adds to the pair sums, given excess = α²σ².
 

@@ -3,7 +3,7 @@
 import abc
 import math
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -33,6 +33,8 @@ class Geometry(abc.ABC):
     shape: tuple[int, ...]
     bins: Bins
     footprint: Any
+    # Without `twins` a stochastic covariance needs this many times the probes.
+    probe_factor: ClassVar[int] = 3
     axes: tuple[str, ...] | None = None  # As xarray names them, if the footprint did.
 
     @property
@@ -111,7 +113,9 @@ class Geometry(abc.ABC):
     def neighbour_moments(self, a: Array, weights: Array, rows: Array) -> tuple[Array, Array]:
         """For the neighbour sums K of `a`: Σ_i weights_i K_pi K_qi, and rows · K_p."""
         near = self.neighbour_sums(a)
-        return gram(near, weights), matmul(rows, near.T)
+        return gram(near, weights), jnp.stack([matmul(near, row) for row in rows]) if len(
+            rows
+        ) < 4 else matmul(near, rows.T).T
 
     def neighbour_sums_of_rows(self, a: Array) -> Array:
         """`neighbour_sums` of each row of `a`, of shape (rows, bins, size)."""

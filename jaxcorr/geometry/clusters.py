@@ -15,7 +15,7 @@ from jaxcorr.geometry.kernels import Kernel, Pairs, evaluate
 
 CLUSTERS = 256
 # Pairs between two clusters are averaged over this many samples of each.
-DELEGATES = 5
+DELEGATES = 8
 
 
 def _spaced(shares: Array, levels: Array) -> Array:
@@ -56,15 +56,25 @@ class Clustering(NamedTuple):
         """The sum over each cluster, along the last axis."""
         return jax.ops.segment_sum(x.T, self.labels, CLUSTERS).T
 
-    def spread(self, values: Array, present: Array) -> Array:
-        """From the clusters that are `present` smoothly to the samples."""
+    def spacings(self) -> Array:
+        """Each centre's distance from its neighbours."""
+        squares = jnp.sum((self.centres[:, None] - self.centres) ** 2, axis=-1)
+        return jnp.sqrt(jnp.sort(jnp.where(squares > 0, squares, 4), axis=1)[:, :4].mean(axis=1))
+
+    def spread(self, values: Array, present: Array, width: Array, places: Array) -> Array:
+        """From the clusters that are `present` to some places, smoothed over each one's width."""
 
         def at(x: Array) -> Array:
-            squares = jnp.where(present, jnp.sum((x - self.centres) ** 2, axis=1) + 1e-12, jnp.inf)
-            shares = (squares.min() / squares) ** 3
-            return matmul(shares, values) / shares.sum()
+            closeness = -jnp.sum((x - self.centres) ** 2, axis=1) / (2 * width**2)
+            return matmul(jax.nn.softmax(closeness, where=present), values)
 
-        return lax.map(at, self.places, batch_size=1024)
+        return lax.map(at, places, batch_size=CLUSTERS)
+
+
+class Averaged(NamedTuple):
+    """A kernel's `Clusters.matrix`, which can stand in for it."""
+
+    matrix: Array
 
 
 @pytree
@@ -125,6 +135,8 @@ class Clusters(Geometry):
         return self.reach
 
     def matrix(self, kernel: Kernel) -> Array:
+        if isinstance(kernel, Averaged):
+            return kernel.matrix
         values = evaluate(kernel, self.pairs).reshape(self.shares.shape)
         return jnp.sum(values * self.shares, axis=(1, 3)).astype(self.shares.dtype)
 

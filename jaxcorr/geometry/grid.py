@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.sharding import Mesh
 
 from jaxcorr._arrays import (
     ArrayLike,
@@ -32,6 +33,7 @@ from jaxcorr.geometry.grid_fields import methods_for
 from jaxcorr.geometry.grid_twins import twin_fields
 from jaxcorr.geometry.kernels import Kernel, Pairs, evaluate, is_directional
 from jaxcorr.geometry.psf import Psf
+from jaxcorr.geometry.spreading import spread_moments
 
 # The bins' spectra are kept between sums while they hold at most this many numbers.
 CACHE_ENTRIES = 2**24
@@ -55,6 +57,7 @@ class Grid(Geometry):
         periodic: Whether all axes, or each axis, wrap around.
         sectors: In two dimensions, divide each bin into this many directions. Sector k is centred
             on the angle kπ/sectors, from the first axis towards the second.
+        mesh: Devices that share the time and memory of one estimate, each taking some bins.
     """
 
     shape: tuple[int, ...] = static()
@@ -65,6 +68,9 @@ class Grid(Geometry):
     bins: Bins
     spectra: Any
     axes: tuple[str, ...] | None = static(default=None)
+    mesh: Mesh | None = static(default=None)
+
+    probe_factor = 1
 
     @lenient
     def __init__(
@@ -77,6 +83,7 @@ class Grid(Geometry):
         basis: str = "tophat",
         periodic: bool | Sequence[bool] = False,
         sectors: int | None = None,
+        mesh: Mesh | None = None,
     ) -> None:
         sizes = _checked_shape(shape)
         wraps = tuple(bool(flag) for flag in _per_axis("periodic", periodic, len(sizes)))
@@ -84,14 +91,18 @@ class Grid(Geometry):
         steps = _per_axis("spacing", lengths_in(unit, "spacing", spacing), len(sizes))
         set_fields(self, shape=sizes, periodic=wraps, spacing=_checked_spacing(steps), spectra=None)
         sectors = checked_sectors(sectors, len(sizes))
-        set_fields(self, directed=sectors > 0, axes=axes_of(footprint))
+        set_fields(self, directed=sectors > 0, axes=axes_of(footprint), mesh=mesh)
         extent = None if is_traced(steps) else float(self.extent)
         bins = Bins.covering(
             edges, basis, extent, rounding=rounding_of(steps), unit=unit, sectors=sectors
         )
         require_memory(
             f"A grid of shape {sizes} with {bins.count} bins",
-            default_float().itemsize * ((bins.count + 8) * self.size + 8 * self.torus.volume),
+            default_float().itemsize
+            * (
+                (bins.count / (1 if mesh is None else mesh.size) + 8) * self.size
+                + 8 * self.torus.volume
+            ),
             "Rebin or crop the map, use fewer bins",
         )
         set_fields(self, bins=bins, footprint=checked_footprint(footprint, sizes))
@@ -200,12 +211,24 @@ class Grid(Geometry):
         )
 
     def cached(self, dtype: Any) -> Self:
-        if self.spectra is not None or self.bins.count * self.size > CACHE_ENTRIES:
+        if (
+            self.spectra is not None
+            or self.mesh is not None
+            or self.bins.count * self.size > CACHE_ENTRIES
+        ):
             return self
         spectra = lax.map(self._spectrum_of_bin(dtype), jnp.arange(self.bins.count))
         return replace(self, spectra=spectra)
 
     def neighbour_sums(self, a: Array, kernel: Kernel | None = None) -> Array:
+        return self._sums_of_bins(a, jnp.arange(self.bins.count), kernel)
+
+    def neighbour_moments(self, a: Array, weights: Array, rows: Array) -> tuple[Array, Array]:
+        if self.mesh is None:
+            return super().neighbour_moments(a, weights, rows)
+        return spread_moments(self.mesh, Grid._sums_of_bins, self, a, weights, rows)
+
+    def _sums_of_bins(self, a: Array, bins: Array, kernel: Kernel | None = None) -> Array:
         grid = self.suited_to(kernel)
         torus, spectrum_of = grid.torus, grid._spectrum_of_bin(a.dtype, kernel)
         spectrum = torus.forward(a.reshape(self.shape))
@@ -213,7 +236,7 @@ class Grid(Geometry):
         def one_bin(p: Array) -> Array:
             return torus.inverse(spectrum * torus.unfold(spectrum_of(p))).ravel()
 
-        return lax.map(one_bin, jnp.arange(self.bins.count))
+        return lax.map(one_bin, bins)
 
     def on_lags(self, kernel: Kernel, dtype: Any) -> Array:
         """A kernel on the torus's corner of lags; level beyond the longest that a pair has."""

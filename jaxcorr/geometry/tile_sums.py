@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
+from jax.sharding import PartitionSpec
 
 from jaxcorr._arrays import matmul
 from jaxcorr._compiling import lenient
@@ -116,7 +117,9 @@ def _near(layout: Layout, target: Array, source: Array, edge: Array, values: Arr
         return total
 
     def never(*operands: Array) -> Array:
-        return jnp.zeros((len(values), values.shape[1] // UNROLL, values.shape[1]), values.dtype)
+        return jnp.zeros_like(
+            values, shape=(len(values), values.shape[1] // UNROLL, values.shape[1])
+        )
 
     # The branch keeps the compiler from fusing the gathers into that loop, which halves its speed.
     return lax.cond(edge[0] >= 0, unrolled, never, here, there, squares, values).sum(1)[..., None]
@@ -135,12 +138,17 @@ def _closer_sums(a: Array, *leaves: Array, transposed: bool) -> Array:
         sums = _near(layout, target, source, edge, values)
         return total.at[target if transposed else (edge, target)].add(sums)
 
-    shape = _closer_shape(a, *leaves, transposed=transposed).shape
-    return _each_straddle(layout, a.shape[-1], step, jnp.zeros(shape, a.dtype))
+    shape = _closer_shape(jax.typeof(a), *leaves, transposed=transposed).shape
+    return _each_straddle(layout, a.shape[-1], step, jnp.zeros_like(a, shape=shape))
+
+
+def _like(a: Any, shape: tuple[int, ...]) -> Any:
+    """An abstract array of another shape, which varies between the same devices as `a`."""
+    return a.update(shape=shape, weak_type=False, sharding=a.sharding.update(spec=PartitionSpec()))
 
 
 def _closer_shape(a: Any, *leaves: Any, transposed: bool) -> Any:
-    return jax.core.ShapedArray(a.shape[1:] if transposed else leaves[-1].shape + a.shape, a.dtype)
+    return _like(a, a.shape[1:] if transposed else leaves[-1].shape + a.shape)
 
 
 @lenient
@@ -154,7 +162,7 @@ def _closer_pairs(a: Array, b: Array, *leaves: Array, same: bool) -> Array:
         # A total for each tile keeps float32 sums short.
         return total.at[edge, i].add(sums * share[:, None])
 
-    zeros = jnp.zeros((len(layout.squares), len(a), a.shape[-1]), a.dtype)
+    zeros = jnp.zeros_like(a + b, shape=(len(layout.squares), len(a), a.shape[-1]))
     return _each_straddle(layout, a.shape[-1], step, zeros).sum(axis=1)
 
 
@@ -189,7 +197,7 @@ def _primitive(function: Callable[..., Array], shape: Callable[..., Any], fields
 
 
 def _pairs_shape(a: Any, *rest: Any, same: bool) -> Any:
-    return jax.core.ShapedArray((*rest[-1].shape, a.shape[-1]), a.dtype)
+    return _like(a, (*rest[-1].shape, a.shape[-1]))
 
 
 _sums_p = _primitive(_closer_sums, _closer_shape, fields=1)
@@ -236,5 +244,8 @@ def pair_sums(layout: Layout, a: Array, b: Array | None) -> Array:
     first = _by_tile(layout.tiles, a)
     second = first if b is None else _by_tile(layout.tiles, b)
     leaves = jax.tree.leaves(layout)
+    first = (
+        first if b is None else first + 0 * lax.stop_gradient(second)
+    )  # Of one type in a shard_map.
     closer = _pairs_p.bind(first[..., None], second[..., None], *leaves, same=b is None)[:, 0]
     return matmul(_whole_tiles(layout, second), first.sum(axis=1)) + _move_down(closer)

@@ -16,6 +16,7 @@ from jaxcorr.geometry.fields import Method
 from jaxcorr.geometry.kernels import Kernel, Pairs, evaluate, is_directional
 
 WAVES = 1024
+DEGREES, ZONAL_WAVES = 64, 256
 
 
 class Spectrum(NamedTuple):
@@ -24,6 +25,7 @@ class Spectrum(NamedTuple):
     shells: Any
     blurs: Any
     powers: Any
+    harmonics: Any  # On a wide sphere, the variance in each of the lowest degrees.
     white: Any
     stretch: Any  # From coordinates to those in which the covariance is isotropic.
 
@@ -53,6 +55,8 @@ def _factor(geometry: Any, model: Kernel, dtype: Any) -> tuple[Spectrum, Any]:
     ndim, span = geometry.coordinates.shape[1], float(geometry.span)
     span = span if geometry.bins.radius is None else min(span, 2.0)
     stretch, directions = _stretch(geometry, model, ndim)
+    # Plane waves cannot give the cusp that most models have at the antipode.
+    degrees = DEGREES * (geometry.bins.radius is not None and span > 1.5)
     ladder = np.geomspace(1e-2, 1e6, 81) / span
     fine = np.geomspace(0.5, 1e4, 100) / span
     shells, blurs = np.r_[0, 0 * ladder, fine, fine], np.r_[0, ladder, 0.3 * fine, 0.08 * fine]
@@ -63,24 +67,55 @@ def _factor(geometry: Any, model: Kernel, dtype: Any) -> tuple[Spectrum, Any]:
         damping = np.exp(-((blurs * x) ** 2) / 2)
         bands = hyp0f1(ndim / 2, -((shells * x * (damping > 1e-12)) ** 2) / 4) * damping
         values = evaluate(model, Pairs(jnp.asarray(r), False, tuple(np.outer(direction, r))))
-        return np.c_[bands, chords == 0], np.asarray(values, float)
+        harmonics = np.polynomial.legendre.legvander(1 - chords**2 / 2, DEGREES)[:, :degrees]
+        return np.c_[bands, harmonics, chords == 0], np.asarray(values, float)
 
-    powers = nnls(*table(250, directions[0]), maxiter=50_000)[0]
+    shortest = max(directions, key=lambda x: float(np.linalg.norm(stretch @ x)))
+    powers = nnls(*table(250, shortest), maxiter=50_000)[0]
     error = max(
         np.abs(bands @ powers - values).max()
         for bands, values in (table(333, x) for x in directions)
     )
-    parts = (shells, blurs, powers[:-1], powers[-1], stretch)
+    parts = (shells, blurs, powers[: len(shells)], powers[len(shells) : -1], powers[-1], stretch)
     return Spectrum(*(np.asarray(x, dtype) for x in parts)), jnp.asarray(error, dtype)
+
+
+def _shared_out(key: Array, powers: Array, count: int) -> Array:
+    """Each wave's band. Every band gets its share, so that the draw's spectrum hardly varies."""
+    running = jnp.cumsum(powers)
+    levels = (
+        jnp.arange(count, dtype=powers.dtype) + jax.random.uniform(key, (), powers.dtype)
+    ) / count
+    return jnp.searchsorted(running, levels * running[-1]).clip(0, len(running) - 1)
+
+
+def _zonal_waves(x: Array, powers: Array, key: Array) -> Array:
+    """A sum of ±√(2ℓ + 1) P_ℓ about random poles, each of which has the covariance P_ℓ."""
+    first, second, third = jax.random.split(key, 3)
+    degrees = _shared_out(first, powers, ZONAL_WAVES)
+    poles = jax.random.normal(second, (ZONAL_WAVES, 3), x.dtype)
+    poles /= jnp.linalg.norm(poles, axis=1, keepdims=True)
+    heights = jnp.sqrt((2 * degrees + 1) * powers.sum() / ZONAL_WAVES) * jax.random.rademacher(
+        third, degrees.shape, x.dtype
+    )
+
+    def add(total: Array, wave: Any) -> tuple[Array, None]:
+        cosine = matmul(wave[0], x)
+
+        def raised(k: Array, last: Any) -> Any:
+            return last[1], ((2 * k + 1) * cosine * last[1] - k * last[0]) / (k + 1)
+
+        return total + wave[2] * lax.fori_loop(0, wave[1], raised, (0 * total, 1 + 0 * total))[
+            1
+        ], None
+
+    return lax.scan(add, 0 * x[0], (poles, degrees, heights))[0]
 
 
 def _draw(geometry: Any, spectrum: Spectrum, key: Array) -> Array:
     dtype, keys = spectrum.powers.dtype, jax.random.split(key, 5)
     x = matmul(spectrum.stretch, jnp.asarray(geometry.coordinates, dtype).sum(axis=0))
-    # Each band gets its share of the waves, so that the draw's spectrum hardly varies.
-    running = jnp.cumsum(spectrum.powers)
-    levels = (jnp.arange(WAVES, dtype=dtype) + jax.random.uniform(keys[0], (), dtype)) / WAVES
-    band = jnp.searchsorted(running, levels * running[-1]).clip(0, len(running) - 1)
+    band = _shared_out(keys[0], spectrum.powers, WAVES)
     around, blur = jax.random.normal(keys[1], (2, len(x), WAVES), dtype)
     vectors = (
         around / jnp.linalg.norm(around, axis=0) * spectrum.shells[band]
@@ -94,7 +129,9 @@ def _draw(geometry: Any, spectrum: Spectrum, key: Array) -> Array:
         square = (turns - jnp.round(turns)) ** 2
         return jnp.polyval(jnp.asarray(COSINE, dtype), square).sum()
 
-    waves = lax.map(at, x.T, batch_size=256) * safe_sqrt(2 * running[-1] / WAVES)
+    waves = lax.map(at, x.T, batch_size=256) * safe_sqrt(2 * spectrum.powers.sum() / WAVES)
+    if len(spectrum.harmonics):
+        waves += _zonal_waves(x, spectrum.harmonics, keys[4])
     return waves + safe_sqrt(spectrum.white) * jax.random.normal(keys[3], waves.shape, dtype)
 
 

@@ -81,6 +81,7 @@ def require_probed(setup: Setup, prepared: Prepared, probes: int) -> None:
     """Refuse a stochastic covariance that would not fit in memory."""
     geometry, columns = setup.geometry, len(prepared.coupling.sides[0].mixing)
     rows = (2 + setup.counted * (6 + 3 * columns)) * geometry.bins.count
+    probes *= geometry.probe_factor
     rows += 14 * (probes + min(FIELDS_PER_PROBE * probes, GROUP))
     require_memory(
         f"A covariance of {geometry.size:,} samples in {geometry.bins.count} bins",
@@ -95,6 +96,7 @@ def _covariance(
 ) -> tuple[StochasticCovariance, Array]:
     scaled, probes = moments(setup, assumed), None
     if key is not None:
+        count *= setup.geometry.probe_factor * len(setup.fields)
         groups = -(-FIELDS_PER_PROBE * count // GROUP)
         fields = groups, FIELDS_PER_PROBE * count // groups
         probes = draw_probes(key, prepared.coupling, scaled, count, fields)

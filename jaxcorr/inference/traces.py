@@ -79,8 +79,20 @@ def draw_probes(
     first, second = jax.random.split(key)
     size = len(coupling.sides) * coupling.geometry.size
     start = jax.random.normal(first, (min(modes, size), size), coupling.weights.dtype)
-    images = lax.stop_gradient(apply_covariance(coupling, scaled, start))
-    return Probes(jnp.linalg.qr(images.T)[0].T, jax.random.split(second, fields))
+    # A third of the modes look where a few samples decide a bin's error.
+    strong, weights = (
+        len(start) - len(start) // 3,
+        jnp.concatenate([x.weights for x in coupling.sides]),
+    )
+    focus = coupling.leverage() ** 2
+    rows = [
+        apply_covariance(coupling, scaled, start[:strong]),
+        start[strong:] * divide(focus, weights, weights > 0),
+    ]
+    return Probes(
+        jnp.linalg.qr(lax.stop_gradient(jnp.concatenate(rows)).T)[0].T,
+        jax.random.split(second, fields),
+    )
 
 
 def probed_traces(coupling: Coupling, scaled: Moments, probes: Probes) -> tuple[Array, Array]:

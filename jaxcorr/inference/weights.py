@@ -28,7 +28,7 @@ from jaxcorr.estimator.measurement import Prepared, Setup, coupled
 from jaxcorr.estimator.result import split_covariance
 from jaxcorr.estimator.solve import hidden_modes, solver
 from jaxcorr.estimator.terms import couple
-from jaxcorr.geometry.clusters import Clustering, Clusters
+from jaxcorr.geometry.clusters import Averaged, Clustering, Clusters
 from jaxcorr.inference.covariances import Scaled, require_probed, scaled_covariance
 from jaxcorr.inference.descent import descend
 from jaxcorr.inference.expectation import forward
@@ -43,7 +43,9 @@ EXACT_SAMPLES = 1024
 # Weights stay within e^±LOG_RANGE of their start.
 LOG_RANGE = 8.0
 # The gain on a large field is measured with this many sets of probes.
-CHECKS, MODES = 4, 8
+CHECKS, MODES = 4, 12
+# A large field is searched in passes, each of which moves the weights by up to e^±PASS_RANGE.
+PASSES, PASS_RANGE = 3, 2.0
 
 
 class OptimizedWeights(NamedTuple):
@@ -118,7 +120,11 @@ def optimize(
         if parameter is None
         else select_parameters(assumed.model, parameter)
     )
-    most = (80 if size <= 512 else 32) if steps is None else whole_number("steps", steps)
+    most = (
+        (80 if size <= 512 else 32 if size <= EXACT_SAMPLES else 48)
+        if steps is None
+        else whole_number("steps", steps)
+    )
     # A fresh wrapper, since what the user's function refers to may have changed.
     fresh = objective and (lambda matrix: objective(matrix))
     search = Search(
@@ -211,45 +217,61 @@ def _on_a_copy(
 ) -> tuple[Array, Array]:
     coupling, scaled = prepared.coupling, moments(setup, assumed)
     geometry, side, kernel = coupling.geometry, coupling.sides[0], scaled.kernels[0][0]
-    offsets, seen = geometry.offsets(side.weights), side.weights > 0
-    # What neighbouring samples do not share of the signal acts as noise. Inverse variances then
-    # suit the finest scales, which the copy cannot see.
-    spacing = (
-        geometry.extent
-        * seen.sum().astype(setup.dtype)
-        ** (-1 / (len(offsets) - (geometry.bins.radius is not None)))
-        / 2
+    offsets, seen, leverage = (
+        geometry.offsets(side.weights),
+        side.weights > 0,
+        coupling.leverage(1.25),
     )
-    ends = kernel(jnp.stack([0 * spacing, spacing]))
-    base = divide(1, scaled.noises[0].variance + jnp.maximum(ends[0] - ends[1], 1e-9), seen)
-    base /= base.sum()
-    # The samples at the field's far ends hold the widest bins' few pairs, and need small clusters.
-    shares = divide(1, coupling.response.pair_weight, coupling.response.populated)
-    leverage = side.weights * jnp.abs(matmul(shares, geometry.neighbour_sums(side.weights)))
-    clustering = Clustering.of(offsets, seen / seen.sum() + leverage / leverage.sum())
-    copy, start = Clusters.of(geometry, clustering, base), clustering.totals(base)
-    noise = divide(clustering.totals(base**2 * scaled.noises[0].variance), start**2, start > 0)
-    templates = divide(clustering.totals(base * side.basis), start, start > 0)
-    coarse = Setup(copy, (Field(start, templates=templates),))
-    scaled = scaled._replace(noises=[Noise(noise, None, None)])
+    # What neighbouring samples do not share of the signal acts as noise. Inverse variances then
+    # suit the finest scales, which a copy cannot see.
+    ndim = len(offsets) - (geometry.bins.radius is not None)
+    spacing = geometry.extent * seen.sum().astype(setup.dtype) ** (-1 / ndim) / 2
+    variance, shared = kernel(jnp.stack([0 * spacing, spacing]))
+    noise = scaled.noises[0].variance
 
-    def measured(weights: Array) -> Prepared:
-        projection = coarse.projection(coarse.fields[0]._replace(weights=weights))
-        trial, none = couple(copy, (projection._replace(spans=side.spans),))
-        return Prepared(trial, solver(trial.response, copy.bins), none)
-
-    def value(theta: Array) -> Array:
-        trial = measured(start * jnp.exp(_logarithms(copy, start, theta, search.smoothing)))
-        covariance, shape = scaled_covariance(coarse, trial, scaled, None), trial.solver.shape
-        hidden = 2 * matmul(
-            matmul(shape, copy.unresolved(trial.coupling.weights**2 * noise)), shape.T
+    def improve(base: Array, _: None) -> tuple[Array, Array]:
+        base /= base.sum()
+        clustering = Clustering.of(offsets, base + 0.2 * seen / seen.sum() + leverage)
+        copy, start = Clusters.of(geometry, clustering, base), clustering.totals(base)
+        white = divide(clustering.totals(base**2 * noise), start**2, start > 0)
+        templates = divide(clustering.totals(base * side.basis), start, start > 0)
+        coarse, signal = Setup(copy, (Field(start, templates=templates),)), copy.matrix(kernel)
+        averaged = scaled._replace(kernels=[[Averaged(signal)]], noises=[Noise(white, None, None)])
+        uneven = white + jnp.diagonal(signal) * (
+            1 - divide(jnp.diagonal(signal), variance, variance > 0)
         )
-        covariance = covariance._replace(covariance=covariance.covariance + hidden)
-        return search.goal(coarse, trial, assumed.model, covariance, setup.blurred)
+        # Sharper changes than this would fit the chance choice of the clusters' delegates.
+        widths = jnp.maximum(search.smoothing / magnitude(offsets), 0.8 * clustering.spacings())
 
-    best, history = descend(value, 0 * start, search.optimizer, search.steps)
-    logarithms = clustering.spread(_logarithms(copy, start, best, search.smoothing), start > 0)
-    return base * jnp.exp(logarithms), history
+        def factors(theta: Array, places: Array) -> Array:
+            return jnp.exp(
+                PASS_RANGE
+                * jnp.tanh(clustering.spread(theta, start > 0, widths, places) / PASS_RANGE)
+            )
+
+        def value(theta: Array) -> Array:
+            projection = coarse.projection(
+                coarse.fields[0]._replace(weights=start * factors(theta, clustering.centres))
+            )
+            trial, none = couple(copy, (projection._replace(spans=side.spans),))
+            measured = Prepared(trial, solver(trial.response, copy.bins), none)
+            found, shape = (
+                scaled_covariance(coarse, measured, averaged, None),
+                measured.solver.shape,
+            )
+            hidden = 2 * matmul(matmul(shape, copy.unresolved(trial.weights**2 * uneven)), shape.T)
+            found = found._replace(covariance=found.covariance + hidden)
+            return search.goal(coarse, measured, assumed.model, found, setup.blurred)
+
+        best, history = descend(value, 0 * start, search.optimizer, -(-search.steps // PASSES))
+        return base * factors(best, clustering.places), history
+
+    # Each pass makes a new copy, whose clusters are small where the weight has gathered.
+    weights, history = lax.scan(
+        improve, divide(1, noise + jnp.maximum(variance - shared, 1e-9), seen), length=PASSES
+    )
+    reached = jnp.cumprod(jnp.append(1, history[:-1, -1]))[:, None]
+    return weights, jnp.append(history[0, 0], reached * history[:, 1:])[: search.steps + 1]
 
 
 @compiled(static_argnames="search")

@@ -97,7 +97,9 @@ def ensemble(
         raise ValueError(f"percentiles must lie between 0 and 100, but got {percentiles}.")
     devices = np.array(jax.local_devices()[:1]) if mesh is None else mesh.devices.ravel()
     step = len(devices) * min(whole_number("chunk_size", chunk_size), -(-count // len(devices)))
-    run = _compile(statistic, checked_key(key), tuple(args), Mesh(devices, ("draws",)))
+    own = Mesh(devices, ("draws",))
+    with jax.set_mesh(None):  # The caller's mesh, if any, has other axes.
+        run = _compile(statistic, checked_key(key), tuple(args), own)
 
     moments: list[_Moments] = []
     for start in _with_progress(range(0, count, step), progress):
@@ -142,7 +144,12 @@ def _compile(
     )
     compiled = jax.jit(sharded, out_shardings=NamedSharding(mesh, whole))
     constants = jax.tree.map(place, (jax.random.key_data(key), args))
-    return lambda numbers: compiled(place(numbers, shared_out), *constants)
+
+    def run(numbers: np.ndarray) -> Any:
+        with jax.set_mesh(None):
+            return compiled(place(numbers, shared_out), *constants)
+
+    return run
 
 
 def _with_progress(chunks: range, progress: bool | None) -> Iterable[int]:

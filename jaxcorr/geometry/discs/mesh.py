@@ -82,16 +82,19 @@ class Lattice(NamedTuple):
         widths = np.stack(
             [self._half_widths(self._true_area(r, steps), steps, offsets, shape[0]) for r in radii]
         )
-        widths = np.minimum(widths, max(shape[-1], periods[-1])).astype(np.int32)
-        used = (widths >= 0).any(axis=(0, 2))
-        return Level(
-            offsets[used],
-            widths[:, used].swapaxes(0, 1).copy(),
-            shift,
-            shape,
-            periods,
-            math.prod(shape) < targets,
+        # A row that wraps holds each cell once, however far the disc reaches.
+        lengths = (
+            np.minimum(2 * widths + 1, periods[-1] or 2 * shape[-1] - 1).clip(0).astype(np.int32)
         )
+        radius, offset = np.nonzero(lengths.any(axis=-1))
+        margins = *np.abs(offsets).max(axis=0, initial=0).tolist(), int(lengths.max()) // 2 + 1
+        strides = np.cumprod([1, *np.add(shape, 2 * np.array(margins))])[: len(axes)]
+        rows = Rows(
+            radius.astype(np.int32),
+            (offsets[offset] @ strides).astype(np.int32),
+            lengths[radius, offset],
+        )
+        return Level(rows, len(radii), shift, shape, periods, margins, math.prod(shape) < targets)
 
     def _true_area(self, radius: float, steps: np.ndarray) -> float:
         """The nearby radius whose flat disc of cells has the true disc's area."""
@@ -137,35 +140,57 @@ def equator_through(x: np.ndarray) -> np.ndarray:
     return frame * (1 if frame[0] @ sample.sum(axis=1) >= 0 else -1)
 
 
+class Rows(NamedTuple):
+    """Every row of cells that each of a level's discs meets."""
+
+    disc: Any
+    offset: Any  # From the disc's centre, in the table of running sums.
+    length: Any  # How many of its cells are in the disc; on the sphere, for each row of centres.
+
+
 @pytree
 class Level:
     """The discs of several radii on one mesh."""
 
-    offsets: Any  # (rows that a disc meets, D − 1)
-    widths: Any  # (those rows, radii, the mesh's rows or 1)
+    rows: Rows
+    count: int = static()
     shift: int = static()
     shape: tuple[int, ...] = static()
     periods: tuple[int, ...] = static()
+    margins: tuple[int, ...] = static()  # How far the discs reach beyond the mesh.
     tabulated: bool = static()  # Whether there are fewer cells than targets.
 
     def table(self, totals: Array) -> Array:
         """From the cells' totals, what `discs` reads: running sums, or every cell's discs."""
+        padded = totals.reshape(self.shape[::-1])
+        for axis, (size, period, margin) in enumerate(
+            zip(self.shape, self.periods, self.margins, strict=True)
+        ):
+            if period:
+                index = np.arange(-margin, size + margin) % period
+                padded = jnp.take(padded, index, -1 - axis, mode="fill", fill_value=0)
+        padded = jnp.pad(
+            padded,
+            [(0 if wraps else x,) * 2 for x, wraps in zip(self.margins, self.periods, strict=True)][
+                ::-1
+            ],
+        )
         # A loop over the columns is three times as fast as `cumsum`.
-        columns = totals.reshape(self.shape[-1], -1)
-        running = lax.scan(lambda done, x: (done + x,) * 2, 0 * columns[0], columns)[1].ravel()
+        columns = padded.reshape(len(padded), -1)
+        running = lax.fori_loop(
+            1, len(columns), lambda k, x: x.at[k].add(x[k - 1], **UNCHECKED), columns
+        ).ravel()
         if not self.tabulated:
             return running
         size = totals.size
         width = min(size, BLOCK)
 
         def block(start: Array) -> Array:
-            cells = jnp.unravel_index(
-                jnp.minimum(start + jnp.arange(width, dtype=jnp.int32), size - 1), self.shape[::-1]
-            )
-            return self._sums(running, list(cells[::-1]))
+            index = jnp.minimum(start + jnp.arange(width, dtype=jnp.int32), size - 1)
+            return self._sums(running, list(jnp.unravel_index(index, self.shape[::-1])[::-1]))
 
         sums = lax.map(jax.checkpoint(block), jnp.arange(0, size, width, dtype=jnp.int32))
-        return sums.swapaxes(0, 1).reshape(sums.shape[1], -1)
+        return sums.swapaxes(0, 1).reshape(self.count, -1)
 
     def discs(self, table: Array, finest: Array) -> Array:
         """The discs, of shape (radii, points), of points in these cells of the finest mesh."""
@@ -175,34 +200,28 @@ class Level:
         return table.at[:, flat_index(cells, self.shape)].get(**UNCHECKED)
 
     def _sums(self, running: Array, cells: list[Array]) -> Array:
-        columns, period = self.shape[-1], self.periods[-1]
+        whole = tuple(
+            size + 2 * margin for size, margin in zip(self.shape, self.margins, strict=True)
+        )
+        centres = flat_index(
+            [x + margin for x, margin in zip(cells, self.margins, strict=True)], whole
+        )
+        stride = math.prod(whole[:-1])
 
-        def before(column: Any, row: Array) -> Array:
-            index = (jnp.clip(column, 1, columns) - 1) * (len(running) // columns) + row
-            return jnp.where(column > 0, running.at[index].get(**UNCHECKED), 0)
+        def add_row(total: Array, row: Rows) -> tuple[Array, None]:
+            length = (
+                row.length.at[cells[0]].get(**UNCHECKED) if len(row.length) > 1 else row.length[0]
+            )
+            last = centres + row.offset + (length >> 1) * stride
+            ends = [running.at[x].get(**UNCHECKED) for x in (last, last - length * stride)]
+            before = lax.dynamic_index_in_dim(total, row.disc, allow_negative_indices=False)
+            return lax.dynamic_update_index_in_dim(
+                total, before + (ends[0] - ends[1]), row.disc, 0, allow_negative_indices=False
+            ), None
 
-        def add_row(total: Array, row: tuple[Array, Array]) -> tuple[Array, None]:
-            offset, width = row
-            start, real = jnp.zeros_like(cells[0]), jnp.ones(cells[0].shape, bool)
-            for axis, size in enumerate(self.shape[:-1]):
-                index = cells[axis] + offset[axis]
-                index = index % size if self.periods[axis] else index
-                real &= (index >= 0) & (index < size)
-                start += jnp.clip(index, 0, size - 1) * math.prod(self.shape[:axis])
-            if width.shape[1] > 1:
-                width = width.at[:, cells[0]].get(**UNCHECKED)
-            low, high, whole = cells[-1] - width, cells[-1] + width + 1, 0
-            if period:
-                full = 2 * width + 1 >= period
-                wrapped = full | (low < 0) | (high > period)
-                whole = jnp.where(wrapped, before(columns, start), 0)
-                low = jnp.where(full, 0, jnp.where(low < 0, low + period, low))
-                high = jnp.where(full, 0, jnp.where(high > period, high - period, high))
-            between = before(high, start) - before(low, start)
-            return total + jnp.where(real & (width >= 0), between + whole, 0), None
-
-        blank = jnp.zeros_like(running, shape=(self.widths.shape[1], len(cells[0])))
-        return lax.scan(add_row, blank, (self.offsets, self.widths))[0]
+        return lax.scan(
+            add_row, jnp.zeros_like(running, shape=(self.count, len(centres))), self.rows
+        )[0]
 
 
 def flat_index(cells: Any, shape: tuple[int, ...]) -> Array:

@@ -1,0 +1,141 @@
+"""The command on catalogues and directions, `fit` and `weights`."""
+
+from pathlib import Path
+
+import jax
+import numpy as np
+import oracle
+import pytest
+from astropy.io import fits
+from astropy.table import Table
+from cases import close, vignetted
+from files import SHAPE, VALUES, image, table
+from test_cli import run
+
+import jaxcorr as jc
+
+pytestmark = [pytest.mark.usefixtures("in_a_scratch_folder"), pytest.mark.slow]
+
+
+def test_catalogues_are_estimated_saved_stacked_and_fitted(capsys):
+    rng, edges = np.random.default_rng(0), jc.log_edges(2, 60, 5)
+    centres, randoms = rng.random((60, 2)), rng.random((3000, 2)) + [150, 20]
+    x = (np.repeat(centres, 5, axis=0) + rng.normal(0, 0.05, (300, 2))) % 1 + [150, 20]
+    weights = rng.uniform(1, 2, 300)
+    table("g.fits", {}, RA=x[:, 0], DEC=x[:, 1], Z=weights, W=weights)
+    Table({"ra": randoms[:, 0], "dec": randoms[:, 1]}).write("r.parquet")
+    line = (
+        "estimate g.fits --randoms r.parquet --weights W --unit arcmin --log --min-sep 2 --max-sep "
+        "60 --bins 5"
+    )
+    assert run(f"{line} --patches 12 --basis linear -o a.ecsv --plot a.png") == 0
+    saved, shown = Table.read("a.ecsv"), capsys.readouterr()
+    right = jc.estimate_catalogue(x, randoms, edges / 60, weights=weights, sky=True, patches=12)
+    close([saved["w"], saved["naive_w"]], [right.w, right.naive_w], 1e-9)
+    close(saved["w_error"], right.error * right.w / right.correlation, 1e-9)
+    assert "Landy-Szalay" in shown.out and "--basis does not apply" in shown.err
+    assert (
+        run(f"{line} --patches 10 -o b.ecsv")
+        == run("stack a.ecsv b.ecsv --errors propagate -o c.fits")
+        == 0
+    )
+    assert run("fit c.fits --model gaussian -o fit.csv --plot fit.png") == 0
+    length = Table.read("fit.csv")[1]
+    assert abs(length["value"] - 0.05 * 2**0.5 * 60) < 4 * length["error"] < length["value"] * 2
+    assert run("fit a.ecsv --model purepowerlaw:5,1.8 --fix slope") == 0
+
+
+def test_too_many_points_take_a_slop_and_say_so(monkeypatch, capsys):
+    monkeypatch.setattr("jaxcorr.io.reading.placing.MAX_POINTS", 100)
+    Table(np.random.default_rng(0).random((200, 3)), names=["x", "y", "v"]).write("t.csv")
+    assert run("estimate t.csv --bins 4") == 0
+    shown = capsys.readouterr()
+    assert "using --slop 0.3" in shown.err and "with a slop of 0.3" in shown.out
+
+
+def test_directions_are_position_angles(capsys):
+    model = jc.models.Anisotropic(jc.models.Exponential(1.0, 5.0), 0.3, np.radians(30))
+    values = jc.simulate.gaussian(jax.random.key(0), jc.Grid((36, 36), [0, 1]), model)
+    image("map.fits", np.asarray(values), CDELT2=0.01)
+    assert (
+        run(
+            "estimate map.fits --sectors 4 --bins 5 --max-sep 0.1 --variogram -o a.ecsv --plot "
+            "a.png"
+        )
+        == 0
+    )
+    saved = Table.read("a.ecsv")
+    # Rows run north and columns west, so the angle from rows to columns is west of north.
+    np.testing.assert_allclose((saved["position_angle"][::5] + 1) % 180, [1, 136, 91, 46], atol=0.2)
+    assert (
+        saved.meta["settings"]["isotropy"]["p_value"] < 0.01
+        and "Isotropy: p" in capsys.readouterr().out
+    )
+    assert run("fit a.ecsv --model exponential --anisotropic -o fit.ecsv --plot fit.png") == 0
+    found = {row["parameter"]: row for row in Table.read("fit.ecsv")}
+    for name, truth in (("position_angle_deg", 150), ("ratio", 0.3)):
+        assert abs(found[name]["value"] - truth) < 4 * found[name]["error"] < truth
+
+
+def test_from_a_table_of_sites_to_a_model(capsys):
+    rng, truth = np.random.default_rng(0), jc.models.Spherical(1.0, 3.0) + jc.models.Nugget(0.4)
+    x = rng.random((300, 2)) * 20
+    values = rng.multivariate_normal(np.zeros(300), truth(oracle.euclidean(x)))
+    Table([*x.T, values], names=["x [km]", "y [km]", "zinc"]).write("sites.csv")
+    assert run("estimate sites.csv --variogram --max-sep 8 --bins 10 -o a.ecsv") == 0
+    close(jc.io.load("a.ecsv").variogram.semivariance, Table.read("a.ecsv")["semivariance"])
+    assert run("fit a.ecsv --model spherical+nugget -o fit.csv --plot fit.png") == 0
+    found = Table.read("fit.csv")
+    assert list(found["parameter"]) == [
+        "spherical.amplitude",
+        "spherical.length",
+        "nugget.amplitude",
+    ]
+    assert (np.abs(found["value"] - [1, 3, 0.4]) < 4 * found["error"]).all()
+    assert "Implied offset" in capsys.readouterr().out
+
+
+def test_a_length_beyond_the_field_gets_a_bound(capsys):
+    np.save("walk.npy", np.random.default_rng(3).normal(size=300).cumsum())
+    assert run("estimate walk.npy --unit pix --log --zero-lag --bins 8 -o a.ecsv") == 0
+    assert run("fit a.ecsv --model exponential -o fit.csv") == 0
+    length = Table.read("fit.csv")[1]
+    assert "cannot constrain length: it is >" in capsys.readouterr().out
+    assert 5 < length["low"] < length["value"] and np.isinf(length["high"])
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_saved_files_of_every_version_are_fitted(version, capsys):
+    path = Path(__file__).with_name(f"version{version}.ecsv")
+    assert run(f"fit {path} --model exponential:1,1 --fix length -o fit.csv") == 0
+    assert Table.read("fit.csv")["error"][0] > 0 and "chi2" in capsys.readouterr().out
+
+
+def test_errors_give_limits_and_cross_correlations_are_fitted():
+    grid, model = jc.Grid(SHAPE, [0, 1], spacing=(0.02, 0.01)), jc.models.Exponential(1.0, 0.02)
+    sky = np.asarray(jc.simulate.gaussian(jax.random.key(0), grid, model))
+    image("a.fits", sky + 0.3 * VALUES), image("b.fits", -sky + 0.3 * VALUES[::-1])
+    assert run("estimate a.fits --bins 6 --errors --reference pairs -o a.ecsv --plot a.png") == 0
+    saved = Table.read("a.ecsv")
+    assert (saved["low"] < saved["correlation"]).all() and (
+        saved["correlation"] < saved["high"]
+    ).all()
+    close(jc.io.load("a.ecsv").intervals, [saved["low"], saved["high"]])
+    assert run("estimate a.fits --cross b.fits --bins 6 --errors -o ab.ecsv") == 0
+    assert run("fit ab.ecsv --model exponential:,0.02 --fix length -o fit.csv") == 0
+    amplitude = Table.read("fit.csv")[0]
+    assert abs(amplitude["value"] + 1) < 3 * amplitude["error"] < 1
+
+
+def test_optimal_weights_are_written_for_the_estimate():
+    exposure = 50 * vignetted(SHAPE) * (VALUES > -2)
+    image("e.fits", exposure), image("n.fits", np.round(exposure))
+    assert run("weights e.fits --model gaussian:0.1,0.1 --mean 1 --bins 5 -o w.fits") == 0
+    weights, model = fits.getdata("w.fits"), jc.models.Gaussian(0.1, 0.1)
+    before, after = (
+        jc.io.read("n.fits", exposure="e.fits", weights=w, bins=5).plan for w in (None, "w.fits")
+    )
+    assert np.trace(after.covariance(model, mean=1)) < 0.9 * np.trace(
+        before.covariance(model, mean=1)
+    )
+    np.testing.assert_array_equal(weights > 0, exposure > 0)

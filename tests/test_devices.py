@@ -1,0 +1,102 @@
+"""Several devices and processes. Each check runs in a fresh process that has them."""
+
+import socket
+import subprocess
+import sys
+
+import pytest
+
+pytestmark = pytest.mark.slow
+
+START = """
+import sys, jax, numpy as np
+from jax.sharding import AxisType, NamedSharding, PartitionSpec as P
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", 2)
+if sys.argv[1:]:
+    address, number = sys.argv[1], int(sys.argv[2])
+    jax.distributed.initialize(address, 2, number, coordinator_bind_address=address)
+import jaxcorr as jc
+rng, edges = np.random.default_rng(0), np.linspace(0, 14, 8)
+mesh = jax.make_mesh((jax.device_count(),), ("d",))
+def placed(x, mesh=mesh):
+    return jax.make_array_from_callback(x.shape, NamedSharding(mesh, P("d")), lambda i: x[i])
+def same(found, right):
+    found = found if found.is_fully_addressable else found.addressable_data(0)
+    np.testing.assert_allclose(found, right, rtol=0, atol=1e-11)
+def shape(geometry, values, weights=None):
+    return jc.estimate(geometry, values, weights).correlation
+"""
+CHECKS = {
+    "batches": """
+x = rng.random((40, 2)) * 10
+for geometry in (jc.Points(x, edges), jc.Points(x, edges, periodic=10), jc.Grid((5, 8), edges)):
+    maps = rng.normal(size=(260, *geometry.shape))
+    many = jax.vmap(lambda values: shape(geometry, values))
+    right = many(maps)
+    by_hand = jax.shard_map(many, mesh=mesh, in_specs=P("d"), out_specs=P("d"))
+    same(jax.jit(by_hand)(placed(maps)), right)
+    same(jax.jit(many)(placed(maps)), right)
+    with jax.set_mesh(mesh):
+        same(jax.jit(many)(placed(maps)), right)
+""",
+    "rows": """
+grid, (values, weights) = jc.Grid((10, 9), edges), rng.random((2, 10, 9))
+right = shape(grid, values, weights)
+same(jax.jit(shape)(grid, placed(values), placed(weights)), right)
+same(shape(grid, placed(values), weights), right)
+automatic = jax.make_mesh((2,), ("d",), (AxisType.Auto,))
+same(jax.jit(shape)(grid, placed(values, automatic), placed(weights, automatic)), right)
+with jax.set_mesh(mesh):
+    same(jax.jit(shape)(grid, placed(values), placed(weights)), right)
+""",
+    "ensemble": """
+grid = jc.Grid((6, 7), edges)
+tools = jc.simulate.sampler(grid, jc.models.Exponential(1.0, 3.0)), jc.prepare(grid)
+def draws(**options):
+    statistic = lambda key, draw, plan: plan(draw(key)).correlation
+    return jc.simulate.ensemble(jax.random.key(0), statistic, 9, args=tools, **options).draws
+right = draws()
+with jax.set_mesh(mesh):
+    np.testing.assert_allclose([draws(), draws(mesh=mesh)], [right] * 2, atol=1e-12)
+""",
+    "spread": """
+values, weights = rng.random((2, 12, 9))
+grid, spread = jc.Grid((12, 9), edges), jc.Grid((12, 9), edges, mesh=mesh)
+run = jax.jit(shape)
+same(run(spread, placed(values), placed(weights)), shape(grid, values, weights))
+assert "all-to-all" in run.lower(spread, placed(values), placed(weights)).compile().as_text()
+if jax.process_count() == 1:
+    same(shape(spread, values, weights), shape(grid, values, weights))
+    slope = jax.jit(jax.grad(lambda w, g: jc.estimate(g, values, w, trend=1).correlation[0]))
+    right = slope(weights, grid)
+    with jax.set_mesh(mesh):
+        same(slope(weights, spread), right)
+""",
+}
+
+
+def finish(*workers):
+    try:
+        errors = [worker.communicate(timeout=400)[1] for worker in workers]
+    finally:
+        for worker in workers:
+            worker.kill()
+    assert not any(worker.returncode for worker in workers), [text[-3000:] for text in errors]
+
+
+def start(check, *arguments):
+    command = [sys.executable, "-c", START + CHECKS[check], *arguments]
+    return subprocess.Popen(command, stderr=subprocess.PIPE, text=True)
+
+
+@pytest.mark.parametrize("check", CHECKS)
+def test_two_devices_give_the_result_of_one(check):
+    finish(start(check))
+
+
+def test_one_estimate_spreads_over_two_processes():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    finish(start("spread", address, "0"), start("spread", address, "1"))
