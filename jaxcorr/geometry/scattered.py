@@ -96,6 +96,7 @@ class Scattered(Geometry):
     is_stepped: bool = static()  # Whether the bins are those steps.
 
     footprint = None
+    is_curved = False
 
     @abc.abstractmethod
     def _apart(self, first: Array, second: Array) -> tuple[Array, tuple[Array, ...]]:
@@ -148,7 +149,7 @@ class Scattered(Geometry):
             self._place_tiles(Partition(embedded), cover)
 
     def _place_tiles(self, partition: Partition, cover: Callable[[float | None], Bins]) -> None:
-        bins = cover(partition.diameter())
+        bins = cover(partition.diameter(self.is_curved))
         require_memory(
             f"A set of {self.size:,} samples with {bins.count} bins",
             self.size * (6 * default_float().itemsize * bins.count + 3000),

@@ -99,6 +99,8 @@ class Sphere(Scattered):
 
     units_per_degree: Any
 
+    is_curved = True
+
     @lenient
     def __init__(
         self,

@@ -56,9 +56,14 @@ class Partition:
         greatest = np.minimum(np.linalg.norm(offset + sides, axis=1), between + radii)
         return least - 1e-14, greatest + 1e-14
 
-    def diameter(self) -> float:
-        """The largest distance between two points."""
-        best = 0.0
+    def diameter(self, unit_vectors: bool = False) -> float:
+        """The largest distance between two points; for `unit_vectors`, 2 if it is nearly that."""
+        x, best = self.points.reshape(-1, self.points.shape[-1]), 0.0
+        for start in x[:: max(1, len(x) // 8)]:  # A good first guess prunes most tiles.
+            far = x[np.argmax(np.sum((x - start) ** 2, axis=1))]
+            best = max(best, math.sqrt(np.sum((x - far) ** 2, axis=1).max()))
+        if unit_vectors and best > 2 * math.sin(math.radians(179 / 2)):
+            return 2.0  # Every tile of a whole sky has a rival near its antipode.
         for tile in np.argsort(-np.linalg.norm(self.middle - self.middle.mean(axis=0), axis=1)):
             greatest = self._bounds(tile)[1]
             for other in np.argsort(-greatest):

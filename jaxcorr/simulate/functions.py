@@ -9,9 +9,11 @@ import numpy as np
 from jax import Array
 
 from jaxcorr._arrays import default_float, is_traced
+from jaxcorr._compiling import compiled
 from jaxcorr._pytree import pytree
 from jaxcorr.geometry.base import Geometry, require_geometry
 from jaxcorr.geometry.kernels import Kernel, is_directional
+from jaxcorr.models.base import Model
 
 
 class Domain(NamedTuple):
@@ -73,6 +75,9 @@ class CheckedModel(NamedTuple):
     values: np.ndarray | None
 
 
+_evaluated = compiled(lambda model, separations: model(separations), light=True)
+
+
 def check_model(domain: Domain, model: Any, name: str = "model") -> CheckedModel:
     """Try `model` across the field's separations."""
     if not callable(model):
@@ -95,7 +100,11 @@ def check_model(domain: Domain, model: Any, name: str = "model") -> CheckedModel
     if shape not in ((), separations.shape):
         raise ValueError(f"{name} must give one value for each separation, but gave shape {shape}.")
     with jax.ensure_compile_time_eval():
-        values = model(jnp.asarray(separations))
+        values = (
+            _evaluated(model, separations)
+            if isinstance(model, Model)
+            else model(jnp.asarray(separations))
+        )
     known = None if is_traced(values, separations) else np.broadcast_to(values, separations.shape)
     if not leaves or not all(
         isinstance(x, jax.Array | np.ndarray | np.number | float) for x in leaves
