@@ -12,10 +12,21 @@ import subprocess
 import sys
 
 GROUPS = {
-    "speed": ["grids", "ensemble", "points", "sphere", "command", "compiling", "variogram"],
+    "speed": [
+        "grids",
+        "ensemble",
+        "points",
+        "sphere",
+        "command",
+        "first_calls",
+        "templates",
+        "sectors",
+    ],
     "surveys": ["million_points", "catalogues", "healpix", "largest"],
-    "scale": ["large_grids", "many_points", "many_maps", "error_bars", "optimising"],
-    "accuracy": ["binning", "partial_bins", "single_precision", "weighting", "fitting", "coverage"],
+    "scale": ["large_grids", "many_maps", "error_bars", "scattered_fields"],
+    "weights": ["optimising", "against_the_optimum", "pair_weights_by_iteration"],
+    "accuracy": ["binning", "partial_bins", "single_precision", "weighting", "fitting"],
+    "coverage": ["intervals", "parameter_intervals", "false_alarms", "patches"],
 }
 CASES = {case: group for group, cases in GROUPS.items() for case in cases}
 

@@ -1,8 +1,6 @@
 """Bias, variance and coverage, mostly on a vignetted 7′ × 8′ field with a 3.9′ Gaussian C."""
 
-import tempfile
 import warnings
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -10,7 +8,6 @@ import scipy.optimize
 
 import jaxcorr as jc
 from benchmarks.measure import data_folder, header, row, vignetted
-from jaxcorr.cli.error_bars import error_covariance
 
 MODEL = jc.models.Gaussian(1.0, 3.9)
 
@@ -165,42 +162,3 @@ def fitting():
     for name, (found, errors) in zip(names, [*fits, (lengths, lengths.std())], strict=True):
         mean = f"{np.mean(found):.3f} ± {np.std(found) / stacks**0.5:.3f}"
         row(name, mean, f"{np.mean(np.abs(found - 3.9) < errors):.1%}")
-
-
-def coverage():
-    """How often the command's error bars hold the ensemble mean, over bins and 300 maps."""
-    edges, shape = jc.linear_edges(0, 33, 10), (24, 24)
-    grid, exposure = jc.Grid(shape, edges), 4 * vignetted(shape)
-    header("24² map", "--errors, 1σ", "--errors, 2σ", "--error-model, 1σ", "--error-model, 2σ")
-    cases = [
-        ("Gaussian", 1.0, 2.0),
-        ("Gaussian", 1.0, 12.0),
-        ("counts", 0.05, 2.0),
-        ("counts", 0.5, 12.0),
-    ]
-    rng = np.random.default_rng(0)
-    for kind, amplitude, length in cases:
-        model, counted = jc.models.Exponential(amplitude, length), kind == "counts"
-        sampler = jc.simulate.sampler(grid, model, 1.0, lognormal=counted)
-        target, scores = jc.expected(grid, model, exposure).correlation, []
-        with tempfile.TemporaryDirectory() as scratch:
-            path, depth, noise = (Path(scratch, f"{name}.npy") for name in "abc")
-            np.save(depth, exposure)
-            np.save(noise, 1 / exposure)
-            options = (
-                {"exposure": depth} if counted else {"weights": depth, "noise_variance": noise}
-            )
-            for key in jax.random.split(jax.random.key(0), 300):
-                rate = np.asarray(sampler(key))
-                np.save(
-                    path,
-                    rng.poisson(rate * exposure) if counted else rng.normal(rate, exposure**-0.5),
-                )
-                data = jc.io.read(path, edges, unit="pix", **options)
-                estimate = data.measure().estimate
-                errors = [
-                    np.diag(error_covariance(data, estimate, m)[0]) ** 0.5 for m in (None, model)
-                ]
-                scores.append(np.abs(estimate.correlation - target) / np.array(errors))
-        shares = [f"{np.mean(np.array(scores)[:, k] < n):.0%}" for k in (0, 1) for n in (1, 2)]
-        row(f"{kind}, amplitude {amplitude:g}, length {length:g}", *shares)

@@ -3,7 +3,6 @@
 import functools
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import jaxcorr as jc
@@ -17,23 +16,15 @@ def one_grid(shape):
     grid = jc.Grid(shape, jc.linear_edges(0, np.linalg.norm(shape), 32))
     values = np.random.default_rng(0).normal(size=shape)
     run = functools.partial(jc.estimate, grid, values, vignetted(shape))
-    time, peak = min(once(run)[0], once(run)[0]), peak_gib()
-    padded = jnp.pad(values, [(0, n) for n in shape])
-    fft = best(functools.partial(jax.jit(jnp.fft.rfftn), padded), repeats=3)[0]
-    return time, 1e9 * time / (values.size * np.log2(values.size)), time / fft, peak
+    once(run)
+    time = once(run)[0]
+    return time, 1e9 * time / (values.size * np.log2(values.size)), peak_gib()
 
 
 def large_grids():
-    header("grid, 32 bins", "estimate s", "ns / (N log₂ N)", "in padded FFTs", "peak GiB")
+    header("grid, 32 bins", "estimate s", "ns / (N log₂ N)", "peak GiB")
     for shape in [(512,) * 2, (1024,) * 2, (2048,) * 2, (4096,) * 2, (256,) * 3]:
         row(" × ".join(map(str, shape)), *alone(one_grid, shape))
-
-
-def many_points():
-    x = np.random.default_rng(0).random((100_000, 3))
-    time, _ = once(lambda: jc.estimate(jc.Points(x[:, :2], jc.linear_edges(0, 1.42, 20)), x[:, 2]))
-    header("case", "total s", "peak GiB")
-    row("100,000 points, 20 bins", time, peak_gib())
 
 
 def many_maps():
@@ -48,22 +39,44 @@ def many_maps():
 
 def error_bars():
     grid, exposure = jc.Grid((512, 512), jc.linear_edges(0, 723, 32)), vignetted((512, 512))
-    header("512², 32 bins", "s", "claimed accuracy, worst bin", "scatter of three keys, worst bin")
+    unit = best(functools.partial(jc.estimate, grid, exposure, exposure))[0]
+    header(
+        "512², 32 bins",
+        "s",
+        "in estimates",
+        "claimed accuracy, worst bin",
+        "scatter of three keys, worst bin",
+    )
     for length in (250.0, 40.0, 10.0):
         model = jc.models.Exponential(1.0, length)
         runs = [
             once(jc.stochastic_covariance, key, grid, model, exposure, noise_variance=1 / exposure)
             for key in jax.random.split(KEY, 3)
         ]
-        bars = np.sqrt([np.diag(result.covariance) for _, result in runs])
+        bars, time = (
+            np.sqrt([np.diag(result.covariance) for _, result in runs]),
+            min(t for t, _ in runs),
+        )
         claimed = max(float(result.accuracy.max()) for _, result in runs)
         scatter = (bars.std(axis=0, ddof=1) / bars.mean(axis=0)).max()
-        row(f"exponential, {length:g} pixels", runs[0][0], f"{claimed:.1%}", f"{scatter:.1%}")
+        row(
+            f"exponential, {length:g} pixels", time, time / unit, f"{claimed:.1%}", f"{scatter:.1%}"
+        )
 
 
-def optimising():
-    grid, exposure = jc.Grid((128, 128), jc.linear_edges(0, 180, 16)), vignetted((128, 128))
-    model = jc.models.Gaussian(1.0, 62.0)
-    time, result = once(jc.optimize_weights, grid, model, noise_variance=0.1 / exposure)
-    header("case", "total s", "gain", "peak GiB")
-    row("128², 16 bins", time, f"{result.gain:.1%}", peak_gib())
+def scattered_fields():
+    x, edges = np.random.default_rng(0).random((10**6, 2)) * 100, jc.linear_edges(0, 142, 16)
+    sky, model = jc.linear_edges(0, 180, 16), jc.models.Exponential(1.0, 8.0)
+    header("exponential of length 8", "job", "s", "worst accuracy, or the covariance's error")
+    for name, geometry in {
+        "4,000 points": jc.Points(x[:4000], edges),
+        "NSIDE 16": jc.Healpix(16, sky),
+    }.items():
+        time, found = once(jc.stochastic_covariance, KEY, geometry, model, noise_variance=0.1)
+        row(name, "covariance", time, f"{found.accuracy.max():.1%}")
+    for name, geometry in {
+        "10⁶ points": jc.Points(x, edges, slop=0.3),
+        "NSIDE 256": jc.Healpix(256, sky, slop=0.3),
+    }.items():
+        sampler = jc.simulate.sampler(geometry, model)
+        row(name, "one draw, compiling included", once(sampler, KEY)[0], f"{sampler.error:.0e}")

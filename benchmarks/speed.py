@@ -1,4 +1,4 @@
-"""jaxcorr's whole estimate, with traced weights, beside peers that compute only the naive one."""
+"""jaxcorr's whole estimate, beside peers that compute only the naive one."""
 
 import functools
 import importlib.util
@@ -43,7 +43,7 @@ def with_treecorr(place, values, weights, upper, bins, **options):
 def compare(name, build, values, weights, peer, tolerance, repeats=3):
     """One row. The first bin is left out of the check, as only ours holds self-pairs."""
     set_up, geometry = once(build)
-    ours = functools.partial(estimate, geometry, jnp.asarray(values), jnp.asarray(weights))
+    ours = functools.partial(jc.estimate, geometry, values, weights)
     (first, result), (theirs, answer) = once(ours), once(peer)
     difference = agree(result.naive[1:], answer[1:], tolerance)
     time = best(ours, repeats=2 * repeats - 1)[0]
@@ -111,17 +111,14 @@ def points():
     cases = {
         "16,384 uniform": RNG.random((16_384, 2)),
         "16,384 clustered": clustered,
-        "200,000 uniform": RNG.random((200_000, 2)),
     }
     edges, kept = jc.linear_edges(0, 2**0.5, 20), []
     for name, x in cases.items():
         values, weights = smooth_values(x), RNG.uniform(0.5, 1, len(x))
         place = {"x": x[:, 0], "y": x[:, 1]}
         peer = functools.partial(with_treecorr, place, values, weights, edges[-1], 20, bin_slop=0)
-        build, repeats = functools.partial(jc.Points, x, edges), 3 if len(x) < 10**5 else 1
-        kept.append(
-            (x, values, weights, *compare(name, build, values, weights, peer, 1e-4, repeats))
-        )
+        build = functools.partial(jc.Points, x, edges)
+        kept.append((x, values, weights, *compare(name, build, values, weights, peer, 1e-4)))
 
     x, values, weights, geometry, theirs = kept[0]
     maps = jnp.asarray(values + RNG.normal(size=(128, len(x))))
@@ -150,7 +147,7 @@ def sphere():
         for name in ("w_band", "mask")
     )
     header(*COLUMNS)
-    for nside in (32, 64, 128):
+    for nside in (64, 128):
         # Finer maps repeat the pixels of the nside 32 map.
         pixels = np.arange(12 * nside**2)
         parents = HEALPix(32).nested_to_ring(pixels // (nside // 32) ** 2)
@@ -164,7 +161,7 @@ def sphere():
         )
         build = functools.partial(jc.Sphere, lon, lat, jc.linear_edges(0, upper, 20))
         name = f"nside {nside}, {seen.sum():,} pixels"
-        compare(name, build, values, weights, peer, 1e-3, repeats=3 if nside == 32 else 1)
+        compare(name, build, values, weights, peer, 1e-3, repeats=1)
 
 
 def command():
@@ -186,45 +183,109 @@ def command():
             "-o",
             table,
         ]
+        # An empty cache of compiled programs, and bytecode as an installation has it.
+        environment = os.environ | {"XDG_CACHE_HOME": scratch, "PYTHONDONTWRITEBYTECODE": ""}
+        subprocess.check_call(
+            [sys.executable, "-c", "import jaxcorr.cli.estimate"], env=environment
+        )
         ours, peer = (
-            functools.partial(subprocess.check_output, [sys.executable, *words])
+            functools.partial(subprocess.check_output, [sys.executable, *words], env=environment)
             for words in (line, [script, folder / "rosat", str(511 * 2**0.5 / 32), "32"])
         )
         (first, _), (theirs, printed) = once(ours), once(peer)
         difference = agree(
             jc.io.load(table).estimate.naive[1:20], np.array(printed.split(), float)[1:20], 0.05
         )
-        time, theirs = np.minimum(best(ours, peer, repeats=1), [first, theirs])
-    header("case", "jaxcorr s", "TreeCorr script s", "ratio", "difference")
-    row("ROSAT, from a cold start", time, theirs, theirs / time, difference)
+        again, theirs = np.minimum(best(ours, peer, repeats=2), [np.inf, theirs])
+    header("ROSAT", "jaxcorr s", "TreeCorr script s", "ratio", "difference")
+    row("first run", first, theirs, theirs / first, difference)
+    row("a repeat", again, theirs, theirs / again, difference)
 
 
-def compiling():
-    header("geometry", "compile s, 20 bins", "compile s, 200 bins")
-    x = RNG.random((16_384, 2))
-    makers = {
-        "256² grid": lambda edges: jc.Grid((256, 256), edges, spacing=1 / 256),
-        "16,384 points": lambda edges: jc.Points(x, edges),
-    }
-    for name, make in makers.items():
-
-        def seconds(bins, make=make):
-            geometry = make(jc.linear_edges(0, 1.5, bins))
-            ones = np.ones(geometry.shape)
-            jax.clear_caches()
-            return once(lambda: estimate.lower(geometry, ones, ones).compile())[0]
-
-        row(name, *np.min([[seconds(20), seconds(200)] for _ in range(3)], axis=0))
+def treecorr_unit():
+    """The time of TreeCorr's default estimate on 256², a yardstick for jobs that it does not do."""
+    x = np.indices((256, 256)).reshape(2, -1) * 1.0
+    arguments = (
+        {"x": x[0], "y": x[1]},
+        smooth_values(x.T / 256),
+        vignetted((256, 256)).ravel(),
+        362.1,
+        32,
+    )
+    return min(once(with_treecorr, *arguments)[0] for _ in range(2))
 
 
-def variogram():
+def first_calls():
+    grid, model = (
+        jc.Grid((14, 16), jc.linear_edges(0, 10, 8), spacing=0.5),
+        jc.models.Gaussian(1.0, 3.9),
+    )
+    first, mean = once(jc.expected, grid, model)
+    second, _ = once(jc.fit, mean, jc.models.Gaussian(0.5, 2.0), grid, covariance=1e-3 * np.eye(8))
+    unit = treecorr_unit()
+    header("14 × 16 pixels", "s", "in TreeCorr 256² estimates")
+    row("first expected", first, first / unit)
+    row("then first fit", second, second / unit)
+
+
+def templates():
+    grid, exposure = (
+        jc.Grid((256, 256), jc.linear_edges(0, 362, 32)),
+        jnp.asarray(vignetted((256, 256))),
+    )
+    counts, maps = (
+        RNG.poisson(3.0, grid.shape) * 1.0,
+        jnp.asarray(RNG.normal(size=(8, *grid.shape))),
+    )
+    run = jax.jit(lambda *args: jc.estimate_counts(*args[:3], templates=args[3]))
+    cases = [(grid, counts, exposure, maps[:count] if count else None) for count in (0, 1, 4, 8)]
+    times = best(*(functools.partial(run, *each) for each in cases), repeats=6)
+    sums = 8 * grid.size * grid.bins.count
+    header(
+        "templates T, on 256² counts",
+        "time / (T + 1) plain estimates",
+        "memory, in sets of neighbour sums",
+    )
+    for count, time, each in zip((0, 1, 4, 8), times, cases, strict=True):
+        row(
+            count,
+            time / times[0] / (count + 1),
+            run.lower(*each).compile().memory_analysis().temp_size_in_bytes / sums,
+        )
+
+
+def sectors():
     import gstools
 
-    x = np.indices((96, 96)).reshape(2, -1) * 1.0
-    values, edges = smooth_values(x.T / 96), jc.linear_edges(0, 135.1, 32)
-    ours = functools.partial(jc.variogram, jc.Grid((96, 96), edges), values.reshape(96, 96))
-    peer = functools.partial(gstools.vario_estimate, x, values, edges)
-    (first, result), (theirs, answer) = once(ours), once(peer)
-    difference, time = agree(result.semivariance[1:], answer[1][1:], 1e-8), best(ours)[0]
-    header("case", "first call s", "variogram s", "GSTools s", "ratio", "difference")
-    row("96², 32 bins", first, time, theirs, theirs / time, difference)
+    x = np.indices((256, 256)).reshape(2, -1) * 1.0
+    values, edges = smooth_values(x.T / 256).reshape(256, 256), jc.linear_edges(0, 362, 16)
+    places = RNG.random((4096, 2)) * 256
+    makers = {
+        "256² grid": (lambda count: jc.Grid((256, 256), edges, sectors=count), values),
+        "4,096 points": (
+            lambda count: jc.Points(places, edges, sectors=count),
+            values.ravel()[:4096],
+        ),
+    }
+    header("time / S isotropic estimates", "S = 2", "S = 4", "S = 8")
+    for name, (make, each) in makers.items():
+        times = best(
+            *(
+                functools.partial(estimate, make(count), each, 1 + 0 * each)
+                for count in (1, 2, 4, 8)
+            ),
+            repeats=4,
+        )
+        row(name, *times[1:] / times[0] / [2, 4, 8])
+
+    edges, angles = jc.linear_edges(0.5, 128.5, 6), np.arange(4) * np.pi / 4
+    ours = functools.partial(jc.variogram, jc.Grid((256, 256), edges, sectors=4), values)
+    options = {"direction": np.c_[np.cos(angles), np.sin(angles)], "angles_tol": np.pi / 8}
+    (first, result), (theirs, answer) = (
+        once(ours),
+        once(gstools.vario_estimate, x, values.ravel(), edges, **options),
+    )
+    difference, time = agree(result.semivariance, answer[1].ravel(), 1e-8), best(ours)[0]
+    print()
+    header("variogram", "first call s", "then s", "GSTools s", "ratio", "difference")
+    row("256², 4 directions of 6 bins", first, time, theirs, theirs / time, difference)

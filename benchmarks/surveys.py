@@ -169,12 +169,12 @@ def one_size(kind, size):
         if kind == "points"
         else functools.partial(on_healpix, size, *masked_sky(size))
     )
-    return once(run)[0], once(run)[0], peak_gib()
+    return once(run)[0], peak_gib()
 
 
 def largest():
-    header("case", "from cold s", "once compiled s", "peak GiB", "over linear time, once compiled")
+    header("case", "from cold s", "peak GiB", "over linear time")
     for kind, small, large, factor in (("points", 10**6, 10**7, 10), ("NSIDE", 512, 2048, 16)):
         first, second = (alone(one_size, kind, size) for size in (small, large))
         row(f"{kind} {small:,}", *first, "")
-        row(f"{kind} {large:,}", *second, second[1] / first[1] / factor)
+        row(f"{kind} {large:,}", *second, second[0] / first[0] / factor)

@@ -4,7 +4,6 @@ import jax
 import matplotlib.pyplot as plt
 import numpy as np
 from common import options, save
-from scipy.spatial import KDTree
 
 import jaxcorr as jc
 
@@ -21,26 +20,16 @@ def scatter(counts):
     return points[np.hypot(*points.T) < 5]
 
 
-def pair_fraction(a, b):
-    counts = np.diff(KDTree(a).count_neighbors(KDTree(b), edges))  # Self-pairs drop out.
-    return counts / (len(a) * (len(b) - (a is b)))
-
-
-randoms = scatter(rng.poisson(8.0, (50, 50)))
-rr = pair_fraction(randoms, randoms)
-estimates, landy_szalay = [], []
-for key in jax.random.split(jax.random.key(0), fields):
-    galaxies = scatter(rng.poisson(0.15 * np.asarray(density(key))))
-    cells = jc.counts_in_cells(galaxies, edges, 0.2, randoms=randoms, bounds=[[-5, 5]] * 2)
-    estimates.append(cells.estimate())
-    landy_szalay.append(
-        (pair_fraction(galaxies, galaxies) - 2 * pair_fraction(galaxies, randoms)) / rr + 1
-    )
+plan = jc.prepare_catalogue(scatter(rng.poisson(2.0, (50, 50))), edges)
+estimates = [
+    plan(scatter(rng.poisson(0.15 * np.asarray(density(key)))))
+    for key in jax.random.split(jax.random.key(0), fields)
+]
 
 # Stacking first divides by the mean density of all the fields, which is far better known.
 joint = jc.stack(estimates)
-truth = jc.expected(cells.geometry, model, cells.exposure).correlation
-usual = np.mean(landy_szalay, axis=0)
+truth = plan.expected(model).w
+usual = np.mean([each.naive_w for each in estimates], axis=0)
 figure, ax = plt.subplots()
 ax.plot(joint.separation, truth, "k:", label="truth")
 ax.plot(joint.separation, usual - usual.mean(), "s--", color="C1", label="Landy–Szalay")

@@ -1,6 +1,7 @@
 """Correlation functions on small fields, free of the integral constraint."""
 
 import importlib
+from typing import TYPE_CHECKING
 
 from jaxcorr import models, simulate
 from jaxcorr.catalogues.cells import Cells, counts_in_cells
@@ -22,11 +23,14 @@ from jaxcorr.estimator.pieces import (
 )
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.estimator.stacking import stack
+from jaxcorr.estimator.variogram import Variogram
+from jaxcorr.geometry.base import Geometry
 from jaxcorr.geometry.edges import linear_edges, log_edges
 from jaxcorr.geometry.grid import Grid
 from jaxcorr.geometry.healpix import Healpix
 from jaxcorr.geometry.points import Points
 from jaxcorr.geometry.sphere import Sphere
+from jaxcorr.inference.fitting import Fit
 from jaxcorr.inference.likelihood import log_likelihood
 from jaxcorr.inference.pairs import pair_weights
 from jaxcorr.plan import Plan, prepare, prepare_counts, prepare_cross
@@ -40,16 +44,23 @@ from jaxcorr.statistics import (
     stochastic_covariance_counts,
 )
 
+if TYPE_CHECKING:
+    from jaxcorr import io as io
+    from jaxcorr import plot as plot
+
 __version__ = "0.1.0"
 
 __all__ = [
     "Cells",
     "Estimate",
+    "Fit",
+    "Geometry",
     "Grid",
     "Healpix",
     "Plan",
     "Points",
     "Sphere",
+    "Variogram",
     "bias_matrix",
     "counts_in_cells",
     "covariance",
@@ -84,8 +95,15 @@ __all__ = [
 ]
 
 
+# Loaded on first use, because they import astropy and matplotlib.
+_LAZY = ("io", "plot")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *_LAZY})
+
+
 def __getattr__(name: str) -> object:
-    # Loaded on first use, because they import astropy and matplotlib.
-    if name in ("io", "plot"):
+    if name in _LAZY:
         return importlib.import_module(f"jaxcorr.{name}")
     raise AttributeError(f"module 'jaxcorr' has no attribute {name!r}")

@@ -21,6 +21,12 @@ def estimate(
     """The shape of a diffuse field's correlation function: M⁺(C0 − b(σ²)).
 
     `values` is the map, of the geometry's shape. The other arguments are those of `prepare`.
+
+    Examples:
+        >>> grid = jc.Grid((8, 8), [0, 2, 5, 10])
+        >>> values = np.random.default_rng(0).normal(size=(8, 8))
+        >>> jc.estimate(grid, values).separation.tolist()
+        [1.0, 3.5, 7.5]
     """
     side = Given(weights, None, None, noise_variance, templates, values)
     return plan_for(geometry, side, trend=trend, psf=psf)(values)
@@ -41,6 +47,12 @@ def estimate_counts(
     """The same for the rate R = (N − λ^sp)/e behind Poisson counts: M⁺(C0 − v^R R̄ − spurious).
 
     `counts` is N, of the geometry's shape. The other arguments are those of `prepare_counts`.
+
+    Examples:
+        >>> grid = jc.Grid((8, 8), [0, 2, 5, 10])
+        >>> counts = np.random.default_rng(0).poisson(5.0, (8, 8))
+        >>> jc.estimate_counts(grid, counts, exposure=100.0).w.shape
+        (3,)
     """
     side = Given(weights, required(exposure), spurious, None, templates, counts)
     return plan_for(geometry, side, trend=trend, psf=psf, free_background=free_background)(counts)
@@ -61,6 +73,12 @@ def estimate_cross(
     Zero weights, or masked arrays, give each map its own footprint. Where the footprints barely
     overlap, more than a constant can be lost; bins that this touches are marked invalid.
     `mean` is that of `a`, and `means` holds both. See `prepare_cross` for further options.
+
+    Examples:
+        >>> grid = jc.Grid((8, 8), [0, 2, 5, 10])
+        >>> values = np.random.default_rng(0).normal(size=(8, 8))
+        >>> jc.estimate_cross(grid, 0 * values + 2, 0 * values + 3).means.round(3).tolist()
+        [2.0, 3.0]
     """
     first = Given(weights_a, templates=templates, values=a)
     second = Given(weights_b, templates=templates, values=b)
@@ -104,6 +122,10 @@ def variogram(
 
     The sum runs over distinct samples. On the linear basis the result is the least-squares fit
     to the same half squared differences. Arguments are those of `estimate`.
+
+    Examples:
+        >>> jc.variogram(jc.Grid(3, [0.5, 1.5, 2.5]), [0, 1, 2]).semivariance.round(3).tolist()
+        [0.5, 2.0]
     """
     plan = plan_for(geometry, Given(weights, noise_variance=noise_variance, values=values))
     return variogram_of(plan._setup, values, plan(values))

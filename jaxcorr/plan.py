@@ -291,6 +291,13 @@ def prepare(
             The shape is then known up to a + b r² + ... + c r^(2 trend).
         psf: The point-spread function on a grid's pixels. It is not deconvolved: models are
             blurred by it.
+
+    Examples:
+        >>> grid = jc.Grid((8, 8), [0, 2, 5, 10])
+        >>> values = np.random.default_rng(0).normal(size=(8, 8))
+        >>> plan = jc.prepare(grid, trend=1)
+        >>> plan(values).hidden_modes
+        ('r^2',)
     """
     side = Given(weights, noise_variance=noise_variance, templates=templates)
     return plan_for(geometry, side, trend=trend, psf=psf)
@@ -318,6 +325,12 @@ def prepare_counts(
         trend: As for `prepare`.
         psf: As for `prepare`.
         free_background: Trust the pattern of `spurious`, but not its level.
+
+    Examples:
+        >>> grid = jc.Grid((8, 8), [0, 2, 5, 10])
+        >>> plan = jc.prepare_counts(grid, 100.0, spurious=1.0)
+        >>> round(float(plan(np.full((8, 8), 4)).mean), 3)
+        0.03
     """
     side = Given(weights, required(exposure), spurious, templates=templates)
     return plan_for(geometry, side, trend=trend, psf=psf, free_background=free_background)
@@ -346,6 +359,13 @@ def prepare_cross(
     The arguments are those of `prepare` or, with exposures, of `prepare_counts`. `templates`,
     `trend`, `psf` and `free_background` apply to both maps; `templates_a` and `templates_b`
     replace `templates` for one. The noise leaves no bias, and matters only to the covariance.
+
+    Examples:
+        >>> grid = jc.Grid((8, 8), [0, 2, 5, 10])
+        >>> values = np.random.default_rng(0).normal(size=(8, 8))
+        >>> plan = jc.prepare_cross(grid)
+        >>> bool(plan(values, -values).correlation[0] < 0)
+        True
     """
     own = [templates if each is None else each for each in (templates_a, templates_b)]
     first = Given(weights_a, exposure_a, spurious_a, noise_variance_a, own[0])

@@ -47,6 +47,12 @@ def expected(
         weights: As for `estimate`; for counts, the exposure.
         noise_variance: Known white noise, which shows in `naive` alone.
         mean: The field's mean, which shows in `mean` and `w` alone.
+
+    Examples:
+        >>> grid = jc.Grid((8, 8), [0, 2, 5, 10])
+        >>> model = jc.models.Exponential(1.0, 3.0)
+        >>> bool(jc.expected(grid, model).naive[-1] < 0)  # The integral constraint.
+        True
     """
     return _plan(geometry, Given(weights, noise_variance=noise_variance), model).expected(
         model, mean=mean
@@ -79,6 +85,12 @@ def covariance(
 
     Cov_pq = 2 tr(Q_p Σ Q_q Σ), where the estimate is sᵀQ_p s. It is singular, since the shape
     has zero mean. For up to 5,000 samples; beyond that see `stochastic_covariance`.
+
+    Examples:
+        >>> grid = jc.Grid((8, 8), [0, 2, 5, 10])
+        >>> model = jc.models.Exponential(1.0, 3.0)
+        >>> jc.covariance(grid, model, noise_variance=0.1).shape
+        (3, 3)
     """
     return _covariance(geometry, Given(weights, noise_variance=noise_variance), model).covariance
 
@@ -159,6 +171,13 @@ def fit(
             has none, the model's.
         fixed: Names of parameters to hold.
         field_weights: The weights given to `stack`, with a sequence of geometries.
+
+    Examples:
+        >>> grid = jc.Grid((8, 8), [0, 2, 5, 10])
+        >>> mean = jc.expected(grid, jc.models.Exponential(1.0, 3.0))
+        >>> found = jc.fit(mean, jc.models.Exponential(), grid, covariance=1e-4 * np.eye(3))
+        >>> round(float(found.model.length), 2)
+        3.0
     """
     geometries = [geometry] if not isinstance(geometry, Sequence) else list(geometry)
     if not isinstance(geometry, Sequence) or weights is None:
@@ -225,6 +244,12 @@ def optimize_weights(
         smoothing: The factor on the weights is smoothed on this scale.
         key: Beyond 1,024 samples the search runs on a coarse copy of the field. The `gain` is then
             measured with random probes from this key, and must exceed twice its standard error.
+
+    Examples:
+        >>> grid = jc.Grid((8, 8), [0, 2, 5, 10])
+        >>> model = jc.models.Exponential(1.0, 3.0)
+        >>> bool(jc.optimize_weights(grid, model, noise_variance=0.1, steps=5).gain > 0)
+        True
     """
     if exposure is None and (mean is not None or spurious is not None):
         raise ValueError("mean and spurious describe counts; pass exposure too.")

@@ -245,6 +245,12 @@ def estimate_catalogue(
         other_weights: Its weights.
         other_templates: The templates at its objects.
         **options: The other keywords of `prepare_catalogue`, such as `patches`.
+
+    Examples:
+        >>> objects, randoms = np.split(np.random.default_rng(0).random((1100, 2)), [100])
+        >>> result = jc.estimate_catalogue(objects, randoms, [0, 0.2, 0.5, 1.5])
+        >>> bool(abs(result.naive_w).max() < 0.2)  # They are not clustered.
+        True
     """
     arrays = {
         "templates": templates,

@@ -48,6 +48,12 @@ def stack(
         errors: "jackknife" takes `error` and `covariance` from the scatter of two fields or more,
             and needs more fields than bins for a fit. A bin that only one field populates then has
             an infinite error. "propagate" combines the fields' own covariances. None gives none.
+
+    Examples:
+        >>> grid = jc.Grid((8, 8), [0, 2, 5, 10])
+        >>> maps = np.random.default_rng(0).normal(size=(20, 8, 8))
+        >>> jc.stack(jax.vmap(jc.prepare(grid))(maps)).error.shape
+        (3,)
     """
     if errors not in ("jackknife", "propagate", None):
         raise ValueError(f"errors must be 'jackknife', 'propagate' or None, but got {errors!r}.")

@@ -58,6 +58,10 @@ class Grid(Geometry):
         sectors: In two dimensions, divide each bin into this many directions. Sector k is centred
             on the angle kπ/sectors, from the first axis towards the second.
         mesh: Devices that share the time and memory of one estimate, each taking some bins.
+
+    Examples:
+        >>> jc.Grid((64, 48), jc.linear_edges(0, 40, 16), spacing=0.5)
+        Grid(shape=(64, 48), bins=16, basis='tophat')
     """
 
     shape: tuple[int, ...] = static()

@@ -31,6 +31,10 @@ class Healpix(Geometry):
         nest: Whether maps are in NESTED order instead of RING.
         slop: As for `Sphere`. It is needed beyond a million observed pixels.
         basis: As for `Sphere`.
+
+    Examples:
+        >>> jc.Healpix(4, [0, 30, 90, 180], footprint=np.arange(192) < 100).shape
+        (192,)
     """
 
     shape: tuple[int, ...] = static()

@@ -32,6 +32,11 @@ class Points(Scattered):
         periodic: The side of a periodic box: one length, or one for each axis with `inf` for an
             open one.
         sectors: As for `Grid`. Every pair is then visited, so it takes no slop.
+
+    Examples:
+        >>> points = jc.Points([[0, 0], [3, 4]], [0, 1, 6])
+        >>> float(points.separations()[0, 1])
+        5.0
     """
 
     unit: Any  # Coordinates are in this unit, so that their squares stay in float32's range.

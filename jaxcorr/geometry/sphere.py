@@ -95,6 +95,11 @@ class Sphere(Scattered):
             derivatives in `lon`, `lat` and `edges`.
         units_per_degree: 60 to have edges, separations and models in arcminutes, say.
         slop: As for `Points`.
+
+    Examples:
+        >>> sky = jc.Sphere([0, 180], [60, 60], [0, 30, 90])
+        >>> round(float(sky.separations()[0, 1]))
+        60
     """
 
     units_per_degree: Any

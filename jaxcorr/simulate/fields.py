@@ -133,6 +133,13 @@ def sampler(
 
     Raises:
         ValueError: If no method meets the tolerance. With a traced model the maps are NaN.
+
+    Examples:
+        >>> grid = jc.Grid((8, 8), [0, 2, 5, 10])
+        >>> model = jc.models.Exponential(1.0, 3.0)
+        >>> keys = jax.random.split(jax.random.key(0), 5)
+        >>> jax.vmap(jc.simulate.sampler(grid, model))(keys).shape
+        (5, 8, 8)
     """
     checked = check_model(Domain.of(geometry), model)
     dtype = working_float(mean, *jax.tree.leaves(checked.function))

@@ -1,0 +1,168 @@
+"""Optimal weights: their time from cold, and their gain on fresh simulations."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxcorr as jc
+from benchmarks.measure import alone, data_folder, header, once, peak_gib, row, vignetted
+from benchmarks.speed import treecorr_unit
+
+
+def problem(name):
+    """A function from weights to a plan, the starting weights, the model and the mean."""
+    if name == "ROSAT":
+        files = [data_folder() / f"rosat/{x}.fits.gz" for x in ("counts", "exposure", "background")]
+        data = jc.io.read(files[0], exposure=files[1], background=files[2], bins=16, max_sep=1.9)
+        mean = data.values.sum() / data.exposure.sum()
+
+        def counted(weights):
+            return jc.prepare_counts(
+                data.geometry, data.exposure, spurious=data.spurious, weights=weights
+            )
+
+        return counted, data.weights, jc.models.Exponential(0.1 * mean**2, 0.5), mean
+    if name == "10⁵ points":
+        x = np.random.default_rng(0).random((10**5, 2))
+        geometry = jc.Points(x, jc.linear_edges(0, 1.42, 16), slop=0.1)
+        exposure, model, level = (
+            0.2 ** (2 * ((x - 0.5) ** 2).sum(axis=1)),
+            jc.models.Gaussian(1.0, 0.48),
+            0.1,
+        )
+    else:
+        side, short = int(name.partition("²")[0]), "short" in name
+        geometry, exposure = (
+            jc.Grid((side, side), jc.linear_edges(0, 1.40625 * side, 16)),
+            vignetted((side, side)),
+        )
+        model, level = (
+            (jc.models.Exponential(1.0, 3.0), 0.01)
+            if short
+            else (jc.models.Gaussian(1.0, 62 * side / 128), 0.1)
+        )
+    return (
+        lambda weights: jc.prepare(geometry, weights, noise_variance=level / exposure),
+        exposure,
+        model,
+        None,
+    )
+
+
+def one_search(name, draws):
+    jax.config.update("jax_enable_x64", True)
+    make, start, model, mean = problem(name)
+    time, best = once(lambda: make(start).optimize(model, mean=mean))
+    peak, plans = peak_gib(), [make(start), make(best.weights)]
+    keys, field = (
+        jax.random.split(jax.random.key(1), draws),
+        jc.simulate.sampler(
+            plans[0]._setup.geometry, model, mean or 0.0, lognormal=bool(mean), tolerance=0.02
+        ),
+    )
+
+    def both(key):
+        values = jc.simulate.observed.observe(plans[0]._setup, field, key)
+        return [plan(values).correlation for plan in plans]
+
+    shapes = np.array([both(key) for key in keys])
+    before, after = ((shapes - shapes.mean(axis=0)) ** 2).sum(axis=-1).T
+    gain = 1 - after.mean() / before.mean()
+    error = np.std(after - (1 - gain) * before) / before.mean() / draws**0.5
+    return time, peak, f"{best.gain:.1%}", f"{gain:.1%} ± {error:.1%}"
+
+
+def optimising():
+    unit = treecorr_unit()
+    header(
+        "case",
+        "s",
+        f"in TreeCorr 256² estimates of {unit:.1f} s",
+        "peak GiB",
+        "gain claimed",
+        "gain in simulations",
+    )
+    cases = {"128²": 3000, "128², short": 3000, "512²": 500, "10⁵ points": 200}
+    for name, draws in (cases | ({"ROSAT": 300} if data_folder() else {})).items():
+        time, *rest = alone(one_search, name, draws)
+        row(name, time, time / unit, *rest)
+
+
+def against_the_optimum():
+    """On 32², where every weight can be free, the coarse search beside the exact one."""
+    from jaxcorr.inference import weights
+
+    make, start, model, _ = problem("32², short")
+    exact = make(start).optimize(model, steps=40)
+    weights.EXACT_SAMPLES = 0
+    before, after = (
+        np.trace(make(x).covariance(model)) for x in (start, make(start).optimize(model).weights)
+    )
+    header("32², length 3", "exact optimum", "coarse search", "share")
+    row(
+        "gain",
+        f"{exact.gain:.1%}",
+        f"{1 - after / before:.1%}",
+        f"{(1 - after / before) / exact.gain:.0%}",
+    )
+
+
+def pair_weights_by_iteration():
+    """Pair weights on 128², with Σ⁻¹ by conjugate gradients and the Fisher matrix by probes."""
+    shape, model = (128, 128), jc.models.Gaussian(1.0, 62.0)
+    grid, exposure = (
+        jc.Grid(shape, jc.linear_edges(0, 180, 8), basis="linear").cached(float),
+        vignetted(shape).ravel(),
+    )
+    truth = np.asarray(model(grid.bins.edges) - model(grid.bins.edges).mean())
+    fields = jax.vmap(jc.simulate.sampler(grid, model))(
+        jax.random.split(jax.random.key(0), 400)
+    ).reshape(400, -1)
+    white, signs = (
+        f(jax.random.key(1), fields.shape, float)
+        for f in (jax.random.normal, jax.random.rademacher)
+    )
+
+    @jax.jit
+    def shapes(noise):
+        def inverse(x):
+            def times(v):
+                return grid.convolve(v[None], model)[0] + noise * v
+
+            return jax.scipy.sparse.linalg.cg(
+                times, x, M=lambda v: v / noise, tol=1e-8, maxiter=200
+            )[0]
+
+        totals = inverse(jnp.ones_like(noise))
+
+        def filtered(x):
+            return inverse(x) - totals * (totals @ x) / totals.sum()
+
+        # For maps drawn from the model, the sums' covariance is twice the Fisher matrix.
+        maps = jax.lax.map(filtered, fields + white * noise**0.5)
+        products = grid.sums_between(maps[:200])[np.triu_indices(200, 1)]
+        bias = jax.lax.map(lambda z: grid.pair_sums(filtered(z * noise**0.5)), signs[:100]).mean(
+            axis=0
+        )
+        fisher = products.T @ products / len(products)
+        found = (jax.lax.map(grid.pair_sums, maps) - bias) @ jnp.linalg.pinv(fisher, 1e-12)
+        return found - found.mean(axis=1, keepdims=True)
+
+    header("mean squared error, 128²", "optimal pixel weights", "pair weights")
+    for level in (0.1, 70.0):
+        noise = (level / exposure).reshape(shape)
+        plan = jc.prepare(
+            grid,
+            jc.optimize_weights(grid, model, noise_variance=noise).weights,
+            noise_variance=noise,
+        )
+        ours = jax.vmap(plan)(
+            (fields + white * noise.ravel() ** 0.5).reshape(-1, *shape)
+        ).correlation
+        row(
+            f"noise {level:g}",
+            *(
+                float(np.mean(np.sum((x - truth) ** 2, axis=1)))
+                for x in (ours, shapes(noise.ravel()))
+            ),
+        )
