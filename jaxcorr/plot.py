@@ -4,6 +4,7 @@ import functools
 from collections.abc import Sequence
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxcorr._arrays import ArrayLike
@@ -137,7 +138,7 @@ def variogram(
             lag = r * np.cos(k * np.pi / len(curves)), r * np.sin(k * np.pi / len(curves))
             ax.plot(
                 r,
-                fit.model(0.0) - evaluate(fit.model, Pairs(r, False, lag)),
+                fit.model(0.0) - evaluate(fit.model, Pairs(jnp.asarray(r), False, lag)),
                 color=colour,
                 label=None if name else "fit",
             )  # type: ignore[arg-type]

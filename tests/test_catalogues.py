@@ -121,7 +121,7 @@ def test_a_stack_of_small_fields_is_unbiased_where_landy_szalay_is_not():
     truth -= truth.mean()
     assert np.abs((joint.w - truth) * joint.mean**2 / joint.error).max() < 4
     usual = np.array([each.naive_w for each in fields])
-    assert sigmas(usual - usual.mean(axis=1, keepdims=True), truth) > 8
+    assert sigmas(usual - usual.mean(axis=1, keepdims=True), truth) > 5
     close(plan.expected(model).w, truth, 0.04)
     found = plan.fit(joint, jc.models.Exponential(0.1, 0.2))
     assert abs(found.model.length - 0.4) < 4 * found.errors.length

@@ -47,6 +47,26 @@ def test_a_version_1_file_opens_and_stacks():
     close(saved._fields[0].weights.ravel(), weights)
 
 
+def test_a_version_2_file_opens_and_stacks():
+    saved = jc.io.load(Path(__file__).with_name("version2.ecsv"))
+    # The file holds the same map, weights and bins, less the template (i mod 3).
+    grid, i = jc.Grid((4, 5), [0, 1, 2, 3, 5]), np.arange(20.0).reshape(4, 5)
+    plan = jc.prepare(grid, 1 + i, templates=[i % 3])
+    fresh = plan(i**2 % 7)
+    close(saved.estimate.correlation, fresh.correlation)
+    close(
+        saved.estimate.amplitudes,
+        np.polyfit(*map(np.ravel, (i % 3, i**2 % 7)), 1, w=np.ravel(1 + i) ** 0.5)[:1],
+    )
+    close(jc.io.stack([saved, saved]).estimate.correlation, fresh.correlation)
+    start, options = jc.models.Exponential(1.0, 1.0), {"covariance": np.eye(4), "fixed": "length"}
+    close(
+        saved.fit(start, **options).model.amplitude,
+        plan.fit(fresh, start, **options).model.amplitude,
+        1e-6,
+    )
+
+
 @pytest.mark.slow
 def test_a_saved_stack_can_be_fitted(tmp_path):
     model, paths = jc.models.Exponential(2.0, 0.07), []

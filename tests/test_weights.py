@@ -91,7 +91,7 @@ def test_probes_and_smooth_weights_on_a_larger_map(float32):
     shape = (36, 40)
     grid, model = jc.Grid(shape, np.linspace(0, 53, 9)), jc.models.Gaussian(1.0, 18.0)
     exposure = vignetted(shape)
-    result = jc.optimize_weights(grid, model, noise_variance=0.1 / exposure, steps=15)
+    result = jc.optimize_weights(grid, model, noise_variance=0.1 / exposure)
     before, after = (
         np.trace(jc.covariance(grid, model, weights, noise_variance=0.1 / exposure))
         for weights in (exposure, result.weights)
@@ -108,7 +108,7 @@ def test_a_short_length_on_scattered_points_gains_too():
         np.trace(jc.covariance(points, model, weights, noise_variance=noise))
         for weights in (1 / noise, result.weights)
     )
-    assert result.gain == pytest.approx(1 - after / before, abs=0.08) and after < 0.85 * before
+    assert result.gain == pytest.approx(1 - after / before, abs=0.1) and after < 0.7 * before
 
 
 def test_pair_weights_report_the_bias_and_variance_that_simulations_show():

@@ -52,7 +52,7 @@ class Cells:
 def counts_in_cells(
     positions: ArrayLike,
     edges: ArrayLike,
-    cell_size: float,
+    cell_size: Any,
     *,
     randoms: ArrayLike | None = None,
     bounds: ArrayLike | None = None,

@@ -67,11 +67,10 @@ class CataloguePlan:
             ("other", "other_", other, other_weights, other_templates),
         ]
         sides, placed = [], []
-        for k, (name, prefix, positions, *arrays) in enumerate(given[: 1 + (other is not None)]):
+        for k, (name, prefix, positions, u, maps) in enumerate(given[: 1 + (other is not None)]):
             x, ordered, cloud = survey.place(name, positions, -k)
-            side = survey.weighted(
-                prefix, x, *arrays, randoms.unit.dtype, (0, len(cloud.slots) - len(x))
-            )  # type: ignore[call-arg]
+            padding = 0, len(cloud.slots) - len(x)
+            side = survey.weighted(prefix, x, u, maps, randoms.unit.dtype, padding)
             if len(side.templates) != len(randoms.sides[-k].templates):
                 raise ValueError(
                     f"{prefix}templates and the randoms' templates must be the same maps, at each "
@@ -210,7 +209,9 @@ def prepare_catalogue(
     cloud = survey.layout.cloud(survey.sorted)
     assert cloud is not None
     discs = survey.layout.discs(cloud, None, survey.layout.links(survey.sorted, survey.sorted))
-    unit = np.ones((), dtype) if area is None else (area / sides[0].weights.sum()).astype(dtype)
+    unit: Any = (
+        np.ones((), dtype) if area is None else (area / sides[0].weights.sum()).astype(dtype)
+    )
     prepared = sums.Randoms(survey.bins, jax.device_put(discs), tuple(sides), tuple(spans), unit)
     return CataloguePlan(survey, prepared, sums.selections(prepared, count))
 

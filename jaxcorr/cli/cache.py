@@ -37,11 +37,15 @@ def _usable() -> Path | None:
     return folder if own and os.access(folder, os.W_OK) else None
 
 
+def _in_use() -> str | None:
+    return jax.config.values["jax_compilation_cache_dir"]
+
+
 def is_complaint(message: str) -> bool:
     """Whether a warning is about the cache. JAX then compiles afresh, so it can be started anew."""
     if "persistent compilation cache" not in message:
         return False
-    if "Error reading" in message and str(cache_folder()) == jax.config.jax_compilation_cache_dir:
+    if "Error reading" in message and str(cache_folder()) == _in_use():
         with contextlib.suppress(OSError):
             for entry in (*cache_folder().glob("*-cache"), *cache_folder().glob("*-atime")):
                 entry.unlink(missing_ok=True)
@@ -51,7 +55,7 @@ def is_complaint(message: str) -> bool:
 @contextlib.contextmanager
 def caching(wanted: bool) -> Iterator[None]:
     """Use the cache meanwhile, unless it is off or unusable, or the user has given JAX another."""
-    folder = _usable() if wanted and not jax.config.jax_compilation_cache_dir else None
+    folder = _usable() if wanted and not _in_use() else None
     settings = {
         "jax_compilation_cache_dir": str(folder),
         "jax_compilation_cache_max_size": MAX_BYTES,

@@ -110,7 +110,7 @@ def _rows(
     return rows
 
 
-def _limits(found: Fit, refit: Any, free: np.ndarray, k: int, extent: float) -> dict[str, float]:
+def _limits(found: Fit, refit: Any, free: np.ndarray, k: int, extent: float) -> dict[str, Any]:
     """One length's 95% limits, with the others free."""
     best, limits = np.array(jax.tree.leaves(found.model), float), {}
     for name, direction in (("low", -1), ("high", 1)):

@@ -97,7 +97,7 @@ def _plain(side: Given, axes: tuple[str, ...] | None) -> Given:
     """The maps without units and in one order of axes, with the noise in the values' unit."""
     noise, values = unit_of(side.noise_variance), unit_of(side.values)
     side = Given(*(with_gaps(in_order(axes, each)) for each in side))
-    if noise and values:
+    if noise and values and side.noise_variance is not None:
         factor = conversion("noise_variance", noise, squared(values))
         return side._replace(noise_variance=side.noise_variance * factor)
     return side

@@ -105,7 +105,7 @@ class Estimate:
 
         On the sphere r is the chord.
         """
-        flags = np.asarray(self._sums.response.hidden) > 0
+        flags: Any = np.asarray(self._sums.response.hidden) > 0
         flags = flags.any(axis=tuple(range(flags.ndim - 1)))
         return tuple(f"r^{2 * j}" for j, flag in enumerate(flags, 1) if flag)
 

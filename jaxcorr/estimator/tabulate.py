@@ -12,7 +12,7 @@ def tabulate(columns: dict[str, Any], valid: Any) -> str:
     """The columns side by side, with dashes for what is not valid."""
     widths = {name: max(13, len(name) + 1) for name in columns}
     lines = ["".join(name.rjust(width) for name, width in widths.items())]
-    arrays = {
+    arrays: dict[str, Any] = {
         name: np.ma.filled(np.ma.asarray(each, float), np.nan) for name, each in columns.items()
     }
     for row, known in enumerate(np.asarray(valid)):

@@ -142,7 +142,8 @@ def couple(
     pair_weight, flat = products[0, 0], products.reshape(-1, products.shape[-1])
     overlap = jnp.diag(pair_weight)
     if geometry.bins.basis != "tophat":
-        overlap = geometry.overlap(*(side.weights for side in sides))
+        weights: list[Any] = [side.weights for side in sides]
+        overlap = geometry.overlap(*weights)
     response = make_response(
         overlap - twice_gram + matmul(flat.T, flat),
         pair_weight,

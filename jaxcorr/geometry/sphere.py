@@ -156,6 +156,7 @@ class Sphere(Scattered):
         # On a small field the height is of second order, and only the chord keeps its digits.
         height = -jnp.sum((leading - up[:, None] + rest) ** 2, axis=0) / 2
         offsets = jnp.concatenate([tangent, (height - matmul(height, weights))[None]])
+        assert self.bins.radius is not None
         return (offsets * self.bins.radius).astype(weights.dtype)
 
     def _apart(self, first: Array, second: Array) -> tuple[Array, tuple[Array, ...]]:

@@ -29,7 +29,7 @@ class Modes(NamedTuple):
 def strongest_modes(setup: Setup, prepared: Prepared, values: Any, mean: Any, count: int) -> Modes:
     """The modes of a checked map, chosen without looking at it. For counts, `mean` is the rate."""
     side, field = prepared.coupling.sides[0], setup.fields[0]
-    count = min(count, np.count_nonzero(np.asarray(side.weights)) - len(side.mixing))
+    count = min(count, int(np.count_nonzero(np.asarray(side.weights))) - len(side.mixing))
     if count < 2:
         raise ValueError("Too few samples are observed to give an interval.")
     generic = mixture_for(setup.geometry)

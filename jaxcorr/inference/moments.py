@@ -38,7 +38,9 @@ def assume(
         )
     means: tuple[Any, ...] = ()
     if setup.counted:
-        pair = setup.crossed and (isinstance(mean, list | tuple) or np.shape(mean) == (2,))
+        pair = setup.crossed and (
+            isinstance(mean, list | tuple) or getattr(mean, "shape", ()) == (2,)
+        )
         given = mean if pair else [mean] * len(setup.fields)
         means = tuple(_rate(setup, *each) for each in zip(setup.fields, given, strict=True))  # type: ignore[arg-type]
     if not setup.crossed:

@@ -42,17 +42,17 @@ def select_parameters(model: Any, names: str | Sequence[str]) -> np.ndarray:
 
     A name such as "length" means every such parameter, and "nugget.amplitude" one term's.
     """
-    names, listed = {names} if isinstance(names, str) else set(names), parameters(model)
+    wanted, listed = {names} if isinstance(names, str) else set(names), parameters(model)
     if not listed:
         raise TypeError(
             "model has no parameters to vary; pass one of jaxcorr.models, or wrap a function as "
             "jax.tree_util.Partial(function, name=value)."
         )
     known = [{each.name, f"{each.owner}.{each.name}"} for each in listed]
-    if unknown := names - set().union(*known):
+    if unknown := wanted - set().union(*known):
         full = [f"{each.owner}.{each.name}".lstrip(".") for each in listed]
         raise ValueError(f"model has no parameter {sorted(unknown)}; it has {full}.")
-    return np.repeat([bool(names & each) for each in known], [np.size(x.value) for x in listed])
+    return np.repeat([bool(wanted & each) for each in known], [np.size(x.value) for x in listed])
 
 
 class Coordinates(NamedTuple):

@@ -66,6 +66,7 @@ def poisson_terms(coupling: Coupling, scaled: Moments, from_counts: bool) -> Arr
         return squares  # The two maps' noise is independent, but its level is not.
 
     variance, gain, _ = scaled.noises[0]
+    assert gain is not None
     alpha, u = side.weights, side.weighted
     diagonal = (
         coupling.self_pairs[:, None] * alpha**2 - 2 * jnp.sum(z[0] * u[:, None], 0)

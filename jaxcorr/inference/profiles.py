@@ -114,7 +114,7 @@ def parameter_limits(
 
     floor, best = lowest(0 * start, free)
     limits = np.array([best, best])
-    for k in np.flatnonzero(free):
+    for k in np.flatnonzero(free).tolist():
         for side, direction in enumerate((-1, 1)):
             place = best.copy()
 

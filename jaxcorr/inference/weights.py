@@ -135,9 +135,8 @@ def optimize(
     else:
         weights, history = _on_a_copy(setup, prepared, assumed, search=search)
         key = jax.random.key(0) if key is None else checked_key(key)
-        result = OptimizedWeights(
-            *_judged(setup, prepared, assumed, weights, key, search=search), history
-        )
+        weights, gain = _judged(setup, prepared, assumed, weights, key, search=search)
+        result = OptimizedWeights(weights, gain, history)
     if not is_traced(result) and not np.isfinite(result.gain):
         raise ValueError(
             "The objective is not finite at the starting weights. A parameter's error needs a "
@@ -236,7 +235,8 @@ def _on_a_copy(
         white = divide(clustering.totals(base**2 * noise), start**2, start > 0)
         templates = divide(clustering.totals(base * side.basis), start, start > 0)
         coarse, signal = Setup(copy, (Field(start, templates=templates),)), copy.matrix(kernel)
-        averaged = scaled._replace(kernels=[[Averaged(signal)]], noises=[Noise(white, None, None)])
+        kernels: Any = [[Averaged(signal)]]
+        averaged = scaled._replace(kernels=kernels, noises=[Noise(white, None, None)])
         uneven = white + jnp.diagonal(signal) * (
             1 - divide(jnp.diagonal(signal), variance, variance > 0)
         )

@@ -92,7 +92,8 @@ class Sum(Model):
         return self.terms
 
     def _at(self, separation: Array, *lag: Any) -> Array:
-        return sum(term(separation, *lag[: is_directional(term)]) for term in self.terms)
+        first, *rest = (term(separation, *lag[: is_directional(term)]) for term in self.terms)
+        return sum(rest, first)
 
 
 class Parameter(NamedTuple):

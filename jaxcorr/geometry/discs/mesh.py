@@ -224,7 +224,7 @@ class Level:
         )[0]
 
 
-def flat_index(cells: Any, shape: tuple[int, ...]) -> Array:
+def flat_index(cells: Any, shape: tuple[int, ...]) -> Any:
     """The index of cells in a mesh that is stored column by column."""
     return sum(cell * math.prod(shape[:axis]) for axis, cell in enumerate(cells))
 

@@ -38,9 +38,8 @@ def rounded_up(count: int) -> int:
 def link(targets: Boxes, sources: Boxes, radii: np.ndarray, periods: Any, width: int) -> Links:
     """The lists for these radii, and tiles of this width."""
     pairs, straddles, size = [], [], 0
-    for i, j, first, last in close_tiles(
-        *(x.merged(width // WIDTH) for x in (targets, sources)), radii, periods
-    ):
+    targets, sources = (x.merged(width // WIDTH) for x in (targets, sources))
+    for i, j, first, last in close_tiles(targets, sources, radii, periods):
         pairs.append(np.array([i, j, last], np.int32))
         size += 3 * pairs[-1].nbytes
         if len(radii) > FEW_RADII:
@@ -84,7 +83,7 @@ class Tiled(NamedTuple):
         """Squared distances between broadcastable results of `take`."""
         total: Any = 0
         for axis in range(here.shape[2]):
-            lag = sum(here[:, k, axis] - there[:, k, axis] for k in range(here.shape[1]))
+            lag: Any = sum(here[:, k, axis] - there[:, k, axis] for k in range(here.shape[1]))
             if self.periods is not None:
                 lag = jnp.minimum(abs(lag), self.periods[axis].astype(here.dtype) - abs(lag))
             total += lag**2

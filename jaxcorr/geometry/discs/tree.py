@@ -73,8 +73,9 @@ class Boxes(NamedTuple):
         return [self] if self.low.shape[1] == 1 else [self, *self.merged(2).levels()]
 
 
-def _bounds(a: Boxes, b: Boxes, i: Any, j: Any, periods: Any, greatest: bool) -> np.ndarray:
+def _bounds(a: Boxes, b: Boxes, nodes: Any, periods: Any, greatest: bool) -> np.ndarray:
     """The least or greatest squared distance between boxes."""
+    i, j = nodes
     total = np.zeros(len(i))
     for axis, period in enumerate(periods):
         ahead, behind = a.low[axis][i] - b.high[axis][j], b.low[axis][j] - a.high[axis][i]
@@ -99,11 +100,11 @@ def close_tiles(
     while pending:
         depths, nodes = pending.pop()
         boxes = trees[0][depths[0]], trees[1][depths[1]]
-        least = _bounds(*boxes, *nodes, periods, False)  # type: ignore[call-arg]
+        least = _bounds(*boxes, nodes, periods, False)
         kept = np.flatnonzero(least <= over[-1])
         nodes = [each[kept] for each in nodes]
         if not any(depths):
-            greatest = _bounds(*boxes, *nodes, periods, True)  # type: ignore[call-arg]
+            greatest = _bounds(*boxes, nodes, periods, True)
             yield (
                 *nodes,
                 np.searchsorted(over, least[kept]),

@@ -23,7 +23,7 @@ class Binning(NamedTuple):
     zero_lag: bool = False
 
     @property
-    def count(self) -> int:
+    def about(self) -> int:
         """About how many bins there will be."""
         return int(np.size(self.edges)) if self.edges is not None else self.bins or DEFAULT_BINS
 

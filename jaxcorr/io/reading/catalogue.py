@@ -174,8 +174,8 @@ def read_catalogue(
         ),
     }
     found = {
-        key: _read_points(source, *rest, given)
-        for key, (source, *rest) in wanted.items()
+        key: _read_points(source, column, optional, given)
+        for key, (source, column, optional) in wanted.items()
         if source is not None
     }  # type: ignore[arg-type, call-arg]
     main = found["objects"].where

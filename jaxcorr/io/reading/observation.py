@@ -236,7 +236,7 @@ def _request(given: dict[str, Any], binning: Binning) -> Request:
         tuple(map(float, listed(given["missing"]))),
         None if given["rebin"] is None else whole_number("rebin", given["rebin"]),
         pixels=given["unit"] in ("pix", "pixel"),
-        bins=min(binning.count, 2000) * (given["sectors"] or 1),
+        bins=min(binning.about, 2000) * (given["sectors"] or 1),
     )
 
 

@@ -122,7 +122,11 @@ def require_same_pixels(name: str, main: Any, other: Any) -> None:
         if np.all(np.abs(to_pixels(other, world[seen], frames[0]) - lattice[seen]) < ALIGNMENT):
             return
     cause = ""
-    if None not in frames and not frames[0].is_equivalent_frame(frames[1]):
+    if (
+        frames[0] is not None
+        and frames[1] is not None
+        and not frames[0].is_equivalent_frame(frames[1])
+    ):
         cause = f" (its frame is {frame_name(frames[1])}, and the map's {frame_name(frames[0])})"
     raise ValueError(
         f"The WCS of {name} disagrees with the map's{cause}; reproject it onto the map."

@@ -9,7 +9,7 @@ import numpy as np
 from jaxcorr.io.reading.columns import Column, Sheet, array_column
 from jaxcorr.io.reading.contents import Contents, Request
 from jaxcorr.io.reading.npy import bare_array
-from jaxcorr.io.reading.text_cells import decimal_mark, parse_column
+from jaxcorr.io.reading.text_cells import decimal_mark, is_text, parse_column
 from jaxcorr.io.reading.text_layout import decode, split_table
 from jaxcorr.io.units import plain
 
@@ -59,11 +59,7 @@ def _plain_numbers(path: str, content: bytes) -> Sheet | None:
     )
     try:
         table = split_table(path, start)
-        numeric = [
-            k
-            for k, cells in enumerate(table.columns)
-            if cells[0] and not Column("", "", list, cells.copy).is_text
-        ]  # type: ignore[arg-type]
+        numeric = [k for k, cells in enumerate(table.columns) if cells[0] and not is_text(cells)]
         if "%ECSV" in start[:20] or decimal_mark(table.columns) == ",":
             return None
         delimiter = None if table.delimiter == " " else table.delimiter

@@ -87,7 +87,9 @@ def _require_comparable(
         )
     if ("area" in ours) != ("area" in first):
         raise ValueError("Give every catalogue an --area, or none.")
-    spacings = [each.get("random_spacing") for each in (ours, first) if "area" not in each]
+    spacings: list[Any] = [
+        each.get("random_spacing") for each in (ours, first) if "area" not in each
+    ]
     if all(spacings) and spacings and abs(np.log(spacings[0] * length / spacings[1])) > 0.1:
         warnings.warn(
             f"The randoms of result {number} are not as dense as the first's, so its densities "
