@@ -2,15 +2,21 @@ site_name: jaxcorr
 theme: readthedocs
 nav:
   - First steps: index.md
-  - The method: method.md
-  - Choosing bins: bins.md
+  - Real fields: fields.md
   - Counts and backgrounds: counts.md
+  - Catalogues: catalogues.md
+  - Survey sizes: surveys.md
+  - Geostatistics: geostatistics.md
+  - Choosing bins: bins.md
   - Stacks and cross-correlations: combining.md
-  - Errors, weights and fits: errors.md
+  - Error bars: errors.md
+  - Fitting a model: fitting.md
+  - Optimal weights: weights.md
   - Simulations: simulations.md
   - JAX: jax.md
   - Files and the command: files.md
   - Coming from TreeCorr: treecorr.md
+  - The method: method.md
   - Performance: performance.md
   - Limits: limits.md
   - API: api.md

@@ -28,7 +28,9 @@ significance = excess / np.sqrt(
 peaks = np.argwhere((significance == ndimage.maximum_filter(significance, 9)) & (significance > 5))
 args.output.mkdir(parents=True, exist_ok=True)
 sources = args.output / "rosat_sources.reg"
-circles = [f"circle({x + 1},{y + 1},{5 * significance[y, x] ** 0.45:.1f})" for y, x in peaks]
+strengths = significance[tuple(peaks.T)]
+radii = np.where(strengths < strengths.max(), 12, 100)  # The brightest is a cluster of galaxies.
+circles = [f"circle({x + 1},{y + 1},{r})" for (y, x), r in zip(peaks, radii, strict=True)]
 sources.write_text("\n".join(["image", *circles, ""]))
 
 line = ["estimate", files["counts"], "--exposure", files["exposure"]]

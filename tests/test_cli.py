@@ -45,6 +45,13 @@ def test_counts_to_table_and_plot(capsys):
         assert stream.read(4) == b"\x89PNG"
 
 
+def test_a_negative_background_draws_a_warning(capsys):
+    pattern = np.random.default_rng(0).random(SHAPE)
+    image("n.fits", np.round(50 - 30 * pattern)), image("b.fits", pattern)
+    assert run("estimate n.fits --counts --background b.fits --free-background --bins 4") == 0
+    assert "background is negative" in capsys.readouterr().err
+
+
 def test_templates_trend_background_psf_and_zero_point(capsys):
     rng = np.random.default_rng(0)
     exposure, dust, psf = rng.uniform(1, 3, SHAPE), rng.random(SHAPE), np.array([[1.0, 2], [0, 1]])

@@ -2,6 +2,7 @@
 
 import argparse
 import dataclasses
+import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -115,5 +116,13 @@ def _amplitudes(estimate: Estimate, settings: dict[str, Any]) -> str:
         f"{printable(str(name))} x {values.pop(0):.4g}" for name in settings.get("templates", ())
     ]
     if settings.get("free_background") and "background" in settings:
-        parts.append(f"background at {1 + values.pop(0):.3f} of the level given")
+        level = 1 + values.pop(0)
+        parts.append(f"background at {level:.3f} of the level given")
+        if level < 0:
+            warnings.warn(
+                "The fitted background is negative: its pattern has taken up something else, such "
+                "as an extended source, or is too faint to fit. The shape allows for that, but the "
+                "mean and w are not the sky's.",
+                stacklevel=2,
+            )
     return "; ".join(parts + ["trend " + ", ".join(f"{x:.4g}" for x in values)] * bool(values))
