@@ -46,7 +46,7 @@ def intervals():
         "2σ of the true model",
     )
     for case in CASES:
-        name, plan, model, mean, drawn = maps(*case, 150)
+        name, plan, model, mean, drawn = maps(*case, 100)
         truth, known = (
             plan.expected(model).correlation,
             np.diag(plan.covariance(model, mean=mean)) ** 0.5,

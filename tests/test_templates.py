@@ -241,10 +241,12 @@ def test_a_fit_with_a_trend_recovers_the_length():
     assert (dof == 12 - 2 - 2).all() and sigmas(chi2[:, None], 8) < 4
     cleaned = (maps[:20] @ oracle.projector(np.ones(len(X)), X.T)).reshape(-1, *SHAPE)
     plain = jc.prepare(grid, noise_variance=0.1)
-    ignoring = plain.fit(jc.stack(jax.vmap(plain)(cleaned)), truth)
+    joint = jc.stack(jax.vmap(plain)(cleaned))
+    ignoring = plain.fit(joint, truth, covariance=plain.covariance(truth) / len(cleaned))
     assert abs(ignoring.model.length - 3) > 10 * ignoring.errors.length
     exact = plan.fit(plan.expected(truth), truth, covariance=covariance)
-    close(exact.predicted.correlation + exact.offset, truth(exact.predicted.separation), 0.05)
+    whole = exact.predicted.correlation + exact.offset  # The last bin holds only the corners.
+    close(whole[:-1], truth(exact.predicted.separation[:-1]), 0.05)
 
 
 def test_the_likelihood_marginalises_hidden_modes():

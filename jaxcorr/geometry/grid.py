@@ -74,7 +74,7 @@ class Grid(Geometry):
     axes: tuple[str, ...] | None = static(default=None)
     mesh: Mesh | None = static(default=None)
 
-    probe_factor = 1
+    probe_factor = 2
 
     @lenient
     def __init__(

@@ -30,7 +30,7 @@ CHEAP_SAMPLES = 1500
 PROBES = 12
 # Each probe brings this many random fields, which are paired in groups of at most GROUP.
 FIELDS_PER_PROBE = 4
-GROUP = 64
+GROUP = 96
 
 
 class StochasticCovariance(NamedTuple):
@@ -77,12 +77,17 @@ def scaled_covariance(
     return Scaled(total, scaled.unit, accuracy)
 
 
+def _group(setup: Setup) -> int:
+    """How many fields are held at once: fewer on a large map, to bound the memory."""
+    return min(GROUP, max(8, 2**25 // setup.geometry.size))
+
+
 def require_probed(setup: Setup, prepared: Prepared, probes: int) -> None:
     """Refuse a stochastic covariance that would not fit in memory."""
     geometry, columns = setup.geometry, len(prepared.coupling.sides[0].mixing)
     rows = (2 + setup.counted * (6 + 3 * columns)) * geometry.bins.count
     probes *= geometry.probe_factor
-    rows += 14 * (probes + min(FIELDS_PER_PROBE * probes, GROUP))
+    rows += 14 * (probes + min(FIELDS_PER_PROBE * probes, _group(setup)))
     require_memory(
         f"A covariance of {geometry.size:,} samples in {geometry.bins.count} bins",
         setup.dtype.itemsize * rows * geometry.size * len(setup.fields),
@@ -97,7 +102,7 @@ def _covariance(
     scaled, probes = moments(setup, assumed), None
     if key is not None:
         count *= setup.geometry.probe_factor * len(setup.fields)
-        groups = -(-FIELDS_PER_PROBE * count // GROUP)
+        groups = -(-FIELDS_PER_PROBE * count // _group(setup))
         fields = groups, FIELDS_PER_PROBE * count // groups
         probes = draw_probes(key, prepared.coupling, scaled, count, fields)
     result = scaled_covariance(setup, prepared, scaled, probes)

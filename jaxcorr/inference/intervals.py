@@ -5,6 +5,7 @@ from their posterior, under a flexible sum of Gaussians. All other modes give a 
 """
 
 from collections.abc import Callable
+from statistics import NormalDist
 from typing import Any
 
 import jax.numpy as jnp
@@ -70,7 +71,9 @@ def shape_intervals(
         ]
         draws *= np.exp(2 * np.sqrt(variance) * rng.normal(size=variance.shape) + variance)
     low, high = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
-    return np.minimum(low, centre) * valid, np.maximum(high, centre) * valid
+    # Where the family of Gaussians is stiffer than the truth, the draws alone are too confident.
+    least = error * NormalDist().inv_cdf((1 + level) / 2) / 2
+    return np.minimum(low, centre - least) * valid, np.maximum(high, centre + least) * valid
 
 
 def _posterior(parts: np.ndarray, noise: np.ndarray, y: np.ndarray, rng: Any) -> np.ndarray:
