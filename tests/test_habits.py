@@ -60,9 +60,9 @@ def test_the_commands_cache_is_used_and_is_harmless_when_damaged_or_absent(
     tmp_path, plain_environment
 ):
     np.save(tmp_path / "map.npy", np.random.default_rng(0).normal(size=(6, 7)))
-    folder = tmp_path / "jaxcorr"
+    folder = tmp_path / "cache/jaxcorr"
 
-    def start(*words, home=tmp_path):
+    def start(*words, home=folder.parent):
         environment = plain_environment | {"XDG_CACHE_HOME": str(home), "JAXCORR_NO_CACHE": ""}
         line = [sys.executable, "-m", "jaxcorr", "estimate", "map.npy", "--unit", "pix", *words]
         return subprocess.Popen(

@@ -43,7 +43,7 @@ def select_parameters(model: Any, names: str | Sequence[str]) -> np.ndarray:
     A name such as "length" means every such parameter, and "nugget.amplitude" one term's.
     """
     wanted, listed = {names} if isinstance(names, str) else set(names), parameters(model)
-    if not listed:
+    if all(callable(each.value) for each in listed):
         raise TypeError(
             "model has no parameters to vary; pass one of jaxcorr.models, or wrap a function as "
             "jax.tree_util.Partial(function, name=value)."
