@@ -9,6 +9,7 @@ from cases import case, close, sigmas, slow_but
 import jaxcorr as jc
 
 
+@pytest.mark.slow
 def test_unequal_fields_give_the_true_shape_where_an_average_does_not():
     nodes = np.linspace(0, 8, 5)
     truth = jc.models.Tabulated(nodes, [1, 0.8, 0.3, 0.1, 0.2])  # The basis holds it exactly.

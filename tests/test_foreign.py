@@ -10,7 +10,7 @@ import xarray as xr
 from astropy import units as u
 from astropy.coordinates import SkyCoord
 from astropy.time import Time
-from cases import case, close, slow_but
+from cases import case, close
 
 import jaxcorr as jc
 
@@ -120,7 +120,8 @@ def test_a_function_that_changes_between_the_separations_tried_is_compiled_again
         )
 
 
-@pytest.mark.parametrize("name", slow_but(["grid2", "points_hidden", "sphere_linear"], "grid2"))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["grid2", "points_hidden", "sphere_linear"])
 def test_strict_promotion(name):
     c, model = case(name), jc.models.Exponential(1.0, 2.0)
 

@@ -81,6 +81,7 @@ def test_a_saved_stack_can_be_fitted(tmp_path):
     np.testing.assert_allclose([fit.model.amplitude, fit.model.length], [2, 0.07], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_rates_from_different_pixel_sizes_are_put_on_one_scale(tmp_path):
     paths = [
         image(tmp_path / f"{k}.fits", np.full(SHAPE, 5 * k**2), CDELT1=0.01 * k, CDELT2=0.01 * k)

@@ -150,6 +150,7 @@ def test_a_trend_leaves_the_shape_right_up_to_its_hidden_modes(basis, trend):
     close(plan.expected(lambda r: model(r) - 0.01 * r**2).correlation, result.correlation, 1e-9)
 
 
+@pytest.mark.slow
 def test_templates_that_span_a_plane_hide_what_a_trend_hides():
     grid, values = jc.Grid(SHAPE, EDGES), np.random.default_rng(0).normal(size=SHAPE)
     x, y = X.T.reshape(2, *SHAPE)
@@ -202,6 +203,7 @@ def test_an_ensemble_with_templates_is_unbiased_where_subtracting_them_first_is_
     assert sigmas(jax.vmap(jc.prepare(grid, weights))(cleaned).correlation, truth) > 20
 
 
+@pytest.mark.slow
 def test_counts_with_a_wrong_background_have_the_mean_and_covariance_predicted():
     shape, rng = (7, 9), np.random.default_rng(0)
     grid, r = jc.Grid(shape, [0, 1, 2, 5, 7, 10]), oracle.euclidean(oracle.grid_positions(shape))
@@ -262,7 +264,8 @@ def test_the_likelihood_marginalises_hidden_modes():
     close(jc.log_likelihood(estimate, predicted.correlation + 2 - r**2, covariance), exact, 1e-8)
 
 
-@pytest.mark.parametrize("name", slow_but(["grid2", "points_hidden", "sphere_linear"], "grid2"))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["grid2", "points_hidden", "sphere_linear"])
 def test_derivatives_in_templates_and_weights(name):
     c = case(name)
 
