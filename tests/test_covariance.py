@@ -96,8 +96,8 @@ def test_stochastic_covariance_knows_its_accuracy(name):
 
     def run(key):
         return jc.stochastic_covariance(
-            key, c.geometry, c.model, c.weights, noise_variance=c.spurious
-        )
+            key, c.geometry, c.model, c.weights, noise_variance=c.spurious, probes=3
+        )  # Few probes, or the modes would span these small fields and leave nothing to sample.
 
     results = [run(jax.random.key(seed)) for seed in range(100)]
     variances = np.array([np.diag(result.covariance) for result in results])

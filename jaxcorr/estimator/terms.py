@@ -31,7 +31,7 @@ class Response(NamedTuple):
         """The bins that hold pairs."""
         return self.pair_weight > 0
 
-    def average(self, sums: Array) -> Array:
+    def average(self, sums: Array | float) -> Array:
         """Sums over pairs as averages over pairs."""
         return divide(sums, self.pair_weight, self.populated)
 
@@ -88,16 +88,11 @@ class Coupling(NamedTuple):
         bins = self.geometry.bins
         return (jnp.arange(bins.count) == bins.self_bin()).astype(self.weights.dtype)
 
-    def leverage(self, power: float = 1.0) -> Array:
-        """Each sample's share of the bins' pairs; a `power` over one favours the sparsest bins."""
-        shares = divide(1, self.response.pair_weight**power, self.response.populated)
-        near = (self.geometry.neighbour_sums(side.weights) for side in self.sides[::-1])
-        leverage = jnp.concatenate(
-            [
-                side.weights * jnp.abs(matmul(shares, x))
-                for side, x in zip(self.sides, near, strict=True)
-            ]
-        )
+    def leverage(self) -> Array:
+        """Each sample's share of the bins' pairs, with the sparsest bins counting for most."""
+        shares = divide(1, self.response.pair_weight**1.25, self.response.populated)
+        near = matmul(shares, self.geometry.neighbour_sums(self.weights))
+        leverage = self.weights * jnp.abs(near)
         return lax.stop_gradient(leverage / leverage.sum())
 
     def white_noise(self, excess: Array, along: Array | None = None) -> Array:

@@ -3,7 +3,7 @@
 import abc
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -33,8 +33,6 @@ class Geometry(abc.ABC):
     shape: tuple[int, ...]
     bins: Bins
     footprint: Any
-    # Without `twins` a stochastic covariance needs this many times the probes.
-    probe_factor: ClassVar[int] = 3
     axes: tuple[str, ...] | None = None  # As xarray names them, if the footprint did.
 
     @property
@@ -51,6 +49,11 @@ class Geometry(abc.ABC):
     def work(self) -> int:
         """About how many operations a sum over pairs takes."""
         return self.size**2
+
+    @property
+    def probe_factor(self) -> int:
+        """A stochastic covariance takes this many times the probes asked for."""
+        return 2
 
     @property
     def wraps(self) -> bool:

@@ -74,8 +74,6 @@ class Grid(Geometry):
     axes: tuple[str, ...] | None = static(default=None)
     mesh: Mesh | None = static(default=None)
 
-    probe_factor = 2
-
     @lenient
     def __init__(
         self,
@@ -130,6 +128,11 @@ class Grid(Geometry):
     @property
     def work(self) -> int:
         return self.size * self.bins.count
+
+    @property
+    def probe_factor(self) -> int:
+        """Twins need few probes, but on a small map more cost little."""
+        return int(np.clip(2**18 // self.size, 1, 3))
 
     @property
     def wraps(self) -> bool:

@@ -51,6 +51,7 @@ class Scaled(NamedTuple):
     covariance: Array
     unit: Array
     accuracy: Array
+    departures: Array | None  # Of each random field's pseudo-value from the mean.
 
 
 def scaled_covariance(
@@ -64,17 +65,15 @@ def scaled_covariance(
 
     if probes is None:
         total = of_shape(exact_traces(coupling, scaled))
-        uncertainty = jnp.zeros(len(total), setup.dtype)
+        uncertainty, departures = jnp.zeros(len(total), setup.dtype), None
     else:
-        mean, samples = map(of_shape, probed_traces(coupling, scaled, probes))
-        total = nearest_definite(mean)
-        variances = jax.lax.stop_gradient(jnp.diagonal(samples, axis1=1, axis2=2))
-        uncertainty = variances.std(axis=0, ddof=1) / len(samples) ** 0.5
+        samples, uncertainty = probed_traces(coupling, scaled, probes, solved.shape)
+        total, departures = nearest_definite(samples.mean(axis=0)), samples - samples.mean(axis=0)
     if setup.counted:
         total += of_shape(poisson_terms(coupling, scaled, setup.projects))
     total = (total + total.T) / 2 * (solved.valid[:, None] & solved.valid)
     accuracy = divide(uncertainty, 2 * jnp.diagonal(total), jnp.diagonal(total) > 0)
-    return Scaled(total, scaled.unit, accuracy)
+    return Scaled(total, scaled.unit, accuracy, departures)
 
 
 def _group(setup: Setup) -> int:

@@ -10,10 +10,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcorr._arrays import divide, matmul, random_signs, safe_sqrt, twin_factors
+from jaxcorr._arrays import divide, magnitude, matmul, random_signs, safe_sqrt, twin_factors
 from jaxcorr._limits import require_memory
 from jaxcorr.estimator.terms import Coupling
 from jaxcorr.geometry.base import Geometry
+from jaxcorr.geometry.kernels import Pairs
 from jaxcorr.inference.moments import Moments
 
 MAX_EXACT = 5000
@@ -66,10 +67,22 @@ def apply_covariance(coupling: Coupling, scaled: Moments, rows: Array) -> Array:
 
 
 class Probes(NamedTuple):
-    """Rows that roughly span T's strongest modes, and keys of shape (groups, fields)."""
+    """Rows that roughly span the modes of T that matter most, and keys of shape (groups, fields)."""
 
     modes: Array
     keys: Array
+
+
+class _Sparseness:
+    """The kernel Σ_p d_p / n_p, up to a factor."""
+
+    def __init__(self, coupling: Coupling) -> None:
+        self.bins, self.directional = coupling.geometry.bins, coupling.geometry.bins.sectors > 0
+        shares = lax.stop_gradient(coupling.response.average(1))
+        self.shares = shares / magnitude(shares)
+
+    def __call__(self, separation: Array, lag: tuple[Array, ...] = ()) -> Array:
+        return self.shares[self.bins.locate(Pairs(separation, separation == 0, lag))[0]]
 
 
 def draw_probes(
@@ -79,24 +92,20 @@ def draw_probes(
     first, second = jax.random.split(key)
     size = len(coupling.sides) * coupling.geometry.size
     start = jax.random.normal(first, (min(modes, size), size), coupling.weights.dtype)
-    # A third of the modes look where a few samples decide a bin's error.
-    strong, weights = (
-        len(start) - len(start) // 3,
-        jnp.concatenate([x.weights for x in coupling.sides]),
-    )
-    focus = coupling.leverage() ** 2
-    rows = [
-        apply_covariance(coupling, scaled, start[:strong]),
-        start[strong:] * divide(focus, weights, weights > 0),
-    ]
-    return Probes(
-        jnp.linalg.qr(lax.stop_gradient(jnp.concatenate(rows)).T)[0].T,
-        jax.random.split(second, fields),
-    )
+    plain, rest = jnp.split(apply_covariance(coupling, scaled, start), [len(start) // 4])
+    # The errors come mostly from the few modes that the sparsest bins see.
+    parts = jnp.split(rest, len(coupling.sides), axis=1)[::-1]
+    focused = coupling.geometry.convolve(jnp.concatenate(parts), _Sparseness(coupling))
+    focused = jnp.concatenate(jnp.split(focused, len(parts)), axis=1)
+    focused *= jnp.concatenate([side.weights > 0 for side in coupling.sides])
+    rows = lax.stop_gradient(jnp.concatenate([plain, focused]))
+    return Probes(jnp.linalg.qr(rows.T)[0].T, jax.random.split(second, fields))
 
 
-def probed_traces(coupling: Coupling, scaled: Moments, probes: Probes) -> tuple[Array, Array]:
-    """An unbiased estimate of the traces, and its jackknife pseudo-values, one for each field.
+def probed_traces(
+    coupling: Coupling, scaled: Moments, probes: Probes, shape: Array
+) -> tuple[Array, Array]:
+    """Jackknife pseudo-values of shape · traces · shapeᵀ, and the error of their mean's diagonal.
 
     Write T = FᵀF + R, with F the Nyström factor on the strong modes, and draw *twins* x and x′
     with ⟨x x′ᵀ⟩ = R. Then (xᵀd_p y)(x′ᵀd_q y′) has the mean tr(d_p R d_q R) for any two draws,
@@ -136,10 +145,10 @@ def probed_traces(coupling: Coupling, scaled: Moments, probes: Probes) -> tuple[
         sums = geometry.sums_between(
             *jnp.split(jnp.concatenate([factor, rows]), len(coupling.sides), 1)
         )
-        return (sums + sums.swapaxes(0, 1)) / 2
+        return matmul(sums + sums.swapaxes(0, 1), shape.T) / 2
 
     @jax.checkpoint
-    def of_group(keys: Array) -> Array:
+    def of_group(keys: Array) -> tuple[Array, Array]:
         left, right = lax.map(products, jnp.stack(twins(keys)))
         strong, others = len(factor), 1 - jnp.eye(count, dtype=dtype)[..., None]
         with_modes = matmul(left[:, :strong].swapaxes(1, 2), right[:, :strong])
@@ -150,10 +159,16 @@ def probed_traces(coupling: Coupling, scaled: Moments, probes: Probes) -> tuple[
         pairs = with_fields.mean(axis=0)
         pseudo = pairs + 2 * (count - 1) / (count - 2) * (with_fields - pairs)
         pseudo += with_modes[:strong].sum(axis=0) + 2 * with_modes[strong:]
-        return pseudo + pseudo.swapaxes(1, 2)
+        # A jackknife counts twice what a pair scatters beyond its two fields' own means.
+        each = jnp.diagonal(with_fields - pairs / 2, axis1=1, axis2=2)
+        beyond = 2 * ((left * right)[strong:, strong:] - each - each[:, None]) * others
+        return pseudo + pseudo.swapaxes(1, 2), 2 * jnp.mean(beyond**2, axis=(0, 1)) / (count - 1)
 
-    pseudo = lax.map(of_group, probes.keys).reshape(-1, geometry.bins.count, geometry.bins.count)
-    return pseudo.mean(axis=0), pseudo
+    pseudo, twice = lax.map(of_group, probes.keys)
+    pseudo = pseudo.reshape(-1, len(shape), len(shape))
+    scatter = jnp.diagonal(pseudo, axis1=1, axis2=2).var(axis=0, ddof=1)
+    scatter = jnp.maximum(scatter - twice.mean(axis=0), scatter / 2)
+    return pseudo, jnp.sqrt(lax.stop_gradient(scatter) / len(pseudo))
 
 
 def nearest_definite(matrix: Array) -> Array:

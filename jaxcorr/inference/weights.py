@@ -42,8 +42,8 @@ from jaxcorr.inference.traces import draw_probes
 EXACT_SAMPLES = 1024
 # Weights stay within e^±LOG_RANGE of their start.
 LOG_RANGE = 8.0
-# The gain on a large field is measured with this many sets of probes.
-CHECKS, MODES = 4, 12
+# The gain on a large field is measured with this many modes, and this range of random fields.
+MODES, FIELDS = 10, (12, 64)
 # A large field is searched in passes, each of which moves the weights by up to e^±PASS_RANGE.
 PASSES, PASS_RANGE = 3, 2.0
 
@@ -219,7 +219,7 @@ def _on_a_copy(
     offsets, seen, leverage = (
         geometry.offsets(side.weights),
         side.weights > 0,
-        coupling.leverage(1.25),
+        coupling.leverage(),
     )
     # What neighbouring samples do not share of the signal acts as noise. Inverse variances then
     # suit the finest scales, which a copy cannot see.
@@ -285,19 +285,22 @@ def _judged(
 ) -> tuple[Array, Array]:
     """The weights and their gain on random probes, which must be over twice its standard error."""
     setup, scaled = replace(setup, geometry=prepared.coupling.geometry), moments(setup, assumed)
-    fields = 1, int(np.clip(2**19 // setup.geometry.size, 10, 32))
+    fields = int(np.clip(2**20 // setup.geometry.size, *FIELDS))
 
     def values(weights: Array) -> Array:
+        """The objective as each random field has it, to first order."""
         trial = coupled(setup.with_weights(weights))
+        probes = draw_probes(key, trial.coupling, scaled, MODES, (1, fields))
+        found = scaled_covariance(setup, trial, scaled, probes)
 
-        def one(key: Array) -> Array:
-            probes = draw_probes(key, trial.coupling, scaled, MODES, fields)
-            covariance = scaled_covariance(setup, trial, scaled, probes)
-            return search.goal(setup, trial, assumed.model, covariance, lambda x: x)
+        def goal(matrix: Array) -> Array:
+            each = found._replace(covariance=matrix)
+            return search.goal(setup, trial, assumed.model, each, lambda x: x)
 
-        return _unless_emptied(trial, prepared, lax.map(one, jax.random.split(key, CHECKS)))
+        value, slope = jax.value_and_grad(goal)(found.covariance)
+        return _unless_emptied(trial, prepared, value + jnp.sum(slope * found.departures, (1, 2)))
 
     before, after = lax.map(values, jnp.stack([prepared.coupling.weights, weights]))
     falls = (before - after) / magnitude(before.mean())
-    certain = falls.mean() > 2 * falls.std(ddof=1) / CHECKS**0.5
+    certain = falls.mean() > 2 * falls.std(ddof=1) / fields**0.5
     return _kept(setup, weights, jnp.where(certain, falls.mean(), 0 * before.mean()))
