@@ -1,6 +1,7 @@
 """How the library's functions are traced."""
 
 import functools
+import os
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -24,20 +25,25 @@ def lenient(function: F) -> F:
     return cast(F, wrapped)
 
 
-# On a CPU, XLA's older code generator compiles in half the time, and its code is as fast.
-QUICK = {"xla_cpu_use_fusion_emitters": False}
+# On a CPU these halve the time to compile, and the code is as fast.
+QUICK = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_backend_optimization_level": 1,
+    "xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 32),
+    "xla_cpu_prefer_vector_width": 512,
+}
 # For arrays this small, optimising takes longer than thousands of calls would save.
 SMALL, QUICKEST = 2**17, {"xla_backend_optimization_level": 0}
 
 
 @functools.cache
-def _accepted(name: str, value: Any) -> bool:
-    """Whether this release of XLA has the option."""
+def _accepted(*names: str) -> tuple[str, ...]:
+    """Those of the `QUICK` options that this release of XLA has."""
     try:
-        jax.jit(lambda: None).lower().compile({name: value})
+        jax.jit(lambda: None).lower().compile({name: QUICK[name] for name in names})
     except (RuntimeError, ValueError):
-        return False
-    return True
+        return () if len(names) < 2 else sum(map(_accepted, names), ())
+    return names
 
 
 def compiled(function: Any = None, *, static_argnames: Any = None, light: bool = False) -> Any:
@@ -52,7 +58,7 @@ def compiled(function: Any = None, *, static_argnames: Any = None, light: bool =
     @functools.cache
     def outermost(small: bool) -> Any:
         wanted = QUICK | (QUICKEST if small else {})
-        options = {name: value for name, value in wanted.items() if _accepted(name, value)}
+        options = {name: wanted[name] for name in _accepted(*QUICK)}
         return jax.jit(function, static_argnames=static_argnames, compiler_options=options)
 
     @functools.wraps(function)

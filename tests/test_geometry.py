@@ -5,7 +5,7 @@ import numpy as np
 import oracle
 import pytest
 import treecorr
-from cases import close, slow_but, vignetted
+from cases import case, close, slow_but, vignetted
 
 import jaxcorr as jc
 
@@ -111,3 +111,27 @@ def test_one_sample_and_one_bin():
     for geometry in (jc.Grid(1, [0, 1]), jc.Points([3.0], [0, 1])):
         result = jc.estimate(geometry, [2.0])
         assert (result.mean, result.correlation[0]) == (2, 0)
+
+
+@pytest.mark.parametrize("name", slow_but(["grid3", "grid_linear"], "grid3"))
+def test_packed_neighbour_sums_give_the_oracles_gram_matrix_and_exact_derivatives(
+    name, monkeypatch
+):
+    c = case(name)
+    alpha, near = c.alpha / c.alpha.sum(), c.d @ c.alpha / c.alpha.sum()
+
+    def gram(a):
+        return c.geometry.neighbour_moments(a, a, a[None])[0]
+
+    plain = jax.jit(jax.grad(lambda a: gram(a)[1, 2]))(alpha)
+    monkeypatch.setattr("jaxcorr.geometry.grid.PACKED_ENTRIES", 0)
+    assert "i32[" + str(len(near)) + "," in str(jax.make_jaxpr(gram)(alpha))
+    close(jax.jit(gram)(alpha), (near * alpha) @ near.T, 1e-9)
+    close(jax.jit(jax.grad(lambda a: gram(a)[1, 2]))(alpha), plain)
+
+
+def test_tiles_on_the_whole_sphere_bin_every_pair_as_the_oracle_does():
+    rng, edges = np.random.default_rng(0), [0, 5, 40, 90, 140, 170, 177, 180]
+    lon, lat = rng.uniform(0, 360, 2500), np.degrees(np.arcsin(rng.uniform(-1, 1, 2500)))
+    counts = np.histogram(oracle.great_circle(lon, lat), edges)[0]
+    np.testing.assert_array_equal(jc.pair_sums(jc.Sphere(lon, lat, edges), 1 + 0 * lon), counts)

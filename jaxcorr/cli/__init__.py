@@ -1,5 +1,7 @@
 """The `jaxcorr` command."""
 
+import atexit
+import gc
 import importlib
 import os
 import sys
@@ -23,6 +25,10 @@ def _show_warning(message: object, *_: object, **__: object) -> None:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, in float64, and return its exit status."""
     options = parser().parse_args(argv)
+    if argv is None:
+        # The process is ours. Imports and tracing make many objects, and nearly all of them last.
+        gc.set_threshold(200_000)
+        atexit.register(gc.freeze)
     try:
         with warnings.catch_warnings(), jax.enable_x64(True), caching(not options.no_cache):
             warnings.showwarning = _show_warning

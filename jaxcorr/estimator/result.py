@@ -136,8 +136,7 @@ class Estimate:
         variance = matrix.diagonal(axis1=-2, axis2=-1)
         if not is_traced(matrix) and not (np.isfinite(matrix).all() and (variance >= 0).all()):
             raise ValueError("covariance holds NaN, infinity or a negative variance; recompute it.")
-        error, coefficients = split_covariance(matrix)
-        error = nan_unless(variance >= 0, error)
+        error, coefficients = _checked_split(matrix)
         result = replace(self, error=error, _coefficients=coefficients, _samples=None)
         return result if self._reference is None else _errors_about(result, self._reference)
 
@@ -245,6 +244,12 @@ def split_covariance(matrix: Array) -> tuple[Array, Array]:
     error = safe_sqrt(matrix.diagonal(axis1=-2, axis2=-1))
     inverse = divide(1, error, error > 0)
     return error, inverse[..., :, None] * matrix * inverse[..., None, :]
+
+
+@compiled(light=True)
+def _checked_split(matrix: Array) -> tuple[Array, Array]:
+    error, coefficients = split_covariance(matrix)
+    return nan_unless(matrix.diagonal(axis1=-2, axis2=-1) >= 0, error), coefficients
 
 
 @compiled(light=True)

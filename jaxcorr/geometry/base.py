@@ -116,9 +116,9 @@ class Geometry(abc.ABC):
     def neighbour_moments(self, a: Array, weights: Array, rows: Array) -> tuple[Array, Array]:
         """For the neighbour sums K of `a`: Σ_i weights_i K_pi K_qi, and rows · K_p."""
         near = self.neighbour_sums(a)
-        return gram(near, weights), jnp.stack([matmul(near, row) for row in rows]) if len(
-            rows
-        ) < 4 else matmul(near, rows.T).T
+        if len(rows) < 4:  # A product with a vector needs no packed copy of K.
+            return gram(near, weights), jnp.stack([matmul(near, row) for row in rows])
+        return gram(near, weights), matmul(near, rows.T).T
 
     def neighbour_sums_of_rows(self, a: Array) -> Array:
         """`neighbour_sums` of each row of `a`, of shape (rows, bins, size)."""

@@ -95,9 +95,17 @@ class Torus:
 
     def even_forward(self, corner: Array) -> Array:
         """The spectrum of an even array, which is real and even: corner to corner."""
-        for step, length in enumerate(self.lengths[::-1]):
-            corner = jnp.moveaxis(corner, -1, 0) if step else corner
-            corner = jnp.fft.rfft(mirror(corner, length, corner.ndim - 1)).real
+        return self.forward_of_rows(self.whole_rows(corner))
+
+    def whole_rows(self, corner: Array) -> Array:
+        """An even array with its last axis completed."""
+        return mirror(corner, self.lengths[-1], corner.ndim - 1)
+
+    def forward_of_rows(self, rows: Array) -> Array:
+        """`even_forward` of `whole_rows`."""
+        corner = jnp.fft.rfft(rows).real
+        for length in self.lengths[-2::-1]:
+            corner = jnp.fft.rfft(mirror(jnp.moveaxis(corner, -1, 0), length, corner.ndim - 1)).real
         return corner
 
     def even_inverse(self, corner: Array) -> Array:
@@ -112,6 +120,11 @@ class Torus:
         for axis, length in self._full_axes():
             corner = mirror(corner, length, axis)
         return corner
+
+    def filtered(self, spectrum: Array, corner: Array) -> Array:
+        """The flat map whose spectrum is the product of a map's and an even one."""
+        factor = self.unfold(corner)
+        return self.inverse(lax.complex(spectrum.real * factor, spectrum.imag * factor)).ravel()
 
     def power(self, first: Array, second: Array) -> Array:
         """The cross power of two maps' spectra, summed over mirror images onto the corner.
@@ -159,8 +172,11 @@ class DirectedTorus(Torus):
     def _full_axes(self) -> list[tuple[int, int]]:
         return []
 
-    def even_forward(self, corner: Array) -> Array:
-        return self.forward(corner).real
+    def whole_rows(self, corner: Array) -> Array:
+        return corner
+
+    def forward_of_rows(self, rows: Array) -> Array:
+        return self.forward(rows).real
 
     def even_inverse(self, corner: Array) -> Array:
         return Torus(self.lengths, self.lengths).inverse(lax.complex(corner, 0 * corner))

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcorr._arrays import matmul
+from jaxcorr._arrays import magnitude, matmul
 from jaxcorr._compiling import lenient
 
 # G is summed over this many samples at a time, which spares a second copy of K.
@@ -19,7 +19,7 @@ def gram(neighbours: Array, weights: Array) -> Array:
     """G_pq = Σ_i α_i K_ip K_iq."""
 
     def part(start: Array | int, length: int) -> Array:
-        block = lax.dynamic_slice_in_dim(neighbours, start, length, axis=1)
+        block = lax.dynamic_slice_in_dim(neighbours, start, length, axis=1).astype(weights.dtype)
         return matmul(block * lax.dynamic_slice_in_dim(weights, start, length), block.T)
 
     blocks, rest = divmod(len(weights), GRAM_BLOCK)
@@ -37,3 +37,28 @@ def _gram_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     neighbours, weights = primals
     half = matmul(tangents[0] * weights + neighbours * (tangents[1] / 2), neighbours.T)
     return gram(neighbours, weights), half + half.T
+
+
+@jax.custom_jvp
+@lenient
+def packed_moments(grid: Any, a: Array, weights: Array, rows: Array) -> tuple[Array, Array]:
+    """A grid's `neighbour_moments`, holding K as 32-bit integers. That moves G by under 1e-9."""
+    neighbours = grid.neighbours_in_bin(a)
+
+    def one_bin(p: Array) -> tuple[Array, ...]:
+        near = neighbours(p)
+        step = magnitude(near) / (2**31 - 2)
+        return jnp.round(near / step).astype(jnp.int32), step, matmul(rows, near)
+
+    packed, steps, dots = lax.map(one_bin, jnp.arange(grid.bins.count))
+    return gram(packed, weights) * steps * steps[:, None], dots.T
+
+
+@packed_moments.defjvp
+@lenient
+def _packed_jvp(primals: Any, tangents: Any) -> Any:
+    def unpacked(grid: Any, a: Array, weights: Array, rows: Array) -> tuple[Array, Array]:
+        near = grid.neighbour_sums(a)
+        return gram(near, weights), matmul(rows, near.T)
+
+    return jax.jvp(unpacked, primals, tangents)

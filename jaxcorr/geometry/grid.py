@@ -29,6 +29,7 @@ from jaxcorr.geometry.base import Geometry, Reducer, checked_footprint
 from jaxcorr.geometry.bins import Bins, checked_sectors, rounding_of
 from jaxcorr.geometry.fields import Method
 from jaxcorr.geometry.fourier import DirectedTorus, Torus, fast_length
+from jaxcorr.geometry.gram import packed_moments
 from jaxcorr.geometry.grid_fields import methods_for
 from jaxcorr.geometry.grid_twins import twin_fields
 from jaxcorr.geometry.kernels import Kernel, Pairs, evaluate, is_directional
@@ -36,7 +37,9 @@ from jaxcorr.geometry.psf import Psf
 from jaxcorr.geometry.spreading import spread_moments
 
 # The bins' spectra are kept between sums while they hold at most this many numbers.
-CACHE_ENTRIES = 2**24
+CACHE_ENTRIES = 2**22
+# Beyond this many, float64 neighbour sums are held in half the room while G is formed.
+PACKED_ENTRIES = 2**26
 # A bin must stand this far above the FFT's round-off to count as populated.
 ROUND_OFF_MARGIN = 128
 # Products of many maps' spectra are formed this many at a time.
@@ -211,11 +214,12 @@ class Grid(Geometry):
         if kernel is None and self.spectra is not None:
             return lambda p: jnp.asarray(self.spectra)[p].astype(dtype)
         pairs, occurs = self._lags()
-        located = self.bins.locate(pairs)
-        factor = 1 if kernel is None else evaluate(kernel, pairs).astype(dtype)
-        return lambda p: self.torus.even_forward(
-            jnp.where(occurs, self.bins.membership(located, p, dtype) * factor, 0)
-        )
+        torus, (index, share) = self.torus, self.bins.locate(pairs)
+        # What all bins share is completed once. A lag that no pair has is in none of them.
+        index = jnp.where(occurs, index, -1 - self.bins.stride)
+        located = jax.tree.map(torus.whole_rows, (index, share))
+        factor = 1 if kernel is None else torus.whole_rows(evaluate(kernel, pairs).astype(dtype))
+        return lambda p: torus.forward_of_rows(self.bins.membership(located, p, dtype) * factor)
 
     def cached(self, dtype: Any) -> Self:
         if (
@@ -228,22 +232,21 @@ class Grid(Geometry):
         return replace(self, spectra=spectra)
 
     def neighbour_sums(self, a: Array, kernel: Kernel | None = None) -> Array:
-        return self._sums_of_bins(a, jnp.arange(self.bins.count), kernel)
+        return lax.map(self.neighbours_in_bin(a, kernel), jnp.arange(self.bins.count))
 
     def neighbour_moments(self, a: Array, weights: Array, rows: Array) -> tuple[Array, Array]:
-        if self.mesh is None:
-            return super().neighbour_moments(a, weights, rows)
-        return spread_moments(self.mesh, Grid._sums_of_bins, self, a, weights, rows)
+        if self.mesh is not None:
+            return spread_moments(self.mesh, self, a, weights, rows)
+        if self.work > PACKED_ENTRIES and a.dtype == jnp.float64:
+            return packed_moments(self, a, weights, rows)
+        return super().neighbour_moments(a, weights, rows)
 
-    def _sums_of_bins(self, a: Array, bins: Array, kernel: Kernel | None = None) -> Array:
+    def neighbours_in_bin(self, a: Array, kernel: Kernel | None = None) -> Callable[[Array], Array]:
+        """A function from a bin's index to its row of `neighbour_sums`."""
         grid = self.suited_to(kernel)
         torus, spectrum_of = grid.torus, grid._spectrum_of_bin(a.dtype, kernel)
         spectrum = torus.forward(a.reshape(self.shape))
-
-        def one_bin(p: Array) -> Array:
-            return torus.inverse(spectrum * torus.unfold(spectrum_of(p))).ravel()
-
-        return lax.map(one_bin, bins)
+        return lambda p: torus.filtered(spectrum, spectrum_of(p))
 
     def on_lags(self, kernel: Kernel, dtype: Any) -> Array:
         """A kernel on the torus's corner of lags; level beyond the longest that a pair has."""
@@ -253,12 +256,7 @@ class Grid(Geometry):
         grid = self.suited_to(kernel)
         torus = grid.torus
         spectrum = torus.even_forward(grid.on_lags(kernel, a.dtype))
-
-        def one_row(row: Array) -> Array:
-            product = torus.forward(row.reshape(self.shape)) * torus.unfold(spectrum)
-            return torus.inverse(product).ravel()
-
-        return lax.map(one_row, a)
+        return lax.map(lambda x: torus.filtered(torus.forward(x.reshape(self.shape)), spectrum), a)
 
     def pair_sums(self, a: Array, b: Array | None = None, kernel: Kernel | None = None) -> Array:
         if kernel is not None or self.spectra is None:

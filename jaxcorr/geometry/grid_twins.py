@@ -40,13 +40,13 @@ def twin_fields(grid: Grid, kernel: Kernel, dtype: Any) -> Callable[[Array], Arr
     torus = grid.torus
     level, curvatures = _level_off(grid, grid.on_lags(kernel, dtype))
     roots = twin_factors(torus.even_forward(level), float(jnp.finfo(dtype).eps))
-    filters, slopes = jax.vmap(torus.unfold)(roots), twin_factors(-2 * curvatures, 0)
+    slopes = twin_factors(-2 * curvatures, 0)
     places = jnp.indices(grid.shape, dtype).reshape(len(grid.shape), -1)
 
     def draw(key: Array) -> Array:
         first, second = jax.random.split(key)
         waves = torus.forward(random_signs(first, torus.lengths, dtype))
-        twins = lax.map(lambda each: torus.inverse(waves * each).ravel(), filters)
+        twins = lax.map(lambda root: torus.filtered(waves, root), roots)
         return twins + matmul(slopes * random_signs(second, curvatures.shape, dtype), places)
 
     return draw

@@ -146,10 +146,10 @@ class Scattered(Geometry):
         elif slop or periods is not None:
             self._place_discs(Sorted.of(embedded), cover, unit, slop, closed)
         else:
-            self._place_tiles(Partition(embedded), cover)
+            self._place_tiles(Partition(embedded, self.is_curved), cover)
 
     def _place_tiles(self, partition: Partition, cover: Callable[[float | None], Bins]) -> None:
-        bins = cover(partition.diameter(self.is_curved))
+        bins = cover(partition.diameter())
         require_memory(
             f"A set of {self.size:,} samples with {bins.count} bins",
             self.size * (6 * default_float().itemsize * bins.count + 3000),

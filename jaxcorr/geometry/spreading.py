@@ -1,6 +1,5 @@
 """Sharing a grid's neighbour sums between the devices of a mesh."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,14 +12,9 @@ from jaxcorr.geometry.gram import gram
 
 
 def spread_moments(
-    mesh: Mesh,
-    near: Callable[[Any, Array, Array], Array],
-    grid: Any,
-    a: Array,
-    weights: Array,
-    rows: Array,
+    mesh: Mesh, grid: Any, a: Array, weights: Array, rows: Array
 ) -> tuple[Array, Array]:
-    """`neighbour_moments`, where `near(grid, a, bins)` gives the neighbour sums of some bins.
+    """A grid's `neighbour_moments`.
 
     Each device convolves its share of the bins, and then trades them for a share of the samples.
     """
@@ -32,7 +26,7 @@ def spread_moments(
 
     def on_one_device(grid: Any, a: Array, *others: Array) -> tuple[Array, Array]:
         bins = mine(jnp.minimum(jnp.arange(count + -count % mesh.size), count - 1))
-        sums = jnp.pad(near(grid, a, bins), ((0, 0), (0, padding)))
+        sums = jnp.pad(lax.map(grid.neighbours_in_bin(a), bins), ((0, 0), (0, padding)))
         sums = lax.all_to_all(sums, axes, split_axis=1, concat_axis=0, tiled=True)[:count]
         weights, rows = (mine(jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, padding)])) for x in others)
         return lax.psum((gram(sums, weights), matmul(sums, rows.T).T), axes)

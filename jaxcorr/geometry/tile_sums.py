@@ -22,9 +22,9 @@ from jaxcorr._compiling import lenient
 from jaxcorr.geometry.tiles import Tiles
 
 # Each step of the loop compares about this many pairs of points.
-STEP_PAIRS = 2**19
+STEP_PAIRS = 2**21
 # Terms of a tile's sum that are written out; it divides every tile width.
-UNROLL = 16
+UNROLL = 8
 
 
 class Layout(NamedTuple):
@@ -85,7 +85,8 @@ def _each_straddle(layout: Layout, maps: int, step: Callable[..., Array], total:
     if len(squares) == 0:
         return total
     width, listed = x.shape[-1], tiles.pairs.shape[1]
-    batch = min(listed, max(1, STEP_PAIRS // (width * (width + maps))))
+    # Many maps share a matrix of comparisons, which must stay in the cache.
+    batch = min(listed, max(1, STEP_PAIRS // (width * (width + maps) * (1 if maps == 1 else 4))))
 
     def one_depth(depth: Array, total: Array) -> Array:
         def one_batch(number: Array, total: Array) -> Array:

@@ -34,39 +34,60 @@ def _sort_into_tiles(x: np.ndarray, width: int) -> np.ndarray:
     return order
 
 
+def _lengths(vectors: np.ndarray) -> np.ndarray:
+    """Along the first axis."""
+    return np.sqrt(np.einsum("i...,i...->...", vectors, vectors))
+
+
 class Partition:
     """Points of shape (N, D) in tiles, with bounds on the distances between the tiles."""
 
-    def __init__(self, x: np.ndarray) -> None:
-        width = 32 * math.ceil(math.sqrt(len(x)) / 256)
+    def __init__(self, x: np.ndarray, unit_vectors: bool = False) -> None:
+        width = max(32, 8 * math.ceil(math.sqrt(len(x)) / 80))
         order = _sort_into_tiles(x, width)
         self.slots = np.argsort(order).astype(np.int32)
         self.members = np.pad(order, (0, -len(x) % width), "edge").reshape(-1, width)
-        self.points = x[self.members]
-        low, high = self.points.min(axis=1), self.points.max(axis=1)
+        self.points, self.unit_vectors = x[self.members], unit_vectors
+        low, high = self.points.min(axis=1).T.copy(), self.points.max(axis=1).T.copy()
         self.middle, self.half = (low + high) / 2, (high - low) / 2
-        self.radius = np.linalg.norm(self.points - self.middle[:, None], axis=-1).max(axis=1)
+        self.centre = self.middle
+        if unit_vectors:  # Any centre on the sphere gives true bounds.
+            size = _lengths(self.middle)
+            self.centre = np.where(size > 0.1, self.middle / size.clip(0.1), self.points[:, 0].T)
+        self.radius = _lengths(self.points.T - self.centre[:, None]).max(axis=0)
 
     def _bounds(self, tile: int) -> tuple[np.ndarray, np.ndarray]:
         """Least and greatest distance to this and each later tile: the better of box and ball."""
-        offset = np.abs(self.middle[tile:] - self.middle[tile])
-        sides, radii = self.half[tile:] + self.half[tile], self.radius[tile:] + self.radius[tile]
-        between = np.linalg.norm(offset, axis=1)
-        least = np.maximum(np.linalg.norm(np.maximum(offset - sides, 0), axis=1), between - radii)
-        greatest = np.minimum(np.linalg.norm(offset + sides, axis=1), between + radii)
-        return least - 1e-14, greatest + 1e-14
+        offset = np.abs(self.middle[:, tile:] - self.middle[:, tile, None])
+        sides = self.half[:, tile:] + self.half[:, tile, None]
+        between = _lengths(self.centre[:, tile:] - self.centre[:, tile, None])
+        radii = self.radius[tile:] + self.radius[tile]
+        if self.unit_vectors:
+            # Angles add, and a chord is twice the sine of half of one: far tiles gain most.
+            sines = np.minimum(self.radius[tile:] / 2, 1)
+            cosines = np.sqrt(1 - sines**2)
+            sine = sines * cosines[0] + cosines * sines[0]
+            cosine = cosines * cosines[0] - sines * sines[0]
+            rest = _lengths(self.centre[:, tile:] + self.centre[:, tile, None])
+            near = between * cosine - rest * sine
+            far = np.where(rest * cosine > between * sine, between * cosine + rest * sine, 2)
+        else:
+            near, far = between - radii, between + radii
+        least = np.maximum(_lengths(np.maximum(offset - sides, 0)), near)
+        return least - 1e-14, np.minimum(_lengths(offset + sides), far) + 1e-14
 
-    def diameter(self, unit_vectors: bool = False) -> float:
-        """The largest distance between two points; for `unit_vectors`, 2 if it is nearly that."""
+    def diameter(self) -> float:
+        """The largest distance between two points; for unit vectors, 2 if it is nearly that."""
         x, best = self.points.reshape(-1, self.points.shape[-1]), 0.0
         for start in x[:: max(1, len(x) // 8)]:  # A good first guess prunes most tiles.
             far = x[np.argmax(np.sum((x - start) ** 2, axis=1))]
             best = max(best, math.sqrt(np.sum((x - far) ** 2, axis=1).max()))
-        if unit_vectors and best > 2 * math.sin(math.radians(179 / 2)):
+        if self.unit_vectors and best > 2 * math.sin(math.radians(179 / 2)):
             return 2.0  # Every tile of a whole sky has a rival near its antipode.
-        for tile in np.argsort(-np.linalg.norm(self.middle - self.middle.mean(axis=0), axis=1)):
+        for tile in np.argsort(-_lengths(self.middle - self.middle.mean(axis=1, keepdims=True))):
             greatest = self._bounds(tile)[1]
-            for other in np.argsort(-greatest):
+            rivals = np.flatnonzero(greatest > best + 2e-14)
+            for other in rivals[np.argsort(-greatest[rivals])]:
                 if greatest[other] <= best + 2e-14:
                     break
                 offsets = self.points[tile][:, None] - self.points[tile + other]
@@ -88,7 +109,7 @@ class Partition:
             highest = np.searchsorted(under, greatest, side="right")
             top[tile, tile:] = top[tile:, tile] = highest
             row = slice(start, start + count - tile)
-            pairs[:, row] = np.broadcast_arrays(tile, np.arange(tile, count), lowest)
+            pairs[0, row], pairs[1, row], pairs[2, row] = tile, np.arange(tile, count), lowest
             straddled[row] = highest - lowest
             start = row.stop
         at_most = np.cumsum(np.bincount(straddled, minlength=len(under)))[: len(under)]

@@ -5,7 +5,6 @@ The field, or the intensity behind the counts, is taken to have Gaussian third a
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array

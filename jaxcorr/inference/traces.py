@@ -67,7 +67,7 @@ def apply_covariance(coupling: Coupling, scaled: Moments, rows: Array) -> Array:
 
 
 class Probes(NamedTuple):
-    """Rows that roughly span the modes of T that matter most, and keys of shape (groups, fields)."""
+    """Rows that span the modes of T that matter most, and keys of shape (groups, fields)."""
 
     modes: Array
     keys: Array

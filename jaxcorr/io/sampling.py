@@ -73,7 +73,8 @@ class Sampling:
         if len(x) < 2:
             return 0.0, 0.0
         nearest = thinned * np.median(KDTree(x).query(x[:: max(1, len(x) // 2000)], 2)[0][:, 1])
-        chords = np.array([nearest, Partition(x - x.min(axis=0)).diameter(self.kind == "sphere")])
+        tiles = Partition(x, True) if self.kind == "sphere" else Partition(x - x.min(axis=0))
+        chords = np.array([nearest, tiles.diameter()])
         if self.kind == "sphere":
             angles = np.degrees(2 * np.arcsin(np.minimum(chords / 2, 1)))
             chords = np.where(angles > 179, 180, angles) * self.scale
