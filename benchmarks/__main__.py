@@ -24,7 +24,7 @@ GROUPS = {
     ],
     "surveys": ["million_points", "catalogues", "healpix", "largest"],
     "scale": ["large_grids", "many_maps", "error_bars", "scattered_fields"],
-    "weights": ["optimising", "against_the_optimum", "pair_weights_by_iteration"],
+    "weights": ["optimising", "against_the_optimum", "pair_weights"],
     "accuracy": ["binning", "partial_bins", "single_precision", "weighting", "fitting"],
     "coverage": ["intervals", "parameter_intervals", "false_alarms", "patches"],
 }

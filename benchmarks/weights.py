@@ -1,7 +1,8 @@
 """Optimal weights: their time from cold, and their gain on fresh simulations."""
 
+import warnings
+
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import jaxcorr as jc
@@ -107,62 +108,36 @@ def against_the_optimum():
     )
 
 
-def pair_weights_by_iteration():
-    """Pair weights on 128², with Σ⁻¹ by conjugate gradients and the Fisher matrix by probes."""
-    shape, model = (128, 128), jc.models.Gaussian(1.0, 62.0)
-    grid, exposure = (
-        jc.Grid(shape, jc.linear_edges(0, 180, 8), basis="linear").cached(float),
-        vignetted(shape).ravel(),
+def pair_weights():
+    """Weights are built for one model and judged on another, in fresh simulations."""
+    shape, model, truth = (
+        (128, 128),
+        jc.models.Gaussian(1.0, 62.0),
+        jc.models.PowerLaw(1.2, 64, 1.5),
     )
-    truth = np.asarray(model(grid.bins.edges) - model(grid.bins.edges).mean())
-    fields = jax.vmap(jc.simulate.sampler(grid, model))(
-        jax.random.split(jax.random.key(0), 400)
-    ).reshape(400, -1)
-    white, signs = (
-        f(jax.random.key(1), fields.shape, float)
-        for f in (jax.random.normal, jax.random.rademacher)
+    grid, draws = jc.Grid(shape, jc.linear_edges(0, 180, 8), basis="linear"), 1500
+    target = np.asarray(truth(grid.bins.edges) - truth(grid.bins.edges).mean())
+    field = jc.simulate.sampler(grid, truth)
+    header(
+        "128², noise",
+        "pair weights, s",
+        "mean squared error / optimal pixel weights'",
+        "squared bias / signal",
     )
+    for level in (0.1, 7.0, 70.0):
+        noise = level / vignetted(shape)
+        best = jc.optimize_weights(grid, model, noise_variance=noise).weights
+        plan = jc.prepare(grid, best, noise_variance=noise)
+        with warnings.catch_warnings(action="ignore"):
+            time, pairs = once(jc.pair_weights, grid, model, noise_variance=noise, truth=truth)
 
-    @jax.jit
-    def shapes(noise):
-        def inverse(x):
-            def times(v):
-                return grid.convolve(v[None], model)[0] + noise * v
+        def errors(key, plan=plan, pairs=pairs):
+            values = jc.simulate.observed.observe(plan._setup, field, key)
+            return [((x - target) ** 2).sum() for x in (pairs(values), plan(values).correlation)]
 
-            return jax.scipy.sparse.linalg.cg(
-                times, x, M=lambda v: v / noise, tol=1e-8, maxiter=200
-            )[0]
-
-        totals = inverse(jnp.ones_like(noise))
-
-        def filtered(x):
-            return inverse(x) - totals * (totals @ x) / totals.sum()
-
-        # For maps drawn from the model, the sums' covariance is twice the Fisher matrix.
-        maps = jax.lax.map(filtered, fields + white * noise**0.5)
-        products = grid.sums_between(maps[:200])[np.triu_indices(200, 1)]
-        bias = jax.lax.map(lambda z: grid.pair_sums(filtered(z * noise**0.5)), signs[:100]).mean(
-            axis=0
-        )
-        fisher = products.T @ products / len(products)
-        found = (jax.lax.map(grid.pair_sums, maps) - bias) @ jnp.linalg.pinv(fisher, 1e-12)
-        return found - found.mean(axis=1, keepdims=True)
-
-    header("mean squared error, 128²", "optimal pixel weights", "pair weights")
-    for level in (0.1, 70.0):
-        noise = (level / exposure).reshape(shape)
-        plan = jc.prepare(
-            grid,
-            jc.optimize_weights(grid, model, noise_variance=noise).weights,
-            noise_variance=noise,
-        )
-        ours = jax.vmap(plan)(
-            (fields + white * noise.ravel() ** 0.5).reshape(-1, *shape)
-        ).correlation
-        row(
-            f"noise {level:g}",
-            *(
-                float(np.mean(np.sum((x - truth) ** 2, axis=1)))
-                for x in (ours, shapes(noise.ravel()))
-            ),
-        )
+        ours, theirs = np.array(
+            [errors(key) for key in jax.random.split(jax.random.key(1), draws)]
+        ).T
+        ratio = ours.mean() / theirs.mean()
+        error = np.std(ours - ratio * theirs) / theirs.mean() / draws**0.5
+        row(level, time, f"{ratio:.2f} ± {error:.2f}", f"{pairs.relative_bias:.1%}")

@@ -123,3 +123,47 @@ def test_pair_weights_report_the_bias_and_variance_that_simulations_show():
     assert pairs.mean_squared_error < plain
     with pytest.warns(UserWarning, match="collapses"):
         jc.pair_weights(grid, MODEL, noise_variance=1e-4 / EXPOSURE, truth=MODEL)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("x64", [True, False])
+def test_pair_weights_from_modes_agree_with_the_dense_inverse(x64, monkeypatch):
+    shape, rng = (18, 20), np.random.default_rng(0)
+    footprint, values = rng.random(shape) > 0.1, rng.normal(1e2, 2, shape)
+    model, truth = jc.models.Gaussian(1.0, 9.0), jc.models.PowerLaw(1.2, 9.0, 1.5)
+
+    def weights(level=2.0):
+        grid = jc.Grid(shape, np.linspace(0, 26, 7), basis="linear", footprint=footprint)
+        return jc.pair_weights(grid, model, noise_variance=level / vignetted(shape), truth=truth)
+
+    dense = weights()
+    estimate, slope = dense(values), jax.grad(lambda x: weights(x)(values)[1])(2.0)
+    monkeypatch.setattr("jaxcorr.inference.pairs.MAX_EXACT", 0)
+    with jax.enable_x64(x64):
+        found, tolerance = weights(), 1e-6 if x64 else 1e-2
+        close(found(values), estimate, tolerance)
+        close(found.bias, dense.bias, 10 * tolerance)
+        ratio = np.sqrt(np.diag(found.covariance) / np.diag(dense.covariance))
+        assert np.abs(ratio - 1).max() < 4 * 0.03  # The stochastic covariance's accuracy here.
+        close(jax.jit(jax.grad(lambda x: weights(x)(values)[1]))(2.0), slope, 10 * tolerance)
+
+
+@pytest.mark.slow
+def test_pair_weights_beyond_the_dense_limit_beat_exposure_weights_on_fresh_maps():
+    shape, model = (72, 72), jc.models.Gaussian(1.0, 35.0)
+    grid, noise = jc.Grid(shape, np.linspace(0, 101, 9), basis="linear"), 20 / vignetted(shape)
+    pairs = jc.pair_weights(grid, model, noise_variance=noise)
+    plan = jc.prepare(grid, 1 / noise, noise_variance=noise)
+    fresh = jax.vmap(lambda key: plan.simulate(key, model))(
+        jax.random.split(jax.random.key(0), 3000)
+    )
+    target = oracle.centred(model(pairs.separation), pairs.valid)
+    draws, plain = np.asarray(jax.lax.map(pairs, fresh)), jax.vmap(plan)(fresh)
+    assert sigmas(draws, target + pairs.bias) < 4
+    assert sigmas(plain.naive - plain.naive.mean(axis=1, keepdims=True), target) > 8
+    ours, theirs = (((x - target) ** 2).sum(axis=1) for x in (draws, plain.correlation))
+    assert (
+        abs(ours.mean() / pairs.mean_squared_error - 1)
+        < 0.05 + 4 * ours.std() / ours.mean() / 3000**0.5
+    )
+    assert (theirs - ours).mean() > 4 * (theirs - ours).std() / 3000**0.5

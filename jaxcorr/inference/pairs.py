@@ -7,22 +7,36 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcorr._arrays import ArrayLike, centre, is_traced, magnitude, matmul, nan_unless
-from jaxcorr._compiling import lenient
+from jaxcorr._arrays import (
+    ArrayLike,
+    centre,
+    divide,
+    is_traced,
+    magnitude,
+    matmul,
+    nan_unless,
+    safe_sqrt,
+)
+from jaxcorr._compiling import compiled, lenient
+from jaxcorr._limits import require_memory
 from jaxcorr._pytree import pytree
 from jaxcorr.estimator.describe import Given, describe
 from jaxcorr.estimator.inputs import check_map
-from jaxcorr.estimator.measurement import Setup, coupled
+from jaxcorr.estimator.measurement import Prepared, Setup, coupled
 from jaxcorr.estimator.solve import solver
-from jaxcorr.estimator.terms import Response
+from jaxcorr.estimator.templates import Projection
+from jaxcorr.estimator.terms import Response, couple
 from jaxcorr.geometry.base import Geometry
-from jaxcorr.geometry.kernels import Kernel, evaluate
-from jaxcorr.inference.moments import assume
-from jaxcorr.inference.traces import pair_traces, require_dense
+from jaxcorr.geometry.kernels import Kernel, Mapped, evaluate
+from jaxcorr.inference.covariances import PROBES, shape_covariance
+from jaxcorr.inference.expectation import Direct
+from jaxcorr.inference.moments import Assumptions, assume
+from jaxcorr.inference.traces import MAX_EXACT, pair_traces, require_dense
 from jaxcorr.simulate.functions import Domain, traceable
 
 # A squared bias over this fraction of the squared signal is a collapse.
 COLLAPSE = 0.05
+MODES = 64
 
 
 @pytree
@@ -44,7 +58,7 @@ class PairWeights:
     relative_bias: Array
     _geometry: Geometry
     _observed: Array
-    _filter: Array
+    _filter: Array | Projection
     _shape: Array
     _noise: Array
     _unit: Array
@@ -62,7 +76,11 @@ class PairWeights:
 @jax.jit
 def _apply(weights: PairWeights, values: Array) -> Array:
     values = centre(values, weights._observed > 0) / jnp.sqrt(weights._unit)
-    sums = weights._geometry.pair_sums(matmul(weights._filter, values))
+    if isinstance(weights._filter, Projection):
+        filtered = weights._filter.weighted_residual(weights._filter.weights * values)
+    else:
+        filtered = matmul(weights._filter, values)
+    sums = weights._geometry.pair_sums(filtered)
     return matmul(weights._shape, sums - weights._noise) * weights._unit
 
 
@@ -74,9 +92,10 @@ def pair_weights(
 
     The variance is lower than with any pixel weights, but W magnifies whatever the basis cannot
     describe. With little noise the estimate collapses towards zero, and this function warns.
+    Beyond 5,000 samples W holds the signal's 64 strongest modes, and `covariance` is stochastic.
 
     Args:
-        geometry: At most 5,000 samples, with `basis="linear"`.
+        geometry: Any, with `basis="linear"`.
         model: The assumed C, from which W is built.
         noise_variance: The white noise; positive at every observed sample.
         truth: The C for which to report bias and covariance, if not `model`.
@@ -90,12 +109,16 @@ def pair_weights(
         )
     if geometry.bins.sectors:
         raise ValueError("Pair weights take no sectors; use optimize_weights.")
-    require_dense("Pair weighting", geometry, setup.dtype.itemsize, "Rebin the map")
+    if dense := geometry.size <= MAX_EXACT:
+        require_dense("Pair weighting", geometry, setup.dtype.itemsize, "Rebin the map")
+    else:
+        size = setup.dtype.itemsize * (12 * MODES + geometry.bins.count) * geometry.size
+        require_memory(f"Pair weighting of {geometry.size:,} samples", size, "Rebin the map")
     noise, observed = setup.fields[0].noise_variance, setup.fields[0].weights
     if noise is None or not is_traced(noise) and ((noise == 0) & (observed > 0)).any():
         raise ValueError("noise_variance must be positive wherever observed, to invert Σ.")
     truth = None if truth is None else traceable(Domain.of(geometry), truth, "truth")
-    result = _pair_weights(setup, model, truth)
+    result = (_by_inversion if dense else _by_modes)(setup, model, truth)
     if not is_traced(result) and not np.isfinite(result.covariance).all():
         raise ValueError("model plus noise is not positive definite; check it, or use float64.")
     if not is_traced(result) and not np.asarray(result.relative_bias) <= COLLAPSE:
@@ -108,8 +131,8 @@ def pair_weights(
     return result
 
 
-@jax.jit
-def _pair_weights(setup: Setup, model: Kernel, truth: Kernel | None) -> PairWeights:
+@compiled
+def _by_inversion(setup: Setup, model: Kernel, truth: Kernel | None) -> PairWeights:
     coupling = coupled(setup).coupling
     geometry, bins, dtype = coupling.geometry, setup.geometry.bins, coupling.weights.dtype
     ones = (coupling.weights > 0).astype(dtype)
@@ -154,5 +177,66 @@ def _pair_weights(setup: Setup, model: Kernel, truth: Kernel | None) -> PairWeig
         inverse,
         solved.shape,
         binned(filtered_noise),
+        unit,
+    )
+
+
+def _damping(geometry: Geometry, side: Projection, signal: Kernel) -> Projection:
+    """Σ⁻¹ as templates that are only partly removed, for weights that are the inverse noise.
+
+    By Woodbury's identity, a mode whose signal is λ times its noise loses the share λ/(1 + λ).
+    """
+    root, dtype = safe_sqrt(side.weights), side.weights.dtype
+
+    def spread(rows: Array) -> Array:
+        seen = geometry.convolve(side.weighted_residual(root * rows), signal)
+        return root * side.residual(seen)
+
+    def strengthen(rows: Array, _: None) -> tuple[Array, None]:
+        images = spread(rows)  # A little of the rows themselves keeps them independent.
+        return jnp.linalg.qr((images / magnitude(images) + 1e-6 * rows).T)[0].T, None
+
+    start = jax.random.normal(jax.random.key(0), (MODES, geometry.size), dtype) * (root > 0)
+    modes = jax.lax.scan(strengthen, start / geometry.size**0.5, length=3)[0]
+    ratios, identity = matmul(modes, spread(modes).T), jnp.eye(MODES, dtype=dtype)
+    ratios += 64 * jnp.finfo(dtype).eps * (1 + jnp.trace(ratios)) * identity
+    lost = jnp.linalg.cholesky(jnp.linalg.solve(identity + ratios, ratios))
+    basis = side.residual(divide(matmul(lost.T, modes), root, root > 0))
+    return side._replace(basis=basis, mixing=jnp.eye(MODES + 1, dtype=dtype))
+
+
+@compiled
+def _damped(setup: Setup, model: Kernel, truth: Kernel) -> tuple[Prepared, Array, Array]:
+    """The measurement in units of the largest noise, that unit, and the truth's mean pair sums."""
+    geometry, field = setup.geometry.cached(setup.dtype), setup.fields[0]
+    unit, observed = magnitude(field.noise_variance), field.weights > 0
+    noise = field.noise_variance / unit
+    side = setup.projection(field._replace(weights=divide(1, noise, observed)))
+    signal = Mapped(model, lambda c: c.astype(setup.dtype) / unit * side.scale)
+    sides = (_damping(geometry, side, signal),)
+    coupling, excess = couple(geometry, sides, (side.weights**2 * noise)[None])
+    prepared = Prepared(coupling, solver(coupling.response, geometry.bins), excess)
+    return prepared, unit, Direct(coupling, None)(truth)[0]
+
+
+def _by_modes(setup: Setup, model: Kernel, truth: Kernel | None) -> PairWeights:
+    """The response is exact for the weights used, however many modes they leave out."""
+    truth = model if truth is None else truth
+    prepared, unit, sums = _damped(setup, model, truth)
+    (coupling, solved, excess), nodes = prepared, setup.geometry.bins.limits()[1]
+    target = centre(truth(nodes).astype(setup.dtype), solved.valid)
+    bias, size = matmul(solved.shape, sums) - target, magnitude(target)
+    assumed = Assumptions(truth, (), ())
+    return PairWeights(
+        nodes.astype(setup.dtype),
+        solved.valid,
+        shape_covariance(setup, prepared, assumed, jax.random.key(0), 2 * PROBES).covariance,
+        bias,
+        jnp.sum((bias / size) ** 2) / jnp.sum((target / size) ** 2),
+        coupling.geometry,
+        (coupling.weights > 0).astype(setup.dtype),
+        coupling.sides[0],
+        solved.shape,
+        excess[0],
         unit,
     )

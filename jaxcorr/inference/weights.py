@@ -240,8 +240,10 @@ def _on_a_copy(
         uneven = white + jnp.diagonal(signal) * (
             1 - divide(jnp.diagonal(signal), variance, variance > 0)
         )
-        # Sharper changes than this would fit the chance choice of the clusters' delegates.
-        widths = jnp.maximum(search.smoothing / magnitude(offsets), 0.8 * clustering.spacings())
+        # A smooth field needs smooth weights; sharper ones would fit the choice of delegates.
+        gaps, unit = clustering.spacings(), magnitude(offsets)
+        smoothness = divide(kernel(gaps * unit), variance, variance > 0).clip(0, 1) ** 4
+        widths = jnp.maximum(search.smoothing / unit, (0.38 + 0.42 * smoothness) * gaps)
 
         def factors(theta: Array, places: Array) -> Array:
             return jnp.exp(
