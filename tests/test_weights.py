@@ -108,7 +108,7 @@ def test_a_short_length_on_scattered_points_gains_too():
         np.trace(jc.covariance(points, model, weights, noise_variance=noise))
         for weights in (1 / noise, result.weights)
     )
-    assert result.gain == pytest.approx(1 - after / before, abs=0.1) and after < 0.7 * before
+    assert result.gain == pytest.approx(1 - after / before, abs=0.04) and after < 0.7 * before
 
 
 def test_pair_weights_report_the_bias_and_variance_that_simulations_show():

@@ -92,14 +92,17 @@ def draw_probes(
     first, second = jax.random.split(key)
     size = len(coupling.sides) * coupling.geometry.size
     start = jax.random.normal(first, (min(modes, size), size), coupling.weights.dtype)
-    plain, rest = jnp.split(apply_covariance(coupling, scaled, start), [len(start) // 4])
-    # The errors come mostly from the few modes that the sparsest bins see.
-    parts = jnp.split(rest, len(coupling.sides), axis=1)[::-1]
-    focused = coupling.geometry.convolve(jnp.concatenate(parts), _Sparseness(coupling))
-    focused = jnp.concatenate(jnp.split(focused, len(parts)), axis=1)
-    focused *= jnp.concatenate([side.weights > 0 for side in coupling.sides])
-    rows = lax.stop_gradient(jnp.concatenate([plain, focused]))
-    return Probes(jnp.linalg.qr(rows.T)[0].T, jax.random.split(second, fields))
+    observed = jnp.concatenate([side.weights > 0 for side in coupling.sides])
+
+    def focus(rows: Array, _: None) -> tuple[Array, None]:
+        plain, rest = jnp.split(apply_covariance(coupling, scaled, rows), [len(rows) // 4])
+        # The errors come mostly from the few modes that the sparsest bins see.
+        parts = jnp.split(rest, len(coupling.sides), axis=1)[::-1]
+        seen = coupling.geometry.convolve(jnp.concatenate(parts), _Sparseness(coupling))
+        seen = jnp.concatenate(jnp.split(seen, len(parts)), axis=1) * observed
+        return jnp.linalg.qr(lax.stop_gradient(jnp.concatenate([plain, seen])).T)[0].T, None
+
+    return Probes(lax.scan(focus, start, length=2)[0], jax.random.split(second, fields))
 
 
 def probed_traces(

@@ -43,7 +43,7 @@ EXACT_SAMPLES = 1024
 # Weights stay within e^±LOG_RANGE of their start.
 LOG_RANGE = 8.0
 # The gain on a large field is measured with this many modes, and this range of random fields.
-MODES, FIELDS = 10, (12, 64)
+MODES, FIELDS = 14, (12, 64)
 # A large field is searched in passes, each of which moves the weights by up to e^±PASS_RANGE.
 PASSES, PASS_RANGE = 3, 2.0
 
