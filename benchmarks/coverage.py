@@ -20,7 +20,7 @@ def maps(counted, amplitude, length, count):
         else jc.prepare(GRID, EXPOSURE, noise_variance=1 / EXPOSURE)
     )
     drawn = jax.vmap(lambda key: plan.simulate(key, model, mean=mean))(
-        jax.random.split(jax.random.key(0), count)
+        jax.random.split(jax.random.key(1), count)
     )
     return (
         f"{'log-normal counts' if counted else 'Gaussian'}, {amplitude:g}, {length:g}",
@@ -45,7 +45,7 @@ def intervals():
         "2σ of the fitted model",
         "2σ of the true model",
     )
-    for case in CASES:
+    for case in [*CASES, (True, 1.5, 12.0)]:
         name, plan, model, mean, drawn = maps(*case, 100)
         truth, known = (
             plan.expected(model).correlation,

@@ -23,6 +23,8 @@ MODES = 40
 WALKERS, STEPS, SETTLING = 48, 220, 100
 # The typical change in ln(amplitude) from one length to the next.
 ROUGHNESS = 1.2
+# The largest relative variance allowed for a field's mean rate.
+MEAN_SCATTER = 0.25
 
 
 @compiled
@@ -66,10 +68,9 @@ def shape_intervals(
     draws += np.sqrt(rest) * rng.normal(size=draws.shape)
     if setup.counted and estimate.mean > 0:
         # A rate's fluctuations scale with its local mean, which is not the true mean either.
-        variance = np.log1p(np.minimum(amplitudes[:, :-1] @ levels / float(estimate.mean) ** 2, 3))[
-            :, None
-        ]
-        draws *= np.exp(2 * np.sqrt(variance) * rng.normal(size=variance.shape) + variance)
+        # The map cannot bound that scatter, and the prior's long tail would set the limits.
+        scatter = np.minimum(amplitudes[:, :-1] @ levels / float(estimate.mean) ** 2, MEAN_SCATTER)
+        draws *= np.exp(2 * np.sqrt(np.log1p(scatter)) * rng.normal(size=len(draws)))[:, None]
     low, high = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
     # Where the family of Gaussians is stiffer than the truth, the draws alone are too confident.
     least = error * NormalDist().inv_cdf((1 + level) / 2) / 2
