@@ -24,7 +24,7 @@ WALKERS, STEPS, SETTLING = 48, 220, 100
 # The typical change in ln(amplitude) from one length to the next.
 ROUGHNESS = 1.2
 # The largest relative variance allowed for a field's mean rate.
-MEAN_SCATTER = 0.25
+MEAN_SCATTER = 0.5
 
 
 @compiled
