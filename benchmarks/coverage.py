@@ -20,7 +20,7 @@ def maps(counted, amplitude, length, count):
         else jc.prepare(GRID, EXPOSURE, noise_variance=1 / EXPOSURE)
     )
     drawn = jax.vmap(lambda key: plan.simulate(key, model, mean=mean))(
-        jax.random.split(jax.random.key(2), count)
+        jax.random.split(jax.random.key(3), count)
     )
     return (
         f"{'log-normal counts' if counted else 'Gaussian'}, {amplitude:g}, {length:g}",

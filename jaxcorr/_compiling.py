@@ -26,7 +26,7 @@ def lenient(function: F) -> F:
 
 
 # On a CPU these halve the time to compile, and the code is as fast.
-QUICK = {
+QUICK: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 1,
     "xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 32),

@@ -67,14 +67,22 @@ def shape_intervals(
     rest = np.maximum(error**2 - 2 * np.einsum("pab,pba->p", spread, spread), 0)
     draws += np.sqrt(rest) * rng.normal(size=draws.shape)
     if setup.counted and estimate.mean > 0:
-        # A rate's fluctuations scale with its local mean, which is not the true mean either.
-        # The map cannot bound that scatter, and the prior's long tail would set the limits.
-        scatter = np.minimum(amplitudes[:, :-1] @ levels / float(estimate.mean) ** 2, MEAN_SCATTER)
-        draws *= np.exp(2 * np.sqrt(np.log1p(scatter)) * rng.normal(size=len(draws)))[:, None]
+        draws = _skewed(draws, amplitudes[:, :-1] @ levels / float(estimate.mean) ** 2, rng)
     low, high = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
     # Where the family of Gaussians is stiffer than the truth, the draws alone are too confident.
     least = error * NormalDist().inv_cdf((1 + level) / 2) / 2
     return np.minimum(low, centre - least) * valid, np.maximum(high, centre + least) * valid
+
+
+def _skewed(shapes: np.ndarray, scatter: np.ndarray, rng: Any) -> np.ndarray:
+    """Draws for a positive rate, whose mean over the field has this relative variance."""
+    # The map cannot bound that variance, and the prior's long tail would set the limits.
+    variance = np.log1p(np.minimum(scatter, MEAN_SCATTER))[:, None]
+    # A few peaks, which the field may hold or miss, decide the shape.
+    heights = np.abs(shapes).max(axis=1, keepdims=True)
+    shapes = shapes + np.sqrt(variance) * heights * rng.normal(size=shapes.shape) * (shapes != 0)
+    # Fluctuations scale with the local mean, which is not the true mean either.
+    return shapes * np.exp(2 * np.sqrt(variance) * rng.normal(size=variance.shape) + variance)
 
 
 def _posterior(parts: np.ndarray, noise: np.ndarray, y: np.ndarray, rng: Any) -> np.ndarray:
