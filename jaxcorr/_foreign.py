@@ -92,7 +92,7 @@ def _as_times(value: Any) -> Any:
     if _is(value, "astropy.time", "Time"):
         return value.tai.datetime64
     if _is(value, "pandas", "Series", "Index") and getattr(value.dtype, "tz", None) is not None:
-        return value.values
+        return getattr(value, "dt", value).tz_convert(None).to_numpy()
     sample = value[0] if isinstance(value, list | tuple) and len(value) else value
     for kind, names in (("M8", ("date",)), ("m8", ("timedelta",))):
         if _is(sample, "datetime", *names):

@@ -48,6 +48,7 @@ def test_dates_durations_and_epochs():
         dates,
         dates.astype("M8[ns]"),
         pd.Series(dates).dt.tz_localize("UTC"),
+        pd.DatetimeIndex(dates, tz="UTC").tz_convert("Europe/Berlin"),  # The clocks change.
         Time(dates),
         STEPS.astype("m8[D]").astype("m8[us]"),
     ):
