@@ -50,6 +50,12 @@ def problem(name):
     )
 
 
+def paired_ratio(first, second):
+    """The ratio of two means over the same draws, and its standard error."""
+    ratio = first.mean() / second.mean()
+    return ratio, np.std(first - ratio * second) / second.mean() / len(first) ** 0.5
+
+
 def one_search(name, draws):
     jax.config.update("jax_enable_x64", True)
     make, start, model, mean = problem(name)
@@ -68,9 +74,8 @@ def one_search(name, draws):
 
     shapes = np.array([both(key) for key in keys])
     before, after = ((shapes - shapes.mean(axis=0)) ** 2).sum(axis=-1).T
-    gain = 1 - after.mean() / before.mean()
-    error = np.std(after - (1 - gain) * before) / before.mean() / draws**0.5
-    return time, peak, f"{best.gain:.1%}", f"{gain:.1%} ± {error:.1%}"
+    ratio, error = paired_ratio(after, before)
+    return time, peak, f"{best.gain:.1%}", f"{1 - ratio:.1%} ± {error:.1%}"
 
 
 def optimising():
@@ -138,6 +143,5 @@ def pair_weights():
         ours, theirs = np.array(
             [errors(key) for key in jax.random.split(jax.random.key(1), draws)]
         ).T
-        ratio = ours.mean() / theirs.mean()
-        error = np.std(ours - ratio * theirs) / theirs.mean() / draws**0.5
+        ratio, error = paired_ratio(ours, theirs)
         row(level, time, f"{ratio:.2f} ± {error:.2f}", f"{pairs.relative_bias:.1%}")

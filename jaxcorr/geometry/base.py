@@ -15,7 +15,7 @@ from jaxcorr._foreign import with_gaps
 from jaxcorr._pytree import replace
 from jaxcorr.geometry.bins import Bins
 from jaxcorr.geometry.fields import Method
-from jaxcorr.geometry.gram import gram
+from jaxcorr.geometry.gram import moments_of
 from jaxcorr.geometry.kernels import Kernel, Pairs, evaluate
 
 Reducer = Callable[[Pairs, Array], Array]
@@ -115,10 +115,7 @@ class Geometry(abc.ABC):
 
     def neighbour_moments(self, a: Array, weights: Array, rows: Array) -> tuple[Array, Array]:
         """For the neighbour sums K of `a`: Σ_i weights_i K_pi K_qi, and rows · K_p."""
-        near = self.neighbour_sums(a)
-        if len(rows) < 4:  # A product with a vector needs no packed copy of K.
-            return gram(near, weights), jnp.stack([matmul(near, row) for row in rows])
-        return gram(near, weights), matmul(near, rows.T).T
+        return moments_of(self.neighbour_sums(a), weights, rows)
 
     def neighbour_sums_of_rows(self, a: Array) -> Array:
         """`neighbour_sums` of each row of `a`, of shape (rows, bins, size)."""

@@ -122,9 +122,9 @@ class Torus:
         return corner
 
     def filtered(self, spectrum: Array, corner: Array) -> Array:
-        """The flat map whose spectrum is the product of a map's and an even one."""
+        """The map whose spectrum is the product of a map's and an even one."""
         factor = self.unfold(corner)
-        return self.inverse(lax.complex(spectrum.real * factor, spectrum.imag * factor)).ravel()
+        return self.inverse(lax.complex(spectrum.real * factor, spectrum.imag * factor))
 
     def power(self, first: Array, second: Array) -> Array:
         """The cross power of two maps' spectra, summed over mirror images onto the corner.

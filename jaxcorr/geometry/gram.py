@@ -39,6 +39,13 @@ def _gram_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return gram(neighbours, weights), half + half.T
 
 
+def moments_of(near: Array, weights: Array, rows: Array) -> tuple[Array, Array]:
+    """G, and rows · K_p, for the neighbour sums K."""
+    if len(rows) < 4:  # A product with a vector needs no copy of K.
+        return gram(near, weights), jnp.stack([matmul(near, row) for row in rows])
+    return gram(near, weights), matmul(near, rows.T).T
+
+
 @jax.custom_jvp
 @lenient
 def packed_moments(grid: Any, a: Array, weights: Array, rows: Array) -> tuple[Array, Array]:
@@ -58,7 +65,6 @@ def packed_moments(grid: Any, a: Array, weights: Array, rows: Array) -> tuple[Ar
 @lenient
 def _packed_jvp(primals: Any, tangents: Any) -> Any:
     def unpacked(grid: Any, a: Array, weights: Array, rows: Array) -> tuple[Array, Array]:
-        near = grid.neighbour_sums(a)
-        return gram(near, weights), matmul(rows, near.T)
+        return moments_of(grid.neighbour_sums(a), weights, rows)
 
     return jax.jvp(unpacked, primals, tangents)

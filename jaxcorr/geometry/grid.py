@@ -246,7 +246,7 @@ class Grid(Geometry):
         grid = self.suited_to(kernel)
         torus, spectrum_of = grid.torus, grid._spectrum_of_bin(a.dtype, kernel)
         spectrum = torus.forward(a.reshape(self.shape))
-        return lambda p: torus.filtered(spectrum, spectrum_of(p))
+        return lambda p: torus.filtered(spectrum, spectrum_of(p)).ravel()
 
     def on_lags(self, kernel: Kernel, dtype: Any) -> Array:
         """A kernel on the torus's corner of lags; level beyond the longest that a pair has."""
@@ -256,7 +256,11 @@ class Grid(Geometry):
         grid = self.suited_to(kernel)
         torus = grid.torus
         spectrum = torus.even_forward(grid.on_lags(kernel, a.dtype))
-        return lax.map(lambda x: torus.filtered(torus.forward(x.reshape(self.shape)), spectrum), a)
+
+        def one_row(row: Array) -> Array:
+            return torus.filtered(torus.forward(row.reshape(self.shape)), spectrum).ravel()
+
+        return lax.map(one_row, a)
 
     def pair_sums(self, a: Array, b: Array | None = None, kernel: Kernel | None = None) -> Array:
         if kernel is not None or self.spectra is None:

@@ -40,7 +40,7 @@ def _embed(grid: Grid, torus: Torus, covariance: Array) -> tuple[Array, Array]:
 
 def _filtered_noise(torus: Torus, root: Array, key: Array) -> Array:
     noise = jax.random.normal(key, torus.lengths, root.dtype)
-    return torus.inverse(torus.forward(noise) * torus.unfold(root))
+    return torus.filtered(torus.forward(noise), root)
 
 
 @functools.cache

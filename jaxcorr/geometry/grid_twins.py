@@ -46,7 +46,7 @@ def twin_fields(grid: Grid, kernel: Kernel, dtype: Any) -> Callable[[Array], Arr
     def draw(key: Array) -> Array:
         first, second = jax.random.split(key)
         waves = torus.forward(random_signs(first, torus.lengths, dtype))
-        twins = lax.map(lambda root: torus.filtered(waves, root), roots)
+        twins = lax.map(lambda root: torus.filtered(waves, root).ravel(), roots)
         return twins + matmul(slopes * random_signs(second, curvatures.shape, dtype), places)
 
     return draw

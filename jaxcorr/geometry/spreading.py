@@ -7,8 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxcorr._arrays import matmul
-from jaxcorr.geometry.gram import gram
+from jaxcorr.geometry.gram import moments_of
 
 
 def spread_moments(
@@ -29,7 +28,7 @@ def spread_moments(
         sums = jnp.pad(lax.map(grid.neighbours_in_bin(a), bins), ((0, 0), (0, padding)))
         sums = lax.all_to_all(sums, axes, split_axis=1, concat_axis=0, tiled=True)[:count]
         weights, rows = (mine(jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, padding)])) for x in others)
-        return lax.psum((gram(sums, weights), matmul(sums, rows.T).T), axes)
+        return lax.psum(moments_of(sums, weights, rows), axes)
 
     whole = PartitionSpec()
     run = jax.shard_map(on_one_device, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)

@@ -61,7 +61,6 @@ class Partition:
         offset = np.abs(self.middle[:, tile:] - self.middle[:, tile, None])
         sides = self.half[:, tile:] + self.half[:, tile, None]
         between = _lengths(self.centre[:, tile:] - self.centre[:, tile, None])
-        radii = self.radius[tile:] + self.radius[tile]
         if self.unit_vectors:
             # Angles add, and a chord is twice the sine of half of one: far tiles gain most.
             sines = np.minimum(self.radius[tile:] / 2, 1)
@@ -72,6 +71,7 @@ class Partition:
             near = between * cosine - rest * sine
             far = np.where(rest * cosine > between * sine, between * cosine + rest * sine, 2)
         else:
+            radii = self.radius[tile:] + self.radius[tile]
             near, far = between - radii, between + radii
         least = np.maximum(_lengths(np.maximum(offset - sides, 0)), near)
         return least - 1e-14, np.minimum(_lengths(offset + sides), far) + 1e-14
