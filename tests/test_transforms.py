@@ -187,3 +187,11 @@ def test_reconstruct_has_derivatives_where_singular_values_coincide():
         return jc.reconstruct(matrix - matrix.mean(axis=1, keepdims=True), naive)
 
     check_derivatives(solve, (np.eye(6) + 0.1, np.arange(1.0, 7)))
+
+
+def test_estimates_are_mapped_in_batches():
+    c = case("grid2")
+    maps = np.random.default_rng(0).normal(size=(6, 7, 9))
+    found = jax.lax.map(lambda x: jc.estimate(c.geometry, x, c.weights), maps, batch_size=4)
+    forms = oracle.quadratic_forms(c.d, c.alpha, c.visible, c.valid)
+    close(found.correlation, [x @ forms @ x for x in maps.reshape(6, -1)])

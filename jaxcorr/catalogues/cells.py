@@ -126,7 +126,7 @@ def _against_randoms(geometry: Grid, counts: Array, randoms: Array) -> Estimate:
     overlap = jnp.diag(pair_weight) if geometry.bins.basis == "tophat" else overlap
     normal = overlap - 2 * gram(neighbours, alpha) + jnp.outer(pair_weight, pair_weight)
     round_off = geometry.round_off(alpha, alpha, pair_weight)
-    answer = make_response(normal, pair_weight, jnp.diagonal(overlap), round_off, own[:0])
+    answer = make_response(normal, pair_weight, jnp.diagonal(overlap), round_off)
     naive = geometry.pair_sums((counts - mean * randoms) / total)
     excess = (counts + mean**2 * randoms) / total**2
     noise = (own + answer.pair_weight) * excess.sum() - 2 * matmul(neighbours, excess)

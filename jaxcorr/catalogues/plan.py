@@ -196,7 +196,7 @@ def prepare_catalogue(
         side = survey.weighted(
             name[:-1] + "_", survey.x[start : start + size], weights, templates, dtype, padding
         )
-        spanned: Any = np.ones(survey.trend, bool)
+        spanned: Any = np.ones(1 + survey.trend, bool)
         if templates is not None:
             offsets = (survey.offsets(survey.x) / survey.extent).astype(dtype)
             spanned = _spanned(

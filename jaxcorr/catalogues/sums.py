@@ -164,7 +164,7 @@ def _sums(
     return (
         result._replace(shot=own * square),
         jnp.sqrt(scales[0] * scales[-1]),
-        tuple(each[1:] for each in fitted),
+        tuple(fitted),
     )
 
 
@@ -175,7 +175,8 @@ def measure(randoms: Randoms, chosen: Selection, objects: Objects) -> Estimate:
     each = each_column(lambda x: _sums(randoms, objects, *x), (chosen, patches))
     sums, scale, amplitudes = jax.tree.map(lambda x: x[0], each)
     result = replace(
-        assemble(randoms.bins, sums, scale), _amplitudes=amplitudes if len(amplitudes[0]) else ()
+        assemble(randoms.bins, sums, scale),
+        _amplitudes=amplitudes if len(amplitudes[0]) > 1 else (),
     )
     if len(patches) == 1:
         return result

@@ -165,8 +165,4 @@ def measure(
         *(x[0] + level for x, level in zip(fitted, levels, strict=True)),
     )
     result = assemble(bins, sums, coupling.scale, prepared.solver)
-    return (
-        replace(result, _amplitudes=tuple(each[1:] for each in fitted))
-        if setup.projects
-        else result
-    )
+    return replace(result, _amplitudes=tuple(fitted)) if setup.projects else result

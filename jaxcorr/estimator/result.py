@@ -64,7 +64,7 @@ class Estimate:
     _bins: Bins
     _sums: Sums
     _scale: Array  # The geometric mean of the two maps' summed weights.
-    _amplitudes: tuple[Array, ...] = ()  # For each map, if it had templates.
+    _amplitudes: tuple[Array, ...] = ()  # For each map, if any had templates; the constant's first.
     _reference: Array | None = None  # Each bin's share in the zero point, if not equal.
     _samples: Array | None = None  # How many parts the jackknife left out, if the errors are its.
 
@@ -92,12 +92,12 @@ class Estimate:
         level given. Last is the trend: the coefficients of x, y, x², xy, y², ... about the field's
         weighted centre. A template that repeats earlier ones has amplitude 0.
         """
-        return self._amplitudes[0] if self._amplitudes else None
+        return self._amplitudes[0][..., 1:] if self._amplitudes else None
 
     @property
     def amplitudes_b(self) -> Array | None:
         """The same for the second map of a cross-correlation."""
-        return self._amplitudes[1] if self._amplitudes[1:] else None
+        return self._amplitudes[1][..., 1:] if self._amplitudes[1:] else None
 
     @property
     def hidden_modes(self) -> tuple[str, ...]:
@@ -105,7 +105,7 @@ class Estimate:
 
         On the sphere r is the chord.
         """
-        flags: Any = np.asarray(self._sums.response.hidden) > 0
+        flags: Any = np.asarray(self._sums.response.hidden)[..., 1:] > 0
         flags = flags.any(axis=tuple(range(flags.ndim - 1)))
         return tuple(f"r^{2 * j}" for j, flag in enumerate(flags, 1) if flag)
 

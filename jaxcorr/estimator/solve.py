@@ -54,7 +54,7 @@ class Solver(NamedTuple):
 
 def hidden_modes(response: Response, bins: Bins) -> Array:
     """The shapes besides the constant that give no response, (modes, bins). Some may be zero."""
-    flags = lax.stop_gradient(response.hidden) > 0
+    flags = lax.stop_gradient(response.hidden[1:]) > 0
     rows = [flag * mode for j, flag in enumerate(flags, 1) for mode in bins.trend_modes(j)]
     return jnp.stack(rows).astype(response.normal.dtype) if rows else response.normal[:0]
 

@@ -78,14 +78,15 @@ class Projection(NamedTuple):
 
     weights: Array  # α
     scale: Array  # The sum of the weights as they were given.
-    basis: Array  # The other columns, of shape (templates, size).
+    basis: Array | None  # The other columns, of shape (templates, size).
     mixing: Array  # Its transpose turns coefficients of F into amplitudes of the given templates.
-    spans: Array  # For each degree from 1, whether F holds all polynomials up to it.
+    spans: Array  # For each degree from 0, whether F holds all polynomials up to it.
 
     @property
     def columns(self) -> Array:
         """F, one row a column."""
-        return jnp.concatenate([jnp.ones_like(self.weights)[None], self.basis])
+        constant = jnp.ones_like(self.weights)[None]
+        return constant if self.basis is None else jnp.concatenate([constant, self.basis])
 
     @property
     def weighted(self) -> Array:
@@ -106,7 +107,7 @@ class Projection(NamedTuple):
         for _ in range(2):  # A large mean leaves round-off, which the second pass removes.
             found = jnp.sum(self.weights * values)[None]
             values -= found
-            if len(self.basis):
+            if self.basis is not None:
                 found = jnp.concatenate([found, matmul(self.basis, self.weights * values)])
                 values -= matmul(found[1:], self.basis)
             coefficients += found
@@ -123,7 +124,7 @@ def project(
     """The projection on the constant, then `templates`, then the trend."""
     given = alpha[None][:0] if templates is None else templates
     if not len(given) and not trend:
-        return Projection(alpha, scale, given, jnp.ones((1, 1), alpha.dtype), jnp.zeros(0, bool))
+        return Projection(alpha, scale, None, jnp.ones((1, 1), alpha.dtype), jnp.ones(1, bool))
     offsets = geometry.offsets(alpha) * (alpha != 0)
     unit, curved = magnitude(offsets), geometry.bins.radius is not None
     offsets, powers = offsets / unit, exponents_up_to(len(offsets), trend, curved)
@@ -137,10 +138,10 @@ def project(
     spans = (
         spanned_degrees(offsets, alpha, rows, curved)
         if len(given) and not geometry.wraps
-        else jnp.ones(trend, bool)
+        else jnp.ones(1 + trend, bool)
     )
     if geometry.bins.sectors and len(given) and not geometry.wraps:
-        scale = nan_unless(spans[0] | ~_holds_a_gradient(offsets, alpha, rows), scale)
+        scale = nan_unless(spans[1] | ~_holds_a_gradient(offsets, alpha, rows), scale)
     return Projection(alpha, scale, rows[1:], mixing / unit**degrees, spans)
 
 
@@ -152,7 +153,7 @@ def _holds_a_gradient(offsets: Array, alpha: Array, basis: Array) -> Array:
 
 
 def spanned_degrees(offsets: Array, alpha: Array, basis: Array, curved: bool) -> Array:
-    """For each degree that so many templates could span, whether they do."""
+    """For each degree from 0 that so many templates could span, whether they do."""
     counts = [len(exponents_up_to(len(offsets), k, curved)) for k in range(2, MAX_TREND + 1)]
     highest = 1 + sum(count < len(basis) for count in counts)
     powers = [(0,) * len(offsets), *exponents_up_to(len(offsets), highest, curved)]
@@ -161,15 +162,15 @@ def spanned_degrees(offsets: Array, alpha: Array, basis: Array, curved: bool) ->
     left = 1 - jnp.sum(matmul(rows * alpha, orthonormalise(basis, alpha).rows.T) ** 2, axis=1)
     of_degree = jnp.array([sum(each) for each in powers]) == jnp.arange(1, highest + 1)[:, None]
     spanned = matmul(of_degree, norms**2 * (left - SPANNED)) <= 0
-    return jnp.cumsum(~spanned) == 0
+    return jnp.append(True, jnp.cumsum(~spanned) == 0)
 
 
 def hidden_degrees(first: Array, second: Array, curved: bool) -> Array:
-    """For j from 1, whether projections that span these degrees hide C ∝ r^2j.
+    """For j from 0, whether projections that span these degrees hide C ∝ r^2j.
 
     Each term of |x − y|^2j must be of a spanned degree in x or in y.
     """
-    j = jnp.arange(1, max(len(first), len(second)) + 1)
+    j = jnp.arange(max(len(first), len(second)))
     if curved:  # The mode is a sum of Y(x) Y(y) up to ℓ = j.
-        return j <= jnp.maximum(first.sum(), second.sum())
-    return 2 * j <= first.sum() + second.sum() + 1
+        return j < jnp.maximum(first.sum(), second.sum())
+    return 2 * j < first.sum() + second.sum()

@@ -24,7 +24,7 @@ class Response(NamedTuple):
     pair_weight: Array  # n
     norm: Array  # The diagonal of H.
     round_off: Array  # The level at which n stops being trusted.
-    hidden: Array  # For j from 1: one if C ∝ r^2j gives no response, and otherwise zero.
+    hidden: Array  # For j from 0: one if C ∝ r^2j gives no response, and otherwise zero.
 
     @property
     def populated(self) -> Array:
@@ -37,9 +37,10 @@ class Response(NamedTuple):
 
 
 def make_response(
-    normal: Array, pair_weight: Array, norm: Array, round_off: Array, hidden: Array
+    normal: Array, pair_weight: Array, norm: Array, round_off: Array, hidden: Array | None = None
 ) -> Response:
-    """A response, less the bins that are lost in round-off."""
+    """A response, less the bins that are lost in round-off. By default it hides the constant."""
+    hidden = jnp.ones(1) if hidden is None else hidden
     round_off = lax.stop_gradient(round_off)
     populated = jnp.minimum(pair_weight, norm) > round_off
     vectors = (jnp.where(populated, x, 0) for x in (pair_weight, norm, round_off))
@@ -121,7 +122,7 @@ def couple(
     neighbour sums meet the other's weights.
     """
     first, last = sides[0], sides[-1]
-    noises = first.basis[:0] if excesses is None else excesses
+    noises = first.weights[None][:0] if excesses is None else excesses
 
     def moments(side: Projection, other: Projection) -> tuple[Array, Array, Array]:
         def one(column: Array) -> tuple[Array, Array]:
@@ -147,4 +148,6 @@ def couple(
         hidden_degrees(first.spans, last.spans, geometry.bins.radius is not None),
     )
     coupling = Coupling(geometry, sides, products, response)
-    return coupling, jax.vmap(coupling.white_noise)(noises, along) if len(noises) else along
+    if excesses is None:
+        return coupling, jnp.zeros_like(pair_weight)[None]
+    return coupling, jax.vmap(coupling.white_noise)(noises, along)

@@ -89,9 +89,7 @@ def _variogram(setup: Setup, values: Array) -> _Columns:
     total = jnp.where(jnp.sum(alpha != 0) > 1, overlap.sum(), 1)
     overlap, halves = overlap / total, halves / total
     n = overlap.sum(axis=1)
-    response = make_response(
-        overlap - jnp.outer(n, n), n, jnp.diagonal(overlap), round_off / total, n[:0]
-    )
+    response = make_response(overlap - jnp.outer(n, n), n, jnp.diagonal(overlap), round_off / total)
     solved = solver(response, bins)
     sums = halves - n * halves.sum()
     full = matmul(solved.inverse, sums)

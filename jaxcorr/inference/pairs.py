@@ -156,7 +156,8 @@ def _by_inversion(setup: Setup, model: Kernel, truth: Kernel | None) -> PairWeig
     populated = coupling.response.populated
     fisher = jnp.where(populated[:, None] & populated, pair_traces(geometry, inverse), 0)
     norm = jnp.diagonal(fisher)
-    solved = solver(Response(fisher, jnp.where(populated, norm, 0), norm, 0 * norm, norm[:0]), bins)
+    response = Response(fisher, jnp.where(populated, norm, 0), norm, 0 * norm, jnp.ones(1, dtype))
+    solved = solver(response, bins)
 
     actual = model if truth is None else truth
     filtered = matmul(matmul(inverse, signal(actual)), inverse)

@@ -233,7 +233,9 @@ def _on_a_copy(
         clustering = Clustering.of(offsets, base + 0.2 * seen / seen.sum() + leverage)
         copy, start = Clusters.of(geometry, clustering, base), clustering.totals(base)
         white = divide(clustering.totals(base**2 * noise), start**2, start > 0)
-        templates = divide(clustering.totals(base * side.basis), start, start > 0)
+        templates = None
+        if side.basis is not None:
+            templates = divide(clustering.totals(base * side.basis), start, start > 0)
         coarse, signal = Setup(copy, (Field(start, templates=templates),)), copy.matrix(kernel)
         kernels: Any = [[Averaged(signal)]]
         averaged = scaled._replace(kernels=kernels, noises=[Noise(white, None, None)])

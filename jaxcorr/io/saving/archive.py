@@ -41,9 +41,10 @@ def pack(result: Result) -> bytes:
     arrays: dict[str, Any] = {name: getattr(estimate, name) for name in COLUMNS}
     arrays |= {name: getattr(estimate, field) for name, field in OPTIONAL.items()}
     arrays |= {
-        f"amplitudes{x}": each for x, each in zip(SUFFIXES, estimate._amplitudes, strict=False)
+        f"amplitudes{x}": each[1:] for x, each in zip(SUFFIXES, estimate._amplitudes, strict=False)
     }
     arrays |= {f"response.{name}": getattr(sums.response, name) for name in RESPONSE}
+    arrays["response.hidden"] = sums.response.hidden[1:]  # Files leave out the constant's entries.
     arrays |= {f"sums.{name}": getattr(sums, name) for name in SUMS}
     arrays |= {"scale": estimate._scale, "bins.edges": bins.edges, "bins.slack": bins.slack}
     arrays["intervals"] = result.intervals
@@ -91,6 +92,10 @@ def unpack(content: bytes) -> Result:
         raise NewerFormat(description["format_version"])
     if description["format_version"] == 1:
         _migrate(arrays, description)
+    arrays["response.hidden"] = np.insert(arrays["response.hidden"], 0, 1)
+    for suffix, mean in zip(SUFFIXES, arrays["sums.means"], strict=True):
+        if (name := f"amplitudes{suffix}") in arrays:
+            arrays[name] = np.insert(arrays[name], 0, mean)
     response = Response(*(arrays[f"response.{name}"] for name in RESPONSE))
     estimate = Estimate(
         **{name: arrays[name] for name in COLUMNS},
