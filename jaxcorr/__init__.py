@@ -4,6 +4,7 @@ import importlib
 from typing import TYPE_CHECKING
 
 from jaxcorr import models, simulate
+from jaxcorr.bins.edges import linear_edges, log_edges
 from jaxcorr.catalogues.cells import Cells, counts_in_cells
 from jaxcorr.catalogues.plan import estimate_catalogue, prepare_catalogue
 from jaxcorr.estimates import (
@@ -25,7 +26,6 @@ from jaxcorr.estimator.result import Estimate
 from jaxcorr.estimator.stacking import stack
 from jaxcorr.estimator.variogram import Variogram
 from jaxcorr.geometry.base import Geometry
-from jaxcorr.geometry.edges import linear_edges, log_edges
 from jaxcorr.geometry.grid import Grid
 from jaxcorr.geometry.healpix import Healpix
 from jaxcorr.geometry.points import Points

@@ -9,15 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcorr._arrays import ArrayLike, checked_key, is_traced, real_array, require_in_range
-from jaxcorr._compiling import compiled, lenient
-from jaxcorr._pytree import pytree
+from jaxcorr._support.arrays import ArrayLike, checked_key, is_traced, real_array, require_in_range
+from jaxcorr._support.compiling import compiled, lenient
+from jaxcorr._support.pytree import pytree
+from jaxcorr.bins.kernels import Kernel
 from jaxcorr.estimator.describe import Given, checked_maps, describe, required, vet
 from jaxcorr.estimator.measurement import Prepared, Setup, coupled, measure, with_self_pairs
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.estimator.variogram import Variogram
 from jaxcorr.geometry.base import Geometry
-from jaxcorr.geometry.kernels import Kernel
 from jaxcorr.inference import fitting, intervals, isotropy, profiles, weights
 from jaxcorr.inference.covariances import (
     CHEAP_SAMPLES,

@@ -7,11 +7,11 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcorr._arrays import ArrayLike
-from jaxcorr._extras import require
+from jaxcorr._support.arrays import ArrayLike
+from jaxcorr._support.extras import require
+from jaxcorr.bins.kernels import Pairs, evaluate
 from jaxcorr.estimator.result import Estimate, unknown_part
 from jaxcorr.estimator.variogram import Variogram
-from jaxcorr.geometry.kernels import Pairs, evaluate
 from jaxcorr.simulate.ensembles import Ensemble
 
 require("matplotlib", "Plotting")

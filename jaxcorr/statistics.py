@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcorr._arrays import ArrayLike, is_traced, real_array
-from jaxcorr._compiling import lenient
-from jaxcorr._foreign import with_gaps
+from jaxcorr._support.arrays import ArrayLike, is_traced, real_array
+from jaxcorr._support.compiling import lenient
+from jaxcorr._support.foreign import with_gaps
+from jaxcorr.bins.kernels import Kernel
 from jaxcorr.catalogues.plan import CataloguePlan
 from jaxcorr.estimator.describe import Given, required
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.estimator.variogram import Variogram
 from jaxcorr.geometry.base import Geometry
-from jaxcorr.geometry.kernels import Kernel
 from jaxcorr.inference.covariances import StochasticCovariance, shape_covariance
 from jaxcorr.inference.fitting import Fit, fit_fields
 from jaxcorr.inference.moments import assume

@@ -7,7 +7,7 @@ import pytest
 from cases import case, close, sigmas, slow_but, vignetted
 
 import jaxcorr as jc
-from jaxcorr._pytree import replace
+from jaxcorr._support.pytree import replace
 from jaxcorr.models import Anisotropic, Exponential, Gaussian, Nugget, Spherical
 
 SHAPE = (12, 14)

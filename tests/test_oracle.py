@@ -102,7 +102,7 @@ def test_plans_equal_the_one_step_functions():
 @pytest.mark.parametrize("name", ["grid2", "grid_linear"])
 def test_the_path_for_large_grids(name, monkeypatch):
     monkeypatch.setattr("jaxcorr.geometry.grid.CACHE_ENTRIES", 0)
-    monkeypatch.setattr("jaxcorr.geometry.gram.GRAM_BLOCK", 16)
+    monkeypatch.setattr("jaxcorr.sums.gram.GRAM_BLOCK", 16)
     c = case(name)
     # The same field with an extra axis, so that no program compiled earlier is reused.
     grid = jc.Grid((1, 7, 9), c.geometry.bins.edges, basis=c.geometry.bins.basis)

@@ -12,7 +12,7 @@ from cases import close, sigmas, slow_but
 from test_transforms import check_derivatives
 
 import jaxcorr as jc
-from jaxcorr.geometry.discs import layout
+from jaxcorr.sums.discs import layout
 
 N = 400
 EDGES = np.array([0.03, 0.06, 0.12, 0.25, 0.5, 0.8])

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcorr._arrays import (
+from jaxcorr._support.arrays import (
     ArrayLike,
     is_traced,
     real_array,
@@ -15,13 +15,13 @@ from jaxcorr._arrays import (
     whole_number,
     working_float,
 )
-from jaxcorr._compiling import lenient
-from jaxcorr._foreign import is_sky
+from jaxcorr._support.compiling import lenient
+from jaxcorr._support.foreign import is_sky
+from jaxcorr.bins.kernels import Kernel
 from jaxcorr.catalogues import sums
 from jaxcorr.catalogues.survey import Survey
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.estimator.templates import checked_trend, spanned_degrees
-from jaxcorr.geometry.kernels import Kernel
 from jaxcorr.inference import fitting
 from jaxcorr.inference.expectation import Forward, mean_estimate
 from jaxcorr.simulate.functions import Domain, traceable

@@ -10,18 +10,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcorr._arrays import divide, magnitude, matmul
-from jaxcorr._compiling import compiled
-from jaxcorr._pytree import replace
+from jaxcorr._support.arrays import divide, magnitude, matmul
+from jaxcorr._support.compiling import compiled
+from jaxcorr._support.pytree import replace
+from jaxcorr.bins.membership import Bins
 from jaxcorr.estimator.result import Estimate, Sums, assemble, make_sums
 from jaxcorr.estimator.solve import solver
 from jaxcorr.estimator.stacking import with_scatter
 from jaxcorr.estimator.templates import hidden_degrees, orthonormalise
 from jaxcorr.estimator.terms import Response, each_column, make_response
-from jaxcorr.geometry.bins import Bins
-from jaxcorr.geometry.discs.binned import Steps, round_off, with_self_bin
-from jaxcorr.geometry.discs.sums import Discs
 from jaxcorr.inference.expectation import Forward, Stepped
+from jaxcorr.sums.discs.binned import Steps, round_off, with_self_bin
+from jaxcorr.sums.discs.sums import Discs
 
 
 class Weighted(NamedTuple):

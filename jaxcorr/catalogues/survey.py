@@ -6,19 +6,19 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcorr._arrays import ArrayLike, is_traced, nan_unless, real_array
-from jaxcorr._foreign import is_sky, split_edges, with_gaps
-from jaxcorr._limits import require_memory
+from jaxcorr._support.arrays import ArrayLike, is_traced, nan_unless, real_array
+from jaxcorr._support.foreign import is_sky, split_edges, with_gaps
+from jaxcorr._support.limits import require_memory
+from jaxcorr.bins.membership import Bins
 from jaxcorr.catalogues.footprint import Footprint, missing_footprint, patches_of
 from jaxcorr.catalogues.sums import Weighted
 from jaxcorr.estimator.templates import exponents_up_to
-from jaxcorr.geometry.bins import Bins
-from jaxcorr.geometry.discs.binned import checked_slop, layout_for, widest
-from jaxcorr.geometry.discs.layout import Sorted
-from jaxcorr.geometry.discs.sums import Cloud
 from jaxcorr.geometry.positions import host_positions
 from jaxcorr.geometry.scattered import require_count
 from jaxcorr.geometry.sphere import angular_edges, unit_vectors
+from jaxcorr.sums.discs.binned import checked_slop, layout_for, widest
+from jaxcorr.sums.discs.layout import Sorted
+from jaxcorr.sums.discs.sums import Cloud
 
 # Objects may lie this share of the field beyond the outermost randoms.
 MARGIN = 0.03

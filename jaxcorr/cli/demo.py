@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 import jaxcorr as jc
-from jaxcorr._files import check_target
+from jaxcorr._support.files import check_target
 from jaxcorr.cli.figures import axes_saved_to, plot_format
 
 FIELDS = 10_000

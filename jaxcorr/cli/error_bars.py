@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxcorr._pytree import replace
+from jaxcorr._support.pytree import replace
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.inference.plug_in import plug_in
 from jaxcorr.io import Observation, Result

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxcorr._arrays import require_in_range
-from jaxcorr._files import PathLike, check_target
+from jaxcorr._support.arrays import require_in_range
+from jaxcorr._support.files import PathLike, check_target
 from jaxcorr.cli.figures import draw, plot_format, squared_unit
 from jaxcorr.cli.terminal import printable
 from jaxcorr.estimator.result import Estimate, unknown_part

@@ -4,7 +4,7 @@ import argparse
 
 import numpy as np
 
-from jaxcorr._files import check_target
+from jaxcorr._support.files import check_target
 from jaxcorr.cli.terminal import working
 from jaxcorr.io import read
 from jaxcorr.io.saving.maps import write_map

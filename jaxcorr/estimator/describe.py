@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcorr._arrays import ArrayLike, is_traced, working_float
-from jaxcorr._foreign import axes_of, conversion, in_order, squared, unit_of, with_gaps
-from jaxcorr._limits import require_memory
+from jaxcorr._support.arrays import ArrayLike, is_traced, working_float
+from jaxcorr._support.foreign import axes_of, conversion, in_order, squared, unit_of, with_gaps
+from jaxcorr._support.limits import require_memory
 from jaxcorr.estimator.inputs import (
     check_field,
     check_map,

@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcorr._arrays import divide, magnitude, nan_unless
-from jaxcorr._compiling import lenient
-from jaxcorr._pytree import pytree, replace, static
+from jaxcorr._support.arrays import divide, magnitude, nan_unless
+from jaxcorr._support.compiling import lenient
+from jaxcorr._support.pytree import pytree, replace, static
+from jaxcorr.bins.kernels import Kernel
 from jaxcorr.estimator.chunks import in_chunks
 from jaxcorr.estimator.inputs import Field
 from jaxcorr.estimator.result import Estimate, assemble, make_sums
@@ -16,7 +17,6 @@ from jaxcorr.estimator.solve import Solver, solver
 from jaxcorr.estimator.templates import Projection, project
 from jaxcorr.estimator.terms import Coupling, couple, normalise
 from jaxcorr.geometry.base import Geometry
-from jaxcorr.geometry.kernels import Kernel
 
 
 class Detector(NamedTuple):

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcorr._arrays import (
+from jaxcorr._support.arrays import (
     ArrayLike,
     is_traced,
     matmul,
@@ -16,8 +16,8 @@ from jaxcorr._arrays import (
     require_in_range,
     working_float,
 )
-from jaxcorr._compiling import compiled, lenient
-from jaxcorr._foreign import axes_of, in_order
+from jaxcorr._support.compiling import compiled, lenient
+from jaxcorr._support.foreign import axes_of, in_order
 from jaxcorr.estimator.describe import Given, checked_maps, describe, required
 from jaxcorr.estimator.inputs import check_field, check_map
 from jaxcorr.estimator.measurement import Detector, Setup, coupled

@@ -8,15 +8,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcorr._arrays import ArrayLike, divide, is_traced, matmul, nan_unless, real_array, safe_sqrt
-from jaxcorr._compiling import compiled, lenient
-from jaxcorr._extras import require
-from jaxcorr._foreign import lengths_in, unit_of
-from jaxcorr._pytree import pytree, replace
+from jaxcorr._support.arrays import (
+    ArrayLike,
+    divide,
+    is_traced,
+    matmul,
+    nan_unless,
+    real_array,
+    safe_sqrt,
+)
+from jaxcorr._support.compiling import compiled, lenient
+from jaxcorr._support.extras import require
+from jaxcorr._support.foreign import lengths_in, unit_of
+from jaxcorr._support.pytree import pytree, replace
+from jaxcorr.bins.membership import Bins
 from jaxcorr.estimator.solve import Solver, hidden_modes, solver
 from jaxcorr.estimator.tabulate import LABELS, tabulate
 from jaxcorr.estimator.terms import Response
-from jaxcorr.geometry.bins import Bins
 
 
 class Sums(NamedTuple):

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcorr._arrays import centre, divide, matmul, safe_sqrt
-from jaxcorr._compiling import lenient
+from jaxcorr._support.arrays import centre, divide, matmul, safe_sqrt
+from jaxcorr._support.compiling import lenient
+from jaxcorr.bins.membership import Bins
 from jaxcorr.estimator.templates import orthonormalise
 from jaxcorr.estimator.terms import Response
-from jaxcorr.geometry.bins import Bins
 
 # A singular value within this many units in the last place of the largest is zero.
 NULL_ULPS = 256

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcorr._arrays import (
+from jaxcorr._support.arrays import (
     ArrayLike,
     centre,
     is_traced,
@@ -19,12 +19,12 @@ from jaxcorr._arrays import (
     nan_unless,
     real_array,
 )
-from jaxcorr._compiling import compiled, lenient
-from jaxcorr._pytree import replace
+from jaxcorr._support.compiling import compiled, lenient
+from jaxcorr._support.pytree import replace
+from jaxcorr.bins.membership import Bins
 from jaxcorr.estimator.result import Estimate, Sums, assemble, split_covariance
 from jaxcorr.estimator.solve import solver
 from jaxcorr.estimator.terms import Response
-from jaxcorr.geometry.bins import Bins
 
 # With more fields than this, the jackknife leaves out one of this many groups at a time.
 JACKKNIFE_GROUPS = 256

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcorr._arrays import divide, magnitude, matmul, nan_unless, safe_sqrt, whole_number
+from jaxcorr._support.arrays import divide, magnitude, matmul, nan_unless, safe_sqrt, whole_number
 from jaxcorr.geometry.base import Geometry
 
 MAX_TREND = 4

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcorr._arrays import divide, magnitude, matmul, nan_unless
+from jaxcorr._support.arrays import divide, magnitude, matmul, nan_unless
 from jaxcorr.estimator.templates import Projection, hidden_degrees
 from jaxcorr.geometry.base import Geometry
 

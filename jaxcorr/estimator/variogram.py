@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcorr._arrays import ArrayLike, magnitude, matmul, nan_unless, require_in_range
-from jaxcorr._compiling import compiled, lenient
-from jaxcorr._pytree import set_fields
+from jaxcorr._support.arrays import ArrayLike, magnitude, matmul, nan_unless, require_in_range
+from jaxcorr._support.compiling import compiled, lenient
+from jaxcorr._support.pytree import set_fields
 from jaxcorr.estimator.describe import checked_maps
 from jaxcorr.estimator.measurement import Setup
 from jaxcorr.estimator.result import Estimate

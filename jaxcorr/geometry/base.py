@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcorr._arrays import is_traced, matmul, real_array
-from jaxcorr._compiling import lenient
-from jaxcorr._foreign import with_gaps
-from jaxcorr._pytree import replace
-from jaxcorr.geometry.bins import Bins
+from jaxcorr._support.arrays import is_traced, matmul, real_array
+from jaxcorr._support.compiling import lenient
+from jaxcorr._support.foreign import with_gaps
+from jaxcorr._support.pytree import replace
+from jaxcorr.bins.kernels import Kernel, Pairs, evaluate
+from jaxcorr.bins.membership import Bins
 from jaxcorr.geometry.fields import Method
-from jaxcorr.geometry.gram import moments_of
-from jaxcorr.geometry.kernels import Kernel, Pairs, evaluate
+from jaxcorr.sums.gram import moments_of
 
 Reducer = Callable[[Pairs, Array], Array]
 

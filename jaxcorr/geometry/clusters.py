@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcorr._arrays import divide, magnitude, matmul
-from jaxcorr._pytree import pytree, static
+from jaxcorr._support.arrays import divide, magnitude, matmul
+from jaxcorr._support.pytree import pytree, static
+from jaxcorr.bins.kernels import Kernel, Pairs, evaluate
+from jaxcorr.bins.membership import Bins
 from jaxcorr.geometry.base import Geometry, Reducer
-from jaxcorr.geometry.bins import Bins
 from jaxcorr.geometry.fields import DENSE, Method
-from jaxcorr.geometry.kernels import Kernel, Pairs, evaluate
 
 CLUSTERS = 256
 # Pairs between two clusters are averaged over this many samples of each.

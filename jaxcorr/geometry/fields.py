@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcorr._arrays import divide, matmul, safe_sqrt
-from jaxcorr._compiling import lenient
-from jaxcorr.geometry.kernels import Kernel
+from jaxcorr._support.arrays import divide, matmul, safe_sqrt
+from jaxcorr._support.compiling import lenient
+from jaxcorr.bins.kernels import Kernel
 
 
 class Method(NamedTuple):

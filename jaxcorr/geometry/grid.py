@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from jaxcorr._arrays import (
+from jaxcorr._support.arrays import (
     ArrayLike,
     default_float,
     is_traced,
@@ -21,20 +21,20 @@ from jaxcorr._arrays import (
     safe_sqrt,
     whole_number,
 )
-from jaxcorr._compiling import lenient
-from jaxcorr._foreign import axes_of, lengths_in, split_edges
-from jaxcorr._limits import require_memory
-from jaxcorr._pytree import pytree, replace, set_fields, static
+from jaxcorr._support.compiling import lenient
+from jaxcorr._support.foreign import axes_of, lengths_in, split_edges
+from jaxcorr._support.limits import require_memory
+from jaxcorr._support.pytree import pytree, replace, set_fields, static
+from jaxcorr.bins.kernels import Kernel, Pairs, evaluate, is_directional
+from jaxcorr.bins.membership import Bins, checked_sectors, rounding_of
 from jaxcorr.geometry.base import Geometry, Reducer, checked_footprint
-from jaxcorr.geometry.bins import Bins, checked_sectors, rounding_of
 from jaxcorr.geometry.fields import Method
-from jaxcorr.geometry.fourier import DirectedTorus, Torus, fast_length
-from jaxcorr.geometry.gram import packed_moments
 from jaxcorr.geometry.grid_fields import methods_for
 from jaxcorr.geometry.grid_twins import twin_fields
-from jaxcorr.geometry.kernels import Kernel, Pairs, evaluate, is_directional
 from jaxcorr.geometry.psf import Psf
-from jaxcorr.geometry.spreading import spread_moments
+from jaxcorr.sums.fourier.devices import spread_moments
+from jaxcorr.sums.fourier.torus import DirectedTorus, Torus, fast_length
+from jaxcorr.sums.gram import packed_moments
 
 # The bins' spectra are kept between sums while they hold at most this many numbers.
 CACHE_ENTRIES = 2**22

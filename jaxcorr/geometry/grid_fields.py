@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcorr._arrays import divide, is_traced, matmul, safe_sqrt
+from jaxcorr._support.arrays import divide, is_traced, matmul, safe_sqrt
+from jaxcorr.bins.kernels import Kernel, evaluate, is_directional
 from jaxcorr.geometry.fields import DENSE, Method, matrix_root
-from jaxcorr.geometry.fourier import Torus, along, fast_length
-from jaxcorr.geometry.kernels import Kernel, evaluate, is_directional
+from jaxcorr.sums.fourier.torus import Torus, along, fast_length
 
 if TYPE_CHECKING:
     from jaxcorr.geometry.grid import Grid

@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcorr._arrays import matmul, random_signs, twin_factors
-from jaxcorr.geometry.kernels import Kernel
+from jaxcorr._support.arrays import matmul, random_signs, twin_factors
+from jaxcorr.bins.kernels import Kernel
 
 if TYPE_CHECKING:
     from jaxcorr.geometry.grid import Grid

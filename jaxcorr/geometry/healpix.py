@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcorr._arrays import ArrayLike, is_traced, whole_number
-from jaxcorr._extras import require
-from jaxcorr._limits import require_memory
-from jaxcorr._pytree import pytree, replace, set_fields, static
+from jaxcorr._support.arrays import ArrayLike, is_traced, whole_number
+from jaxcorr._support.extras import require
+from jaxcorr._support.limits import require_memory
+from jaxcorr._support.pytree import pytree, replace, set_fields, static
+from jaxcorr.bins.kernels import Kernel, Pairs
+from jaxcorr.bins.membership import Bins
 from jaxcorr.geometry.base import Geometry, Reducer, checked_footprint
-from jaxcorr.geometry.bins import Bins
 from jaxcorr.geometry.fields import Method
-from jaxcorr.geometry.kernels import Kernel, Pairs
 from jaxcorr.geometry.scattered import require_count
 from jaxcorr.geometry.sphere import Sphere
 

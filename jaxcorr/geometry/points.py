@@ -6,14 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcorr._arrays import ArrayLike, is_traced, magnitude, real_array, safe_sqrt
-from jaxcorr._compiling import lenient
-from jaxcorr._foreign import lengths_in, split_edges
-from jaxcorr._pytree import pytree, set_fields
-from jaxcorr.geometry.bins import Bins, checked_sectors, rounding_of
-from jaxcorr.geometry.discs.binned import checked_slop
+from jaxcorr._support.arrays import ArrayLike, is_traced, magnitude, real_array, safe_sqrt
+from jaxcorr._support.compiling import lenient
+from jaxcorr._support.foreign import lengths_in, split_edges
+from jaxcorr._support.pytree import pytree, set_fields
+from jaxcorr.bins.membership import Bins, checked_sectors, rounding_of
 from jaxcorr.geometry.scattered import Scattered, checked_positions
-from jaxcorr.geometry.tile_sums import differences
+from jaxcorr.sums.discs.binned import checked_slop
+from jaxcorr.sums.tiles.straddles import differences
 
 
 @pytree

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxcorr._arrays import is_traced
-from jaxcorr._foreign import is_sky, lengths_in
+from jaxcorr._support.arrays import is_traced
+from jaxcorr._support.foreign import is_sky, lengths_in
 from jaxcorr.geometry.scattered import checked_positions
 from jaxcorr.geometry.sphere import in_degrees
 

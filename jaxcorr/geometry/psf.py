@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcorr._arrays import is_traced, nan_unless, real_array
-from jaxcorr._pytree import pytree, replace
-from jaxcorr.geometry.fourier import along, fast_length
-from jaxcorr.geometry.kernels import Kernel, evaluate
+from jaxcorr._support.arrays import is_traced, nan_unless, real_array
+from jaxcorr._support.pytree import pytree, replace
+from jaxcorr.bins.kernels import Kernel, evaluate
+from jaxcorr.sums.fourier.torus import along, fast_length
 
 
 @pytree

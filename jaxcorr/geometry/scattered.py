@@ -10,20 +10,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcorr._arrays import default_float, is_traced, matmul, real_array, safe_sqrt
-from jaxcorr._limits import require_memory
-from jaxcorr._pytree import pytree, replace, set_fields, static
-from jaxcorr.geometry import tile_sums
+from jaxcorr._support.arrays import default_float, is_traced, matmul, real_array, safe_sqrt
+from jaxcorr._support.limits import require_memory
+from jaxcorr._support.pytree import pytree, replace, set_fields, static
+from jaxcorr.bins.kernels import Kernel, Pairs, evaluate
+from jaxcorr.bins.membership import Bins
 from jaxcorr.geometry.base import Geometry, Reducer
-from jaxcorr.geometry.bins import Bins
-from jaxcorr.geometry.discs import binned
-from jaxcorr.geometry.discs.binned import Steps
-from jaxcorr.geometry.discs.layout import Sorted
-from jaxcorr.geometry.discs.sums import Discs
 from jaxcorr.geometry.fields import DENSE, Method
-from jaxcorr.geometry.kernels import Kernel, Pairs, evaluate
-from jaxcorr.geometry.tiles import Partition, Tiles
 from jaxcorr.geometry.waves import PLANE_WAVES
+from jaxcorr.sums.discs import binned
+from jaxcorr.sums.discs.binned import Steps
+from jaxcorr.sums.discs.layout import Sorted
+from jaxcorr.sums.discs.sums import Discs
+from jaxcorr.sums.tiles import straddles
+from jaxcorr.sums.tiles.tiling import Partition, Tiles
 
 MAX_POINTS = 1_000_000
 MAX_DENSE_POINTS = 8192
@@ -243,10 +243,10 @@ class Scattered(Geometry):
         each = sums(fine)
         return matmul((steps.fold * kernel(steps.separations)).astype(each.dtype), each)
 
-    def _layout(self) -> tile_sums.Layout:
+    def _layout(self) -> straddles.Layout:
         assert self.tiles is not None
         squares = self._chord(self.bins.thresholds()) ** 2
-        return tile_sums.layout(self.tiles, jnp.asarray(self.coordinates), squares)
+        return straddles.layout(self.tiles, jnp.asarray(self.coordinates), squares)
 
     def _move_self_pairs(self, sums: Array, own: Array) -> Array:
         """Tiles bin by distance alone; hand the self-pairs to their own bin, if there is one."""
@@ -261,7 +261,7 @@ class Scattered(Geometry):
             return binned.with_self_bin(self.bins, self.discs.rings(a), a)
         if self.tiles is None or kernel is not None:
             return self._reduce_rows(self.bins.sums, a, kernel).T
-        return self._move_self_pairs(tile_sums.neighbour_sums(self._layout(), a), a)
+        return self._move_self_pairs(straddles.neighbour_sums(self._layout(), a), a)
 
     def neighbour_moments(self, a: Array, weights: Array, rows: Array) -> tuple[Array, Array]:
         if self.discs is None:
@@ -292,7 +292,7 @@ class Scattered(Geometry):
             )
         if self.tiles is None or kernel is not None:
             return super().pair_sums(a, b, kernel)
-        return self._move_self_pairs(tile_sums.pair_sums(self._layout(), a, b), own)
+        return self._move_self_pairs(straddles.pair_sums(self._layout(), a, b), own)
 
     def round_off(self, a: Array, b: Array, pair_weight: Array) -> Array:
         if self.discs is not None:

@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcorr._arrays import ArrayLike, is_traced, matmul, real_array, safe_sqrt
-from jaxcorr._compiling import lenient
-from jaxcorr._foreign import conversion, is_sky, split_edges, unit_of, without_unit
-from jaxcorr._pytree import pytree, set_fields
-from jaxcorr.geometry.bins import Bins, rounding_of
-from jaxcorr.geometry.discs.binned import checked_slop
+from jaxcorr._support.arrays import ArrayLike, is_traced, matmul, real_array, safe_sqrt
+from jaxcorr._support.compiling import lenient
+from jaxcorr._support.foreign import conversion, is_sky, split_edges, unit_of, without_unit
+from jaxcorr._support.pytree import pytree, set_fields
+from jaxcorr.bins.membership import Bins, rounding_of
 from jaxcorr.geometry.scattered import Scattered, require_finite
-from jaxcorr.geometry.tile_sums import squared_distance
+from jaxcorr.sums.discs.binned import checked_slop
+from jaxcorr.sums.tiles.straddles import squared_distance
 
 # Beyond this many degrees from its centre a field is too wide to treat as flat.
 FLAT_RADIUS = 5.0

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcorr._arrays import matmul, safe_sqrt
+from jaxcorr._support.arrays import matmul, safe_sqrt
+from jaxcorr.bins.kernels import Kernel, Pairs, evaluate, is_directional
 from jaxcorr.geometry.fields import Method
-from jaxcorr.geometry.kernels import Kernel, Pairs, evaluate, is_directional
 
 WAVES = 1024
 DEGREES, ZONAL_WAVES = 64, 256

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcorr._arrays import checked_key, divide, is_traced, matmul, nan_unless, whole_number
-from jaxcorr._compiling import compiled
-from jaxcorr._limits import require_memory
+from jaxcorr._support.arrays import checked_key, divide, is_traced, matmul, nan_unless, whole_number
+from jaxcorr._support.compiling import compiled
+from jaxcorr._support.limits import require_memory
 from jaxcorr.estimator.measurement import Prepared, Setup
 from jaxcorr.inference.moments import Assumptions, Moments, moments
 from jaxcorr.inference.poisson import poisson_terms

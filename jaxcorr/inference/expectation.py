@@ -6,15 +6,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcorr._arrays import matmul
-from jaxcorr._compiling import compiled
-from jaxcorr._pytree import pytree, static
+from jaxcorr._support.arrays import matmul
+from jaxcorr._support.compiling import compiled
+from jaxcorr._support.pytree import pytree, static
+from jaxcorr.bins.kernels import Kernel
+from jaxcorr.bins.membership import Bins
 from jaxcorr.estimator.measurement import Detector, Prepared, Setup
 from jaxcorr.estimator.result import Estimate, assemble, make_sums
 from jaxcorr.estimator.solve import Solver
 from jaxcorr.estimator.terms import Coupling, Response, couple, each_column
-from jaxcorr.geometry.bins import Bins
-from jaxcorr.geometry.kernels import Kernel
 
 
 @pytree

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcorr._arrays import (
+from jaxcorr._support.arrays import (
     ArrayLike,
     divide,
     is_traced,
@@ -19,7 +19,8 @@ from jaxcorr._arrays import (
     nan_unless,
     safe_sqrt,
 )
-from jaxcorr._compiling import compiled, lenient
+from jaxcorr._support.compiling import compiled, lenient
+from jaxcorr.bins.kernels import Pairs, evaluate
 from jaxcorr.estimator.result import (
     Estimate,
     about,
@@ -30,7 +31,6 @@ from jaxcorr.estimator.result import (
 from jaxcorr.estimator.stacking import stack
 from jaxcorr.estimator.templates import orthonormalise
 from jaxcorr.estimator.variogram import Variogram
-from jaxcorr.geometry.kernels import Pairs, evaluate
 from jaxcorr.inference.expectation import Forward, mean_estimate
 from jaxcorr.inference.least_squares import least_squares, parameter_covariance
 from jaxcorr.inference.likelihood import Whitener, whitener_for

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcorr._arrays import matmul
-from jaxcorr._compiling import compiled
+from jaxcorr._support.arrays import matmul
+from jaxcorr._support.compiling import compiled
 from jaxcorr.estimator.measurement import Prepared, Setup
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.inference.modes import Modes, mode_covariance

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxcorr._compiling import compiled
+from jaxcorr._support.compiling import compiled
 from jaxcorr.estimator.measurement import Prepared, Setup, measure
 from jaxcorr.estimator.result import Estimate, shown_modes
 from jaxcorr.inference.plug_in import plug_in

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcorr._arrays import divide, matmul
+from jaxcorr._support.arrays import divide, matmul
 
 MAX_STEPS = 200
 # No coordinate moves further than this in one step.

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcorr._arrays import (
+from jaxcorr._support.arrays import (
     ArrayLike,
     centre,
     divide,
@@ -17,7 +17,7 @@ from jaxcorr._arrays import (
     nan_unless,
     real_array,
 )
-from jaxcorr._compiling import compiled, lenient
+from jaxcorr._support.compiling import compiled, lenient
 from jaxcorr.estimator.result import Estimate, shown_modes
 from jaxcorr.estimator.templates import orthonormalise
 

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcorr._arrays import is_traced, matmul, nan_unless
-from jaxcorr._compiling import compiled
-from jaxcorr._pytree import replace
+from jaxcorr._support.arrays import is_traced, matmul, nan_unless
+from jaxcorr._support.compiling import compiled
+from jaxcorr._support.pytree import replace
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.estimator.terms import Response
 from jaxcorr.inference.expectation import Forward

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcorr._arrays import matmul
-from jaxcorr._compiling import compiled
+from jaxcorr._support.arrays import matmul
+from jaxcorr._support.compiling import compiled
+from jaxcorr.bins.kernels import Kernel
 from jaxcorr.estimator.measurement import Prepared, Setup
-from jaxcorr.geometry.kernels import Kernel
 from jaxcorr.inference.plug_in import Mixture, mixture_for
 
 

@@ -6,12 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcorr._arrays import ArrayLike, divide, is_traced, magnitude, nan_unless, real_array
-from jaxcorr._pytree import replace
+from jaxcorr._support.arrays import ArrayLike, divide, is_traced, magnitude, nan_unless, real_array
+from jaxcorr._support.pytree import replace
+from jaxcorr.bins.kernels import Kernel, Mapped
 from jaxcorr.estimator.inputs import Field, check_map
 from jaxcorr.estimator.measurement import Detector, Prepared, Setup
 from jaxcorr.estimator.result import Estimate
-from jaxcorr.geometry.kernels import Kernel, Mapped
 from jaxcorr.simulate.functions import Domain, check_model, traceable
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcorr._arrays import (
+from jaxcorr._support.arrays import (
     ArrayLike,
     centre,
     divide,
@@ -17,9 +17,10 @@ from jaxcorr._arrays import (
     nan_unless,
     safe_sqrt,
 )
-from jaxcorr._compiling import compiled, lenient
-from jaxcorr._limits import require_memory
-from jaxcorr._pytree import pytree
+from jaxcorr._support.compiling import compiled, lenient
+from jaxcorr._support.limits import require_memory
+from jaxcorr._support.pytree import pytree
+from jaxcorr.bins.kernels import Kernel, Mapped, evaluate
 from jaxcorr.estimator.describe import Given, describe
 from jaxcorr.estimator.inputs import check_map
 from jaxcorr.estimator.measurement import Prepared, Setup, coupled
@@ -27,7 +28,6 @@ from jaxcorr.estimator.solve import solver
 from jaxcorr.estimator.templates import Projection
 from jaxcorr.estimator.terms import Response, couple
 from jaxcorr.geometry.base import Geometry
-from jaxcorr.geometry.kernels import Kernel, Mapped, evaluate
 from jaxcorr.inference.covariances import PROBES, shape_covariance
 from jaxcorr.inference.expectation import Direct
 from jaxcorr.inference.moments import Assumptions, assume

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcorr._arrays import is_traced
+from jaxcorr._support.arrays import is_traced
 from jaxcorr.models.base import POSITIVE, Parameter, parameters, with_values
 from jaxcorr.models.text import parse_model
 

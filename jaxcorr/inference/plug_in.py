@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcorr._compiling import compiled
-from jaxcorr._pytree import pytree, replace, static
+from jaxcorr._support.compiling import compiled
+from jaxcorr._support.pytree import pytree, replace, static
 from jaxcorr.estimator.measurement import Prepared, Setup
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.geometry.base import Geometry

@@ -9,9 +9,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcorr._arrays import matmul
+from jaxcorr._support.arrays import matmul
+from jaxcorr.bins.kernels import Kernel
 from jaxcorr.estimator.terms import Coupling, each_column
-from jaxcorr.geometry.kernels import Kernel
 from jaxcorr.inference.moments import Moments
 
 

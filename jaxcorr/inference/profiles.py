@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcorr._compiling import compiled
+from jaxcorr._support.compiling import compiled
 from jaxcorr.estimator.measurement import Prepared, Setup
 from jaxcorr.inference.modes import Modes, mode_covariance
 from jaxcorr.inference.parameters import RANGES, from_vector, select_parameters

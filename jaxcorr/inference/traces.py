@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcorr._arrays import divide, magnitude, matmul, random_signs, safe_sqrt, twin_factors
-from jaxcorr._limits import require_memory
+from jaxcorr._support.arrays import divide, magnitude, matmul, random_signs, safe_sqrt, twin_factors
+from jaxcorr._support.limits import require_memory
+from jaxcorr.bins.kernels import Pairs
 from jaxcorr.estimator.terms import Coupling
 from jaxcorr.geometry.base import Geometry
-from jaxcorr.geometry.kernels import Pairs
 from jaxcorr.inference.moments import Moments
 
 MAX_EXACT = 5000

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcorr._arrays import (
+from jaxcorr._support.arrays import (
     ArrayLike,
     checked_key,
     divide,
@@ -21,8 +21,8 @@ from jaxcorr._arrays import (
     matmul,
     whole_number,
 )
-from jaxcorr._compiling import compiled
-from jaxcorr._pytree import replace
+from jaxcorr._support.compiling import compiled
+from jaxcorr._support.pytree import replace
 from jaxcorr.estimator.inputs import Field
 from jaxcorr.estimator.measurement import Prepared, Setup, coupled
 from jaxcorr.estimator.result import split_covariance

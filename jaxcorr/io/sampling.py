@@ -10,7 +10,7 @@ from jaxcorr.geometry.grid import Grid
 from jaxcorr.geometry.points import Points
 from jaxcorr.geometry.scattered import MAX_POINTS
 from jaxcorr.geometry.sphere import Sphere, unit_vectors
-from jaxcorr.geometry.tiles import Partition
+from jaxcorr.sums.tiles.tiling import Partition
 
 
 @dataclasses.dataclass(frozen=True)

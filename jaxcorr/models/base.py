@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcorr._arrays import ArrayLike, is_traced, real_array
-from jaxcorr._compiling import lenient
-from jaxcorr._foreign import unit_of
-from jaxcorr._pytree import pytree, set_fields
-from jaxcorr.geometry.kernels import is_directional
+from jaxcorr._support.arrays import ArrayLike, is_traced, real_array
+from jaxcorr._support.compiling import lenient
+from jaxcorr._support.foreign import unit_of
+from jaxcorr._support.pytree import pytree, set_fields
+from jaxcorr.bins.kernels import is_directional
 
 POSITIVE = ("length", "core", "smoothness", "ratio")
 

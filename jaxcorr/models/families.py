@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcorr._arrays import is_traced, safe_sqrt
-from jaxcorr._pytree import pytree
-from jaxcorr.geometry.kernels import is_directional
+from jaxcorr._support.arrays import is_traced, safe_sqrt
+from jaxcorr._support.pytree import pytree
+from jaxcorr.bins.kernels import is_directional
 from jaxcorr.models.base import Model
 from jaxcorr.models.bessel import matern
 

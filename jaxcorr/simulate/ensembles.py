@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxcorr._arrays import checked_key, whole_number
-from jaxcorr._extras import require
-from jaxcorr._limits import require_memory
+from jaxcorr._support.arrays import checked_key, whole_number
+from jaxcorr._support.extras import require
+from jaxcorr._support.limits import require_memory
 
 
 @dataclasses.dataclass(frozen=True)

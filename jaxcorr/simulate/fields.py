@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcorr._arrays import (
+from jaxcorr._support.arrays import (
     ArrayLike,
     checked_key,
     is_traced,
@@ -19,12 +19,12 @@ from jaxcorr._arrays import (
     real_array,
     working_float,
 )
-from jaxcorr._compiling import compiled, lenient
-from jaxcorr._foreign import axes_of, in_order
-from jaxcorr._pytree import pytree, static
+from jaxcorr._support.compiling import compiled, lenient
+from jaxcorr._support.foreign import axes_of, in_order
+from jaxcorr._support.pytree import pytree, static
+from jaxcorr.bins.kernels import Kernel, Mapped
 from jaxcorr.geometry.base import Geometry
 from jaxcorr.geometry.fields import Method
-from jaxcorr.geometry.kernels import Kernel, Mapped
 from jaxcorr.simulate.functions import Domain, check_model
 
 # Errors in the covariance, as fractions of the model's range over the field.

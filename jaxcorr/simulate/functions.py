@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcorr._arrays import default_float, is_traced
-from jaxcorr._compiling import compiled
-from jaxcorr._pytree import pytree
+from jaxcorr._support.arrays import default_float, is_traced
+from jaxcorr._support.compiling import compiled
+from jaxcorr._support.pytree import pytree
+from jaxcorr.bins.kernels import Kernel, is_directional
 from jaxcorr.geometry.base import Geometry, require_geometry
-from jaxcorr.geometry.kernels import Kernel, is_directional
 from jaxcorr.models.base import Model
 
 

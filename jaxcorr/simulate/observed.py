@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcorr._arrays import ArrayLike, safe_sqrt
-from jaxcorr._compiling import compiled
+from jaxcorr._support.arrays import ArrayLike, safe_sqrt
+from jaxcorr._support.compiling import compiled
+from jaxcorr.bins.kernels import Kernel
 from jaxcorr.estimator.measurement import Setup
-from jaxcorr.geometry.kernels import Kernel
 from jaxcorr.simulate.fields import Sampler, counts, sampler
 
 

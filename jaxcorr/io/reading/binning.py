@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcorr._foreign import split_edges
-from jaxcorr.geometry.edges import checked_edges, linear_edges, log_edges
+from jaxcorr._support.foreign import split_edges
+from jaxcorr.bins.edges import checked_edges, linear_edges, log_edges
 from jaxcorr.io.sampling import Sampling
 from jaxcorr.io.units import factor_between
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcorr._files import PathLike
+from jaxcorr._support.files import PathLike
 from jaxcorr.io.reading.contents import Contents, Request
 from jaxcorr.io.reading.detect import read_contents, split_extension
 from jaxcorr.io.reading.exclusions import excluded

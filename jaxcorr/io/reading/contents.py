@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcorr._foreign import UNSEEN
-from jaxcorr._limits import require_memory
+from jaxcorr._support.foreign import UNSEEN
+from jaxcorr._support.limits import require_memory
 from jaxcorr.io.sampling import Sampling
 
 MAX_SAMPLES = 2**27

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from astropy.wcs import WCS
 
-from jaxcorr._extras import require
+from jaxcorr._support.extras import require
 from jaxcorr.geometry.sphere import unit_vectors
 from jaxcorr.io.reading import roles
 from jaxcorr.io.reading.columns import Sheet, locate

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcorr._extras import require
+from jaxcorr._support.extras import require
 from jaxcorr.io.reading.contents import Contents, Healpix, Request, blank_missing, require_size
 from jaxcorr.io.reading.fits_image import scaled_image
 from jaxcorr.io.reading.fits_table import scaled_column

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxcorr._extras import require
+from jaxcorr._support.extras import require
 from jaxcorr.io.reading.columns import Column, Sheet, array_column
 from jaxcorr.io.reading.contents import require_size
 

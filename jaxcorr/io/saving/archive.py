@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxcorr._limits import require_memory
+from jaxcorr._support.limits import require_memory
+from jaxcorr.bins.membership import Bins
 from jaxcorr.estimator.describe import Given
 from jaxcorr.estimator.result import Estimate, Sums
 from jaxcorr.estimator.terms import Response
 from jaxcorr.estimator.variogram import Variogram
-from jaxcorr.geometry.bins import Bins
 from jaxcorr.io.sampling import Sampling
 from jaxcorr.io.saving.field import SavedField, SavedRandoms
 from jaxcorr.io.saving.result import Result

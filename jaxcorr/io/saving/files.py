@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
-from jaxcorr._files import PathLike, check_target, write_atomically
-from jaxcorr._limits import require_memory
+from jaxcorr._support.files import PathLike, check_target, write_atomically
+from jaxcorr._support.limits import require_memory
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.estimator.variogram import Variogram
 from jaxcorr.io.saving.archive import FORMAT_VERSION, NewerFormat, pack, unpack

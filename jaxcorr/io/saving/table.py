@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from astropy.table import Column, MaskedColumn, Table
 
-from jaxcorr._pytree import replace
+from jaxcorr._support.pytree import replace
 from jaxcorr.estimator.result import unknown_part
 from jaxcorr.estimator.tabulate import LABELS
 from jaxcorr.io.saving.result import Result

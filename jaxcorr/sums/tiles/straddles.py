@@ -17,9 +17,9 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jax.sharding import PartitionSpec
 
-from jaxcorr._arrays import matmul
-from jaxcorr._compiling import lenient
-from jaxcorr.geometry.tiles import Tiles
+from jaxcorr._support.arrays import matmul
+from jaxcorr._support.compiling import lenient
+from jaxcorr.sums.tiles.tiling import Tiles
 
 # Each step of the loop compares about this many pairs of points.
 STEP_PAIRS = 2**21

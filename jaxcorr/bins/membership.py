@@ -7,10 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcorr._arrays import ArrayLike, default_float, divide, is_traced, real_array, whole_number
-from jaxcorr._pytree import pytree, static
-from jaxcorr.geometry.edges import checked_edges, edges_above, edges_below
-from jaxcorr.geometry.kernels import Pairs
+from jaxcorr._support.arrays import (
+    ArrayLike,
+    default_float,
+    divide,
+    is_traced,
+    real_array,
+    whole_number,
+)
+from jaxcorr._support.pytree import pytree, static
+from jaxcorr.bins.edges import checked_edges, edges_above, edges_below
+from jaxcorr.bins.kernels import Pairs
 
 # A separation this many units in the last place from an edge counts as on it.
 ULPS = 4

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcorr._arrays import matmul
-from jaxcorr._pytree import pytree, replace
-from jaxcorr.geometry.discs import mesh, near
+from jaxcorr._support.arrays import matmul
+from jaxcorr._support.pytree import pytree, replace
+from jaxcorr.sums.discs import mesh, near
 
 
 class Cloud(NamedTuple):

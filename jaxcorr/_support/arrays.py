@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcorr._foreign import is_sky, unit_of, with_gaps
+from jaxcorr._support.foreign import is_sky, unit_of, with_gaps
 
 # Arrays, masked arrays, nested lists and numbers are all accepted.
 ArrayLike = Any

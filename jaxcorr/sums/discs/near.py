@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcorr._arrays import matmul
-from jaxcorr._limits import require_memory
-from jaxcorr.geometry.discs.tree import WIDTH, Boxes, close_tiles
+from jaxcorr._support.arrays import matmul
+from jaxcorr._support.limits import require_memory
+from jaxcorr.sums.discs.tree import WIDTH, Boxes, close_tiles
 
 # Each step of a loop compares about this many pairs of points.
 STEP_PAIRS = 2**18

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcorr.geometry.discs.mesh import LEEWAY, Lattice, Level, equator_through, mesh_coordinates
-from jaxcorr.geometry.discs.near import Links, link, rounded_up
-from jaxcorr.geometry.discs.sums import Cloud, Discs, Radii
-from jaxcorr.geometry.discs.tree import WIDTH, Boxes, tree_order
+from jaxcorr.sums.discs.mesh import LEEWAY, Lattice, Level, equator_through, mesh_coordinates
+from jaxcorr.sums.discs.near import Links, link, rounded_up
+from jaxcorr.sums.discs.sums import Cloud, Discs, Radii
+from jaxcorr.sums.discs.tree import WIDTH, Boxes, tree_order
 
 MAX_CELLS = 2**26
 # The time of one cell's running sum, and of one row of one disc, in comparisons of two points.

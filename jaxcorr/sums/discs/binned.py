@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcorr._arrays import is_traced
-from jaxcorr._pytree import replace
-from jaxcorr.geometry.bins import Bins
-from jaxcorr.geometry.discs.layout import Layout, Sorted, lay_out
+from jaxcorr._support.arrays import is_traced
+from jaxcorr._support.pytree import replace
+from jaxcorr.bins.membership import Bins
+from jaxcorr.sums.discs.layout import Layout, Sorted, lay_out
 
 ROUND_OFF_MARGIN = 16
 

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcorr._arrays import magnitude, matmul
-from jaxcorr._compiling import lenient
+from jaxcorr._support.arrays import magnitude, matmul
+from jaxcorr._support.compiling import lenient
 
 # G is summed over this many samples at a time, which spares a second copy of K.
 GRAM_BLOCK = 2**13

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxcorr.geometry.gram import moments_of
+from jaxcorr.sums.gram import moments_of
 
 
 def spread_moments(

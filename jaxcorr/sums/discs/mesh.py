@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcorr._pytree import pytree, static
+from jaxcorr._support.pytree import pytree, static
 
 BLOCK = 2**12
 # A radius may move by this many cells, to give its disc the right area.

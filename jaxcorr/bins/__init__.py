@@ -1,0 +1,1 @@
+"""Edges, the membership d_ij(p) of a pair in a bin, and functions of a pair."""

@@ -1,0 +1,1 @@
+"""The engines that sum over pairs."""

@@ -1,0 +1,1 @@
+"""Sums on a lattice, where each is an FFT convolution."""

@@ -1,0 +1,1 @@
+"""Exact top-hat sums over scattered samples, a pair of tiles at a time."""
