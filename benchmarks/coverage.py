@@ -5,7 +5,7 @@ import numpy as np
 
 import jaxcorr as jc
 from benchmarks.measure import header, row, vignetted
-from jaxcorr.inference.plug_in import plug_in
+from jaxcorr.errors.plug_in import plug_in
 
 GRID, EXPOSURE = jc.Grid((24, 24), jc.linear_edges(0, 33, 10)), 4 * vignetted((24, 24))
 CASES = [(False, 1.0, 2.0), (False, 1.0, 12.0), (True, 0.05, 2.0), (True, 0.5, 12.0)]

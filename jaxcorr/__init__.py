@@ -3,18 +3,31 @@
 import importlib
 from typing import TYPE_CHECKING
 
-from jaxcorr import models, simulate
+from jaxcorr import _moved, models, simulate
 from jaxcorr.bins.edges import linear_edges, log_edges
-from jaxcorr.catalogues.cells import Cells, counts_in_cells
-from jaxcorr.catalogues.plan import estimate_catalogue, prepare_catalogue
-from jaxcorr.estimates import (
+from jaxcorr.errors.covariances import StochasticCovariance
+from jaxcorr.errors.isotropy import Isotropy
+from jaxcorr.estimator.result import Estimate
+from jaxcorr.estimator.stacking import stack
+from jaxcorr.estimator.variogram import Variogram
+from jaxcorr.fitting.fit import Fit
+from jaxcorr.fitting.likelihood import log_likelihood
+from jaxcorr.geometry.base import Geometry
+from jaxcorr.geometry.grid import Grid
+from jaxcorr.geometry.healpix import Healpix
+from jaxcorr.geometry.points import Points
+from jaxcorr.geometry.sphere import Sphere
+from jaxcorr.plans.catalogues import CataloguePlan, estimate_catalogue, prepare_catalogue
+from jaxcorr.plans.cells import Cells, counts_in_cells
+from jaxcorr.plans.estimates import (
     estimate,
     estimate_counts,
     estimate_cross,
     estimate_cross_counts,
     variogram,
 )
-from jaxcorr.estimator.pieces import (
+from jaxcorr.plans.maps import Plan, prepare, prepare_counts, prepare_cross
+from jaxcorr.plans.pieces import (
     bias_matrix,
     naive_correlation,
     pair_sums,
@@ -22,19 +35,7 @@ from jaxcorr.estimator.pieces import (
     shot_noise_vector,
     spurious_bias,
 )
-from jaxcorr.estimator.result import Estimate
-from jaxcorr.estimator.stacking import stack
-from jaxcorr.estimator.variogram import Variogram
-from jaxcorr.geometry.base import Geometry
-from jaxcorr.geometry.grid import Grid
-from jaxcorr.geometry.healpix import Healpix
-from jaxcorr.geometry.points import Points
-from jaxcorr.geometry.sphere import Sphere
-from jaxcorr.inference.fitting import Fit
-from jaxcorr.inference.likelihood import log_likelihood
-from jaxcorr.inference.pairs import pair_weights
-from jaxcorr.plan import Plan, prepare, prepare_counts, prepare_cross
-from jaxcorr.statistics import (
+from jaxcorr.plans.statistics import (
     covariance,
     covariance_counts,
     expected,
@@ -43,6 +44,8 @@ from jaxcorr.statistics import (
     stochastic_covariance,
     stochastic_covariance_counts,
 )
+from jaxcorr.weights.inverse_covariance import PairWeights, pair_weights
+from jaxcorr.weights.pixels import OptimizedWeights
 
 if TYPE_CHECKING:
     from jaxcorr import io as io
@@ -51,15 +54,20 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "CataloguePlan",
     "Cells",
     "Estimate",
     "Fit",
     "Geometry",
     "Grid",
     "Healpix",
+    "Isotropy",
+    "OptimizedWeights",
+    "PairWeights",
     "Plan",
     "Points",
     "Sphere",
+    "StochasticCovariance",
     "Variogram",
     "bias_matrix",
     "counts_in_cells",
@@ -94,6 +102,7 @@ __all__ = [
     "variogram",
 ]
 
+_moved.keep_old_paths()
 
 # Loaded on first use, because they import astropy and matplotlib.
 _LAZY = ("io", "plot")

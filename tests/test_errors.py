@@ -17,7 +17,7 @@ GRID = jc.Grid(SHAPE, np.linspace(0, 17.1, 7))
 
 @pytest.mark.slow
 def test_intervals_cover_on_a_small_field_where_symmetric_errors_do_not():
-    from jaxcorr.inference.plug_in import plug_in
+    from jaxcorr.errors.plug_in import plug_in
 
     plan, model = jc.prepare(GRID, noise_variance=0.02), Gaussian(1.0, 7.0)
     maps = np.random.default_rng(0).multivariate_normal(
@@ -145,7 +145,7 @@ def test_stochastic_error_bars_on_scattered_samples_are_within_5_percent(kind, m
         own = (model, model + Nugget(1.0)) if kind == "cross" else (None, None)
         exact = plan._covariance(model, None, own=own).covariance
         with monkeypatch.context() as patch:
-            patch.setattr("jaxcorr.plan.CHEAP_SAMPLES", 0)
+            patch.setattr("jaxcorr.plans.maps.CHEAP_SAMPLES", 0)
             found = plan._covariance(model, None, own=own)
         ratio = np.sqrt(np.diag(found.covariance) / np.diag(exact))
         assert (np.abs(ratio - 1) < 4 * found.accuracy).all() and 0 < found.accuracy.max() < 0.05

@@ -138,7 +138,7 @@ def test_pair_weights_from_modes_agree_with_the_dense_inverse(x64, monkeypatch):
 
     dense = weights()
     estimate, slope = dense(values), jax.grad(lambda x: weights(x)(values)[1])(2.0)
-    monkeypatch.setattr("jaxcorr.inference.pairs.MAX_EXACT", 0)
+    monkeypatch.setattr("jaxcorr.weights.inverse_covariance.MAX_EXACT", 0)
     with jax.enable_x64(x64):
         found, tolerance = weights(), 1e-6 if x64 else 1e-2
         close(found(values), estimate, tolerance)

@@ -14,12 +14,12 @@ from jaxcorr._support.arrays import divide, magnitude, matmul
 from jaxcorr._support.compiling import compiled
 from jaxcorr._support.pytree import replace
 from jaxcorr.bins.membership import Bins
+from jaxcorr.estimator.expectation import Forward, Stepped
 from jaxcorr.estimator.result import Estimate, Sums, assemble, make_sums
 from jaxcorr.estimator.solve import solver
 from jaxcorr.estimator.stacking import with_scatter
 from jaxcorr.estimator.templates import hidden_degrees, orthonormalise
 from jaxcorr.estimator.terms import Response, each_column, make_response
-from jaxcorr.inference.expectation import Forward, Stepped
 from jaxcorr.sums.discs.binned import Steps, round_off, with_self_bin
 from jaxcorr.sums.discs.sums import Discs
 

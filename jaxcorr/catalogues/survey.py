@@ -11,9 +11,9 @@ from jaxcorr._support.foreign import is_sky, split_edges, with_gaps
 from jaxcorr._support.limits import require_memory
 from jaxcorr.bins.membership import Bins
 from jaxcorr.catalogues.footprint import Footprint, missing_footprint, patches_of
+from jaxcorr.catalogues.positions import host_positions
 from jaxcorr.catalogues.sums import Weighted
 from jaxcorr.estimator.templates import exponents_up_to
-from jaxcorr.geometry.positions import host_positions
 from jaxcorr.geometry.scattered import require_count
 from jaxcorr.geometry.sphere import angular_edges, unit_vectors
 from jaxcorr.sums.discs.binned import checked_slop, layout_for, widest

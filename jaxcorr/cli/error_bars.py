@@ -7,10 +7,10 @@ import numpy as np
 from jax import Array
 
 from jaxcorr._support.pytree import replace
+from jaxcorr.errors.plug_in import plug_in
 from jaxcorr.estimator.result import Estimate
-from jaxcorr.inference.plug_in import plug_in
 from jaxcorr.io import Observation, Result
-from jaxcorr.plan import Plan, plan_for
+from jaxcorr.plans.maps import Plan, plan_for
 
 LEVEL = 0.95
 

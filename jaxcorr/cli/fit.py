@@ -12,9 +12,9 @@ from jaxcorr import io, models
 from jaxcorr.cli.figures import draw
 from jaxcorr.cli.report import check_outputs
 from jaxcorr.cli.terminal import printable, working
-from jaxcorr.inference.fitting import Fit, needs_self_pairs, solve
-from jaxcorr.inference.parameters import LENGTHS, from_vector, select_parameters
-from jaxcorr.inference.profiles import crossing
+from jaxcorr.fitting.fit import Fit, needs_self_pairs, solve
+from jaxcorr.fitting.parameters import LENGTHS, from_vector, select_parameters
+from jaxcorr.fitting.profiles import crossing
 from jaxcorr.io.saving.files import write_table
 from jaxcorr.models.base import parameters
 from jaxcorr.models.text import parse_model

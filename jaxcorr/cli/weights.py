@@ -9,7 +9,7 @@ from jaxcorr.cli.terminal import working
 from jaxcorr.io import read
 from jaxcorr.io.saving.maps import write_map
 from jaxcorr.models.text import parse_model
-from jaxcorr.plan import prepare
+from jaxcorr.plans.maps import prepare
 
 NOT_FOR_READING = ("command", "model", "mean", "noise", "output", "no_cache")
 

@@ -25,7 +25,7 @@ from jaxcorr._support.pytree import pytree, static
 from jaxcorr.bins.kernels import Kernel, Mapped
 from jaxcorr.geometry.base import Geometry
 from jaxcorr.geometry.fields import Method
-from jaxcorr.simulate.functions import Domain, check_model
+from jaxcorr.models.checks import Domain, check_model
 
 # Errors in the covariance, as fractions of the model's range over the field.
 GOOD_ENOUGH = 1e-4  # No further method is tried.

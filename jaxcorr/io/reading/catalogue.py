@@ -10,7 +10,6 @@ import numpy as np
 
 from jaxcorr._support.arrays import ArrayLike
 from jaxcorr._support.files import PathLike
-from jaxcorr.catalogues.plan import CataloguePlan
 from jaxcorr.estimator.describe import Given
 from jaxcorr.io.reading import roles
 from jaxcorr.io.reading.binning import Binning
@@ -25,6 +24,7 @@ from jaxcorr.io.sampling import Sampling
 from jaxcorr.io.saving.field import SavedRandoms
 from jaxcorr.io.saving.result import Result
 from jaxcorr.io.units import factor_between
+from jaxcorr.plans.catalogues import CataloguePlan
 
 
 class Listed(NamedTuple):

@@ -23,7 +23,7 @@ from jaxcorr.io.reading.placing import pixel_size, place, separation_unit, with_
 from jaxcorr.io.sampling import Sampling
 from jaxcorr.io.saving.field import SavedField
 from jaxcorr.io.saving.result import Result
-from jaxcorr.plan import Plan, plan_for
+from jaxcorr.plans.maps import Plan, plan_for
 
 COMPANIONS = ("exposure", "background", "weights", "mask", "noise_variance", "quality")
 

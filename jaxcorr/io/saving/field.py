@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxcorr.catalogues.plan import prepare_catalogue
 from jaxcorr.estimator.describe import Given
 from jaxcorr.io.sampling import Sampling
-from jaxcorr.plan import plan_for
+from jaxcorr.plans.catalogues import prepare_catalogue
+from jaxcorr.plans.maps import plan_for
 
 
 @dataclasses.dataclass(frozen=True)

@@ -13,10 +13,10 @@ from jaxcorr._support.pytree import replace
 from jaxcorr.estimator import stacking
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.estimator.variogram import Variogram
-from jaxcorr.inference import fitting
+from jaxcorr.fitting.fit import Fit
 from jaxcorr.io.saving.field import SavedField
 from jaxcorr.io.units import factor_between
-from jaxcorr.statistics import fit
+from jaxcorr.plans.statistics import fit
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,7 +41,7 @@ class Result:
     intervals: tuple[np.ndarray, np.ndarray] | None = None
     variogram: Variogram | None = None
 
-    def fit(self, model: Any, **options: Any) -> fitting.Fit:
+    def fit(self, model: Any, **options: Any) -> Fit:
         """`jaxcorr.fit` with the saved plans; takes `covariance` and `fixed`."""
         factors = np.array([field.factor for field in self._fields])
         return fit(self.estimate, model, self.plans(), field_weights=factors, **options)

@@ -11,8 +11,8 @@ from jax import Array
 
 from jaxcorr._support.arrays import matmul
 from jaxcorr.bins.kernels import Kernel
+from jaxcorr.errors.moments import Moments
 from jaxcorr.estimator.terms import Coupling, each_column
-from jaxcorr.inference.moments import Moments
 
 
 def _both_ways(x: Array) -> Array:

@@ -14,10 +14,10 @@ from jax import Array, lax
 
 from jaxcorr._support.arrays import matmul
 from jaxcorr._support.compiling import compiled
+from jaxcorr.errors.modes import Modes, mode_covariance
+from jaxcorr.errors.plug_in import Mixture, PlugIn, mixture_for, white_pattern
 from jaxcorr.estimator.measurement import Prepared, Setup
 from jaxcorr.estimator.result import Estimate
-from jaxcorr.inference.modes import Modes, mode_covariance
-from jaxcorr.inference.plug_in import Mixture, PlugIn, mixture_for, white_pattern
 
 MODES = 40
 WALKERS, STEPS, SETTLING = 48, 220, 100

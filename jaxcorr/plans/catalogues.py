@@ -20,11 +20,11 @@ from jaxcorr._support.foreign import is_sky
 from jaxcorr.bins.kernels import Kernel
 from jaxcorr.catalogues import sums
 from jaxcorr.catalogues.survey import Survey
+from jaxcorr.estimator.expectation import Forward, mean_estimate
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.estimator.templates import checked_trend, spanned_degrees
-from jaxcorr.inference import fitting
-from jaxcorr.inference.expectation import Forward, mean_estimate
-from jaxcorr.simulate.functions import Domain, traceable
+from jaxcorr.fitting.fit import Fit, fit_fields
+from jaxcorr.models.checks import Domain, traceable
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -127,9 +127,9 @@ class CataloguePlan:
         *,
         covariance: ArrayLike | Callable[[Any], ArrayLike] | None = None,
         fixed: str | Sequence[str] = (),
-    ) -> fitting.Fit:
+    ) -> Fit:
         """As `Plan.fit`, for a dimensionless model. A covariance is still that of `correlation`."""
-        return fitting.fit_fields(estimate, model, [self], covariance=covariance, fixed=fixed)
+        return fit_fields(estimate, model, [self], covariance=covariance, fixed=fixed)
 
 
 _spanned = jax.jit(spanned_degrees, static_argnames="curved")

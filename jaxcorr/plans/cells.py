@@ -11,12 +11,12 @@ from jaxcorr._support.arrays import ArrayLike, default_float, matmul, real_array
 from jaxcorr._support.compiling import compiled, lenient
 from jaxcorr._support.foreign import conversion, is_sky, lengths_in, split_edges, unit_of
 from jaxcorr._support.pytree import pytree, static
-from jaxcorr.estimates import estimate_counts
+from jaxcorr.catalogues.positions import host_positions
 from jaxcorr.estimator.result import Estimate, assemble, make_sums
 from jaxcorr.estimator.terms import make_response
 from jaxcorr.geometry.grid import Grid
-from jaxcorr.geometry.positions import host_positions
 from jaxcorr.geometry.sphere import flatten_sky
+from jaxcorr.plans.estimates import estimate_counts
 from jaxcorr.sums.gram import gram
 
 

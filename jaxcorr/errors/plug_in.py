@@ -9,10 +9,10 @@ from jax import Array
 
 from jaxcorr._support.compiling import compiled
 from jaxcorr._support.pytree import pytree, replace, static
+from jaxcorr.estimator.expectation import forward
 from jaxcorr.estimator.measurement import Prepared, Setup
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.geometry.base import Geometry
-from jaxcorr.inference.expectation import forward
 
 # The mixture's lengths, as fractions of the field's extent.
 LENGTHS = 0.4 / 2.0 ** np.arange(8)

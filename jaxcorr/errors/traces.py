@@ -13,9 +13,9 @@ from jax import Array, lax
 from jaxcorr._support.arrays import divide, magnitude, matmul, random_signs, safe_sqrt, twin_factors
 from jaxcorr._support.limits import require_memory
 from jaxcorr.bins.kernels import Pairs
+from jaxcorr.errors.moments import Moments
 from jaxcorr.estimator.terms import Coupling
 from jaxcorr.geometry.base import Geometry
-from jaxcorr.inference.moments import Moments
 
 MAX_EXACT = 5000
 

@@ -13,24 +13,27 @@ from jaxcorr._support.arrays import ArrayLike, checked_key, is_traced, real_arra
 from jaxcorr._support.compiling import compiled, lenient
 from jaxcorr._support.pytree import pytree
 from jaxcorr.bins.kernels import Kernel
-from jaxcorr.estimator.describe import Given, checked_maps, describe, required, vet
-from jaxcorr.estimator.measurement import Prepared, Setup, coupled, measure, with_self_pairs
-from jaxcorr.estimator.result import Estimate
-from jaxcorr.estimator.variogram import Variogram
-from jaxcorr.geometry.base import Geometry
-from jaxcorr.inference import fitting, intervals, isotropy, profiles, weights
-from jaxcorr.inference.covariances import (
+from jaxcorr.errors import intervals, isotropy
+from jaxcorr.errors.covariances import (
     CHEAP_SAMPLES,
     PROBES,
     StochasticCovariance,
     shape_covariance,
 )
-from jaxcorr.inference.expectation import Forward, expectation, forward
-from jaxcorr.inference.modes import Modes, strongest_modes
-from jaxcorr.inference.moments import assume, with_removed_noise
-from jaxcorr.inference.plug_in import plug_in
-from jaxcorr.simulate.functions import Domain, traceable
+from jaxcorr.errors.modes import Modes, strongest_modes
+from jaxcorr.errors.moments import assume, with_removed_noise
+from jaxcorr.errors.plug_in import plug_in
+from jaxcorr.estimator.describe import Given, checked_maps, describe, required, vet
+from jaxcorr.estimator.expectation import Forward, expectation, forward
+from jaxcorr.estimator.measurement import Prepared, Setup, coupled, measure, with_self_pairs
+from jaxcorr.estimator.result import Estimate
+from jaxcorr.estimator.variogram import Variogram
+from jaxcorr.fitting import profiles
+from jaxcorr.fitting.fit import Fit, fit_fields
+from jaxcorr.geometry.base import Geometry
+from jaxcorr.models.checks import Domain, traceable
 from jaxcorr.simulate.observed import observe, sky_sampler
+from jaxcorr.weights import pixels
 
 _coupled, _measure, _expectation, _forward, _with_self_pairs, _with_noise = (
     compiled(each, light=True)
@@ -151,7 +154,7 @@ class Plan:
         *,
         covariance: ArrayLike | Callable[[Any], ArrayLike] | None = None,
         fixed: str | Sequence[str] = (),
-    ) -> fitting.Fit:
+    ) -> Fit:
         """Fit a model to an estimate from this plan, or to a stack of them.
 
         Args:
@@ -164,17 +167,17 @@ class Plan:
                 or, if it has none, the model's.
             fixed: Names of parameters to hold.
         """
-        return fitting.fit_fields(estimate, model, [self], covariance=covariance, fixed=fixed)
+        return fit_fields(estimate, model, [self], covariance=covariance, fixed=fixed)
 
     @lenient
     def optimize(
         self, model: Kernel, *, mean: ArrayLike | None = None, **options: Any
-    ) -> weights.OptimizedWeights:
+    ) -> pixels.OptimizedWeights:
         """Improve on this plan's weights. The options are those of `optimize_weights`."""
         if self._setup.crossed:
             raise ValueError("Weights are optimised for one map; optimise each map's own plan.")
         assumed = assume(self._setup, model, mean)
-        return weights.optimize(self._setup, self._prepared, assumed, **options)
+        return pixels.optimize(self._setup, self._prepared, assumed, **options)
 
     @lenient
     def simulate(self, key: Array, model: Kernel, *, mean: ArrayLike | None = None) -> Array:

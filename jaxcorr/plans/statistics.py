@@ -12,16 +12,16 @@ from jaxcorr._support.arrays import ArrayLike, is_traced, real_array
 from jaxcorr._support.compiling import lenient
 from jaxcorr._support.foreign import with_gaps
 from jaxcorr.bins.kernels import Kernel
-from jaxcorr.catalogues.plan import CataloguePlan
+from jaxcorr.errors.covariances import StochasticCovariance, shape_covariance
+from jaxcorr.errors.moments import assume
 from jaxcorr.estimator.describe import Given, required
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.estimator.variogram import Variogram
+from jaxcorr.fitting.fit import Fit, fit_fields
 from jaxcorr.geometry.base import Geometry
-from jaxcorr.inference.covariances import StochasticCovariance, shape_covariance
-from jaxcorr.inference.fitting import Fit, fit_fields
-from jaxcorr.inference.moments import assume
-from jaxcorr.inference.weights import OptimizedWeights
-from jaxcorr.plan import Plan, plan_for
+from jaxcorr.plans.catalogues import CataloguePlan
+from jaxcorr.plans.maps import Plan, plan_for
+from jaxcorr.weights.pixels import OptimizedWeights
 
 
 def _plan(geometry: Geometry, side: Given, *numbers: Any) -> Plan:

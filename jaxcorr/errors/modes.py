@@ -13,8 +13,8 @@ from jax import Array
 from jaxcorr._support.arrays import matmul
 from jaxcorr._support.compiling import compiled
 from jaxcorr.bins.kernels import Kernel
+from jaxcorr.errors.plug_in import Mixture, mixture_for
 from jaxcorr.estimator.measurement import Prepared, Setup
-from jaxcorr.inference.plug_in import Mixture, mixture_for
 
 
 class Modes(NamedTuple):

@@ -12,10 +12,9 @@ from jax import Array
 from jaxcorr._support.arrays import checked_key, divide, is_traced, matmul, nan_unless, whole_number
 from jaxcorr._support.compiling import compiled
 from jaxcorr._support.limits import require_memory
-from jaxcorr.estimator.measurement import Prepared, Setup
-from jaxcorr.inference.moments import Assumptions, Moments, moments
-from jaxcorr.inference.poisson import poisson_terms
-from jaxcorr.inference.traces import (
+from jaxcorr.errors.moments import Assumptions, Moments, moments
+from jaxcorr.errors.poisson import poisson_terms
+from jaxcorr.errors.traces import (
     Probes,
     draw_probes,
     exact_traces,
@@ -23,6 +22,7 @@ from jaxcorr.inference.traces import (
     probed_traces,
     require_dense,
 )
+from jaxcorr.estimator.measurement import Prepared, Setup
 
 # Beyond this many samples random probes are quicker than the exact covariance.
 CHEAP_SAMPLES = 1500

@@ -21,6 +21,7 @@ from jaxcorr._support.arrays import (
 )
 from jaxcorr._support.compiling import compiled, lenient
 from jaxcorr.bins.kernels import Pairs, evaluate
+from jaxcorr.estimator.expectation import Forward, mean_estimate
 from jaxcorr.estimator.result import (
     Estimate,
     about,
@@ -31,11 +32,10 @@ from jaxcorr.estimator.result import (
 from jaxcorr.estimator.stacking import stack
 from jaxcorr.estimator.templates import orthonormalise
 from jaxcorr.estimator.variogram import Variogram
-from jaxcorr.inference.expectation import Forward, mean_estimate
-from jaxcorr.inference.least_squares import least_squares, parameter_covariance
-from jaxcorr.inference.likelihood import Whitener, whitener_for
-from jaxcorr.inference.matching import require_match
-from jaxcorr.inference.parameters import (
+from jaxcorr.fitting.least_squares import least_squares, parameter_covariance
+from jaxcorr.fitting.likelihood import Whitener, whitener_for
+from jaxcorr.fitting.matching import require_match
+from jaxcorr.fitting.parameters import (
     Coordinates,
     as_model,
     candidates,
@@ -45,7 +45,7 @@ from jaxcorr.inference.parameters import (
     select_parameters,
 )
 from jaxcorr.models.base import parameters, with_values
-from jaxcorr.simulate.functions import Apart, Domain, traceable
+from jaxcorr.models.checks import Apart, Domain, traceable
 
 # A covariance that depends on the model is brought up to date this many times.
 ROUNDS = 4

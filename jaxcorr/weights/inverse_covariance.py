@@ -21,18 +21,18 @@ from jaxcorr._support.compiling import compiled, lenient
 from jaxcorr._support.limits import require_memory
 from jaxcorr._support.pytree import pytree
 from jaxcorr.bins.kernels import Kernel, Mapped, evaluate
+from jaxcorr.errors.covariances import PROBES, shape_covariance
+from jaxcorr.errors.moments import Assumptions, assume
+from jaxcorr.errors.traces import MAX_EXACT, pair_traces, require_dense
 from jaxcorr.estimator.describe import Given, describe
+from jaxcorr.estimator.expectation import Direct
 from jaxcorr.estimator.inputs import check_map
 from jaxcorr.estimator.measurement import Prepared, Setup, coupled
 from jaxcorr.estimator.solve import solver
 from jaxcorr.estimator.templates import Projection
 from jaxcorr.estimator.terms import Response, couple
 from jaxcorr.geometry.base import Geometry
-from jaxcorr.inference.covariances import PROBES, shape_covariance
-from jaxcorr.inference.expectation import Direct
-from jaxcorr.inference.moments import Assumptions, assume
-from jaxcorr.inference.traces import MAX_EXACT, pair_traces, require_dense
-from jaxcorr.simulate.functions import Domain, traceable
+from jaxcorr.models.checks import Domain, traceable
 
 # A squared bias over this fraction of the squared signal is a collapse.
 COLLAPSE = 0.05

@@ -23,20 +23,20 @@ from jaxcorr._support.arrays import (
 )
 from jaxcorr._support.compiling import compiled
 from jaxcorr._support.pytree import replace
+from jaxcorr.errors.covariances import Scaled, require_probed, scaled_covariance
+from jaxcorr.errors.moments import Assumptions, Noise, moments
+from jaxcorr.errors.traces import draw_probes
+from jaxcorr.estimator.expectation import forward
 from jaxcorr.estimator.inputs import Field
 from jaxcorr.estimator.measurement import Prepared, Setup, coupled
 from jaxcorr.estimator.result import split_covariance
 from jaxcorr.estimator.solve import hidden_modes, solver
 from jaxcorr.estimator.terms import couple
-from jaxcorr.geometry.clusters import Averaged, Clustering, Clusters
-from jaxcorr.inference.covariances import Scaled, require_probed, scaled_covariance
-from jaxcorr.inference.descent import descend
-from jaxcorr.inference.expectation import forward
-from jaxcorr.inference.least_squares import parameter_covariance
-from jaxcorr.inference.likelihood import whitener
-from jaxcorr.inference.moments import Assumptions, Noise, moments
-from jaxcorr.inference.parameters import Coordinates, from_vector, select_parameters
-from jaxcorr.inference.traces import draw_probes
+from jaxcorr.fitting.least_squares import parameter_covariance
+from jaxcorr.fitting.likelihood import whitener
+from jaxcorr.fitting.parameters import Coordinates, from_vector, select_parameters
+from jaxcorr.weights.clusters import Averaged, Clustering, Clusters
+from jaxcorr.weights.descent import descend
 
 # Up to this many samples the objective is exact and every weight is free.
 EXACT_SAMPLES = 1024

@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 
 from jaxcorr._support.compiling import compiled
+from jaxcorr.errors.modes import Modes, mode_covariance
 from jaxcorr.estimator.measurement import Prepared, Setup
-from jaxcorr.inference.modes import Modes, mode_covariance
-from jaxcorr.inference.parameters import RANGES, from_vector, select_parameters
+from jaxcorr.fitting.parameters import RANGES, from_vector, select_parameters
 from jaxcorr.models.base import parameters
 
 MODES = 64

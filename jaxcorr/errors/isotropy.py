@@ -7,9 +7,9 @@ import numpy as np
 from jax import Array
 
 from jaxcorr._support.compiling import compiled
+from jaxcorr.errors.plug_in import plug_in
 from jaxcorr.estimator.measurement import Prepared, Setup, measure
 from jaxcorr.estimator.result import Estimate, shown_modes
-from jaxcorr.inference.plug_in import plug_in
 from jaxcorr.simulate.observed import observe, sky_sampler
 
 DRAWS = 399

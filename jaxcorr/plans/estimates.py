@@ -5,7 +5,7 @@ from jaxcorr.estimator.describe import Given, required
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.estimator.variogram import Variogram, variogram_of
 from jaxcorr.geometry.base import Geometry
-from jaxcorr.plan import plan_for
+from jaxcorr.plans.maps import plan_for
 
 
 def estimate(

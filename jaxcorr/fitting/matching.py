@@ -10,9 +10,9 @@ from jax import Array
 from jaxcorr._support.arrays import is_traced, matmul, nan_unless
 from jaxcorr._support.compiling import compiled
 from jaxcorr._support.pytree import replace
+from jaxcorr.estimator.expectation import Forward
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.estimator.terms import Response
-from jaxcorr.inference.expectation import Forward
 
 
 def require_match(

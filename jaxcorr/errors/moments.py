@@ -12,7 +12,7 @@ from jaxcorr.bins.kernels import Kernel, Mapped
 from jaxcorr.estimator.inputs import Field, check_map
 from jaxcorr.estimator.measurement import Detector, Prepared, Setup
 from jaxcorr.estimator.result import Estimate
-from jaxcorr.simulate.functions import Domain, check_model, traceable
+from jaxcorr.models.checks import Domain, check_model, traceable
 
 
 class Assumptions(NamedTuple):

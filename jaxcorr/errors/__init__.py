@@ -1,0 +1,1 @@
+"""Covariances of the shape, intervals for it, and the test of isotropy."""

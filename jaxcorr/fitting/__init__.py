@@ -1,0 +1,1 @@
+"""Likelihoods, and the search for a model's parameters."""

@@ -1,1 +1,0 @@
-"""Expectations, covariances, optimal weights and model fits."""

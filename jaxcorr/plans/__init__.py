@@ -1,0 +1,1 @@
+"""What users call: the plans for maps and for catalogues, and the functions of one call."""

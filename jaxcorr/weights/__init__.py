@@ -1,0 +1,1 @@
+"""Weights that lower the estimate's variance: on pixels, or on pairs."""
