@@ -3,6 +3,8 @@
 import functools
 from types import SimpleNamespace
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import oracle
 import pytest
@@ -107,3 +109,39 @@ def sigmas(draws, target):
 def slow_but(values, *quick):
     """Parameters that are marked slow, but for the ones named."""
     return [v if v in quick else pytest.param(v, marks=pytest.mark.slow) for v in values]
+
+
+def check_derivatives(function, args, step=1e-5):
+    """First and second derivatives, forward and reverse, against central differences."""
+    rng = np.random.default_rng(0)
+    direction = [rng.normal(size=np.shape(x)) * x for x in args]
+
+    def along(t):
+        result = function(*(x + t * d for x, d in zip(args, direction, strict=True)))
+        return jnp.sum(result * np.cos(np.arange(result.size)).reshape(result.shape))
+
+    def forward(t):
+        return jax.jvp(along, (t,), (1.0,))
+
+    @jax.jit
+    def everything(t):
+        (value, first), (_, second) = jax.jvp(forward, (t,), (1.0,))
+        return value, first, second, *jax.value_and_grad(jax.grad(along))(t)
+
+    low, (_, first, second, back, back_twice), high = (everything(t) for t in (-step, 0.0, step))
+    close([first, back], [(high[0] - low[0]) / (2 * step)] * 2, 1e-6)
+    close([second, back_twice], [(high[1] - low[1]) / (2 * step)] * 2, 1e-6)
+
+
+def check_covariance(maps, r, model, mean=0.0):
+    """Products and squared differences against a corner: large and small scales."""
+    maps = np.asarray(maps, float).reshape(len(maps), -1) - mean
+    columns = np.unique(np.geomspace(1, maps.shape[1] - 1, 12).astype(int))
+    same_place = r[0, columns] == 0
+    np.testing.assert_allclose(maps[:, columns[same_place]] - maps[:, :1], 0, atol=1e-5)
+    columns = columns[~same_place]
+    variance, covariance = float(model(0.0)), np.asarray(model(r[0, columns]), float)
+    assert sigmas(maps[:, columns], 0) < 4.5
+    assert sigmas(maps[:, :1] * maps[:, columns], covariance) < 4.5
+    assert sigmas(maps[:, :1] * maps[:, columns], 0.8 * covariance - 0.1 * variance) > 4.5
+    assert sigmas((maps[:, :1] - maps[:, columns]) ** 2 / 2, variance - covariance) < 4.5

@@ -1,7 +1,9 @@
-"""Small FITS files for the readers' tests."""
+"""Small FITS files for the readers' tests, and the command that reads them."""
 
 import numpy as np
 from astropy.io import fits
+
+from jaxcorr.cli import main
 
 SHAPE = (12, 15)
 VALUES = np.random.default_rng(0).normal(size=SHAPE).round(2)
@@ -33,3 +35,10 @@ def table(path, header, name="TABLE", **columns):
     hdu.header.update(header)
     hdu.writeto(path, overwrite=True)
     return path
+
+
+def run(line):
+    try:
+        return main(line.split())
+    except SystemExit as stop:
+        return stop.code

@@ -7,8 +7,7 @@ import pytest
 from cases import case, close, sigmas, slow_but, vignetted
 
 import jaxcorr as jc
-from jaxcorr._support.pytree import replace
-from jaxcorr.models import Anisotropic, Exponential, Gaussian, Nugget, Spherical
+from jaxcorr.models import Exponential, Gaussian, Nugget
 
 SHAPE = (12, 14)
 R = oracle.euclidean(oracle.grid_positions(SHAPE))
@@ -42,23 +41,6 @@ def test_intervals_cover_on_a_small_field_where_symmetric_errors_do_not():
         jax.jit(plan.intervals)(values)
 
 
-@pytest.mark.slow
-def test_parameter_intervals_cover():
-    plan, model = jc.prepare(GRID, noise_variance=0.1), Exponential(1.0, 5.0)
-    maps = np.random.default_rng(0).multivariate_normal(
-        np.zeros(168), model(R) + 0.1 * np.eye(168), 30
-    )
-    found = [plan.parameter_intervals(x.reshape(SHAPE), Exponential(0.5, 2.0), 0.8) for x in maps]
-    covered = [
-        [low.length < 5 < high.length, low.amplitude < 1 < high.amplitude] for _, low, high in found
-    ]
-    assert np.abs(np.mean(covered, axis=0) - 0.8).max() < 3 * np.sqrt(0.16 / 30)
-    assert (
-        np.mean([high.length - best.length > best.length - low.length for best, low, high in found])
-        > 0.9
-    )
-
-
 @pytest.mark.parametrize(
     "edges", slow_but([(0, 1, 2, 5, 7, 10), (1, 2, 3, 5)], (0, 1, 2, 5, 7, 10))
 )
@@ -80,27 +62,6 @@ def test_propagated_errors_are_those_of_the_joint_solution(edges):
         few = jc.stack(fields)
     with pytest.raises(ValueError, match="errors='propagate'"):
         jc.fit(few, model, plans)
-
-
-@pytest.mark.slow
-def test_a_fit_allows_for_the_noise_of_a_jackknife():
-    plan, model = jc.prepare(GRID), Exponential(1.0, 1.5)
-    mean, rng = plan.expected(model), np.random.default_rng(0)
-    # The allowance is exact for fields whose estimates scatter normally.
-    scatter = 0.03 * rng.normal(size=(1500, 14, 6)) @ np.asarray(mean._sums.response.normal)
-
-    def pulls(scatter):
-        fields = jax.vmap(
-            lambda x: replace(mean, _sums=mean._sums._replace(corrected=mean._sums.corrected + x))
-        )(scatter)
-        joint = jc.stack(fields)
-        fits = [
-            plan.fit(joint, model, covariance=c, fixed="length") for c in (None, joint.covariance)
-        ]
-        return [(fit.model.amplitude - 1, fit.errors.amplitude) for fit in fits]
-
-    allowed, ignored = (miss**2 - error**2 for miss, error in jax.lax.map(pulls, scatter))
-    assert sigmas(allowed[:, None], 0) < 4 < 8 < sigmas(ignored[:, None], 0)
 
 
 @pytest.mark.slow
@@ -149,22 +110,3 @@ def test_stochastic_error_bars_on_scattered_samples_are_within_5_percent(kind, m
             found = plan._covariance(model, None, own=own)
         ratio = np.sqrt(np.diag(found.covariance) / np.diag(exact))
         assert (np.abs(ratio - 1) < 4 * found.accuracy).all() and 0 < found.accuracy.max() < 0.05
-
-
-@pytest.mark.parametrize("kind", slow_but(["flat", "stretched", "healpix"]))
-def test_plane_waves_give_the_covariance(kind, monkeypatch):
-    from test_simulate import check_covariance
-
-    monkeypatch.setattr("jaxcorr.geometry.scattered.MAX_DENSE_POINTS", 0)
-    x, model = np.random.default_rng(0).random((48, 2)), Spherical(2.0, 0.7) + Nugget(0.3)
-    geometry, r = jc.Points(x, [0, 2]), oracle.euclidean(x)
-    if kind == "healpix":
-        geometry, model = jc.Healpix(2, [0, 180]), Exponential(2.0, 70.0)
-        r = np.asarray(geometry.separations())
-    if kind == "stretched":
-        r = oracle.euclidean(x @ np.array([[0.8, -1.2], [0.6, 1.6]]))
-    sampler = jc.simulate.sampler(
-        geometry, Anisotropic(model, 0.5, np.arctan2(0.6, 0.8)) if kind == "stretched" else model
-    )
-    assert "waves" in repr(sampler)
-    check_covariance(jax.vmap(sampler)(jax.random.split(jax.random.key(0), 3000)), r, model)

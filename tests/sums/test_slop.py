@@ -8,8 +8,7 @@ import numpy as np
 import oracle
 import pytest
 from astropy_healpix import HEALPix
-from cases import close, sigmas, slow_but
-from test_transforms import check_derivatives
+from cases import check_derivatives, close, sigmas, slow_but
 
 import jaxcorr as jc
 from jaxcorr.sums.discs import layout

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import oracle
 import pytest
-from cases import case, close, slow_but
+from cases import case, check_derivatives, close, slow_but
 
 import jaxcorr as jc
 
@@ -42,28 +42,6 @@ def cross_shape(geometry, a, weights_b, b, weights_a):
 
 def arguments(c):
     return c.values + 3, c.exposure, c.spurious + 0.1, c.weights
-
-
-def check_derivatives(function, args, step=1e-5):
-    """First and second derivatives, forward and reverse, against central differences."""
-    rng = np.random.default_rng(0)
-    direction = [rng.normal(size=np.shape(x)) * x for x in args]
-
-    def along(t):
-        result = function(*(x + t * d for x, d in zip(args, direction, strict=True)))
-        return jnp.sum(result * np.cos(np.arange(result.size)).reshape(result.shape))
-
-    def forward(t):
-        return jax.jvp(along, (t,), (1.0,))
-
-    @jax.jit
-    def everything(t):
-        (value, first), (_, second) = jax.jvp(forward, (t,), (1.0,))
-        return value, first, second, *jax.value_and_grad(jax.grad(along))(t)
-
-    low, (_, first, second, back, back_twice), high = (everything(t) for t in (-step, 0.0, step))
-    close([first, back], [(high[0] - low[0]) / (2 * step)] * 2, 1e-6)
-    close([second, back_twice], [(high[1] - low[1]) / (2 * step)] * 2, 1e-6)
 
 
 @pytest.mark.parametrize("name", slow_but(EVERY, "grid2"))

@@ -10,8 +10,7 @@ import pytest
 import scipy.linalg
 import scipy.signal
 import scipy.stats
-from cases import MAIN, case, close, sigmas, slow_but, vignetted
-from test_transforms import check_derivatives
+from cases import MAIN, case, check_derivatives, close, sigmas, slow_but, vignetted
 
 import jaxcorr as jc
 

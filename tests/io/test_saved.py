@@ -37,7 +37,7 @@ def test_results_reload_exactly_and_open_as_tables(tmp_path, result, suffix):
 
 
 def test_a_version_1_file_opens_and_stacks():
-    saved = jc.io.load(Path(__file__).with_name("version1.ecsv"))
+    saved = jc.io.load(Path(__file__).parents[1] / "version1.ecsv")
     # The file holds the map (i² mod 7) of shape (4, 5), with weights 1 + i.
     d = oracle.membership(oracle.euclidean(oracle.grid_positions((4, 5))), [0, 1, 2, 3, 5])
     values, weights = np.arange(20.0) ** 2 % 7, 1 + np.arange(20.0)
@@ -48,7 +48,7 @@ def test_a_version_1_file_opens_and_stacks():
 
 
 def test_a_version_2_file_opens_and_stacks():
-    saved = jc.io.load(Path(__file__).with_name("version2.ecsv"))
+    saved = jc.io.load(Path(__file__).parents[1] / "version2.ecsv")
     # The file holds the same map, weights and bins, less the template (i mod 3).
     grid, i = jc.Grid((4, 5), [0, 1, 2, 3, 5]), np.arange(20.0).reshape(4, 5)
     plan = jc.prepare(grid, 1 + i, templates=[i % 3])

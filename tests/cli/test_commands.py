@@ -9,8 +9,7 @@ import pytest
 from astropy.io import fits
 from astropy.table import Table
 from cases import close, vignetted
-from files import SHAPE, VALUES, image, table
-from test_cli import run
+from files import SHAPE, VALUES, image, run, table
 
 import jaxcorr as jc
 
@@ -106,7 +105,7 @@ def test_a_length_beyond_the_field_gets_a_bound(capsys):
 
 @pytest.mark.parametrize("version", [1, 2])
 def test_saved_files_of_every_version_are_fitted(version, capsys):
-    path = Path(__file__).with_name(f"version{version}.ecsv")
+    path = Path(__file__).parents[1] / f"version{version}.ecsv"
     assert run(f"fit {path} --model exponential:1,1 --fix length -o fit.csv") == 0
     assert Table.read("fit.csv")["error"][0] > 0 and "chi2" in capsys.readouterr().out
 

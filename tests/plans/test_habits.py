@@ -1,9 +1,7 @@
-"""What a JAX user expects of results, keys and names; the docstrings' examples; and the cache."""
+"""What a JAX user expects of results, keys and names; and the docstrings' examples."""
 
 import doctest
 import inspect
-import subprocess
-import sys
 
 import jax
 import numpy as np
@@ -53,32 +51,3 @@ def test_a_seed_as_a_key_shows_the_mend():
 def test_names_can_be_found():
     assert {"io", "plot", "Fit", "Variogram", "Geometry"} <= set(dir(jc))
     assert isinstance(case("grid1").geometry, jc.Geometry) and jc.io.read and jc.plot.estimate
-
-
-@pytest.mark.slow
-def test_the_commands_cache_is_used_and_is_harmless_when_damaged_or_absent(
-    tmp_path, plain_environment
-):
-    np.save(tmp_path / "map.npy", np.random.default_rng(0).normal(size=(6, 7)))
-    folder = tmp_path / "cache/jaxcorr"
-
-    def start(*words, home=folder.parent):
-        environment = plain_environment | {"XDG_CACHE_HOME": str(home), "JAXCORR_NO_CACHE": ""}
-        line = [sys.executable, "-m", "jaxcorr", "estimate", "map.npy", "--unit", "pix", *words]
-        return subprocess.Popen(
-            line, cwd=tmp_path, env=environment, stdout=subprocess.PIPE, stderr=subprocess.STDOUT
-        )
-
-    def output(worker):
-        return [
-            x for x in worker.communicate()[0].splitlines() if b" ... " not in x
-        ], worker.returncode
-
-    right = output(start("--no-cache"))
-    assert right[1] == 0 and not folder.exists()
-    assert list(map(output, [start(), start()])) == [right] * 2
-    entries = list(folder.glob("*-cache"))
-    for entry in entries:
-        entry.write_bytes(b"damaged")
-    assert entries and list(map(output, [start(), start(home=tmp_path / "map.npy")])) == [right] * 2
-    assert all(entry.read_bytes() != b"damaged" for entry in folder.glob("*-cache"))

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import oracle
 import pytest
-from cases import case, close, sigmas, slow_but
+from cases import case, check_covariance, close, sigmas, slow_but
 
 import jaxcorr as jc
 from jaxcorr.models import Exponential, Gaussian, PowerLaw, Tabulated
@@ -19,20 +19,6 @@ MODELS = {
     "smooth": PowerLaw(2.0, 20.0, 1.0),
     "split": Exponential(2.0, 60.0),
 }
-
-
-def check_covariance(maps, r, model, mean=0.0):
-    """Products and squared differences against a corner: large and small scales."""
-    maps = np.asarray(maps, float).reshape(len(maps), -1) - mean
-    columns = np.unique(np.geomspace(1, maps.shape[1] - 1, 12).astype(int))
-    same_place = r[0, columns] == 0
-    np.testing.assert_allclose(maps[:, columns[same_place]] - maps[:, :1], 0, atol=1e-5)
-    columns = columns[~same_place]
-    variance, covariance = float(model(0.0)), np.asarray(model(r[0, columns]), float)
-    assert sigmas(maps[:, columns], 0) < 4.5
-    assert sigmas(maps[:, :1] * maps[:, columns], covariance) < 4.5
-    assert sigmas(maps[:, :1] * maps[:, columns], 0.8 * covariance - 0.1 * variance) > 4.5
-    assert sigmas((maps[:, :1] - maps[:, columns]) ** 2 / 2, variance - covariance) < 4.5
 
 
 def test_models():
