@@ -1,25 +1,14 @@
 """The public surface as plain data: names, arguments, attributes and the command's flags."""
 
 import dataclasses
-import importlib
 import inspect
+import pkgutil
 
 from jaxcorr.cli.arguments import parser
 
-MODULES = ["jaxcorr", "jaxcorr.models", "jaxcorr.simulate", "jaxcorr.io", "jaxcorr.plot"]
-# Returned by public functions, and documented under these paths.
-RETURNED = [
-    "jaxcorr.estimator.variogram.Variogram",
-    "jaxcorr.inference.covariances.StochasticCovariance",
-    "jaxcorr.inference.fitting.Fit",
-    "jaxcorr.inference.pairs.PairWeights",
-    "jaxcorr.inference.weights.OptimizedWeights",
-]
-
 
 def resolve(path):
-    module, _, name = path.rpartition(".")
-    return getattr(importlib.import_module(module), name)
+    return pkgutil.resolve_name(path)
 
 
 def arguments(function):
