@@ -37,7 +37,8 @@ def _curves(result: Estimate, names: Sequence[str] | None) -> list[tuple[slice, 
     """For each direction: its entries, its colour and its name."""
     if np.ndim(result.valid) != 1:
         raise ValueError("result is a batch of estimates; stack it, or plot one of them.")
-    count, rings = result._bins.stride, result._bins.shown
+    count = result._bins.stride
+    rings = result._bins.shown
     names = names or [f"{180 * k / count:g}°" * (count > 1) for k in range(count)]
     return [(slice(k * rings, (k + 1) * rings), f"C{k}", names[k]) for k in range(count)]
 
@@ -81,8 +82,11 @@ def estimate(
         return variogram(
             result, ax, unit=unit, value_unit=value_unit, fit=fit, directions=directions
         )
-    curves, ax, x = _curves(result, directions), _axes(ax), np.asarray(result.separation)
-    shown, known = functools.partial(_where, result.valid), f"up to {unknown_part(result)}"
+    curves = _curves(result, directions)
+    ax = _axes(ax)
+    x = np.asarray(result.separation)
+    shown = functools.partial(_where, result.valid)
+    known = f"up to {unknown_part(result)}"
     ax.axhline(0, color="0.8", linewidth=0.8)
     if len(curves) == 1:
         ax.plot(x, shown(result.naive), "s--", color="C1", markersize=3, label="naive")
@@ -122,7 +126,9 @@ def variogram(
     directions: Sequence[str] | None = None,
 ) -> Any:
     """The semivariance in each direction, and a fit's model. Arguments are as for `estimate`."""
-    curves, ax, x = _curves(result.estimate, directions), _axes(ax), np.asarray(result.separation)
+    curves = _curves(result.estimate, directions)
+    ax = _axes(ax)
+    x = np.asarray(result.separation)
     r = np.linspace(0, x.max(), 200)[1:]
     for k, (part, colour, name) in enumerate(curves):
         style = "o-" if fit is None else "o"
@@ -150,7 +156,8 @@ def variogram(
 
 def bias_matrix(matrix: ArrayLike, ax: Any = None, *, subtract_identity: bool = False) -> Any:
     """M, or M − I, as an image."""
-    ax, matrix = _axes(ax), np.asarray(matrix)
+    ax = _axes(ax)
+    matrix = np.asarray(matrix)
     populated = np.any(matrix != 0, axis=1)
     matrix = np.where(np.outer(populated, populated), matrix, np.nan)
     matrix = matrix - subtract_identity * np.eye(len(matrix))
@@ -176,7 +183,8 @@ def bands(
 
     `entry` is a key or an index, for a statistic that returned a dictionary or a tuple.
     """
-    ax, levels = _axes(ax), ensemble.percentiles
+    ax = _axes(ax)
+    levels = ensemble.percentiles
     mean, limits = (
         np.where(valid, x if entry is None else x[entry], np.nan)
         for x in (ensemble.mean, ensemble.bands)

@@ -43,7 +43,8 @@ def real_array(name: str, value: ArrayLike) -> Any:
         raise TypeError(
             f"{name} is a SkyCoord; pass it to Sphere, as in Sphere(coordinates, edges)."
         )
-    unit, value = unit_of(value), with_gaps(value)
+    unit = unit_of(value)
+    value = with_gaps(value)
     if unit and getattr(getattr(value, "dtype", None), "kind", "") not in ("m", "M"):
         warnings.warn(
             f"{name} has the unit {unit}, which is not converted: it must be that of the edges or "

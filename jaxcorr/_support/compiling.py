@@ -33,7 +33,8 @@ QUICK: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
 }
 # For arrays this small, optimising takes longer than thousands of calls would save.
-SMALL, QUICKEST = 2**17, {"xla_backend_optimization_level": 0}
+SMALL = 2**17
+QUICKEST = {"xla_backend_optimization_level": 0}
 
 
 @functools.cache

@@ -103,7 +103,8 @@ def _as_times(value: Any) -> Any:
 def lengths_in(unit: str, name: str, value: Any) -> Any:
     """Positions or lengths as plain numbers in the edges' `unit`, which may be unstated."""
     value = _as_times(value)
-    own, kind = unit_of(value), getattr(getattr(value, "dtype", None), "kind", "")
+    own = unit_of(value)
+    kind = getattr(getattr(value, "dtype", None), "kind", "")
     if kind == "M" and not unit:
         raise TypeError(
             f"{name} holds dates, so edges must be durations; pass them as timedelta64, as in "
@@ -114,7 +115,8 @@ def lengths_in(unit: str, name: str, value: Any) -> Any:
         stated = f"{stated}, but edges has" if own else f"edges is in {unit}, but {name} has"
         warnings.warn(f"{stated} no unit; taking both to be in {own or unit}.", stacklevel=4)
     if kind == "M" and np.datetime_data(np.asarray(value).dtype)[0] in "YM":
-        value, own = np.asarray(value).astype("M8[D]"), "d"
+        value = np.asarray(value).astype("M8[D]")
+        own = "d"
     numbers = without_unit(value)
     numbers = numbers - numbers.min() if kind == "M" else numbers
     return numbers if own == unit or not (own and unit) else numbers * conversion(name, own, unit)

@@ -21,7 +21,8 @@ def _keeping_units(make: Any) -> Any:
 
     @functools.wraps(make)
     def wrapped(lower: Any, upper: Any, bins: int, **options: Any) -> Any:
-        (low, own), (high, unit) = split_edges(lower), split_edges(upper)
+        low, own = split_edges(lower)
+        high, unit = split_edges(upper)
         if not unit and not own:
             return make(lower, upper, bins, **options)
         if not unit or (not own and low != 0):

@@ -36,7 +36,9 @@ class Mapped:
     """`function` of a kernel's values."""
 
     def __init__(self, kernel: Kernel, function: Callable[[Array], Array]) -> None:
-        self.kernel, self.function, self.directional = kernel, function, is_directional(kernel)
+        self.kernel = kernel
+        self.function = function
+        self.directional = is_directional(kernel)
 
     def __call__(self, *where: Any) -> Array:
         return self.function(self.kernel(*where))

@@ -156,7 +156,8 @@ class Bins:
     def trend_modes(self, degree: int) -> list[Array]:
         """The shapes, over all bins, that a trend of this degree is the first to hide."""
         r = self.chord(self._all_limits()[1])
-        radial, angles = (r / r[self.visible][-1]) ** (2 * degree), self.rings()[1]
+        radial = (r / r[self.visible][-1]) ** (2 * degree)
+        angles = self.rings()[1]
         # With directions every even polynomial of the lag is hidden, and not only its powers.
         waves = [
             f(2 * k * angles).round(12) for k in range(1, degree + 1) for f in (np.cos, np.sin)
@@ -198,7 +199,8 @@ class Bins:
         index, share = self._locate_ring(pairs)
         if not self.sectors:
             return index, share
-        (x, y), apart = pairs.lag, pairs.separation > 0
+        x, y = pairs.lag
+        apart = pairs.separation > 0
         # Both orders of a pair must give the same bits, and a lag on a boundary the same side.
         sign = jnp.where((y < 0) | (y == 0) & (x < 0), -1, 1)
         turns = lax.stop_gradient(jnp.arctan2(abs(y), sign * x)) * (self.sectors / np.pi)
@@ -219,8 +221,10 @@ class Bins:
         index = jnp.where(same, self.self_bin(), index).astype(jnp.int32)
         if self.basis == "tophat":
             return index, None
-        edges, tolerance = jnp.asarray(self.edges), jnp.asarray(self.tolerance())
-        start, end = edges[index], edges[index + 1]
+        edges = jnp.asarray(self.edges)
+        tolerance = jnp.asarray(self.tolerance())
+        start = edges[index]
+        end = edges[index + 1]
         share = divide(separation - start, end - start, end > start)
         # Snap to the nodes, or round-off would populate a neighbour that holds no pair.
         share = jnp.where(separation >= end - tolerance[index + 1], 1, share)

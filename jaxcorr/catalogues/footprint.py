@@ -20,7 +20,8 @@ class Footprint:
     def __init__(self, randoms: np.ndarray) -> None:
         from scipy.spatial import KDTree
 
-        self.count, self.sample = len(randoms), _some(randoms, 25 * SAMPLE)
+        self.count = len(randoms)
+        self.sample = _some(randoms, 25 * SAMPLE)
         self.tree = KDTree(self.sample)
         gaps = self.tree.query(_some(self.sample, SAMPLE), 2)[0][:, 1]
         self.widest_gap = 2 * np.quantile(gaps, 0.99)
@@ -29,7 +30,8 @@ class Footprint:
         """Refuse or warn of randoms that are too few, or that lie elsewhere than the objects."""
         from scipy.spatial import KDTree
 
-        ratio, some = self.count / len(objects), _some(objects, SAMPLE)
+        ratio = self.count / len(objects)
+        some = _some(objects, SAMPLE)
         if ratio < 5:
             few = f"There are only {ratio:.2g} randoms for each of the {name}"
             if ratio < 0.5:

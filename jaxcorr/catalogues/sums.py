@@ -68,7 +68,8 @@ def _normal(
     pairs = 1 - jnp.sum(alphas[0] * alphas[-1])
 
     def moments(k: int) -> tuple[Array, Array]:
-        a, b = alphas[k], alphas[-1 - k]
+        a = alphas[k]
+        b = alphas[-1 - k]
         rows = b * columns[-1 - k]
         grams, dots = each_column(
             lambda column: discs.moments(
@@ -93,7 +94,8 @@ def _select(randoms: Randoms, patch: Array) -> Selection:
         for side, alpha in zip(randoms.sides, alphas, strict=True)
     ]
     normal, products = _normal(randoms.bins, randoms.discs, alphas, [basis.rows for basis in bases])
-    n, curved = products[0, 0], randoms.bins.radius is not None
+    n = products[0, 0]
+    curved = randoms.bins.radius is not None
     floor = round_off(n) + 16 * jnp.finfo(n.dtype).eps * jnp.sum(alphas[0] * alphas[-1])
     hidden = hidden_degrees(randoms.spans[0], randoms.spans[-1], curved)
     return Selection(
@@ -121,7 +123,8 @@ def _sums(
     randoms: Randoms, objects: Objects, chosen: Selection, patch: Array
 ) -> tuple[Sums, Array, Any]:
     """The sums, the scale of the randoms' weights, and the templates' amplitudes."""
-    bins, single = randoms.bins, len(objects.sides) == 1
+    bins = randoms.bins
+    single = len(objects.sides) == 1
     kept = [side.without(patch) for side in objects.sides]
     theirs = [(0, -1)[k] for k in range(len(kept))]
     areas = [randoms.sides[k].without(patch) for k in theirs]
@@ -133,7 +136,8 @@ def _sums(
 
     def against_randoms(k: int) -> Array:
         """Σ_m Σ_i u_i K^m_pi times the other objects' total of column m."""
-        other, u = k - 1, kept[k][0]
+        other = k - 1
+        u = kept[k][0]
         columns = areas[other][0] * matmul(chosen.mixings[other], randoms.sides[other].templates)
         rows = u * (totals[other][:, None] - (weighted[0] if single else 0))
         dots = each_column(
@@ -141,7 +145,8 @@ def _sums(
         )
         return dots.sum(axis=0)
 
-    first, last = kept[0][0], kept[-1][0]
+    first = kept[0][0]
+    last = kept[-1][0]
     own = jnp.sum(first**2) * single
     rings = objects.between.moments(last, None, first[None])[1][0]
     rings -= 2 * against_randoms(0) if single else against_randoms(0) + against_randoms(1)

@@ -38,7 +38,8 @@ class Survey:
         per_degree: float,
     ) -> None:
         self.frame = next((x[:1] for x in randoms.values() if is_sky(x)), None)
-        self.sky, self.trend = sky or self.frame is not None, trend
+        self.sky = sky or self.frame is not None
+        self.trend = trend
         slop = checked_slop(slop, "tophat")
         if is_traced(edges):
             raise ValueError("A catalogue's edges cannot be traced; pass them from outside jit.")
@@ -46,7 +47,8 @@ class Survey:
             angular_edges(edges, per_degree) if self.sky else (*split_edges(edges), 1.0)
         )
         parts = host_positions(randoms, self.label, self.sky)
-        self.counts, self.ndim = [len(part) for part in parts], parts[0].shape[1]
+        self.counts = [len(part) for part in parts]
+        self.ndim = parts[0].shape[1]
         require_count(sum(self.counts), slop, "randoms")
         if min(self.counts) < 4:
             raise ValueError(
@@ -61,7 +63,8 @@ class Survey:
             else np.ldexp(1.0, np.frexp(np.ptp(x, axis=0).max())[1])
         )
         self.x = self._embedded(x)
-        self.sorted, periods = Sorted.of(self.x), np.full(self.x.shape[1], np.inf)
+        self.sorted = Sorted.of(self.x)
+        periods = np.full(self.x.shape[1], np.inf)
         chord = widest(self.sorted, periods)
         self.extent = self.unit * (2 * np.arcsin(min(chord / 2, 1)) if self.sky else chord)
         radius = self.unit if self.sky else None

@@ -20,13 +20,15 @@ def run(options: argparse.Namespace) -> None:
     print(f"Simulating {FIELDS:,} fields of 7' x 8' with a Gaussian correlation of length 3.9' ...")
     grid = jc.Grid((28, 32), jc.linear_edges(0, 10.3, 12), spacing=0.25, basis="linear")
     model = jc.models.Gaussian(1.0, 3.9)
-    draw, plan = jc.simulate.sampler(grid, model), jc.prepare(grid)
+    draw = jc.simulate.sampler(grid, model)
+    plan = jc.prepare(grid)
     keys = jax.random.split(jax.random.key(0), FIELDS)
     joint = jc.stack(jax.jit(jax.vmap(lambda key: plan(draw(key))))(keys))
 
     # The offset cannot be measured, so every curve is shown with zero mean.
     truth, naive = (np.asarray(x - x.mean()) for x in (model(joint.separation), joint.naive))
-    shape, error = np.asarray(joint.correlation), np.asarray(joint.error)
+    shape = np.asarray(joint.correlation)
+    error = np.asarray(joint.error)
     print("Shapes of C, each less its mean:\n")
     print(f"{'arcmin':>8}{'truth':>10}{'naive':>10}{'reconstructed':>19}")
     for row in zip(np.asarray(joint.separation), truth, naive, shape, error, strict=True):

@@ -17,7 +17,8 @@ LEVEL = 0.95
 
 def with_errors(data: Observation, result: Result, model: Any, reference: Any) -> Result:
     """The result with a covariance and, if no model is given for one isotropic map, intervals."""
-    estimate, intervals = result.estimate, None
+    estimate = result.estimate
+    intervals = None
     covariance, assumption = error_covariance(data, estimate, model)
     estimate = estimate.with_covariance(covariance)
     if model is None and data._other is None and not data.geometry.bins.sectors:
@@ -29,8 +30,11 @@ def with_errors(data: Observation, result: Result, model: Any, reference: Any) -
 
 def error_covariance(data: Observation, estimate: Estimate, model: Any) -> tuple[Array, str]:
     """The covariance under `model`, or under one fitted to the estimate, and its assumptions."""
-    plan, own, counted = data.plan, (None, None), data.exposure is not None
-    setup, source = plan._setup, f"C = {model}"
+    plan = data.plan
+    own = (None, None)
+    counted = data.exposure is not None
+    setup = plan._setup
+    source = f"C = {model}"
     noise = (
         "Poisson counts"
         if counted
@@ -45,10 +49,8 @@ def error_covariance(data: Observation, estimate: Estimate, model: Any) -> tuple
     if data._other is not None:
         maps = zip(data._sides, (data.values, data._other.values), strict=True)
         fits = [_fitted_alone(data, side, values) for side, values in maps]
-        setup, own = (
-            replace(setup, fields=tuple(x.setup.fields[0] for x in fits)),
-            tuple(x.model for x in fits),
-        )
+        setup = replace(setup, fields=tuple(x.setup.fields[0] for x in fits))
+        own = tuple(x.model for x in fits)
         largest = np.sqrt(fits[0].model.amplitudes * fits[1].model.amplitudes)
         model = model or plug_in(setup, plan._prepared, estimate, largest).model
         source += ", each map's own C fitted to it"

@@ -28,7 +28,8 @@ def axes_saved_to(path: str) -> Iterator[Any]:
     kind = plot_format(path)
     from matplotlib.figure import Figure
 
-    figure, stream = Figure(figsize=(7, 4.4), layout="constrained"), io.BytesIO()
+    figure = Figure(figsize=(7, 4.4), layout="constrained")
+    stream = io.BytesIO()
     yield figure.subplots()
     figure.savefig(stream, format=kind, dpi=130)
     write_atomically(path, stream.getvalue())
@@ -36,7 +37,8 @@ def axes_saved_to(path: str) -> Iterator[Any]:
 
 def squared_unit(result: Any) -> str:
     """The unit of a result's correlation, as the file spelt it."""
-    first, second = result.value_unit, result.settings.get("cross_unit", result.value_unit)
+    first = result.value_unit
+    second = result.settings.get("cross_unit", result.value_unit)
     if not first or not second:
         return ""
     return f"({first})^2" if first == second else f"({first}) ({second})"
@@ -47,7 +49,9 @@ def draw(path: str, result: Any, fit: Any = None) -> None:
     from jaxcorr import plot
     from jaxcorr.io.saving.table import shown_columns
 
-    estimate, settings, columns = result.estimate, result.settings, shown_columns(result)
+    estimate = result.estimate
+    settings = result.settings
+    columns = shown_columns(result)
     options = {"unit": result.unit, "value_unit": squared_unit(result), "fit": fit}
     if "position_angle" in columns:
         options["directions"] = [

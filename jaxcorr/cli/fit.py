@@ -45,7 +45,8 @@ def run(options: argparse.Namespace) -> None:
         )
     with working("fitting"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The fit did not converge")  # Said below, in more detail.
-        plans, factors = result.plans(), np.array([field.factor for field in result._fields])
+        plans = result.plans()
+        factors = np.array([field.factor for field in result._fields])
         found, refit = solve(
             result.estimate,
             model,
@@ -83,7 +84,8 @@ def run(options: argparse.Namespace) -> None:
 def _rows(
     found: Fit, refit: Any, free: np.ndarray, extent: float, settings: dict[str, Any]
 ) -> list[Row]:
-    listed, rows = parameters(found.model), []
+    listed = parameters(found.model)
+    rows = []
     vector = np.array([each.value for each in listed], float)
     several = len({each.owner for each in listed} - {"anisotropic"}) > 1
     for k, (each, error) in enumerate(zip(listed, jax.tree.leaves(found.errors), strict=True)):
@@ -112,7 +114,8 @@ def _rows(
 
 def _limits(found: Fit, refit: Any, free: np.ndarray, k: int, extent: float) -> dict[str, Any]:
     """One length's 95% limits, with the others free."""
-    best, limits = np.array(jax.tree.leaves(found.model), float), {}
+    best = np.array(jax.tree.leaves(found.model), float)
+    limits = {}
     for name, direction in (("low", -1), ("high", 1)):
         vector = best.copy()
 

@@ -21,7 +21,8 @@ from jaxcorr.io.saving.table import shown_columns
 
 def check_outputs(options: argparse.Namespace, inputs: Iterable[PathLike]) -> None:
     """Refuse bad outputs before the work is done."""
-    outputs, inputs = [path for path in (options.output, options.plot) if path], list(inputs)
+    outputs = [path for path in (options.output, options.plot) if path]
+    inputs = list(inputs)
     for path in outputs:
         check_target(path, inputs)
     if len({Path(path).resolve() for path in outputs}) < len(outputs):
@@ -32,15 +33,14 @@ def check_outputs(options: argparse.Namespace, inputs: Iterable[PathLike]) -> No
 
 def report(options: argparse.Namespace, result: Result) -> None:
     """Write the files that were asked for, then print the table."""
-    estimate, settings = result.estimate, result.settings
+    estimate = result.estimate
+    settings = result.settings
     require_in_range(estimate.correlation)
     if not np.any(estimate.valid):
         raise ValueError("No bin holds enough pairs; check --unit, --min-sep and --max-sep.")
     if options.reference is not None:
-        estimate, settings = (
-            estimate.relative_to(options.reference),
-            {**settings, "reference": options.reference},
-        )
+        estimate = estimate.relative_to(options.reference)
+        settings = {**settings, "reference": options.reference}
         result = dataclasses.replace(result, estimate=estimate, settings=settings)
     if options.output:
         save(options.output, result)
@@ -48,7 +48,8 @@ def report(options: argparse.Namespace, result: Result) -> None:
         draw(options.plot, result)
     for note in settings.get("notes", ()):
         print(f"# {printable(note)}")
-    columns, squared = shown_columns(result), squared_unit(result)
+    columns = shown_columns(result)
+    squared = squared_unit(result)
     # For a catalogue C is in squared densities, which only stacks need.
     unshown = ("naive", "correlation", "error") if settings.get("catalogue") else ("w",)
     print(tabulate({name: x for name, x in columns.items() if name not in unshown}, estimate.valid))
@@ -92,10 +93,8 @@ def _better_zero(estimate: Estimate) -> str:
     valid = np.asarray(estimate.valid)
     pairs = np.asarray(estimate.pair_weight)[valid]
     if estimate.error is None:
-        ratio, cause = (
-            pairs.mean() / pairs[-1] / 100,
-            "The last bin is nearly empty, yet shares in the zero point",
-        )
+        ratio = pairs.mean() / pairs[-1] / 100
+        cause = "The last bin is nearly empty, yet shares in the zero point"
     else:
         known = valid & np.isfinite(estimate.error)
         if known.sum() < 3 or not np.any(estimate.error):

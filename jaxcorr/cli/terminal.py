@@ -23,7 +23,9 @@ def say(message: str) -> None:
 @contextlib.contextmanager
 def working(what: str) -> Iterator[None]:
     """Show what is being done, and for how long. A compiled program cannot say how far it is."""
-    done, start, live = threading.Event(), time.monotonic(), sys.stderr.isatty()
+    done = threading.Event()
+    start = time.monotonic()
+    live = sys.stderr.isatty()
 
     def report() -> None:
         pause = PATIENCE

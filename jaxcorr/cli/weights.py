@@ -24,7 +24,8 @@ def run(options: argparse.Namespace) -> None:
     with working("reading"):
         data = read(**reading, _is_exposure=True)
     check_target(options.output, data._inputs)
-    main, exposure = data._contents, np.asarray(data.exposure)
+    main = data._contents
+    exposure = np.asarray(data.exposure)
     if main.healpix is None and main.columns is not None:
         raise ValueError(
             "Weights are written for images, arrays and HEALPix maps; for a table use "

@@ -57,17 +57,20 @@ def scaled_covariance(
     setup: Setup, prepared: Prepared, scaled: Moments, probes: Probes | None
 ) -> Scaled:
     """The covariance of the shape: exact if there are no probes."""
-    coupling, solved = prepared.coupling, prepared.solver
+    coupling = prepared.coupling
+    solved = prepared.solver
 
     def of_shape(matrix: Array) -> Array:
         return matmul(matmul(solved.shape, matrix), solved.shape.T)
 
     if probes is None:
         total = of_shape(exact_traces(coupling, scaled))
-        uncertainty, departures = jnp.zeros(len(total), setup.dtype), None
+        uncertainty = jnp.zeros(len(total), setup.dtype)
+        departures = None
     else:
         samples, uncertainty = probed_traces(coupling, scaled, probes, solved.shape)
-        total, departures = nearest_definite(samples.mean(axis=0)), samples - samples.mean(axis=0)
+        total = nearest_definite(samples.mean(axis=0))
+        departures = samples - samples.mean(axis=0)
     if setup.counted:
         total += of_shape(poisson_terms(coupling, scaled, setup.projects))
     total = (total + total.T) / 2 * (solved.valid[:, None] & solved.valid)
@@ -82,7 +85,8 @@ def _group(setup: Setup) -> int:
 
 def require_probed(setup: Setup, prepared: Prepared, probes: int) -> None:
     """Refuse a stochastic covariance that would not fit in memory."""
-    geometry, columns = setup.geometry, len(prepared.coupling.sides[0].mixing)
+    geometry = setup.geometry
+    columns = len(prepared.coupling.sides[0].mixing)
     rows = (2 + setup.counted * (6 + 3 * columns)) * geometry.bins.count
     probes *= geometry.probe_factor
     rows += 14 * (probes + min(FIELDS_PER_PROBE * probes, _group(setup)))
@@ -97,7 +101,8 @@ def require_probed(setup: Setup, prepared: Prepared, probes: int) -> None:
 def _covariance(
     setup: Setup, prepared: Prepared, assumed: Assumptions, key: Array | None, count: int
 ) -> tuple[StochasticCovariance, Array]:
-    scaled, probes = moments(setup, assumed), None
+    scaled = moments(setup, assumed)
+    probes = None
     if key is not None:
         count *= setup.geometry.probe_factor * len(setup.fields)
         groups = -(-FIELDS_PER_PROBE * count // _group(setup))

@@ -20,7 +20,9 @@ from jaxcorr.estimator.measurement import Prepared, Setup
 from jaxcorr.estimator.result import Estimate
 
 MODES = 40
-WALKERS, STEPS, SETTLING = 48, 220, 100
+WALKERS = 48
+STEPS = 220
+SETTLING = 100
 # The typical change in ln(amplitude) from one length to the next.
 ROUGHNESS = 1.2
 # The largest relative variance allowed for a field's mean rate.
@@ -45,16 +47,19 @@ def shape_intervals(
     setup: Setup, prepared: Prepared, estimate: Estimate, modes: Modes, fitted: PlugIn, level: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Limits for an estimate that carries its covariance under the `fitted` model."""
-    family, rng = mixture_for(setup.geometry, longer=True), np.random.default_rng(0)
+    family = mixture_for(setup.geometry, longer=True)
+    rng = np.random.default_rng(0)
     signals, levels, shapes = (
         np.asarray(x, float)
         for x in _matrices(setup, prepared, modes.patterns, modes.filters, family)
     )
-    rows, valid = np.asarray(modes.filters, float), np.asarray(estimate.valid)
+    rows = np.asarray(modes.filters, float)
+    valid = np.asarray(estimate.valid)
     parts = np.concatenate([signals, [(rows * white_pattern(prepared)) @ rows.T]])
     if estimate._reference is not None:
         shapes = (shapes - shapes @ np.asarray(estimate._reference)[:, None]) * valid
-    y, centre = modes.amplitudes, np.asarray(estimate.correlation, float)
+    y = modes.amplitudes
+    centre = np.asarray(estimate.correlation, float)
 
     amplitudes = _posterior(parts, modes.noise, y, rng)
     true = amplitudes @ np.einsum("kab,abp->kp", parts, shapes)
@@ -130,7 +135,9 @@ def _walk(
     log_density: Callable[[np.ndarray], np.ndarray], walkers: np.ndarray, rng: Any
 ) -> np.ndarray:
     """Differential-evolution Monte Carlo: each half moves along differences of the other."""
-    density, kept, half = log_density(walkers), [], len(walkers) // 2
+    density = log_density(walkers)
+    kept = []
+    half = len(walkers) // 2
     for step in range(2 * STEPS):
         moving, others = np.roll(np.arange(len(walkers)).reshape(2, half), step % 2, axis=0)
         first, second = walkers[rng.choice(others, (2, half))]
@@ -141,7 +148,8 @@ def _walk(
         )
         found = log_density(trial)
         accepted = np.log(rng.random(half)) < found - density[moving]
-        walkers[moving[accepted]], density[moving[accepted]] = trial[accepted], found[accepted]
+        walkers[moving[accepted]] = trial[accepted]
+        density[moving[accepted]] = found[accepted]
         if step >= 2 * SETTLING and step % 2:
             kept.append(walkers.copy())
     return np.concatenate(kept)

@@ -35,7 +35,8 @@ def _contrasts(estimate: Estimate) -> np.ndarray:
 
     if not estimate._bins.sectors:
         raise ValueError("The test of isotropy needs a geometry with sectors.")
-    bins, usable = estimate._bins, np.array(estimate.valid)
+    bins = estimate._bins
+    usable = np.array(estimate.valid)
     rings = np.tile(np.eye(bins.shown), bins.sectors)
     contrasts = null_space(
         np.concatenate([rings, shown_modes(estimate), np.eye(len(usable))[~usable]])
@@ -59,7 +60,8 @@ def _shapes(setup: Setup, prepared: Prepared, noisy: Setup, sampler: Any, keys: 
 
 def isotropy_test(setup: Setup, prepared: Prepared, estimate: Estimate, key: Array) -> Isotropy:
     """Rank one map's differences among those of maps from the isotropic model that fits it best."""
-    contrasts, fitted = _contrasts(estimate), plug_in(setup, prepared, estimate)
+    contrasts = _contrasts(estimate)
+    fitted = plug_in(setup, prepared, estimate)
     # The differences' covariance comes from the draws, so they must outnumber them.
     draws = max(DRAWS, 4 * contrasts.shape[1])
     sampler = sky_sampler(setup, fitted.model, estimate.mean if setup.counted else 0.0, np.inf)

@@ -28,7 +28,8 @@ class Modes(NamedTuple):
 
 def strongest_modes(setup: Setup, prepared: Prepared, values: Any, mean: Any, count: int) -> Modes:
     """The modes of a checked map, chosen without looking at it. For counts, `mean` is the rate."""
-    side, field = prepared.coupling.sides[0], setup.fields[0]
+    side = prepared.coupling.sides[0]
+    field = setup.fields[0]
     count = min(count, int(np.count_nonzero(np.asarray(side.weights))) - len(side.mixing))
     if count < 2:
         raise ValueError("Too few samples are observed to give an interval.")
@@ -38,20 +39,14 @@ def strongest_modes(setup: Setup, prepared: Prepared, values: Any, mean: Any, co
         Mixture(generic.lengths / generic.lengths[0], generic.lengths, generic.radius),
         count=count,
     )
-    values, variance = (
-        np.asarray(values, float),
-        0.0 if field.noise_variance is None else field.noise_variance,
-    )
+    values = np.asarray(values, float)
+    variance = 0.0 if field.noise_variance is None else field.noise_variance
     if setup.counted:
-        exposure, spurious = (
-            np.asarray(field.exposure, float),
-            0.0 if field.spurious is None else field.spurious,
-        )
+        exposure = np.asarray(field.exposure, float)
+        spurious = 0.0 if field.spurious is None else field.spurious
         gain = (exposure > 0) / np.where(exposure > 0, exposure, 1)
-        values, variance = (
-            (values - spurious) * gain,
-            (max(float(mean), 0) * exposure + spurious) * gain**2,
-        )
+        values = (values - spurious) * gain
+        variance = (max(float(mean), 0) * exposure + spurious) * gain**2
     rows = np.asarray(filters, float)
     values = values - np.asarray(side.weights, float) @ values
     return Modes(patterns, filters, rows @ values, (rows * np.asarray(variance, float)) @ rows.T)
@@ -59,7 +54,8 @@ def strongest_modes(setup: Setup, prepared: Prepared, values: Any, mean: Any, co
 
 @compiled(static_argnames="count")
 def _patterns(prepared: Prepared, kernel: Kernel, count: int) -> tuple[Array, Array]:
-    geometry, side = prepared.coupling.geometry, prepared.coupling.sides[0]
+    geometry = prepared.coupling.geometry
+    side = prepared.coupling.sides[0]
 
     def filters(rows: Array) -> Array:
         return side.weights * side.residual(rows)

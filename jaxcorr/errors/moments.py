@@ -71,7 +71,9 @@ def with_removed_noise(setup: Setup, prepared: Prepared, estimate: Estimate) -> 
 
     Only the level can be told from an estimate. The variance is taken to go as 1/weight.
     """
-    field, alpha, sums = setup.fields[0], prepared.coupling.weights, estimate._sums
+    field = setup.fields[0]
+    alpha = prepared.coupling.weights
+    sums = estimate._sums
     if field.noise_variance is not None:
         return setup
     pattern = divide(alpha.max(), alpha, alpha > 0)
@@ -101,8 +103,10 @@ class Moments(NamedTuple):
 
 def moments(setup: Setup, assumed: Assumptions) -> Moments:
     """Scale the assumptions. The unit follows the setup's weights, and has no derivative."""
-    dtype, own = setup.dtype, [setup.blurred(each) for each in assumed.own or [assumed.model]]
-    noises, roots = [], []
+    dtype = setup.dtype
+    own = [setup.blurred(each) for each in assumed.own or [assumed.model]]
+    noises = []
+    roots = []
     for k, field in enumerate(setup.fields):
         signal = own[k](jnp.zeros(())).astype(dtype)
         typical = field.weights / magnitude(field.weights)

@@ -63,7 +63,8 @@ class PlugIn(NamedTuple):
 @compiled
 def _templates(setup: Setup, prepared: Prepared, mixture: Mixture, noise: Array) -> Array:
     """The pair sums for each Gaussian, and for white noise of this pattern."""
-    coupling, signal = prepared.coupling, forward(setup, prepared).signal
+    coupling = prepared.coupling
+    signal = forward(setup, prepared).signal
     each = jax.lax.map(lambda k: signal(mixture.term(k))[0], jnp.arange(len(mixture.lengths)))
     return jnp.concatenate([each, coupling.white_noise(coupling.weights**2 * noise)[None]])
 
@@ -75,7 +76,9 @@ def plug_in(setup: Setup, prepared: Prepared, estimate: Estimate, largest: Any =
     """
     from scipy.optimize import lsq_linear, nnls
 
-    mixture, pattern, field = mixture_for(setup.geometry), white_pattern(prepared), setup.fields[0]
+    mixture = mixture_for(setup.geometry)
+    pattern = white_pattern(prepared)
+    field = setup.fields[0]
     white = not (setup.counted or setup.crossed) and field.noise_variance is None
     templates = np.asarray(_templates(setup, prepared, mixture, pattern), float)[
         : len(LENGTHS) + white
@@ -84,7 +87,8 @@ def plug_in(setup: Setup, prepared: Prepared, estimate: Estimate, largest: Any =
     rows = pair_weight > 0
     design = (templates[:, rows] / np.sqrt(pair_weight[rows])).T
     target = np.asarray(estimate._sums.corrected, float)[rows] / np.sqrt(pair_weight[rows])
-    norms, size = np.maximum(np.linalg.norm(design, axis=0), 1e-300), np.abs(target).max() or 1.0
+    norms = np.maximum(np.linalg.norm(design, axis=0), 1e-300)
+    size = np.abs(target).max() or 1.0
     if largest is None:
         amplitudes = nnls(design / norms, target / size, maxiter=1000)[0] * size / norms
     else:

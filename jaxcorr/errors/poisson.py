@@ -21,7 +21,8 @@ def _both_ways(x: Array) -> Array:
 
 def _partners(coupling: Coupling, k: int) -> Array:
     """z on map k, which goes with the other map's u: (columns, bins, size)."""
-    here, there = coupling.sides[k], coupling.sides[-1 - k]
+    here = coupling.sides[k]
+    there = coupling.sides[-1 - k]
     products = coupling.products if k else coupling.products.swapaxes(0, 1)
     near = each_column(coupling.geometry.neighbour_sums, there.weighted)
     return here.weights * near - matmul(products.swapaxes(1, 2), here.weighted) / 2
@@ -29,7 +30,8 @@ def _partners(coupling: Coupling, k: int) -> Array:
 
 def _squares(coupling: Coupling, z: list[Array], gains: list[Any], kernel: Kernel) -> Array:
     """Σ_ij (Q_p)_ij (Q_q)_ij C_ij / (e_i e_j)."""
-    geometry, sides = coupling.geometry, coupling.sides
+    geometry = coupling.geometry
+    sides = coupling.sides
     u = [side.weighted for side in sides]
     h = [side.weights * gain for side, gain in zip(sides, gains, strict=True)]
     total = geometry.overlap(h[0] * sides[0].weights, h[-1] * sides[-1].weights, kernel)
@@ -59,7 +61,9 @@ def poisson_terms(coupling: Coupling, scaled: Moments, from_counts: bool) -> Arr
 
     The noise that is subtracted comes from the mean rate or, if `from_counts`, from each sample.
     """
-    geometry, side, kernel = coupling.geometry, coupling.sides[0], scaled.kernels[0][-1]
+    geometry = coupling.geometry
+    side = coupling.sides[0]
+    kernel = scaled.kernels[0][-1]
     z = [_partners(coupling, k) for k in range(len(coupling.sides))]
     squares = _squares(coupling, z, [noise.gain for noise in scaled.noises], kernel)
     if len(coupling.sides) == 2:
@@ -67,7 +71,8 @@ def poisson_terms(coupling: Coupling, scaled: Moments, from_counts: bool) -> Arr
 
     variance, gain, _ = scaled.noises[0]
     assert gain is not None
-    alpha, u = side.weights, side.weighted
+    alpha = side.weights
+    u = side.weighted
     diagonal = (
         coupling.self_pairs[:, None] * alpha**2 - 2 * jnp.sum(z[0] * u[:, None], 0)
     ) * gain  # D/e
@@ -85,11 +90,10 @@ def poisson_terms(coupling: Coupling, scaled: Moments, from_counts: bool) -> Arr
 
     # The subtracted noise is linear in R, so it varies, and is tied to the quadratic form.
     if from_counts:
-        linear, own = diagonal, matmul(diagonal, (tie - 2 * spread).T)
+        linear = diagonal
+        own = matmul(diagonal, (tie - 2 * spread).T)
     else:
         v = diagonal.sum(axis=1)
-        linear, own = (
-            jnp.outer(v, alpha),
-            jnp.outer(v, v) * matmul(times_sigma(alpha[None])[0], alpha),
-        )
+        linear = jnp.outer(v, alpha)
+        own = jnp.outer(v, v) * matmul(times_sigma(alpha[None])[0], alpha)
     return fourth - _both_ways(matmul(tie, linear.T)) + own

@@ -40,7 +40,8 @@ def pair_traces(geometry: Geometry, first: Array, second: Array | None = None) -
 
 def exact_traces(coupling: Coupling, scaled: Moments) -> Array:
     """The traces, with T as a matrix."""
-    geometry, sides = coupling.geometry, coupling.sides
+    geometry = coupling.geometry
+    sides = coupling.sides
 
     def block(i: int, j: int) -> Array:
         sigma = geometry.matrix(scaled.kernels[i][j])
@@ -56,7 +57,8 @@ def exact_traces(coupling: Coupling, scaled: Moments) -> Array:
 
 def apply_covariance(coupling: Coupling, scaled: Moments, rows: Array) -> Array:
     """T times each row. A row holds the maps end to end."""
-    sides, convolve = coupling.sides, coupling.geometry.convolve
+    sides = coupling.sides
+    convolve = coupling.geometry.convolve
     parts = jnp.split(rows, len(sides), axis=1)
     parts = [side.weights * side.residual(x) for side, x in zip(sides, parts, strict=True)]
     images = []
@@ -77,7 +79,8 @@ class _Sparseness:
     """The kernel Σ_p d_p / n_p, up to a factor."""
 
     def __init__(self, coupling: Coupling) -> None:
-        self.bins, self.directional = coupling.geometry.bins, coupling.geometry.bins.sectors > 0
+        self.bins = coupling.geometry.bins
+        self.directional = coupling.geometry.bins.sectors > 0
         shares = lax.stop_gradient(coupling.response.average(1))
         self.shares = shares / magnitude(shares)
 
@@ -115,8 +118,11 @@ def probed_traces(
     so k of them give k² samples. The terms that hold F alone are exact: a long-ranged field has
     few modes, on which plain sampling would converge slowly.
     """
-    geometry, side, dtype = coupling.geometry, coupling.sides[0], coupling.weights.dtype
-    eps, count = float(jnp.finfo(dtype).eps), probes.keys.shape[1]
+    geometry = coupling.geometry
+    side = coupling.sides[0]
+    dtype = coupling.weights.dtype
+    eps = float(jnp.finfo(dtype).eps)
+    count = probes.keys.shape[1]
     images = apply_covariance(coupling, scaled, probes.modes)
     core = matmul(probes.modes, images.T)
     ridge = eps**0.5 * jnp.trace(core) + jnp.finfo(dtype).tiny
@@ -153,7 +159,8 @@ def probed_traces(
     @jax.checkpoint
     def of_group(keys: Array) -> tuple[Array, Array]:
         left, right = lax.map(products, jnp.stack(twins(keys)))
-        strong, others = len(factor), 1 - jnp.eye(count, dtype=dtype)[..., None]
+        strong = len(factor)
+        others = 1 - jnp.eye(count, dtype=dtype)[..., None]
         with_modes = matmul(left[:, :strong].swapaxes(1, 2), right[:, :strong])
         with_fields = matmul(
             (left[strong:, strong:] * others).swapaxes(1, 2), right[strong:, strong:]

@@ -95,7 +95,8 @@ def describe(
 
 def _plain(side: Given, axes: tuple[str, ...] | None) -> Given:
     """The maps without units and in one order of axes, with the noise in the values' unit."""
-    noise, values = unit_of(side.noise_variance), unit_of(side.values)
+    noise = unit_of(side.noise_variance)
+    values = unit_of(side.values)
     side = Given(*(with_gaps(in_order(axes, each)) for each in side))
     if noise and values and side.noise_variance is not None:
         factor = conversion("noise_variance", noise, squared(values))
@@ -105,7 +106,8 @@ def _plain(side: Given, axes: tuple[str, ...] | None) -> Given:
 
 def checked_maps(setup: Setup, given: Sequence[ArrayLike]) -> tuple[tuple[Any, ...], ...]:
     """The maps to measure, and the level that has been taken from each."""
-    kind, unit = "counts" if setup.counted else "values", unit_of(given[0])
+    kind = "counts" if setup.counted else "values"
+    unit = unit_of(given[0])
     if (
         unit
         and setup.noise_unit
@@ -116,7 +118,8 @@ def checked_maps(setup: Setup, given: Sequence[ArrayLike]) -> tuple[tuple[Any, .
             f"{setup.noise_unit}; convert one of them."
         )
     names = ["counts_" * setup.counted + side for side in "ab"] if setup.crossed else [kind]
-    axes, checked = setup.axes or axes_of(*given), []
+    axes = setup.axes or axes_of(*given)
+    checked = []
     for name, value, field in zip(names, given, setup.fields, strict=True):
         arguments = setup.geometry, name, in_order(axes, value), field.weights
         checked.append(
@@ -129,7 +132,8 @@ def vet(setup: Setup, prepared: Prepared) -> None:
     """Say what the weights and templates leave undetermined, if their values are known."""
     if not (setup.projects or setup.crossed) or is_traced(prepared):
         return
-    coupling, valid = prepared.coupling, np.asarray(prepared.solver.valid)
+    coupling = prepared.coupling
+    valid = np.asarray(prepared.solver.valid)
     populated = np.asarray(coupling.response.pair_weight)[setup.geometry.bins.visible] > 0
     for field, side in zip(setup.fields, coupling.sides, strict=True):
         kept = np.diagonal(np.asarray(side.mixing)) != 0

@@ -28,7 +28,8 @@ class Direct:
     psf: Any
 
     def __call__(self, model: Kernel) -> tuple[Array, Array]:
-        geometry, sides = self.coupling.geometry, self.coupling.sides
+        geometry = self.coupling.geometry
+        sides = self.coupling.sides
         kernel = model if self.psf is None else self.psf.blur_kernel(geometry, model)
         spread = [geometry.convolve(side.weighted, kernel) for side in sides]
 
@@ -70,7 +71,8 @@ class Forward:
     signed: bool = static(default=False)  # Whether they may be negative, as between two maps.
 
     def __call__(self, model: Kernel, mean: Array, noise: Array | float = 0.0) -> Estimate:
-        means, (signal, level) = jnp.broadcast_to(mean, 2), self.signal(model)
+        means = jnp.broadcast_to(mean, 2)
+        signal, level = self.signal(model)
         if self.relative:
             signal, level = (x * means[0] * means[1] for x in (signal, level))
         sums = make_sums(self.response, signal, 0.0, *means)
@@ -105,9 +107,11 @@ def forward(setup: Setup, prepared: Prepared) -> Forward:
 
 def expectation(setup: Setup, prepared: Prepared, model: Kernel, mean: Array) -> Estimate:
     """The mean estimate, noise included, for a field with this C and this mean or these two."""
-    coupling, noise = prepared.coupling, prepared.noise.sum(axis=0)
+    coupling = prepared.coupling
+    noise = prepared.noise.sum(axis=0)
     if setup.counted and not setup.crossed:
-        detector, rows = Detector.of(setup.fields[0]), prepared.noise
+        detector = Detector.of(setup.fields[0])
+        rows = prepared.noise
         if setup.projects:
             rows = jax.vmap(coupling.white_noise)(detector.excesses(coupling.weights))
         noise = (mean.ravel()[0] * rows[0] + rows[1] / detector.unit) / detector.unit

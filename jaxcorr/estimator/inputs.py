@@ -77,7 +77,8 @@ def check_map(
 
 def split_level(geometry: Geometry, name: str, value: ArrayLike, weights: Any) -> tuple[Any, Any]:
     """A map less one of its values, and that value: a large mean then survives float32."""
-    array, level = real_array(name, with_gaps(value)), 0.0
+    array = real_array(name, with_gaps(value))
+    level = 0.0
     narrowed = weights.dtype == np.float32 and array.dtype != np.float32
     if narrowed and array.shape == geometry.shape and not is_traced(array, weights):
         level = float(array.flat[np.argmax(weights)])

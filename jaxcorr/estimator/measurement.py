@@ -108,8 +108,11 @@ class Prepared(NamedTuple):
 
 def coupled(setup: Setup) -> Prepared:
     """M, its inverse and the noise terms."""
-    sides, field = tuple(setup.projection(each) for each in setup.fields), setup.fields[0]
-    alpha, excesses, unit = sides[0].weights, None, jnp.ones((), setup.dtype)
+    sides = tuple(setup.projection(each) for each in setup.fields)
+    field = setup.fields[0]
+    alpha = sides[0].weights
+    excesses = None
+    unit = jnp.ones((), setup.dtype)
     if setup.counted and not (setup.crossed or setup.projects):
         excesses = Detector.of(field).excesses(alpha)
     elif field.noise_variance is not None and not setup.crossed:
@@ -153,7 +156,8 @@ def measure(
     setup: Setup, prepared: Prepared, maps: tuple[Array, ...], levels: tuple[Any, ...]
 ) -> Estimate:
     """The estimate from one checked map for each field, from which a level has been taken."""
-    coupling, bins = prepared.coupling, setup.geometry.bins
+    coupling = prepared.coupling
+    bins = setup.geometry.bins
     run = in_chunks(_sums_of_maps, setup.geometry.maps_at_once)
     lengths = [bins.count, bins.count, *(len(side.mixing) for side in coupling.sides)]
     naive, noise, *fitted = jax.lax.split(run((setup, prepared), jnp.stack(maps)), lengths)

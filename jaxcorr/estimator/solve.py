@@ -34,7 +34,8 @@ def pseudo_inverse(matrix: Array, rank: Array, noise: Array) -> tuple[Array, Arr
 def _pseudo_inverse_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     # The derivative at constant rank. The SVD's own divides by gaps between singular values,
     # and many of M's coincide.
-    matrix, change = primals[0], tangents[0]
+    matrix = primals[0]
+    change = tangents[0]
     inverse, null = pseudo_inverse(*primals)
     left_null = jnp.eye(len(matrix), dtype=matrix.dtype) - matmul(matrix, inverse)
     step = matmul(inverse, change)
@@ -61,7 +62,8 @@ def hidden_modes(response: Response, bins: Bins) -> Array:
 
 def solver(response: Response, bins: Bins) -> Solver:
     """Invert a response. A bin is valid if it is fixed up to the modes that all bins share."""
-    populated, dtype = response.populated, response.normal.dtype
+    populated = response.populated
+    dtype = response.normal.dtype
     modes = hidden_modes(response, bins)
     # The scaling cancels, unless it decides how much of a hidden mode the solution holds.
     norm = response.norm if len(modes) else lax.stop_gradient(response.norm)

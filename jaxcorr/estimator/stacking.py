@@ -137,7 +137,8 @@ def _common_bins(parts: list[Estimate], xp: Any) -> Bins:
 
 def _padded(part: Estimate, count: int, degrees: int, xp: Any) -> Sums:
     """A part's sums with one leading axis of fields, `count` bins and `degrees` hidden flags."""
-    leading, fields = np.ndim(part._scale), np.size(part._scale)
+    leading = np.ndim(part._scale)
+    fields = np.size(part._scale)
     sums = jax.tree.map(lambda x: xp.asarray(x).reshape(fields, *x.shape[leading:]), part._sums)
 
     def pad(x: Any, length: int = count) -> Any:
@@ -173,10 +174,12 @@ def _stack(
     """The joint estimate, and each field's share in it."""
     used = weights != 0
     scales = jnp.where(used, scales, 0)
-    unit, weight_unit = magnitude(scales), magnitude(weights)
+    unit = magnitude(scales)
+    weight_unit = magnitude(weights)
     shares = nan_unless(jnp.all(jnp.isfinite(bins.edges)), weights / weight_unit)
     shares *= (scales / unit) ** 2
-    scale, shares = unit * jnp.sqrt(weight_unit * shares.sum()), shares / shares.sum()
+    scale = unit * jnp.sqrt(weight_unit * shares.sum())
+    shares = shares / shares.sum()
     count = min(len(scales), JACKKNIFE_GROUPS)
     in_groups = functools.partial(
         jax.ops.segment_sum, segment_ids=jnp.arange(len(scales)) % count, num_segments=count

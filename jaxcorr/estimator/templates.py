@@ -26,16 +26,19 @@ class Orthonormal(NamedTuple):
 
 def orthonormalise(given: Array, weights: Array | float = 1.0) -> Orthonormal:
     """Gram–Schmidt in the product Σ weights · a · b."""
-    count, eps = len(given), jnp.finfo(given.dtype).eps
+    count = len(given)
+    eps = jnp.finfo(given.dtype).eps
 
     def add(done: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
         rows, mixing = done
         size = magnitude(given[k])
-        row, recipe = given[k] / size, (jnp.arange(count) == k) / size
+        row = given[k] / size
+        recipe = (jnp.arange(count) == k) / size
         before = jnp.sum(weights * row**2)
         for _ in range(2):  # The second pass removes the first one's round-off.
             overlaps = matmul(rows, weights * row)
-            row, recipe = row - matmul(overlaps, rows), recipe - matmul(overlaps, mixing)
+            row = row - matmul(overlaps, rows)
+            recipe = recipe - matmul(overlaps, mixing)
         after = jnp.sum(weights * row**2)
         kept = ~(after <= (REDUNDANT_ULPS * eps) ** 2 * before)  # NaN is kept, to spoil the rest.
         norm = jnp.where(kept, safe_sqrt(after), 0)
@@ -111,7 +114,8 @@ class Projection(NamedTuple):
                 found = jnp.concatenate([found, matmul(self.basis, self.weights * values)])
                 values -= matmul(found[1:], self.basis)
             coefficients += found
-        weighted, amplitudes = self.weights * values, matmul(coefficients, self.mixing)
+        weighted = self.weights * values
+        amplitudes = matmul(coefficients, self.mixing)
         if weighted.dtype == jnp.float64:
             return weighted, jnp.ones((), weighted.dtype), amplitudes
         size = magnitude(weighted)
@@ -126,7 +130,8 @@ def project(
     if not len(given) and not trend:
         return Projection(alpha, scale, None, jnp.ones((1, 1), alpha.dtype), jnp.ones(1, bool))
     offsets = geometry.offsets(alpha) * (alpha != 0)
-    unit, curved = magnitude(offsets), geometry.bins.radius is not None
+    unit = magnitude(offsets)
+    curved = geometry.bins.radius is not None
     offsets, powers = offsets / unit, exponents_up_to(len(offsets), trend, curved)
     terms = polynomials(offsets, powers)
     # With zero mean, a trend leaves the map's mean as it is.

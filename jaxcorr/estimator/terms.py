@@ -121,7 +121,8 @@ def couple(
     diag(n) M = tr(d_p W d_q W) = H − 2 Σ_m G^m + Σ_mn N^mn_p N^mn_q. For two maps, each side's
     neighbour sums meet the other's weights.
     """
-    first, last = sides[0], sides[-1]
+    first = sides[0]
+    last = sides[-1]
     noises = first.weights[None][:0] if excesses is None else excesses
 
     def moments(side: Projection, other: Projection) -> tuple[Array, Array, Array]:
@@ -135,7 +136,8 @@ def couple(
 
     gram, products, along = moments(first, last)
     twice_gram = 2 * gram if len(sides) == 1 else gram + moments(last, first)[0]
-    pair_weight, flat = products[0, 0], products.reshape(-1, products.shape[-1])
+    pair_weight = products[0, 0]
+    flat = products.reshape(-1, products.shape[-1])
     overlap = jnp.diag(pair_weight)
     if geometry.bins.basis != "tophat":
         weights: list[Any] = [side.weights for side in sides]

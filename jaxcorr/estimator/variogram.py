@@ -70,9 +70,12 @@ def variogram_of(setup: Setup, values: ArrayLike, estimate: Estimate) -> Variogr
 
 @compiled(light=True)
 def _variogram(setup: Setup, values: Array) -> _Columns:
-    geometry, bins, field = setup.geometry.cached(setup.dtype), setup.geometry.bins, setup.fields[0]
+    geometry = setup.geometry.cached(setup.dtype)
+    bins = setup.geometry.bins
+    field = setup.fields[0]
     side = setup.projection(field)
-    alpha, own = side.weights, jnp.arange(bins.count) == bins.self_bin()
+    alpha = side.weights
+    own = jnp.arange(bins.count) == bins.self_bin()
     values = jnp.where(alpha != 0, side.residual(side.residual(values)), 0)
     unit = magnitude(values)
     values = values / unit
@@ -87,7 +90,8 @@ def _variogram(setup: Setup, values: Array) -> _Columns:
     round_off += 64 * jnp.finfo(alpha.dtype).eps * own * jnp.sum(alpha**2)
     overlap -= jnp.diag(own * jnp.sum(alpha**2))
     total = jnp.where(jnp.sum(alpha != 0) > 1, overlap.sum(), 1)
-    overlap, halves = overlap / total, halves / total
+    overlap = overlap / total
+    halves = halves / total
     n = overlap.sum(axis=1)
     response = make_response(overlap - jnp.outer(n, n), n, jnp.diagonal(overlap), round_off / total)
     solved = solver(response, bins)

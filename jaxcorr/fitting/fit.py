@@ -112,25 +112,23 @@ def solve(
 
     Measurements that are not the estimate's are refused or, unless `strict`, draw a warning.
     """
-    estimate, model = (
-        estimate.estimate if isinstance(estimate, Variogram) else estimate,
-        as_model(model),
-    )
+    estimate = estimate.estimate if isinstance(estimate, Variogram) else estimate
+    model = as_model(model)
     if not isinstance(estimate, Estimate) or estimate.valid.ndim != 1:
         raise TypeError("estimate must be one Estimate; stack a batch, or use jax.vmap.")
-    free, asked = ~select_parameters(model, fixed), estimate
+    free = ~select_parameters(model, fixed)
+    asked = estimate
     if any(
         each.value is None and not flag for each, flag in zip(parameters(model), free, strict=False)
     ):
         raise ValueError("A parameter that is fixed needs a value; give it one in the model.")
     if covariance is None and (estimate.error is None or needs_self_pairs(estimate, model)):
         if needs_self_pairs(estimate, model):
-            estimate, plans = (
-                showing_self_pairs(estimate),
-                [plan._showing_self_pairs() for plan in plans],
-            )
+            estimate = showing_self_pairs(estimate)
+            plans = [plan._showing_self_pairs() for plan in plans]
         covariance = _from_the_model(estimate, plans, field_weights)
-    fields, domain = [plan._forward() for plan in plans], plans[0]._domain
+    fields = [plan._forward() for plan in plans]
+    domain = plans[0]._domain
     estimate = require_match(estimate, fields, field_weights, strict)
 
     guesses, scaled = candidates(model, domain.extent) if is_unset(model) else (None, [])
@@ -196,24 +194,17 @@ def _best_guess(problem: _Problem, guesses: Any, scaled: tuple[bool, ...], singu
     data = problem.estimate
     shares = data._sums.response.pair_weight[data._bins.visible] * data.valid
     # Between pair weights, which ignore the narrow bins, and equal ones, which trust the last.
-    roots, unit = (
-        safe_sqrt(
-            shares
-            / shares.sum()
-            / jnp.maximum(data.separation, 1e-3 * problem.extent)
-            * problem.extent
-        ),
-        magnitude(data.correlation),
+    roots = safe_sqrt(
+        shares / shares.sum() / jnp.maximum(data.separation, 1e-3 * problem.extent) * problem.extent
     )
+    unit = magnitude(data.correlation)
 
     def weighted(shape: Array) -> Array:
         return roots * (shape - jnp.average(shape, weights=roots**2))
 
     def judge(guess: Any) -> tuple[Array, Array]:
-        ours, theirs = (
-            weighted(problem.predict(guess, singular).correlation),
-            weighted(data.correlation / unit),
-        )
+        ours = weighted(problem.predict(guess, singular).correlation)
+        theirs = weighted(data.correlation / unit)
         factor = (
             divide(matmul(ours, theirs), matmul(ours, ours), jnp.any(ours != 0))
             if any(scaled)
@@ -245,7 +236,8 @@ def _fit(
     point, settled = least_squares(
         residuals, *(x.astype(data.dtype) for x in (place.low, place.high))
     )
-    relative, chi2 = parameter_covariance(point.fisher, free), point.chi2
+    relative = parameter_covariance(point.fisher, free)
+    chi2 = point.chi2
     dof = whiten.freedom - free.sum()
     if samples is not None:
         # A covariance from few samples inflates χ², and both the parameters' scatter and how far
@@ -276,12 +268,14 @@ def _finish(
     if predicted._bins.shows_self_pairs:
         predicted = showing_self_pairs(predicted, False)
     predicted = predicted if estimate._reference is None else about(predicted, estimate._reference)
-    constant, modes = implied_offset(predicted), shown_modes(predicted)
+    constant = implied_offset(predicted)
+    modes = shown_modes(predicted)
     if not len(modes):
         return predicted, constant
     pairs = predicted._sums.response.pair_weight[predicted._bins.visible] * predicted.valid
     rows = orthonormalise(jnp.concatenate([jnp.ones_like(modes[:1]), modes]), pairs).rows
-    r, angle = predicted.separation, 0.0 if predicted.direction is None else predicted.direction
+    r = predicted.separation
+    angle = 0.0 if predicted.direction is None else predicted.direction
     whole = evaluate(model, Pairs(r, False, (r * jnp.cos(angle), r * jnp.sin(angle))))
     lacking = whole * (predicted.means.prod() if relative else 1) - predicted.correlation
     return predicted, jnp.where(

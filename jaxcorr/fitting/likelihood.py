@@ -38,12 +38,14 @@ class Whitener(NamedTuple):
 @compiled(light=True)
 def whitener(error: Array, coefficients: Array, valid: Array, modes: Array) -> Whitener:
     """The whitener for these errors and coefficients, blind to `modes` and the constant."""
-    usable, identity = valid & ~jnp.isinf(error), jnp.eye(len(error), dtype=error.dtype)
+    usable = valid & ~jnp.isinf(error)
+    identity = jnp.eye(len(error), dtype=error.dtype)
     unit = magnitude(jnp.where(usable, error, 0))
     # A bin that is the zero point has no error of its own.
     error = jnp.where(usable & (error != 0), error / unit, 1)
     modes = jnp.concatenate([jnp.ones_like(error)[None], modes]) * usable
-    (directions, _, norms), plain = orthonormalise(modes / error), orthonormalise(modes).norms
+    directions, _, norms = orthonormalise(modes / error)
+    plain = orthonormalise(modes).norms
     kept = identity * usable - matmul(directions.T, directions)
     lifted = matmul(matmul(kept, coefficients), kept) + identity - kept
 

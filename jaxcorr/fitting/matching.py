@@ -44,7 +44,8 @@ def require_match(
 @compiled(light=True)
 def _matches(response: Response, fields: list[tuple[Response, Array]], weights: Any) -> Array:
     """Whether these responses, stacked, have the same M and pair weights."""
-    responses, scales = [response, *(x for x, _ in fields)], jnp.stack([x for _, x in fields])
+    responses = [response, *(x for x, _ in fields)]
+    scales = jnp.stack([x for _, x in fields])
     shares = (scales / scales.max()) ** 2 * jnp.ravel(jnp.asarray(weights))
     count = max(len(each.normal) for each in responses)
     theirs, *ours = (

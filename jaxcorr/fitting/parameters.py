@@ -42,7 +42,8 @@ def select_parameters(model: Any, names: str | Sequence[str]) -> np.ndarray:
 
     A name such as "length" means every such parameter, and "nugget.amplitude" one term's.
     """
-    wanted, listed = {names} if isinstance(names, str) else set(names), parameters(model)
+    wanted = {names} if isinstance(names, str) else set(names)
+    listed = parameters(model)
     if all(callable(each.value) for each in listed):
         raise TypeError(
             "model has no parameters to vary; pass one of jaxcorr.models, or wrap a function as "
@@ -75,7 +76,8 @@ class Coordinates(NamedTuple):
         limits = np.array([RANGES.get(name, (-np.inf, np.inf)) for name in names]).T
         limits[0, signed & (names == "amplitude")] = -np.inf
         limits = (limits * jnp.where(np.isin(names, LENGTHS), extent, 1)).astype(start.dtype)
-        logarithmic, fixed = np.isin(names, POSITIVE), lax.stop_gradient(start)
+        logarithmic = np.isin(names, POSITIVE)
+        fixed = lax.stop_gradient(start)
         # An amplitude of zero takes its size from the others.
         typical = jnp.max(jnp.abs(fixed), where=names == "amplitude", initial=0) * (
             names == "amplitude"

@@ -21,13 +21,15 @@ STRIDES = np.cumsum([0.1, 0.15, 0.25, 0.4, 0.6, 0.9, 1.2, 1.5, 1.8])
 
 def crossing(rise: Callable[[float], float], direction: int, threshold: float) -> float:
     """Where a profile that is 0 at 0 first reaches `threshold`, or ±inf. It is walked outwards."""
-    before, below = 0.0, 0.0
+    before = 0.0
+    below = 0.0
     for step in direction * STRIDES:
         height = np.sqrt(np.maximum(np.nan_to_num(rise(step), nan=1e6), 0))
         if height >= threshold**0.5:
             # The root of the rise is nearly linear.
             return before + (step - before) * (threshold**0.5 - below) / (min(height, 1e3) - below)
-        before, below = step, height
+        before = step
+        below = height
     return direction * np.inf
 
 
@@ -68,15 +70,14 @@ def parameter_limits(
     from scipy.optimize import minimize
     from scipy.stats import chi2
 
-    listed, free = parameters(model), ~select_parameters(model, fixed)
+    listed = parameters(model)
+    free = ~select_parameters(model, fixed)
     names = np.repeat(
         [x.name if x.owner else "" for x in listed], [np.size(x.value) for x in listed]
     )
     start = np.concatenate([np.ravel(x.value) for x in listed]).astype(float)
-    positive, sizes = (
-        np.isin(names, list(RANGES)),
-        np.where((start == 0) | (names == "angle"), 1, np.abs(start)),
-    )
+    positive = np.isin(names, list(RANGES))
+    sizes = np.where((start == 0) | (names == "angle"), 1, np.abs(start))
     start = np.where(
         positive & (start <= 0), 1e-3 * np.abs(start[names == "amplitude"]).max(initial=1e-9), start
     )
@@ -94,7 +95,8 @@ def parameter_limits(
             else (1e30, 0 * x)
         )
 
-    low, high = np.full(len(start), -12.0), np.full(len(start), 12.0)
+    low = np.full(len(start), -12.0)
+    high = np.full(len(start), 12.0)
     shaped = names == "smoothness"
     low[shaped], high[shaped] = np.log(np.array(RANGES["smoothness"])[:, None] / start[shaped])
 

@@ -214,7 +214,8 @@ class Grid(Geometry):
         if kernel is None and self.spectra is not None:
             return lambda p: jnp.asarray(self.spectra)[p].astype(dtype)
         pairs, occurs = self._lags()
-        torus, (index, share) = self.torus, self.bins.locate(pairs)
+        torus = self.torus
+        index, share = self.bins.locate(pairs)
         # What all bins share is completed once. A lag that no pair has is in none of them.
         index = jnp.where(occurs, index, -1 - self.bins.stride)
         located = jax.tree.map(torus.whole_rows, (index, share))
@@ -244,7 +245,8 @@ class Grid(Geometry):
     def neighbours_in_bin(self, a: Array, kernel: Kernel | None = None) -> Callable[[Array], Array]:
         """A function from a bin's index to its row of `neighbour_sums`."""
         grid = self.suited_to(kernel)
-        torus, spectrum_of = grid.torus, grid._spectrum_of_bin(a.dtype, kernel)
+        torus = grid.torus
+        spectrum_of = grid._spectrum_of_bin(a.dtype, kernel)
         spectrum = torus.forward(a.reshape(self.shape))
         return lambda p: torus.filtered(spectrum, spectrum_of(p)).ravel()
 

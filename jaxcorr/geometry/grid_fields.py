@@ -60,13 +60,16 @@ def _expand(coefficients: Array, bases: Sequence[Any]) -> Array:
 
 def _chebyshev(shape: tuple[int, ...]) -> tuple[list[np.ndarray], list[np.ndarray]]:
     """For each axis, Chebyshev nodes and the matrix that interpolates from them to the pixels."""
-    budget, counts = {1: 256, 2: 1024}.get(len(shape), 1728), {}
+    budget = {1: 256, 2: 1024}.get(len(shape), 1728)
+    counts = {}
     for done, axis in enumerate(np.argsort(shape)):
         counts[axis] = min(shape[axis], 256, int(budget ** (1 / (len(shape) - done)) + 1e-9))
         budget //= counts[axis]
-    nodes, bases = [], []
+    nodes = []
+    bases = []
     for axis, size in enumerate(shape):
-        count, vander = counts[axis], np.polynomial.chebyshev.chebvander
+        count = counts[axis]
+        vander = np.polynomial.chebyshev.chebvander
         x = np.polynomial.chebyshev.chebpts1(count)
         if count == size:
             nodes.append(np.arange(size, dtype=float))
@@ -81,7 +84,8 @@ def _chebyshev(shape: tuple[int, ...]) -> tuple[list[np.ndarray], list[np.ndarra
 def _smooth_factor(grid: Grid, model: Kernel, dtype: Any) -> tuple[Array, Array]:
     nodes, bases = _chebyshev(grid.shape)
     root = matrix_root(evaluate(model, grid.pairs_of_lattice(nodes)).astype(dtype))
-    ndim, counts = len(nodes), [len(x) for x in nodes]
+    ndim = len(nodes)
+    counts = [len(x) for x in nodes]
 
     def error_from(pixel: Array) -> Array:
         rows = [jnp.asarray(basis, dtype)[pixel[k], :, None] for k, basis in enumerate(bases)]
@@ -165,7 +169,8 @@ SMOOTH = Method("smooth", _smooth_factor, _smooth_draw)
 def methods_for(grid: Grid, model: Kernel) -> list[Method]:
     """The methods that apply, cheapest first."""
     torus = grid.suited_to(model).torus
-    circulant, dense = _circulant_method(torus), [DENSE] * (grid.size <= MAX_DENSE_PIXELS)
+    circulant = _circulant_method(torus)
+    dense = [DENSE] * (grid.size <= MAX_DENSE_PIXELS)
     if all(grid.periodic):
         return [circulant]
     if grid.wraps or len(grid.shape) > 4 or grid.size <= 256:

@@ -55,7 +55,8 @@ class Points(Scattered):
     ) -> None:
         edges, label = split_edges(edges)
         x = checked_positions("positions", lengths_in(label, "positions", positions))
-        rounding, slop = rounding_of(x), checked_slop(slop, basis, x, edges)
+        rounding = rounding_of(x)
+        slop = checked_slop(slop, basis, x, edges)
         periods = _checked_periods(periodic, label, x.shape[1])
         sectors = checked_sectors(sectors, x.shape[1])
         if sectors and slop:

@@ -59,7 +59,8 @@ class Psf:
 
     def blur_kernel(self, grid: Any, kernel: Kernel) -> LagTable:
         """The kernel convolved with the image's autocorrelation."""
-        image, ndim = jnp.asarray(self.image), len(grid.shape)
+        image = jnp.asarray(self.image)
+        ndim = len(grid.shape)
         reach = [n - 1 for n in image.shape]
         window = _convolve_inside(jnp.pad(image, [(n, n) for n in reach]), jnp.flip(image))
         widest = np.add(grid.longest_lags, reach)

@@ -127,7 +127,8 @@ class Scattered(Geometry):
 
         `cover` makes the bins for a largest distance between the coordinates.
         """
-        size, traced = len(embedded), is_traced(embedded, periods)
+        size = len(embedded)
+        traced = is_traced(embedded, periods)
         require_count(size, slop)
         require_memory(f"A set of {size:,} samples", 250 * size, "Use fewer")
         closed = np.full(embedded.shape[1], np.inf) if periods is None else periods

@@ -37,7 +37,8 @@ def angular_edges(edges: ArrayLike, units_per_degree: float) -> tuple[Any, str, 
 
 def unit_vectors(lon: ArrayLike, lat: ArrayLike) -> Any:
     """Check longitudes and latitudes in degrees, and return (N, 3) unit vectors."""
-    lon, lat = real_array("lon", lon), real_array("lat", lat)
+    lon = real_array("lon", lon)
+    lat = real_array("lat", lat)
     if lon.ndim != 1 or lon.shape != lat.shape:
         raise ValueError(
             f"lon and lat must be 1-D and of equal length, but have shapes {lon.shape} and "
@@ -51,8 +52,10 @@ def unit_vectors(lon: ArrayLike, lat: ArrayLike) -> Any:
             "check that lon comes first and that lat is not a colatitude."
         )
     xp: Any = jnp if is_traced(lon, lat) else np
-    lon, lat = xp.asarray(lon, dtype=float), xp.asarray(lat, dtype=float)
-    phi, theta = xp.radians(lon), xp.radians(xp.where(xp.abs(lat) <= 90, lat, xp.nan))
+    lon = xp.asarray(lon, dtype=float)
+    lat = xp.asarray(lat, dtype=float)
+    phi = xp.radians(lon)
+    theta = xp.radians(xp.where(xp.abs(lat) <= 90, lat, xp.nan))
     ring = xp.cos(theta)
     return xp.stack([ring * xp.cos(phi), ring * xp.sin(phi), xp.sin(theta)]).T
 
@@ -71,7 +74,8 @@ def flatten_sky(lon: ArrayLike, lat: ArrayLike) -> np.ndarray:
     """Offsets east and north of the points' centre, in degrees, by an equal-area projection."""
     vectors = unit_vectors(lon, lat)
     x, y, z = vectors.mean(axis=0)
-    phi, theta = np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))
+    phi = np.arctan2(y, x)
+    theta = np.arctan2(z, np.hypot(x, y))
     centre = np.array([np.cos(theta) * np.cos(phi), np.cos(theta) * np.sin(phi), np.sin(theta)])
     east = np.array([-np.sin(phi), np.cos(phi), 0])
     cosine = np.clip(vectors @ centre, -1 + 1e-12, 1)
@@ -125,13 +129,15 @@ class Sphere(Scattered):
         if edges is None:
             raise TypeError("Sphere takes (lon, lat, edges), or a SkyCoord and edges.")
         edges, unit, scale = angular_edges(edges, units_per_degree)
-        lon, lat = in_degrees("lon", lon), in_degrees("lat", lat)
+        lon = in_degrees("lon", lon)
+        lat = in_degrees("lat", lat)
         vectors = unit_vectors(lon, lat)
         rounding = max(rounding_of(real_array("lon", lon)), rounding_of(real_array("lat", lat)))
 
         def cover(chord: float | None) -> Bins:
             extent = float(self._separation(2.0 if chord is None else chord))
-            jitter, radius = 720 * rounding * scale, float(np.degrees(scale))
+            jitter = 720 * rounding * scale
+            radius = float(np.degrees(scale))
             return Bins.covering(edges, basis, extent, jitter=jitter, radius=radius, unit=unit)
 
         set_fields(self, units_per_degree=scale)
@@ -146,7 +152,8 @@ class Sphere(Scattered):
 
     def offsets(self, weights: Array) -> Array:
         """East, north and up at the field's centre."""
-        x, (leading, rest) = self._centred(weights), jnp.asarray(self.coordinates, weights.dtype)
+        x = self._centred(weights)
+        leading, rest = jnp.asarray(self.coordinates, weights.dtype)
         # A whole sky has no centre, and then any frame will do.
         middle = lax.stop_gradient(leading.mean(axis=1)) + jnp.array([1e-5, 0, 0], x.dtype)
         up = middle / jnp.linalg.norm(middle)

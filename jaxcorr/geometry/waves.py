@@ -16,7 +16,8 @@ from jaxcorr.bins.kernels import Kernel, Pairs, evaluate, is_directional
 from jaxcorr.geometry.fields import Method
 
 WAVES = 1024
-DEGREES, ZONAL_WAVES = 64, 256
+DEGREES = 64
+ZONAL_WAVES = 256
 
 
 class Spectrum(NamedTuple):
@@ -35,10 +36,8 @@ def _stretch(geometry: Any, model: Kernel, ndim: int) -> tuple[np.ndarray, np.nd
     if not is_directional(model):
         return np.eye(ndim), np.eye(ndim)[:1]
     angles = np.arange(6) * np.pi / 6
-    directions, r = (
-        np.c_[np.cos(angles), np.sin(angles)],
-        np.geomspace(1e-6, 1, 4000) * geometry.extent,
-    )
+    directions = np.c_[np.cos(angles), np.sin(angles)]
+    r = np.geomspace(1e-6, 1, 4000) * geometry.extent
     curves = np.array([evaluate(model, Pairs(r, False, tuple(np.outer(x, r)))) for x in directions])
     level = (curves[:, 0].min() + curves[:, -1].max()) / 2
     lengths = np.array([np.interp(-level, -np.minimum.accumulate(curve), r) for curve in curves])
@@ -52,18 +51,21 @@ def _factor(geometry: Any, model: Kernel, dtype: Any) -> tuple[Spectrum, Any]:
     from scipy.optimize import nnls
     from scipy.special import hyp0f1
 
-    ndim, span = geometry.coordinates.shape[1], float(geometry.span)
+    ndim = geometry.coordinates.shape[1]
+    span = float(geometry.span)
     span = span if geometry.bins.radius is None else min(span, 2.0)
     stretch, directions = _stretch(geometry, model, ndim)
     # Plane waves cannot give the cusp that most models have at the antipode.
     degrees = DEGREES * (geometry.bins.radius is not None and span > 1.5)
     ladder = np.geomspace(1e-2, 1e6, 81) / span
     fine = np.geomspace(0.5, 1e4, 100) / span
-    shells, blurs = np.r_[0, 0 * ladder, fine, fine], np.r_[0, ladder, 0.3 * fine, 0.08 * fine]
+    shells = np.r_[0, 0 * ladder, fine, fine]
+    blurs = np.r_[0, ladder, 0.3 * fine, 0.08 * fine]
 
     def table(count: int, direction: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         chords = span * np.r_[0, np.geomspace(1e-5, 1, 2 * count), np.linspace(0, 1, count)[1:]]
-        r, x = geometry._separation(chords), chords[:, None] * np.linalg.norm(stretch @ direction)
+        r = geometry._separation(chords)
+        x = chords[:, None] * np.linalg.norm(stretch @ direction)
         damping = np.exp(-((blurs * x) ** 2) / 2)
         bands = hyp0f1(ndim / 2, -((shells * x * (damping > 1e-12)) ** 2) / 4) * damping
         values = evaluate(model, Pairs(jnp.asarray(r), False, tuple(np.outer(direction, r))))
@@ -113,7 +115,8 @@ def _zonal_waves(x: Array, powers: Array, key: Array) -> Array:
 
 
 def _draw(geometry: Any, spectrum: Spectrum, key: Array) -> Array:
-    dtype, keys = spectrum.powers.dtype, jax.random.split(key, 5)
+    dtype = spectrum.powers.dtype
+    keys = jax.random.split(key, 5)
     x = matmul(spectrum.stretch, jnp.asarray(geometry.coordinates, dtype).sum(axis=0))
     band = _shared_out(keys[0], spectrum.powers, WAVES)
     around, blur = jax.random.normal(keys[1], (2, len(x), WAVES), dtype)

@@ -63,7 +63,8 @@ class Sampling:
             return float(self.coordinates.min()), float(np.linalg.norm(sides))
         from scipy.spatial import KDTree
 
-        x, thinned = self.coordinates, 1.0
+        x = self.coordinates
+        thinned = 1.0
         if len(x) > MAX_POINTS or self.options.get("slop") or not shape:
             # A sample, with the extremes, is enough: hidden bins take what is wider.
             chosen = np.random.default_rng(0).choice(len(x), min(len(x), 20_000), replace=False)

@@ -66,7 +66,8 @@ def factor_between(source: str, target: str) -> float | None:
     """What turns numbers in one unit into the other, or None if nothing does."""
     if source == target:
         return 1.0
-    first, second = parse_unit(source), parse_unit(target)
+    first = parse_unit(source)
+    second = parse_unit(target)
     if isinstance(first, units.UnitBase) and isinstance(second, units.UnitBase):
         return float(first.to(second)) if first.is_equivalent(second) else None
     return 1.0 if first is not None and first == second else None

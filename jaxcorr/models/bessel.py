@@ -5,7 +5,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 # ln x runs over this range in the table. Beyond it the function is level to working precision.
-LOWEST, HIGHEST, NODES = -20.0, 6.5, 1024
+LOWEST = -20.0
+HIGHEST = 6.5
+NODES = 1024
 QUADRATURE = 128
 
 

@@ -89,7 +89,8 @@ def check_model(domain: Domain, model: Any, name: str = "model") -> CheckedModel
         raise ValueError(
             f"{name} depends on direction, so it needs a 2-D Grid, or 2-D Points with no slop."
         )
-    separations, leaves = domain.across(), jax.tree.leaves(model)
+    separations = domain.across()
+    leaves = jax.tree.leaves(model)
     try:
         shape = jax.eval_shape(lambda r: jnp.asarray(model(r)), separations).shape
     except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:

@@ -117,7 +117,8 @@ class Tabulated(Model):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        x, y = np.shape(self.separations), np.shape(self.values)
+        x = np.shape(self.separations)
+        y = np.shape(self.values)
         if len(x) != 1 or x != y:
             raise ValueError(
                 f"separations and values must be 1-D and of equal length, but have shapes {x}, {y}."
@@ -158,7 +159,9 @@ class Anisotropic(Model):
     def _at(self, separation: Array, *lag: Any) -> Array:
         if not lag:
             return self.model(separation)
-        (x, y), cosine, sine = lag[0], jnp.cos(self.angle), jnp.sin(self.angle)
+        x, y = lag[0]
+        cosine = jnp.cos(self.angle)
+        sine = jnp.sin(self.angle)
         # Shares of the separation, whose squares stay in float32's range.
         x, y = (each / jnp.where(separation > 0, separation, 1) for each in (x, y))
         across = _in_units(y * cosine - x * sine, self.ratio)

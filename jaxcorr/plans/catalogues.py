@@ -55,7 +55,9 @@ class CataloguePlan:
         other_templates: ArrayLike | None = None,
     ) -> Estimate:
         """Estimate from a catalogue; the arguments are those of `estimate_catalogue`."""
-        survey, randoms, layout = self._survey, self._randoms, self._survey.layout
+        survey = self._survey
+        randoms = self._randoms
+        layout = self._survey.layout
         if other is None and (
             len(randoms.sides) > 1 or other_weights is not None or other_templates is not None
         ):
@@ -66,7 +68,8 @@ class CataloguePlan:
             ("objects", "", objects, weights, templates),
             ("other", "other_", other, other_weights, other_templates),
         ]
-        sides, placed = [], []
+        sides = []
+        placed = []
         for k, (name, prefix, positions, u, maps) in enumerate(given[: 1 + (other is not None)]):
             x, ordered, cloud = survey.place(name, positions, -k)
             padding = 0, len(cloud.slots) - len(x)
@@ -78,7 +81,8 @@ class CataloguePlan:
                 )
             sides.append(side)
             placed.append((ordered, cloud))
-        (first, cloud), (last, others) = placed[0], placed[-1]
+        first, cloud = placed[0]
+        last, others = placed[-1]
         between = layout.discs(cloud, None if other is None else others, layout.links(first, last))
         from_randoms = tuple(
             layout.discs(each, randoms.discs.targets, layout.links(ordered, survey.sorted))
@@ -190,7 +194,9 @@ def prepare_catalogue(
     )
     dtype = working_float(*(x for each in given.values() for x in each[1:]), *_precision)
 
-    sides, spans, start = [], [], 0
+    sides = []
+    spans = []
+    start = 0
     for (name, (_, weights, templates)), size in zip(given.items(), survey.counts, strict=True):
         padding = start, len(survey.x) - start - size
         side = survey.weighted(

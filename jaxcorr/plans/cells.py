@@ -76,7 +76,8 @@ def counts_in_cells(
     sky = sky or is_sky(positions)
     edges, unit = split_edges(edges)
     if sky:
-        edges, unit = edges * conversion("edges", unit, "deg") if unit else edges, "deg"
+        edges = edges * conversion("edges", unit, "deg") if unit else edges
+        unit = "deg"
     catalogues = host_positions(given, unit, sky)
     ndim = catalogues[0].shape[1]
     cell_size, bounds = (
@@ -116,8 +117,10 @@ def counts_in_cells(
 @compiled(light=True)
 @lenient
 def _against_randoms(geometry: Grid, counts: Array, randoms: Array) -> Estimate:
-    geometry, total = geometry.cached(counts.dtype), randoms.sum()
-    alpha, mean = randoms / total, counts.sum() / total
+    geometry = geometry.cached(counts.dtype)
+    total = randoms.sum()
+    alpha = randoms / total
+    mean = counts.sum() / total
     # A random paired with itself is shot noise, not area.
     own = (jnp.arange(geometry.bins.count) == geometry.bins.self_bin()).astype(alpha.dtype)
     neighbours = (total * geometry.neighbour_sums(alpha) - own[:, None]) / (total - 1)

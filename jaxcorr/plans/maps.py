@@ -132,7 +132,8 @@ class Plan:
 
     def _covariance_for(self, estimate: Estimate, model: Kernel) -> Array:
         """The covariance that a model implies for an estimate from this plan."""
-        setup, means = self._setup, jnp.maximum(estimate.means, 0)
+        setup = self._setup
+        means = jnp.maximum(estimate.means, 0)
         if setup.crossed:
             warnings.warn(
                 "The cross-correlation has no errors, so both maps are taken to hold the fitted "
@@ -219,10 +220,8 @@ class Plan:
         _require_level(level)
         if self._setup.geometry.bins.sectors:
             raise ValueError("Intervals assume an isotropic C; drop sectors, or use covariance.")
-        modes, fitted = (
-            self._modes(values, estimate, intervals.MODES),
-            plug_in(self._setup, self._prepared, estimate),
-        )
+        modes = self._modes(values, estimate, intervals.MODES)
+        fitted = plug_in(self._setup, self._prepared, estimate)
         if estimate.error is None:
             mean = max(float(estimate.mean), 0.0) if self._setup.counted else None
             estimate = estimate.with_covariance(

@@ -32,8 +32,10 @@ def pair_sums(geometry: Geometry, a: ArrayLike, b: ArrayLike | None = None) -> A
 
     These are raw sums: on a grid an empty bin holds the FFT's round-off, not an exact zero.
     """
-    dtype, axes = working_float(a, b), axes_of(a, b)
-    a, b = in_order(axes, a), in_order(axes, b)
+    dtype = working_float(a, b)
+    axes = axes_of(a, b)
+    a = in_order(axes, a)
+    b = in_order(axes, b)
 
     def checked(name: str, values: ArrayLike) -> Array:
         observed = check_field(geometry, None, values, dtype=dtype).weights
@@ -121,7 +123,8 @@ def spurious_bias(
 
 @compiled(light=True)
 def _noise_terms(setup: Setup) -> tuple[Array, Array]:
-    (coupling, _, noise), unit = coupled(setup), Detector.of(setup.fields[0]).unit
+    coupling, _, noise = coupled(setup)
+    unit = Detector.of(setup.fields[0]).unit
     return _averaged(coupling, noise[0]) / unit, _averaged(coupling, noise[1]) / unit / unit
 
 
@@ -134,7 +137,8 @@ def reconstruct(matrix: ArrayLike, naive: ArrayLike, *, rank: int | None = None)
     counts, subtract the noise terms from `naive` first.
     """
     dtype = working_float(matrix, naive)
-    matrix, naive = real_array("matrix", matrix), real_array("naive", naive)
+    matrix = real_array("matrix", matrix)
+    naive = real_array("naive", naive)
     if naive.ndim != 1 or matrix.shape != naive.shape * 2:
         raise ValueError(
             f"matrix has shape {matrix.shape} and naive {naive.shape}, but they must be (P, P) and "

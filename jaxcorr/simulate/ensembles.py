@@ -49,15 +49,18 @@ class _Moments:
             8 * size * (3 * size + 2 * keep),
             "Return a summary of each map instead of the map, lower `keep`",
         )
-        self.shape, self.count = shape, 0
-        self.mean, self.scatter = np.zeros(size), np.zeros((size, size))
+        self.shape = shape
+        self.count = 0
+        self.mean = np.zeros(size)
+        self.scatter = np.zeros((size, size))
         self.draws = np.empty((keep, *shape))
 
     def add(self, chunk: np.ndarray) -> None:
         room = self.draws[self.count : self.count + len(chunk)]
         room[...] = chunk[: len(room)]
         chunk = chunk.reshape(len(chunk), -1).astype(float)
-        shift, centred = chunk.mean(axis=0) - self.mean, chunk - chunk.mean(axis=0)
+        shift = chunk.mean(axis=0) - self.mean
+        centred = chunk - chunk.mean(axis=0)
         share = len(chunk) / (self.count + len(chunk))
         self.scatter += centred.T @ centred + np.outer(shift, shift) * self.count * share
         self.mean += shift * share
@@ -92,7 +95,8 @@ def ensemble(
         keep: The number of draws to keep, and to take the percentiles from.
         progress: Whether to show a progress bar; by default, on a terminal if tqdm is installed.
     """
-    count, keep = whole_number("count", count, 2), whole_number("keep", keep)
+    count = whole_number("count", count, 2)
+    keep = whole_number("keep", keep)
     if not all(0 <= level <= 100 for level in percentiles):
         raise ValueError(f"percentiles must lie between 0 and 100, but got {percentiles}.")
     devices = np.array(jax.local_devices()[:1]) if mesh is None else mesh.devices.ravel()
@@ -126,7 +130,8 @@ def _compile(
     statistic: Callable[..., Any], key: Array, args: tuple[Any, ...], mesh: Mesh
 ) -> Callable[[np.ndarray], Any]:
     """A function from draw numbers to their statistics, gathered on every device."""
-    whole, shared_out = PartitionSpec(), PartitionSpec("draws")
+    whole = PartitionSpec()
+    shared_out = PartitionSpec("draws")
 
     def place(x: Any, spec: PartitionSpec = whole) -> Array:
         x = np.asarray(x)

@@ -165,7 +165,8 @@ def sampler(
     with jax.core.eval_context() if concrete else contextlib.nullcontext():
         tried = _choose(geometry.field_methods(checked.function), attempt, limit, concrete)
         methods, factors, errors, deviations = zip(*tried, strict=True)
-        choice, error = jnp.argmin(jnp.stack(errors)), jnp.min(jnp.stack(errors))
+        choice = jnp.argmin(jnp.stack(errors))
+        error = jnp.min(jnp.stack(errors))
         deviation = nan_unless(error <= limit, deviations[0])
     if not is_traced(error):
         _report(float(error), limit, lognormal, quiet=tolerance is not None)

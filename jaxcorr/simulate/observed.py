@@ -31,7 +31,9 @@ def sky_sampler(
 @compiled
 def observe(setup: Setup, sky: Sampler, key: Array) -> Array:
     """One draw, blurred and with its noise; 0 where unobserved."""
-    geometry, field, (first, second) = setup.geometry, setup.fields[0], jax.random.split(key)
+    geometry = setup.geometry
+    field = setup.fields[0]
+    first, second = jax.random.split(key)
     seen = sky(first) if setup.psf is None else setup.psf.blur_map(geometry, sky(first))
     seen = seen.ravel().astype(setup.dtype)
     if setup.counted:

@@ -95,7 +95,8 @@ class Clusters(Geometry):
     @classmethod
     def of(cls, geometry: Geometry, clustering: Clustering, alpha: Array) -> "Clusters":
         """The copy of a geometry whose samples have these weights."""
-        totals, order = clustering.totals(alpha), jnp.argsort(clustering.labels)
+        totals = clustering.totals(alpha)
+        order = jnp.argsort(clustering.labels)
         levels = (
             jnp.cumsum(totals)[:, None]
             - totals[:, None] * (jnp.arange(DELEGATES) + 0.5) / DELEGATES
@@ -120,7 +121,8 @@ class Clusters(Geometry):
         def by_clusters(x: Array) -> Array:
             return x.reshape(same.shape).swapaxes(1, 2).reshape(CLUSTERS**2, -1)
 
-        bins, rows = geometry.bins, jax.tree.map(by_clusters, (resolved, shares))
+        bins = geometry.bins
+        rows = jax.tree.map(by_clusters, (resolved, shares))
         membership = bins.sums(*rows).T.reshape(-1, CLUSTERS, CLUSTERS)
         squares = (
             None

@@ -42,7 +42,8 @@ def descend(
         return count + 1, theta, found[0].astype(value.dtype), found[1], state, best, history
 
     def moving(carry: Any) -> Array:
-        count, history = carry[0], carry[-1]
+        count = carry[0]
+        history = carry[-1]
         recent = lax.dynamic_slice_in_dim(history, jnp.maximum(count - 4, 0), min(4, steps))
         return (count <= steps) & ((count < 8) | (jnp.ptp(recent) > 1e-4 * jnp.abs(recent[-1])))
 

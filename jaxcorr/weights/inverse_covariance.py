@@ -114,7 +114,8 @@ def pair_weights(
     else:
         size = setup.dtype.itemsize * (12 * MODES + geometry.bins.count) * geometry.size
         require_memory(f"Pair weighting of {geometry.size:,} samples", size, "Rebin the map")
-    noise, observed = setup.fields[0].noise_variance, setup.fields[0].weights
+    noise = setup.fields[0].noise_variance
+    observed = setup.fields[0].weights
     if noise is None or not is_traced(noise) and ((noise == 0) & (observed > 0)).any():
         raise ValueError("noise_variance must be positive wherever observed, to invert Σ.")
     truth = None if truth is None else traceable(Domain.of(geometry), truth, "truth")
@@ -134,12 +135,12 @@ def pair_weights(
 @compiled
 def _by_inversion(setup: Setup, model: Kernel, truth: Kernel | None) -> PairWeights:
     coupling = coupled(setup).coupling
-    geometry, bins, dtype = coupling.geometry, setup.geometry.bins, coupling.weights.dtype
+    geometry = coupling.geometry
+    bins = setup.geometry.bins
+    dtype = coupling.weights.dtype
     ones = (coupling.weights > 0).astype(dtype)
-    pairs, unit = (
-        geometry.pairs_among(jnp.arange(geometry.size)),
-        magnitude(setup.fields[0].noise_variance),
-    )
+    pairs = geometry.pairs_among(jnp.arange(geometry.size))
+    unit = magnitude(setup.fields[0].noise_variance)
     noise = ones * setup.fields[0].noise_variance / unit
 
     def signal(model: Kernel) -> Array:
@@ -187,7 +188,8 @@ def _damping(geometry: Geometry, side: Projection, signal: Kernel) -> Projection
 
     By Woodbury's identity, a mode whose signal is λ times its noise loses the share λ/(1 + λ).
     """
-    root, dtype = safe_sqrt(side.weights), side.weights.dtype
+    root = safe_sqrt(side.weights)
+    dtype = side.weights.dtype
 
     def spread(rows: Array) -> Array:
         seen = geometry.convolve(side.weighted_residual(root * rows), signal)
@@ -199,7 +201,8 @@ def _damping(geometry: Geometry, side: Projection, signal: Kernel) -> Projection
 
     start = jax.random.normal(jax.random.key(0), (MODES, geometry.size), dtype) * (root > 0)
     modes = jax.lax.scan(strengthen, start / geometry.size**0.5, length=3)[0]
-    ratios, identity = matmul(modes, spread(modes).T), jnp.eye(MODES, dtype=dtype)
+    ratios = matmul(modes, spread(modes).T)
+    identity = jnp.eye(MODES, dtype=dtype)
     ratios += 64 * jnp.finfo(dtype).eps * (1 + jnp.trace(ratios)) * identity
     lost = jnp.linalg.cholesky(jnp.linalg.solve(identity + ratios, ratios))
     basis = side.residual(divide(matmul(lost.T, modes), root, root > 0))
@@ -209,8 +212,10 @@ def _damping(geometry: Geometry, side: Projection, signal: Kernel) -> Projection
 @compiled
 def _damped(setup: Setup, model: Kernel, truth: Kernel) -> tuple[Prepared, Array, Array]:
     """The measurement in units of the largest noise, that unit, and the truth's mean pair sums."""
-    geometry, field = setup.geometry.cached(setup.dtype), setup.fields[0]
-    unit, observed = magnitude(field.noise_variance), field.weights > 0
+    geometry = setup.geometry.cached(setup.dtype)
+    field = setup.fields[0]
+    unit = magnitude(field.noise_variance)
+    observed = field.weights > 0
     noise = field.noise_variance / unit
     side = setup.projection(field._replace(weights=divide(1, noise, observed)))
     signal = Mapped(model, lambda c: c.astype(setup.dtype) / unit * side.scale)
@@ -224,9 +229,11 @@ def _by_modes(setup: Setup, model: Kernel, truth: Kernel | None) -> PairWeights:
     """The response is exact for the weights used, however many modes they leave out."""
     truth = model if truth is None else truth
     prepared, unit, sums = _damped(setup, model, truth)
-    (coupling, solved, excess), nodes = prepared, setup.geometry.bins.limits()[1]
+    coupling, solved, excess = prepared
+    nodes = setup.geometry.bins.limits()[1]
     target = centre(truth(nodes).astype(setup.dtype), solved.valid)
-    bias, size = matmul(solved.shape, sums) - target, magnitude(target)
+    bias = matmul(solved.shape, sums) - target
+    size = magnitude(target)
     assumed = Assumptions(truth, (), ())
     return PairWeights(
         nodes.astype(setup.dtype),

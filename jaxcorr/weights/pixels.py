@@ -43,9 +43,11 @@ EXACT_SAMPLES = 1024
 # Weights stay within e^±LOG_RANGE of their start.
 LOG_RANGE = 8.0
 # The gain on a large field is measured with this many modes, and this range of random fields.
-MODES, FIELDS = 14, (12, 64)
+MODES = 14
+FIELDS = (12, 64)
 # A large field is searched in passes, each of which moves the weights by up to e^±PASS_RANGE.
-PASSES, PASS_RANGE = 3, 2.0
+PASSES = 3
+PASS_RANGE = 2.0
 
 
 class OptimizedWeights(NamedTuple):
@@ -76,12 +78,11 @@ class Search(NamedTuple):
         """The objective, for a measurement with this covariance."""
         if self.objective is not None:
             return self.objective(scaled.covariance * scaled.unit * scaled.unit)
-        covariance, bins = scaled.covariance, setup.geometry.bins
+        covariance = scaled.covariance
+        bins = setup.geometry.bins
         if self.of_parameters:
-            place, predict = (
-                Coordinates.about(model, setup.geometry.extent),
-                forward(setup, prepared),
-            )
+            place = Coordinates.about(model, setup.geometry.extent)
+            predict = forward(setup, prepared)
 
             def shape(step: Array) -> Array:
                 return predict(
@@ -187,11 +188,9 @@ def _kept(setup: Setup, weights: Array, gain: Array) -> tuple[Array, Array]:
 def _on_the_field(
     setup: Setup, prepared: Prepared, assumed: Assumptions, search: Search
 ) -> OptimizedWeights:
-    geometry, start, scaled = (
-        prepared.coupling.geometry,
-        prepared.coupling.weights,
-        moments(setup, assumed),
-    )
+    geometry = prepared.coupling.geometry
+    start = prepared.coupling.weights
+    scaled = moments(setup, assumed)
     setup = replace(setup, geometry=geometry)
 
     def weights_at(theta: Array) -> Array:
@@ -214,13 +213,14 @@ def _on_the_field(
 def _on_a_copy(
     setup: Setup, prepared: Prepared, assumed: Assumptions, search: Search
 ) -> tuple[Array, Array]:
-    coupling, scaled = prepared.coupling, moments(setup, assumed)
-    geometry, side, kernel = coupling.geometry, coupling.sides[0], scaled.kernels[0][0]
-    offsets, seen, leverage = (
-        geometry.offsets(side.weights),
-        side.weights > 0,
-        coupling.leverage(),
-    )
+    coupling = prepared.coupling
+    scaled = moments(setup, assumed)
+    geometry = coupling.geometry
+    side = coupling.sides[0]
+    kernel = scaled.kernels[0][0]
+    offsets = geometry.offsets(side.weights)
+    seen = side.weights > 0
+    leverage = coupling.leverage()
     # What neighbouring samples do not share of the signal acts as noise. Inverse variances then
     # suit the finest scales, which a copy cannot see.
     ndim = len(offsets) - (geometry.bins.radius is not None)
@@ -231,19 +231,22 @@ def _on_a_copy(
     def improve(base: Array, _: None) -> tuple[Array, Array]:
         base /= base.sum()
         clustering = Clustering.of(offsets, base + 0.2 * seen / seen.sum() + leverage)
-        copy, start = Clusters.of(geometry, clustering, base), clustering.totals(base)
+        copy = Clusters.of(geometry, clustering, base)
+        start = clustering.totals(base)
         white = divide(clustering.totals(base**2 * noise), start**2, start > 0)
         templates = None
         if side.basis is not None:
             templates = divide(clustering.totals(base * side.basis), start, start > 0)
-        coarse, signal = Setup(copy, (Field(start, templates=templates),)), copy.matrix(kernel)
+        coarse = Setup(copy, (Field(start, templates=templates),))
+        signal = copy.matrix(kernel)
         kernels: Any = [[Averaged(signal)]]
         averaged = scaled._replace(kernels=kernels, noises=[Noise(white, None, None)])
         uneven = white + jnp.diagonal(signal) * (
             1 - divide(jnp.diagonal(signal), variance, variance > 0)
         )
         # A smooth field needs smooth weights; sharper ones would fit the choice of delegates.
-        gaps, unit = clustering.spacings(), magnitude(offsets)
+        gaps = clustering.spacings()
+        unit = magnitude(offsets)
         smoothness = divide(kernel(gaps * unit), variance, variance > 0).clip(0, 1) ** 4
         widths = jnp.maximum(search.smoothing / unit, (0.38 + 0.42 * smoothness) * gaps)
 
@@ -259,10 +262,8 @@ def _on_a_copy(
             )
             trial, none = couple(copy, (projection._replace(spans=side.spans),))
             measured = Prepared(trial, solver(trial.response, copy.bins), none)
-            found, shape = (
-                scaled_covariance(coarse, measured, averaged, None),
-                measured.solver.shape,
-            )
+            found = scaled_covariance(coarse, measured, averaged, None)
+            shape = measured.solver.shape
             hidden = 2 * matmul(matmul(shape, copy.unresolved(trial.weights**2 * uneven)), shape.T)
             found = found._replace(covariance=found.covariance + hidden)
             return search.goal(coarse, measured, assumed.model, found, setup.blurred)

@@ -38,7 +38,8 @@ class Binning(NamedTuple):
                     "Explicit edges leave no room for other options on the bins; drop some."
                 )
             return checked_edges(edges)
-        bins, (nearest, widest) = self.bins, sampling.reach(shape)
+        bins = self.bins
+        nearest, widest = sampling.reach(shape)
         nearest = spacing or nearest
         if widest == 0:
             raise ValueError(

@@ -69,7 +69,8 @@ class Catalogue:
 def _read_points(
     path: PathLike, weights: str | None, optional: bool, options: dict[str, Any]
 ) -> Listed:
-    sheet, missing = read_sheet(path), tuple(listed(options["missing"]))
+    sheet = read_sheet(path)
+    missing = tuple(listed(options["missing"]))
     named = [sheet.find(name) for name in listed(options["positions"])] or roles.named_positions(
         sheet.columns
     )
@@ -99,12 +100,11 @@ def _read_points(
     where = Contents(arrays[0], sampling, unit, frame=frame)
     for source in listed(options["exclude"]):
         inside, note = excluded(source, where)
-        kept, notes = kept & ~inside, [*notes, note]
+        kept = kept & ~inside
+        notes = [*notes, note]
     if not kept.all():
-        arrays, sampling = (
-            [x[kept] for x in arrays],
-            Sampling(sampling.kind, sampling.coordinates[kept]),
-        )
+        arrays = [x[kept] for x in arrays]
+        sampling = Sampling(sampling.kind, sampling.coordinates[kept])
     return Listed(
         dataclasses.replace(where, sampling=sampling),
         arrays[0],
@@ -116,7 +116,8 @@ def _read_points(
 def _like(first: Contents, name: PathLike, other: Contents) -> np.ndarray:
     """The other's positions in the first's unit and frame."""
     assert first.sampling is not None and other.sampling is not None
-    x, frames = other.sampling.coordinates, [frame_of(each.frame) for each in (other, first)]
+    x = other.sampling.coordinates
+    frames = [frame_of(each.frame) for each in (other, first)]
     factor = factor_between(other.unit, first.unit) if other.unit and first.unit else 1.0
     alike = (
         first.sampling.kind == other.sampling.kind
@@ -192,10 +193,8 @@ def read_catalogue(
     sampling = dataclasses.replace(
         places["randoms"], coordinates=np.concatenate([places[key].coordinates for key in sides])
     )
-    sampling, notes = (
-        with_slop(sampling, slop),
-        [note for each in found.values() for note in each.notes],
-    )
+    sampling = with_slop(sampling, slop)
+    notes = [note for each in found.values() for note in each.notes]
     nearest = places["objects"].reach(())[0]
     edges = Binning(edges, bins, min_sep, max_sep, log, zero_lag).for_field(
         sampling, found["objects"].weights.shape, unit, nearest

@@ -163,7 +163,8 @@ def locate(
             )
         frame = sheet.frame if sheet.frame and pair[1] == "icrs" else pair[1]
         return Sampling("sphere", sky_positions(sheet, pair[0], missing)), "deg", frame
-    axes, names = [], []
+    axes = []
+    names = []
     for column in columns:
         values, dated = column.parse()
         values = blank_missing(

@@ -37,7 +37,9 @@ class Accompanied(NamedTuple):
 
 def _sort_sources(sources: dict[str, Source]) -> tuple[dict[str, Any], ...]:
     """The sources that are files, numbers, and names of columns."""
-    files, numbers, columns = {}, {}, {}
+    files = {}
+    numbers = {}
+    columns = {}
     for key, source in sources.items():
         if source is None:
             continue
@@ -95,9 +97,11 @@ def read_accompanied(
         given["mask"] = given.get("mask", 1.0) * (given.pop("quality") == 0)
     for source in exclude:
         inside, note = excluded(source, main)
-        given["mask"], notes = given.get("mask", 1.0) * ~inside, [*notes, note]
+        given["mask"] = given.get("mask", 1.0) * ~inside
+        notes = [*notes, note]
     if is_exposure:
-        given["exposure"], units["exposure"] = contents.values, contents.value_unit
+        given["exposure"] = contents.values
+        units["exposure"] = contents.value_unit
         contents = dataclasses.replace(
             contents, values=np.zeros_like(contents.values), value_unit=""
         )
@@ -108,7 +112,8 @@ def read_accompanied(
     _reconcile(str(path), contents, given, units)
 
     maps = combine(str(path), aligned(str(path), contents, main), given)
-    counted, imaged = "exposure" in given, contents.columns is None
+    counted = "exposure" in given
+    imaged = contents.columns is None
     if not counted and imaged and (maps.values == abs(maps.values) // 1).all():
         warnings.warn(
             f"{path} holds whole numbers. If they are counts, pass --counts or --exposure to "
@@ -141,7 +146,8 @@ def _reconcile(path: str, contents: Contents, given: dict[str, Any], units: dict
                 f"{name} has the unit {unit}, but must hold counts, not a rate; multiply it by the "
                 f"exposure."
             )
-    noise, own = units.get("noise_variance"), contents.value_unit
+    noise = units.get("noise_variance")
+    own = contents.value_unit
     if noise and own:
         squared = product(own, own)
         if squared is None or parse_unit(noise) is None:

@@ -79,10 +79,8 @@ def require_size(path: Any, shape: tuple[int, ...], request: Request | None = No
 
 def blank_missing(name: str, values: np.ndarray, missing: tuple[float, ...]) -> np.ndarray:
     """NaN for the declared fill values and for UNSEEN, and a warning if another seems to be one."""
-    low, high = (
-        np.fmin.reduce(values, None, initial=np.inf),
-        np.fmax.reduce(values, None, initial=-np.inf),
-    )
+    low = np.fmin.reduce(values, None, initial=np.inf)
+    high = np.fmax.reduce(values, None, initial=-np.inf)
     for fill in (*missing, *[UNSEEN] * bool(low < UNSEEN / 2)):
         values = np.where((values == fill) | (values == np.float32(fill)), np.nan, values)
     for extreme in {float(low), float(high)}:

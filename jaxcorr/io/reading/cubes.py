@@ -36,7 +36,8 @@ def take_band(
 ) -> tuple[np.ndarray, str]:
     """The planes whose energies lie in the band, combined, and a note of which they were."""
     assert request.energy is not None
-    axis, (low, high) = _long_axes(path, values)[0], request.energy
+    axis = _long_axes(path, values)[0]
+    low, high = request.energy
     energies = _energies(path, header, values.ndim - axis, values.shape[axis], others)
     chosen = np.flatnonzero((energies.round(9) >= low) & (energies.round(9) < high))
     if not len(chosen):

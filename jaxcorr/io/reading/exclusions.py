@@ -34,7 +34,8 @@ class _Places:
     """The positions of a map's samples, in whichever system a region asks for."""
 
     def __init__(self, path: str, main: Contents) -> None:
-        self.path, self.main = path, main
+        self.path = path
+        self.main = main
         self.tabled = main.sampling is not None and main.sampling.kind != "grid"
 
     def pixels(self, physical: bool = False) -> np.ndarray:
@@ -66,7 +67,8 @@ class _Places:
 
 def excluded(source: Any, main: Contents) -> tuple[np.ndarray, str]:
     """Which of the map's samples have their centres in the file's regions, and a note."""
-    path, places = split_extension(source)[0], _Places(str(source), main)
+    path = split_extension(source)[0]
+    places = _Places(str(source), main)
     if not path.is_file():
         raise FileNotFoundError(f"{path} is not a file; check its name.")
     with open_stream(path) as stream:
@@ -152,12 +154,12 @@ def _inside_regions(found: list[Any], physical: bool, places: _Places) -> tuple[
         search = _searcher(lonlat)
         for region in curved:
             # Distances from the centre are true in this projection, whose pixels are 1″.
-            centre, wcs = (
-                (region.vertices[0] if hasattr(region, "vertices") else region.center).icrs,
-                WCS(naxis=2),
-            )
-            wcs.wcs.ctype, wcs.wcs.crpix = ["RA---ARC", "DEC--ARC"], [1, 1]
-            wcs.wcs.crval, wcs.wcs.cdelt = [centre.ra.deg, centre.dec.deg], [-1 / 3600, 1 / 3600]
+            centre = (region.vertices[0] if hasattr(region, "vertices") else region.center).icrs
+            wcs = WCS(naxis=2)
+            wcs.wcs.ctype = ["RA---ARC", "DEC--ARC"]
+            wcs.wcs.crpix = [1, 1]
+            wcs.wcs.crval = [centre.ra.deg, centre.dec.deg]
+            wcs.wcs.cdelt = [-1 / 3600, 1 / 3600]
             local = region.to_pixel(wcs)
             near = search(wcs.wcs.crval[None], np.abs(local.bounding_box.extent).max() * 1.5 / 3600)
             if len(near):
@@ -174,10 +176,8 @@ def _searcher(x: np.ndarray, sky: bool = True) -> Any:
 
     def search(middles: np.ndarray, radii: Any) -> np.ndarray:
         if sky:
-            middles, radii = (
-                unit_vectors(*middles.T),
-                2 * np.sin(np.radians(np.minimum(radii, 180)) / 2),
-            )
+            middles = unit_vectors(*middles.T)
+            radii = 2 * np.sin(np.radians(np.minimum(radii, 180)) / 2)
         return seen[np.concatenate([[], *tree.query_ball_point(middles, radii)]).astype(int)]
 
     return search
@@ -191,8 +191,10 @@ def _inside_circles(sheet: Sheet, places: _Places) -> tuple[np.ndarray, int]:
             f"{sheet.path} is no region file, and has the columns {sheet.names}; a table of "
             "sources needs ra, dec and radius, or x, y and radius."
         )
-    (sampling, unit, frame), radii = locate(sheet, positions, ()), sheet.numbers(size)
-    middles, sky = sampling.coordinates, sampling.kind == "sphere"
+    sampling, unit, frame = locate(sheet, positions, ())
+    radii = sheet.numbers(size)
+    middles = sampling.coordinates
+    sky = sampling.kind == "sphere"
     if not (np.isfinite(middles).all() and (radii >= 0).all()):
         raise ValueError(f"A source in {sheet.path} lacks a position or a radius; mend it.")
     if sky and not size.unit:
@@ -208,7 +210,8 @@ def _inside_circles(sheet: Sheet, places: _Places) -> tuple[np.ndarray, int]:
             f"The positions and radii in {sheet.path} must be in {target or 'one unit'}, or "
             f"convert to it."
         )
-    middles, radii = middles * (factors[0] or 1), radii * (factors[1] or 1)
+    middles = middles * (factors[0] or 1)
+    radii = radii * (factors[1] or 1)
     x, own = places.sky() if sky else (places.pixels(), None)
     middles = moved(middles, frame_of(frame), own) if sky else middles
     inside = np.zeros(len(x), bool)

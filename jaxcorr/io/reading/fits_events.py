@@ -40,9 +40,11 @@ def is_event_list(hdu: Any) -> bool:
 
 def read_events(sheet: Sheet, header: Any, request: Request) -> Contents:
     """Count events on the pixels of the map `request.onto`, or else in cells of their own."""
-    path, names = sheet.path, [column.name.upper() for column in sheet.columns]
+    path = sheet.path
+    names = [column.name.upper() for column in sheet.columns]
     if {"X", "Y"} <= set(names):
-        numbers, used = [names.index(name) + 1 for name in "XY"], "X and Y"
+        numbers = [names.index(name) + 1 for name in "XY"]
+        used = "X and Y"
         pixels = np.stack([_legal(sheet, header, number) for number in numbers], axis=1) - 1
         wcs = optional_wcs(path, _image_header(header, numbers), 2, request)
     elif pair := sky_pair(sheet.columns):
@@ -95,7 +97,8 @@ def _legal(sheet: Sheet, header: Any, number: int) -> np.ndarray:
         for key, default in (("TLMIN", -np.inf), ("TLMAX", np.inf))
     )
     # Whole limits name pixels, which reach half a unit further.
-    low, high = low - 0.5 * low.is_integer(), high + 0.5 * high.is_integer()
+    low = low - 0.5 * low.is_integer()
+    high = high + 0.5 * high.is_integer()
     return np.where((values >= low) & (values <= high), values, np.nan)
 
 
@@ -186,10 +189,8 @@ def _in_band(sheet: Sheet, names: list[str], request: Request) -> Any:
         return (energy >= request.energy[0]) & (energy < request.energy[1])
     for column in [sheet.columns[names.index(name)] for name in ("ENERGY", "PI") if name in names]:
         if factor := factor_between("keV", column.unit):
-            energy, (low, high) = (
-                column.parse()[0],
-                (float(f"{x * factor:.12g}") for x in request.energy),
-            )
+            energy = column.parse()[0]
+            low, high = (float(f"{x * factor:.12g}") for x in request.energy)
             return (energy >= low) & (energy < high)
     raise ValueError(
         f"{sheet.path} has no ENERGY or PI column with a unit of energy; name a column with "
@@ -203,10 +204,8 @@ def _onto_map(path: str, pixels: np.ndarray, wcs: Any, onto: Contents) -> np.nda
         from astropy_healpix import lonlat_to_healpix
 
         lonlat = moved(to_world(wcs, pixels), frame_of(wcs), frame_of(onto.frame)) * units.deg
-        found, listed = (
-            lonlat_to_healpix(*lonlat.T, onto.healpix.nside, order="nested"),
-            onto.healpix.pixels,
-        )
+        found = lonlat_to_healpix(*lonlat.T, onto.healpix.nside, order="nested")
+        listed = onto.healpix.pixels
         cells = np.minimum(np.searchsorted(listed, found), len(listed) - 1)[:, None]
         inside = listed[cells[:, 0]] == found
     else:
@@ -217,7 +216,8 @@ def _onto_map(path: str, pixels: np.ndarray, wcs: Any, onto: Contents) -> np.nda
             or onto.values.ndim != 2
         ):
             raise ValueError(f"To bin {path} onto an image, both need a WCS of the same kind.")
-        world, frame = to_world(wcs, pixels), frame_of(wcs) if on_the_sky(wcs) else None
+        world = to_world(wcs, pixels)
+        frame = frame_of(wcs) if on_the_sky(wcs) else None
         for k, units_here in enumerate(zip(wcs.wcs.cunit, onto.wcs.wcs.cunit, strict=True)):
             if (factor := factor_between(*map(str, units_here))) is None:
                 raise ValueError(

@@ -51,10 +51,12 @@ def read_healpix(path: str, unit: Unit, request: Request) -> Contents:
 
     def stored(name: str) -> tuple[np.ndarray, str]:
         if unit.is_image:
-            values, label = _image_row(path, hdu, request.plane), header.get("BUNIT")
+            values = _image_row(path, hdu, request.plane)
+            label = header.get("BUNIT")
         elif name.upper() in maps:
             column = hdu.columns[names.index(name.upper())]
-            values, label = scaled_column(hdu, column.name).ravel(), column.unit
+            values = scaled_column(hdu, column.name).ravel()
+            label = column.unit
         else:
             raise ValueError(f"{path} has no map in a column {name!r}; it has {maps}.")
         bad = [header["BAD_DATA"]] if isinstance(header.get("BAD_DATA"), int | float) else []
@@ -90,7 +92,8 @@ def read_healpix(path: str, unit: Unit, request: Request) -> Contents:
 
 
 def _image_row(path: str, hdu: Any, plane: int | None) -> np.ndarray:
-    values, nside = scaled_image(hdu).squeeze(), hdu.header.get("NSIDE")
+    values = scaled_image(hdu).squeeze()
+    nside = hdu.header.get("NSIDE")
     if values.ndim != 2 or not isinstance(nside, int) or values.shape[1] != 12 * nside**2:
         return values.ravel()
     if plane is None or not 0 <= plane < len(values):
@@ -107,7 +110,8 @@ def _one_order(
     nside = header.get("NSIDE", math.isqrt(count // 12) if listed is None else None)
     if not isinstance(nside, int) or not 0 < nside <= 2**29 or nside & (nside - 1):
         raise ValueError(f"{path} has NSIDE {nside!r}; it must be a power of two.")
-    total, first = 12 * nside**2, header.get("FIRSTPIX", 0)
+    total = 12 * nside**2
+    first = header.get("FIRSTPIX", 0)
     if listed is not None:
         pixels = listed
     elif count != total and count == header.get("LASTPIX", total - 1) - first + 1:
@@ -139,7 +143,8 @@ def _several_orders(path: str, listed: np.ndarray | None) -> tuple[Healpix, np.n
     sizes = 4 ** (levels.max() - levels).astype(np.int64)
     require_size(path, (int(sizes.sum(dtype=float)),))
     order = np.argsort(indices * sizes)
-    starts, sizes = (indices * sizes)[order], sizes[order]
+    starts = (indices * sizes)[order]
+    sizes = sizes[order]
     if (starts[1:] < (starts + sizes)[:-1]).any():
         raise ValueError(f"The NUNIQ pixels of {path} overlap.")
     pixels = np.arange(sizes.sum()) + np.repeat(starts - np.cumsum(sizes) + sizes, sizes)
@@ -148,7 +153,8 @@ def _several_orders(path: str, listed: np.ndarray | None) -> tuple[Healpix, np.n
 
 def on_pixels(path: str, other: Contents, main: Contents) -> np.ndarray:
     """Another map's values at the main map's pixels, NaN where it has none."""
-    source, target = other.healpix, main.healpix
+    source = other.healpix
+    target = main.healpix
     assert target is not None
     if source is None or source.nside != target.nside:
         raise ValueError(f"{path} must be a HEALPix map of NSIDE {target.nside}, like the first.")

@@ -18,7 +18,8 @@ from jaxcorr.io.units import plain
 
 def scaled_image(hdu: Any) -> np.ndarray:
     """The values of an image that was opened without scaling."""
-    header, stored = hdu.header, np.asarray(hdu.data)
+    header = hdu.header
+    stored = np.asarray(hdu.data)
     values = stored.astype(float)
     values *= header.get("BSCALE", 1)
     values += header.get("BZERO", 0)
@@ -29,12 +30,14 @@ def scaled_image(hdu: Any) -> np.ndarray:
 
 def read_image(path: str, hdu: Any, request: Request, others: Iterable[Unit]) -> Contents:
     """An image; `others` are the file's units, where a cube's energies may be."""
-    header, notes = hdu.header, []
+    header = hdu.header
+    notes = []
     values, applied = take_plane(path, scaled_image(hdu), request.plane)
     values = blank_missing(path, values, request.missing)
     if request.energy is not None and values.squeeze().ndim > 2:
         values, note = take_band(path, values, header, others, request)
-        applied, notes = frozenset({"energy"}), [note]
+        applied = frozenset({"energy"})
+        notes = [note]
     matrix = [[header.get(f"LTM{j}_{i}", float(i == j)) for j in (1, 2)] for i in (1, 2)]
     return dataclasses.replace(
         placed_image(path, values, optional_wcs(path, header, values.ndim, request), request),
@@ -58,7 +61,8 @@ def optional_wcs(path: str, header: Any, ndim: int, request: Request) -> Any:
 
 def placed_image(path: str, values: np.ndarray, wcs: Any, request: Request) -> Contents:
     """An array on the pixels of a WCS, without its axes of length one."""
-    sizes, ndim = values.shape[::-1], values.squeeze().ndim
+    sizes = values.shape[::-1]
+    ndim = values.squeeze().ndim
     if wcs is not None:
         kept = [k for k, size in enumerate(sizes) if size > 1 or k in (wcs.wcs.lng, wcs.wcs.lat)]
         wcs = wcs if len(kept) == wcs.naxis else wcs.sub([k + 1 for k in kept])

@@ -41,7 +41,8 @@ def aligned(
         )
     if main.wcs is not None and other.wcs is not None and other.wcs is not main.wcs:
         require_same_pixels(name, main.wcs, other.wcs)
-    ours, theirs = main.sampling, other.sampling
+    ours = main.sampling
+    theirs = other.sampling
     assert ours is not None and theirs is not None
     if "grid" not in (ours.kind, theirs.kind):
         if len({main.frame, other.frame} - {"earth"}) > 1:

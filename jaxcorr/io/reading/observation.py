@@ -134,10 +134,8 @@ def read(
     settings = {
         key: recorded(value) for key, value in given.items() if value is not None and key[0] != "_"
     }
-    binning, unit = (
-        Binning(edges, bins, min_sep, max_sep, log, zero_lag),
-        None if unit is None else str(unit),
-    )
+    binning = Binning(edges, bins, min_sep, max_sep, log, zero_lag)
+    unit = None if unit is None else str(unit)
     request = _request(given, binning)
     first = {name: given[name] for name in COMPANIONS}
     first |= {f"template {k}": source for k, source in enumerate(listed(templates), 1)}
@@ -164,7 +162,8 @@ def read(
 
     sampling, sides, kept = place(main, [each.maps for each in found], request.rebin)
     unit, conversion = separation_unit(path, main.unit, main.frame, unit)
-    sampling, shape = sampling.in_unit(conversion), sides[0].values.shape
+    sampling = sampling.in_unit(conversion)
+    shape = sides[0].values.shape
     if sectors is not None:
         sampling, settings["position_angle"] = with_sectors(main, sampling, sectors)
     sampling = with_slop(sampling, slop)

@@ -21,7 +21,8 @@ def place(
     main: Contents, sides: list[Maps], rebin: int | None
 ) -> tuple[Sampling, list[Maps], np.ndarray]:
     """Rebin, and drop scattered samples that no map observes. The flags are for those kept."""
-    sampling, factor = main.sampling, 1 if main.area is not None else rebin or 1
+    sampling = main.sampling
+    factor = 1 if main.area is not None else rebin or 1
     if main.healpix is not None:
         nside, pixels = main.healpix[:2]
         if factor & (factor - 1) or factor > nside:

@@ -19,11 +19,9 @@ SKY = {
     "barycentricmeanecliptic": (r"e(cl)?lon", r"e(cl)?lat"),
 }
 _AXIS = "(loc|location|coord|coordinate|pos|position|image|utm)?"
-X, Y, Z = (
-    f"(utm|pos)?x{_AXIS}|(utm)?east(ing)?",
-    f"(utm|pos)?y{_AXIS}|(utm)?north(ing)?",
-    f"(pos)?z{_AXIS}",
-)
+X = f"(utm|pos)?x{_AXIS}|(utm)?east(ing)?"
+Y = f"(utm|pos)?y{_AXIS}|(utm)?north(ing)?"
+Z = f"(pos)?z{_AXIS}"
 DATE = r"(obs|utc)?(date|datetime|timestamp|day|month|yyyymmdd)(obs|utc)?"
 TIME = rf"{DATE}|(obs)?time(utc)?|[mbh]?jd(tdb|utc)?|epoch|year"
 INDEX = (
@@ -81,7 +79,8 @@ def choose(
 ) -> tuple[list[Column], Column]:
     """Fill in the roles that were not given."""
     free = [c for c in sheet.columns if c not in (value, *reserved)]
-    needed, alone = value is None, len(free) == 1 + (value is None)
+    needed = value is None
+    alone = len(free) == 1 + (value is None)
     usable = free if alone else [c for c in free if not c.is_text and not is_bookkeeping(c)]
     if not positions:
         positions = named_positions(usable, needed)

@@ -72,7 +72,8 @@ def true_positions(wcs: Any, pixels: np.ndarray) -> Sampling:
 
 
 def _separations(wcs: Any, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    a, b = to_world(wcs, first), to_world(wcs, second)
+    a = to_world(wcs, first)
+    b = to_world(wcs, second)
     if not on_the_sky(wcs):
         return np.linalg.norm(a - b, axis=1)
     return np.degrees(angular_separation(*np.radians(a).T, *np.radians(b).T))
@@ -80,13 +81,15 @@ def _separations(wcs: Any, first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 def flat_spacing(path: str, wcs: Any, nominal: np.ndarray) -> np.ndarray | None:
     """Pixel sizes, in FITS order, for which a flat grid is good enough; None if there are none."""
-    last, eye = np.array(wcs.pixel_shape) - 1.0, np.eye(wcs.naxis)
+    last = np.array(wcs.pixel_shape) - 1.0
+    eye = np.eye(wcs.naxis)
     lattice = np.indices((5,) * wcs.naxis).reshape(wcs.naxis, -1).T / 4 * last
     steps = np.array([a + sign * b for a in eye for b in eye for sign in (1, -1)]) * (last > 0)
     first = np.repeat(lattice, len(lattice) + len(steps), axis=0)
     second = np.concatenate([np.concatenate([lattice, x + steps / 4]) for x in lattice])
     apart = np.any(first != second, axis=1)
-    first, second = first[apart], second[apart]
+    first = first[apart]
+    second = second[apart]
     true = _separations(wcs, first, second)
     local = _separations(wcs, last / 2 - eye / 2, last / 2 + eye / 2)
     for spacing in (nominal, local):

@@ -35,7 +35,8 @@ def read_text(path: Path, stream: IO[bytes]) -> bytes:
     """All of a text file, unless it is too large or expands as no table does."""
     size = path.stat().st_size
     limit = min(MAX_TEXT_BYTES, max(2**22, MAX_TEXT_EXPANSION * size))
-    parts, total = [], size * (size > limit)
+    parts = []
+    total = size * (size > limit)
     while total <= limit and (part := stream.read(2**22)):
         parts.append(part)
         total += len(part)
@@ -51,7 +52,9 @@ class Unit:
     """One header and data unit, whose data are read only on request."""
 
     def __init__(self, path: str, stream: IO[bytes], start: int, text: bytes) -> None:
-        self.stream, self.start, self.text = stream, start, text
+        self.stream = stream
+        self.start = start
+        self.text = text
         self.header = header = fits.Header.fromstring(text.decode("ascii", "replace"))
         self.name = str(header.get("EXTNAME", "" if start else "PRIMARY")).strip().upper()
         stored = [header[f"NAXIS{k}"] for k in range(header["NAXIS"], 0, -1)]
@@ -103,7 +106,8 @@ def units_of(path: str, stream: IO[bytes]) -> Iterator[Unit]:
                 raise ValueError(f"A header of {path} has no END card; it is damaged or cut short.")
         unit = Unit(path, stream, start, b"".join(parts))
         yield unit
-        blocks, skipped = blocks + len(parts), skipped + unit.size
+        blocks = blocks + len(parts)
+        skipped = skipped + unit.size
         if blocks > 5 * MAX_HEADER_BLOCKS or skipped > 2 * MAX_HDU_BYTES:
             break
         start += len(unit.text) + unit.size + -unit.size % BLOCK

@@ -193,7 +193,8 @@ def _parse_date(cell: str, day: str | None) -> float:
 
 def _dates(cells: dict[int, str], where: Callable[[int], str]) -> list[float]:
     """Dates in whichever one format reads the whole column."""
-    readings, furthest = [], 0
+    readings = []
+    furthest = 0
     for day in (None, *DAYS):
         days: list[float] = []
         try:
@@ -206,9 +207,11 @@ def _dates(cells: dict[int, str], where: Callable[[int], str]) -> list[float]:
         readings.append(days)
     rows = list(cells)
     if not readings:
-        row, problem = rows[furthest], "is not a date in the column's format"
+        row = rows[furthest]
+        problem = "is not a date in the column's format"
     elif differ := np.flatnonzero(np.ptp(readings, axis=0)).tolist():
-        row, problem = rows[differ[0]], "may have the day or the month first"
+        row = rows[differ[0]]
+        problem = "may have the day or the month first"
     else:
         return readings[0]
     raise ValueError(f"{where(row)} holds {cells[row][:40]!r}, which {problem}; use YYYY-MM-DD.")

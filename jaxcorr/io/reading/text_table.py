@@ -35,7 +35,8 @@ def text_sheet(path: str, content: bytes) -> Sheet:
 
 def _untidy(path: str, text: str) -> Sheet:
     table = split_table(path, text)
-    sheet, mark = Sheet(path, [], table.lines, notes=table.notes), decimal_mark(table.columns)
+    sheet = Sheet(path, [], table.lines, notes=table.notes)
+    mark = decimal_mark(table.columns)
     for name, unit, cells in zip(table.names, table.units, table.columns, strict=True):
         parse = functools.cache(functools.partial(parse_column, cells, sheet.where, mark))
         if name or any(cells):
@@ -127,6 +128,7 @@ def read_matrix(sheet: Sheet, request: Request) -> Contents | None:
         if np.array_equal(values[0, skip:], np.arange(width - skip)) and (
             not skip or np.isnan(values[0, 0])
         ):
-            values, note = values[1:, skip:], f"{note} without its row and column numbers"
+            values = values[1:, skip:]
+            note = f"{note} without its row and column numbers"
             break
     return bare_array(sheet.path, values, request, note)

@@ -40,7 +40,9 @@ def _matrix(header: Any, name: str, diagonal: float) -> np.ndarray | None:
 
 def _settle_scale(path: str, header: Any, ndim: int) -> None:
     """Leave one complete statement of the pixel size, or refuse."""
-    cd, pc, mend = _matrix(header, "CD", 0), _matrix(header, "PC", 1), "mend it, or use --unit pix"
+    cd = _matrix(header, "CD", 0)
+    pc = _matrix(header, "PC", 1)
+    mend = "mend it, or use --unit pix"
     steps = np.array([header.get(f"CDELT{k}", np.nan) for k in (1, 2)])
     scaled = (np.eye(2) if pc is None else pc) * np.nan_to_num(steps, nan=1)[:, None]
     unscaled = np.isclose(np.linalg.norm(scaled, axis=1), 1, rtol=1e-3)[:ndim]

@@ -37,7 +37,9 @@ VARIOGRAM = ("separation", "semivariance", "correlation", "valid")
 
 def pack(result: Result) -> bytes:
     """Everything in a result."""
-    estimate, bins, sums = result.estimate, result.estimate._bins, result.estimate._sums
+    estimate = result.estimate
+    bins = result.estimate._bins
+    sums = result.estimate._sums
     arrays: dict[str, Any] = {name: getattr(estimate, name) for name in COLUMNS}
     arrays |= {name: getattr(estimate, field) for name, field in OPTIONAL.items()}
     arrays |= {
@@ -52,7 +54,8 @@ def pack(result: Result) -> bytes:
         arrays |= {f"variogram.{name}": getattr(result.variogram, name) for name in VARIOGRAM}
     fields = []
     for k, field in enumerate(result._fields):
-        sampling, options = field.sampling, dict(field.options)
+        sampling = field.sampling
+        options = dict(field.options)
         arrays |= {
             f"field{k}.coordinates": sampling.coordinates,
             f"field{k}.psf": options.pop("psf", None),

@@ -54,7 +54,8 @@ class SavedRandoms(SavedField):
     """A catalogue's: the samples are its randoms, and then any second catalogue's."""
 
     def plan(self, edges: np.ndarray, basis: str, patches: int | None = None) -> Any:
-        x, first = self.sampling.coordinates, self.sides[0]
+        x = self.sampling.coordinates
+        first = self.sides[0]
         options = {key: self.options[key] for key in ("trend", "area")} | self.sampling.options
         options |= {"random_weights": first.weights, "random_templates": first.templates}
         for other in self.sides[1:]:

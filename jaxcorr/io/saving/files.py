@@ -29,10 +29,8 @@ def write_table(path: PathLike, table: Any, archive: Callable[[], bytes] | None 
     """Write FITS or plain CSV by the file's suffix, and otherwise ECSV, with an archive if any."""
     suffix = Path(path).suffix.lower()
     if suffix in (".fits", ".fit"):
-        stream, hdus = (
-            io.BytesIO(),
-            [fits.PrimaryHDU(), fits.table_to_hdu(without_foreign_units(table))],
-        )
+        stream = io.BytesIO()
+        hdus = [fits.PrimaryHDU(), fits.table_to_hdu(without_foreign_units(table))]
         if archive is not None:
             hdus.append(fits.ImageHDU(np.frombuffer(archive(), np.uint8), name=EXTENSION))
             hdus[-1].header["FORMAT"] = FORMAT_VERSION

@@ -53,7 +53,8 @@ class Result:
                 "This result holds no geometry: it was saved from a bare Estimate, or is a "
                 "cross-correlation in format version 1. Fit result.estimate with its plan."
             )
-        edges, basis = np.array(self.settings["edges"]), self.estimate._bins.basis
+        edges = np.array(self.settings["edges"])
+        basis = self.estimate._bins.basis
         return [field.plan(edges, basis) for field in self._fields]
 
 
@@ -79,7 +80,8 @@ def _factors(number: int, result: Result, first: Result) -> tuple[float, tuple[f
 def _require_comparable(
     number: int, ours: dict[str, Any], first: dict[str, Any], length: float
 ) -> None:
-    a, b = ours.get("position_angle"), first.get("position_angle")
+    a = ours.get("position_angle")
+    b = first.get("position_angle")
     if a and b and (a[1] != b[1] or abs((a[0] - b[0] + 90) % 180 - 90) > 1):
         raise ValueError(
             f"The sectors of result {number} point other ways on the sky than the first's; "
@@ -109,12 +111,15 @@ def _converted(number: int, result: Result, first: Result) -> Result:
         and "weights" not in result.settings
     )
     weight = 1 / np.sqrt(values[0] * values[1]) if weighted else 1.0
-    size, own = first.settings.get("pixel_size"), result.settings.get("pixel_size")
+    size = first.settings.get("pixel_size")
+    own = result.settings.get("pixel_size")
     if size is not None and own is not None:
         ratio = size / own / length ** result.settings.get("pixel_axes", 2)
         values = values[0] * ratio, values[1] * ratio
-    estimate, square = result.estimate, values[0] * values[1]
-    sums, bins = estimate._sums, estimate._bins
+    estimate = result.estimate
+    square = values[0] * values[1]
+    sums = estimate._sums
+    bins = estimate._bins
     squared = {key: getattr(sums, key) * square for key in ("naive", "corrected", "level", "shot")}
     radius = None if bins.radius is None else bins.radius * length
     estimate = replace(

@@ -21,7 +21,8 @@ FORMULA = {sign: chr(0xF8F0 + k) for k, sign in enumerate("=+-@")}
 
 def shown_columns(result: Result) -> dict[str, Any]:
     """The estimate's columns, and those that the kind of measurement adds."""
-    estimate, settings = result.estimate, result.settings
+    estimate = result.estimate
+    settings = result.settings
     columns = estimate._columns()
     if (
         compass := settings.get("position_angle")
@@ -48,7 +49,9 @@ def shown_columns(result: Result) -> dict[str, Any]:
 
 def result_table(result: Result) -> Table:
     """The columns, with their units, and the settings as metadata."""
-    estimate, valid, settings = result.estimate, np.asarray(result.estimate.valid), result.settings
+    estimate = result.estimate
+    valid = np.asarray(result.estimate.valid)
+    settings = result.settings
     squared = product(result.value_unit, settings.get("cross_unit", result.value_unit))
     columns = []
     for name, values in shown_columns(result).items():
@@ -103,7 +106,8 @@ def _inert(value: Any) -> Any:
 
 def as_text(table: Table, kind: str) -> str:
     """CSV or ECSV. Signs in the metadata become YAML escapes, which no spreadsheet evaluates."""
-    stream, table = io.StringIO(newline="\n"), Table(table, copy=True)
+    stream = io.StringIO(newline="\n")
+    table = Table(table, copy=True)
     table.meta = _inert(dict(table.meta)) if kind == "ecsv" else {}
     table.write(stream, format=f"ascii.{kind}")
     text = stream.getvalue()

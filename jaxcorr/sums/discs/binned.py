@@ -29,7 +29,8 @@ def checked_slop(slop: float, basis: str, *placing: Any) -> float:
 
 def widest(points: Sorted, periods: np.ndarray) -> float:
     """An upper bound on the distance between two points."""
-    low, high = points.boxes.low.min(axis=1), points.boxes.high.max(axis=1)
+    low = points.boxes.low.min(axis=1)
+    high = points.boxes.high.max(axis=1)
     middle = (low + high)[:, None] / 2
     corners = np.maximum(points.boxes.high - middle, middle - points.boxes.low)
     box = np.linalg.norm(np.minimum(high - low, periods / 2))
@@ -48,13 +49,16 @@ def layout_for(
     points: Sorted, bins: Bins, unit: float, slop: float, periods: np.ndarray, margin: float = 0.0
 ) -> tuple[Layout, Steps]:
     """The layout of these bins, for coordinates in `unit`s of separation, and its steps."""
-    curved, lead = bins.radius is not None, int(bins.below > 0)
+    curved = bins.radius is not None
+    lead = int(bins.below > 0)
     if slop and len(points.x) > 3:
         raise ValueError(f"A slop needs at most three dimensions, but there are {len(points.x)}.")
     inner = np.maximum(bins.thresholds()[lead:] / unit, 1e-18)
     edges = np.concatenate([[0], inner, [bins.edges[-1] / unit]])
     layout = lay_out(points, edges, slop, periods, curved, margin)
-    low, high, k = layout.step_edges[:-1], layout.step_edges[1:], len(points.x) - curved
+    low = layout.step_edges[:-1]
+    high = layout.step_edges[1:]
+    k = len(points.x) - curved
     ratio = low / high
     typical = high * k / (k + 1) * (1 - ratio ** (k + 1)) / (1 - ratio**k)
     owners = np.append(0, lead + np.searchsorted(inner, (low + high) / 2))

@@ -13,7 +13,8 @@ from jaxcorr.sums.discs.tree import WIDTH, Boxes, tree_order
 
 MAX_CELLS = 2**26
 # The time of one cell's running sum, and of one row of one disc, in comparisons of two points.
-CELL_COST, ROW_COST = 8.0, 6.0
+CELL_COST = 8.0
+ROW_COST = 6.0
 # A mesh is refined until it has this many rows of discs for each point.
 SPARE_WORK = 4
 # For kernels, each bin is cut into this many steps.
@@ -109,12 +110,15 @@ def lay_out(
 
     The first and last edges take no disc. Meshes reach `margin` of the field beyond the points.
     """
-    count, ndim = len(points.order), len(points.x) - curved
-    inner, widths = edges[1:-1], np.diff(edges)
+    count = len(points.order)
+    ndim = len(points.x) - curved
+    inner = edges[1:-1]
+    widths = np.diff(edges)
     # Beyond this slop, discs on different meshes could cross.
     cells = min(slop, 0.5 / (math.sqrt(ndim) + LEEWAY)) * np.minimum(widths[:-1], widths[1:])
     cells /= 16 if ndim == 1 else 1  # On a line cells are cheap, and no other rows even them out.
-    exact, lattice = len(inner), None
+    exact = len(inner)
+    lattice = None
     if slop and exact:
         frame = equator_through(points.x) if curved else None
         x = mesh_coordinates(points.x, frame)
@@ -158,7 +162,8 @@ def lay_out(
         return Radii(_chord(values[near], curved) ** 2, tuple(levels))
 
     cuts = [_cuts(low, high) for low, high in itertools.pairwise(edges)]
-    fine, bins = np.concatenate(cuts), np.repeat(np.arange(len(cuts)), [len(x) for x in cuts])
+    fine = np.concatenate(cuts)
+    bins = np.repeat(np.arange(len(cuts)), [len(x) for x in cuts])
     steps = radii(fine[:-1], bins[:-1])
     reach = _chord(inner[:exact], curved)
     if lattice is None:  # The last bin's steps need its pairs listed too.

@@ -34,11 +34,16 @@ class Lattice(NamedTuple):
         cls, x: np.ndarray, step: float, depth: int, periods: Any, frame: Any, margin: float
     ) -> "Lattice":
         """Cells of at most `step` round the `mesh_coordinates` x, to be merged `depth` times."""
-        low, high, group = x.min(axis=1), x.max(axis=1), 2**depth
+        low = x.min(axis=1)
+        high = x.max(axis=1)
+        group = 2**depth
         room = margin * (high - low).max()
-        low, high, steps = low - room, high + room, np.full(len(x), step)
+        low = low - room
+        high = high + room
+        steps = np.full(len(x), step)
         if frame is not None:
-            low, high = np.maximum(low, [-np.pi / 2, -np.pi]), np.minimum(high, [np.pi / 2, np.pi])
+            low = np.maximum(low, [-np.pi / 2, -np.pi])
+            high = np.minimum(high, [np.pi / 2, np.pi])
             # Rows tile the meridian, so that no cell's middle is beyond a pole.
             steps[0] = np.pi / (group * math.ceil(np.pi / step / group))
             low[0] -= (low[0] + np.pi / 2) % (group * steps[0])
@@ -47,7 +52,8 @@ class Lattice(NamedTuple):
         rounds = np.where(wraps, group * np.ceil(np.where(wraps, periods, 0) / steps / group), 0)
         steps = np.where(wraps, periods / np.maximum(rounds, 1), steps)
         if frame is None:
-            low, high = np.where(wraps, 0, low), np.where(wraps, periods, high)
+            low = np.where(wraps, 0, low)
+            high = np.where(wraps, periods, high)
         counts = group * np.maximum(np.ceil((high - low) / steps / group - 1e-9), 1)
         return cls(low, steps, tuple(map(int, counts)), tuple(map(int, rounds)), frame)
 
@@ -65,7 +71,8 @@ class Lattice(NamedTuple):
 
     def level(self, shift: int, radii: np.ndarray, targets: int) -> "Level":
         """Discs of these radii on the mesh that is 2^shift times as coarse."""
-        steps, shape = self.steps * 2**shift, tuple(n >> shift for n in self.shape)
+        steps = self.steps * 2**shift
+        shape = tuple(n >> shift for n in self.shape)
         periods = tuple(n >> shift for n in self.periods)
         reach = ((radii.max() / steps[:-1]) + LEEWAY + 1e-9).astype(int)
         axes = [
@@ -232,7 +239,8 @@ def flat_index(cells: Any, shape: tuple[int, ...]) -> Any:
 def tables(levels: tuple[Level, ...], finest: Array, a: Array) -> list[Array]:
     """Each level's table, for values `a` in these cells of the finest mesh."""
     found: list[Array] = []
-    finer, totals = None, a
+    finer = None
+    totals = a
     for level in levels:
         if finer is None or not finer.tabulated or level.shift < finer.shift:
             index = flat_index(finest >> level.shift, level.shape)

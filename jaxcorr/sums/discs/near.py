@@ -37,7 +37,9 @@ def rounded_up(count: int) -> int:
 
 def link(targets: Boxes, sources: Boxes, radii: np.ndarray, periods: Any, width: int) -> Links:
     """The lists for these radii, and tiles of this width."""
-    pairs, straddles, size = [], [], 0
+    pairs = []
+    straddles = []
+    size = 0
     targets, sources = (x.merged(width // WIDTH) for x in (targets, sources))
     for i, j, first, last in close_tiles(targets, sources, radii, periods):
         pairs.append(np.array([i, j, last], np.int32))
@@ -117,7 +119,8 @@ def _unless_idle(busy: Array, function: Callable[..., Array], *operands: Array) 
 
 def near_discs(tiled: Tiled, links: Links, squares: Array, a: Array) -> Array:
     """(source tiles, width) to (target tiles, radii, width), for these squared radii."""
-    tiles, count = len(tiled.targets), len(squares)
+    tiles = len(tiled.targets)
+    count = len(squares)
 
     def closer(here: Array, there: Array, limits: Array, values: Array) -> Array:
         # Written out term by term, the sum compiles to one vectorised loop.
@@ -135,7 +138,8 @@ def near_discs(tiled: Tiled, links: Links, squares: Array, a: Array) -> Array:
     blank = jnp.zeros_like(a, shape=(tiles, count, a.shape[1]))
     if links.straddles is None:
         return _fold(step, lambda i, _: i, blank, links.pairs, tiles)
-    parts, totals = _fold(step, lambda i, k: (i, k), blank, links.straddles, tiles), a.sum(axis=1)
+    parts = _fold(step, lambda i, k: (i, k), blank, links.straddles, tiles)
+    totals = a.sum(axis=1)
     wholes = _fold(
         lambda i, j, k, _: totals[j], lambda i, k: (i, k), blank[..., 0], links.pairs, tiles
     )

@@ -61,9 +61,12 @@ class Discs:
         self, function: Callable[..., Any], a: Array, *arrays: Array, exactly: bool = True
     ) -> Any:
         """`function(rings, *arrays)` for each block of targets. All arrays are in tile order."""
-        levels, size = self.radii.levels, len(self.targets.members)
-        tables, total = mesh.tables(levels, jnp.asarray(self._from.cells), a), a.sum()
-        width, tile = min(size, mesh.BLOCK), self.targets.x.shape[-1]
+        levels = self.radii.levels
+        size = len(self.targets.members)
+        tables = mesh.tables(levels, jnp.asarray(self._from.cells), a)
+        total = a.sum()
+        width = min(size, mesh.BLOCK)
+        tile = self.targets.x.shape[-1]
         closest = self._closest(a) if exactly else self._no_discs(a)
 
         @jax.checkpoint
@@ -99,7 +102,8 @@ class Discs:
 
     def _untiled(self, blocks: Array) -> Array:
         """From (blocks, ..., width) to (..., samples)."""
-        size, width = len(self.targets.members), blocks.shape[-1]
+        size = len(self.targets.members)
+        width = blocks.shape[-1]
         slots = self.targets.slots + (self.targets.slots >= size // width * width) * (-size % width)
         return jnp.moveaxis(blocks, 0, -2).reshape(*blocks.shape[1:-1], -1)[..., slots]
 
@@ -125,7 +129,8 @@ class Discs:
 
     def convolve(self, rows: Array, of_squares: Callable[[Array], Array], steps: Array) -> Array:
         """Each row's sum with a kernel: exact for close pairs, and `steps` in the rings beyond."""
-        fine, rows = self.refined(), self._from.tiled(rows)
+        fine = self.refined()
+        rows = self._from.tiled(rows)
         beyond = steps[len(self.steps.squares) :]
 
         def far(a: Array) -> Array:

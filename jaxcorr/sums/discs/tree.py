@@ -31,7 +31,8 @@ def _sort(x: np.ndarray, order: np.ndarray, size: int) -> None:
         _sort(x[:, : size // 2], order[: size // 2], size // 2)
         return
     while size > WIDTH:
-        whole, rest = len(order) // size * size, len(order) % size
+        whole = len(order) // size * size
+        rest = len(order) % size
         if whole:
             _halve(x[:, :whole], order[:whole], size, size // 2)
         if rest > size // 2:
@@ -78,8 +79,10 @@ def _bounds(a: Boxes, b: Boxes, nodes: Any, periods: Any, greatest: bool) -> np.
     i, j = nodes
     total = np.zeros(len(i))
     for axis, period in enumerate(periods):
-        ahead, behind = a.low[axis][i] - b.high[axis][j], b.low[axis][j] - a.high[axis][i]
-        near, far = np.maximum(np.maximum(ahead, behind), 0), -np.minimum(ahead, behind)
+        ahead = a.low[axis][i] - b.high[axis][j]
+        behind = b.low[axis][j] - a.high[axis][i]
+        near = np.maximum(np.maximum(ahead, behind), 0)
+        far = -np.minimum(ahead, behind)
         if period < np.inf:
             near, far = (
                 np.minimum(near, period - far),
@@ -95,7 +98,8 @@ def close_tiles(
     """Batches of close tiles: I, J, the first radius they reach, and the first to hold them."""
     trees = targets.levels(), sources.levels()
     # The margin covers the round-off of the sums in either precision.
-    under, over = (radii * (1 - 4e-6) - 1e-13).clip(0) ** 2, (radii * (1 + 4e-6) + 1e-13) ** 2
+    under = (radii * (1 - 4e-6) - 1e-13).clip(0) ** 2
+    over = (radii * (1 + 4e-6) + 1e-13) ** 2
     pending = [([len(tree) - 1 for tree in trees], [np.zeros(1, np.intp)] * 2)]
     while pending:
         depths, nodes = pending.pop()

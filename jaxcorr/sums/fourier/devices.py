@@ -17,7 +17,9 @@ def spread_moments(
 
     Each device convolves its share of the bins, and then trades them for a share of the samples.
     """
-    axes, count, padding = mesh.axis_names, grid.bins.count, -len(a) % mesh.size
+    axes = mesh.axis_names
+    count = grid.bins.count
+    padding = -len(a) % mesh.size
 
     def mine(x: Array) -> Array:
         share = x.shape[-1] // mesh.size

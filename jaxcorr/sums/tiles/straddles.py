@@ -61,7 +61,8 @@ def _by_tile(tiles: Tiles, a: Array) -> Array:
 
 def _whole_tiles(layout: Layout, a: Array) -> Array:
     """The total of `a` over the tiles whose highest bin from tile I is p: (bins, tiles)."""
-    totals, bins = a.sum(axis=1), len(layout.squares) + 1
+    totals = a.sum(axis=1)
+    bins = len(layout.squares) + 1
     rows = lax.map(
         lambda top: jax.ops.segment_sum(totals, top.astype(jnp.int32), bins),
         layout.tiles.top,
@@ -84,7 +85,8 @@ def _each_straddle(layout: Layout, maps: int, step: Callable[..., Array], total:
     tiles, x, squares = layout
     if len(squares) == 0:
         return total
-    width, listed = x.shape[-1], tiles.pairs.shape[1]
+    width = x.shape[-1]
+    listed = tiles.pairs.shape[1]
     # Many maps share a matrix of comparisons, which must stay in the cache.
     batch = min(listed, max(1, STEP_PAIRS // (width * (width + maps) * (1 if maps == 1 else 4))))
 
@@ -103,7 +105,8 @@ def _each_straddle(layout: Layout, maps: int, step: Callable[..., Array], total:
 
 def _near(layout: Layout, target: Array, source: Array, edge: Array, values: Array) -> Array:
     """For each point of the target tiles, Σ values over source points closer than the edge."""
-    here, there = layout.x[:, :, target], layout.x[:, :, source]
+    here = layout.x[:, :, target]
+    there = layout.x[:, :, source]
     squares = layout.squares[edge][:, None, None]
     if values.shape[-1] > 1:
         closer = squared_distance(here[..., None], there[..., None, :]) < squares

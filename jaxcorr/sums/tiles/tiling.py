@@ -22,7 +22,8 @@ class Tiles(NamedTuple):
 
 def _sort_into_tiles(x: np.ndarray, width: int) -> np.ndarray:
     """The order in which a k-d tree with full leaves holds the points."""
-    order, pending = np.arange(len(x)), [(0, len(x))]
+    order = np.arange(len(x))
+    pending = [(0, len(x))]
     while pending:
         start, stop = pending.pop()
         if stop - start > width:
@@ -47,9 +48,12 @@ class Partition:
         order = _sort_into_tiles(x, width)
         self.slots = np.argsort(order).astype(np.int32)
         self.members = np.pad(order, (0, -len(x) % width), "edge").reshape(-1, width)
-        self.points, self.unit_vectors = x[self.members], unit_vectors
-        low, high = self.points.min(axis=1).T.copy(), self.points.max(axis=1).T.copy()
-        self.middle, self.half = (low + high) / 2, (high - low) / 2
+        self.points = x[self.members]
+        self.unit_vectors = unit_vectors
+        low = self.points.min(axis=1).T.copy()
+        high = self.points.max(axis=1).T.copy()
+        self.middle = (low + high) / 2
+        self.half = (high - low) / 2
         self.centre = self.middle
         if unit_vectors:  # Any centre on the sphere gives true bounds.
             size = _lengths(self.middle)
@@ -72,13 +76,15 @@ class Partition:
             far = np.where(rest * cosine > between * sine, between * cosine + rest * sine, 2)
         else:
             radii = self.radius[tile:] + self.radius[tile]
-            near, far = between - radii, between + radii
+            near = between - radii
+            far = between + radii
         least = np.maximum(_lengths(np.maximum(offset - sides, 0)), near)
         return least - 1e-14, np.minimum(_lengths(offset + sides), far) + 1e-14
 
     def diameter(self) -> float:
         """The largest distance between two points; for unit vectors, 2 if it is nearly that."""
-        x, best = self.points.reshape(-1, self.points.shape[-1]), 0.0
+        x = self.points.reshape(-1, self.points.shape[-1])
+        best = 0.0
         for start in x[:: max(1, len(x) // 8)]:  # A good first guess prunes most tiles.
             far = x[np.argmax(np.sum((x - start) ** 2, axis=1))]
             best = max(best, math.sqrt(np.sum((x - far) ** 2, axis=1).max()))
@@ -109,7 +115,9 @@ class Partition:
             highest = np.searchsorted(under, greatest, side="right")
             top[tile, tile:] = top[tile:, tile] = highest
             row = slice(start, start + count - tile)
-            pairs[0, row], pairs[1, row], pairs[2, row] = tile, np.arange(tile, count), lowest
+            pairs[0, row] = tile
+            pairs[1, row] = np.arange(tile, count)
+            pairs[2, row] = lowest
             straddled[row] = highest - lowest
             start = row.stop
         at_most = np.cumsum(np.bincount(straddled, minlength=len(under)))[: len(under)]
