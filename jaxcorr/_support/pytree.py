@@ -13,7 +13,7 @@ def static(**options: Any) -> Any:
     return dataclasses.field(metadata={"static": True}, **options)
 
 
-def set_fields(target: T, **fields: Any) -> T:
+def fill(target: T, **fields: Any) -> T:
     """Fill in a frozen instance; for use in constructors only."""
     vars(target).update(fields)
     return target
@@ -21,7 +21,7 @@ def set_fields(target: T, **fields: Any) -> T:
 
 def replace(original: T, **changes: Any) -> T:
     """A copy with some fields changed, made without running the constructor."""
-    return set_fields(object.__new__(type(original)), **{**vars(original), **changes})
+    return fill(object.__new__(type(original)), **{**vars(original), **changes})
 
 
 @dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static,))
@@ -42,7 +42,7 @@ def pytree(cls: type[T]) -> type[T]:
 
     def unflatten(structure: tuple[Any, ...], children: Any) -> T:
         values = zip(fixed + leaves, (*structure, *children), strict=True)
-        return set_fields(object.__new__(cls), **dict(values))
+        return fill(object.__new__(cls), **dict(values))
 
     jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)  # type: ignore[arg-type]
     return cls

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxcorr._support.arrays import ArrayLike, magnitude, matmul, nan_unless, require_in_range
 from jaxcorr._support.compiling import compiled, lenient
-from jaxcorr._support.pytree import set_fields
+from jaxcorr._support.pytree import fill
 from jaxcorr.estimator.describe import checked_maps
 from jaxcorr.estimator.measurement import Setup
 from jaxcorr.estimator.result import Estimate
@@ -41,7 +41,7 @@ class Variogram(_Columns):
     @classmethod
     def of(cls, columns: Any, estimate: Estimate) -> "Variogram":
         """The variogram with these four columns."""
-        return set_fields(cls(*columns), estimate=estimate)
+        return fill(cls(*columns), estimate=estimate)
 
     @property
     def direction(self) -> Any:

@@ -15,7 +15,7 @@ from jaxcorr._support.foreign import with_gaps
 from jaxcorr._support.pytree import replace
 from jaxcorr.bins.kernels import Kernel, Pairs, evaluate
 from jaxcorr.bins.membership import Bins
-from jaxcorr.geometry.fields import Method
+from jaxcorr.geometry.methods import Method
 from jaxcorr.sums.gram import moments_of
 
 Reducer = Callable[[Pairs, Array], Array]

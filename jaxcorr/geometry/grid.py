@@ -24,13 +24,13 @@ from jaxcorr._support.arrays import (
 from jaxcorr._support.compiling import lenient
 from jaxcorr._support.foreign import axes_of, lengths_in, split_edges
 from jaxcorr._support.limits import require_memory
-from jaxcorr._support.pytree import pytree, replace, set_fields, static
+from jaxcorr._support.pytree import fill, pytree, replace, static
 from jaxcorr.bins.kernels import Kernel, Pairs, evaluate, is_directional
 from jaxcorr.bins.membership import Bins, checked_sectors, rounding_of
 from jaxcorr.geometry.base import Geometry, Reducer, checked_footprint
-from jaxcorr.geometry.fields import Method
 from jaxcorr.geometry.grid_fields import methods_for
 from jaxcorr.geometry.grid_twins import twin_fields
+from jaxcorr.geometry.methods import Method
 from jaxcorr.geometry.psf import Psf
 from jaxcorr.sums.fourier.devices import spread_moments
 from jaxcorr.sums.fourier.torus import DirectedTorus, Torus, fast_length
@@ -94,9 +94,9 @@ class Grid(Geometry):
         wraps = tuple(bool(flag) for flag in _per_axis("periodic", periodic, len(sizes)))
         edges, unit = split_edges(edges)
         steps = _per_axis("spacing", lengths_in(unit, "spacing", spacing), len(sizes))
-        set_fields(self, shape=sizes, periodic=wraps, spacing=_checked_spacing(steps), spectra=None)
+        fill(self, shape=sizes, periodic=wraps, spacing=_checked_spacing(steps), spectra=None)
         sectors = checked_sectors(sectors, len(sizes))
-        set_fields(self, directed=sectors > 0, axes=axes_of(footprint), mesh=mesh)
+        fill(self, directed=sectors > 0, axes=axes_of(footprint), mesh=mesh)
         extent = None if is_traced(steps) else float(self.extent)
         bins = Bins.covering(
             edges, basis, extent, rounding=rounding_of(steps), unit=unit, sectors=sectors
@@ -110,7 +110,7 @@ class Grid(Geometry):
             ),
             "Rebin or crop the map, use fewer bins",
         )
-        set_fields(self, bins=bins, footprint=checked_footprint(footprint, sizes))
+        fill(self, bins=bins, footprint=checked_footprint(footprint, sizes))
 
     def __repr__(self) -> str:
         return f"Grid(shape={self.shape}, bins={self.bins.shown}, basis={self.bins.basis!r})"

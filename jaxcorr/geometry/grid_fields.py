@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxcorr._support.arrays import divide, is_traced, matmul, safe_sqrt
 from jaxcorr.bins.kernels import Kernel, evaluate, is_directional
-from jaxcorr.geometry.fields import DENSE, Method, matrix_root
+from jaxcorr.geometry.methods import DENSE, Method, matrix_root
 from jaxcorr.sums.fourier.torus import Torus, along, fast_length
 
 if TYPE_CHECKING:

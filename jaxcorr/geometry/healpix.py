@@ -11,11 +11,11 @@ from jax import Array
 from jaxcorr._support.arrays import ArrayLike, is_traced, whole_number
 from jaxcorr._support.extras import require
 from jaxcorr._support.limits import require_memory
-from jaxcorr._support.pytree import pytree, replace, set_fields, static
+from jaxcorr._support.pytree import fill, pytree, replace, static
 from jaxcorr.bins.kernels import Kernel, Pairs
 from jaxcorr.bins.membership import Bins
 from jaxcorr.geometry.base import Geometry, Reducer, checked_footprint
-from jaxcorr.geometry.fields import Method
+from jaxcorr.geometry.methods import Method
 from jaxcorr.geometry.scattered import require_count
 from jaxcorr.geometry.sphere import Sphere
 
@@ -67,8 +67,8 @@ class Healpix(Geometry):
         lon, lat = (
             x.deg for x in healpix_to_lonlat(pixels, nside, order="nested" if nest else "ring")
         )
-        set_fields(self, shape=shape, footprint=footprint, pixels=pixels.astype(np.int32))
-        set_fields(self, sphere=Sphere(lon, lat, edges, basis=basis, slop=slop))
+        fill(self, shape=shape, footprint=footprint, pixels=pixels.astype(np.int32))
+        fill(self, sphere=Sphere(lon, lat, edges, basis=basis, slop=slop))
 
     def __repr__(self) -> str:
         return f"Healpix(nside={round((self.size / 12) ** 0.5)}, bins={self.bins.shown})"

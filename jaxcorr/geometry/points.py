@@ -9,7 +9,7 @@ from jax import Array
 from jaxcorr._support.arrays import ArrayLike, is_traced, magnitude, real_array, safe_sqrt
 from jaxcorr._support.compiling import lenient
 from jaxcorr._support.foreign import lengths_in, split_edges
-from jaxcorr._support.pytree import pytree, set_fields
+from jaxcorr._support.pytree import fill, pytree
 from jaxcorr.bins.membership import Bins, checked_sectors, rounding_of
 from jaxcorr.geometry.scattered import Scattered, checked_positions
 from jaxcorr.sums.discs.binned import checked_slop
@@ -84,7 +84,7 @@ class Points(Scattered):
                 edges, basis, extent, jitter=2 * rounding * largest, unit=label, sectors=sectors
             )
 
-        set_fields(self, unit=unit, periods=None if periods is None else periods / unit)
+        fill(self, unit=unit, periods=None if periods is None else periods / unit)
         self._place(x / unit, cover, unit, slop, self.periods)
 
     def __repr__(self) -> str:

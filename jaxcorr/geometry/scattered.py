@@ -12,11 +12,11 @@ from jax import Array, lax
 
 from jaxcorr._support.arrays import default_float, is_traced, matmul, real_array, safe_sqrt
 from jaxcorr._support.limits import require_memory
-from jaxcorr._support.pytree import pytree, replace, set_fields, static
+from jaxcorr._support.pytree import fill, pytree, replace, static
 from jaxcorr.bins.kernels import Kernel, Pairs, evaluate
 from jaxcorr.bins.membership import Bins
 from jaxcorr.geometry.base import Geometry, Reducer
-from jaxcorr.geometry.fields import DENSE, Method
+from jaxcorr.geometry.methods import DENSE, Method
 from jaxcorr.geometry.waves import PLANE_WAVES
 from jaxcorr.sums.discs import binned
 from jaxcorr.sums.discs.binned import Steps
@@ -138,12 +138,10 @@ class Scattered(Geometry):
                 xp.ptp(lax.stop_gradient(embedded) if traced else embedded, axis=0), closed / 2
             )
         )
-        set_fields(
-            self, shape=(size,), span=span, tiles=None, discs=None, steps=None, is_stepped=False
-        )
-        set_fields(self, coordinates=split(embedded.T, np.float32 if slop else float))
+        fill(self, shape=(size,), span=span, tiles=None, discs=None, steps=None, is_stepped=False)
+        fill(self, coordinates=split(embedded.T, np.float32 if slop else float))
         if traced:
-            set_fields(self, bins=cover(None))
+            fill(self, bins=cover(None))
         elif slop or periods is not None:
             self._place_discs(Sorted.of(embedded), cover, unit, slop, closed)
         else:
@@ -156,29 +154,29 @@ class Scattered(Geometry):
             self.size * (6 * default_float().itemsize * bins.count + 3000),
             "Use fewer samples or bins",
         )
-        set_fields(self, bins=bins)
+        fill(self, bins=bins)
         if bins.basis == "tophat" and not bins.sectors and not is_traced(bins):
             # The margin covers the thresholds' tolerance in either precision.
             margin = (bins.slack + 4e-6 * bins.edges)[1:-1]
             inner = bins.edges[1:-1]
             tiles = partition.tiles(self._chord(inner - margin), self._chord(inner + margin))
-            set_fields(self, tiles=tiles)
+            fill(self, tiles=tiles)
 
     def _place_discs(
         self, points: Sorted, cover: Any, unit: Any, slop: float, periods: np.ndarray
     ) -> None:
         bins = cover(binned.widest(points, periods))
-        set_fields(self, bins=bins)
+        fill(self, bins=bins)
         if bins.basis == "tophat" and not bins.sectors and not is_traced(bins):
             layout, steps = binned.layout_for(points, bins, float(unit), slop, periods)
             cloud = layout.cloud(points)
             assert cloud is not None
-            set_fields(self, discs=layout.discs(cloud, None, layout.links(points, points)))
-            set_fields(self, steps=steps if slop else None)
+            fill(self, discs=layout.discs(cloud, None, layout.links(points, points)))
+            fill(self, steps=steps if slop else None)
 
     @property
     def maps_at_once(self) -> int:
-        """Many, as maps share the cost of the separations; but each needs its own meshes."""
+        """Many, as maps share the cost of the separations; but each needs its own grids."""
         return 128 if self.discs is None else min(128, max(1, 2**18 // self.size))
 
     def stepped(self) -> tuple[Self, Steps] | None:

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxcorr._support.arrays import ArrayLike, is_traced, matmul, real_array, safe_sqrt
 from jaxcorr._support.compiling import lenient
 from jaxcorr._support.foreign import conversion, is_sky, split_edges, unit_of, without_unit
-from jaxcorr._support.pytree import pytree, set_fields
+from jaxcorr._support.pytree import fill, pytree
 from jaxcorr.bins.membership import Bins, rounding_of
 from jaxcorr.geometry.scattered import Scattered, require_finite
 from jaxcorr.sums.discs.binned import checked_slop
@@ -140,7 +140,7 @@ class Sphere(Scattered):
             radius = float(np.degrees(scale))
             return Bins.covering(edges, basis, extent, jitter=jitter, radius=radius, unit=unit)
 
-        set_fields(self, units_per_degree=scale)
+        fill(self, units_per_degree=scale)
         self._place(vectors, cover, np.degrees(scale), checked_slop(slop, basis, vectors, edges))
 
     def __repr__(self) -> str:

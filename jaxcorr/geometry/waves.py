@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxcorr._support.arrays import matmul, safe_sqrt
 from jaxcorr.bins.kernels import Kernel, Pairs, evaluate, is_directional
-from jaxcorr.geometry.fields import Method
+from jaxcorr.geometry.methods import Method
 
 WAVES = 1024
 DEGREES = 64

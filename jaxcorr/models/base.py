@@ -12,7 +12,7 @@ from jax import Array
 from jaxcorr._support.arrays import ArrayLike, is_traced, real_array
 from jaxcorr._support.compiling import lenient
 from jaxcorr._support.foreign import unit_of
-from jaxcorr._support.pytree import pytree, set_fields
+from jaxcorr._support.pytree import fill, pytree
 from jaxcorr.bins.kernels import is_directional
 
 POSITIVE = ("length", "core", "smoothness", "ratio")
@@ -36,7 +36,7 @@ class Model:
             plain = jnp.issubdtype(array.dtype, jnp.floating) and not isinstance(
                 value, list | tuple
             )
-            set_fields(self, **{name: value if plain and not unit_of(value) else array * 1.0})
+            fill(self, **{name: value if plain and not unit_of(value) else array * 1.0})
 
     @property
     def parts(self) -> tuple[Any, ...]:

@@ -24,7 +24,7 @@ from jaxcorr._support.foreign import axes_of, in_order
 from jaxcorr._support.pytree import pytree, static
 from jaxcorr.bins.kernels import Kernel, Mapped
 from jaxcorr.geometry.base import Geometry
-from jaxcorr.geometry.fields import Method
+from jaxcorr.geometry.methods import Method
 from jaxcorr.models.checks import Domain, check_model
 
 # Errors in the covariance, as fractions of the model's range over the field.

@@ -11,7 +11,7 @@ from jaxcorr._support.pytree import pytree, static
 from jaxcorr.bins.kernels import Kernel, Pairs, evaluate
 from jaxcorr.bins.membership import Bins
 from jaxcorr.geometry.base import Geometry, Reducer
-from jaxcorr.geometry.fields import DENSE, Method
+from jaxcorr.geometry.methods import DENSE, Method
 
 CLUSTERS = 256
 # Pairs between two clusters are averaged over this many samples of each.

@@ -20,7 +20,7 @@ KINDS = ["flat", "line", "volume", "box", "cylinder", "patch", "sky"]
 
 @functools.cache
 def sloppy(kind):
-    """A geometry that uses meshes though it is small, and its true separations."""
+    """A geometry that uses grids though it is small, and its true separations."""
     rng = np.random.default_rng(0)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(layout, "CELL_COST", 0.0)

@@ -1,4 +1,4 @@
-"""Choosing, on the host, which edges are exact and which mesh each of the others takes."""
+"""Choosing, on the host, which edges are exact and which grid each of the others takes."""
 
 import itertools
 import math
@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcorr.sums.discs.mesh import LEEWAY, Lattice, Level, equator_through, mesh_coordinates
+from jaxcorr.sums.discs.cells import LEEWAY, CellGrid, Level, cell_coordinates, equator_through
 from jaxcorr.sums.discs.near import Links, link, rounded_up
 from jaxcorr.sums.discs.sums import Cloud, Discs, Radii
 from jaxcorr.sums.discs.tree import WIDTH, Boxes, tree_order
@@ -15,7 +15,7 @@ MAX_CELLS = 2**26
 # The time of one cell's running sum, and of one row of one disc, in comparisons of two points.
 CELL_COST = 8.0
 ROW_COST = 6.0
-# A mesh is refined until it has this many rows of discs for each point.
+# A grid is refined until it has this many rows of discs for each point.
 SPARE_WORK = 4
 # For kernels, each bin is cut into this many steps.
 STEPS = 4
@@ -37,27 +37,25 @@ class Sorted(NamedTuple):
 
 
 class Layout(NamedTuple):
-    """Radii, tiles and meshes, on which several sets of points can be placed."""
+    """Radii, tiles and grids, on which several sets of points can be placed."""
 
     radii: Radii
     steps: Radii  # Finer radii, which include the others.
     step_edges: np.ndarray  # Their values, as distances or angles.
     reach: np.ndarray  # The exact radii, as chords.
     periods: np.ndarray
-    lattice: Lattice | None
+    grid: CellGrid | None
     width: int
 
     def cloud(self, points: Sorted, rounded: bool = False) -> Cloud | None:
-        """The points in tiles, or None if any is off the mesh.
+        """The points in tiles, or None if any is off the grid.
 
         If `rounded`, they are taken as the first of one of a few fixed numbers of points.
         """
         count = len(points.order)
         tiles = -(-count // self.width)
         room = (rounded_up(tiles) if rounded else tiles) * self.width
-        cells = (
-            np.zeros((0, count), np.int32) if self.lattice is None else self.lattice.cells(points.x)
-        )
+        cells = np.zeros((0, count), np.int32) if self.grid is None else self.grid.cells(points.x)
         if cells is None:
             return None
         x = np.empty((room // self.width, 2, len(points.x), self.width), np.float32)
@@ -108,20 +106,20 @@ def lay_out(
 ) -> Layout:
     """The layout for edges that rise from 0: distances or, if `curved`, angles.
 
-    The first and last edges take no disc. Meshes reach `margin` of the field beyond the points.
+    The first and last edges take no disc. Grids reach `margin` of the field beyond the points.
     """
     count = len(points.order)
     ndim = len(points.x) - curved
     inner = edges[1:-1]
     widths = np.diff(edges)
-    # Beyond this slop, discs on different meshes could cross.
+    # Beyond this slop, discs on different grids could cross.
     cells = min(slop, 0.5 / (math.sqrt(ndim) + LEEWAY)) * np.minimum(widths[:-1], widths[1:])
     cells /= 16 if ndim == 1 else 1  # On a line cells are cheap, and no other rows even them out.
     exact = len(inner)
-    lattice = None
+    grid = None
     if slop and exact:
         frame = equator_through(points.x) if curved else None
-        x = mesh_coordinates(points.x, frame)
+        x = cell_coordinates(points.x, frame)
         x = np.stack([x.min(axis=1), x.max(axis=1)], axis=1)
         sides = np.ptp(x, axis=1) + 2 * margin * np.ptp(x, axis=1).max()
         sides = (
@@ -137,8 +135,8 @@ def lay_out(
                 break
             exact = k
         if exact < len(inner):
-            # No mesh is coarser than an eighth of the field, or the finest would be mostly padding.
-            # Where a mesh is far smaller than the data, finer cells are nearly free.
+            # No grid is coarser than an eighth of the field, or the finest would be mostly padding.
+            # Where a grid is far smaller than the data, finer cells are nearly free.
             rows = np.prod(2 * np.minimum(inner[:, None], sides[:-1]) / cells[:, None] + 1, axis=1)
             work = np.prod(sides / cells[:, None] + 1, axis=1) * rows
             cells = cells * np.minimum(work / (SPARE_WORK * count), 1) ** (1 / (2 * ndim - 1))
@@ -146,19 +144,19 @@ def lay_out(
             shifts = np.log2(
                 np.minimum(cells[exact:], max(sides.max() / 8, step)) / step + 1e-9
             ).astype(int)
-            lattice = Lattice.round(x, step, int(shifts.max()), periods, frame, margin)
+            grid = CellGrid.round(x, step, int(shifts.max()), periods, frame, margin)
 
     def radii(values: np.ndarray, bins: np.ndarray) -> Radii:
         """For radii that lie in, or at the top of, these bins."""
-        # The steps just under the first mesh's edge are on it; the last bin's, on the last.
-        near = bins < exact + (lattice is None)
+        # The steps just under the first grid's edge are on it; the last bin's, on the last.
+        near = bins < exact + (grid is None)
         levels: list[Level] = []
-        if lattice is not None:
+        if grid is not None:
             chosen = shifts[np.minimum(bins[~near], len(inner) - 1) - exact]
             for shift, group in itertools.groupby(
                 zip(chosen, values[~near], strict=True), lambda x: x[0]
             ):
-                levels.append(lattice.level(int(shift), np.array([r for _, r in group]), count))
+                levels.append(grid.level(int(shift), np.array([r for _, r in group]), count))
         return Radii(_chord(values[near], curved) ** 2, tuple(levels))
 
     cuts = [_cuts(low, high) for low, high in itertools.pairwise(edges)]
@@ -166,19 +164,17 @@ def lay_out(
     bins = np.repeat(np.arange(len(cuts)), [len(x) for x in cuts])
     steps = radii(fine[:-1], bins[:-1])
     reach = _chord(inner[:exact], curved)
-    if lattice is None:  # The last bin's steps need its pairs listed too.
+    if grid is None:  # The last bin's steps need its pairs listed too.
         reach = np.append(reach, 4 * math.sqrt(len(points.x)) + edges[-1])
     typical = _comparisons(points.boxes, inner[exact - 1], ndim, count) if exact else 0
-    width = WIDTH << int(
-        np.clip(np.log2(max(typical if lattice else count**0.75 * 2, 1) / 600), 0, 4)
-    )
+    width = WIDTH << int(np.clip(np.log2(max(typical if grid else count**0.75 * 2, 1) / 600), 0, 4))
     return Layout(
         radii(inner, np.arange(len(inner))),
         steps,
         np.append(0, fine),
         reach,
         periods,
-        lattice,
+        grid,
         width,
     )
 

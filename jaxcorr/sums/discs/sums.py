@@ -1,4 +1,4 @@
-"""Putting the exact discs and the meshes' together, a block of targets at a time."""
+"""Putting the exact discs and the grids' together, a block of targets at a time."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -9,14 +9,15 @@ from jax import Array, lax
 
 from jaxcorr._support.arrays import matmul
 from jaxcorr._support.pytree import pytree, replace
-from jaxcorr.sums.discs import mesh, near
+from jaxcorr.sums.discs import near
+from jaxcorr.sums.discs.cells import BLOCK, Level, tables_of
 
 
 class Cloud(NamedTuple):
     """Points in tile order."""
 
     x: Any  # (tiles, 2, D, width): float32 numbers and their remainders.
-    cells: Any  # (D, tiles · width), on the finest mesh.
+    cells: Any  # (D, tiles · width), on the finest grid.
     members: Any  # Each entry's sample; beyond the last one for padding.
     slots: Any  # Each sample's entry.
 
@@ -26,10 +27,10 @@ class Cloud(NamedTuple):
 
 
 class Radii(NamedTuple):
-    """The squares of the exact radii, and the meshes of the larger ones."""
+    """The squares of the exact radii, and the grids of the larger ones."""
 
     squares: Any
-    levels: tuple[mesh.Level, ...]
+    levels: tuple[Level, ...]
 
 
 @pytree
@@ -63,9 +64,9 @@ class Discs:
         """`function(rings, *arrays)` for each block of targets. All arrays are in tile order."""
         levels = self.radii.levels
         size = len(self.targets.members)
-        tables = mesh.tables(levels, jnp.asarray(self._from.cells), a)
+        tables = tables_of(levels, jnp.asarray(self._from.cells), a)
         total = a.sum()
-        width = min(size, mesh.BLOCK)
+        width = min(size, BLOCK)
         tile = self.targets.x.shape[-1]
         closest = self._closest(a) if exactly else self._no_discs(a)
 

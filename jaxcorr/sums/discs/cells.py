@@ -1,4 +1,4 @@
-"""Discs on meshes of cells, each twice as coarse as the last.
+"""Discs on grids of cells, each twice as coarse as the last.
 
 A disc meets each row of cells in one interval, whose sum is a difference of two running sums. On
 the sphere the rows are parallels, and the interval's length depends on both rows.
@@ -20,20 +20,20 @@ LEEWAY = 0.25
 UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
-class Lattice(NamedTuple):
-    """The finest mesh, on the host. The last axis runs along the rows."""
+class CellGrid(NamedTuple):
+    """The finest grid, on the host. The last axis runs along the rows."""
 
     origin: Any
     steps: Any
     shape: tuple[int, ...]
     periods: tuple[int, ...]  # In cells; 0 for an open axis.
-    frame: Any  # On the sphere, the rotation to the mesh's own latitude and longitude.
+    frame: Any  # On the sphere, the rotation to the grid's own latitude and longitude.
 
     @classmethod
     def round(
         cls, x: np.ndarray, step: float, depth: int, periods: Any, frame: Any, margin: float
-    ) -> "Lattice":
-        """Cells of at most `step` round the `mesh_coordinates` x, to be merged `depth` times."""
+    ) -> "CellGrid":
+        """Cells of at most `step` round the `cell_coordinates` x, to be merged `depth` times."""
         low = x.min(axis=1)
         high = x.max(axis=1)
         group = 2**depth
@@ -58,10 +58,10 @@ class Lattice(NamedTuple):
         return cls(low, steps, tuple(map(int, counts)), tuple(map(int, rounds)), frame)
 
     def cells(self, x: np.ndarray) -> np.ndarray | None:
-        """Each point's cell, or None if any is off the mesh."""
+        """Each point's cell, or None if any is off the grid."""
         cells = np.empty((len(self.shape), x.shape[1]), np.int32)
         for axis, (row, size) in enumerate(
-            zip(mesh_coordinates(x, self.frame), self.shape, strict=True)
+            zip(cell_coordinates(x, self.frame), self.shape, strict=True)
         ):
             place = (row - self.origin[axis]) / self.steps[axis]
             if place.min() < -1e-6 or place.max() > size + 1e-6:
@@ -70,7 +70,7 @@ class Lattice(NamedTuple):
         return cells
 
     def level(self, shift: int, radii: np.ndarray, targets: int) -> "Level":
-        """Discs of these radii on the mesh that is 2^shift times as coarse."""
+        """Discs of these radii on the grid that is 2^shift times as coarse."""
         steps = self.steps * 2**shift
         shape = tuple(n >> shift for n in self.shape)
         periods = tuple(n >> shift for n in self.periods)
@@ -133,7 +133,7 @@ class Lattice(NamedTuple):
         return np.where(room >= 0, angle // steps[-1], -1)
 
 
-def mesh_coordinates(x: np.ndarray, frame: Any) -> np.ndarray:
+def cell_coordinates(x: np.ndarray, frame: Any) -> np.ndarray:
     """Points of shape (D, N) as they are, or unit vectors as latitude and longitude in a frame."""
     if frame is None:
         return x
@@ -157,14 +157,14 @@ class Rows(NamedTuple):
 
 @pytree
 class Level:
-    """The discs of several radii on one mesh."""
+    """The discs of several radii on one grid."""
 
     rows: Rows
     count: int = static()
     shift: int = static()
     shape: tuple[int, ...] = static()
     periods: tuple[int, ...] = static()
-    margins: tuple[int, ...] = static()  # How far the discs reach beyond the mesh.
+    margins: tuple[int, ...] = static()  # How far the discs reach beyond the grid.
     tabulated: bool = static()  # Whether there are fewer cells than targets.
 
     def table(self, totals: Array) -> Array:
@@ -200,7 +200,7 @@ class Level:
         return sums.swapaxes(0, 1).reshape(self.count, -1)
 
     def discs(self, table: Array, finest: Array) -> Array:
-        """The discs, of shape (radii, points), of points in these cells of the finest mesh."""
+        """The discs, of shape (radii, points), of points in these cells of the finest grid."""
         cells = list(finest >> self.shift)
         if not self.tabulated:
             return self._sums(table, cells)
@@ -232,12 +232,12 @@ class Level:
 
 
 def flat_index(cells: Any, shape: tuple[int, ...]) -> Any:
-    """The index of cells in a mesh that is stored column by column."""
+    """The index of cells in a grid that is stored column by column."""
     return sum(cell * math.prod(shape[:axis]) for axis, cell in enumerate(cells))
 
 
-def tables(levels: tuple[Level, ...], finest: Array, a: Array) -> list[Array]:
-    """Each level's table, for values `a` in these cells of the finest mesh."""
+def tables_of(levels: tuple[Level, ...], finest: Array, a: Array) -> list[Array]:
+    """Each level's table, for values `a` in these cells of the finest grid."""
     found: list[Array] = []
     finer = None
     totals = a
