@@ -7,8 +7,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcorr._support.arrays import ArrayLike
 from jaxcorr._support.extras import require
+from jaxcorr._support.types import ArrayLike
 from jaxcorr.bins.kernels import Pairs, evaluate
 from jaxcorr.estimator.result import Estimate, unknown_part
 from jaxcorr.estimator.variogram import Variogram

@@ -2,7 +2,10 @@ import os
 from pathlib import Path
 
 import jax
+import jaxtyping
 import pytest
+
+jaxtyping.install_import_hook("jaxcorr", "shapes.checked")
 
 # The tests spend their time compiling small programs, not running them.
 FLAGS = "--xla_backend_optimization_level=0"

@@ -1,22 +1,30 @@
-"""Turning what users pass into arrays, and the arithmetic that keeps float32 in range."""
+"""Turning what users pass into arrays, and the checks that every layer makes."""
 
 import warnings
-from typing import Any
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
-from jaxcorr._support.foreign import is_sky, unit_of, with_gaps
-
-# Arrays, masked arrays, nested lists and numbers are all accepted.
-ArrayLike = Any
+from jaxcorr._support.foreign import holds_times, is_sky, unit_of, with_gaps
+from jaxcorr._support.types import Array, ArrayLike, Flag, Float, Key, Shaped
 
 
-def is_traced(*trees: Any) -> bool:
+def is_traced(*trees: object) -> bool:
     """Whether any leaf is a JAX tracer, whose value cannot be inspected."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def module_for(*trees: object) -> ModuleType:
+    """`jax.numpy` if any leaf is traced, and otherwise NumPy, which needs no compiling."""
+    return jnp if is_traced(trees) else np
+
+
+def is_false(flag: Flag | bool) -> bool:
+    """Whether a flag is known to be false, as a traced one never is."""
+    return not is_traced(flag) and not np.asarray(flag)
 
 
 def default_float() -> np.dtype:
@@ -24,7 +32,7 @@ def default_float() -> np.dtype:
     return np.dtype(jax.dtypes.canonicalize_dtype(float))
 
 
-def _gathered(x: Array) -> Array:
+def _gathered(x: jax.Array) -> jax.Array:
     """A traced array whole on each device: every sample meets every other anyway."""
     sharding = jax.typeof(x).sharding
     whole = sharding.update(spec=jax.P())
@@ -34,7 +42,7 @@ def _gathered(x: Array) -> Array:
     return lax.with_sharding_constraint(x, whole) if automatic else x
 
 
-def real_array(name: str, value: ArrayLike) -> Any:
+def real_array(name: str, value: ArrayLike) -> Shaped[Array, "..."]:
     """`value` as a native NumPy array, or as a JAX array if it is traced.
 
     Gaps become NaN. A unit that can be used has been taken off before this.
@@ -45,14 +53,14 @@ def real_array(name: str, value: ArrayLike) -> Any:
         )
     unit = unit_of(value)
     value = with_gaps(value)
-    if unit and getattr(getattr(value, "dtype", None), "kind", "") not in ("m", "M"):
+    if unit and not holds_times(value):
         warnings.warn(
             f"{name} has the unit {unit}, which is not converted: it must be that of the edges or "
             "of the map. Pass plain numbers to silence this.",
             stacklevel=3,
         )
     if isinstance(value, jax.core.Tracer):
-        array: Any = _gathered(value)
+        array: Array = _gathered(value)
     elif isinstance(value, list | tuple) and is_traced(value):
         array = jnp.asarray(value)
     elif isinstance(value, list | tuple) and any(map(np.ma.isMaskedArray, value)):
@@ -73,7 +81,7 @@ def real_array(name: str, value: ArrayLike) -> Any:
     return array
 
 
-def working_float(*values: Any) -> np.dtype:
+def working_float(*values: ArrayLike) -> np.dtype:
     """The precision that the inputs ask for; integers, lists and Python numbers have no say."""
     sizes = [
         value.dtype.itemsize
@@ -85,7 +93,7 @@ def working_float(*values: Any) -> np.dtype:
     return np.dtype(np.float32) if sizes and max(sizes) <= 4 else default_float()
 
 
-def whole_number(name: str, value: Any, least: int = 1) -> int:
+def whole_number(name: str, value: object, least: int = 1) -> int:
     """`value` as an int of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer):
         raise TypeError(f"{name} must be a whole number, but got {value!r}.")
@@ -94,7 +102,7 @@ def whole_number(name: str, value: Any, least: int = 1) -> int:
     return int(value)
 
 
-def require_in_range(*results: Any) -> None:
+def require_in_range(*results: Float[Array, "..."]) -> None:
     """Raise ValueError if concrete results, from inputs that were checked, are not finite."""
     if not is_traced(results) and not all(np.isfinite(x).all() for x in results):
         raise ValueError(
@@ -103,59 +111,10 @@ def require_in_range(*results: Any) -> None:
         )
 
 
-def matmul(a: Any, b: Any) -> Array:
-    """Matrix product at full precision: accelerators default to far fewer bits."""
-    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
-
-
-def magnitude(x: Any) -> Array:
-    """The largest |x|, or 1 if all are zero, as a constant to scale by."""
-    largest = jnp.max(jnp.abs(lax.stop_gradient(x)))
-    return jnp.where(largest > 0, largest, 1)
-
-
-def divide(top: Any, bottom: Any, where: Any) -> Array:
-    """top / bottom where asked and 0 elsewhere, with finite derivatives everywhere."""
-    return jnp.where(where, top / jnp.where(where, bottom, 1), 0)
-
-
-def safe_sqrt(x: Any) -> Array:
-    """The square root, with value and derivative 0 at and below zero. NaN stays NaN."""
-    return jnp.where(x <= 0, 0, jnp.sqrt(jnp.where(x <= 0, 1, x)))
-
-
-def nan_unless(ok: Any, x: Any) -> Array:
-    """`x` if `ok`, else NaN. Multiplying, not selecting, spoils the derivatives too."""
-    return x * jnp.where(ok, 1, jnp.nan).astype(x.dtype)
-
-
-def centre(x: Any, valid: Any) -> Array:
-    """Subtract the mean over valid entries of the last axis, and zero the others."""
-    x = jnp.where(valid, x, 0)
-    count = jnp.maximum(jnp.sum(valid, axis=-1, keepdims=True), 1).astype(x.dtype)
-    return jnp.where(valid, x - x.sum(axis=-1, keepdims=True) / count, 0)
-
-
-def twin_factors(product: Array, floor: Array | float) -> Array:
-    """Two factors of like size. The first is held still, so derivatives stay finite at zero."""
-    first = lax.stop_gradient(jnp.sqrt(jnp.abs(product) + floor))
-    return jnp.stack([first, divide(product, first, first > 0)])
-
-
-def random_signs(key: Array, shape: tuple[int, ...], dtype: jnp.dtype) -> Array:
-    """Random signs, 32 to a draw: four times as fast as `jax.random.rademacher`."""
-    words = jax.random.bits(key, (*shape[:-1], -(-shape[-1] // 32), 1), jnp.uint32)
-    bits = (words >> jnp.arange(32, dtype=jnp.uint32)) & 1
-    return 2 * bits.reshape(*shape[:-1], -1)[..., : shape[-1]].astype(dtype) - 1
-
-
-def checked_key(key: Any) -> Any:
+def checked_key(key: Key) -> Key:
     """A random key, with a pointer to the mend if it is a seed."""
-    if (
-        isinstance(key, int | np.integer)
-        or getattr(key, "shape", None) == ()
-        and jnp.issubdtype(key.dtype, jnp.integer)
-    ):
+    is_number = getattr(key, "shape", None) == () and jnp.issubdtype(key.dtype, jnp.integer)
+    if is_number or isinstance(key, int):
         seed = "seed" if is_traced(key) else key
         raise TypeError(f"key must be a JAX random key, not a number; pass jax.random.key({seed}).")
     return key

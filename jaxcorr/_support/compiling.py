@@ -2,31 +2,32 @@
 
 import functools
 import os
-from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from collections.abc import Callable, Sequence
+from typing import ParamSpec, TypeVar
 
 import jax
 from jax.extend.core import get_opaque_trace_state
 
-F = TypeVar("F", bound=Callable[..., Any])
+P = ParamSpec("P")
+R = TypeVar("R")
 
 
-def lenient(function: F) -> F:
+def lenient(function: Callable[P, R]) -> Callable[P, R]:
     """`function` under NumPy's rules of promotion, whichever the caller has chosen.
 
     Entry points need it, and so do derivative and batching rules, which JAX calls later.
     """
 
     @functools.wraps(function)
-    def wrapped(*args: Any, **options: Any) -> Any:
+    def wrapped(*args: P.args, **keywords: P.kwargs) -> R:
         with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-            return function(*args, **options)
+            return function(*args, **keywords)
 
-    return cast(F, wrapped)
+    return wrapped
 
 
 # On a CPU these halve the time to compile, and the code is as fast.
-QUICK: dict[str, Any] = {
+QUICK: dict[str, bool | int] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 1,
     "xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 32),
@@ -40,38 +41,48 @@ QUICKEST = {"xla_backend_optimization_level": 0}
 @functools.cache
 def _accepted(*names: str) -> tuple[str, ...]:
     """Those of the `QUICK` options that this release of XLA has."""
+    options = {name: QUICK[name] for name in names}
     try:
-        jax.jit(lambda: None).lower().compile({name: QUICK[name] for name in names})
+        jax.jit(lambda: None).lower().compile(options)  # type: ignore[arg-type]
     except (RuntimeError, ValueError):
         return () if len(names) < 2 else sum(map(_accepted, names), ())
     return names
 
 
-def compiled(function: Any = None, *, static_argnames: Any = None, light: bool = False) -> Any:
+def compiled(
+    static: str | Sequence[str] = (), *, light: bool = False
+) -> Callable[[Callable[P, R]], Callable[P, R]]:
     """`jax.jit`, which compiles faster when it is the outermost program and runs on a CPU.
 
-    A `light` function does little enough with small arguments to be left unoptimised.
+    `static` names the static arguments. A `light` function does little enough with small
+    arguments to be left unoptimised.
     """
-    if function is None:
-        return functools.partial(compiled, static_argnames=static_argnames, light=light)
-    nested = jax.jit(function, static_argnames=static_argnames)
 
-    @functools.cache
-    def outermost(small: bool) -> Any:
-        wanted = QUICK | (QUICKEST if small else {})
-        options = {name: wanted[name] for name in _accepted(*QUICK)}
-        return jax.jit(function, static_argnames=static_argnames, compiler_options=options)
+    def decorate(function: Callable[P, R]) -> Callable[P, R]:
+        nested = jax.jit(function, static_argnames=static)
 
-    @functools.wraps(function)
-    def call(*args: Any, **options: Any) -> Any:
-        # JAX allows options on the outermost program alone.
-        if not _at_top_level() or jax.default_backend() != "cpu":
-            return nested(*args, **options)
-        leaves = jax.tree.leaves(args, is_leaf=lambda x: hasattr(x, "work")) if light else []
-        small = light and all(getattr(x, "work", getattr(x, "size", 1)) <= SMALL for x in leaves)
-        return outermost(small)(*args, **options)
+        @functools.cache
+        def outermost(small: bool) -> Callable[P, R]:
+            wanted = QUICK | (QUICKEST if small else {})
+            options = {name: wanted[name] for name in _accepted(*QUICK)}
+            return jax.jit(function, static_argnames=static, compiler_options=options)
 
-    return call
+        @functools.wraps(function)
+        def call(*args: P.args, **keywords: P.kwargs) -> R:
+            # JAX allows options on the outermost program alone.
+            if not _at_top_level() or jax.default_backend() != "cpu":
+                return nested(*args, **keywords)
+            return outermost(light and _is_small(args))(*args, **keywords)
+
+        return call
+
+    return decorate
+
+
+def _is_small(arguments: object) -> bool:
+    """An engine counts by its `work`, and an array by its size."""
+    leaves = jax.tree.leaves(arguments, is_leaf=lambda x: hasattr(x, "work"))
+    return all(getattr(x, "work", getattr(x, "size", 1)) <= SMALL for x in leaves)
 
 
 def _at_top_level() -> bool:

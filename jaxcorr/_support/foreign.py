@@ -2,31 +2,44 @@
 
 import sys
 import warnings
-from typing import Any
 
 import jax
 import numpy as np
 
+from jaxcorr._support.types import ArrayLike
+
 # HEALPix's mark for a missing pixel.
 UNSEEN = -1.6375e30
 TICKS = {"W": "wk", "D": "d", "m": "min"}  # NumPy's units of time, where astropy's names differ.
+# A longer list is taken to hold plain entries, which are not searched one by one.
+LONGEST_NESTING = 10_000
 
 
-def _is(value: Any, module: str, *names: str) -> bool:
+def _is(value: ArrayLike, module: str, *names: str) -> bool:
     loaded = sys.modules.get(module)
     return loaded is not None and isinstance(value, tuple(getattr(loaded, name) for name in names))
 
 
-def is_sky(value: Any) -> bool:
+def kind_of(value: ArrayLike) -> str:
+    """NumPy's letter for the kind of an array's entries, or "" for anything else."""
+    return getattr(getattr(value, "dtype", None), "kind", "")
+
+
+def holds_times(value: ArrayLike) -> bool:
+    """Whether `value` is an array of NumPy's dates or durations."""
+    return kind_of(value) in ("m", "M")
+
+
+def is_sky(value: ArrayLike) -> bool:
     """Whether `value` is a SkyCoord or a frame with data."""
     return _is(value, "astropy.coordinates", "SkyCoord", "BaseCoordinateFrame")
 
 
-def gathered(value: Any) -> Any:
+def gathered(value: ArrayLike) -> ArrayLike:
     """A list of quantities as one quantity; anything else as it is."""
     if not isinstance(value, list | tuple) or "astropy.units" not in sys.modules:
         return value
-    items = [gathered(each) for each in value] if len(value) < 10_000 else value
+    items = [gathered(each) for each in value] if len(value) < LONGEST_NESTING else value
     if not any(_is(each, "astropy.units", "Quantity") for each in items):
         return value
     unit = next(each.unit for each in items if hasattr(each, "unit"))
@@ -35,12 +48,12 @@ def gathered(value: Any) -> Any:
     return sys.modules["astropy.units"].Quantity(items)
 
 
-def unit_of(value: Any) -> str:
+def unit_of(value: ArrayLike) -> str:
     """The unit that a quantity, a table's column or an array of durations states, or ""."""
     value = gathered(value)
     if _is(value, "astropy.units", "Quantity") or _is(value, "astropy.table", "Column"):
         return "" if value.unit is None else value.unit.to_string()
-    if getattr(getattr(value, "dtype", None), "kind", "") in ("m", "M"):
+    if holds_times(value):
         tick, count = np.datetime_data(np.asarray(value).dtype)
         return f"{count} " * (count != 1) + TICKS.get(tick, tick)
     return ""
@@ -69,7 +82,7 @@ def squared(unit: str) -> str:
         return f"{unit.partition('(')[0]}2"
 
 
-def without_unit(value: Any) -> Any:
+def without_unit(value: ArrayLike) -> ArrayLike:
     """The numbers of a quantity or of durations, in their own unit."""
     value = gathered(value)
     if _is(value, "astropy.utils.masked", "Masked"):
@@ -78,21 +91,21 @@ def without_unit(value: Any) -> Any:
         return value.data
     if _is(value, "astropy.units", "Quantity"):
         return np.asarray(value)
-    if getattr(getattr(value, "dtype", None), "kind", "") in ("m", "M"):
+    if holds_times(value):
         times = np.asarray(value)
         numbers = times.astype(np.int64)
         return np.ma.masked_array(numbers, np.isnat(times)) if np.isnat(times).any() else numbers
     return value
 
 
-def _as_times(value: Any) -> Any:
+def _as_times(value: ArrayLike) -> ArrayLike:
     """Dates and durations of any library as NumPy's or as quantities."""
     if _is(value, "astropy.time", "TimeDelta"):
         return value.to("d")
     if _is(value, "astropy.time", "Time"):
         return value.tai.datetime64
     if _is(value, "pandas", "Series", "Index") and getattr(value.dtype, "tz", None) is not None:
-        return getattr(value, "dt", value).tz_convert(None).to_numpy()
+        return (value.dt if hasattr(value, "dt") else value).tz_convert(None).to_numpy()
     sample = value[0] if isinstance(value, list | tuple) and len(value) else value
     for kind, names in (("M8", ("date",)), ("m8", ("timedelta",))):
         if _is(sample, "datetime", *names):
@@ -100,11 +113,11 @@ def _as_times(value: Any) -> Any:
     return np.asarray(value) if isinstance(sample, np.datetime64 | np.timedelta64) else value
 
 
-def lengths_in(unit: str, name: str, value: Any) -> Any:
+def lengths_in(unit: str, name: str, value: ArrayLike) -> ArrayLike:
     """Positions or lengths as plain numbers in the edges' `unit`, which may be unstated."""
     value = _as_times(value)
     own = unit_of(value)
-    kind = getattr(getattr(value, "dtype", None), "kind", "")
+    kind = kind_of(value)
     if kind == "M" and not unit:
         raise TypeError(
             f"{name} holds dates, so edges must be durations; pass them as timedelta64, as in "
@@ -122,40 +135,33 @@ def lengths_in(unit: str, name: str, value: Any) -> Any:
     return numbers if own == unit or not (own and unit) else numbers * conversion(name, own, unit)
 
 
-def split_edges(edges: Any) -> tuple[Any, str]:
+def split_edges(edges: ArrayLike) -> tuple[ArrayLike, str]:
     """Edges as plain numbers, and their unit or ""."""
     edges = _as_times(edges)
     return without_unit(edges), unit_of(edges)
 
 
-def with_gaps(value: Any) -> Any:
+def with_gaps(value: ArrayLike) -> ArrayLike:
     """A map's numbers, as a masked array if it marks gaps by a mask, pandas' NA or UNSEEN."""
-    if getattr(getattr(value, "dtype", None), "kind", "") not in ("m", "M"):
+    if not holds_times(value):
         value = without_unit(value)
     if _is(value, "pandas", "Series", "DataFrame", "Index") or hasattr(value, "_from_sequence"):
         kinds = list(value.dtypes) if value.ndim == 2 else [value.dtype]
-        if not all(isinstance(kind, np.dtype) for kind in kinds) and all(
-            k.kind in "biuf" for k in kinds
-        ):
+        nullable = not all(isinstance(kind, np.dtype) for kind in kinds)
+        if nullable and all(kind.kind in "biuf" for kind in kinds):
             numbers = value.to_numpy(dtype=float, na_value=np.nan)
             value = np.ma.masked_array(numbers, np.asarray(sys.modules["pandas"].isna(value)))
-    if (
-        isinstance(value, jax.core.Tracer)
-        or getattr(getattr(value, "dtype", None), "kind", "") != "f"
-    ):
+    if isinstance(value, jax.core.Tracer) or kind_of(value) != "f":
         return value
     numbers = np.asarray(value)
     if numbers.dtype.itemsize > 2 and numbers.size and np.fmin.reduce(numbers, None) < UNSEEN / 2:
         unseen = np.isclose(numbers, UNSEEN, rtol=1e-5)
-        return (
-            np.ma.masked_array(numbers, unseen | np.ma.getmaskarray(value))
-            if unseen.any()
-            else value
-        )
+        if unseen.any():
+            return np.ma.masked_array(numbers, unseen | np.ma.getmaskarray(value))
     return value
 
 
-def axes_of(*values: Any) -> tuple[str, ...] | None:
+def axes_of(*values: ArrayLike) -> tuple[str, ...] | None:
     """The names of the axes of the first xarray map, after a check that all have its labels."""
     named = [x for x in values if _is(x, "xarray", "DataArray") and x.ndim]
     for other in named[1:]:
@@ -165,10 +171,10 @@ def axes_of(*values: Any) -> tuple[str, ...] | None:
     return tuple(named[0].dims) if named else None
 
 
-def in_order(axes: tuple[str, ...] | None, value: Any) -> Any:
+def in_order(axes: tuple[str, ...] | None, value: ArrayLike) -> ArrayLike:
     """An xarray map, or a list of them, with these axes last and in this order."""
     if axes is not None and isinstance(value, list | tuple):
-        return [in_order(axes, each) for each in value] if len(value) < 1000 else value
+        return [in_order(axes, each) for each in value] if len(value) < LONGEST_NESTING else value
     if axes is None or not _is(value, "xarray", "DataArray") or not value.ndim:
         return value
     if not set(axes) <= set(value.dims):

@@ -1,6 +1,7 @@
 """Immutable pytrees."""
 
 import dataclasses
+from collections.abc import Hashable, Iterable
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -8,19 +9,19 @@ import jax
 T = TypeVar("T")
 
 
-def static(**options: Any) -> Any:
-    """Mark a field as part of the tree's structure rather than a leaf."""
-    return dataclasses.field(metadata={"static": True}, **options)
+def static(*, default: object = dataclasses.MISSING) -> Any:
+    """Mark an attribute as part of the tree's structure rather than a leaf."""
+    return dataclasses.field(default=default, metadata={"static": True})
 
 
-def fill(target: T, **fields: Any) -> T:
+def fill(target: T, **attributes: object) -> T:
     """Fill in a frozen instance; for use in constructors only."""
-    vars(target).update(fields)
+    vars(target).update(attributes)
     return target
 
 
-def replace(original: T, **changes: Any) -> T:
-    """A copy with some fields changed, made without running the constructor."""
+def replace(original: T, **changes: object) -> T:
+    """A copy with some attributes changed, made without running the constructor."""
     return fill(object.__new__(type(original)), **{**vars(original), **changes})
 
 
@@ -29,20 +30,27 @@ def pytree(cls: type[T]) -> type[T]:
     """Make `cls` a frozen dataclass and a pytree.
 
     JAX rebuilds trees with placeholder leaves, so unflattening skips the constructor, which is
-    then free to check and convert its arguments.
+    then free to check and convert its arguments. No leaf may have size zero, which `lax.map` and
+    checkpoint libraries refuse: what is absent is None.
     """
     decorate = dataclasses.dataclass(frozen=True, eq=False, init="__init__" not in vars(cls))
     fields = dataclasses.fields(decorate(cls))  # type: ignore[arg-type]
     fixed = [field.name for field in fields if field.metadata.get("static")]
     leaves = [field.name for field in fields if field.name not in fixed]
 
-    def flatten(tree: T) -> tuple[list[Any], tuple[Any, ...]]:
-        children = [(jax.tree_util.GetAttrKey(name), getattr(tree, name)) for name in leaves]
+    keys = [jax.tree_util.GetAttrKey(name) for name in leaves]
+
+    def flatten(tree: T) -> tuple[list[object], tuple[Hashable, ...]]:
+        children = [getattr(tree, name) for name in leaves]
         return children, tuple(getattr(tree, name) for name in fixed)
 
-    def unflatten(structure: tuple[Any, ...], children: Any) -> T:
+    def with_keys(tree: T) -> tuple[list[tuple[Hashable, object]], tuple[Hashable, ...]]:
+        children, structure = flatten(tree)
+        return list(zip(keys, children, strict=True)), structure
+
+    def unflatten(structure: tuple[Hashable, ...], children: Iterable[object]) -> T:
         values = zip(fixed + leaves, (*structure, *children), strict=True)
         return fill(object.__new__(cls), **dict(values))
 
-    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)  # type: ignore[arg-type]
+    jax.tree_util.register_pytree_with_keys(cls, with_keys, unflatten, flatten)
     return cls

@@ -6,8 +6,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcorr._support.arrays import ArrayLike, is_traced, real_array, whole_number
+from jaxcorr._support.arrays import is_traced, real_array, whole_number
 from jaxcorr._support.foreign import conversion, split_edges
+from jaxcorr._support.types import ArrayLike
 
 MAX_BINS = 2000
 GROWTH = 1.2

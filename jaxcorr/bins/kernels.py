@@ -7,7 +7,7 @@ vector, as one array for each axis, and must not change when that vector changes
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from jax import Array
+from jaxcorr._support.types import Array
 
 Kernel = Callable[..., Array]
 

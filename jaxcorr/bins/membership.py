@@ -5,17 +5,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
-from jaxcorr._support.arrays import (
-    ArrayLike,
-    default_float,
-    divide,
-    is_traced,
-    real_array,
-    whole_number,
-)
+from jaxcorr._support.arithmetic import divide
+from jaxcorr._support.arrays import default_float, is_traced, real_array, whole_number
 from jaxcorr._support.pytree import pytree, static
+from jaxcorr._support.types import Array, ArrayLike
 from jaxcorr.bins.edges import checked_edges, edges_above, edges_below
 from jaxcorr.bins.kernels import Pairs
 

@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
-from jaxcorr._support.arrays import divide, magnitude, matmul
+from jaxcorr._support.arithmetic import divide, magnitude, matmul
 from jaxcorr._support.compiling import compiled
 from jaxcorr._support.pytree import replace
+from jaxcorr._support.types import Array
 from jaxcorr.bins.membership import Bins
 from jaxcorr.estimator.expectation import Forward, Stepped
 from jaxcorr.estimator.result import Estimate, Sums, assemble, make_sums
@@ -104,7 +105,7 @@ def _select(randoms: Randoms, patch: Array) -> Selection:
 
 
 @compiled(
-    static_argnames="patches",
+    static="patches",
 )
 def selections(randoms: Randoms, patches: int) -> Selection:
     """The selection of the whole field, and then of the field without each patch."""
@@ -173,7 +174,7 @@ def _sums(
     )
 
 
-@compiled
+@compiled()
 def measure(randoms: Randoms, chosen: Selection, objects: Objects) -> Estimate:
     """The estimate, with jackknife errors if there are patches."""
     patches = jnp.arange(-1, len(chosen.products) - 1)
@@ -194,7 +195,7 @@ def measure(randoms: Randoms, chosen: Selection, objects: Objects) -> Estimate:
     )
 
 
-@compiled
+@compiled()
 def forward(randoms: Randoms, chosen: Selection, steps: Steps) -> Forward:
     """How the whole field's sums respond to a model."""
     chosen = jax.tree.map(lambda x: x[0], chosen)

@@ -6,9 +6,11 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcorr._support.arrays import ArrayLike, is_traced, nan_unless, real_array
+from jaxcorr._support.arithmetic import nan_unless
+from jaxcorr._support.arrays import is_traced, real_array
 from jaxcorr._support.foreign import is_sky, split_edges, with_gaps
 from jaxcorr._support.limits import require_memory
+from jaxcorr._support.types import ArrayLike
 from jaxcorr.bins.membership import Bins
 from jaxcorr.catalogues.footprint import Footprint, missing_footprint, patches_of
 from jaxcorr.catalogues.positions import host_positions

@@ -4,9 +4,9 @@ import dataclasses
 from typing import Any
 
 import numpy as np
-from jax import Array
 
 from jaxcorr._support.pytree import replace
+from jaxcorr._support.types import Array
 from jaxcorr.errors.plug_in import plug_in
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.io import Observation, Result

@@ -7,11 +7,12 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxcorr._support.arrays import checked_key, divide, is_traced, matmul, nan_unless, whole_number
+from jaxcorr._support.arithmetic import divide, matmul, nan_unless
+from jaxcorr._support.arrays import checked_key, is_traced, whole_number
 from jaxcorr._support.compiling import compiled
 from jaxcorr._support.limits import require_memory
+from jaxcorr._support.types import Array
 from jaxcorr.errors.moments import Assumptions, Moments, moments
 from jaxcorr.errors.poisson import poisson_terms
 from jaxcorr.errors.traces import (
@@ -97,7 +98,7 @@ def require_probed(setup: Setup, prepared: Prepared, probes: int) -> None:
     )
 
 
-@compiled(static_argnames="count")
+@compiled(static="count")
 def _covariance(
     setup: Setup, prepared: Prepared, assumed: Assumptions, key: Array | None, count: int
 ) -> tuple[StochasticCovariance, Array]:
@@ -125,8 +126,9 @@ def shape_covariance(
         itemsize = setup.dtype.itemsize * len(setup.fields)
         require_dense("An exact covariance", setup.geometry, itemsize, mend)
     else:
+        checked_key(key)
         require_probed(setup, prepared, whole_number("probes", probes, 2))
-    result, in_range = _covariance(setup, prepared, assumed, checked_key(key), probes)
+    result, in_range = _covariance(setup, prepared, assumed, key, probes)
     if not is_traced(in_range) and not np.asarray(in_range):
         raise ValueError(
             f"The covariance, of order C², is outside the range of {setup.dtype}; use float64, or "

@@ -10,10 +10,11 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
-from jaxcorr._support.arrays import matmul
+from jaxcorr._support.arithmetic import matmul
 from jaxcorr._support.compiling import compiled
+from jaxcorr._support.types import Array
 from jaxcorr.errors.modes import Modes, mode_covariance
 from jaxcorr.errors.plug_in import Mixture, PlugIn, mixture_for, white_pattern
 from jaxcorr.estimator.measurement import Prepared, Setup
@@ -29,7 +30,7 @@ ROUGHNESS = 1.2
 MEAN_SCATTER = 0.5
 
 
-@compiled
+@compiled()
 def _matrices(
     setup: Setup, prepared: Prepared, patterns: Array, filters: Array, family: Mixture
 ) -> tuple[Array, ...]:

@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
 
 from jaxcorr._support.compiling import compiled
+from jaxcorr._support.types import Array
 from jaxcorr.errors.plug_in import plug_in
 from jaxcorr.estimator.measurement import Prepared, Setup, measure
 from jaxcorr.estimator.result import Estimate, shown_modes
@@ -50,7 +50,7 @@ def _squares(differences: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     return np.sum(differences * np.linalg.solve(covariance, differences.T).T, axis=-1)
 
 
-@compiled
+@compiled()
 def _shapes(setup: Setup, prepared: Prepared, noisy: Setup, sampler: Any, keys: Array) -> Array:
     def one(key: Array) -> Array:
         return measure(setup, prepared, (observe(noisy, sampler, key).ravel(),), (0.0,)).correlation

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxcorr._support.arrays import matmul
+from jaxcorr._support.arithmetic import matmul
 from jaxcorr._support.compiling import compiled
+from jaxcorr._support.types import Array
 from jaxcorr.bins.kernels import Kernel
 from jaxcorr.errors.plug_in import Mixture, mixture_for
 from jaxcorr.estimator.measurement import Prepared, Setup
@@ -52,7 +52,7 @@ def strongest_modes(setup: Setup, prepared: Prepared, values: Any, mean: Any, co
     return Modes(patterns, filters, rows @ values, (rows * np.asarray(variance, float)) @ rows.T)
 
 
-@compiled(static_argnames="count")
+@compiled(static="count")
 def _patterns(prepared: Prepared, kernel: Kernel, count: int) -> tuple[Array, Array]:
     geometry = prepared.coupling.geometry
     side = prepared.coupling.sides[0]

@@ -4,10 +4,12 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
-from jaxcorr._support.arrays import ArrayLike, divide, is_traced, magnitude, nan_unless, real_array
+from jaxcorr._support.arithmetic import divide, magnitude, nan_unless
+from jaxcorr._support.arrays import is_traced, real_array
 from jaxcorr._support.pytree import replace
+from jaxcorr._support.types import Array, ArrayLike
 from jaxcorr.bins.kernels import Kernel, Mapped
 from jaxcorr.estimator.inputs import Field, check_map
 from jaxcorr.estimator.measurement import Detector, Prepared, Setup

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxcorr._support.compiling import compiled
 from jaxcorr._support.pytree import pytree, replace, static
+from jaxcorr._support.types import Array
 from jaxcorr.estimator.expectation import forward
 from jaxcorr.estimator.measurement import Prepared, Setup
 from jaxcorr.estimator.result import Estimate
@@ -60,7 +60,7 @@ class PlugIn(NamedTuple):
     setup: Setup
 
 
-@compiled
+@compiled()
 def _templates(setup: Setup, prepared: Prepared, mixture: Mixture, noise: Array) -> Array:
     """The pair sums for each Gaussian, and for white noise of this pattern."""
     coupling = prepared.coupling

@@ -7,9 +7,9 @@ z_pm = A K^m_p − ½ Σ_n N^mn_p u_n. Expanding Q leaves only convolutions, so 
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
 
-from jaxcorr._support.arrays import matmul
+from jaxcorr._support.arithmetic import matmul
+from jaxcorr._support.types import Array
 from jaxcorr.bins.kernels import Kernel
 from jaxcorr.errors.moments import Moments
 from jaxcorr.estimator.terms import Coupling, each_column

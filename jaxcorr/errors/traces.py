@@ -8,10 +8,18 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
-from jaxcorr._support.arrays import divide, magnitude, matmul, random_signs, safe_sqrt, twin_factors
+from jaxcorr._support.arithmetic import (
+    divide,
+    magnitude,
+    matmul,
+    random_signs,
+    safe_sqrt,
+    twin_factors,
+)
 from jaxcorr._support.limits import require_memory
+from jaxcorr._support.types import Array
 from jaxcorr.bins.kernels import Pairs
 from jaxcorr.errors.moments import Moments
 from jaxcorr.estimator.terms import Coupling

@@ -5,8 +5,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 from jax.sharding import PartitionSpec
+
+from jaxcorr._support.types import Array
 
 
 def in_chunks(function: Callable[[Any, Array], Any], size: int) -> Callable[[Any, Array], Any]:

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcorr._support.arrays import ArrayLike, is_traced, working_float
+from jaxcorr._support.arrays import is_traced, working_float
 from jaxcorr._support.foreign import axes_of, conversion, in_order, squared, unit_of, with_gaps
 from jaxcorr._support.limits import require_memory
+from jaxcorr._support.types import ArrayLike
 from jaxcorr.estimator.inputs import (
     check_field,
     check_map,

@@ -4,11 +4,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from jaxcorr._support.arrays import matmul
+from jaxcorr._support.arithmetic import matmul
 from jaxcorr._support.compiling import compiled
 from jaxcorr._support.pytree import pytree, static
+from jaxcorr._support.types import Array
 from jaxcorr.bins.kernels import Kernel
 from jaxcorr.bins.membership import Bins
 from jaxcorr.estimator.measurement import Detector, Prepared, Setup
@@ -82,7 +82,7 @@ class Forward:
         return assemble(self.bins, sums, self.scale, self.solver)
 
 
-mean_estimate = compiled(Forward.__call__, light=True)
+mean_estimate = compiled(light=True)(Forward.__call__)
 
 
 def forward(setup: Setup, prepared: Prepared) -> Forward:

@@ -10,8 +10,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcorr._support.arrays import ArrayLike, is_traced, nan_unless, real_array, working_float
+from jaxcorr._support.arithmetic import nan_unless
+from jaxcorr._support.arrays import is_traced, real_array, working_float
 from jaxcorr._support.foreign import UNSEEN, with_gaps
+from jaxcorr._support.types import ArrayLike
 from jaxcorr.geometry.base import Geometry, require_geometry
 
 

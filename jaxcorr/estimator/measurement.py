@@ -4,11 +4,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from jaxcorr._support.arrays import divide, magnitude, nan_unless
+from jaxcorr._support.arithmetic import divide, magnitude, nan_unless
 from jaxcorr._support.compiling import lenient
 from jaxcorr._support.pytree import pytree, replace, static
+from jaxcorr._support.types import Array
 from jaxcorr.bins.kernels import Kernel
 from jaxcorr.estimator.chunks import in_chunks
 from jaxcorr.estimator.inputs import Field

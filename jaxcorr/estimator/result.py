@@ -6,21 +6,15 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
-from jaxcorr._support.arrays import (
-    ArrayLike,
-    divide,
-    is_traced,
-    matmul,
-    nan_unless,
-    real_array,
-    safe_sqrt,
-)
+from jaxcorr._support.arithmetic import divide, matmul, nan_unless, safe_sqrt
+from jaxcorr._support.arrays import is_traced, real_array
 from jaxcorr._support.compiling import compiled, lenient
 from jaxcorr._support.extras import require
 from jaxcorr._support.foreign import lengths_in, unit_of
 from jaxcorr._support.pytree import pytree, replace
+from jaxcorr._support.types import Array, ArrayLike
 from jaxcorr.bins.membership import Bins
 from jaxcorr.estimator.solve import Solver, hidden_modes, solver
 from jaxcorr.estimator.tabulate import LABELS, tabulate
@@ -329,7 +323,7 @@ def assemble(bins: Bins, sums: Sums, scale: Array, solved: Solver | None = None)
     )
 
 
-@compiled(static_argnames="shown", light=True)
+@compiled(static="shown", light=True)
 def showing_self_pairs(estimate: Estimate, shown: bool = True) -> Estimate:
     """The estimate solved again, without errors, with the bin of self-pairs shown or hidden."""
     return assemble(

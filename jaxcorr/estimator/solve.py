@@ -4,10 +4,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
-from jaxcorr._support.arrays import centre, divide, matmul, safe_sqrt
+from jaxcorr._support.arithmetic import centre, divide, matmul, safe_sqrt
 from jaxcorr._support.compiling import lenient
+from jaxcorr._support.types import Array
 from jaxcorr.bins.membership import Bins
 from jaxcorr.estimator.templates import orthonormalise
 from jaxcorr.estimator.terms import Response

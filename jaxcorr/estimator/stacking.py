@@ -8,19 +8,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxcorr._support.arrays import (
-    ArrayLike,
-    centre,
-    is_traced,
-    magnitude,
-    matmul,
-    nan_unless,
-    real_array,
-)
+from jaxcorr._support.arithmetic import centre, magnitude, matmul, nan_unless
+from jaxcorr._support.arrays import is_traced, real_array
 from jaxcorr._support.compiling import compiled, lenient
 from jaxcorr._support.pytree import replace
+from jaxcorr._support.types import Array, ArrayLike
 from jaxcorr.bins.membership import Bins
 from jaxcorr.estimator.result import Estimate, Sums, assemble, split_covariance
 from jaxcorr.estimator.solve import solver
@@ -167,7 +160,7 @@ def _field_weights(weights: ArrayLike | None, count: int, dtype: Any) -> Any:
     return weights
 
 
-@compiled(static_argnames="jackknife", light=True)
+@compiled(static="jackknife", light=True)
 def _stack(
     bins: Bins, sums: Sums, scales: Array, weights: Array, jackknife: bool
 ) -> tuple[Estimate, Array]:

@@ -4,9 +4,11 @@ import itertools
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
-from jaxcorr._support.arrays import divide, magnitude, matmul, nan_unless, safe_sqrt, whole_number
+from jaxcorr._support.arithmetic import divide, magnitude, matmul, nan_unless, safe_sqrt
+from jaxcorr._support.arrays import whole_number
+from jaxcorr._support.types import Array
 from jaxcorr.geometry.base import Geometry
 
 MAX_TREND = 4

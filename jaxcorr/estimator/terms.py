@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
-from jaxcorr._support.arrays import divide, magnitude, matmul, nan_unless
+from jaxcorr._support.arithmetic import divide, magnitude, matmul, nan_unless
+from jaxcorr._support.types import Array
 from jaxcorr.estimator.templates import Projection, hidden_degrees
 from jaxcorr.geometry.base import Geometry
 

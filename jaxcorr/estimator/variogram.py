@@ -4,11 +4,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from jaxcorr._support.arrays import ArrayLike, magnitude, matmul, nan_unless, require_in_range
+from jaxcorr._support.arithmetic import magnitude, matmul, nan_unless
+from jaxcorr._support.arrays import require_in_range
 from jaxcorr._support.compiling import compiled, lenient
 from jaxcorr._support.pytree import fill
+from jaxcorr._support.types import Array, ArrayLike
 from jaxcorr.estimator.describe import checked_maps
 from jaxcorr.estimator.measurement import Setup
 from jaxcorr.estimator.result import Estimate

@@ -8,18 +8,12 @@ from typing import Any, NamedTuple, Protocol, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
-from jaxcorr._support.arrays import (
-    ArrayLike,
-    divide,
-    is_traced,
-    magnitude,
-    matmul,
-    nan_unless,
-    safe_sqrt,
-)
+from jaxcorr._support.arithmetic import divide, magnitude, matmul, nan_unless, safe_sqrt
+from jaxcorr._support.arrays import is_traced
 from jaxcorr._support.compiling import compiled, lenient
+from jaxcorr._support.types import Array, ArrayLike
 from jaxcorr.bins.kernels import Pairs, evaluate
 from jaxcorr.estimator.expectation import Forward, mean_estimate
 from jaxcorr.estimator.result import (
@@ -188,7 +182,7 @@ class _Problem(NamedTuple):
         return each[0] if len(each) == 1 else stack(each, self.field_weights, errors=None)
 
 
-@compiled(static_argnames=("scaled", "singular"), light=True)
+@compiled(static=("scaled", "singular"), light=True)
 def _best_guess(problem: _Problem, guesses: Any, scaled: tuple[bool, ...], singular: bool) -> Any:
     """The guess that fits best by pair weight, once its unset amplitudes are scaled together."""
     data = problem.estimate
@@ -222,7 +216,7 @@ def _best_guess(problem: _Problem, guesses: Any, scaled: tuple[bool, ...], singu
     return with_values(guesses, leaves)
 
 
-@compiled(static_argnames="singular", light=True)
+@compiled(static="singular", light=True)
 def _fit(
     problem: _Problem, whiten: Whitener, samples: Any, model: Any, free: Array, singular: bool
 ) -> Fit:
@@ -260,7 +254,7 @@ def _fit(
     )
 
 
-@compiled(static_argnames="relative", light=True)
+@compiled(static="relative", light=True)
 def _finish(
     estimate: Estimate, predicted: Estimate, model: Any, relative: bool
 ) -> tuple[Estimate, Array]:

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
-from jaxcorr._support.arrays import divide, matmul
+from jaxcorr._support.arithmetic import divide, matmul
+from jaxcorr._support.types import Array
 
 MAX_STEPS = 200
 # No coordinate moves further than this in one step.

@@ -5,19 +5,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
-from jaxcorr._support.arrays import (
-    ArrayLike,
-    centre,
-    divide,
-    is_traced,
-    magnitude,
-    matmul,
-    nan_unless,
-    real_array,
-)
+from jaxcorr._support.arithmetic import centre, divide, magnitude, matmul, nan_unless
+from jaxcorr._support.arrays import is_traced, real_array
 from jaxcorr._support.compiling import compiled, lenient
+from jaxcorr._support.types import Array, ArrayLike
 from jaxcorr.estimator.result import Estimate, shown_modes
 from jaxcorr.estimator.templates import orthonormalise
 

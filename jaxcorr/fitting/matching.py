@@ -5,11 +5,12 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxcorr._support.arrays import is_traced, matmul, nan_unless
+from jaxcorr._support.arithmetic import matmul, nan_unless
+from jaxcorr._support.arrays import is_traced
 from jaxcorr._support.compiling import compiled
 from jaxcorr._support.pytree import replace
+from jaxcorr._support.types import Array
 from jaxcorr.estimator.expectation import Forward
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.estimator.terms import Response

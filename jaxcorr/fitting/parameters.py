@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from jaxcorr._support.arrays import is_traced
+from jaxcorr._support.types import Array
 from jaxcorr.models.base import POSITIVE, Parameter, parameters, with_values
 from jaxcorr.models.text import parse_model
 

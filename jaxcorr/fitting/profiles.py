@@ -6,9 +6,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxcorr._support.compiling import compiled
+from jaxcorr._support.types import Array
 from jaxcorr.errors.modes import Modes, mode_covariance
 from jaxcorr.estimator.measurement import Prepared, Setup
 from jaxcorr.fitting.parameters import RANGES, from_vector, select_parameters
@@ -33,7 +33,7 @@ def crossing(rise: Callable[[float], float], direction: int, threshold: float) -
     return direction * np.inf
 
 
-@compiled
+@compiled()
 def _deviance(
     vector: Array, model: Any, setup: Setup, prepared: Prepared, modes: Modes
 ) -> tuple[Array, Array]:

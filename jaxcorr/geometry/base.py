@@ -7,12 +7,14 @@ from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
-from jaxcorr._support.arrays import is_traced, matmul, real_array
+from jaxcorr._support.arithmetic import matmul
+from jaxcorr._support.arrays import is_traced, real_array
 from jaxcorr._support.compiling import lenient
 from jaxcorr._support.foreign import with_gaps
 from jaxcorr._support.pytree import replace
+from jaxcorr._support.types import Array
 from jaxcorr.bins.kernels import Kernel, Pairs, evaluate
 from jaxcorr.bins.membership import Bins
 from jaxcorr.geometry.methods import Method

@@ -8,23 +8,16 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 from jax.sharding import Mesh
 
-from jaxcorr._support.arrays import (
-    ArrayLike,
-    default_float,
-    is_traced,
-    magnitude,
-    matmul,
-    real_array,
-    safe_sqrt,
-    whole_number,
-)
+from jaxcorr._support.arithmetic import magnitude, matmul, safe_sqrt
+from jaxcorr._support.arrays import default_float, is_traced, real_array, whole_number
 from jaxcorr._support.compiling import lenient
 from jaxcorr._support.foreign import axes_of, lengths_in, split_edges
 from jaxcorr._support.limits import require_memory
 from jaxcorr._support.pytree import fill, pytree, replace, static
+from jaxcorr._support.types import Array, ArrayLike
 from jaxcorr.bins.kernels import Kernel, Pairs, evaluate, is_directional
 from jaxcorr.bins.membership import Bins, checked_sectors, rounding_of
 from jaxcorr.geometry.base import Geometry, Reducer, checked_footprint

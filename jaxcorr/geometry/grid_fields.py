@@ -10,9 +10,11 @@ from typing import TYPE_CHECKING, Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
-from jaxcorr._support.arrays import divide, is_traced, matmul, safe_sqrt
+from jaxcorr._support.arithmetic import divide, matmul, safe_sqrt
+from jaxcorr._support.arrays import is_traced
+from jaxcorr._support.types import Array
 from jaxcorr.bins.kernels import Kernel, evaluate, is_directional
 from jaxcorr.geometry.methods import DENSE, Method, matrix_root
 from jaxcorr.sums.fourier.torus import Torus, along, fast_length

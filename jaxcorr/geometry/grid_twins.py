@@ -11,9 +11,10 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
-from jaxcorr._support.arrays import matmul, random_signs, twin_factors
+from jaxcorr._support.arithmetic import matmul, random_signs, twin_factors
+from jaxcorr._support.types import Array
 from jaxcorr.bins.kernels import Kernel
 
 if TYPE_CHECKING:

@@ -6,12 +6,12 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxcorr._support.arrays import ArrayLike, is_traced, whole_number
+from jaxcorr._support.arrays import is_traced, whole_number
 from jaxcorr._support.extras import require
 from jaxcorr._support.limits import require_memory
 from jaxcorr._support.pytree import fill, pytree, replace, static
+from jaxcorr._support.types import Array, ArrayLike
 from jaxcorr.bins.kernels import Kernel, Pairs
 from jaxcorr.bins.membership import Bins
 from jaxcorr.geometry.base import Geometry, Reducer, checked_footprint

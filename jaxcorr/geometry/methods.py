@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from jaxcorr._support.arrays import divide, matmul, safe_sqrt
+from jaxcorr._support.arithmetic import divide, matmul, safe_sqrt
 from jaxcorr._support.compiling import lenient
+from jaxcorr._support.types import Array
 from jaxcorr.bins.kernels import Kernel
 
 

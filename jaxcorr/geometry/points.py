@@ -4,12 +4,13 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxcorr._support.arrays import ArrayLike, is_traced, magnitude, real_array, safe_sqrt
+from jaxcorr._support.arithmetic import magnitude, safe_sqrt
+from jaxcorr._support.arrays import is_traced, real_array
 from jaxcorr._support.compiling import lenient
 from jaxcorr._support.foreign import lengths_in, split_edges
 from jaxcorr._support.pytree import fill, pytree
+from jaxcorr._support.types import Array, ArrayLike
 from jaxcorr.bins.membership import Bins, checked_sectors, rounding_of
 from jaxcorr.geometry.scattered import Scattered, checked_positions
 from jaxcorr.sums.discs.binned import checked_slop

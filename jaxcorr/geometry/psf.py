@@ -4,10 +4,11 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxcorr._support.arrays import is_traced, nan_unless, real_array
+from jaxcorr._support.arithmetic import nan_unless
+from jaxcorr._support.arrays import is_traced, real_array
 from jaxcorr._support.pytree import pytree, replace
+from jaxcorr._support.types import Array
 from jaxcorr.bins.kernels import Kernel, evaluate
 from jaxcorr.sums.fourier.torus import along, fast_length
 

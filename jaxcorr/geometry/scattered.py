@@ -8,11 +8,13 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
-from jaxcorr._support.arrays import default_float, is_traced, matmul, real_array, safe_sqrt
+from jaxcorr._support.arithmetic import matmul, safe_sqrt
+from jaxcorr._support.arrays import default_float, is_traced, real_array
 from jaxcorr._support.limits import require_memory
 from jaxcorr._support.pytree import fill, pytree, replace, static
+from jaxcorr._support.types import Array
 from jaxcorr.bins.kernels import Kernel, Pairs, evaluate
 from jaxcorr.bins.membership import Bins
 from jaxcorr.geometry.base import Geometry, Reducer

@@ -5,12 +5,14 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
-from jaxcorr._support.arrays import ArrayLike, is_traced, matmul, real_array, safe_sqrt
+from jaxcorr._support.arithmetic import matmul, safe_sqrt
+from jaxcorr._support.arrays import is_traced, real_array
 from jaxcorr._support.compiling import lenient
 from jaxcorr._support.foreign import conversion, is_sky, split_edges, unit_of, without_unit
 from jaxcorr._support.pytree import fill, pytree
+from jaxcorr._support.types import Array, ArrayLike
 from jaxcorr.bins.membership import Bins, rounding_of
 from jaxcorr.geometry.scattered import Scattered, require_finite
 from jaxcorr.sums.discs.binned import checked_slop

@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
-from jaxcorr._support.arrays import matmul, safe_sqrt
+from jaxcorr._support.arithmetic import matmul, safe_sqrt
+from jaxcorr._support.types import Array
 from jaxcorr.bins.kernels import Kernel, Pairs, evaluate, is_directional
 from jaxcorr.geometry.methods import Method
 

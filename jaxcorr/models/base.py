@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxcorr._support.arrays import ArrayLike, is_traced, real_array
+from jaxcorr._support.arrays import is_traced, real_array
 from jaxcorr._support.compiling import lenient
 from jaxcorr._support.foreign import unit_of
 from jaxcorr._support.pytree import fill, pytree
+from jaxcorr._support.types import Array, ArrayLike
 from jaxcorr.bins.kernels import is_directional
 
 POSITIVE = ("length", "core", "smoothness", "ratio")

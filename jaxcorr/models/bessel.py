@@ -2,7 +2,9 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
+
+from jaxcorr._support.types import Array
 
 # ln x runs over this range in the table. Beyond it the function is level to working precision.
 LOWEST = -20.0

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxcorr._support.arrays import default_float, is_traced
 from jaxcorr._support.compiling import compiled
 from jaxcorr._support.pytree import pytree
+from jaxcorr._support.types import Array
 from jaxcorr.bins.kernels import Kernel, is_directional
 from jaxcorr.geometry.base import Geometry, require_geometry
 from jaxcorr.models.base import Model
@@ -75,7 +75,7 @@ class CheckedModel(NamedTuple):
     values: np.ndarray | None
 
 
-_evaluated = compiled(lambda model, separations: model(separations), light=True)
+_evaluated = compiled(light=True)(lambda model, separations: model(separations))
 
 
 def check_model(domain: Domain, model: Any, name: str = "model") -> CheckedModel:

@@ -4,10 +4,11 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxcorr._support.arrays import is_traced, safe_sqrt
+from jaxcorr._support.arithmetic import safe_sqrt
+from jaxcorr._support.arrays import is_traced
 from jaxcorr._support.pytree import pytree
+from jaxcorr._support.types import Array
 from jaxcorr.bins.kernels import is_directional
 from jaxcorr.models.base import Model
 from jaxcorr.models.bessel import matern

@@ -8,7 +8,6 @@ import jax
 import numpy as np
 
 from jaxcorr._support.arrays import (
-    ArrayLike,
     is_traced,
     real_array,
     require_in_range,
@@ -17,6 +16,7 @@ from jaxcorr._support.arrays import (
 )
 from jaxcorr._support.compiling import lenient
 from jaxcorr._support.foreign import is_sky
+from jaxcorr._support.types import ArrayLike
 from jaxcorr.bins.kernels import Kernel
 from jaxcorr.catalogues import sums
 from jaxcorr.catalogues.survey import Survey

@@ -5,12 +5,13 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxcorr._support.arrays import ArrayLike, default_float, matmul, real_array
+from jaxcorr._support.arithmetic import matmul
+from jaxcorr._support.arrays import default_float, real_array
 from jaxcorr._support.compiling import compiled, lenient
 from jaxcorr._support.foreign import conversion, is_sky, lengths_in, split_edges, unit_of
 from jaxcorr._support.pytree import pytree, static
+from jaxcorr._support.types import Array, ArrayLike
 from jaxcorr.catalogues.positions import host_positions
 from jaxcorr.estimator.result import Estimate, assemble, make_sums
 from jaxcorr.estimator.terms import make_response

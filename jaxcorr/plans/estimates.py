@@ -1,6 +1,6 @@
 """Estimates in one call: each function makes a `Plan` and applies it."""
 
-from jaxcorr._support.arrays import ArrayLike
+from jaxcorr._support.types import ArrayLike
 from jaxcorr.estimator.describe import Given, required
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.estimator.variogram import Variogram, variogram_of

@@ -7,11 +7,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxcorr._support.arrays import ArrayLike, checked_key, is_traced, real_array, require_in_range
+from jaxcorr._support.arrays import checked_key, is_traced, real_array, require_in_range
 from jaxcorr._support.compiling import compiled, lenient
 from jaxcorr._support.pytree import pytree
+from jaxcorr._support.types import Array, ArrayLike
 from jaxcorr.bins.kernels import Kernel
 from jaxcorr.errors import intervals, isotropy
 from jaxcorr.errors.covariances import (
@@ -35,10 +35,12 @@ from jaxcorr.models.checks import Domain, traceable
 from jaxcorr.simulate.observed import observe, sky_sampler
 from jaxcorr.weights import pixels
 
-_coupled, _measure, _expectation, _forward, _with_self_pairs, _with_noise = (
-    compiled(each, light=True)
-    for each in (coupled, measure, expectation, forward, with_self_pairs, with_removed_noise)
-)
+_coupled = compiled(light=True)(coupled)
+_measure = compiled(light=True)(measure)
+_expectation = compiled(light=True)(expectation)
+_forward = compiled(light=True)(forward)
+_with_self_pairs = compiled(light=True)(with_self_pairs)
+_with_noise = compiled(light=True)(with_removed_noise)
 
 
 @pytree

@@ -5,19 +5,12 @@ Bins that hold no pairs are zero in every result.
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxcorr._support.arrays import (
-    ArrayLike,
-    is_traced,
-    matmul,
-    nan_unless,
-    real_array,
-    require_in_range,
-    working_float,
-)
+from jaxcorr._support.arithmetic import matmul, nan_unless
+from jaxcorr._support.arrays import is_traced, real_array, require_in_range, working_float
 from jaxcorr._support.compiling import compiled, lenient
 from jaxcorr._support.foreign import axes_of, in_order
+from jaxcorr._support.types import Array, ArrayLike
 from jaxcorr.estimator.describe import Given, checked_maps, describe, required
 from jaxcorr.estimator.inputs import check_field, check_map
 from jaxcorr.estimator.measurement import Detector, Setup, coupled

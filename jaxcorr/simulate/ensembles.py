@@ -8,12 +8,12 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxcorr._support.arrays import checked_key, whole_number
 from jaxcorr._support.extras import require
 from jaxcorr._support.limits import require_memory
+from jaxcorr._support.types import Array
 
 
 @dataclasses.dataclass(frozen=True)

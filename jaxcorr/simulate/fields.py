@@ -8,20 +8,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
-from jaxcorr._support.arrays import (
-    ArrayLike,
-    checked_key,
-    is_traced,
-    magnitude,
-    nan_unless,
-    real_array,
-    working_float,
-)
+from jaxcorr._support.arithmetic import magnitude, nan_unless
+from jaxcorr._support.arrays import checked_key, is_traced, real_array, working_float
 from jaxcorr._support.compiling import compiled, lenient
 from jaxcorr._support.foreign import axes_of, in_order
 from jaxcorr._support.pytree import pytree, static
+from jaxcorr._support.types import Array, ArrayLike
 from jaxcorr.bins.kernels import Kernel, Mapped
 from jaxcorr.geometry.base import Geometry
 from jaxcorr.geometry.methods import Method
@@ -88,7 +82,7 @@ def _factor(
     return factor, lax.stop_gradient(error).astype(dtype), jnp.sqrt(unit).astype(dtype)
 
 
-_compiled_factor = compiled(_factor, static_argnames=("method", "dtype"), light=True)
+_compiled_factor = compiled(static=("method", "dtype"), light=True)(_factor)
 
 
 def _choose(methods: list[Method], attempt: Any, tolerance: float, concrete: bool) -> list[Any]:

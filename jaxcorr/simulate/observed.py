@@ -2,10 +2,10 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from jaxcorr._support.arrays import ArrayLike, safe_sqrt
+from jaxcorr._support.arithmetic import safe_sqrt
 from jaxcorr._support.compiling import compiled
+from jaxcorr._support.types import Array, ArrayLike
 from jaxcorr.bins.kernels import Kernel
 from jaxcorr.estimator.measurement import Setup
 from jaxcorr.simulate.fields import Sampler, counts, sampler
@@ -28,7 +28,7 @@ def sky_sampler(
     )
 
 
-@compiled
+@compiled()
 def observe(setup: Setup, sky: Sampler, key: Array) -> Array:
     """One draw, blurred and with its noise; 0 where unobserved."""
     geometry = setup.geometry

@@ -4,10 +4,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
-from jaxcorr._support.arrays import magnitude, matmul
+from jaxcorr._support.arithmetic import magnitude, matmul
 from jaxcorr._support.compiling import lenient
+from jaxcorr._support.types import Array
 
 # G is summed over this many samples at a time, which spares a second copy of K.
 GRAM_BLOCK = 2**13

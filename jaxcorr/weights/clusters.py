@@ -4,10 +4,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
-from jaxcorr._support.arrays import divide, magnitude, matmul
+from jaxcorr._support.arithmetic import divide, magnitude, matmul
 from jaxcorr._support.pytree import pytree, static
+from jaxcorr._support.types import Array
 from jaxcorr.bins.kernels import Kernel, Pairs, evaluate
 from jaxcorr.bins.membership import Bins
 from jaxcorr.geometry.base import Geometry, Reducer

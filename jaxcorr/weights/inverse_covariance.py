@@ -5,21 +5,13 @@ import warnings
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxcorr._support.arrays import (
-    ArrayLike,
-    centre,
-    divide,
-    is_traced,
-    magnitude,
-    matmul,
-    nan_unless,
-    safe_sqrt,
-)
+from jaxcorr._support.arithmetic import centre, divide, magnitude, matmul, nan_unless, safe_sqrt
+from jaxcorr._support.arrays import is_traced
 from jaxcorr._support.compiling import compiled, lenient
 from jaxcorr._support.limits import require_memory
 from jaxcorr._support.pytree import pytree
+from jaxcorr._support.types import Array, ArrayLike
 from jaxcorr.bins.kernels import Kernel, Mapped, evaluate
 from jaxcorr.errors.covariances import PROBES, shape_covariance
 from jaxcorr.errors.moments import Assumptions, assume
@@ -132,7 +124,7 @@ def pair_weights(
     return result
 
 
-@compiled
+@compiled()
 def _by_inversion(setup: Setup, model: Kernel, truth: Kernel | None) -> PairWeights:
     coupling = coupled(setup).coupling
     geometry = coupling.geometry
@@ -209,7 +201,7 @@ def _damping(geometry: Geometry, side: Projection, signal: Kernel) -> Projection
     return side._replace(basis=basis, mixing=jnp.eye(MODES + 1, dtype=dtype))
 
 
-@compiled
+@compiled()
 def _damped(setup: Setup, model: Kernel, truth: Kernel) -> tuple[Prepared, Array, Array]:
     """The measurement in units of the largest noise, that unit, and the truth's mean pair sums."""
     geometry = setup.geometry.cached(setup.dtype)

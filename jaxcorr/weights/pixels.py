@@ -10,19 +10,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
-from jaxcorr._support.arrays import (
-    ArrayLike,
-    checked_key,
-    divide,
-    is_traced,
-    magnitude,
-    matmul,
-    whole_number,
-)
+from jaxcorr._support.arithmetic import divide, magnitude, matmul
+from jaxcorr._support.arrays import checked_key, is_traced, whole_number
 from jaxcorr._support.compiling import compiled
 from jaxcorr._support.pytree import replace
+from jaxcorr._support.types import Array, ArrayLike
 from jaxcorr.errors.covariances import Scaled, require_probed, scaled_covariance
 from jaxcorr.errors.moments import Assumptions, Noise, moments
 from jaxcorr.errors.traces import draw_probes
@@ -91,7 +85,7 @@ class Search(NamedTuple):
 
             modes = hidden_modes(prepared.coupling.response, bins)[:, bins.visible]
             whiten = whitener(*split_covariance(covariance), prepared.solver.valid, modes)
-            slopes = jax.vmap(whiten, 1)(jax.jacfwd(shape)(0 * place.sizes) / scaled.unit)
+            slopes = jax.vmap(whiten.__call__, 1)(jax.jacfwd(shape)(0 * place.sizes) / scaled.unit)
             covariance = parameter_covariance(matmul(slopes, slopes.T), jnp.ones(len(slopes), bool))
         return jnp.sum(jnp.diagonal(covariance) * np.array(self.chosen))
 
@@ -184,7 +178,7 @@ def _kept(setup: Setup, weights: Array, gain: Array) -> tuple[Array, Array]:
     return (weights / weights.max()).reshape(setup.geometry.shape) + 0 * gain, gain
 
 
-@compiled(static_argnames="search")
+@compiled(static="search")
 def _on_the_field(
     setup: Setup, prepared: Prepared, assumed: Assumptions, search: Search
 ) -> OptimizedWeights:
@@ -209,7 +203,7 @@ def _on_the_field(
     )
 
 
-@compiled(static_argnames="search")
+@compiled(static="search")
 def _on_a_copy(
     setup: Setup, prepared: Prepared, assumed: Assumptions, search: Search
 ) -> tuple[Array, Array]:
@@ -279,7 +273,7 @@ def _on_a_copy(
     return weights, jnp.append(history[0, 0], reached * history[:, 1:])[: search.steps + 1]
 
 
-@compiled(static_argnames="search")
+@compiled(static="search")
 def _judged(
     setup: Setup,
     prepared: Prepared,

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcorr._support.arrays import ArrayLike
 from jaxcorr._support.files import PathLike
+from jaxcorr._support.types import ArrayLike
 from jaxcorr.estimator.describe import Given
 from jaxcorr.io.reading import roles
 from jaxcorr.io.reading.binning import Binning

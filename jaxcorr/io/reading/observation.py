@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxcorr._support.arrays import ArrayLike, whole_number
+from jaxcorr._support.arrays import whole_number
 from jaxcorr._support.files import PathLike
+from jaxcorr._support.types import ArrayLike
 from jaxcorr.estimator.describe import Given
 from jaxcorr.geometry.base import Geometry
 from jaxcorr.io.reading.binning import Binning

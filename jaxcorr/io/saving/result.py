@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxcorr._support.arrays import ArrayLike
 from jaxcorr._support.pytree import replace
+from jaxcorr._support.types import ArrayLike
 from jaxcorr.estimator import stacking
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.estimator.variogram import Variogram

@@ -4,10 +4,10 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxcorr._support.arrays import is_traced
 from jaxcorr._support.pytree import replace
+from jaxcorr._support.types import Array
 from jaxcorr.bins.membership import Bins
 from jaxcorr.sums.discs.layout import Layout, Sorted, lay_out
 

@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from jaxcorr._support.pytree import pytree, static
+from jaxcorr._support.types import Array
 
 BLOCK = 2**12
 # A radius may move by this many cells, to give its disc the right area.

@@ -11,10 +11,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
-from jaxcorr._support.arrays import matmul
+from jaxcorr._support.arithmetic import matmul
 from jaxcorr._support.limits import require_memory
+from jaxcorr._support.types import Array
 from jaxcorr.sums.discs.tree import WIDTH, Boxes, close_tiles
 
 # Each step of a loop compares about this many pairs of points.

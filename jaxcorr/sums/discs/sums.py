@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
-from jaxcorr._support.arrays import matmul
+from jaxcorr._support.arithmetic import matmul
 from jaxcorr._support.pytree import pytree, replace
+from jaxcorr._support.types import Array
 from jaxcorr.sums.discs import near
 from jaxcorr.sums.discs.cells import BLOCK, Level, tables_of
 

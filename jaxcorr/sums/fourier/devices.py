@@ -4,9 +4,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 
+from jaxcorr._support.types import Array
 from jaxcorr.sums.gram import moments_of
 
 

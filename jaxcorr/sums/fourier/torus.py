@@ -10,7 +10,9 @@ import math
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
+
+from jaxcorr._support.types import Array
 
 
 def fast_length(least: int) -> int:

@@ -12,13 +12,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jax.sharding import PartitionSpec
 
-from jaxcorr._support.arrays import matmul
+from jaxcorr._support.arithmetic import matmul
 from jaxcorr._support.compiling import lenient
+from jaxcorr._support.types import Array
 from jaxcorr.sums.tiles.tiling import Tiles
 
 # Each step of the loop compares about this many pairs of points.
