@@ -5,31 +5,41 @@ vector, as one array for each axis, and must not change when that vector changes
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
-from jaxcorr._support.types import Array
+import jax.numpy as jnp
 
-Kernel = Callable[..., Array]
+from jaxcorr._support.types import Array, Bool, Float, Real
+
+Kernel: TypeAlias = Callable[..., Array]
+PerPair: TypeAlias = Float[Array, "*#pairs"]
+Lag: TypeAlias = tuple[PerPair, ...]
 
 
 class Pairs(NamedTuple):
     """Pairs of samples, as arrays that broadcast together."""
 
-    separation: Array
-    same: Any  # Whether a sample is paired with itself.
-    lag: tuple[Array, ...]
+    separation: PerPair
+    same: Bool[Array, "*#pairs"] | bool  # Whether a sample is paired with itself.
+    lag: Lag
 
 
-def is_directional(kernel: Any) -> bool:
+def is_directional(kernel: object) -> bool:
     """Whether `kernel` depends on more than the separation."""
     return bool(getattr(kernel, "directional", False))
 
 
-def evaluate(kernel: Kernel, pairs: Pairs) -> Array:
+def evaluate(kernel: Kernel, pairs: Pairs) -> Real[Array, "..."]:
     """The kernel's value for each pair."""
     if is_directional(kernel):
         return kernel(pairs.separation, pairs.lag)
     return kernel(pairs.separation)
+
+
+def along_angle(kernel: Kernel, separation: PerPair, angle: PerPair | float) -> Real[Array, "..."]:
+    """The kernel for distinct samples in a plane, at an angle from the first axis."""
+    lag = separation * jnp.cos(angle), separation * jnp.sin(angle)
+    return evaluate(kernel, Pairs(separation, False, lag))
 
 
 class Mapped:
@@ -40,5 +50,5 @@ class Mapped:
         self.function = function
         self.directional = is_directional(kernel)
 
-    def __call__(self, *where: Any) -> Array:
-        return self.function(self.kernel(*where))
+    def __call__(self, separation: Array, *lag: Lag) -> Array:
+        return self.function(self.kernel(separation, *lag))

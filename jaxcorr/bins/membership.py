@@ -1,25 +1,45 @@
 """The membership d_ij(p) of a pair in a bin, over the full set of bins."""
 
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxcorr._support.arithmetic import divide
-from jaxcorr._support.arrays import default_float, is_traced, real_array, whole_number
-from jaxcorr._support.pytree import pytree, static
-from jaxcorr._support.types import Array, ArrayLike
-from jaxcorr.bins.edges import checked_edges, edges_above, edges_below
-from jaxcorr.bins.kernels import Pairs
+from jaxcorr._support.arithmetic import divide, epsilon
+from jaxcorr._support.arrays import default_float, is_traced, module_for, real_array, whole_number
+from jaxcorr._support.pytree import pytree, replace, static
+from jaxcorr._support.types import (
+    Array,
+    ArrayLike,
+    BinMatrix,
+    Float,
+    Index,
+    Int,
+    PerBin,
+    Scalar,
+    Shaped,
+    Shown,
+)
+from jaxcorr.bins.edges import Edges, checked_edges, edges_above, edges_below
+from jaxcorr.bins.kernels import Pairs, PerPair
 
 # A separation this many units in the last place from an edge counts as on it.
 ULPS = 4
+# Coarse coordinates may move an edge by no more than this share of a bin, which is invisible.
+MOST_SLACK = 1e-3
+# Up to this many edges, comparing a separation with each beats a binary search.
+FEW_EDGES = 49
+# Two sets of edges are the same if they agree this well, which allows for float32.
+SAME_EDGE = 1e-6
 MAX_SECTORS = 36
 
+# Each pair's bin and, on the linear basis, the share of it that goes to the next node.
+Located: TypeAlias = tuple[Int[Array, "..."], Float[Array, "..."] | None]
 
-def rounding_of(array: Any) -> float:
+
+def rounding_of(array: Shaped[Array, "..."]) -> float:
     """The relative round-off already in an input."""
     floating = jnp.issubdtype(array.dtype, jnp.floating)
     return float(jnp.finfo(array.dtype if floating else np.float64).eps)
@@ -42,8 +62,8 @@ class Bins:
         shows_self_pairs: Whether their hidden bin is shown too, in front.
     """
 
-    edges: Any
-    slack: Any
+    edges: Edges
+    slack: Edges
     basis: str = static()
     below: int = static()
     shown: int = static()
@@ -60,8 +80,10 @@ class Bins:
         extent: float | None,
         *,
         rounding: float = 0.0,
-        jitter: Any = 0.0,
-        **labels: Any,
+        jitter: Scalar | float = 0.0,
+        radius: float | None = None,
+        unit: str = "",
+        sectors: int = 0,
     ) -> "Bins":
         """Extend `edges` over a field whose largest separation is `extent` (None if unknown).
 
@@ -71,16 +93,21 @@ class Bins:
             raise ValueError(f"basis must be 'tophat' or 'linear', but got {basis!r}.")
         rounding = ULPS * max(rounding, rounding_of(real_array("edges", edges)))
         edges = checked_edges(edges)
-        xp: Any = jnp if is_traced(edges, jitter) else np
+        xp = module_for(edges, jitter)
         if extent is not None and xp is np:
-            extent -= min(jitter, 1e-3 * (edges[-1] - edges[-2]))
+            extent -= min(float(jitter), MOST_SLACK * (edges[-1] - edges[-2]))
         below = edges_below(edges)
         full = xp.concatenate([below, edges, edges_above(edges, extent, rounding)])
-        # Coarse coordinates must not be allowed to move an edge by a visible amount.
         gaps = xp.diff(full)
         nearest = xp.minimum(xp.append(gaps, gaps[-1]), xp.append(gaps[0], gaps))
-        slack = rounding * full + xp.minimum(jitter, 1e-3 * nearest)
-        return cls(full, slack, basis, len(below), len(edges) - (basis == "tophat"), **labels)
+        slack = rounding * full + xp.minimum(jitter, MOST_SLACK * nearest)
+        shown = len(edges) - (basis == "tophat")
+        return cls(full, slack, basis, len(below), shown, radius, unit, sectors)
+
+    @property
+    def curved(self) -> bool:
+        """Whether separations are angles on the sphere."""
+        return self.radius is not None
 
     @property
     def _lead(self) -> int:
@@ -99,7 +126,7 @@ class Bins:
         return bool(self.below or self.sectors) and not self.shows_self_pairs
 
     @property
-    def visible(self) -> Any:
+    def visible(self) -> slice | np.ndarray:
         """Selects the bins asked for from the full set: a slice or, with sectors, indices."""
         if not self.sectors and not self.shows_self_pairs:
             return slice(self.below, self.below + self.shown)
@@ -108,14 +135,14 @@ class Bins:
             rings = (self._lead + self.sectors * rings + np.arange(self.sectors)[:, None]).ravel()
         return np.append(0, rings) if self.shows_self_pairs else rings
 
-    def rings(self) -> tuple[np.ndarray, np.ndarray]:
+    def rings(self) -> tuple[Int[np.ndarray, " bins"], Float[np.ndarray, " bins"]]:
         """Each bin's ring, or −1 if it has no direction; and its direction in radians."""
         if not self.sectors:
             return np.arange(self.count), np.zeros(self.count)
         ring, sector = np.divmod(np.arange(self.count) - self._lead, self.sectors)
         return np.where(np.arange(self.count) < 2, -1, ring), sector * np.pi / self.sectors
 
-    def _all_limits(self) -> tuple[Array, ...]:
+    def _all_limits(self) -> tuple[PerBin, ...]:
         edges = jnp.asarray(self.edges)
         if self.basis == "tophat":
             limits = edges[:-1], (edges[:-1] + edges[1:]) / 2, edges[1:]
@@ -125,30 +152,38 @@ class Bins:
         rings = self.rings()[0]
         return tuple(x[rings] * (rings >= 0) for x in limits) if self.sectors else limits
 
-    def limits(self) -> tuple[Array, ...]:
+    def limits(self) -> tuple[Shown, ...]:
         """Lower limit, middle and upper limit of each bin asked for."""
         return tuple(x[self.visible] for x in self._all_limits())
 
+    @property
+    def asked(self) -> slice:
+        """Selects the edges or nodes that were asked for."""
+        return slice(self.below, self.below + self.shown + (self.basis == "tophat"))
+
     def asks_for_the_same(self, other: "Bins") -> bool:
         """Whether the bins shown are the other's, as far as that is known under a trace."""
-        if any(
-            getattr(self, name) != getattr(other, name) for name in ("basis", "shown", "sectors")
-        ):
+        if (self.basis, self.shown, self.sectors) != (other.basis, other.shown, other.sectors):
             return False
         if is_traced(self, other):
             return True
-        ours, theirs = (
-            np.asarray(x.edges)[x.below :][: x.shown + (x.basis == "tophat")] for x in (self, other)
-        )
-        return bool(np.allclose(ours, theirs, rtol=1e-6, atol=0))
+        ours, theirs = (np.asarray(bins.edges)[bins.asked] for bins in (self, other))
+        return bool(np.allclose(ours, theirs, rtol=SAME_EDGE, atol=0))
 
-    def chord(self, separation: Array) -> Array:
+    def times(self, factor: float) -> "Bins":
+        """The same bins in a unit that makes separations `factor` times as large."""
+        radius = None if self.radius is None else self.radius * factor
+        return replace(
+            self, edges=self.edges * factor, slack=self.slack * factor, radius=radius, unit=""
+        )
+
+    def chord(self, separation: PerPair) -> PerPair:
         """The straight distance at a separation."""
         if self.radius is None:
             return separation
         return 2 * self.radius * jnp.sin(jnp.minimum(separation / self.radius, np.pi) / 2)
 
-    def trend_modes(self, degree: int) -> list[Array]:
+    def trend_modes(self, degree: int) -> list[PerBin]:
         """The shapes, over all bins, that a trend of this degree is the first to hide."""
         r = self.chord(self._all_limits()[1])
         radial = (r / r[self.visible][-1]) ** (2 * degree)
@@ -159,15 +194,14 @@ class Bins:
         ]
         return [radial, *(radial * wave for wave in waves if self.sectors)]
 
-    def tolerance(self) -> Any:
+    def tolerance(self) -> Edges:
         """How close to each edge a separation counts as on it."""
-        traced = is_traced(self)
-        edges, slack = (
-            lax.stop_gradient((self.edges, self.slack)) if traced else (self.edges, self.slack)
-        )
-        return slack + ULPS * np.finfo(edges.dtype if traced else default_float()).eps * edges
+        if not is_traced(self):
+            return self.slack + ULPS * np.finfo(default_float()).eps * self.edges
+        edges = lax.stop_gradient(self.edges)
+        return lax.stop_gradient(self.slack) + ULPS * epsilon(edges) * edges
 
-    def thresholds(self) -> Any:
+    def thresholds(self) -> Float[Array, " inner_edges"]:
         """The separation at which each interval after the first begins."""
         side = -np.ones(self.edges.shape[-1], np.int8)
         if self.basis == "tophat":
@@ -175,21 +209,25 @@ class Bins:
         edges = lax.stop_gradient(self.edges) if is_traced(self) else self.edges
         return (edges + side * self.tolerance())[1:-1]
 
-    def zero_bin(self) -> Array:
+    def zero_bin(self) -> Index:
         """The bin that holds distinct samples at the same position."""
         return jnp.sum(self.thresholds() <= 0)
 
-    def self_bin(self) -> Array:
+    def self_bin(self) -> Index:
         """The bin that holds self-pairs: their own, if the first edge is above zero."""
         own = (jnp.asarray(self.edges)[self.below] > 0) | (self.sectors > 0)
         return jnp.where(own, 0, self.zero_bin())
+
+    def self_pairs(self, dtype: np.dtype) -> PerBin:
+        """d_ii(p), which is the same for every i."""
+        return (jnp.arange(self.count) == self.self_bin()).astype(dtype)
 
     @property
     def stride(self) -> int:
         """How far on in the full set the next node is."""
         return self.sectors or 1
 
-    def locate(self, pairs: Pairs) -> tuple[Array, Array | None]:
+    def locate(self, pairs: Pairs) -> Located:
         """Each pair's bin and, on the linear basis, the share that goes to the next bin."""
         index, share = self._locate_ring(pairs)
         if not self.sectors:
@@ -198,22 +236,19 @@ class Bins:
         apart = pairs.separation > 0
         # Both orders of a pair must give the same bits, and a lag on a boundary the same side.
         sign = jnp.where((y < 0) | (y == 0) & (x < 0), -1, 1)
-        turns = lax.stop_gradient(jnp.arctan2(abs(y), sign * x)) * (self.sectors / np.pi)
-        sector = jnp.floor(turns + 0.5 + self.sectors * jnp.finfo(turns.dtype).eps ** 0.75).astype(
-            jnp.int32
-        )
-        index = jnp.where(
-            apart, self._lead + self.sectors * index + sector % self.sectors, 1 - pairs.same
-        )
+        turns = lax.stop_gradient(jnp.arctan2(jnp.abs(y), sign * x)) * (self.sectors / np.pi)
+        nudge = self.sectors * epsilon(turns) ** 0.75
+        sector = jnp.floor(turns + 0.5 + nudge).astype(jnp.int32) % self.sectors
+        index = jnp.where(apart, self._lead + self.sectors * index + sector, 1 - pairs.same)
         return index.astype(jnp.int32), share if share is None else share * apart
 
-    def _locate_ring(self, pairs: Pairs) -> tuple[Array, Array | None]:
-        separation, same, _ = pairs
-        method = "compare_all" if len(self.edges) <= 49 else "scan"
+    def _locate_ring(self, pairs: Pairs) -> Located:
+        separation = pairs.separation
+        method = "compare_all" if len(self.edges) <= FEW_EDGES else "scan"
         index = jnp.searchsorted(
             self.thresholds(), lax.stop_gradient(separation), side="right", method=method
         )
-        index = jnp.where(same, self.self_bin(), index).astype(jnp.int32)
+        index = jnp.where(pairs.same, self.self_bin(), index).astype(jnp.int32)
         if self.basis == "tophat":
             return index, None
         edges = jnp.asarray(self.edges)
@@ -223,9 +258,11 @@ class Bins:
         share = divide(separation - start, end - start, end > start)
         # Snap to the nodes, or round-off would populate a neighbour that holds no pair.
         share = jnp.where(separation >= end - tolerance[index + 1], 1, share)
-        return index, jnp.where(same | (separation <= start + tolerance[index]), 0, share)
+        return index, jnp.where(pairs.same | (separation <= start + tolerance[index]), 0, share)
 
-    def membership(self, located: tuple[Array, Array | None], p: Any, dtype: Any) -> Array:
+    def membership(
+        self, located: Located, p: Int[Array, "..."], dtype: np.dtype
+    ) -> Float[Array, "..."]:
         """d(p) for pairs that `locate` has placed."""
         index, share = located
         if share is None:
@@ -233,17 +270,16 @@ class Bins:
         upper = jnp.where(index == p - self.stride, share, 0)
         return jnp.where(index == p, 1 - share, upper).astype(dtype)
 
-    def sums(self, pairs: Pairs, values: Array) -> Array:
-        """Σ d(p) values along each row: (rows, columns) to (rows, bins)."""
+    def sums(self, pairs: Pairs, values: Float[Array, "rows n"]) -> Float[Array, "rows bins"]:
+        """Σ d(p) values along each row of pairs."""
         index, share = self.locate(pairs)
         if share is None:
             return self._scatter(values, index)
         share = share.astype(values.dtype)
-        return self._scatter(values * (1 - share), index) + self._scatter(
-            values * share, index + self.stride
-        )
+        lower = self._scatter(values * (1 - share), index)
+        return lower + self._scatter(values * share, index + self.stride)
 
-    def products(self, pairs: Pairs, values: Array) -> Array:
+    def products(self, pairs: Pairs, values: Float[Array, "rows n"]) -> Float[Array, "rows 2 bins"]:
         """On the linear basis, Σ d(p) d(p) values and Σ d(p) d(p + stride) values for each row."""
         index, share = self.locate(pairs)
         assert share is not None
@@ -252,7 +288,15 @@ class Bins:
         squares += self._scatter(values * share**2, index + self.stride)
         return jnp.stack([squares, self._scatter(values * share * (1 - share), index)], axis=1)
 
-    def _scatter(self, values: Array, index: Array) -> Array:
+    def overlap(self, products: Float[Array, "2 bins"]) -> BinMatrix:
+        """The matrix H whose two diagonals are the total of `products`."""
+        diagonal, beside = products
+        above = jnp.diag(beside[: -self.stride], self.stride)
+        return jnp.diag(diagonal) + above + above.T
+
+    def _scatter(
+        self, values: Float[Array, "rows n"], index: Int[Array, "rows n"]
+    ) -> Float[Array, "rows bins"]:
         # A sum for each row keeps float32 totals short, and so accurate.
         return jax.vmap(lambda v, i: jax.ops.segment_sum(v, i, self.count))(values, index)
 
