@@ -1,5 +1,9 @@
 """Arithmetic that keeps float32 in range, derivatives finite, and products at full precision."""
 
+import functools
+import operator
+from collections.abc import Iterable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -45,6 +49,11 @@ def centre(x: Float[Array, "*rows n"], valid: Bool[Array, " n"]) -> Float[jax.Ar
     x = jnp.where(valid, x, 0)
     count = jnp.maximum(jnp.sum(valid, axis=-1, keepdims=True), 1).astype(x.dtype)
     return jnp.where(valid, x - x.sum(axis=-1, keepdims=True) / count, 0)
+
+
+def added(terms: Iterable[Array]) -> Array:
+    """The sum of one or more arrays."""
+    return functools.reduce(operator.add, terms)
 
 
 def epsilon(x: Float[Array, "..."]) -> float:

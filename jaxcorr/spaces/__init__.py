@@ -1,0 +1,1 @@
+"""Where samples are, and how far apart."""

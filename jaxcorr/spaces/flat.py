@@ -1,0 +1,45 @@
+"""Points in flat space, open or periodic."""
+
+import jax.numpy as jnp
+
+from jaxcorr._support.arithmetic import added, safe_sqrt
+from jaxcorr._support.pytree import pytree
+from jaxcorr._support.types import Array, Float, Map, Scalar
+from jaxcorr.bins.kernels import Lag
+from jaxcorr.spaces.scattered import Scattered, Split, differences
+
+# Every lag is under 2 in a space's own unit, so an open axis can take this as its period.
+OPEN_SIDE = 8
+
+
+@pytree
+class Flat(Scattered):
+    """Samples with Euclidean separations."""
+
+    unit: Scalar  # Coordinates are in this unit, so that their squares stay in float32's range.
+    periods: Float[Array, " axes"] | None  # In that unit; infinite for an open axis.
+
+    @property
+    def wraps(self) -> bool:
+        return self.periods is not None
+
+    @property
+    def has_directions(self) -> bool:
+        return self.coordinates.shape[1] == 2
+
+    def offsets(self, weights: Map) -> Float[Array, "axes samples"]:
+        return (self._centred(weights) * self.unit).astype(weights.dtype)
+
+    def _apart(self, first: Split, second: Split) -> tuple[Array, Lag]:
+        lag = differences(first, second)
+        if self.periods is not None:
+            sides = jnp.where(jnp.isfinite(self.periods), self.periods, OPEN_SIDE)
+            lag = [x - side * jnp.round(x / side) for x, side in zip(lag, sides, strict=True)]
+        separation = self.unit * safe_sqrt(added(x**2 for x in lag))
+        return separation, tuple(self.unit * x for x in lag)
+
+    def chord(self, separation: Array) -> Array:
+        return separation / self.unit
+
+    def separation(self, chord: Array) -> Array:
+        return chord * self.unit

@@ -1,0 +1,113 @@
+"""Samples at arbitrary positions: what flat space and the sphere share."""
+
+import abc
+from typing import TypeAlias
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.typing import DTypeLike
+
+from jaxcorr._support.arithmetic import added, matmul
+from jaxcorr._support.arrays import is_traced, module_for, real_array
+from jaxcorr._support.pytree import pytree, static
+from jaxcorr._support.types import Array, ArrayLike, Float, Int, Map, Scalar, Shaped
+from jaxcorr.bins.kernels import Lag, Pairs
+from jaxcorr.spaces.base import Space
+
+# Coordinates as the sum of a float32 number and its remainder, or of one part alone.
+Split: TypeAlias = Float[Array, "parts axes *#shape"]
+
+
+def split(x: Float[Array, "axes samples"], dtype: DTypeLike) -> Float[Array, "2 axes samples"]:
+    """Stack a float32 number and its remainder, whose differences stay accurate in float32."""
+    if is_traced(x):
+        return jnp.stack([x, jnp.zeros_like(x)])
+    parts = np.empty((2, *x.shape), dtype)
+    parts[0] = x.astype(np.float32)
+    np.subtract(x, parts[0], out=parts[1], casting="same_kind")
+    return parts
+
+
+def differences(first: Split, second: Split) -> list[Array]:
+    """The lag along each axis."""
+    parts, ndim = first.shape[:2]
+    return [added(first[k, axis] - second[k, axis] for k in range(parts)) for axis in range(ndim)]
+
+
+def squared_distance(first: Split, second: Split) -> Float[Array, "*#shape"]:
+    """The square of the straight distance."""
+    return added(x**2 for x in differences(first, second))
+
+
+def diagonal_of(x: Float[Array, "samples axes"], periods: Float[Array, " axes"] | None) -> Scalar:
+    """The diagonal of the points' box, or of half a period along an axis that wraps."""
+    xp = module_for(x, periods)
+    sides = xp.ptp(lax.stop_gradient(x) if is_traced(x) else x, axis=0)
+    return xp.linalg.norm(sides if periods is None else xp.minimum(sides, periods / 2))
+
+
+@pytree
+class Scattered(Space):
+    """Samples embedded in Euclidean space, with separation a rising function of the chord."""
+
+    shape: tuple[int, ...] = static()
+    coordinates: Float[Array, "2 axes samples"]  # See `split`.
+    span: Scalar  # An upper bound on the chords.
+
+    @abc.abstractmethod
+    def _apart(self, first: Split, second: Split) -> tuple[Array, Lag]:
+        """The separation and the lag vector."""
+
+    @abc.abstractmethod
+    def chord(self, separation: Array) -> Array:
+        """The distance between embedded coordinates at a given separation."""
+
+    @abc.abstractmethod
+    def separation(self, chord: Array) -> Array:
+        """The inverse of `chord`."""
+
+    @property
+    def extent(self) -> Scalar:
+        return self.separation(self.span)
+
+    def pairs_of(self, rows: Int[Array, " rows"], columns: Array | slice = slice(None)) -> Pairs:
+        """The pairs of some samples with some others, by default with all."""
+        x = jnp.asarray(self.coordinates, float)
+        separation, lag = self._apart(x[..., rows, None], x[..., columns][..., None, :])
+        return Pairs(separation, rows[:, None] == jnp.arange(self.size)[columns], lag)
+
+    def pairs_among(self, samples: Int[Array, " chosen"]) -> Pairs:
+        return self.pairs_of(samples, samples)
+
+    def _centred(self, weights: Map) -> Float[Array, "axes samples"]:
+        """The embedded coordinates about their weighted mean."""
+        leading, remainder = jnp.asarray(self.coordinates, weights.dtype)
+        x = leading - matmul(leading, weights)[:, None] + remainder
+        return x - matmul(x, weights)[:, None]
+
+
+def require_finite(name: str, array: Shaped[Array, "..."]) -> None:
+    """Raise ValueError if a concrete array of coordinates holds NaN or infinity."""
+    if not is_traced(array) and not np.isfinite(array).all():
+        first = int(np.argwhere(~np.isfinite(array))[0, 0])
+        raise ValueError(
+            f"{name} must be finite, but sample {first} is NaN, infinite or masked; drop it."
+        )
+
+
+def checked_positions(name: str, positions: ArrayLike) -> Shaped[Array, "samples axes"]:
+    """Positions with one row for each sample."""
+    x = real_array(name, positions)
+    if x.ndim not in (1, 2) or x.size == 0:
+        raise ValueError(
+            f"{name} must have shape (N, D) or (N,) and not be empty, but has shape {x.shape}; "
+            "give one row for each sample."
+        )
+    if x.ndim == 2 and len(x) <= 3 < x.shape[1]:
+        raise ValueError(
+            f"{name} has shape {x.shape}, which looks like (D, N) or (x, y), but it must be "
+            "(N, D); transpose it, or pass np.column_stack([x, y])."
+        )
+    require_finite(name, x)
+    return x.reshape(len(x), -1)

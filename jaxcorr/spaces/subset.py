@@ -1,0 +1,37 @@
+"""A map of which only some pixels have places."""
+
+import jax.numpy as jnp
+
+from jaxcorr._support.pytree import pytree, static
+from jaxcorr._support.types import Array, Float, Int, Map, Scalar
+from jaxcorr.bins.kernels import Pairs
+from jaxcorr.spaces.base import Space
+
+
+@pytree
+class Subset(Space):
+    """The whole map, whose observed `pixels` are the samples of an `inner` space."""
+
+    shape: tuple[int, ...] = static()
+    pixels: Int[Array, " observed"]
+    inner: Space
+
+    def seen(self, a: Float[Array, "*rows samples"]) -> Float[Array, "*rows observed"]:
+        """Maps at the observed pixels."""
+        return jnp.asarray(a)[..., self.pixels]
+
+    def whole(self, a: Float[Array, "*rows observed"]) -> Float[Array, "*rows samples"]:
+        """The inverse of `seen`, with zeros elsewhere."""
+        return jnp.zeros_like(a, shape=(*a.shape[:-1], self.size)).at[..., self.pixels].set(a)
+
+    @property
+    def extent(self) -> Scalar:
+        return self.inner.extent
+
+    def pairs_among(self, samples: Int[Array, " chosen"]) -> Pairs:
+        # A pixel outside the footprint has no weight, so any other may stand in for it.
+        nearest = jnp.searchsorted(self.pixels, samples).clip(0, len(self.pixels) - 1)
+        return self.inner.pairs_among(nearest)
+
+    def offsets(self, weights: Map) -> Float[Array, "axes samples"]:
+        return self.whole(self.inner.offsets(self.seen(weights)))
