@@ -1,5 +1,6 @@
 """The membership d_ij(p) of a pair in a bin, over the full set of bins."""
 
+from collections.abc import Callable
 from typing import TypeAlias
 
 import jax
@@ -37,6 +38,8 @@ MAX_SECTORS = 36
 
 # Each pair's bin and, on the linear basis, the share of it that goes to the next node.
 Located: TypeAlias = tuple[Int[Array, "..."], Float[Array, "..."] | None]
+# `Bins.sums` or `Bins.products`.
+Reducer: TypeAlias = Callable[[Pairs, Array], Array]
 
 
 def rounding_of(array: Shaped[Array, "..."]) -> float:

@@ -7,12 +7,19 @@ every axis is held as its *corner*: indices 0 to length // 2.
 
 import dataclasses
 import math
+from typing import TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxcorr._support.types import Array
+from jaxcorr._support.types import Array, Complex, Float, Int, Real
+from jaxcorr.bins.kernels import Pairs
+from jaxcorr.spaces.lattice import Lattice
+
+Corner: TypeAlias = Float[Array, "..."]
+Image: TypeAlias = Float[Array, "..."]
+Spectrum: TypeAlias = Complex[Array, "..."]
 
 
 def fast_length(least: int) -> int:
@@ -21,7 +28,7 @@ def fast_length(least: int) -> int:
     return min(factor << max(0, math.ceil(least / factor) - 1).bit_length() for factor in odd)
 
 
-def mirror_counts(length: int) -> np.ndarray:
+def mirror_counts(length: int) -> Int[np.ndarray, " half"]:
     """How many of a ring's `length` entries each entry of its corner stands for."""
     counts = np.full(length // 2 + 1, 2, np.int8)
     counts[0] = 1
@@ -30,7 +37,7 @@ def mirror_counts(length: int) -> np.ndarray:
     return counts
 
 
-def along(vector: Array | np.ndarray, axis: int, ndim: int) -> Array:
+def along(vector: Real[Array, " n"], axis: int, ndim: int) -> Real[Array, "..."]:
     """`vector` shaped to broadcast along one axis."""
     return jnp.reshape(vector, [-1 if i == axis else 1 for i in range(ndim)])
 
@@ -71,7 +78,7 @@ class Torus:
         """The corner's lags in pixels, as one broadcastable array for each axis."""
         return [along(jnp.arange(n), axis, len(self.shape)) for axis, n in enumerate(self.corner)]
 
-    def _halved(self, dtype: np.dtype) -> Array:
+    def _halved(self, dtype: np.dtype) -> Corner:
         """The weight of each entry of a spectrum in Parseval's sum."""
         ndim = len(self.shape)
         counts = along(mirror_counts(self.lengths[-1]), (ndim - 2) % ndim, ndim)
@@ -82,20 +89,20 @@ class Torus:
         ndim = len(self.shape)
         return [((axis - 1) % ndim, self.lengths[axis]) for axis in range(ndim - 1)]
 
-    def forward(self, x: Array) -> Array:
+    def forward(self, x: Image) -> Spectrum:
         """The spectrum of a map."""
         x = jnp.fft.rfft(x, self.lengths[-1])
         for length in self.lengths[-2::-1]:
             x = jnp.fft.fft(jnp.moveaxis(x, -1, 0), length)
         return x
 
-    def inverse(self, x: Array) -> Array:
+    def inverse(self, x: Spectrum) -> Image:
         """The map with this spectrum, without its padding."""
         for size in self.shape[:-1]:
             x = jnp.moveaxis(jnp.fft.ifft(x)[..., :size], 0, -1)
         return jnp.fft.irfft(x, self.lengths[-1])[..., : self.shape[-1]]
 
-    def even_forward(self, corner: Array) -> Array:
+    def even_forward(self, corner: Corner) -> Corner:
         """The spectrum of an even array, which is real and even: corner to corner."""
         return self.forward_of_rows(self.whole_rows(corner))
 
@@ -103,32 +110,32 @@ class Torus:
         """An even array with its last axis completed."""
         return mirror(corner, self.lengths[-1], corner.ndim - 1)
 
-    def forward_of_rows(self, rows: Array) -> Array:
+    def forward_of_rows(self, rows: Image) -> Corner:
         """`even_forward` of `whole_rows`."""
         corner = jnp.fft.rfft(rows).real
         for length in self.lengths[-2::-1]:
             corner = jnp.fft.rfft(mirror(jnp.moveaxis(corner, -1, 0), length, corner.ndim - 1)).real
         return corner
 
-    def even_inverse(self, corner: Array) -> Array:
+    def even_inverse(self, corner: Corner) -> Corner:
         """The inverse of `even_forward`."""
         for step, length in enumerate(self.lengths):
             corner = jnp.moveaxis(corner, 0, -1) if step else corner
             corner = jnp.fft.rfft(mirror(corner, length, corner.ndim - 1)).real / length
         return corner
 
-    def unfold(self, corner: Array) -> Array:
+    def unfold(self, corner: Corner) -> Image:
         """An even spectrum in the layout that `forward` gives."""
         for axis, length in self._full_axes():
             corner = mirror(corner, length, axis)
         return corner
 
-    def filtered(self, spectrum: Array, corner: Array) -> Array:
+    def filtered(self, spectrum: Spectrum, corner: Corner) -> Image:
         """The map whose spectrum is the product of a map's and an even one."""
         factor = self.unfold(corner)
         return self.inverse(lax.complex(spectrum.real * factor, spectrum.imag * factor))
 
-    def power(self, first: Array, second: Array) -> Array:
+    def power(self, first: Spectrum, second: Spectrum) -> Corner:
         """The cross power of two maps' spectra, summed over mirror images onto the corner.
 
         By Parseval, its dot product with `even_forward(k)` is Σ_ij k(i − j) a_i b_j.
@@ -138,22 +145,22 @@ class Torus:
             power = jnp.add(*_halves(power, axis))
         return power * self._halved(power.dtype)
 
-    def real_parts(self, spectrum: Array) -> Array:
-        """Shape (parts, corner's size): summed over parts, a product of two is their `power`."""
+    def real_parts(self, spectrum: Spectrum) -> Float[Array, "parts corner"]:
+        """Summed over parts, a product of two is their `power`."""
         parts = jnp.stack([spectrum.real, spectrum.imag])
         parts *= jnp.sqrt(self._halved(parts.dtype))
         for axis, _ in self._full_axes():
             parts = jnp.concatenate(_halves(parts, axis + 1))
         return parts.reshape(len(parts), -1)
 
-    def multiplicity(self, dtype: np.dtype) -> Array:
+    def multiplicity(self, dtype: np.dtype) -> Corner:
         """How many lags each entry of the corner stands for."""
         counts = jnp.ones((), dtype)
         for axis, length in enumerate(self.lengths):
             counts = counts * along(mirror_counts(length), axis, len(self.shape))
         return counts
 
-    def lag_products(self, power: Array) -> Array:
+    def lag_products(self, power: Corner) -> Corner:
         """From `power`, Σ a_i b_j over the pairs at each lag of the corner and its mirrors."""
         counts = self.multiplicity(power.dtype)
         power = power / jnp.moveaxis(counts, 0, -1)
@@ -177,14 +184,27 @@ class DirectedTorus(Torus):
     def whole_rows(self, corner: Array) -> Array:
         return corner
 
-    def forward_of_rows(self, rows: Array) -> Array:
+    def forward_of_rows(self, rows: Image) -> Corner:
         return self.forward(rows).real
 
-    def even_inverse(self, corner: Array) -> Array:
+    def even_inverse(self, corner: Corner) -> Corner:
         return Torus(self.lengths, self.lengths).inverse(lax.complex(corner, 0 * corner))
 
-    def multiplicity(self, dtype: np.dtype) -> Array:
+    def multiplicity(self, dtype: np.dtype) -> Corner:
         return jnp.ones(self.lengths, dtype)
 
-    def lag_products(self, power: Array) -> Array:
+    def lag_products(self, power: Corner) -> Corner:
         return self.even_inverse(power / self._halved(power.dtype))
+
+
+def torus_for(lattice: Lattice, directed: bool) -> Torus:
+    """The padding that keeps pairs from wrapping round an open axis."""
+    axes = zip(lattice.shape, lattice.periodic, strict=True)
+    lengths = tuple(n if wraps else fast_length(2 * n - 1) for n, wraps in axes)
+    return (DirectedTorus if directed else Torus)(lattice.shape, lengths)
+
+
+def corner_pairs(lattice: Lattice, torus: Torus) -> Pairs:
+    """The pairs at the corner's lags, clamped so that no kernel is asked beyond the field."""
+    limits = zip(torus.lags(), lattice.longest_lags, strict=True)
+    return lattice.pairs_at([jnp.clip(lag, -most, most) for lag, most in limits])

@@ -1,0 +1,67 @@
+"""Sums over a map of which only some pixels take part."""
+
+from typing import Self
+
+import jax
+
+from jaxcorr._support.pytree import pytree, replace, static
+from jaxcorr._support.types import Array, BinMatrix, Float, Int, Map, Neighbours, PerBin
+from jaxcorr.bins.kernels import Kernel
+from jaxcorr.bins.membership import Bins
+from jaxcorr.spaces.subset import Subset
+from jaxcorr.sums.engine import Engine, NeighbourMoments, Others, Rows, Steps
+
+
+@pytree
+class Masked(Engine):
+    """An `inner` engine for the observed `pixels` of a map. The others cost no time."""
+
+    shape: tuple[int, ...] = static()
+    pixels: Int[Array, " observed"]
+    inner: Engine
+
+    @property
+    def space(self) -> Subset:  # type: ignore[override]
+        return Subset(self.shape, self.pixels, self.inner.space)
+
+    @property
+    def bins(self) -> Bins:  # type: ignore[override]
+        return self.inner.bins
+
+    def _seen(self, *maps: Array | None) -> list[Array]:
+        return jax.tree.map(self.space.seen, list(maps))
+
+    def neighbour_sums(self, a: Map) -> Neighbours:
+        return self.space.whole(self.inner.neighbour_sums(*self._seen(a)))
+
+    def convolve(self, rows: Rows, kernel: Kernel) -> Rows:
+        return self.space.whole(self.inner.convolve(self.space.seen(rows), kernel))
+
+    def times(self, kernel: Kernel) -> "Masked":
+        return replace(self, inner=self.inner.times(kernel))
+
+    def pair_sums(self, a: Map, b: Map | None = None) -> PerBin:
+        return self.inner.pair_sums(*self._seen(a, b))
+
+    def overlap(self, a: Map, b: Map | None = None) -> BinMatrix:
+        return self.inner.overlap(*self._seen(a, b))
+
+    def neighbour_moments(self, a: Map, weights: Map, rows: Rows) -> NeighbourMoments:
+        return self.inner.neighbour_moments(*self._seen(a, weights, rows))
+
+    def sums_between(self, a: Rows, b: Others | None = None) -> Float[Array, "rows others bins"]:
+        return self.inner.sums_between(*self._seen(a, b))
+
+    def round_off(self, a: Map, b: Map, pair_weight: PerBin) -> PerBin:
+        return self.inner.round_off(self.space.seen(a), self.space.seen(b), pair_weight)
+
+    @property
+    def maps_at_once(self) -> int:
+        return self.inner.maps_at_once
+
+    def stepped(self) -> tuple[Engine, Steps] | None:
+        found = self.inner.stepped()
+        return found and (replace(self, inner=found[0]), found[1])
+
+    def with_bins(self, bins: Bins) -> Self:
+        return replace(self, inner=self.inner.with_bins(bins))
