@@ -22,7 +22,7 @@ def field(shape, bins, basis="tophat"):
 def binned(grid, model, weights):
     """The bins' best description of a model: its least-squares fit over the pairs."""
     alpha = weights.ravel()
-    sums, overlap = grid.pair_sums(alpha, None, model), grid.overlap(alpha)
+    sums, overlap = grid.engine.times(model).pair_sums(alpha), grid.engine.overlap(alpha)
     return np.linalg.lstsq(overlap, sums, rcond=1e-13)[0][grid.bins.visible]
 
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from jaxcorr._support.arrays import is_traced
 from jaxcorr._support.foreign import is_sky, lengths_in
-from jaxcorr.geometry.scattered import checked_positions
-from jaxcorr.geometry.sphere import in_degrees
+from jaxcorr.spaces.angles import in_degrees
+from jaxcorr.spaces.scattered import checked_positions
 
 
 def host_positions(catalogues: dict[str, Any], unit: str, sky: bool) -> list[np.ndarray]:

@@ -21,8 +21,9 @@ from jaxcorr.estimator.solve import solver
 from jaxcorr.estimator.stacking import with_scatter
 from jaxcorr.estimator.templates import hidden_degrees, orthonormalise
 from jaxcorr.estimator.terms import Response, each_column, make_response
-from jaxcorr.sums.discs.binned import Steps, round_off, with_self_bin
+from jaxcorr.sums.discs.binned import noise_floor, with_self_bin
 from jaxcorr.sums.discs.sums import Discs
+from jaxcorr.sums.engine import Steps
 
 
 class Weighted(NamedTuple):
@@ -97,7 +98,7 @@ def _select(randoms: Randoms, patch: Array) -> Selection:
     normal, products = _normal(randoms.bins, randoms.discs, alphas, [basis.rows for basis in bases])
     n = products[0, 0]
     curved = randoms.bins.radius is not None
-    floor = round_off(n) + 16 * jnp.finfo(n.dtype).eps * jnp.sum(alphas[0] * alphas[-1])
+    floor = noise_floor(n) + 16 * jnp.finfo(n.dtype).eps * jnp.sum(alphas[0] * alphas[-1])
     hidden = hidden_degrees(randoms.spans[0], randoms.spans[-1], curved)
     return Selection(
         tuple(basis.mixing for basis in bases), products, make_response(normal, n, n, floor, hidden)
@@ -141,15 +142,13 @@ def _sums(
         u = kept[k][0]
         columns = areas[other][0] * matmul(chosen.mixings[other], randoms.sides[other].templates)
         rows = u * (totals[other][:, None] - (weighted[0] if single else 0))
-        dots = each_column(
-            lambda m: objects.from_randoms[k].moments(m[0], None, m[1][None])[1][0], (columns, rows)
-        )
+        dots = each_column(lambda m: objects.from_randoms[k].pair_sums(*m), (columns, rows))
         return dots.sum(axis=0)
 
     first = kept[0][0]
     last = kept[-1][0]
     own = jnp.sum(first**2) * single
-    rings = objects.between.moments(last, None, first[None])[1][0]
+    rings = objects.between.pair_sums(last, first)
     rings -= 2 * against_randoms(0) if single else against_randoms(0) + against_randoms(1)
     inner = jnp.outer(totals[0], totals[-1]) - (matmul(weighted[0], weighted[0].T) if single else 0)
     sums = _distinct(bins, rings, own) + jnp.sum(inner[..., None] * chosen.products, axis=(0, 1))

@@ -16,8 +16,8 @@ from jaxcorr.catalogues.footprint import Footprint, missing_footprint, patches_o
 from jaxcorr.catalogues.positions import host_positions
 from jaxcorr.catalogues.sums import Weighted
 from jaxcorr.estimator.templates import exponents_up_to
-from jaxcorr.geometry.scattered import require_count
-from jaxcorr.geometry.sphere import angular_edges, unit_vectors
+from jaxcorr.geometry.choice import require_count
+from jaxcorr.spaces.angles import angular_edges, unit_vectors
 from jaxcorr.sums.discs.binned import checked_slop, layout_for, widest
 from jaxcorr.sums.discs.layout import Sorted
 from jaxcorr.sums.discs.sums import Cloud

@@ -24,6 +24,8 @@ from jaxcorr.errors.traces import (
     require_dense,
 )
 from jaxcorr.estimator.measurement import Prepared, Setup
+from jaxcorr.geometry.base import Geometry
+from jaxcorr.spaces.lattice import Lattice
 
 # Beyond this many samples random probes are quicker than the exact covariance.
 CHEAP_SAMPLES = 1500
@@ -79,6 +81,13 @@ def scaled_covariance(
     return Scaled(total, scaled.unit, accuracy, departures)
 
 
+def _probe_factor(geometry: Geometry) -> int:
+    """The factor on the probes asked for. Twins need few, but on a small map more cost little."""
+    if isinstance(geometry.space, Lattice):
+        return int(np.clip(2**18 // geometry.size, 1, 3))
+    return 2
+
+
 def _group(setup: Setup) -> int:
     """How many fields are held at once: fewer on a large map, to bound the memory."""
     return min(GROUP, max(8, 2**25 // setup.geometry.size))
@@ -89,7 +98,7 @@ def require_probed(setup: Setup, prepared: Prepared, probes: int) -> None:
     geometry = setup.geometry
     columns = len(prepared.coupling.sides[0].mixing)
     rows = (2 + setup.counted * (6 + 3 * columns)) * geometry.bins.count
-    probes *= geometry.probe_factor
+    probes *= _probe_factor(geometry)
     rows += 14 * (probes + min(FIELDS_PER_PROBE * probes, _group(setup)))
     require_memory(
         f"A covariance of {geometry.size:,} samples in {geometry.bins.count} bins",
@@ -105,7 +114,7 @@ def _covariance(
     scaled = moments(setup, assumed)
     probes = None
     if key is not None:
-        count *= setup.geometry.probe_factor * len(setup.fields)
+        count *= _probe_factor(setup.geometry) * len(setup.fields)
         groups = -(-FIELDS_PER_PROBE * count // _group(setup))
         fields = groups, FIELDS_PER_PROBE * count // groups
         probes = draw_probes(key, prepared.coupling, scaled, count, fields)
@@ -124,7 +133,7 @@ def shape_covariance(
     if key is None:
         mend = "Use Plan.covariance, stochastic_covariance or stochastic_covariance_counts"
         itemsize = setup.dtype.itemsize * len(setup.fields)
-        require_dense("An exact covariance", setup.geometry, itemsize, mend)
+        require_dense("An exact covariance", setup.geometry.engine, itemsize, mend)
     else:
         checked_key(key)
         require_probed(setup, prepared, whole_number("probes", probes, 2))

@@ -40,7 +40,7 @@ def _matrices(
         lambda k: mode_covariance(setup, prepared, rows, family.term(k)),
         jnp.arange(len(family.lengths)),
     )
-    shapes = matmul(prepared.coupling.geometry.sums_between(patterns), prepared.solver.shape.T)
+    shapes = matmul(prepared.coupling.engine.sums_between(patterns), prepared.solver.shape.T)
     return each[:, :-1, :-1], each[:, -1, -1], shapes
 
 

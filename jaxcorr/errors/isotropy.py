@@ -55,7 +55,7 @@ def _shapes(setup: Setup, prepared: Prepared, noisy: Setup, sampler: Any, keys: 
     def one(key: Array) -> Array:
         return measure(setup, prepared, (observe(noisy, sampler, key).ravel(),), (0.0,)).correlation
 
-    return jax.lax.map(one, keys, batch_size=min(21, setup.geometry.maps_at_once))
+    return jax.lax.map(one, keys, batch_size=min(21, setup.geometry.engine.maps_at_once))
 
 
 def isotropy_test(setup: Setup, prepared: Prepared, estimate: Estimate, key: Array) -> Isotropy:

@@ -54,7 +54,7 @@ def strongest_modes(setup: Setup, prepared: Prepared, values: Any, mean: Any, co
 
 @compiled(static="count")
 def _patterns(prepared: Prepared, kernel: Kernel, count: int) -> tuple[Array, Array]:
-    geometry = prepared.coupling.geometry
+    engine = prepared.coupling.engine
     side = prepared.coupling.sides[0]
 
     def filters(rows: Array) -> Array:
@@ -64,15 +64,15 @@ def _patterns(prepared: Prepared, kernel: Kernel, count: int) -> tuple[Array, Ar
         seen = filters(rows)
         # A little white noise keeps the rows independent.
         images = side.weighted_residual(
-            side.weights * (geometry.convolve(seen, kernel) + 0.01 * seen)
+            side.weights * (engine.convolve(seen, kernel) + 0.01 * seen)
         )
         return jnp.linalg.qr(images.T)[0].T
 
-    start = jax.random.normal(jax.random.key(0), (count, geometry.size), side.weights.dtype)
+    start = jax.random.normal(jax.random.key(0), (count, engine.space.size), side.weights.dtype)
     patterns = jax.lax.fori_loop(0, 2, strengthen, start)
     return patterns, filters(patterns)
 
 
 def mode_covariance(setup: Setup, prepared: Prepared, filters: Array, model: Kernel) -> Array:
     """The amplitudes' covariance for a field with this C."""
-    return matmul(filters, prepared.coupling.geometry.convolve(filters, setup.blurred(model)).T)
+    return matmul(filters, prepared.coupling.engine.convolve(filters, setup.blurred(model)).T)

@@ -24,28 +24,28 @@ def _partners(coupling: Coupling, k: int) -> Array:
     here = coupling.sides[k]
     there = coupling.sides[-1 - k]
     products = coupling.products if k else coupling.products.swapaxes(0, 1)
-    near = each_column(coupling.geometry.neighbour_sums, there.weighted)
+    near = each_column(coupling.engine.neighbour_sums, there.weighted)
     return here.weights * near - matmul(products.swapaxes(1, 2), here.weighted) / 2
 
 
 def _squares(coupling: Coupling, z: list[Array], gains: list[Any], kernel: Kernel) -> Array:
     """Σ_ij (Q_p)_ij (Q_q)_ij C_ij / (e_i e_j)."""
-    geometry = coupling.geometry
+    engine = coupling.engine
     sides = coupling.sides
     u = [side.weighted for side in sides]
     h = [side.weights * gain for side, gain in zip(sides, gains, strict=True)]
-    total = geometry.overlap(h[0] * sides[0].weights, h[-1] * sides[-1].weights, kernel)
+    total = engine.times(kernel).overlap(h[0] * sides[0].weights, h[-1] * sides[-1].weights)
     for here in range(len(sides)):
         there = -1 - here
 
         def one(m: tuple[Array, Array], here: int = here, there: int = there) -> Array:
             z_m, u_m = m
-            near = geometry.neighbour_sums(h[there] * u_m, kernel)
-            spread = geometry.convolve(gains[there] * u_m * u[there], kernel)
+            near = engine.times(kernel).neighbour_sums(h[there] * u_m)
+            spread = engine.convolve(gains[there] * u_m * u[there], kernel)
             alike = matmul(z_m * gains[here], jnp.sum(z[here] * spread[:, None], axis=0).T)
 
             def unlike(n: tuple[Array, Array]) -> Array:
-                spread = geometry.convolve(gains[there] * u_m * n[0], kernel)
+                spread = engine.convolve(gains[there] * u_m * n[0], kernel)
                 return matmul(z_m * gains[here] * n[1], spread.T)
 
             crossed = each_column(unlike, (z[there], u[here])).sum(axis=0)
@@ -61,7 +61,7 @@ def poisson_terms(coupling: Coupling, scaled: Moments, from_counts: bool) -> Arr
 
     The noise that is subtracted comes from the mean rate or, if `from_counts`, from each sample.
     """
-    geometry = coupling.geometry
+    engine = coupling.engine
     side = coupling.sides[0]
     kernel = scaled.kernels[0][-1]
     z = [_partners(coupling, k) for k in range(len(coupling.sides))]
@@ -76,13 +76,13 @@ def poisson_terms(coupling: Coupling, scaled: Moments, from_counts: bool) -> Arr
     diagonal = (
         coupling.self_pairs[:, None] * alpha**2 - 2 * jnp.sum(z[0] * u[:, None], 0)
     ) * gain  # D/e
-    spread = alpha * geometry.neighbour_sums(alpha, kernel)
-    spread -= jnp.sum(z[0] * geometry.convolve(u, kernel)[:, None], axis=0)
-    spread -= each_column(lambda m: m[1] * geometry.convolve(m[0], kernel), (z[0], u)).sum(axis=0)
+    spread = alpha * engine.times(kernel).neighbour_sums(alpha)
+    spread -= jnp.sum(z[0] * engine.convolve(u, kernel)[:, None], axis=0)
+    spread -= each_column(lambda m: m[1] * engine.convolve(m[0], kernel), (z[0], u)).sum(axis=0)
     spread *= gain  # U/e
 
     def times_sigma(rows: Array) -> Array:
-        return geometry.convolve(rows, kernel) + variance * rows
+        return engine.convolve(rows, kernel) + variance * rows
 
     tie = times_sigma(diagonal) + 2 * spread  # Cov(RᵀQ_pR, R_i)
     fourth = matmul(tie + 2 * spread, diagonal.T) + 2 * squares

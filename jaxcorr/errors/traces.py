@@ -22,51 +22,55 @@ from jaxcorr._support.limits import require_memory
 from jaxcorr._support.types import Array
 from jaxcorr.bins.kernels import Pairs
 from jaxcorr.errors.moments import Moments
+from jaxcorr.errors.twins import twin_fields
 from jaxcorr.estimator.terms import Coupling
-from jaxcorr.geometry.base import Geometry
+from jaxcorr.spaces.lattice import Lattice
+from jaxcorr.sums.engine import Engine
 
 MAX_EXACT = 5000
 
 
-def require_dense(job: str, geometry: Geometry, itemsize: int, mend: str) -> None:
+def require_dense(job: str, engine: Engine, itemsize: int, mend: str) -> None:
     """Refuse a job with a matrix for each bin if the geometry is too large for it."""
-    if geometry.size > MAX_EXACT:
+    if engine.space.size > MAX_EXACT:
         raise ValueError(
             f"{job} takes at most {MAX_EXACT:,} samples, but the geometry is too large, with "
-            f"{geometry.size:,}. {mend}."
+            f"{engine.space.size:,}. {mend}."
         )
-    size = itemsize * (3 * geometry.bins.count + 6) * geometry.size**2
-    require_memory(f"{job} of {geometry.size:,} samples in {geometry.bins.count} bins", size, mend)
+    size = itemsize * (3 * engine.bins.count + 6) * engine.space.size**2
+    require_memory(
+        f"{job} of {engine.space.size:,} samples in {engine.bins.count} bins", size, mend
+    )
 
 
-def pair_traces(geometry: Geometry, first: Array, second: Array | None = None) -> Array:
+def pair_traces(engine: Engine, first: Array, second: Array | None = None) -> Array:
     """tr(X d_p Y d_q), with Y = X by default."""
-    left = geometry.neighbour_sums_of_rows(first)
-    right = left if second is None else geometry.neighbour_sums_of_rows(second)
+    left = engine.neighbour_sums_of_rows(first)
+    right = left if second is None else engine.neighbour_sums_of_rows(second)
     return jnp.einsum("ipj,jqi->pq", left, right, precision=lax.Precision.HIGHEST)
 
 
 def exact_traces(coupling: Coupling, scaled: Moments) -> Array:
     """The traces, with T as a matrix."""
-    geometry = coupling.geometry
+    engine = coupling.engine
     sides = coupling.sides
 
     def block(i: int, j: int) -> Array:
-        sigma = geometry.matrix(scaled.kernels[i][j])
+        sigma = engine.space.matrix(scaled.kernels[i][j])
         if i == j:
             sigma += jnp.diag(jnp.broadcast_to(scaled.noises[i].variance, len(sigma)))
         half = sides[i].weighted_residual(sigma * sides[i].weights)
         return sides[j].weighted_residual(half.T * sides[j].weights)
 
     if len(sides) == 1:
-        return 2 * pair_traces(geometry, block(0, 0))
-    return pair_traces(geometry, block(0, 0), block(1, 1)) + pair_traces(geometry, block(0, 1))
+        return 2 * pair_traces(engine, block(0, 0))
+    return pair_traces(engine, block(0, 0), block(1, 1)) + pair_traces(engine, block(0, 1))
 
 
 def apply_covariance(coupling: Coupling, scaled: Moments, rows: Array) -> Array:
     """T times each row. A row holds the maps end to end."""
     sides = coupling.sides
-    convolve = coupling.geometry.convolve
+    convolve = coupling.engine.convolve
     parts = jnp.split(rows, len(sides), axis=1)
     parts = [side.weights * side.residual(x) for side, x in zip(sides, parts, strict=True)]
     images = []
@@ -87,8 +91,8 @@ class _Sparseness:
     """The kernel Σ_p d_p / n_p, up to a factor."""
 
     def __init__(self, coupling: Coupling) -> None:
-        self.bins = coupling.geometry.bins
-        self.directional = coupling.geometry.bins.sectors > 0
+        self.bins = coupling.engine.bins
+        self.directional = coupling.engine.bins.sectors > 0
         shares = lax.stop_gradient(coupling.response.average(1))
         self.shares = shares / magnitude(shares)
 
@@ -101,7 +105,7 @@ def draw_probes(
 ) -> Probes:
     """Random probes for a field."""
     first, second = jax.random.split(key)
-    size = len(coupling.sides) * coupling.geometry.size
+    size = len(coupling.sides) * coupling.engine.space.size
     start = jax.random.normal(first, (min(modes, size), size), coupling.weights.dtype)
     observed = jnp.concatenate([side.weights > 0 for side in coupling.sides])
 
@@ -109,7 +113,7 @@ def draw_probes(
         plain, rest = jnp.split(apply_covariance(coupling, scaled, rows), [len(rows) // 4])
         # The errors come mostly from the few modes that the sparsest bins see.
         parts = jnp.split(rest, len(coupling.sides), axis=1)[::-1]
-        seen = coupling.geometry.convolve(jnp.concatenate(parts), _Sparseness(coupling))
+        seen = coupling.engine.convolve(jnp.concatenate(parts), _Sparseness(coupling))
         seen = jnp.concatenate(jnp.split(seen, len(parts)), axis=1) * observed
         return jnp.linalg.qr(lax.stop_gradient(jnp.concatenate([plain, seen])).T)[0].T, None
 
@@ -126,7 +130,7 @@ def probed_traces(
     so k of them give k² samples. The terms that hold F alone are exact: a long-ranged field has
     few modes, on which plain sampling would converge slowly.
     """
-    geometry = coupling.geometry
+    engine = coupling.engine
     side = coupling.sides[0]
     dtype = coupling.weights.dtype
     eps = float(jnp.finfo(dtype).eps)
@@ -136,13 +140,15 @@ def probed_traces(
     ridge = eps**0.5 * jnp.trace(core) + jnp.finfo(dtype).tiny
     lower = jnp.linalg.cholesky(core + ridge * jnp.eye(len(core), dtype=dtype))
     factor = jax.scipy.linalg.solve_triangular(lower, images, lower=True)
-    fields = geometry.twins(scaled.kernels[0][0], dtype) if len(coupling.sides) == 1 else None
+    fields = None
+    if len(coupling.sides) == 1 and isinstance(engine.space, Lattice):
+        fields = twin_fields(engine.space, scaled.kernels[0][0], dtype)
 
     def filtered_twins(key: Array) -> Array:
         assert fields is not None
         first, second, third = jax.random.split(key, 3)
-        noise = twin_factors(jnp.broadcast_to(scaled.noises[0].variance, geometry.size), eps)
-        rows = fields(first) + noise * random_signs(second, (geometry.size,), dtype)
+        noise = twin_factors(jnp.broadcast_to(scaled.noises[0].variance, engine.space.size), eps)
+        rows = fields(first) + noise * random_signs(second, (engine.space.size,), dtype)
         rows = side.weighted_residual(side.weights * rows)
         # R is what remains of T once the modes are measured, with the ridge as their noise.
         seen = matmul(probes.modes, rows.T)
@@ -159,7 +165,7 @@ def probed_traces(
         return signs * sizes, rest
 
     def products(rows: Array) -> Array:
-        sums = geometry.sums_between(
+        sums = engine.sums_between(
             *jnp.split(jnp.concatenate([factor, rows]), len(coupling.sides), 1)
         )
         return matmul(sums + sums.swapaxes(0, 1), shape.T) / 2

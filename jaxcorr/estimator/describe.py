@@ -20,6 +20,7 @@ from jaxcorr.estimator.inputs import (
 from jaxcorr.estimator.measurement import Prepared, Setup
 from jaxcorr.estimator.templates import checked_trend
 from jaxcorr.geometry.base import Geometry, require_geometry
+from jaxcorr.geometry.psf import Psf
 
 
 class Given(NamedTuple):
@@ -55,7 +56,7 @@ def describe(
     """
     require_geometry(geometry)
     trend = checked_trend(trend)
-    if trend and geometry.wraps:
+    if trend and geometry.space.wraps:
         raise ValueError("A trend cannot wrap round a periodic axis; drop trend, or periodic.")
     if free_background and all(side.spurious is None for side in sides):
         raise ValueError("free_background needs the background's pattern; pass it as spurious.")
@@ -90,7 +91,7 @@ def describe(
     count = max(0 if field.templates is None else len(field.templates) for field in fields)
     size = 6 * dtype.itemsize * count * geometry.size
     require_memory(f"Projecting out {count:,} templates", size, "Use fewer, rebin the map")
-    blurring = None if psf is None else geometry.blurring(psf)
+    blurring = None if psf is None else Psf.checked(psf, geometry)
     return Setup(geometry, fields, blurring, trend, bool(free_background), axes, noise_unit)
 
 

@@ -28,18 +28,18 @@ class Direct:
     psf: Any
 
     def __call__(self, model: Kernel) -> tuple[Array, Array]:
-        geometry = self.coupling.geometry
+        engine = self.coupling.engine
         sides = self.coupling.sides
-        kernel = model if self.psf is None else self.psf.blur_kernel(geometry, model)
-        spread = [geometry.convolve(side.weighted, kernel) for side in sides]
+        kernel = model if self.psf is None else self.psf.blur_kernel(model)
+        spread = [engine.convolve(side.weighted, kernel) for side in sides]
 
         def mixed(k: int) -> Array:
             pairs = (sides[-1 - k].weights * spread[k], sides[k].weighted)
-            return each_column(lambda x: geometry.pair_sums(*x), pairs).sum(axis=0)
+            return each_column(lambda x: engine.pair_sums(*x), pairs).sum(axis=0)
 
         inner = matmul(spread[0], sides[-1].weighted.T)
-        direct = geometry.pair_sums(
-            sides[0].weights, sides[1].weights if sides[1:] else None, kernel
+        direct = engine.times(kernel).pair_sums(
+            sides[0].weights, sides[1].weights if sides[1:] else None
         )
         both = 2 * mixed(0) if len(sides) == 1 else mixed(0) + mixed(1)
         return direct - both + self.coupling.contracted(inner), inner[0, 0]
@@ -89,9 +89,9 @@ def forward(setup: Setup, prepared: Prepared) -> Forward:
     """The forward model of a measurement of maps."""
     coupling = prepared.coupling
     signal: Direct | Stepped = Direct(coupling, setup.psf)
-    if stepped := coupling.geometry.stepped():
-        geometry, steps = stepped
-        fine = couple(geometry, coupling.sides)[0].response
+    if stepped := coupling.engine.stepped():
+        engine, steps = stepped
+        fine = couple(engine, coupling.sides)[0].response
         signal = Stepped(
             matmul(steps.fold.astype(setup.dtype), fine.normal), steps.separations, fine.pair_weight
         )

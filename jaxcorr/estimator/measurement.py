@@ -78,7 +78,7 @@ class Setup:
 
     def blurred(self, model: Kernel) -> Kernel:
         """The model as it is seen through the point-spread function."""
-        return model if self.psf is None else self.psf.blur_kernel(self.geometry, model)
+        return model if self.psf is None else self.psf.blur_kernel(model)
 
     def with_weights(self, weights: Array) -> "Setup":
         """The same measurement of one map, weighted otherwise."""
@@ -118,14 +118,16 @@ def coupled(setup: Setup) -> Prepared:
     elif field.noise_variance is not None and not setup.crossed:
         unit = magnitude(field.noise_variance)
         excesses = (alpha**2 * (field.noise_variance / unit))[None]
-    coupling, noise = couple(setup.geometry.cached(setup.dtype), sides, excesses)
+    coupling, noise = couple(setup.geometry.engine.cached(setup.dtype), sides, excesses)
     return Prepared(coupling, solver(coupling.response, setup.geometry.bins), unit * noise)
 
 
 def with_self_pairs(setup: Setup, prepared: Prepared) -> tuple[Setup, Prepared]:
     """The same measurement with its hidden bin of self-pairs shown."""
     bins = replace(setup.geometry.bins, shows_self_pairs=True)
-    setup = replace(setup, geometry=setup.geometry.with_bins(bins))
+    setup = replace(
+        setup, geometry=replace(setup.geometry, engine=setup.geometry.engine.with_bins(bins))
+    )
     return setup, prepared._replace(solver=solver(prepared.coupling.response, bins))
 
 
@@ -137,7 +139,7 @@ def _sums_of_maps(shared: tuple[Setup, Prepared], maps: Array) -> Array:
     units = [1.0 if each is None else each.unit for each in detectors]
     rates = [x if each is None else each.rate(x) for each, x in zip(detectors, maps, strict=True)]
     weighted, sizes, amplitudes = zip(*map(Projection.fit, coupling.sides, rates), strict=True)
-    naive = coupling.geometry.pair_sums(*weighted) * sizes[0] * sizes[-1]
+    naive = coupling.engine.pair_sums(*weighted) * sizes[0] * sizes[-1]
 
     noise = known.sum(axis=0)
     if detectors[0] is not None and not setup.crossed:
@@ -158,7 +160,7 @@ def measure(
     """The estimate from one checked map for each field, from which a level has been taken."""
     coupling = prepared.coupling
     bins = setup.geometry.bins
-    run = in_chunks(_sums_of_maps, setup.geometry.maps_at_once)
+    run = in_chunks(_sums_of_maps, setup.geometry.engine.maps_at_once)
     lengths = [bins.count, bins.count, *(len(side.mixing) for side in coupling.sides)]
     naive, noise, *fitted = jax.lax.split(run((setup, prepared), jnp.stack(maps)), lengths)
     naive = nan_unless(~jnp.isnan(coupling.scale), naive)

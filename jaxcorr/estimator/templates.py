@@ -131,7 +131,7 @@ def project(
     given = alpha[None][:0] if templates is None else templates
     if not len(given) and not trend:
         return Projection(alpha, scale, None, jnp.ones((1, 1), alpha.dtype), jnp.ones(1, bool))
-    offsets = geometry.offsets(alpha) * (alpha != 0)
+    offsets = geometry.space.offsets(alpha) * (alpha != 0)
     unit = magnitude(offsets)
     curved = geometry.bins.radius is not None
     offsets, powers = offsets / unit, exponents_up_to(len(offsets), trend, curved)
@@ -144,10 +144,10 @@ def project(
     degrees = jnp.array([0] * (1 + len(given)) + [sum(each) for each in powers], alpha.dtype)
     spans = (
         spanned_degrees(offsets, alpha, rows, curved)
-        if len(given) and not geometry.wraps
+        if len(given) and not geometry.space.wraps
         else jnp.ones(1 + trend, bool)
     )
-    if geometry.bins.sectors and len(given) and not geometry.wraps:
+    if geometry.bins.sectors and len(given) and not geometry.space.wraps:
         scale = nan_unless(spans[1] | ~_holds_a_gradient(offsets, alpha, rows), scale)
     return Projection(alpha, scale, rows[1:], mixing / unit**degrees, spans)
 

@@ -16,6 +16,7 @@ from jaxcorr._support.arithmetic import divide, magnitude, matmul, nan_unless
 from jaxcorr._support.types import Array
 from jaxcorr.estimator.templates import Projection, hidden_degrees
 from jaxcorr.geometry.base import Geometry
+from jaxcorr.sums.engine import Engine
 
 
 class Response(NamedTuple):
@@ -67,7 +68,7 @@ def each_column(function: Callable[[Any], Any], columns: Any) -> Any:
 class Coupling(NamedTuple):
     """Everything that follows from a geometry, its weights and its templates."""
 
-    geometry: Geometry
+    engine: Engine
     sides: tuple[Projection, ...]  # One for each map.
     products: Array  # N^mn_p = u_mᵀ d_p u_n, of shape (columns, columns, bins).
     response: Response
@@ -87,13 +88,13 @@ class Coupling(NamedTuple):
     @property
     def self_pairs(self) -> Array:
         """d_ii(p), which is the same for every i."""
-        bins = self.geometry.bins
+        bins = self.engine.bins
         return (jnp.arange(bins.count) == bins.self_bin()).astype(self.weights.dtype)
 
     def leverage(self) -> Array:
         """Each sample's share of the bins' pairs, with the sparsest bins counting for most."""
         shares = divide(1, self.response.pair_weight**1.25, self.response.populated)
-        near = matmul(shares, self.geometry.neighbour_sums(self.weights))
+        near = matmul(shares, self.engine.neighbour_sums(self.weights))
         leverage = self.weights * jnp.abs(near)
         return lax.stop_gradient(leverage / leverage.sum())
 
@@ -105,7 +106,7 @@ class Coupling(NamedTuple):
         columns = self.sides[0].columns
         if along is None:
             pairs = (excess * columns, self.weights * columns)
-            along = each_column(lambda x: self.geometry.pair_sums(*x), pairs).sum(axis=0)
+            along = each_column(lambda x: self.engine.pair_sums(*x), pairs).sum(axis=0)
         inner = matmul(columns * excess, columns.T)
         return self.self_pairs * excess.sum() - 2 * along + self.contracted(inner)
 
@@ -115,7 +116,7 @@ class Coupling(NamedTuple):
 
 
 def couple(
-    geometry: Geometry, sides: tuple[Projection, ...], excesses: Array | None = None
+    engine: Engine, sides: tuple[Projection, ...], excesses: Array | None = None
 ) -> tuple[Coupling, Array]:
     """The `Coupling`, and `white_noise` for each row of `excesses` from the same neighbour sums.
 
@@ -129,7 +130,7 @@ def couple(
     def moments(side: Projection, other: Projection) -> tuple[Array, Array, Array]:
         def one(column: Array) -> tuple[Array, Array]:
             rows = jnp.concatenate([other.weighted, noises * column])
-            return geometry.neighbour_moments(side.weights * column, other.weights, rows)
+            return engine.neighbour_moments(side.weights * column, other.weights, rows)
 
         grams, dots = each_column(one, side.columns)
         count = len(other.mixing)
@@ -140,17 +141,17 @@ def couple(
     pair_weight = products[0, 0]
     flat = products.reshape(-1, products.shape[-1])
     overlap = jnp.diag(pair_weight)
-    if geometry.bins.basis != "tophat":
+    if engine.bins.basis != "tophat":
         weights: list[Any] = [side.weights for side in sides]
-        overlap = geometry.overlap(*weights)
+        overlap = engine.overlap(*weights)
     response = make_response(
         overlap - twice_gram + matmul(flat.T, flat),
         pair_weight,
         jnp.diagonal(overlap),
-        geometry.round_off(*lax.stop_gradient((first.weights, last.weights, pair_weight))),
-        hidden_degrees(first.spans, last.spans, geometry.bins.radius is not None),
+        engine.round_off(*lax.stop_gradient((first.weights, last.weights, pair_weight))),
+        hidden_degrees(first.spans, last.spans, engine.bins.radius is not None),
     )
-    coupling = Coupling(geometry, sides, products, response)
+    coupling = Coupling(engine, sides, products, response)
     if excesses is None:
         return coupling, jnp.zeros_like(pair_weight)[None]
     return coupling, jax.vmap(coupling.white_noise)(noises, along)

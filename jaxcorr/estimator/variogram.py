@@ -71,7 +71,7 @@ def variogram_of(setup: Setup, values: ArrayLike, estimate: Estimate) -> Variogr
 
 @compiled(light=True)
 def _variogram(setup: Setup, values: Array) -> _Columns:
-    geometry = setup.geometry.cached(setup.dtype)
+    engine = setup.geometry.engine.cached(setup.dtype)
     bins = setup.geometry.bins
     field = setup.fields[0]
     side = setup.projection(field)
@@ -81,13 +81,13 @@ def _variogram(setup: Setup, values: Array) -> _Columns:
     unit = magnitude(values)
     values = values / unit
     noise = 0 if field.noise_variance is None else field.noise_variance / unit / unit
-    halves = geometry.pair_sums(alpha, alpha * (values**2 - noise))
-    halves += own * jnp.sum(alpha**2 * noise) - geometry.pair_sums(alpha * values)
+    halves = engine.pair_sums(alpha, alpha * (values**2 - noise))
+    halves += own * jnp.sum(alpha**2 * noise) - engine.pair_sums(alpha * values)
 
     # H γ = halves. Taking the average over all pairs out of both sides leaves the same kind of
     # system as the estimator's, with the same treatment of undetermined bins.
-    overlap = geometry.overlap(alpha)
-    round_off = geometry.round_off(alpha, alpha, overlap.sum(axis=1))
+    overlap = engine.overlap(alpha)
+    round_off = engine.round_off(alpha, alpha, overlap.sum(axis=1))
     round_off += 64 * jnp.finfo(alpha.dtype).eps * own * jnp.sum(alpha**2)
     overlap -= jnp.diag(own * jnp.sum(alpha**2))
     total = jnp.where(jnp.sum(alpha != 0) > 1, overlap.sum(), 1)

@@ -1,24 +1,23 @@
 """Points in flat space."""
 
-from typing import Any
-
-import jax.numpy as jnp
 import numpy as np
 
-from jaxcorr._support.arithmetic import magnitude, safe_sqrt
-from jaxcorr._support.arrays import is_traced, real_array
+from jaxcorr._support.arithmetic import magnitude
+from jaxcorr._support.arrays import is_traced, module_for, real_array
 from jaxcorr._support.compiling import lenient
 from jaxcorr._support.foreign import lengths_in, split_edges
 from jaxcorr._support.pytree import fill, pytree
-from jaxcorr._support.types import Array, ArrayLike
+from jaxcorr._support.types import Array, ArrayLike, Float, Scalar, Shaped
 from jaxcorr.bins.membership import Bins, checked_sectors, rounding_of
-from jaxcorr.geometry.scattered import Scattered, checked_positions
+from jaxcorr.geometry.base import Geometry
+from jaxcorr.geometry.choice import engine_for, stored
+from jaxcorr.spaces.flat import Flat
+from jaxcorr.spaces.scattered import checked_positions, diagonal_of
 from jaxcorr.sums.discs.binned import checked_slop
-from jaxcorr.sums.tiles.straddles import differences
 
 
 @pytree
-class Points(Scattered):
+class Points(Geometry):
     """Samples at arbitrary positions in any dimension, with Euclidean separations.
 
     Args:
@@ -40,9 +39,6 @@ class Points(Scattered):
         5.0
     """
 
-    unit: Any  # Coordinates are in this unit, so that their squares stay in float32's range.
-    periods: Any  # In that unit, or None.
-
     @lenient
     def __init__(
         self,
@@ -59,73 +55,56 @@ class Points(Scattered):
         rounding = rounding_of(x)
         slop = checked_slop(slop, basis, x, edges)
         periods = _checked_periods(periodic, label, x.shape[1])
-        sectors = checked_sectors(sectors, x.shape[1])
-        if sectors and slop:
+        directions = checked_sectors(sectors, x.shape[1])
+        if directions and slop:
             raise ValueError(
                 "Sectors need exact pairs; drop the slop, or bin the points on a Grid."
             )
-        xp: Any = jnp if is_traced(x) else np
-        if xp is jnp:
-            x = x * 1.0
-            largest = magnitude(x)
-        else:
-            # Whole numbers such as epochs in nanoseconds have more digits than a float.
-            x = x - x.min(axis=0) if x.dtype.itemsize == 8 and x.dtype.kind in "iu" else x
-            x = np.array(x.T, float, order="C").T  # Column by column, which NumPy reduces faster.
-            largest = np.abs(x).max()
-            x -= x.min(axis=0)
-        if periods is not None:
-            x = xp.where(np.isfinite(periods), x % np.where(np.isfinite(periods), periods, 1), x)
-        # Powers of two scale exactly, and a shift of traced positions would round.
-        unit = xp.ldexp(xp.ones((), x.dtype), xp.frexp(largest if xp is jnp else x.max())[1])
+        x, unit, largest = _embedded(x, periods)
+        scaled = None if periods is None else periods / unit
+        space = Flat((len(x),), stored(x, slop), diagonal_of(x, scaled), unit, scaled)
+        jitter = 2 * rounding * largest
 
-        def cover(distance: float | None) -> Bins:
-            extent = None if distance is None else float(unit) * distance
+        def cover(chord: float | None) -> Bins:
+            extent = None if chord is None else float(unit) * chord
             return Bins.covering(
-                edges, basis, extent, jitter=2 * rounding * largest, unit=label, sectors=sectors
+                edges, basis, extent, jitter=jitter, unit=label, sectors=directions
             )
 
-        fill(self, unit=unit, periods=None if periods is None else periods / unit)
-        self._place(x / unit, cover, unit, slop, self.periods)
+        fill(self, engine=engine_for(space, x, cover, slop), footprint=None, axes=None)
 
     def __repr__(self) -> str:
         return f"Points(size={self.size}, bins={self.bins.shown}, basis={self.bins.basis!r})"
 
-    @property
-    def wraps(self) -> bool:
-        return self.periods is not None
 
-    @property
-    def has_directions(self) -> bool:
-        return self.coordinates.shape[1] == 2 and self.steps is None
-
-    def offsets(self, weights: Array) -> Array:
-        return (self._centred(weights) * self.unit).astype(weights.dtype)
-
-    def _apart(self, first: Array, second: Array) -> tuple[Array, tuple[Array, ...]]:
-        lag = differences(first, second)
-        if self.periods is not None:
-            sides = jnp.where(jnp.isfinite(self.periods), self.periods, 8)  # Any lag is under 2.
-            lag = [x - side * jnp.round(x / side) for x, side in zip(lag, sides, strict=True)]
-        return self.unit * safe_sqrt(sum(x**2 for x in lag)), tuple(self.unit * x for x in lag)
-
-    def _chord(self, separation: Any) -> Any:
-        return separation / self.unit
-
-    def _separation(self, chord: Any) -> Any:
-        return chord * self.unit
+def _embedded(
+    x: Shaped[Array, "samples axes"], periods: np.ndarray | None
+) -> tuple[Float[Array, "samples axes"], Scalar, Scalar]:
+    """Coordinates of order one, their unit, and the size of the largest one given."""
+    xp = module_for(x)
+    if is_traced(x):  # A shift would round them.
+        x = x * 1.0
+        largest = magnitude(x)
+    else:
+        if x.dtype.itemsize == 8 and x.dtype.kind in "iu":
+            x = x - x.min(axis=0)  # Epochs in nanoseconds, say, have more digits than a float.
+        x = np.array(x.T, float, order="C").T  # Column by column, which NumPy reduces faster.
+        largest = np.abs(x).max()
+        x -= x.min(axis=0)
+    if periods is not None:
+        wraps = np.isfinite(periods)
+        x = xp.where(wraps, x % np.where(wraps, periods, 1), x)
+    exponent = xp.frexp(largest if is_traced(x) else x.max())[1]
+    unit = xp.ldexp(xp.ones((), x.dtype), exponent)  # A power of two scales exactly.
+    return x / unit, unit, largest
 
 
-def _checked_periods(periodic: Any, unit: str, ndim: int) -> np.ndarray | None:
+def _checked_periods(periodic: ArrayLike | None, unit: str, ndim: int) -> np.ndarray | None:
     if periodic is None or periodic is False:
         return None
     periods = real_array("periodic", lengths_in(unit, "periodic", periodic))
-    if (
-        is_traced(periods)
-        or periods.dtype == bool
-        or periods.shape not in ((), (ndim,))
-        or not (periods > 0).all()
-    ):
+    are_sides = periods.dtype != bool and periods.shape in ((), (ndim,))
+    if is_traced(periods) or not are_sides or not (periods > 0).all():
         raise ValueError(
             f"periodic must be the box's side, or one for each of {ndim} axes with inf for an "
             f"open one, and cannot be traced; but got {periodic}."

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from jaxcorr.geometry.base import Geometry
+from jaxcorr.geometry.choice import MAX_POINTS
 from jaxcorr.geometry.grid import Grid
 from jaxcorr.geometry.points import Points
-from jaxcorr.geometry.scattered import MAX_POINTS
-from jaxcorr.geometry.sphere import Sphere, unit_vectors
+from jaxcorr.geometry.sphere import Sphere
+from jaxcorr.spaces.angles import unit_vectors
 from jaxcorr.sums.tiles.tiling import Partition
 
 

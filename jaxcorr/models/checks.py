@@ -27,7 +27,9 @@ class Domain(NamedTuple):
     def of(cls, geometry: Geometry, variance: bool = True) -> "Domain":
         """A geometry's. Unless the `variance` is needed, a hidden bin may absorb the self-pairs."""
         require_geometry(geometry)
-        return cls(geometry.extent, variance or geometry.bins.below == 0, geometry.has_directions)
+        # Steps are of separation alone.
+        has_directions = geometry.space.has_directions and geometry.engine.stepped() is None
+        return cls(geometry.extent, variance or geometry.bins.below == 0, has_directions)
 
     def across(self) -> Any:
         """A few separations, out to the field's extent, at which to try a model."""

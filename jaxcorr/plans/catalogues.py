@@ -212,9 +212,7 @@ def prepare_catalogue(
         spans.append(spanned)
         start += size
 
-    cloud = survey.layout.cloud(survey.sorted)
-    assert cloud is not None
-    discs = survey.layout.discs(cloud, None, survey.layout.links(survey.sorted, survey.sorted))
+    discs = survey.layout.among(survey.sorted)
     unit: Any = (
         np.ones((), dtype) if area is None else (area / sides[0].weights.sum()).astype(dtype)
     )

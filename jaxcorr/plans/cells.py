@@ -16,8 +16,8 @@ from jaxcorr.catalogues.positions import host_positions
 from jaxcorr.estimator.result import Estimate, assemble, make_sums
 from jaxcorr.estimator.terms import make_response
 from jaxcorr.geometry.grid import Grid
-from jaxcorr.geometry.sphere import flatten_sky
 from jaxcorr.plans.estimates import estimate_counts
+from jaxcorr.spaces.angles import flatten_sky
 from jaxcorr.sums.gram import gram
 
 
@@ -118,20 +118,20 @@ def counts_in_cells(
 @compiled(light=True)
 @lenient
 def _against_randoms(geometry: Grid, counts: Array, randoms: Array) -> Estimate:
-    geometry = geometry.cached(counts.dtype)
+    engine = geometry.engine.cached(counts.dtype)
     total = randoms.sum()
     alpha = randoms / total
     mean = counts.sum() / total
     # A random paired with itself is shot noise, not area.
     own = (jnp.arange(geometry.bins.count) == geometry.bins.self_bin()).astype(alpha.dtype)
-    neighbours = (total * geometry.neighbour_sums(alpha) - own[:, None]) / (total - 1)
+    neighbours = (total * engine.neighbour_sums(alpha) - own[:, None]) / (total - 1)
     pair_weight = matmul(neighbours, alpha)
-    overlap = (total * geometry.overlap(alpha) - jnp.diag(own)) / (total - 1)
+    overlap = (total * engine.overlap(alpha) - jnp.diag(own)) / (total - 1)
     overlap = jnp.diag(pair_weight) if geometry.bins.basis == "tophat" else overlap
     normal = overlap - 2 * gram(neighbours, alpha) + jnp.outer(pair_weight, pair_weight)
-    round_off = geometry.round_off(alpha, alpha, pair_weight)
+    round_off = engine.round_off(alpha, alpha, pair_weight)
     answer = make_response(normal, pair_weight, jnp.diagonal(overlap), round_off)
-    naive = geometry.pair_sums((counts - mean * randoms) / total)
+    naive = engine.pair_sums((counts - mean * randoms) / total)
     excess = (counts + mean**2 * randoms) / total**2
     noise = (own + answer.pair_weight) * excess.sum() - 2 * matmul(neighbours, excess)
     return assemble(geometry.bins, make_sums(answer, naive, noise, mean), total)

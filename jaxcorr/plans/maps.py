@@ -75,7 +75,7 @@ class Plan:
 
     @lenient
     def _forward(self) -> Forward:
-        direct = self._setup.geometry.stepped() is None  # Then there is nothing to compute.
+        direct = self._setup.geometry.engine.stepped() is None  # Then there is nothing to compute.
         return (forward if direct else _forward)(self._setup, self._prepared)
 
     @lenient

@@ -42,7 +42,7 @@ def pair_sums(geometry: Geometry, a: ArrayLike, b: ArrayLike | None = None) -> A
 @compiled(light=True)
 def _pair_sums(geometry: Geometry, a: Array, b: Array | None) -> Array:
     sound = geometry.is_sound() & jnp.isfinite(a.sum() + (0 if b is None else b.sum()))
-    return nan_unless(sound, geometry.pair_sums(a, b))
+    return nan_unless(sound, geometry.engine.pair_sums(a, b))
 
 
 def _averaged(coupling: Coupling, sums: Array) -> Array:
@@ -73,7 +73,7 @@ def naive_correlation(
 def _naive_correlation(setup: Setup, values: Array) -> Array:
     coupling = coupled(setup).coupling
     weighted, size, _ = coupling.sides[0].fit(values)
-    return _averaged(coupling, coupling.geometry.pair_sums(weighted) * size * size)
+    return _averaged(coupling, coupling.engine.pair_sums(weighted) * size * size)
 
 
 @lenient

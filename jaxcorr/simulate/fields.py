@@ -18,8 +18,9 @@ from jaxcorr._support.pytree import pytree, static
 from jaxcorr._support.types import Array, ArrayLike
 from jaxcorr.bins.kernels import Kernel, Mapped
 from jaxcorr.geometry.base import Geometry
-from jaxcorr.geometry.methods import Method
 from jaxcorr.models.checks import Domain, check_model
+from jaxcorr.simulate.methods.base import Method
+from jaxcorr.simulate.methods.choice import methods_for
 
 # Errors in the covariance, as fractions of the model's range over the field.
 GOOD_ENOUGH = 1e-4  # No further method is tried.
@@ -58,7 +59,7 @@ class Sampler:
 @jax.jit
 def _draw(sampler: Sampler, key: Array) -> Array:
     draws = [
-        functools.partial(method.draw, sampler._geometry, factor)
+        functools.partial(method.draw, sampler._geometry.space, factor)
         for method, factor in zip(sampler._methods, sampler._factors, strict=True)
     ]
     field = sampler._deviation * lax.switch(sampler._choice, draws, key)
@@ -75,7 +76,7 @@ def _factor(
     )
     probes = covariance(jnp.asarray(Domain.of(geometry).across()))
     unit = magnitude(probes)
-    factor, error = method.factor(geometry, Mapped(covariance, lambda c: c / unit), dtype)
+    factor, error = method.factor(geometry.space, Mapped(covariance, lambda c: c / unit), dtype)
     eps = jnp.finfo(dtype).eps
     error = jnp.maximum(error - 64 * eps, 0) / jnp.maximum(jnp.ptp(probes) / unit, eps)
     error = jnp.where(jnp.isnan(error) | ~geometry.is_sound(), jnp.inf, error)
@@ -157,7 +158,7 @@ def sampler(
 
     # A known model is factored now, even inside jit, so that a failure can be an error.
     with jax.core.eval_context() if concrete else contextlib.nullcontext():
-        tried = _choose(geometry.field_methods(checked.function), attempt, limit, concrete)
+        tried = _choose(methods_for(geometry.space, checked.function), attempt, limit, concrete)
         methods, factors, errors, deviations = zip(*tried, strict=True)
         choice = jnp.argmin(jnp.stack(errors))
         error = jnp.min(jnp.stack(errors))

@@ -34,7 +34,7 @@ def observe(setup: Setup, sky: Sampler, key: Array) -> Array:
     geometry = setup.geometry
     field = setup.fields[0]
     first, second = jax.random.split(key)
-    seen = sky(first) if setup.psf is None else setup.psf.blur_map(geometry, sky(first))
+    seen = sky(first) if setup.psf is None else setup.psf.blur_map(sky(first))
     seen = seen.ravel().astype(setup.dtype)
     if setup.counted:
         seen = counts(second, jnp.maximum(seen, 0), field.exposure, field.spurious)

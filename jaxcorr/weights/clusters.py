@@ -1,43 +1,53 @@
 """A coarse copy of a field: its samples in a few hundred clusters, with the pairs between them."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from jaxcorr._support.arithmetic import divide, magnitude, matmul
-from jaxcorr._support.pytree import pytree, static
-from jaxcorr._support.types import Array
+from jaxcorr._support.pytree import pytree
+from jaxcorr._support.types import Array, BinMatrix, Bool, Float, Int, Map, Neighbours, Scalar
 from jaxcorr.bins.kernels import Kernel, Pairs, evaluate
 from jaxcorr.bins.membership import Bins
-from jaxcorr.geometry.base import Geometry, Reducer
-from jaxcorr.geometry.methods import DENSE, Method
+from jaxcorr.spaces.base import Space
+from jaxcorr.sums.engine import Engine, Rows
 
+# Enough to resolve the weights' pattern, and few enough for an exact covariance at each step.
 CLUSTERS = 256
 # Pairs between two clusters are averaged over this many samples of each.
 DELEGATES = 8
+# The centres come from this many rounds of k-means on this many samples for each.
+ROUNDS = 6
+DRAWN = 16
+GOLDEN_RATIO = (5**0.5 - 1) / 2
+# Bins narrower than this many spacings of the delegates would be judged by a few chance pairs.
+RESOLUTION = 3
+
+PerCluster: TypeAlias = Float[Array, " clusters"]
 
 
-def _spaced(shares: Array, levels: Array) -> Array:
+def _spaced(shares: Map, levels: Float[Array, " n"]) -> Int[Array, " n"]:
     """The indices at which the running total of `shares` passes these levels, from 0 to 1."""
     running = jnp.cumsum(shares)
     return jnp.searchsorted(running, levels * running[-1]).clip(0, len(shares) - 1)
 
 
-class Clustering(NamedTuple):
+@pytree
+class Clustering:
     """Each sample's place, the clusters' centres, and each sample's cluster."""
 
-    places: Array
-    centres: Array
-    labels: Array
+    places: Float[Array, "samples axes"]
+    centres: Float[Array, "clusters axes"]
+    labels: Int[Array, " samples"]
 
     @classmethod
-    def of(cls, places: Array, importance: Array) -> "Clustering":
-        """Clusters of samples of shape (D, size), which are smaller where `importance` is high."""
-        places = places.T / magnitude(places)
+    def of(cls, offsets: Float[Array, "axes samples"], importance: Map) -> "Clustering":
+        """Clusters that are smaller where `importance` is high."""
+        places = offsets.T / magnitude(offsets)
         # Steps of the golden ratio spread a draw evenly in any order of the samples.
-        levels = (0.5 + jnp.arange(16 * CLUSTERS, dtype=places.dtype) * 0.6180339887498949) % 1
+        levels = (0.5 + jnp.arange(DRAWN * CLUSTERS, dtype=places.dtype) * GOLDEN_RATIO) % 1
         drawn = places[_spaced(importance, levels)]
 
         def nearest(x: Array, centres: Array) -> Array:
@@ -45,24 +55,30 @@ class Clustering(NamedTuple):
                 lambda x: jnp.argmin(jnp.sum((x - centres) ** 2, axis=1)), x, batch_size=1024
             )
 
-        def improve(_: Any, centres: Array) -> Array:
+        def improve(_: Array, centres: Array) -> Array:
             members = (nearest(drawn, centres) == jnp.arange(CLUSTERS)[:, None]).astype(drawn.dtype)
             count = members.sum(axis=1, keepdims=True)
             return jnp.where(count > 0, divide(matmul(members, drawn), count, count > 0), centres)
 
-        centres = lax.fori_loop(0, 6, improve, drawn[:CLUSTERS])
+        centres = lax.fori_loop(0, ROUNDS, improve, drawn[:CLUSTERS])
         return cls(places, centres, nearest(places, centres))
 
-    def totals(self, x: Array) -> Array:
-        """The sum over each cluster, along the last axis."""
+    def totals(self, x: Float[Array, "*rows samples"]) -> Float[Array, "*rows clusters"]:
+        """The sum over each cluster."""
         return jax.ops.segment_sum(x.T, self.labels, CLUSTERS).T
 
-    def spacings(self) -> Array:
-        """Each centre's distance from its neighbours."""
+    def spacings(self) -> PerCluster:
+        """Each centre's distance from its four nearest neighbours."""
         squares = jnp.sum((self.centres[:, None] - self.centres) ** 2, axis=-1)
         return jnp.sqrt(jnp.sort(jnp.where(squares > 0, squares, 4), axis=1)[:, :4].mean(axis=1))
 
-    def spread(self, values: Array, present: Array, width: Array, places: Array) -> Array:
+    def spread(
+        self,
+        values: PerCluster,
+        present: Bool[Array, " clusters"],
+        width: PerCluster,
+        places: Float[Array, "places axes"],
+    ) -> Float[Array, " places"]:
         """From the clusters that are `present` to some places, smoothed over each one's width."""
 
         def at(x: Array) -> Array:
@@ -73,39 +89,33 @@ class Clustering(NamedTuple):
 
 
 class Averaged(NamedTuple):
-    """A kernel's `Clusters.matrix`, which can stand in for it."""
+    """A kernel's `Delegates.matrix`, which can stand in for it."""
 
-    matrix: Array
+    matrix: Float[Array, "clusters clusters"]
 
 
 @pytree
-class Clusters(Geometry):
-    """Clusters as samples. Two of them belong to each bin by the share of their pairs that do."""
+class Delegates(Space):
+    """Clusters as samples. What lies between two of them is an average over their delegates."""
 
-    shape: tuple[int, ...] = static()
-    bins: Bins
-    reach: Any
-    places: Any
+    reach: Scalar
+    places: Float[Array, "axes clusters"]
     pairs: Pairs  # Among the delegates.
-    shares: Any  # Of each of those in its two clusters' average.
-    membership: Any  # (bins, clusters, clusters)
-    squares: Any  # The same for d(p)², which falls short of it on the linear basis.
+    shares: Float[Array, "clusters delegates clusters delegates"]  # Of each pair in its average.
 
-    footprint = None
+    shape = (CLUSTERS,)
 
     @classmethod
-    def of(cls, geometry: Geometry, clustering: Clustering, alpha: Array) -> "Clusters":
-        """The copy of a geometry whose samples have these weights."""
+    def of(cls, space: Space, clustering: Clustering, alpha: Map) -> "Delegates":
+        """The copy of a space whose samples have these weights."""
         totals = clustering.totals(alpha)
         order = jnp.argsort(clustering.labels)
-        levels = (
-            jnp.cumsum(totals)[:, None]
-            - totals[:, None] * (jnp.arange(DELEGATES) + 0.5) / DELEGATES
-        )
-        pairs = geometry.pairs_among(order[_spaced(alpha[order], levels.ravel() / totals.sum())])
+        within = totals[:, None] * (jnp.arange(DELEGATES) + 0.5) / DELEGATES
+        levels = (jnp.cumsum(totals)[:, None] - within).ravel() / totals.sum()
+        pairs = space.pairs_among(order[_spaced(alpha[order], levels)])
         # Within a cluster, self-pairs take their true share.
         own = jnp.diag(divide(clustering.totals(alpha**2), totals**2, totals > 0))
-        same = pairs.same.reshape((CLUSTERS, DELEGATES) * 2)
+        same = jnp.reshape(pairs.same, (CLUSTERS, DELEGATES) * 2)
         counts = same.sum(axis=(1, 3)).astype(alpha.dtype)
         own = jnp.where(counts == DELEGATES**2, 1, own)
         shares = jnp.where(
@@ -113,71 +123,73 @@ class Clusters(Geometry):
             divide(own, counts, counts > 0)[:, None, :, None],
             divide(1 - own, DELEGATES**2 - counts, counts < DELEGATES**2)[:, None, :, None],
         )
-        # Bins narrower than the delegates' spacing would be judged by a few chance pairs.
-        closest = jnp.median(jnp.where(pairs.separation > 0, pairs.separation, jnp.inf).min(axis=1))
-        resolved = pairs._replace(
-            separation=jnp.where(pairs.same, 0, jnp.maximum(pairs.separation, 3 * closest))
-        )
-
-        def by_clusters(x: Array) -> Array:
-            return x.reshape(same.shape).swapaxes(1, 2).reshape(CLUSTERS**2, -1)
-
-        bins = geometry.bins
-        rows = jax.tree.map(by_clusters, (resolved, shares))
-        membership = bins.sums(*rows).T.reshape(-1, CLUSTERS, CLUSTERS)
-        squares = (
-            None
-            if bins.basis == "tophat"
-            else jnp.moveaxis(bins.products(*rows), 0, -1).reshape(2, *membership.shape)
-        )
-        places = divide(clustering.totals(alpha * geometry.offsets(alpha)), totals, totals > 0)
-        return cls((CLUSTERS,), bins, geometry.extent, places, pairs, shares, membership, squares)
+        places = divide(clustering.totals(alpha * space.offsets(alpha)), totals, totals > 0)
+        return cls(space.extent, places, pairs, shares)
 
     @property
-    def extent(self) -> Any:
+    def extent(self) -> Scalar:
         return self.reach
 
-    def matrix(self, kernel: Kernel) -> Array:
+    def matrix(self, kernel: Kernel | Averaged) -> Float[Array, "clusters clusters"]:
         if isinstance(kernel, Averaged):
             return kernel.matrix
         values = evaluate(kernel, self.pairs).reshape(self.shares.shape)
         return jnp.sum(values * self.shares, axis=(1, 3)).astype(self.shares.dtype)
 
-    def _binned(self, kernel: Kernel | None) -> Array:
-        return self.membership if kernel is None else self.membership * self.matrix(kernel)
+    def pairs_among(self, samples: Int[Array, " chosen"]) -> Pairs:
+        return jax.tree.map(lambda x: x[samples * DELEGATES][:, samples * DELEGATES], self.pairs)
 
-    def neighbour_sums(self, a: Array, kernel: Kernel | None = None) -> Array:
-        return matmul(self._binned(kernel), a)
+    def offsets(self, weights: Map) -> Float[Array, "axes samples"]:
+        return self.places - matmul(self.places, weights)[:, None]
 
-    def neighbour_sums_of_rows(self, a: Array) -> Array:
-        return matmul(a, self.membership.reshape(-1, self.size).T).reshape(len(a), -1, self.size)
 
-    def pair_sums(self, a: Array, b: Array | None = None, kernel: Kernel | None = None) -> Array:
-        return matmul(self.neighbour_sums(a, kernel), a if b is None else b)
+@pytree
+class Clusters(Engine):
+    """Two clusters belong to each bin by the share of their delegates' pairs that do."""
 
-    def _reduce_pairs(
-        self, reducer: Reducer, a: Array, b: Array | None, kernel: Kernel | None
-    ) -> Array:
-        # Only `overlap` on the linear basis comes here.
-        squares = self.squares if kernel is None else self.squares * self.matrix(kernel)
-        return matmul(matmul(squares, a), a if b is None else b)
+    space: Delegates
+    bins: Bins
+    membership: Float[Array, "bins clusters clusters"]
+    products: Float[Array, "2 bins clusters clusters"] | None  # On the linear basis.
 
-    def unresolved(self, excess: Array) -> Array:
+    @classmethod
+    def of(cls, space: Delegates, bins: Bins) -> "Clusters":
+        """The engine for these bins."""
+        separation, same, _ = space.pairs
+        closest = jnp.median(jnp.where(separation > 0, separation, jnp.inf).min(axis=1))
+        resolved = jnp.where(same, 0, jnp.maximum(separation, RESOLUTION * closest))
+
+        def by_clusters(x: Array) -> Array:
+            return x.reshape(space.shares.shape).swapaxes(1, 2).reshape(CLUSTERS**2, -1)
+
+        rows = jax.tree.map(by_clusters, (space.pairs._replace(separation=resolved), space.shares))
+        membership = bins.sums(*rows).T.reshape(-1, CLUSTERS, CLUSTERS)
+        if bins.basis == "tophat":
+            return cls(space, bins, membership, None)
+        products = jnp.moveaxis(bins.products(*rows), 0, -1).reshape(2, *membership.shape)
+        return cls(space, bins, membership, products)
+
+    def neighbour_sums(self, a: Map) -> Neighbours:
+        return matmul(self.membership, a)
+
+    def convolve(self, rows: Rows, kernel: Kernel) -> Rows:
+        return matmul(rows, self.space.matrix(kernel))
+
+    def times(self, kernel: Kernel) -> "Clusters":
+        matrix = self.space.matrix(kernel)
+        products = None if self.products is None else self.products * matrix
+        return Clusters(self.space, self.bins, self.membership * matrix, products)
+
+    def overlap(self, a: Map, b: Map | None = None) -> BinMatrix:
+        if self.products is None:
+            return super().overlap(a, b)
+        return self.bins.overlap(matmul(matmul(self.products, a), a if b is None else b))
+
+    def neighbour_sums_of_rows(self, rows: Rows) -> Float[Array, "rows bins samples"]:
+        flat = self.membership.reshape(-1, CLUSTERS)
+        return matmul(rows, flat.T).reshape(len(rows), -1, CLUSTERS)
+
+    def unresolved(self, excess: Map) -> BinMatrix:
         """What white noise adds to tr(d_p T d_q T) because a bin's edge cuts through clusters."""
         shared = (self.membership * excess * excess[:, None]).reshape(self.bins.count, -1)
         return self.overlap(excess) - matmul(shared, self.membership.reshape(self.bins.count, -1).T)
-
-    def convolve(self, a: Array, kernel: Kernel) -> Array:
-        return matmul(a, self.matrix(kernel))
-
-    def pairs_among(self, samples: Array) -> Pairs:
-        return jax.tree.map(lambda x: x[samples * DELEGATES][:, samples * DELEGATES], self.pairs)
-
-    def offsets(self, weights: Array) -> Array:
-        return self.places - matmul(self.places, weights)[:, None]
-
-    def round_off(self, a: Array, b: Array, pair_weight: Array) -> Array:
-        return jnp.zeros_like(pair_weight)
-
-    def field_methods(self, kernel: Kernel) -> list[Method]:
-        return [DENSE]

@@ -10,7 +10,7 @@ from jaxcorr._support.arithmetic import centre, divide, magnitude, matmul, nan_u
 from jaxcorr._support.arrays import is_traced
 from jaxcorr._support.compiling import compiled, lenient
 from jaxcorr._support.limits import require_memory
-from jaxcorr._support.pytree import pytree
+from jaxcorr._support.pytree import pytree, replace
 from jaxcorr._support.types import Array, ArrayLike
 from jaxcorr.bins.kernels import Kernel, Mapped, evaluate
 from jaxcorr.errors.covariances import PROBES, shape_covariance
@@ -25,6 +25,7 @@ from jaxcorr.estimator.templates import Projection
 from jaxcorr.estimator.terms import Response, couple
 from jaxcorr.geometry.base import Geometry
 from jaxcorr.models.checks import Domain, traceable
+from jaxcorr.sums.engine import Engine
 
 # A squared bias over this fraction of the squared signal is a collapse.
 COLLAPSE = 0.05
@@ -72,7 +73,7 @@ def _apply(weights: PairWeights, values: Array) -> Array:
         filtered = weights._filter.weighted_residual(weights._filter.weights * values)
     else:
         filtered = matmul(weights._filter, values)
-    sums = weights._geometry.pair_sums(filtered)
+    sums = weights._geometry.engine.pair_sums(filtered)
     return matmul(weights._shape, sums - weights._noise) * weights._unit
 
 
@@ -102,7 +103,7 @@ def pair_weights(
     if geometry.bins.sectors:
         raise ValueError("Pair weights take no sectors; use optimize_weights.")
     if dense := geometry.size <= MAX_EXACT:
-        require_dense("Pair weighting", geometry, setup.dtype.itemsize, "Rebin the map")
+        require_dense("Pair weighting", geometry.engine, setup.dtype.itemsize, "Rebin the map")
     else:
         size = setup.dtype.itemsize * (12 * MODES + geometry.bins.count) * geometry.size
         require_memory(f"Pair weighting of {geometry.size:,} samples", size, "Rebin the map")
@@ -127,11 +128,11 @@ def pair_weights(
 @compiled()
 def _by_inversion(setup: Setup, model: Kernel, truth: Kernel | None) -> PairWeights:
     coupling = coupled(setup).coupling
-    geometry = coupling.geometry
+    engine = coupling.engine
     bins = setup.geometry.bins
     dtype = coupling.weights.dtype
     ones = (coupling.weights > 0).astype(dtype)
-    pairs = geometry.pairs_among(jnp.arange(geometry.size))
+    pairs = engine.space.all_pairs()
     unit = magnitude(setup.fields[0].noise_variance)
     noise = ones * setup.fields[0].noise_variance / unit
 
@@ -147,7 +148,7 @@ def _by_inversion(setup: Setup, model: Kernel, truth: Kernel | None) -> PairWeig
         return bins.sums(pairs, matrix).sum(axis=0)
 
     populated = coupling.response.populated
-    fisher = jnp.where(populated[:, None] & populated, pair_traces(geometry, inverse), 0)
+    fisher = jnp.where(populated[:, None] & populated, pair_traces(engine, inverse), 0)
     norm = jnp.diagonal(fisher)
     response = Response(fisher, jnp.where(populated, norm, 0), norm, 0 * norm, jnp.ones(1, dtype))
     solved = solver(response, bins)
@@ -155,7 +156,7 @@ def _by_inversion(setup: Setup, model: Kernel, truth: Kernel | None) -> PairWeig
     actual = model if truth is None else truth
     filtered = matmul(matmul(inverse, signal(actual)), inverse)
     filtered_noise = matmul(inverse * noise, inverse)
-    traces = fisher if truth is None else pair_traces(geometry, filtered + filtered_noise)
+    traces = fisher if truth is None else pair_traces(engine, filtered + filtered_noise)
     nodes = bins.limits()[1].astype(dtype)
     target = centre(actual(nodes).astype(dtype), solved.valid) / unit
     bias = matmul(solved.shape, binned(filtered)) - target
@@ -166,7 +167,7 @@ def _by_inversion(setup: Setup, model: Kernel, truth: Kernel | None) -> PairWeig
         nan_unless(jnp.isfinite(totals.sum()), covariance * unit * unit),
         bias * unit,
         jnp.sum(bias**2) / jnp.sum(target**2),
-        geometry,
+        replace(setup.geometry, engine=engine),
         ones,
         inverse,
         solved.shape,
@@ -175,7 +176,7 @@ def _by_inversion(setup: Setup, model: Kernel, truth: Kernel | None) -> PairWeig
     )
 
 
-def _damping(geometry: Geometry, side: Projection, signal: Kernel) -> Projection:
+def _damping(engine: Engine, side: Projection, signal: Kernel) -> Projection:
     """Σ⁻¹ as templates that are only partly removed, for weights that are the inverse noise.
 
     By Woodbury's identity, a mode whose signal is λ times its noise loses the share λ/(1 + λ).
@@ -184,15 +185,15 @@ def _damping(geometry: Geometry, side: Projection, signal: Kernel) -> Projection
     dtype = side.weights.dtype
 
     def spread(rows: Array) -> Array:
-        seen = geometry.convolve(side.weighted_residual(root * rows), signal)
+        seen = engine.convolve(side.weighted_residual(root * rows), signal)
         return root * side.residual(seen)
 
     def strengthen(rows: Array, _: None) -> tuple[Array, None]:
         images = spread(rows)  # A little of the rows themselves keeps them independent.
         return jnp.linalg.qr((images / magnitude(images) + 1e-6 * rows).T)[0].T, None
 
-    start = jax.random.normal(jax.random.key(0), (MODES, geometry.size), dtype) * (root > 0)
-    modes = jax.lax.scan(strengthen, start / geometry.size**0.5, length=3)[0]
+    start = jax.random.normal(jax.random.key(0), (MODES, engine.space.size), dtype) * (root > 0)
+    modes = jax.lax.scan(strengthen, start / engine.space.size**0.5, length=3)[0]
     ratios = matmul(modes, spread(modes).T)
     identity = jnp.eye(MODES, dtype=dtype)
     ratios += 64 * jnp.finfo(dtype).eps * (1 + jnp.trace(ratios)) * identity
@@ -204,16 +205,16 @@ def _damping(geometry: Geometry, side: Projection, signal: Kernel) -> Projection
 @compiled()
 def _damped(setup: Setup, model: Kernel, truth: Kernel) -> tuple[Prepared, Array, Array]:
     """The measurement in units of the largest noise, that unit, and the truth's mean pair sums."""
-    geometry = setup.geometry.cached(setup.dtype)
+    engine = setup.geometry.engine.cached(setup.dtype)
     field = setup.fields[0]
     unit = magnitude(field.noise_variance)
     observed = field.weights > 0
     noise = field.noise_variance / unit
     side = setup.projection(field._replace(weights=divide(1, noise, observed)))
     signal = Mapped(model, lambda c: c.astype(setup.dtype) / unit * side.scale)
-    sides = (_damping(geometry, side, signal),)
-    coupling, excess = couple(geometry, sides, (side.weights**2 * noise)[None])
-    prepared = Prepared(coupling, solver(coupling.response, geometry.bins), excess)
+    sides = (_damping(engine, side, signal),)
+    coupling, excess = couple(engine, sides, (side.weights**2 * noise)[None])
+    prepared = Prepared(coupling, solver(coupling.response, engine.bins), excess)
     return prepared, unit, Direct(coupling, None)(truth)[0]
 
 
@@ -233,7 +234,7 @@ def _by_modes(setup: Setup, model: Kernel, truth: Kernel | None) -> PairWeights:
         shape_covariance(setup, prepared, assumed, jax.random.key(0), 2 * PROBES).covariance,
         bias,
         jnp.sum((bias / size) ** 2) / jnp.sum((target / size) ** 2),
-        coupling.geometry,
+        replace(setup.geometry, engine=coupling.engine),
         (coupling.weights > 0).astype(setup.dtype),
         coupling.sides[0],
         solved.shape,

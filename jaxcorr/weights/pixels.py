@@ -29,7 +29,8 @@ from jaxcorr.estimator.terms import couple
 from jaxcorr.fitting.least_squares import parameter_covariance
 from jaxcorr.fitting.likelihood import whitener
 from jaxcorr.fitting.parameters import Coordinates, from_vector, select_parameters
-from jaxcorr.weights.clusters import Averaged, Clustering, Clusters
+from jaxcorr.geometry.base import Geometry
+from jaxcorr.weights.clusters import Averaged, Clustering, Clusters, Delegates
 from jaxcorr.weights.descent import descend
 
 # Up to this many samples the objective is exact and every weight is free.
@@ -155,7 +156,7 @@ def _logarithms(geometry: Any, start: Array, theta: Array, smoothing: float) -> 
     """ln of the factor on each weight."""
     if smoothing:
         seen = (start > 0).astype(theta.dtype)
-        blurred = geometry.convolve(
+        blurred = geometry.engine.convolve(
             jnp.stack([theta * seen, seen]), lambda r: jnp.exp(-0.5 * (r / smoothing) ** 2)
         )
         theta = divide(blurred[0], blurred[1], seen > 0)
@@ -182,7 +183,7 @@ def _kept(setup: Setup, weights: Array, gain: Array) -> tuple[Array, Array]:
 def _on_the_field(
     setup: Setup, prepared: Prepared, assumed: Assumptions, search: Search
 ) -> OptimizedWeights:
-    geometry = prepared.coupling.geometry
+    geometry = replace(setup.geometry, engine=prepared.coupling.engine)
     start = prepared.coupling.weights
     scaled = moments(setup, assumed)
     setup = replace(setup, geometry=geometry)
@@ -209,10 +210,10 @@ def _on_a_copy(
 ) -> tuple[Array, Array]:
     coupling = prepared.coupling
     scaled = moments(setup, assumed)
-    geometry = coupling.geometry
+    geometry = replace(setup.geometry, engine=coupling.engine)
     side = coupling.sides[0]
     kernel = scaled.kernels[0][0]
-    offsets = geometry.offsets(side.weights)
+    offsets = geometry.space.offsets(side.weights)
     seen = side.weights > 0
     leverage = coupling.leverage()
     # What neighbouring samples do not share of the signal acts as noise. Inverse variances then
@@ -225,14 +226,14 @@ def _on_a_copy(
     def improve(base: Array, _: None) -> tuple[Array, Array]:
         base /= base.sum()
         clustering = Clustering.of(offsets, base + 0.2 * seen / seen.sum() + leverage)
-        copy = Clusters.of(geometry, clustering, base)
+        copy = Clusters.of(Delegates.of(geometry.space, clustering, base), geometry.bins)
         start = clustering.totals(base)
         white = divide(clustering.totals(base**2 * noise), start**2, start > 0)
         templates = None
         if side.basis is not None:
             templates = divide(clustering.totals(base * side.basis), start, start > 0)
-        coarse = Setup(copy, (Field(start, templates=templates),))
-        signal = copy.matrix(kernel)
+        coarse = Setup(Geometry(copy), (Field(start, templates=templates),))
+        signal = copy.space.matrix(kernel)
         kernels: Any = [[Averaged(signal)]]
         averaged = scaled._replace(kernels=kernels, noises=[Noise(white, None, None)])
         uneven = white + jnp.diagonal(signal) * (
@@ -283,7 +284,10 @@ def _judged(
     search: Search,
 ) -> tuple[Array, Array]:
     """The weights and their gain on random probes, which must be over twice its standard error."""
-    setup, scaled = replace(setup, geometry=prepared.coupling.geometry), moments(setup, assumed)
+    setup, scaled = (
+        replace(setup, geometry=replace(setup.geometry, engine=prepared.coupling.engine)),
+        moments(setup, assumed),
+    )
     fields = int(np.clip(2**20 // setup.geometry.size, *FIELDS))
 
     def values(weights: Array) -> Array:

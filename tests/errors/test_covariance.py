@@ -109,7 +109,7 @@ def test_stochastic_covariance_knows_its_accuracy(name):
 @pytest.mark.slow
 @pytest.mark.parametrize("cache", [0, 2**24])
 def test_stochastic_error_bars_are_within_5_percent_at_any_length(cache, monkeypatch):
-    monkeypatch.setattr("jaxcorr.geometry.grid.CACHE_ENTRIES", cache)
+    monkeypatch.setattr("jaxcorr.sums.fourier.engine.CACHE_ENTRIES", cache)
     shape = (32, 31 if cache else 30)  # Unequal, so that each path is compiled.
     grid, exposure = jc.Grid(shape, np.linspace(0, 43, 17)), vignetted(shape)
     for length in (0.5, 2.5, 15.0, 120.0):

@@ -101,7 +101,7 @@ def test_plans_equal_the_one_step_functions():
 
 @pytest.mark.parametrize("name", ["grid2", "grid_linear"])
 def test_the_path_for_large_grids(name, monkeypatch):
-    monkeypatch.setattr("jaxcorr.geometry.grid.CACHE_ENTRIES", 0)
+    monkeypatch.setattr("jaxcorr.sums.fourier.engine.CACHE_ENTRIES", 0)
     monkeypatch.setattr("jaxcorr.sums.gram.GRAM_BLOCK", 16)
     c = case(name)
     # The same field with an extra axis, so that no program compiled earlier is reused.

@@ -12,7 +12,7 @@ from jaxcorr.models import Anisotropic, Exponential, Nugget, Spherical
 
 @pytest.mark.parametrize("kind", slow_but(["flat", "stretched", "healpix"]))
 def test_plane_waves_give_the_covariance(kind, monkeypatch):
-    monkeypatch.setattr("jaxcorr.geometry.scattered.MAX_DENSE_POINTS", 0)
+    monkeypatch.setattr("jaxcorr.simulate.methods.choice.MAX_DENSE_POINTS", 0)
     x, model = np.random.default_rng(0).random((48, 2)), Spherical(2.0, 0.7) + Nugget(0.3)
     geometry, r = jc.Points(x, [0, 2]), oracle.euclidean(x)
     if kind == "healpix":

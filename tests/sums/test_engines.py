@@ -49,10 +49,10 @@ def test_packed_neighbour_sums_give_the_oracles_gram_matrix_and_exact_derivative
     alpha, near = c.alpha / c.alpha.sum(), c.d @ c.alpha / c.alpha.sum()
 
     def gram(a):
-        return c.geometry.neighbour_moments(a, a, a[None])[0]
+        return c.geometry.engine.neighbour_moments(a, a, a[None])[0]
 
     plain = jax.jit(jax.grad(lambda a: gram(a)[1, 2]))(alpha)
-    monkeypatch.setattr("jaxcorr.geometry.grid.PACKED_ENTRIES", 0)
+    monkeypatch.setattr("jaxcorr.sums.fourier.engine.PACKED_ENTRIES", 0)
     assert "i32[" + str(len(near)) + "," in str(jax.make_jaxpr(gram)(alpha))
     close(jax.jit(gram)(alpha), (near * alpha) @ near.T, 1e-9)
     close(jax.jit(jax.grad(lambda a: gram(a)[1, 2]))(alpha), plain)

@@ -45,15 +45,19 @@ def sloppy(kind):
 def ragged(kind):
     """The membership that the geometry uses."""
     geometry = sloppy(kind)[0]
-    return np.asarray(jax.jit(lambda g: g.neighbour_sums_of_rows(jnp.eye(N)))(geometry)).swapaxes(
-        0, 1
-    )
+    return np.asarray(
+        jax.jit(lambda g: g.engine.neighbour_sums_of_rows(jnp.eye(N)))(geometry)
+    ).swapaxes(0, 1)
 
 
 @pytest.mark.parametrize("kind", slow_but(KINDS, "flat"))
 def test_every_pair_is_in_one_bin_near_its_own_and_m_is_exact_for_those(kind):
     (geometry, r), d = sloppy(kind), ragged(kind)
-    assert geometry.discs.radii.levels and np.isin(d, (0, 1)).all() and (d.sum(axis=0) == 1).all()
+    assert (
+        geometry.engine.discs.radii.levels
+        and np.isin(d, (0, 1)).all()
+        and (d.sum(axis=0) == 1).all()
+    )
     np.testing.assert_array_equal(d, d.swapaxes(1, 2))
     edges, bins = geometry.bins.edges, d.argmax(axis=0)
     beyond = np.maximum(edges[bins] - r, r - edges[bins + 1])
@@ -108,7 +112,10 @@ def test_derivatives_precision_and_lowering_with_a_slop(kind):
 def test_stochastic_covariances_with_a_slop():
     geometry, model = sloppy("flat")[0], jc.models.Exponential(0.3, 0.2)
     exact = jc.covariance_counts(
-        jc.Points(np.asarray(geometry.coordinates.sum(0).T * geometry.unit), EDGES), model, 1.0, 3.0
+        jc.Points(np.asarray(geometry.space.coordinates.sum(0).T * geometry.space.unit), EDGES),
+        model,
+        1.0,
+        3.0,
     )
     found = jc.stochastic_covariance_counts(jax.random.key(0), geometry, model, 1.0, 3.0)
     ratio = np.sqrt(np.diag(found.covariance) / np.diag(exact))

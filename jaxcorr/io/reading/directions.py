@@ -5,10 +5,10 @@ import dataclasses
 import numpy as np
 from astropy.coordinates import position_angle
 
-from jaxcorr.geometry.sphere import FLAT_RADIUS, flatten_sky, unit_vectors
 from jaxcorr.io.reading.contents import Contents
 from jaxcorr.io.reading.sky import on_the_sky, to_world
 from jaxcorr.io.sampling import Sampling
+from jaxcorr.spaces.angles import FLAT_RADIUS, flatten_sky, unit_vectors
 
 
 def with_sectors(

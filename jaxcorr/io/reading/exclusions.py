@@ -9,7 +9,6 @@ import numpy as np
 from astropy.wcs import WCS
 
 from jaxcorr._support.extras import require
-from jaxcorr.geometry.sphere import unit_vectors
 from jaxcorr.io.reading import roles
 from jaxcorr.io.reading.columns import Sheet, locate
 from jaxcorr.io.reading.contents import Contents
@@ -19,6 +18,7 @@ from jaxcorr.io.reading.sky import frame_of, moved, on_the_sky, to_pixels, to_wo
 from jaxcorr.io.reading.streams import open_stream, read_text
 from jaxcorr.io.reading.text_layout import decode
 from jaxcorr.io.units import canonical, factor_between
+from jaxcorr.spaces.angles import unit_vectors
 
 SHAPE = (
     r"(?i)(?<![\w.])(circle|ellipse|box|rotbox|annulus|polygon|point|line|field|pie|panda)\s*(\(|"

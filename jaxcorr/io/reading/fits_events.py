@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
-from jaxcorr.geometry.sphere import unit_vectors
 from jaxcorr.io.reading.columns import Sheet, sky_positions
 from jaxcorr.io.reading.contents import Contents, Request, require_size
 from jaxcorr.io.reading.fits_image import optional_wcs, placed_image
@@ -15,6 +14,7 @@ from jaxcorr.io.reading.roles import sky_pair
 from jaxcorr.io.reading.sky import frame_of, moved, on_the_sky, to_pixels, to_world
 from jaxcorr.io.reading.wcs_header import world_coordinates
 from jaxcorr.io.units import factor_between, plain
+from jaxcorr.spaces.angles import unit_vectors
 
 # With no cell size given, events are binned into at most this many cells a side.
 DEFAULT_SIDE = 512

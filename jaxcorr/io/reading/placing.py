@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcorr.geometry.scattered import MAX_POINTS
+from jaxcorr.geometry.choice import MAX_POINTS
 from jaxcorr.io.reading.contents import Contents
 from jaxcorr.io.reading.fits_healpix import centres
 from jaxcorr.io.reading.maps import Maps, block_labels, merge

@@ -1,20 +1,19 @@
 """Discs as a geometry's bins: their layout for given bins, and rings as neighbour sums."""
 
-from typing import Any, NamedTuple
-
 import jax.numpy as jnp
 import numpy as np
 
 from jaxcorr._support.arrays import is_traced
 from jaxcorr._support.pytree import replace
-from jaxcorr._support.types import Array
+from jaxcorr._support.types import Array, PerBin
 from jaxcorr.bins.membership import Bins
 from jaxcorr.sums.discs.layout import Layout, Sorted, lay_out
+from jaxcorr.sums.engine import Steps
 
 ROUND_OFF_MARGIN = 16
 
 
-def checked_slop(slop: float, basis: str, *placing: Any) -> float:
+def checked_slop(slop: float, basis: str, *placing: object) -> float:
     """The slop, after checking that it suits the basis, the positions and the edges."""
     if isinstance(slop, bool) or not 0 <= slop < np.inf:
         raise ValueError(f"slop must be a share of a bin's width, zero or more, but got {slop}.")
@@ -35,14 +34,6 @@ def widest(points: Sorted, periods: np.ndarray) -> float:
     corners = np.maximum(points.boxes.high - middle, middle - points.boxes.low)
     box = np.linalg.norm(np.minimum(high - low, periods / 2))
     return float(min(box, 2 * np.linalg.norm(corners, axis=0).max()))
-
-
-class Steps(NamedTuple):
-    """Bins so fine that a kernel is nearly level in each. The first is for self-pairs."""
-
-    bins: Bins
-    separations: Any  # The typical one in each.
-    fold: Any  # (bins, steps): one where a step is part of a bin.
 
 
 def layout_for(
@@ -74,7 +65,7 @@ def with_self_bin(bins: Bins, rings: Array, own: Array) -> Array:
     return jnp.concatenate([own[None], rings.at[0].add(-own)]) if bins.below else rings
 
 
-def round_off(pair_weight: Array) -> Array:
+def noise_floor(pair_weight: PerBin) -> PerBin:
     """A bin is a difference of discs, and a disc of running sums along whole rows."""
     within = jnp.cumsum(jnp.abs(pair_weight))
     return ROUND_OFF_MARGIN * jnp.finfo(pair_weight.dtype).eps * (within + jnp.sqrt(within) / 64)

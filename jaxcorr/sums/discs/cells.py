@@ -97,7 +97,7 @@ class CellGrid(NamedTuple):
         radius, offset = np.nonzero(lengths.any(axis=-1))
         margins = *np.abs(offsets).max(axis=0, initial=0).tolist(), int(lengths.max()) // 2 + 1
         strides = np.cumprod([1, *np.add(shape, 2 * np.array(margins))])[: len(axes)]
-        rows = Rows(
+        rows = CellRows(
             radius.astype(np.int32),
             (offsets[offset] @ strides).astype(np.int32),
             lengths[radius, offset],
@@ -148,7 +148,7 @@ def equator_through(x: np.ndarray) -> np.ndarray:
     return frame * (1 if frame[0] @ sample.sum(axis=1) >= 0 else -1)
 
 
-class Rows(NamedTuple):
+class CellRows(NamedTuple):
     """Every row of cells that each of a level's discs meets."""
 
     disc: Any
@@ -160,7 +160,7 @@ class Rows(NamedTuple):
 class Level:
     """The discs of several radii on one grid."""
 
-    rows: Rows
+    rows: CellRows
     count: int = static()
     shift: int = static()
     shape: tuple[int, ...] = static()
@@ -216,7 +216,7 @@ class Level:
         )
         stride = math.prod(whole[:-1])
 
-        def add_row(total: Array, row: Rows) -> tuple[Array, None]:
+        def add_row(total: Array, row: CellRows) -> tuple[Array, None]:
             length = (
                 row.length.at[cells[0]].get(**UNCHECKED) if len(row.length) > 1 else row.length[0]
             )

@@ -81,6 +81,12 @@ class Layout(NamedTuple):
             else None
         )
 
+    def among(self, points: Sorted) -> Discs:
+        """The sums among the points that this layout was made for."""
+        cloud = self.cloud(points)
+        assert cloud is not None
+        return self.discs(cloud, None, self.links(points, points))
+
     def discs(self, targets: Cloud, sources: Cloud | None, links: Links | None) -> Discs:
         """The sums from `sources` to `targets`, or among the targets."""
         periods = self.periods if np.isfinite(self.periods).any() else None

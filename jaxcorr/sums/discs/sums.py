@@ -9,7 +9,7 @@ from jax import lax
 
 from jaxcorr._support.arithmetic import matmul
 from jaxcorr._support.pytree import pytree, replace
-from jaxcorr._support.types import Array
+from jaxcorr._support.types import Array, Float
 from jaxcorr.sums.discs import near
 from jaxcorr.sums.discs.cells import BLOCK, Level, tables_of
 
@@ -128,6 +128,12 @@ class Discs:
             own is not None
         )
         return jax.tree.map(lambda x: x.sum(axis=0), self._map_blocks(reduce, a, *arrays))
+
+    def pair_sums(
+        self, a: Float[Array, " sources"], b: Float[Array, " targets"]
+    ) -> Float[Array, " rings"]:
+        """Σ_i b_i K_pi, for the rings K of `a`."""
+        return self.moments(a, None, b[None])[1][0]
 
     def convolve(self, rows: Array, of_squares: Callable[[Array], Array], steps: Array) -> Array:
         """Each row's sum with a kernel: exact for close pairs, and `steps` in the rings beyond."""

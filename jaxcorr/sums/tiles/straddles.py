@@ -20,6 +20,7 @@ from jax.sharding import PartitionSpec
 from jaxcorr._support.arithmetic import matmul
 from jaxcorr._support.compiling import lenient
 from jaxcorr._support.types import Array
+from jaxcorr.spaces.scattered import squared_distance
 from jaxcorr.sums.tiles.tiling import Tiles
 
 # Each step of the loop compares about this many pairs of points.
@@ -34,17 +35,6 @@ class Layout(NamedTuple):
     tiles: Tiles
     x: Array
     squares: Array
-
-
-def differences(first: Array, second: Array) -> list[Any]:
-    """Along each axis, between coordinates of shape (parts, D, ...), each the sum of its parts."""
-    parts, ndim = first.shape[:2]
-    return [sum(first[k, axis] - second[k, axis] for k in range(parts)) for axis in range(ndim)]
-
-
-def squared_distance(first: Array, second: Array) -> Any:
-    """Between split coordinates."""
-    return sum(x**2 for x in differences(first, second))
 
 
 def layout(tiles: Tiles, coordinates: Array, squares: Array) -> Layout:
