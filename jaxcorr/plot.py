@@ -37,8 +37,8 @@ def _curves(result: Estimate, names: Sequence[str] | None) -> list[tuple[slice, 
     """For each direction: its entries, its colour and its name."""
     if np.ndim(result.valid) != 1:
         raise ValueError("result is a batch of estimates; stack it, or plot one of them.")
-    count = result._bins.stride
-    rings = result._bins.shown
+    count = result.bins.stride
+    rings = result.bins.shown
     names = names or [f"{180 * k / count:g}°" * (count > 1) for k in range(count)]
     return [(slice(k * rings, (k + 1) * rings), f"C{k}", names[k]) for k in range(count)]
 
@@ -111,7 +111,7 @@ def estimate(
                 color=colour,
                 label=None if name else "fit",
             )
-    _label_in_units(ax, unit or result._bins.unit, "C", value_unit)
+    _label_in_units(ax, unit or result.bins.unit, "C", value_unit)
     ax.legend(title=f"shape {known.partition(',')[0]}" if len(curves) > 1 else None)
     return ax
 
@@ -149,7 +149,7 @@ def variogram(
                 label=None if name else "fit",
             )  # type: ignore[arg-type]
     ax.set_ylim(bottom=min(0, ax.get_ylim()[0]))
-    _label_in_units(ax, unit or result.estimate._bins.unit, "semivariance", value_unit)
+    _label_in_units(ax, unit or result.estimate.bins.unit, "semivariance", value_unit)
     ax.legend()
     return ax
 

@@ -16,7 +16,7 @@ from jaxcorr._support.pytree import replace
 from jaxcorr._support.types import Array
 from jaxcorr.bins.membership import Bins
 from jaxcorr.estimator.expectation import Forward, Stepped
-from jaxcorr.estimator.result import Estimate, Sums, assemble, make_sums
+from jaxcorr.estimator.result import Equations, Estimate, assemble, make_equations
 from jaxcorr.estimator.solve import solver
 from jaxcorr.estimator.stacking import with_scatter
 from jaxcorr.estimator.templates import hidden_degrees, orthonormalise
@@ -123,7 +123,7 @@ class Objects(NamedTuple):
 
 def _sums(
     randoms: Randoms, objects: Objects, chosen: Selection, patch: Array
-) -> tuple[Sums, Array, Any]:
+) -> tuple[Equations, Array, Any]:
     """The sums, the scale of the randoms' weights, and the templates' amplitudes."""
     bins = randoms.bins
     single = len(objects.sides) == 1
@@ -165,7 +165,7 @@ def _sums(
         x * matmul(c, chosen.mixings[k]) for x, c, k in zip(densities, totals, theirs, strict=True)
     ]
     square = densities[0] * densities[-1]
-    result = make_sums(chosen.response, sums * square, 0.0, *(each[0] for each in fitted))
+    result = make_equations(chosen.response, sums * square, 0.0, *(each[0] for each in fitted))
     return (
         result._replace(shot=own * square),
         jnp.sqrt(scales[0] * scales[-1]),
@@ -181,7 +181,7 @@ def measure(randoms: Randoms, chosen: Selection, objects: Objects) -> Estimate:
     sums, scale, amplitudes = jax.tree.map(lambda x: x[0], each)
     result = replace(
         assemble(randoms.bins, sums, scale),
-        _amplitudes=amplitudes if len(amplitudes[0]) > 1 else (),
+        fitted=amplitudes if len(amplitudes[0]) > 1 else (),
     )
     if len(patches) == 1:
         return result

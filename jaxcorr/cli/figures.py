@@ -55,7 +55,7 @@ def draw(path: str, result: Any, fit: Any = None) -> None:
     options = {"unit": result.unit, "value_unit": squared_unit(result), "fit": fit}
     if "position_angle" in columns:
         options["directions"] = [
-            f"PA {x:.0f}°" for x in columns["position_angle"][:: estimate._bins.shown]
+            f"PA {x:.0f}°" for x in columns["position_angle"][:: estimate.bins.shown]
         ]
     if settings.get("catalogue"):
         estimate = replace(

@@ -39,7 +39,7 @@ def run(options: argparse.Namespace) -> None:
     model = models.Anisotropic(model) if options.anisotropic else model
     check_outputs(options, [options.result])
     result = io.load(options.result)
-    if options.anisotropic and result.estimate._bins.sectors < 3:
+    if options.anisotropic and result.estimate.bins.sectors < 3:
         raise ValueError(
             "An anisotropic fit needs three directions or more; estimate with --sectors 4."
         )

@@ -13,7 +13,7 @@ from jaxcorr._support.arrays import checked_key, is_traced, whole_number
 from jaxcorr._support.compiling import compiled
 from jaxcorr._support.limits import require_memory
 from jaxcorr._support.types import Array
-from jaxcorr.errors.moments import Assumptions, Moments, moments
+from jaxcorr.errors.assumptions import Assumptions, Scaled, to_order_one
 from jaxcorr.errors.poisson import poisson_terms
 from jaxcorr.errors.traces import (
     Probes,
@@ -47,7 +47,7 @@ class StochasticCovariance(NamedTuple):
     accuracy: Array
 
 
-class Scaled(NamedTuple):
+class ScaledCovariance(NamedTuple):
     """A covariance in units of `unit`², with its accuracy."""
 
     covariance: Array
@@ -57,8 +57,8 @@ class Scaled(NamedTuple):
 
 
 def scaled_covariance(
-    setup: Setup, prepared: Prepared, scaled: Moments, probes: Probes | None
-) -> Scaled:
+    setup: Setup, prepared: Prepared, scaled: Scaled, probes: Probes | None
+) -> ScaledCovariance:
     """The covariance of the shape: exact if there are no probes."""
     coupling = prepared.coupling
     solved = prepared.solver
@@ -78,7 +78,7 @@ def scaled_covariance(
         total += of_shape(poisson_terms(coupling, scaled, setup.projects))
     total = (total + total.T) / 2 * (solved.valid[:, None] & solved.valid)
     accuracy = divide(uncertainty, 2 * jnp.diagonal(total), jnp.diagonal(total) > 0)
-    return Scaled(total, scaled.unit, accuracy, departures)
+    return ScaledCovariance(total, scaled.unit, accuracy, departures)
 
 
 def _probe_factor(geometry: Geometry) -> int:
@@ -111,7 +111,7 @@ def require_probed(setup: Setup, prepared: Prepared, probes: int) -> None:
 def _covariance(
     setup: Setup, prepared: Prepared, assumed: Assumptions, key: Array | None, count: int
 ) -> tuple[StochasticCovariance, Array]:
-    scaled = moments(setup, assumed)
+    scaled = to_order_one(setup, assumed)
     probes = None
     if key is not None:
         count *= _probe_factor(setup.geometry) * len(setup.fields)

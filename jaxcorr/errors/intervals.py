@@ -57,8 +57,8 @@ def shape_intervals(
     rows = np.asarray(modes.filters, float)
     valid = np.asarray(estimate.valid)
     parts = np.concatenate([signals, [(rows * white_pattern(prepared)) @ rows.T]])
-    if estimate._reference is not None:
-        shapes = (shapes - shapes @ np.asarray(estimate._reference)[:, None]) * valid
+    if estimate.reference is not None:
+        shapes = (shapes - shapes @ np.asarray(estimate.reference)[:, None]) * valid
     y = modes.amplitudes
     centre = np.asarray(estimate.correlation, float)
 

@@ -33,9 +33,9 @@ def _contrasts(estimate: Estimate) -> np.ndarray:
     """Orthonormal differences between the sectors of each ring, blind to any hidden mode."""
     from scipy.linalg import null_space
 
-    if not estimate._bins.sectors:
+    if not estimate.bins.sectors:
         raise ValueError("The test of isotropy needs a geometry with sectors.")
-    bins = estimate._bins
+    bins = estimate.bins
     usable = np.array(estimate.valid)
     rings = np.tile(np.eye(bins.shown), bins.sectors)
     contrasts = null_space(

@@ -83,10 +83,10 @@ def plug_in(setup: Setup, prepared: Prepared, estimate: Estimate, largest: Any =
     templates = np.asarray(_templates(setup, prepared, mixture, pattern), float)[
         : len(LENGTHS) + white
     ]
-    pair_weight = np.asarray(estimate._sums.response.pair_weight, float)
+    pair_weight = np.asarray(estimate.equations.response.pair_weight, float)
     rows = pair_weight > 0
     design = (templates[:, rows] / np.sqrt(pair_weight[rows])).T
-    target = np.asarray(estimate._sums.corrected, float)[rows] / np.sqrt(pair_weight[rows])
+    target = np.asarray(estimate.equations.corrected, float)[rows] / np.sqrt(pair_weight[rows])
     norms = np.maximum(np.linalg.norm(design, axis=0), 1e-300)
     size = np.abs(target).max() or 1.0
     if largest is None:

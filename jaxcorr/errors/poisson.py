@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxcorr._support.arithmetic import matmul
 from jaxcorr._support.types import Array
 from jaxcorr.bins.kernels import Kernel
-from jaxcorr.errors.moments import Moments
+from jaxcorr.errors.assumptions import Scaled
 from jaxcorr.estimator.terms import Coupling, each_column
 
 
@@ -56,7 +56,7 @@ def _squares(coupling: Coupling, z: list[Array], gains: list[Any], kernel: Kerne
     return total
 
 
-def poisson_terms(coupling: Coupling, scaled: Moments, from_counts: bool) -> Array:
+def poisson_terms(coupling: Coupling, scaled: Scaled, from_counts: bool) -> Array:
     """The addition to the covariance of the corrected sums.
 
     The noise that is subtracted comes from the mean rate or, if `from_counts`, from each sample.

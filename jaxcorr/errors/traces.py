@@ -21,7 +21,7 @@ from jaxcorr._support.arithmetic import (
 from jaxcorr._support.limits import require_memory
 from jaxcorr._support.types import Array
 from jaxcorr.bins.kernels import Pairs
-from jaxcorr.errors.moments import Moments
+from jaxcorr.errors.assumptions import Scaled
 from jaxcorr.errors.twins import twin_fields
 from jaxcorr.estimator.terms import Coupling
 from jaxcorr.spaces.lattice import Lattice
@@ -50,7 +50,7 @@ def pair_traces(engine: Engine, first: Array, second: Array | None = None) -> Ar
     return jnp.einsum("ipj,jqi->pq", left, right, precision=lax.Precision.HIGHEST)
 
 
-def exact_traces(coupling: Coupling, scaled: Moments) -> Array:
+def exact_traces(coupling: Coupling, scaled: Scaled) -> Array:
     """The traces, with T as a matrix."""
     engine = coupling.engine
     sides = coupling.sides
@@ -67,7 +67,7 @@ def exact_traces(coupling: Coupling, scaled: Moments) -> Array:
     return pair_traces(engine, block(0, 0), block(1, 1)) + pair_traces(engine, block(0, 1))
 
 
-def apply_covariance(coupling: Coupling, scaled: Moments, rows: Array) -> Array:
+def apply_covariance(coupling: Coupling, scaled: Scaled, rows: Array) -> Array:
     """T times each row. A row holds the maps end to end."""
     sides = coupling.sides
     convolve = coupling.engine.convolve
@@ -101,7 +101,7 @@ class _Sparseness:
 
 
 def draw_probes(
-    key: Array, coupling: Coupling, scaled: Moments, modes: int, fields: tuple[int, int]
+    key: Array, coupling: Coupling, scaled: Scaled, modes: int, fields: tuple[int, int]
 ) -> Probes:
     """Random probes for a field."""
     first, second = jax.random.split(key)
@@ -121,7 +121,7 @@ def draw_probes(
 
 
 def probed_traces(
-    coupling: Coupling, scaled: Moments, probes: Probes, shape: Array
+    coupling: Coupling, scaled: Scaled, probes: Probes, shape: Array
 ) -> tuple[Array, Array]:
     """Jackknife pseudo-values of shape · traces · shapeᵀ, and the error of their mean's diagonal.
 

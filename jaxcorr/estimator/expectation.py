@@ -12,7 +12,7 @@ from jaxcorr._support.types import Array
 from jaxcorr.bins.kernels import Kernel
 from jaxcorr.bins.membership import Bins
 from jaxcorr.estimator.measurement import Detector, Prepared, Setup
-from jaxcorr.estimator.result import Estimate, assemble, make_sums
+from jaxcorr.estimator.result import Estimate, assemble, make_equations
 from jaxcorr.estimator.solve import Solver
 from jaxcorr.estimator.terms import Coupling, Response, couple, each_column
 
@@ -75,7 +75,7 @@ class Forward:
         signal, level = self.signal(model)
         if self.relative:
             signal, level = (x * means[0] * means[1] for x in (signal, level))
-        sums = make_sums(self.response, signal, 0.0, *means)
+        sums = make_equations(self.response, signal, 0.0, *means)
         sums = sums._replace(
             naive=sums.naive + jnp.where(self.response.populated, noise, 0), level=level
         )

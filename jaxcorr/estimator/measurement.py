@@ -12,7 +12,7 @@ from jaxcorr._support.types import Array
 from jaxcorr.bins.kernels import Kernel
 from jaxcorr.estimator.chunks import in_chunks
 from jaxcorr.estimator.inputs import Field
-from jaxcorr.estimator.result import Estimate, assemble, make_sums
+from jaxcorr.estimator.result import Estimate, assemble, make_equations
 from jaxcorr.estimator.solve import Solver, solver
 from jaxcorr.estimator.templates import Projection, project
 from jaxcorr.estimator.terms import Coupling, couple, normalise
@@ -164,11 +164,11 @@ def measure(
     lengths = [bins.count, bins.count, *(len(side.mixing) for side in coupling.sides)]
     naive, noise, *fitted = jax.lax.split(run((setup, prepared), jnp.stack(maps)), lengths)
     naive = nan_unless(~jnp.isnan(coupling.scale), naive)
-    sums = make_sums(
+    sums = make_equations(
         coupling.response,
         naive,
         noise,
         *(x[0] + level for x, level in zip(fitted, levels, strict=True)),
     )
     result = assemble(bins, sums, coupling.scale, prepared.solver)
-    return replace(result, _amplitudes=tuple(fitted)) if setup.projects else result
+    return replace(result, fitted=tuple(fitted)) if setup.projects else result

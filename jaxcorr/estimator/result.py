@@ -21,7 +21,7 @@ from jaxcorr.estimator.tabulate import LABELS, tabulate
 from jaxcorr.estimator.terms import Response
 
 
-class Sums(NamedTuple):
+class Equations(NamedTuple):
     """A field's normal equations over all bins, for weights that sum to one.
 
     Every entry is an average over pairs, so fields stack by averaging entry by entry.
@@ -61,30 +61,33 @@ class Estimate:
     pair_weight: Array
     valid: Array
     error: Array | None
+    # The rest are for the library's own use.
     # The covariance is kept as errors and coefficients: C⁴ would soon leave float32's range.
-    _coefficients: Array | None
-    _bins: Bins
-    _sums: Sums
-    _scale: Array  # The geometric mean of the two maps' summed weights.
-    _amplitudes: tuple[Array, ...] = ()  # For each map, if any had templates; the constant's first.
-    _reference: Array | None = None  # Each bin's share in the zero point, if not equal.
-    _samples: Array | None = None  # How many parts the jackknife left out, if the errors are its.
+    coefficients: Array | None
+    bins: Bins
+    equations: Equations
+    scale: Array  # The geometric mean of the two maps' summed weights.
+    fitted: tuple[Array, ...] = ()  # For each map, if any had templates; the constant's first.
+    reference: Array | None = None  # Each bin's share in the zero point, if not equal.
+    jackknife_parts: Array | None = (
+        None  # How many parts the jackknife left out, if the errors are its.
+    )
 
     @property
     def w(self) -> Array:
         """The dimensionless shape C/μ², or C/(μ_a μ_b) for a cross-correlation."""
-        return _dimensionless(self.correlation, self._sums, self.valid)
+        return _dimensionless(self.correlation, self.equations, self.valid)
 
     @property
     def direction(self) -> Any:
         """With sectors, each entry's direction in radians, and otherwise None."""
-        bins = self._bins
+        bins = self.bins
         return bins.rings()[1][bins.visible].astype(self.separation.dtype) if bins.sectors else None
 
     @property
     def naive_w(self) -> Array:
         """`naive` divided as `w` is. For a catalogue this is the Landy–Szalay estimate."""
-        return _dimensionless(self.naive, self._sums, self.valid)
+        return _dimensionless(self.naive, self.equations, self.valid)
 
     @property
     def amplitudes(self) -> Array | None:
@@ -94,12 +97,12 @@ class Estimate:
         level given. Last is the trend: the coefficients of x, y, x², xy, y², ... about the field's
         weighted centre. A template that repeats earlier ones has amplitude 0.
         """
-        return self._amplitudes[0][..., 1:] if self._amplitudes else None
+        return self.fitted[0][..., 1:] if self.fitted else None
 
     @property
     def amplitudes_b(self) -> Array | None:
         """The same for the second map of a cross-correlation."""
-        return self._amplitudes[1][..., 1:] if self._amplitudes[1:] else None
+        return self.fitted[1][..., 1:] if self.fitted[1:] else None
 
     @property
     def hidden_modes(self) -> tuple[str, ...]:
@@ -107,23 +110,23 @@ class Estimate:
 
         On the sphere r is the chord.
         """
-        flags: Any = np.asarray(self._sums.response.hidden)[..., 1:] > 0
+        flags: Any = np.asarray(self.equations.response.hidden)[..., 1:] > 0
         flags = flags.any(axis=tuple(range(flags.ndim - 1)))
         return tuple(f"r^{2 * j}" for j, flag in enumerate(flags, 1) if flag)
 
     @property
     def means(self) -> Array:
         """The means of both maps of a cross-correlation."""
-        return self._sums.means
+        return self.equations.means
 
     @property
     @lenient
     def covariance(self) -> Array | None:
         """The covariance of `correlation`, or None. Bins of unknown error hold 0."""
-        if self.error is None or self._coefficients is None:
+        if self.error is None or self.coefficients is None:
             return None
         error = jnp.where(jnp.isinf(self.error), 0, self.error)
-        return error[..., :, None] * self._coefficients * error[..., None, :]
+        return error[..., :, None] * self.coefficients * error[..., None, :]
 
     @lenient
     def with_covariance(self, covariance: ArrayLike) -> "Estimate":
@@ -139,8 +142,8 @@ class Estimate:
         if not is_traced(matrix) and not (np.isfinite(matrix).all() and (variance >= 0).all()):
             raise ValueError("covariance holds NaN, infinity or a negative variance; recompute it.")
         error, coefficients = _checked_split(matrix)
-        result = replace(self, error=error, _coefficients=coefficients, _samples=None)
-        return result if self._reference is None else _errors_about(result, self._reference)
+        result = replace(self, error=error, coefficients=coefficients, jackknife_parts=None)
+        return result if self.reference is None else _errors_about(result, self.reference)
 
     @lenient
     def relative_to(self, reference: str | ArrayLike) -> "Estimate":
@@ -152,7 +155,7 @@ class Estimate:
                 in this range; or "bins" for the default, in which every valid bin counts alike.
         """
         usable = self.valid if self.error is None else self.valid & ~jnp.isinf(self.error)
-        pairs = self._sums.response.pair_weight[..., self._bins.visible]
+        pairs = self.equations.response.pair_weight[..., self.bins.visible]
         if isinstance(reference, str):
             if reference not in ("pairs", "bins"):
                 raise ValueError(
@@ -163,7 +166,7 @@ class Estimate:
             stated = unit_of(reference)
             limits = real_array(
                 "reference",
-                lengths_in(self._bins.unit, "reference", reference) if stated else reference,
+                lengths_in(self.bins.unit, "reference", reference) if stated else reference,
             )
             if limits.shape != (2,):
                 raise ValueError(
@@ -178,7 +181,7 @@ class Estimate:
 
     def __getitem__(self, index: Any) -> "Estimate":
         """One estimate of a batch, or a part of the batch."""
-        batch = np.shape(self._scale)
+        batch = np.shape(self.scale)
         if not batch:
             raise TypeError(
                 "This is one estimate, not a batch; index its arrays, as in correlation[0]."
@@ -187,7 +190,7 @@ class Estimate:
         leading = batch if is_traced(index) else (math.prod(batch),)
         return jax.tree.map(lambda x: x.reshape(*leading, *x.shape[len(batch) :])[chosen], self)
 
-    def _columns(self) -> dict[str, Any]:
+    def columns(self) -> dict[str, Any]:
         """What a table shows, with directions in degrees."""
         if np.ndim(self.valid) != 1:
             raise ValueError("This is a batch of estimates; index it or stack it first.")
@@ -201,7 +204,7 @@ class Estimate:
         valid = np.asarray(self.valid)
         columns = {
             name: x if name in LABELS else np.ma.masked_array(x, ~valid)
-            for name, x in self._columns().items()
+            for name, x in self.columns().items()
         }
         return columns | {"pair_weight": np.asarray(self.pair_weight), "valid": valid}
 
@@ -210,7 +213,7 @@ class Estimate:
         require("astropy", "to_table")
         from astropy.table import Table
 
-        units = dict.fromkeys(("separation", "lower", "upper"), self._bins.unit or None)
+        units = dict.fromkeys(("separation", "lower", "upper"), self.bins.unit or None)
         units |= {} if self.direction is None else {"direction": "deg"}
         columns = self._all_columns()
         return Table(
@@ -228,7 +231,7 @@ class Estimate:
         known = all(isinstance(x, np.ndarray | np.generic | Array) for x in jax.tree.leaves(self))
         if not known or is_traced(self) or shape is None or len(shape) != 1:
             return f"Estimate(correlation of shape {shape})"
-        lines = [tabulate(self._columns(), self.valid), f"mean {float(self.mean):.6g}"]
+        lines = [tabulate(self.columns(), self.valid), f"mean {float(self.mean):.6g}"]
         if self.hidden_modes:
             lines.append(f"correlation is known up to {unknown_part(self)}")
         return "\n".join(lines)
@@ -237,7 +240,7 @@ class Estimate:
 def unknown_part(estimate: Estimate) -> str:
     """What the estimate leaves open of C, in words."""
     terms = [f"{b} {mode}" for b, mode in zip("bcde", estimate.hidden_modes, strict=False)]
-    directed = ", with coefficients that depend on direction" * bool(estimate._bins.sectors)
+    directed = ", with coefficients that depend on direction" * bool(estimate.bins.sectors)
     return " + ".join(["a", *terms]) + directed if terms else "a constant"
 
 
@@ -259,7 +262,7 @@ def about(estimate: Estimate, shares: Array) -> Estimate:
     """The estimate less its average with these shares, which sum to one."""
     zero = jnp.sum(shares * estimate.correlation, axis=-1, keepdims=True)
     moved = replace(
-        estimate, correlation=(estimate.correlation - zero) * estimate.valid, _reference=shares
+        estimate, correlation=(estimate.correlation - zero) * estimate.valid, reference=shares
     )
     return moved if estimate.error is None else _errors_about(moved, shares)
 
@@ -272,15 +275,15 @@ def _errors_about(estimate: Estimate, shares: Array) -> Estimate:
     unit = lax.stop_gradient(jnp.max(error, axis=-1, keepdims=True))
     shift = jnp.eye(error.shape[-1], dtype=error.dtype) - shares[..., None, :]
     shift *= (estimate.valid & ~unknown)[..., None] * divide(error, unit, unit > 0)[..., None, :]
-    error, coefficients = split_covariance(matmul(matmul(shift, estimate._coefficients), shift.mT))
+    error, coefficients = split_covariance(matmul(matmul(shift, estimate.coefficients), shift.mT))
     return replace(
-        estimate, error=jnp.where(unknown, jnp.inf, error * unit), _coefficients=coefficients
+        estimate, error=jnp.where(unknown, jnp.inf, error * unit), coefficients=coefficients
     )
 
 
 @compiled(light=True)
 @lenient
-def _dimensionless(correlation: Array, sums: Sums, valid: Array) -> Array:
+def _dimensionless(correlation: Array, sums: Equations, valid: Array) -> Array:
     means = jnp.where(valid[..., None], sums.means[..., None, :], 1)
     distinct = 1 - jnp.where(valid, sums.shot[..., None], 0) / means[..., 0] / means[..., 1]
     return (
@@ -291,16 +294,20 @@ def _dimensionless(correlation: Array, sums: Sums, valid: Array) -> Array:
     )
 
 
-def make_sums(response: Response, naive: Array, noise: Array | float, *means: Array) -> Sums:
+def make_equations(
+    response: Response, naive: Array, noise: Array | float, *means: Array
+) -> Equations:
     """The sums of a measured field with one mean or two."""
     naive, corrected = (jnp.where(response.populated, x, 0) for x in (naive, naive - noise))
     # Masking must not hide a NaN.
     sound = jnp.all(jnp.isfinite(naive - noise)) & jnp.isfinite(means[0] + means[-1])
     pair = jnp.stack([means[0], means[-1]])
-    return Sums(response, naive, nan_unless(sound, corrected), pair, *jnp.zeros(2, naive.dtype))
+    return Equations(
+        response, naive, nan_unless(sound, corrected), pair, *jnp.zeros(2, naive.dtype)
+    )
 
 
-def assemble(bins: Bins, sums: Sums, scale: Array, solved: Solver | None = None) -> Estimate:
+def assemble(bins: Bins, sums: Equations, scale: Array, solved: Solver | None = None) -> Estimate:
     """Solve a field's equations."""
     solved = solver(sums.response, bins) if solved is None else solved
     sound = jnp.all(jnp.isfinite(sums.corrected)) & jnp.all(jnp.isfinite(solved.shape))
@@ -316,10 +323,10 @@ def assemble(bins: Bins, sums: Sums, scale: Array, solved: Solver | None = None)
         pair_weight=sums.response.pair_weight[bins.visible] * scale * scale,
         valid=solved.valid & sound,
         error=None,
-        _coefficients=None,
-        _bins=bins,
-        _sums=sums,
-        _scale=scale,
+        coefficients=None,
+        bins=bins,
+        equations=sums,
+        scale=scale,
     )
 
 
@@ -327,19 +334,19 @@ def assemble(bins: Bins, sums: Sums, scale: Array, solved: Solver | None = None)
 def showing_self_pairs(estimate: Estimate, shown: bool = True) -> Estimate:
     """The estimate solved again, without errors, with the bin of self-pairs shown or hidden."""
     return assemble(
-        replace(estimate._bins, shows_self_pairs=shown), estimate._sums, estimate._scale
+        replace(estimate.bins, shows_self_pairs=shown), estimate.equations, estimate.scale
     )
 
 
 def shown_modes(estimate: Estimate) -> Array:
     """The hidden modes besides the constant, over the bins asked for."""
-    return hidden_modes(estimate._sums.response, estimate._bins)[:, estimate._bins.visible]
+    return hidden_modes(estimate.equations.response, estimate.bins)[:, estimate.bins.visible]
 
 
 def implied_offset(estimate: Estimate) -> Array:
     """The constant that `correlation` lacks, if the average of C over all pairs is known."""
-    sums = estimate._sums
-    solved = solver(sums.response, estimate._bins)
+    sums = estimate.equations
+    solved = solver(sums.response, estimate.bins)
     full = matmul(solved.inverse, sums.corrected)
     full += sums.level - matmul(sums.response.pair_weight, full)
-    return jnp.mean(full[estimate._bins.visible] - estimate.correlation, where=solved.valid)
+    return jnp.mean(full[estimate.bins.visible] - estimate.correlation, where=solved.valid)

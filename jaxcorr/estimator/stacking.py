@@ -15,7 +15,7 @@ from jaxcorr._support.compiling import compiled, lenient
 from jaxcorr._support.pytree import replace
 from jaxcorr._support.types import Array, ArrayLike
 from jaxcorr.bins.membership import Bins
-from jaxcorr.estimator.result import Estimate, Sums, assemble, split_covariance
+from jaxcorr.estimator.result import Equations, Estimate, assemble, split_covariance
 from jaxcorr.estimator.solve import solver
 from jaxcorr.estimator.terms import Response
 
@@ -61,8 +61,8 @@ def stack(
             )
     xp: Any = jnp if is_traced(parts) else np
     bins = _common_bins(parts, xp)
-    degrees = max(part._sums.response.hidden.shape[-1] for part in parts)
-    batches = [(_padded(part, bins.count, degrees, xp), xp.ravel(part._scale)) for part in parts]
+    degrees = max(part.equations.response.hidden.shape[-1] for part in parts)
+    batches = [(_padded(part, bins.count, degrees, xp), xp.ravel(part.scale)) for part in parts]
     sums, scales = jax.tree.map(lambda *each: xp.concatenate(each), *batches)
     alike = xp.all((sums.response.hidden > 0) == (sums.response.hidden[0] > 0))
     if is_traced(alike):
@@ -93,7 +93,7 @@ def stack(
         )
     size = parts[0].valid.shape[-1]
     own = [
-        (xp.reshape(x.error, (-1, size)), xp.reshape(x._coefficients, (-1, size, size)))
+        (xp.reshape(x.error, (-1, size)), xp.reshape(x.coefficients, (-1, size, size)))
         for x in parts
     ]
     result, shares = _stack(bins, sums, scales, weights, False)
@@ -104,10 +104,10 @@ def stack(
 
 def _common_bins(parts: list[Estimate], xp: Any) -> Bins:
     """The bins of the widest field, which include those of every other."""
-    widest = max((part._bins for part in parts), key=lambda bins: bins.count)
+    widest = max((part.bins for part in parts), key=lambda bins: bins.count)
     widest = jax.tree.map(lambda x: xp.asarray(x).reshape(-1, x.shape[-1])[0], widest)
     for number, part in enumerate(parts):
-        bins = part._bins
+        bins = part.bins
         same = all(
             getattr(bins, x) == getattr(widest, x) for x in ("basis", "below", "shown", "sectors")
         )
@@ -128,11 +128,11 @@ def _common_bins(parts: list[Estimate], xp: Any) -> Bins:
     return widest
 
 
-def _padded(part: Estimate, count: int, degrees: int, xp: Any) -> Sums:
+def _padded(part: Estimate, count: int, degrees: int, xp: Any) -> Equations:
     """A part's sums with one leading axis of fields, `count` bins and `degrees` hidden flags."""
-    leading = np.ndim(part._scale)
-    fields = np.size(part._scale)
-    sums = jax.tree.map(lambda x: xp.asarray(x).reshape(fields, *x.shape[leading:]), part._sums)
+    leading = np.ndim(part.scale)
+    fields = np.size(part.scale)
+    sums = jax.tree.map(lambda x: xp.asarray(x).reshape(fields, *x.shape[leading:]), part.equations)
 
     def pad(x: Any, length: int = count) -> Any:
         return (
@@ -162,7 +162,7 @@ def _field_weights(weights: ArrayLike | None, count: int, dtype: Any) -> Any:
 
 @compiled(static="jackknife", light=True)
 def _stack(
-    bins: Bins, sums: Sums, scales: Array, weights: Array, jackknife: bool
+    bins: Bins, sums: Equations, scales: Array, weights: Array, jackknife: bool
 ) -> tuple[Estimate, Array]:
     """The joint estimate, and each field's share in it."""
     used = weights != 0
@@ -190,14 +190,14 @@ def _propagated(
     result: Estimate, shares: Array, normals: Array, errors: Array, coefficients: Array
 ) -> Estimate:
     """The errors of a stack, which is linear in its fields' shapes."""
-    bins = result._bins
+    bins = result.bins
     # A hidden bin has no covariance of its own, and is taken to move with the nearest one shown.
     rings, angles = bins.rings()
     distance = np.abs(rings[:, None] - rings[bins.visible]) + bins.count * (
         angles[:, None] != angles[bins.visible]
     )
     nearest = (distance == distance.min(axis=1, keepdims=True)).astype(errors.dtype)
-    shape = solver(result._sums.response, bins).shape
+    shape = solver(result.equations.response, bins).shape
     influence = shares[:, None, None] * matmul(matmul(shape, normals), nearest)
     unknown = jnp.isinf(errors) & (shares > 0)[:, None]
     errors = jnp.where(jnp.isinf(errors) | (shares == 0)[:, None], 0, errors)
@@ -207,11 +207,11 @@ def _propagated(
         matmul(matmul(influence, coefficients), influence.mT).sum(axis=0)
     )
     return replace(
-        result, error=jnp.where(unknown.any(axis=0), jnp.inf, error * unit), _coefficients=joint
+        result, error=jnp.where(unknown.any(axis=0), jnp.inf, error * unit), coefficients=joint
     )
 
 
-def _with_jackknife(result: Estimate, groups: Sums, used: Array) -> Estimate:
+def _with_jackknife(result: Estimate, groups: Equations, used: Array) -> Estimate:
     others = 1 - jnp.eye(len(used), dtype=result.correlation.dtype)
     # Adding up the others, not subtracting from the total, leaves empty bins exactly empty.
     rests = jax.tree.map(
@@ -220,12 +220,12 @@ def _with_jackknife(result: Estimate, groups: Sums, used: Array) -> Estimate:
     return with_scatter(result, rests, used)
 
 
-def with_scatter(result: Estimate, rests: Sums, used: Array) -> Estimate:
+def with_scatter(result: Estimate, rests: Equations, used: Array) -> Estimate:
     """The result with jackknife errors, from its sums without each part that is `used`."""
     dtype = result.correlation.dtype
 
-    def solve(rest: Sums) -> tuple[Array, Array]:
-        solved = solver(rest.response, result._bins)
+    def solve(rest: Equations) -> tuple[Array, Array]:
+        solved = solver(rest.response, result.bins)
         return matmul(solved.shape, rest.corrected), solved.valid
 
     shapes, valid = jax.vmap(solve)(rests)
@@ -237,4 +237,4 @@ def with_scatter(result: Estimate, rests: Sums, used: Array) -> Estimate:
     spread, coefficients = split_covariance(scatter)
     error = jnp.where(result.valid & ~known, jnp.inf, spread * unit)
     error = nan_unless(jnp.isfinite(result.correlation), error)
-    return replace(result, error=error, _coefficients=coefficients, _samples=count)
+    return replace(result, error=error, coefficients=coefficients, jackknife_parts=count)

@@ -132,7 +132,7 @@ def solve(
     model = model if guesses is None else _best_guess(problem, guesses, tuple(scaled), singular)
     for _ in range(ROUNDS if callable(covariance) else 1):
         whiten = whitener_for(estimate, covariance(model) if callable(covariance) else covariance)
-        samples = estimate._samples if covariance is None else None
+        samples = estimate.jackknife_parts if covariance is None else None
         result = _fit(problem, whiten, samples, model, free, singular)
         model = result.model
     if not is_traced(result.converged) and not np.asarray(result.converged):
@@ -142,7 +142,7 @@ def solve(
             stacklevel=4,
         )
     predicted, offset = _finish(asked, result.predicted, model, fields[0].relative)
-    if np.ndim(offset) and not is_traced(asked._sums) and not asked.hidden_modes:
+    if np.ndim(offset) and not is_traced(asked.equations) and not asked.hidden_modes:
         offset = offset[0]
     refit = functools.partial(_fit, problem, whiten, samples, singular=singular)
     return result._replace(predicted=predicted, offset=offset), refit
@@ -150,7 +150,7 @@ def solve(
 
 def needs_self_pairs(estimate: Estimate, model: Any) -> bool:
     """Whether the model has a nugget, which only the hidden bin of self-pairs can show."""
-    return estimate._bins.hides_self_pairs and any(x.owner == "nugget" for x in parameters(model))
+    return estimate.bins.hides_self_pairs and any(x.owner == "nugget" for x in parameters(model))
 
 
 def _from_the_model(
@@ -186,7 +186,7 @@ class _Problem(NamedTuple):
 def _best_guess(problem: _Problem, guesses: Any, scaled: tuple[bool, ...], singular: bool) -> Any:
     """The guess that fits best by pair weight, once its unset amplitudes are scaled together."""
     data = problem.estimate
-    shares = data._sums.response.pair_weight[data._bins.visible] * data.valid
+    shares = data.equations.response.pair_weight[data.bins.visible] * data.valid
     # Between pair weights, which ignore the narrow bins, and equal ones, which trust the last.
     roots = safe_sqrt(
         shares / shares.sum() / jnp.maximum(data.separation, 1e-3 * problem.extent) * problem.extent
@@ -259,14 +259,14 @@ def _finish(
     estimate: Estimate, predicted: Estimate, model: Any, relative: bool
 ) -> tuple[Estimate, Array]:
     """The prediction with the estimate's bins and zero point, and what its shape lacks of C."""
-    if predicted._bins.shows_self_pairs:
+    if predicted.bins.shows_self_pairs:
         predicted = showing_self_pairs(predicted, False)
-    predicted = predicted if estimate._reference is None else about(predicted, estimate._reference)
+    predicted = predicted if estimate.reference is None else about(predicted, estimate.reference)
     constant = implied_offset(predicted)
     modes = shown_modes(predicted)
     if not len(modes):
         return predicted, constant
-    pairs = predicted._sums.response.pair_weight[predicted._bins.visible] * predicted.valid
+    pairs = predicted.equations.response.pair_weight[predicted.bins.visible] * predicted.valid
     rows = orthonormalise(jnp.concatenate([jnp.ones_like(modes[:1]), modes]), pairs).rows
     r = predicted.separation
     angle = 0.0 if predicted.direction is None else predicted.direction

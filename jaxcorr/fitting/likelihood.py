@@ -59,7 +59,7 @@ def whitener_for(estimate: Estimate, covariance: ArrayLike | None) -> Whitener:
     estimate = estimate if covariance is None else estimate.with_covariance(covariance)
     if estimate.error is None:
         raise ValueError("The estimate has no errors; pass covariance, or stack several fields.")
-    result = whitener(estimate.error, estimate._coefficients, estimate.valid, shown_modes(estimate))
+    result = whitener(estimate.error, estimate.coefficients, estimate.valid, shown_modes(estimate))
     if not is_traced(result.definite) and not np.asarray(result.definite):
         raise ValueError(
             "The covariance is singular beyond its constant mode. A jackknife needs more fields "

@@ -21,12 +21,14 @@ def require_match(
 ) -> Estimate:
     """Refuse other measurements or, unless `strict`, warn of them. Traced, they give NaN."""
     for field in fields:
-        if not field.bins.asks_for_the_same(estimate._bins):
+        if not field.bins.asks_for_the_same(estimate.bins):
             raise ValueError(
                 "geometry and estimate have different bins; pass the estimate's geometry."
             )
     weights = np.ones(len(fields)) if field_weights is None else field_weights
-    matches = _matches(estimate._sums.response, [(x.response, x.scale) for x in fields], weights)
+    matches = _matches(
+        estimate.equations.response, [(x.response, x.scale) for x in fields], weights
+    )
     if is_traced(matches):
         return replace(
             estimate, correlation=nan_unless(matches | (not strict), estimate.correlation)

@@ -13,7 +13,7 @@ from jaxcorr._support.foreign import conversion, is_sky, lengths_in, split_edges
 from jaxcorr._support.pytree import pytree, static
 from jaxcorr._support.types import Array, ArrayLike
 from jaxcorr.catalogues.positions import host_positions
-from jaxcorr.estimator.result import Estimate, assemble, make_sums
+from jaxcorr.estimator.result import Estimate, assemble, make_equations
 from jaxcorr.estimator.terms import make_response
 from jaxcorr.geometry.grid import Grid
 from jaxcorr.plans.estimates import estimate_counts
@@ -134,4 +134,4 @@ def _against_randoms(geometry: Grid, counts: Array, randoms: Array) -> Estimate:
     naive = engine.pair_sums((counts - mean * randoms) / total)
     excess = (counts + mean**2 * randoms) / total**2
     noise = (own + answer.pair_weight) * excess.sum() - 2 * matmul(neighbours, excess)
-    return assemble(geometry.bins, make_sums(answer, naive, noise, mean), total)
+    return assemble(geometry.bins, make_equations(answer, naive, noise, mean), total)

@@ -14,6 +14,7 @@ from jaxcorr._support.pytree import pytree
 from jaxcorr._support.types import Array, ArrayLike
 from jaxcorr.bins.kernels import Kernel
 from jaxcorr.errors import intervals, isotropy
+from jaxcorr.errors.assumptions import assume, with_removed_noise
 from jaxcorr.errors.covariances import (
     CHEAP_SAMPLES,
     PROBES,
@@ -21,7 +22,6 @@ from jaxcorr.errors.covariances import (
     shape_covariance,
 )
 from jaxcorr.errors.modes import Modes, strongest_modes
-from jaxcorr.errors.moments import assume, with_removed_noise
 from jaxcorr.errors.plug_in import plug_in
 from jaxcorr.estimator.describe import Given, checked_maps, describe, required, vet
 from jaxcorr.estimator.expectation import Forward, expectation, forward

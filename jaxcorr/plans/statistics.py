@@ -12,8 +12,8 @@ from jaxcorr._support.compiling import lenient
 from jaxcorr._support.foreign import with_gaps
 from jaxcorr._support.types import Array, ArrayLike
 from jaxcorr.bins.kernels import Kernel
+from jaxcorr.errors.assumptions import assume
 from jaxcorr.errors.covariances import StochasticCovariance, shape_covariance
-from jaxcorr.errors.moments import assume
 from jaxcorr.estimator.describe import Given, required
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.estimator.variogram import Variogram

@@ -13,8 +13,8 @@ from jaxcorr._support.limits import require_memory
 from jaxcorr._support.pytree import pytree, replace
 from jaxcorr._support.types import Array, ArrayLike
 from jaxcorr.bins.kernels import Kernel, Mapped, evaluate
+from jaxcorr.errors.assumptions import Assumptions, assume
 from jaxcorr.errors.covariances import PROBES, shape_covariance
-from jaxcorr.errors.moments import Assumptions, assume
 from jaxcorr.errors.traces import MAX_EXACT, pair_traces, require_dense
 from jaxcorr.estimator.describe import Given, describe
 from jaxcorr.estimator.expectation import Direct

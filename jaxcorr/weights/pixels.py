@@ -17,8 +17,8 @@ from jaxcorr._support.arrays import checked_key, is_traced, whole_number
 from jaxcorr._support.compiling import compiled
 from jaxcorr._support.pytree import replace
 from jaxcorr._support.types import Array, ArrayLike
-from jaxcorr.errors.covariances import Scaled, require_probed, scaled_covariance
-from jaxcorr.errors.moments import Assumptions, Noise, moments
+from jaxcorr.errors.assumptions import Assumptions, Noise, to_order_one
+from jaxcorr.errors.covariances import ScaledCovariance, require_probed, scaled_covariance
 from jaxcorr.errors.traces import draw_probes
 from jaxcorr.estimator.expectation import forward
 from jaxcorr.estimator.inputs import Field
@@ -69,7 +69,9 @@ class Search(NamedTuple):
     steps: int
     smoothing: float
 
-    def goal(self, setup: Setup, prepared: Prepared, model: Any, scaled: Scaled, psf: Any) -> Array:
+    def goal(
+        self, setup: Setup, prepared: Prepared, model: Any, scaled: ScaledCovariance, psf: Any
+    ) -> Array:
         """The objective, for a measurement with this covariance."""
         if self.objective is not None:
             return self.objective(scaled.covariance * scaled.unit * scaled.unit)
@@ -185,7 +187,7 @@ def _on_the_field(
 ) -> OptimizedWeights:
     geometry = replace(setup.geometry, engine=prepared.coupling.engine)
     start = prepared.coupling.weights
-    scaled = moments(setup, assumed)
+    scaled = to_order_one(setup, assumed)
     setup = replace(setup, geometry=geometry)
 
     def weights_at(theta: Array) -> Array:
@@ -209,7 +211,7 @@ def _on_a_copy(
     setup: Setup, prepared: Prepared, assumed: Assumptions, search: Search
 ) -> tuple[Array, Array]:
     coupling = prepared.coupling
-    scaled = moments(setup, assumed)
+    scaled = to_order_one(setup, assumed)
     geometry = replace(setup.geometry, engine=coupling.engine)
     side = coupling.sides[0]
     kernel = scaled.kernels[0][0]
@@ -286,7 +288,7 @@ def _judged(
     """The weights and their gain on random probes, which must be over twice its standard error."""
     setup, scaled = (
         replace(setup, geometry=replace(setup.geometry, engine=prepared.coupling.engine)),
-        moments(setup, assumed),
+        to_order_one(setup, assumed),
     )
     fields = int(np.clip(2**20 // setup.geometry.size, *FIELDS))
 

@@ -58,7 +58,7 @@ def test_unequal_randoms_need_more_than_each_sums_own_total_to_lose_the_constant
     normal = brute_response(distinct(RANDOMS, edges), alpha)[0]
     ours = jc.estimate_catalogue(
         OBJECTS, RANDOMS, edges, random_weights=alpha
-    )._sums.response.normal
+    ).equations.response.normal
     assert np.abs(normal.sum(axis=1)).max() > 1e-6 and np.abs(ours.sum(axis=1)).max() < 1e-14
     close(ours, normal, 1e-3)
 

@@ -37,11 +37,13 @@ def test_a_fit_allows_for_the_noise_of_a_jackknife():
     plan, model = jc.prepare(GRID), Exponential(1.0, 1.5)
     mean, rng = plan.expected(model), np.random.default_rng(0)
     # The allowance is exact for fields whose estimates scatter normally.
-    scatter = 0.03 * rng.normal(size=(1500, 14, 6)) @ np.asarray(mean._sums.response.normal)
+    scatter = 0.03 * rng.normal(size=(1500, 14, 6)) @ np.asarray(mean.equations.response.normal)
 
     def pulls(scatter):
         fields = jax.vmap(
-            lambda x: replace(mean, _sums=mean._sums._replace(corrected=mean._sums.corrected + x))
+            lambda x: replace(
+                mean, equations=mean.equations._replace(corrected=mean.equations.corrected + x)
+            )
         )(scatter)
         joint = jc.stack(fields)
         fits = [

@@ -10,7 +10,7 @@ import numpy as np
 from jaxcorr._support.limits import require_memory
 from jaxcorr.bins.membership import Bins
 from jaxcorr.estimator.describe import Given
-from jaxcorr.estimator.result import Estimate, Sums
+from jaxcorr.estimator.result import Equations, Estimate
 from jaxcorr.estimator.terms import Response
 from jaxcorr.estimator.variogram import Variogram
 from jaxcorr.io.sampling import Sampling
@@ -23,9 +23,9 @@ FORMAT_VERSION = 2
 COLUMNS = ("separation", "lower", "upper", "correlation", "naive", "mean", "pair_weight", "valid")
 OPTIONAL = {
     "error": "error",
-    "coefficients": "_coefficients",
-    "reference": "_reference",
-    "samples": "_samples",
+    "coefficients": "coefficients",
+    "reference": "reference",
+    "samples": "jackknife_parts",
 }
 RESPONSE = ("normal", "pair_weight", "norm", "round_off", "hidden")
 SUMS = ("naive", "corrected", "means", "level", "shot")
@@ -38,17 +38,17 @@ VARIOGRAM = ("separation", "semivariance", "correlation", "valid")
 def pack(result: Result) -> bytes:
     """Everything in a result."""
     estimate = result.estimate
-    bins = result.estimate._bins
-    sums = result.estimate._sums
+    bins = result.estimate.bins
+    sums = result.estimate.equations
     arrays: dict[str, Any] = {name: getattr(estimate, name) for name in COLUMNS}
     arrays |= {name: getattr(estimate, field) for name, field in OPTIONAL.items()}
     arrays |= {
-        f"amplitudes{x}": each[1:] for x, each in zip(SUFFIXES, estimate._amplitudes, strict=False)
+        f"amplitudes{x}": each[1:] for x, each in zip(SUFFIXES, estimate.fitted, strict=False)
     }
     arrays |= {f"response.{name}": getattr(sums.response, name) for name in RESPONSE}
     arrays["response.hidden"] = sums.response.hidden[1:]  # Files leave out the constant's entries.
     arrays |= {f"sums.{name}": getattr(sums, name) for name in SUMS}
-    arrays |= {"scale": estimate._scale, "bins.edges": bins.edges, "bins.slack": bins.slack}
+    arrays |= {"scale": estimate.scale, "bins.edges": bins.edges, "bins.slack": bins.slack}
     arrays["intervals"] = result.intervals
     if result.variogram is not None:
         arrays |= {f"variogram.{name}": getattr(result.variogram, name) for name in VARIOGRAM}
@@ -103,10 +103,10 @@ def unpack(content: bytes) -> Result:
     estimate = Estimate(
         **{name: arrays[name] for name in COLUMNS},
         **{field: arrays.get(name) for name, field in OPTIONAL.items()},  # type: ignore[arg-type]
-        _bins=Bins(arrays["bins.edges"], arrays["bins.slack"], *description["bins"]),
-        _sums=Sums(response, *(arrays[f"sums.{name}"] for name in SUMS)),
-        _scale=arrays["scale"],
-        _amplitudes=tuple(arrays[f"amplitudes{x}"] for x in SUFFIXES if f"amplitudes{x}" in arrays),
+        bins=Bins(arrays["bins.edges"], arrays["bins.slack"], *description["bins"]),
+        equations=Equations(response, *(arrays[f"sums.{name}"] for name in SUMS)),
+        scale=arrays["scale"],
+        fitted=tuple(arrays[f"amplitudes{x}"] for x in SUFFIXES if f"amplitudes{x}" in arrays),
     )
 
     def field(

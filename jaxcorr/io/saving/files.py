@@ -50,8 +50,8 @@ def save(path: PathLike, result: Result | Estimate | Variogram) -> None:
     ECSV and FITS reload exactly with `load`. CSV holds the table alone.
     """
     if isinstance(result, Variogram):
-        result = Result(result.estimate, result.estimate._bins.unit, variogram=result)
-    result = Result(result, result._bins.unit) if isinstance(result, Estimate) else result
+        result = Result(result.estimate, result.estimate.bins.unit, variogram=result)
+    result = Result(result, result.bins.unit) if isinstance(result, Estimate) else result
     if np.ndim(result.estimate.valid) != 1:
         raise ValueError("A batch of estimates cannot be saved; stack it, or save each one.")
     check_target(path, result._inputs)

@@ -54,7 +54,7 @@ class Result:
                 "cross-correlation in format version 1. Fit result.estimate with its plan."
             )
         edges = np.array(self.settings["edges"])
-        basis = self.estimate._bins.basis
+        basis = self.estimate.bins.basis
         return [field.plan(edges, basis) for field in self._fields]
 
 
@@ -118,18 +118,18 @@ def _converted(number: int, result: Result, first: Result) -> Result:
         values = values[0] * ratio, values[1] * ratio
     estimate = result.estimate
     square = values[0] * values[1]
-    sums = estimate._sums
-    bins = estimate._bins
+    sums = estimate.equations
+    bins = estimate.bins
     squared = {key: getattr(sums, key) * square for key in ("naive", "corrected", "level", "shot")}
     radius = None if bins.radius is None else bins.radius * length
     estimate = replace(
         estimate,
         error=None if estimate.error is None else estimate.error * square,
-        _sums=sums._replace(means=sums.means * np.array(values), **squared),
-        _bins=replace(
+        equations=sums._replace(means=sums.means * np.array(values), **squared),
+        bins=replace(
             bins, edges=bins.edges * length, slack=bins.slack * length, radius=radius, unit=""
         ),
-        _scale=estimate._scale * weight,
+        scale=estimate.scale * weight,
     )
     fields = tuple(field.rescaled(length, values, weight**2) for field in result._fields)
     return dataclasses.replace(result, estimate=estimate, _fields=fields)

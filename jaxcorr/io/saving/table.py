@@ -23,7 +23,7 @@ def shown_columns(result: Result) -> dict[str, Any]:
     """The estimate's columns, and those that the kind of measurement adds."""
     estimate = result.estimate
     settings = result.settings
-    columns = estimate._columns()
+    columns = estimate.columns()
     if (
         compass := settings.get("position_angle")
         and "direction" in columns

@@ -75,7 +75,7 @@ def with_removed_noise(setup: Setup, prepared: Prepared, estimate: Estimate) -> 
     """
     field = setup.fields[0]
     alpha = prepared.coupling.weights
-    sums = estimate._sums
+    sums = estimate.equations
     if field.noise_variance is not None:
         return setup
     pattern = divide(alpha.max(), alpha, alpha > 0)
@@ -95,7 +95,7 @@ class Noise(NamedTuple):
     counts: Array | None  # λ = μe + λ^sp
 
 
-class Moments(NamedTuple):
+class Scaled(NamedTuple):
     """The scaled assumptions."""
 
     kernels: list[list[Kernel]]  # C between each map and each.
@@ -103,7 +103,7 @@ class Moments(NamedTuple):
     unit: Array  # The size of C that now counts as one.
 
 
-def moments(setup: Setup, assumed: Assumptions) -> Moments:
+def to_order_one(setup: Setup, assumed: Assumptions) -> Scaled:
     """Scale the assumptions. The unit follows the setup's weights, and has no derivative."""
     dtype = setup.dtype
     own = [setup.blurred(each) for each in assumed.own or [assumed.model]]
@@ -130,4 +130,4 @@ def moments(setup: Setup, assumed: Assumptions) -> Moments:
         return Mapped(kernel, lambda c: c.astype(dtype) / roots[i] / roots[j])
 
     maps = range(len(own))
-    return Moments([[scaled(i, j) for j in maps] for i in maps], noises, roots[0] * roots[-1])
+    return Scaled([[scaled(i, j) for j in maps] for i in maps], noises, roots[0] * roots[-1])
