@@ -54,7 +54,7 @@ def intervals():
         found = []
         for values in drawn:
             estimate = plan(values)
-            fitted = plug_in(plan._setup, plan._prepared, estimate).model
+            fitted = plug_in(plan.measurement, estimate).model
             estimate = estimate.with_covariance(
                 plan.covariance(fitted, mean=mean and estimate.mean)
             )

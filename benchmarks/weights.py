@@ -64,12 +64,12 @@ def one_search(name, draws):
     keys, field = (
         jax.random.split(jax.random.key(1), draws),
         jc.simulate.sampler(
-            plans[0]._setup.geometry, model, mean or 0.0, lognormal=bool(mean), tolerance=0.02
+            plans[0].measurement.geometry, model, mean or 0.0, lognormal=bool(mean), tolerance=0.02
         ),
     )
 
     def both(key):
-        values = jc.simulate.observed.observe(plans[0]._setup, field, key)
+        values = jc.simulate.observed.observe(plans[0].measurement, field, key)
         return [plan(values).correlation for plan in plans]
 
     shapes = np.array([both(key) for key in keys])
@@ -137,7 +137,7 @@ def pair_weights():
             time, pairs = once(jc.pair_weights, grid, model, noise_variance=noise, truth=truth)
 
         def errors(key, plan=plan, pairs=pairs):
-            values = jc.simulate.observed.observe(plan._setup, field, key)
+            values = jc.simulate.observed.observe(plan.measurement, field, key)
             return [((x - target) ** 2).sum() for x in (pairs(values), plan(values).correlation)]
 
         ours, theirs = np.array(

@@ -16,11 +16,12 @@ from jaxcorr._support.pytree import replace
 from jaxcorr._support.types import Array
 from jaxcorr.bins.membership import Bins
 from jaxcorr.estimator.expectation import Forward, Stepped
+from jaxcorr.estimator.response import Response, make_response
 from jaxcorr.estimator.result import Equations, Estimate, assemble, make_equations
 from jaxcorr.estimator.solve import solver
 from jaxcorr.estimator.stacking import with_scatter
 from jaxcorr.estimator.templates import hidden_degrees, orthonormalise
-from jaxcorr.estimator.terms import Response, each_column, make_response
+from jaxcorr.estimator.terms import each_column
 from jaxcorr.sums.discs.binned import noise_floor, with_self_bin
 from jaxcorr.sums.discs.sums import Discs
 from jaxcorr.sums.engine import Steps

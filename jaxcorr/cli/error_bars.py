@@ -33,7 +33,7 @@ def error_covariance(data: Observation, estimate: Estimate, model: Any) -> tuple
     plan = data.plan
     own = (None, None)
     counted = data.exposure is not None
-    setup = plan._setup
+    measurement = plan.measurement
     source = f"C = {model}"
     noise = (
         "Poisson counts"
@@ -49,16 +49,18 @@ def error_covariance(data: Observation, estimate: Estimate, model: Any) -> tuple
     if data._other is not None:
         maps = zip(data._sides, (data.values, data._other.values), strict=True)
         fits = [_fitted_alone(data, side, values) for side, values in maps]
-        setup = replace(setup, fields=tuple(x.setup.fields[0] for x in fits))
+        measurement = replace(
+            measurement, detectors=tuple(x.measurement.detectors[0] for x in fits)
+        )
         own = tuple(x.model for x in fits)
         largest = np.sqrt(fits[0].model.amplitudes * fits[1].model.amplitudes)
-        model = model or plug_in(setup, plan._prepared, estimate, largest).model
+        model = model or plug_in(measurement, estimate, largest).model
         source += ", each map's own C fitted to it"
     elif model is None:
-        model, _, setup = plug_in(setup, plan._prepared, estimate)
+        model, _, measurement = plug_in(measurement, estimate)
     means = np.maximum(estimate.means, 0)
-    mean = None if not counted else means if setup.crossed else means[0]
-    covariance, accuracy = Plan(setup, plan._prepared)._covariance(model, mean, own=own)
+    mean = None if not counted else means if measurement.crossed else means[0]
+    covariance, accuracy = Plan(measurement)._covariance(model, mean, own=own)
     assumption = f"1 sigma, assuming a homogeneous Gaussian field with {source}, and {noise}"
     return covariance, assumption + f"; computed to {np.max(accuracy):.1%}" * bool(np.any(accuracy))
 
@@ -66,4 +68,4 @@ def error_covariance(data: Observation, estimate: Estimate, model: Any) -> tuple
 def _fitted_alone(data: Observation, side: Any, values: np.ndarray) -> Any:
     free = data._options["free_background"] and side.spurious is not None
     plan = plan_for(data.geometry, side, **{**data._options, "free_background": free})
-    return plug_in(plan._setup, plan._prepared, plan(values))
+    return plug_in(plan.measurement, plan(values))

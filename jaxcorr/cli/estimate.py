@@ -64,7 +64,7 @@ def _of_a_map(options: argparse.Namespace) -> Result:
     with working(f"summing the pairs of {data.geometry.size:,} samples"):
         result = _on_the_host(data.measure())
         if options.variogram:
-            found = variogram_of(data.plan._setup, data.values, result.estimate)
+            found = variogram_of(data.plan.measurement, data.values, result.estimate)
             result = dataclasses.replace(result, variogram=jax.device_get(found))
     if options.sectors and options.sectors > 1 and options.cross is None:
         with working("testing isotropy"):

@@ -8,12 +8,15 @@ from jax import lax
 
 from jaxcorr._support.arithmetic import divide, magnitude, nan_unless
 from jaxcorr._support.arrays import is_traced, real_array
-from jaxcorr._support.pytree import replace
-from jaxcorr._support.types import Array, ArrayLike
+from jaxcorr._support.compiling import compiled
+from jaxcorr._support.types import Array, ArrayLike, Map
 from jaxcorr.bins.kernels import Kernel, Mapped
-from jaxcorr.estimator.inputs import Field, check_map
-from jaxcorr.estimator.measurement import Detector, Prepared, Setup
+from jaxcorr.estimator.detector import Detector
+from jaxcorr.estimator.inputs import check_level
+from jaxcorr.estimator.measurement import Measurement
 from jaxcorr.estimator.result import Estimate
+from jaxcorr.estimator.terms import Coupling
+from jaxcorr.geometry.base import Geometry
 from jaxcorr.models.checks import Domain, check_model, traceable
 
 
@@ -26,65 +29,66 @@ class Assumptions(NamedTuple):
 
 
 def assume(
-    setup: Setup, model: Kernel, mean: ArrayLike | None = None, own: tuple[Any, Any] = (None, None)
+    measurement: Measurement,
+    model: Kernel,
+    mean: ArrayLike | None = None,
+    own: tuple[Any, Any] = (None, None),
 ) -> Assumptions:
     """Check the models, and the mean rate: a number or a map, or a pair for two maps."""
-    if [each is not None for each in own] != [setup.crossed] * 2:
+    if [each is not None for each in own] != [measurement.crossed] * 2:
         raise ValueError(
             "A cross-correlation's errors depend on each map's own C: pass both model_a and "
             "model_b for a plan from prepare_cross, and neither for any other."
         )
-    if setup.counted != (mean is not None):
+    if measurement.counted != (mean is not None):
         raise ValueError(
             "Counts need a mean rate, for their shot noise: pass mean for counts alone."
         )
-    means: tuple[Any, ...] = ()
-    if setup.counted:
-        pair = setup.crossed and (
-            isinstance(mean, list | tuple) or getattr(mean, "shape", ()) == (2,)
-        )
-        given = mean if pair else [mean] * len(setup.fields)
-        means = tuple(_rate(setup, *each) for each in zip(setup.fields, given, strict=True))  # type: ignore[arg-type]
-    if not setup.crossed:
-        return Assumptions(_with_variance(setup, model, "model"), (), means)
-    own = _with_variance(setup, own[0], "model_a"), _with_variance(setup, own[1], "model_b")
-    return Assumptions(traceable(Domain.of(setup.geometry), model), own, means)
+    means: tuple[Array, ...] = ()
+    if mean is not None:
+        is_pair = isinstance(mean, list | tuple) or getattr(mean, "shape", ()) == (2,)
+        given = mean if measurement.crossed and is_pair else [mean] * len(measurement.detectors)
+        each_map = zip(measurement.detectors, given, strict=True)
+        means = tuple(_rate(measurement, detector, rate) for detector, rate in each_map)
+    if not measurement.crossed:
+        return Assumptions(with_variance(measurement.geometry, model, "model"), (), means)
+    own = (
+        with_variance(measurement.geometry, own[0], "model_a"),
+        with_variance(measurement.geometry, own[1], "model_b"),
+    )
+    return Assumptions(traceable(Domain.of(measurement.geometry), model), own, means)
 
 
-def _rate(setup: Setup, field: Field, mean: ArrayLike) -> Any:
+def _rate(measurement: Measurement, detector: Detector, mean: ArrayLike) -> Any:
     mean = real_array("mean", mean)
     if mean.ndim:
-        return check_map(setup.geometry, "mean", mean, field.weights, kind="levels")
+        return check_level(measurement.geometry, "mean", mean, detector.weights)
     if not (is_traced(mean) or 0 <= mean < np.inf):
         raise ValueError(f"mean must be a finite rate, zero or more, but got {mean}.")
-    mean = mean.astype(setup.dtype)
+    mean = mean.astype(measurement.dtype)
     return nan_unless(mean >= 0, mean) if is_traced(mean) else mean
 
 
-def _with_variance(setup: Setup, model: Kernel, name: str) -> Kernel:
-    model, values = check_model(Domain.of(setup.geometry), model, name)
+def with_variance(geometry: Geometry, model: Kernel, name: str) -> Kernel:
+    model, values = check_model(Domain.of(geometry), model, name)
     if values is not None and values[0] < 0:
         raise ValueError(f"{name}(0) is the field's variance, but is {values[0]}; it must be >= 0.")
     return model
 
 
-def with_removed_noise(setup: Setup, prepared: Prepared, estimate: Estimate) -> Setup:
-    """A diffuse setup that, if it states no noise, has the noise that the estimate had removed.
+@compiled(light=True)
+def removed_noise(coupling: Coupling, estimate: Estimate) -> Map:
+    """The white noise that was removed from a diffuse estimate.
 
     Only the level can be told from an estimate. The variance is taken to go as 1/weight.
     """
-    field = setup.fields[0]
-    alpha = prepared.coupling.weights
-    sums = estimate.equations
-    if field.noise_variance is not None:
-        return setup
+    alpha = coupling.weights
     pattern = divide(alpha.max(), alpha, alpha > 0)
-    ours = prepared.coupling.white_noise(alpha**2 * pattern)
+    ours = coupling.white_noise(alpha**2 * pattern)
+    theirs = estimate.equations.naive - estimate.equations.corrected
     strongest = jnp.argmax(ours)
-    level = jnp.maximum(
-        divide((sums.naive - sums.corrected)[strongest], ours[strongest], ours[strongest] > 0), 0
-    )
-    return replace(setup, fields=(field._replace(noise_variance=level * pattern),))
+    level = divide(theirs[strongest], ours[strongest], ours[strongest] > 0)
+    return jnp.maximum(level, 0) * pattern
 
 
 class Noise(NamedTuple):
@@ -103,30 +107,33 @@ class Scaled(NamedTuple):
     unit: Array  # The size of C that now counts as one.
 
 
-def to_order_one(setup: Setup, assumed: Assumptions) -> Scaled:
-    """Scale the assumptions. The unit follows the setup's weights, and has no derivative."""
-    dtype = setup.dtype
-    own = [setup.blurred(each) for each in assumed.own or [assumed.model]]
+def to_order_one(measurement: Measurement, assumed: Assumptions) -> Scaled:
+    """Scale the assumptions. The unit follows the measurement's weights, and has no derivative."""
+    dtype = measurement.dtype
+    own = [measurement.blurred(each) for each in assumed.own or [assumed.model]]
     noises = []
     roots = []
-    for k, field in enumerate(setup.fields):
+    for k, detector in enumerate(measurement.detectors):
         signal = own[k](jnp.zeros(())).astype(dtype)
-        typical = field.weights / magnitude(field.weights)
-        if setup.counted:
-            detector = Detector.of(field)
-            counts = assumed.means[k] * field.exposure + detector.spurious
+        typical = detector.weights / magnitude(detector.weights)
+        if measurement.counted:
+            counts = assumed.means[k] * detector.exposure + detector.background
             level = jnp.mean(typical * detector.gain * detector.gain * counts)
             root = jnp.sqrt(magnitude(signal + level / detector.unit / detector.unit))
-            gain = jnp.broadcast_to(detector.gain / (detector.unit * root), (setup.geometry.size,))
+            gain = jnp.broadcast_to(
+                detector.gain / (detector.unit * root), (measurement.geometry.size,)
+            )
             noises.append(Noise(gain**2 * counts, gain, counts))
         else:
-            noise = jnp.zeros((), dtype) if field.noise_variance is None else field.noise_variance
+            noise = (
+                jnp.zeros((), dtype) if detector.noise_variance is None else detector.noise_variance
+            )
             root = jnp.sqrt(magnitude(signal + jnp.mean(typical * noise)))
             noises.append(Noise(noise / root / root, None, None))
         roots.append(lax.stop_gradient(nan_unless(signal >= 0, root)))
 
     def scaled(i: int, j: int) -> Kernel:
-        kernel = own[i] if i == j else setup.blurred(assumed.model)
+        kernel = own[i] if i == j else measurement.blurred(assumed.model)
         return Mapped(kernel, lambda c: c.astype(dtype) / roots[i] / roots[j])
 
     maps = range(len(own))

@@ -23,7 +23,7 @@ from jaxcorr.errors.traces import (
     probed_traces,
     require_dense,
 )
-from jaxcorr.estimator.measurement import Prepared, Setup
+from jaxcorr.estimator.measurement import Measurement
 from jaxcorr.geometry.base import Geometry
 from jaxcorr.spaces.lattice import Lattice
 
@@ -57,25 +57,25 @@ class ScaledCovariance(NamedTuple):
 
 
 def scaled_covariance(
-    setup: Setup, prepared: Prepared, scaled: Scaled, probes: Probes | None
+    measurement: Measurement, scaled: Scaled, probes: Probes | None
 ) -> ScaledCovariance:
     """The covariance of the shape: exact if there are no probes."""
-    coupling = prepared.coupling
-    solved = prepared.solver
+    coupling = measurement.coupling
+    solved = measurement.coupling.solver
 
     def of_shape(matrix: Array) -> Array:
         return matmul(matmul(solved.shape, matrix), solved.shape.T)
 
     if probes is None:
         total = of_shape(exact_traces(coupling, scaled))
-        uncertainty = jnp.zeros(len(total), setup.dtype)
+        uncertainty = jnp.zeros(len(total), measurement.dtype)
         departures = None
     else:
         samples, uncertainty = probed_traces(coupling, scaled, probes, solved.shape)
         total = nearest_definite(samples.mean(axis=0))
         departures = samples - samples.mean(axis=0)
-    if setup.counted:
-        total += of_shape(poisson_terms(coupling, scaled, setup.projects))
+    if measurement.counted:
+        total += of_shape(poisson_terms(coupling, scaled, measurement.projects))
     total = (total + total.T) / 2 * (solved.valid[:, None] & solved.valid)
     accuracy = divide(uncertainty, 2 * jnp.diagonal(total), jnp.diagonal(total) > 0)
     return ScaledCovariance(total, scaled.unit, accuracy, departures)
@@ -88,37 +88,37 @@ def _probe_factor(geometry: Geometry) -> int:
     return 2
 
 
-def _group(setup: Setup) -> int:
+def _group(measurement: Measurement) -> int:
     """How many fields are held at once: fewer on a large map, to bound the memory."""
-    return min(GROUP, max(8, 2**25 // setup.geometry.size))
+    return min(GROUP, max(8, 2**25 // measurement.geometry.size))
 
 
-def require_probed(setup: Setup, prepared: Prepared, probes: int) -> None:
+def require_probed(measurement: Measurement, probes: int) -> None:
     """Refuse a stochastic covariance that would not fit in memory."""
-    geometry = setup.geometry
-    columns = len(prepared.coupling.sides[0].mixing)
-    rows = (2 + setup.counted * (6 + 3 * columns)) * geometry.bins.count
+    geometry = measurement.geometry
+    columns = measurement.coupling.sides[0].count
+    rows = (2 + measurement.counted * (6 + 3 * columns)) * geometry.bins.count
     probes *= _probe_factor(geometry)
-    rows += 14 * (probes + min(FIELDS_PER_PROBE * probes, _group(setup)))
+    rows += 14 * (probes + min(FIELDS_PER_PROBE * probes, _group(measurement)))
     require_memory(
         f"A covariance of {geometry.size:,} samples in {geometry.bins.count} bins",
-        setup.dtype.itemsize * rows * geometry.size * len(setup.fields),
+        measurement.dtype.itemsize * rows * geometry.size * len(measurement.detectors),
         "Rebin the map, use fewer bins or probes",
     )
 
 
 @compiled(static="count")
 def _covariance(
-    setup: Setup, prepared: Prepared, assumed: Assumptions, key: Array | None, count: int
+    measurement: Measurement, assumed: Assumptions, key: Array | None, count: int
 ) -> tuple[StochasticCovariance, Array]:
-    scaled = to_order_one(setup, assumed)
+    scaled = to_order_one(measurement, assumed)
     probes = None
     if key is not None:
-        count *= _probe_factor(setup.geometry) * len(setup.fields)
-        groups = -(-FIELDS_PER_PROBE * count // _group(setup))
+        count *= _probe_factor(measurement.geometry) * len(measurement.detectors)
+        groups = -(-FIELDS_PER_PROBE * count // _group(measurement))
         fields = groups, FIELDS_PER_PROBE * count // groups
-        probes = draw_probes(key, prepared.coupling, scaled, count, fields)
-    result = scaled_covariance(setup, prepared, scaled, probes)
+        probes = draw_probes(key, measurement.coupling, scaled, count, fields)
+    result = scaled_covariance(measurement, scaled, probes)
     matrix = result.covariance * result.unit * result.unit
     variance = jnp.diagonal(matrix)
     lost = (variance == 0) & (jnp.diagonal(result.covariance) > 0)
@@ -127,20 +127,20 @@ def _covariance(
 
 
 def shape_covariance(
-    setup: Setup, prepared: Prepared, assumed: Assumptions, key: Array | None, probes: int = PROBES
+    measurement: Measurement, assumed: Assumptions, key: Array | None, probes: int = PROBES
 ) -> StochasticCovariance:
     """The covariance: stochastic with a key, and otherwise exact."""
     if key is None:
         mend = "Use Plan.covariance, stochastic_covariance or stochastic_covariance_counts"
-        itemsize = setup.dtype.itemsize * len(setup.fields)
-        require_dense("An exact covariance", setup.geometry.engine, itemsize, mend)
+        itemsize = measurement.dtype.itemsize * len(measurement.detectors)
+        require_dense("An exact covariance", measurement.geometry.engine, itemsize, mend)
     else:
         checked_key(key)
-        require_probed(setup, prepared, whole_number("probes", probes, 2))
-    result, in_range = _covariance(setup, prepared, assumed, key, probes)
+        require_probed(measurement, whole_number("probes", probes, 2))
+    result, in_range = _covariance(measurement, assumed, key, probes)
     if not is_traced(in_range) and not np.asarray(in_range):
         raise ValueError(
-            f"The covariance, of order C², is outside the range of {setup.dtype}; use float64, or "
-            "units in which the values are nearer to one."
+            f"The covariance, of order C², is outside the range of {measurement.dtype}; use "
+            "float64, or units in which the values are nearer to one."
         )
     return result

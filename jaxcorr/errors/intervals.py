@@ -17,7 +17,7 @@ from jaxcorr._support.compiling import compiled
 from jaxcorr._support.types import Array
 from jaxcorr.errors.modes import Modes, mode_covariance
 from jaxcorr.errors.plug_in import Mixture, PlugIn, mixture_for, white_pattern
-from jaxcorr.estimator.measurement import Prepared, Setup
+from jaxcorr.estimator.measurement import Measurement
 from jaxcorr.estimator.result import Estimate
 
 MODES = 40
@@ -32,31 +32,32 @@ MEAN_SCATTER = 0.5
 
 @compiled()
 def _matrices(
-    setup: Setup, prepared: Prepared, patterns: Array, filters: Array, family: Mixture
+    measurement: Measurement, patterns: Array, filters: Array, family: Mixture
 ) -> tuple[Array, ...]:
     """Each Gaussian's covariance of the modes and variance of the mean, and the modes' shapes."""
-    rows = jnp.concatenate([filters, prepared.coupling.weights[None]])
+    rows = jnp.concatenate([filters, measurement.coupling.weights[None]])
     each = lax.map(
-        lambda k: mode_covariance(setup, prepared, rows, family.term(k)),
+        lambda k: mode_covariance(measurement, rows, family.term(k)),
         jnp.arange(len(family.lengths)),
     )
-    shapes = matmul(prepared.coupling.engine.sums_between(patterns), prepared.solver.shape.T)
+    shapes = matmul(
+        measurement.coupling.engine.sums_between(patterns), measurement.coupling.solver.shape.T
+    )
     return each[:, :-1, :-1], each[:, -1, -1], shapes
 
 
 def shape_intervals(
-    setup: Setup, prepared: Prepared, estimate: Estimate, modes: Modes, fitted: PlugIn, level: float
+    measurement: Measurement, estimate: Estimate, modes: Modes, fitted: PlugIn, level: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Limits for an estimate that carries its covariance under the `fitted` model."""
-    family = mixture_for(setup.geometry, longer=True)
+    family = mixture_for(measurement.geometry, longer=True)
     rng = np.random.default_rng(0)
     signals, levels, shapes = (
-        np.asarray(x, float)
-        for x in _matrices(setup, prepared, modes.patterns, modes.filters, family)
+        np.asarray(x, float) for x in _matrices(measurement, modes.patterns, modes.filters, family)
     )
     rows = np.asarray(modes.filters, float)
     valid = np.asarray(estimate.valid)
-    parts = np.concatenate([signals, [(rows * white_pattern(prepared)) @ rows.T]])
+    parts = np.concatenate([signals, [(rows * white_pattern(measurement)) @ rows.T]])
     if estimate.reference is not None:
         shapes = (shapes - shapes @ np.asarray(estimate.reference)[:, None]) * valid
     y = modes.amplitudes
@@ -72,7 +73,7 @@ def shape_intervals(
     error = np.asarray(estimate.error, float)
     rest = np.maximum(error**2 - 2 * np.einsum("pab,pba->p", spread, spread), 0)
     draws += np.sqrt(rest) * rng.normal(size=draws.shape)
-    if setup.counted and estimate.mean > 0:
+    if measurement.counted and estimate.mean > 0:
         draws = _skewed(draws, amplitudes[:, :-1] @ levels / float(estimate.mean) ** 2, rng)
     low, high = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
     # Where the family of Gaussians is stiffer than the truth, the draws alone are too confident.

@@ -8,7 +8,7 @@ import numpy as np
 from jaxcorr._support.compiling import compiled
 from jaxcorr._support.types import Array
 from jaxcorr.errors.plug_in import plug_in
-from jaxcorr.estimator.measurement import Prepared, Setup, measure
+from jaxcorr.estimator.measurement import Measurement, measure
 from jaxcorr.estimator.result import Estimate, shown_modes
 from jaxcorr.simulate.observed import observe, sky_sampler
 
@@ -51,21 +51,23 @@ def _squares(differences: np.ndarray, covariance: np.ndarray) -> np.ndarray:
 
 
 @compiled()
-def _shapes(setup: Setup, prepared: Prepared, noisy: Setup, sampler: Any, keys: Array) -> Array:
+def _shapes(measurement: Measurement, noisy: Measurement, sampler: Any, keys: Array) -> Array:
     def one(key: Array) -> Array:
-        return measure(setup, prepared, (observe(noisy, sampler, key).ravel(),), (0.0,)).correlation
+        return measure(measurement, (observe(noisy, sampler, key).ravel(),), (0.0,)).correlation
 
-    return jax.lax.map(one, keys, batch_size=min(21, setup.geometry.engine.maps_at_once))
+    return jax.lax.map(one, keys, batch_size=min(21, measurement.geometry.engine.maps_at_once))
 
 
-def isotropy_test(setup: Setup, prepared: Prepared, estimate: Estimate, key: Array) -> Isotropy:
+def isotropy_test(measurement: Measurement, estimate: Estimate, key: Array) -> Isotropy:
     """Rank one map's differences among those of maps from the isotropic model that fits it best."""
     contrasts = _contrasts(estimate)
-    fitted = plug_in(setup, prepared, estimate)
+    fitted = plug_in(measurement, estimate)
     # The differences' covariance comes from the draws, so they must outnumber them.
     draws = max(DRAWS, 4 * contrasts.shape[1])
-    sampler = sky_sampler(setup, fitted.model, estimate.mean if setup.counted else 0.0, np.inf)
-    shapes = _shapes(setup, prepared, fitted.setup, sampler, jax.random.split(key, draws))
+    sampler = sky_sampler(
+        measurement, fitted.model, estimate.mean if measurement.counted else 0.0, np.inf
+    )
+    shapes = _shapes(measurement, fitted.measurement, sampler, jax.random.split(key, draws))
     # The map is pooled with the draws, so that under isotropy each is as likely to rank first.
     differences = np.concatenate([[estimate.correlation], shapes]).astype(float) @ contrasts
     differences -= differences.mean(axis=0)

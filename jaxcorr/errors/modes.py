@@ -14,7 +14,7 @@ from jaxcorr._support.compiling import compiled
 from jaxcorr._support.types import Array
 from jaxcorr.bins.kernels import Kernel
 from jaxcorr.errors.plug_in import Mixture, mixture_for
-from jaxcorr.estimator.measurement import Prepared, Setup
+from jaxcorr.estimator.measurement import Measurement
 
 
 class Modes(NamedTuple):
@@ -26,24 +26,24 @@ class Modes(NamedTuple):
     noise: np.ndarray  # The covariance of the amplitudes from the known noise.
 
 
-def strongest_modes(setup: Setup, prepared: Prepared, values: Any, mean: Any, count: int) -> Modes:
+def strongest_modes(measurement: Measurement, values: Any, mean: Any, count: int) -> Modes:
     """The modes of a checked map, chosen without looking at it. For counts, `mean` is the rate."""
-    side = prepared.coupling.sides[0]
-    field = setup.fields[0]
-    count = min(count, int(np.count_nonzero(np.asarray(side.weights))) - len(side.mixing))
+    side = measurement.coupling.sides[0]
+    detector = measurement.detectors[0]
+    count = min(count, int(np.count_nonzero(np.asarray(side.weights))) - side.count)
     if count < 2:
         raise ValueError("Too few samples are observed to give an interval.")
-    generic = mixture_for(setup.geometry)
+    generic = mixture_for(measurement.geometry)
     patterns, filters = _patterns(
-        prepared,
+        measurement,
         Mixture(generic.lengths / generic.lengths[0], generic.lengths, generic.radius),
         count=count,
     )
     values = np.asarray(values, float)
-    variance = 0.0 if field.noise_variance is None else field.noise_variance
-    if setup.counted:
-        exposure = np.asarray(field.exposure, float)
-        spurious = 0.0 if field.spurious is None else field.spurious
+    variance = 0.0 if detector.noise_variance is None else detector.noise_variance
+    if measurement.counted:
+        exposure = np.asarray(detector.exposure, float)
+        spurious = 0.0 if detector.spurious is None else detector.spurious
         gain = (exposure > 0) / np.where(exposure > 0, exposure, 1)
         values = (values - spurious) * gain
         variance = (max(float(mean), 0) * exposure + spurious) * gain**2
@@ -53,9 +53,9 @@ def strongest_modes(setup: Setup, prepared: Prepared, values: Any, mean: Any, co
 
 
 @compiled(static="count")
-def _patterns(prepared: Prepared, kernel: Kernel, count: int) -> tuple[Array, Array]:
-    engine = prepared.coupling.engine
-    side = prepared.coupling.sides[0]
+def _patterns(measurement: Measurement, kernel: Kernel, count: int) -> tuple[Array, Array]:
+    engine = measurement.coupling.engine
+    side = measurement.coupling.sides[0]
 
     def filters(rows: Array) -> Array:
         return side.weights * side.residual(rows)
@@ -73,6 +73,8 @@ def _patterns(prepared: Prepared, kernel: Kernel, count: int) -> tuple[Array, Ar
     return patterns, filters(patterns)
 
 
-def mode_covariance(setup: Setup, prepared: Prepared, filters: Array, model: Kernel) -> Array:
+def mode_covariance(measurement: Measurement, filters: Array, model: Kernel) -> Array:
     """The amplitudes' covariance for a field with this C."""
-    return matmul(filters, prepared.coupling.engine.convolve(filters, setup.blurred(model)).T)
+    return matmul(
+        filters, measurement.coupling.engine.convolve(filters, measurement.blurred(model)).T
+    )

@@ -10,7 +10,7 @@ from jaxcorr._support.compiling import compiled
 from jaxcorr._support.pytree import pytree, replace, static
 from jaxcorr._support.types import Array
 from jaxcorr.estimator.expectation import forward
-from jaxcorr.estimator.measurement import Prepared, Setup
+from jaxcorr.estimator.measurement import Measurement
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.geometry.base import Geometry
 
@@ -46,43 +46,41 @@ def mixture_for(geometry: Geometry, longer: bool = False) -> Mixture:
     return Mixture(None, lengths, geometry.bins.radius)
 
 
-def white_pattern(prepared: Prepared) -> np.ndarray:
+def white_pattern(measurement: Measurement) -> np.ndarray:
     """The variance of unknown white noise, which is taken to go as 1/weight."""
-    weights = np.asarray(prepared.coupling.weights)
+    weights = np.asarray(measurement.coupling.weights)
     return weights.max() * (weights > 0) / np.where(weights > 0, weights, 1)
 
 
 class PlugIn(NamedTuple):
-    """A fitted model, the level of any fitted white noise, and the setup with that noise."""
+    """A fitted model, the level of any fitted white noise, and the measurement with that noise."""
 
     model: Mixture
     white: float
-    setup: Setup
+    measurement: Measurement
 
 
 @compiled()
-def _templates(setup: Setup, prepared: Prepared, mixture: Mixture, noise: Array) -> Array:
+def _templates(measurement: Measurement, mixture: Mixture, noise: Array) -> Array:
     """The pair sums for each Gaussian, and for white noise of this pattern."""
-    coupling = prepared.coupling
-    signal = forward(setup, prepared).signal
+    coupling = measurement.coupling
+    signal = forward(measurement).signal
     each = jax.lax.map(lambda k: signal(mixture.term(k))[0], jnp.arange(len(mixture.lengths)))
     return jnp.concatenate([each, coupling.white_noise(coupling.weights**2 * noise)[None]])
 
 
-def plug_in(setup: Setup, prepared: Prepared, estimate: Estimate, largest: Any = None) -> PlugIn:
+def plug_in(measurement: Measurement, estimate: Estimate, largest: Any = None) -> PlugIn:
     """Fit amplitudes, and white noise if a diffuse map states none.
 
     They are not negative or, between two maps, are no larger in size than `largest`.
     """
     from scipy.optimize import lsq_linear, nnls
 
-    mixture = mixture_for(setup.geometry)
-    pattern = white_pattern(prepared)
-    field = setup.fields[0]
-    white = not (setup.counted or setup.crossed) and field.noise_variance is None
-    templates = np.asarray(_templates(setup, prepared, mixture, pattern), float)[
-        : len(LENGTHS) + white
-    ]
+    mixture = mixture_for(measurement.geometry)
+    pattern = white_pattern(measurement)
+    detector = measurement.detectors[0]
+    white = not (measurement.counted or measurement.crossed) and detector.noise_variance is None
+    templates = np.asarray(_templates(measurement, mixture, pattern), float)[: len(LENGTHS) + white]
     pair_weight = np.asarray(estimate.equations.response.pair_weight, float)
     rows = pair_weight > 0
     design = (templates[:, rows] / np.sqrt(pair_weight[rows])).T
@@ -95,10 +93,9 @@ def plug_in(setup: Setup, prepared: Prepared, estimate: Estimate, largest: Any =
         limits = largest * norms / size + 1e-12
         amplitudes = lsq_linear(design / norms, target / size, (-limits, limits)).x * size / norms
     if white:
-        setup = replace(
-            setup,
-            fields=(field._replace(noise_variance=(amplitudes[-1] * pattern).astype(setup.dtype)),),
+        measurement = measurement.assuming_noise(
+            (amplitudes[-1] * pattern).astype(measurement.dtype)
         )
     return PlugIn(
-        replace(mixture, amplitudes=amplitudes[: len(LENGTHS)]), amplitudes[-1] * white, setup
+        replace(mixture, amplitudes=amplitudes[: len(LENGTHS)]), amplitudes[-1] * white, measurement
     )

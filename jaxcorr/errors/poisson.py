@@ -74,7 +74,7 @@ def poisson_terms(coupling: Coupling, scaled: Scaled, from_counts: bool) -> Arra
     alpha = side.weights
     u = side.weighted
     diagonal = (
-        coupling.self_pairs[:, None] * alpha**2 - 2 * jnp.sum(z[0] * u[:, None], 0)
+        engine.bins.self_pairs(alpha.dtype)[:, None] * alpha**2 - 2 * jnp.sum(z[0] * u[:, None], 0)
     ) * gain  # D/e
     spread = alpha * engine.times(kernel).neighbour_sums(alpha)
     spread -= jnp.sum(z[0] * engine.convolve(u, kernel)[:, None], axis=0)

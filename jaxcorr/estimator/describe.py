@@ -1,37 +1,28 @@
-"""From a user's arguments to a checked `Setup`, and the checks that need it prepared."""
+"""From a user's arguments to a checked `Measurement`."""
 
+import itertools
 import warnings
 from collections.abc import Sequence
-from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxcorr._support.arrays import is_traced, working_float
+from jaxcorr._support.compiling import compiled
 from jaxcorr._support.foreign import axes_of, conversion, in_order, squared, unit_of, with_gaps
 from jaxcorr._support.limits import require_memory
-from jaxcorr._support.types import ArrayLike
-from jaxcorr.estimator.inputs import (
-    check_field,
-    check_map,
-    check_noise,
-    check_templates,
-    split_level,
-)
-from jaxcorr.estimator.measurement import Prepared, Setup
+from jaxcorr._support.pytree import replace
+from jaxcorr._support.types import ArrayLike, Map, Scalar
+from jaxcorr.estimator.detector import Detector
+from jaxcorr.estimator.inputs import Maps, check_detector, check_values
+from jaxcorr.estimator.measurement import Measurement, coupling_of
 from jaxcorr.estimator.templates import checked_trend
 from jaxcorr.geometry.base import Geometry, require_geometry
 from jaxcorr.geometry.psf import Psf
 
+# Templates are held about this many times over while they are made orthonormal.
+TEMPLATE_COPIES = 6
 
-class Given(NamedTuple):
-    """One map's arguments, unchecked. The map itself counts only by its mask and precision."""
-
-    weights: ArrayLike | None = None
-    exposure: ArrayLike | None = None
-    spurious: ArrayLike | None = None
-    noise_variance: ArrayLike | None = None
-    templates: ArrayLike | None = None
-    values: ArrayLike | None = None
+_coupling_of = compiled(light=True)(coupling_of)
 
 
 def required(exposure: ArrayLike) -> ArrayLike:
@@ -43,104 +34,105 @@ def required(exposure: ArrayLike) -> ArrayLike:
 
 def describe(
     geometry: Geometry,
-    *sides: Given,
+    *given: Maps,
     trend: int | None = 0,
     psf: ArrayLike | None = None,
     free_background: bool = False,
-    also: Sequence[Any] = (),
-    dtype: Any = None,
-) -> Setup:
-    """Check a measurement of one map or two.
+    dtype: np.dtype | None = None,
+) -> Measurement:
+    """Check a measurement of one map or two, and do the work that needs no map."""
+    detectors = checked_detectors(
+        geometry, *given, trend=trend, free_background=free_background, dtype=dtype
+    )
+    blurring = None if psf is None else Psf.checked(psf, geometry)
+    noise_unit = unit_of(given[0].noise_variance) if given[0].values is None else ""
+    coupling = _coupling_of(geometry, detectors)
+    measurement = Measurement(
+        geometry, detectors, coupling, blurring, _axes(geometry, given), noise_unit
+    )
+    if (measurement.projects or measurement.crossed) and not is_traced(coupling):
+        _vet(measurement)
+    return measurement
 
-    The precision is `dtype`, or else follows the sides' arrays and those in `also`.
-    """
+
+def checked_detectors(
+    geometry: Geometry,
+    *given: Maps,
+    trend: int | None = 0,
+    free_background: bool = False,
+    dtype: np.dtype | None = None,
+) -> tuple[Detector, ...]:
+    """A detector for each map, in the precision `dtype` or else in that of the arrays given."""
     require_geometry(geometry)
     trend = checked_trend(trend)
     if trend and geometry.space.wraps:
         raise ValueError("A trend cannot wrap round a periodic axis; drop trend, or periodic.")
-    if free_background and all(side.spurious is None for side in sides):
+    if free_background and all(maps.spurious is None for maps in given):
         raise ValueError("free_background needs the background's pattern; pass it as spurious.")
-    if len({side.exposure is None for side in sides}) > 1:
+    if len({maps.exposure is None for maps in given}) > 1:
         raise ValueError("Both maps must hold counts, or neither; give both an exposure.")
-    axes = geometry.axes or axes_of(*(x for side in sides for x in (side.values, *side)))
-    noise_unit = unit_of(sides[0].noise_variance) if sides[0].values is None else ""
-    sides = tuple(_plain(side, axes) for side in sides)
-    dtype = working_float(*(x for side in sides for x in side), *also) if dtype is None else dtype
-
-    def checked(side: Given, suffix: str) -> Any:
-        if side.exposure is None and side.spurious is not None:
-            raise ValueError(f"spurious{suffix} describes counts; pass exposure{suffix} too.")
-        if side.exposure is not None and side.noise_variance is not None:
-            raise ValueError(f"The noise of counts is known already; drop noise_variance{suffix}.")
-        field = check_field(
-            geometry,
-            side.weights,
-            side.values,
-            side.noise_variance,
-            exposure=side.exposure,
-            spurious=side.spurious,
-            dtype=dtype,
-            suffix=suffix,
-        )
-        return field._replace(
-            noise_variance=check_noise(geometry, side.noise_variance, field.weights),
-            templates=check_templates(geometry, side.templates, field.weights),
-        )
-
-    fields = tuple(map(checked, sides, ("",) if len(sides) == 1 else ("_a", "_b")))
-    count = max(0 if field.templates is None else len(field.templates) for field in fields)
-    size = 6 * dtype.itemsize * count * geometry.size
+    axes = _axes(geometry, given)
+    plain = [_plain(maps, axes) for maps in given]
+    dtype = working_float(*itertools.chain(*plain)) if dtype is None else dtype
+    detectors = []
+    for maps, suffix in zip(plain, [""] if len(plain) == 1 else ["_a", "_b"], strict=True):
+        detector = check_detector(geometry, maps, dtype, suffix)
+        free = bool(free_background) and maps.spurious is not None
+        detectors.append(replace(detector, trend=trend, free_background=free))
+    count = max(0 if each.templates is None else len(each.templates) for each in detectors)
+    size = TEMPLATE_COPIES * dtype.itemsize * count * geometry.size
     require_memory(f"Projecting out {count:,} templates", size, "Use fewer, rebin the map")
-    blurring = None if psf is None else Psf.checked(psf, geometry)
-    return Setup(geometry, fields, blurring, trend, bool(free_background), axes, noise_unit)
+    return tuple(detectors)
 
 
-def _plain(side: Given, axes: tuple[str, ...] | None) -> Given:
+def _axes(geometry: Geometry, given: Sequence[Maps]) -> tuple[str, ...] | None:
+    return geometry.axes or axes_of(*itertools.chain(*given))
+
+
+def _plain(maps: Maps, axes: tuple[str, ...] | None) -> Maps:
     """The maps without units and in one order of axes, with the noise in the values' unit."""
-    noise = unit_of(side.noise_variance)
-    values = unit_of(side.values)
-    side = Given(*(with_gaps(in_order(axes, each)) for each in side))
-    if noise and values and side.noise_variance is not None:
-        factor = conversion("noise_variance", noise, squared(values))
-        return side._replace(noise_variance=side.noise_variance * factor)
-    return side
+    noise_unit = unit_of(maps.noise_variance)
+    value_unit = unit_of(maps.values)
+    maps = Maps(*(with_gaps(in_order(axes, each)) for each in maps))
+    if noise_unit and value_unit:
+        factor = conversion("noise_variance", noise_unit, squared(value_unit))
+        return maps._replace(noise_variance=maps.noise_variance * factor)
+    return maps
 
 
-def checked_maps(setup: Setup, given: Sequence[ArrayLike]) -> tuple[tuple[Any, ...], ...]:
+def checked_maps(
+    measurement: Measurement, *given: ArrayLike
+) -> tuple[list[Map], list[Scalar | float]]:
     """The maps to measure, and the level that has been taken from each."""
-    kind = "counts" if setup.counted else "values"
     unit = unit_of(given[0])
-    if (
-        unit
-        and setup.noise_unit
-        and conversion("noise_variance", setup.noise_unit, squared(unit)) != 1
-    ):
+    noise_unit = measurement.noise_unit
+    if unit and noise_unit and conversion("noise_variance", noise_unit, squared(unit)) != 1:
         raise ValueError(
             f"values has the unit {unit}, but the plan's noise_variance has the unit "
-            f"{setup.noise_unit}; convert one of them."
+            f"{noise_unit}; convert one of them."
         )
-    names = ["counts_" * setup.counted + side for side in "ab"] if setup.crossed else [kind]
-    axes = setup.axes or axes_of(*given)
-    checked = []
-    for name, value, field in zip(names, given, setup.fields, strict=True):
-        arguments = setup.geometry, name, in_order(axes, value), field.weights
-        checked.append(
-            (check_map(*arguments, kind=kind), 0.0) if setup.counted else split_level(*arguments)
-        )
-    return tuple(zip(*checked, strict=True))
+    if measurement.counted:
+        names = ["counts_a", "counts_b"] if measurement.crossed else ["counts"]
+    else:
+        names = ["a", "b"] if measurement.crossed else ["values"]
+    axes = measurement.axes or axes_of(*given)
+    checked = [
+        check_values(measurement.geometry, name, in_order(axes, values), detector)
+        for name, values, detector in zip(names, given, measurement.detectors, strict=True)
+    ]
+    return [values for values, _ in checked], [level for _, level in checked]
 
 
-def vet(setup: Setup, prepared: Prepared) -> None:
-    """Say what the weights and templates leave undetermined, if their values are known."""
-    if not (setup.projects or setup.crossed) or is_traced(prepared):
-        return
-    coupling = prepared.coupling
-    valid = np.asarray(prepared.solver.valid)
-    populated = np.asarray(coupling.response.pair_weight)[setup.geometry.bins.visible] > 0
-    for field, side in zip(setup.fields, coupling.sides, strict=True):
+def _vet(measurement: Measurement) -> None:
+    """Say what the weights and templates leave undetermined."""
+    coupling = measurement.coupling
+    valid = np.asarray(coupling.solver.valid)
+    populated = np.asarray(coupling.response.pair_weight)[measurement.geometry.bins.visible] > 0
+    all_lost = populated.any() and not valid.any()
+    for detector, side in zip(measurement.detectors, coupling.sides, strict=True):
         kept = np.diagonal(np.asarray(side.mixing)) != 0
         observed = np.count_nonzero(np.asarray(side.weights))
-        if setup.projects and (kept.sum() >= observed or populated.any() and not valid.any()):
+        if measurement.projects and (kept.sum() >= observed or all_lost):
             raise ValueError(
                 f"Nothing is left to measure: the mean, templates and trend take {kept.sum():,} "
                 f"of {observed:,} observed samples' freedom, and no bin is then determined. Use "
@@ -151,17 +143,17 @@ def vet(setup: Setup, prepared: Prepared) -> None:
                 "The templates hold a gradient in one direction, which hides part of the "
                 "anisotropy; with sectors, pass trend=1 as well."
             )
-        background = 1 + (0 if field.templates is None else len(field.templates))
-        if setup.free_background and field.spurious is not None and not kept[background]:
+        background = 1 + (0 if detector.templates is None else len(detector.templates))
+        if detector.free_background and not kept[background]:
             warnings.warn(
                 "The background has the pattern of the exposure or of the templates, so its level "
                 "cannot be fitted. The shape is right, but the mean and w assume the level given.",
-                stacklevel=4,
+                stacklevel=6,
             )
     if lost := np.sum(populated & ~valid):
-        cause = "The templates leave" if setup.projects else "The two footprints overlap"
+        cause = "The templates leave" if measurement.projects else "The two footprints overlap"
         warnings.warn(
             f"{cause} too little to fix the shape in {lost} populated bin(s), which are marked "
             "invalid. Use wider bins, or stack with other fields.",
-            stacklevel=4,
+            stacklevel=6,
         )

@@ -11,10 +11,11 @@ from jaxcorr._support.pytree import pytree, static
 from jaxcorr._support.types import Array
 from jaxcorr.bins.kernels import Kernel
 from jaxcorr.bins.membership import Bins
-from jaxcorr.estimator.measurement import Detector, Prepared, Setup
+from jaxcorr.estimator.measurement import Measurement
+from jaxcorr.estimator.response import Response
 from jaxcorr.estimator.result import Estimate, assemble, make_equations
 from jaxcorr.estimator.solve import Solver
-from jaxcorr.estimator.terms import Coupling, Response, couple, each_column
+from jaxcorr.estimator.terms import Coupling, couple, each_column
 
 
 @pytree
@@ -85,34 +86,36 @@ class Forward:
 mean_estimate = compiled(light=True)(Forward.__call__)
 
 
-def forward(setup: Setup, prepared: Prepared) -> Forward:
+def forward(measurement: Measurement) -> Forward:
     """The forward model of a measurement of maps."""
-    coupling = prepared.coupling
-    signal: Direct | Stepped = Direct(coupling, setup.psf)
+    coupling = measurement.coupling
+    signal: Direct | Stepped = Direct(coupling, measurement.psf)
     if stepped := coupling.engine.stepped():
         engine, steps = stepped
-        fine = couple(engine, coupling.sides)[0].response
+        fine = couple(engine, coupling.sides).response
         signal = Stepped(
-            matmul(steps.fold.astype(setup.dtype), fine.normal), steps.separations, fine.pair_weight
+            matmul(steps.fold.astype(measurement.dtype), fine.normal),
+            steps.separations,
+            fine.pair_weight,
         )
     return Forward(
-        setup.geometry.bins,
+        measurement.geometry.bins,
         coupling.response,
-        prepared.solver,
+        measurement.coupling.solver,
         coupling.scale,
         signal,
-        signed=setup.crossed,
+        signed=measurement.crossed,
     )
 
 
-def expectation(setup: Setup, prepared: Prepared, model: Kernel, mean: Array) -> Estimate:
+def expectation(measurement: Measurement, model: Kernel, mean: Array) -> Estimate:
     """The mean estimate, noise included, for a field with this C and this mean or these two."""
-    coupling = prepared.coupling
-    noise = prepared.noise.sum(axis=0)
-    if setup.counted and not setup.crossed:
-        detector = Detector.of(setup.fields[0])
-        rows = prepared.noise
-        if setup.projects:
+    coupling = measurement.coupling
+    noise = measurement.coupling.noise.sum(axis=0)
+    if measurement.counted and not measurement.crossed:
+        detector = measurement.detectors[0]
+        rows = measurement.coupling.noise
+        if measurement.projects:
             rows = jax.vmap(coupling.white_noise)(detector.excesses(coupling.weights))
         noise = (mean.ravel()[0] * rows[0] + rows[1] / detector.unit) / detector.unit
-    return forward(setup, prepared)(model, mean, noise)
+    return forward(measurement)(model, mean, noise)

@@ -1,37 +1,38 @@
 """Checking maps against a geometry.
 
 A bad value raises if it is concrete. If it is traced it becomes NaN, which spoils the result.
-Maps come back flat, and zero wherever nothing is observed. One number may stand for a whole map,
-and stays one number, so that no large constant enters a compiled program.
+Maps come back flat, and zero wherever nothing is observed.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxcorr._support.arithmetic import nan_unless
-from jaxcorr._support.arrays import is_traced, real_array, working_float
+from jaxcorr._support.arrays import is_false, is_traced, module_for, real_array
 from jaxcorr._support.foreign import UNSEEN, with_gaps
-from jaxcorr._support.types import ArrayLike
-from jaxcorr.geometry.base import Geometry, require_geometry
+from jaxcorr._support.types import Array, ArrayLike, Bool, Flag, Float, Map, MapOrScalar, Scalar
+from jaxcorr.estimator.detector import Detector
+from jaxcorr.geometry.base import Geometry
+
+Observed: TypeAlias = Bool[Array, " samples"] | Flag
 
 
-class Field(NamedTuple):
-    """One map's checked description. It has an exposure if it holds counts."""
+class Maps(NamedTuple):
+    """A map and its companions, as a user or a file gave them. Any may be None."""
 
-    weights: Any
-    exposure: Any = None
-    spurious: Any = None
-    noise_variance: Any = None
-    templates: Any = None  # (count, size)
-
-
-def _module(*arrays: Any) -> Any:
-    return jnp if is_traced(arrays) else np
+    values: ArrayLike = None  # To a plan they matter only by their mask and precision.
+    weights: ArrayLike = None
+    exposure: ArrayLike = None
+    spurious: ArrayLike = None
+    noise_variance: ArrayLike = None
+    templates: ArrayLike = None  # With a further axis in front.
 
 
-def flat_map(geometry: Geometry, name: str, value: ArrayLike, dtype: Any, scalar: bool) -> Any:
+def _flat(
+    geometry: Geometry, name: str, value: ArrayLike, dtype: np.dtype, scalar: bool
+) -> MapOrScalar:
     """`value` flattened and cast, after a check of its shape."""
     array = real_array(name, with_gaps(value))
     if array.shape != geometry.shape and not (scalar and array.ndim == 0):
@@ -40,17 +41,22 @@ def flat_map(geometry: Geometry, name: str, value: ArrayLike, dtype: Any, scalar
         raise ValueError(
             f"{name} has shape {array.shape}, but the geometry has shape {geometry.shape}; {mend}."
         )
-    with np.errstate(over="ignore"):  # Overflow gives infinity, which `clean` reports.
+    with np.errstate(over="ignore"):  # Overflow gives infinity, which `_clean` reports.
         array = array.astype(dtype)
     return array.ravel() if array.ndim else array
 
 
-def clean(geometry: Geometry, name: str, array: Any, observed: Any, signed: bool = False) -> Any:
+def _clean(
+    geometry: Geometry,
+    name: str,
+    array: Float[Array, "..."],
+    observed: Observed,
+    signed: bool = False,
+) -> Float[Array, "..."]:
     """`array` with unobserved samples zeroed, after a check of the others."""
-    xp = _module(array, observed)
-    finite = xp.isfinite(array)
+    finite = module_for(array, observed).isfinite(array)
     good = finite if signed else finite & (array >= 0)
-    if xp is jnp:
+    if is_traced(array, observed):
         good &= jnp.abs(array / UNSEEN - 1) > 1e-5
         return nan_unless(good | ~observed, jnp.where(observed, array, 0))
     problems = (
@@ -70,34 +76,44 @@ def clean(geometry: Geometry, name: str, array: Any, observed: Any, signed: bool
 
 
 def check_map(
-    geometry: Geometry, name: str, value: ArrayLike, weights: Any, *, kind: str = "values"
-) -> Any:
-    """A map of "values" (any sign), "counts" (not negative) or "levels" (also one number)."""
-    array = flat_map(geometry, name, value, weights.dtype, scalar=kind == "levels")
-    return clean(geometry, name, array, weights != 0, signed=kind == "values")
+    geometry: Geometry, name: str, value: ArrayLike, weights: MapOrScalar, signed: bool = True
+) -> Map:
+    """A whole map, in the precision of the weights."""
+    array = _flat(geometry, name, value, weights.dtype, scalar=False)
+    return _clean(geometry, name, array, weights != 0, signed)
 
 
-def split_level(geometry: Geometry, name: str, value: ArrayLike, weights: Any) -> tuple[Any, Any]:
-    """A map less one of its values, and that value: a large mean then survives float32."""
+def check_level(
+    geometry: Geometry, name: str, value: ArrayLike, weights: MapOrScalar
+) -> MapOrScalar:
+    """A map or one number, not negative."""
+    array = _flat(geometry, name, value, weights.dtype, scalar=True)
+    return _clean(geometry, name, array, weights != 0)
+
+
+def check_values(
+    geometry: Geometry, name: str, value: ArrayLike, detector: Detector
+) -> tuple[Map, Scalar | float]:
+    """A detector's map less a level, and that level: a large mean then survives float32."""
+    weights = detector.weights
+    if detector.exposure is not None:
+        return check_map(geometry, name, value, weights, signed=False), 0.0
     array = real_array(name, with_gaps(value))
     level = 0.0
     narrowed = weights.dtype == np.float32 and array.dtype != np.float32
     if narrowed and array.shape == geometry.shape and not is_traced(array, weights):
-        level = float(array.flat[np.argmax(weights)])
-        array, level = (array.astype(float) - level, level) if np.isfinite(level) else (array, 0.0)
+        typical = float(np.asarray(array).flat[np.argmax(weights)])
+        if np.isfinite(typical):
+            level = typical
+            array = array.astype(float) - level
     with np.errstate(over="ignore"):
         return check_map(geometry, name, array, weights), weights.dtype.type(level)
 
 
-def check_noise(geometry: Geometry, noise_variance: ArrayLike | None, weights: Any) -> Any:
-    """The white-noise variance, or None."""
-    if noise_variance is None:
-        return None
-    return check_map(geometry, "noise_variance", noise_variance, weights, kind="levels")
-
-
-def check_templates(geometry: Geometry, templates: ArrayLike | None, weights: Any) -> Any:
-    """The templates as rows, or None. One map may stand for a set of one."""
+def _check_templates(
+    geometry: Geometry, templates: ArrayLike, weights: MapOrScalar
+) -> Float[Array, "templates samples"] | None:
+    """The templates as rows. One map may stand for a set of one."""
     if templates is None or isinstance(templates, list | tuple) and not templates:
         return None
     array = real_array("templates", with_gaps(templates))
@@ -107,57 +123,56 @@ def check_templates(geometry: Geometry, templates: ArrayLike | None, weights: An
             f"templates has shape {array.shape}, but must have shape "
             f"(T, {', '.join(map(str, geometry.shape))}): T maps like the geometry's."
         )
+    if not len(array):
+        return None
     if is_traced(array, weights):
-        return clean(
-            geometry,
-            "templates",
-            array.reshape(-1, geometry.size).astype(weights.dtype),
-            weights != 0,
-            signed=True,
-        )
-    rows = [check_map(geometry, f"templates[{k}]", x, weights) for k, x in enumerate(array)]
-    return np.stack(rows) if rows else None
+        rows = array.reshape(-1, geometry.size).astype(weights.dtype)
+        return _clean(geometry, "templates", rows, weights != 0, signed=True)
+    return np.stack(
+        [check_map(geometry, f"templates[{k}]", x, weights) for k, x in enumerate(array)]
+    )
 
 
-def check_field(
-    geometry: Geometry,
-    weights: ArrayLike | None,
-    *maps: ArrayLike | None,
-    exposure: ArrayLike | None = None,
-    spurious: ArrayLike | None = None,
-    dtype: Any = None,
-    suffix: str = "",
-) -> Field:
-    """Work out which samples are observed, and their weights.
-
-    The other `maps` of the same field are not checked here, but their masks and their precision
-    count. `suffix` completes the arguments' names in messages.
-    """
-    require_geometry(geometry)
-    everything = [with_gaps(each) for each in (weights, exposure, spurious, *maps)]
-    dtype = working_float(*everything) if dtype is None else dtype
-    observed: Any = np.True_ if geometry.footprint is None else geometry.footprint.ravel()
-    for each in everything:
+def _unmasked(geometry: Geometry, maps: Maps) -> Observed:
+    """The samples in the footprint that no array masks. A template's gaps are errors instead."""
+    observed = np.asarray(True) if geometry.footprint is None else geometry.footprint.ravel()
+    for each in map(with_gaps, maps._replace(templates=None)):
         if isinstance(each, np.ma.MaskedArray) and each.shape == geometry.shape:
             observed = observed & ~np.ma.getmaskarray(each).ravel()
+    return observed
 
-    given = {"exposure" + suffix: exposure, "weights" + suffix: weights}
-    levels = {
-        name: flat_map(geometry, name, value, dtype, scalar=True)
-        for name, value in given.items()
-        if value is not None
-    }
-    for level in levels.values():
-        observed = observed & (level != 0)
-    if not is_traced(observed) and not observed.any():
+
+def check_detector(geometry: Geometry, maps: Maps, dtype: np.dtype, suffix: str = "") -> Detector:
+    """Work out which samples are observed, and check the map's companions there.
+
+    `suffix` completes the arguments' names in messages.
+    """
+    if maps.exposure is None and maps.spurious is not None:
+        raise ValueError(f"spurious{suffix} describes counts; pass exposure{suffix} too.")
+    if maps.exposure is not None and maps.noise_variance is not None:
+        raise ValueError(f"The noise of counts is known already; drop noise_variance{suffix}.")
+    observed = _unmasked(geometry, maps)
+    levels = {}
+    for name, value in (("exposure", maps.exposure), ("weights", maps.weights)):
+        if value is not None:
+            levels[name] = _flat(geometry, name + suffix, value, dtype, scalar=True)
+            observed = observed & (levels[name] != 0)
+    if is_false(observed.any()):
         raise ValueError(
             f"Nothing is observed: every sample is masked, outside the footprint, or has zero "
             f"weights{suffix} or exposure{suffix}; give at least one sample a positive weight."
         )
-    levels = {name: clean(geometry, name, level, observed) for name, level in levels.items()}
-    exposure = levels.get("exposure" + suffix)
-    default = observed.astype(dtype) if exposure is None else exposure
-    weights = levels.get("weights" + suffix, default)
-    if spurious is not None:
-        spurious = check_map(geometry, "spurious" + suffix, spurious, weights, kind="levels")
-    return Field(weights, exposure, spurious)
+    levels = {name: _clean(geometry, name + suffix, x, observed) for name, x in levels.items()}
+    exposure = levels.get("exposure")
+    weights = levels.get("weights", observed.astype(dtype) if exposure is None else exposure)
+
+    def optional(name: str, value: ArrayLike) -> Array | None:
+        return None if value is None else check_level(geometry, name, value, weights)
+
+    return Detector(
+        weights=weights,
+        exposure=exposure,
+        spurious=optional("spurious" + suffix, maps.spurious),
+        noise_variance=optional("noise_variance", maps.noise_variance),
+        templates=_check_templates(geometry, maps.templates, weights),
+    )

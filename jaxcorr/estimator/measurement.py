@@ -1,174 +1,135 @@
-"""A measurement: its description, the work that needs no map, and the estimate from a map."""
+"""A measurement of one map or two, and the estimate from it."""
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
 
-import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 
-from jaxcorr._support.arithmetic import divide, magnitude, nan_unless
-from jaxcorr._support.compiling import lenient
+from jaxcorr._support.arithmetic import magnitude, nan_unless
+from jaxcorr._support.compiling import compiled, lenient
 from jaxcorr._support.pytree import pytree, replace, static
-from jaxcorr._support.types import Array
+from jaxcorr._support.types import Array, Float, Map, MapOrScalar, Scalar
 from jaxcorr.bins.kernels import Kernel
 from jaxcorr.estimator.chunks import in_chunks
-from jaxcorr.estimator.inputs import Field
+from jaxcorr.estimator.detector import Detector
 from jaxcorr.estimator.result import Estimate, assemble, make_equations
-from jaxcorr.estimator.solve import Solver, solver
-from jaxcorr.estimator.templates import Projection, project
-from jaxcorr.estimator.terms import Coupling, couple, normalise
+from jaxcorr.estimator.solve import solver
+from jaxcorr.estimator.templates import Projection
+from jaxcorr.estimator.terms import Coupling, couple
 from jaxcorr.geometry.base import Geometry
+from jaxcorr.geometry.psf import Psf
 
 
-class Detector(NamedTuple):
-    """Turns counts into rates. Rates are per `unit` of exposure, which keeps them in range."""
+def coupling_of(geometry: Geometry, detectors: tuple[Detector, ...]) -> Coupling:
+    """M, its inverse and the noise terms. Two maps' noise is independent, so it adds nothing."""
+    sides = tuple(detector.projection(geometry) for detector in detectors)
+    detector = detectors[0]
+    alpha = sides[0].weights
+    engine = geometry.engine.cached(alpha.dtype)
+    if len(sides) == 1 and detector.exposure is not None and not detector.projects:
+        return couple(engine, sides, detector.excesses(alpha))
+    if len(sides) == 1 and detector.noise_variance is not None:
+        unit = magnitude(detector.noise_variance)
+        coupling = couple(engine, sides, (alpha**2 * (detector.noise_variance / unit))[None])
+        return replace(coupling, noise=unit * coupling.noise)
+    return couple(engine, sides)
 
-    gain: Array  # unit / e, and 0 where nothing is observed
-    unit: Array
-    spurious: Array
 
-    @classmethod
-    def of(cls, field: Field) -> "Detector":
-        """The detector of a checked field of counts."""
-        unit = magnitude(field.exposure)
-        gain = divide(1, field.exposure / unit, field.exposure != 0)
-        spurious = jnp.zeros((), gain.dtype) if field.spurious is None else field.spurious
-        return cls(gain, unit, spurious)
-
-    def rate(self, counts: Array) -> Array:
-        """R = (N − λ^sp) / e."""
-        return (counts - self.spurious) * self.gain
-
-    def excesses(self, alpha: Array) -> Array:
-        """α²σ² for the shot noise of a rate of one, and for that of the spurious counts."""
-        return jnp.stack([alpha * (alpha * self.gain), (alpha * self.gain) ** 2 * self.spurious])
+_solver = compiled(light=True)(solver)
 
 
 @pytree
-class Setup:
-    """The checked description of a measurement, with one field or, if it is crossed, two."""
+class Measurement:
+    """A geometry, a detector for each map, and the `Coupling` that follows from them."""
 
     geometry: Geometry
-    fields: tuple[Field, ...]
-    psf: Any = None
-    trend: int = static(default=0)
-    free_background: bool = static(default=False)
+    detectors: tuple[Detector, ...]
+    coupling: Coupling
+    psf: Psf | None = None
     axes: tuple[str, ...] | None = static(default=None)  # As xarray names them.
     noise_unit: str = static(default="")
 
     @property
-    def dtype(self) -> Any:
+    def dtype(self) -> np.dtype:
         """The working precision."""
-        return self.fields[0].weights.dtype
+        return self.detectors[0].weights.dtype
 
     @property
     def counted(self) -> bool:
         """Whether the maps hold counts."""
-        return self.fields[0].exposure is not None
+        return self.detectors[0].exposure is not None
 
     @property
     def crossed(self) -> bool:
         """Whether there are two maps."""
-        return len(self.fields) == 2
+        return len(self.detectors) == 2
 
     @property
     def projects(self) -> bool:
         """Whether more than the mean is removed."""
-        given = any(field.templates is not None for field in self.fields)
-        return given or self.trend > 0 or self.free_background
+        return any(detector.projects for detector in self.detectors)
 
     def blurred(self, model: Kernel) -> Kernel:
         """The model as it is seen through the point-spread function."""
         return model if self.psf is None else self.psf.blur_kernel(model)
 
-    def with_weights(self, weights: Array) -> "Setup":
+    def with_weights(self, weights: Map) -> "Measurement":
         """The same measurement of one map, weighted otherwise."""
-        return replace(self, fields=(self.fields[0]._replace(weights=weights),))
+        geometry = replace(self.geometry, engine=self.coupling.engine)
+        detectors = (replace(self.detectors[0], weights=weights),)
+        return replace(self, detectors=detectors, coupling=coupling_of(geometry, detectors))
 
-    def projection(self, field: Field) -> Projection:
-        """What is removed from a field: the mean, its templates, its background, the trend."""
-        alpha, scale = normalise(self.geometry, field.weights)
-        rows = [] if field.templates is None else [field.templates]
-        if self.free_background and field.spurious is not None:
-            detector = Detector.of(field)
-            rate = detector.spurious * detector.gain / detector.unit
-            rows.append(jnp.broadcast_to(rate, (1, alpha.size)))
-        return project(
-            self.geometry, alpha, scale, jnp.concatenate(rows) if rows else None, self.trend
-        )
+    def assuming_noise(self, variance: MapOrScalar) -> "Measurement":
+        """For covariances and simulations: one map has this noise, though it is not removed."""
+        return replace(self, detectors=(replace(self.detectors[0], noise_variance=variance),))
 
-
-class Prepared(NamedTuple):
-    """The part of an estimate that does not depend on the map."""
-
-    coupling: Coupling
-    solver: Solver
-    # What noise adds to the pair sums. For counts there is a row for each of `Detector.excesses`.
-    noise: Array
-
-
-def coupled(setup: Setup) -> Prepared:
-    """M, its inverse and the noise terms."""
-    sides = tuple(setup.projection(each) for each in setup.fields)
-    field = setup.fields[0]
-    alpha = sides[0].weights
-    excesses = None
-    unit = jnp.ones((), setup.dtype)
-    if setup.counted and not (setup.crossed or setup.projects):
-        excesses = Detector.of(field).excesses(alpha)
-    elif field.noise_variance is not None and not setup.crossed:
-        unit = magnitude(field.noise_variance)
-        excesses = (alpha**2 * (field.noise_variance / unit))[None]
-    coupling, noise = couple(setup.geometry.engine.cached(setup.dtype), sides, excesses)
-    return Prepared(coupling, solver(coupling.response, setup.geometry.bins), unit * noise)
-
-
-def with_self_pairs(setup: Setup, prepared: Prepared) -> tuple[Setup, Prepared]:
-    """The same measurement with its hidden bin of self-pairs shown."""
-    bins = replace(setup.geometry.bins, shows_self_pairs=True)
-    setup = replace(
-        setup, geometry=replace(setup.geometry, engine=setup.geometry.engine.with_bins(bins))
-    )
-    return setup, prepared._replace(solver=solver(prepared.coupling.response, bins))
+    def showing_self_pairs(self) -> "Measurement":
+        """The same measurement with its hidden bin of self-pairs shown."""
+        bins = replace(self.geometry.bins, shows_self_pairs=True)
+        geometry = replace(self.geometry, engine=self.geometry.engine.with_bins(bins))
+        coupling = replace(self.coupling, solver=_solver(self.coupling.response, bins))
+        return replace(self, geometry=geometry, coupling=coupling)
 
 
 @lenient
-def _sums_of_maps(shared: tuple[Setup, Prepared], maps: Array) -> Array:
+def _sums_of_maps(
+    measurement: Measurement, maps: Float[Array, "maps samples"]
+) -> Float[Array, " sums"]:
     """The pair sums, their noise and each map's amplitudes, end to end."""
-    setup, (coupling, _, known) = shared
-    detectors = [Detector.of(field) if setup.counted else None for field in setup.fields]
-    units = [1.0 if each is None else each.unit for each in detectors]
-    rates = [x if each is None else each.rate(x) for each, x in zip(detectors, maps, strict=True)]
-    weighted, sizes, amplitudes = zip(*map(Projection.fit, coupling.sides, rates), strict=True)
+    coupling = measurement.coupling
+    detectors = measurement.detectors
+    signals = map(Detector.signal, detectors, maps)
+    weighted, sizes, amplitudes = zip(*map(Projection.fit, coupling.sides, signals), strict=True)
     naive = coupling.engine.pair_sums(*weighted) * sizes[0] * sizes[-1]
 
-    noise = known.sum(axis=0)
-    if detectors[0] is not None and not setup.crossed:
-        if setup.projects:  # The rate is then uneven, and the counts are their own variance.
-            excess = (coupling.weights * detectors[0].gain) ** 2 * maps[0]
-            noise = magnitude(excess) * coupling.white_noise(excess / magnitude(excess))
-        else:
-            noise = amplitudes[0][0] * known[0] + known[1]
+    if measurement.crossed or not measurement.counted:
+        noise = coupling.noise[0]
+    elif measurement.projects:  # The rate is then uneven, and the counts are their own variance.
+        excess = (coupling.weights * detectors[0].gain) ** 2 * maps[0]
+        size = magnitude(excess)
+        noise = size * coupling.white_noise(excess / size)
+    else:
+        mean_rate = amplitudes[0][0]
+        noise = mean_rate * coupling.noise[0] + coupling.noise[1]
+    units = [detector.unit for detector in detectors]
+    sums = [x / units[0] / units[-1] for x in (naive, noise)]
     # JAX needs a function and its derivative rule to agree on where a batch axis goes, and
     # concatenation always puts it first.
-    sums = [x / units[0] / units[-1] for x in (naive, noise)]
     return jnp.concatenate([*sums, *map(jnp.divide, amplitudes, units)])
 
 
 def measure(
-    setup: Setup, prepared: Prepared, maps: tuple[Array, ...], levels: tuple[Any, ...]
+    measurement: Measurement, maps: Sequence[Map], levels: Sequence[Scalar | float]
 ) -> Estimate:
-    """The estimate from one checked map for each field, from which a level has been taken."""
-    coupling = prepared.coupling
-    bins = setup.geometry.bins
-    run = in_chunks(_sums_of_maps, setup.geometry.engine.maps_at_once)
-    lengths = [bins.count, bins.count, *(len(side.mixing) for side in coupling.sides)]
-    naive, noise, *fitted = jax.lax.split(run((setup, prepared), jnp.stack(maps)), lengths)
+    """The estimate from one checked map for each detector, from which a level has been taken."""
+    coupling = measurement.coupling
+    bins = measurement.geometry.bins
+    sums = in_chunks(_sums_of_maps, coupling.engine.maps_at_once)(measurement, jnp.stack(maps))
+    lengths = [bins.count, bins.count, *(side.count for side in coupling.sides)]
+    naive, noise, *fitted = lax.split(sums, lengths)
     naive = nan_unless(~jnp.isnan(coupling.scale), naive)
-    sums = make_equations(
-        coupling.response,
-        naive,
-        noise,
-        *(x[0] + level for x, level in zip(fitted, levels, strict=True)),
-    )
-    result = assemble(bins, sums, coupling.scale, prepared.solver)
-    return replace(result, fitted=tuple(fitted)) if setup.projects else result
+    means = [amplitudes[0] + level for amplitudes, level in zip(fitted, levels, strict=True)]
+    equations = make_equations(coupling.response, naive, noise, *means)
+    result = assemble(bins, equations, coupling.scale, coupling.solver)
+    return replace(result, fitted=tuple(fitted)) if measurement.projects else result

@@ -16,9 +16,9 @@ from jaxcorr._support.foreign import lengths_in, unit_of
 from jaxcorr._support.pytree import pytree, replace
 from jaxcorr._support.types import Array, ArrayLike
 from jaxcorr.bins.membership import Bins
+from jaxcorr.estimator.response import Response
 from jaxcorr.estimator.solve import Solver, hidden_modes, solver
 from jaxcorr.estimator.tabulate import LABELS, tabulate
-from jaxcorr.estimator.terms import Response
 
 
 class Equations(NamedTuple):

@@ -10,8 +10,8 @@ from jaxcorr._support.arithmetic import centre, divide, matmul, safe_sqrt
 from jaxcorr._support.compiling import lenient
 from jaxcorr._support.types import Array
 from jaxcorr.bins.membership import Bins
+from jaxcorr.estimator.response import Response
 from jaxcorr.estimator.templates import orthonormalise
-from jaxcorr.estimator.terms import Response
 
 # A singular value within this many units in the last place of the largest is zero.
 NULL_ULPS = 256

@@ -17,7 +17,6 @@ from jaxcorr._support.types import Array, ArrayLike
 from jaxcorr.bins.membership import Bins
 from jaxcorr.estimator.result import Equations, Estimate, assemble, split_covariance
 from jaxcorr.estimator.solve import solver
-from jaxcorr.estimator.terms import Response
 
 # With more fields than this, the jackknife leaves out one of this many groups at a time.
 JACKKNIFE_GROUPS = 256
@@ -141,7 +140,8 @@ def _padded(part: Estimate, count: int, degrees: int, xp: Any) -> Equations:
             else xp.pad(x, [(0, 0)] + [(0, length - x.shape[1])] * (x.ndim - 1))
         )
 
-    response = Response(*map(pad, sums.response[:-1]), pad(sums.response.hidden, degrees))  # type: ignore[call-arg]
+    response = jax.tree.map(pad, replace(sums.response, hidden=None))
+    response = replace(response, hidden=pad(sums.response.hidden, degrees))
     return sums._replace(response=response, naive=pad(sums.naive), corrected=pad(sums.corrected))
 
 

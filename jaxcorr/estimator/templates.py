@@ -1,14 +1,15 @@
 """Projecting the mean, templates and trends out of a map."""
 
 import itertools
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 from jax import lax
 
 from jaxcorr._support.arithmetic import divide, magnitude, matmul, nan_unless, safe_sqrt
 from jaxcorr._support.arrays import whole_number
-from jaxcorr._support.types import Array
+from jaxcorr._support.pytree import pytree
+from jaxcorr._support.types import Array, Bool, Float, Map, MapOrScalar, Scalar
 from jaxcorr.geometry.base import Geometry
 
 MAX_TREND = 4
@@ -16,6 +17,9 @@ MAX_TREND = 4
 REDUNDANT_ULPS = 32
 # Templates span the polynomials of a degree if they leave less than this of their variance.
 SPANNED = 0.01
+
+# For each degree from 0, whether some columns hold all polynomials up to it.
+Spans: TypeAlias = Bool[Array, " degrees"]
 
 
 class Orthonormal(NamedTuple):
@@ -78,14 +82,20 @@ def checked_trend(trend: int | None) -> int:
     return trend
 
 
-class Projection(NamedTuple):
+@pytree
+class Projection:
     """Weighted least squares on the columns F, with FᵀAF = I. The first column is the constant."""
 
-    weights: Array  # α
-    scale: Array  # The sum of the weights as they were given.
-    basis: Array | None  # The other columns, of shape (templates, size).
-    mixing: Array  # Its transpose turns coefficients of F into amplitudes of the given templates.
-    spans: Array  # For each degree from 0, whether F holds all polynomials up to it.
+    weights: Map  # α
+    scale: Scalar  # The sum of the weights as they were given.
+    basis: Float[Array, "templates samples"] | None  # The other columns.
+    mixing: Float[Array, "columns columns"]  # From coefficients of F to the templates' amplitudes.
+    spans: Spans
+
+    @property
+    def count(self) -> int:
+        """The number of columns."""
+        return len(self.mixing)
 
     @property
     def columns(self) -> Array:
@@ -108,7 +118,7 @@ class Projection(NamedTuple):
 
     def fit(self, values: Array) -> tuple[Array, Array, Array]:
         """W s / size, the size, and the amplitudes. The size keeps float32 squares in range."""
-        coefficients = jnp.zeros_like(values, shape=len(self.mixing))
+        coefficients = jnp.zeros_like(values, shape=self.count)
         for _ in range(2):  # A large mean leaves round-off, which the second pass removes.
             found = jnp.sum(self.weights * values)[None]
             values -= found
@@ -124,31 +134,41 @@ class Projection(NamedTuple):
         return weighted / size, size, amplitudes
 
 
+def _normalised(geometry: Geometry, weights: MapOrScalar) -> tuple[Map, Scalar]:
+    """Weights that sum to one, and the sum that they had."""
+    largest = magnitude(weights)
+    weights = jnp.broadcast_to(weights / largest, (geometry.size,))
+    total = nan_unless(geometry.is_sound(), weights.sum())
+    return weights / total, largest * total
+
+
 def project(
-    geometry: Geometry, alpha: Array, scale: Array, templates: Array | None, trend: int
+    geometry: Geometry,
+    weights: MapOrScalar,
+    templates: Float[Array, "templates samples"] | None,
+    trend: int,
 ) -> Projection:
     """The projection on the constant, then `templates`, then the trend."""
-    given = alpha[None][:0] if templates is None else templates
-    if not len(given) and not trend:
+    alpha, scale = _normalised(geometry, weights)
+    if templates is None and not trend:
         return Projection(alpha, scale, None, jnp.ones((1, 1), alpha.dtype), jnp.ones(1, bool))
+    given = [jnp.ones_like(alpha)[None]] + ([] if templates is None else [templates])
+    curved = geometry.bins.curved
     offsets = geometry.space.offsets(alpha) * (alpha != 0)
     unit = magnitude(offsets)
-    curved = geometry.bins.radius is not None
-    offsets, powers = offsets / unit, exponents_up_to(len(offsets), trend, curved)
+    offsets = offsets / unit
+    powers = exponents_up_to(len(offsets), trend, curved)
     terms = polynomials(offsets, powers)
-    # With zero mean, a trend leaves the map's mean as it is.
-    terms -= matmul(terms, alpha)[:, None]
-    rows, mixing, _ = orthonormalise(
-        jnp.concatenate([jnp.ones_like(alpha)[None], given, terms]), alpha
-    )
-    degrees = jnp.array([0] * (1 + len(given)) + [sum(each) for each in powers], alpha.dtype)
-    spans = (
-        spanned_degrees(offsets, alpha, rows, curved)
-        if len(given) and not geometry.space.wraps
-        else jnp.ones(1 + trend, bool)
-    )
-    if geometry.bins.sectors and len(given) and not geometry.space.wraps:
-        scale = nan_unless(spans[1] | ~_holds_a_gradient(offsets, alpha, rows), scale)
+    terms -= matmul(terms, alpha)[
+        :, None
+    ]  # With zero mean, a trend leaves the map's mean as it is.
+    rows, mixing, _ = orthonormalise(jnp.concatenate([*given, terms]), alpha)
+    degrees = jnp.array([0] * sum(map(len, given)) + list(map(sum, powers)), alpha.dtype)
+    spans: Array = jnp.ones(1 + trend, bool)
+    if templates is not None and not geometry.space.wraps:
+        spans = spanned_degrees(offsets, alpha, rows, curved)
+        if geometry.bins.sectors:
+            scale = nan_unless(spans[1] | ~_holds_a_gradient(offsets, alpha, rows), scale)
     return Projection(alpha, scale, rows[1:], mixing / unit**degrees, spans)
 
 

@@ -6,99 +6,51 @@ of the templates: W = A − Σ_m u_m u_mᵀ turns a map into its weighted residu
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxcorr._support.arithmetic import divide, magnitude, matmul, nan_unless
-from jaxcorr._support.types import Array
+from jaxcorr._support.arithmetic import matmul
+from jaxcorr._support.pytree import pytree, replace
+from jaxcorr._support.types import Array, Float, Map, PerBin, PyTree, Scalar
+from jaxcorr.estimator.response import Response, make_response
+from jaxcorr.estimator.solve import Solver, solver
 from jaxcorr.estimator.templates import Projection, hidden_degrees
-from jaxcorr.geometry.base import Geometry
 from jaxcorr.sums.engine import Engine
 
 
-class Response(NamedTuple):
-    """How pair sums respond to C. Bins that are not populated are zero throughout."""
-
-    normal: Array  # diag(n) M
-    pair_weight: Array  # n
-    norm: Array  # The diagonal of H.
-    round_off: Array  # The level at which n stops being trusted.
-    hidden: Array  # For j from 0: one if C ∝ r^2j gives no response, and otherwise zero.
-
-    @property
-    def populated(self) -> Array:
-        """The bins that hold pairs."""
-        return self.pair_weight > 0
-
-    def average(self, sums: Array | float) -> Array:
-        """Sums over pairs as averages over pairs."""
-        return divide(sums, self.pair_weight, self.populated)
-
-
-def make_response(
-    normal: Array, pair_weight: Array, norm: Array, round_off: Array, hidden: Array | None = None
-) -> Response:
-    """A response, less the bins that are lost in round-off. By default it hides the constant."""
-    hidden = jnp.ones(1) if hidden is None else hidden
-    round_off = lax.stop_gradient(round_off)
-    populated = jnp.minimum(pair_weight, norm) > round_off
-    vectors = (jnp.where(populated, x, 0) for x in (pair_weight, norm, round_off))
-    normal = jnp.where(populated[:, None] & populated, normal, 0)
-    return Response(normal, *vectors, hidden.astype(normal.dtype))  # type: ignore[call-arg]
-
-
-def normalise(geometry: Geometry, weights: Array) -> tuple[Array, Array]:
-    """Weights that sum to one, and the sum that they had."""
-    largest = magnitude(weights)
-    weights = jnp.broadcast_to(weights / largest, (geometry.size,))
-    total = nan_unless(geometry.is_sound(), weights.sum())
-    return weights / total, largest * total
-
-
-def each_column(function: Callable[[Any], Any], columns: Any) -> Any:
+def each_column(function: Callable[[PyTree], PyTree], columns: PyTree) -> PyTree:
     """`function` of each template, stacked. Only one template's work is held at a time."""
     if len(jax.tree.leaves(columns)[0]) > 1:
         return lax.map(jax.checkpoint(function), columns)
     return jax.tree.map(lambda x: x[None], function(jax.tree.map(lambda x: x[0], columns)))
 
 
-class Coupling(NamedTuple):
-    """Everything that follows from a geometry, its weights and its templates."""
+@pytree
+class Coupling:
+    """All of an estimate that needs no map: M, its inverse, and the noise terms."""
 
     engine: Engine
     sides: tuple[Projection, ...]  # One for each map.
-    products: Array  # N^mn_p = u_mᵀ d_p u_n, of shape (columns, columns, bins).
+    products: Float[Array, "columns other_columns bins"]  # N^mn_p = u_mᵀ d_p u_n
     response: Response
+    solver: Solver
+    noise: Float[Array, "noises bins"]  # `white_noise` of each known excess, or one row of zeros.
 
     @property
-    def weights(self) -> Array:
+    def weights(self) -> Map:
         """α of the first map."""
         return self.sides[0].weights
 
     @property
-    def scale(self) -> Array:
+    def scale(self) -> Scalar:
         """The geometric mean of the maps' summed weights."""
         if len(self.sides) == 1:
             return self.sides[0].scale
         return jnp.sqrt(self.sides[0].scale) * jnp.sqrt(self.sides[1].scale)
 
-    @property
-    def self_pairs(self) -> Array:
-        """d_ii(p), which is the same for every i."""
-        bins = self.engine.bins
-        return (jnp.arange(bins.count) == bins.self_bin()).astype(self.weights.dtype)
-
-    def leverage(self) -> Array:
-        """Each sample's share of the bins' pairs, with the sparsest bins counting for most."""
-        shares = divide(1, self.response.pair_weight**1.25, self.response.populated)
-        near = matmul(shares, self.engine.neighbour_sums(self.weights))
-        leverage = self.weights * jnp.abs(near)
-        return lax.stop_gradient(leverage / leverage.sum())
-
-    def white_noise(self, excess: Array, along: Array | None = None) -> Array:
+    def white_noise(self, excess: Map, along: PerBin | None = None) -> PerBin:
         """n_p b_p(σ²), what white noise adds to the pair sums, given excess = α²σ².
 
         `along` is Σ_m Σ_i excess_i F_mi K^m_pi, if that is known already.
@@ -107,22 +59,25 @@ class Coupling(NamedTuple):
         if along is None:
             pairs = (excess * columns, self.weights * columns)
             along = each_column(lambda x: self.engine.pair_sums(*x), pairs).sum(axis=0)
-        inner = matmul(columns * excess, columns.T)
-        return self.self_pairs * excess.sum() - 2 * along + self.contracted(inner)
+        own = self.engine.bins.self_pairs(excess.dtype) * excess.sum()
+        return own - 2 * along + self.contracted(matmul(columns * excess, columns.T))
 
-    def contracted(self, matrix: Array) -> Array:
+    def contracted(self, matrix: Float[Array, "columns other_columns"]) -> PerBin:
         """Σ_mn matrix_mn N^mn_p."""
         return jnp.sum(matrix[..., None] * self.products, axis=(0, 1))
 
 
 def couple(
-    engine: Engine, sides: tuple[Projection, ...], excesses: Array | None = None
-) -> tuple[Coupling, Array]:
-    """The `Coupling`, and `white_noise` for each row of `excesses` from the same neighbour sums.
+    engine: Engine,
+    sides: tuple[Projection, ...],
+    excesses: Float[Array, "noises samples"] | None = None,
+) -> Coupling:
+    """The `Coupling`. The noise of each row of `excesses` comes from the same neighbour sums.
 
     diag(n) M = tr(d_p W d_q W) = H − 2 Σ_m G^m + Σ_mn N^mn_p N^mn_q. For two maps, each side's
     neighbour sums meet the other's weights.
     """
+    bins = engine.bins
     first = sides[0]
     last = sides[-1]
     noises = first.weights[None][:0] if excesses is None else excesses
@@ -133,25 +88,24 @@ def couple(
             return engine.neighbour_moments(side.weights * column, other.weights, rows)
 
         grams, dots = each_column(one, side.columns)
-        count = len(other.mixing)
-        return grams.sum(axis=0), dots[:, :count], dots[:, count:].sum(axis=0)
+        return grams.sum(axis=0), dots[:, : other.count], dots[:, other.count :].sum(axis=0)
 
     gram, products, along = moments(first, last)
     twice_gram = 2 * gram if len(sides) == 1 else gram + moments(last, first)[0]
     pair_weight = products[0, 0]
-    flat = products.reshape(-1, products.shape[-1])
-    overlap = jnp.diag(pair_weight)
-    if engine.bins.basis != "tophat":
-        weights: list[Any] = [side.weights for side in sides]
-        overlap = engine.overlap(*weights)
+    flat = products.reshape(-1, bins.count)
+    overlap: Array = jnp.diag(pair_weight)
+    if bins.basis != "tophat":
+        overlap = engine.overlap(*(side.weights for side in sides))
     response = make_response(
         overlap - twice_gram + matmul(flat.T, flat),
         pair_weight,
         jnp.diagonal(overlap),
         engine.round_off(*lax.stop_gradient((first.weights, last.weights, pair_weight))),
-        hidden_degrees(first.spans, last.spans, engine.bins.radius is not None),
+        hidden_degrees(first.spans, last.spans, bins.curved),
     )
-    coupling = Coupling(engine, sides, products, response)
+    quiet = jnp.zeros_like(pair_weight)[None]
+    coupling = Coupling(engine, sides, products, response, solver(response, bins), quiet)
     if excesses is None:
-        return coupling, jnp.zeros_like(pair_weight)[None]
-    return coupling, jax.vmap(coupling.white_noise)(noises, along)
+        return coupling
+    return replace(coupling, noise=jax.vmap(coupling.white_noise)(excesses, along))

@@ -11,10 +11,10 @@ from jaxcorr._support.compiling import compiled, lenient
 from jaxcorr._support.pytree import fill
 from jaxcorr._support.types import Array, ArrayLike
 from jaxcorr.estimator.describe import checked_maps
-from jaxcorr.estimator.measurement import Setup
+from jaxcorr.estimator.measurement import Measurement
+from jaxcorr.estimator.response import make_response
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.estimator.solve import solver
-from jaxcorr.estimator.terms import make_response
 
 
 class _Columns(NamedTuple):
@@ -57,30 +57,30 @@ class Variogram(_Columns):
 
 
 @lenient
-def variogram_of(setup: Setup, values: ArrayLike, estimate: Estimate) -> Variogram:
+def variogram_of(measurement: Measurement, values: ArrayLike, estimate: Estimate) -> Variogram:
     """The variogram of a map of values whose estimate is known."""
-    if setup.counted or setup.crossed or setup.projects:
+    if measurement.counted or measurement.crossed or measurement.projects:
         raise ValueError(
             "A variogram is of one map of values, with no templates or trend; otherwise use the "
             "corrected estimate, which is the same shape upside down."
         )
-    columns = _variogram(setup, checked_maps(setup, [values])[0][0])
+    columns = _variogram(measurement, checked_maps(measurement, values)[0][0])
     require_in_range(columns.semivariance)
     return Variogram.of(columns, estimate)
 
 
 @compiled(light=True)
-def _variogram(setup: Setup, values: Array) -> _Columns:
-    engine = setup.geometry.engine.cached(setup.dtype)
-    bins = setup.geometry.bins
-    field = setup.fields[0]
-    side = setup.projection(field)
+def _variogram(measurement: Measurement, values: Array) -> _Columns:
+    engine = measurement.coupling.engine
+    bins = measurement.geometry.bins
+    detector = measurement.detectors[0]
+    side = measurement.coupling.sides[0]
     alpha = side.weights
     own = jnp.arange(bins.count) == bins.self_bin()
     values = jnp.where(alpha != 0, side.residual(side.residual(values)), 0)
     unit = magnitude(values)
     values = values / unit
-    noise = 0 if field.noise_variance is None else field.noise_variance / unit / unit
+    noise = 0 if detector.noise_variance is None else detector.noise_variance / unit / unit
     halves = engine.pair_sums(alpha, alpha * (values**2 - noise))
     halves += own * jnp.sum(alpha**2 * noise) - engine.pair_sums(alpha * values)
 

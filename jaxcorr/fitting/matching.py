@@ -12,8 +12,8 @@ from jaxcorr._support.compiling import compiled
 from jaxcorr._support.pytree import replace
 from jaxcorr._support.types import Array
 from jaxcorr.estimator.expectation import Forward
+from jaxcorr.estimator.response import Response
 from jaxcorr.estimator.result import Estimate
-from jaxcorr.estimator.terms import Response
 
 
 def require_match(

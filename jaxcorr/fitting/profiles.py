@@ -10,7 +10,7 @@ import numpy as np
 from jaxcorr._support.compiling import compiled
 from jaxcorr._support.types import Array
 from jaxcorr.errors.modes import Modes, mode_covariance
-from jaxcorr.estimator.measurement import Prepared, Setup
+from jaxcorr.estimator.measurement import Measurement
 from jaxcorr.fitting.parameters import RANGES, from_vector, select_parameters
 from jaxcorr.models.base import parameters
 
@@ -35,13 +35,13 @@ def crossing(rise: Callable[[float], float], direction: int, threshold: float) -
 
 @compiled()
 def _deviance(
-    vector: Array, model: Any, setup: Setup, prepared: Prepared, modes: Modes
+    vector: Array, model: Any, measurement: Measurement, modes: Modes
 ) -> tuple[Array, Array]:
     """−2 ln L of the modes, and its gradient."""
 
     def deviance(vector: Array) -> Array:
         sigma = modes.noise + mode_covariance(
-            setup, prepared, modes.filters, from_vector(model, vector)
+            measurement, modes.filters, from_vector(model, vector)
         )
         sigma += (
             64
@@ -59,8 +59,7 @@ def _deviance(
 
 
 def parameter_limits(
-    setup: Setup,
-    prepared: Prepared,
+    measurement: Measurement,
     modes: Modes,
     model: Any,
     fixed: str | Sequence[str],
@@ -87,7 +86,7 @@ def parameter_limits(
             return np.where(positive, start * np.exp(x), start + sizes * x)
 
     def deviance(x: np.ndarray) -> tuple[float, np.ndarray]:
-        value, slope = _deviance(values(x).astype(setup.dtype), model, setup, prepared, modes)
+        value, slope = _deviance(values(x).astype(measurement.dtype), model, measurement, modes)
         slope = np.asarray(slope, float) * np.where(positive, values(x), sizes)
         return (
             (float(value), slope)

@@ -1,7 +1,8 @@
 """Estimates in one call: each function makes a `Plan` and applies it."""
 
 from jaxcorr._support.types import ArrayLike
-from jaxcorr.estimator.describe import Given, required
+from jaxcorr.estimator.describe import required
+from jaxcorr.estimator.inputs import Maps
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.estimator.variogram import Variogram, variogram_of
 from jaxcorr.geometry.base import Geometry
@@ -28,8 +29,8 @@ def estimate(
         >>> jc.estimate(grid, values).separation.tolist()
         [1.0, 3.5, 7.5]
     """
-    side = Given(weights, None, None, noise_variance, templates, values)
-    return plan_for(geometry, side, trend=trend, psf=psf)(values)
+    maps = Maps(values, weights, noise_variance=noise_variance, templates=templates)
+    return plan_for(geometry, maps, trend=trend, psf=psf)(values)
 
 
 def estimate_counts(
@@ -54,8 +55,8 @@ def estimate_counts(
         >>> jc.estimate_counts(grid, counts, exposure=100.0).w.shape
         (3,)
     """
-    side = Given(weights, required(exposure), spurious, None, templates, counts)
-    return plan_for(geometry, side, trend=trend, psf=psf, free_background=free_background)(counts)
+    maps = Maps(counts, weights, required(exposure), spurious, templates=templates)
+    return plan_for(geometry, maps, trend=trend, psf=psf, free_background=free_background)(counts)
 
 
 def estimate_cross(
@@ -80,8 +81,8 @@ def estimate_cross(
         >>> jc.estimate_cross(grid, 0 * values + 2, 0 * values + 3).means.round(3).tolist()
         [2.0, 3.0]
     """
-    first = Given(weights_a, templates=templates, values=a)
-    second = Given(weights_b, templates=templates, values=b)
+    first = Maps(a, weights_a, templates=templates)
+    second = Maps(b, weights_b, templates=templates)
     return plan_for(geometry, first, second, trend=trend)(a, b)
 
 
@@ -105,8 +106,8 @@ def estimate_cross_counts(
     Two energy bands or two halves of an exposure have independent shot noise, which leaves no
     bias to subtract. Weights default to the exposures.
     """
-    first = Given(weights_a, required(exposure_a), spurious_a, None, templates, counts_a)
-    second = Given(weights_b, required(exposure_b), spurious_b, None, templates, counts_b)
+    first = Maps(counts_a, weights_a, required(exposure_a), spurious_a, templates=templates)
+    second = Maps(counts_b, weights_b, required(exposure_b), spurious_b, templates=templates)
     plan = plan_for(geometry, first, second, trend=trend, free_background=free_background)
     return plan(counts_a, counts_b)
 
@@ -127,5 +128,5 @@ def variogram(
         >>> jc.variogram(jc.Grid(3, [0.5, 1.5, 2.5]), [0, 1, 2]).semivariance.round(3).tolist()
         [0.5, 2.0]
     """
-    plan = plan_for(geometry, Given(weights, noise_variance=noise_variance, values=values))
-    return variogram_of(plan._setup, values, plan(values))
+    plan = plan_for(geometry, Maps(values, weights, noise_variance=noise_variance))
+    return variogram_of(plan.measurement, values, plan(values))

@@ -14,7 +14,7 @@ from jaxcorr._support.pytree import pytree
 from jaxcorr._support.types import Array, ArrayLike
 from jaxcorr.bins.kernels import Kernel
 from jaxcorr.errors import intervals, isotropy
-from jaxcorr.errors.assumptions import assume, with_removed_noise
+from jaxcorr.errors.assumptions import assume, removed_noise
 from jaxcorr.errors.covariances import (
     CHEAP_SAMPLES,
     PROBES,
@@ -23,9 +23,10 @@ from jaxcorr.errors.covariances import (
 )
 from jaxcorr.errors.modes import Modes, strongest_modes
 from jaxcorr.errors.plug_in import plug_in
-from jaxcorr.estimator.describe import Given, checked_maps, describe, required, vet
+from jaxcorr.estimator.describe import checked_maps, describe, required
 from jaxcorr.estimator.expectation import Forward, expectation, forward
-from jaxcorr.estimator.measurement import Prepared, Setup, coupled, measure, with_self_pairs
+from jaxcorr.estimator.inputs import Maps
+from jaxcorr.estimator.measurement import Measurement, measure
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.estimator.variogram import Variogram
 from jaxcorr.fitting import profiles
@@ -35,12 +36,9 @@ from jaxcorr.models.checks import Domain, traceable
 from jaxcorr.simulate.observed import observe, sky_sampler
 from jaxcorr.weights import pixels
 
-_coupled = compiled(light=True)(coupled)
 _measure = compiled(light=True)(measure)
 _expectation = compiled(light=True)(expectation)
 _forward = compiled(light=True)(forward)
-_with_self_pairs = compiled(light=True)(with_self_pairs)
-_with_noise = compiled(light=True)(with_removed_noise)
 
 
 @pytree
@@ -52,31 +50,32 @@ class Plan:
     `prepare_cross`, is a pytree, and works in the precision of the arrays that it was made from.
     """
 
-    _setup: Setup
-    _prepared: Prepared
+    measurement: Measurement
 
     @lenient
     def __call__(self, values: ArrayLike, other: ArrayLike | None = None) -> Estimate:
         """Estimate from a map of values, or of counts if the plan is for counts."""
-        setup = self._setup
-        if (other is not None) != setup.crossed:
+        measurement = self.measurement
+        if (other is not None) != measurement.crossed:
             raise TypeError("A plan from prepare_cross takes two maps, and any other takes one.")
-        maps = checked_maps(setup, [values] if other is None else [values, other])
-        result = _measure(setup, self._prepared, *maps)
+        maps = checked_maps(measurement, values, *[other] * measurement.crossed)
+        result = _measure(measurement, *maps)
         require_in_range(result.correlation, result.naive)
         return result
 
     def __repr__(self) -> str:
-        return f"Plan({self._setup.geometry!r})"
+        return f"Plan({self.measurement.geometry!r})"
 
     @property
     def _domain(self) -> Domain:
-        return Domain.of(self._setup.geometry, variance=self._setup.psf is not None)
+        return Domain.of(self.measurement.geometry, variance=self.measurement.psf is not None)
 
     @lenient
     def _forward(self) -> Forward:
-        direct = self._setup.geometry.engine.stepped() is None  # Then there is nothing to compute.
-        return (forward if direct else _forward)(self._setup, self._prepared)
+        direct = (
+            self.measurement.geometry.engine.stepped() is None
+        )  # Then there is nothing to compute.
+        return (forward if direct else _forward)(self.measurement)
 
     @lenient
     def expected(self, model: Kernel, *, mean: ArrayLike = 0.0) -> Estimate:
@@ -86,10 +85,10 @@ class Plan:
         `mean`, a pair for two maps, shows in `mean` and `w`, and in the shot noise of `naive`.
         """
         model = traceable(self._domain, model)
-        mean = real_array("mean", mean).astype(self._setup.dtype)
-        if mean.shape not in ((), (len(self._setup.fields),)):
+        mean = real_array("mean", mean).astype(self.measurement.dtype)
+        if mean.shape not in ((), (len(self.measurement.detectors),)):
             raise ValueError(f"mean must be one number for each map, but has shape {mean.shape}.")
-        result = _expectation(self._setup, self._prepared, model, mean)
+        result = _expectation(self.measurement, model, mean)
         require_in_range(result.correlation)
         return result
 
@@ -125,18 +124,18 @@ class Plan:
         probes: int = PROBES,
     ) -> StochasticCovariance:
         key = jax.random.key(0) if key is None else key
-        key = key if self._setup.geometry.size > CHEAP_SAMPLES else None
-        assumed = assume(self._setup, model, mean, own)
-        return shape_covariance(self._setup, self._prepared, assumed, key, probes)
+        key = key if self.measurement.geometry.size > CHEAP_SAMPLES else None
+        assumed = assume(self.measurement, model, mean, own)
+        return shape_covariance(self.measurement, assumed, key, probes)
 
     def _showing_self_pairs(self) -> "Plan":
-        return Plan(*_with_self_pairs(self._setup, self._prepared))
+        return Plan(self.measurement.showing_self_pairs())
 
     def _covariance_for(self, estimate: Estimate, model: Kernel) -> Array:
         """The covariance that a model implies for an estimate from this plan."""
-        setup = self._setup
+        measurement = self.measurement
         means = jnp.maximum(estimate.means, 0)
-        if setup.crossed:
+        if measurement.crossed:
             warnings.warn(
                 "The cross-correlation has no errors, so both maps are taken to hold the fitted "
                 "field and only the noise that was stated. If they hold more, the errors are too "
@@ -144,11 +143,13 @@ class Plan:
                 stacklevel=2,
             )
             return self.covariance(
-                model, mean=means if setup.counted else None, model_a=model, model_b=model
+                model, mean=means if measurement.counted else None, model_a=model, model_b=model
             )
-        if setup.counted:
+        if measurement.counted:
             return self.covariance(model, mean=means[0])
-        return Plan(_with_noise(setup, self._prepared, estimate), self._prepared).covariance(model)
+        if measurement.detectors[0].noise_variance is None:
+            measurement = measurement.assuming_noise(removed_noise(measurement.coupling, estimate))
+        return Plan(measurement).covariance(model)
 
     def fit(
         self,
@@ -177,10 +178,10 @@ class Plan:
         self, model: Kernel, *, mean: ArrayLike | None = None, **options: Any
     ) -> pixels.OptimizedWeights:
         """Improve on this plan's weights. The options are those of `optimize_weights`."""
-        if self._setup.crossed:
+        if self.measurement.crossed:
             raise ValueError("Weights are optimised for one map; optimise each map's own plan.")
-        assumed = assume(self._setup, model, mean)
-        return pixels.optimize(self._setup, self._prepared, assumed, **options)
+        assumed = assume(self.measurement, model, mean)
+        return pixels.optimize(self.measurement, assumed, **options)
 
     @lenient
     def simulate(self, key: Array, model: Kernel, *, mean: ArrayLike | None = None) -> Array:
@@ -188,17 +189,19 @@ class Plan:
 
         A diffuse field is Gaussian. Counts come from a log-normal rate, whose `mean` is needed.
         """
-        return observe(self._setup, sky_sampler(self._setup, model, mean), checked_key(key))
+        return observe(
+            self.measurement, sky_sampler(self.measurement, model, mean), checked_key(key)
+        )
 
     def _modes(self, values: ArrayLike, estimate: Estimate, count: int) -> Modes:
-        maps, _ = checked_maps(self._setup, [values])
-        return strongest_modes(self._setup, self._prepared, maps[0], estimate.mean, count)
+        maps, _ = checked_maps(self.measurement, values)
+        return strongest_modes(self.measurement, maps[0], estimate.mean, count)
 
     def _on_the_host(self, values: ArrayLike) -> Estimate:
         """The estimate, for the methods that take one map and cannot be traced."""
         if is_traced(self, values):
             raise TypeError("This method runs on the host; call it outside jit, vmap and grad.")
-        if self._setup.crossed:
+        if self.measurement.crossed:
             raise ValueError(
                 "This method is for one map; a cross-correlation has covariance and fit."
             )
@@ -220,19 +223,17 @@ class Plan:
     ) -> Any:
         """The same for an estimate that may already carry the covariance of its fitted model."""
         _require_level(level)
-        if self._setup.geometry.bins.sectors:
+        if self.measurement.geometry.bins.sectors:
             raise ValueError("Intervals assume an isotropic C; drop sectors, or use covariance.")
         modes = self._modes(values, estimate, intervals.MODES)
-        fitted = plug_in(self._setup, self._prepared, estimate)
+        fitted = plug_in(self.measurement, estimate)
         if estimate.error is None:
-            mean = max(float(estimate.mean), 0.0) if self._setup.counted else None
+            mean = max(float(estimate.mean), 0.0) if self.measurement.counted else None
             estimate = estimate.with_covariance(
-                Plan(fitted.setup, self._prepared).covariance(fitted.model, mean=mean)
+                Plan(fitted.measurement).covariance(fitted.model, mean=mean)
             )
         estimate = estimate if reference is None else estimate.relative_to(reference)
-        return intervals.shape_intervals(
-            self._setup, self._prepared, estimate, modes, fitted, level
-        )
+        return intervals.shape_intervals(self.measurement, estimate, modes, fitted, level)
 
     @lenient
     def parameter_intervals(
@@ -245,8 +246,8 @@ class Plan:
         """
         _require_level(level)
         modes = self._modes(values, self._on_the_host(values), profiles.MODES)
-        model = traceable(Domain.of(self._setup.geometry), model)
-        return profiles.parameter_limits(self._setup, self._prepared, modes, model, fixed, level)
+        model = traceable(Domain.of(self.measurement.geometry), model)
+        return profiles.parameter_limits(self.measurement, modes, model, fixed, level)
 
     @lenient
     def isotropy(self, values: ArrayLike, *, key: Array | None = None) -> isotropy.Isotropy:
@@ -255,7 +256,7 @@ class Plan:
         There are 399 simulations or more, so the least p-value is about 1/400.
         """
         key = jax.random.key(0) if key is None else checked_key(key)
-        return isotropy.isotropy_test(self._setup, self._prepared, self._on_the_host(values), key)
+        return isotropy.isotropy_test(self.measurement, self._on_the_host(values), key)
 
 
 def _require_level(level: float) -> None:
@@ -266,12 +267,20 @@ def _require_level(level: float) -> None:
 
 
 @lenient
-def plan_for(geometry: Geometry, *sides: Given, **options: Any) -> Plan:
+def plan_for(
+    geometry: Geometry,
+    *given: Maps,
+    trend: int = 0,
+    psf: ArrayLike | None = None,
+    free_background: bool = False,
+    dtype: np.dtype | None = None,
+) -> Plan:
     """The plan for a user's arguments; see `describe`."""
-    setup = describe(geometry, *sides, **options)
-    prepared = _coupled(setup)
-    vet(setup, prepared)
-    return Plan(setup, prepared)
+    return Plan(
+        describe(
+            geometry, *given, trend=trend, psf=psf, free_background=free_background, dtype=dtype
+        )
+    )
 
 
 def prepare(
@@ -303,8 +312,8 @@ def prepare(
         >>> plan(values).hidden_modes
         ('r^2',)
     """
-    side = Given(weights, noise_variance=noise_variance, templates=templates)
-    return plan_for(geometry, side, trend=trend, psf=psf)
+    maps = Maps(weights=weights, noise_variance=noise_variance, templates=templates)
+    return plan_for(geometry, maps, trend=trend, psf=psf)
 
 
 def prepare_counts(
@@ -336,8 +345,10 @@ def prepare_counts(
         >>> round(float(plan(np.full((8, 8), 4)).mean), 3)
         0.03
     """
-    side = Given(weights, required(exposure), spurious, templates=templates)
-    return plan_for(geometry, side, trend=trend, psf=psf, free_background=free_background)
+    maps = Maps(
+        weights=weights, exposure=required(exposure), spurious=spurious, templates=templates
+    )
+    return plan_for(geometry, maps, trend=trend, psf=psf, free_background=free_background)
 
 
 def prepare_cross(
@@ -372,6 +383,6 @@ def prepare_cross(
         True
     """
     own = [templates if each is None else each for each in (templates_a, templates_b)]
-    first = Given(weights_a, exposure_a, spurious_a, noise_variance_a, own[0])
-    second = Given(weights_b, exposure_b, spurious_b, noise_variance_b, own[1])
+    first = Maps(None, weights_a, exposure_a, spurious_a, noise_variance_a, own[0])
+    second = Maps(None, weights_b, exposure_b, spurious_b, noise_variance_b, own[1])
     return plan_for(geometry, first, second, trend=trend, psf=psf, free_background=free_background)

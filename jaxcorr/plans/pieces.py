@@ -11,12 +11,13 @@ from jaxcorr._support.arrays import is_traced, real_array, require_in_range, wor
 from jaxcorr._support.compiling import compiled, lenient
 from jaxcorr._support.foreign import axes_of, in_order
 from jaxcorr._support.types import Array, ArrayLike
-from jaxcorr.estimator.describe import Given, checked_maps, describe, required
-from jaxcorr.estimator.inputs import check_field, check_map
-from jaxcorr.estimator.measurement import Detector, Setup, coupled
+from jaxcorr.estimator.describe import checked_detectors, required
+from jaxcorr.estimator.detector import Detector
+from jaxcorr.estimator.inputs import Maps, check_detector, check_map, check_values
+from jaxcorr.estimator.measurement import coupling_of
 from jaxcorr.estimator.solve import pseudo_inverse
 from jaxcorr.estimator.terms import Coupling
-from jaxcorr.geometry.base import Geometry
+from jaxcorr.geometry.base import Geometry, require_geometry
 
 
 @lenient
@@ -25,13 +26,13 @@ def pair_sums(geometry: Geometry, a: ArrayLike, b: ArrayLike | None = None) -> A
 
     These are raw sums: on a grid an empty bin holds the FFT's round-off, not an exact zero.
     """
+    require_geometry(geometry)
     dtype = working_float(a, b)
     axes = axes_of(a, b)
-    a = in_order(axes, a)
-    b = in_order(axes, b)
 
     def checked(name: str, values: ArrayLike) -> Array:
-        observed = check_field(geometry, None, values, dtype=dtype).weights
+        values = in_order(axes, values)
+        observed = check_detector(geometry, Maps(values), dtype).weights
         return check_map(geometry, name, values, observed)
 
     result = _pair_sums(geometry, checked("a", a), None if b is None else checked("b", b))
@@ -63,15 +64,19 @@ def naive_correlation(
 
     With `templates` or a `trend`, μ is their weighted least-squares fit.
     """
-    setup = describe(geometry, Given(weights, templates=templates, values=values), trend=trend)
-    result = _naive_correlation(setup, checked_maps(setup, [values])[0][0])
+    maps = Maps(values, weights, templates=templates)
+    (detector,) = checked_detectors(geometry, maps, trend=trend)
+    ordered = in_order(geometry.axes or axes_of(*maps), values)
+    result = _naive_correlation(
+        geometry, detector, check_values(geometry, "values", ordered, detector)[0]
+    )
     require_in_range(result)
     return result
 
 
 @compiled(light=True)
-def _naive_correlation(setup: Setup, values: Array) -> Array:
-    coupling = coupled(setup).coupling
+def _naive_correlation(geometry: Geometry, detector: Detector, values: Array) -> Array:
+    coupling = coupling_of(geometry, (detector,))
     weighted, size, _ = coupling.sides[0].fit(values)
     return _averaged(coupling, coupling.engine.pair_sums(weighted) * size * size)
 
@@ -89,12 +94,13 @@ def bias_matrix(
     With `templates` or a `trend` it is diag(1/n) tr(d_p W d_q W). Do not `reconstruct` with a
     trend's matrix: it has nearly null modes, which only `estimate` drops.
     """
-    return _bias_matrix(describe(geometry, Given(weights, templates=templates), trend=trend))
+    maps = Maps(weights=weights, templates=templates)
+    return _bias_matrix(geometry, *checked_detectors(geometry, maps, trend=trend))
 
 
 @compiled(light=True)
-def _bias_matrix(setup: Setup) -> Array:
-    coupling = coupled(setup).coupling
+def _bias_matrix(geometry: Geometry, detector: Detector) -> Array:
+    coupling = coupling_of(geometry, (detector,))
     return _averaged(coupling, coupling.response.normal.T).T
 
 
@@ -103,7 +109,8 @@ def shot_noise_vector(
     geometry: Geometry, exposure: ArrayLike, weights: ArrayLike | None = None
 ) -> Array:
     """v^R: the signal's shot noise adds μ v^R to ⟨C0⟩. Weights default to the exposure."""
-    return _noise_terms(describe(geometry, Given(weights, required(exposure))))[0]
+    maps = Maps(weights=weights, exposure=required(exposure))
+    return _noise_terms(geometry, *checked_detectors(geometry, maps))[0]
 
 
 @lenient
@@ -111,14 +118,15 @@ def spurious_bias(
     geometry: Geometry, exposure: ArrayLike, spurious: ArrayLike, weights: ArrayLike | None = None
 ) -> Array:
     """What the shot noise of `spurious` expected counts in each sample adds to ⟨C0⟩."""
-    return _noise_terms(describe(geometry, Given(weights, required(exposure), spurious)))[1]
+    maps = Maps(weights=weights, exposure=required(exposure), spurious=spurious)
+    return _noise_terms(geometry, *checked_detectors(geometry, maps))[1]
 
 
 @compiled(light=True)
-def _noise_terms(setup: Setup) -> tuple[Array, Array]:
-    coupling, _, noise = coupled(setup)
-    unit = Detector.of(setup.fields[0]).unit
-    return _averaged(coupling, noise[0]) / unit, _averaged(coupling, noise[1]) / unit / unit
+def _noise_terms(geometry: Geometry, detector: Detector) -> tuple[Array, Array]:
+    coupling = coupling_of(geometry, (detector,))
+    shot, spurious = (_averaged(coupling, row) for row in coupling.noise)
+    return shot / detector.unit, spurious / detector.unit / detector.unit
 
 
 @lenient

@@ -7,14 +7,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcorr._support.arrays import is_traced, real_array
+from jaxcorr._support.arrays import is_traced, real_array, working_float
 from jaxcorr._support.compiling import lenient
 from jaxcorr._support.foreign import with_gaps
 from jaxcorr._support.types import Array, ArrayLike
 from jaxcorr.bins.kernels import Kernel
 from jaxcorr.errors.assumptions import assume
 from jaxcorr.errors.covariances import StochasticCovariance, shape_covariance
-from jaxcorr.estimator.describe import Given, required
+from jaxcorr.estimator.describe import required
+from jaxcorr.estimator.inputs import Maps
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.estimator.variogram import Variogram
 from jaxcorr.fitting.fit import Fit, fit_fields
@@ -24,9 +25,11 @@ from jaxcorr.plans.maps import Plan, plan_for
 from jaxcorr.weights.pixels import OptimizedWeights
 
 
-def _plan(geometry: Geometry, side: Given, *numbers: Any) -> Plan:
+def _plan(geometry: Geometry, maps: Maps, *numbers: Any) -> Plan:
     """The plan in the precision that a model and a mean ask for too."""
-    return plan_for(geometry, side, also=jax.tree.leaves(numbers))
+    return plan_for(
+        geometry, maps, dtype=working_float(*map(with_gaps, maps), *jax.tree.leaves(numbers))
+    )
 
 
 def expected(
@@ -54,7 +57,7 @@ def expected(
         >>> bool(jc.expected(grid, model).naive[-1] < 0)  # The integral constraint.
         True
     """
-    return _plan(geometry, Given(weights, noise_variance=noise_variance), model).expected(
+    return _plan(geometry, Maps(weights=weights, noise_variance=noise_variance), model).expected(
         model, mean=mean
     )
 
@@ -62,16 +65,14 @@ def expected(
 @lenient
 def _covariance(
     geometry: Geometry,
-    side: Given,
+    maps: Maps,
     model: Kernel,
     mean: Any = None,
     key: Any = None,
     probes: int = 0,
 ) -> StochasticCovariance:
-    plan = _plan(geometry, side, model, mean)
-    return shape_covariance(
-        plan._setup, plan._prepared, assume(plan._setup, model, mean), key, probes
-    )
+    plan = _plan(geometry, maps, model, mean)
+    return shape_covariance(plan.measurement, assume(plan.measurement, model, mean), key, probes)
 
 
 def covariance(
@@ -92,7 +93,9 @@ def covariance(
         >>> jc.covariance(grid, model, noise_variance=0.1).shape
         (3, 3)
     """
-    return _covariance(geometry, Given(weights, noise_variance=noise_variance), model).covariance
+    return _covariance(
+        geometry, Maps(weights=weights, noise_variance=noise_variance), model
+    ).covariance
 
 
 def covariance_counts(
@@ -110,7 +113,7 @@ def covariance_counts(
     randomness of the subtracted v^R R̄.
     """
     return _covariance(
-        geometry, Given(weights, required(exposure), spurious), model, mean
+        geometry, Maps(weights=weights, exposure=required(exposure), spurious=spurious), model, mean
     ).covariance
 
 
@@ -125,7 +128,7 @@ def stochastic_covariance(
 ) -> StochasticCovariance:
     """`covariance` for any number of samples. More `probes` give better `accuracy`."""
     return _covariance(
-        geometry, Given(weights, noise_variance=noise_variance), model, None, key, probes
+        geometry, Maps(weights=weights, noise_variance=noise_variance), model, None, key, probes
     )
 
 
@@ -142,7 +145,12 @@ def stochastic_covariance_counts(
 ) -> StochasticCovariance:
     """`covariance_counts` for any number of samples. The Poisson terms stay exact."""
     return _covariance(
-        geometry, Given(weights, required(exposure), spurious), model, mean, key, probes
+        geometry,
+        Maps(weights=weights, exposure=required(exposure), spurious=spurious),
+        model,
+        mean,
+        key,
+        probes,
     )
 
 
@@ -187,7 +195,7 @@ def fit(
 
     def field(where: Any, its_weights: Any) -> Any:
         if not isinstance(where, Plan | CataloguePlan):
-            return plan_for(where, Given(its_weights), dtype=estimate.correlation.dtype)
+            return plan_for(where, Maps(weights=its_weights), dtype=estimate.correlation.dtype)
         if its_weights is not None:
             raise ValueError("A plan holds its own weights; drop weights.")
         return where
@@ -256,7 +264,9 @@ def optimize_weights(
     if exposure is not None and (mean is None or noise_variance is not None):
         raise ValueError("With exposure the map holds counts: pass mean, and no noise_variance.")
     start = _inverse_variance(with_gaps(noise_variance)) if start is None else start
-    return _plan(geometry, Given(start, exposure, spurious, noise_variance), model, mean).optimize(
+    return _plan(
+        geometry, Maps(None, start, exposure, spurious, noise_variance), model, mean
+    ).optimize(
         model,
         mean=mean,
         bins=bins,

@@ -7,22 +7,24 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcorr._support.arithmetic import centre, divide, magnitude, matmul, nan_unless, safe_sqrt
-from jaxcorr._support.arrays import is_traced
+from jaxcorr._support.arrays import is_traced, working_float
 from jaxcorr._support.compiling import compiled, lenient
 from jaxcorr._support.limits import require_memory
 from jaxcorr._support.pytree import pytree, replace
-from jaxcorr._support.types import Array, ArrayLike
+from jaxcorr._support.types import Array, ArrayLike, PerBin, Scalar
 from jaxcorr.bins.kernels import Kernel, Mapped, evaluate
-from jaxcorr.errors.assumptions import Assumptions, assume
+from jaxcorr.errors.assumptions import Assumptions, with_variance
 from jaxcorr.errors.covariances import PROBES, shape_covariance
 from jaxcorr.errors.traces import MAX_EXACT, pair_traces, require_dense
-from jaxcorr.estimator.describe import Given, describe
+from jaxcorr.estimator.describe import checked_detectors
+from jaxcorr.estimator.detector import Detector
 from jaxcorr.estimator.expectation import Direct
-from jaxcorr.estimator.inputs import check_map
-from jaxcorr.estimator.measurement import Prepared, Setup, coupled
+from jaxcorr.estimator.inputs import Maps, check_map
+from jaxcorr.estimator.measurement import Measurement, coupling_of
+from jaxcorr.estimator.response import Response
 from jaxcorr.estimator.solve import solver
 from jaxcorr.estimator.templates import Projection
-from jaxcorr.estimator.terms import Response, couple
+from jaxcorr.estimator.terms import Coupling, couple
 from jaxcorr.geometry.base import Geometry
 from jaxcorr.models.checks import Domain, traceable
 from jaxcorr.sums.engine import Engine
@@ -93,8 +95,9 @@ def pair_weights(
         noise_variance: The white noise; positive at every observed sample.
         truth: The C for which to report bias and covariance, if not `model`.
     """
-    setup = describe(geometry, Given(noise_variance=noise_variance), also=jax.tree.leaves(model))
-    model = assume(setup, model).model
+    dtype = working_float(noise_variance, *jax.tree.leaves(model))
+    (detector,) = checked_detectors(geometry, Maps(noise_variance=noise_variance), dtype=dtype)
+    model = with_variance(geometry, model, "model")
     if geometry.bins.basis != "linear":
         raise ValueError(
             "Pair weights need basis='linear': with top-hat bins the estimate of a smooth C "
@@ -103,16 +106,16 @@ def pair_weights(
     if geometry.bins.sectors:
         raise ValueError("Pair weights take no sectors; use optimize_weights.")
     if dense := geometry.size <= MAX_EXACT:
-        require_dense("Pair weighting", geometry.engine, setup.dtype.itemsize, "Rebin the map")
+        require_dense("Pair weighting", geometry.engine, dtype.itemsize, "Rebin the map")
     else:
-        size = setup.dtype.itemsize * (12 * MODES + geometry.bins.count) * geometry.size
+        size = dtype.itemsize * (12 * MODES + geometry.bins.count) * geometry.size
         require_memory(f"Pair weighting of {geometry.size:,} samples", size, "Rebin the map")
-    noise = setup.fields[0].noise_variance
-    observed = setup.fields[0].weights
+    noise = detector.noise_variance
+    observed = detector.weights
     if noise is None or not is_traced(noise) and ((noise == 0) & (observed > 0)).any():
         raise ValueError("noise_variance must be positive wherever observed, to invert Σ.")
     truth = None if truth is None else traceable(Domain.of(geometry), truth, "truth")
-    result = (_by_inversion if dense else _by_modes)(setup, model, truth)
+    result = (_by_inversion if dense else _by_modes)(geometry, detector, model, truth)
     if not is_traced(result) and not np.isfinite(result.covariance).all():
         raise ValueError("model plus noise is not positive definite; check it, or use float64.")
     if not is_traced(result) and not np.asarray(result.relative_bias) <= COLLAPSE:
@@ -126,15 +129,17 @@ def pair_weights(
 
 
 @compiled()
-def _by_inversion(setup: Setup, model: Kernel, truth: Kernel | None) -> PairWeights:
-    coupling = coupled(setup).coupling
+def _by_inversion(
+    geometry: Geometry, detector: Detector, model: Kernel, truth: Kernel | None
+) -> PairWeights:
+    coupling = coupling_of(geometry, (detector,))
     engine = coupling.engine
-    bins = setup.geometry.bins
+    bins = geometry.bins
     dtype = coupling.weights.dtype
     ones = (coupling.weights > 0).astype(dtype)
     pairs = engine.space.all_pairs()
-    unit = magnitude(setup.fields[0].noise_variance)
-    noise = ones * setup.fields[0].noise_variance / unit
+    unit = magnitude(detector.noise_variance)
+    noise = ones * detector.noise_variance / unit
 
     def signal(model: Kernel) -> Array:
         return ones[:, None] * evaluate(model, pairs).astype(dtype) * ones / unit
@@ -167,7 +172,7 @@ def _by_inversion(setup: Setup, model: Kernel, truth: Kernel | None) -> PairWeig
         nan_unless(jnp.isfinite(totals.sum()), covariance * unit * unit),
         bias * unit,
         jnp.sum(bias**2) / jnp.sum(target**2),
-        replace(setup.geometry, engine=engine),
+        replace(geometry, engine=engine),
         ones,
         inverse,
         solved.shape,
@@ -199,45 +204,49 @@ def _damping(engine: Engine, side: Projection, signal: Kernel) -> Projection:
     ratios += 64 * jnp.finfo(dtype).eps * (1 + jnp.trace(ratios)) * identity
     lost = jnp.linalg.cholesky(jnp.linalg.solve(identity + ratios, ratios))
     basis = side.residual(divide(matmul(lost.T, modes), root, root > 0))
-    return side._replace(basis=basis, mixing=jnp.eye(MODES + 1, dtype=dtype))
+    return replace(side, basis=basis, mixing=jnp.eye(MODES + 1, dtype=dtype))
 
 
 @compiled()
-def _damped(setup: Setup, model: Kernel, truth: Kernel) -> tuple[Prepared, Array, Array]:
-    """The measurement in units of the largest noise, that unit, and the truth's mean pair sums."""
-    engine = setup.geometry.engine.cached(setup.dtype)
-    field = setup.fields[0]
-    unit = magnitude(field.noise_variance)
-    observed = field.weights > 0
-    noise = field.noise_variance / unit
-    side = setup.projection(field._replace(weights=divide(1, noise, observed)))
-    signal = Mapped(model, lambda c: c.astype(setup.dtype) / unit * side.scale)
-    sides = (_damping(engine, side, signal),)
-    coupling, excess = couple(engine, sides, (side.weights**2 * noise)[None])
-    prepared = Prepared(coupling, solver(coupling.response, engine.bins), excess)
-    return prepared, unit, Direct(coupling, None)(truth)[0]
+def _damped(
+    geometry: Geometry, detector: Detector, model: Kernel, truth: Kernel
+) -> tuple[Coupling, Scalar, PerBin]:
+    """The coupling in units of the largest noise, that unit, and the truth's mean pair sums."""
+    assert detector.noise_variance is not None
+    dtype = detector.weights.dtype
+    engine = geometry.engine.cached(dtype)
+    unit = magnitude(detector.noise_variance)
+    noise = detector.noise_variance / unit
+    side = Detector(divide(1, noise, detector.weights > 0)).projection(geometry)
+    signal = Mapped(model, lambda c: c.astype(dtype) / unit * side.scale)
+    coupling = couple(engine, (_damping(engine, side, signal),), (side.weights**2 * noise)[None])
+    return coupling, unit, Direct(coupling, None)(truth)[0]
 
 
-def _by_modes(setup: Setup, model: Kernel, truth: Kernel | None) -> PairWeights:
+def _by_modes(
+    geometry: Geometry, detector: Detector, model: Kernel, truth: Kernel | None
+) -> PairWeights:
     """The response is exact for the weights used, however many modes they leave out."""
     truth = model if truth is None else truth
-    prepared, unit, sums = _damped(setup, model, truth)
-    coupling, solved, excess = prepared
-    nodes = setup.geometry.bins.limits()[1]
-    target = centre(truth(nodes).astype(setup.dtype), solved.valid)
+    dtype = detector.weights.dtype
+    coupling, unit, sums = _damped(geometry, detector, model, truth)
+    solved = coupling.solver
+    nodes = geometry.bins.limits()[1]
+    target = centre(truth(nodes).astype(dtype), solved.valid)
     bias = matmul(solved.shape, sums) - target
     size = magnitude(target)
-    assumed = Assumptions(truth, (), ())
+    measurement = Measurement(geometry, (detector,), coupling)
+    found = shape_covariance(measurement, Assumptions(truth, (), ()), jax.random.key(0), 2 * PROBES)
     return PairWeights(
-        nodes.astype(setup.dtype),
-        solved.valid,
-        shape_covariance(setup, prepared, assumed, jax.random.key(0), 2 * PROBES).covariance,
-        bias,
-        jnp.sum((bias / size) ** 2) / jnp.sum((target / size) ** 2),
-        replace(setup.geometry, engine=coupling.engine),
-        (coupling.weights > 0).astype(setup.dtype),
-        coupling.sides[0],
-        solved.shape,
-        excess[0],
-        unit,
+        separation=nodes.astype(dtype),
+        valid=solved.valid,
+        covariance=found.covariance,
+        bias=bias,
+        relative_bias=jnp.sum((bias / size) ** 2) / jnp.sum((target / size) ** 2),
+        _geometry=replace(geometry, engine=coupling.engine),
+        _observed=(coupling.weights > 0).astype(dtype),
+        _filter=coupling.sides[0],
+        _shape=solved.shape,
+        _noise=coupling.noise[0],
+        _unit=unit,
     )

@@ -16,16 +16,16 @@ from jaxcorr._support.arithmetic import divide, magnitude, matmul
 from jaxcorr._support.arrays import checked_key, is_traced, whole_number
 from jaxcorr._support.compiling import compiled
 from jaxcorr._support.pytree import replace
-from jaxcorr._support.types import Array, ArrayLike
+from jaxcorr._support.types import Array, ArrayLike, Map
 from jaxcorr.errors.assumptions import Assumptions, Noise, to_order_one
 from jaxcorr.errors.covariances import ScaledCovariance, require_probed, scaled_covariance
 from jaxcorr.errors.traces import draw_probes
+from jaxcorr.estimator.detector import Detector
 from jaxcorr.estimator.expectation import forward
-from jaxcorr.estimator.inputs import Field
-from jaxcorr.estimator.measurement import Prepared, Setup, coupled
+from jaxcorr.estimator.measurement import Measurement
 from jaxcorr.estimator.result import split_covariance
-from jaxcorr.estimator.solve import hidden_modes, solver
-from jaxcorr.estimator.terms import couple
+from jaxcorr.estimator.solve import hidden_modes
+from jaxcorr.estimator.terms import Coupling, couple
 from jaxcorr.fitting.least_squares import parameter_covariance
 from jaxcorr.fitting.likelihood import whitener
 from jaxcorr.fitting.parameters import Coordinates, from_vector, select_parameters
@@ -70,32 +70,33 @@ class Search(NamedTuple):
     smoothing: float
 
     def goal(
-        self, setup: Setup, prepared: Prepared, model: Any, scaled: ScaledCovariance, psf: Any
+        self, measurement: Measurement, model: Any, scaled: ScaledCovariance, psf: Any
     ) -> Array:
         """The objective, for a measurement with this covariance."""
         if self.objective is not None:
             return self.objective(scaled.covariance * scaled.unit * scaled.unit)
         covariance = scaled.covariance
-        bins = setup.geometry.bins
+        bins = measurement.geometry.bins
         if self.of_parameters:
-            place = Coordinates.about(model, setup.geometry.extent)
-            predict = forward(setup, prepared)
+            place = Coordinates.about(model, measurement.geometry.extent)
+            predict = forward(measurement)
 
             def shape(step: Array) -> Array:
                 return predict(
                     psf(from_vector(model, place.values(step))), 0 * scaled.unit
                 ).correlation
 
-            modes = hidden_modes(prepared.coupling.response, bins)[:, bins.visible]
-            whiten = whitener(*split_covariance(covariance), prepared.solver.valid, modes)
+            modes = hidden_modes(measurement.coupling.response, bins)[:, bins.visible]
+            whiten = whitener(
+                *split_covariance(covariance), measurement.coupling.solver.valid, modes
+            )
             slopes = jax.vmap(whiten.__call__, 1)(jax.jacfwd(shape)(0 * place.sizes) / scaled.unit)
             covariance = parameter_covariance(matmul(slopes, slopes.T), jnp.ones(len(slopes), bool))
         return jnp.sum(jnp.diagonal(covariance) * np.array(self.chosen))
 
 
 def optimize(
-    setup: Setup,
-    prepared: Prepared,
+    measurement: Measurement,
     assumed: Assumptions,
     *,
     bins: ArrayLike | None = None,
@@ -106,15 +107,15 @@ def optimize(
     smoothing: float | None = None,
     key: Array | None = None,
 ) -> OptimizedWeights:
-    """Improve on the setup's weights; see `optimize_weights`."""
+    """Improve on the measurement's weights; see `optimize_weights`."""
     if sum(choice is not None for choice in (bins, parameter, objective)) > 1:
         raise ValueError("bins, parameter and objective each set the objective; pass one of them.")
     if smoothing is not None and not 0 <= smoothing < np.inf:
         raise ValueError(f"smoothing must be a length, zero or more, but got {smoothing}.")
-    size = setup.geometry.size
-    require_probed(setup, prepared, MODES)
+    size = measurement.geometry.size
+    require_probed(measurement, MODES)
     chosen = (
-        _chosen_bins(len(prepared.solver.valid), bins)
+        _chosen_bins(len(measurement.coupling.solver.valid), bins)
         if parameter is None
         else select_parameters(assumed.model, parameter)
     )
@@ -129,11 +130,11 @@ def optimize(
         tuple(chosen.tolist()), parameter is not None, fresh, optimizer, most, float(smoothing or 0)
     )
     if size <= EXACT_SAMPLES:
-        result = _on_the_field(setup, prepared, assumed, search=search)
+        result = _on_the_field(measurement, assumed, search=search)
     else:
-        weights, history = _on_a_copy(setup, prepared, assumed, search=search)
+        weights, history = _on_a_copy(measurement, assumed, search=search)
         key = jax.random.key(0) if key is None else checked_key(key)
-        weights, gain = _judged(setup, prepared, assumed, weights, key, search=search)
+        weights, gain = _judged(measurement, assumed, weights, key, search=search)
         result = OptimizedWeights(weights, gain, history)
     if not is_traced(result) and not np.isfinite(result.gain):
         raise ValueError(
@@ -165,7 +166,15 @@ def _logarithms(geometry: Any, start: Array, theta: Array, smoothing: float) -> 
     return LOG_RANGE * jnp.tanh(theta / LOG_RANGE)
 
 
-def _unless_emptied(trial: Prepared, start: Prepared, value: Array) -> Array:
+def _leverage(coupling: Coupling) -> Map:
+    """Each sample's share of the bins' pairs, with the sparsest bins counting for most."""
+    shares = divide(1, coupling.response.pair_weight**1.25, coupling.response.populated)
+    near = matmul(shares, coupling.engine.neighbour_sums(coupling.weights))
+    leverage = coupling.weights * jnp.abs(near)
+    return lax.stop_gradient(leverage / leverage.sum())
+
+
+def _unless_emptied(trial: Measurement, start: Measurement, value: Array) -> Array:
     """Emptying a bin would lower the variance too, and must not count."""
     return jnp.where(
         jnp.all(trial.coupling.response.populated == start.coupling.response.populated),
@@ -174,54 +183,53 @@ def _unless_emptied(trial: Prepared, start: Prepared, value: Array) -> Array:
     )
 
 
-def _kept(setup: Setup, weights: Array, gain: Array) -> tuple[Array, Array]:
-    """The weights and their gain, or the setup's own weights if there is none."""
-    weights = jnp.where(gain > 0, weights, setup.fields[0].weights)
+def _kept(measurement: Measurement, weights: Array, gain: Array) -> tuple[Array, Array]:
+    """The weights and their gain, or the measurement's own weights if there is none."""
+    weights = jnp.where(gain > 0, weights, measurement.detectors[0].weights)
     gain = jnp.maximum(gain, 0)
-    return (weights / weights.max()).reshape(setup.geometry.shape) + 0 * gain, gain
+    return (weights / weights.max()).reshape(measurement.geometry.shape) + 0 * gain, gain
 
 
 @compiled(static="search")
 def _on_the_field(
-    setup: Setup, prepared: Prepared, assumed: Assumptions, search: Search
+    measurement: Measurement, assumed: Assumptions, search: Search
 ) -> OptimizedWeights:
-    geometry = replace(setup.geometry, engine=prepared.coupling.engine)
-    start = prepared.coupling.weights
-    scaled = to_order_one(setup, assumed)
-    setup = replace(setup, geometry=geometry)
+    geometry = replace(measurement.geometry, engine=measurement.coupling.engine)
+    start = measurement.coupling.weights
+    scaled = to_order_one(measurement, assumed)
 
     def weights_at(theta: Array) -> Array:
         return start * jnp.exp(_logarithms(geometry, start, theta, search.smoothing))
 
     def value(theta: Array) -> Array:
-        trial = coupled(setup.with_weights(weights_at(theta)))
-        covariance = scaled_covariance(setup, trial, scaled, None)
+        trial = measurement.with_weights(weights_at(theta))
+        covariance = scaled_covariance(trial, scaled, None)
         return _unless_emptied(
-            trial, prepared, search.goal(setup, trial, assumed.model, covariance, lambda x: x)
+            trial, measurement, search.goal(trial, assumed.model, covariance, lambda x: x)
         )
 
     best, history = descend(value, 0 * start, search.optimizer, search.steps)
     return OptimizedWeights(
-        *_kept(setup, weights_at(best), history[0] - jnp.nanmin(history)), history
+        *_kept(measurement, weights_at(best), history[0] - jnp.nanmin(history)), history
     )
 
 
 @compiled(static="search")
 def _on_a_copy(
-    setup: Setup, prepared: Prepared, assumed: Assumptions, search: Search
+    measurement: Measurement, assumed: Assumptions, search: Search
 ) -> tuple[Array, Array]:
-    coupling = prepared.coupling
-    scaled = to_order_one(setup, assumed)
-    geometry = replace(setup.geometry, engine=coupling.engine)
+    coupling = measurement.coupling
+    scaled = to_order_one(measurement, assumed)
+    geometry = replace(measurement.geometry, engine=coupling.engine)
     side = coupling.sides[0]
     kernel = scaled.kernels[0][0]
     offsets = geometry.space.offsets(side.weights)
     seen = side.weights > 0
-    leverage = coupling.leverage()
+    leverage = _leverage(coupling)
     # What neighbouring samples do not share of the signal acts as noise. Inverse variances then
     # suit the finest scales, which a copy cannot see.
     ndim = len(offsets) - (geometry.bins.radius is not None)
-    spacing = geometry.extent * seen.sum().astype(setup.dtype) ** (-1 / ndim) / 2
+    spacing = geometry.extent * seen.sum().astype(measurement.dtype) ** (-1 / ndim) / 2
     variance, shared = kernel(jnp.stack([0 * spacing, spacing]))
     noise = scaled.noises[0].variance
 
@@ -234,7 +242,6 @@ def _on_a_copy(
         templates = None
         if side.basis is not None:
             templates = divide(clustering.totals(base * side.basis), start, start > 0)
-        coarse = Setup(Geometry(copy), (Field(start, templates=templates),))
         signal = copy.space.matrix(kernel)
         kernels: Any = [[Averaged(signal)]]
         averaged = scaled._replace(kernels=kernels, noises=[Noise(white, None, None)])
@@ -254,16 +261,14 @@ def _on_a_copy(
             )
 
         def value(theta: Array) -> Array:
-            projection = coarse.projection(
-                coarse.fields[0]._replace(weights=start * factors(theta, clustering.centres))
-            )
-            trial, none = couple(copy, (projection._replace(spans=side.spans),))
-            measured = Prepared(trial, solver(trial.response, copy.bins), none)
-            found = scaled_covariance(coarse, measured, averaged, None)
-            shape = measured.solver.shape
+            detector = Detector(start * factors(theta, clustering.centres), templates=templates)
+            trial = couple(copy, (replace(detector.projection(Geometry(copy)), spans=side.spans),))
+            measured = Measurement(Geometry(copy), (detector,), trial)
+            found = scaled_covariance(measured, averaged, None)
+            shape = measured.coupling.solver.shape
             hidden = 2 * matmul(matmul(shape, copy.unresolved(trial.weights**2 * uneven)), shape.T)
             found = found._replace(covariance=found.covariance + hidden)
-            return search.goal(coarse, measured, assumed.model, found, setup.blurred)
+            return search.goal(measured, assumed.model, found, measurement.blurred)
 
         best, history = descend(value, 0 * start, search.optimizer, -(-search.steps // PASSES))
         return base * factors(best, clustering.places), history
@@ -278,34 +283,37 @@ def _on_a_copy(
 
 @compiled(static="search")
 def _judged(
-    setup: Setup,
-    prepared: Prepared,
+    measurement: Measurement,
     assumed: Assumptions,
     weights: Array,
     key: Array,
     search: Search,
 ) -> tuple[Array, Array]:
     """The weights and their gain on random probes, which must be over twice its standard error."""
-    setup, scaled = (
-        replace(setup, geometry=replace(setup.geometry, engine=prepared.coupling.engine)),
-        to_order_one(setup, assumed),
+    measurement, scaled = (
+        replace(
+            measurement, geometry=replace(measurement.geometry, engine=measurement.coupling.engine)
+        ),
+        to_order_one(measurement, assumed),
     )
-    fields = int(np.clip(2**20 // setup.geometry.size, *FIELDS))
+    fields = int(np.clip(2**20 // measurement.geometry.size, *FIELDS))
 
     def values(weights: Array) -> Array:
         """The objective as each random field has it, to first order."""
-        trial = coupled(setup.with_weights(weights))
+        trial = measurement.with_weights(weights)
         probes = draw_probes(key, trial.coupling, scaled, MODES, (1, fields))
-        found = scaled_covariance(setup, trial, scaled, probes)
+        found = scaled_covariance(trial, scaled, probes)
 
         def goal(matrix: Array) -> Array:
             each = found._replace(covariance=matrix)
-            return search.goal(setup, trial, assumed.model, each, lambda x: x)
+            return search.goal(trial, assumed.model, each, lambda x: x)
 
         value, slope = jax.value_and_grad(goal)(found.covariance)
-        return _unless_emptied(trial, prepared, value + jnp.sum(slope * found.departures, (1, 2)))
+        return _unless_emptied(
+            trial, measurement, value + jnp.sum(slope * found.departures, (1, 2))
+        )
 
-    before, after = lax.map(values, jnp.stack([prepared.coupling.weights, weights]))
+    before, after = lax.map(values, jnp.stack([measurement.coupling.weights, weights]))
     falls = (before - after) / magnitude(before.mean())
     certain = falls.mean() > 2 * falls.std(ddof=1) / fields**0.5
-    return _kept(setup, weights, jnp.where(certain, falls.mean(), 0 * before.mean()))
+    return _kept(measurement, weights, jnp.where(certain, falls.mean(), 0 * before.mean()))

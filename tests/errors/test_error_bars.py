@@ -25,9 +25,7 @@ def test_intervals_cover_on_a_small_field_where_symmetric_errors_do_not():
     truth, covered = np.asarray(plan.expected(model).correlation), []
     for values in maps.reshape(-1, *SHAPE):
         (low, high), estimate = plan.intervals(values), plan(values)
-        error = np.sqrt(
-            np.diag(plan.covariance(plug_in(plan._setup, plan._prepared, estimate).model))
-        )
+        error = np.sqrt(np.diag(plan.covariance(plug_in(plan.measurement, estimate).model)))
         covered.append(
             [
                 np.mean((low <= truth) & (truth <= high)),

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxcorr._support.files import PathLike
 from jaxcorr._support.types import ArrayLike
-from jaxcorr.estimator.describe import Given
+from jaxcorr.estimator.inputs import Maps
 from jaxcorr.io.reading import roles
 from jaxcorr.io.reading.binning import Binning
 from jaxcorr.io.reading.columns import locate
@@ -202,7 +202,7 @@ def read_catalogue(
     options = {"trend": trend, "area": area, "catalogue": True}
     field = SavedRandoms(
         sampling,
-        tuple(Given(found[key].weights, templates=found[key].templates) for key in sides),
+        tuple(Maps(weights=found[key].weights, templates=found[key].templates) for key in sides),
         options,
     )
     objects: dict[str, Any] = {}

@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxcorr._support.files import PathLike
+from jaxcorr.estimator.inputs import Maps
 from jaxcorr.io.reading.contents import Contents, Request
 from jaxcorr.io.reading.detect import read_contents, split_extension
 from jaxcorr.io.reading.exclusions import excluded
-from jaxcorr.io.reading.maps import Maps, aligned, combine, merge_pixels
+from jaxcorr.io.reading.maps import aligned, combine, merge_pixels
 from jaxcorr.io.units import factor_between, parse_unit, product
 
 Source = PathLike | float | None

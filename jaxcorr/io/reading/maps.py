@@ -2,29 +2,21 @@
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
+from jaxcorr._support.types import Bool
+from jaxcorr.estimator.inputs import Maps
 from jaxcorr.io.reading.contents import Contents
 from jaxcorr.io.reading.fits_healpix import on_pixels
 from jaxcorr.io.reading.sky import require_same_pixels
 from jaxcorr.io.units import factor_between
 
 
-class Maps(NamedTuple):
-    """Arrays of one shape, all zero wherever nothing is observed."""
-
-    values: np.ndarray
-    weights: np.ndarray
-    exposure: np.ndarray | None
-    spurious: np.ndarray | None
-    noise_variance: np.ndarray | None
-    templates: np.ndarray | None  # With a further axis in front.
-
-    def at(self, chosen: np.ndarray) -> "Maps":
-        """The chosen samples, in a row."""
-        return Maps(*(x if x is None else x[..., chosen] for x in self))  # type: ignore[arg-type]
+def at(maps: Maps, chosen: Bool[np.ndarray, "..."]) -> Maps:
+    """The chosen samples, in a row."""
+    return Maps(*(x if x is None else x[..., chosen] for x in maps))
 
 
 def aligned(
@@ -84,7 +76,7 @@ def combine(name: str, values: np.ndarray, given: dict[str, Any]) -> Maps:
     weights = maps.get("weights", maps.get("exposure", 1.0))
     arrays = (values, weights, *map(maps.get, ("exposure", "background", "noise_variance")))
     arrays += (np.stack(list(templates.values())) if templates else None,)
-    return Maps(*(None if x is None else np.where(observed, x, 0.0) for x in arrays))  # type: ignore[arg-type]
+    return Maps(*(None if x is None else np.where(observed, x, 0.0) for x in arrays))
 
 
 def block_labels(shape: tuple[int, ...], factor: int) -> tuple[np.ndarray, tuple[int, ...]]:

@@ -12,14 +12,13 @@ import numpy as np
 from jaxcorr._support.arrays import whole_number
 from jaxcorr._support.files import PathLike
 from jaxcorr._support.types import ArrayLike
-from jaxcorr.estimator.describe import Given
+from jaxcorr.estimator.inputs import Maps
 from jaxcorr.geometry.base import Geometry
 from jaxcorr.io.reading.binning import Binning
 from jaxcorr.io.reading.companions import Source, read_accompanied, read_psf
 from jaxcorr.io.reading.contents import Contents, Request
 from jaxcorr.io.reading.detect import split_extension
 from jaxcorr.io.reading.directions import with_sectors
-from jaxcorr.io.reading.maps import Maps
 from jaxcorr.io.reading.placing import pixel_size, place, separation_unit, with_slop
 from jaxcorr.io.sampling import Sampling
 from jaxcorr.io.saving.field import SavedField
@@ -68,9 +67,9 @@ class Observation:
         return list(self._settings["notes"])
 
     @property
-    def _sides(self) -> tuple[Given, ...]:
+    def _sides(self) -> tuple[Maps, ...]:
         return tuple(
-            Given(x.weights, x.exposure, x.spurious, x.noise_variance, x.templates)
+            Maps(None, x.weights, x.exposure, x.spurious, x.noise_variance, x.templates)
             for x in (self, self._other)
             if x is not None
         )

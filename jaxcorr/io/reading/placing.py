@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from jaxcorr.estimator.inputs import Maps
 from jaxcorr.geometry.choice import MAX_POINTS
 from jaxcorr.io.reading.contents import Contents
 from jaxcorr.io.reading.fits_healpix import centres
-from jaxcorr.io.reading.maps import Maps, block_labels, merge
+from jaxcorr.io.reading.maps import at, block_labels, merge
 from jaxcorr.io.reading.sky import true_positions
 from jaxcorr.io.sampling import Sampling
 from jaxcorr.io.units import EARTH_KM_PER_DEGREE, canonical, factor_between, parse_unit
@@ -31,7 +32,7 @@ def place(
             pixels, labels = np.unique(pixels // factor**2, return_inverse=True)
             sides = [merge(side, labels, pixels.shape) for side in sides]
         used = np.any([side.weights > 0 for side in sides], axis=0)
-        return centres(nside // factor, pixels[used]), [side.at(used) for side in sides], used
+        return centres(nside // factor, pixels[used]), [at(side, used) for side in sides], used
     assert sampling is not None
     if sampling.kind == "grid":
         if factor > 1:
@@ -50,7 +51,7 @@ def place(
     used &= np.isfinite(sampling.coordinates).all(axis=1)
     kept = Sampling(sampling.kind, sampling.coordinates[used])
     used = used.reshape(sides[0].values.shape)
-    return kept, [side.at(used) for side in sides], used
+    return kept, [at(side, used) for side in sides], used
 
 
 def with_slop(sampling: Sampling, slop: float | None) -> Sampling:

@@ -9,9 +9,9 @@ import numpy as np
 
 from jaxcorr._support.limits import require_memory
 from jaxcorr.bins.membership import Bins
-from jaxcorr.estimator.describe import Given
+from jaxcorr.estimator.inputs import Maps
+from jaxcorr.estimator.response import Response
 from jaxcorr.estimator.result import Equations, Estimate
-from jaxcorr.estimator.terms import Response
 from jaxcorr.estimator.variogram import Variogram
 from jaxcorr.io.sampling import Sampling
 from jaxcorr.io.saving.field import SavedField, SavedRandoms
@@ -112,7 +112,9 @@ def unpack(content: bytes) -> Result:
     def field(
         k: int, kind: str, scale: float, factor: float, geometry: Any, options: Any
     ) -> SavedField:
-        sides = [Given(*(arrays.get(f"field{k}.{name}{x}") for name in SIDE)) for x in SUFFIXES]
+        sides = [
+            Maps(**{name: arrays.get(f"field{k}.{name}{x}") for name in SIDE}) for x in SUFFIXES
+        ]
         psf = {"psf": arrays[f"field{k}.psf"]} if f"field{k}.psf" in arrays else {}
         sampling = Sampling(kind, arrays[f"field{k}.coordinates"], scale, geometry)
         return (SavedRandoms if options.get("catalogue") else SavedField)(

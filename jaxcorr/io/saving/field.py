@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcorr.estimator.describe import Given
+from jaxcorr.estimator.inputs import Maps
 from jaxcorr.io.sampling import Sampling
 from jaxcorr.plans.catalogues import prepare_catalogue
 from jaxcorr.plans.maps import plan_for
@@ -23,7 +23,7 @@ class SavedField:
     """
 
     sampling: Sampling
-    sides: tuple[Given, ...]
+    sides: tuple[Maps, ...]
     options: dict[str, Any] = dataclasses.field(default_factory=dict)
     factor: float = 1.0
 
@@ -40,7 +40,7 @@ class SavedField:
     def rescaled(self, length: float, values: tuple[float, float], factor: float) -> "SavedField":
         """The same with separations, each map's values and the field's weight multiplied."""
 
-        def side(given: Given, ratio: float) -> Given:
+        def side(given: Maps, ratio: float) -> Maps:
             if given.exposure is not None:
                 return given._replace(exposure=given.exposure / ratio)
             noise = given.noise_variance

@@ -1,0 +1,52 @@
+"""How pair sums respond to C."""
+
+from typing import TypeAlias
+
+import jax.numpy as jnp
+from jax import lax
+
+from jaxcorr._support.arithmetic import divide
+from jaxcorr._support.pytree import pytree
+from jaxcorr._support.types import Array, BinMatrix, Bool, Float, PerBin
+
+# For j from 0: one if C ∝ r^2j gives no response, and otherwise zero.
+Hidden: TypeAlias = Float[Array, " powers"]
+
+
+@pytree
+class Response:
+    """Bins that are not populated are zero throughout."""
+
+    normal: BinMatrix  # diag(n) M
+    pair_weight: PerBin  # n
+    norm: PerBin  # The diagonal of H.
+    round_off: PerBin  # The level at which n stops being trusted.
+    hidden: Hidden
+
+    @property
+    def populated(self) -> Bool[Array, " bins"]:
+        """The bins that hold pairs."""
+        return self.pair_weight > 0
+
+    def average(self, sums: Float[Array, "... bins"] | float) -> Float[Array, "... bins"]:
+        """Sums over pairs as averages over pairs."""
+        return divide(sums, self.pair_weight, self.populated)
+
+
+def make_response(
+    normal: BinMatrix,
+    pair_weight: PerBin,
+    norm: PerBin,
+    round_off: PerBin,
+    hidden: Bool[Array, " powers"] | None = None,
+) -> Response:
+    """A response, less the bins that are lost in round-off. By default it hides the constant."""
+    round_off = lax.stop_gradient(round_off)
+    populated = jnp.minimum(pair_weight, norm) > round_off
+    return Response(
+        normal=jnp.where(populated[:, None] & populated, normal, 0),
+        pair_weight=jnp.where(populated, pair_weight, 0),
+        norm=jnp.where(populated, norm, 0),
+        round_off=jnp.where(populated, round_off, 0),
+        hidden=jnp.ones(1, normal.dtype) if hidden is None else hidden.astype(normal.dtype),
+    )
