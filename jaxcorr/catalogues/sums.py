@@ -15,11 +15,12 @@ from jaxcorr._support.compiling import compiled
 from jaxcorr._support.pytree import replace
 from jaxcorr._support.types import Array
 from jaxcorr.bins.membership import Bins
+from jaxcorr.estimator.equations import Equations, make_equations
 from jaxcorr.estimator.expectation import Forward, Stepped
+from jaxcorr.estimator.jackknife import with_scatter
 from jaxcorr.estimator.response import Response, make_response
-from jaxcorr.estimator.result import Equations, Estimate, assemble, make_equations
+from jaxcorr.estimator.result import Estimate, assemble
 from jaxcorr.estimator.solve import solver
-from jaxcorr.estimator.stacking import with_scatter
 from jaxcorr.estimator.templates import hidden_degrees, orthonormalise
 from jaxcorr.estimator.terms import each_column
 from jaxcorr.sums.discs.binned import noise_floor, with_self_bin
@@ -168,7 +169,7 @@ def _sums(
     square = densities[0] * densities[-1]
     result = make_equations(chosen.response, sums * square, 0.0, *(each[0] for each in fitted))
     return (
-        result._replace(shot=own * square),
+        replace(result, shot=own * square),
         jnp.sqrt(scales[0] * scales[-1]),
         tuple(fitted),
     )
@@ -191,7 +192,7 @@ def measure(randoms: Randoms, chosen: Selection, objects: Objects) -> Estimate:
     squares = [x.means[..., 0] * x.means[..., 1] - x.shot for x in (sums, rests)]
     factors = divide(squares[0], squares[1], squares[1] != 0)
     return with_scatter(
-        result, rests._replace(corrected=rests.corrected * factors[:, None]), patches[1:] >= 0
+        result, replace(rests, corrected=rests.corrected * factors[:, None]), patches[1:] >= 0
     )
 
 

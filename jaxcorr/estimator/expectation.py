@@ -1,21 +1,28 @@
 """The estimator's exact ensemble mean."""
 
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 
 from jaxcorr._support.arithmetic import matmul
 from jaxcorr._support.compiling import compiled
-from jaxcorr._support.pytree import pytree, static
-from jaxcorr._support.types import Array
+from jaxcorr._support.pytree import pytree, replace, static
+from jaxcorr._support.types import Array, Float, PerBin, Scalar
 from jaxcorr.bins.kernels import Kernel
 from jaxcorr.bins.membership import Bins
+from jaxcorr.estimator.equations import make_equations
 from jaxcorr.estimator.measurement import Measurement
 from jaxcorr.estimator.response import Response
-from jaxcorr.estimator.result import Estimate, assemble, make_equations
+from jaxcorr.estimator.result import Estimate, assemble
 from jaxcorr.estimator.solve import Solver
+from jaxcorr.estimator.templates import Projection
 from jaxcorr.estimator.terms import Coupling, couple, each_column
+from jaxcorr.geometry.psf import Psf
+from jaxcorr.sums.engine import Engine, Steps
+
+# One mean, or one for each map.
+Means: TypeAlias = Scalar | Float[Array, " maps"]
 
 
 @pytree
@@ -26,9 +33,9 @@ class Direct:
     """
 
     coupling: Coupling
-    psf: Any
+    psf: Psf | None
 
-    def __call__(self, model: Kernel) -> tuple[Array, Array]:
+    def __call__(self, model: Kernel) -> tuple[PerBin, Scalar]:
         engine = self.coupling.engine
         sides = self.coupling.sides
         kernel = model if self.psf is None else self.psf.blur_kernel(model)
@@ -39,9 +46,7 @@ class Direct:
             return each_column(lambda x: engine.pair_sums(*x), pairs).sum(axis=0)
 
         inner = matmul(spread[0], sides[-1].weighted.T)
-        direct = engine.times(kernel).pair_sums(
-            sides[0].weights, sides[1].weights if sides[1:] else None
-        )
+        direct = engine.times(kernel).pair_sums(*(side.weights for side in sides))
         both = 2 * mixed(0) if len(sides) == 1 else mixed(0) + mixed(1)
         return direct - both + self.coupling.contracted(inner), inner[0, 0]
 
@@ -50,71 +55,72 @@ class Direct:
 class Stepped:
     """The same from the response to C in steps much finer than the bins."""
 
-    matrix: Array
-    separations: Array
-    pair_weight: Array
+    matrix: Float[Array, "bins steps"]
+    separations: Float[Array, " steps"]
+    pair_weight: Float[Array, " steps"]
 
-    def __call__(self, model: Kernel) -> tuple[Array, Array]:
+    def __call__(self, model: Kernel) -> tuple[PerBin, Scalar]:
         values = model(self.separations).astype(self.matrix.dtype)
         return matmul(self.matrix, values), matmul(self.pair_weight, values)
 
 
 @pytree
 class Forward:
-    """A measurement as a function from a model to its mean estimate, without noise."""
+    """A measurement as a function from a model to its mean estimate."""
 
     bins: Bins
     response: Response
     solver: Solver
-    scale: Array
+    scale: Scalar
     signal: Direct | Stepped
     relative: bool = static(default=False)  # Whether models are in units of the squared mean.
     signed: bool = static(default=False)  # Whether they may be negative, as between two maps.
 
-    def __call__(self, model: Kernel, mean: Array, noise: Array | float = 0.0) -> Estimate:
+    def __call__(self, model: Kernel, mean: Means, noise: PerBin | float = 0.0) -> Estimate:
         means = jnp.broadcast_to(mean, 2)
         signal, level = self.signal(model)
         if self.relative:
             signal, level = (x * means[0] * means[1] for x in (signal, level))
-        sums = make_equations(self.response, signal, 0.0, *means)
-        sums = sums._replace(
-            naive=sums.naive + jnp.where(self.response.populated, noise, 0), level=level
-        )
-        return assemble(self.bins, sums, self.scale, self.solver)
+        equations = make_equations(self.response, signal, 0.0, *means)
+        naive = equations.naive + jnp.where(self.response.populated, noise, 0)
+        equations = replace(equations, naive=naive, level=level)
+        return assemble(self.bins, equations, self.scale, self.solver)
 
 
 mean_estimate = compiled(light=True)(Forward.__call__)
 
 
+@compiled(light=True)
+def _in_steps(fine: Engine, steps: Steps, sides: tuple[Projection, ...]) -> Stepped:
+    response = couple(fine, sides).response
+    matrix = matmul(steps.fold.astype(response.normal.dtype), response.normal)
+    return Stepped(matrix, steps.separations, response.pair_weight)
+
+
 def forward(measurement: Measurement) -> Forward:
     """The forward model of a measurement of maps."""
     coupling = measurement.coupling
-    signal: Direct | Stepped = Direct(coupling, measurement.psf)
-    if stepped := coupling.engine.stepped():
-        engine, steps = stepped
-        fine = couple(engine, coupling.sides).response
-        signal = Stepped(
-            matmul(steps.fold.astype(measurement.dtype), fine.normal),
-            steps.separations,
-            fine.pair_weight,
-        )
+    stepped = coupling.engine.stepped()
     return Forward(
-        measurement.geometry.bins,
-        coupling.response,
-        measurement.coupling.solver,
-        coupling.scale,
-        signal,
+        bins=measurement.geometry.bins,
+        response=coupling.response,
+        solver=coupling.solver,
+        scale=coupling.scale,
+        signal=_in_steps(*stepped, coupling.sides)
+        if stepped
+        else Direct(coupling, measurement.psf),
         signed=measurement.crossed,
     )
 
 
-def expectation(measurement: Measurement, model: Kernel, mean: Array) -> Estimate:
-    """The mean estimate, noise included, for a field with this C and this mean or these two."""
+@compiled(light=True)
+def expectation(measurement: Measurement, model: Kernel, mean: Means) -> Estimate:
+    """The mean estimate, noise included, for a field with this C."""
     coupling = measurement.coupling
-    noise = measurement.coupling.noise.sum(axis=0)
+    noise = coupling.noise[0]
     if measurement.counted and not measurement.crossed:
         detector = measurement.detectors[0]
-        rows = measurement.coupling.noise
+        rows = coupling.noise
         if measurement.projects:
             rows = jax.vmap(coupling.white_noise)(detector.excesses(coupling.weights))
         noise = (mean.ravel()[0] * rows[0] + rows[1] / detector.unit) / detector.unit

@@ -13,7 +13,8 @@ from jaxcorr._support.types import Array, Float, Map, MapOrScalar, Scalar
 from jaxcorr.bins.kernels import Kernel
 from jaxcorr.estimator.chunks import in_chunks
 from jaxcorr.estimator.detector import Detector
-from jaxcorr.estimator.result import Estimate, assemble, make_equations
+from jaxcorr.estimator.equations import make_equations
+from jaxcorr.estimator.result import Estimate, assemble
 from jaxcorr.estimator.solve import solver
 from jaxcorr.estimator.templates import Projection
 from jaxcorr.estimator.terms import Coupling, couple

@@ -1,38 +1,28 @@
 """The result of an estimate."""
 
 import math
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
-from jaxcorr._support.arithmetic import divide, matmul, nan_unless, safe_sqrt
+from jaxcorr._support.arithmetic import matmul, nan_unless
 from jaxcorr._support.arrays import is_traced, real_array
 from jaxcorr._support.compiling import compiled, lenient
 from jaxcorr._support.extras import require
 from jaxcorr._support.foreign import lengths_in, unit_of
 from jaxcorr._support.pytree import pytree, replace
-from jaxcorr._support.types import Array, ArrayLike
+from jaxcorr._support.types import Array, ArrayLike, Float, Scalar
 from jaxcorr.bins.membership import Bins
-from jaxcorr.estimator.response import Response
+from jaxcorr.estimator.equations import Equations
+from jaxcorr.estimator.scatter import Curve, CurveMatrix, Valid, checked_split, errors_about
 from jaxcorr.estimator.solve import Solver, hidden_modes, solver
 from jaxcorr.estimator.tabulate import LABELS, tabulate
 
-
-class Equations(NamedTuple):
-    """A field's normal equations over all bins, for weights that sum to one.
-
-    Every entry is an average over pairs, so fields stack by averaging entry by entry.
-    """
-
-    response: Response
-    naive: Array  # n C0
-    corrected: Array  # The same less the noise terms: the right-hand side.
-    means: Array  # Of the two maps; equal for an auto-correlation.
-    level: Array  # The average of C over all pairs. Data cannot tell it, and give 0.
-    shot: Array  # What a catalogue's objects, paired with themselves, add to the squared mean.
+if TYPE_CHECKING:
+    from astropy.table import Table
+    from pandas import DataFrame
 
 
 @pytree
@@ -52,45 +42,42 @@ class Estimate:
         error: The standard error of `correlation`, or None. See `stack` and `with_covariance`.
     """
 
-    separation: Array
-    lower: Array
-    upper: Array
-    correlation: Array
-    naive: Array
-    mean: Array
-    pair_weight: Array
-    valid: Array
-    error: Array | None
+    separation: Curve
+    lower: Curve
+    upper: Curve
+    correlation: Curve
+    naive: Curve
+    mean: Float[Array, "*#batch"]
+    pair_weight: Curve
+    valid: Valid
+    error: Curve | None
     # The rest are for the library's own use.
-    # The covariance is kept as errors and coefficients: C⁴ would soon leave float32's range.
-    coefficients: Array | None
+    coefficients: CurveMatrix | None  # The errors' correlation coefficients.
     bins: Bins
     equations: Equations
-    scale: Array  # The geometric mean of the two maps' summed weights.
-    fitted: tuple[Array, ...] = ()  # For each map, if any had templates; the constant's first.
-    reference: Array | None = None  # Each bin's share in the zero point, if not equal.
-    jackknife_parts: Array | None = (
-        None  # How many parts the jackknife left out, if the errors are its.
-    )
+    scale: Float[Array, "*#batch"]  # The geometric mean of the two maps' summed weights.
+    fitted: tuple[Array, ...] = ()  # If any map had templates, each one's mean and amplitudes.
+    reference: Curve | None = None  # Each bin's share in the zero point, if not equal.
+    jackknife_parts: Float[Array, "*#batch"] | None = None  # If the errors are a jackknife's.
 
     @property
-    def w(self) -> Array:
+    def w(self) -> Curve:
         """The dimensionless shape C/μ², or C/(μ_a μ_b) for a cross-correlation."""
         return _dimensionless(self.correlation, self.equations, self.valid)
 
     @property
-    def direction(self) -> Any:
+    def direction(self) -> Float[np.ndarray, " shown"] | None:
         """With sectors, each entry's direction in radians, and otherwise None."""
         bins = self.bins
         return bins.rings()[1][bins.visible].astype(self.separation.dtype) if bins.sectors else None
 
     @property
-    def naive_w(self) -> Array:
+    def naive_w(self) -> Curve:
         """`naive` divided as `w` is. For a catalogue this is the Landy–Szalay estimate."""
         return _dimensionless(self.naive, self.equations, self.valid)
 
     @property
-    def amplitudes(self) -> Array | None:
+    def amplitudes(self) -> Float[Array, "*batch templates"] | None:
         """The fitted amplitudes, or None if there are none, as in a stack.
 
         First come the templates. Then, if the background is free, its fractional excess over the
@@ -100,7 +87,7 @@ class Estimate:
         return self.fitted[0][..., 1:] if self.fitted else None
 
     @property
-    def amplitudes_b(self) -> Array | None:
+    def amplitudes_b(self) -> Float[Array, "*batch templates"] | None:
         """The same for the second map of a cross-correlation."""
         return self.fitted[1][..., 1:] if self.fitted[1:] else None
 
@@ -110,18 +97,22 @@ class Estimate:
 
         On the sphere r is the chord.
         """
-        flags: Any = np.asarray(self.equations.response.hidden)[..., 1:] > 0
-        flags = flags.any(axis=tuple(range(flags.ndim - 1)))
-        return tuple(f"r^{2 * j}" for j, flag in enumerate(flags, 1) if flag)
+        hidden = np.asarray(self.equations.response.hidden)
+        return tuple(f"r^{2 * j}" for j in range(1, hidden.shape[-1]) if hidden[..., j].any())
 
     @property
-    def means(self) -> Array:
+    def pair_shares(self) -> Curve:
+        """`pair_weight` for weights that sum to one, which cannot overflow."""
+        return self.equations.response.pair_weight[..., self.bins.visible]
+
+    @property
+    def means(self) -> Float[Array, "*batch 2"]:
         """The means of both maps of a cross-correlation."""
         return self.equations.means
 
     @property
     @lenient
-    def covariance(self) -> Array | None:
+    def covariance(self) -> CurveMatrix | None:
         """The covariance of `correlation`, or None. Bins of unknown error hold 0."""
         if self.error is None or self.coefficients is None:
             return None
@@ -141,9 +132,10 @@ class Estimate:
         variance = matrix.diagonal(axis1=-2, axis2=-1)
         if not is_traced(matrix) and not (np.isfinite(matrix).all() and (variance >= 0).all()):
             raise ValueError("covariance holds NaN, infinity or a negative variance; recompute it.")
-        error, coefficients = _checked_split(matrix)
-        result = replace(self, error=error, coefficients=coefficients, jackknife_parts=None)
-        return result if self.reference is None else _errors_about(result, self.reference)
+        error, coefficients = checked_split(matrix * 1.0)
+        if self.reference is not None:
+            error, coefficients = errors_about(error, coefficients, self.valid, self.reference)
+        return replace(self, error=error, coefficients=coefficients, jackknife_parts=None)
 
     @lenient
     def relative_to(self, reference: str | ArrayLike) -> "Estimate":
@@ -155,52 +147,49 @@ class Estimate:
                 in this range; or "bins" for the default, in which every valid bin counts alike.
         """
         usable = self.valid if self.error is None else self.valid & ~jnp.isinf(self.error)
-        pairs = self.equations.response.pair_weight[..., self.bins.visible]
-        if isinstance(reference, str):
-            if reference not in ("pairs", "bins"):
-                raise ValueError(
-                    f"reference must be 'pairs', 'bins' or (low, high), not {reference!r}."
-                )
-            shares = usable * (pairs if reference == "pairs" else jnp.ones_like(pairs))
-        else:
-            stated = unit_of(reference)
-            limits = real_array(
-                "reference",
-                lengths_in(self.bins.unit, "reference", reference) if stated else reference,
-            )
-            if limits.shape != (2,):
-                raise ValueError(
-                    f"reference must be 'pairs', 'bins' or (low, high), not {reference}."
-                )
-            shares = (
-                usable * pairs * ((limits[0] <= self.separation) & (self.separation <= limits[1]))
-            )
+        shares = usable * self._reference_weights(reference)
         if not is_traced(shares) and not np.any(shares, axis=-1).all():
             raise ValueError(f"No valid bin lies in the reference {reference}; widen it.")
         return about(self, shares / shares.sum(axis=-1, keepdims=True))
 
-    def __getitem__(self, index: Any) -> "Estimate":
+    def _reference_weights(self, reference: str | ArrayLike) -> Curve:
+        if isinstance(reference, str):
+            if reference in ("pairs", "bins"):
+                return self.pair_shares if reference == "pairs" else jnp.ones_like(self.pair_shares)
+        else:
+            if unit_of(reference):
+                reference = lengths_in(self.bins.unit, "reference", reference)
+            limits = real_array("reference", reference)
+            if limits.shape == (2,):
+                within = (limits[0] <= self.separation) & (self.separation <= limits[1])
+                return self.pair_shares * within
+        raise ValueError(f"reference must be 'pairs', 'bins' or (low, high), not {reference!r}.")
+
+    def __getitem__(self, index: ArrayLike) -> "Estimate":
         """One estimate of a batch, or a part of the batch."""
         batch = np.shape(self.scale)
         if not batch:
             raise TypeError(
                 "This is one estimate, not a batch; index its arrays, as in correlation[0]."
             )
-        chosen = index if is_traced(index) else np.arange(math.prod(batch)).reshape(batch)[index]
-        leading = batch if is_traced(index) else (math.prod(batch),)
-        return jax.tree.map(lambda x: x.reshape(*leading, *x.shape[len(batch) :])[chosen], self)
+        if is_traced(index):
+            return jax.tree.map(lambda x: x[index], self)
+        # NumPy raises beyond the end, where JAX would clamp, and so iteration stops.
+        count = math.prod(batch)
+        chosen = np.arange(count).reshape(batch)[index]
+        return jax.tree.map(lambda x: x.reshape(count, *x.shape[len(batch) :])[chosen], self)
 
-    def columns(self) -> dict[str, Any]:
+    def columns(self) -> dict[str, np.ndarray]:
         """What a table shows, with directions in degrees."""
         if np.ndim(self.valid) != 1:
             raise ValueError("This is a batch of estimates; index it or stack it first.")
-        names = ["separation", "lower", "upper", "naive", "correlation"] + ["error"] * (
-            self.error is not None
-        )
+        names = ["separation", "lower", "upper", "naive", "correlation"]
+        if self.error is not None:
+            names.append("error")
         directions = {} if self.direction is None else {"direction": np.degrees(self.direction)}
         return directions | {name: np.asarray(getattr(self, name)) for name in names}
 
-    def _all_columns(self) -> dict[str, Any]:
+    def _all_columns(self) -> dict[str, np.ndarray]:
         valid = np.asarray(self.valid)
         columns = {
             name: x if name in LABELS else np.ma.masked_array(x, ~valid)
@@ -208,7 +197,7 @@ class Estimate:
         }
         return columns | {"pair_weight": np.asarray(self.pair_weight), "valid": valid}
 
-    def to_table(self) -> Any:
+    def to_table(self) -> "Table":
         """An astropy table of the bins, masked where invalid. Directions are in degrees."""
         require("astropy", "to_table")
         from astropy.table import Table
@@ -220,7 +209,7 @@ class Estimate:
             columns, units=units, meta={"mean": float(self.mean), "known_up_to": unknown_part(self)}
         )
 
-    def to_pandas(self) -> Any:
+    def to_pandas(self) -> "DataFrame":
         """The same as a pandas data frame, with NaN where invalid."""
         import pandas
 
@@ -240,92 +229,55 @@ class Estimate:
 def unknown_part(estimate: Estimate) -> str:
     """What the estimate leaves open of C, in words."""
     terms = [f"{b} {mode}" for b, mode in zip("bcde", estimate.hidden_modes, strict=False)]
-    directed = ", with coefficients that depend on direction" * bool(estimate.bins.sectors)
-    return " + ".join(["a", *terms]) + directed if terms else "a constant"
-
-
-def split_covariance(matrix: Array) -> tuple[Array, Array]:
-    """Standard errors, and correlation coefficients."""
-    error = safe_sqrt(matrix.diagonal(axis1=-2, axis2=-1))
-    inverse = divide(1, error, error > 0)
-    return error, inverse[..., :, None] * matrix * inverse[..., None, :]
+    if not terms:
+        return "a constant"
+    directed = ", with coefficients that depend on direction" if estimate.bins.sectors else ""
+    return " + ".join(["a", *terms]) + directed
 
 
 @compiled(light=True)
-def _checked_split(matrix: Array) -> tuple[Array, Array]:
-    error, coefficients = split_covariance(matrix)
-    return nan_unless(matrix.diagonal(axis1=-2, axis2=-1) >= 0, error), coefficients
-
-
-@compiled(light=True)
-def about(estimate: Estimate, shares: Array) -> Estimate:
+def about(estimate: Estimate, shares: Curve) -> Estimate:
     """The estimate less its average with these shares, which sum to one."""
     zero = jnp.sum(shares * estimate.correlation, axis=-1, keepdims=True)
-    moved = replace(
-        estimate, correlation=(estimate.correlation - zero) * estimate.valid, reference=shares
-    )
-    return moved if estimate.error is None else _errors_about(moved, shares)
-
-
-@compiled(light=True)
-def _errors_about(estimate: Estimate, shares: Array) -> Estimate:
-    assert estimate.error is not None
-    unknown = jnp.isinf(estimate.error)
-    error = jnp.where(unknown, 0, estimate.error)
-    unit = lax.stop_gradient(jnp.max(error, axis=-1, keepdims=True))
-    shift = jnp.eye(error.shape[-1], dtype=error.dtype) - shares[..., None, :]
-    shift *= (estimate.valid & ~unknown)[..., None] * divide(error, unit, unit > 0)[..., None, :]
-    error, coefficients = split_covariance(matmul(matmul(shift, estimate.coefficients), shift.mT))
-    return replace(
-        estimate, error=jnp.where(unknown, jnp.inf, error * unit), coefficients=coefficients
-    )
+    correlation = (estimate.correlation - zero) * estimate.valid
+    moved = replace(estimate, correlation=correlation, reference=shares)
+    if estimate.error is None or estimate.coefficients is None:
+        return moved
+    error, coefficients = errors_about(estimate.error, estimate.coefficients, moved.valid, shares)
+    return replace(moved, error=error, coefficients=coefficients)
 
 
 @compiled(light=True)
 @lenient
-def _dimensionless(correlation: Array, sums: Equations, valid: Array) -> Array:
-    means = jnp.where(valid[..., None], sums.means[..., None, :], 1)
-    distinct = 1 - jnp.where(valid, sums.shot[..., None], 0) / means[..., 0] / means[..., 1]
-    return (
-        correlation
-        / means[..., 0]
-        / means[..., 1]
-        / jnp.where(sums.shot[..., None] == 0, 1, distinct)
-    )
+def _dimensionless(correlation: Curve, equations: Equations, valid: Valid) -> Curve:
+    """C over the product of the means, less what a catalogue's self-pairs add to that."""
+    first, second = (jnp.where(valid, equations.means[..., k, None], 1) for k in (0, 1))
+    shot = jnp.where(valid, equations.shot[..., None], 0)
+    distinct = jnp.where(shot == 0, 1, 1 - shot / first / second)
+    return correlation / first / second / distinct
 
 
-def make_equations(
-    response: Response, naive: Array, noise: Array | float, *means: Array
-) -> Equations:
-    """The sums of a measured field with one mean or two."""
-    naive, corrected = (jnp.where(response.populated, x, 0) for x in (naive, naive - noise))
-    # Masking must not hide a NaN.
-    sound = jnp.all(jnp.isfinite(naive - noise)) & jnp.isfinite(means[0] + means[-1])
-    pair = jnp.stack([means[0], means[-1]])
-    return Equations(
-        response, naive, nan_unless(sound, corrected), pair, *jnp.zeros(2, naive.dtype)
-    )
-
-
-def assemble(bins: Bins, sums: Equations, scale: Array, solved: Solver | None = None) -> Estimate:
+def assemble(
+    bins: Bins, equations: Equations, scale: Scalar, solved: Solver | None = None
+) -> Estimate:
     """Solve a field's equations."""
-    solved = solver(sums.response, bins) if solved is None else solved
-    sound = jnp.all(jnp.isfinite(sums.corrected)) & jnp.all(jnp.isfinite(solved.shape))
-    lower, separation, upper = (x.astype(sums.naive.dtype) for x in bins.limits())
-    naive = jnp.where(solved.valid, sums.response.average(sums.naive)[bins.visible], 0)
+    solved = solver(equations.response, bins) if solved is None else solved
+    sound = jnp.all(jnp.isfinite(equations.corrected)) & jnp.all(jnp.isfinite(solved.shape))
+    lower, separation, upper = (x.astype(equations.naive.dtype) for x in bins.limits())
+    naive = jnp.where(solved.valid, equations.response.average(equations.naive)[bins.visible], 0)
     return Estimate(
         separation=separation,
         lower=lower,
         upper=upper,
-        correlation=nan_unless(sound, matmul(solved.shape, sums.corrected)),
+        correlation=nan_unless(sound, matmul(solved.shape, equations.corrected)),
         naive=nan_unless(sound, naive),
-        mean=nan_unless(sound, sums.means[0]),
-        pair_weight=sums.response.pair_weight[bins.visible] * scale * scale,
+        mean=nan_unless(sound, equations.means[0]),
+        pair_weight=equations.response.pair_weight[bins.visible] * scale * scale,
         valid=solved.valid & sound,
         error=None,
         coefficients=None,
         bins=bins,
-        equations=sums,
+        equations=equations,
         scale=scale,
     )
 
@@ -338,15 +290,15 @@ def showing_self_pairs(estimate: Estimate, shown: bool = True) -> Estimate:
     )
 
 
-def shown_modes(estimate: Estimate) -> Array:
+def shown_modes(estimate: Estimate) -> Float[Array, "modes shown"]:
     """The hidden modes besides the constant, over the bins asked for."""
     return hidden_modes(estimate.equations.response, estimate.bins)[:, estimate.bins.visible]
 
 
-def implied_offset(estimate: Estimate) -> Array:
+def implied_offset(estimate: Estimate) -> Scalar:
     """The constant that `correlation` lacks, if the average of C over all pairs is known."""
-    sums = estimate.equations
-    solved = solver(sums.response, estimate.bins)
-    full = matmul(solved.inverse, sums.corrected)
-    full += sums.level - matmul(sums.response.pair_weight, full)
+    equations = estimate.equations
+    solved = solver(equations.response, estimate.bins)
+    full = matmul(solved.inverse, equations.corrected)
+    full += equations.level - matmul(equations.response.pair_weight, full)
     return jnp.mean(full[estimate.bins.visible] - estimate.correlation, where=solved.valid)

@@ -1,38 +1,53 @@
 """The pseudo-inverse, and the solution of the normal equations built on it."""
 
-from typing import Any, NamedTuple
-
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxcorr._support.arithmetic import centre, divide, matmul, safe_sqrt
+from jaxcorr._support.arithmetic import centre, divide, epsilon, matmul, safe_sqrt
 from jaxcorr._support.compiling import lenient
-from jaxcorr._support.types import Array
+from jaxcorr._support.pytree import pytree
+from jaxcorr._support.types import (
+    Array,
+    BinMatrix,
+    Bool,
+    Float,
+    Index,
+    PerBin,
+    PyTree,
+    Shown,
+    ShownMatrix,
+)
 from jaxcorr.bins.membership import Bins
 from jaxcorr.estimator.response import Response
 from jaxcorr.estimator.templates import orthonormalise
 
 # A singular value within this many units in the last place of the largest is zero.
 NULL_ULPS = 256
+# A bin's round-off floor has a wide margin, of which the solver need not allow for this factor.
+SPARE_MARGIN = 16
+# Two bins are tied if no more than this many units in the last place lie along a null mode.
+TIED_ULPS = 8
 
 
 @jax.custom_jvp
 @lenient
-def pseudo_inverse(matrix: Array, rank: Array, noise: Array) -> tuple[Array, Array]:
+def pseudo_inverse(matrix: BinMatrix, rank: Index, noise: PerBin) -> tuple[BinMatrix, BinMatrix]:
     """M⁺ and the projector onto M's null space.
 
     At most `rank` modes are kept; fewer if some are lost in `noise`, each column's error.
     """
     u, s, vt = jnp.linalg.svd(matrix)
-    floor = NULL_ULPS * jnp.finfo(s.dtype).eps * s[0] + matmul(vt**2, noise)
+    floor = NULL_ULPS * epsilon(s) * s[0] + matmul(vt**2, noise)
     keep = (jnp.arange(len(s)) < rank) & (s > floor)
     return matmul(vt.T * divide(1, s, keep), u.T), matmul(vt.T * ~keep, vt)
 
 
 @pseudo_inverse.defjvp
 @lenient
-def _pseudo_inverse_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+def _pseudo_inverse_jvp(
+    primals: PyTree, tangents: PyTree
+) -> tuple[tuple[BinMatrix, BinMatrix], tuple[BinMatrix, BinMatrix]]:
     # The derivative at constant rank. The SVD's own divides by gaps between singular values,
     # and many of M's coincide.
     matrix = primals[0]
@@ -46,16 +61,17 @@ def _pseudo_inverse_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     return (inverse, null), (tangent, -turn - turn.T)
 
 
-class Solver(NamedTuple):
+@pytree
+class Solver:
     """The linear map from pair sums to C."""
 
-    inverse: Array  # To every bin, with an arbitrary constant.
-    shape: Array  # To the bins asked for, with zero mean over the valid ones.
-    valid: Array
+    inverse: BinMatrix  # To every bin, with an arbitrary constant.
+    shape: Float[Array, "shown bins"]  # To the bins asked for, with zero mean over the valid ones.
+    valid: Bool[Array, " shown"]
 
 
-def hidden_modes(response: Response, bins: Bins) -> Array:
-    """The shapes besides the constant that give no response, (modes, bins). Some may be zero."""
+def hidden_modes(response: Response, bins: Bins) -> Float[Array, "modes bins"]:
+    """The shapes besides the constant that give no response. Some may be zero."""
     flags = lax.stop_gradient(response.hidden[1:]) > 0
     rows = [flag * mode for j, flag in enumerate(flags, 1) for mode in bins.trend_modes(j)]
     return jnp.stack(rows).astype(response.normal.dtype) if rows else response.normal[:0]
@@ -70,7 +86,7 @@ def solver(response: Response, bins: Bins) -> Solver:
     norm = response.norm if len(modes) else lax.stop_gradient(response.norm)
     # Scaled so that the singular values lie between 0 and 1 whatever the bins' pair weights.
     scaling = divide(1, safe_sqrt(norm), populated)
-    known = safe_sqrt(divide(norm, norm.sum(), populated))[None]
+    known: Array = safe_sqrt(divide(norm, norm.sum(), populated))[None]
     scaled = scaling[:, None] * response.normal * scaling
     if len(modes):
         # Binning leaves these modes only nearly null, and inverting them would magnify its bias.
@@ -80,7 +96,7 @@ def solver(response: Response, bins: Bins) -> Solver:
     # The null modes known in advance and the empty bins are lifted to 1, so no threshold has to
     # find them.
     lifted = scaled + matmul(known.T, known) + jnp.diag((~populated).astype(dtype))
-    noise = divide(response.round_off, 16 * norm, populated)
+    noise = divide(response.round_off, SPARE_MARGIN * norm, populated)
     inverse, null = pseudo_inverse(lifted, jnp.asarray(bins.count), noise)
     inverse = scaling[:, None] * (matmul(inverse, others) if len(modes) else inverse) * scaling
 
@@ -91,12 +107,12 @@ def solver(response: Response, bins: Bins) -> Solver:
     return Solver(inverse, centre(inverse[shown].T, valid).T, valid)
 
 
-def _determined(null: Array, scaling: Array) -> Array:
+def _determined(null: ShownMatrix, scaling: Shown) -> Bool[Array, " shown"]:
     """The largest set of bins whose differences have no part along any further null mode."""
     populated = scaling > 0
     null = scaling[:, None] * null * scaling
     along_null = jnp.diagonal(null)[:, None] + jnp.diagonal(null) - 2 * null
     length = scaling[:, None] ** 2 + scaling**2
-    tied = (along_null <= 8 * jnp.finfo(null.dtype).eps * length) & populated[:, None] & populated
+    tied = (along_null <= TIED_ULPS * epsilon(null) * length) & populated[:, None] & populated
     best = tied[jnp.argmax(tied.sum(axis=1))]
     return best & ((best.sum() > 1) | (populated.sum() == 1))

@@ -1,25 +1,30 @@
 """The joint solution for several fields, with errors from their scatter."""
 
-import functools
+import operator
 import warnings
 from collections.abc import Iterable
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcorr._support.arithmetic import centre, magnitude, matmul, nan_unless
-from jaxcorr._support.arrays import is_traced, real_array
+from jaxcorr._support.arithmetic import magnitude, matmul, nan_unless
+from jaxcorr._support.arrays import is_false, is_traced, module_for, real_array
 from jaxcorr._support.compiling import compiled, lenient
 from jaxcorr._support.pytree import replace
-from jaxcorr._support.types import Array, ArrayLike
-from jaxcorr.bins.membership import Bins
-from jaxcorr.estimator.result import Equations, Estimate, assemble, split_covariance
+from jaxcorr._support.types import Array, ArrayLike, Float
+from jaxcorr.bins.membership import SAME_EDGE, Bins
+from jaxcorr.estimator.equations import Equations
+from jaxcorr.estimator.jackknife import with_scatter
+from jaxcorr.estimator.result import Estimate, assemble
+from jaxcorr.estimator.scatter import split_covariance
 from jaxcorr.estimator.solve import solver
 
 # With more fields than this, the jackknife leaves out one of this many groups at a time.
 JACKKNIFE_GROUPS = 256
+
+PerField: TypeAlias = Float[Array, " fields"]
 
 
 @lenient
@@ -49,6 +54,35 @@ def stack(
     """
     if errors not in ("jackknife", "propagate", None):
         raise ValueError(f"errors must be 'jackknife', 'propagate' or None, but got {errors!r}.")
+    parts = _checked_parts(estimates)
+    bins = _common_bins(parts)
+    equations, scales = _field_by_field(parts, bins.count)
+    weights = _field_weights(weights, len(scales), scales.dtype)
+    shown = parts[0].valid.shape[-1]
+    have_errors = all(part.error is not None for part in parts)
+    if errors == "jackknife" and have_errors and len(scales) <= shown:
+        warnings.warn(
+            f"A jackknife of {len(scales)} field(s) is too noisy to fit with, and replaces their "
+            "own covariances; errors='propagate' (--errors propagate) uses those.",
+            stacklevel=3,
+        )
+    if errors == "propagate" and not have_errors:
+        raise ValueError(
+            "To propagate errors every field needs its own; attach them with with_covariance, or "
+            "estimate with --errors."
+        )
+    result, shares = _stack(bins, equations, scales, weights, errors == "jackknife")
+    if errors != "propagate":
+        return result
+    xp = module_for(parts)
+    own = xp.concatenate([xp.reshape(part.error, (-1, shown)) for part in parts])
+    coefficients = xp.concatenate(
+        [xp.reshape(part.coefficients, (-1, shown, shown)) for part in parts]
+    )
+    return _propagated(result, shares, equations.response.normal, own, coefficients)
+
+
+def _checked_parts(estimates: Estimate | Iterable[Estimate]) -> list[Estimate]:
     parts = [estimates] if isinstance(estimates, Estimate) else list(estimates)
     if not parts:
         raise ValueError("estimates is empty; pass at least one Estimate.")
@@ -56,96 +90,67 @@ def stack(
         if not isinstance(part, Estimate):
             raise TypeError(
                 f"estimates must hold Estimates, but holds a {type(part).__name__}; of a "
-                f"Variogram, stack its `estimate`."
+                "Variogram, stack its `estimate`."
             )
-    xp: Any = jnp if is_traced(parts) else np
-    bins = _common_bins(parts, xp)
-    degrees = max(part.equations.response.hidden.shape[-1] for part in parts)
-    batches = [(_padded(part, bins.count, degrees, xp), xp.ravel(part.scale)) for part in parts]
-    sums, scales = jax.tree.map(lambda *each: xp.concatenate(each), *batches)
-    alike = xp.all((sums.response.hidden > 0) == (sums.response.hidden[0] > 0))
-    if is_traced(alike):
-        scales = nan_unless(alike, scales)
-    elif not alike:
-        raise ValueError(
-            "The estimates hide different modes of C, so they share no shape; give every field "
-            "the same trend."
-        )
-    weights = _field_weights(weights, len(scales), scales.dtype)
-    if errors != "propagate":
-        if (
-            errors
-            and len(scales) <= parts[0].valid.shape[-1]
-            and all(x.error is not None for x in parts)
-        ):
-            warnings.warn(
-                f"A jackknife of {len(scales)} field(s) is too noisy to fit with, and replaces "
-                f"their "
-                "own covariances; errors='propagate' (--errors propagate) uses those.",
-                stacklevel=3,
-            )
-        return _stack(bins, sums, scales, weights, errors is not None)[0]
-    if any(part.error is None for part in parts):
-        raise ValueError(
-            "To propagate errors every field needs its own; attach them with with_covariance, or "
-            "estimate with --errors."
-        )
-    size = parts[0].valid.shape[-1]
-    own = [
-        (xp.reshape(x.error, (-1, size)), xp.reshape(x.coefficients, (-1, size, size)))
-        for x in parts
-    ]
-    result, shares = _stack(bins, sums, scales, weights, False)
-    return _propagated(
-        result, shares, sums.response.normal, *map(xp.concatenate, zip(*own, strict=True))
-    )
+    return parts
 
 
-def _common_bins(parts: list[Estimate], xp: Any) -> Bins:
+def _common_bins(parts: list[Estimate]) -> Bins:
     """The bins of the widest field, which include those of every other."""
+    xp = module_for(parts)
     widest = max((part.bins for part in parts), key=lambda bins: bins.count)
     widest = jax.tree.map(lambda x: xp.asarray(x).reshape(-1, x.shape[-1])[0], widest)
+    layout = operator.attrgetter("basis", "below", "shown", "sectors")
     for number, part in enumerate(parts):
         bins = part.bins
-        same = all(
-            getattr(bins, x) == getattr(widest, x) for x in ("basis", "below", "shown", "sectors")
-        )
         if bins.unit and widest.unit and bins.unit != widest.unit:
             raise ValueError(
                 f"The estimates' edges are in {bins.unit} and in {widest.unit}; give them one unit."
             )
-        if same:
-            asked = slice(bins.below, bins.below + bins.shown + (bins.basis == "tophat"))
-            same = xp.allclose(xp.asarray(bins.edges)[..., asked], widest.edges[asked], 1e-6, 0)
-        if is_traced(same):
-            widest = replace(widest, edges=nan_unless(same, widest.edges))
-        elif not same:
+        same = layout(bins) == layout(widest) and xp.allclose(
+            xp.asarray(bins.edges)[..., bins.asked], widest.edges[bins.asked], SAME_EDGE, 0
+        )
+        if is_false(same):
             raise ValueError(
                 f"The estimates' bins differ (see estimate {number}); give every field's "
                 "geometry the same edges, basis and sectors."
             )
+        if is_traced(same):
+            widest = replace(widest, edges=nan_unless(same, widest.edges))
     return widest
 
 
-def _padded(part: Estimate, count: int, degrees: int, xp: Any) -> Equations:
-    """A part's sums with one leading axis of fields, `count` bins and `degrees` hidden flags."""
-    leading = np.ndim(part.scale)
-    fields = np.size(part.scale)
-    sums = jax.tree.map(lambda x: xp.asarray(x).reshape(fields, *x.shape[leading:]), part.equations)
+def _field_by_field(parts: list[Estimate], count: int) -> tuple[Equations, PerField]:
+    """Every field's equations in `count` bins, and its scale, along one leading axis."""
+    xp = module_for(parts)
+    powers = max(part.equations.response.hidden.shape[-1] for part in parts)
 
-    def pad(x: Any, length: int = count) -> Any:
-        return (
-            x
-            if x.shape[1] == length
-            else xp.pad(x, [(0, 0)] + [(0, length - x.shape[1])] * (x.ndim - 1))
+    def pad(x: Array, length: int = count) -> Array:
+        missing = length - x.shape[1]
+        return xp.pad(x, [(0, 0)] + [(0, missing)] * (x.ndim - 1)) if missing else x
+
+    def padded(part: Estimate) -> Equations:
+        leading = np.ndim(part.scale)
+        flat = jax.tree.map(lambda x: xp.asarray(x).reshape(-1, *x.shape[leading:]), part.equations)
+        response = jax.tree.map(pad, replace(flat.response, hidden=None))
+        response = replace(response, hidden=pad(flat.response.hidden, powers))
+        return replace(
+            flat, response=response, naive=pad(flat.naive), corrected=pad(flat.corrected)
         )
 
-    response = jax.tree.map(pad, replace(sums.response, hidden=None))
-    response = replace(response, hidden=pad(sums.response.hidden, degrees))
-    return sums._replace(response=response, naive=pad(sums.naive), corrected=pad(sums.corrected))
+    equations = jax.tree.map(lambda *each: xp.concatenate(each), *map(padded, parts))
+    scales = xp.concatenate([xp.ravel(part.scale) for part in parts])
+    hidden = equations.response.hidden > 0
+    alike = xp.all(hidden == hidden[0])
+    if is_false(alike):
+        raise ValueError(
+            "The estimates hide different modes of C, so they share no shape; give every field "
+            "the same trend."
+        )
+    return equations, nan_unless(alike, scales) if is_traced(alike) else scales
 
 
-def _field_weights(weights: ArrayLike | None, count: int, dtype: Any) -> Any:
+def _field_weights(weights: ArrayLike | None, count: int, dtype: np.dtype) -> PerField:
     weights = np.ones(count) if weights is None else real_array("weights", weights)
     if weights.size != count:
         raise ValueError(
@@ -153,17 +158,15 @@ def _field_weights(weights: ArrayLike | None, count: int, dtype: Any) -> Any:
         )
     weights = weights.ravel().astype(dtype)
     ok = ((weights >= 0) & (weights < np.inf)).all() & (weights > 0).any()
-    if is_traced(ok):
-        return nan_unless(ok, weights)
-    if not ok:
+    if is_false(ok):
         raise ValueError("weights must be finite, not negative and not all zero; correct them.")
-    return weights
+    return nan_unless(ok, weights) if is_traced(ok) else weights
 
 
 @compiled(static="jackknife", light=True)
 def _stack(
-    bins: Bins, sums: Equations, scales: Array, weights: Array, jackknife: bool
-) -> tuple[Estimate, Array]:
+    bins: Bins, equations: Equations, scales: PerField, weights: PerField, jackknife: bool
+) -> tuple[Estimate, PerField]:
     """The joint estimate, and each field's share in it."""
     used = weights != 0
     scales = jnp.where(used, scales, 0)
@@ -174,28 +177,38 @@ def _stack(
     scale = unit * jnp.sqrt(weight_unit * shares.sum())
     shares = shares / shares.sum()
     count = min(len(scales), JACKKNIFE_GROUPS)
-    in_groups = functools.partial(
-        jax.ops.segment_sum, segment_ids=jnp.arange(len(scales)) % count, num_segments=count
-    )
-    sums = sums._replace(shot=sums.shot * shares)  # A variance, which falls as fields are added.
-    groups = jax.tree.map(lambda x: in_groups((jnp.where(used, x.T, 0) * shares).T), sums)
+
+    def in_groups(x: Array) -> Array:
+        return jax.ops.segment_sum(x, jnp.arange(len(scales)) % count, count)
+
+    # The shot term is a variance, which falls as fields are added.
+    equations = replace(equations, shot=equations.shot * shares)
+    groups = jax.tree.map(lambda x: in_groups((jnp.where(used, x.T, 0) * shares).T), equations)
     result = assemble(bins, jax.tree.map(lambda x: x.sum(axis=0), groups), scale)
     if jackknife and count > 1:
-        result = _with_jackknife(result, groups, in_groups(shares) > 0)
+        # Adding up the others, not subtracting from the total, leaves empty bins exactly empty.
+        others = 1 - jnp.eye(count, dtype=result.correlation.dtype)
+        left_out = jax.tree.map(
+            lambda x: matmul(others, x.reshape(count, -1)).reshape(x.shape), groups
+        )
+        result = with_scatter(result, left_out, in_groups(shares) > 0)
     return result, shares
 
 
 @compiled(light=True)
 def _propagated(
-    result: Estimate, shares: Array, normals: Array, errors: Array, coefficients: Array
+    result: Estimate,
+    shares: PerField,
+    normals: Float[Array, "fields bins bins"],
+    errors: Float[Array, "fields shown"],
+    coefficients: Float[Array, "fields shown shown"],
 ) -> Estimate:
     """The errors of a stack, which is linear in its fields' shapes."""
     bins = result.bins
     # A hidden bin has no covariance of its own, and is taken to move with the nearest one shown.
     rings, angles = bins.rings()
-    distance = np.abs(rings[:, None] - rings[bins.visible]) + bins.count * (
-        angles[:, None] != angles[bins.visible]
-    )
+    distance = np.abs(rings[:, None] - rings[bins.visible])
+    distance += bins.count * (angles[:, None] != angles[bins.visible])
     nearest = (distance == distance.min(axis=1, keepdims=True)).astype(errors.dtype)
     shape = solver(result.equations.response, bins).shape
     influence = shares[:, None, None] * matmul(matmul(shape, normals), nearest)
@@ -203,38 +216,7 @@ def _propagated(
     errors = jnp.where(jnp.isinf(errors) | (shares == 0)[:, None], 0, errors)
     unit = magnitude(errors)
     influence *= errors[:, None] / unit
-    error, joint = split_covariance(
-        matmul(matmul(influence, coefficients), influence.mT).sum(axis=0)
-    )
-    return replace(
-        result, error=jnp.where(unknown.any(axis=0), jnp.inf, error * unit), coefficients=joint
-    )
-
-
-def _with_jackknife(result: Estimate, groups: Equations, used: Array) -> Estimate:
-    others = 1 - jnp.eye(len(used), dtype=result.correlation.dtype)
-    # Adding up the others, not subtracting from the total, leaves empty bins exactly empty.
-    rests = jax.tree.map(
-        lambda x: matmul(others, x.reshape(len(x), x[0].size)).reshape(x.shape), groups
-    )
-    return with_scatter(result, rests, used)
-
-
-def with_scatter(result: Estimate, rests: Equations, used: Array) -> Estimate:
-    """The result with jackknife errors, from its sums without each part that is `used`."""
-    dtype = result.correlation.dtype
-
-    def solve(rest: Equations) -> tuple[Array, Array]:
-        solved = solver(rest.response, result.bins)
-        return matmul(solved.shape, rest.corrected), solved.valid
-
-    shapes, valid = jax.vmap(solve)(rests)
-    known = result.valid & jnp.all(valid, axis=0)
-    count = used.sum().astype(dtype)
-    deviations = centre(centre(shapes, known).T, used)
-    unit = magnitude(deviations)
-    scatter = matmul(deviations / unit, deviations.T / unit) * (count - 1) / count
-    spread, coefficients = split_covariance(scatter)
-    error = jnp.where(result.valid & ~known, jnp.inf, spread * unit)
-    error = nan_unless(jnp.isfinite(result.correlation), error)
-    return replace(result, error=error, coefficients=coefficients, jackknife_parts=count)
+    covariance = matmul(matmul(influence, coefficients), influence.mT).sum(axis=0)
+    error, joint = split_covariance(covariance)
+    error = jnp.where(unknown.any(axis=0), jnp.inf, error * unit)
+    return replace(result, error=error, coefficients=joint)

@@ -1,26 +1,22 @@
 """Columns of numbers as text."""
 
-from typing import Any
-
 import numpy as np
+
+from jaxcorr._support.types import Array, Bool
 
 # These describe a bin whether or not it is valid.
 LABELS = ("direction", "position_angle", "separation", "lower", "upper")
+# Room for five digits with their sign, point and exponent.
+CELL_WIDTH = 13
 
 
-def tabulate(columns: dict[str, Any], valid: Any) -> str:
+def tabulate(columns: dict[str, np.ndarray], valid: Bool[Array, " shown"]) -> str:
     """The columns side by side, with dashes for what is not valid."""
-    widths = {name: max(13, len(name) + 1) for name in columns}
-    lines = ["".join(name.rjust(width) for name, width in widths.items())]
-    arrays: dict[str, Any] = {
-        name: np.ma.filled(np.ma.asarray(each, float), np.nan) for name, each in columns.items()
-    }
-    for row, known in enumerate(np.asarray(valid)):
-        cells = {
-            name: f"{x[row]:.5g}"
-            if known and not np.ma.getmaskarray(columns[name])[row] or name in LABELS
-            else "--"
-            for name, x in arrays.items()
-        }
-        lines.append("".join(cells[name].rjust(width) for name, width in widths.items()))
-    return "\n".join(lines)
+
+    def cells(name: str, values: np.ndarray) -> list[str]:
+        known = np.asarray(valid) & ~np.ma.getmaskarray(values) | (name in LABELS)
+        numbers = np.asarray(values, float)
+        texts = [f"{x:.5g}" if shown else "--" for x, shown in zip(numbers, known, strict=True)]
+        return [text.rjust(max(CELL_WIDTH, len(name) + 1)) for text in (name, *texts)]
+
+    return "\n".join(map("".join, zip(*map(cells, columns, columns.values()), strict=True)))

@@ -3,13 +3,14 @@
 import itertools
 from typing import NamedTuple, TypeAlias
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxcorr._support.arithmetic import divide, magnitude, matmul, nan_unless, safe_sqrt
+from jaxcorr._support.arithmetic import divide, epsilon, magnitude, matmul, nan_unless, safe_sqrt
 from jaxcorr._support.arrays import whole_number
 from jaxcorr._support.pytree import pytree
-from jaxcorr._support.types import Array, Bool, Float, Map, MapOrScalar, Scalar
+from jaxcorr._support.types import Array, Bool, Flag, Float, Map, MapOrScalar, Scalar
 from jaxcorr.geometry.base import Geometry
 
 MAX_TREND = 4
@@ -20,22 +21,27 @@ SPANNED = 0.01
 
 # For each degree from 0, whether some columns hold all polynomials up to it.
 Spans: TypeAlias = Bool[Array, " degrees"]
+Offsets: TypeAlias = Float[Array, "axes samples"]
+Columns: TypeAlias = Float[Array, "columns samples"]
+_Done: TypeAlias = tuple[jax.Array, jax.Array]  # The rows and their mixing, so far.
 
 
 class Orthonormal(NamedTuple):
     """`rows` = `mixing` @ the given rows. A redundant row is zero in all three."""
 
-    rows: Array
-    mixing: Array
-    norms: Array  # Of what each given row adds to the ones before it.
+    rows: Float[Array, "rows n"]
+    mixing: Float[Array, "rows rows"]
+    norms: Float[Array, " rows"]  # Of what each given row adds to the ones before it.
 
 
-def orthonormalise(given: Array, weights: Array | float = 1.0) -> Orthonormal:
+def orthonormalise(
+    given: Float[Array, "rows n"], weights: Float[Array, " n"] | float = 1.0
+) -> Orthonormal:
     """Gram–Schmidt in the product Σ weights · a · b."""
     count = len(given)
-    eps = jnp.finfo(given.dtype).eps
+    eps = epsilon(given)
 
-    def add(done: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
+    def add(done: _Done, k: Array) -> tuple[_Done, Array]:
         rows, mixing = done
         size = magnitude(given[k])
         row = given[k] / size
@@ -56,7 +62,9 @@ def orthonormalise(given: Array, weights: Array | float = 1.0) -> Orthonormal:
     return Orthonormal(rows, mixing, norms)
 
 
-def polynomials(offsets: Array, exponents: list[tuple[int, ...]]) -> Array:
+def polynomials(
+    offsets: Offsets, exponents: list[tuple[int, ...]]
+) -> Float[Array, "terms samples"]:
     """One row for each tuple of powers."""
     rows = [
         jnp.prod(jnp.stack([x**k for x, k in zip(offsets, powers, strict=True)]), 0)
@@ -71,7 +79,8 @@ def exponents_up_to(dimensions: int, degree: int, curved: bool) -> list[tuple[in
     On the sphere north² follows from the others, which leaves the 2ℓ + 1 harmonics.
     """
     every = itertools.product(range(degree, -1, -1), repeat=dimensions)
-    return sorted((x for x in every if 0 < sum(x) <= degree and not (curved and x[1] > 1)), key=sum)
+    wanted = [powers for powers in every if 0 < sum(powers) <= degree]
+    return sorted((powers for powers in wanted if not (curved and powers[1] > 1)), key=sum)
 
 
 def checked_trend(trend: int | None) -> int:
@@ -98,25 +107,27 @@ class Projection:
         return len(self.mixing)
 
     @property
-    def columns(self) -> Array:
+    def columns(self) -> Columns:
         """F, one row a column."""
         constant = jnp.ones_like(self.weights)[None]
         return constant if self.basis is None else jnp.concatenate([constant, self.basis])
 
     @property
-    def weighted(self) -> Array:
+    def weighted(self) -> Columns:
         """u = AF."""
         return self.columns * self.weights
 
-    def residual(self, rows: Array) -> Array:
+    def residual(self, rows: Float[Array, "*rows samples"]) -> Float[Array, "*rows samples"]:
         """Maps less their fit: (I − F uᵀ) rows."""
         return rows - matmul(matmul(rows, self.weighted.T), self.columns)
 
-    def weighted_residual(self, rows: Array) -> Array:
+    def weighted_residual(
+        self, rows: Float[Array, "*rows samples"]
+    ) -> Float[Array, "*rows samples"]:
         """The same for maps that already carry the weights: (I − u Fᵀ) rows."""
         return rows - matmul(matmul(rows, self.columns.T), self.weighted)
 
-    def fit(self, values: Array) -> tuple[Array, Array, Array]:
+    def fit(self, values: Map) -> tuple[Map, Scalar, Float[Array, " columns"]]:
         """W s / size, the size, and the amplitudes. The size keeps float32 squares in range."""
         coefficients = jnp.zeros_like(values, shape=self.count)
         for _ in range(2):  # A large mean leaves round-off, which the second pass removes.
@@ -172,27 +183,29 @@ def project(
     return Projection(alpha, scale, rows[1:], mixing / unit**degrees, spans)
 
 
-def _holds_a_gradient(offsets: Array, alpha: Array, basis: Array) -> Array:
+def _holds_a_gradient(offsets: Offsets, alpha: Map, basis: Columns) -> Flag:
     """Whether the basis spans the slope in some direction, which hides part of a directional C."""
     slopes = orthonormalise(lax.stop_gradient(offsets), alpha).rows
     overlaps = lax.stop_gradient(matmul(slopes * alpha, basis.T))
     return jnp.linalg.eigvalsh(matmul(overlaps, overlaps.T))[-1] > 1 - SPANNED
 
 
-def spanned_degrees(offsets: Array, alpha: Array, basis: Array, curved: bool) -> Array:
+def spanned_degrees(offsets: Offsets, alpha: Map, basis: Columns, curved: bool) -> Spans:
     """For each degree from 0 that so many templates could span, whether they do."""
     counts = [len(exponents_up_to(len(offsets), k, curved)) for k in range(2, MAX_TREND + 1)]
     highest = 1 + sum(count < len(basis) for count in counts)
     powers = [(0,) * len(offsets), *exponents_up_to(len(offsets), highest, curved)]
     offsets, alpha, basis = lax.stop_gradient((offsets, alpha, basis))
     rows, _, norms = orthonormalise(polynomials(offsets, powers), alpha)
-    left = 1 - jnp.sum(matmul(rows * alpha, orthonormalise(basis, alpha).rows.T) ** 2, axis=1)
-    of_degree = jnp.array([sum(each) for each in powers]) == jnp.arange(1, highest + 1)[:, None]
-    spanned = matmul(of_degree, norms**2 * (left - SPANNED)) <= 0
+    unspanned = 1 - jnp.sum(matmul(rows * alpha, orthonormalise(basis, alpha).rows.T) ** 2, axis=1)
+    of_degree = jnp.array(list(map(sum, powers))) == jnp.arange(1, highest + 1)[:, None]
+    spanned = matmul(of_degree, norms**2 * (unspanned - SPANNED)) <= 0
     return jnp.append(True, jnp.cumsum(~spanned) == 0)
 
 
-def hidden_degrees(first: Array, second: Array, curved: bool) -> Array:
+def hidden_degrees(
+    first: Bool[Array, " first"], second: Bool[Array, " second"], curved: bool
+) -> Bool[Array, " powers"]:
     """For j from 0, whether projections that span these degrees hide C ∝ r^2j.
 
     Each term of |x − y|^2j must be of a spanned degree in x or in y.

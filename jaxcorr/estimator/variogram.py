@@ -1,30 +1,36 @@
 """The variogram, an independent route to the same shape."""
 
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Iterable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxcorr._support.arithmetic import magnitude, matmul, nan_unless
+from jaxcorr._support.arithmetic import epsilon, magnitude, matmul, nan_unless
 from jaxcorr._support.arrays import require_in_range
 from jaxcorr._support.compiling import compiled, lenient
 from jaxcorr._support.pytree import fill
-from jaxcorr._support.types import Array, ArrayLike
+from jaxcorr._support.types import Array, ArrayLike, Map
 from jaxcorr.estimator.describe import checked_maps
 from jaxcorr.estimator.measurement import Measurement
 from jaxcorr.estimator.response import make_response
 from jaxcorr.estimator.result import Estimate
+from jaxcorr.estimator.scatter import Curve, Valid
 from jaxcorr.estimator.solve import solver
+
+# Self-pairs are subtracted from their bin, which leaves this many units in the last place.
+SELF_ULPS = 64
 
 
 class _Columns(NamedTuple):
-    separation: Array
-    semivariance: Array
-    correlation: Array
-    valid: Array
+    separation: Curve
+    semivariance: Curve
+    correlation: Curve
+    valid: Valid
 
 
-@jax.tree_util.register_pytree_node_class
+@jax.tree_util.register_pytree_with_keys_class
 class Variogram(_Columns):
     """A variogram over the bins asked for. Invalid bins hold 0. It unpacks as its first four.
 
@@ -40,20 +46,22 @@ class Variogram(_Columns):
     estimate: Estimate
 
     @classmethod
-    def of(cls, columns: Any, estimate: Estimate) -> "Variogram":
+    def of(cls, columns: Iterable[Array], estimate: Estimate) -> "Variogram":
         """The variogram with these four columns."""
         return fill(cls(*columns), estimate=estimate)
 
     @property
-    def direction(self) -> Any:
+    def direction(self) -> np.ndarray | None:
         return self.estimate.direction
 
-    def tree_flatten(self) -> tuple[Any, None]:
-        return (tuple(self), vars(self).get("estimate")), None
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Hashable, object]], None]:
+        children = {**self._asdict(), "estimate": vars(self).get("estimate")}
+        return [(jax.tree_util.GetAttrKey(name), x) for name, x in children.items()], None
 
     @classmethod
-    def tree_unflatten(cls, _: None, children: Any) -> "Variogram":
-        return cls.of(*children)
+    def tree_unflatten(cls, _: None, children: Iterable[object]) -> "Variogram":
+        *columns, estimate = children
+        return fill(tuple.__new__(cls, columns), estimate=estimate)
 
 
 @lenient
@@ -64,19 +72,20 @@ def variogram_of(measurement: Measurement, values: ArrayLike, estimate: Estimate
             "A variogram is of one map of values, with no templates or trend; otherwise use the "
             "corrected estimate, which is the same shape upside down."
         )
-    columns = _variogram(measurement, checked_maps(measurement, values)[0][0])
+    maps, _ = checked_maps(measurement, values)
+    columns = _variogram(measurement, maps[0])
     require_in_range(columns.semivariance)
     return Variogram.of(columns, estimate)
 
 
 @compiled(light=True)
-def _variogram(measurement: Measurement, values: Array) -> _Columns:
+def _variogram(measurement: Measurement, values: Map) -> _Columns:
     engine = measurement.coupling.engine
     bins = measurement.geometry.bins
     detector = measurement.detectors[0]
     side = measurement.coupling.sides[0]
     alpha = side.weights
-    own = jnp.arange(bins.count) == bins.self_bin()
+    own = bins.self_pairs(alpha.dtype)
     values = jnp.where(alpha != 0, side.residual(side.residual(values)), 0)
     unit = magnitude(values)
     values = values / unit
@@ -87,9 +96,10 @@ def _variogram(measurement: Measurement, values: Array) -> _Columns:
     # H γ = halves. Taking the average over all pairs out of both sides leaves the same kind of
     # system as the estimator's, with the same treatment of undetermined bins.
     overlap = engine.overlap(alpha)
+    self_weight = own * jnp.sum(alpha**2)
     round_off = engine.round_off(alpha, alpha, overlap.sum(axis=1))
-    round_off += 64 * jnp.finfo(alpha.dtype).eps * own * jnp.sum(alpha**2)
-    overlap -= jnp.diag(own * jnp.sum(alpha**2))
+    round_off += SELF_ULPS * epsilon(alpha) * self_weight
+    overlap -= jnp.diag(self_weight)
     total = jnp.where(jnp.sum(alpha != 0) > 1, overlap.sum(), 1)
     overlap = overlap / total
     halves = halves / total
@@ -98,11 +108,12 @@ def _variogram(measurement: Measurement, values: Array) -> _Columns:
     solved = solver(response, bins)
     sums = halves - n * halves.sum()
     full = matmul(solved.inverse, sums)
-    semivariance = jnp.where(solved.valid, (full + halves.sum() - matmul(n, full))[bins.visible], 0)
+    full += halves.sum() - matmul(n, full)
+    semivariance = jnp.where(solved.valid, full[bins.visible], 0)
     sound = jnp.all(jnp.isfinite(halves))
     return _Columns(
-        bins.limits()[1].astype(alpha.dtype),
-        nan_unless(sound, semivariance * unit * unit),
-        nan_unless(sound, -matmul(solved.shape, sums) * unit * unit),
-        solved.valid & sound,
+        separation=bins.limits()[1].astype(alpha.dtype),
+        semivariance=nan_unless(sound, semivariance * unit * unit),
+        correlation=nan_unless(sound, -matmul(solved.shape, sums) * unit * unit),
+        valid=solved.valid & sound,
     )

@@ -13,8 +13,9 @@ from jaxcorr._support.foreign import conversion, is_sky, lengths_in, split_edges
 from jaxcorr._support.pytree import pytree, static
 from jaxcorr._support.types import Array, ArrayLike
 from jaxcorr.catalogues.positions import host_positions
+from jaxcorr.estimator.equations import make_equations
 from jaxcorr.estimator.response import make_response
-from jaxcorr.estimator.result import Estimate, assemble, make_equations
+from jaxcorr.estimator.result import Estimate, assemble
 from jaxcorr.geometry.grid import Grid
 from jaxcorr.plans.estimates import estimate_counts
 from jaxcorr.spaces.angles import flatten_sky

@@ -37,8 +37,6 @@ from jaxcorr.simulate.observed import observe, sky_sampler
 from jaxcorr.weights import pixels
 
 _measure = compiled(light=True)(measure)
-_expectation = compiled(light=True)(expectation)
-_forward = compiled(light=True)(forward)
 
 
 @pytree
@@ -72,10 +70,7 @@ class Plan:
 
     @lenient
     def _forward(self) -> Forward:
-        direct = (
-            self.measurement.geometry.engine.stepped() is None
-        )  # Then there is nothing to compute.
-        return (forward if direct else _forward)(self.measurement)
+        return forward(self.measurement)
 
     @lenient
     def expected(self, model: Kernel, *, mean: ArrayLike = 0.0) -> Estimate:
@@ -88,7 +83,7 @@ class Plan:
         mean = real_array("mean", mean).astype(self.measurement.dtype)
         if mean.shape not in ((), (len(self.measurement.detectors),)):
             raise ValueError(f"mean must be one number for each map, but has shape {mean.shape}.")
-        result = _expectation(self.measurement, model, mean)
+        result = expectation(self.measurement, model, mean)
         require_in_range(result.correlation)
         return result
 

@@ -23,7 +23,7 @@ from jaxcorr.errors.traces import draw_probes
 from jaxcorr.estimator.detector import Detector
 from jaxcorr.estimator.expectation import forward
 from jaxcorr.estimator.measurement import Measurement
-from jaxcorr.estimator.result import split_covariance
+from jaxcorr.estimator.scatter import split_covariance
 from jaxcorr.estimator.solve import hidden_modes
 from jaxcorr.estimator.terms import Coupling, couple
 from jaxcorr.fitting.least_squares import parameter_covariance

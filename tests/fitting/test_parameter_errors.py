@@ -42,7 +42,7 @@ def test_a_fit_allows_for_the_noise_of_a_jackknife():
     def pulls(scatter):
         fields = jax.vmap(
             lambda x: replace(
-                mean, equations=mean.equations._replace(corrected=mean.equations.corrected + x)
+                mean, equations=replace(mean.equations, corrected=mean.equations.corrected + x)
             )
         )(scatter)
         joint = jc.stack(fields)

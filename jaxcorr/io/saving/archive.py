@@ -9,9 +9,10 @@ import numpy as np
 
 from jaxcorr._support.limits import require_memory
 from jaxcorr.bins.membership import Bins
+from jaxcorr.estimator.equations import Equations
 from jaxcorr.estimator.inputs import Maps
 from jaxcorr.estimator.response import Response
-from jaxcorr.estimator.result import Equations, Estimate
+from jaxcorr.estimator.result import Estimate
 from jaxcorr.estimator.variogram import Variogram
 from jaxcorr.io.sampling import Sampling
 from jaxcorr.io.saving.field import SavedField, SavedRandoms

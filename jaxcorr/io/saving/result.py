@@ -117,18 +117,11 @@ def _converted(number: int, result: Result, first: Result) -> Result:
         ratio = size / own / length ** result.settings.get("pixel_axes", 2)
         values = values[0] * ratio, values[1] * ratio
     estimate = result.estimate
-    square = values[0] * values[1]
-    sums = estimate.equations
-    bins = estimate.bins
-    squared = {key: getattr(sums, key) * square for key in ("naive", "corrected", "level", "shot")}
-    radius = None if bins.radius is None else bins.radius * length
     estimate = replace(
         estimate,
-        error=None if estimate.error is None else estimate.error * square,
-        equations=sums._replace(means=sums.means * np.array(values), **squared),
-        bins=replace(
-            bins, edges=bins.edges * length, slack=bins.slack * length, radius=radius, unit=""
-        ),
+        error=None if estimate.error is None else estimate.error * values[0] * values[1],
+        equations=estimate.equations.times(*values),
+        bins=estimate.bins.times(length),
         scale=estimate.scale * weight,
     )
     fields = tuple(field.rescaled(length, values, weight**2) for field in result._fields)
