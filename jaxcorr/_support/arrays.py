@@ -1,6 +1,5 @@
 """Turning what users pass into arrays, and the checks that every layer makes."""
 
-import warnings
 from types import ModuleType
 
 import jax
@@ -9,6 +8,7 @@ import numpy as np
 from jax import lax
 
 from jaxcorr._support.foreign import holds_times, is_sky, unit_of, with_gaps
+from jaxcorr._support.messages import warn
 from jaxcorr._support.types import Array, ArrayLike, Flag, Float, Key, Shaped
 
 
@@ -54,10 +54,9 @@ def real_array(name: str, value: ArrayLike) -> Shaped[Array, "..."]:
     unit = unit_of(value)
     value = with_gaps(value)
     if unit and not holds_times(value):
-        warnings.warn(
+        warn(
             f"{name} has the unit {unit}, which is not converted: it must be that of the edges or "
-            "of the map. Pass plain numbers to silence this.",
-            stacklevel=3,
+            "of the map. Pass plain numbers to silence this."
         )
     if isinstance(value, jax.core.Tracer):
         array: Array = _gathered(value)

@@ -1,11 +1,11 @@
 """Arrays from astropy, pandas and xarray: their units, gaps and axes. None of them is imported."""
 
 import sys
-import warnings
 
 import jax
 import numpy as np
 
+from jaxcorr._support.messages import warn
 from jaxcorr._support.types import ArrayLike
 
 # HEALPix's mark for a missing pixel.
@@ -126,7 +126,7 @@ def lengths_in(unit: str, name: str, value: ArrayLike) -> ArrayLike:
     if bool(own) != bool(unit) and own + unit != "pix":
         stated = f"{name} is timedelta64, in {own}" if kind == "m" else f"{name} is in {own}"
         stated = f"{stated}, but edges has" if own else f"edges is in {unit}, but {name} has"
-        warnings.warn(f"{stated} no unit; taking both to be in {own or unit}.", stacklevel=4)
+        warn(f"{stated} no unit; taking both to be in {own or unit}.")
     if kind == "M" and np.datetime_data(np.asarray(value).dtype)[0] in "YM":
         value = np.asarray(value).astype("M8[D]")
         own = "d"

@@ -1,9 +1,10 @@
 """Whether randoms suit their objects, and the patches for a jackknife. This runs on the host."""
 
-import warnings
 from typing import Any
 
 import numpy as np
+
+from jaxcorr._support.messages import warn
 
 SAMPLE = 2000
 
@@ -36,17 +37,16 @@ class Footprint:
             few = f"There are only {ratio:.2g} randoms for each of the {name}"
             if ratio < 0.5:
                 raise ValueError(f"{few}; use ten or more, and check that the objects come first.")
-            warnings.warn(
+            warn(
                 f"{few}. They leave no bias, but raise the shot-noise errors {1 + 1 / ratio:.2g} "
-                f"times; use more.",
-                stacklevel=5,
+                f"times; use more."
             )
         stray = self.tree.query(some, distance_upper_bound=self.widest_gap)[0] == np.inf
         if stray.sum() > 2 and stray.mean() > 0.005:
             problem = missing_footprint(name, f"{stray.mean():.1%}")
             if stray.mean() > 0.05:
                 raise ValueError(problem)
-            warnings.warn(problem, stacklevel=5)
+            warn(problem)
         # Clustering leaves voids, but not ones several times as wide as any among the randoms.
         probes = _some(self.sample[::-1], SAMPLE)
         if len(probes) > 100 and len(some) > 100:
@@ -57,10 +57,9 @@ class Footprint:
                     KDTree(some).query(probes, distance_upper_bound=reach)[0] == np.inf
                 )
             ) > 0.2:
-                warnings.warn(
+                warn(
                     f"{empty:.0%} of the randoms lie far from any of the {name}. If they cover "
-                    "more than was surveyed, the difference is measured as clustering.",
-                    stacklevel=5,
+                    "more than was surveyed, the difference is measured as clustering."
                 )
 
     def patch_centres(self, count: int) -> np.ndarray:

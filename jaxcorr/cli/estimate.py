@@ -3,11 +3,11 @@
 import argparse
 import dataclasses
 import inspect
-import warnings
 from typing import Any
 
 import jax
 
+from jaxcorr._support.messages import warn
 from jaxcorr.cli.error_bars import with_errors
 from jaxcorr.cli.report import check_outputs, report
 from jaxcorr.cli.terminal import working
@@ -32,10 +32,7 @@ def _keywords(
     taken = inspect.signature(reader).parameters
     for name, value in vars(options).items():
         if name not in (*taken, *NOT_FOR_READING, *used) and value not in (None, False, "tophat"):
-            warnings.warn(
-                f"--{name.replace('_', '-')} does not apply to {kind}, and is ignored.",
-                stacklevel=2,
-            )
+            warn(f"--{name.replace('_', '-')} does not apply to {kind}, and is ignored.")
     return {name: value for name, value in vars(options).items() if name in taken}
 
 
@@ -71,7 +68,7 @@ def _of_a_map(options: argparse.Namespace) -> Result:
             try:
                 result.settings["isotropy"] = data.plan.isotropy(data.values)._asdict()
             except ValueError as error:
-                warnings.warn(f"Isotropy was not tested: {error}", stacklevel=2)
+                warn(f"Isotropy was not tested: {error}")
     if options.errors or model is not None:
         with working("computing error bars"):
             result = with_errors(data, result, model, options.reference)

@@ -2,7 +2,6 @@
 
 import argparse
 import dataclasses
-import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -11,6 +10,7 @@ import numpy as np
 
 from jaxcorr._support.arrays import require_in_range
 from jaxcorr._support.files import PathLike, check_target
+from jaxcorr._support.messages import warn
 from jaxcorr.cli.figures import draw, plot_format, squared_unit
 from jaxcorr.cli.terminal import printable
 from jaxcorr.estimator.result import Estimate, unknown_part
@@ -118,10 +118,9 @@ def _amplitudes(estimate: Estimate, settings: dict[str, Any]) -> str:
         level = 1 + values.pop(0)
         parts.append(f"background at {level:.3f} of the level given")
         if level < 0:
-            warnings.warn(
+            warn(
                 "The fitted background is negative: its pattern has taken up something else, such "
                 "as an extended source, or is too faint to fit. The shape allows for that, but the "
-                "mean and w are not the sky's.",
-                stacklevel=2,
+                "mean and w are not the sky's."
             )
     return "; ".join(parts + ["trend " + ", ".join(f"{x:.4g}" for x in values)] * bool(values))

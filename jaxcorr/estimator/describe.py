@@ -1,7 +1,6 @@
 """From a user's arguments to a checked `Measurement`."""
 
 import itertools
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,6 +9,7 @@ from jaxcorr._support.arrays import is_traced, working_float
 from jaxcorr._support.compiling import compiled
 from jaxcorr._support.foreign import axes_of, conversion, in_order, squared, unit_of, with_gaps
 from jaxcorr._support.limits import require_memory
+from jaxcorr._support.messages import warn
 from jaxcorr._support.pytree import replace
 from jaxcorr._support.types import ArrayLike, Map, Scalar
 from jaxcorr.estimator.detector import Detector
@@ -145,15 +145,13 @@ def _vet(measurement: Measurement) -> None:
             )
         background = 1 + (0 if detector.templates is None else len(detector.templates))
         if detector.free_background and not kept[background]:
-            warnings.warn(
+            warn(
                 "The background has the pattern of the exposure or of the templates, so its level "
-                "cannot be fitted. The shape is right, but the mean and w assume the level given.",
-                stacklevel=6,
+                "cannot be fitted. The shape is right, but the mean and w assume the level given."
             )
     if lost := np.sum(populated & ~valid):
         cause = "The templates leave" if measurement.projects else "The two footprints overlap"
-        warnings.warn(
+        warn(
             f"{cause} too little to fix the shape in {lost} populated bin(s), which are marked "
-            "invalid. Use wider bins, or stack with other fields.",
-            stacklevel=6,
+            "invalid. Use wider bins, or stack with other fields."
         )

@@ -1,7 +1,6 @@
 """The joint solution for several fields, with errors from their scatter."""
 
 import operator
-import warnings
 from collections.abc import Iterable
 from typing import TypeAlias
 
@@ -12,6 +11,7 @@ import numpy as np
 from jaxcorr._support.arithmetic import magnitude, matmul, nan_unless
 from jaxcorr._support.arrays import is_false, is_traced, module_for, real_array
 from jaxcorr._support.compiling import compiled, lenient
+from jaxcorr._support.messages import warn
 from jaxcorr._support.pytree import replace
 from jaxcorr._support.types import Array, ArrayLike, Float
 from jaxcorr.bins.membership import SAME_EDGE, Bins
@@ -61,10 +61,9 @@ def stack(
     shown = parts[0].valid.shape[-1]
     have_errors = all(part.error is not None for part in parts)
     if errors == "jackknife" and have_errors and len(scales) <= shown:
-        warnings.warn(
+        warn(
             f"A jackknife of {len(scales)} field(s) is too noisy to fit with, and replaces their "
-            "own covariances; errors='propagate' (--errors propagate) uses those.",
-            stacklevel=3,
+            "own covariances; errors='propagate' (--errors propagate) uses those."
         )
     if errors == "propagate" and not have_errors:
         raise ValueError(

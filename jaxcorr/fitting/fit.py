@@ -1,7 +1,6 @@
 """Least-squares fits of a model's parameters."""
 
 import functools
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol, Self
 
@@ -13,6 +12,7 @@ from jax import lax
 from jaxcorr._support.arithmetic import divide, magnitude, matmul, nan_unless, safe_sqrt
 from jaxcorr._support.arrays import is_traced
 from jaxcorr._support.compiling import compiled, lenient
+from jaxcorr._support.messages import warn
 from jaxcorr._support.types import Array, ArrayLike
 from jaxcorr.bins.kernels import Pairs, evaluate
 from jaxcorr.estimator.expectation import Forward, mean_estimate
@@ -136,10 +136,9 @@ def solve(
         result = _fit(problem, whiten, samples, model, free, singular)
         model = result.model
     if not is_traced(result.converged) and not np.asarray(result.converged):
-        warnings.warn(
+        warn(
             "The fit did not converge, or the data do not determine every free parameter; "
-            "try another start, or hold a parameter with `fixed`.",
-            stacklevel=4,
+            "try another start, or hold a parameter with `fixed`."
         )
     predicted, offset = _finish(asked, result.predicted, model, fields[0].relative)
     if np.ndim(offset) and not is_traced(asked.equations) and not asked.hidden_modes:

@@ -1,6 +1,5 @@
 """Whether measurements are the ones that an estimate came from."""
 
-import warnings
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,6 +8,7 @@ import numpy as np
 from jaxcorr._support.arithmetic import matmul, nan_unless
 from jaxcorr._support.arrays import is_traced
 from jaxcorr._support.compiling import compiled
+from jaxcorr._support.messages import warn
 from jaxcorr._support.pytree import replace
 from jaxcorr._support.types import Array
 from jaxcorr.estimator.expectation import Forward
@@ -40,7 +40,7 @@ def require_match(
         )
         if strict:
             raise ValueError(problem)
-        warnings.warn(problem, stacklevel=5)
+        warn(problem)
     return estimate
 
 

@@ -1,6 +1,5 @@
 """Counts in cells: from a catalogue, and its random catalogue, to w(θ)."""
 
-import warnings
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,6 +9,7 @@ from jaxcorr._support.arithmetic import matmul
 from jaxcorr._support.arrays import default_float, real_array
 from jaxcorr._support.compiling import compiled, lenient
 from jaxcorr._support.foreign import conversion, is_sky, lengths_in, split_edges, unit_of
+from jaxcorr._support.messages import warn
 from jaxcorr._support.pytree import pytree, static
 from jaxcorr._support.types import Array, ArrayLike
 from jaxcorr.catalogues.positions import host_positions
@@ -108,10 +108,9 @@ def counts_in_cells(
         return Cells(geometry, maps[0], np.ones(shape, np.int32), box[:, 0], False)
     ratio = maps[1].sum() / maps[0].sum()
     if ratio < 10:
-        warnings.warn(
+        warn(
             f"There are only {ratio:.2g} randoms for each object. The bias of their shot noise is "
-            f"removed, but they raise the shot-noise errors {1 + 1 / ratio:.2g} times; use more.",
-            stacklevel=2,
+            f"removed, but they raise the shot-noise errors {1 + 1 / ratio:.2g} times; use more."
         )
     return Cells(geometry, maps[0], maps[1], box[:, 0], True)
 

@@ -1,6 +1,5 @@
 """`Plan`, the one description of a measurement, and the functions that make one."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -10,6 +9,7 @@ import numpy as np
 
 from jaxcorr._support.arrays import checked_key, is_traced, real_array, require_in_range
 from jaxcorr._support.compiling import compiled, lenient
+from jaxcorr._support.messages import warn
 from jaxcorr._support.pytree import pytree
 from jaxcorr._support.types import Array, ArrayLike
 from jaxcorr.bins.kernels import Kernel
@@ -131,11 +131,10 @@ class Plan:
         measurement = self.measurement
         means = jnp.maximum(estimate.means, 0)
         if measurement.crossed:
-            warnings.warn(
+            warn(
                 "The cross-correlation has no errors, so both maps are taken to hold the fitted "
                 "field and only the noise that was stated. If they hold more, the errors are too "
-                "small: pass covariance, or estimate with --errors.",
-                stacklevel=2,
+                "small: pass covariance, or estimate with --errors."
             )
             return self.covariance(
                 model, mean=means if measurement.counted else None, model_a=model, model_b=model

@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import warnings
 from typing import Any
 
 import jax
@@ -14,6 +13,7 @@ from jaxcorr._support.arithmetic import magnitude, nan_unless
 from jaxcorr._support.arrays import checked_key, is_traced, real_array, working_float
 from jaxcorr._support.compiling import compiled, lenient
 from jaxcorr._support.foreign import axes_of, in_order
+from jaxcorr._support.messages import warn
 from jaxcorr._support.pytree import pytree, static
 from jaxcorr._support.types import Array, ArrayLike
 from jaxcorr.bins.kernels import Kernel, Mapped
@@ -195,7 +195,7 @@ def _report(error: float, limit: float, lognormal: bool, quiet: bool) -> None:
     if error > limit:
         raise ValueError(f"model cannot be simulated: the nearest covariance {text}")
     if error > TOLERANCE and not quiet:
-        warnings.warn(f"The simulated covariance {text}", stacklevel=4)
+        warn(f"The simulated covariance {text}")
 
 
 def gaussian(

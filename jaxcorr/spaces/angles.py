@@ -1,11 +1,10 @@
 """Longitudes and latitudes: their units, their unit vectors, and a flat projection."""
 
-import warnings
-
 import numpy as np
 
 from jaxcorr._support.arrays import is_traced, module_for, real_array
 from jaxcorr._support.foreign import conversion, split_edges, unit_of, without_unit
+from jaxcorr._support.messages import warn
 from jaxcorr._support.types import Array, ArrayLike, Float
 from jaxcorr.spaces.scattered import require_finite
 
@@ -64,10 +63,9 @@ def flatten_sky(lon: ArrayLike, lat: ArrayLike) -> Float[np.ndarray, "samples 2"
     cosine = np.clip(vectors @ centre, -1 + 1e-12, 1)
     radius = np.degrees(np.arccos(cosine.min()))
     if radius > FLAT_RADIUS:
-        warnings.warn(
+        warn(
             f"The field reaches {radius:.3g} degrees from its centre, too wide to be flat: "
-            "separations are distorted towards its edge. Use a Sphere or a HEALPix map.",
-            stacklevel=2,
+            "separations are distorted towards its edge. Use a Sphere or a HEALPix map."
         )
     offsets = vectors @ np.stack([east, np.cross(centre, east)], axis=1)
     return np.degrees(offsets * np.sqrt(2 / (1 + cosine))[:, None])

@@ -1,7 +1,5 @@
 """Pair weights by inverse covariance: the quadratic estimator of least variance."""
 
-import warnings
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +8,7 @@ from jaxcorr._support.arithmetic import centre, divide, magnitude, matmul, nan_u
 from jaxcorr._support.arrays import is_traced, working_float
 from jaxcorr._support.compiling import compiled, lenient
 from jaxcorr._support.limits import require_memory
+from jaxcorr._support.messages import warn
 from jaxcorr._support.pytree import pytree, replace
 from jaxcorr._support.types import Array, ArrayLike, PerBin, Scalar
 from jaxcorr.bins.kernels import Kernel, Mapped, evaluate
@@ -119,11 +118,10 @@ def pair_weights(
     if not is_traced(result) and not np.isfinite(result.covariance).all():
         raise ValueError("model plus noise is not positive definite; check it, or use float64.")
     if not is_traced(result) and not np.asarray(result.relative_bias) <= COLLAPSE:
-        warnings.warn(
+        warn(
             f"The pair-weighted estimate collapses: its squared bias is {result.relative_bias:.0%} "
             "of the squared signal, so its small variance misleads. Use more nodes, or "
-            "optimize_weights.",
-            stacklevel=2,
+            "optimize_weights."
         )
     return result
 

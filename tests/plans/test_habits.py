@@ -51,3 +51,9 @@ def test_a_seed_as_a_key_shows_the_mend():
 def test_names_can_be_found():
     assert {"io", "plot", "Fit", "Variogram", "Geometry"} <= set(dir(jc))
     assert isinstance(case("grid1").geometry, jc.Geometry) and jc.io.read and jc.plot.estimate
+
+
+def test_a_warning_points_at_the_users_line():
+    with pytest.warns(UserWarning, match="no unit") as caught:
+        jc.Points(np.arange(5).astype("m8[D]"), [0, 2, 5])
+    assert caught[0].filename == __file__

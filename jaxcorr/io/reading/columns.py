@@ -3,12 +3,12 @@
 import dataclasses
 import functools
 import re
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from jaxcorr._support.messages import warn
 from jaxcorr.io.reading import roles
 from jaxcorr.io.reading.contents import Contents, Request, blank_missing
 from jaxcorr.io.reading.text_cells import compact_dates, is_text, parse_angles, parse_column
@@ -210,10 +210,9 @@ def read_table(sheet: Sheet, request: Request) -> Contents:
             and roles.is_named(column, ".*quality|dq")
             and np.nansum(np.abs(column.parse()[0]))
         ):
-            warnings.warn(
+            warn(
                 f"{sheet.path} flags rows in its column {column.name}, and all of them are used. "
-                f"To keep those where it is zero, pass --quality {column.name}.",
-                stacklevel=2,
+                f"To keep those where it is zero, pass --quality {column.name}."
             )
 
     def other(name: str) -> tuple[np.ndarray, str]:

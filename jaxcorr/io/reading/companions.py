@@ -2,13 +2,13 @@
 
 import dataclasses
 import re
-import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxcorr._support.files import PathLike
+from jaxcorr._support.messages import warn
 from jaxcorr.estimator.inputs import Maps
 from jaxcorr.io.reading.contents import Contents, Request
 from jaxcorr.io.reading.detect import read_contents, split_extension
@@ -89,10 +89,9 @@ def read_accompanied(
     if re.search(
         r"(?i)qual|flag|(\b|_)dq\b", columns.get("mask") or Path(str(paths.get("mask", ""))).name
     ):
-        warnings.warn(
+        warn(
             f"A mask keeps the samples where it is nonzero, but in {sources['mask']} zero "
-            "usually means good. If so, pass it as --quality instead.",
-            stacklevel=3,
+            "usually means good. If so, pass it as --quality instead."
         )
     if "quality" in given:
         given["mask"] = given.get("mask", 1.0) * (given.pop("quality") == 0)
@@ -116,10 +115,9 @@ def read_accompanied(
     counted = "exposure" in given
     imaged = contents.columns is None
     if not counted and imaged and (maps.values == abs(maps.values) // 1).all():
-        warnings.warn(
+        warn(
             f"{path} holds whole numbers. If they are counts, pass --counts or --exposure to "
-            "remove the shot noise.",
-            stacklevel=3,
+            "remove the shot noise."
         )
     unit = f"ct / ({units.get('exposure') or 'unit exposure'})" if counted else contents.value_unit
     inputs = [split_extension(source)[0].resolve() for source in (path, *paths.values(), *exclude)]
@@ -152,10 +150,7 @@ def _reconcile(path: str, contents: Contents, given: dict[str, Any], units: dict
     if noise and own:
         squared = product(own, own)
         if squared is None or parse_unit(noise) is None:
-            warnings.warn(
-                f"The noise variance's unit {noise!r} is taken to be the square of {own!r}.",
-                stacklevel=4,
-            )
+            warn(f"The noise variance's unit {noise!r} is taken to be the square of {own!r}.")
         elif (factor := factor_between(noise, str(squared))) is None:
             raise ValueError(
                 f"The noise variance has the unit {noise}, but the map's needs {squared}; pass a "

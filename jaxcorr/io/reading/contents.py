@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,6 +9,7 @@ import numpy as np
 
 from jaxcorr._support.foreign import UNSEEN
 from jaxcorr._support.limits import require_memory
+from jaxcorr._support.messages import warn
 from jaxcorr.io.sampling import Sampling
 
 MAX_SAMPLES = 2**27
@@ -91,9 +91,8 @@ def blank_missing(name: str, values: np.ndarray, missing: tuple[float, ...]) -> 
         marked = values == extreme
         rest = values[~marked & np.isfinite(values)]
         if marked.any() and rest.size and np.abs(rest - extreme).min() > np.ptp(rest) / 4:
-            warnings.warn(
+            warn(
                 f"{name} holds {extreme:.7g} in {marked.sum():,} place(s), far from its other "
-                f"values. If that marks missing data, pass --missing {extreme:.9g}.",
-                stacklevel=2,
+                f"values. If that marks missing data, pass --missing {extreme:.9g}."
             )
     return values

@@ -9,6 +9,7 @@ import numpy as np
 from astropy.wcs import WCS
 
 from jaxcorr._support.extras import require
+from jaxcorr._support.messages import warn
 from jaxcorr.io.reading import roles
 from jaxcorr.io.reading.columns import Sheet, locate
 from jaxcorr.io.reading.contents import Contents
@@ -84,9 +85,7 @@ def excluded(source: Any, main: Contents) -> tuple[np.ndarray, str]:
     else:
         inside, count = _inside_circles(sheet, places)
     if not inside.any():
-        warnings.warn(
-            f"No region of {path} covers a sample of the map; check its coordinates.", stacklevel=2
-        )
+        warn(f"No region of {path} covers a sample of the map; check its coordinates.")
     return inside.reshape(
         main.values.shape
     ), f"{path}: {count:,} regions exclude {inside.sum():,} samples"
@@ -198,9 +197,7 @@ def _inside_circles(sheet: Sheet, places: _Places) -> tuple[np.ndarray, int]:
     if not (np.isfinite(middles).all() and (radii >= 0).all()):
         raise ValueError(f"A source in {sheet.path} lacks a position or a radius; mend it.")
     if sky and not size.unit:
-        warnings.warn(
-            f"The radii in {sheet.path} have no unit, and are taken as degrees.", stacklevel=3
-        )
+        warn(f"The radii in {sheet.path} have no unit, and are taken as degrees.")
     target = "deg" if sky else places.main.unit if places.tabled else "pix"
     factors = [
         factor_between(canonical(each) or target, target) for each in (unit, size.unit or unit)

@@ -1,12 +1,12 @@
 """Lists of X-ray and gamma-ray events, binned into maps."""
 
 import dataclasses
-import warnings
 from typing import Any
 
 import numpy as np
 from astropy.io import fits
 
+from jaxcorr._support.messages import warn
 from jaxcorr.io.reading.columns import Sheet, sky_positions
 from jaxcorr.io.reading.contents import Contents, Request, require_size
 from jaxcorr.io.reading.fits_image import optional_wcs, placed_image
@@ -152,10 +152,9 @@ def _in_own_cells(
     require_size(path, shape)
     if min(shape) < 2:
         raise ValueError(f"The events of {path} span too few cells; give an exposure map.")
-    warnings.warn(
+    warn(
         f"With no exposure map, {path} is taken as evenly exposed over the box round its events, "
-        f"in cells of {cell} pixel(s). Chip gaps and empty corners will show as correlation.",
-        stacklevel=2,
+        f"in cells of {cell} pixel(s). Chip gaps and empty corners will show as correlation."
     )
     if wcs is not None:
         wcs = wcs.deepcopy()

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -11,6 +10,7 @@ import numpy as np
 
 from jaxcorr._support.arrays import whole_number
 from jaxcorr._support.files import PathLike
+from jaxcorr._support.messages import warn
 from jaxcorr._support.types import ArrayLike
 from jaxcorr.estimator.inputs import Maps
 from jaxcorr.geometry.base import Geometry
@@ -244,7 +244,4 @@ def _warn_of_unused(path: PathLike, request: Request, applied: set[str]) -> None
         raise ValueError(f"{path} is not an event list or a cube, so it has no energies to select.")
     for option in ("column", "positions", "plane", "energy_column"):
         if getattr(request, option) is not None and option not in applied:
-            warnings.warn(
-                f"--{option.replace('_', '-')} does not apply to {path}, and is ignored.",
-                stacklevel=3,
-            )
+            warn(f"--{option.replace('_', '-')} does not apply to {path}, and is ignored.")

@@ -1,11 +1,11 @@
 """From a file's own sampling to the one that is measured: rebinned, pruned and converted."""
 
 import dataclasses
-import warnings
 from typing import Any
 
 import numpy as np
 
+from jaxcorr._support.messages import warn
 from jaxcorr.estimator.inputs import Maps
 from jaxcorr.geometry.choice import MAX_POINTS
 from jaxcorr.io.reading.contents import Contents
@@ -58,16 +58,13 @@ def with_slop(sampling: Sampling, slop: float | None) -> Sampling:
     """The sampling with the slop asked for, or with one if it is too large for exact sums."""
     if sampling.kind == "grid":
         if slop:
-            warnings.warn(
-                "--slop does not apply to a grid, whose sums are exact and fast.", stacklevel=3
-            )
+            warn("--slop does not apply to a grid, whose sums are exact and fast.")
         return sampling
     if slop is None and len(sampling.coordinates) > MAX_POINTS:
         slop = DEFAULT_SLOP
-        warnings.warn(
+        warn(
             f"{len(sampling.coordinates):,} points are over the limit of {MAX_POINTS:,} for exact "
-            f"sums; using --slop {slop}.",
-            stacklevel=3,
+            f"sums; using --slop {slop}."
         )
     return (
         dataclasses.replace(sampling, options={**sampling.options, "slop": slop})
@@ -89,7 +86,7 @@ def separation_unit(path: Any, native: str, frame: str, wanted: str | None) -> t
     """The unit of separations, and the factor from the file's own."""
     if wanted is None or wanted == native:
         if native == "pix" and wanted is None:
-            warnings.warn(f"{path} has no WCS, so separations are in pixels.", stacklevel=3)
+            warn(f"{path} has no WCS, so separations are in pixels.")
         return native, 1.0
     if parse_unit(wanted) is None:
         raise ValueError(f"{wanted!r} is not a unit; try deg, arcmin, arcsec, km, d or pix.")

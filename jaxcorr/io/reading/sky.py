@@ -1,12 +1,12 @@
 """Where pixels lie: their frames, their true positions, and whether a flat grid describes them."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 from astropy.coordinates import FK5, ICRS, SkyCoord, angular_separation, frame_transform_graph
 from astropy.wcs.utils import wcs_to_celestial_frame
 
+from jaxcorr._support.messages import warn
 from jaxcorr.io.sampling import Sampling
 
 # A flat grid may err by this share of a separation.
@@ -97,10 +97,9 @@ def flat_spacing(path: str, wcs: Any, nominal: np.ndarray) -> np.ndarray | None:
             np.abs(np.linalg.norm((first - second) * spacing, axis=1) - true) <= DISTORTION * true
         ):
             if spacing is local:
-                warnings.warn(
+                warn(
                     f"The projection of {path} is far from its reference point; using the pixel "
-                    f"size at the middle of the image, {local} deg, not the header's {nominal}.",
-                    stacklevel=2,
+                    f"size at the middle of the image, {local} deg, not the header's {nominal}."
                 )
             return spacing
     return None

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from astropy.wcs import WCS
 
+from jaxcorr._support.messages import warn
 from jaxcorr.io.units import canonical, plain
 
 NUMERIC = re.compile(r"(CDELT|CRVAL|CRPIX|CROTA)\d|(CD|PC|PV)\d+_\d+|EQUINOX|L(ON|AT)POLE")
@@ -52,9 +53,7 @@ def _settle_scale(path: str, header: Any, ndim: int) -> None:
         if pc is not None and not np.allclose(scaled, cd, rtol=0, atol=1e-3 * np.abs(cd).max()):
             if not unscaled.all():
                 raise ValueError(f"The WCS of {path} has CD and PC matrices that disagree; {mend}.")
-            warnings.warn(
-                f"The WCS of {path} has both CD and PC; using CD, as PC has no scale.", stacklevel=2
-            )
+            warn(f"The WCS of {path} has both CD and PC; using CD, as PC has no scale.")
         for key in [key for key in header if re.fullmatch(r"PC\d+_\d+", key)]:
             del header[key]
         for k in range(3, ndim + 1):
@@ -82,9 +81,7 @@ def world_coordinates(path: str, header: Any, ndim: int) -> Any:
         key for key in header if LOOKUP_TABLES.match(key) or ndim > 2 and re.match("[AB]P?_", key)
     ]
     if unused:
-        warnings.warn(
-            f"The distortion terms of {path} ({unused[0]}, ...) are ignored.", stacklevel=2
-        )
+        warn(f"The distortion terms of {path} ({unused[0]}, ...) are ignored.")
     for key in unused:
         header.remove(key, remove_all=True, ignore_missing=True)
     try:

@@ -1,13 +1,13 @@
 """An estimate with its units and settings."""
 
 import dataclasses
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from jaxcorr._support.messages import warn
 from jaxcorr._support.pytree import replace
 from jaxcorr._support.types import ArrayLike
 from jaxcorr.estimator import stacking
@@ -93,10 +93,9 @@ def _require_comparable(
         each.get("random_spacing") for each in (ours, first) if "area" not in each
     ]
     if all(spacings) and spacings and abs(np.log(spacings[0] * length / spacings[1])) > 0.1:
-        warnings.warn(
+        warn(
             f"The randoms of result {number} are not as dense as the first's, so its densities "
-            "are on another scale; estimate each field with --area.",
-            stacklevel=4,
+            "are on another scale; estimate each field with --area."
         )
 
 
