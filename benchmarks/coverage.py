@@ -5,6 +5,7 @@ import numpy as np
 
 import jaxcorr as jc
 from benchmarks.measure import header, row, vignetted
+from jaxcorr.errors.intervals import shape_intervals
 from jaxcorr.errors.plug_in import plug_in
 
 GRID, EXPOSURE = jc.Grid((24, 24), jc.linear_edges(0, 33, 10)), 4 * vignetted((24, 24))
@@ -58,7 +59,7 @@ def intervals():
             estimate = estimate.with_covariance(
                 plan.covariance(fitted, mean=mean and estimate.mean)
             )
-            low, high = plan._intervals(values, estimate, 0.95, None)
+            low, high = shape_intervals(plan.measurement, values, estimate, 0.95, None)
             miss = np.abs(estimate.correlation - truth)
             found.append(
                 [

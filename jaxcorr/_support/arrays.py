@@ -117,3 +117,8 @@ def checked_key(key: Key) -> Key:
         seed = "seed" if is_traced(key) else key
         raise TypeError(f"key must be a JAX random key, not a number; pass jax.random.key({seed}).")
     return key
+
+
+def key_or_default(key: Key | None) -> Key:
+    """A user's key, or a fixed one."""
+    return jax.random.key(0) if key is None else checked_key(key)

@@ -7,10 +7,13 @@ import numpy as np
 
 from jaxcorr._support.pytree import replace
 from jaxcorr._support.types import Array
+from jaxcorr.errors.assumptions import assume
+from jaxcorr.errors.covariances import quickest_covariance
+from jaxcorr.errors.intervals import shape_intervals
 from jaxcorr.errors.plug_in import plug_in
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.io import Observation, Result
-from jaxcorr.plans.maps import Plan, plan_for
+from jaxcorr.plans.maps import plan_for
 
 LEVEL = 0.95
 
@@ -22,7 +25,7 @@ def with_errors(data: Observation, result: Result, model: Any, reference: Any) -
     covariance, assumption = error_covariance(data, estimate, model)
     estimate = estimate.with_covariance(covariance)
     if model is None and data._other is None and not data.geometry.bins.sectors:
-        intervals = data.plan._intervals(data.values, estimate, LEVEL, reference)
+        intervals = shape_intervals(data.plan.measurement, data.values, estimate, LEVEL, reference)
         assumption += f". low and high are {LEVEL:.0%} limits that allow for C being uncertain"
     settings = {**result.settings, "errors": assumption}
     return dataclasses.replace(result, estimate=estimate, settings=settings, intervals=intervals)
@@ -60,7 +63,7 @@ def error_covariance(data: Observation, estimate: Estimate, model: Any) -> tuple
         model, _, measurement = plug_in(measurement, estimate)
     means = np.maximum(estimate.means, 0)
     mean = None if not counted else means if measurement.crossed else means[0]
-    covariance, accuracy = Plan(measurement)._covariance(model, mean, own=own)
+    covariance, accuracy = quickest_covariance(measurement, assume(measurement, model, mean, own))
     assumption = f"1 sigma, assuming a homogeneous Gaussian field with {source}, and {noise}"
     return covariance, assumption + f"; computed to {np.max(accuracy):.1%}" * bool(np.any(accuracy))
 

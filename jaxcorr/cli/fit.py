@@ -12,12 +12,13 @@ from jaxcorr import io, models
 from jaxcorr.cli.figures import draw
 from jaxcorr.cli.report import check_outputs
 from jaxcorr.cli.terminal import printable, working
-from jaxcorr.fitting.fit import Fit, needs_self_pairs, solve
+from jaxcorr.fitting.fit import Fit
 from jaxcorr.fitting.parameters import LENGTHS, from_vector, select_parameters
 from jaxcorr.fitting.profiles import crossing
 from jaxcorr.io.saving.files import write_table
 from jaxcorr.models.base import parameters
 from jaxcorr.models.text import parse_model
+from jaxcorr.plans.base import fit_plans, needs_self_pairs
 
 # The rise in χ² at a one-sided 95% limit.
 LIMIT = 2.706
@@ -47,7 +48,7 @@ def run(options: argparse.Namespace) -> None:
         warnings.filterwarnings("ignore", "The fit did not converge")  # Said below, in more detail.
         plans = result.plans()
         factors = np.array([field.factor for field in result._fields])
-        found, refit = solve(
+        found, refit = fit_plans(
             result.estimate,
             model,
             plans,
@@ -60,7 +61,7 @@ def run(options: argparse.Namespace) -> None:
             found,
             refit,
             ~select_parameters(model, options.fix or ()),
-            plans[0]._domain.extent,
+            plans[0].domain.extent,
             result.settings,
         )
     if options.output:

@@ -95,8 +95,7 @@ class Noise(NamedTuple):
     """One map's white noise, in the scaled unit."""
 
     variance: Array  # σ²
-    gain: Array | None  # 1/e
-    counts: Array | None  # λ = μe + λ^sp
+    gain: Map | None = None  # 1/e
 
 
 class Scaled(NamedTuple):
@@ -123,13 +122,13 @@ def to_order_one(measurement: Measurement, assumed: Assumptions) -> Scaled:
             gain = jnp.broadcast_to(
                 detector.gain / (detector.unit * root), (measurement.geometry.size,)
             )
-            noises.append(Noise(gain**2 * counts, gain, counts))
+            noises.append(Noise(gain**2 * counts, gain))
         else:
             noise = (
                 jnp.zeros((), dtype) if detector.noise_variance is None else detector.noise_variance
             )
             root = jnp.sqrt(magnitude(signal + jnp.mean(typical * noise)))
-            noises.append(Noise(noise / root / root, None, None))
+            noises.append(Noise(noise / root / root))
         roots.append(lax.stop_gradient(nan_unless(signal >= 0, root)))
 
     def scaled(i: int, j: int) -> Kernel:

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcorr._support.arithmetic import divide, matmul, nan_unless
-from jaxcorr._support.arrays import checked_key, is_traced, whole_number
+from jaxcorr._support.arrays import checked_key, is_traced, key_or_default, whole_number
 from jaxcorr._support.compiling import compiled
 from jaxcorr._support.limits import require_memory
-from jaxcorr._support.types import Array
+from jaxcorr._support.types import Array, Key
 from jaxcorr.errors.assumptions import Assumptions, Scaled, to_order_one
 from jaxcorr.errors.poisson import poisson_terms
 from jaxcorr.errors.traces import (
@@ -124,6 +124,14 @@ def _covariance(
     lost = (variance == 0) & (jnp.diagonal(result.covariance) > 0)
     in_range = ~jnp.any(lost | jnp.isinf(variance))
     return StochasticCovariance(nan_unless(in_range, matrix), result.accuracy), in_range
+
+
+def quickest_covariance(
+    measurement: Measurement, assumed: Assumptions, key: Key | None = None, probes: int = PROBES
+) -> StochasticCovariance:
+    """The covariance: exact where that is cheap, and stochastic beyond."""
+    exact = measurement.geometry.size <= CHEAP_SAMPLES
+    return shape_covariance(measurement, assumed, None if exact else key_or_default(key), probes)
 
 
 def shape_covariance(

@@ -6,7 +6,7 @@ from their posterior, under a flexible sum of Gaussians. All other modes give a 
 
 from collections.abc import Callable
 from statistics import NormalDist
-from typing import Any
+from typing import TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,42 +14,75 @@ from jax import lax
 
 from jaxcorr._support.arithmetic import matmul
 from jaxcorr._support.compiling import compiled
-from jaxcorr._support.types import Array
-from jaxcorr.errors.modes import Modes, mode_covariance
-from jaxcorr.errors.plug_in import Mixture, PlugIn, mixture_for, white_pattern
+from jaxcorr._support.types import Array, ArrayLike, Float
+from jaxcorr.errors.assumptions import assume
+from jaxcorr.errors.covariances import quickest_covariance
+from jaxcorr.errors.modes import Modes, Patterns, mode_covariance, strongest_modes
+from jaxcorr.errors.plug_in import Mixture, PlugIn, mixture_for, plug_in, white_pattern
 from jaxcorr.estimator.measurement import Measurement
 from jaxcorr.estimator.result import Estimate
 
+# These modes hold the part of a small field's error that is far from Gaussian.
 MODES = 40
-WALKERS = 48
-STEPS = 220
-SETTLING = 100
+# The posterior is drawn with this many walkers and steps, of which the first are dropped.
+WALKERS, STEPS, SETTLING = 48, 220, 100
+# The prior's range of ln(amplitude), about the one that would explain the whole map.
+FAINTEST, BRIGHTEST = -16, 12
 # The typical change in ln(amplitude) from one length to the next.
 ROUGHNESS = 1.2
 # The largest relative variance allowed for a field's mean rate.
 MEAN_SCATTER = 0.5
+# A walker's step, in differences of two others over the root of its dimensions: 2.38/√2 is the
+# best for a Gaussian. The jitter lets it leave the lattice of those differences.
+STRIDE, JITTER = 1.7, 0.05
+
+Limits: TypeAlias = tuple[Float[np.ndarray, " shown"], Float[np.ndarray, " shown"]]
+Draws: TypeAlias = Float[np.ndarray, "draws shown"]
 
 
 @compiled()
 def _matrices(
-    measurement: Measurement, patterns: Array, filters: Array, family: Mixture
-) -> tuple[Array, ...]:
+    measurement: Measurement, patterns: Patterns, filters: Patterns, family: Mixture
+) -> tuple[
+    Float[Array, "terms modes modes"], Float[Array, " terms"], Float[Array, "modes modes shown"]
+]:
     """Each Gaussian's covariance of the modes and variance of the mean, and the modes' shapes."""
     rows = jnp.concatenate([filters, measurement.coupling.weights[None]])
-    each = lax.map(
+    terms = lax.map(
         lambda k: mode_covariance(measurement, rows, family.term(k)),
         jnp.arange(len(family.lengths)),
     )
     shapes = matmul(
         measurement.coupling.engine.sums_between(patterns), measurement.coupling.solver.shape.T
     )
-    return each[:, :-1, :-1], each[:, -1, -1], shapes
+    return terms[:, :-1, :-1], terms[:, -1, -1], shapes
 
 
 def shape_intervals(
+    measurement: Measurement,
+    values: ArrayLike,
+    estimate: Estimate,
+    level: float,
+    reference: str | ArrayLike | None,
+) -> Limits:
+    """Limits for a map's estimate, which may carry the covariance of its `plug_in` model."""
+    if measurement.geometry.bins.sectors:
+        raise ValueError("Intervals assume an isotropic C; drop sectors, or use covariance.")
+    modes = strongest_modes(measurement, values, estimate, MODES)
+    fitted = plug_in(measurement, estimate)
+    if estimate.error is None:
+        mean = max(float(estimate.mean), 0.0) if measurement.counted else None
+        assumed = assume(measurement, fitted.model, mean)
+        found = quickest_covariance(fitted.measurement, assumed)
+        estimate = estimate.with_covariance(found.covariance)
+    if reference is not None:
+        estimate = estimate.relative_to(reference)
+    return _limits(measurement, estimate, modes, fitted, level)
+
+
+def _limits(
     measurement: Measurement, estimate: Estimate, modes: Modes, fitted: PlugIn, level: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Limits for an estimate that carries its covariance under the `fitted` model."""
+) -> Limits:
     family = mixture_for(measurement.geometry, longer=True)
     rng = np.random.default_rng(0)
     signals, levels, shapes = (
@@ -71,8 +104,8 @@ def shape_intervals(
     sigma = np.tensordot(np.r_[0, fitted.model.amplitudes, fitted.white], parts, 1) + modes.noise
     spread = np.moveaxis(shapes, -1, 0) @ sigma
     error = np.asarray(estimate.error, float)
-    rest = np.maximum(error**2 - 2 * np.einsum("pab,pba->p", spread, spread), 0)
-    draws += np.sqrt(rest) * rng.normal(size=draws.shape)
+    variance = np.maximum(error**2 - 2 * np.einsum("pab,pba->p", spread, spread), 0)
+    draws += np.sqrt(variance) * rng.normal(size=draws.shape)
     if measurement.counted and estimate.mean > 0:
         draws = _skewed(draws, amplitudes[:, :-1] @ levels / float(estimate.mean) ** 2, rng)
     low, high = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
@@ -81,7 +114,7 @@ def shape_intervals(
     return np.minimum(low, centre - least) * valid, np.maximum(high, centre + least) * valid
 
 
-def _skewed(shapes: np.ndarray, scatter: np.ndarray, rng: Any) -> np.ndarray:
+def _skewed(shapes: Draws, scatter: Float[np.ndarray, " draws"], rng: np.random.Generator) -> Draws:
     """Draws for a positive rate, whose mean over the field has this relative variance."""
     # The map cannot bound that variance, and the prior's long tail would set the limits.
     variance = np.log1p(np.minimum(scatter, MEAN_SCATTER))[:, None]
@@ -92,7 +125,12 @@ def _skewed(shapes: np.ndarray, scatter: np.ndarray, rng: Any) -> np.ndarray:
     return shapes * np.exp(2 * np.sqrt(variance) * rng.normal(size=variance.shape) + variance)
 
 
-def _posterior(parts: np.ndarray, noise: np.ndarray, y: np.ndarray, rng: Any) -> np.ndarray:
+def _posterior(
+    parts: Float[np.ndarray, "parts modes modes"],
+    noise: Float[np.ndarray, "modes modes"],
+    y: Float[np.ndarray, " modes"],
+    rng: np.random.Generator,
+) -> Float[np.ndarray, "draws parts"]:
     """Draws of the parts' amplitudes. The last part is white noise."""
     unit = max(y @ y, np.trace(noise)) / np.trace(parts.sum(axis=0))
     if not unit > 0:
@@ -105,36 +143,34 @@ def _posterior(parts: np.ndarray, noise: np.ndarray, y: np.ndarray, rng: Any) ->
     padded += floor[:, None, None] * np.eye(len(base))
 
     def log_density(logs: np.ndarray) -> np.ndarray:
-        inside = ((logs > -16) & (logs < 12)).all(axis=1)
-        amplitudes = np.exp(logs.clip(-16, 12))
+        inside = ((logs > FAINTEST) & (logs < BRIGHTEST)).all(axis=1)
+        amplitudes = np.exp(logs.clip(FAINTEST, BRIGHTEST))
         lower = np.linalg.cholesky(base + np.tensordot(amplitudes, padded, 1))
-        likelihood = (
-            -np.log(lower.diagonal(0, 1, 2)[:, :-1]).sum(axis=1)
-            - (lower[:, -1, :-1] ** 2).sum(axis=1) / 2
-        )
+        log_determinant = np.log(lower.diagonal(0, 1, 2)[:, :-1]).sum(axis=1)
+        likelihood = -log_determinant - (lower[:, -1, :-1] ** 2).sum(axis=1) / 2
         # Flat in the field's deviation, so that a signal too faint to see is not taken to be nil.
-        prior = (
-            np.log(amplitudes[:, :-1].sum(axis=1)) / 2
-            - np.abs(np.diff(logs[:, :-1])).sum(axis=1) / ROUGHNESS
-        )
+        prior = np.log(amplitudes[:, :-1].sum(axis=1)) / 2
+        prior -= np.abs(np.diff(logs[:, :-1])).sum(axis=1) / ROUGHNESS
         return np.where(inside, likelihood + prior, -np.inf)
 
-    # The walkers start from the best of many smooth spectra.
-    slopes = rng.uniform(-2, 2, (10 * WALKERS, 1)) * np.linspace(-4, 4, len(parts))
-    starts = (
-        slopes
-        - slopes.max(axis=1, keepdims=True)
-        + rng.normal(0, 1.5, (len(slopes), 1))
-        + rng.normal(0, 0.7, slopes.shape)
-    ).clip(-15, 11)
-    starts[:, -1] = rng.uniform(-12, 8, len(starts))
-    return unit * np.exp(
-        _walk(log_density, starts[np.argsort(-log_density(starts))[:WALKERS]], rng)
-    )
+    starts = _smooth_spectra(10 * WALKERS, len(parts), rng)
+    likeliest = starts[np.argsort(-log_density(starts))[:WALKERS]]
+    return unit * np.exp(_walk(log_density, likeliest, rng))
+
+
+def _smooth_spectra(
+    count: int, parts: int, rng: np.random.Generator
+) -> Float[np.ndarray, "count parts"]:
+    """ln(amplitudes) of roughened power laws with any white noise, as starting points."""
+    slopes = rng.uniform(-2, 2, (count, 1)) * np.linspace(-4, 4, parts)
+    logs = slopes - slopes.max(axis=1, keepdims=True) + rng.normal(0, 1.5, (count, 1))
+    logs = (logs + rng.normal(0, 0.7, logs.shape)).clip(FAINTEST + 1, BRIGHTEST - 1)
+    logs[:, -1] = rng.uniform(FAINTEST + 4, BRIGHTEST - 4, count)
+    return logs
 
 
 def _walk(
-    log_density: Callable[[np.ndarray], np.ndarray], walkers: np.ndarray, rng: Any
+    log_density: Callable[[np.ndarray], np.ndarray], walkers: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
     """Differential-evolution Monte Carlo: each half moves along differences of the other."""
     density = log_density(walkers)
@@ -144,9 +180,9 @@ def _walk(
         moving, others = np.roll(np.arange(len(walkers)).reshape(2, half), step % 2, axis=0)
         first, second = walkers[rng.choice(others, (2, half))]
         some = rng.random(first.shape) < rng.choice([0.25, 1.0], (half, 1))
-        size = 1.7 / np.sqrt(np.maximum(some.sum(axis=1, keepdims=True), 1))
+        size = STRIDE / np.sqrt(np.maximum(some.sum(axis=1, keepdims=True), 1))
         trial = walkers[moving] + some * (
-            size * (first - second) + rng.normal(0, 0.05, first.shape)
+            size * (first - second) + rng.normal(0, JITTER, first.shape)
         )
         found = log_density(trial)
         accepted = np.log(rng.random(half)) < found - density[moving]

@@ -3,7 +3,7 @@
 They are blind to the mean and the templates, so the likelihood is a restricted one.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -11,60 +11,70 @@ import numpy as np
 
 from jaxcorr._support.arithmetic import matmul
 from jaxcorr._support.compiling import compiled
-from jaxcorr._support.types import Array
+from jaxcorr._support.pytree import replace
+from jaxcorr._support.types import Array, ArrayLike, Float
 from jaxcorr.bins.kernels import Kernel
-from jaxcorr.errors.plug_in import Mixture, mixture_for
+from jaxcorr.errors.plug_in import mixture_for
+from jaxcorr.estimator.describe import checked_maps
 from jaxcorr.estimator.measurement import Measurement
+from jaxcorr.estimator.result import Estimate
+from jaxcorr.estimator.terms import Coupling
+
+# White noise of this share of the generic signal keeps the patterns independent.
+WHITE = 0.01
+
+Patterns: TypeAlias = Float[Array, "modes samples"]
 
 
 class Modes(NamedTuple):
     """Orthonormal patterns of the weighted residual, and what a map holds of them."""
 
-    patterns: Array
-    filters: Array  # The same as weights on the map itself.
-    amplitudes: np.ndarray
-    noise: np.ndarray  # The covariance of the amplitudes from the known noise.
+    patterns: Patterns
+    filters: Patterns  # The same as weights on the map itself.
+    amplitudes: Float[np.ndarray, " modes"]
+    noise: Float[np.ndarray, "modes modes"]  # The amplitudes' covariance from the known noise.
 
 
-def strongest_modes(measurement: Measurement, values: Any, mean: Any, count: int) -> Modes:
-    """The modes of a checked map, chosen without looking at it. For counts, `mean` is the rate."""
+def strongest_modes(
+    measurement: Measurement, values: ArrayLike, estimate: Estimate, count: int
+) -> Modes:
+    """The modes of a map with this estimate. They are chosen without looking at it."""
     side = measurement.coupling.sides[0]
     detector = measurement.detectors[0]
     count = min(count, int(np.count_nonzero(np.asarray(side.weights))) - side.count)
     if count < 2:
         raise ValueError("Too few samples are observed to give an interval.")
-    generic = mixture_for(measurement.geometry)
-    patterns, filters = _patterns(
-        measurement,
-        Mixture(generic.lengths / generic.lengths[0], generic.lengths, generic.radius),
-        count=count,
+    family = mixture_for(measurement.geometry)
+    generic = replace(family, amplitudes=family.lengths / family.lengths[0])
+    patterns, filters = _patterns(measurement.coupling, generic, count=count)
+    maps, _ = checked_maps(measurement, values)
+    signal = np.asarray(maps[0], float)
+    variance = np.asarray(
+        0.0 if detector.noise_variance is None else detector.noise_variance, float
     )
-    values = np.asarray(values, float)
-    variance = 0.0 if detector.noise_variance is None else detector.noise_variance
     if measurement.counted:
         exposure = np.asarray(detector.exposure, float)
-        spurious = 0.0 if detector.spurious is None else detector.spurious
+        background = np.asarray(detector.background, float)
         gain = (exposure > 0) / np.where(exposure > 0, exposure, 1)
-        values = (values - spurious) * gain
-        variance = (max(float(mean), 0) * exposure + spurious) * gain**2
+        signal = (signal - background) * gain
+        variance = (max(float(estimate.mean), 0) * exposure + background) * gain**2
     rows = np.asarray(filters, float)
-    values = values - np.asarray(side.weights, float) @ values
-    return Modes(patterns, filters, rows @ values, (rows * np.asarray(variance, float)) @ rows.T)
+    signal = signal - np.asarray(side.weights, float) @ signal
+    return Modes(patterns, filters, rows @ signal, (rows * variance) @ rows.T)
 
 
 @compiled(static="count")
-def _patterns(measurement: Measurement, kernel: Kernel, count: int) -> tuple[Array, Array]:
-    engine = measurement.coupling.engine
-    side = measurement.coupling.sides[0]
+def _patterns(coupling: Coupling, kernel: Kernel, count: int) -> tuple[Patterns, Patterns]:
+    engine = coupling.engine
+    side = coupling.sides[0]
 
     def filters(rows: Array) -> Array:
         return side.weights * side.residual(rows)
 
-    def strengthen(_: Any, rows: Array) -> Array:
+    def strengthen(_: Array, rows: Array) -> Array:
         seen = filters(rows)
-        # A little white noise keeps the rows independent.
         images = side.weighted_residual(
-            side.weights * (engine.convolve(seen, kernel) + 0.01 * seen)
+            side.weights * (engine.convolve(seen, kernel) + WHITE * seen)
         )
         return jnp.linalg.qr(images.T)[0].T
 
@@ -73,7 +83,9 @@ def _patterns(measurement: Measurement, kernel: Kernel, count: int) -> tuple[Arr
     return patterns, filters(patterns)
 
 
-def mode_covariance(measurement: Measurement, filters: Array, model: Kernel) -> Array:
+def mode_covariance(
+    measurement: Measurement, filters: Patterns, model: Kernel
+) -> Float[Array, "modes modes"]:
     """The amplitudes' covariance for a field with this C."""
     return matmul(
         filters, measurement.coupling.engine.convolve(filters, measurement.blurred(model)).T

@@ -69,7 +69,7 @@ def poisson_terms(coupling: Coupling, scaled: Scaled, from_counts: bool) -> Arra
     if len(coupling.sides) == 2:
         return squares  # The two maps' noise is independent, but its level is not.
 
-    variance, gain, _ = scaled.noises[0]
+    variance, gain = scaled.noises[0]
     assert gain is not None
     alpha = side.weights
     u = side.weighted

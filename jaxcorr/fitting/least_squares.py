@@ -2,31 +2,46 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxcorr._support.arithmetic import divide, matmul
-from jaxcorr._support.types import Array
+from jaxcorr._support.arithmetic import divide, epsilon, matmul
+from jaxcorr._support.types import Array, Flag, Float, Index, PyTree, Scalar
+from jaxcorr.fitting.parameters import Free, Vector
 
 MAX_STEPS = 200
 # No coordinate moves further than this in one step.
 STRIDE = 2.0
+# The damping's start, the factors by which it falls after a success and rises after a failure, and
+# the level at which the search gives up.
+DAMPING, EASING, STIFFENING, STUCK = 0.05, 5, 8, 1e8
+# The search stops at this promised fall in χ². Under the second it has settled.
+FINISHED, SETTLED = 1e-10, 1e-2
+
+Fisher: TypeAlias = Float[Array, "parameters parameters"]
 
 
 class Point(NamedTuple):
     """A place in the search."""
 
-    x: Array
-    chi2: Array
-    fisher: Array
-    slope: Array
-    extra: Any  # Whatever else the function returned there.
+    x: Vector
+    chi2: Scalar
+    fisher: Fisher
+    slope: Vector
+    extra: PyTree  # Whatever else the function returned there.
 
 
-def parameter_covariance(fisher: Array, free: Array) -> Array:
+class _Search(NamedTuple):
+    best: Point
+    damping: Scalar
+    steps: Index | int
+    promise: Scalar  # The fall in χ² from a full step: its length in standard errors, squared.
+
+
+def parameter_covariance(fisher: Fisher, free: Free) -> Fisher:
     """The inverse of the free parameters' Fisher matrix, or NaN if it is singular."""
     scale = jnp.where(free, lax.rsqrt(jnp.where(free, jnp.diagonal(fisher), 1)), 0)
     lifted = scale[:, None] * fisher * scale + jnp.diag(~free)
@@ -36,47 +51,44 @@ def parameter_covariance(fisher: Array, free: Array) -> Array:
 
 
 def least_squares(
-    function: Callable[[Array], tuple[Array, Any]], low: Array, high: Array
-) -> tuple[Point, Array]:
+    function: Callable[[Array], tuple[Array, PyTree]], low: Vector, high: Vector
+) -> tuple[Point, Flag]:
     """From 0, minimise the squares of `function`'s first result; and say whether that settled."""
-    eps = jnp.finfo(low.dtype).eps
+
+    def twice(x: Array) -> tuple[Array, tuple[Array, PyTree]]:
+        residuals, extra = function(x)
+        return residuals, (residuals, extra)
 
     @jax.jit  # Traced once, for its shape and for the loop.
-    def measure(x: Array) -> Point:
-        jacobian, (r, extra) = jax.jacfwd(
-            lambda x: ((found := function(x))[0], found), has_aux=True
-        )(x)
+    def point_at(x: Array) -> Point:
+        jacobian, (r, extra) = jax.jacfwd(twice, has_aux=True)(x)
         return Point(x, jnp.sum(r**2), matmul(jacobian.T, jacobian), matmul(r, jacobian), extra)
 
-    def newton(point: Point, damping: Any) -> Array:
+    def newton(point: Point, damping: Array | float) -> Array:
         # A coordinate that is pressed against its limit stays there.
         pressed = jnp.where(point.slope > 0, point.x <= low, point.x >= high)
         curvature = jnp.diagonal(point.fisher)
         scale = divide(1, jnp.sqrt(curvature), (curvature > 0) & ~pressed)
-        damped = scale[:, None] * point.fisher * scale + damping * jnp.eye(
-            len(low), dtype=low.dtype
-        )
+        damped = scale[:, None] * point.fisher * scale
+        damped += damping * jnp.eye(len(low), dtype=low.dtype)
         return -scale * jnp.linalg.solve(damped, scale * point.slope)
 
-    def advance(state: Any) -> Any:
-        point, damping, count, _ = state
-        step = newton(point, damping)
-        trial = measure(
-            jnp.clip(point.x + jnp.clip(step, -STRIDE, STRIDE * (1 + jnp.abs(point.x))), low, high)
-        )
-        better = trial.chi2 < point.chi2
-        point = jax.tree.map(functools.partial(jnp.where, better), trial, point)
-        # The fall in χ² that a full step promises: its length in standard errors, squared.
-        gain = -matmul(point.slope, newton(point, 8 * eps))
-        return point, jnp.where(better, damping / 5, damping * 8), count + 1, gain
+    def advance(search: _Search) -> _Search:
+        best = search.best
+        step = jnp.clip(newton(best, search.damping), -STRIDE, STRIDE * (1 + jnp.abs(best.x)))
+        trial = point_at(jnp.clip(best.x + step, low, high))
+        better = trial.chi2 < best.chi2
+        best = jax.tree.map(functools.partial(jnp.where, better), trial, best)
+        damping = jnp.where(better, search.damping / EASING, search.damping * STIFFENING)
+        promise = -matmul(best.slope, newton(best, 8 * epsilon(low)))
+        return _Search(best, damping, search.steps + 1, promise)
 
-    def unsettled(state: Any) -> Array:
-        _, damping, count, gain = state
-        return (gain > 1e-10) & (damping < 1e8) & (count < MAX_STEPS)
+    def unsettled(search: _Search) -> Array:
+        return (search.promise > FINISHED) & (search.damping < STUCK) & (search.steps < MAX_STEPS)
 
     # Starting from an infinite χ² lets the loop's first pass measure the start itself.
-    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(measure, low))
+    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(point_at, low))
     endless = jnp.asarray(jnp.inf, low.dtype)
-    start = blank._replace(chi2=endless), jnp.asarray(0.05, low.dtype), 0, endless
-    point, _, _, gain = lax.while_loop(unsettled, advance, start)
-    return point, (gain < 1e-2) & jnp.isfinite(point.chi2)
+    start = _Search(blank._replace(chi2=endless), jnp.asarray(DAMPING, low.dtype), 0, endless)
+    end = lax.while_loop(unsettled, advance, start)
+    return end.best, (end.promise < SETTLED) & jnp.isfinite(end.best.chi2)

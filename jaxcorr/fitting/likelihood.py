@@ -1,35 +1,53 @@
 """The Gaussian likelihood of a shape, with its unknown offset marginalised."""
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxcorr._support.arithmetic import centre, divide, magnitude, matmul, nan_unless
-from jaxcorr._support.arrays import is_traced, real_array
+from jaxcorr._support.arithmetic import centre, divide, epsilon, magnitude, matmul, nan_unless
+from jaxcorr._support.arrays import is_false, real_array
 from jaxcorr._support.compiling import compiled, lenient
-from jaxcorr._support.types import Array, ArrayLike
+from jaxcorr._support.pytree import pytree
+from jaxcorr._support.types import (
+    Array,
+    ArrayLike,
+    Bool,
+    Flag,
+    Float,
+    Index,
+    Scalar,
+    Shown,
+    ShownMatrix,
+)
 from jaxcorr.estimator.result import Estimate, shown_modes
 from jaxcorr.estimator.templates import orthonormalise
 
+# A covariance is definite if its least eigenvalue is this many units in the last place of its most.
+DEFINITE_ULPS = 16
 
-class Whitener(NamedTuple):
+
+@pytree
+class Whitener:
     """Turns residuals into independent unit normals, blind to the hidden modes."""
 
-    matrix: Array
-    usable: Array
-    freedom: Array  # The number of those normals.
-    log_determinant: Array  # Of the covariance within the space of shapes free of those modes.
-    definite: Array
+    matrix: ShownMatrix
+    usable: Bool[Array, " shown"]
+    freedom: Index  # The number of those normals.
+    log_determinant: Scalar  # Of the covariance within the space of shapes free of those modes.
+    definite: Flag
 
-    def __call__(self, residual: Array) -> Array:
+    def __call__(self, residual: Shown) -> Shown:
         return matmul(self.matrix, centre(residual, self.usable))
 
 
 @compiled(light=True)
-def whitener(error: Array, coefficients: Array, valid: Array, modes: Array) -> Whitener:
+def whitener(
+    error: Shown,
+    coefficients: ShownMatrix,
+    valid: Bool[Array, " shown"],
+    modes: Float[Array, "modes shown"],
+) -> Whitener:
     """The whitener for these errors and coefficients, blind to `modes` and the constant."""
     usable = valid & ~jnp.isinf(error)
     identity = jnp.eye(len(error), dtype=error.dtype)
@@ -43,7 +61,7 @@ def whitener(error: Array, coefficients: Array, valid: Array, modes: Array) -> W
     lifted = matmul(matmul(kept, coefficients), kept) + identity - kept
 
     values = jnp.linalg.eigvalsh(lax.stop_gradient(lifted))
-    definite = values[0] > 16 * jnp.finfo(error.dtype).eps * values[-1]
+    definite = values[0] > DEFINITE_ULPS * epsilon(error) * values[-1]
     lower = nan_unless(definite, jnp.linalg.cholesky(lifted))
     matrix = jax.scipy.linalg.solve_triangular(lower, kept / error, lower=True) / unit
     freedom = usable.sum() - jnp.sum(norms > 0)
@@ -52,15 +70,21 @@ def whitener(error: Array, coefficients: Array, valid: Array, modes: Array) -> W
     return Whitener(matrix, usable, freedom, 2 * logs, definite)
 
 
-def whitener_for(estimate: Estimate, covariance: ArrayLike | None) -> Whitener:
-    """The whitener for this covariance, or for the estimate's own."""
+def require_one(estimate: object) -> Estimate:
+    """The estimate, unless it is a batch or something else."""
     if not isinstance(estimate, Estimate) or estimate.valid.ndim != 1:
         raise TypeError("estimate must be one Estimate; stack a batch, or use jax.vmap.")
+    return estimate
+
+
+def whitener_for(estimate: Estimate, covariance: ArrayLike | None) -> Whitener:
+    """The whitener for this covariance, or for the estimate's own."""
+    require_one(estimate)
     estimate = estimate if covariance is None else estimate.with_covariance(covariance)
-    if estimate.error is None:
+    if estimate.error is None or estimate.coefficients is None:
         raise ValueError("The estimate has no errors; pass covariance, or stack several fields.")
     result = whitener(estimate.error, estimate.coefficients, estimate.valid, shown_modes(estimate))
-    if not is_traced(result.definite) and not np.asarray(result.definite):
+    if is_false(result.definite):
         raise ValueError(
             "The covariance is singular beyond its constant mode. A jackknife needs more fields "
             "than bins: for few, stack with errors='propagate' (--errors propagate). A smooth "
@@ -72,7 +96,7 @@ def whitener_for(estimate: Estimate, covariance: ArrayLike | None) -> Whitener:
 @lenient
 def log_likelihood(
     estimate: Estimate, predicted: Estimate | ArrayLike, covariance: ArrayLike | None = None
-) -> Array:
+) -> Scalar:
     """The Gaussian log-density of the estimate's shape, with a flat prior on its offset.
 
     Any other hidden modes are marginalised in the same way.

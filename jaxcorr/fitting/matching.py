@@ -1,39 +1,37 @@
-"""Whether measurements are the ones that an estimate came from."""
+"""Whether forward models are those of the fields that an estimate came from."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxcorr._support.arithmetic import matmul, nan_unless
-from jaxcorr._support.arrays import is_traced
+from jaxcorr._support.arrays import is_false, is_traced
 from jaxcorr._support.compiling import compiled
 from jaxcorr._support.messages import warn
 from jaxcorr._support.pytree import replace
-from jaxcorr._support.types import Array
+from jaxcorr._support.types import Array, ArrayLike, Flag, Scalar
 from jaxcorr.estimator.expectation import Forward
 from jaxcorr.estimator.response import Response
 from jaxcorr.estimator.result import Estimate
 
+# Responses match if they differ by this share of the largest pair weight, in float64 and float32.
+FINE, COARSE = 1e-6, 2e-4
+
 
 def require_match(
-    estimate: Estimate, fields: list[Forward], field_weights: Any, strict: bool
+    estimate: Estimate, forwards: Sequence[Forward], field_weights: ArrayLike | None, strict: bool
 ) -> Estimate:
     """Refuse other measurements or, unless `strict`, warn of them. Traced, they give NaN."""
-    for field in fields:
-        if not field.bins.asks_for_the_same(estimate.bins):
-            raise ValueError(
-                "geometry and estimate have different bins; pass the estimate's geometry."
-            )
-    weights = np.ones(len(fields)) if field_weights is None else field_weights
-    matches = _matches(
-        estimate.equations.response, [(x.response, x.scale) for x in fields], weights
-    )
-    if is_traced(matches):
-        return replace(
-            estimate, correlation=nan_unless(matches | (not strict), estimate.correlation)
-        )
-    if not np.asarray(matches):
+    if not all(forward.bins.asks_for_the_same(estimate.bins) for forward in forwards):
+        raise ValueError("geometry and estimate have different bins; pass the estimate's geometry.")
+    weights = np.ones(len(forwards)) if field_weights is None else field_weights
+    responses = [forward.response for forward in forwards]
+    scales = [forward.scale for forward in forwards]
+    matches = _matches(estimate.equations.response, responses, scales, weights)
+    if is_traced(matches) and strict:
+        return replace(estimate, correlation=nan_unless(matches, estimate.correlation))
+    if is_false(matches):
         problem = (
             "The estimate was made with another geometry, or other weights or templates, so the "
             "model would not be measured as the data were; fit with the estimate's own plan."
@@ -45,18 +43,20 @@ def require_match(
 
 
 @compiled(light=True)
-def _matches(response: Response, fields: list[tuple[Response, Array]], weights: Any) -> Array:
-    """Whether these responses, stacked, have the same M and pair weights."""
-    responses = [response, *(x for x, _ in fields)]
-    scales = jnp.stack([x for _, x in fields])
-    shares = (scales / scales.max()) ** 2 * jnp.ravel(jnp.asarray(weights))
-    count = max(len(each.normal) for each in responses)
-    theirs, *ours = (
-        jnp.pad(
-            jnp.concatenate([each.pair_weight[None], each.normal]), (0, count - len(each.normal))
-        )
-        for each in responses
-    )
-    difference = theirs - matmul(jnp.stack(ours, axis=-1), shares / shares.sum())
-    coarse = any(each.normal.dtype != jnp.float64 for each in responses)
-    return jnp.abs(difference).max() <= (2e-4 if coarse else 1e-6) * theirs[0].max()
+def _matches(
+    joint: Response, responses: list[Response], scales: list[Scalar], weights: ArrayLike
+) -> Flag:
+    """Whether the fields' responses, stacked, have the joint one's M and pair weights."""
+    every = [joint, *responses]
+    count = max(len(response.normal) for response in every)
+
+    def table(response: Response) -> Array:
+        rows = jnp.concatenate([response.pair_weight[None], response.normal])
+        return jnp.pad(rows, (0, count - len(response.normal)))
+
+    sizes = jnp.stack(scales)
+    shares = (sizes / sizes.max()) ** 2 * jnp.ravel(jnp.asarray(weights))
+    stacked = matmul(jnp.stack(list(map(table, responses)), axis=-1), shares / shares.sum())
+    fine = all(response.normal.dtype == jnp.float64 for response in every)
+    tolerance = (FINE if fine else COARSE) * joint.pair_weight.max()
+    return jnp.abs(table(joint) - stacked).max() <= tolerance

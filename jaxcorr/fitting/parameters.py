@@ -1,16 +1,16 @@
 """A model's parameters as a vector to search: their names, ranges and starting points."""
 
 import itertools
+import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxcorr._support.arrays import is_traced
-from jaxcorr._support.types import Array
+from jaxcorr._support.arrays import module_for
+from jaxcorr._support.types import Array, Bool, Float, PyTree, Scalar
 from jaxcorr.models.base import POSITIVE, Parameter, parameters, with_values
 from jaxcorr.models.text import parse_model
 
@@ -25,20 +25,26 @@ RANGES = {
     "ratio": (1e-2, 1e2),
 }
 GUESSES = {"amplitude": 1.0, "smoothness": 1.0, "slope": 1.0, "ratio": 0.5}
+# A fit starts from the best of these lengths, as shares of the extent, and these angles.
+TRIAL_LENGTHS = np.geomspace(1e-3, 1, 13)
+TRIAL_ANGLES = np.arange(4) * np.pi / 4
+# Each further length starts this much shorter, so that two terms do not start alike.
+SHRINKAGE = 4.0
+# A nugget starts as this share of another term's amplitude.
+NUGGET_SHARE = 0.2
+
+Vector: TypeAlias = Float[Array, " parameters"]
+Free: TypeAlias = Bool[Array, " parameters"]
 
 
-def as_model(model: Any) -> Any:
+def as_model(model: PyTree) -> PyTree:
     """A model from its text or its class, with its parameters unset; or the model itself."""
-    return (
-        parse_model(model)
-        if isinstance(model, str)
-        else model()
-        if isinstance(model, type)
-        else model
-    )
+    if isinstance(model, str):
+        return parse_model(model)
+    return model() if isinstance(model, type) else model
 
 
-def select_parameters(model: Any, names: str | Sequence[str]) -> np.ndarray:
+def select_parameters(model: PyTree, names: str | Sequence[str]) -> Bool[np.ndarray, " parameters"]:
     """Flags for the entries of the flattened model that belong to the named parameters.
 
     A name such as "length" means every such parameter, and "nugget.amplitude" one term's.
@@ -57,90 +63,93 @@ def select_parameters(model: Any, names: str | Sequence[str]) -> np.ndarray:
     return np.repeat([bool(wanted & each) for each in known], [np.size(x.value) for x in listed])
 
 
+def free_parameters(model: PyTree, fixed: str | Sequence[str]) -> Bool[np.ndarray, " parameters"]:
+    """Flags for the entries that are not held."""
+    free = ~select_parameters(model, fixed)
+    if any(x.value is None and not flag for x, flag in zip(parameters(model), free, strict=False)):
+        raise ValueError("A parameter that is fixed needs a value; give it one in the model.")
+    return free
+
+
+def entry_names(model: PyTree) -> np.ndarray:
+    """The name of each entry of the flattened model; "" in a user's own, which has no ranges."""
+    listed = parameters(model)
+    return np.repeat(
+        [x.name if x.owner else "" for x in listed], [np.size(x.value) for x in listed]
+    )
+
+
 class Coordinates(NamedTuple):
     """Steps from a starting model: in the logarithm of what must be positive, else in its size."""
 
-    start: Array
-    sizes: Array
-    logarithmic: np.ndarray
-    low: Array
-    high: Array
+    start: Vector
+    sizes: Vector
+    logarithmic: Bool[np.ndarray, " parameters"]
+    low: Vector
+    high: Vector
 
     @classmethod
-    def about(cls, model: Any, extent: Any, signed: bool = False) -> "Coordinates":
+    def about(cls, model: PyTree, extent: Scalar | float, signed: bool = False) -> "Coordinates":
         """The coordinates round `model`. If `signed`, amplitudes may be negative."""
-        listed = parameters(model)
-        start = jnp.concatenate([jnp.ravel(each.value) for each in listed])
-        names = np.repeat(
-            [each.name if each.owner else "" for each in listed], [np.size(x.value) for x in listed]
-        )
-        limits = np.array([RANGES.get(name, (-np.inf, np.inf)) for name in names]).T
-        limits[0, signed & (names == "amplitude")] = -np.inf
-        limits = (limits * jnp.where(np.isin(names, LENGTHS), extent, 1)).astype(start.dtype)
+        start = jnp.concatenate([jnp.ravel(each.value) for each in parameters(model)])
+        still = lax.stop_gradient(start)
+        names = entry_names(model)
+        is_amplitude = names == "amplitude"
         logarithmic = np.isin(names, POSITIVE)
-        fixed = lax.stop_gradient(start)
+        ranges = np.array([RANGES.get(name, (-np.inf, np.inf)) for name in names]).T
+        ranges[0, signed & is_amplitude] = -np.inf
+        limits = (ranges * jnp.where(np.isin(names, LENGTHS), extent, 1)).astype(start.dtype)
         # An amplitude of zero takes its size from the others.
-        typical = jnp.max(jnp.abs(fixed), where=names == "amplitude", initial=0) * (
-            names == "amplitude"
-        )
-        sizes = jnp.where(
-            names == "angle",
-            1,
-            jnp.where(fixed != 0, jnp.abs(fixed), jnp.where(typical > 0, typical, 1)),
-        )
+        typical = jnp.max(jnp.abs(still), where=is_amplitude, initial=0) * is_amplitude
+        sizes = jnp.where(still != 0, jnp.abs(still), jnp.where(typical > 0, typical, 1))
+        sizes = jnp.where(names == "angle", 1, sizes)
         low, high = jnp.where(
-            logarithmic, jnp.log(jnp.abs(limits) / sizes), (limits - fixed) / sizes
+            logarithmic, jnp.log(jnp.abs(limits) / sizes), (limits - still) / sizes
         )
         return cls(start, sizes, logarithmic, jnp.minimum(low, 0), jnp.maximum(high, 0))
 
-    def values(self, step: Array) -> Array:
+    def values(self, step: Vector) -> Vector:
         """The parameters after a step."""
         step = step.astype(self.start.dtype)
         grown = self.start * jnp.exp(jnp.where(self.logarithmic, step, 0))
         return jnp.where(self.logarithmic, grown, self.start + self.sizes * step)
 
-    def slopes(self, step: Array) -> Array:
+    def slopes(self, step: Vector) -> Vector:
         """Their derivatives in the step."""
         return jnp.where(self.logarithmic, self.values(step), self.sizes)
 
 
-def from_vector(model: Any, vector: Any) -> Any:
+def from_vector(model: PyTree, vector: Vector) -> PyTree:
     """A model like this one, whose flattened parameters are `vector`."""
     shapes = [np.shape(each.value) for each in parameters(model)]
-    ends = np.cumsum([0, *(int(np.prod(shape)) for shape in shapes)])
-    return with_values(
-        model, [vector[a:b].reshape(s) for a, b, s in zip(ends, ends[1:], shapes, strict=False)]
-    )
+    limits = itertools.pairwise(np.cumsum([0, *map(math.prod, shapes)]))
+    values = [vector[a:b].reshape(shape) for (a, b), shape in zip(limits, shapes, strict=True)]
+    return with_values(model, values)
 
 
-def candidates(model: Any, extent: Any) -> tuple[Any, list[bool]]:
-    """A batch of guesses for the unset parameters, and which leaves are unset amplitudes."""
+def candidates(model: PyTree, extent: Scalar | float) -> PyTree:
+    """A batch of models, with guesses for the parameters that are unset."""
     listed = parameters(model)
-    unset = [each.name for each in listed if each.value is None]
-    lengths = np.geomspace(1e-3, 1, 13) if set(unset) & set(LENGTHS) else [1.0]
-    angles = np.arange(4) * np.pi / 4 if "angle" in unset else [0.0]
+    unset = {each.name for each in listed if each.value is None}
+    lengths = TRIAL_LENGTHS if unset & set(LENGTHS) else [1.0]
+    angles = TRIAL_ANGLES if "angle" in unset else [0.0]
     length, angle = np.array(list(itertools.product(lengths, angles))).T
-    shrinking = (4.0**-k for k in itertools.count())
+    shrinking = (SHRINKAGE**-k for k in itertools.count())
 
-    def guess(each: Parameter) -> Any:
-        if each.value is not None:
-            return (jnp if is_traced(each.value) else np).broadcast_to(
-                each.value, (len(length), *np.shape(each.value))
-            )
-        if each.name in LENGTHS:
+    def guess(parameter: Parameter) -> Array:
+        name, owner, value = parameter
+        if value is not None:
+            return module_for(value).broadcast_to(value, (len(length), *np.shape(value)))
+        if name in LENGTHS:
             return extent * length * next(shrinking)
-        share = 0.2 if each.owner.startswith("nugget") else 1.0
-        return angle if each.name == "angle" else np.full(len(length), share * GUESSES[each.name])
+        if name == "angle":
+            return angle
+        share = NUGGET_SHARE if owner.startswith("nugget") else 1.0
+        return np.full(len(length), share * GUESSES[name])
 
-    scaled = [each.value is None and each.name == "amplitude" for each in listed]
-    return with_values(model, list(map(guess, listed))), scaled
+    return with_values(model, list(map(guess, listed)))
 
 
-def is_unset(model: Any) -> bool:
+def is_unset(model: PyTree) -> bool:
     """Whether any parameter still needs a starting point."""
     return any(each.value is None for each in parameters(model))
-
-
-def first_of(batch: Any) -> Any:
-    """The first model of a batch."""
-    return jax.tree.map(lambda x: x[0], batch)

@@ -1,7 +1,7 @@
 """`CataloguePlan`, and the functions that make and apply one."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -23,25 +23,25 @@ from jaxcorr.catalogues.survey import Survey
 from jaxcorr.estimator.expectation import Forward, mean_estimate
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.estimator.templates import checked_trend, spanned_degrees
-from jaxcorr.fitting.fit import Fit, fit_fields
 from jaxcorr.models.checks import Domain, traceable
+from jaxcorr.plans.base import BasePlan
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class CataloguePlan:
+class CataloguePlan(BasePlan):
     """The randoms' part of a measurement. Call it on a catalogue to get an `Estimate`.
 
     Made by `prepare_catalogue`. Positions are sorted on the host, so close over the plan and the
     positions instead of passing them into `jit`; weights and templates may be traced.
     """
 
-    _survey: Survey
-    _randoms: sums.Randoms
+    survey: Survey
+    randoms: sums.Randoms
     _selections: sums.Selection
     _kept: list[Forward] = dataclasses.field(default_factory=list)
 
     def __repr__(self) -> str:
-        return f"CataloguePlan(randoms={sum(self._survey.counts)}, bins={self._survey.bins.shown})"
+        return f"CataloguePlan(randoms={sum(self.survey.counts)}, bins={self.survey.bins.shown})"
 
     @lenient
     def __call__(
@@ -55,9 +55,9 @@ class CataloguePlan:
         other_templates: ArrayLike | None = None,
     ) -> Estimate:
         """Estimate from a catalogue; the arguments are those of `estimate_catalogue`."""
-        survey = self._survey
-        randoms = self._randoms
-        layout = self._survey.layout
+        survey = self.survey
+        randoms = self.randoms
+        layout = self.survey.layout
         if other is None and (
             len(randoms.sides) > 1 or other_weights is not None or other_templates is not None
         ):
@@ -95,21 +95,21 @@ class CataloguePlan:
         return result
 
     @property
-    def _domain(self) -> Domain:
-        return Domain(self._survey.extent, self_pairs=False)
+    def domain(self) -> Domain:
+        return Domain(self.survey.extent, self_pairs=False)
 
     @lenient
-    def _forward(self) -> Forward:
+    def forward(self) -> Forward:
         if self._kept:
             return self._kept[0]
-        forward = sums.forward(self._randoms, self._selections, self._survey.steps)
+        forward = sums.forward(self.randoms, self._selections, self.survey.steps)
         self._kept.extend([] if is_traced(forward) else [forward])
         return forward
 
-    def _showing_self_pairs(self) -> "CataloguePlan":
+    def showing_self_pairs(self) -> "CataloguePlan":
         raise ValueError("A catalogue has no self-pairs, so no nugget; drop it from the model.")
 
-    def _covariance_for(self, estimate: Estimate, model: Any) -> jax.Array:
+    def covariance_for(self, estimate: Estimate, model: Any) -> jax.Array:
         raise ValueError(
             "The estimate has no errors, and a catalogue's do not follow from its model; pass "
             "patches (--patches) or covariance, or stack several fields."
@@ -121,19 +121,8 @@ class CataloguePlan:
 
         `mean` is the density, in objects for each random or each unit of `area`.
         """
-        mean = real_array("mean", mean).astype(self._randoms.unit.dtype)
-        return mean_estimate(self._forward(), traceable(self._domain, model), mean)
-
-    def fit(
-        self,
-        estimate: Estimate,
-        model: Any,
-        *,
-        covariance: ArrayLike | Callable[[Any], ArrayLike] | None = None,
-        fixed: str | Sequence[str] = (),
-    ) -> Fit:
-        """As `Plan.fit`, for a dimensionless model. A covariance is still that of `correlation`."""
-        return fit_fields(estimate, model, [self], covariance=covariance, fixed=fixed)
+        mean = real_array("mean", mean).astype(self.randoms.unit.dtype)
+        return mean_estimate(self.forward(), traceable(self.domain, model), mean)
 
 
 _spanned = jax.jit(spanned_degrees, static_argnames="curved")

@@ -1,46 +1,47 @@
 """`Plan`, the one description of a measurement, and the functions that make one."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcorr._support.arrays import checked_key, is_traced, real_array, require_in_range
+from jaxcorr._support.arrays import (
+    checked_key,
+    is_traced,
+    key_or_default,
+    real_array,
+    require_in_range,
+)
 from jaxcorr._support.compiling import compiled, lenient
 from jaxcorr._support.messages import warn
 from jaxcorr._support.pytree import pytree
-from jaxcorr._support.types import Array, ArrayLike
+from jaxcorr._support.types import Array, ArrayLike, Float, Key, PyTree, ShownMatrix
 from jaxcorr.bins.kernels import Kernel
-from jaxcorr.errors import intervals, isotropy
 from jaxcorr.errors.assumptions import assume, removed_noise
 from jaxcorr.errors.covariances import (
-    CHEAP_SAMPLES,
     PROBES,
-    StochasticCovariance,
-    shape_covariance,
+    quickest_covariance,
 )
-from jaxcorr.errors.modes import Modes, strongest_modes
-from jaxcorr.errors.plug_in import plug_in
+from jaxcorr.errors.intervals import Limits, shape_intervals
+from jaxcorr.errors.isotropy import Isotropy, isotropy_test
+from jaxcorr.errors.modes import strongest_modes
 from jaxcorr.estimator.describe import checked_maps, describe, required
 from jaxcorr.estimator.expectation import Forward, expectation, forward
 from jaxcorr.estimator.inputs import Maps
 from jaxcorr.estimator.measurement import Measurement, measure
 from jaxcorr.estimator.result import Estimate
-from jaxcorr.estimator.variogram import Variogram
 from jaxcorr.fitting import profiles
-from jaxcorr.fitting.fit import Fit, fit_fields
 from jaxcorr.geometry.base import Geometry
 from jaxcorr.models.checks import Domain, traceable
+from jaxcorr.plans.base import BasePlan
 from jaxcorr.simulate.observed import observe, sky_sampler
-from jaxcorr.weights import pixels
+from jaxcorr.weights.pixels import OptimizedWeights, optimize
 
 _measure = compiled(light=True)(measure)
 
 
 @pytree
-class Plan:
+class Plan(BasePlan):
     """A measurement: its geometry, weights, noise, templates and point-spread function.
 
     Call it on a map, or on two for a cross-correlation, to get an `Estimate`. Its methods push a
@@ -53,11 +54,10 @@ class Plan:
     @lenient
     def __call__(self, values: ArrayLike, other: ArrayLike | None = None) -> Estimate:
         """Estimate from a map of values, or of counts if the plan is for counts."""
-        measurement = self.measurement
-        if (other is not None) != measurement.crossed:
+        given = [values] if other is None else [values, other]
+        if len(given) != len(self.measurement.detectors):
             raise TypeError("A plan from prepare_cross takes two maps, and any other takes one.")
-        maps = checked_maps(measurement, values, *[other] * measurement.crossed)
-        result = _measure(measurement, *maps)
+        result = _measure(self.measurement, *checked_maps(self.measurement, *given))
         require_in_range(result.correlation, result.naive)
         return result
 
@@ -65,11 +65,11 @@ class Plan:
         return f"Plan({self.measurement.geometry!r})"
 
     @property
-    def _domain(self) -> Domain:
+    def domain(self) -> Domain:
         return Domain.of(self.measurement.geometry, variance=self.measurement.psf is not None)
 
     @lenient
-    def _forward(self) -> Forward:
+    def forward(self) -> Forward:
         return forward(self.measurement)
 
     @lenient
@@ -79,7 +79,7 @@ class Plan:
         The model is evaluated at every separation, so nothing is assumed about it inside a bin.
         `mean`, a pair for two maps, shows in `mean` and `w`, and in the shot noise of `naive`.
         """
-        model = traceable(self._domain, model)
+        model = traceable(self.domain, model)
         mean = real_array("mean", mean).astype(self.measurement.dtype)
         if mean.shape not in ((), (len(self.measurement.detectors),)):
             raise ValueError(f"mean must be one number for each map, but has shape {mean.shape}.")
@@ -87,16 +87,17 @@ class Plan:
         require_in_range(result.correlation)
         return result
 
+    @lenient
     def covariance(
         self,
         model: Kernel,
         *,
         mean: ArrayLike | None = None,
-        key: Array | None = None,
+        key: Key | None = None,
         model_a: Kernel | None = None,
         model_b: Kernel | None = None,
         probes: int = PROBES,
-    ) -> Array:
+    ) -> ShownMatrix:
         """The covariance of `correlation`: exact up to 1,500 samples, and stochastic beyond.
 
         Args:
@@ -107,27 +108,13 @@ class Plan:
             model_b: The second map's.
             probes: More give a more accurate stochastic covariance.
         """
-        return self._covariance(model, mean, key, (model_a, model_b), probes).covariance
+        assumed = assume(self.measurement, model, mean, (model_a, model_b))
+        return quickest_covariance(self.measurement, assumed, key, probes).covariance
 
-    @lenient
-    def _covariance(
-        self,
-        model: Kernel,
-        mean: Any,
-        key: Any = None,
-        own: Any = (None, None),
-        probes: int = PROBES,
-    ) -> StochasticCovariance:
-        key = jax.random.key(0) if key is None else key
-        key = key if self.measurement.geometry.size > CHEAP_SAMPLES else None
-        assumed = assume(self.measurement, model, mean, own)
-        return shape_covariance(self.measurement, assumed, key, probes)
-
-    def _showing_self_pairs(self) -> "Plan":
+    def showing_self_pairs(self) -> "Plan":
         return Plan(self.measurement.showing_self_pairs())
 
-    def _covariance_for(self, estimate: Estimate, model: Kernel) -> Array:
-        """The covariance that a model implies for an estimate from this plan."""
+    def covariance_for(self, estimate: Estimate, model: Kernel) -> ShownMatrix:
         measurement = self.measurement
         means = jnp.maximum(estimate.means, 0)
         if measurement.crossed:
@@ -145,40 +132,40 @@ class Plan:
             measurement = measurement.assuming_noise(removed_noise(measurement.coupling, estimate))
         return Plan(measurement).covariance(model)
 
-    def fit(
-        self,
-        estimate: Estimate | Variogram,
-        model: Any,
-        *,
-        covariance: ArrayLike | Callable[[Any], ArrayLike] | None = None,
-        fixed: str | Sequence[str] = (),
-    ) -> Fit:
-        """Fit a model to an estimate from this plan, or to a stack of them.
-
-        Args:
-            estimate: The measurement. One from another geometry, or other weights or templates,
-                is refused.
-            model: The starting point: a pytree such as `models.Gaussian(1.0, 3.0)`. With
-                parameters left out, as in `models.Gaussian()` or "spherical+nugget", one is found.
-            covariance: The covariance of `estimate.correlation`, or a function from a model to
-                it, which is then updated as the fit proceeds. By default, the estimate's own
-                or, if it has none, the model's.
-            fixed: Names of parameters to hold.
-        """
-        return fit_fields(estimate, model, [self], covariance=covariance, fixed=fixed)
-
     @lenient
     def optimize(
-        self, model: Kernel, *, mean: ArrayLike | None = None, **options: Any
-    ) -> pixels.OptimizedWeights:
-        """Improve on this plan's weights. The options are those of `optimize_weights`."""
+        self,
+        model: Kernel,
+        *,
+        mean: ArrayLike | None = None,
+        bins: ArrayLike | None = None,
+        parameter: str | None = None,
+        objective: Callable[[Array], Array] | None = None,
+        optimizer: PyTree = None,
+        steps: int | None = None,
+        smoothing: float | None = None,
+        key: Key | None = None,
+    ) -> OptimizedWeights:
+        """Improve on this plan's weights. The arguments are those of `optimize_weights`."""
         if self.measurement.crossed:
             raise ValueError("Weights are optimised for one map; optimise each map's own plan.")
         assumed = assume(self.measurement, model, mean)
-        return pixels.optimize(self.measurement, assumed, **options)
+        return optimize(
+            self.measurement,
+            assumed,
+            bins=bins,
+            parameter=parameter,
+            objective=objective,
+            optimizer=optimizer,
+            steps=steps,
+            smoothing=smoothing,
+            key=key,
+        )
 
     @lenient
-    def simulate(self, key: Array, model: Kernel, *, mean: ArrayLike | None = None) -> Array:
+    def simulate(
+        self, key: Key, model: Kernel, *, mean: ArrayLike | None = None
+    ) -> Float[Array, "..."]:
         """One map as it would be observed, blurred and with its noise, and 0 where unobserved.
 
         A diffuse field is Gaussian. Counts come from a log-normal rate, whose `mean` is needed.
@@ -186,10 +173,6 @@ class Plan:
         return observe(
             self.measurement, sky_sampler(self.measurement, model, mean), checked_key(key)
         )
-
-    def _modes(self, values: ArrayLike, estimate: Estimate, count: int) -> Modes:
-        maps, _ = checked_maps(self.measurement, values)
-        return strongest_modes(self.measurement, maps[0], estimate.mean, count)
 
     def _on_the_host(self, values: ArrayLike) -> Estimate:
         """The estimate, for the methods that take one map and cannot be traced."""
@@ -203,54 +186,43 @@ class Plan:
 
     @lenient
     def intervals(
-        self, values: ArrayLike, level: float = 0.95, *, reference: Any = None
-    ) -> tuple[np.ndarray, np.ndarray]:
+        self, values: ArrayLike, level: float = 0.95, *, reference: str | ArrayLike | None = None
+    ) -> Limits:
         """Limits (low, high) for the true shape behind a map's `correlation`, with no model.
 
         They allow for C itself being uncertain, so on a small field they are far from symmetric.
         `reference` is the zero point, as for `Estimate.relative_to`.
         """
-        return self._intervals(values, self._on_the_host(values), level, reference)
-
-    def _intervals(
-        self, values: ArrayLike, estimate: Estimate, level: float, reference: Any
-    ) -> Any:
-        """The same for an estimate that may already carry the covariance of its fitted model."""
+        estimate = self._on_the_host(values)
         _require_level(level)
-        if self.measurement.geometry.bins.sectors:
-            raise ValueError("Intervals assume an isotropic C; drop sectors, or use covariance.")
-        modes = self._modes(values, estimate, intervals.MODES)
-        fitted = plug_in(self.measurement, estimate)
-        if estimate.error is None:
-            mean = max(float(estimate.mean), 0.0) if self.measurement.counted else None
-            estimate = estimate.with_covariance(
-                Plan(fitted.measurement).covariance(fitted.model, mean=mean)
-            )
-        estimate = estimate if reference is None else estimate.relative_to(reference)
-        return intervals.shape_intervals(self.measurement, estimate, modes, fitted, level)
+        return shape_intervals(self.measurement, values, estimate, level, reference)
 
     @lenient
     def parameter_intervals(
-        self, values: ArrayLike, model: Any, level: float = 0.95, *, fixed: str | Sequence[str] = ()
-    ) -> tuple[Any, Any, Any]:
+        self,
+        values: ArrayLike,
+        model: PyTree,
+        level: float = 0.95,
+        *,
+        fixed: str | Sequence[str] = (),
+    ) -> tuple[PyTree, PyTree, PyTree]:
         """Fit one small field, where `fit`'s errors mislead: the models (best, low, high).
 
         They come from the profile likelihood of the map's strongest modes. A limit that the field
         does not set is 0 or infinite. `model` is a starting point, with all its parameters.
         """
         _require_level(level)
-        modes = self._modes(values, self._on_the_host(values), profiles.MODES)
+        modes = strongest_modes(self.measurement, values, self._on_the_host(values), profiles.MODES)
         model = traceable(Domain.of(self.measurement.geometry), model)
         return profiles.parameter_limits(self.measurement, modes, model, fixed, level)
 
     @lenient
-    def isotropy(self, values: ArrayLike, *, key: Array | None = None) -> isotropy.Isotropy:
+    def isotropy(self, values: ArrayLike, *, key: Key | None = None) -> Isotropy:
         """Test whether a map's sectors agree, against simulations of its isotropic fit.
 
         There are 399 simulations or more, so the least p-value is about 1/400.
         """
-        key = jax.random.key(0) if key is None else checked_key(key)
-        return isotropy.isotropy_test(self.measurement, self._on_the_host(values), key)
+        return isotropy_test(self.measurement, self._on_the_host(values), key_or_default(key))
 
 
 def _require_level(level: float) -> None:
@@ -376,7 +348,8 @@ def prepare_cross(
         >>> bool(plan(values, -values).correlation[0] < 0)
         True
     """
-    own = [templates if each is None else each for each in (templates_a, templates_b)]
-    first = Maps(None, weights_a, exposure_a, spurious_a, noise_variance_a, own[0])
-    second = Maps(None, weights_b, exposure_b, spurious_b, noise_variance_b, own[1])
+    templates_a = templates if templates_a is None else templates_a
+    templates_b = templates if templates_b is None else templates_b
+    first = Maps(None, weights_a, exposure_a, spurious_a, noise_variance_a, templates_a)
+    second = Maps(None, weights_b, exposure_b, spurious_b, noise_variance_b, templates_b)
     return plan_for(geometry, first, second, trend=trend, psf=psf, free_background=free_background)

@@ -10,7 +10,7 @@ from jaxcorr._support.arithmetic import matmul, nan_unless
 from jaxcorr._support.arrays import is_traced, real_array, require_in_range, working_float
 from jaxcorr._support.compiling import compiled, lenient
 from jaxcorr._support.foreign import axes_of, in_order
-from jaxcorr._support.types import Array, ArrayLike
+from jaxcorr._support.types import Array, ArrayLike, BinMatrix, Float, Index, Map, PerBin
 from jaxcorr.estimator.describe import checked_detectors, required
 from jaxcorr.estimator.detector import Detector
 from jaxcorr.estimator.inputs import Maps, check_detector, check_map, check_values
@@ -21,7 +21,7 @@ from jaxcorr.geometry.base import Geometry, require_geometry
 
 
 @lenient
-def pair_sums(geometry: Geometry, a: ArrayLike, b: ArrayLike | None = None) -> Array:
+def pair_sums(geometry: Geometry, a: ArrayLike, b: ArrayLike | None = None) -> PerBin:
     """Σ_ij d_ij(p) a_i b_j over ordered pairs, i = j included; b defaults to a.
 
     These are raw sums: on a grid an empty bin holds the FFT's round-off, not an exact zero.
@@ -41,12 +41,12 @@ def pair_sums(geometry: Geometry, a: ArrayLike, b: ArrayLike | None = None) -> A
 
 
 @compiled(light=True)
-def _pair_sums(geometry: Geometry, a: Array, b: Array | None) -> Array:
+def _pair_sums(geometry: Geometry, a: Map, b: Map | None) -> PerBin:
     sound = geometry.is_sound() & jnp.isfinite(a.sum() + (0 if b is None else b.sum()))
     return nan_unless(sound, geometry.engine.pair_sums(a, b))
 
 
-def _averaged(coupling: Coupling, sums: Array) -> Array:
+def _averaged(coupling: Coupling, sums: Float[Array, "*rows bins"]) -> Float[Array, "*rows bins"]:
     sound = jnp.all(jnp.isfinite(sums)) & jnp.isfinite(coupling.weights.sum())
     return nan_unless(sound, coupling.response.average(sums))
 
@@ -59,7 +59,7 @@ def naive_correlation(
     *,
     templates: ArrayLike | None = None,
     trend: int = 0,
-) -> Array:
+) -> PerBin:
     """C0_p = Σ_ij d_ij(p) α_i α_j (s_i − μ)(s_j − μ) / n_p, with μ the map's own weighted mean.
 
     With `templates` or a `trend`, μ is their weighted least-squares fit.
@@ -75,7 +75,7 @@ def naive_correlation(
 
 
 @compiled(light=True)
-def _naive_correlation(geometry: Geometry, detector: Detector, values: Array) -> Array:
+def _naive_correlation(geometry: Geometry, detector: Detector, values: Map) -> PerBin:
     coupling = coupling_of(geometry, (detector,))
     weighted, size, _ = coupling.sides[0].fit(values)
     return _averaged(coupling, coupling.engine.pair_sums(weighted) * size * size)
@@ -88,7 +88,7 @@ def bias_matrix(
     *,
     templates: ArrayLike | None = None,
     trend: int = 0,
-) -> Array:
+) -> BinMatrix:
     """M = diag(1/n) (H − 2G/S + n nᵀ/S²), for which ⟨C0⟩ = M C. Shape (bins, bins).
 
     With `templates` or a `trend` it is diag(1/n) tr(d_p W d_q W). Do not `reconstruct` with a
@@ -99,7 +99,7 @@ def bias_matrix(
 
 
 @compiled(light=True)
-def _bias_matrix(geometry: Geometry, detector: Detector) -> Array:
+def _bias_matrix(geometry: Geometry, detector: Detector) -> BinMatrix:
     coupling = coupling_of(geometry, (detector,))
     return _averaged(coupling, coupling.response.normal.T).T
 
@@ -107,7 +107,7 @@ def _bias_matrix(geometry: Geometry, detector: Detector) -> Array:
 @lenient
 def shot_noise_vector(
     geometry: Geometry, exposure: ArrayLike, weights: ArrayLike | None = None
-) -> Array:
+) -> PerBin:
     """v^R: the signal's shot noise adds μ v^R to ⟨C0⟩. Weights default to the exposure."""
     maps = Maps(weights=weights, exposure=required(exposure))
     return _noise_terms(geometry, *checked_detectors(geometry, maps))[0]
@@ -116,21 +116,21 @@ def shot_noise_vector(
 @lenient
 def spurious_bias(
     geometry: Geometry, exposure: ArrayLike, spurious: ArrayLike, weights: ArrayLike | None = None
-) -> Array:
+) -> PerBin:
     """What the shot noise of `spurious` expected counts in each sample adds to ⟨C0⟩."""
     maps = Maps(weights=weights, exposure=required(exposure), spurious=spurious)
     return _noise_terms(geometry, *checked_detectors(geometry, maps))[1]
 
 
 @compiled(light=True)
-def _noise_terms(geometry: Geometry, detector: Detector) -> tuple[Array, Array]:
+def _noise_terms(geometry: Geometry, detector: Detector) -> tuple[PerBin, PerBin]:
     coupling = coupling_of(geometry, (detector,))
     shot, spurious = (_averaged(coupling, row) for row in coupling.noise)
     return shot / detector.unit, spurious / detector.unit / detector.unit
 
 
 @lenient
-def reconstruct(matrix: ArrayLike, naive: ArrayLike, *, rank: int | None = None) -> Array:
+def reconstruct(matrix: ArrayLike, naive: ArrayLike, *, rank: int | None = None) -> PerBin:
     """M⁺ C0, the minimum-norm solution of M C = C0, by SVD.
 
     `matrix` must be the whole of `bias_matrix`. Its rank is known, the number of populated bins
@@ -152,9 +152,9 @@ def reconstruct(matrix: ArrayLike, naive: ArrayLike, *, rank: int | None = None)
 
 
 @compiled(light=True)
-def _reconstruct(matrix: Array, naive: Array, rank: Array | None) -> Array:
+def _reconstruct(matrix: BinMatrix, naive: PerBin, rank: Index | int | None) -> PerBin:
     populated = jnp.any(matrix != 0, axis=1)
-    rank = populated.sum() - 1 if rank is None else rank
-    inverse, _ = pseudo_inverse(matrix, rank, jnp.zeros_like(naive))
+    kept = populated.sum() - 1 if rank is None else jnp.asarray(rank)
+    inverse, _ = pseudo_inverse(matrix, kept, jnp.zeros_like(naive))
     solution = matmul(inverse, naive) * jnp.any(matrix != 0, axis=0)
     return nan_unless(jnp.all(jnp.isfinite(matrix)), solution)

@@ -1,31 +1,29 @@
 """Expectations, covariances, fits and weights in one call: each makes a `Plan` and asks it."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxcorr._support.arrays import is_traced, real_array, working_float
+from jaxcorr._support.arrays import module_for, real_array, working_float
 from jaxcorr._support.compiling import lenient
 from jaxcorr._support.foreign import with_gaps
-from jaxcorr._support.types import Array, ArrayLike
+from jaxcorr._support.types import Array, ArrayLike, Key, PyTree, ShownMatrix
 from jaxcorr.bins.kernels import Kernel
 from jaxcorr.errors.assumptions import assume
-from jaxcorr.errors.covariances import StochasticCovariance, shape_covariance
+from jaxcorr.errors.covariances import PROBES, StochasticCovariance, shape_covariance
 from jaxcorr.estimator.describe import required
 from jaxcorr.estimator.inputs import Maps
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.estimator.variogram import Variogram
-from jaxcorr.fitting.fit import Fit, fit_fields
+from jaxcorr.fitting.fit import Covariance, Fit
 from jaxcorr.geometry.base import Geometry
-from jaxcorr.plans.catalogues import CataloguePlan
+from jaxcorr.plans.base import BasePlan, fit_plans
 from jaxcorr.plans.maps import Plan, plan_for
 from jaxcorr.weights.pixels import OptimizedWeights
 
 
-def _plan(geometry: Geometry, maps: Maps, *numbers: Any) -> Plan:
+def _plan(geometry: Geometry, maps: Maps, *numbers: PyTree) -> Plan:
     """The plan in the precision that a model and a mean ask for too."""
     return plan_for(
         geometry, maps, dtype=working_float(*map(with_gaps, maps), *jax.tree.leaves(numbers))
@@ -57,9 +55,8 @@ def expected(
         >>> bool(jc.expected(grid, model).naive[-1] < 0)  # The integral constraint.
         True
     """
-    return _plan(geometry, Maps(weights=weights, noise_variance=noise_variance), model).expected(
-        model, mean=mean
-    )
+    maps = Maps(weights=weights, noise_variance=noise_variance)
+    return _plan(geometry, maps, model).expected(model, mean=mean)
 
 
 @lenient
@@ -67,9 +64,9 @@ def _covariance(
     geometry: Geometry,
     maps: Maps,
     model: Kernel,
-    mean: Any = None,
-    key: Any = None,
-    probes: int = 0,
+    mean: ArrayLike | None = None,
+    key: Key | None = None,
+    probes: int = PROBES,
 ) -> StochasticCovariance:
     plan = _plan(geometry, maps, model, mean)
     return shape_covariance(plan.measurement, assume(plan.measurement, model, mean), key, probes)
@@ -81,7 +78,7 @@ def covariance(
     weights: ArrayLike | None = None,
     *,
     noise_variance: ArrayLike | None = None,
-) -> Array:
+) -> ShownMatrix:
     """The exact covariance of `estimate(...).correlation` for a Gaussian field and noise.
 
     Cov_pq = 2 tr(Q_p Σ Q_q Σ), where the estimate is sᵀQ_p s. It is singular, since the shape
@@ -93,9 +90,8 @@ def covariance(
         >>> jc.covariance(grid, model, noise_variance=0.1).shape
         (3, 3)
     """
-    return _covariance(
-        geometry, Maps(weights=weights, noise_variance=noise_variance), model
-    ).covariance
+    maps = Maps(weights=weights, noise_variance=noise_variance)
+    return _covariance(geometry, maps, model).covariance
 
 
 def covariance_counts(
@@ -106,34 +102,32 @@ def covariance_counts(
     *,
     spurious: ArrayLike | None = None,
     weights: ArrayLike | None = None,
-) -> Array:
+) -> ShownMatrix:
     """The exact covariance of `estimate_counts(...).correlation` for a Gaussian intensity.
 
     `mean` and `model` describe the rate. The Poisson terms are all included, and so is the
     randomness of the subtracted v^R R̄.
     """
-    return _covariance(
-        geometry, Maps(weights=weights, exposure=required(exposure), spurious=spurious), model, mean
-    ).covariance
+    maps = Maps(weights=weights, exposure=required(exposure), spurious=spurious)
+    return _covariance(geometry, maps, model, mean).covariance
 
 
 def stochastic_covariance(
-    key: Array,
+    key: Key,
     geometry: Geometry,
     model: Kernel,
     weights: ArrayLike | None = None,
     *,
     noise_variance: ArrayLike | None = None,
-    probes: int = 12,
+    probes: int = PROBES,
 ) -> StochasticCovariance:
     """`covariance` for any number of samples. More `probes` give better `accuracy`."""
-    return _covariance(
-        geometry, Maps(weights=weights, noise_variance=noise_variance), model, None, key, probes
-    )
+    maps = Maps(weights=weights, noise_variance=noise_variance)
+    return _covariance(geometry, maps, model, None, key, probes)
 
 
 def stochastic_covariance_counts(
-    key: Array,
+    key: Key,
     geometry: Geometry,
     model: Kernel,
     mean: ArrayLike,
@@ -141,26 +135,20 @@ def stochastic_covariance_counts(
     *,
     spurious: ArrayLike | None = None,
     weights: ArrayLike | None = None,
-    probes: int = 12,
+    probes: int = PROBES,
 ) -> StochasticCovariance:
     """`covariance_counts` for any number of samples. The Poisson terms stay exact."""
-    return _covariance(
-        geometry,
-        Maps(weights=weights, exposure=required(exposure), spurious=spurious),
-        model,
-        mean,
-        key,
-        probes,
-    )
+    maps = Maps(weights=weights, exposure=required(exposure), spurious=spurious)
+    return _covariance(geometry, maps, model, mean, key, probes)
 
 
 def fit(
     estimate: Estimate | Variogram,
-    model: Any,
-    geometry: Geometry | Plan | CataloguePlan | Sequence[Geometry | Plan | CataloguePlan],
-    weights: Any = None,
+    model: PyTree,
+    geometry: Geometry | BasePlan | Sequence[Geometry | BasePlan],
+    weights: ArrayLike | None = None,
     *,
-    covariance: ArrayLike | Callable[[Any], ArrayLike] | None = None,
+    covariance: Covariance = None,
     fixed: str | Sequence[str] = (),
     field_weights: ArrayLike | None = None,
 ) -> Fit:
@@ -193,24 +181,24 @@ def fit(
     if not geometries or len(weights) != len(geometries):
         raise ValueError(f"There are {len(geometries)} geometries but {len(weights)} weight maps.")
 
-    def field(where: Any, its_weights: Any) -> Any:
-        if not isinstance(where, Plan | CataloguePlan):
-            return plan_for(where, Maps(weights=its_weights), dtype=estimate.correlation.dtype)
+    def plan_of(field: Geometry | BasePlan, its_weights: ArrayLike | None) -> BasePlan:
+        if not isinstance(field, BasePlan):
+            return plan_for(field, Maps(weights=its_weights), dtype=estimate.correlation.dtype)
         if its_weights is not None:
             raise ValueError("A plan holds its own weights; drop weights.")
-        return where
+        return field
 
-    fields = list(map(field, geometries, weights))
-    field_weights = field_weights if len(fields) > 1 else None
-    return fit_fields(
+    plans = list(map(plan_of, geometries, weights))
+    solution = fit_plans(
         estimate,
         model,
-        fields,
+        plans,
         covariance=covariance,
         fixed=fixed,
-        field_weights=field_weights,
+        field_weights=field_weights if len(plans) > 1 else None,
         strict=False,
     )
+    return solution.fit
 
 
 def optimize_weights(
@@ -225,10 +213,10 @@ def optimize_weights(
     bins: ArrayLike | None = None,
     parameter: str | None = None,
     objective: Callable[[Array], Array] | None = None,
-    optimizer: Any = None,
+    optimizer: PyTree = None,
     steps: int | None = None,
     smoothing: float | None = None,
-    key: Array | None = None,
+    key: Key | None = None,
 ) -> OptimizedWeights:
     """Find the weights that minimise the summed variance of the shape, or another objective.
 
@@ -264,9 +252,8 @@ def optimize_weights(
     if exposure is not None and (mean is None or noise_variance is not None):
         raise ValueError("With exposure the map holds counts: pass mean, and no noise_variance.")
     start = _inverse_variance(with_gaps(noise_variance)) if start is None else start
-    return _plan(
-        geometry, Maps(None, start, exposure, spurious, noise_variance), model, mean
-    ).optimize(
+    maps = Maps(None, start, exposure, spurious, noise_variance)
+    return _plan(geometry, maps, model, mean).optimize(
         model,
         mean=mean,
         bins=bins,
@@ -280,12 +267,12 @@ def optimize_weights(
 
 
 @lenient
-def _inverse_variance(noise_variance: ArrayLike | None) -> Any:
+def _inverse_variance(noise_variance: ArrayLike | None) -> ArrayLike | None:
     """Inverse-variance weights if the noise is positive everywhere, and otherwise ones."""
     if noise_variance is None:
         return None
     noise = real_array("noise_variance", noise_variance) * 1.0
-    xp: Any = jnp if is_traced(noise) else np
+    xp = module_for(noise)
     usable = noise > 0  # Whatever else stands there is for the usual checks to judge.
     least = xp.min(xp.where(usable, noise, np.inf))
     inverse = xp.where(usable, least / xp.where(usable, noise, 1), 1)

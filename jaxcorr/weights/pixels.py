@@ -244,7 +244,7 @@ def _on_a_copy(
             templates = divide(clustering.totals(base * side.basis), start, start > 0)
         signal = copy.space.matrix(kernel)
         kernels: Any = [[Averaged(signal)]]
-        averaged = scaled._replace(kernels=kernels, noises=[Noise(white, None, None)])
+        averaged = scaled._replace(kernels=kernels, noises=[Noise(white)])
         uneven = white + jnp.diagonal(signal) * (
             1 - divide(jnp.diagonal(signal), variance, variance > 0)
         )

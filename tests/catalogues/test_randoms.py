@@ -40,7 +40,7 @@ def brute_w(objects, u, randoms, edges):
 def test_the_shape_and_its_jackknife_against_brute_force():
     edges, u = np.array([0, 0.1, 0.2, 0.4, 0.7, 1.5]), RNG.uniform(0.5, 2, 50)
     plan = jc.prepare_catalogue(RANDOMS, edges, patches=4)
-    result, survey = plan(OBJECTS, u), plan._survey
+    result, survey = plan(OBJECTS, u), plan.survey
     close(result.w, brute_w(OBJECTS, u, RANDOMS, edges), 1e-9)
     close(result.mean, u.sum() / 300)
     centres = survey.centres * survey.unit + survey.origin
@@ -162,7 +162,7 @@ def test_weights_may_be_traced_and_a_slop_stays_close():
         jc.estimate_catalogue(x, randoms, edges),
         jc.prepare_catalogue(randoms, edges, slop=0.3),
     )
-    assert plan._randoms.discs.radii.levels
+    assert plan.randoms.discs.radii.levels
     close([plan(x).w, plan(x).naive_w], [exact.w, exact.naive_w], 0.02)
     u, change = rng.uniform(1, 2, (2, 3000))
     first = jax.jit(jax.value_and_grad(lambda u: plan(x, u).w[0]))

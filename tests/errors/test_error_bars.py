@@ -7,6 +7,8 @@ import pytest
 from cases import case, close, sigmas, slow_but, vignetted
 
 import jaxcorr as jc
+from jaxcorr.errors.assumptions import assume
+from jaxcorr.errors.covariances import quickest_covariance
 from jaxcorr.models import Exponential, Gaussian, Nugget
 
 SHAPE = (12, 14)
@@ -102,9 +104,10 @@ def test_stochastic_error_bars_on_scattered_samples_are_within_5_percent(kind, m
     for length in (0.5, 3.0, 20.0):
         model = Exponential(1.0, length)
         own = (model, model + Nugget(1.0)) if kind == "cross" else (None, None)
-        exact = plan._covariance(model, None, own=own).covariance
+        assumed = assume(plan.measurement, model, None, own)
+        exact = quickest_covariance(plan.measurement, assumed).covariance
         with monkeypatch.context() as patch:
-            patch.setattr("jaxcorr.plans.maps.CHEAP_SAMPLES", 0)
-            found = plan._covariance(model, None, own=own)
+            patch.setattr("jaxcorr.errors.covariances.CHEAP_SAMPLES", 0)
+            found = quickest_covariance(plan.measurement, assumed)
         ratio = np.sqrt(np.diag(found.covariance) / np.diag(exact))
         assert (np.abs(ratio - 1) < 4 * found.accuracy).all() and 0 < found.accuracy.max() < 0.05

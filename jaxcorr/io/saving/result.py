@@ -9,13 +9,14 @@ import numpy as np
 
 from jaxcorr._support.messages import warn
 from jaxcorr._support.pytree import replace
-from jaxcorr._support.types import ArrayLike
+from jaxcorr._support.types import ArrayLike, PyTree
 from jaxcorr.estimator import stacking
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.estimator.variogram import Variogram
-from jaxcorr.fitting.fit import Fit
+from jaxcorr.fitting.fit import Covariance, Fit
 from jaxcorr.io.saving.field import SavedField
 from jaxcorr.io.units import factor_between
+from jaxcorr.plans.base import BasePlan
 from jaxcorr.plans.statistics import fit
 
 
@@ -41,12 +42,21 @@ class Result:
     intervals: tuple[np.ndarray, np.ndarray] | None = None
     variogram: Variogram | None = None
 
-    def fit(self, model: Any, **options: Any) -> Fit:
-        """`jaxcorr.fit` with the saved plans; takes `covariance` and `fixed`."""
+    def fit(
+        self, model: PyTree, *, covariance: Covariance = None, fixed: str | Sequence[str] = ()
+    ) -> Fit:
+        """`jaxcorr.fit` with the saved plans."""
         factors = np.array([field.factor for field in self._fields])
-        return fit(self.estimate, model, self.plans(), field_weights=factors, **options)
+        return fit(
+            self.estimate,
+            model,
+            self.plans(),
+            field_weights=factors,
+            covariance=covariance,
+            fixed=fixed,
+        )
 
-    def plans(self) -> list[Any]:
+    def plans(self) -> list[BasePlan]:
         """The plan of each field."""
         if not self._fields:
             raise ValueError(

@@ -1,0 +1,92 @@
+"""What a fit compares with a model, and where it starts."""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxcorr._support.arithmetic import divide, magnitude, matmul, safe_sqrt
+from jaxcorr._support.compiling import compiled
+from jaxcorr._support.pytree import pytree, static
+from jaxcorr._support.types import Array, ArrayLike, PyTree, Scalar
+from jaxcorr.bins.kernels import Kernel
+from jaxcorr.estimator.expectation import Forward
+from jaxcorr.estimator.result import Estimate
+from jaxcorr.estimator.stacking import stack
+from jaxcorr.fitting.parameters import candidates, is_unset
+from jaxcorr.models.base import parameters, with_values
+from jaxcorr.models.checks import Apart, Domain, traceable
+
+# When guesses are compared, separations under this share of the field count as that.
+NEAREST = 1e-3
+# A guess that would need a negative amplitude gets this share of its size instead.
+FAINT = 1e-3
+
+
+@pytree
+class Problem:
+    """An estimate, and the forward model of each field that it was stacked from."""
+
+    estimate: Estimate
+    forwards: Sequence[Forward]
+    field_weights: ArrayLike | None
+    extent: Scalar | float
+    singular: bool = static()  # Whether the model is infinite at zero separation.
+
+    def predict(self, model: Kernel) -> Estimate:
+        """The mean estimate."""
+        kernel = Apart(model) if self.singular else model
+        fields = [forward(kernel, self.estimate.means) for forward in self.forwards]
+        return fields[0] if len(fields) == 1 else stack(fields, self.field_weights, errors=None)
+
+
+def posed(
+    estimate: Estimate,
+    forwards: Sequence[Forward],
+    field_weights: ArrayLike | None,
+    domain: Domain,
+    model: PyTree,
+) -> tuple[Problem, PyTree]:
+    """The problem, and the model checked, with a starting value for any parameter that had none."""
+    guesses = candidates(model, domain.extent) if is_unset(model) else None
+    example = model if guesses is None else jax.tree.map(lambda x: x[0], guesses)
+    singular = isinstance(traceable(domain, example), Apart)
+    problem = Problem(estimate, forwards, field_weights, domain.extent, singular)
+    if guesses is None:
+        return problem, model
+    scaled = tuple(x.value is None and x.name == "amplitude" for x in parameters(model))
+    return problem, _best_guess(problem, guesses, scaled)
+
+
+@compiled(static="scaled", light=True)
+def _best_guess(problem: Problem, guesses: PyTree, scaled: tuple[bool, ...]) -> PyTree:
+    """The guess that fits best, once the amplitudes that are flagged are `scaled` together."""
+    data = problem.estimate
+    shares = data.pair_shares * data.valid
+    # Between pair weights, which ignore the narrow bins, and equal ones, which trust the last.
+    distances = jnp.maximum(data.separation / problem.extent, NEAREST)
+    roots = safe_sqrt(shares / shares.sum() / distances)
+    unit = magnitude(data.correlation)
+
+    def weighted(shape: Array) -> Array:
+        return roots * (shape - jnp.average(shape, weights=roots**2))
+
+    target = weighted(data.correlation / unit)
+
+    def judge(guess: Kernel) -> tuple[Array, Array]:
+        shape = weighted(problem.predict(guess).correlation)
+        factor = 1 / unit
+        if any(scaled):
+            factor = divide(matmul(shape, target), matmul(shape, shape), jnp.any(shape != 0))
+        if not problem.forwards[0].signed:
+            factor = jnp.maximum(factor, FAINT * jnp.abs(factor))
+        return jnp.sum((factor * shape - target) ** 2), factor * unit
+
+    misfits, factors = lax.map(judge, guesses)
+    best = jnp.nanargmin(misfits)
+    leaves = [
+        (x[best] * (factors[best] if flag else 1)).astype(data.correlation.dtype)
+        for x, flag in zip(jax.tree.leaves(guesses), scaled, strict=True)
+    ]
+    return with_values(guesses, leaves)

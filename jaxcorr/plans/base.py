@@ -1,0 +1,115 @@
+"""What the plans for maps and for catalogues share. Fits, saving and the command use only this."""
+
+import abc
+import functools
+from collections.abc import Sequence
+from typing import Self
+
+from jaxcorr._support.compiling import lenient
+from jaxcorr._support.types import ArrayLike, PyTree, ShownMatrix
+from jaxcorr.bins.kernels import Kernel
+from jaxcorr.estimator.expectation import Forward, mean_estimate
+from jaxcorr.estimator.result import Estimate, showing_self_pairs
+from jaxcorr.estimator.stacking import stack
+from jaxcorr.estimator.variogram import Variogram
+from jaxcorr.fitting.fit import Covariance, Fit, Solution, solve
+from jaxcorr.fitting.likelihood import require_one
+from jaxcorr.fitting.matching import require_match
+from jaxcorr.fitting.parameters import as_model, free_parameters
+from jaxcorr.fitting.problem import posed
+from jaxcorr.models.base import parameters
+from jaxcorr.models.checks import Domain
+
+
+class BasePlan(abc.ABC):
+    """A measurement that a model can be pushed through. A plan is a pytree."""
+
+    @property
+    @abc.abstractmethod
+    def domain(self) -> Domain:
+        """Where models will be evaluated."""
+
+    @abc.abstractmethod
+    def forward(self) -> Forward:
+        """The function from a model to its mean estimate."""
+
+    @abc.abstractmethod
+    def showing_self_pairs(self) -> Self:
+        """The plan with its hidden bin of self-pairs shown, as a nugget needs."""
+
+    @abc.abstractmethod
+    def covariance_for(self, estimate: Estimate, model: Kernel) -> ShownMatrix:
+        """The covariance that a model implies for an estimate from this plan."""
+
+    @abc.abstractmethod
+    def expected(self, model: Kernel, *, mean: ArrayLike) -> Estimate:
+        """The ensemble mean of the estimate."""
+
+    def fit(
+        self,
+        estimate: Estimate | Variogram,
+        model: PyTree,
+        *,
+        covariance: Covariance = None,
+        fixed: str | Sequence[str] = (),
+    ) -> Fit:
+        """Fit a model to an estimate from this plan, or to a stack of them.
+
+        Args:
+            estimate: The measurement. One from another geometry, or other weights or templates,
+                is refused.
+            model: The starting point: a pytree such as `models.Gaussian(1.0, 3.0)`. With
+                parameters left out, as in `models.Gaussian()` or "spherical+nugget", one is found.
+                For a catalogue it is dimensionless.
+            covariance: The covariance of `estimate.correlation`, or a function from a model to
+                it, which is then updated as the fit proceeds. By default, the estimate's own
+                or, if it has none, the model's.
+            fixed: Names of parameters to hold.
+        """
+        return fit_plans(estimate, model, [self], covariance=covariance, fixed=fixed).fit
+
+
+@lenient
+def fit_plans(
+    estimate: Estimate | Variogram,
+    model: PyTree,
+    plans: Sequence[BasePlan],
+    *,
+    covariance: Covariance = None,
+    fixed: str | Sequence[str] = (),
+    field_weights: ArrayLike | None = None,
+    strict: bool = True,
+) -> Solution:
+    """Fit through the plans of the fields that the estimate was stacked from.
+
+    Plans that are not the estimate's are refused or, unless `strict`, draw a warning.
+    """
+    asked = require_one(estimate.estimate if isinstance(estimate, Variogram) else estimate)
+    model = as_model(model)
+    free = free_parameters(model, fixed)
+    fitted = asked
+    if covariance is None and needs_self_pairs(asked, model):
+        fitted = showing_self_pairs(asked)
+        plans = [plan.showing_self_pairs() for plan in plans]
+    if covariance is None and fitted.error is None:
+        covariance = functools.partial(_implied_covariance, fitted, plans, field_weights)
+    forwards = [plan.forward() for plan in plans]
+    fitted = require_match(fitted, forwards, field_weights, strict)
+    problem, start = posed(fitted, forwards, field_weights, plans[0].domain, model)
+    return solve(problem, start, free, covariance, asked)
+
+
+def needs_self_pairs(estimate: Estimate, model: PyTree) -> bool:
+    """Whether the model has a nugget, which only the hidden bin of self-pairs can show."""
+    return estimate.bins.hides_self_pairs and any(x.owner == "nugget" for x in parameters(model))
+
+
+def _implied_covariance(
+    estimate: Estimate, plans: Sequence[BasePlan], field_weights: ArrayLike | None, model: Kernel
+) -> ShownMatrix | None:
+    matrices = [plan.covariance_for(estimate, model) for plan in plans]
+    if len(plans) == 1:
+        return matrices[0]
+    means = [mean_estimate(plan.forward(), model, estimate.means) for plan in plans]
+    fields = map(Estimate.with_covariance, means, matrices)
+    return stack(fields, field_weights, errors="propagate").covariance
