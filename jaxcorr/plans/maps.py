@@ -35,6 +35,8 @@ from jaxcorr.geometry.base import Geometry
 from jaxcorr.models.checks import Domain, traceable
 from jaxcorr.plans.base import BasePlan
 from jaxcorr.simulate.observed import observe, sky_sampler
+from jaxcorr.weights.descent import Optimizer
+from jaxcorr.weights.objective import Search
 from jaxcorr.weights.pixels import OptimizedWeights, optimize
 
 _measure = compiled(light=True)(measure)
@@ -141,7 +143,7 @@ class Plan(BasePlan):
         bins: ArrayLike | None = None,
         parameter: str | None = None,
         objective: Callable[[Array], Array] | None = None,
-        optimizer: PyTree = None,
+        optimizer: Optimizer | None = None,
         steps: int | None = None,
         smoothing: float | None = None,
         key: Key | None = None,
@@ -150,17 +152,10 @@ class Plan(BasePlan):
         if self.measurement.crossed:
             raise ValueError("Weights are optimised for one map; optimise each map's own plan.")
         assumed = assume(self.measurement, model, mean)
-        return optimize(
-            self.measurement,
-            assumed,
-            bins=bins,
-            parameter=parameter,
-            objective=objective,
-            optimizer=optimizer,
-            steps=steps,
-            smoothing=smoothing,
-            key=key,
+        search = Search.checked(
+            self.measurement, assumed.model, bins, parameter, objective, optimizer, steps, smoothing
         )
+        return optimize(self.measurement, assumed, search, key)
 
     @lenient
     def simulate(

@@ -20,6 +20,7 @@ from jaxcorr.fitting.fit import Covariance, Fit
 from jaxcorr.geometry.base import Geometry
 from jaxcorr.plans.base import BasePlan, fit_plans
 from jaxcorr.plans.maps import Plan, plan_for
+from jaxcorr.weights.descent import Optimizer
 from jaxcorr.weights.pixels import OptimizedWeights
 
 
@@ -213,7 +214,7 @@ def optimize_weights(
     bins: ArrayLike | None = None,
     parameter: str | None = None,
     objective: Callable[[Array], Array] | None = None,
-    optimizer: PyTree = None,
+    optimizer: Optimizer | None = None,
     steps: int | None = None,
     smoothing: float | None = None,
     key: Key | None = None,

@@ -1,24 +1,42 @@
 """Minimising a function of many numbers with an optax optimiser, inside a compiled program."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxcorr._support.types import Array
+from jaxcorr._support.types import Array, Float, Index, PyTree, Scalar
+
+# The search stops once the last few values lie this close together, but not before LEAST_STEPS.
+RECENT, STILL = 4, 1e-4
+LEAST_STEPS = 8
+
+Optimizer: TypeAlias = tuple[Callable[..., PyTree], ...]  # optax's, which is slow to import.
+Place: TypeAlias = Float[Array, " numbers"]
+History: TypeAlias = Float[Array, " steps"]
+
+
+class _Descent(NamedTuple):
+    steps: Index | int
+    theta: Place
+    value: Scalar
+    slope: Place
+    state: PyTree  # The optimiser's.
+    best: Place
+    history: History
 
 
 def descend(
-    function: Callable[[Array], Array], start: Array, optimizer: Any, steps: int
-) -> tuple[Array, Array]:
+    function: Callable[[Array], Array], start: Place, optimizer: Optimizer | None, steps: int
+) -> tuple[Place, History]:
     """The best point visited, and the value at each step over its size at the start."""
-    import optax  # Slow to import, and needed only here.
+    import optax
 
-    optimizer = optax.with_extra_args_support(optax.lbfgs() if optimizer is None else optimizer)
+    rule = optax.with_extra_args_support(optax.lbfgs() if optimizer is None else optimizer)
     both = jax.jit(jax.value_and_grad(function))
-    first, slope = both(start)
+    first, first_slope = both(start)
     unit = jnp.where(first != 0, jnp.abs(first), 1)
 
     @jax.custom_vjp  # So that the line search compiles the same program, and not its own.
@@ -26,29 +44,36 @@ def descend(
         return both(theta)[0] / unit
 
     loss.defvjp(lambda theta: tuple(x / unit for x in both(theta)), lambda grad, g: (g * grad,))
-    state = optimizer.init(start)
+    initial = rule.init(start)
     # A line search has already evaluated the next point.
-    remembers = all(optax.tree.get(state, name) is not None for name in ("value", "grad"))
+    remembers = all(optax.tree.get(initial, name) is not None for name in ("value", "grad"))
 
-    def step(carry: Any) -> Any:
-        count, theta, value, grad, state, best, history = carry
-        best = jnp.where(value < jnp.nanmin(history, initial=jnp.inf), theta, best)
-        history = jnp.where(jnp.arange(steps + 1) >= count, value, history)
-        change, state = optimizer.update(grad, state, theta, value=value, grad=grad, value_fn=loss)
-        theta = optax.apply_updates(theta, change)
-        found = (
-            [optax.tree.get(state, x) for x in ("value", "grad")]
-            if remembers
-            else jax.value_and_grad(loss)(theta)
+    def step(now: _Descent) -> _Descent:
+        improved = now.value < jnp.nanmin(now.history, initial=jnp.inf)
+        best = jnp.where(improved, now.theta, now.best)
+        history = jnp.where(jnp.arange(steps + 1) >= now.steps, now.value, now.history)
+        change, state = rule.update(
+            now.slope, now.state, now.theta, value=now.value, grad=now.slope, value_fn=loss
         )
-        return count + 1, theta, found[0].astype(value.dtype), found[1], state, best, history
+        theta = optax.apply_updates(now.theta, change)
+        if remembers:
+            value, slope = (optax.tree.get(state, name) for name in ("value", "grad"))
+        else:
+            value, slope = jax.value_and_grad(loss)(theta)
+        return _Descent(
+            now.steps + 1, theta, value.astype(start.dtype), slope, state, best, history
+        )
 
-    def moving(carry: Any) -> Array:
-        count = carry[0]
-        history = carry[-1]
-        recent = lax.dynamic_slice_in_dim(history, jnp.maximum(count - 4, 0), min(4, steps))
-        return (count <= steps) & ((count < 8) | (jnp.ptp(recent) > 1e-4 * jnp.abs(recent[-1])))
+    def moving(now: _Descent) -> Array:
+        recent = lax.dynamic_slice_in_dim(
+            now.history, jnp.maximum(now.steps - RECENT, 0), min(RECENT, steps)
+        )
+        changing = jnp.ptp(recent) > STILL * jnp.abs(recent[-1])
+        return (now.steps <= steps) & ((now.steps < LEAST_STEPS) | changing)
 
     history = jnp.full(steps + 1, jnp.nan, start.dtype)
-    carry = 0, start, (first / unit).astype(start.dtype), slope / unit, state, start, history
-    return lax.while_loop(moving, step, carry)[-2:]
+    value = (first / unit).astype(start.dtype)
+    end = lax.while_loop(
+        moving, step, _Descent(0, start, value, first_slope / unit, initial, start, history)
+    )
+    return end.best, end.history

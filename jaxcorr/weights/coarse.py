@@ -1,0 +1,127 @@
+"""The search for weights on a coarse copy of a large field, where the objective is exact."""
+
+from collections.abc import Callable
+from typing import cast
+
+import jax.numpy as jnp
+from jax import lax
+
+from jaxcorr._support.arithmetic import divide, groups_of, magnitude, matmul
+from jaxcorr._support.compiling import compiled
+from jaxcorr._support.pytree import replace
+from jaxcorr._support.types import Array, Map, Scalar
+from jaxcorr.bins.kernels import Kernel
+from jaxcorr.errors.assumptions import Assumptions, Noise, Scaled, to_order_one
+from jaxcorr.errors.covariances import scaled_covariance
+from jaxcorr.estimator.detector import Detector
+from jaxcorr.estimator.measurement import Measurement
+from jaxcorr.estimator.terms import Coupling, couple
+from jaxcorr.geometry.base import Geometry
+from jaxcorr.weights.clusters import CLUSTERS, Averaged, Clustering, Clusters, Delegates
+from jaxcorr.weights.descent import History, descend
+from jaxcorr.weights.objective import Search
+
+# The search runs in passes, each of which moves the weights by up to e^±PASS_RANGE.
+PASSES, PASS_RANGE = 3, 2.0
+# Clusters follow the weights and the leverage; this much of an even share keeps some everywhere.
+EVEN_SHARE = 0.2
+# A bin's pairs count as 1/n^SPARSENESS in the leverage. Over one, the sparsest bins count for most.
+SPARSENESS = 1.25
+# Weights are smoothed over these shares of the clusters' spacing, for a field that is rough or
+# smooth on that scale. Sharper ones would fit the choice of delegates.
+ROUGH_WIDTH, SMOOTH_WIDTH = 0.38, 0.8
+
+
+@compiled(static="search")
+def search_a_copy(
+    measurement: Measurement, assumed: Assumptions, search: Search
+) -> tuple[Map, History]:
+    """The weights found, and the objective on the copy at each step."""
+    coupling = measurement.coupling
+    space = coupling.engine.space
+    scaled = to_order_one(measurement, assumed)
+    offsets = space.offsets(coupling.weights)
+    seen = coupling.weights > 0
+    importance = EVEN_SHARE * seen / seen.sum() + _leverage(coupling)
+
+    def improve(base: Array, _: None) -> tuple[Array, Array]:
+        # Each pass makes a new copy, whose clusters are small where the weight has gathered.
+        base /= base.sum()
+        clustering = Clustering.of(offsets, base + importance)
+        value, factors = _copy(
+            measurement, assumed.model, scaled, search, clustering, base, magnitude(offsets)
+        )
+        start = jnp.zeros(CLUSTERS, base.dtype)
+        best, history = descend(value, start, search.optimizer, groups_of(PASSES, search.steps))
+        return base * factors(best, clustering.places), history
+
+    # What neighbouring samples do not share of the signal acts as noise. Inverse variances then
+    # suit the finest scales, which a copy cannot see.
+    ndim = len(offsets) - coupling.engine.bins.curved
+    spacing = space.extent * seen.sum().astype(measurement.dtype) ** (-1 / ndim) / 2
+    variance, shared = scaled.kernels[0][0](jnp.stack([0 * spacing, spacing]))
+    start: Array = divide(1, scaled.noises[0].variance + jnp.maximum(variance - shared, 1e-9), seen)
+    weights, history = lax.scan(improve, start, length=PASSES)
+    reached = jnp.cumprod(jnp.append(1, history[:-1, -1]))[:, None]
+    return weights, jnp.append(history[0, 0], reached * history[:, 1:])[: search.steps + 1]
+
+
+def _leverage(coupling: Coupling) -> Map:
+    """Each sample's share of the bins' pairs."""
+    shares = divide(1, coupling.response.pair_weight**SPARSENESS, coupling.response.populated)
+    near = matmul(shares, coupling.engine.neighbour_sums(coupling.weights))
+    leverage = coupling.weights * jnp.abs(near)
+    return lax.stop_gradient(leverage / leverage.sum())
+
+
+def _copy(
+    measurement: Measurement,
+    model: Kernel,
+    scaled: Scaled,
+    search: Search,
+    clustering: Clustering,
+    base: Map,
+    unit: Scalar,
+) -> tuple[Callable[[Array], Array], Callable[[Array, Array], Array]]:
+    """The objective, and the weights' factors at some places, from one number for each cluster.
+
+    `base` is the weights so far, and `unit` that of the clustering's places.
+    """
+    engine = measurement.coupling.engine
+    side = measurement.coupling.sides[0]
+    kernel = scaled.kernels[0][0]
+    clusters = Clusters.of(Delegates.of(engine.space, clustering, base), engine.bins)
+    geometry = Geometry(clusters)
+    totals = clustering.totals(base)
+    present = totals > 0
+    templates = None
+    if side.basis is not None:
+        templates = divide(clustering.totals(base * side.basis), totals, present)
+
+    variance = kernel(jnp.zeros((), base.dtype))
+    signal = Averaged(clusters.space.matrix(kernel))
+    white = divide(clustering.totals(base**2 * scaled.noises[0].variance), totals**2, present)
+    averaged = scaled._replace(kernels=[[cast(Kernel, signal)]], noises=[Noise(white)])
+    within = jnp.diagonal(signal.matrix)
+    uneven = white + within * (1 - divide(within, variance, variance > 0))
+
+    gaps = clustering.spacings()
+    smoothness = divide(kernel(gaps * unit), variance, variance > 0).clip(0, 1) ** 4
+    widths = (ROUGH_WIDTH + (SMOOTH_WIDTH - ROUGH_WIDTH) * smoothness) * gaps
+    widths = jnp.maximum(search.smoothing / unit, widths)
+
+    def factors(theta: Array, places: Array) -> Array:
+        spread = clustering.spread(theta, present, widths, places)
+        return jnp.exp(PASS_RANGE * jnp.tanh(spread / PASS_RANGE))
+
+    def value(theta: Array) -> Array:
+        detector = Detector(totals * factors(theta, clustering.centres), templates=templates)
+        coupling = couple(clusters, (replace(detector.projection(geometry), spans=side.spans),))
+        trial = Measurement(geometry, (detector,), coupling)
+        found = scaled_covariance(trial, averaged, None)
+        shape = coupling.solver.shape
+        unresolved = clusters.unresolved(coupling.weights**2 * uneven)
+        covariance = found.covariance + 2 * matmul(matmul(shape, unresolved), shape.T)
+        return search.goal(trial, model, found._replace(covariance=covariance), measurement.blurred)
+
+    return value, factors
