@@ -1,24 +1,39 @@
 """Whether randoms suit their objects, and the patches for a jackknife. This runs on the host."""
 
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 
 from jaxcorr._support.messages import warn
+from jaxcorr._support.types import Float, Int
 
+# The checks look at this many points of a catalogue, and at 25 times as many randoms.
 SAMPLE = 2000
+# With fewer randoms for each object than these, there is a warning, and then a refusal.
+FEW_RANDOMS, TOO_FEW_RANDOMS = 5, 0.5
+# The same for the share of the objects that lie far from any random.
+SOME_STRAYS, TOO_MANY_STRAYS = 0.005, 0.05
+# Clustering leaves voids, but not this many times as wide as any among the randoms, nor so many.
+VOID_WIDTH, VOID_SHARE = 3, 0.2
+# With no more points than this, voids say nothing.
+FEW_POINTS = 100
+# A patch needs this many randoms, and k-means settles in this many rounds.
+PATCH_RANDOMS = 10
+ROUNDS = 30
+
+Places: TypeAlias = Float[np.ndarray, "points axes"]
 
 
-def _some(x: np.ndarray, count: int) -> np.ndarray:
-    return (
-        x if len(x) <= count else x[np.random.default_rng(0).choice(len(x), count, replace=False)]
-    )
+def _some(x: Places, count: int) -> Float[np.ndarray, "chosen axes"]:
+    if len(x) <= count:
+        return x
+    return x[np.random.default_rng(0).choice(len(x), count, replace=False)]
 
 
 class Footprint:
     """Where the randoms are, from a sample of them."""
 
-    def __init__(self, randoms: np.ndarray) -> None:
+    def __init__(self, randoms: Places) -> None:
         from scipy.spatial import KDTree
 
         self.count = len(randoms)
@@ -27,51 +42,52 @@ class Footprint:
         gaps = self.tree.query(_some(self.sample, SAMPLE), 2)[0][:, 1]
         self.widest_gap = 2 * np.quantile(gaps, 0.99)
 
-    def check(self, name: str, objects: np.ndarray) -> None:
+    def check(self, name: str, objects: Places) -> None:
         """Refuse or warn of randoms that are too few, or that lie elsewhere than the objects."""
-        from scipy.spatial import KDTree
-
         ratio = self.count / len(objects)
-        some = _some(objects, SAMPLE)
-        if ratio < 5:
-            few = f"There are only {ratio:.2g} randoms for each of the {name}"
-            if ratio < 0.5:
-                raise ValueError(f"{few}; use ten or more, and check that the objects come first.")
+        few = f"There are only {ratio:.2g} randoms for each of the {name}"
+        if ratio < TOO_FEW_RANDOMS:
+            raise ValueError(f"{few}; use ten or more, and check that the objects come first.")
+        if ratio < FEW_RANDOMS:
             warn(
                 f"{few}. They leave no bias, but raise the shot-noise errors {1 + 1 / ratio:.2g} "
-                f"times; use more."
+                "times; use more."
             )
+        some = _some(objects, SAMPLE)
         stray = self.tree.query(some, distance_upper_bound=self.widest_gap)[0] == np.inf
-        if stray.sum() > 2 and stray.mean() > 0.005:
+        if stray.sum() > 2 and stray.mean() > SOME_STRAYS:
             problem = missing_footprint(name, f"{stray.mean():.1%}")
-            if stray.mean() > 0.05:
+            if stray.mean() > TOO_MANY_STRAYS:
                 raise ValueError(problem)
             warn(problem)
-        # Clustering leaves voids, but not ones several times as wide as any among the randoms.
-        probes = _some(self.sample[::-1], SAMPLE)
-        if len(probes) > 100 and len(some) > 100:
-            alike = _some(self.sample, len(some))
-            reach = 3 * np.quantile(KDTree(alike).query(probes)[0], 0.99)
-            if (
-                empty := np.mean(
-                    KDTree(some).query(probes, distance_upper_bound=reach)[0] == np.inf
-                )
-            ) > 0.2:
-                warn(
-                    f"{empty:.0%} of the randoms lie far from any of the {name}. If they cover "
-                    "more than was surveyed, the difference is measured as clustering."
-                )
+        if (empty := self._share_in_voids(some)) > VOID_SHARE:
+            warn(
+                f"{empty:.0%} of the randoms lie far from any of the {name}. If they cover "
+                "more than was surveyed, the difference is measured as clustering."
+            )
 
-    def patch_centres(self, count: int) -> np.ndarray:
+    def _share_in_voids(self, objects: Places) -> float:
+        from scipy.spatial import KDTree
+
+        probes = _some(self.sample[::-1], SAMPLE)
+        if min(len(probes), len(objects)) <= FEW_POINTS:
+            return 0.0
+        unclustered = KDTree(_some(self.sample, len(objects)))
+        reach = VOID_WIDTH * np.quantile(unclustered.query(probes)[0], 0.99)
+        return float(
+            np.mean(KDTree(objects).query(probes, distance_upper_bound=reach)[0] == np.inf)
+        )
+
+    def patch_centres(self, count: int) -> Float[np.ndarray, "patches axes"]:
         """The centres of compact patches of like size, by k-means."""
         from scipy.cluster.vq import kmeans2
 
-        if not 2 <= count <= len(self.sample) // 10:
+        most = len(self.sample) // PATCH_RANDOMS
+        if not 2 <= count <= most:
             raise ValueError(
-                f"patches must lie between 2 and {len(self.sample) // 10:,} for these randoms, but "
-                f"is {count}."
+                f"patches must lie between 2 and {most:,} for these randoms, but is {count}."
             )
-        return kmeans2(_some(self.sample, 10 * SAMPLE), count, 30, minit="++", seed=0)[0]
+        return kmeans2(_some(self.sample, 10 * SAMPLE), count, ROUNDS, minit="++", seed=0)[0]
 
 
 def missing_footprint(name: str, share: str) -> str:
@@ -82,7 +98,9 @@ def missing_footprint(name: str, share: str) -> str:
     )
 
 
-def patches_of(x: np.ndarray, centres: Any) -> np.ndarray:
+def patches_of(
+    x: Places, centres: Float[np.ndarray, "patches axes"] | None
+) -> Int[np.ndarray, " points"]:
     """Each point's nearest centre; all 0 if there are none."""
     from scipy.cluster.vq import vq
 

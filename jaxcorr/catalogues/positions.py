@@ -1,16 +1,15 @@
 """The positions of several catalogues, put in one unit and frame on the host."""
 
-from typing import Any
-
 import numpy as np
 
 from jaxcorr._support.arrays import is_traced
-from jaxcorr._support.foreign import is_sky, lengths_in
+from jaxcorr._support.foreign import is_sky, kind_of, lengths_in
+from jaxcorr._support.types import ArrayLike
 from jaxcorr.spaces.angles import in_degrees
 from jaxcorr.spaces.scattered import checked_positions
 
 
-def host_positions(catalogues: dict[str, Any], unit: str, sky: bool) -> list[np.ndarray]:
+def host_positions(catalogues: dict[str, ArrayLike], unit: str, sky: bool) -> list[np.ndarray]:
     """Each named catalogue as (N, D) float64, in the edges' `unit` or as degrees on the sky."""
     frame = next((x for x in catalogues.values() if is_sky(x)), None)
     arrays = []
@@ -18,9 +17,9 @@ def host_positions(catalogues: dict[str, Any], unit: str, sky: bool) -> list[np.
         if is_traced(x):
             raise TypeError(
                 f"{name} is traced, but catalogues are sorted on the host; pass it from outside "
-                f"jit."
+                "jit."
             )
-        if getattr(getattr(x, "dtype", None), "kind", "") == "M":
+        if kind_of(x) == "M":
             raise TypeError(f"{name} holds dates; subtract one date from every catalogue first.")
         if is_sky(x):
             x = x.transform_to(getattr(frame, "frame", frame)).spherical

@@ -45,7 +45,7 @@ def _of_a_catalogue(options: argparse.Namespace) -> Result:
         catalogue = read_catalogue(**_keywords(read_catalogue, options, (), "a catalogue"))
     check_outputs(options, catalogue._inputs)
     with working("summing the pairs of the randoms"):
-        jax.block_until_ready(catalogue.plan._selections)
+        jax.block_until_ready(catalogue.plan)
     with working("summing the pairs of the objects"):
         return _on_the_host(catalogue.measure())
 

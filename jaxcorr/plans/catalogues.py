@@ -1,10 +1,7 @@
 """`CataloguePlan`, and the functions that make and apply one."""
 
-import dataclasses
 from collections.abc import Sequence
-from typing import Any
 
-import jax
 import numpy as np
 
 from jaxcorr._support.arrays import (
@@ -16,29 +13,30 @@ from jaxcorr._support.arrays import (
 )
 from jaxcorr._support.compiling import lenient
 from jaxcorr._support.foreign import is_sky
-from jaxcorr._support.types import ArrayLike
+from jaxcorr._support.pytree import fill, pytree, static
+from jaxcorr._support.types import ArrayLike, ShownMatrix
 from jaxcorr.bins.kernels import Kernel
-from jaxcorr.catalogues import sums
-from jaxcorr.catalogues.survey import Survey
+from jaxcorr.catalogues.selection import Randoms, Selection, catalogue_forward, selections
+from jaxcorr.catalogues.sums import measure_objects
+from jaxcorr.catalogues.survey import Catalogue, Survey
 from jaxcorr.estimator.expectation import Forward, mean_estimate
 from jaxcorr.estimator.result import Estimate
-from jaxcorr.estimator.templates import checked_trend, spanned_degrees
+from jaxcorr.estimator.templates import checked_trend
 from jaxcorr.models.checks import Domain, traceable
 from jaxcorr.plans.base import BasePlan
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+@pytree
 class CataloguePlan(BasePlan):
     """The randoms' part of a measurement. Call it on a catalogue to get an `Estimate`.
 
-    Made by `prepare_catalogue`. Positions are sorted on the host, so close over the plan and the
-    positions instead of passing them into `jit`; weights and templates may be traced.
+    Made by `prepare_catalogue`, and a pytree. Positions are sorted on the host, so close over
+    them instead of passing them into `jit`; the plan, weights and templates may be traced.
     """
 
-    survey: Survey
-    randoms: sums.Randoms
-    _selections: sums.Selection
-    _kept: list[Forward] = dataclasses.field(default_factory=list)
+    survey: Survey = static()
+    randoms: Randoms
+    selections: Selection  # Of the whole field, and then without each patch.
 
     def __repr__(self) -> str:
         return f"CataloguePlan(randoms={sum(self.survey.counts)}, bins={self.survey.bins.shown})"
@@ -55,41 +53,18 @@ class CataloguePlan(BasePlan):
         other_templates: ArrayLike | None = None,
     ) -> Estimate:
         """Estimate from a catalogue; the arguments are those of `estimate_catalogue`."""
-        survey = self.survey
-        randoms = self.randoms
-        layout = self.survey.layout
+        has_own_randoms = len(self.randoms.sides) > 1
         if other is None and (
-            len(randoms.sides) > 1 or other_weights is not None or other_templates is not None
+            has_own_randoms or other_weights is not None or other_templates is not None
         ):
             raise ValueError(
                 "Options for a second catalogue were given, but not the catalogue, other."
             )
-        given = [
-            ("objects", "", objects, weights, templates),
-            ("other", "other_", other, other_weights, other_templates),
-        ]
-        sides = []
-        placed = []
-        for k, (name, prefix, positions, u, maps) in enumerate(given[: 1 + (other is not None)]):
-            x, ordered, cloud = survey.place(name, positions, -k)
-            padding = 0, len(cloud.slots) - len(x)
-            side = survey.weighted(prefix, x, u, maps, randoms.unit.dtype, padding)
-            if len(side.templates) != len(randoms.sides[-k].templates):
-                raise ValueError(
-                    f"{prefix}templates and the randoms' templates must be the same maps, at each "
-                    f"set's points."
-                )
-            sides.append(side)
-            placed.append((ordered, cloud))
-        first, cloud = placed[0]
-        last, others = placed[-1]
-        between = layout.discs(cloud, None if other is None else others, layout.links(first, last))
-        from_randoms = tuple(
-            layout.discs(each, randoms.discs.targets, layout.links(ordered, survey.sorted))
-            for ordered, each in placed
-        )
-        result = sums.measure(
-            randoms, self._selections, sums.Objects(tuple(sides), between, from_randoms)
+        given = [Catalogue("objects", "", objects, weights, templates)]
+        if other is not None:
+            given.append(Catalogue("other", "other_", other, other_weights, other_templates))
+        result = measure_objects(
+            self.randoms, self.selections, self.survey.objects(self.randoms, given)
         )
         require_in_range(result.correlation)
         return result
@@ -100,16 +75,18 @@ class CataloguePlan(BasePlan):
 
     @lenient
     def forward(self) -> Forward:
-        if self._kept:
-            return self._kept[0]
-        forward = sums.forward(self.randoms, self._selections, self.survey.steps)
-        self._kept.extend([] if is_traced(forward) else [forward])
-        return forward
+        # It costs more than an estimate, so it is kept; but a tracer must not outlive its trace.
+        found = vars(self).get("_forward")
+        if found is None:
+            found = catalogue_forward(self.randoms, self.selections, self.survey.steps)
+            if not is_traced(found):
+                fill(self, _forward=found)
+        return found
 
     def showing_self_pairs(self) -> "CataloguePlan":
         raise ValueError("A catalogue has no self-pairs, so no nugget; drop it from the model.")
 
-    def covariance_for(self, estimate: Estimate, model: Any) -> jax.Array:
+    def covariance_for(self, estimate: Estimate, model: Kernel) -> ShownMatrix:
         raise ValueError(
             "The estimate has no errors, and a catalogue's do not follow from its model; pass "
             "patches (--patches) or covariance, or stack several fields."
@@ -125,10 +102,39 @@ class CataloguePlan(BasePlan):
         return mean_estimate(self.forward(), traceable(self.domain, model), mean)
 
 
-_spanned = jax.jit(spanned_degrees, static_argnames="curved")
-
-
 @lenient
+def catalogue_plan(
+    given: Sequence[Catalogue],
+    edges: ArrayLike,
+    *,
+    sky: bool,
+    slop: float = 0.0,
+    trend: int,
+    patches: int | None,
+    area: float | None,
+    units_per_degree: float = 1.0,
+    precision_of: Sequence[ArrayLike] = (),
+) -> CataloguePlan:
+    """The plan for one set of randoms or two. The arrays `precision_of` count as theirs do."""
+    if area is not None and not 0 < area < np.inf:
+        raise ValueError(f"area must be positive and finite, but got {area}.")
+    count = 0 if patches is None else whole_number("patches", patches, 2)
+    survey = Survey(given, edges, sky, slop, checked_trend(trend), count, units_per_degree)
+    arrays = [x for catalogue in given for x in (catalogue.weights, catalogue.templates)]
+    randoms = survey.randoms(given, working_float(*arrays, *precision_of), area)
+    return CataloguePlan(survey, randoms, selections(randoms, count))
+
+
+def named_randoms(first: Sequence[ArrayLike], second: Sequence[ArrayLike]) -> list[Catalogue]:
+    """The randoms, and any second catalogue's, each from its positions, weights and templates."""
+    given = [Catalogue("randoms", "random_", *first)]
+    if second[0] is not None:
+        return [*given, Catalogue("other_randoms", "other_random_", *second)]
+    if any(each is not None for each in second):
+        raise ValueError("Options for other_randoms were given, but not other_randoms.")
+    return given
+
+
 def prepare_catalogue(
     randoms: ArrayLike,
     edges: ArrayLike,
@@ -143,8 +149,6 @@ def prepare_catalogue(
     other_randoms: ArrayLike | None = None,
     other_random_weights: ArrayLike | None = None,
     other_random_templates: ArrayLike | None = None,
-    _precision: Sequence[Any] = (),
-    _per_degree: float = 1.0,
 ) -> CataloguePlan:
     """Do the randoms' part of `estimate_catalogue` once, for any number of catalogues.
 
@@ -164,49 +168,11 @@ def prepare_catalogue(
         other_random_weights: Their weights.
         other_random_templates: The templates at them.
     """
-    given = {"randoms": (randoms, random_weights, random_templates)}
-    if other_randoms is not None:
-        given["other_randoms"] = (other_randoms, other_random_weights, other_random_templates)
-    elif other_random_weights is not None or other_random_templates is not None:
-        raise ValueError("Options for other_randoms were given, but not other_randoms.")
-    if area is not None and not 0 < area < np.inf:
-        raise ValueError(f"area must be positive and finite, but got {area}.")
-    count = 0 if patches is None else whole_number("patches", patches, 2)
-    survey = Survey(
-        {name: x[0] for name, x in given.items()},
-        edges,
-        sky,
-        slop,
-        checked_trend(trend),
-        count,
-        _per_degree,
+    given = named_randoms(
+        (randoms, random_weights, random_templates),
+        (other_randoms, other_random_weights, other_random_templates),
     )
-    dtype = working_float(*(x for each in given.values() for x in each[1:]), *_precision)
-
-    sides = []
-    spans = []
-    start = 0
-    for (name, (_, weights, templates)), size in zip(given.items(), survey.counts, strict=True):
-        padding = start, len(survey.x) - start - size
-        side = survey.weighted(
-            name[:-1] + "_", survey.x[start : start + size], weights, templates, dtype, padding
-        )
-        spanned: Any = np.ones(1 + survey.trend, bool)
-        if templates is not None:
-            offsets = (survey.offsets(survey.x) / survey.extent).astype(dtype)
-            spanned = _spanned(
-                offsets, side.weights / side.weights.sum(), side.templates, curved=survey.sky
-            )
-        sides.append(side)
-        spans.append(spanned)
-        start += size
-
-    discs = survey.layout.among(survey.sorted)
-    unit: Any = (
-        np.ones((), dtype) if area is None else (area / sides[0].weights.sum()).astype(dtype)
-    )
-    prepared = sums.Randoms(survey.bins, jax.device_put(discs), tuple(sides), tuple(spans), unit)
-    return CataloguePlan(survey, prepared, sums.selections(prepared, count))
+    return catalogue_plan(given, edges, sky=sky, slop=slop, trend=trend, patches=patches, area=area)
 
 
 def estimate_catalogue(
@@ -222,23 +188,25 @@ def estimate_catalogue(
     other: ArrayLike | None = None,
     other_weights: ArrayLike | None = None,
     other_templates: ArrayLike | None = None,
-    **options: Any,
+    random_templates: ArrayLike | None = None,
+    trend: int = 0,
+    patches: int | None = None,
+    area: float | None = None,
+    other_randoms: ArrayLike | None = None,
+    other_random_weights: ArrayLike | None = None,
+    other_random_templates: ArrayLike | None = None,
 ) -> Estimate:
     """The shape of a catalogue's correlation function: `w`, beside Landy–Szalay in `naive_w`.
 
+    The arguments that are not listed here are those of `prepare_catalogue`.
+
     Args:
         objects: Positions, of shape (N, D) or (N,), or a SkyCoord.
-        randoms: See `prepare_catalogue`.
-        edges: See `prepare_catalogue`.
         weights: The objects' weights.
-        random_weights: See `prepare_catalogue`.
-        sky: See `prepare_catalogue`.
-        slop: See `prepare_catalogue`.
         templates: The maps of `random_templates`, at the objects: (T, N).
         other: A second catalogue, which shares no object with the first, to cross-correlate.
         other_weights: Its weights.
         other_templates: The templates at its objects.
-        **options: The other keywords of `prepare_catalogue`, such as `patches`.
 
     Examples:
         >>> objects, randoms = np.split(np.random.default_rng(0).random((1100, 2)), [100])
@@ -246,11 +214,25 @@ def estimate_catalogue(
         >>> bool(abs(result.naive_w).max() < 0.2)  # They are not clustered.
         True
     """
-    arrays = {
-        "templates": templates,
-        "other_weights": other_weights,
-        "other_templates": other_templates,
-    }
-    options |= {"random_weights": random_weights, "_precision": [weights, *arrays.values()]}
-    plan = prepare_catalogue(randoms, edges, sky=sky or is_sky(objects), slop=slop, **options)
-    return plan(objects, weights, other=other, **arrays)
+    given = named_randoms(
+        (randoms, random_weights, random_templates),
+        (other_randoms, other_random_weights, other_random_templates),
+    )
+    plan = catalogue_plan(
+        given,
+        edges,
+        sky=sky or is_sky(objects),
+        slop=slop,
+        trend=trend,
+        patches=patches,
+        area=area,
+        precision_of=(weights, templates, other_weights, other_templates),
+    )
+    return plan(
+        objects,
+        weights,
+        templates=templates,
+        other=other,
+        other_weights=other_weights,
+        other_templates=other_templates,
+    )

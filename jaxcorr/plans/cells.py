@@ -1,25 +1,21 @@
 """Counts in cells: from a catalogue, and its random catalogue, to w(θ)."""
 
-from typing import Any
-
-import jax.numpy as jnp
 import numpy as np
 
-from jaxcorr._support.arithmetic import matmul
 from jaxcorr._support.arrays import default_float, real_array
-from jaxcorr._support.compiling import compiled, lenient
 from jaxcorr._support.foreign import conversion, is_sky, lengths_in, split_edges, unit_of
 from jaxcorr._support.messages import warn
 from jaxcorr._support.pytree import pytree, static
-from jaxcorr._support.types import Array, ArrayLike
+from jaxcorr._support.types import Array, ArrayLike, Float, Int
+from jaxcorr.catalogues.cells import against_randoms
 from jaxcorr.catalogues.positions import host_positions
-from jaxcorr.estimator.equations import make_equations
-from jaxcorr.estimator.response import make_response
-from jaxcorr.estimator.result import Estimate, assemble
+from jaxcorr.estimator.result import Estimate
 from jaxcorr.geometry.grid import Grid
 from jaxcorr.plans.estimates import estimate_counts
 from jaxcorr.spaces.angles import flatten_sky
-from jaxcorr.sums.gram import gram
+
+# With fewer randoms for each object, their shot noise raises the errors by over a tenth.
+FEW_RANDOMS = 10
 
 
 @pytree
@@ -34,9 +30,9 @@ class Cells:
     """
 
     geometry: Grid
-    counts: Any
-    exposure: Any
-    origin: Any
+    counts: Int[Array, "*cells"]
+    exposure: Int[Array, "*cells"]
+    origin: Float[Array, " axes"]
     _has_randoms: bool = static()
 
     def estimate(self) -> Estimate:
@@ -48,13 +44,13 @@ class Cells:
         if not self._has_randoms:
             return estimate_counts(self.geometry, self.counts, self.exposure)
         counts, randoms = (x.ravel().astype(default_float()) for x in (self.counts, self.exposure))
-        return _against_randoms(self.geometry, counts, randoms)
+        return against_randoms(self.geometry, counts, randoms)
 
 
 def counts_in_cells(
     positions: ArrayLike,
     edges: ArrayLike,
-    cell_size: Any,
+    cell_size: ArrayLike,
     *,
     randoms: ArrayLike | None = None,
     bounds: ArrayLike | None = None,
@@ -107,31 +103,9 @@ def counts_in_cells(
     if randoms is None:
         return Cells(geometry, maps[0], np.ones(shape, np.int32), box[:, 0], False)
     ratio = maps[1].sum() / maps[0].sum()
-    if ratio < 10:
+    if ratio < FEW_RANDOMS:
         warn(
             f"There are only {ratio:.2g} randoms for each object. The bias of their shot noise is "
             f"removed, but they raise the shot-noise errors {1 + 1 / ratio:.2g} times; use more."
         )
     return Cells(geometry, maps[0], maps[1], box[:, 0], True)
-
-
-@compiled(light=True)
-@lenient
-def _against_randoms(geometry: Grid, counts: Array, randoms: Array) -> Estimate:
-    engine = geometry.engine.cached(counts.dtype)
-    total = randoms.sum()
-    alpha = randoms / total
-    mean = counts.sum() / total
-    # A random paired with itself is shot noise, not area.
-    own = (jnp.arange(geometry.bins.count) == geometry.bins.self_bin()).astype(alpha.dtype)
-    neighbours = (total * engine.neighbour_sums(alpha) - own[:, None]) / (total - 1)
-    pair_weight = matmul(neighbours, alpha)
-    overlap = (total * engine.overlap(alpha) - jnp.diag(own)) / (total - 1)
-    overlap = jnp.diag(pair_weight) if geometry.bins.basis == "tophat" else overlap
-    normal = overlap - 2 * gram(neighbours, alpha) + jnp.outer(pair_weight, pair_weight)
-    round_off = engine.round_off(alpha, alpha, pair_weight)
-    answer = make_response(normal, pair_weight, jnp.diagonal(overlap), round_off)
-    naive = engine.pair_sums((counts - mean * randoms) / total)
-    excess = (counts + mean**2 * randoms) / total**2
-    noise = (own + answer.pair_weight) * excess.sum() - 2 * matmul(neighbours, excess)
-    return assemble(geometry.bins, make_equations(answer, naive, noise, mean), total)

@@ -7,7 +7,8 @@ import numpy as np
 
 from jaxcorr.estimator.inputs import Maps
 from jaxcorr.io.sampling import Sampling
-from jaxcorr.plans.catalogues import prepare_catalogue
+from jaxcorr.plans.base import BasePlan
+from jaxcorr.plans.catalogues import CataloguePlan, catalogue_plan, named_randoms
 from jaxcorr.plans.maps import plan_for
 
 
@@ -32,7 +33,7 @@ class SavedField:
         """The first map's weights."""
         return np.asarray(self.sides[0].weights)
 
-    def plan(self, edges: np.ndarray, basis: str) -> Any:
+    def plan(self, edges: np.ndarray, basis: str) -> BasePlan:
         """The plan with these bins."""
         geometry = self.sampling.geometry(self.weights.shape, edges, basis)
         return plan_for(geometry, *self.sides, **self.options)
@@ -53,19 +54,24 @@ class SavedField:
 class SavedRandoms(SavedField):
     """A catalogue's: the samples are its randoms, and then any second catalogue's."""
 
-    def plan(self, edges: np.ndarray, basis: str, patches: int | None = None) -> Any:
+    def plan(self, edges: np.ndarray, basis: str, patches: int | None = None) -> CataloguePlan:
+        first, second = (*self.sides, Maps())[:2]
         x = self.sampling.coordinates
-        first = self.sides[0]
-        options = {key: self.options[key] for key in ("trend", "area")} | self.sampling.options
-        options |= {"random_weights": first.weights, "random_templates": first.templates}
-        for other in self.sides[1:]:
-            options |= {
-                "other_random_weights": other.weights,
-                "other_random_templates": other.templates,
-            }
-            options["other_randoms"] = x[len(self.weights) :]
-        options |= {"sky": self.sampling.kind == "sphere", "_per_degree": self.sampling.scale}
-        return prepare_catalogue(x[: len(self.weights)], edges, patches=patches, **options)
+        others = x[len(first.weights) :] if len(self.sides) > 1 else None
+        given = named_randoms(
+            (x[: len(first.weights)], first.weights, first.templates),
+            (others, second.weights, second.templates),
+        )
+        return catalogue_plan(
+            given,
+            edges,
+            sky=self.sampling.kind == "sphere",
+            slop=self.sampling.options.get("slop", 0.0),
+            trend=self.options["trend"],
+            patches=patches,
+            area=self.options["area"],
+            units_per_degree=self.sampling.scale,
+        )
 
     def rescaled(self, length: float, values: tuple[float, float], factor: float) -> "SavedRandoms":
         area = self.options["area"]

@@ -1,0 +1,35 @@
+"""The estimate from counts of objects and of randoms in cells."""
+
+import jax.numpy as jnp
+
+from jaxcorr._support.arithmetic import matmul
+from jaxcorr._support.compiling import compiled, lenient
+from jaxcorr._support.types import Map
+from jaxcorr.estimator.equations import make_equations
+from jaxcorr.estimator.response import make_response
+from jaxcorr.estimator.result import Estimate, assemble
+from jaxcorr.geometry.base import Geometry
+from jaxcorr.sums.gram import gram
+
+
+@compiled(light=True)
+@lenient
+def against_randoms(geometry: Geometry, counts: Map, randoms: Map) -> Estimate:
+    """As for an exposure map, but with the bias of the randoms' own shot noise removed."""
+    engine = geometry.engine.cached(counts.dtype)
+    total = randoms.sum()
+    alpha = randoms / total
+    mean = counts.sum() / total
+    # A random paired with itself is shot noise, not area.
+    own = geometry.bins.self_pairs(alpha.dtype)
+    neighbours = (total * engine.neighbour_sums(alpha) - own[:, None]) / (total - 1)
+    pair_weight = matmul(neighbours, alpha)
+    overlap = (total * engine.overlap(alpha) - jnp.diag(own)) / (total - 1)
+    overlap = jnp.diag(pair_weight) if geometry.bins.basis == "tophat" else overlap
+    normal = overlap - 2 * gram(neighbours, alpha) + jnp.outer(pair_weight, pair_weight)
+    round_off = engine.round_off(alpha, alpha, pair_weight)
+    response = make_response(normal, pair_weight, jnp.diagonal(overlap), round_off)
+    naive = engine.pair_sums((counts - mean * randoms) / total)
+    excess = (counts + mean**2 * randoms) / total**2
+    noise = (own + response.pair_weight) * excess.sum() - 2 * matmul(neighbours, excess)
+    return assemble(geometry.bins, make_equations(response, naive, noise, mean), total)
