@@ -1,6 +1,7 @@
 """The statistics assumed for a field, in a unit that makes its variance of order one."""
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +10,7 @@ from jax import lax
 from jaxcorr._support.arithmetic import divide, magnitude, nan_unless
 from jaxcorr._support.arrays import is_traced, real_array
 from jaxcorr._support.compiling import compiled
-from jaxcorr._support.types import Array, ArrayLike, Map
+from jaxcorr._support.types import Array, ArrayLike, Map, MapOrScalar, Scalar
 from jaxcorr.bins.kernels import Kernel, Mapped
 from jaxcorr.estimator.detector import Detector
 from jaxcorr.estimator.inputs import check_level
@@ -25,14 +26,14 @@ class Assumptions(NamedTuple):
 
     model: Kernel  # C, or C_ab.
     own: tuple[Kernel, ...]  # Each map's C, if there are two.
-    means: tuple[Any, ...]  # Each map's mean rate, for counts.
+    means: tuple[MapOrScalar, ...]  # Each map's mean rate, for counts.
 
 
 def assume(
     measurement: Measurement,
     model: Kernel,
     mean: ArrayLike | None = None,
-    own: tuple[Any, Any] = (None, None),
+    own: Sequence[Kernel | None] = (None, None),
 ) -> Assumptions:
     """Check the models, and the mean rate: a number or a map, or a pair for two maps."""
     if [each is not None for each in own] != [measurement.crossed] * 2:
@@ -50,16 +51,14 @@ def assume(
         given = mean if measurement.crossed and is_pair else [mean] * len(measurement.detectors)
         each_map = zip(measurement.detectors, given, strict=True)
         means = tuple(_rate(measurement, detector, rate) for detector, rate in each_map)
-    if not measurement.crossed:
-        return Assumptions(with_variance(measurement.geometry, model, "model"), (), means)
-    own = (
-        with_variance(measurement.geometry, own[0], "model_a"),
-        with_variance(measurement.geometry, own[1], "model_b"),
-    )
-    return Assumptions(traceable(Domain.of(measurement.geometry), model), own, means)
+    geometry = measurement.geometry
+    if own[0] is None or own[1] is None:
+        return Assumptions(with_variance(geometry, model, "model"), (), means)
+    checked = with_variance(geometry, own[0], "model_a"), with_variance(geometry, own[1], "model_b")
+    return Assumptions(traceable(Domain.of(geometry), model), checked, means)
 
 
-def _rate(measurement: Measurement, detector: Detector, mean: ArrayLike) -> Any:
+def _rate(measurement: Measurement, detector: Detector, mean: ArrayLike) -> MapOrScalar:
     mean = real_array("mean", mean)
     if mean.ndim:
         return check_level(measurement.geometry, "mean", mean, detector.weights)
@@ -70,6 +69,7 @@ def _rate(measurement: Measurement, detector: Detector, mean: ArrayLike) -> Any:
 
 
 def with_variance(geometry: Geometry, model: Kernel, name: str) -> Kernel:
+    """The model, checked as a field's own C."""
     model, values = check_model(Domain.of(geometry), model, name)
     if values is not None and values[0] < 0:
         raise ValueError(f"{name}(0) is the field's variance, but is {values[0]}; it must be >= 0.")
@@ -94,7 +94,7 @@ def removed_noise(coupling: Coupling, estimate: Estimate) -> Map:
 class Noise(NamedTuple):
     """One map's white noise, in the scaled unit."""
 
-    variance: Array  # σ²
+    variance: MapOrScalar  # σ²
     gain: Map | None = None  # 1/e
 
 
@@ -103,7 +103,7 @@ class Scaled(NamedTuple):
 
     kernels: list[list[Kernel]]  # C between each map and each.
     noises: list[Noise]
-    unit: Array  # The size of C that now counts as one.
+    unit: Scalar  # The size of C that now counts as one.
 
 
 def to_order_one(measurement: Measurement, assumed: Assumptions) -> Scaled:
@@ -115,18 +115,16 @@ def to_order_one(measurement: Measurement, assumed: Assumptions) -> Scaled:
     for k, detector in enumerate(measurement.detectors):
         signal = own[k](jnp.zeros(())).astype(dtype)
         typical = detector.weights / magnitude(detector.weights)
-        if measurement.counted:
+        if detector.exposure is not None:
+            gain = detector.gain
+            unit = detector.unit
             counts = assumed.means[k] * detector.exposure + detector.background
-            level = jnp.mean(typical * detector.gain * detector.gain * counts)
-            root = jnp.sqrt(magnitude(signal + level / detector.unit / detector.unit))
-            gain = jnp.broadcast_to(
-                detector.gain / (detector.unit * root), (measurement.geometry.size,)
-            )
+            level = jnp.mean(typical * gain * gain * counts)
+            root = jnp.sqrt(magnitude(signal + level / unit / unit))
+            gain = jnp.broadcast_to(gain / (unit * root), (measurement.geometry.size,))
             noises.append(Noise(gain**2 * counts, gain))
         else:
-            noise = (
-                jnp.zeros((), dtype) if detector.noise_variance is None else detector.noise_variance
-            )
+            noise = 0.0 if detector.noise_variance is None else detector.noise_variance
             root = jnp.sqrt(magnitude(signal + jnp.mean(typical * noise)))
             noises.append(Noise(noise / root / root))
         roots.append(lax.stop_gradient(nan_unless(signal >= 0, root)))

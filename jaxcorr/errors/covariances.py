@@ -8,31 +8,31 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcorr._support.arithmetic import divide, matmul, nan_unless
-from jaxcorr._support.arrays import checked_key, is_traced, key_or_default, whole_number
+from jaxcorr._support.arithmetic import divide, groups_of, matmul, nan_unless
+from jaxcorr._support.arrays import checked_key, is_false, key_or_default, whole_number
 from jaxcorr._support.compiling import compiled
 from jaxcorr._support.limits import require_memory
-from jaxcorr._support.types import Array, Key
+from jaxcorr._support.types import Array, Flag, Float, Key, Scalar, Shown, ShownMatrix
 from jaxcorr.errors.assumptions import Assumptions, Scaled, to_order_one
 from jaxcorr.errors.poisson import poisson_terms
-from jaxcorr.errors.traces import (
-    Probes,
-    draw_probes,
-    exact_traces,
-    nearest_definite,
-    probed_traces,
-    require_dense,
-)
+from jaxcorr.errors.probes import Probes, draw_probes, nearest_definite, probed_traces
+from jaxcorr.errors.traces import exact_traces, require_dense
 from jaxcorr.estimator.measurement import Measurement
 from jaxcorr.geometry.base import Geometry
 from jaxcorr.spaces.lattice import Lattice
 
 # Beyond this many samples random probes are quicker than the exact covariance.
 CHEAP_SAMPLES = 1500
+# Enough for error bars good to about 5%.
 PROBES = 12
-# Each probe brings this many random fields, which are paired in groups of at most GROUP.
-FIELDS_PER_PROBE = 4
-GROUP = 96
+# Each probe brings this many random draws, which are paired within groups. A group holds about
+# GROUP_SAMPLES, to bound the memory, within this range of draws.
+DRAWS_PER_PROBE = 4
+GROUP_SAMPLES = 2**25
+GROUP = (8, 96)
+# Scattered samples take twice the probes. A lattice's twins need fewer, but take up to three times
+# as many while the maps hold under CHEAP_PIXELS.
+CHEAP_PIXELS = 2**18
 
 
 class StochasticCovariance(NamedTuple):
@@ -43,17 +43,17 @@ class StochasticCovariance(NamedTuple):
         accuracy: For each bin, the relative standard error of its error bar.
     """
 
-    covariance: Array
-    accuracy: Array
+    covariance: ShownMatrix
+    accuracy: Shown
 
 
 class ScaledCovariance(NamedTuple):
     """A covariance in units of `unit`², with its accuracy."""
 
-    covariance: Array
-    unit: Array
-    accuracy: Array
-    departures: Array | None  # Of each random field's pseudo-value from the mean.
+    covariance: ShownMatrix
+    unit: Scalar
+    accuracy: Shown
+    departures: Float[Array, "draws shown shown"] | None  # Of the pseudo-values from their mean.
 
 
 def scaled_covariance(
@@ -61,14 +61,14 @@ def scaled_covariance(
 ) -> ScaledCovariance:
     """The covariance of the shape: exact if there are no probes."""
     coupling = measurement.coupling
-    solved = measurement.coupling.solver
+    solved = coupling.solver
 
     def of_shape(matrix: Array) -> Array:
         return matmul(matmul(solved.shape, matrix), solved.shape.T)
 
     if probes is None:
         total = of_shape(exact_traces(coupling, scaled))
-        uncertainty = jnp.zeros(len(total), measurement.dtype)
+        uncertainty: Array = jnp.zeros(len(total), measurement.dtype)
         departures = None
     else:
         samples, uncertainty = probed_traces(coupling, scaled, probes, solved.shape)
@@ -82,24 +82,25 @@ def scaled_covariance(
 
 
 def _probe_factor(geometry: Geometry) -> int:
-    """The factor on the probes asked for. Twins need few, but on a small map more cost little."""
+    """The factor on the probes asked for."""
     if isinstance(geometry.space, Lattice):
-        return int(np.clip(2**18 // geometry.size, 1, 3))
+        return int(np.clip(CHEAP_PIXELS // geometry.size, 1, 3))
     return 2
 
 
 def _group(measurement: Measurement) -> int:
-    """How many fields are held at once: fewer on a large map, to bound the memory."""
-    return min(GROUP, max(8, 2**25 // measurement.geometry.size))
+    """How many draws are held at once."""
+    return int(np.clip(GROUP_SAMPLES // measurement.geometry.size, *GROUP))
 
 
 def require_probed(measurement: Measurement, probes: int) -> None:
     """Refuse a stochastic covariance that would not fit in memory."""
     geometry = measurement.geometry
     columns = measurement.coupling.sides[0].count
+    # How many maps are held: neighbour sums, the Poisson terms, and the probes with their images.
     rows = (2 + measurement.counted * (6 + 3 * columns)) * geometry.bins.count
     probes *= _probe_factor(geometry)
-    rows += 14 * (probes + min(FIELDS_PER_PROBE * probes, _group(measurement)))
+    rows += 14 * (probes + min(DRAWS_PER_PROBE * probes, _group(measurement)))
     require_memory(
         f"A covariance of {geometry.size:,} samples in {geometry.bins.count} bins",
         measurement.dtype.itemsize * rows * geometry.size * len(measurement.detectors),
@@ -109,15 +110,15 @@ def require_probed(measurement: Measurement, probes: int) -> None:
 
 @compiled(static="count")
 def _covariance(
-    measurement: Measurement, assumed: Assumptions, key: Array | None, count: int
-) -> tuple[StochasticCovariance, Array]:
+    measurement: Measurement, assumed: Assumptions, key: Key | None, count: int
+) -> tuple[StochasticCovariance, Flag]:
     scaled = to_order_one(measurement, assumed)
     probes = None
     if key is not None:
         count *= _probe_factor(measurement.geometry) * len(measurement.detectors)
-        groups = -(-FIELDS_PER_PROBE * count // _group(measurement))
-        fields = groups, FIELDS_PER_PROBE * count // groups
-        probes = draw_probes(key, measurement.coupling, scaled, count, fields)
+        groups = groups_of(_group(measurement), DRAWS_PER_PROBE * count)
+        draws = groups, DRAWS_PER_PROBE * count // groups
+        probes = draw_probes(key, measurement.coupling, scaled, count, draws)
     result = scaled_covariance(measurement, scaled, probes)
     matrix = result.covariance * result.unit * result.unit
     variance = jnp.diagonal(matrix)
@@ -135,7 +136,7 @@ def quickest_covariance(
 
 
 def shape_covariance(
-    measurement: Measurement, assumed: Assumptions, key: Array | None, probes: int = PROBES
+    measurement: Measurement, assumed: Assumptions, key: Key | None, probes: int = PROBES
 ) -> StochasticCovariance:
     """The covariance: stochastic with a key, and otherwise exact."""
     if key is None:
@@ -146,7 +147,7 @@ def shape_covariance(
         checked_key(key)
         require_probed(measurement, whole_number("probes", probes, 2))
     result, in_range = _covariance(measurement, assumed, key, probes)
-    if not is_traced(in_range) and not np.asarray(in_range):
+    if is_false(in_range):
         raise ValueError(
             f"The covariance, of order C², is outside the range of {measurement.dtype}; use "
             "float64, or units in which the values are nearer to one."

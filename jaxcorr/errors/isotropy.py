@@ -1,18 +1,22 @@
 """Whether an estimate's sectors agree."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jaxcorr._support.compiling import compiled
-from jaxcorr._support.types import Array
+from jaxcorr._support.types import Array, Float, Key
 from jaxcorr.errors.plug_in import plug_in
 from jaxcorr.estimator.measurement import Measurement, measure
 from jaxcorr.estimator.result import Estimate, shown_modes
+from jaxcorr.simulate.fields import Sampler
 from jaxcorr.simulate.observed import observe, sky_sampler
 
+# With the map itself these make 400, so that p-values fall on round numbers.
 DRAWS = 399
+# This many are simulated at once. It divides DRAWS, so one program serves them all.
+BATCH = 21
 
 
 class Isotropy(NamedTuple):
@@ -29,7 +33,7 @@ class Isotropy(NamedTuple):
     dof: int
 
 
-def _contrasts(estimate: Estimate) -> np.ndarray:
+def _contrasts(estimate: Estimate) -> Float[np.ndarray, "shown differences"]:
     """Orthonormal differences between the sectors of each ring, blind to any hidden mode."""
     from scipy.linalg import null_space
 
@@ -46,19 +50,24 @@ def _contrasts(estimate: Estimate) -> np.ndarray:
     return contrasts
 
 
-def _squares(differences: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+def _squares(
+    differences: Float[np.ndarray, "maps n"], covariance: Float[np.ndarray, "n n"]
+) -> Float[np.ndarray, " maps"]:
     return np.sum(differences * np.linalg.solve(covariance, differences.T).T, axis=-1)
 
 
 @compiled()
-def _shapes(measurement: Measurement, noisy: Measurement, sampler: Any, keys: Array) -> Array:
-    def one(key: Array) -> Array:
-        return measure(measurement, (observe(noisy, sampler, key).ravel(),), (0.0,)).correlation
+def _shapes(
+    measurement: Measurement, noisy: Measurement, sampler: Sampler, keys: Key
+) -> Float[Array, "maps shown"]:
+    def one(key: Key) -> Array:
+        values = observe(noisy, sampler, key).ravel()
+        return measure(measurement, [values], [0.0]).correlation
 
-    return jax.lax.map(one, keys, batch_size=min(21, measurement.geometry.engine.maps_at_once))
+    return jax.lax.map(one, keys, batch_size=min(BATCH, measurement.geometry.engine.maps_at_once))
 
 
-def isotropy_test(measurement: Measurement, estimate: Estimate, key: Array) -> Isotropy:
+def isotropy_test(measurement: Measurement, estimate: Estimate, key: Key) -> Isotropy:
     """Rank one map's differences among those of maps from the isotropic model that fits it best."""
     contrasts = _contrasts(estimate)
     fitted = plug_in(measurement, estimate)
@@ -73,7 +82,6 @@ def isotropy_test(measurement: Measurement, estimate: Estimate, key: Array) -> I
     differences -= differences.mean(axis=0)
     differences /= np.abs(differences).max() or 1
     covariance = np.atleast_2d(np.cov(differences.T))
-    squares = _squares(
-        differences, covariance + 1e-12 * (np.trace(covariance) + 1e-100) * np.eye(len(covariance))
-    )
+    ridge = 1e-12 * (np.trace(covariance) + 1e-100)  # A smooth field leaves some differences nil.
+    squares = _squares(differences, covariance + ridge * np.eye(len(covariance)))
     return Isotropy(float(np.mean(squares >= squares[0])), float(squares[0]), contrasts.shape[1])

@@ -1,6 +1,6 @@
 """A model for when none is at hand: a flexible one, fitted to the estimate itself on the host."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -8,32 +8,36 @@ import numpy as np
 
 from jaxcorr._support.compiling import compiled
 from jaxcorr._support.pytree import pytree, replace, static
-from jaxcorr._support.types import Array
+from jaxcorr._support.types import Array, Float, Index, Map
+from jaxcorr.bins.kernels import PerPair
 from jaxcorr.estimator.expectation import forward
 from jaxcorr.estimator.measurement import Measurement
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.geometry.base import Geometry
 
-# The mixture's lengths, as fractions of the field's extent.
+# The mixture's lengths, as fractions of the field's extent. Sums of Gaussians an octave apart
+# follow any smooth C, and a longer one would be all but a constant.
 LENGTHS = 0.4 / 2.0 ** np.arange(8)
+
+Terms: TypeAlias = Float[Array, " terms"]
 
 
 @pytree
 class Mixture:
     """A sum of Gaussians, in the chord if on a sphere, and so always positive definite."""
 
-    amplitudes: Any
-    lengths: Any
+    amplitudes: Terms
+    lengths: Terms
     radius: float | None = static(default=None)
 
-    def __call__(self, separation: Array) -> Array:
+    def __call__(self, separation: PerPair) -> PerPair:
         r = separation
         if self.radius is not None:
             r = 2 * self.radius * jnp.sin(separation / (2 * self.radius))
         terms = zip(self.amplitudes, self.lengths, strict=True)
         return sum((a * jnp.exp(-0.5 * (r / length) ** 2) for a, length in terms), 0 * r)
 
-    def term(self, k: Array) -> "Mixture":
+    def term(self, k: Index) -> "Mixture":
         """One of the Gaussians, with an amplitude of one."""
         return replace(
             self, amplitudes=jnp.ones(1, self.lengths.dtype), lengths=self.lengths[k][None]
@@ -43,10 +47,10 @@ class Mixture:
 def mixture_for(geometry: Geometry, longer: bool = False) -> Mixture:
     """The family for a field; if `longer`, with a length too great to fit but not to matter."""
     lengths = np.append([2 * LENGTHS[0]] * longer, LENGTHS) * float(geometry.extent)
-    return Mixture(None, lengths, geometry.bins.radius)
+    return Mixture(np.zeros_like(lengths), lengths, geometry.bins.radius)
 
 
-def white_pattern(measurement: Measurement) -> np.ndarray:
+def white_pattern(measurement: Measurement) -> Float[np.ndarray, " samples"]:
     """The variance of unknown white noise, which is taken to go as 1/weight."""
     weights = np.asarray(measurement.coupling.weights)
     return weights.max() * (weights > 0) / np.where(weights > 0, weights, 1)
@@ -61,15 +65,17 @@ class PlugIn(NamedTuple):
 
 
 @compiled()
-def _templates(measurement: Measurement, mixture: Mixture, noise: Array) -> Array:
+def _templates(
+    measurement: Measurement, mixture: Mixture, noise: Map
+) -> Float[Array, "parts bins"]:
     """The pair sums for each Gaussian, and for white noise of this pattern."""
     coupling = measurement.coupling
     signal = forward(measurement).signal
-    each = jax.lax.map(lambda k: signal(mixture.term(k))[0], jnp.arange(len(mixture.lengths)))
-    return jnp.concatenate([each, coupling.white_noise(coupling.weights**2 * noise)[None]])
+    terms = jax.lax.map(lambda k: signal(mixture.term(k))[0], jnp.arange(len(mixture.lengths)))
+    return jnp.concatenate([terms, coupling.white_noise(coupling.weights**2 * noise)[None]])
 
 
-def plug_in(measurement: Measurement, estimate: Estimate, largest: Any = None) -> PlugIn:
+def plug_in(measurement: Measurement, estimate: Estimate, largest: Terms | None = None) -> PlugIn:
     """Fit amplitudes, and white noise if a diffuse map states none.
 
     They are not negative or, between two maps, are no larger in size than `largest`.
@@ -96,6 +102,5 @@ def plug_in(measurement: Measurement, estimate: Estimate, largest: Any = None) -
         measurement = measurement.assuming_noise(
             (amplitudes[-1] * pattern).astype(measurement.dtype)
         )
-    return PlugIn(
-        replace(mixture, amplitudes=amplitudes[: len(LENGTHS)]), amplitudes[-1] * white, measurement
-    )
+    model = replace(mixture, amplitudes=amplitudes[: len(LENGTHS)])
+    return PlugIn(model, amplitudes[-1] * white, measurement)

@@ -4,23 +4,21 @@ The pair sums are RᵀQ_pR, with Q_p = W d_p W = A d_p A − Σ_m (z_pm u_mᵀ +
 z_pm = A K^m_p − ½ Σ_n N^mn_p u_n. Expanding Q leaves only convolutions, so any size is exact.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 
 from jaxcorr._support.arithmetic import matmul
-from jaxcorr._support.types import Array
+from jaxcorr._support.types import Array, BinMatrix, Float, Map
 from jaxcorr.bins.kernels import Kernel
 from jaxcorr.errors.assumptions import Scaled
 from jaxcorr.estimator.terms import Coupling, each_column
 
 
-def _both_ways(x: Array) -> Array:
+def _both_ways(x: BinMatrix) -> BinMatrix:
     return x + x.T
 
 
-def _partners(coupling: Coupling, k: int) -> Array:
-    """z on map k, which goes with the other map's u: (columns, bins, size)."""
+def _partners(coupling: Coupling, k: int) -> Float[Array, "columns bins samples"]:
+    """z on map k, which goes with the other map's u."""
     here = coupling.sides[k]
     there = coupling.sides[-1 - k]
     products = coupling.products if k else coupling.products.swapaxes(0, 1)
@@ -28,7 +26,7 @@ def _partners(coupling: Coupling, k: int) -> Array:
     return here.weights * near - matmul(products.swapaxes(1, 2), here.weighted) / 2
 
 
-def _squares(coupling: Coupling, z: list[Array], gains: list[Any], kernel: Kernel) -> Array:
+def _squares(coupling: Coupling, z: list[Array], gains: list[Map], kernel: Kernel) -> BinMatrix:
     """Σ_ij (Q_p)_ij (Q_q)_ij C_ij / (e_i e_j)."""
     engine = coupling.engine
     sides = coupling.sides
@@ -56,7 +54,7 @@ def _squares(coupling: Coupling, z: list[Array], gains: list[Any], kernel: Kerne
     return total
 
 
-def poisson_terms(coupling: Coupling, scaled: Scaled, from_counts: bool) -> Array:
+def poisson_terms(coupling: Coupling, scaled: Scaled, from_counts: bool) -> BinMatrix:
     """The addition to the covariance of the corrected sums.
 
     The noise that is subtracted comes from the mean rate or, if `from_counts`, from each sample.
@@ -65,17 +63,17 @@ def poisson_terms(coupling: Coupling, scaled: Scaled, from_counts: bool) -> Arra
     side = coupling.sides[0]
     kernel = scaled.kernels[0][-1]
     z = [_partners(coupling, k) for k in range(len(coupling.sides))]
-    squares = _squares(coupling, z, [noise.gain for noise in scaled.noises], kernel)
+    gains = [noise.gain for noise in scaled.noises if noise.gain is not None]
+    squares = _squares(coupling, z, gains, kernel)
     if len(coupling.sides) == 2:
         return squares  # The two maps' noise is independent, but its level is not.
 
-    variance, gain = scaled.noises[0]
-    assert gain is not None
+    variance = scaled.noises[0].variance
+    gain = gains[0]
     alpha = side.weights
     u = side.weighted
-    diagonal = (
-        engine.bins.self_pairs(alpha.dtype)[:, None] * alpha**2 - 2 * jnp.sum(z[0] * u[:, None], 0)
-    ) * gain  # D/e
+    own_pair = engine.bins.self_pairs(alpha.dtype)[:, None] * alpha**2
+    diagonal = (own_pair - 2 * jnp.sum(z[0] * u[:, None], 0)) * gain  # D/e
     spread = alpha * engine.times(kernel).neighbour_sums(alpha)
     spread -= jnp.sum(z[0] * engine.convolve(u, kernel)[:, None], axis=0)
     spread -= each_column(lambda m: m[1] * engine.convolve(m[0], kernel), (z[0], u)).sum(axis=0)

@@ -4,17 +4,35 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcorr._support.arithmetic import centre, divide, magnitude, matmul, nan_unless, safe_sqrt
+from jaxcorr._support.arithmetic import (
+    centre,
+    divide,
+    epsilon,
+    magnitude,
+    matmul,
+    nan_unless,
+    safe_sqrt,
+)
 from jaxcorr._support.arrays import is_traced, working_float
 from jaxcorr._support.compiling import compiled, lenient
 from jaxcorr._support.limits import require_memory
 from jaxcorr._support.messages import warn
 from jaxcorr._support.pytree import pytree, replace
-from jaxcorr._support.types import Array, ArrayLike, PerBin, Scalar
+from jaxcorr._support.types import (
+    Array,
+    ArrayLike,
+    Bool,
+    Float,
+    Map,
+    PerBin,
+    Scalar,
+    Shown,
+    ShownMatrix,
+)
 from jaxcorr.bins.kernels import Kernel, Mapped, evaluate
 from jaxcorr.errors.assumptions import Assumptions, with_variance
 from jaxcorr.errors.covariances import PROBES, shape_covariance
-from jaxcorr.errors.traces import MAX_EXACT, pair_traces, require_dense
+from jaxcorr.errors.traces import MAX_EXACT, PairMatrix, pair_traces, require_dense
 from jaxcorr.estimator.describe import checked_detectors
 from jaxcorr.estimator.detector import Detector
 from jaxcorr.estimator.expectation import Direct
@@ -30,7 +48,33 @@ from jaxcorr.sums.engine import Engine
 
 # A squared bias over this fraction of the squared signal is a collapse.
 COLLAPSE = 0.05
+# On a large field Σ⁻¹ is exact in this many modes, which are found in this many iterations.
 MODES = 64
+ITERATIONS = 3
+# Their matrix is made definite by this many units in the last place of its trace.
+RIDGE_ULPS = 64
+
+
+@pytree
+class Quadratic:
+    """An estimator that filters a map, sums its pairs and solves. Sums are in units of `unit`."""
+
+    geometry: Geometry
+    observed: Map  # One or zero.
+    filter: PairMatrix | Projection
+    shape: Float[Array, "shown bins"]
+    noise: PerBin
+    unit: Scalar
+
+    @jax.jit
+    def __call__(self, values: Map) -> Shown:
+        values = centre(values, self.observed > 0) / jnp.sqrt(self.unit)
+        if isinstance(self.filter, Projection):
+            filtered = self.filter.weighted_residual(self.filter.weights * values)
+        else:
+            filtered = matmul(self.filter, values)
+        sums = self.geometry.engine.pair_sums(filtered)
+        return matmul(self.shape, sums - self.noise) * self.unit
 
 
 @pytree
@@ -45,37 +89,22 @@ class PairWeights:
         relative_bias: The summed squares of `bias`, over those of the true shape.
     """
 
-    separation: Array
-    valid: Array
-    covariance: Array
-    bias: Array
-    relative_bias: Array
-    _geometry: Geometry
-    _observed: Array
-    _filter: Array | Projection
-    _shape: Array
-    _noise: Array
-    _unit: Array
+    separation: Shown
+    valid: Bool[Array, " shown"]
+    covariance: ShownMatrix
+    bias: Shown
+    relative_bias: Scalar
+    _estimator: Quadratic
 
     @property
-    def mean_squared_error(self) -> Array:
+    def mean_squared_error(self) -> Scalar:
         """Variance plus squared bias, summed over the nodes: the figure to judge by."""
         return jnp.trace(self.covariance) + jnp.sum(self.bias**2)
 
     @lenient
-    def __call__(self, values: ArrayLike) -> Array:
-        return _apply(self, check_map(self._geometry, "values", values, self._observed))
-
-
-@jax.jit
-def _apply(weights: PairWeights, values: Array) -> Array:
-    values = centre(values, weights._observed > 0) / jnp.sqrt(weights._unit)
-    if isinstance(weights._filter, Projection):
-        filtered = weights._filter.weighted_residual(weights._filter.weights * values)
-    else:
-        filtered = matmul(weights._filter, values)
-    sums = weights._geometry.engine.pair_sums(filtered)
-    return matmul(weights._shape, sums - weights._noise) * weights._unit
+    def __call__(self, values: ArrayLike) -> Shown:
+        estimator = self._estimator
+        return estimator(check_map(estimator.geometry, "values", values, estimator.observed))
 
 
 @lenient
@@ -117,7 +146,7 @@ def pair_weights(
     result = (_by_inversion if dense else _by_modes)(geometry, detector, model, truth)
     if not is_traced(result) and not np.isfinite(result.covariance).all():
         raise ValueError("model plus noise is not positive definite; check it, or use float64.")
-    if not is_traced(result) and not np.asarray(result.relative_bias) <= COLLAPSE:
+    if not is_traced(result) and not float(result.relative_bias) <= COLLAPSE:
         warn(
             f"The pair-weighted estimate collapses: its squared bias is {result.relative_bias:.0%} "
             "of the squared signal, so its small variance misleads. Use more nodes, or "
@@ -130,6 +159,7 @@ def pair_weights(
 def _by_inversion(
     geometry: Geometry, detector: Detector, model: Kernel, truth: Kernel | None
 ) -> PairWeights:
+    assert detector.noise_variance is not None
     coupling = coupling_of(geometry, (detector,))
     engine = coupling.engine
     bins = geometry.bins
@@ -165,17 +195,19 @@ def _by_inversion(
     bias = matmul(solved.shape, binned(filtered)) - target
     covariance = 2 * matmul(matmul(solved.shape, traces), solved.shape.T)
     return PairWeights(
-        nodes,
-        solved.valid,
-        nan_unless(jnp.isfinite(totals.sum()), covariance * unit * unit),
-        bias * unit,
-        jnp.sum(bias**2) / jnp.sum(target**2),
-        replace(geometry, engine=engine),
-        ones,
-        inverse,
-        solved.shape,
-        binned(filtered_noise),
-        unit,
+        separation=nodes,
+        valid=solved.valid,
+        covariance=nan_unless(jnp.isfinite(totals.sum()), covariance * unit * unit),
+        bias=bias * unit,
+        relative_bias=jnp.sum(bias**2) / jnp.sum(target**2),
+        _estimator=Quadratic(
+            replace(geometry, engine=engine),
+            ones,
+            inverse,
+            solved.shape,
+            binned(filtered_noise),
+            unit,
+        ),
     )
 
 
@@ -196,10 +228,10 @@ def _damping(engine: Engine, side: Projection, signal: Kernel) -> Projection:
         return jnp.linalg.qr((images / magnitude(images) + 1e-6 * rows).T)[0].T, None
 
     start = jax.random.normal(jax.random.key(0), (MODES, engine.space.size), dtype) * (root > 0)
-    modes = jax.lax.scan(strengthen, start / engine.space.size**0.5, length=3)[0]
+    modes = jax.lax.scan(strengthen, start / engine.space.size**0.5, length=ITERATIONS)[0]
     ratios = matmul(modes, spread(modes).T)
     identity = jnp.eye(MODES, dtype=dtype)
-    ratios += 64 * jnp.finfo(dtype).eps * (1 + jnp.trace(ratios)) * identity
+    ratios += RIDGE_ULPS * epsilon(ratios) * (1 + jnp.trace(ratios)) * identity
     lost = jnp.linalg.cholesky(jnp.linalg.solve(identity + ratios, ratios))
     basis = side.residual(divide(matmul(lost.T, modes), root, root > 0))
     return replace(side, basis=basis, mixing=jnp.eye(MODES + 1, dtype=dtype))
@@ -241,10 +273,12 @@ def _by_modes(
         covariance=found.covariance,
         bias=bias,
         relative_bias=jnp.sum((bias / size) ** 2) / jnp.sum((target / size) ** 2),
-        _geometry=replace(geometry, engine=coupling.engine),
-        _observed=(coupling.weights > 0).astype(dtype),
-        _filter=coupling.sides[0],
-        _shape=solved.shape,
-        _noise=coupling.noise[0],
-        _unit=unit,
+        _estimator=Quadratic(
+            geometry=replace(geometry, engine=coupling.engine),
+            observed=(coupling.weights > 0).astype(dtype),
+            filter=coupling.sides[0],
+            shape=solved.shape,
+            noise=coupling.noise[0],
+            unit=unit,
+        ),
     )

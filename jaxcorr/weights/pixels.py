@@ -17,7 +17,7 @@ from jaxcorr._support.compiling import compiled
 from jaxcorr._support.types import Array, Float, Key, Map, Scalar
 from jaxcorr.errors.assumptions import Assumptions, to_order_one
 from jaxcorr.errors.covariances import require_probed, scaled_covariance
-from jaxcorr.errors.traces import draw_probes
+from jaxcorr.errors.probes import draw_probes
 from jaxcorr.estimator.measurement import Measurement
 from jaxcorr.estimator.terms import Coupling
 from jaxcorr.weights.coarse import search_a_copy
