@@ -1,21 +1,26 @@
 """What all models share: the check on their parameters, sums, and the parameters' names."""
 
 from collections import Counter
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcorr._support.arithmetic import added
 from jaxcorr._support.arrays import is_traced, real_array
 from jaxcorr._support.compiling import lenient
 from jaxcorr._support.foreign import unit_of
 from jaxcorr._support.pytree import fill, pytree
-from jaxcorr._support.types import Array, ArrayLike
-from jaxcorr.bins.kernels import is_directional
+from jaxcorr._support.types import Array, ArrayLike, PyTree, Real
+from jaxcorr.bins.kernels import Kernel, Lag, is_directional
 
 POSITIVE = ("length", "core", "smoothness", "ratio")
+# These attributes hold further models, and all others hold parameters.
+PARTS = ("model", "terms")
+
+Values: TypeAlias = Real[Array, "..."]
 
 
 class Model:
@@ -24,7 +29,7 @@ class Model:
     @lenient
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
-            if value is None or name in ("model", "terms"):
+            if value is None or name in PARTS:
                 continue
             if name == "angle" and unit_of(value):
                 value = value.to_value("rad")
@@ -33,13 +38,14 @@ class Model:
                 raise ValueError(f"{name} must be finite, but got {value}.")
             if name in POSITIVE and not is_traced(array) and (array <= 0).any():
                 raise ValueError(f"{name} must be positive, but got {value}.")
-            plain = jnp.issubdtype(array.dtype, jnp.floating) and not isinstance(
-                value, list | tuple
-            )
-            fill(self, **{name: value if plain and not unit_of(value) else array * 1.0})
+            # A Python float stays one, so that it takes the precision of what it meets.
+            is_plain = not isinstance(value, list | tuple) and not unit_of(value)
+            if not (is_plain and jnp.issubdtype(array.dtype, jnp.floating)):
+                value = array * 1.0
+            fill(self, **{name: value})
 
     @property
-    def parts(self) -> tuple[Any, ...]:
+    def parts(self) -> tuple[Kernel, ...]:
         """The models that this one is made of."""
         return ()
 
@@ -53,47 +59,43 @@ class Model:
         """Whether it is infinite at zero separation."""
         return any(getattr(part, "singular", False) for part in self.parts)
 
-    def _at(self, separation: Array, *lag: Any) -> Array:
+    def _at(self, separation: Values, *lag: Lag) -> Values:
         raise NotImplementedError
 
     @lenient
-    def __call__(self, separation: ArrayLike, *lag: Any) -> Array:
+    def __call__(self, separation: ArrayLike, *lag: Lag) -> Values:
         if unset := [name for name, value in vars(self).items() if value is None]:
             raise TypeError(
                 f"{type(self).__name__} has no value for {unset}; only fit can do without."
             )
         return self._at(jnp.asarray(separation), *lag)
 
-    def __add__(self, other: Any) -> "Sum":
+    def __add__(self, other: Kernel) -> "Sum":
         if not callable(other):
             return NotImplemented
-        other = (
-            other
-            if isinstance(other, Model | jax.tree_util.Partial)
-            else jax.tree_util.Partial(other)
-        )
-        return Sum(
-            tuple(
-                x
-                for each in (self, other)
-                for x in (each.terms if isinstance(each, Sum) else [each])
-            )
-        )
+        if not isinstance(other, Model | jax.tree_util.Partial):
+            other = jax.tree_util.Partial(other)
+        return Sum((*_terms(self), *_terms(other)))
+
+
+def _terms(model: Kernel) -> tuple[Kernel, ...]:
+    return model.terms if isinstance(model, Sum) else (model,)
 
 
 @pytree
 class Sum(Model):
     """The result of `+` between models. They are its `terms`, as in `fit.model.terms[0].length`."""
 
-    terms: tuple[Any, ...]
+    terms: tuple[Kernel, ...]
 
     @property
-    def parts(self) -> tuple[Any, ...]:
+    def parts(self) -> tuple[Kernel, ...]:
         return self.terms
 
-    def _at(self, separation: Array, *lag: Any) -> Array:
-        first, *rest = (term(separation, *lag[: is_directional(term)]) for term in self.terms)
-        return sum(rest, first)
+    def _at(self, separation: Values, *lag: Lag) -> Values:
+        return added(
+            x(separation, *lag) if is_directional(x) else x(separation) for x in self.terms
+        )
 
 
 class Parameter(NamedTuple):
@@ -101,14 +103,14 @@ class Parameter(NamedTuple):
 
     name: str
     owner: str  # The kind of model that holds it, numbered if there are several; "" if a user's.
-    value: Any
+    value: ArrayLike
 
 
-def parameters(model: Any) -> list[Parameter]:
+def parameters(model: PyTree) -> list[Parameter]:
     """A model's parameters in the order of its leaves, those that are unset included."""
     seen: Counter[str] = Counter()
 
-    def walk(node: Any) -> Iterator[Parameter]:
+    def walk(node: PyTree) -> Iterator[Parameter]:
         if not isinstance(node, Model):
             for path, leaf in jax.tree.leaves_with_path(node):
                 yield Parameter(jax.tree_util.keystr(path[-1:], simple=True), "", leaf)
@@ -119,13 +121,13 @@ def parameters(model: Any) -> list[Parameter]:
         for part in node.parts:
             yield from walk(part)
         for name in node.__dataclass_fields__:  # type: ignore[attr-defined]
-            if name not in ("model", "terms"):
+            if name not in PARTS:
                 yield Parameter(name, owner, getattr(node, name))
 
     return list(walk(model))
 
 
-def with_values(model: Any, values: list[Any]) -> Any:
+def with_values(model: PyTree, values: Sequence[ArrayLike]) -> PyTree:
     """The model with these values for its `parameters`."""
     unset = (lambda x: x is None) if isinstance(model, Model) else None
     return jax.tree.unflatten(jax.tree.structure(model, is_leaf=unset), values)

@@ -1,7 +1,8 @@
 """Checking a user's model, and making it fit to pass into compiled programs."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from collections.abc import Hashable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +11,8 @@ import numpy as np
 from jaxcorr._support.arrays import default_float, is_traced
 from jaxcorr._support.compiling import compiled
 from jaxcorr._support.pytree import pytree
-from jaxcorr._support.types import Array
-from jaxcorr.bins.kernels import Kernel, is_directional
+from jaxcorr._support.types import Array, Float, Scalar, Shaped
+from jaxcorr.bins.kernels import Kernel, Lag, is_directional
 from jaxcorr.geometry.base import Geometry, require_geometry
 from jaxcorr.models.base import Model
 
@@ -19,7 +20,7 @@ from jaxcorr.models.base import Model
 class Domain(NamedTuple):
     """Where a model will be evaluated."""
 
-    extent: Any
+    extent: Scalar | float
     self_pairs: bool = True  # Whether its value at zero separation matters.
     has_directions: bool = False
 
@@ -31,7 +32,7 @@ class Domain(NamedTuple):
         has_directions = geometry.space.has_directions and geometry.engine.stepped() is None
         return cls(geometry.extent, variance or geometry.bins.below == 0, has_directions)
 
-    def across(self) -> Any:
+    def across(self) -> Float[Array, " trials"]:
         """A few separations, out to the field's extent, at which to try a model."""
         fractions = np.concatenate([[0], np.geomspace(1e-4, 0.1, 13)[:-1], np.linspace(0.1, 1, 19)])
         return fractions * self.extent
@@ -47,7 +48,7 @@ class _Function:
     """
 
     function: Kernel = dataclasses.field(compare=False)
-    program: Any
+    program: Hashable
 
     def __call__(self, separation: Array) -> Array:
         return jnp.broadcast_to(self.function(separation), separation.shape)
@@ -64,7 +65,7 @@ class Apart:
         """Whether the model is."""
         return is_directional(self.model)
 
-    def __call__(self, separation: Array, *lag: Any) -> Array:
+    def __call__(self, separation: Array, *lag: Lag) -> Array:
         apart = separation > 0
         safe = jax.tree.map(lambda x: jnp.where(apart, x, 1), (separation, *lag))
         return jnp.where(apart, self.model(*safe), 0)
@@ -74,13 +75,13 @@ class CheckedModel(NamedTuple):
     """A model that is a pytree, and its values `across` the domain if they are known."""
 
     function: Kernel
-    values: np.ndarray | None
+    values: Shaped[np.ndarray, " trials"] | None
 
 
 _evaluated = compiled(light=True)(lambda model, separations: model(separations))
 
 
-def check_model(domain: Domain, model: Any, name: str = "model") -> CheckedModel:
+def check_model(domain: Domain, model: Kernel, name: str = "model") -> CheckedModel:
     """Try `model` across the field's separations."""
     if not callable(model):
         raise TypeError(
@@ -103,15 +104,13 @@ def check_model(domain: Domain, model: Any, name: str = "model") -> CheckedModel
     if shape not in ((), separations.shape):
         raise ValueError(f"{name} must give one value for each separation, but gave shape {shape}.")
     with jax.ensure_compile_time_eval():
-        values = (
-            _evaluated(model, separations)
-            if isinstance(model, Model)
-            else model(jnp.asarray(separations))
-        )
+        if isinstance(model, Model):
+            values = _evaluated(model, separations)
+        else:
+            values = model(jnp.asarray(separations))
     known = None if is_traced(values, separations) else np.broadcast_to(values, separations.shape)
-    if not leaves or not all(
-        isinstance(x, jax.Array | np.ndarray | np.number | float) for x in leaves
-    ):
+    numbers = [isinstance(x, jax.Array | np.ndarray | np.number | float) for x in leaves]
+    if not (numbers and all(numbers)):
         model = _Function(model, object() if known is None else _program(model))
     singular = getattr(model, "singular", False) or known is not None and not np.isfinite(known[0])
     bad = np.zeros(len(separations), bool) if known is None else ~np.isfinite(known)
@@ -125,7 +124,7 @@ def check_model(domain: Domain, model: Any, name: str = "model") -> CheckedModel
     return CheckedModel(Apart(model) if singular else model, known)
 
 
-def _program(function: Kernel) -> object:
+def _program(function: Kernel) -> Hashable:
     """The text that a function lowers to; or something unique, if that leaves anything out."""
     separations = jax.ShapeDtypeStruct((2,), default_float())
     text = jax.jit(lambda r: function(r)).lower(separations).as_text()
@@ -133,6 +132,6 @@ def _program(function: Kernel) -> object:
     return (id(function), text) if whole else object()
 
 
-def traceable(domain: Domain, model: Any, name: str = "model") -> Kernel:
+def traceable(domain: Domain, model: Kernel, name: str = "model") -> Kernel:
     """`model`, checked, as a pytree."""
     return check_model(domain, model, name).function

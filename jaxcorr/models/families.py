@@ -1,20 +1,18 @@
 """The models themselves."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 
 from jaxcorr._support.arithmetic import safe_sqrt
 from jaxcorr._support.arrays import is_traced
 from jaxcorr._support.pytree import pytree
-from jaxcorr._support.types import Array
-from jaxcorr.bins.kernels import is_directional
-from jaxcorr.models.base import Model
+from jaxcorr._support.types import ArrayLike
+from jaxcorr.bins.kernels import Kernel, Lag, is_directional
+from jaxcorr.models.base import Model, Values
 from jaxcorr.models.bessel import matern
 
 
-def _in_units(separation: Array, length: Any) -> Array:
+def _in_units(separation: Values, length: ArrayLike) -> Values:
     return separation / (length * jnp.where(length > 0, 1, jnp.nan))
 
 
@@ -22,10 +20,10 @@ def _in_units(separation: Array, length: Any) -> Array:
 class Gaussian(Model):
     """C(r) = amplitude · exp(−r² / 2 length²)."""
 
-    amplitude: Any = None
-    length: Any = None
+    amplitude: ArrayLike = None
+    length: ArrayLike = None
 
-    def _at(self, separation: Array, *lag: Any) -> Array:
+    def _at(self, separation: Values, *lag: Lag) -> Values:
         return self.amplitude * jnp.exp(-0.5 * _in_units(separation, self.length) ** 2)
 
 
@@ -33,10 +31,10 @@ class Gaussian(Model):
 class Exponential(Model):
     """C(r) = amplitude · exp(−r / length)."""
 
-    amplitude: Any = None
-    length: Any = None
+    amplitude: ArrayLike = None
+    length: ArrayLike = None
 
-    def _at(self, separation: Array, *lag: Any) -> Array:
+    def _at(self, separation: Values, *lag: Lag) -> Values:
         return self.amplitude * jnp.exp(-_in_units(separation, self.length))
 
 
@@ -47,11 +45,11 @@ class Matern(Model):
     It is the `Exponential` of the same length at ν = ½, and tends to the `Gaussian` as ν grows.
     """
 
-    amplitude: Any = None
-    length: Any = None
-    smoothness: Any = None
+    amplitude: ArrayLike = None
+    length: ArrayLike = None
+    smoothness: ArrayLike = None
 
-    def _at(self, separation: Array, *lag: Any) -> Array:
+    def _at(self, separation: Values, *lag: Lag) -> Values:
         x = jnp.sqrt(2 * self.smoothness) * _in_units(separation, self.length)
         return self.amplitude * matern(x, self.smoothness)
 
@@ -60,10 +58,10 @@ class Matern(Model):
 class Spherical(Model):
     """C(r) = amplitude · (1 − 3x/2 + x³/2) with x = r / length, and 0 beyond that range."""
 
-    amplitude: Any = None
-    length: Any = None
+    amplitude: ArrayLike = None
+    length: ArrayLike = None
 
-    def _at(self, separation: Array, *lag: Any) -> Array:
+    def _at(self, separation: Values, *lag: Lag) -> Values:
         x = jnp.minimum(_in_units(separation, self.length), 1)
         return self.amplitude * (1 - x) ** 2 * (1 + x / 2)
 
@@ -72,9 +70,9 @@ class Spherical(Model):
 class Nugget(Model):
     """C(0) = amplitude, and C is 0 at any other separation."""
 
-    amplitude: Any = None
+    amplitude: ArrayLike = None
 
-    def _at(self, separation: Array, *lag: Any) -> Array:
+    def _at(self, separation: Values, *lag: Lag) -> Values:
         return self.amplitude * jnp.where(separation == 0, 1, 0 * separation)
 
 
@@ -82,11 +80,11 @@ class Nugget(Model):
 class PowerLaw(Model):
     """C(r) = amplitude · (1 + r²/core²)^(−slope/2), which falls as r^−slope beyond its core."""
 
-    amplitude: Any = None
-    core: Any = None
-    slope: Any = None
+    amplitude: ArrayLike = None
+    core: ArrayLike = None
+    slope: ArrayLike = None
 
-    def _at(self, separation: Array, *lag: Any) -> Array:
+    def _at(self, separation: Values, *lag: Lag) -> Values:
         return self.amplitude * (1 + _in_units(separation, self.core) ** 2) ** (-self.slope / 2)
 
 
@@ -98,14 +96,14 @@ class PurePowerLaw(Model):
     above zero, but no covariance or simulation.
     """
 
-    length: Any = None
-    slope: Any = None
+    length: ArrayLike = None
+    slope: ArrayLike = None
 
     @property
     def singular(self) -> bool:
         return True
 
-    def _at(self, separation: Array, *lag: Any) -> Array:
+    def _at(self, separation: Values, *lag: Lag) -> Values:
         return _in_units(separation, self.length) ** -self.slope
 
 
@@ -113,8 +111,8 @@ class PurePowerLaw(Model):
 class Tabulated(Model):
     """Linear interpolation of `values` at `separations`, constant beyond the table's ends."""
 
-    separations: Any
-    values: Any
+    separations: ArrayLike
+    values: ArrayLike
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -127,7 +125,7 @@ class Tabulated(Model):
         if not is_traced(self.separations) and (np.diff(self.separations) <= 0).any():
             raise ValueError("separations must be strictly increasing; sort the table.")
 
-    def _at(self, separation: Array, *lag: Any) -> Array:
+    def _at(self, separation: Values, *lag: Lag) -> Values:
         values = self.values * jnp.where(jnp.all(jnp.diff(self.separations) > 0), 1, jnp.nan)
         return jnp.interp(separation, self.separations, values)
 
@@ -140,9 +138,9 @@ class Anisotropic(Model):
     alone it gives C along that angle; with a lag, as in `model(r, (dx, dy))`, in any direction.
     """
 
-    model: Any
-    ratio: Any = None
-    angle: Any = None
+    model: Kernel
+    ratio: ArrayLike = None
+    angle: ArrayLike = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -150,20 +148,20 @@ class Anisotropic(Model):
             raise TypeError("Anisotropic takes an isotropic model from jaxcorr.models.")
 
     @property
-    def parts(self) -> tuple[Any, ...]:
+    def parts(self) -> tuple[Kernel, ...]:
         return (self.model,)
 
     @property
     def directional(self) -> bool:
         return True
 
-    def _at(self, separation: Array, *lag: Any) -> Array:
+    def _at(self, separation: Values, *lag: Lag) -> Values:
         if not lag:
             return self.model(separation)
         x, y = lag[0]
         cosine = jnp.cos(self.angle)
         sine = jnp.sin(self.angle)
         # Shares of the separation, whose squares stay in float32's range.
-        x, y = (each / jnp.where(separation > 0, separation, 1) for each in (x, y))
+        x, y = (side / jnp.where(separation > 0, separation, 1) for side in (x, y))
         across = _in_units(y * cosine - x * sine, self.ratio)
         return self.model(separation * safe_sqrt((x * cosine + y * sine) ** 2 + across**2))

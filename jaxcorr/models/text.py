@@ -3,9 +3,9 @@
 import functools
 import operator
 import re
-from typing import Any
 
 from jaxcorr.models import families
+from jaxcorr.models.base import Model
 
 NAMES = {
     name.lower(): getattr(families, name)
@@ -21,10 +21,10 @@ NAMES = {
 }
 
 
-def parse_model(text: str, complete: bool = False) -> Any:
+def parse_model(text: str, complete: bool = False) -> Model:
     """The model. Parameters follow a colon, and may be left out unless it must be `complete`."""
 
-    def term(part: str) -> Any:
+    def term(part: str) -> Model:
         name, _, numbers = part.strip().lower().replace("é", "e").partition(":")
         kind = NAMES[re.sub("[-_ ]", "", name)]
         model = kind(*(float(x) if x.strip() else None for x in numbers.split(",")))

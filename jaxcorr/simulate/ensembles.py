@@ -1,22 +1,22 @@
 """Running a statistic over many keys in bounded memory, on one device or many."""
 
-import dataclasses
 import importlib.util
 import sys
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxcorr._support.arithmetic import groups_of
 from jaxcorr._support.arrays import checked_key, whole_number
 from jaxcorr._support.extras import require
 from jaxcorr._support.limits import require_memory
-from jaxcorr._support.types import Array
+from jaxcorr._support.pytree import pytree, static
+from jaxcorr._support.types import Array, ArrayLike, Key, PyTree, Shaped
 
 
-@dataclasses.dataclass(frozen=True)
+@pytree
 class Ensemble:
     """A summary of draws. Each entry has the statistic's structure, with float64 NumPy leaves.
 
@@ -30,13 +30,13 @@ class Ensemble:
         draws: The first draws, as many as `keep` allowed.
     """
 
-    count: int
-    mean: Any
-    error: Any
-    covariance: Any
-    percentiles: tuple[float, ...]
-    bands: Any
-    draws: Any
+    count: int = static()
+    mean: PyTree
+    error: PyTree
+    covariance: PyTree
+    percentiles: tuple[float, ...] = static()
+    bands: PyTree
+    draws: PyTree
 
 
 class _Moments:
@@ -55,9 +55,9 @@ class _Moments:
         self.scatter = np.zeros((size, size))
         self.draws = np.empty((keep, *shape))
 
-    def add(self, chunk: np.ndarray) -> None:
-        room = self.draws[self.count : self.count + len(chunk)]
-        room[...] = chunk[: len(room)]
+    def add(self, chunk: Shaped[np.ndarray, "draws ..."]) -> None:
+        kept = self.draws[self.count : self.count + len(chunk)]
+        kept[...] = chunk[: len(kept)]
         chunk = chunk.reshape(len(chunk), -1).astype(float)
         shift = chunk.mean(axis=0) - self.mean
         centred = chunk - chunk.mean(axis=0)
@@ -68,11 +68,11 @@ class _Moments:
 
 
 def ensemble(
-    key: Array,
-    statistic: Callable[..., Any],
+    key: Key,
+    statistic: Callable[..., PyTree],
     count: int,
     *,
-    args: Sequence[Any] = (),
+    args: Sequence[PyTree] = (),
     chunk_size: int = 128,
     mesh: Mesh | None = None,
     percentiles: Sequence[float] = (2.5, 16, 50, 84, 97.5),
@@ -100,10 +100,11 @@ def ensemble(
     if not all(0 <= level <= 100 for level in percentiles):
         raise ValueError(f"percentiles must lie between 0 and 100, but got {percentiles}.")
     devices = np.array(jax.local_devices()[:1]) if mesh is None else mesh.devices.ravel()
-    step = len(devices) * min(whole_number("chunk_size", chunk_size), -(-count // len(devices)))
-    own = Mesh(devices, ("draws",))
+    step = len(devices) * min(
+        whole_number("chunk_size", chunk_size), groups_of(len(devices), count)
+    )
     with jax.set_mesh(None):  # The caller's mesh, if any, has other axes.
-        run = _compile(statistic, checked_key(key), tuple(args), own)
+        run = _compile(statistic, checked_key(key), tuple(args), Mesh(devices, ("draws",)))
 
     moments: list[_Moments] = []
     for start in _with_progress(range(0, count, step), progress):
@@ -112,7 +113,7 @@ def ensemble(
         for each, leaf in zip(moments, leaves, strict=True):
             each.add(np.asarray(leaf.addressable_data(0))[: count - start])
 
-    def collect(summary: Callable[[_Moments], np.ndarray]) -> Any:
+    def collect(summary: Callable[[_Moments], np.ndarray]) -> PyTree:
         return jax.tree.unflatten(structure, [summary(each) for each in moments])
 
     return Ensemble(
@@ -127,19 +128,19 @@ def ensemble(
 
 
 def _compile(
-    statistic: Callable[..., Any], key: Array, args: tuple[Any, ...], mesh: Mesh
-) -> Callable[[np.ndarray], Any]:
+    statistic: Callable[..., PyTree], key: Key, args: tuple[PyTree, ...], mesh: Mesh
+) -> Callable[[np.ndarray], PyTree]:
     """A function from draw numbers to their statistics, gathered on every device."""
     whole = PartitionSpec()
     shared_out = PartitionSpec("draws")
 
-    def place(x: Any, spec: PartitionSpec = whole) -> Array:
+    def place(x: ArrayLike, spec: PartitionSpec = whole) -> Array:
         x = np.asarray(x)
         return jax.make_array_from_callback(x.shape, NamedSharding(mesh, spec), lambda i: x[i])
 
     kind = jax.random.key_impl(key)
 
-    def on_one_device(numbers: Array, key_data: Array, args: tuple[Any, ...]) -> Any:
+    def on_one_device(numbers: Array, key_data: jax.Array, args: tuple[PyTree, ...]) -> PyTree:
         key = jax.random.wrap_key_data(key_data, impl=kind)
         return jax.vmap(lambda i: statistic(jax.random.fold_in(key, i), *args))(numbers)
 
@@ -147,12 +148,12 @@ def _compile(
     sharded = jax.shard_map(
         on_one_device, mesh=mesh, in_specs=specs, out_specs=shared_out, check_vma=False
     )
-    compiled = jax.jit(sharded, out_shardings=NamedSharding(mesh, whole))
+    program = jax.jit(sharded, out_shardings=NamedSharding(mesh, whole))
     constants = jax.tree.map(place, (jax.random.key_data(key), args))
 
-    def run(numbers: np.ndarray) -> Any:
+    def run(numbers: np.ndarray) -> PyTree:
         with jax.set_mesh(None):
-            return compiled(place(numbers, shared_out), *constants)
+            return program(place(numbers, shared_out), *constants)
 
     return run
 

@@ -1,8 +1,9 @@
-"""Gaussian and log-normal fields, and Poisson counts."""
+"""Gaussian and log-normal fields."""
 
 import contextlib
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,22 +13,22 @@ from jax import lax
 from jaxcorr._support.arithmetic import magnitude, nan_unless
 from jaxcorr._support.arrays import checked_key, is_traced, real_array, working_float
 from jaxcorr._support.compiling import compiled, lenient
-from jaxcorr._support.foreign import axes_of, in_order
 from jaxcorr._support.messages import warn
 from jaxcorr._support.pytree import pytree, static
-from jaxcorr._support.types import Array, ArrayLike
+from jaxcorr._support.types import Array, ArrayLike, Index, Key, Scalar, Shaped
 from jaxcorr.bins.kernels import Kernel, Mapped
 from jaxcorr.geometry.base import Geometry
 from jaxcorr.models.checks import Domain, check_model
-from jaxcorr.simulate.methods.base import Method
+from jaxcorr.simulate.methods.base import Method, Root
 from jaxcorr.simulate.methods.choice import methods_for
+from jaxcorr.sums.fourier.torus import Image
 
 # Errors in the covariance, as fractions of the model's range over the field.
 GOOD_ENOUGH = 1e-4  # No further method is tried.
 TOLERANCE = 1e-3
 LOGNORMAL_LIMIT = 2e-2  # Up to here a log-normal field draws a warning, not an error.
-# JAX's Poisson sampler works in float32, which fails for large means.
-LARGE_MEAN = 1e4
+# A root is off by this many units in the last place however well it suits the model.
+ROUND_OFF_ULPS = 64
 
 
 @pytree
@@ -39,72 +40,82 @@ class Sampler:
             for, as a fraction of that one's range over the field.
     """
 
-    error: Array
+    error: Scalar
     _geometry: Geometry
-    _factors: tuple[Any, ...]
-    _choice: Array
-    _deviation: Array
-    _mean: Array
+    _roots: tuple[Root, ...]  # One for each method that may be the best.
+    _choice: Index
+    _deviation: Scalar
+    _mean: Scalar
     _methods: tuple[Method, ...] = static()
     _lognormal: bool = static()
 
     @lenient
-    def __call__(self, key: Array) -> Array:
-        return _draw(self, checked_key(key))
+    def __call__(self, key: Key) -> Image:
+        return self._draw(checked_key(key))
+
+    @jax.jit
+    def _draw(self, key: Key) -> Image:
+        draws = [
+            functools.partial(method.draw, self._geometry.space, root)
+            for method, root in zip(self._methods, self._roots, strict=True)
+        ]
+        field = self._deviation * lax.switch(self._choice, draws, key)
+        return self._mean * jnp.exp(field) if self._lognormal else self._mean + field
 
     def __repr__(self) -> str:
         return f"Sampler({self._geometry!r}, {[method.name for method in self._methods]})"
 
 
-@jax.jit
-def _draw(sampler: Sampler, key: Array) -> Array:
-    draws = [
-        functools.partial(method.draw, sampler._geometry.space, factor)
-        for method, factor in zip(sampler._methods, sampler._factors, strict=True)
-    ]
-    field = sampler._deviation * lax.switch(sampler._choice, draws, key)
-    return sampler._mean * jnp.exp(field) if sampler._lognormal else sampler._mean + field
+class _Attempt(NamedTuple):
+    """A method's root for the Gaussian field scaled to order one, its error, and that scale."""
+
+    root: Root
+    error: Scalar
+    deviation: Scalar
 
 
-def _factor(
-    geometry: Geometry, model: Kernel, log_mean: Array | None, method: Method, dtype: Any
-) -> tuple[Any, Array, Array]:
-    """A method's factor for the Gaussian field scaled to order one, its error, and the scale."""
-
-    covariance = Mapped(
-        model, lambda c: c if log_mean is None else jnp.log1p(c / log_mean / log_mean)
+def _attempt(
+    geometry: Geometry, model: Kernel, log_mean: Scalar | None, method: Method, dtype: np.dtype
+) -> _Attempt:
+    gaussian = (
+        model if log_mean is None else Mapped(model, lambda c: jnp.log1p(c / log_mean / log_mean))
     )
-    probes = covariance(jnp.asarray(Domain.of(geometry).across()))
-    unit = magnitude(probes)
-    factor, error = method.factor(geometry.space, Mapped(covariance, lambda c: c / unit), dtype)
+    trials = gaussian(jnp.asarray(Domain.of(geometry).across())) * 1.0
+    unit = magnitude(trials)
+    root, error = method.factor(geometry.space, Mapped(gaussian, lambda c: c / unit), dtype)
     eps = jnp.finfo(dtype).eps
-    error = jnp.maximum(error - 64 * eps, 0) / jnp.maximum(jnp.ptp(probes) / unit, eps)
+    error = jnp.maximum(error - ROUND_OFF_ULPS * eps, 0) / jnp.maximum(jnp.ptp(trials) / unit, eps)
     error = jnp.where(jnp.isnan(error) | ~geometry.is_sound(), jnp.inf, error)
-    return factor, lax.stop_gradient(error).astype(dtype), jnp.sqrt(unit).astype(dtype)
+    return _Attempt(root, lax.stop_gradient(error).astype(dtype), jnp.sqrt(unit).astype(dtype))
 
 
-_compiled_factor = compiled(static=("method", "dtype"), light=True)(_factor)
+_compiled_attempt = compiled(static=("method", "dtype"), light=True)(_attempt)
 
 
-def _choose(methods: list[Method], attempt: Any, tolerance: float, concrete: bool) -> list[Any]:
-    """(method, factor, error, scale) for each method that may be the best."""
-    tried: list[Any] = [(methods[0], *attempt(methods[0]))]
+def _choose(
+    methods: list[Method], attempt: Callable[[Method], _Attempt], tolerance: float, concrete: bool
+) -> dict[Method, _Attempt]:
+    """Each method that may be the best. Under a trace that is all of them, skipped at run time."""
+    first = attempt(methods[0])
+    tried = {methods[0]: first}
+
+    def skipped(run: Callable[[], _Attempt]) -> _Attempt:
+        zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(run).root)
+        return _Attempt(zeros, jnp.full_like(first.error, jnp.inf), first.deviation)
+
     for method in methods[1:]:
-        best = functools.reduce(jnp.minimum, [each[2] for each in tried])
+        best = functools.reduce(jnp.minimum, [each.error for each in tried.values()])
         last_resort = method.name == "dense" and len(methods) > 2
         done = best <= (tolerance if last_resort else min(GOOD_ENOUGH, tolerance))
         run = functools.partial(attempt, method)
         if not concrete:
-            blank = jax.eval_shape(run)[0]
-
-            def skip(blank: Any = blank) -> Any:
-                zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), blank)
-                return zeros, jnp.full_like(tried[0][2], jnp.inf), tried[0][3]
-
-            tried.append((method, *lax.cond(done, skip, run)))
+            tried[method] = lax.cond(done, functools.partial(skipped, run), run)
         elif not done:
-            tried.append((method, *run()))
-    return [min(tried, key=lambda each: float(each[2]))] if concrete else tried
+            tried[method] = run()
+    if not concrete:
+        return tried
+    chosen = min(tried, key=lambda method: float(tried[method].error))
+    return {chosen: tried[chosen]}
 
 
 @lenient
@@ -139,27 +150,23 @@ def sampler(
     checked = check_model(Domain.of(geometry), model)
     dtype = working_float(mean, *jax.tree.leaves(checked.function))
     mean = _checked_mean(mean, lognormal).astype(dtype)
-    concrete = (
-        checked.values is not None
-        and not is_traced(geometry)
-        and not (lognormal and is_traced(mean))
-    )
+    concrete = checked.values is not None and not is_traced(geometry, mean if lognormal else None)
     default = LOGNORMAL_LIMIT if lognormal else TOLERANCE
     limit = default if tolerance is None else tolerance
 
-    def attempt(method: Method) -> Any:
+    def attempt(method: Method) -> _Attempt:
         if method.on_host and not concrete:
             raise ValueError(
                 "Beyond 8,192 scattered samples the model's spectrum is fitted on the host; make "
                 "the sampler outside jit and grad, and pass it in."
             )
-        factor = _factor if method.on_host else _compiled_factor
-        return factor(geometry, checked.function, mean if lognormal else None, method, dtype)
+        run = _attempt if method.on_host else _compiled_attempt
+        return run(geometry, checked.function, mean if lognormal else None, method, dtype)
 
     # A known model is factored now, even inside jit, so that a failure can be an error.
     with jax.core.eval_context() if concrete else contextlib.nullcontext():
         tried = _choose(methods_for(geometry.space, checked.function), attempt, limit, concrete)
-        methods, factors, errors, deviations = zip(*tried, strict=True)
+        roots, errors, deviations = zip(*tried.values(), strict=True)
         choice = jnp.argmin(jnp.stack(errors))
         error = jnp.min(jnp.stack(errors))
         deviation = nan_unless(error <= limit, deviations[0])
@@ -168,10 +175,10 @@ def sampler(
     if lognormal:
         variance = checked.function(jnp.zeros(())).astype(dtype)
         mean = mean / jnp.sqrt(1 + variance / mean / mean)  # The median.
-    return Sampler(error, geometry, factors, choice, deviation, mean, methods, lognormal)
+    return Sampler(error, geometry, roots, choice, deviation, mean, tuple(tried), lognormal)
 
 
-def _checked_mean(mean: ArrayLike, lognormal: bool) -> Any:
+def _checked_mean(mean: ArrayLike, lognormal: bool) -> Shaped[Array, ""]:
     mean = real_array("mean", mean)
     if mean.ndim:
         raise ValueError(f"mean must be one number, but has shape {mean.shape}; add a map after.")
@@ -199,63 +206,24 @@ def _report(error: float, limit: float, lognormal: bool, quiet: bool) -> None:
 
 
 def gaussian(
-    key: Array,
+    key: Key,
     geometry: Geometry,
     model: Kernel,
     mean: ArrayLike = 0.0,
     *,
     tolerance: float | None = None,
-) -> Array:
+) -> Image:
     """One Gaussian map with correlation function `model`; vmap over keys. See `sampler`."""
     return sampler(geometry, model, mean, tolerance=tolerance)(key)
 
 
 def lognormal(
-    key: Array,
+    key: Key,
     geometry: Geometry,
     model: Kernel,
     mean: ArrayLike,
     *,
     tolerance: float | None = None,
-) -> Array:
+) -> Image:
     """One positive, log-normal map with this mean and correlation function. See `sampler`."""
     return sampler(geometry, model, mean, lognormal=True, tolerance=tolerance)(key)
-
-
-@lenient
-def counts(
-    key: Array, rate: ArrayLike, exposure: ArrayLike, spurious: ArrayLike | None = None
-) -> Array:
-    """Poisson counts with mean rate · exposure + spurious, and 0 where the exposure is zero.
-
-    The counts are whole numbers held as floats, so that a bad traced value can give NaN.
-    """
-    dtype = working_float(rate, exposure, spurious)
-    axes = axes_of(rate, exposure, spurious)
-    given = {"rate": rate, "exposure": exposure, "spurious": 0 if spurious is None else spurious}
-    arrays = {
-        name: real_array(name, in_order(axes, value)).astype(dtype) for name, value in given.items()
-    }
-    if len({array.shape for array in arrays.values()} - {()}) > 1:
-        shapes = {name: array.shape for name, array in arrays.items()}
-        raise ValueError(f"The shapes differ: {shapes}; pass maps of one shape, or numbers.")
-    for name, array in arrays.items():
-        bad = ~((array >= 0) & (array < np.inf)) & (arrays["exposure"] != 0)
-        if not is_traced(bad) and bad.any():
-            raise ValueError(
-                f"{name} is negative or not finite at {bad.sum():,} sample(s); it must be zero or "
-                "more. For a rate that stays positive use simulate.lognormal."
-            )
-    return _counts(checked_key(key), *arrays.values())
-
-
-@jax.jit
-def _counts(key: Array, rate: Array, exposure: Array, spurious: Array) -> Array:
-    mean = lax.stop_gradient(jnp.where(exposure != 0, rate * exposure + spurious, 0))
-    ok = (exposure == 0) | ((rate >= 0) & (exposure > 0) & (spurious >= 0) & jnp.isfinite(mean))
-    first, second = jax.random.split(key)
-    small = jax.random.poisson(first, jnp.where(ok & (mean < LARGE_MEAN), mean, 0))
-    # The normal limit with its correction for skewness.
-    z = jax.random.normal(second, mean.shape, mean.dtype)
-    large = jnp.round(mean + jnp.sqrt(mean) * z + (z**2 - 1) / 6)
-    return nan_unless(ok, jnp.where(mean < LARGE_MEAN, small.astype(mean.dtype), large))

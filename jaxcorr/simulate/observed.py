@@ -5,10 +5,12 @@ import jax.numpy as jnp
 
 from jaxcorr._support.arithmetic import safe_sqrt
 from jaxcorr._support.compiling import compiled
-from jaxcorr._support.types import Array, ArrayLike
+from jaxcorr._support.types import ArrayLike, Key
 from jaxcorr.bins.kernels import Kernel
 from jaxcorr.estimator.measurement import Measurement
-from jaxcorr.simulate.fields import Sampler, counts, sampler
+from jaxcorr.simulate.fields import Sampler, sampler
+from jaxcorr.simulate.poisson import counts
+from jaxcorr.sums.fourier.torus import Image
 
 
 def sky_sampler(
@@ -37,14 +39,14 @@ def sky_sampler(
 
 
 @compiled()
-def observe(measurement: Measurement, sky: Sampler, key: Array) -> Array:
+def observe(measurement: Measurement, sky: Sampler, key: Key) -> Image:
     """One draw, blurred and with its noise; 0 where unobserved."""
     geometry = measurement.geometry
     detector = measurement.detectors[0]
     first, second = jax.random.split(key)
     seen = sky(first) if measurement.psf is None else measurement.psf.blur_map(sky(first))
     seen = seen.ravel().astype(measurement.dtype)
-    if measurement.counted:
+    if detector.exposure is not None:
         seen = counts(second, jnp.maximum(seen, 0), detector.exposure, detector.spurious)
     elif detector.noise_variance is not None:
         seen += safe_sqrt(detector.noise_variance) * jax.random.normal(
