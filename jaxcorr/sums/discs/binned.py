@@ -1,11 +1,12 @@
 """Discs as a geometry's bins: their layout for given bins, and rings as neighbour sums."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxcorr._support.arrays import is_traced
 from jaxcorr._support.pytree import replace
-from jaxcorr._support.types import Array, PerBin
+from jaxcorr._support.types import Array, Float, PerBin
 from jaxcorr.bins.membership import Bins
 from jaxcorr.sums.discs.layout import Layout, Sorted, lay_out
 from jaxcorr.sums.engine import Steps
@@ -60,7 +61,9 @@ def layout_for(
     )
 
 
-def with_self_bin(bins: Bins, rings: Array, own: Array) -> Array:
+def with_self_bin(
+    bins: Bins, rings: Float[jax.Array, " rings *rest"], own: Float[Array, "*rest"]
+) -> Float[jax.Array, " bins *rest"]:
     """Rings go by distance alone; hand `own`, the self-pairs, to their bin if there is one."""
     return jnp.concatenate([own[None], rings.at[0].add(-own)]) if bins.below else rings
 

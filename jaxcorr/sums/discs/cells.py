@@ -5,34 +5,49 @@ the sphere the rows are parallels, and the interval's length depends on both row
 """
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from typing import NamedTuple, TypedDict
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxcorr._support.arithmetic import added
 from jaxcorr._support.pytree import pytree, static
-from jaxcorr._support.types import Array
+from jaxcorr._support.types import Array, Float, Int
 
 BLOCK = 2**12
 # A radius may move by this many cells, to give its disc the right area.
 LEEWAY = 0.25
-UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+
+
+class _Unchecked(TypedDict):
+    mode: str
+    wrap_negative_indices: bool
+
+
+UNCHECKED: _Unchecked = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 class CellGrid(NamedTuple):
     """The finest grid, on the host. The last axis runs along the rows."""
 
-    origin: Any
-    steps: Any
+    origin: Float[np.ndarray, " axes"]
+    steps: Float[np.ndarray, " axes"]
     shape: tuple[int, ...]
     periods: tuple[int, ...]  # In cells; 0 for an open axis.
-    frame: Any  # On the sphere, the rotation to the grid's own latitude and longitude.
+    frame: Float[np.ndarray, "3 3"] | None  # On the sphere, the rotation to the grid's own axes.
 
     @classmethod
     def round(
-        cls, x: np.ndarray, step: float, depth: int, periods: Any, frame: Any, margin: float
+        cls,
+        x: np.ndarray,
+        step: float,
+        depth: int,
+        periods: np.ndarray,
+        frame: np.ndarray | None,
+        margin: float,
     ) -> "CellGrid":
         """Cells of at most `step` round the `cell_coordinates` x, to be merged `depth` times."""
         low = x.min(axis=1)
@@ -134,7 +149,7 @@ class CellGrid(NamedTuple):
         return np.where(room >= 0, angle // steps[-1], -1)
 
 
-def cell_coordinates(x: np.ndarray, frame: Any) -> np.ndarray:
+def cell_coordinates(x: np.ndarray, frame: np.ndarray | None) -> np.ndarray:
     """Points of shape (D, N) as they are, or unit vectors as latitude and longitude in a frame."""
     if frame is None:
         return x
@@ -151,9 +166,9 @@ def equator_through(x: np.ndarray) -> np.ndarray:
 class CellRows(NamedTuple):
     """Every row of cells that each of a level's discs meets."""
 
-    disc: Any
-    offset: Any  # From the disc's centre, in the table of running sums.
-    length: Any  # How many of its cells are in the disc; on the sphere, for each row of centres.
+    disc: Int[Array, " rows"]
+    offset: Int[Array, " rows"]  # From the disc's centre, in the table of running sums.
+    length: Int[Array, "rows centres"]  # Its cells in the disc; on the sphere, by row of centres.
 
 
 @pytree
@@ -168,7 +183,7 @@ class Level:
     margins: tuple[int, ...] = static()  # How far the discs reach beyond the grid.
     tabulated: bool = static()  # Whether there are fewer cells than targets.
 
-    def table(self, totals: Array) -> Array:
+    def table(self, totals: Array) -> jax.Array:
         """From the cells' totals, what `discs` reads: running sums, or every cell's discs."""
         padded = totals.reshape(self.shape[::-1])
         for axis, (size, period, margin) in enumerate(
@@ -200,14 +215,14 @@ class Level:
         sums = lax.map(jax.checkpoint(block), jnp.arange(0, size, width, dtype=jnp.int32))
         return sums.swapaxes(0, 1).reshape(self.count, -1)
 
-    def discs(self, table: Array, finest: Array) -> Array:
+    def discs(self, table: jax.Array, finest: Array) -> Array:
         """The discs, of shape (radii, points), of points in these cells of the finest grid."""
         cells = list(finest >> self.shift)
         if not self.tabulated:
             return self._sums(table, cells)
         return table.at[:, flat_index(cells, self.shape)].get(**UNCHECKED)
 
-    def _sums(self, running: Array, cells: list[Array]) -> Array:
+    def _sums(self, running: jax.Array, cells: list[Array]) -> Array:
         whole = tuple(
             size + 2 * margin for size, margin in zip(self.shape, self.margins, strict=True)
         )
@@ -216,9 +231,11 @@ class Level:
         )
         stride = math.prod(whole[:-1])
 
-        def add_row(total: Array, row: CellRows) -> tuple[Array, None]:
+        def add_row(total: jax.Array, row: CellRows) -> tuple[jax.Array, None]:
             length = (
-                row.length.at[cells[0]].get(**UNCHECKED) if len(row.length) > 1 else row.length[0]
+                jnp.asarray(row.length).at[cells[0]].get(**UNCHECKED)
+                if len(row.length) > 1
+                else row.length[0]
             )
             last = centres + row.offset + (length >> 1) * stride
             ends = [running.at[x].get(**UNCHECKED) for x in (last, last - length * stride)]
@@ -232,14 +249,14 @@ class Level:
         )[0]
 
 
-def flat_index(cells: Any, shape: tuple[int, ...]) -> Any:
+def flat_index(cells: Iterable[Array], shape: tuple[int, ...]) -> Array:
     """The index of cells in a grid that is stored column by column."""
-    return sum(cell * math.prod(shape[:axis]) for axis, cell in enumerate(cells))
+    return added(cell * math.prod(shape[:axis]) for axis, cell in enumerate(cells))
 
 
-def tables_of(levels: tuple[Level, ...], finest: Array, a: Array) -> list[Array]:
+def tables_of(levels: tuple[Level, ...], finest: Array, a: Array) -> list[jax.Array]:
     """Each level's table, for values `a` in these cells of the finest grid."""
-    found: list[Array] = []
+    found: list[jax.Array] = []
     finer = None
     totals = a
     for level in levels:

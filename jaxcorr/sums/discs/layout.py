@@ -55,8 +55,8 @@ class Layout(NamedTuple):
         count = len(points.order)
         tiles = -(-count // self.width)
         room = (rounded_up(tiles) if rounded else tiles) * self.width
-        cells = np.zeros((0, count), np.int32) if self.grid is None else self.grid.cells(points.x)
-        if cells is None:
+        cells = None if self.grid is None else self.grid.cells(points.x)
+        if self.grid is not None and cells is None:
             return None
         x = np.empty((room // self.width, 2, len(points.x), self.width), np.float32)
         for axis, row in enumerate(points.x):
@@ -68,7 +68,7 @@ class Layout(NamedTuple):
         slots[members] = np.arange(room, dtype=np.int32)
         return Cloud(
             x,
-            np.pad(cells, ((0, 0), (0, room - count))),
+            None if cells is None else np.pad(cells, ((0, 0), (0, room - count))),
             members,
             slots if rounded else slots[:count],
         )
@@ -163,7 +163,7 @@ def lay_out(
                 zip(chosen, values[~near], strict=True), lambda x: x[0]
             ):
                 levels.append(grid.level(int(shift), np.array([r for _, r in group]), count))
-        return Radii(_chord(values[near], curved) ** 2, tuple(levels))
+        return Radii(_chord(values[near], curved) ** 2 if near.any() else None, tuple(levels))
 
     cuts = [_cuts(low, high) for low, high in itertools.pairwise(edges)]
     fine = np.concatenate(cuts)

@@ -6,16 +6,16 @@ padded to a few fixed lengths, so that similar catalogues share a compiled progr
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxcorr._support.arithmetic import matmul
+from jaxcorr._support.arithmetic import added, matmul
 from jaxcorr._support.limits import require_memory
-from jaxcorr._support.types import Array
+from jaxcorr._support.types import Array, Float, Int
 from jaxcorr.sums.discs.tree import WIDTH, Boxes, close_tiles
 
 # Each step of a loop compares about this many pairs of points.
@@ -24,10 +24,12 @@ FEW_RADII = 8
 
 
 class Links(NamedTuple):
-    """Close tiles, in batches of shape (steps, 3, batch). Padding has a target beyond the last."""
+    """Close tiles, in batches. Padding has a target beyond the last."""
 
-    pairs: Any  # Target, source, and the first disc that holds the whole pair.
-    straddles: Any  # Target, source, and a radius that lies between their points; or None.
+    pairs: Int[
+        Array, "steps 3 batch"
+    ]  # Target, source, and the first disc that holds the whole pair.
+    straddles: Int[Array, "steps 3 batch"] | None  # Target, source, and a radius between them.
 
 
 def rounded_up(count: int) -> int:
@@ -36,7 +38,9 @@ def rounded_up(count: int) -> int:
     return max(1, -(-count // step) * step)
 
 
-def link(targets: Boxes, sources: Boxes, radii: np.ndarray, periods: Any, width: int) -> Links:
+def link(
+    targets: Boxes, sources: Boxes, radii: np.ndarray, periods: np.ndarray, width: int
+) -> Links:
     """The lists for these radii, and tiles of this width."""
     pairs = []
     straddles = []
@@ -67,14 +71,14 @@ def _in_batches(parts: list[np.ndarray], batch: int) -> np.ndarray:
     return np.ascontiguousarray(table.reshape(3, -1, batch).swapaxes(0, 1))
 
 
-class Tiled(NamedTuple):
-    """Two sets of split coordinates, of shape (tiles, 2, D, width), and their periods or None."""
+class TileSets(NamedTuple):
+    """Two sets of split coordinates, and their periods."""
 
-    targets: Array
-    sources: Array
-    periods: Any
+    targets: Float[jax.Array, "tiles 2 axes width"]
+    sources: Float[jax.Array, "source_tiles 2 axes width"]
+    periods: Float[Array, " axes"] | None
 
-    def take(self, i: Array, j: Array, dtype: Any) -> tuple[Array, Array]:
+    def take(self, i: Array, j: Array, dtype: np.dtype) -> tuple[Array, Array]:
         """The coordinates of these tiles, as (batch, parts, D, width)."""
         both = (
             x.at[k].get(mode="clip").astype(dtype)
@@ -84,21 +88,27 @@ class Tiled(NamedTuple):
 
     def squares(self, here: Array, there: Array) -> Array:
         """Squared distances between broadcastable results of `take`."""
-        total: Any = 0
+        total: Array = jnp.zeros((), here.dtype)
         for axis in range(here.shape[2]):
-            lag: Any = sum(here[:, k, axis] - there[:, k, axis] for k in range(here.shape[1]))
+            lag = added(here[:, k, axis] - there[:, k, axis] for k in range(here.shape[1]))
             if self.periods is not None:
-                lag = jnp.minimum(abs(lag), self.periods[axis].astype(here.dtype) - abs(lag))
+                lag = jnp.minimum(
+                    jnp.abs(lag), self.periods[axis].astype(here.dtype) - jnp.abs(lag)
+                )
             total += lag**2
         return total
 
 
 def _fold(
-    step: Callable[..., Array], place: Any, total: Array, batches: Array, tiles: int
+    step: Callable[..., Array],
+    place: Callable[[Array, Array], object],
+    total: jax.Array,
+    batches: Array,
+    tiles: int,
 ) -> Array:
     """Add `step(I, J, k)` into `total` at `place(I, k)`, for each batch that is not padding."""
 
-    def one(total: Array, batch: Array) -> tuple[Array, None]:
+    def one(total: jax.Array, batch: Array) -> tuple[jax.Array, None]:
         i, j, k = batch
         return total.at[place(i, k)].add(
             jax.checkpoint(step)(i, j, k, i[0] < tiles), mode="drop"
@@ -118,14 +128,14 @@ def _unless_idle(busy: Array, function: Callable[..., Array], *operands: Array) 
     )
 
 
-def near_discs(tiled: Tiled, links: Links, squares: Array, a: Array) -> Array:
+def near_discs(tiled: TileSets, links: Links, squares: Array, a: Array) -> Array:
     """(source tiles, width) to (target tiles, radii, width), for these squared radii."""
     tiles = len(tiled.targets)
     count = len(squares)
 
     def closer(here: Array, there: Array, limits: Array, values: Array) -> Array:
         # Written out term by term, the sum compiles to one vectorised loop.
-        total: Any = 0
+        total: Array = jnp.zeros((), here.dtype)
         for k in range(WIDTH):
             apart = tiled.squares(here[..., None, None, :], there[..., k::WIDTH, None, None])
             total += jnp.where(apart < limits[..., None], values[:, k::WIDTH, None, None], 0)
@@ -148,7 +158,7 @@ def near_discs(tiled: Tiled, links: Links, squares: Array, a: Array) -> Array:
 
 
 def near_convolution(
-    tiled: Tiled, links: Links, of_squares: Callable[[Array], Array], a: Array
+    tiled: TileSets, links: Links, of_squares: Callable[[Array], Array], a: Array
 ) -> Array:
     """Σ of_squares(r²) a over the close pairs, for `a` of shape (source tiles, width, rows)."""
 

@@ -1,7 +1,8 @@
 """Putting the exact discs and the grids' together, a block of targets at a time."""
 
+import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ from jax import lax
 
 from jaxcorr._support.arithmetic import matmul
 from jaxcorr._support.pytree import pytree, replace
-from jaxcorr._support.types import Array, Float
+from jaxcorr._support.types import Array, Float, Int, PyTree
 from jaxcorr.sums.discs import near
 from jaxcorr.sums.discs.cells import BLOCK, Level, tables_of
 
@@ -17,10 +18,10 @@ from jaxcorr.sums.discs.cells import BLOCK, Level, tables_of
 class Cloud(NamedTuple):
     """Points in tile order."""
 
-    x: Any  # (tiles, 2, D, width): float32 numbers and their remainders.
-    cells: Any  # (D, tiles · width), on the finest grid.
-    members: Any  # Each entry's sample; beyond the last one for padding.
-    slots: Any  # Each sample's entry.
+    x: Float[Array, "tiles 2 axes width"]  # float32 numbers and their remainders.
+    cells: Int[Array, "cell_axes entries"] | None  # On the finest grid, if there is one.
+    members: Int[Array, " entries"]  # Each entry's sample; beyond the last one for padding.
+    slots: Int[Array, " samples"]  # Each sample's entry.
 
     def tiled(self, a: Array) -> Array:
         """The last axis of `a` in tile order."""
@@ -28,9 +29,9 @@ class Cloud(NamedTuple):
 
 
 class Radii(NamedTuple):
-    """The squares of the exact radii, and the grids of the larger ones."""
+    """The squares of the exact radii if there are any, and the grids of the larger ones."""
 
-    squares: Any
+    squares: Float[Array, " radii"] | None
     levels: tuple[Level, ...]
 
 
@@ -43,7 +44,7 @@ class Discs:
     links: near.Links | None
     radii: Radii
     steps: Radii
-    periods: Any
+    periods: Float[Array, " axes"] | None
 
     def refined(self) -> "Discs":
         """The same with the steps as its radii."""
@@ -55,29 +56,30 @@ class Discs:
         return self.targets if self.sources is None else self.sources
 
     @property
-    def _tiled(self) -> near.Tiled:
+    def _tiled(self) -> near.TileSets:
         periods = None if self.periods is None else jnp.asarray(self.periods)
-        return near.Tiled(jnp.asarray(self.targets.x), jnp.asarray(self._from.x), periods)
+        return near.TileSets(jnp.asarray(self.targets.x), jnp.asarray(self._from.x), periods)
 
     def _map_blocks(
-        self, function: Callable[..., Any], a: Array, *arrays: Array, exactly: bool = True
-    ) -> Any:
+        self, function: Callable[..., PyTree], a: Array, *arrays: Array, exactly: bool = True
+    ) -> PyTree:
         """`function(rings, *arrays)` for each block of targets. All arrays are in tile order."""
         levels = self.radii.levels
         size = len(self.targets.members)
-        tables = tables_of(levels, jnp.asarray(self._from.cells), a)
+        tables = tables_of(levels, jnp.asarray(self._from.cells), a) if levels else []
         total = a.sum()
         width = min(size, BLOCK)
         tile = self.targets.x.shape[-1]
         closest = self._closest(a) if exactly else self._no_discs(a)
 
         @jax.checkpoint
-        def block(start: Array) -> Any:
+        def block(start: Array) -> PyTree:
             # The last block is moved back to fit, and what it repeats is zeroed.
             first = jnp.minimum(start, size - width)
             fresh = first + jnp.arange(width) >= start
-            cells, *parts = (
-                lax.dynamic_slice_in_dim(x, first, width, -1) for x in (self.targets.cells, *arrays)
+            cells, *parts = jax.tree.map(
+                lambda x: lax.dynamic_slice_in_dim(x, first, width, -1),
+                (self.targets.cells, *arrays),
             )
             exact = lax.dynamic_slice_in_dim(closest, first // tile, width // tile)
             exact = exact.swapaxes(0, 1).reshape(-1, width)
@@ -97,7 +99,7 @@ class Discs:
         return jnp.zeros_like(a, shape=(len(self.targets.x), 0, self.targets.x.shape[-1]))
 
     def _closest(self, a: Array) -> Array:
-        if self.links is None or not len(self.radii.squares):
+        if self.links is None or self.radii.squares is None:
             return self._no_discs(a)
         squares = jnp.asarray(self.radii.squares, a.dtype)
         return near.near_discs(self._tiled, self.links, squares, a.reshape(len(self._from.x), -1))
@@ -115,12 +117,16 @@ class Discs:
         return self._untiled(self._map_blocks(lambda rings: rings, a))
 
     def moments(
-        self, a: Array, weights: Array | None, rows: Array, own: Any = None
-    ) -> tuple[Any, Array]:
+        self,
+        a: Array,
+        weights: Array | None,
+        rows: Array,
+        own: Callable[[jax.Array, Array], Array] | None = None,
+    ) -> PyTree:
         """Σ_i weights_i K_pi K_qi, and rows · K_p, for K = own(rings, a at the target)."""
         a = self._from.tiled(a)
 
-        def reduce(rings: Array, rows: Array, *rest: Array) -> tuple[Any, Array]:
+        def reduce(rings: jax.Array, rows: Array, *rest: Array) -> tuple[Array | None, Array]:
             near = rings if own is None else own(rings, rest[-1])
             return None if weights is None else matmul(near * rest[0], near.T), matmul(rows, near.T)
 
@@ -135,19 +141,18 @@ class Discs:
         """Σ_i b_i K_pi, for the rings K of `a`."""
         return self.moments(a, None, b[None])[1][0]
 
+    def far_sums(self, factors: Array, a: Array) -> Array:
+        """The rings beyond the exact discs, each times a factor, for `a` in tile order."""
+        return self._untiled(self._map_blocks(lambda x: matmul(factors, x), a, exactly=False))
+
     def convolve(self, rows: Array, of_squares: Callable[[Array], Array], steps: Array) -> Array:
         """Each row's sum with a kernel: exact for close pairs, and `steps` in the rings beyond."""
         fine = self.refined()
         rows = self._from.tiled(rows)
-        beyond = steps[len(self.steps.squares) :]
+        beyond = steps if self.steps.squares is None else steps[len(self.steps.squares) :]
 
-        def far(a: Array) -> Array:
-            return fine._untiled(
-                fine._map_blocks(lambda rings: matmul(beyond, rings), a, exactly=False)
-            )
-
-        total = lax.map(far, rows)
-        if self.links is None:
+        total = lax.map(functools.partial(fine.far_sums, beyond), rows)
+        if self.links is None or self.steps.squares is None:
             return total
         limit = jnp.asarray(self.steps.squares[-1], rows.dtype)
         tiles = rows.T.reshape(len(self._from.x), -1, len(rows))

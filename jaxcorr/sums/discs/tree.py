@@ -1,9 +1,11 @@
 """Sorting points into tiles, and listing the pairs of tiles that are close, on the host."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+
+from jaxcorr._support.types import Float
 
 WIDTH = 16
 # Nodes of this many points are sorted to the end while they are in the cache.
@@ -51,10 +53,10 @@ def _halve(x: np.ndarray, order: np.ndarray, size: int, cut: int) -> None:
 
 
 class Boxes(NamedTuple):
-    """Bounding boxes, of shape (D, tiles)."""
+    """Bounding boxes."""
 
-    low: Any
-    high: Any
+    low: Float[np.ndarray, "axes tiles"]
+    high: Float[np.ndarray, "axes tiles"]
 
     @classmethod
     def of(cls, x: np.ndarray) -> "Boxes":
@@ -74,7 +76,9 @@ class Boxes(NamedTuple):
         return [self] if self.low.shape[1] == 1 else [self, *self.merged(2).levels()]
 
 
-def _bounds(a: Boxes, b: Boxes, nodes: Any, periods: Any, greatest: bool) -> np.ndarray:
+def _bounds(
+    a: Boxes, b: Boxes, nodes: list[np.ndarray], periods: np.ndarray, greatest: bool
+) -> np.ndarray:
     """The least or greatest squared distance between boxes."""
     i, j = nodes
     total = np.zeros(len(i))
@@ -93,7 +97,7 @@ def _bounds(a: Boxes, b: Boxes, nodes: Any, periods: Any, greatest: bool) -> np.
 
 
 def close_tiles(
-    targets: Boxes, sources: Boxes, radii: np.ndarray, periods: Any
+    targets: Boxes, sources: Boxes, radii: np.ndarray, periods: np.ndarray
 ) -> Iterator[tuple[np.ndarray, ...]]:
     """Batches of close tiles: I, J, the first radius they reach, and the first to hold them."""
     trees = targets.levels(), sources.levels()

@@ -7,8 +7,8 @@ cannot transpose. The sums are linear, though, so they carry their own derivativ
 """
 
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -19,25 +19,28 @@ from jax.sharding import PartitionSpec
 
 from jaxcorr._support.arithmetic import matmul
 from jaxcorr._support.compiling import lenient
-from jaxcorr._support.types import Array
+from jaxcorr._support.types import Array, Float, Map, Neighbours, PerBin
 from jaxcorr.spaces.scattered import squared_distance
-from jaxcorr.sums.tiles.tiling import Tiles
+from jaxcorr.sums.tiles.tiling import UNROLL, Tiles
 
 # Each step of the loop compares about this many pairs of points.
 STEP_PAIRS = 2**21
-# Terms of a tile's sum that are written out; it divides every tile width.
-UNROLL = 8
+
+ByTile: TypeAlias = Float[Array, "tiles width"]
+Abstract: TypeAlias = jax.core.ShapedArray
 
 
 class Layout(NamedTuple):
-    """Tiles with their coordinates, (parts, D, tiles, width), and the squared inner edges."""
+    """Tiles with their coordinates, and the squared inner edges."""
 
     tiles: Tiles
-    x: Array
-    squares: Array
+    x: Float[Array, "parts axes tiles width"]
+    squares: Float[Array, " inner_edges"]
 
 
-def layout(tiles: Tiles, coordinates: Array, squares: Array) -> Layout:
+def layout(
+    tiles: Tiles, coordinates: Float[Array, "2 axes samples"], squares: Float[Array, " inner_edges"]
+) -> Layout:
     """Arrange split coordinates by tile. Top-hat sums are flat in positions and edges."""
     if coordinates.dtype == jnp.float64:
         coordinates = coordinates.sum(axis=0, keepdims=True)
@@ -45,13 +48,13 @@ def layout(tiles: Tiles, coordinates: Array, squares: Array) -> Layout:
     return Layout(tiles, *lax.stop_gradient((coordinates[..., tiles.members], squares)))
 
 
-def _by_tile(tiles: Tiles, a: Array) -> Array:
+def _by_tile(tiles: Tiles, a: Map) -> ByTile:
     real = jnp.arange(tiles.members.size).reshape(tiles.members.shape) < len(a)
     return jnp.where(real, a[tiles.members], 0)
 
 
-def _whole_tiles(layout: Layout, a: Array) -> Array:
-    """The total of `a` over the tiles whose highest bin from tile I is p: (bins, tiles)."""
+def _whole_tiles(layout: Layout, a: ByTile) -> Float[Array, "bins tiles"]:
+    """The total of `a` over the tiles whose highest bin from tile I is p."""
     totals = a.sum(axis=1)
     bins = len(layout.squares) + 1
     rows = lax.map(
@@ -62,7 +65,7 @@ def _whole_tiles(layout: Layout, a: Array) -> Array:
     return rows.T
 
 
-def _move_down(closer: Array) -> Array:
+def _move_down(closer: Float[Array, " inner_edges *rest"]) -> Float[Array, " bins *rest"]:
     """The change to each bin when what is closer than each inner edge moves below it."""
     zero = jnp.zeros((1, *closer.shape[1:]), closer.dtype)
     return jnp.diff(jnp.concatenate([zero, closer, zero]), axis=0)
@@ -105,11 +108,11 @@ def _near(layout: Layout, target: Array, source: Array, edge: Array, values: Arr
 
     def unrolled(here: Array, there: Array, squares: Array, values: Array) -> Array:
         # Written out term by term, the sum compiles to one vectorised loop.
-        total: Any = 0
+        total: Array | float = 0.0
         for k in range(UNROLL):
             closer = squared_distance(here[..., None, :], there[..., k::UNROLL, None]) < squares
             total += jnp.where(closer, values[:, k::UNROLL], 0)
-        return total
+        return jnp.asarray(total)
 
     def never(*operands: Array) -> Array:
         return jnp.zeros_like(
@@ -125,7 +128,7 @@ def _closer_sums(a: Array, *leaves: Array, transposed: bool) -> Array:
     """(tiles, width, maps) to (edges, tiles, width, maps), or the transpose of that map."""
     layout = Layout(Tiles(*leaves[:-2]), *leaves[-2:])
 
-    def step(total: Array, i: Array, j: Array, edge: Array, share: Array) -> Array:
+    def step(total: jax.Array, i: Array, j: Array, edge: Array, share: Array) -> Array:
         target, source, edge, share = (
             jnp.concatenate(both) for both in ((i, j), (j, i), (edge, edge), (share, share))
         )
@@ -137,12 +140,12 @@ def _closer_sums(a: Array, *leaves: Array, transposed: bool) -> Array:
     return _each_straddle(layout, a.shape[-1], step, jnp.zeros_like(a, shape=shape))
 
 
-def _like(a: Any, shape: tuple[int, ...]) -> Any:
+def _like(a: Abstract, shape: tuple[int, ...]) -> Abstract:
     """An abstract array of another shape, which varies between the same devices as `a`."""
     return a.update(shape=shape, weak_type=False, sharding=a.sharding.update(spec=PartitionSpec()))
 
 
-def _closer_shape(a: Any, *leaves: Any, transposed: bool) -> Any:
+def _closer_shape(a: Abstract, *leaves: Abstract | Array, transposed: bool) -> Abstract:
     return _like(a, a.shape[1:] if transposed else leaves[-1].shape + a.shape)
 
 
@@ -151,7 +154,7 @@ def _closer_pairs(a: Array, b: Array, *leaves: Array, same: bool) -> Array:
     """Σ a_i b_j over straddling pairs closer than each edge: (edges, maps)."""
     layout = Layout(Tiles(*leaves[:-2]), *leaves[-2:])
 
-    def step(total: Array, i: Array, j: Array, edge: Array, share: Array) -> Array:
+    def step(total: jax.Array, i: Array, j: Array, edge: Array, share: Array) -> Array:
         sums = (a[i] * _near(layout, i, j, edge, b[j])).sum(axis=1)
         sums += sums if same else (b[i] * _near(layout, i, j, edge, a[j])).sum(axis=1)
         # A total for each tile keeps float32 sums short.
@@ -161,13 +164,17 @@ def _closer_pairs(a: Array, b: Array, *leaves: Array, same: bool) -> Array:
     return _each_straddle(layout, a.shape[-1], step, zeros).sum(axis=1)
 
 
-def _primitive(function: Callable[..., Array], shape: Callable[..., Any], fields: int) -> Primitive:
-    """A primitive under whose vmap the first `fields` arguments gain maps on their last axis."""
+def _primitive(
+    function: Callable[..., Array], shape: Callable[..., Abstract], linear: int
+) -> Primitive:
+    """A primitive under whose vmap the first `linear` arguments gain maps on their last axis."""
     primitive = Primitive("jaxcorr" + function.__name__)
 
-    def batch(args: Any, axes: Any, **options: bool) -> tuple[Array, int]:
+    def batch(
+        args: Sequence[Array], axes: Sequence[int | None], **flags: bool
+    ) -> tuple[Array, int]:
         size = next(x.shape[axis] for x, axis in zip(args, axes, strict=True) if axis is not None)
-        bind = functools.partial(primitive.bind, **options)
+        bind = functools.partial(primitive.bind, **flags)
 
         def batched(count: int) -> list[Array]:
             return [
@@ -175,13 +182,13 @@ def _primitive(function: Callable[..., Array], shape: Callable[..., Any], fields
                 for x, axis in zip(args[:count], axes[:count], strict=True)
             ]
 
-        if any(axis is not None for axis in axes[fields:]):
+        if any(axis is not None for axis in axes[linear:]):
             return lax.map(lambda each: bind(*each), batched(len(args))), 0
         maps = args[0].shape[-1] if axes[0] != args[0].ndim - 1 else args[0].shape[-2]
         merged = [
-            jnp.moveaxis(x, 0, -1).reshape(*x.shape[1:-1], maps * size) for x in batched(fields)
+            jnp.moveaxis(x, 0, -1).reshape(*x.shape[1:-1], maps * size) for x in batched(linear)
         ]
-        result = bind(*merged, *args[fields:])
+        result = bind(*merged, *args[linear:])
         return result.reshape(*result.shape[:-1], maps, size), result.ndim
 
     primitive.def_impl(function)
@@ -191,29 +198,35 @@ def _primitive(function: Callable[..., Array], shape: Callable[..., Any], fields
     return primitive
 
 
-def _pairs_shape(a: Any, *rest: Any, same: bool) -> Any:
-    return _like(a, (*rest[-1].shape, a.shape[-1]))
+def _pairs_shape(a: Abstract, *others: Abstract, same: bool) -> Abstract:
+    return _like(a, (*others[-1].shape, a.shape[-1]))
 
 
-_sums_p = _primitive(_closer_sums, _closer_shape, fields=1)
-_pairs_p = _primitive(_closer_pairs, _pairs_shape, fields=2)
+_sums_p = _primitive(_closer_sums, _closer_shape, linear=1)
+_pairs_p = _primitive(_closer_pairs, _pairs_shape, linear=2)
 
 
-def _sums_jvp(primals: Any, tangents: Any, *, transposed: bool) -> tuple[Array, Array]:
+def _sums_jvp(
+    primals: Sequence[Array], tangents: Sequence[Array | ad.Zero], *, transposed: bool
+) -> tuple[Array, Array]:
     tangent = _sums_p.bind(ad.instantiate_zeros(tangents[0]), *primals[1:], transposed=transposed)
     return _sums_p.bind(*primals, transposed=transposed), tangent
 
 
-def _sums_transpose(cotangent: Any, a: Any, *leaves: Array, transposed: bool) -> list[Any]:
+def _sums_transpose(
+    cotangent: Array | ad.Zero, a: object, *leaves: Array, transposed: bool
+) -> list[Array | None]:
     cotangent = ad.instantiate_zeros(cotangent)
     return [_sums_p.bind(cotangent, *leaves, transposed=not transposed), *[None] * len(leaves)]
 
 
 @lenient
-def _pairs_jvp(primals: Any, tangents: Any, *, same: bool) -> tuple[Array, Array]:
+def _pairs_jvp(
+    primals: Sequence[Array], tangents: Sequence[Array | ad.Zero], *, same: bool
+) -> tuple[Array, Array]:
     a, b, *leaves = primals
 
-    def change(tangent: Any, other: Array) -> Array:
+    def change(tangent: Array | ad.Zero, other: Array) -> Array:
         closer = _sums_p.bind(other, *leaves, transposed=False)
         return (closer * ad.instantiate_zeros(tangent)).sum(axis=(1, 2))
 
@@ -226,21 +239,20 @@ ad.primitive_transposes[_sums_p] = _sums_transpose
 ad.primitive_jvps[_pairs_p] = _pairs_jvp
 
 
-def neighbour_sums(layout: Layout, a: Array) -> Array:
-    """Σ_j d_ij(p) a_j, of shape (bins, points)."""
+def neighbour_sums(layout: Layout, a: Map) -> Neighbours:
+    """Σ_j d_ij(p) a_j."""
     a = _by_tile(layout.tiles, a)
     closer = _sums_p.bind(a[..., None], *jax.tree.leaves(layout), transposed=False)[..., 0]
     sums = _whole_tiles(layout, a)[..., None] + _move_down(closer)
     return sums.reshape(len(sums), -1)[:, layout.tiles.slots]
 
 
-def pair_sums(layout: Layout, a: Array, b: Array | None) -> Array:
+def pair_sums(layout: Layout, a: Map, b: Map | None) -> PerBin:
     """Σ_ij d_ij(p) a_i b_j, with b = a by default."""
     first = _by_tile(layout.tiles, a)
     second = first if b is None else _by_tile(layout.tiles, b)
     leaves = jax.tree.leaves(layout)
-    first = (
-        first if b is None else first + 0 * lax.stop_gradient(second)
-    )  # Of one type in a shard_map.
+    if b is not None:  # In a shard_map both must vary between the same devices.
+        first += 0 * lax.stop_gradient(second)
     closer = _pairs_p.bind(first[..., None], second[..., None], *leaves, same=b is None)[:, 0]
     return matmul(_whole_tiles(layout, second), first.sum(axis=1)) + _move_down(closer)

@@ -5,22 +5,35 @@ keeps the table of tile pairs linear in that number.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
+
+from jaxcorr._support.types import Array, Float, Int
+
+# Tiles hold at least this many points, in multiples of UNROLL, and there are about
+# TILES_PER_ROOT times the square root of the number of points.
+LEAST_WIDTH = 32
+UNROLL = 8
+TILES_PER_ROOT = 10
+# Bounds on distances are widened by this, for round-off in coordinates of order one.
+SLACK = 1e-14
+
+_Points: TypeAlias = Float[np.ndarray, "points axes"]
+_Distances: TypeAlias = Float[np.ndarray, " n"]
 
 
 class Tiles(NamedTuple):
     """The tiling of a set of points. Shapes depend only on the numbers of points and bins."""
 
-    members: Any  # (tiles, width): indices of the points; the last tile repeats its last one.
-    slots: Any  # (points,): where each point is in `members`, flattened.
-    top: Any  # (tiles, tiles): the highest bin that a pair of tiles can reach.
-    pairs: Any  # (3, pairs): tiles I <= J and their lowest bin; most straddled edges first.
-    depth: Any  # (bins - 1,): how many of the pairs straddle more than 0, 1, 2, ... edges.
+    members: Int[Array, "tiles width"]  # Indices of the points; the last tile repeats its last.
+    slots: Int[Array, " points"]  # Where each point is in `members`, flattened.
+    top: Int[Array, "tiles tiles"]  # The highest bin that a pair of tiles can reach.
+    pairs: Int[Array, "3 pairs"]  # Tiles I <= J and their lowest bin; most straddled edges first.
+    depth: Int[Array, " bins"]  # How many of the pairs straddle more than 0, 1, 2, ... edges.
 
 
-def _sort_into_tiles(x: np.ndarray, width: int) -> np.ndarray:
+def _sort_into_tiles(x: _Points, width: int) -> Int[np.ndarray, " points"]:
     """The order in which a k-d tree with full leaves holds the points."""
     order = np.arange(len(x))
     pending = [(0, len(x))]
@@ -35,16 +48,16 @@ def _sort_into_tiles(x: np.ndarray, width: int) -> np.ndarray:
     return order
 
 
-def _lengths(vectors: np.ndarray) -> np.ndarray:
+def _lengths(vectors: Float[np.ndarray, " axes *shape"]) -> Float[np.ndarray, "*shape"]:
     """Along the first axis."""
     return np.sqrt(np.einsum("i...,i...->...", vectors, vectors))
 
 
 class Partition:
-    """Points of shape (N, D) in tiles, with bounds on the distances between the tiles."""
+    """Points in tiles, with bounds on the distances between the tiles."""
 
-    def __init__(self, x: np.ndarray, unit_vectors: bool = False) -> None:
-        width = max(32, 8 * math.ceil(math.sqrt(len(x)) / 80))
+    def __init__(self, x: _Points, unit_vectors: bool = False) -> None:
+        width = max(LEAST_WIDTH, UNROLL * math.ceil(math.sqrt(len(x)) / (TILES_PER_ROOT * UNROLL)))
         order = _sort_into_tiles(x, width)
         self.slots = np.argsort(order).astype(np.int32)
         self.members = np.pad(order, (0, -len(x) % width), "edge").reshape(-1, width)
@@ -60,7 +73,7 @@ class Partition:
             self.centre = np.where(size > 0.1, self.middle / size.clip(0.1), self.points[:, 0].T)
         self.radius = _lengths(self.points.T - self.centre[:, None]).max(axis=0)
 
-    def _bounds(self, tile: int) -> tuple[np.ndarray, np.ndarray]:
+    def _bounds(self, tile: int) -> tuple[_Distances, _Distances]:
         """Least and greatest distance to this and each later tile: the better of box and ball."""
         offset = np.abs(self.middle[:, tile:] - self.middle[:, tile, None])
         sides = self.half[:, tile:] + self.half[:, tile, None]
@@ -71,15 +84,17 @@ class Partition:
             cosines = np.sqrt(1 - sines**2)
             sine = sines * cosines[0] + cosines * sines[0]
             cosine = cosines * cosines[0] - sines * sines[0]
-            rest = _lengths(self.centre[:, tile:] + self.centre[:, tile, None])
-            near = between * cosine - rest * sine
-            far = np.where(rest * cosine > between * sine, between * cosine + rest * sine, 2)
+            opposite = _lengths(self.centre[:, tile:] + self.centre[:, tile, None])
+            near = between * cosine - opposite * sine
+            far = np.where(
+                opposite * cosine > between * sine, between * cosine + opposite * sine, 2
+            )
         else:
             radii = self.radius[tile:] + self.radius[tile]
             near = between - radii
             far = between + radii
         least = np.maximum(_lengths(np.maximum(offset - sides, 0)), near)
-        return least - 1e-14, np.minimum(_lengths(offset + sides), far) + 1e-14
+        return least - SLACK, np.minimum(_lengths(offset + sides), far) + SLACK
 
     def diameter(self) -> float:
         """The largest distance between two points; for unit vectors, 2 if it is nearly that."""
@@ -92,15 +107,15 @@ class Partition:
             return 2.0  # Every tile of a whole sky has a rival near its antipode.
         for tile in np.argsort(-_lengths(self.middle - self.middle.mean(axis=1, keepdims=True))):
             greatest = self._bounds(tile)[1]
-            rivals = np.flatnonzero(greatest > best + 2e-14)
+            rivals = np.flatnonzero(greatest > best + 2 * SLACK)
             for other in rivals[np.argsort(-greatest[rivals])]:
-                if greatest[other] <= best + 2e-14:
+                if greatest[other] <= best + 2 * SLACK:
                     break
                 offsets = self.points[tile][:, None] - self.points[tile + other]
                 best = max(best, math.sqrt(np.einsum("ijk,ijk->ij", offsets, offsets).max()))
         return best
 
-    def tiles(self, under: np.ndarray, over: np.ndarray) -> Tiles:
+    def tiles(self, under: _Distances, over: _Distances) -> Tiles:
         """Classify tile pairs against inner edges that lie between `under` and `over`."""
         count = len(self.members)
         under = np.minimum.accumulate(under[::-1])[::-1]
@@ -120,7 +135,7 @@ class Partition:
             pairs[2, row] = lowest
             straddled[row] = highest - lowest
             start = row.stop
-        at_most = np.cumsum(np.bincount(straddled, minlength=len(under)))[: len(under)]
+        at_most = np.cumsum(np.bincount(straddled, minlength=len(under) + 1))
         return Tiles(
             self.members.astype(np.int32),
             self.slots,
