@@ -7,12 +7,12 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcorr._support.extras import require
-from jaxcorr._support.types import ArrayLike
 from jaxcorr.bins.kernels import Pairs, evaluate
 from jaxcorr.estimator.result import Estimate, unknown_part
 from jaxcorr.estimator.variogram import Variogram
 from jaxcorr.simulate.ensembles import Ensemble
+from jaxcorr.support.extras import require
+from jaxcorr.support.types import ArrayLike
 
 require("matplotlib", "Plotting")
 

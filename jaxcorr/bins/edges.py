@@ -5,9 +5,9 @@ from typing import TypeAlias
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcorr._support.arrays import is_traced, real_array, whole_number
-from jaxcorr._support.foreign import conversion, split_edges
-from jaxcorr._support.types import Array, ArrayLike, Float, Scalar
+from jaxcorr.support.arrays import is_traced, real_array, whole_number
+from jaxcorr.support.foreign import conversion, split_edges
+from jaxcorr.support.types import Array, ArrayLike, Float, Scalar
 
 MAX_BINS = 2000
 # Each hidden bin is this much wider than the last, so that a few smooth steps reach far.

@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 
-from jaxcorr._support.types import Array, Bool, Float, Real
+from jaxcorr.support.types import Array, Bool, Float, Real
 
 Kernel: TypeAlias = Callable[..., Array]
 PerPair: TypeAlias = Float[Array, "*#pairs"]

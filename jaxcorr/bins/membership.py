@@ -8,10 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxcorr._support.arithmetic import divide, epsilon
-from jaxcorr._support.arrays import default_float, is_traced, module_for, real_array, whole_number
-from jaxcorr._support.pytree import pytree, replace, static
-from jaxcorr._support.types import (
+from jaxcorr.bins.edges import Edges, checked_edges, edges_above, edges_below
+from jaxcorr.bins.kernels import Pairs, PerPair
+from jaxcorr.support.arithmetic import divide, epsilon
+from jaxcorr.support.arrays import default_float, is_traced, module_for, real_array, whole_number
+from jaxcorr.support.pytree import pytree, replace, static
+from jaxcorr.support.types import (
     Array,
     ArrayLike,
     BinMatrix,
@@ -23,8 +25,6 @@ from jaxcorr._support.types import (
     Shaped,
     Shown,
 )
-from jaxcorr.bins.edges import Edges, checked_edges, edges_above, edges_below
-from jaxcorr.bins.kernels import Pairs, PerPair
 
 # A separation this many units in the last place from an edge counts as on it.
 ULPS = 4

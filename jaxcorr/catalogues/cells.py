@@ -2,14 +2,14 @@
 
 import jax.numpy as jnp
 
-from jaxcorr._support.arithmetic import matmul
-from jaxcorr._support.compiling import compiled, lenient
-from jaxcorr._support.types import Map
 from jaxcorr.estimator.equations import make_equations
 from jaxcorr.estimator.response import make_response
 from jaxcorr.estimator.result import Estimate, assemble
 from jaxcorr.geometry.base import Geometry
 from jaxcorr.sums.gram import gram
+from jaxcorr.support.arithmetic import matmul
+from jaxcorr.support.compiling import compiled, lenient
+from jaxcorr.support.types import Map
 
 
 @compiled(light=True)

@@ -4,8 +4,8 @@ from typing import TypeAlias
 
 import numpy as np
 
-from jaxcorr._support.messages import warn
-from jaxcorr._support.types import Float, Int
+from jaxcorr.support.messages import warn
+from jaxcorr.support.types import Float, Int
 
 # The checks look at this many points of a catalogue, and at 25 times as many randoms.
 SAMPLE = 2000

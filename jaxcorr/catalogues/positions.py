@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from jaxcorr._support.arrays import is_traced
-from jaxcorr._support.foreign import is_sky, kind_of, lengths_in
-from jaxcorr._support.types import ArrayLike
 from jaxcorr.spaces.angles import in_degrees
 from jaxcorr.spaces.scattered import checked_positions
+from jaxcorr.support.arrays import is_traced
+from jaxcorr.support.foreign import is_sky, kind_of, lengths_in
+from jaxcorr.support.types import ArrayLike
 
 
 def host_positions(catalogues: dict[str, ArrayLike], unit: str, sky: bool) -> list[np.ndarray]:

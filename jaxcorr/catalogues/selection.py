@@ -12,9 +12,6 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxcorr._support.arithmetic import epsilon, magnitude, matmul
-from jaxcorr._support.compiling import compiled
-from jaxcorr._support.types import Array, BinMatrix, Float, Index, Int, Scalar
 from jaxcorr.bins.membership import Bins
 from jaxcorr.estimator.expectation import Forward, Stepped
 from jaxcorr.estimator.response import Response, make_response
@@ -24,6 +21,9 @@ from jaxcorr.estimator.terms import each_column
 from jaxcorr.sums.discs.binned import noise_floor, with_self_bin
 from jaxcorr.sums.discs.sums import Discs
 from jaxcorr.sums.engine import Steps
+from jaxcorr.support.arithmetic import epsilon, magnitude, matmul
+from jaxcorr.support.compiling import compiled
+from jaxcorr.support.types import Array, BinMatrix, Float, Index, Int, Scalar
 
 # No point has this label, so leaving it out leaves the whole field.
 WHOLE = -1

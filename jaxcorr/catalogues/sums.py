@@ -6,16 +6,16 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxcorr._support.arithmetic import divide, matmul
-from jaxcorr._support.compiling import compiled
-from jaxcorr._support.pytree import replace
-from jaxcorr._support.types import Array, Index, Scalar
 from jaxcorr.catalogues.selection import WHOLE, Randoms, Selection, Weighted, distinct
 from jaxcorr.estimator.equations import Equations, make_equations
 from jaxcorr.estimator.jackknife import with_scatter
 from jaxcorr.estimator.result import Estimate, assemble
 from jaxcorr.estimator.terms import each_column
 from jaxcorr.sums.discs.sums import Discs
+from jaxcorr.support.arithmetic import divide, matmul
+from jaxcorr.support.compiling import compiled
+from jaxcorr.support.pytree import replace
+from jaxcorr.support.types import Array, Index, Scalar
 
 
 class Objects(NamedTuple):

@@ -8,11 +8,6 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxcorr._support.arithmetic import nan_unless
-from jaxcorr._support.arrays import is_false, is_traced, module_for, real_array
-from jaxcorr._support.foreign import is_sky, split_edges, with_gaps
-from jaxcorr._support.limits import require_memory
-from jaxcorr._support.types import Array, ArrayLike, Float, Shaped
 from jaxcorr.bins.membership import Bins
 from jaxcorr.catalogues.footprint import Footprint, Places, missing_footprint, patches_of
 from jaxcorr.catalogues.positions import host_positions
@@ -24,6 +19,11 @@ from jaxcorr.spaces.angles import angular_edges, unit_vectors
 from jaxcorr.spaces.globe import NUDGE
 from jaxcorr.sums.discs.binned import checked_slop, layout_for, widest
 from jaxcorr.sums.discs.layout import Sorted
+from jaxcorr.support.arithmetic import nan_unless
+from jaxcorr.support.arrays import is_false, is_traced, module_for, real_array
+from jaxcorr.support.foreign import is_sky, split_edges, with_gaps
+from jaxcorr.support.limits import require_memory
+from jaxcorr.support.types import Array, ArrayLike, Float, Shaped
 
 # Objects may lie this share of the field beyond the outermost randoms.
 MARGIN = 0.03
@@ -36,7 +36,7 @@ LEAST_RANDOMS = 4
 _spanned = jax.jit(spanned_degrees, static_argnames="curved")
 
 
-class Catalogue(NamedTuple):
+class PointSet(NamedTuple):
     """A set of objects or of randoms as the user gave it, with its arguments' names."""
 
     name: str
@@ -51,7 +51,7 @@ class Survey:
 
     def __init__(
         self,
-        randoms: Sequence[Catalogue],
+        randoms: Sequence[PointSet],
         edges: ArrayLike,
         sky: bool,
         slop: float,
@@ -113,7 +113,7 @@ class Survey:
             return False
         return self is other or np.array_equal(self.x, other.x)
 
-    def randoms(self, given: Sequence[Catalogue], dtype: np.dtype, area: float | None) -> Randoms:
+    def randoms(self, given: Sequence[PointSet], dtype: np.dtype, area: float | None) -> Randoms:
         """The sets that the survey was made from, as one in which each weights its own."""
         sides = []
         spans = []
@@ -131,7 +131,7 @@ class Survey:
         unit = np.ones((), dtype) if area is None else (area / sides[0].weights.sum()).astype(dtype)
         return Randoms(self.bins, discs, tuple(sides), tuple(spans), unit)
 
-    def objects(self, randoms: Randoms, given: Sequence[Catalogue]) -> Objects:
+    def objects(self, randoms: Randoms, given: Sequence[PointSet]) -> Objects:
         """One catalogue or two, checked against their randoms and linked to them."""
         layout = self.layout
         sides = []
@@ -162,7 +162,7 @@ class Survey:
     def _embedded(self, x: Float[np.ndarray, "points given_axes"]) -> Places:
         return np.asarray(unit_vectors(*x.T)) if self.sky else (x - self.origin) / self.unit
 
-    def _checked_places(self, catalogue: Catalogue, footprint: Footprint) -> Places:
+    def _checked_places(self, catalogue: PointSet, footprint: Footprint) -> Places:
         name = catalogue.name
         known = {} if self.frame is None else {"randoms": self.frame}
         x = host_positions(known | {name: catalogue.positions}, self.label, self.sky)[-1]
@@ -190,7 +190,7 @@ class Survey:
         return np.reshape([math.prod(map(pow, offsets, each)) for each in powers], (-1, len(x)))
 
     def _weighted(
-        self, catalogue: Catalogue, x: Places, dtype: np.dtype, padding: tuple[int, int]
+        self, catalogue: PointSet, x: Places, dtype: np.dtype, padding: tuple[int, int]
     ) -> Weighted:
         """Checked weights and templates, with points of no weight added before and after."""
         count = len(x)
@@ -207,7 +207,7 @@ class Survey:
         )
 
 
-def _checked_weights(catalogue: Catalogue, count: int, dtype: np.dtype) -> Float[Array, " points"]:
+def _checked_weights(catalogue: PointSet, count: int, dtype: np.dtype) -> Float[Array, " points"]:
     name = catalogue.prefix + "weights"
     weights = _per_point(
         name, np.ones(count) if catalogue.weights is None else catalogue.weights, count

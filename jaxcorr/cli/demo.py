@@ -6,8 +6,8 @@ import jax
 import numpy as np
 
 import jaxcorr as jc
-from jaxcorr._support.files import check_target
 from jaxcorr.cli.figures import axes_saved_to, plot_format
+from jaxcorr.support.files import check_target
 
 FIELDS = 10_000
 

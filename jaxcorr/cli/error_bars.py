@@ -5,8 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxcorr._support.pytree import replace
-from jaxcorr._support.types import Array
 from jaxcorr.errors.assumptions import assume
 from jaxcorr.errors.covariances import quickest_covariance
 from jaxcorr.errors.intervals import shape_intervals
@@ -14,6 +12,8 @@ from jaxcorr.errors.plug_in import plug_in
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.io import Observation, Result
 from jaxcorr.plans.maps import plan_for
+from jaxcorr.support.pytree import replace
+from jaxcorr.support.types import Array
 
 LEVEL = 0.95
 

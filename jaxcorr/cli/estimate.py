@@ -7,13 +7,13 @@ from typing import Any
 
 import jax
 
-from jaxcorr._support.messages import warn
 from jaxcorr.cli.error_bars import with_errors
 from jaxcorr.cli.report import check_outputs, report
 from jaxcorr.cli.terminal import working
 from jaxcorr.estimator.variogram import variogram_of
 from jaxcorr.io import Result, read, read_catalogue
 from jaxcorr.models.text import parse_model
+from jaxcorr.support.messages import warn
 
 NOT_FOR_READING = ("command", "reference", "output", "plot", "no_cache")
 FOR_MAPS = ("counts", "errors", "error_model", "variogram")

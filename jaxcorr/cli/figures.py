@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from jaxcorr._support.extras import require
-from jaxcorr._support.files import write_atomically
-from jaxcorr._support.pytree import replace
+from jaxcorr.support.extras import require
+from jaxcorr.support.files import write_atomically
+from jaxcorr.support.pytree import replace
 
 FORMATS = ("png", "pdf", "svg", "jpg", "jpeg")
 

@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from jaxcorr._support.arrays import require_in_range
-from jaxcorr._support.files import PathLike, check_target
-from jaxcorr._support.messages import warn
 from jaxcorr.cli.figures import draw, plot_format, squared_unit
 from jaxcorr.cli.terminal import printable
 from jaxcorr.estimator.result import Estimate, unknown_part
 from jaxcorr.estimator.tabulate import tabulate
 from jaxcorr.io import Result, save
 from jaxcorr.io.saving.table import shown_columns
+from jaxcorr.support.arrays import require_in_range
+from jaxcorr.support.files import PathLike, check_target
+from jaxcorr.support.messages import warn
 
 
 def check_outputs(options: argparse.Namespace, inputs: Iterable[PathLike]) -> None:

@@ -4,12 +4,12 @@ import argparse
 
 import numpy as np
 
-from jaxcorr._support.files import check_target
 from jaxcorr.cli.terminal import working
 from jaxcorr.io import read
 from jaxcorr.io.saving.maps import write_map
 from jaxcorr.models.text import parse_model
 from jaxcorr.plans.maps import prepare
+from jaxcorr.support.files import check_target
 
 NOT_FOR_READING = ("command", "model", "mean", "noise", "output", "no_cache")
 

@@ -7,10 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxcorr._support.arithmetic import divide, magnitude, nan_unless
-from jaxcorr._support.arrays import is_traced, real_array
-from jaxcorr._support.compiling import compiled
-from jaxcorr._support.types import Array, ArrayLike, Map, MapOrScalar, Scalar
 from jaxcorr.bins.kernels import Kernel, Mapped
 from jaxcorr.estimator.detector import Detector
 from jaxcorr.estimator.inputs import check_level
@@ -19,6 +15,10 @@ from jaxcorr.estimator.result import Estimate
 from jaxcorr.estimator.terms import Coupling
 from jaxcorr.geometry.base import Geometry
 from jaxcorr.models.checks import Domain, check_model, traceable
+from jaxcorr.support.arithmetic import divide, magnitude, nan_unless
+from jaxcorr.support.arrays import is_traced, real_array
+from jaxcorr.support.compiling import compiled
+from jaxcorr.support.types import Array, ArrayLike, Map, MapOrScalar, Scalar
 
 
 class Assumptions(NamedTuple):

@@ -8,11 +8,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcorr._support.arithmetic import divide, groups_of, matmul, nan_unless
-from jaxcorr._support.arrays import checked_key, is_false, key_or_default, whole_number
-from jaxcorr._support.compiling import compiled
-from jaxcorr._support.limits import require_memory
-from jaxcorr._support.types import Array, Flag, Float, Key, Scalar, Shown, ShownMatrix
 from jaxcorr.errors.assumptions import Assumptions, Scaled, to_order_one
 from jaxcorr.errors.poisson import poisson_terms
 from jaxcorr.errors.probes import Probes, draw_probes, nearest_definite, probed_traces
@@ -20,6 +15,11 @@ from jaxcorr.errors.traces import exact_traces, require_dense
 from jaxcorr.estimator.measurement import Measurement
 from jaxcorr.geometry.base import Geometry
 from jaxcorr.spaces.lattice import Lattice
+from jaxcorr.support.arithmetic import divide, groups_of, matmul, nan_unless
+from jaxcorr.support.arrays import checked_key, is_false, key_or_default, whole_number
+from jaxcorr.support.compiling import compiled
+from jaxcorr.support.limits import require_memory
+from jaxcorr.support.types import Array, Flag, Float, Key, Scalar, Shown, ShownMatrix
 
 # Beyond this many samples random probes are quicker than the exact covariance.
 CHEAP_SAMPLES = 1500

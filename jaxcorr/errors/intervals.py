@@ -12,15 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxcorr._support.arithmetic import matmul
-from jaxcorr._support.compiling import compiled
-from jaxcorr._support.types import Array, ArrayLike, Float
 from jaxcorr.errors.assumptions import assume
 from jaxcorr.errors.covariances import quickest_covariance
 from jaxcorr.errors.modes import Modes, Patterns, mode_covariance, strongest_modes
 from jaxcorr.errors.plug_in import Mixture, PlugIn, mixture_for, plug_in, white_pattern
 from jaxcorr.estimator.measurement import Measurement
 from jaxcorr.estimator.result import Estimate
+from jaxcorr.support.arithmetic import matmul
+from jaxcorr.support.compiling import compiled
+from jaxcorr.support.types import Array, ArrayLike, Float
 
 # These modes hold the part of a small field's error that is far from Gaussian.
 MODES = 40

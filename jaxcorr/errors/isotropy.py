@@ -5,13 +5,13 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxcorr._support.compiling import compiled
-from jaxcorr._support.types import Array, Float, Key
 from jaxcorr.errors.plug_in import plug_in
 from jaxcorr.estimator.measurement import Measurement, measure
 from jaxcorr.estimator.result import Estimate, shown_modes
 from jaxcorr.simulate.fields import Sampler
 from jaxcorr.simulate.observed import observe, sky_sampler
+from jaxcorr.support.compiling import compiled
+from jaxcorr.support.types import Array, Float, Key
 
 # With the map itself these make 400, so that p-values fall on round numbers.
 DRAWS = 399

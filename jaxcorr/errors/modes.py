@@ -9,16 +9,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcorr._support.arithmetic import matmul
-from jaxcorr._support.compiling import compiled
-from jaxcorr._support.pytree import replace
-from jaxcorr._support.types import Array, ArrayLike, Float
 from jaxcorr.bins.kernels import Kernel
 from jaxcorr.errors.plug_in import mixture_for
 from jaxcorr.estimator.describe import checked_maps
 from jaxcorr.estimator.measurement import Measurement
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.estimator.terms import Coupling
+from jaxcorr.support.arithmetic import matmul
+from jaxcorr.support.compiling import compiled
+from jaxcorr.support.pytree import replace
+from jaxcorr.support.types import Array, ArrayLike, Float
 
 # White noise of this share of the generic signal keeps the patterns independent.
 WHITE = 0.01

@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcorr._support.compiling import compiled
-from jaxcorr._support.pytree import pytree, replace, static
-from jaxcorr._support.types import Array, Float, Index, Map
 from jaxcorr.bins.kernels import PerPair
 from jaxcorr.estimator.expectation import forward
 from jaxcorr.estimator.measurement import Measurement
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.geometry.base import Geometry
+from jaxcorr.support.compiling import compiled
+from jaxcorr.support.pytree import pytree, replace, static
+from jaxcorr.support.types import Array, Float, Index, Map
 
 # The mixture's lengths, as fractions of the field's extent. Sums of Gaussians an octave apart
 # follow any smooth C, and a longer one would be all but a constant.

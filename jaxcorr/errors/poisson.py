@@ -6,11 +6,11 @@ z_pm = A K^m_p − ½ Σ_n N^mn_p u_n. Expanding Q leaves only convolutions, so 
 
 import jax.numpy as jnp
 
-from jaxcorr._support.arithmetic import matmul
-from jaxcorr._support.types import Array, BinMatrix, Float, Map
 from jaxcorr.bins.kernels import Kernel
 from jaxcorr.errors.assumptions import Scaled
 from jaxcorr.estimator.terms import Coupling, each_column
+from jaxcorr.support.arithmetic import matmul
+from jaxcorr.support.types import Array, BinMatrix, Float, Map
 
 
 def _both_ways(x: BinMatrix) -> BinMatrix:

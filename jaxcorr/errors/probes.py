@@ -6,7 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxcorr._support.arithmetic import (
+from jaxcorr.bins.kernels import Lag, Pairs
+from jaxcorr.errors.assumptions import Scaled
+from jaxcorr.errors.twins import twin_fields
+from jaxcorr.estimator.terms import Coupling
+from jaxcorr.spaces.lattice import Lattice
+from jaxcorr.support.arithmetic import (
     divide,
     magnitude,
     matmul,
@@ -14,12 +19,7 @@ from jaxcorr._support.arithmetic import (
     safe_sqrt,
     twin_factors,
 )
-from jaxcorr._support.types import Array, Float, Key, Shown, ShownMatrix
-from jaxcorr.bins.kernels import Lag, Pairs
-from jaxcorr.errors.assumptions import Scaled
-from jaxcorr.errors.twins import twin_fields
-from jaxcorr.estimator.terms import Coupling
-from jaxcorr.spaces.lattice import Lattice
+from jaxcorr.support.types import Array, Float, Key, Shown, ShownMatrix
 
 # Rows that hold the maps end to end.
 Joined: TypeAlias = Float[Array, "rows joined"]

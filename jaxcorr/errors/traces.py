@@ -9,11 +9,11 @@ from typing import TypeAlias
 import jax.numpy as jnp
 from jax import lax
 
-from jaxcorr._support.limits import require_memory
-from jaxcorr._support.types import Array, BinMatrix, Float
 from jaxcorr.errors.assumptions import Scaled
 from jaxcorr.estimator.terms import Coupling
 from jaxcorr.sums.engine import Engine
+from jaxcorr.support.limits import require_memory
+from jaxcorr.support.types import Array, BinMatrix, Float
 
 # A matrix for each bin then takes several GiB.
 MAX_EXACT = 5000

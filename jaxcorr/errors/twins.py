@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxcorr._support.arithmetic import epsilon, matmul, random_signs, twin_factors
-from jaxcorr._support.types import Array, Float, Key
 from jaxcorr.bins.kernels import Kernel, evaluate, is_directional
 from jaxcorr.spaces.lattice import Lattice
 from jaxcorr.sums.fourier.torus import Corner, Torus, corner_pairs, torus_for
+from jaxcorr.support.arithmetic import epsilon, matmul, random_signs, twin_factors
+from jaxcorr.support.types import Array, Float, Key
 
 
 def _level_off(

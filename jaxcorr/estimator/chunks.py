@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 from jax.sharding import PartitionSpec
 
-from jaxcorr._support.arithmetic import groups_of
-from jaxcorr._support.types import Array, PyTree
+from jaxcorr.support.arithmetic import groups_of
+from jaxcorr.support.types import Array, PyTree
 
 T = TypeVar("T")
 

@@ -5,19 +5,19 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxcorr._support.arrays import is_traced, working_float
-from jaxcorr._support.compiling import compiled
-from jaxcorr._support.foreign import axes_of, conversion, in_order, squared, unit_of, with_gaps
-from jaxcorr._support.limits import require_memory
-from jaxcorr._support.messages import warn
-from jaxcorr._support.pytree import replace
-from jaxcorr._support.types import ArrayLike, Map, Scalar
 from jaxcorr.estimator.detector import Detector
 from jaxcorr.estimator.inputs import Maps, check_detector, check_values
 from jaxcorr.estimator.measurement import Measurement, coupling_of
 from jaxcorr.estimator.templates import checked_trend
 from jaxcorr.geometry.base import Geometry, require_geometry
 from jaxcorr.geometry.psf import Psf
+from jaxcorr.support.arrays import is_traced, working_float
+from jaxcorr.support.compiling import compiled
+from jaxcorr.support.foreign import axes_of, conversion, in_order, squared, unit_of, with_gaps
+from jaxcorr.support.limits import require_memory
+from jaxcorr.support.messages import warn
+from jaxcorr.support.pytree import replace
+from jaxcorr.support.types import ArrayLike, Map, Scalar
 
 # Templates are held about this many times over while they are made orthonormal.
 TEMPLATE_COPIES = 6

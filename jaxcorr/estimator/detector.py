@@ -2,11 +2,11 @@
 
 import jax.numpy as jnp
 
-from jaxcorr._support.arithmetic import divide, magnitude
-from jaxcorr._support.pytree import pytree, static
-from jaxcorr._support.types import Array, Float, Map, MapOrScalar, Scalar
 from jaxcorr.estimator.templates import Projection, project
 from jaxcorr.geometry.base import Geometry
+from jaxcorr.support.arithmetic import divide, magnitude
+from jaxcorr.support.pytree import pytree, static
+from jaxcorr.support.types import Array, Float, Map, MapOrScalar, Scalar
 
 
 @pytree

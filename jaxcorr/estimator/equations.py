@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcorr._support.arithmetic import nan_unless
-from jaxcorr._support.pytree import pytree, replace
-from jaxcorr._support.types import Array, Float, PerBin, Scalar
 from jaxcorr.estimator.response import Response
+from jaxcorr.support.arithmetic import nan_unless
+from jaxcorr.support.pytree import pytree, replace
+from jaxcorr.support.types import Array, Float, PerBin, Scalar
 
 
 @pytree

@@ -5,10 +5,6 @@ from typing import TypeAlias
 import jax
 import jax.numpy as jnp
 
-from jaxcorr._support.arithmetic import matmul
-from jaxcorr._support.compiling import compiled
-from jaxcorr._support.pytree import pytree, replace, static
-from jaxcorr._support.types import Array, Float, PerBin, Scalar
 from jaxcorr.bins.kernels import Kernel
 from jaxcorr.bins.membership import Bins
 from jaxcorr.estimator.equations import make_equations
@@ -20,6 +16,10 @@ from jaxcorr.estimator.templates import Projection
 from jaxcorr.estimator.terms import Coupling, couple, each_column
 from jaxcorr.geometry.psf import Psf
 from jaxcorr.sums.engine import Engine, Steps
+from jaxcorr.support.arithmetic import matmul
+from jaxcorr.support.compiling import compiled
+from jaxcorr.support.pytree import pytree, replace, static
+from jaxcorr.support.types import Array, Float, PerBin, Scalar
 
 # One mean, or one for each map.
 Means: TypeAlias = Scalar | Float[Array, " maps"]

@@ -9,12 +9,12 @@ from typing import NamedTuple, TypeAlias
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcorr._support.arithmetic import nan_unless
-from jaxcorr._support.arrays import is_false, is_traced, module_for, real_array
-from jaxcorr._support.foreign import UNSEEN, with_gaps
-from jaxcorr._support.types import Array, ArrayLike, Bool, Flag, Float, Map, MapOrScalar, Scalar
 from jaxcorr.estimator.detector import Detector
 from jaxcorr.geometry.base import Geometry
+from jaxcorr.support.arithmetic import nan_unless
+from jaxcorr.support.arrays import is_false, is_traced, module_for, real_array
+from jaxcorr.support.foreign import UNSEEN, with_gaps
+from jaxcorr.support.types import Array, ArrayLike, Bool, Flag, Float, Map, MapOrScalar, Scalar
 
 Observed: TypeAlias = Bool[Array, " samples"] | Flag
 

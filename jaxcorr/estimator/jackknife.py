@@ -3,13 +3,13 @@
 import jax
 import jax.numpy as jnp
 
-from jaxcorr._support.arithmetic import centre, magnitude, matmul, nan_unless
-from jaxcorr._support.pytree import replace
-from jaxcorr._support.types import Array, Bool
 from jaxcorr.estimator.equations import Equations
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.estimator.scatter import split_covariance
 from jaxcorr.estimator.solve import solver
+from jaxcorr.support.arithmetic import centre, magnitude, matmul, nan_unless
+from jaxcorr.support.pytree import replace
+from jaxcorr.support.types import Array, Bool
 
 
 def with_scatter(result: Estimate, left_out: Equations, used: Bool[Array, " parts"]) -> Estimate:

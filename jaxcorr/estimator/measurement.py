@@ -6,10 +6,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxcorr._support.arithmetic import magnitude, nan_unless
-from jaxcorr._support.compiling import compiled, lenient
-from jaxcorr._support.pytree import pytree, replace, static
-from jaxcorr._support.types import Array, Float, Map, MapOrScalar, Scalar
 from jaxcorr.bins.kernels import Kernel
 from jaxcorr.estimator.chunks import in_chunks
 from jaxcorr.estimator.detector import Detector
@@ -20,6 +16,10 @@ from jaxcorr.estimator.templates import Projection
 from jaxcorr.estimator.terms import Coupling, couple
 from jaxcorr.geometry.base import Geometry
 from jaxcorr.geometry.psf import Psf
+from jaxcorr.support.arithmetic import magnitude, nan_unless
+from jaxcorr.support.compiling import compiled, lenient
+from jaxcorr.support.pytree import pytree, replace, static
+from jaxcorr.support.types import Array, Float, Map, MapOrScalar, Scalar
 
 
 def coupling_of(geometry: Geometry, detectors: tuple[Detector, ...]) -> Coupling:

@@ -5,9 +5,9 @@ from typing import TypeAlias
 import jax.numpy as jnp
 from jax import lax
 
-from jaxcorr._support.arithmetic import divide
-from jaxcorr._support.pytree import pytree
-from jaxcorr._support.types import Array, BinMatrix, Bool, Float, PerBin
+from jaxcorr.support.arithmetic import divide
+from jaxcorr.support.pytree import pytree
+from jaxcorr.support.types import Array, BinMatrix, Bool, Float, PerBin
 
 # For j from 0: one if C ∝ r^2j gives no response, and otherwise zero.
 Hidden: TypeAlias = Float[Array, " powers"]

@@ -7,18 +7,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcorr._support.arithmetic import matmul, nan_unless
-from jaxcorr._support.arrays import is_traced, real_array
-from jaxcorr._support.compiling import compiled, lenient
-from jaxcorr._support.extras import require
-from jaxcorr._support.foreign import lengths_in, unit_of
-from jaxcorr._support.pytree import pytree, replace
-from jaxcorr._support.types import Array, ArrayLike, Float, Scalar
 from jaxcorr.bins.membership import Bins
 from jaxcorr.estimator.equations import Equations
 from jaxcorr.estimator.scatter import Curve, CurveMatrix, Valid, checked_split, errors_about
 from jaxcorr.estimator.solve import Solver, hidden_modes, solver
 from jaxcorr.estimator.tabulate import LABELS, tabulate
+from jaxcorr.support.arithmetic import matmul, nan_unless
+from jaxcorr.support.arrays import is_traced, real_array
+from jaxcorr.support.compiling import compiled, lenient
+from jaxcorr.support.extras import require
+from jaxcorr.support.foreign import lengths_in, unit_of
+from jaxcorr.support.pytree import pytree, replace
+from jaxcorr.support.types import Array, ArrayLike, Float, Scalar
 
 if TYPE_CHECKING:
     from astropy.table import Table

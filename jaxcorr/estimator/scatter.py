@@ -5,9 +5,9 @@ from typing import TypeAlias
 import jax.numpy as jnp
 from jax import lax
 
-from jaxcorr._support.arithmetic import divide, matmul, nan_unless, safe_sqrt
-from jaxcorr._support.compiling import compiled
-from jaxcorr._support.types import Array, Bool, Float
+from jaxcorr.support.arithmetic import divide, matmul, nan_unless, safe_sqrt
+from jaxcorr.support.compiling import compiled
+from jaxcorr.support.types import Array, Bool, Float
 
 Curve: TypeAlias = Float[Array, "*#batch shown"]
 CurveMatrix: TypeAlias = Float[Array, "*#batch shown shown"]

@@ -4,10 +4,13 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxcorr._support.arithmetic import centre, divide, epsilon, matmul, safe_sqrt
-from jaxcorr._support.compiling import lenient
-from jaxcorr._support.pytree import pytree
-from jaxcorr._support.types import (
+from jaxcorr.bins.membership import Bins
+from jaxcorr.estimator.response import Response
+from jaxcorr.estimator.templates import orthonormalise
+from jaxcorr.support.arithmetic import centre, divide, epsilon, matmul, safe_sqrt
+from jaxcorr.support.compiling import lenient
+from jaxcorr.support.pytree import pytree
+from jaxcorr.support.types import (
     Array,
     BinMatrix,
     Bool,
@@ -18,9 +21,6 @@ from jaxcorr._support.types import (
     Shown,
     ShownMatrix,
 )
-from jaxcorr.bins.membership import Bins
-from jaxcorr.estimator.response import Response
-from jaxcorr.estimator.templates import orthonormalise
 
 # A singular value within this many units in the last place of the largest is zero.
 NULL_ULPS = 256

@@ -8,18 +8,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcorr._support.arithmetic import magnitude, matmul, nan_unless
-from jaxcorr._support.arrays import is_false, is_traced, module_for, real_array
-from jaxcorr._support.compiling import compiled, lenient
-from jaxcorr._support.messages import warn
-from jaxcorr._support.pytree import replace
-from jaxcorr._support.types import Array, ArrayLike, Float
 from jaxcorr.bins.membership import SAME_EDGE, Bins
 from jaxcorr.estimator.equations import Equations
 from jaxcorr.estimator.jackknife import with_scatter
 from jaxcorr.estimator.result import Estimate, assemble
 from jaxcorr.estimator.scatter import split_covariance
 from jaxcorr.estimator.solve import solver
+from jaxcorr.support.arithmetic import magnitude, matmul, nan_unless
+from jaxcorr.support.arrays import is_false, is_traced, module_for, real_array
+from jaxcorr.support.compiling import compiled, lenient
+from jaxcorr.support.messages import warn
+from jaxcorr.support.pytree import replace
+from jaxcorr.support.types import Array, ArrayLike, Float
 
 # With more fields than this, the jackknife leaves out one of this many groups at a time.
 JACKKNIFE_GROUPS = 256

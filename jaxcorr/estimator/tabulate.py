@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxcorr._support.types import Array, Bool
+from jaxcorr.support.types import Array, Bool
 
 # These describe a bin whether or not it is valid.
 LABELS = ("direction", "position_angle", "separation", "lower", "upper")

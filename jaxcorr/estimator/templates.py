@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxcorr._support.arithmetic import divide, epsilon, magnitude, matmul, nan_unless, safe_sqrt
-from jaxcorr._support.arrays import whole_number
-from jaxcorr._support.pytree import pytree
-from jaxcorr._support.types import Array, Bool, Flag, Float, Map, MapOrScalar, Scalar
 from jaxcorr.geometry.base import Geometry
+from jaxcorr.support.arithmetic import divide, epsilon, magnitude, matmul, nan_unless, safe_sqrt
+from jaxcorr.support.arrays import whole_number
+from jaxcorr.support.pytree import pytree
+from jaxcorr.support.types import Array, Bool, Flag, Float, Map, MapOrScalar, Scalar
 
 MAX_TREND = 4
 # A row repeats the ones before it if this many units in the last place are all that is left.

@@ -11,13 +11,13 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxcorr._support.arithmetic import matmul
-from jaxcorr._support.pytree import pytree, replace
-from jaxcorr._support.types import Array, Float, Map, PerBin, PyTree, Scalar
 from jaxcorr.estimator.response import Response, make_response
 from jaxcorr.estimator.solve import Solver, solver
 from jaxcorr.estimator.templates import Projection, hidden_degrees
 from jaxcorr.sums.engine import Engine
+from jaxcorr.support.arithmetic import matmul
+from jaxcorr.support.pytree import pytree, replace
+from jaxcorr.support.types import Array, Float, Map, PerBin, PyTree, Scalar
 
 
 def each_column(function: Callable[[PyTree], PyTree], columns: PyTree) -> PyTree:

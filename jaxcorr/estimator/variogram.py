@@ -7,17 +7,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcorr._support.arithmetic import epsilon, magnitude, matmul, nan_unless
-from jaxcorr._support.arrays import require_in_range
-from jaxcorr._support.compiling import compiled, lenient
-from jaxcorr._support.pytree import fill
-from jaxcorr._support.types import Array, ArrayLike, Map
 from jaxcorr.estimator.describe import checked_maps
 from jaxcorr.estimator.measurement import Measurement
 from jaxcorr.estimator.response import make_response
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.estimator.scatter import Curve, Valid
 from jaxcorr.estimator.solve import solver
+from jaxcorr.support.arithmetic import epsilon, magnitude, matmul, nan_unless
+from jaxcorr.support.arrays import require_in_range
+from jaxcorr.support.compiling import compiled, lenient
+from jaxcorr.support.pytree import fill
+from jaxcorr.support.types import Array, ArrayLike, Map
 
 # Self-pairs are subtracted from their bin, which leaves this many units in the last place.
 SELF_ULPS = 64

@@ -7,11 +7,6 @@ from typing import NamedTuple, TypeAlias
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcorr._support.arithmetic import matmul, nan_unless, safe_sqrt
-from jaxcorr._support.arrays import is_false, is_traced
-from jaxcorr._support.compiling import compiled
-from jaxcorr._support.messages import warn
-from jaxcorr._support.types import Array, ArrayLike, Flag, Float, Index, PyTree, Scalar, Shown
 from jaxcorr.bins.kernels import Kernel, along_angle
 from jaxcorr.estimator.result import (
     Estimate,
@@ -29,6 +24,11 @@ from jaxcorr.fitting.parameters import (
     from_vector,
 )
 from jaxcorr.fitting.problem import Problem
+from jaxcorr.support.arithmetic import matmul, nan_unless, safe_sqrt
+from jaxcorr.support.arrays import is_false, is_traced
+from jaxcorr.support.compiling import compiled
+from jaxcorr.support.messages import warn
+from jaxcorr.support.types import Array, ArrayLike, Flag, Float, Index, PyTree, Scalar, Shown
 
 # A covariance that depends on the model is brought up to date this many times.
 ROUNDS = 4

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxcorr._support.arithmetic import divide, epsilon, matmul
-from jaxcorr._support.types import Array, Flag, Float, Index, PyTree, Scalar
 from jaxcorr.fitting.parameters import Free, Vector
+from jaxcorr.support.arithmetic import divide, epsilon, matmul
+from jaxcorr.support.types import Array, Flag, Float, Index, PyTree, Scalar
 
 MAX_STEPS = 200
 # No coordinate moves further than this in one step.

@@ -5,11 +5,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxcorr._support.arithmetic import centre, divide, epsilon, magnitude, matmul, nan_unless
-from jaxcorr._support.arrays import is_false, real_array
-from jaxcorr._support.compiling import compiled, lenient
-from jaxcorr._support.pytree import pytree
-from jaxcorr._support.types import (
+from jaxcorr.estimator.result import Estimate, shown_modes
+from jaxcorr.estimator.templates import orthonormalise
+from jaxcorr.support.arithmetic import centre, divide, epsilon, magnitude, matmul, nan_unless
+from jaxcorr.support.arrays import is_false, real_array
+from jaxcorr.support.compiling import compiled, lenient
+from jaxcorr.support.pytree import pytree
+from jaxcorr.support.types import (
     Array,
     ArrayLike,
     Bool,
@@ -20,8 +22,6 @@ from jaxcorr._support.types import (
     Shown,
     ShownMatrix,
 )
-from jaxcorr.estimator.result import Estimate, shown_modes
-from jaxcorr.estimator.templates import orthonormalise
 
 # A covariance is definite if its least eigenvalue is this many units in the last place of its most.
 DEFINITE_ULPS = 16

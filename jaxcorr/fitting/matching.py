@@ -5,15 +5,15 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcorr._support.arithmetic import matmul, nan_unless
-from jaxcorr._support.arrays import is_false, is_traced
-from jaxcorr._support.compiling import compiled
-from jaxcorr._support.messages import warn
-from jaxcorr._support.pytree import replace
-from jaxcorr._support.types import Array, ArrayLike, Flag, Scalar
 from jaxcorr.estimator.expectation import Forward
 from jaxcorr.estimator.response import Response
 from jaxcorr.estimator.result import Estimate
+from jaxcorr.support.arithmetic import matmul, nan_unless
+from jaxcorr.support.arrays import is_false, is_traced
+from jaxcorr.support.compiling import compiled
+from jaxcorr.support.messages import warn
+from jaxcorr.support.pytree import replace
+from jaxcorr.support.types import Array, ArrayLike, Flag, Scalar
 
 # Responses match if they differ by this share of the largest pair weight, in float64 and float32.
 FINE, COARSE = 1e-6, 2e-4

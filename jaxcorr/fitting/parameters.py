@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxcorr._support.arrays import module_for
-from jaxcorr._support.types import Array, Bool, Float, PyTree, Scalar
 from jaxcorr.models.base import POSITIVE, Parameter, parameters, with_values
 from jaxcorr.models.text import parse_model
+from jaxcorr.support.arrays import module_for
+from jaxcorr.support.types import Array, Bool, Float, PyTree, Scalar
 
 LENGTHS = ("length", "core")
 # A fit keeps within these ranges. Those of lengths are in units of the field's extent.

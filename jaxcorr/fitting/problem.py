@@ -6,10 +6,6 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxcorr._support.arithmetic import divide, magnitude, matmul, safe_sqrt
-from jaxcorr._support.compiling import compiled
-from jaxcorr._support.pytree import pytree, static
-from jaxcorr._support.types import Array, ArrayLike, PyTree, Scalar
 from jaxcorr.bins.kernels import Kernel
 from jaxcorr.estimator.expectation import Forward
 from jaxcorr.estimator.result import Estimate
@@ -17,6 +13,10 @@ from jaxcorr.estimator.stacking import stack
 from jaxcorr.fitting.parameters import candidates, is_unset
 from jaxcorr.models.base import parameters, with_values
 from jaxcorr.models.checks import Apart, Domain, traceable
+from jaxcorr.support.arithmetic import divide, magnitude, matmul, safe_sqrt
+from jaxcorr.support.compiling import compiled
+from jaxcorr.support.pytree import pytree, static
+from jaxcorr.support.types import Array, ArrayLike, PyTree, Scalar
 
 # When guesses are compared, separations under this share of the field count as that.
 NEAREST = 1e-3

@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcorr._support.arithmetic import epsilon
-from jaxcorr._support.compiling import compiled
-from jaxcorr._support.types import Array, PyTree, Scalar
 from jaxcorr.errors.modes import Modes, mode_covariance
 from jaxcorr.estimator.measurement import Measurement
 from jaxcorr.fitting.parameters import RANGES, Vector, entry_names, from_vector, select_parameters
 from jaxcorr.models.base import parameters
+from jaxcorr.support.arithmetic import epsilon
+from jaxcorr.support.compiling import compiled
+from jaxcorr.support.types import Array, PyTree, Scalar
 
 # The likelihood is that of this many modes, which hold nearly all that a small field says.
 MODES = 64

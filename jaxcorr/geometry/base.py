@@ -3,14 +3,14 @@
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcorr._support.arrays import is_traced, real_array
-from jaxcorr._support.compiling import lenient
-from jaxcorr._support.foreign import with_gaps
-from jaxcorr._support.pytree import pytree, static
-from jaxcorr._support.types import Array, ArrayLike, Bool, Flag, Float, Scalar
 from jaxcorr.bins.membership import Bins
 from jaxcorr.spaces.base import Space
 from jaxcorr.sums.engine import Engine
+from jaxcorr.support.arrays import is_traced, real_array
+from jaxcorr.support.compiling import lenient
+from jaxcorr.support.foreign import with_gaps
+from jaxcorr.support.pytree import pytree, static
+from jaxcorr.support.types import Array, ArrayLike, Bool, Flag, Float, Scalar
 
 
 @pytree

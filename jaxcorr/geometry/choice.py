@@ -5,9 +5,6 @@ from typing import TypeAlias
 
 import numpy as np
 
-from jaxcorr._support.arrays import default_float, is_traced
-from jaxcorr._support.limits import require_memory
-from jaxcorr._support.types import Array, Float
 from jaxcorr.bins.membership import Bins
 from jaxcorr.spaces.flat import Flat
 from jaxcorr.spaces.globe import Globe
@@ -19,6 +16,9 @@ from jaxcorr.sums.discs.layout import Sorted
 from jaxcorr.sums.engine import Engine
 from jaxcorr.sums.tiles.engine import Tiled
 from jaxcorr.sums.tiles.tiling import Partition
+from jaxcorr.support.arrays import default_float, is_traced
+from jaxcorr.support.limits import require_memory
+from jaxcorr.support.types import Array, Float
 
 MAX_POINTS = 1_000_000
 # With a slop the limit is that of a 32-bit index, less the padding of the last tiles.

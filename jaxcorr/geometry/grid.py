@@ -6,17 +6,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxcorr._support.arrays import default_float, is_traced, module_for, real_array, whole_number
-from jaxcorr._support.compiling import lenient
-from jaxcorr._support.foreign import axes_of, lengths_in, split_edges
-from jaxcorr._support.limits import require_memory
-from jaxcorr._support.pytree import fill, pytree
-from jaxcorr._support.types import Array, ArrayLike, Float, Shaped
 from jaxcorr.bins.membership import Bins, checked_sectors, rounding_of
 from jaxcorr.geometry.base import Geometry, checked_footprint
 from jaxcorr.spaces.lattice import Lattice
 from jaxcorr.sums.fourier.devices import SpreadFourier
 from jaxcorr.sums.fourier.engine import Fourier
+from jaxcorr.support.arrays import default_float, is_traced, module_for, real_array, whole_number
+from jaxcorr.support.compiling import lenient
+from jaxcorr.support.foreign import axes_of, lengths_in, split_edges
+from jaxcorr.support.limits import require_memory
+from jaxcorr.support.pytree import fill, pytree
+from jaxcorr.support.types import Array, ArrayLike, Float, Shaped
 
 
 @pytree

@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from jaxcorr._support.arrays import is_traced, whole_number
-from jaxcorr._support.extras import require
-from jaxcorr._support.limits import require_memory
-from jaxcorr._support.pytree import fill, pytree
-from jaxcorr._support.types import ArrayLike
 from jaxcorr.geometry.base import Geometry, checked_footprint
 from jaxcorr.geometry.choice import require_count
 from jaxcorr.geometry.sphere import Sphere
 from jaxcorr.sums.masked import Masked
+from jaxcorr.support.arrays import is_traced, whole_number
+from jaxcorr.support.extras import require
+from jaxcorr.support.limits import require_memory
+from jaxcorr.support.pytree import fill, pytree
+from jaxcorr.support.types import ArrayLike
 
 
 @pytree

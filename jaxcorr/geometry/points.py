@@ -2,18 +2,18 @@
 
 import numpy as np
 
-from jaxcorr._support.arithmetic import magnitude
-from jaxcorr._support.arrays import is_traced, module_for, real_array
-from jaxcorr._support.compiling import lenient
-from jaxcorr._support.foreign import lengths_in, split_edges
-from jaxcorr._support.pytree import fill, pytree
-from jaxcorr._support.types import Array, ArrayLike, Float, Scalar, Shaped
 from jaxcorr.bins.membership import Bins, checked_sectors, rounding_of
 from jaxcorr.geometry.base import Geometry
 from jaxcorr.geometry.choice import engine_for, stored
 from jaxcorr.spaces.flat import Flat
 from jaxcorr.spaces.scattered import checked_positions, diagonal_of
 from jaxcorr.sums.discs.binned import checked_slop
+from jaxcorr.support.arithmetic import magnitude
+from jaxcorr.support.arrays import is_traced, module_for, real_array
+from jaxcorr.support.compiling import lenient
+from jaxcorr.support.foreign import lengths_in, split_edges
+from jaxcorr.support.pytree import fill, pytree
+from jaxcorr.support.types import Array, ArrayLike, Float, Scalar, Shaped
 
 
 @pytree

@@ -3,15 +3,15 @@
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcorr._support.arithmetic import nan_unless
-from jaxcorr._support.arrays import is_false, is_traced, real_array
-from jaxcorr._support.pytree import pytree, replace
-from jaxcorr._support.types import Array, ArrayLike, Float
 from jaxcorr.bins.kernels import Kernel, Lag, evaluate
 from jaxcorr.geometry.base import Geometry
 from jaxcorr.spaces.lattice import Lattice
 from jaxcorr.sums.fourier.engine import Fourier
 from jaxcorr.sums.fourier.torus import Image, along, fast_length
+from jaxcorr.support.arithmetic import nan_unless
+from jaxcorr.support.arrays import is_false, is_traced, real_array
+from jaxcorr.support.pytree import pytree, replace
+from jaxcorr.support.types import Array, ArrayLike, Float
 
 
 @pytree

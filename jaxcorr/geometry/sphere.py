@@ -4,11 +4,6 @@ from typing import cast
 
 import numpy as np
 
-from jaxcorr._support.arrays import real_array
-from jaxcorr._support.compiling import lenient
-from jaxcorr._support.foreign import is_sky
-from jaxcorr._support.pytree import fill, pytree
-from jaxcorr._support.types import ArrayLike
 from jaxcorr.bins.membership import Bins, rounding_of
 from jaxcorr.geometry.base import Geometry
 from jaxcorr.geometry.choice import engine_for, stored
@@ -16,6 +11,11 @@ from jaxcorr.spaces.angles import angular_edges, in_degrees, unit_vectors
 from jaxcorr.spaces.globe import Globe
 from jaxcorr.spaces.scattered import diagonal_of
 from jaxcorr.sums.discs.binned import checked_slop
+from jaxcorr.support.arrays import real_array
+from jaxcorr.support.compiling import lenient
+from jaxcorr.support.foreign import is_sky
+from jaxcorr.support.pytree import fill, pytree
+from jaxcorr.support.types import ArrayLike
 
 
 @pytree

@@ -1,6 +1,6 @@
 """Reading observations, and saving results. Needs the `cli` extra."""
 
-from jaxcorr._support.extras import require
+from jaxcorr.support.extras import require
 
 require("astropy", "Reading and writing files")
 

@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcorr._support.arithmetic import added
-from jaxcorr._support.arrays import is_traced, real_array
-from jaxcorr._support.compiling import lenient
-from jaxcorr._support.foreign import unit_of
-from jaxcorr._support.pytree import fill, pytree
-from jaxcorr._support.types import Array, ArrayLike, PyTree, Real
 from jaxcorr.bins.kernels import Kernel, Lag, is_directional
+from jaxcorr.support.arithmetic import added
+from jaxcorr.support.arrays import is_traced, real_array
+from jaxcorr.support.compiling import lenient
+from jaxcorr.support.foreign import unit_of
+from jaxcorr.support.pytree import fill, pytree
+from jaxcorr.support.types import Array, ArrayLike, PyTree, Real
 
 POSITIVE = ("length", "core", "smoothness", "ratio")
 # These attributes hold further models, and all others hold parameters.

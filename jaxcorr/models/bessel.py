@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxcorr._support.types import Array, Float, Scalar
+from jaxcorr.support.types import Array, Float, Scalar
 
 # ln x runs over this range in the table. Beyond it the function is level to working precision.
 LOWEST = -20.0

@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcorr._support.arrays import default_float, is_traced
-from jaxcorr._support.compiling import compiled
-from jaxcorr._support.pytree import pytree
-from jaxcorr._support.types import Array, Float, Scalar, Shaped
 from jaxcorr.bins.kernels import Kernel, Lag, is_directional
 from jaxcorr.geometry.base import Geometry, require_geometry
 from jaxcorr.models.base import Model
+from jaxcorr.support.arrays import default_float, is_traced
+from jaxcorr.support.compiling import compiled
+from jaxcorr.support.pytree import pytree
+from jaxcorr.support.types import Array, Float, Scalar, Shaped
 
 
 class Domain(NamedTuple):

@@ -3,13 +3,13 @@
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcorr._support.arithmetic import safe_sqrt
-from jaxcorr._support.arrays import is_traced
-from jaxcorr._support.pytree import pytree
-from jaxcorr._support.types import ArrayLike
 from jaxcorr.bins.kernels import Kernel, Lag, is_directional
 from jaxcorr.models.base import Model, Values
 from jaxcorr.models.bessel import matern
+from jaxcorr.support.arithmetic import safe_sqrt
+from jaxcorr.support.arrays import is_traced
+from jaxcorr.support.pytree import pytree
+from jaxcorr.support.types import ArrayLike
 
 
 def _in_units(separation: Values, length: ArrayLike) -> Values:

@@ -5,8 +5,6 @@ import functools
 from collections.abc import Sequence
 from typing import Self
 
-from jaxcorr._support.compiling import lenient
-from jaxcorr._support.types import ArrayLike, PyTree, ShownMatrix
 from jaxcorr.bins.kernels import Kernel
 from jaxcorr.estimator.expectation import Forward, mean_estimate
 from jaxcorr.estimator.result import Estimate, showing_self_pairs
@@ -19,6 +17,8 @@ from jaxcorr.fitting.parameters import as_model, free_parameters
 from jaxcorr.fitting.problem import posed
 from jaxcorr.models.base import parameters
 from jaxcorr.models.checks import Domain
+from jaxcorr.support.compiling import lenient
+from jaxcorr.support.types import ArrayLike, PyTree, ShownMatrix
 
 
 class BasePlan(abc.ABC):

@@ -4,26 +4,26 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxcorr._support.arrays import (
+from jaxcorr.bins.kernels import Kernel
+from jaxcorr.catalogues.selection import Randoms, Selection, catalogue_forward, selections
+from jaxcorr.catalogues.sums import measure_objects
+from jaxcorr.catalogues.survey import PointSet, Survey
+from jaxcorr.estimator.expectation import Forward, mean_estimate
+from jaxcorr.estimator.result import Estimate
+from jaxcorr.estimator.templates import checked_trend
+from jaxcorr.models.checks import Domain, traceable
+from jaxcorr.plans.base import BasePlan
+from jaxcorr.support.arrays import (
     is_traced,
     real_array,
     require_in_range,
     whole_number,
     working_float,
 )
-from jaxcorr._support.compiling import lenient
-from jaxcorr._support.foreign import is_sky
-from jaxcorr._support.pytree import fill, pytree, static
-from jaxcorr._support.types import ArrayLike, ShownMatrix
-from jaxcorr.bins.kernels import Kernel
-from jaxcorr.catalogues.selection import Randoms, Selection, catalogue_forward, selections
-from jaxcorr.catalogues.sums import measure_objects
-from jaxcorr.catalogues.survey import Catalogue, Survey
-from jaxcorr.estimator.expectation import Forward, mean_estimate
-from jaxcorr.estimator.result import Estimate
-from jaxcorr.estimator.templates import checked_trend
-from jaxcorr.models.checks import Domain, traceable
-from jaxcorr.plans.base import BasePlan
+from jaxcorr.support.compiling import lenient
+from jaxcorr.support.foreign import is_sky
+from jaxcorr.support.pytree import fill, pytree, static
+from jaxcorr.support.types import ArrayLike, ShownMatrix
 
 
 @pytree
@@ -60,9 +60,9 @@ class CataloguePlan(BasePlan):
             raise ValueError(
                 "Options for a second catalogue were given, but not the catalogue, other."
             )
-        given = [Catalogue("objects", "", objects, weights, templates)]
+        given = [PointSet("objects", "", objects, weights, templates)]
         if other is not None:
-            given.append(Catalogue("other", "other_", other, other_weights, other_templates))
+            given.append(PointSet("other", "other_", other, other_weights, other_templates))
         result = measure_objects(
             self.randoms, self.selections, self.survey.objects(self.randoms, given)
         )
@@ -104,7 +104,7 @@ class CataloguePlan(BasePlan):
 
 @lenient
 def catalogue_plan(
-    given: Sequence[Catalogue],
+    given: Sequence[PointSet],
     edges: ArrayLike,
     *,
     sky: bool,
@@ -125,11 +125,11 @@ def catalogue_plan(
     return CataloguePlan(survey, randoms, selections(randoms, count))
 
 
-def named_randoms(first: Sequence[ArrayLike], second: Sequence[ArrayLike]) -> list[Catalogue]:
+def named_randoms(first: Sequence[ArrayLike], second: Sequence[ArrayLike]) -> list[PointSet]:
     """The randoms, and any second catalogue's, each from its positions, weights and templates."""
-    given = [Catalogue("randoms", "random_", *first)]
+    given = [PointSet("randoms", "random_", *first)]
     if second[0] is not None:
-        return [*given, Catalogue("other_randoms", "other_random_", *second)]
+        return [*given, PointSet("other_randoms", "other_random_", *second)]
     if any(each is not None for each in second):
         raise ValueError("Options for other_randoms were given, but not other_randoms.")
     return given

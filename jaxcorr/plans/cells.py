@@ -2,17 +2,17 @@
 
 import numpy as np
 
-from jaxcorr._support.arrays import default_float, real_array
-from jaxcorr._support.foreign import conversion, is_sky, lengths_in, split_edges, unit_of
-from jaxcorr._support.messages import warn
-from jaxcorr._support.pytree import pytree, static
-from jaxcorr._support.types import Array, ArrayLike, Float, Int
 from jaxcorr.catalogues.cells import against_randoms
 from jaxcorr.catalogues.positions import host_positions
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.geometry.grid import Grid
 from jaxcorr.plans.estimates import estimate_counts
 from jaxcorr.spaces.angles import flatten_sky
+from jaxcorr.support.arrays import default_float, real_array
+from jaxcorr.support.foreign import conversion, is_sky, lengths_in, split_edges, unit_of
+from jaxcorr.support.messages import warn
+from jaxcorr.support.pytree import pytree, static
+from jaxcorr.support.types import Array, ArrayLike, Float, Int
 
 # With fewer randoms for each object, their shot noise raises the errors by over a tenth.
 FEW_RANDOMS = 10

@@ -1,12 +1,12 @@
 """Estimates in one call: each function makes a `Plan` and applies it."""
 
-from jaxcorr._support.types import ArrayLike
 from jaxcorr.estimator.describe import required
 from jaxcorr.estimator.inputs import Maps
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.estimator.variogram import Variogram, variogram_of
 from jaxcorr.geometry.base import Geometry
 from jaxcorr.plans.maps import plan_for
+from jaxcorr.support.types import ArrayLike
 
 
 def estimate(

@@ -5,17 +5,6 @@ from collections.abc import Callable, Sequence
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcorr._support.arrays import (
-    checked_key,
-    is_traced,
-    key_or_default,
-    real_array,
-    require_in_range,
-)
-from jaxcorr._support.compiling import compiled, lenient
-from jaxcorr._support.messages import warn
-from jaxcorr._support.pytree import pytree
-from jaxcorr._support.types import Array, ArrayLike, Float, Key, PyTree, ShownMatrix
 from jaxcorr.bins.kernels import Kernel
 from jaxcorr.errors.assumptions import assume, removed_noise
 from jaxcorr.errors.covariances import (
@@ -35,6 +24,17 @@ from jaxcorr.geometry.base import Geometry
 from jaxcorr.models.checks import Domain, traceable
 from jaxcorr.plans.base import BasePlan
 from jaxcorr.simulate.observed import observe, sky_sampler
+from jaxcorr.support.arrays import (
+    checked_key,
+    is_traced,
+    key_or_default,
+    real_array,
+    require_in_range,
+)
+from jaxcorr.support.compiling import compiled, lenient
+from jaxcorr.support.messages import warn
+from jaxcorr.support.pytree import pytree
+from jaxcorr.support.types import Array, ArrayLike, Float, Key, PyTree, ShownMatrix
 from jaxcorr.weights.descent import Optimizer
 from jaxcorr.weights.objective import Search
 from jaxcorr.weights.pixels import OptimizedWeights, optimize

@@ -6,11 +6,6 @@ Bins that hold no pairs are zero in every result.
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcorr._support.arithmetic import matmul, nan_unless
-from jaxcorr._support.arrays import is_traced, real_array, require_in_range, working_float
-from jaxcorr._support.compiling import compiled, lenient
-from jaxcorr._support.foreign import axes_of, in_order
-from jaxcorr._support.types import Array, ArrayLike, BinMatrix, Float, Index, Map, PerBin
 from jaxcorr.estimator.describe import checked_detectors, required
 from jaxcorr.estimator.detector import Detector
 from jaxcorr.estimator.inputs import Maps, check_detector, check_map, check_values
@@ -18,6 +13,11 @@ from jaxcorr.estimator.measurement import coupling_of
 from jaxcorr.estimator.solve import pseudo_inverse
 from jaxcorr.estimator.terms import Coupling
 from jaxcorr.geometry.base import Geometry, require_geometry
+from jaxcorr.support.arithmetic import matmul, nan_unless
+from jaxcorr.support.arrays import is_traced, real_array, require_in_range, working_float
+from jaxcorr.support.compiling import compiled, lenient
+from jaxcorr.support.foreign import axes_of, in_order
+from jaxcorr.support.types import Array, ArrayLike, BinMatrix, Float, Index, Map, PerBin
 
 
 @lenient

@@ -5,10 +5,6 @@ from collections.abc import Callable, Sequence
 import jax
 import numpy as np
 
-from jaxcorr._support.arrays import module_for, real_array, working_float
-from jaxcorr._support.compiling import lenient
-from jaxcorr._support.foreign import with_gaps
-from jaxcorr._support.types import Array, ArrayLike, Key, PyTree, ShownMatrix
 from jaxcorr.bins.kernels import Kernel
 from jaxcorr.errors.assumptions import assume
 from jaxcorr.errors.covariances import PROBES, StochasticCovariance, shape_covariance
@@ -20,6 +16,10 @@ from jaxcorr.fitting.fit import Covariance, Fit
 from jaxcorr.geometry.base import Geometry
 from jaxcorr.plans.base import BasePlan, fit_plans
 from jaxcorr.plans.maps import Plan, plan_for
+from jaxcorr.support.arrays import module_for, real_array, working_float
+from jaxcorr.support.compiling import lenient
+from jaxcorr.support.foreign import with_gaps
+from jaxcorr.support.types import Array, ArrayLike, Key, PyTree, ShownMatrix
 from jaxcorr.weights.descent import Optimizer
 from jaxcorr.weights.pixels import OptimizedWeights
 

@@ -8,12 +8,12 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxcorr._support.arithmetic import groups_of
-from jaxcorr._support.arrays import checked_key, whole_number
-from jaxcorr._support.extras import require
-from jaxcorr._support.limits import require_memory
-from jaxcorr._support.pytree import pytree, static
-from jaxcorr._support.types import Array, ArrayLike, Key, PyTree, Shaped
+from jaxcorr.support.arithmetic import groups_of
+from jaxcorr.support.arrays import checked_key, whole_number
+from jaxcorr.support.extras import require
+from jaxcorr.support.limits import require_memory
+from jaxcorr.support.pytree import pytree, static
+from jaxcorr.support.types import Array, ArrayLike, Key, PyTree, Shaped
 
 
 @pytree

@@ -10,18 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxcorr._support.arithmetic import magnitude, nan_unless
-from jaxcorr._support.arrays import checked_key, is_traced, real_array, working_float
-from jaxcorr._support.compiling import compiled, lenient
-from jaxcorr._support.messages import warn
-from jaxcorr._support.pytree import pytree, static
-from jaxcorr._support.types import Array, ArrayLike, Index, Key, Scalar, Shaped
 from jaxcorr.bins.kernels import Kernel, Mapped
 from jaxcorr.geometry.base import Geometry
 from jaxcorr.models.checks import Domain, check_model
 from jaxcorr.simulate.methods.base import Method, Root
 from jaxcorr.simulate.methods.choice import methods_for
 from jaxcorr.sums.fourier.torus import Image
+from jaxcorr.support.arithmetic import magnitude, nan_unless
+from jaxcorr.support.arrays import checked_key, is_traced, real_array, working_float
+from jaxcorr.support.compiling import compiled, lenient
+from jaxcorr.support.messages import warn
+from jaxcorr.support.pytree import pytree, static
+from jaxcorr.support.types import Array, ArrayLike, Index, Key, Scalar, Shaped
 
 # Errors in the covariance, as fractions of the model's range over the field.
 GOOD_ENOUGH = 1e-4  # No further method is tried.

@@ -3,14 +3,14 @@
 import jax
 import jax.numpy as jnp
 
-from jaxcorr._support.arithmetic import safe_sqrt
-from jaxcorr._support.compiling import compiled
-from jaxcorr._support.types import ArrayLike, Key
 from jaxcorr.bins.kernels import Kernel
 from jaxcorr.estimator.measurement import Measurement
 from jaxcorr.simulate.fields import Sampler, sampler
 from jaxcorr.simulate.poisson import counts
 from jaxcorr.sums.fourier.torus import Image
+from jaxcorr.support.arithmetic import safe_sqrt
+from jaxcorr.support.compiling import compiled
+from jaxcorr.support.types import ArrayLike, Key
 
 
 def sky_sampler(

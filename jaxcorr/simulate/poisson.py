@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxcorr._support.arithmetic import nan_unless
-from jaxcorr._support.arrays import checked_key, is_traced, real_array, working_float
-from jaxcorr._support.compiling import lenient
-from jaxcorr._support.foreign import axes_of, in_order
-from jaxcorr._support.types import Array, ArrayLike, Float, Key
+from jaxcorr.support.arithmetic import nan_unless
+from jaxcorr.support.arrays import checked_key, is_traced, real_array, working_float
+from jaxcorr.support.compiling import lenient
+from jaxcorr.support.foreign import axes_of, in_order
+from jaxcorr.support.types import Array, ArrayLike, Float, Key
 
 # JAX's Poisson sampler works in float32, which fails for large means.
 LARGE_MEAN = 1e4

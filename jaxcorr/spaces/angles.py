@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from jaxcorr._support.arrays import is_traced, module_for, real_array
-from jaxcorr._support.foreign import conversion, split_edges, unit_of, without_unit
-from jaxcorr._support.messages import warn
-from jaxcorr._support.types import Array, ArrayLike, Float
 from jaxcorr.spaces.scattered import require_finite
+from jaxcorr.support.arrays import is_traced, module_for, real_array
+from jaxcorr.support.foreign import conversion, split_edges, unit_of, without_unit
+from jaxcorr.support.messages import warn
+from jaxcorr.support.types import Array, ArrayLike, Float
 
 # Beyond this many degrees from its centre a field is too wide to treat as flat.
 FLAT_RADIUS = 5.0

@@ -5,8 +5,8 @@ import math
 
 import jax.numpy as jnp
 
-from jaxcorr._support.types import Array, Float, Int, Map, Real, Scalar
 from jaxcorr.bins.kernels import Kernel, Pairs, evaluate
+from jaxcorr.support.types import Array, Float, Int, Map, Real, Scalar
 
 
 class Space(abc.ABC):

@@ -2,11 +2,11 @@
 
 import jax.numpy as jnp
 
-from jaxcorr._support.arithmetic import added, safe_sqrt
-from jaxcorr._support.pytree import pytree
-from jaxcorr._support.types import Array, Float, Map, Scalar
 from jaxcorr.bins.kernels import Lag
 from jaxcorr.spaces.scattered import Scattered, Split, differences
+from jaxcorr.support.arithmetic import added, safe_sqrt
+from jaxcorr.support.pytree import pytree
+from jaxcorr.support.types import Array, Float, Map, Scalar
 
 # Every lag is under 2 in a space's own unit, so an open axis can take this as its period.
 OPEN_SIDE = 8

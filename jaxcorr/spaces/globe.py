@@ -5,12 +5,12 @@ import math
 import jax.numpy as jnp
 from jax import lax
 
-from jaxcorr._support.arithmetic import epsilon, matmul, safe_sqrt
-from jaxcorr._support.arrays import module_for
-from jaxcorr._support.pytree import pytree, static
-from jaxcorr._support.types import Array, Float, Map
 from jaxcorr.bins.kernels import Lag
 from jaxcorr.spaces.scattered import Scattered, Split, squared_distance
+from jaxcorr.support.arithmetic import epsilon, matmul, safe_sqrt
+from jaxcorr.support.arrays import module_for
+from jaxcorr.support.pytree import pytree, static
+from jaxcorr.support.types import Array, Float, Map
 
 # A whole sky has no centre. This much of a bias towards the first axis gives it one.
 NUDGE = 1e-5

@@ -7,11 +7,11 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcorr._support.arithmetic import added, magnitude, matmul, safe_sqrt
-from jaxcorr._support.pytree import pytree, static
-from jaxcorr._support.types import Array, ArrayLike, Bool, Float, Int, Map, Real, Scalar
 from jaxcorr.bins.kernels import Pairs
 from jaxcorr.spaces.base import Space
+from jaxcorr.support.arithmetic import added, magnitude, matmul, safe_sqrt
+from jaxcorr.support.pytree import pytree, static
+from jaxcorr.support.types import Array, ArrayLike, Bool, Float, Int, Map, Real, Scalar
 
 
 @pytree

@@ -8,12 +8,12 @@ import numpy as np
 from jax import lax
 from jax.typing import DTypeLike
 
-from jaxcorr._support.arithmetic import added, matmul
-from jaxcorr._support.arrays import is_traced, module_for, real_array
-from jaxcorr._support.pytree import pytree, static
-from jaxcorr._support.types import Array, ArrayLike, Float, Int, Map, Scalar, Shaped
 from jaxcorr.bins.kernels import Lag, Pairs
 from jaxcorr.spaces.base import Space
+from jaxcorr.support.arithmetic import added, matmul
+from jaxcorr.support.arrays import is_traced, module_for, real_array
+from jaxcorr.support.pytree import pytree, static
+from jaxcorr.support.types import Array, ArrayLike, Float, Int, Map, Scalar, Shaped
 
 # Coordinates as the sum of a float32 number and its remainder, or of one part alone.
 Split: TypeAlias = Float[Array, "parts axes *#shape"]

@@ -2,10 +2,10 @@
 
 import jax.numpy as jnp
 
-from jaxcorr._support.pytree import pytree, static
-from jaxcorr._support.types import Array, Float, Int, Map, Scalar
 from jaxcorr.bins.kernels import Pairs
 from jaxcorr.spaces.base import Space
+from jaxcorr.support.pytree import pytree, static
+from jaxcorr.support.types import Array, Float, Int, Map, Scalar
 
 
 @pytree

@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxcorr._support.arithmetic import matmul
-from jaxcorr._support.pytree import pytree, replace
-from jaxcorr._support.types import Array, BinMatrix, Float, Map, Neighbours
 from jaxcorr.bins.kernels import Kernel, Pairs, evaluate
 from jaxcorr.bins.membership import Bins, Reducer
 from jaxcorr.spaces.scattered import Scattered
 from jaxcorr.sums.engine import Engine, Rows
+from jaxcorr.support.arithmetic import matmul
+from jaxcorr.support.pytree import pytree, replace
+from jaxcorr.support.types import Array, BinMatrix, Float, Map, Neighbours
 
 # This many pairs are visited at a time, in no fewer rows than this, so that they stay in the cache.
 BLOCK_PAIRS = 2**18

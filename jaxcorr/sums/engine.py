@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxcorr._support.arithmetic import groups_of, matmul
-from jaxcorr._support.pytree import replace
-from jaxcorr._support.types import Array, BinMatrix, Bool, Float, Map, Neighbours, PerBin
 from jaxcorr.bins.kernels import Kernel
 from jaxcorr.bins.membership import Bins
 from jaxcorr.spaces.base import Space
 from jaxcorr.sums.gram import gram
+from jaxcorr.support.arithmetic import groups_of, matmul
+from jaxcorr.support.pytree import replace
+from jaxcorr.support.types import Array, BinMatrix, Bool, Float, Map, Neighbours, PerBin
 
 # A batch of maps shares the cache while it holds about this many samples.
 BATCH_SAMPLES = 2**17

@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxcorr._support.arithmetic import matmul
-from jaxcorr._support.compiling import lenient
-from jaxcorr._support.types import Array, BinMatrix, Map, Neighbours, Real
+from jaxcorr.support.arithmetic import matmul
+from jaxcorr.support.compiling import lenient
+from jaxcorr.support.types import Array, BinMatrix, Map, Neighbours, Real
 
 # G is summed over this many samples at a time, which spares a second copy of K.
 GRAM_BLOCK = 2**13

@@ -4,12 +4,12 @@ from typing import Self
 
 import jax
 
-from jaxcorr._support.pytree import pytree, replace, static
-from jaxcorr._support.types import Array, BinMatrix, Float, Int, Map, Neighbours, PerBin
 from jaxcorr.bins.kernels import Kernel
 from jaxcorr.bins.membership import Bins
 from jaxcorr.spaces.subset import Subset
 from jaxcorr.sums.engine import Engine, NeighbourMoments, Others, Rows, Steps
+from jaxcorr.support.pytree import pytree, replace, static
+from jaxcorr.support.types import Array, BinMatrix, Float, Int, Map, Neighbours, PerBin
 
 
 @pytree

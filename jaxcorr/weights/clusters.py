@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxcorr._support.arithmetic import divide, magnitude, matmul
-from jaxcorr._support.pytree import pytree
-from jaxcorr._support.types import Array, BinMatrix, Bool, Float, Int, Map, Neighbours, Scalar
 from jaxcorr.bins.kernels import Kernel, Pairs, evaluate
 from jaxcorr.bins.membership import Bins
 from jaxcorr.spaces.base import Space
 from jaxcorr.sums.engine import Engine, Rows
+from jaxcorr.support.arithmetic import divide, magnitude, matmul
+from jaxcorr.support.pytree import pytree
+from jaxcorr.support.types import Array, BinMatrix, Bool, Float, Int, Map, Neighbours, Scalar
 
 # Enough to resolve the weights' pattern, and few enough for an exact covariance at each step.
 CLUSTERS = 256

@@ -6,10 +6,6 @@ from typing import cast
 import jax.numpy as jnp
 from jax import lax
 
-from jaxcorr._support.arithmetic import divide, groups_of, magnitude, matmul
-from jaxcorr._support.compiling import compiled
-from jaxcorr._support.pytree import replace
-from jaxcorr._support.types import Array, Map, Scalar
 from jaxcorr.bins.kernels import Kernel
 from jaxcorr.errors.assumptions import Assumptions, Noise, Scaled, to_order_one
 from jaxcorr.errors.covariances import scaled_covariance
@@ -17,6 +13,10 @@ from jaxcorr.estimator.detector import Detector
 from jaxcorr.estimator.measurement import Measurement
 from jaxcorr.estimator.terms import Coupling, couple
 from jaxcorr.geometry.base import Geometry
+from jaxcorr.support.arithmetic import divide, groups_of, magnitude, matmul
+from jaxcorr.support.compiling import compiled
+from jaxcorr.support.pytree import replace
+from jaxcorr.support.types import Array, Map, Scalar
 from jaxcorr.weights.clusters import CLUSTERS, Averaged, Clustering, Clusters, Delegates
 from jaxcorr.weights.descent import History, descend
 from jaxcorr.weights.objective import Search

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxcorr._support.types import Array, Float, Index, PyTree, Scalar
+from jaxcorr.support.types import Array, Float, Index, PyTree, Scalar
 
 # The search stops once the last few values lie this close together, but not before LEAST_STEPS.
 RECENT, STILL = 4, 1e-4

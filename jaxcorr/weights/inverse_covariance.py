@@ -4,31 +4,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcorr._support.arithmetic import (
-    centre,
-    divide,
-    epsilon,
-    magnitude,
-    matmul,
-    nan_unless,
-    safe_sqrt,
-)
-from jaxcorr._support.arrays import is_traced, working_float
-from jaxcorr._support.compiling import compiled, lenient
-from jaxcorr._support.limits import require_memory
-from jaxcorr._support.messages import warn
-from jaxcorr._support.pytree import pytree, replace
-from jaxcorr._support.types import (
-    Array,
-    ArrayLike,
-    Bool,
-    Float,
-    Map,
-    PerBin,
-    Scalar,
-    Shown,
-    ShownMatrix,
-)
 from jaxcorr.bins.kernels import Kernel, Mapped, evaluate
 from jaxcorr.errors.assumptions import Assumptions, with_variance
 from jaxcorr.errors.covariances import PROBES, shape_covariance
@@ -45,6 +20,31 @@ from jaxcorr.estimator.terms import Coupling, couple
 from jaxcorr.geometry.base import Geometry
 from jaxcorr.models.checks import Domain, traceable
 from jaxcorr.sums.engine import Engine
+from jaxcorr.support.arithmetic import (
+    centre,
+    divide,
+    epsilon,
+    magnitude,
+    matmul,
+    nan_unless,
+    safe_sqrt,
+)
+from jaxcorr.support.arrays import is_traced, working_float
+from jaxcorr.support.compiling import compiled, lenient
+from jaxcorr.support.limits import require_memory
+from jaxcorr.support.messages import warn
+from jaxcorr.support.pytree import pytree, replace
+from jaxcorr.support.types import (
+    Array,
+    ArrayLike,
+    Bool,
+    Float,
+    Map,
+    PerBin,
+    Scalar,
+    Shown,
+    ShownMatrix,
+)
 
 # A squared bias over this fraction of the squared signal is a collapse.
 COLLAPSE = 0.05

@@ -8,9 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcorr._support.arithmetic import matmul
-from jaxcorr._support.arrays import whole_number
-from jaxcorr._support.types import Array, ArrayLike, Bool, Scalar
 from jaxcorr.bins.kernels import Kernel
 from jaxcorr.errors.covariances import ScaledCovariance
 from jaxcorr.estimator.expectation import forward
@@ -20,6 +17,9 @@ from jaxcorr.estimator.solve import hidden_modes
 from jaxcorr.fitting.least_squares import Fisher, parameter_covariance
 from jaxcorr.fitting.likelihood import whitener
 from jaxcorr.fitting.parameters import Coordinates, from_vector, select_parameters
+from jaxcorr.support.arithmetic import matmul
+from jaxcorr.support.arrays import whole_number
+from jaxcorr.support.types import Array, ArrayLike, Bool, Scalar
 from jaxcorr.weights.descent import Optimizer
 
 # Up to this many samples the objective is exact and every weight is free.

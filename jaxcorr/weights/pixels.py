@@ -11,15 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxcorr._support.arithmetic import divide, magnitude
-from jaxcorr._support.arrays import is_traced, key_or_default
-from jaxcorr._support.compiling import compiled
-from jaxcorr._support.types import Array, Float, Key, Map, Scalar
 from jaxcorr.errors.assumptions import Assumptions, to_order_one
 from jaxcorr.errors.covariances import require_probed, scaled_covariance
 from jaxcorr.errors.probes import draw_probes
 from jaxcorr.estimator.measurement import Measurement
 from jaxcorr.estimator.terms import Coupling
+from jaxcorr.support.arithmetic import divide, magnitude
+from jaxcorr.support.arrays import is_traced, key_or_default
+from jaxcorr.support.compiling import compiled
+from jaxcorr.support.types import Array, Float, Key, Map, Scalar
 from jaxcorr.weights.coarse import search_a_copy
 from jaxcorr.weights.descent import History, descend
 from jaxcorr.weights.objective import EXACT_SAMPLES, Search

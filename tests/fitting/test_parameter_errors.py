@@ -7,8 +7,8 @@ import pytest
 from cases import sigmas
 
 import jaxcorr as jc
-from jaxcorr._support.pytree import replace
 from jaxcorr.models import Exponential
+from jaxcorr.support.pytree import replace
 
 SHAPE = (12, 14)
 R = oracle.euclidean(oracle.grid_positions(SHAPE))

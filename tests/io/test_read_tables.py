@@ -184,6 +184,6 @@ def test_parquet_and_large_text(tmp_path, monkeypatch):
         tmp_path / "a.parquet"
     )
     check(jc.io.read(tmp_path / "a.parquet", unit="d"))
-    monkeypatch.setattr("jaxcorr.io.reading.text_table.QUICK_BYTES", 0)
+    monkeypatch.setattr("jaxcorr.io.reading.formats.text_table.QUICK_BYTES", 0)
     for text in (CLEAN, "# Run 7\nname t flux\na 0 1.5\nb 1 -2.25\nc 13 0.5\n"):
         check(read(tmp_path, text))

@@ -4,10 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcorr._support.foreign import split_edges
 from jaxcorr.bins.edges import checked_edges, linear_edges, log_edges
 from jaxcorr.io.sampling import Sampling
 from jaxcorr.io.units import factor_between
+from jaxcorr.support.foreign import split_edges
 
 DEFAULT_BINS = 32
 

@@ -8,23 +8,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcorr._support.files import PathLike
-from jaxcorr._support.types import ArrayLike
 from jaxcorr.estimator.inputs import Maps
-from jaxcorr.io.reading import roles
 from jaxcorr.io.reading.binning import Binning
-from jaxcorr.io.reading.columns import locate
 from jaxcorr.io.reading.contents import Contents
-from jaxcorr.io.reading.detect import read_sheet, split_extension
 from jaxcorr.io.reading.exclusions import excluded
+from jaxcorr.io.reading.formats.detect import read_sheet, split_extension
 from jaxcorr.io.reading.observation import listed, recorded
 from jaxcorr.io.reading.placing import separation_unit, with_slop
 from jaxcorr.io.reading.sky import frame_of, moved
+from jaxcorr.io.reading.tables import roles
+from jaxcorr.io.reading.tables.samples import locate
 from jaxcorr.io.sampling import Sampling
 from jaxcorr.io.saving.field import SavedRandoms
 from jaxcorr.io.saving.result import Result
 from jaxcorr.io.units import factor_between
 from jaxcorr.plans.catalogues import CataloguePlan
+from jaxcorr.support.files import PathLike
+from jaxcorr.support.types import ArrayLike
 
 
 class Listed(NamedTuple):

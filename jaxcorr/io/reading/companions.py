@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcorr._support.files import PathLike
-from jaxcorr._support.messages import warn
 from jaxcorr.estimator.inputs import Maps
 from jaxcorr.io.reading.contents import Contents, Request
-from jaxcorr.io.reading.detect import read_contents, split_extension
 from jaxcorr.io.reading.exclusions import excluded
+from jaxcorr.io.reading.formats.detect import read_contents, split_extension
 from jaxcorr.io.reading.maps import aligned, combine, merge_pixels
 from jaxcorr.io.units import factor_between, parse_unit, product
+from jaxcorr.support.files import PathLike
+from jaxcorr.support.messages import warn
 
 Source = PathLike | float | None
 # How a companion cube's planes make up a band, where they are not added.

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcorr._support.foreign import UNSEEN
-from jaxcorr._support.limits import require_memory
-from jaxcorr._support.messages import warn
 from jaxcorr.io.sampling import Sampling
+from jaxcorr.support.foreign import UNSEEN
+from jaxcorr.support.limits import require_memory
+from jaxcorr.support.messages import warn
 
 MAX_SAMPLES = 2**27
 
@@ -32,7 +32,7 @@ class Request(NamedTuple):
     bins: int = 0  # If a grid is to be measured: in how many bins.
 
 
-class Healpix(NamedTuple):
+class HealpixPixels(NamedTuple):
     """The HEALPix pixels that a file holds, as sorted NESTED indices."""
 
     nside: int
@@ -52,7 +52,7 @@ class Contents:
     wcs: Any = None
     curved: bool = False  # Whether the image's pixels are too far from a flat grid.
     physical: Any = None  # (matrix, shift): image = matrix @ physical + shift, from 1.
-    healpix: Healpix | None = None
+    healpix: HealpixPixels | None = None
     frame: str = ""  # Of a table or HEALPix map: an astropy frame, or "earth"; "" if unknown.
     columns: Callable[[str], tuple[np.ndarray, str]] | None = None  # Numbers and unit by name.
     events: bool = False

@@ -8,18 +8,19 @@ from typing import Any
 import numpy as np
 from astropy.wcs import WCS
 
-from jaxcorr._support.extras import require
-from jaxcorr._support.messages import warn
-from jaxcorr.io.reading import roles
-from jaxcorr.io.reading.columns import Sheet, locate
 from jaxcorr.io.reading.contents import Contents
-from jaxcorr.io.reading.detect import read_sheet, split_extension
-from jaxcorr.io.reading.fits_healpix import centres
+from jaxcorr.io.reading.formats.detect import read_sheet, split_extension
+from jaxcorr.io.reading.formats.fits_healpix import centres
+from jaxcorr.io.reading.formats.streams import open_stream, read_text
+from jaxcorr.io.reading.formats.text_layout import decode
 from jaxcorr.io.reading.sky import frame_of, moved, on_the_sky, to_pixels, to_world
-from jaxcorr.io.reading.streams import open_stream, read_text
-from jaxcorr.io.reading.text_layout import decode
+from jaxcorr.io.reading.tables import roles
+from jaxcorr.io.reading.tables.samples import locate
+from jaxcorr.io.reading.tables.sheets import Sheet
 from jaxcorr.io.units import canonical, factor_between
 from jaxcorr.spaces.angles import unit_vectors
+from jaxcorr.support.extras import require
+from jaxcorr.support.messages import warn
 
 SHAPE = (
     r"(?i)(?<![\w.])(circle|ellipse|box|rotbox|annulus|polygon|point|line|field|pie|panda)\s*(\(|"

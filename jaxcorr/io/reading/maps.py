@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxcorr._support.types import Bool
 from jaxcorr.estimator.inputs import Maps
 from jaxcorr.io.reading.contents import Contents
-from jaxcorr.io.reading.fits_healpix import on_pixels
+from jaxcorr.io.reading.formats.fits_healpix import on_pixels
 from jaxcorr.io.reading.sky import require_same_pixels
 from jaxcorr.io.units import factor_between
+from jaxcorr.support.types import Bool
 
 
 def at(maps: Maps, chosen: Bool[np.ndarray, "..."]) -> Maps:

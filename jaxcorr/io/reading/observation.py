@@ -8,22 +8,22 @@ from typing import Any
 
 import numpy as np
 
-from jaxcorr._support.arrays import whole_number
-from jaxcorr._support.files import PathLike
-from jaxcorr._support.messages import warn
-from jaxcorr._support.types import ArrayLike
 from jaxcorr.estimator.inputs import Maps
 from jaxcorr.geometry.base import Geometry
 from jaxcorr.io.reading.binning import Binning
 from jaxcorr.io.reading.companions import Source, read_accompanied, read_psf
 from jaxcorr.io.reading.contents import Contents, Request
-from jaxcorr.io.reading.detect import split_extension
 from jaxcorr.io.reading.directions import with_sectors
+from jaxcorr.io.reading.formats.detect import split_extension
 from jaxcorr.io.reading.placing import pixel_size, place, separation_unit, with_slop
 from jaxcorr.io.sampling import Sampling
 from jaxcorr.io.saving.field import SavedField
 from jaxcorr.io.saving.result import Result
 from jaxcorr.plans.maps import Plan, plan_for
+from jaxcorr.support.arrays import whole_number
+from jaxcorr.support.files import PathLike
+from jaxcorr.support.messages import warn
+from jaxcorr.support.types import ArrayLike
 
 COMPANIONS = ("exposure", "background", "weights", "mask", "noise_variance", "quality")
 

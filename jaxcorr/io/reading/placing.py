@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from jaxcorr._support.messages import warn
 from jaxcorr.estimator.inputs import Maps
 from jaxcorr.geometry.choice import MAX_POINTS
 from jaxcorr.io.reading.contents import Contents
-from jaxcorr.io.reading.fits_healpix import centres
+from jaxcorr.io.reading.formats.fits_healpix import centres
 from jaxcorr.io.reading.maps import at, block_labels, merge
 from jaxcorr.io.reading.sky import true_positions
 from jaxcorr.io.sampling import Sampling
 from jaxcorr.io.units import EARTH_KM_PER_DEGREE, canonical, factor_between, parse_unit
+from jaxcorr.support.messages import warn
 
 DEFAULT_SLOP = 0.3
 

@@ -6,8 +6,8 @@ import numpy as np
 from astropy.coordinates import FK5, ICRS, SkyCoord, angular_separation, frame_transform_graph
 from astropy.wcs.utils import wcs_to_celestial_frame
 
-from jaxcorr._support.messages import warn
 from jaxcorr.io.sampling import Sampling
+from jaxcorr.support.messages import warn
 
 # A flat grid may err by this share of a separation.
 DISTORTION = 0.01

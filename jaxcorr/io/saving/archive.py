@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxcorr._support.limits import require_memory
 from jaxcorr.bins.membership import Bins
 from jaxcorr.estimator.equations import Equations
 from jaxcorr.estimator.inputs import Maps
@@ -18,6 +17,7 @@ from jaxcorr.io.sampling import Sampling
 from jaxcorr.io.saving.field import SavedField, SavedRandoms
 from jaxcorr.io.saving.result import Result
 from jaxcorr.io.units import plain
+from jaxcorr.support.limits import require_memory
 
 FORMAT_VERSION = 2
 # These names are the format. They are spelled out so that renaming a field cannot change it.

@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
-from jaxcorr._support.files import PathLike, check_target, write_atomically
-from jaxcorr._support.limits import require_memory
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.estimator.variogram import Variogram
 from jaxcorr.io.saving.archive import FORMAT_VERSION, NewerFormat, pack, unpack
 from jaxcorr.io.saving.result import Result
 from jaxcorr.io.saving.table import as_text, result_table, without_foreign_units
+from jaxcorr.support.files import PathLike, check_target, write_atomically
+from jaxcorr.support.limits import require_memory
 
 # In ECSV the archive follows the rows, as comment lines, which table readers skip.
 MARKER = b"\n# jaxcorr archive (base64 of .npz), for stacking and fitting:"

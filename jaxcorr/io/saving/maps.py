@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
-from jaxcorr._support.files import PathLike, write_atomically
+from jaxcorr.support.files import PathLike, write_atomically
 
 SYSTEMS = {"icrs": "C", "galactic": "G", "barycentricmeanecliptic": "E"}
 

@@ -7,9 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxcorr._support.messages import warn
-from jaxcorr._support.pytree import replace
-from jaxcorr._support.types import ArrayLike, PyTree
 from jaxcorr.estimator import stacking
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.estimator.variogram import Variogram
@@ -18,6 +15,9 @@ from jaxcorr.io.saving.field import SavedField
 from jaxcorr.io.units import factor_between
 from jaxcorr.plans.base import BasePlan
 from jaxcorr.plans.statistics import fit
+from jaxcorr.support.messages import warn
+from jaxcorr.support.pytree import replace
+from jaxcorr.support.types import ArrayLike, PyTree
 
 
 @dataclasses.dataclass(frozen=True)

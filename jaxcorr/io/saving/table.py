@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 from astropy.table import Column, MaskedColumn, Table
 
-from jaxcorr._support.pytree import replace
 from jaxcorr.estimator.result import unknown_part
 from jaxcorr.estimator.tabulate import LABELS
 from jaxcorr.io.saving.result import Result
 from jaxcorr.io.units import parse_unit, product
+from jaxcorr.support.pytree import replace
 
 # What starts a spreadsheet's formula, and the private characters that stand in for it meanwhile.
 FORMULA = {sign: chr(0xF8F0 + k) for k, sign in enumerate("=+-@")}

@@ -6,9 +6,9 @@ from typing import ClassVar, Generic, TypeAlias, TypeVar
 
 import numpy as np
 
-from jaxcorr._support.types import Array, Float, Key, PyTree, Scalar
 from jaxcorr.bins.kernels import Kernel
 from jaxcorr.spaces.base import Space
+from jaxcorr.support.types import Array, Float, Key, PyTree, Scalar
 
 S = TypeVar("S", bound=Space)
 # A square root of a covariance, in whatever pytree its method keeps it.

@@ -5,9 +5,6 @@ import math
 
 import numpy as np
 
-from jaxcorr._support.arrays import is_traced
-from jaxcorr._support.pytree import replace
-from jaxcorr._support.types import Array, Float, Key, Scalar
 from jaxcorr.bins.kernels import Kernel, is_directional
 from jaxcorr.simulate.methods.base import Method, Root
 from jaxcorr.simulate.methods.circulant import Circulant
@@ -19,6 +16,9 @@ from jaxcorr.spaces.base import Space
 from jaxcorr.spaces.lattice import Lattice
 from jaxcorr.spaces.subset import Subset
 from jaxcorr.sums.fourier.torus import Torus, fast_length, torus_for
+from jaxcorr.support.arrays import is_traced
+from jaxcorr.support.pytree import replace
+from jaxcorr.support.types import Array, Float, Key, Scalar
 
 # A dense root takes some tens of seconds at these sizes. Lattices have better ways.
 MAX_DENSE_POINTS = 8192

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcorr._support.arithmetic import epsilon, safe_sqrt
-from jaxcorr._support.types import Array, Float, Key, Scalar
 from jaxcorr.bins.kernels import Kernel, evaluate
 from jaxcorr.simulate.methods.base import Method
 from jaxcorr.spaces.lattice import Lattice
 from jaxcorr.sums.fourier.torus import Corner, Torus
+from jaxcorr.support.arithmetic import epsilon, safe_sqrt
+from jaxcorr.support.types import Array, Float, Key, Scalar
 
 
 @dataclasses.dataclass(frozen=True)

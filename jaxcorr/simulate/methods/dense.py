@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcorr._support.arithmetic import divide, epsilon, matmul, safe_sqrt
-from jaxcorr._support.compiling import lenient
-from jaxcorr._support.types import Array, Float, Key, Scalar
 from jaxcorr.bins.kernels import Kernel
 from jaxcorr.simulate.methods.base import Method
 from jaxcorr.spaces.base import Space
+from jaxcorr.support.arithmetic import divide, epsilon, matmul, safe_sqrt
+from jaxcorr.support.compiling import lenient
+from jaxcorr.support.types import Array, Float, Key, Scalar
 
 Square: TypeAlias = Float[Array, "n n"]
 

@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcorr._support.arithmetic import divide, safe_sqrt
-from jaxcorr._support.types import Array, Float, Key, Scalar
 from jaxcorr.bins.kernels import Kernel
 from jaxcorr.simulate.methods.base import Method, Root
 from jaxcorr.simulate.methods.circulant import Circulant
 from jaxcorr.simulate.methods.smooth import expand
 from jaxcorr.spaces.lattice import Lattice
 from jaxcorr.sums.fourier.torus import torus_for
+from jaxcorr.support.arithmetic import divide, safe_sqrt
+from jaxcorr.support.types import Array, Float, Key, Scalar
 
 # This many waves along each axis describe a Gaussian with (extent / length)² up to STEEPEST.
 WAVES = 16

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxcorr._support.arithmetic import matmul
-from jaxcorr._support.types import Array, Float, Key, Scalar
 from jaxcorr.bins.kernels import Kernel, evaluate
 from jaxcorr.simulate.methods.base import Method
 from jaxcorr.simulate.methods.dense import Square, matrix_root
 from jaxcorr.spaces.lattice import Lattice
 from jaxcorr.sums.fourier.torus import along
+from jaxcorr.support.arithmetic import matmul
+from jaxcorr.support.types import Array, Float, Key, Scalar
 
 # The most nodes in one and two dimensions, and beyond: their dense root takes about a second.
 MOST_NODES = {1: 256, 2: 1024}

@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxcorr._support.arithmetic import added, matmul, safe_sqrt
-from jaxcorr._support.types import Array, Float, Int, Key, Map, Scalar
 from jaxcorr.bins.kernels import Kernel, Pairs, along_angle, evaluate, is_directional
 from jaxcorr.simulate.methods.base import Method
 from jaxcorr.spaces.globe import Globe
 from jaxcorr.spaces.scattered import Scattered
+from jaxcorr.support.arithmetic import added, matmul, safe_sqrt
+from jaxcorr.support.types import Array, Float, Int, Key, Map, Scalar
 
 WAVES = 1024
 # Plane waves cannot give the cusp that most models have at the antipode. So a field on the sphere

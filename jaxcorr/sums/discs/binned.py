@@ -4,12 +4,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcorr._support.arrays import is_traced
-from jaxcorr._support.pytree import replace
-from jaxcorr._support.types import Array, Float, PerBin
 from jaxcorr.bins.membership import Bins
 from jaxcorr.sums.discs.layout import Layout, Sorted, lay_out
 from jaxcorr.sums.engine import Steps
+from jaxcorr.support.arrays import is_traced
+from jaxcorr.support.pytree import replace
+from jaxcorr.support.types import Array, Float, PerBin
 
 ROUND_OFF_MARGIN = 16
 

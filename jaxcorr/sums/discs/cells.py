@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxcorr._support.arithmetic import added
-from jaxcorr._support.pytree import pytree, static
-from jaxcorr._support.types import Array, Float, Int
+from jaxcorr.support.arithmetic import added
+from jaxcorr.support.pytree import pytree, static
+from jaxcorr.support.types import Array, Float, Int
 
 BLOCK = 2**12
 # A radius may move by this many cells, to give its disc the right area.

@@ -4,14 +4,14 @@ import functools
 
 import jax.numpy as jnp
 
-from jaxcorr._support.arithmetic import matmul, safe_sqrt
-from jaxcorr._support.pytree import pytree
-from jaxcorr._support.types import Array, Float, Map, Neighbours, PerBin
 from jaxcorr.bins.kernels import Kernel
 from jaxcorr.sums.all_pairs import MAPS_AT_ONCE, ByDistance
 from jaxcorr.sums.discs.binned import noise_floor, with_self_bin
 from jaxcorr.sums.discs.sums import Discs
 from jaxcorr.sums.engine import Engine, NeighbourMoments, Rows, Steps
+from jaxcorr.support.arithmetic import matmul, safe_sqrt
+from jaxcorr.support.pytree import pytree
+from jaxcorr.support.types import Array, Float, Map, Neighbours, PerBin
 
 # Each map needs its own grids of cells, so a batch holds about this many samples.
 BATCH_SAMPLES = 2**18

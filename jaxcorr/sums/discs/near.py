@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxcorr._support.arithmetic import added, matmul
-from jaxcorr._support.limits import require_memory
-from jaxcorr._support.types import Array, Float, Int
 from jaxcorr.sums.discs.tree import WIDTH, Boxes, close_tiles
+from jaxcorr.support.arithmetic import added, matmul
+from jaxcorr.support.limits import require_memory
+from jaxcorr.support.types import Array, Float, Int
 
 # Each step of a loop compares about this many pairs of points.
 STEP_PAIRS = 2**18

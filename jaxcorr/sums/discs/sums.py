@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxcorr._support.arithmetic import matmul
-from jaxcorr._support.pytree import pytree, replace
-from jaxcorr._support.types import Array, Float, Int, PyTree
 from jaxcorr.sums.discs import near
 from jaxcorr.sums.discs.cells import BLOCK, Level, tables_of
+from jaxcorr.support.arithmetic import matmul
+from jaxcorr.support.pytree import pytree, replace
+from jaxcorr.support.types import Array, Float, Int, PyTree
 
 
 class Cloud(NamedTuple):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcorr._support.types import Float
+from jaxcorr.support.types import Float
 
 WIDTH = 16
 # Nodes of this many points are sorted to the end while they are in the cache.

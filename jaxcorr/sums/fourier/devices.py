@@ -8,10 +8,10 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxcorr._support.pytree import pytree, static
-from jaxcorr._support.types import Array, Map
 from jaxcorr.sums.engine import NeighbourMoments, Rows, moments_of
 from jaxcorr.sums.fourier.engine import Fourier
+from jaxcorr.support.pytree import pytree, static
+from jaxcorr.support.types import Array, Map
 
 
 @pytree

@@ -9,10 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxcorr._support.arithmetic import added, epsilon, magnitude, matmul
-from jaxcorr._support.compiling import lenient
-from jaxcorr._support.pytree import pytree, replace, static
-from jaxcorr._support.types import (
+from jaxcorr.bins.kernels import Kernel, evaluate, is_directional
+from jaxcorr.bins.membership import Bins, Reducer
+from jaxcorr.spaces.lattice import Lattice
+from jaxcorr.sums.engine import Engine, NeighbourMoments, Others, Rows
+from jaxcorr.sums.fourier.torus import Corner, Torus, corner_pairs, torus_for
+from jaxcorr.sums.gram import gram
+from jaxcorr.support.arithmetic import added, epsilon, magnitude, matmul
+from jaxcorr.support.compiling import lenient
+from jaxcorr.support.pytree import pytree, replace, static
+from jaxcorr.support.types import (
     Array,
     BinMatrix,
     Complex,
@@ -23,12 +29,6 @@ from jaxcorr._support.types import (
     PerBin,
     PyTree,
 )
-from jaxcorr.bins.kernels import Kernel, evaluate, is_directional
-from jaxcorr.bins.membership import Bins, Reducer
-from jaxcorr.spaces.lattice import Lattice
-from jaxcorr.sums.engine import Engine, NeighbourMoments, Others, Rows
-from jaxcorr.sums.fourier.torus import Corner, Torus, corner_pairs, torus_for
-from jaxcorr.sums.gram import gram
 
 # The bins' spectra are kept between sums while they hold at most this many numbers.
 CACHE_ENTRIES = 2**22

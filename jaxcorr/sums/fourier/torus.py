@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxcorr._support.types import Array, Complex, Float, Int, Real
 from jaxcorr.bins.kernels import Pairs
 from jaxcorr.spaces.lattice import Lattice
+from jaxcorr.support.types import Array, Complex, Float, Int, Real
 
 Corner: TypeAlias = Float[Array, "..."]
 Image: TypeAlias = Float[Array, "..."]

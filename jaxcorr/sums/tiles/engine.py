@@ -4,14 +4,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcorr._support.arithmetic import epsilon
-from jaxcorr._support.pytree import pytree
-from jaxcorr._support.types import Array, Float, Map, Neighbours, PerBin
 from jaxcorr.bins.membership import Bins
 from jaxcorr.spaces.scattered import Scattered
 from jaxcorr.sums.all_pairs import MAPS_AT_ONCE, ByDistance
 from jaxcorr.sums.tiles import straddles
 from jaxcorr.sums.tiles.tiling import Partition, Tiles
+from jaxcorr.support.arithmetic import epsilon
+from jaxcorr.support.pytree import pytree
+from jaxcorr.support.types import Array, Float, Map, Neighbours, PerBin
 
 # A bin must stand this many units in the last place above its sums to count as populated.
 ROUND_OFF_MARGIN = 16

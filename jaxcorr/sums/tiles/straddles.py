@@ -17,11 +17,11 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jax.sharding import PartitionSpec
 
-from jaxcorr._support.arithmetic import matmul
-from jaxcorr._support.compiling import lenient
-from jaxcorr._support.types import Array, Float, Map, Neighbours, PerBin
 from jaxcorr.spaces.scattered import squared_distance
 from jaxcorr.sums.tiles.tiling import UNROLL, Tiles
+from jaxcorr.support.arithmetic import matmul
+from jaxcorr.support.compiling import lenient
+from jaxcorr.support.types import Array, Float, Map, Neighbours, PerBin
 
 # Each step of the loop compares about this many pairs of points.
 STEP_PAIRS = 2**21

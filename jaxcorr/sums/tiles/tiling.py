@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from jaxcorr._support.types import Array, Float, Int
+from jaxcorr.support.types import Array, Float, Int
 
 # Tiles hold at least this many points, in multiples of UNROLL, and there are about
 # TILES_PER_ROOT times the square root of the number of points.

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxcorr.io.reading.columns import Column, Sheet, array_column
 from jaxcorr.io.reading.contents import Contents, Request
-from jaxcorr.io.reading.npy import bare_array
-from jaxcorr.io.reading.text_cells import decimal_mark, is_text, parse_column
-from jaxcorr.io.reading.text_layout import decode, split_table
+from jaxcorr.io.reading.formats.npy import bare_array
+from jaxcorr.io.reading.formats.text_layout import decode, split_table
+from jaxcorr.io.reading.tables.sheets import Column, Sheet, array_column
+from jaxcorr.io.reading.tables.text_cells import decimal_mark, is_text, parse_column
 from jaxcorr.io.units import plain
 
 # Larger files are first tried as plain numbers, and the largest must be.

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from jaxcorr.io.reading.contents import Contents, Request, blank_missing
-from jaxcorr.io.reading.cubes import take_band, take_plane
+from jaxcorr.io.reading.formats.cubes import take_band, take_plane
+from jaxcorr.io.reading.formats.streams import Hdu
+from jaxcorr.io.reading.formats.wcs_header import world_coordinates
 from jaxcorr.io.reading.sky import flat_spacing
-from jaxcorr.io.reading.streams import Unit
-from jaxcorr.io.reading.wcs_header import world_coordinates
 from jaxcorr.io.sampling import Sampling
 from jaxcorr.io.units import plain
 
@@ -28,8 +28,8 @@ def scaled_image(hdu: Any) -> np.ndarray:
     return values
 
 
-def read_image(path: str, hdu: Any, request: Request, others: Iterable[Unit]) -> Contents:
-    """An image; `others` are the file's units, where a cube's energies may be."""
+def read_image(path: str, hdu: Any, request: Request, others: Iterable[Hdu]) -> Contents:
+    """An image; `others` are the file's HDUs, where a cube's energies may be."""
     header = hdu.header
     notes = []
     values, applied = take_plane(path, scaled_image(hdu), request.plane)

@@ -1,14 +1,10 @@
 """Which of a table's columns are the positions, and which is the value."""
 
-from __future__ import annotations
-
 import re
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-if TYPE_CHECKING:
-    from jaxcorr.io.reading.columns import Column, Sheet
+from jaxcorr.io.reading.tables.sheets import Column, Sheet
 
 # Patterns for whole names, in lower case and without their units and punctuation.
 _EPOCH = r"(icrs|j?2000|fk5|b?1950|fk4|obj|gal|src|target)?"

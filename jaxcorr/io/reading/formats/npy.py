@@ -5,7 +5,7 @@ from typing import IO
 import numpy as np
 
 from jaxcorr.io.reading.contents import Contents, Request, blank_missing, require_size
-from jaxcorr.io.reading.cubes import take_plane
+from jaxcorr.io.reading.formats.cubes import take_plane
 from jaxcorr.io.sampling import Sampling
 
 

@@ -5,8 +5,8 @@ import sys
 import jax
 import numpy as np
 
-from jaxcorr._support.messages import warn
-from jaxcorr._support.types import ArrayLike
+from jaxcorr.support.messages import warn
+from jaxcorr.support.types import ArrayLike
 
 # HEALPix's mark for a missing pixel.
 UNSEEN = -1.6375e30

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxcorr._support.types import Array, Bool, Float, Key, Real, Shaped
+from jaxcorr.support.types import Array, Bool, Float, Key, Real, Shaped
 
 
 def matmul(a: Shaped[Array, "..."], b: Shaped[Array, "..."]) -> jax.Array:

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxcorr._support.foreign import holds_times, is_sky, unit_of, with_gaps
-from jaxcorr._support.messages import warn
-from jaxcorr._support.types import Array, ArrayLike, Flag, Float, Key, Shaped
+from jaxcorr.support.foreign import holds_times, is_sky, unit_of, with_gaps
+from jaxcorr.support.messages import warn
+from jaxcorr.support.types import Array, ArrayLike, Flag, Float, Key, Shaped
 
 
 def is_traced(*trees: object) -> bool:

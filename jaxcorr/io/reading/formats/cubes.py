@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxcorr.io.reading.contents import Request
-from jaxcorr.io.reading.streams import Unit
+from jaxcorr.io.reading.formats.streams import Hdu
 from jaxcorr.io.units import factor_between, plain
 
 
@@ -32,7 +32,7 @@ def take_plane(
 
 
 def take_band(
-    path: str, values: np.ndarray, header: Any, others: Iterable[Unit], request: Request
+    path: str, values: np.ndarray, header: Any, others: Iterable[Hdu], request: Request
 ) -> tuple[np.ndarray, str]:
     """The planes whose energies lie in the band, combined, and a note of which they were."""
     assert request.energy is not None
@@ -52,12 +52,12 @@ def take_band(
     return request.band(values.take(chosen, axis), axis, keepdims=True), note
 
 
-def _energies(path: str, header: Any, axis: int, count: int, others: Iterable[Unit]) -> np.ndarray:
+def _energies(path: str, header: Any, axis: int, count: int, others: Iterable[Hdu]) -> np.ndarray:
     """The middle of each plane in keV, from a table of bands or else from the WCS."""
-    for unit in itertools.islice(others, 20):
-        if unit.is_image or unit.shape[:1] != (count,):
+    for found in itertools.islice(others, 20):
+        if found.is_image or found.shape[:1] != (count,):
             continue
-        hdu = unit.load()
+        hdu = found.load()
         columns = {column.name.upper(): column for column in hdu.columns}
         for names in (("E_MIN", "E_MAX"), ("ENERGY_MIN", "ENERGY_MAX"), ("ENERGY", "ENERGY")):
             if set(names) <= set(columns):

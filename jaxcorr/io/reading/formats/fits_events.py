@@ -6,15 +6,16 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
-from jaxcorr._support.messages import warn
-from jaxcorr.io.reading.columns import Sheet, sky_positions
 from jaxcorr.io.reading.contents import Contents, Request, require_size
-from jaxcorr.io.reading.fits_image import optional_wcs, placed_image
-from jaxcorr.io.reading.roles import sky_pair
+from jaxcorr.io.reading.formats.fits_image import optional_wcs, placed_image
+from jaxcorr.io.reading.formats.wcs_header import world_coordinates
 from jaxcorr.io.reading.sky import frame_of, moved, on_the_sky, to_pixels, to_world
-from jaxcorr.io.reading.wcs_header import world_coordinates
+from jaxcorr.io.reading.tables.roles import sky_pair
+from jaxcorr.io.reading.tables.samples import sky_positions
+from jaxcorr.io.reading.tables.sheets import Sheet
 from jaxcorr.io.units import factor_between, plain
 from jaxcorr.spaces.angles import unit_vectors
+from jaxcorr.support.messages import warn
 
 # With no cell size given, events are binned into at most this many cells a side.
 DEFAULT_SIDE = 512

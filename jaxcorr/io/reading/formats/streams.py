@@ -48,7 +48,7 @@ def read_text(path: Path, stream: IO[bytes]) -> bytes:
     return b"".join(parts)
 
 
-class Unit:
+class Hdu:
     """One header and data unit, whose data are read only on request."""
 
     def __init__(self, path: str, stream: IO[bytes], start: int, text: bytes) -> None:
@@ -92,8 +92,8 @@ class Unit:
         return fits.open(whole, do_not_scale_image_data=True, memmap=False)[bool(self.start)]
 
 
-def units_of(path: str, stream: IO[bytes]) -> Iterator[Unit]:
-    """A FITS file's units in order, up to the first thing that is not one."""
+def hdus_of(path: str, stream: IO[bytes]) -> Iterator[Hdu]:
+    """A FITS file's HDUs in order, up to the first thing that is not one."""
     start = blocks = skipped = 0
     for _ in range(MAX_HDUS):
         stream.seek(start)
@@ -104,11 +104,11 @@ def units_of(path: str, stream: IO[bytes]) -> Iterator[Unit]:
             parts.append(stream.read(BLOCK))
             if not parts[-1] or len(parts) > MAX_HEADER_BLOCKS:
                 raise ValueError(f"A header of {path} has no END card; it is damaged or cut short.")
-        unit = Unit(path, stream, start, b"".join(parts))
-        yield unit
+        found = Hdu(path, stream, start, b"".join(parts))
+        yield found
         blocks = blocks + len(parts)
-        skipped = skipped + unit.size
+        skipped = skipped + found.size
         if blocks > 5 * MAX_HEADER_BLOCKS or skipped > 2 * MAX_HDU_BYTES:
             break
-        start += len(unit.text) + unit.size + -unit.size % BLOCK
+        start += len(found.text) + found.size + -found.size % BLOCK
     raise ValueError(f"{path} is too large: it has too many extensions; save the one you need.")

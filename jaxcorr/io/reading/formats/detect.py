@@ -9,16 +9,17 @@ from typing import IO, Any
 
 from astropy.io import fits
 
-from jaxcorr.io.reading.columns import Sheet, read_table
 from jaxcorr.io.reading.contents import Contents, Request, require_size
-from jaxcorr.io.reading.fits_events import is_event_list, read_events
-from jaxcorr.io.reading.fits_healpix import is_healpix, read_healpix
-from jaxcorr.io.reading.fits_image import read_image
-from jaxcorr.io.reading.fits_table import fits_sheet
-from jaxcorr.io.reading.npy import read_npy
-from jaxcorr.io.reading.parquet import parquet_sheet
-from jaxcorr.io.reading.streams import Unit, open_stream, read_text, units_of
-from jaxcorr.io.reading.text_table import read_matrix, text_sheet
+from jaxcorr.io.reading.formats.fits_events import is_event_list, read_events
+from jaxcorr.io.reading.formats.fits_healpix import is_healpix, read_healpix
+from jaxcorr.io.reading.formats.fits_image import read_image
+from jaxcorr.io.reading.formats.fits_table import fits_sheet
+from jaxcorr.io.reading.formats.npy import read_npy
+from jaxcorr.io.reading.formats.parquet import parquet_sheet
+from jaxcorr.io.reading.formats.streams import Hdu, hdus_of, open_stream, read_text
+from jaxcorr.io.reading.formats.text_table import read_matrix, text_sheet
+from jaxcorr.io.reading.tables.samples import read_table
+from jaxcorr.io.reading.tables.sheets import Sheet
 
 DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, fits.VerifyError, TypeError, KeyError)
 
@@ -77,31 +78,31 @@ def _read_fits(
     with warnings.catch_warnings():
         # Untidy headers are ordinary, and data that are cut short raise when they are read.
         warnings.filterwarnings("ignore", module="astropy")
-        unit = _choose(path, stream, extension)
-        if request is not None and is_healpix(unit.header):
-            return read_healpix(path, unit, request)
-        if unit.is_image:
-            require_size(path, unit.shape, request)
-            return read_image(path, unit.load(), request or Request(), units_of(path, stream))
-        sheet = fits_sheet(path, hdu := unit.load())
+        found = _choose(path, stream, extension)
+        if request is not None and is_healpix(found.header):
+            return read_healpix(path, found, request)
+        if found.is_image:
+            require_size(path, found.shape, request)
+            return read_image(path, found.load(), request or Request(), hdus_of(path, stream))
+        sheet = fits_sheet(path, hdu := found.load())
         if request is not None and request.column is None and is_event_list(hdu):
             return read_events(sheet, hdu.header, request)
         return sheet
 
 
-def _choose(path: str, stream: IO[bytes], extension: str | None) -> Unit:
-    """The named unit, or the first with data other than good-time intervals."""
+def _choose(path: str, stream: IO[bytes], extension: str | None) -> Hdu:
+    """The named HDU, or the first with data other than good-time intervals."""
     name, _, version = (part.strip().upper() for part in (extension or "").partition(","))
     names = []
-    for number, unit in enumerate(units_of(path, stream)):
-        names.append(unit.name)
-        if extension is None and unit.has_data and unit.name not in ("GTI", "STDGTI"):
-            return unit
-        named = name == unit.name and version in ("", str(unit.header.get("EXTVER", 1)))
+    for number, found in enumerate(hdus_of(path, stream)):
+        names.append(found.name)
+        if extension is None and found.has_data and found.name not in ("GTI", "STDGTI"):
+            return found
+        named = name == found.name and version in ("", str(found.header.get("EXTVER", 1)))
         if extension is not None and (named or name == str(number)):
-            if not unit.has_data:
+            if not found.has_data:
                 raise ValueError(f"{path} holds no data; choose another extension.")
-            return unit
+            return found
     if extension is None:
         raise ValueError(f"{path} holds no image and no table.")
     raise ValueError(f"{path}: no such extension among {names}.")

@@ -4,9 +4,9 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxcorr._support.extras import require
-from jaxcorr.io.reading.columns import Column, Sheet, array_column
 from jaxcorr.io.reading.contents import require_size
+from jaxcorr.io.reading.tables.sheets import Column, Sheet, array_column
+from jaxcorr.support.extras import require
 
 
 def parquet_sheet(path: Path) -> Sheet:

@@ -5,13 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from jaxcorr._support.extras import require
-from jaxcorr.io.reading.contents import Contents, Healpix, Request, blank_missing, require_size
-from jaxcorr.io.reading.fits_image import scaled_image
-from jaxcorr.io.reading.fits_table import scaled_column
-from jaxcorr.io.reading.streams import Unit
+from jaxcorr.io.reading.contents import (
+    Contents,
+    HealpixPixels,
+    Request,
+    blank_missing,
+    require_size,
+)
+from jaxcorr.io.reading.formats.fits_image import scaled_image
+from jaxcorr.io.reading.formats.fits_table import scaled_column
+from jaxcorr.io.reading.formats.streams import Hdu
 from jaxcorr.io.sampling import Sampling
 from jaxcorr.io.units import plain
+from jaxcorr.support.extras import require
 
 FRAMES = {
     "icrs": ("C", "Q", "CEL", "CELESTIAL", "EQ", "EQU", "EQUATORIAL", "ICRS", "FK5", "J2000"),
@@ -26,16 +32,16 @@ def is_healpix(header: Any) -> bool:
     return labelled and "-" not in str(header.get("CTYPE1", ""))
 
 
-def read_healpix(path: str, unit: Unit, request: Request) -> Contents:
+def read_healpix(path: str, found: Hdu, request: Request) -> Contents:
     """One map, in NESTED order. A table's other columns can serve as weights and masks."""
     require("astropy_healpix", "Reading HEALPix maps")
-    header = unit.header
+    header = found.header
     ordering = plain(header.get("ORDERING")).upper()
     if ordering not in ("RING", "NESTED", "NEST", "NUNIQ"):
         raise ValueError(f"{path} has ORDERING {ordering!r}; set it to RING, NESTED or NUNIQ.")
-    require_size(path, unit.shape if unit.is_image else (unit.size // 8,))
-    hdu = unit.load()
-    names = [] if unit.is_image else [name.upper() for name in hdu.columns.names]
+    require_size(path, found.shape if found.is_image else (found.size // 8,))
+    hdu = found.load()
+    names = [] if found.is_image else [name.upper() for name in hdu.columns.names]
     partial = (
         "EXPLICIT" in plain(header.get("INDXSCHM")).upper()
         or plain(header.get("OBJECT")).upper() == "PARTIAL"
@@ -50,7 +56,7 @@ def read_healpix(path: str, unit: Unit, request: Request) -> Contents:
     maps = [name for name in names if name != index]
 
     def stored(name: str) -> tuple[np.ndarray, str]:
-        if unit.is_image:
+        if found.is_image:
             values = _image_row(path, hdu, request.plane)
             label = header.get("BUNIT")
         elif name.upper() in maps:
@@ -77,7 +83,7 @@ def read_healpix(path: str, unit: Unit, request: Request) -> Contents:
         return values[rows], label
 
     system = plain(header.get("COORDSYS")).upper()
-    source = "its image" if unit.is_image else f"column {chosen}"
+    source = "its image" if found.is_image else f"column {chosen}"
     return Contents(
         values[rows],
         None,
@@ -85,8 +91,8 @@ def read_healpix(path: str, unit: Unit, request: Request) -> Contents:
         value_unit,
         healpix=pixels,
         frame=next((frame for frame, spellings in FRAMES.items() if system in spellings), system),
-        columns=None if unit.is_image else column,
-        applied=frozenset({"plane" if unit.is_image else "column"}),
+        columns=None if found.is_image else column,
+        applied=frozenset({"plane" if found.is_image else "column"}),
         notes=(f"{path}: HEALPix {ordering} at NSIDE {pixels.nside}, values from {source}",),
     )
 
@@ -103,7 +109,7 @@ def _image_row(path: str, hdu: Any, plane: int | None) -> np.ndarray:
 
 def _one_order(
     path: str, header: Any, listed: np.ndarray | None, count: int
-) -> tuple[Healpix, np.ndarray]:
+) -> tuple[HealpixPixels, np.ndarray]:
     """The pixels, and the entry that holds each."""
     from astropy_healpix import HEALPix
 
@@ -129,11 +135,11 @@ def _one_order(
         )
         order = np.argsort(pixels)
         if np.diff(pixels[order]).all():
-            return Healpix(nside, pixels[order]), rows[order]
+            return HealpixPixels(nside, pixels[order]), rows[order]
     raise ValueError(f"The {count:,} pixels of {path} do not fit NSIDE {nside}.")
 
 
-def _several_orders(path: str, listed: np.ndarray | None) -> tuple[Healpix, np.ndarray]:
+def _several_orders(path: str, listed: np.ndarray | None) -> tuple[HealpixPixels, np.ndarray]:
     """The same for NUNIQ indices, with every pixel divided down to the finest order."""
     from astropy_healpix import uniq_to_level_ipix
 
@@ -148,7 +154,9 @@ def _several_orders(path: str, listed: np.ndarray | None) -> tuple[Healpix, np.n
     if (starts[1:] < (starts + sizes)[:-1]).any():
         raise ValueError(f"The NUNIQ pixels of {path} overlap.")
     pixels = np.arange(sizes.sum()) + np.repeat(starts - np.cumsum(sizes) + sizes, sizes)
-    return Healpix(2 ** int(levels.max()), pixels, bool(sizes.max() > 1)), np.repeat(order, sizes)
+    return HealpixPixels(2 ** int(levels.max()), pixels, bool(sizes.max() > 1)), np.repeat(
+        order, sizes
+    )
 
 
 def on_pixels(path: str, other: Contents, main: Contents) -> np.ndarray:

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from astropy.wcs import WCS
 
-from jaxcorr._support.messages import warn
 from jaxcorr.io.units import canonical, plain
+from jaxcorr.support.messages import warn
 
 NUMERIC = re.compile(r"(CDELT|CRVAL|CRPIX|CROTA)\d|(CD|PC|PV)\d+_\d+|EQUINOX|L(ON|AT)POLE")
 LOOKUP_TABLES = re.compile(r"CPDIS|D2IM|DP\d|CPERR")

@@ -7,7 +7,7 @@ import unicodedata
 from collections import Counter
 from typing import NamedTuple
 
-from jaxcorr.io.reading.text_cells import looks_like_data
+from jaxcorr.io.reading.tables.text_cells import looks_like_data
 from jaxcorr.io.units import parse_unit
 
 MARKS = (

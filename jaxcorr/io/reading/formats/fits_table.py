@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcorr.io.reading.columns import Column, Sheet, array_column
+from jaxcorr.io.reading.tables.sheets import Column, Sheet, array_column
 from jaxcorr.io.units import plain
 
 

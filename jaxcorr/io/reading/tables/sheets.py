@@ -1,0 +1,126 @@
+"""A table's columns, whatever its format."""
+
+import dataclasses
+import functools
+import re
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxcorr.io.reading.contents import blank_missing
+from jaxcorr.io.reading.tables.text_cells import is_text, parse_column
+from jaxcorr.io.units import plain
+
+BRACKETS = re.compile(r"\s*[(\[]\s*([^)\]]*?)\s*[)\]]?$")
+SUFFIX = re.compile(
+    r"(?<=\w)([_ /]+(deg|rad|degrees|arcmin|arcsec|m|km|cm|mm|ft|feet|s|sec|days|hours|pc|kpc|mpc|"
+    r"pix)|(?<=..)deg)$",
+    re.IGNORECASE,
+)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Column:
+    """A column whose cells are parsed only if it is used."""
+
+    name: str
+    stated_unit: str
+    parse: Callable[[], tuple[np.ndarray, bool]]  # The numbers, and whether they are dates in days.
+    cells: Callable[[], list[str]] | None = None  # If they are text.
+
+    @functools.cached_property
+    def is_text(self) -> bool:
+        """Whether it holds names or remarks, with no number or date in any row."""
+        return self.cells is not None and is_text(self.cells())
+
+    @property
+    def key(self) -> str:
+        """The name without case, unit or punctuation."""
+        return re.sub(r"[\W_]", "", SUFFIX.sub("", BRACKETS.sub("", self.name))).lower()
+
+    @property
+    def unit(self) -> str:
+        """The unit that the file states, beside the name or in it."""
+        if self.stated_unit:
+            return self.stated_unit
+        if found := BRACKETS.search(self.name):
+            remark = re.fullmatch(
+                r"(?i)icrs|[jb]?(2000|1950)(\.0)?|fk[45]|wgs ?84|utc|-*", found[1]
+            )
+            return "" if remark else found[1]
+        found = SUFFIX.search(self.name)
+        return (found[2] or found[1]).lower().replace("mpc", "Mpc") if found else ""
+
+
+@dataclasses.dataclass(frozen=True)
+class Sheet:
+    """A table's columns."""
+
+    path: str
+    columns: list[Column]
+    lines: list[int] | None = None  # Each row's line, in a text file.
+    frame: str = ""
+    notes: tuple[str, ...] = ()
+
+    @property
+    def names(self) -> list[str]:
+        """Each column's name, or else its number."""
+        return [c.name or str(k) for k, c in enumerate(self.columns, 1)]
+
+    def where(self, row: int) -> str:
+        """A row's place in the file."""
+        place = f"Row {row + 1}" if self.lines is None else f"Line {self.lines[row]}"
+        return f"{place} of {self.path}"
+
+    def label(self, column: Column) -> str:
+        """A column's name for the output."""
+        return repr(column.name) if column.name else f"column {self.columns.index(column) + 1}"
+
+    def find(self, name: str) -> Column:
+        """The column of this name or number."""
+        for matches in (
+            [c for c in self.columns if c.name == name],
+            [c for c in self.columns if name.lower() in (c.name.lower(), c.key)],
+            [c for k, c in enumerate(self.columns, 1) if name == str(k)],
+        ):
+            if len(matches) == 1:
+                return matches[0]
+        raise ValueError(
+            f"{self.path} has no single column {name!r}; its columns are {self.names}."
+        )
+
+    def numbers(self, column: Column, missing: tuple[float, ...] = ()) -> np.ndarray:
+        """A column that must not hold dates, with NaN for what is missing."""
+        values, dated = column.parse()
+        if dated:
+            raise ValueError(
+                f"Column {column.name!r} of {self.path} holds dates; it must hold numbers."
+            )
+        return blank_missing(f"{self.label(column)} of {self.path}", values, missing)
+
+
+def array_column(
+    path: str, name: str, unit: Any, load: Callable[[], Any], text: bool = False
+) -> Column:
+    """A column that a binary format or astropy has given a type."""
+
+    def cells() -> list[str]:
+        return [cell.strip() for cell in np.ma.filled(load().astype(str), "").ravel().tolist()]
+
+    def parse() -> tuple[np.ndarray, bool]:
+        if text:
+            return parse_column(cells(), lambda row: f"Row {row + 1} of {path}")
+        data = load()
+        if hasattr(data, "mjd"):
+            return np.ma.filled(data.mjd, np.nan), True
+        if data.ndim != 1 or data.dtype.kind not in "biufMm":
+            raise ValueError(f"Column {name} of {path} holds arrays; it needs one number a row.")
+        if data.dtype.kind in "Mm":
+            start = np.datetime64(0, "s") if data.dtype.kind == "M" else np.timedelta64(0, "s")
+            return (data - start) / np.timedelta64(1, "D"), True
+        return np.ma.masked_array(np.asarray(data, float), getattr(data, "mask", False)).filled(
+            np.nan
+        ), False
+
+    return Column(plain(name), plain(unit), functools.cache(parse), cells if text else None)
