@@ -1,25 +1,29 @@
 """Plots. Each function draws on `ax`, or on a new figure, and returns the axes."""
 
 import functools
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
+from typing import TYPE_CHECKING
 
-import jax.numpy as jnp
 import numpy as np
 
-from jaxcorr.bins.kernels import Pairs, evaluate
+from jaxcorr.bins.kernels import along_angle
+from jaxcorr.errors.intervals import Limits
 from jaxcorr.estimator.result import Estimate, unknown_part
 from jaxcorr.estimator.variogram import Variogram
+from jaxcorr.fitting.fit import Fit
 from jaxcorr.simulate.ensembles import Ensemble
 from jaxcorr.support.extras import require
 from jaxcorr.support.types import ArrayLike
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 require("matplotlib", "Plotting")
 
 __all__ = ["bands", "bias_matrix", "estimate", "variogram", "weights"]
 
 
-def _axes(ax: Any) -> Any:
+def _axes(ax: "Axes | None") -> "Axes":
     if ax is not None:
         return ax
     import matplotlib.pyplot as plt
@@ -27,7 +31,7 @@ def _axes(ax: Any) -> Any:
     return plt.subplots(layout="constrained")[1]
 
 
-def _label(ax: Any, x: str, y: str) -> None:
+def _label(ax: "Axes", x: str, y: str) -> None:
     # Labels may come from a file's header, so dollar signs are not mathematics.
     ax.set_xlabel(x, parse_math=False)
     ax.set_ylabel(y, parse_math=False)
@@ -39,32 +43,30 @@ def _curves(result: Estimate, names: Sequence[str] | None) -> list[tuple[slice, 
         raise ValueError("result is a batch of estimates; stack it, or plot one of them.")
     count = result.bins.stride
     rings = result.bins.shown
-    names = names or [f"{180 * k / count:g}°" * (count > 1) for k in range(count)]
+    names = names or [f"{180 * k / count:g}°" if count > 1 else "" for k in range(count)]
     return [(slice(k * rings, (k + 1) * rings), f"C{k}", names[k]) for k in range(count)]
 
 
-def _where(valid: Any, values: Any) -> np.ndarray:
+def _where(valid: ArrayLike, values: ArrayLike) -> np.ndarray:
     return np.where(np.asarray(valid) & np.isfinite(values), values, np.nan)
 
 
-def _label_in_units(ax: Any, unit: str, quantity: str, value_unit: str) -> None:
-    _label(
-        ax,
-        "separation" + f" [{unit}]" * bool(unit),
-        quantity + f" [{value_unit}]" * bool(value_unit),
-    )
+def _label_in_units(ax: "Axes", unit: str, quantity: str, value_unit: str) -> None:
+    x = f"separation [{unit}]" if unit else "separation"
+    y = f"{quantity} [{value_unit}]" if value_unit else quantity
+    _label(ax, x, y)
 
 
 def estimate(
     result: Estimate | Variogram,
-    ax: Any = None,
+    ax: "Axes | None" = None,
     *,
     unit: str = "",
     value_unit: str = "",
-    intervals: Any = None,
-    fit: Any = None,
+    intervals: Limits | None = None,
+    fit: Fit | None = None,
     directions: Sequence[str] | None = None,
-) -> Any:
+) -> "Axes":
     """The reconstructed shape, with its errors if it has any, beside the naive estimate.
 
     Invalid bins are left out. With sectors there is a curve for each, and no naive one.
@@ -91,7 +93,8 @@ def estimate(
     if len(curves) == 1:
         ax.plot(x, shown(result.naive), "s--", color="C1", markersize=3, label="naive")
     if intervals is not None:
-        ax.fill_between(x, *map(shown, intervals), color="C0", alpha=0.15, lw=0, label="interval")
+        low, high = map(shown, intervals)
+        ax.fill_between(x, low, high, color="C0", alpha=0.15, lw=0, label="interval")
     for part, colour, name in curves:
         errors = None if result.error is None else shown(result.error)[part]
         style = "o-" if fit is None else "o"
@@ -118,13 +121,13 @@ def estimate(
 
 def variogram(
     result: Variogram,
-    ax: Any = None,
+    ax: "Axes | None" = None,
     *,
     unit: str = "",
     value_unit: str = "",
-    fit: Any = None,
+    fit: Fit | None = None,
     directions: Sequence[str] | None = None,
-) -> Any:
+) -> "Axes":
     """The semivariance in each direction, and a fit's model. Arguments are as for `estimate`."""
     curves = _curves(result.estimate, directions)
     ax = _axes(ax)
@@ -141,20 +144,17 @@ def variogram(
             label=name or "measured",
         )
         if fit is not None:
-            lag = r * np.cos(k * np.pi / len(curves)), r * np.sin(k * np.pi / len(curves))
-            ax.plot(
-                r,
-                fit.model(0.0) - evaluate(fit.model, Pairs(jnp.asarray(r), False, lag)),
-                color=colour,
-                label=None if name else "fit",
-            )  # type: ignore[arg-type]
+            model = along_angle(fit.model, r, k * np.pi / len(curves))
+            ax.plot(r, fit.model(0.0) - model, color=colour, label=None if name else "fit")
     ax.set_ylim(bottom=min(0, ax.get_ylim()[0]))
     _label_in_units(ax, unit or result.estimate.bins.unit, "semivariance", value_unit)
     ax.legend()
     return ax
 
 
-def bias_matrix(matrix: ArrayLike, ax: Any = None, *, subtract_identity: bool = False) -> Any:
+def bias_matrix(
+    matrix: ArrayLike, ax: "Axes | None" = None, *, subtract_identity: bool = False
+) -> "Axes":
     """M, or M − I, as an image."""
     ax = _axes(ax)
     matrix = np.asarray(matrix)
@@ -172,13 +172,13 @@ def bias_matrix(matrix: ArrayLike, ax: Any = None, *, subtract_identity: bool = 
 def bands(
     separation: ArrayLike,
     ensemble: Ensemble,
-    ax: Any = None,
+    ax: "Axes | None" = None,
     *,
-    entry: Any = None,
+    entry: Hashable = None,
     valid: ArrayLike = True,
     color: str = "C0",
     label: str = "ensemble mean",
-) -> Any:
+) -> "Axes":
     """An ensemble's mean, inside a band for each symmetric pair of its percentiles.
 
     `entry` is a key or an index, for a statistic that returned a dictionary or a tuple.
@@ -201,7 +201,9 @@ def bands(
     return ax
 
 
-def weights(values: ArrayLike, ax: Any = None, *, positions: ArrayLike | None = None) -> Any:
+def weights(
+    values: ArrayLike, ax: "Axes | None" = None, *, positions: ArrayLike | None = None
+) -> "Axes":
     """A 1-D or 2-D map of weights; for scattered samples give their (N,) or (N, 2) positions."""
     values = np.where(np.asarray(values) > 0, values, np.nan)
     x = None if positions is None else np.asarray(positions).reshape(len(values), -1)
@@ -212,6 +214,10 @@ def weights(values: ArrayLike, ax: Any = None, *, positions: ArrayLike | None = 
         ax.plot(np.arange(len(values)) if x is None else x[:, 0], values, ".")
         _label(ax, "position", "weight")
         return ax
-    drawn = ax.imshow(values, origin="lower") if x is None else ax.scatter(*x.T, c=values, s=12)
+    drawn = (
+        ax.imshow(values, origin="lower")
+        if x is None
+        else ax.scatter(x[:, 0], x[:, 1], c=values, s=12)
+    )
     ax.figure.colorbar(drawn, ax=ax, label="weight")
     return ax

@@ -2,7 +2,7 @@
 
 import argparse
 import re
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TypeAlias
 
 import jaxcorr
 
@@ -11,10 +11,12 @@ MODEL = (
     "nugget:AMP; powerlaw:AMP,CORE,SLOPE; purepowerlaw:LENGTH,SLOPE; or several joined by +"
 )
 
+Reference: TypeAlias = str | list[float] | None
+
 
 class _Parser(argparse.ArgumentParser):
-    def __init__(self, **options: Any) -> None:
-        super().__init__(**options)
+    def __init__(self, **keywords: Any) -> None:  # Whatever argparse gives a subcommand's parser.
+        super().__init__(**keywords)
         self._negative_number_matcher = re.compile(r"-\.?\d")  # So that -1e30 is no flag.
 
     def error(self, message: str) -> NoReturn:
@@ -26,7 +28,7 @@ def numbers(text: str) -> list[float]:
     return [float(part) for part in text.split(",")]
 
 
-def reference(text: str) -> str | list[float]:
+def reference(text: str) -> Reference:
     """A zero point."""
     if text not in ("pairs", "bins") and len(numbers(text)) != 2:
         raise ValueError(text)

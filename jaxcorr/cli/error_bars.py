@@ -1,74 +1,84 @@
 """The command's error bars, and the statement of what they assume."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
+from jaxcorr.bins.kernels import Kernel
+from jaxcorr.cli.arguments import Reference
 from jaxcorr.errors.assumptions import assume
 from jaxcorr.errors.covariances import quickest_covariance
 from jaxcorr.errors.intervals import shape_intervals
-from jaxcorr.errors.plug_in import plug_in
+from jaxcorr.errors.plug_in import PlugIn, plug_in
+from jaxcorr.estimator.inputs import Maps
 from jaxcorr.estimator.result import Estimate
-from jaxcorr.io import Observation, Result
-from jaxcorr.plans.maps import plan_for
+from jaxcorr.io.reading.observation import Observation
+from jaxcorr.io.saving.result import Result
 from jaxcorr.support.pytree import replace
-from jaxcorr.support.types import Array
+from jaxcorr.support.types import ShownMatrix
 
 LEVEL = 0.95
 
 
-def with_errors(data: Observation, result: Result, model: Any, reference: Any) -> Result:
+def with_errors(
+    data: Observation, result: Result, model: Kernel | None, reference: Reference
+) -> Result:
     """The result with a covariance and, if no model is given for one isotropic map, intervals."""
-    estimate = result.estimate
+    covariance, assumption = error_covariance(data, result.estimate, model)
+    estimate = result.estimate.with_covariance(covariance)
     intervals = None
-    covariance, assumption = error_covariance(data, estimate, model)
-    estimate = estimate.with_covariance(covariance)
-    if model is None and data._other is None and not data.geometry.bins.sectors:
+    if model is None and data.other is None and not data.geometry.bins.sectors:
         intervals = shape_intervals(data.plan.measurement, data.values, estimate, LEVEL, reference)
         assumption += f". low and high are {LEVEL:.0%} limits that allow for C being uncertain"
     settings = {**result.settings, "errors": assumption}
     return dataclasses.replace(result, estimate=estimate, settings=settings, intervals=intervals)
 
 
-def error_covariance(data: Observation, estimate: Estimate, model: Any) -> tuple[Array, str]:
+def error_covariance(
+    data: Observation, estimate: Estimate, model: Kernel | None
+) -> tuple[ShownMatrix, str]:
     """The covariance under `model`, or under one fitted to the estimate, and its assumptions."""
-    plan = data.plan
-    own = (None, None)
-    counted = data.exposure is not None
-    measurement = plan.measurement
-    source = f"C = {model}"
-    noise = (
-        "Poisson counts"
-        if counted
-        else "no noise"
-        if data.noise_variance is None
-        else "the given noise"
-    )
-    if model is None:
-        source = "C fitted to this map (too small if the field is a few correlation lengths wide)"
-    if (model is None or data._other is not None) and not counted and data.noise_variance is None:
-        noise = "fitted white noise of variance proportional to 1/weight"
-    if data._other is not None:
-        maps = zip(data._sides, (data.values, data._other.values), strict=True)
-        fits = [_fitted_alone(data, side, values) for side, values in maps]
-        measurement = replace(
-            measurement, detectors=tuple(x.measurement.detectors[0] for x in fits)
-        )
-        own = tuple(x.model for x in fits)
+    assumption = _in_words(data, model)
+    measurement = data.plan.measurement
+    own: Sequence[Kernel | None] = (None, None)
+    if measurement.crossed:
+        fits = [_fitted_alone(data, maps) for maps in data.maps]
+        detectors = tuple(fit.measurement.detectors[0] for fit in fits)
+        measurement = replace(measurement, detectors=detectors)
+        own = [fit.model for fit in fits]
         largest = np.sqrt(fits[0].model.amplitudes * fits[1].model.amplitudes)
         model = model or plug_in(measurement, estimate, largest).model
-        source += ", each map's own C fitted to it"
     elif model is None:
         model, _, measurement = plug_in(measurement, estimate)
-    means = np.maximum(estimate.means, 0)
-    mean = None if not counted else means if measurement.crossed else means[0]
+    mean = None
+    if measurement.counted:
+        mean = np.maximum(estimate.means if measurement.crossed else estimate.mean, 0)
     covariance, accuracy = quickest_covariance(measurement, assume(measurement, model, mean, own))
-    assumption = f"1 sigma, assuming a homogeneous Gaussian field with {source}, and {noise}"
-    return covariance, assumption + f"; computed to {np.max(accuracy):.1%}" * bool(np.any(accuracy))
+    if np.any(accuracy):
+        assumption += f"; computed to {np.max(accuracy):.1%}"
+    return covariance, assumption
 
 
-def _fitted_alone(data: Observation, side: Any, values: np.ndarray) -> Any:
-    free = data._options["free_background"] and side.spurious is not None
-    plan = plan_for(data.geometry, side, **{**data._options, "free_background": free})
-    return plug_in(plan.measurement, plan(values))
+def _in_words(data: Observation, model: Kernel | None) -> str:
+    source = f"C = {model}"
+    if model is None:
+        source = "C fitted to this map (too small if the field is a few correlation lengths wide)"
+    if data.other is not None:
+        source += ", each map's own C fitted to it"
+    if data.exposure is not None:
+        noise = "Poisson counts"
+    elif data.noise_variance is not None:
+        noise = "the given noise"
+    elif model is None or data.other is not None:
+        noise = "fitted white noise of variance proportional to 1/weight"
+    else:
+        noise = "no noise"
+    return f"1 sigma, assuming a homogeneous Gaussian field with {source}, and {noise}"
+
+
+def _fitted_alone(data: Observation, maps: Maps) -> PlugIn:
+    free = data.field.free_background and maps.spurious is not None
+    alone = dataclasses.replace(data.field, sides=(maps,), free_background=free)
+    plan = alone.plan_on(data.geometry)
+    return plug_in(plan.measurement, plan(maps.values))

@@ -3,7 +3,7 @@
 import argparse
 import dataclasses
 import inspect
-from typing import Any
+from collections.abc import Callable
 
 import jax
 
@@ -12,6 +12,7 @@ from jaxcorr.cli.report import check_outputs, report
 from jaxcorr.cli.terminal import working
 from jaxcorr.estimator.variogram import variogram_of
 from jaxcorr.io import Result, read, read_catalogue
+from jaxcorr.io.saving.result import Settings
 from jaxcorr.models.text import parse_model
 from jaxcorr.support.messages import warn
 
@@ -26,8 +27,8 @@ def run(options: argparse.Namespace) -> None:
 
 
 def _keywords(
-    reader: Any, options: argparse.Namespace, used: tuple[str, ...], kind: str
-) -> dict[str, Any]:
+    reader: Callable[..., object], options: argparse.Namespace, used: tuple[str, ...], kind: str
+) -> Settings:
     """The options that `reader` takes, after a warning about any other that was given."""
     taken = inspect.signature(reader).parameters
     for name, value in vars(options).items():
@@ -43,7 +44,7 @@ def _of_a_catalogue(options: argparse.Namespace) -> Result:
         raise ValueError("Catalogues take no sectors; count them in cells first.")
     with working("reading"):
         catalogue = read_catalogue(**_keywords(read_catalogue, options, (), "a catalogue"))
-    check_outputs(options, catalogue._inputs)
+    check_outputs(options, catalogue.inputs)
     with working("summing the pairs of the randoms"):
         jax.block_until_ready(catalogue.plan)
     with working("summing the pairs of the objects"):
@@ -57,7 +58,7 @@ def _of_a_map(options: argparse.Namespace) -> Result:
     model = None if options.error_model is None else parse_model(options.error_model, complete=True)
     with working("reading"):
         data = read(**reading)
-    check_outputs(options, data._inputs)
+    check_outputs(options, data.inputs)
     with working(f"summing the pairs of {data.geometry.size:,} samples"):
         result = _on_the_host(data.measure())
         if options.variogram:

@@ -4,11 +4,17 @@ import contextlib
 import io
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
+from jaxcorr.fitting.fit import Fit
 from jaxcorr.support.extras import require
 from jaxcorr.support.files import write_atomically
 from jaxcorr.support.pytree import replace
+
+if TYPE_CHECKING:  # The demo runs without the extras.
+    from matplotlib.axes import Axes
+
+    from jaxcorr.io import Result
 
 FORMATS = ("png", "pdf", "svg", "jpg", "jpeg")
 
@@ -23,7 +29,7 @@ def plot_format(path: str) -> str:
 
 
 @contextlib.contextmanager
-def axes_saved_to(path: str) -> Iterator[Any]:
+def axes_saved_to(path: str) -> Iterator["Axes"]:
     """Axes whose figure is written to `path` at the end. No display is needed."""
     kind = plot_format(path)
     from matplotlib.figure import Figure
@@ -35,7 +41,7 @@ def axes_saved_to(path: str) -> Iterator[Any]:
     write_atomically(path, stream.getvalue())
 
 
-def squared_unit(result: Any) -> str:
+def squared_unit(result: "Result") -> str:
     """The unit of a result's correlation, as the file spelt it."""
     first = result.value_unit
     second = result.settings.get("cross_unit", result.value_unit)
@@ -44,7 +50,7 @@ def squared_unit(result: Any) -> str:
     return f"({first})^2" if first == second else f"({first}) ({second})"
 
 
-def draw(path: str, result: Any, fit: Any = None) -> None:
+def draw(path: str, result: "Result", fit: Fit | None = None) -> None:
     """Plot a saved result: as w for a catalogue, and as a variogram if it holds one."""
     from jaxcorr import plot
     from jaxcorr.io.saving.table import shown_columns
@@ -52,11 +58,9 @@ def draw(path: str, result: Any, fit: Any = None) -> None:
     estimate = result.estimate
     settings = result.settings
     columns = shown_columns(result)
-    options = {"unit": result.unit, "value_unit": squared_unit(result), "fit": fit}
+    directions = None
     if "position_angle" in columns:
-        options["directions"] = [
-            f"PA {x:.0f}°" for x in columns["position_angle"][:: estimate.bins.shown]
-        ]
+        directions = [f"PA {x:.0f}°" for x in columns["position_angle"][:: estimate.bins.shown]]
     if settings.get("catalogue"):
         estimate = replace(
             estimate,
@@ -64,11 +68,18 @@ def draw(path: str, result: Any, fit: Any = None) -> None:
             naive=columns["naive_w"],
             error=columns.get("w_error"),
         )
-        options["fit"] = fit and fit._replace(
-            predicted=replace(fit.predicted, correlation=fit.predicted.w)
-        )
+        if fit is not None:
+            fit = fit._replace(predicted=replace(fit.predicted, correlation=fit.predicted.w))
     with axes_saved_to(path) as ax:
-        plot.estimate(result.variogram or estimate, ax, intervals=result.intervals, **options)
+        plot.estimate(
+            result.variogram or estimate,
+            ax,
+            unit=result.unit,
+            value_unit=squared_unit(result),
+            intervals=result.intervals,
+            fit=fit,
+            directions=directions,
+        )
         ax.set_title(settings.get("title", ""), parse_math=False)
         if settings.get("catalogue"):
             ax.set_ylabel("w")

@@ -2,7 +2,7 @@
 
 import argparse
 import warnings
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -12,10 +12,11 @@ from jaxcorr import io, models
 from jaxcorr.cli.figures import draw
 from jaxcorr.cli.report import check_outputs
 from jaxcorr.cli.terminal import printable, working
-from jaxcorr.fitting.fit import Fit
-from jaxcorr.fitting.parameters import LENGTHS, from_vector, select_parameters
+from jaxcorr.fitting.fit import Fit, Solution
+from jaxcorr.fitting.parameters import LENGTHS, free_parameters, from_vector
 from jaxcorr.fitting.profiles import crossing
 from jaxcorr.io.saving.files import write_table
+from jaxcorr.io.saving.result import Settings
 from jaxcorr.models.base import parameters
 from jaxcorr.models.text import parse_model
 from jaxcorr.plans.base import fit_plans, needs_self_pairs
@@ -47,89 +48,80 @@ def run(options: argparse.Namespace) -> None:
     with working("fitting"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The fit did not converge")  # Said below, in more detail.
         plans = result.plans()
-        factors = np.array([field.factor for field in result._fields])
+        fixed = options.fix or ()
         found, refit = fit_plans(
             result.estimate,
             model,
             plans,
-            fixed=options.fix or (),
-            field_weights=factors,
+            fixed=fixed,
+            field_weights=result.field_weights,
             strict=False,
         )
-        found = jax.device_get(found)
-        rows = _rows(
-            found,
-            refit,
-            ~select_parameters(model, options.fix or ()),
-            plans[0].domain.extent,
-            result.settings,
-        )
+        solution = Solution(jax.device_get(found), refit)
+        extent = float(plans[0].domain.extent)
+        rows = _rows(solution, free_parameters(model, fixed), extent, result.settings)
     if options.output:
-        meta = {
-            "model": options.model,
-            "chi2": float(found.chi2),
-            "dof": int(found.dof),
-            "converged": bool(found.converged),
-        }
-        meta |= {
-            "offset": np.asarray(found.offset).tolist(),
-            "unit": result.unit,
-            "value_unit": result.value_unit,
-        }
-        write_table(options.output, Table(rows=rows, names=Row._fields, meta=meta))
+        _save(options, result, solution.fit, rows)
     if options.plot:
-        draw(options.plot, result, found)
-    _print(result, found, rows)
+        draw(options.plot, result, solution.fit)
+    _print(result, solution.fit, rows)
 
 
-def _rows(
-    found: Fit, refit: Any, free: np.ndarray, extent: float, settings: dict[str, Any]
-) -> list[Row]:
-    listed = parameters(found.model)
+def _rows(solution: Solution, free: np.ndarray, extent: float, settings: Settings) -> list[Row]:
+    fit = solution.fit
+    listed = parameters(fit.model)
+    several = len({parameter.owner for parameter in listed} - {"anisotropic"}) > 1
     rows = []
-    vector = np.array([each.value for each in listed], float)
-    several = len({each.owner for each in listed} - {"anisotropic"}) > 1
-    for k, (each, error) in enumerate(zip(listed, jax.tree.leaves(found.errors), strict=True)):
-        name = each.name.replace("core", "core_length")
-        row = Row(
-            f"{each.owner}.{name}" if several and each.owner != "anisotropic" else name,
-            vector[k],
-            float(error),
-        )
-        if (
-            each.name in LENGTHS
-            and free[k]
-            and not (found.converged and row.error < row.value / 2 and row.value < extent)
-        ):
-            row = row._replace(**_limits(found, refit, free, k, extent))
-        if each.name == "angle":
-            row = Row("angle_deg", np.degrees(row.value) % 180, np.degrees(row.error))
-            if compass := settings.get("position_angle"):
-                rows.append(row)
-                row = Row(
-                    "position_angle_deg", (compass[0] + compass[1] * row.value) % 180, row.error
-                )
-        rows.append(row)
+    for k, (name, owner, value) in enumerate(listed):
+        label = name.replace("core", "core_length")
+        if several and owner != "anisotropic":
+            label = f"{owner}.{label}"
+        row = Row(label, float(value), float(jax.tree.leaves(fit.errors)[k]))
+        well_known = fit.converged and row.error < row.value / 2 and row.value < extent
+        if name == "angle":
+            rows += _angle_rows(row, settings.get("position_angle"))
+        elif name in LENGTHS and free[k] and not well_known:
+            low, high = (_limit(solution, free, k, direction) for direction in (-1, 1))
+            rows.append(row._replace(low=low, high=high))
+        else:
+            rows.append(row)
     return rows
 
 
-def _limits(found: Fit, refit: Any, free: np.ndarray, k: int, extent: float) -> dict[str, Any]:
-    """One length's 95% limits, with the others free."""
-    best = np.array(jax.tree.leaves(found.model), float)
-    limits = {}
-    for name, direction in (("low", -1), ("high", 1)):
-        vector = best.copy()
+def _angle_rows(radians: Row, compass: list[float] | None) -> list[Row]:
+    """The angle in degrees and, on the sky, as a position angle."""
+    row = Row("angle_deg", np.degrees(radians.value) % 180, np.degrees(radians.error))
+    if not compass:
+        return [row]
+    return [row, Row("position_angle_deg", (compass[0] + compass[1] * row.value) % 180, row.error)]
 
-        def rise(step: float, vector: np.ndarray = vector) -> float:
-            vector[k] = best[k] * np.exp(step)
-            trial = refit(
-                from_vector(found.model, vector.copy()), free & (np.arange(len(free)) != k)
-            )
-            vector[:] = jax.tree.leaves(trial.model)
-            return float(trial.chi2 - found.chi2)
 
-        limits[name] = best[k] * np.exp(crossing(rise, direction, LIMIT))
-    return limits
+def _limit(solution: Solution, free: np.ndarray, k: int, direction: int) -> float:
+    """One length's 95% limit on one side, with the others free."""
+    fit, refit = solution
+    best = np.array(jax.tree.leaves(fit.model), float)
+    vector = best.copy()  # Each step starts from where the last one ended.
+
+    def rise(step: float) -> float:
+        vector[k] = best[k] * np.exp(step)
+        trial = refit(from_vector(fit.model, vector.copy()), free & (np.arange(len(free)) != k))
+        vector[:] = jax.tree.leaves(trial.model)
+        return float(trial.chi2 - fit.chi2)
+
+    return best[k] * np.exp(crossing(rise, direction, LIMIT))
+
+
+def _save(options: argparse.Namespace, result: io.Result, fit: Fit, rows: list[Row]) -> None:
+    meta = {
+        "model": options.model,
+        "chi2": float(fit.chi2),
+        "dof": int(fit.dof),
+        "converged": bool(fit.converged),
+        "offset": np.asarray(fit.offset).tolist(),
+        "unit": result.unit,
+        "value_unit": result.value_unit,
+    }
+    write_table(options.output, Table(rows=rows, names=Row._fields, meta=meta))
 
 
 def _print(result: io.Result, found: Fit, rows: list[Row]) -> None:

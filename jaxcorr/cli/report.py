@@ -4,19 +4,25 @@ import argparse
 import dataclasses
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
+from jaxcorr.cli.arguments import Reference
 from jaxcorr.cli.figures import draw, plot_format, squared_unit
 from jaxcorr.cli.terminal import printable
 from jaxcorr.estimator.result import Estimate, unknown_part
 from jaxcorr.estimator.tabulate import tabulate
 from jaxcorr.io import Result, save
+from jaxcorr.io.saving.result import Settings
 from jaxcorr.io.saving.table import shown_columns
 from jaxcorr.support.arrays import require_in_range
 from jaxcorr.support.files import PathLike, check_target
 from jaxcorr.support.messages import warn
+
+# The default zero point is pointed out if it makes errors this many times as large. Without errors,
+# a last bin with one in SPARSE of the usual pairs counts as making them as large.
+WORTH_SAYING = 1.3
+SPARSE = 100
 
 
 def check_outputs(options: argparse.Namespace, inputs: Iterable[PathLike]) -> None:
@@ -82,7 +88,7 @@ def report(options: argparse.Namespace, result: Result) -> None:
         print(f"Errors: {settings['errors']}.")
 
 
-def _zero_point(reference: Any) -> str:
+def _zero_point(reference: Reference) -> str:
     if isinstance(reference, list):
         return "averages zero over the pairs from {:g} to {:g}".format(*reference)
     return "averages zero over the pairs" if reference == "pairs" else "is shown with zero mean"
@@ -93,7 +99,7 @@ def _better_zero(estimate: Estimate) -> str:
     valid = np.asarray(estimate.valid)
     pairs = np.asarray(estimate.pair_weight)[valid]
     if estimate.error is None:
-        ratio = pairs.mean() / pairs[-1] / 100
+        ratio = pairs.mean() / pairs[-1] / SPARSE
         cause = "The last bin is nearly empty, yet shares in the zero point"
     else:
         known = valid & np.isfinite(estimate.error)
@@ -106,10 +112,10 @@ def _better_zero(estimate: Estimate) -> str:
         cause = (
             f"Sparse bins share in the zero point, and make the errors {ratio:.1f} times as large"
         )
-    return f"{cause}; --reference pairs gives a steadier one." if ratio > 1.3 else ""
+    return f"{cause}; --reference pairs gives a steadier one." if ratio > WORTH_SAYING else ""
 
 
-def _amplitudes(estimate: Estimate, settings: dict[str, Any]) -> str:
+def _amplitudes(estimate: Estimate, settings: Settings) -> str:
     values = np.asarray(estimate.amplitudes).tolist()
     parts = [
         f"{printable(str(name))} x {values.pop(0):.4g}" for name in settings.get("templates", ())
@@ -123,4 +129,6 @@ def _amplitudes(estimate: Estimate, settings: dict[str, Any]) -> str:
                 "as an extended source, or is too faint to fit. The shape allows for that, but the "
                 "mean and w are not the sky's."
             )
-    return "; ".join(parts + ["trend " + ", ".join(f"{x:.4g}" for x in values)] * bool(values))
+    if values:
+        parts.append("trend " + ", ".join(f"{x:.4g}" for x in values))
+    return "; ".join(parts)

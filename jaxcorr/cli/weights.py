@@ -1,14 +1,15 @@
 """`jaxcorr weights`."""
 
 import argparse
+import dataclasses
 
 import numpy as np
 
 from jaxcorr.cli.terminal import working
-from jaxcorr.io import read
+from jaxcorr.estimator.inputs import Maps
+from jaxcorr.io.reading.observation import read_exposure
 from jaxcorr.io.saving.maps import write_map
 from jaxcorr.models.text import parse_model
-from jaxcorr.plans.maps import prepare
 from jaxcorr.support.files import check_target
 
 NOT_FOR_READING = ("command", "model", "mean", "noise", "output", "no_cache")
@@ -22,9 +23,9 @@ def run(options: argparse.Namespace) -> None:
     check_target(options.output)
     reading = {key: value for key, value in vars(options).items() if key not in NOT_FOR_READING}
     with working("reading"):
-        data = read(**reading, _is_exposure=True)
-    check_target(options.output, data._inputs)
-    main = data._contents
+        data = read_exposure(reading)
+    check_target(options.output, data.inputs)
+    main = data.contents
     exposure = np.asarray(data.exposure)
     if main.healpix is None and main.columns is not None:
         raise ValueError(
@@ -32,23 +33,16 @@ def run(options: argparse.Namespace) -> None:
             "Plan.optimize."
         )
     with working(f"optimising {data.geometry.size:,} weights"):
-        plan = data.plan
+        field = data.field
         if options.mean is None:
             noise = options.noise / np.where(exposure > 0, exposure, 1)
-            shared = {
-                key: value for key, value in data._options.items() if key != "free_background"
-            }
-            plan = prepare(
-                data.geometry,
-                data.weights,
-                noise_variance=noise,
-                templates=data.templates,
-                **shared,
-            )
+            diffuse = Maps(weights=data.weights, noise_variance=noise, templates=data.templates)
+            field = dataclasses.replace(field, sides=(diffuse,), free_background=False)
+        plan = field.plan_on(data.geometry)
         best = plan.optimize(model, mean=options.mean)
     # On the exposure's scale, so that the field keeps its share in a stack.
     weights = np.zeros(main.values.shape)
-    weights[data._kept] = np.ravel(best.weights) * exposure.sum() / np.sum(best.weights)
+    weights[data.kept] = np.ravel(best.weights) * exposure.sum() / np.sum(best.weights)
     write_map(options.output, weights, main)
     print(f"The summed variance of the shape is {best.gain:.1%} below that with exposure weights.")
     print("Pass the file as --weights, with the same bins and templates.")

@@ -1,7 +1,6 @@
 """Where a file's samples are, before any bins are chosen."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 
@@ -12,6 +11,12 @@ from jaxcorr.geometry.points import Points
 from jaxcorr.geometry.sphere import Sphere
 from jaxcorr.spaces.angles import unit_vectors
 from jaxcorr.sums.tiles.tiling import Partition
+from jaxcorr.support.types import ArrayLike, Float
+
+# This many samples, with the extremes, tell a large field's reach: hidden bins take what is wider.
+REACH_SAMPLES = 20_000
+# The typical spacing is the median over about this many.
+SPACING_SAMPLES = 2000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,13 +27,15 @@ class Sampling:
         kind: "grid", "points" or "sphere".
         coordinates: A grid's spacings, the points' positions, or (N, 2) longitudes and latitudes.
         scale: The size of the separations' unit relative to a degree, on the sphere.
-        options: Further keywords for the geometry.
+        slop: As for `Points`.
+        sectors: As for `Grid`.
     """
 
     kind: str
-    coordinates: np.ndarray
+    coordinates: Float[np.ndarray, "..."]
     scale: float = 1.0
-    options: dict[str, Any] = dataclasses.field(default_factory=dict)
+    slop: float = 0.0
+    sectors: int | None = None
 
     def in_unit(self, factor: float) -> "Sampling":
         """The same with separations multiplied by `factor`."""
@@ -36,26 +43,25 @@ class Sampling:
             return dataclasses.replace(self, scale=self.scale * factor)
         return dataclasses.replace(self, coordinates=self.coordinates * factor)
 
-    def geometry(self, shape: tuple[int, ...], edges: Any, basis: str) -> Geometry:
+    def geometry(self, shape: tuple[int, ...], edges: ArrayLike, basis: str) -> Geometry:
         """The geometry with these bins."""
-        options = {"basis": basis, **self.options}
         if self.kind == "grid":
-            return Grid(shape, edges, spacing=self.coordinates, **options)
+            return Grid(shape, edges, spacing=self.coordinates, basis=basis, sectors=self.sectors)
         if self.kind == "points":
-            return Points(self.coordinates, edges, **options)
+            return Points(
+                self.coordinates, edges, basis=basis, slop=self.slop, sectors=self.sectors
+            )
         lon, lat = self.coordinates.T
-        return Sphere(lon, lat, edges, units_per_degree=self.scale, **options)
+        return Sphere(lon, lat, edges, basis=basis, units_per_degree=self.scale, slop=self.slop)
 
     def describe(self, shape: tuple[int, ...]) -> str:
         """The geometry in words."""
         if self.kind == "grid":
             return f"a flat grid of {' x '.join(map(str, shape))} pixels"
-        slop = f", with a slop of {self.options['slop']:g}" if "slop" in self.options else ""
-        flat = f"in flat {self.coordinates.shape[1]}-D space"
-        return (
-            f"{len(self.coordinates):,} points "
-            f"{'on the sphere' if self.kind == 'sphere' else flat}{slop}"
-        )
+        count, ndim = self.coordinates.shape
+        where = "on the sphere" if self.kind == "sphere" else f"in flat {ndim}-D space"
+        slop = f", with a slop of {self.slop:g}" if self.slop else ""
+        return f"{count:,} points {where}{slop}"
 
     def reach(self, shape: tuple[int, ...]) -> tuple[float, float]:
         """The typical separation of neighbours, and the largest separation."""
@@ -66,15 +72,18 @@ class Sampling:
 
         x = self.coordinates
         thinned = 1.0
-        if len(x) > MAX_POINTS or self.options.get("slop") or not shape:
-            # A sample, with the extremes, is enough: hidden bins take what is wider.
-            chosen = np.random.default_rng(0).choice(len(x), min(len(x), 20_000), replace=False)
+        if len(x) > MAX_POINTS or self.slop or not shape:
+            chosen = np.random.default_rng(0).choice(
+                len(x), min(len(x), REACH_SAMPLES), replace=False
+            )
             thinned = (len(chosen) / len(x)) ** (1 / x.shape[1])
             x = x[np.r_[chosen, x.argmin(axis=0), x.argmax(axis=0)]]
         x = np.unique(x if self.kind == "points" else unit_vectors(*x.T), axis=0)
         if len(x) < 2:
             return 0.0, 0.0
-        nearest = thinned * np.median(KDTree(x).query(x[:: max(1, len(x) // 2000)], 2)[0][:, 1])
+        nearest = thinned * np.median(
+            KDTree(x).query(x[:: max(1, len(x) // SPACING_SAMPLES)], 2)[0][:, 1]
+        )
         tiles = Partition(x, True) if self.kind == "sphere" else Partition(x - x.min(axis=0))
         chords = np.array([nearest, tiles.diameter()])
         if self.kind == "sphere":

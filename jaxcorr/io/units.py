@@ -2,7 +2,6 @@
 
 import re
 import warnings
-from typing import Any
 
 from astropy import units
 
@@ -32,7 +31,7 @@ SPELLINGS = {
 NAMED = {word: unit for unit, words in SPELLINGS.items() for word in words.split()}
 
 
-def plain(text: Any) -> str:
+def plain(text: object) -> str:
     """Text from a file, on one line and without control characters."""
     return "".join(c if c.isprintable() else " " for c in str(text or ""))[:200].strip()
 
@@ -42,7 +41,7 @@ def _respelt(match: re.Match[str]) -> str:
     return NAMED.get(word, NAMED.get(word.removesuffix("s"), match[0])).removeprefix("imperial.")
 
 
-def parse_unit(text: str) -> Any:
+def parse_unit(text: str) -> units.UnitBase | None:
     """The astropy unit that `text` names, or None."""
     if not text or re.search(r"\d{4}", text):  # A huge power would take for ever to evaluate.
         return None
@@ -73,10 +72,10 @@ def factor_between(source: str, target: str) -> float | None:
     return 1.0 if first is not None and first == second else None
 
 
-def product(first: str, second: str) -> Any:
+def product(first: str, second: str) -> units.UnitBase | None:
     """The unit of a correlation between two values, or None. A magnitude loses its zero point."""
-    parts = [parse_unit(each) for each in (first, second)]
-    if any(part is None for part in parts):
+    a = parse_unit(first)
+    b = parse_unit(second)
+    if a is None or b is None:
         return None
-    parts = [getattr(part, "function_unit", part) for part in parts]
-    return parts[0] * parts[1]
+    return getattr(a, "function_unit", a) * getattr(b, "function_unit", b)

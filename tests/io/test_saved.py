@@ -44,7 +44,7 @@ def test_a_version_1_file_opens_and_stacks():
     shape = oracle.solve(oracle.bias_matrix(d, weights), oracle.naive(d, values, weights))
     close(saved.estimate.correlation, shape)
     close(jc.io.stack([saved, saved]).estimate.correlation, shape)
-    close(saved._fields[0].weights.ravel(), weights)
+    close(saved.fields[0].weights.ravel(), weights)
 
 
 def test_a_version_2_file_opens_and_stacks():

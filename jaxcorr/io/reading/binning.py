@@ -1,26 +1,35 @@
 """The bins that the options ask for."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxcorr.bins.edges import checked_edges, linear_edges, log_edges
+from jaxcorr.io.reading.options import Options
 from jaxcorr.io.sampling import Sampling
 from jaxcorr.io.units import factor_between
 from jaxcorr.support.foreign import split_edges
+from jaxcorr.support.types import ArrayLike
 
 DEFAULT_BINS = 32
+# By default there are at most this many logarithmic bins to a factor of e.
+BINS_PER_E = 3
 
 
 class Binning(NamedTuple):
     """The options on the bins. Lengths may be quantities."""
 
-    edges: Any = None
+    edges: ArrayLike = None
     bins: int | None = None
-    min_sep: Any = None
-    max_sep: Any = None
+    min_sep: ArrayLike = None
+    max_sep: ArrayLike = None
     log: bool = False
     zero_lag: bool = False
+
+    @classmethod
+    def of(cls, options: Options) -> "Binning":
+        """Those among a reader's options."""
+        return cls(*(getattr(options, name) for name in cls._fields))
 
     @property
     def about(self) -> int:
@@ -37,7 +46,7 @@ class Binning(NamedTuple):
                 raise ValueError(
                     "Explicit edges leave no room for other options on the bins; drop some."
                 )
-            return checked_edges(edges)
+            return np.asarray(checked_edges(edges))
         bins = self.bins
         nearest, widest = sampling.reach(shape)
         nearest = spacing or nearest
@@ -50,7 +59,9 @@ class Binning(NamedTuple):
         if bins is None and 0 <= lower < upper < np.inf:
             # No bin so narrow that it falls between neighbouring separations.
             steps = (
-                3 * np.log(upper / max(lower, nearest)) if self.log else (upper - lower) / nearest
+                BINS_PER_E * np.log(upper / max(lower, nearest))
+                if self.log
+                else (upper - lower) / nearest
             )
             bins = int(np.clip(min(steps, np.prod(shape) / 2), 2, DEFAULT_BINS))
         return (log_edges if self.log else linear_edges)(
@@ -58,7 +69,7 @@ class Binning(NamedTuple):
         )
 
 
-def _in_unit(lengths: Any, unit: str) -> Any:
+def _in_unit(lengths: ArrayLike, unit: str) -> ArrayLike:
     numbers, stated = split_edges(lengths)
     if not stated:
         return lengths

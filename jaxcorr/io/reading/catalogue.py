@@ -4,7 +4,7 @@ import dataclasses
 import functools
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,26 +13,30 @@ from jaxcorr.io.reading.binning import Binning
 from jaxcorr.io.reading.contents import Contents
 from jaxcorr.io.reading.exclusions import excluded
 from jaxcorr.io.reading.formats.detect import read_sheet, split_extension
-from jaxcorr.io.reading.observation import listed, recorded
+from jaxcorr.io.reading.options import Options, listed, recorded
 from jaxcorr.io.reading.placing import separation_unit, with_slop
 from jaxcorr.io.reading.sky import frame_of, moved
 from jaxcorr.io.reading.tables import roles
 from jaxcorr.io.reading.tables.samples import locate
+from jaxcorr.io.reading.tables.sheets import Column, Sheet
 from jaxcorr.io.sampling import Sampling
 from jaxcorr.io.saving.field import SavedRandoms
-from jaxcorr.io.saving.result import Result
+from jaxcorr.io.saving.result import Result, Settings
 from jaxcorr.io.units import factor_between
 from jaxcorr.plans.catalogues import CataloguePlan
 from jaxcorr.support.files import PathLike
-from jaxcorr.support.types import ArrayLike
+from jaxcorr.support.types import ArrayLike, Float
 
 
 class Listed(NamedTuple):
     """One table's points."""
 
-    where: Contents
-    weights: np.ndarray
-    templates: np.ndarray | None
+    path: PathLike
+    sampling: Sampling
+    unit: str
+    frame: str
+    weights: Float[np.ndarray, " points"]
+    templates: Float[np.ndarray, "templates points"] | None
     notes: list[str]
 
 
@@ -45,89 +49,100 @@ class Catalogue:
     """
 
     unit: str
-    _objects: dict[str, Any]
-    _randoms: SavedRandoms
-    _patches: int | None
-    _settings: dict[str, Any]
-    _inputs: tuple[Path, ...]
+    # The rest are for the library's own use.
+    objects: tuple[Listed, ...]  # One catalogue, or two.
+    randoms: SavedRandoms
+    patches: int | None
+    settings: Settings
+    inputs: tuple[Path, ...]
 
     @functools.cached_property
     def plan(self) -> CataloguePlan:
         """The randoms' part of the measurement."""
-        return self._randoms.plan(np.array(self._settings["edges"]), "tophat", self._patches)
+        return self.randoms.plan(np.array(self.settings["edges"]), "tophat", self.patches)
 
     def measure(self) -> Result:
         """Run the estimator, and label the result for saving."""
-        axes = self._randoms.sampling.coordinates.shape[1]
-        density = f"1 / {self.unit}{axes}" if "area" in self._settings and self.unit else ""
-        settings = self._settings | ({"cross_unit": density} if "other" in self._objects else {})
+        axes = self.randoms.sampling.coordinates.shape[1]
+        density = f"1 / {self.unit}{axes}" if "area" in self.settings and self.unit else ""
+        settings = dict(self.settings)
+        first, *others = self.objects
+        keywords = {"templates": first.templates}
+        for other in others:
+            settings["cross_unit"] = density
+            keywords |= {
+                "other": other.sampling.coordinates,
+                "other_weights": other.weights,
+                "other_templates": other.templates,
+            }
+        estimate = self.plan(first.sampling.coordinates, first.weights, **keywords)
         return Result(
-            self.plan(**self._objects), self.unit, density, settings, (self._randoms,), self._inputs
+            estimate, self.unit, density, settings, fields=(self.randoms,), inputs=self.inputs
         )
+
+
+def _position_columns(sheet: Sheet, positions: Sequence[str] | None) -> list[Column]:
+    named = [sheet.find(name) for name in listed(positions)] or roles.named_positions(sheet.columns)
+    if not named and (any(column.name for column in sheet.columns) or len(sheet.columns) > 3):
+        raise ValueError(
+            f"{sheet.path} has the columns {sheet.names}; say which are the positions with "
+            "--positions."
+        )
+    return named or sheet.columns
 
 
 def _read_points(
-    path: PathLike, weights: str | None, optional: bool, options: dict[str, Any]
+    path: PathLike, given: Options, own: str | None, inherited: str | None = None
 ) -> Listed:
+    """A table weighted by its `own` column or, if it has one of that name, the `inherited` one."""
     sheet = read_sheet(path)
-    missing = tuple(listed(options["missing"]))
-    named = [sheet.find(name) for name in listed(options["positions"])] or roles.named_positions(
-        sheet.columns
-    )
-    if not named and (any(c.name for c in sheet.columns) or len(sheet.columns) > 3):
-        raise ValueError(
-            f"{path} has the columns {sheet.names}; say which are the positions with --positions."
-        )
-    named = named or sheet.columns
-    sampling, unit, frame = locate(sheet, named, missing)
-    if optional and weights is not None and weights.lower() not in map(str.lower, sheet.names):
-        weights = None
-    arrays = [
-        np.ones(len(sampling.coordinates))
-        if weights is None
-        else sheet.numbers(sheet.find(weights), missing)
-    ]
-    arrays += [sheet.numbers(sheet.find(name), missing) for name in listed(options["templates"])]
-    kept = np.isfinite(sampling.coordinates).all(axis=1) & ~np.isnan(arrays[0])
-    notes = [
-        f"{path}: {kept.sum():,} points at {' and '.join(map(sheet.label, named))}, "
-        f"{'unweighted' if weights is None else f'weighted by {weights!r}'}"
-    ]
-    notes += [f"{path}: {np.sum(~kept):,} rows have no position or weight, and are left out"] * (
-        not kept.all()
-    )
-    kept &= arrays[0] != 0
-    where = Contents(arrays[0], sampling, unit, frame=frame)
-    for source in listed(options["exclude"]):
-        inside, note = excluded(source, where)
-        kept = kept & ~inside
-        notes = [*notes, note]
+    missing = tuple(listed(given.missing))
+    positions = _position_columns(sheet, given.positions)
+    sampling, unit, frame = locate(sheet, positions, missing)
+    has_inherited = inherited is not None and inherited.lower() in map(str.lower, sheet.names)
+    column = own or (inherited if has_inherited else None)
+    weights = np.ones(len(sampling.coordinates))
+    if column is not None:
+        weights = sheet.numbers(sheet.find(column), missing)
+    templates = [sheet.numbers(sheet.find(name), missing) for name in listed(given.templates)]
+
+    kept = np.isfinite(sampling.coordinates).all(axis=1) & ~np.isnan(weights)
+    where = " and ".join(map(sheet.label, positions))
+    weighting = "unweighted" if column is None else f"weighted by {column!r}"
+    notes = [f"{path}: {kept.sum():,} points at {where}, {weighting}"]
     if not kept.all():
-        arrays = [x[kept] for x in arrays]
-        sampling = Sampling(sampling.kind, sampling.coordinates[kept])
+        notes.append(f"{path}: {np.sum(~kept):,} rows have no position or weight, and are left out")
+    kept &= weights != 0
+    for source in listed(given.exclude):
+        inside, note = excluded(source, Contents(weights, sampling, unit, frame=frame))
+        kept &= ~inside
+        notes.append(note)
+    rows = slice(None) if kept.all() else kept  # A large table is not copied without need.
     return Listed(
-        dataclasses.replace(where, sampling=sampling),
-        arrays[0],
-        np.stack(arrays[1:]) if arrays[1:] else None,
-        notes,
+        path=path,
+        sampling=Sampling(sampling.kind, sampling.coordinates[rows]),
+        unit=unit,
+        frame=frame,
+        weights=weights[rows],
+        templates=np.stack(templates)[:, rows] if templates else None,
+        notes=notes,
     )
 
 
-def _like(first: Contents, name: PathLike, other: Contents) -> np.ndarray:
-    """The other's positions in the first's unit and frame."""
-    assert first.sampling is not None and other.sampling is not None
+def _like(first: Listed, other: Listed, conversion: float) -> Listed:
+    """The other table in the first's frame, and in its unit times `conversion`."""
     x = other.sampling.coordinates
-    frames = [frame_of(each.frame) for each in (other, first)]
+    source = frame_of(other.frame)
+    target = frame_of(first.frame)
     factor = factor_between(other.unit, first.unit) if other.unit and first.unit else 1.0
-    alike = (
-        first.sampling.kind == other.sampling.kind
-        and x.shape[1] == first.sampling.coordinates.shape[1]
-    )
-    if not alike or factor is None or (frames[0] is None) != (frames[1] is None):
+    ours, theirs = ((t.sampling.kind, t.sampling.coordinates.shape[1]) for t in (first, other))
+    if ours != theirs or factor is None or (source is None) != (target is None):
         raise ValueError(
-            f"The positions in {name} are not of the objects' kind; give both the same coordinates."
+            f"The positions in {other.path} are not of the objects' kind; give both the same "
+            "coordinates."
         )
-    return moved(x * factor, *frames)
+    sampling = Sampling(first.sampling.kind, moved(x * factor, source, target))
+    return other._replace(sampling=sampling.in_unit(conversion))
 
 
 def read_catalogue(
@@ -160,78 +175,43 @@ def read_catalogue(
     The keywords are the options of `jaxcorr estimate --randoms`. Weights and templates are names
     of columns. The randoms take the objects' column of weights if they have one of that name.
     """
-    given = dict(locals())
-    settings = {key: recorded(value) for key, value in given.items() if value is not None}
+    given = Options(**locals())
     if cross is None and (cross_weights is not None or cross_randoms is not None):
         raise ValueError("Options for a second catalogue were given, but no second one (--cross).")
-    wanted = {
-        "objects": (path, weights, False),
-        "other": (cross, cross_weights or weights, cross_weights is None),
-        "randoms": (randoms, random_weights or weights, random_weights is None),
-        "other_randoms": (
-            cross_randoms,
-            random_weights or cross_weights or weights,
-            random_weights is None,
-        ),
-    }
-    found = {
-        key: _read_points(source, column, optional, given)
-        for key, (source, column, optional) in wanted.items()
-        if source is not None
-    }  # type: ignore[arg-type, call-arg]
-    main = found["objects"].where
-    assert main.sampling is not None
+    objects = [_read_points(path, given, weights)]
+    if cross is not None:
+        objects.append(_read_points(cross, given, cross_weights, weights))
+    sides = [_read_points(randoms, given, random_weights, weights)]
+    if cross_randoms is not None:
+        sides.append(_read_points(cross_randoms, given, random_weights, cross_weights or weights))
+    main = objects[0]
     unit, conversion = separation_unit(path, main.unit, main.frame, unit)
-    places = {
-        key: Sampling(main.sampling.kind, _like(main, str(wanted[key][0]), each.where)).in_unit(
-            conversion
-        )
-        for key, each in found.items()
-    }
+    objects = [_like(main, table, conversion) for table in objects]
+    sides = [_like(main, table, conversion) for table in sides]
 
-    sides = [key for key in found if "randoms" in key]
-    sampling = dataclasses.replace(
-        places["randoms"], coordinates=np.concatenate([places[key].coordinates for key in sides])
-    )
-    sampling = with_slop(sampling, slop)
-    notes = [note for each in found.values() for note in each.notes]
-    nearest = places["objects"].reach(())[0]
-    edges = Binning(edges, bins, min_sep, max_sep, log, zero_lag).for_field(
-        sampling, found["objects"].weights.shape, unit, nearest
-    )
-    options = {"trend": trend, "area": area, "catalogue": True}
-    field = SavedRandoms(
-        sampling,
-        tuple(Maps(weights=found[key].weights, templates=found[key].templates) for key in sides),
-        options,
-    )
-    objects: dict[str, Any] = {}
-    for key, prefix in [("objects", ""), ("other", "other_")][: 1 + (cross is not None)]:
-        objects |= {
-            key: places[key].coordinates,
-            f"{prefix}weights": found[key].weights,
-            f"{prefix}templates": found[key].templates,
-        }
-    settings.update(
-        edges=edges.tolist(),
-        catalogue=True,
-        counts=True,
-        notes=[*notes, f"geometry: randoms are {sampling.describe(())}"],
-    )
-    settings["random_spacing"] = sampling.reach(())[0] / found["randoms"].weights.mean() ** (
-        1 / sampling.coordinates.shape[1]
-    )
+    every_random = np.concatenate([table.sampling.coordinates for table in sides])
+    sampling = with_slop(dataclasses.replace(sides[0].sampling, coordinates=every_random), slop)
+    nearest = objects[0].sampling.reach(())[0]
+    edges = Binning.of(given).for_field(sampling, main.weights.shape, unit, nearest)
+    described = tuple(Maps(weights=table.weights, templates=table.templates) for table in sides)
+
+    settings = recorded(given)
+    notes = [note for table in objects + sides for note in table.notes]
+    notes.append(f"geometry: randoms are {sampling.describe(())}")
+    settings.update(edges=edges.tolist(), catalogue=True, counts=True, notes=notes)
+    crowding = sides[0].weights.mean() ** (1 / every_random.shape[1])
+    settings["random_spacing"] = sampling.reach(())[0] / crowding
     if patches:
         settings["errors"] = (
             f"jackknife over {patches} patches, too small where the correlation length nears a "
-            f"patch's size"
+            "patch's size"
         )
-    files = [source for source, *_ in wanted.values() if source is not None] + listed(exclude)
+    files = [table.path for table in objects + sides] + listed(exclude)
     return Catalogue(
-        unit,
-        objects,
-        field,
-        patches,
-        settings,
-        tuple(split_extension(x)[0].resolve() for x in files),
+        unit=unit,
+        objects=tuple(objects),
+        randoms=SavedRandoms(sampling, described, trend, area=area),
+        patches=patches,
+        settings=settings,
+        inputs=tuple(split_extension(file)[0].resolve() for file in files),
     )

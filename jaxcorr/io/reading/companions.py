@@ -3,22 +3,23 @@
 import dataclasses
 import re
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxcorr.estimator.inputs import Maps
-from jaxcorr.io.reading.contents import Contents, Request
+from jaxcorr.io.reading.contents import Band, Contents, Request
 from jaxcorr.io.reading.exclusions import excluded
 from jaxcorr.io.reading.formats.detect import read_contents, split_extension
 from jaxcorr.io.reading.maps import aligned, combine, merge_pixels
 from jaxcorr.io.units import factor_between, parse_unit, product
 from jaxcorr.support.files import PathLike
 from jaxcorr.support.messages import warn
+from jaxcorr.support.types import ArrayLike
 
 Source = PathLike | float | None
 # How a companion cube's planes make up a band, where they are not added.
-BANDS: dict[str, Any] = {
+BANDS: dict[str, Band] = {
     "exposure": np.mean,
     "weights": np.mean,
     "mask": np.min,
@@ -36,16 +37,18 @@ class Accompanied(NamedTuple):
     notes: list[str]
 
 
-def _sort_sources(sources: dict[str, Source]) -> tuple[dict[str, Any], ...]:
+def _sort_sources(
+    sources: dict[str, Source],
+) -> tuple[dict[str, str], dict[str, ArrayLike], dict[str, str]]:
     """The sources that are files, numbers, and names of columns."""
     files = {}
-    numbers = {}
+    numbers: dict[str, ArrayLike] = {}
     columns = {}
     for key, source in sources.items():
         if source is None:
             continue
         if not isinstance(source, int | float) and split_extension(source)[0].is_file():
-            files[key] = source
+            files[key] = str(source)
             continue
         try:
             numbers[key] = float(source)  # type: ignore[arg-type]
@@ -124,7 +127,9 @@ def read_accompanied(
     return Accompanied(contents, maps, unit, inputs, notes)
 
 
-def _reconcile(path: str, contents: Contents, given: dict[str, Any], units: dict[str, str]) -> None:
+def _reconcile(
+    path: str, contents: Contents, given: dict[str, ArrayLike], units: dict[str, str]
+) -> None:
     """Check that the companions suit the map, and put the noise in its unit."""
     counted = "exposure" in given
     if "background" in given and not counted:
@@ -143,7 +148,7 @@ def _reconcile(path: str, contents: Contents, given: dict[str, Any], units: dict
         ):
             raise ValueError(
                 f"{name} has the unit {unit}, but must hold counts, not a rate; multiply it by the "
-                f"exposure."
+                "exposure."
             )
     noise = units.get("noise_variance")
     own = contents.value_unit
@@ -154,7 +159,7 @@ def _reconcile(path: str, contents: Contents, given: dict[str, Any], units: dict
         elif (factor := factor_between(noise, str(squared))) is None:
             raise ValueError(
                 f"The noise variance has the unit {noise}, but the map's needs {squared}; pass a "
-                f"variance."
+                "variance."
             )
         else:
             given["noise_variance"] = given["noise_variance"] * factor

@@ -3,16 +3,22 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from astropy.wcs import WCS
 
 from jaxcorr.io.sampling import Sampling
+from jaxcorr.support.files import PathLike
 from jaxcorr.support.foreign import UNSEEN
 from jaxcorr.support.limits import require_memory
 from jaxcorr.support.messages import warn
+from jaxcorr.support.types import ArrayLike
 
 MAX_SAMPLES = 2**27
+
+# Combines a cube's planes, as `np.sum` does.
+Band: TypeAlias = Callable[..., np.ndarray]
 
 
 class Request(NamedTuple):
@@ -28,7 +34,7 @@ class Request(NamedTuple):
     pixels: bool = False  # Whether the WCS's scale is to be ignored.
     reserved: frozenset[str] = frozenset()  # Columns that have another use.
     onto: "Contents | None" = None  # The map on whose pixels events are counted.
-    band: Callable[..., Any] = np.sum  # How a cube's planes are combined.
+    band: Band = np.sum
     bins: int = 0  # If a grid is to be measured: in how many bins.
 
 
@@ -49,9 +55,9 @@ class Contents:
     unit: str  # Of separations.
     value_unit: str = ""
     title: str = ""
-    wcs: Any = None
+    wcs: WCS = None  # Or None.
     curved: bool = False  # Whether the image's pixels are too far from a flat grid.
-    physical: Any = None  # (matrix, shift): image = matrix @ physical + shift, from 1.
+    physical: tuple[ArrayLike, ArrayLike] | None = None  # image = matrix @ physical + shift, from 1
     healpix: HealpixPixels | None = None
     frame: str = ""  # Of a table or HEALPix map: an astropy frame, or "earth"; "" if unknown.
     columns: Callable[[str], tuple[np.ndarray, str]] | None = None  # Numbers and unit by name.
@@ -62,7 +68,7 @@ class Contents:
     notes: tuple[str, ...] = ()  # What was chosen or left out, for the output.
 
 
-def require_size(path: Any, shape: tuple[int, ...], request: Request | None = None) -> None:
+def require_size(path: PathLike, shape: tuple[int, ...], request: Request | None = None) -> None:
     """Refuse an array from its declared shape, before it is read."""
     size = math.prod(shape)
     if size > MAX_SAMPLES:

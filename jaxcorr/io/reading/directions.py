@@ -32,4 +32,4 @@ def with_sectors(
         lon, lat = np.radians(to_world(main.wcs, middle + [[0, 0], [0, 0.01], [0.01, 0]])).T
         first, second = position_angle(lon[0], lat[0], lon[1:], lat[1:]).deg
         compass = [round(float(first), 3) % 180, float(np.sign(np.sin(np.radians(second - first))))]
-    return dataclasses.replace(sampling, options={**sampling.options, "sectors": sectors}), compass
+    return dataclasses.replace(sampling, sectors=sectors), compass

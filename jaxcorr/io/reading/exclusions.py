@@ -2,8 +2,10 @@
 
 import re
 import warnings
+from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 import numpy as np
 from astropy.wcs import WCS
@@ -13,14 +15,19 @@ from jaxcorr.io.reading.formats.detect import read_sheet, split_extension
 from jaxcorr.io.reading.formats.fits_healpix import centres
 from jaxcorr.io.reading.formats.streams import open_stream, read_text
 from jaxcorr.io.reading.formats.text_layout import decode
-from jaxcorr.io.reading.sky import frame_of, moved, on_the_sky, to_pixels, to_world
+from jaxcorr.io.reading.sky import Frame, frame_of, moved, on_the_sky, to_pixels, to_world
 from jaxcorr.io.reading.tables import roles
 from jaxcorr.io.reading.tables.samples import locate
 from jaxcorr.io.reading.tables.sheets import Sheet
 from jaxcorr.io.units import canonical, factor_between
 from jaxcorr.spaces.angles import unit_vectors
 from jaxcorr.support.extras import require
+from jaxcorr.support.files import PathLike
 from jaxcorr.support.messages import warn
+from jaxcorr.support.types import ArrayLike
+
+if TYPE_CHECKING:
+    from regions import Region
 
 SHAPE = (
     r"(?i)(?<![\w.])(circle|ellipse|box|rotbox|annulus|polygon|point|line|field|pie|panda)\s*(\(|"
@@ -53,7 +60,7 @@ class _Places:
             return np.linalg.solve(main.physical[0], (x - main.physical[1]).T).T
         return x
 
-    def sky(self) -> tuple[np.ndarray, Any]:
+    def sky(self) -> tuple[np.ndarray, Frame]:
         """(N, 2) degrees, and their frame."""
         main = self.main
         if main.healpix is not None:
@@ -67,7 +74,7 @@ class _Places:
         return to_world(main.wcs, self.pixels() - 1), frame_of(main.wcs)
 
 
-def excluded(source: Any, main: Contents) -> tuple[np.ndarray, str]:
+def excluded(source: PathLike, main: Contents) -> tuple[np.ndarray, str]:
     """Which of the map's samples have their centres in the file's regions, and a note."""
     path = split_extension(source)[0]
     places = _Places(str(source), main)
@@ -87,12 +94,11 @@ def excluded(source: Any, main: Contents) -> tuple[np.ndarray, str]:
         inside, count = _inside_circles(sheet, places)
     if not inside.any():
         warn(f"No region of {path} covers a sample of the map; check its coordinates.")
-    return inside.reshape(
-        main.values.shape
-    ), f"{path}: {count:,} regions exclude {inside.sum():,} samples"
+    note = f"{path}: {count:,} regions exclude {inside.sum():,} samples"
+    return inside.reshape(main.values.shape), note
 
 
-def _parse(path: Path, text: str) -> tuple[list[Any], bool]:
+def _parse(path: Path, text: str) -> tuple[list["Region"], bool]:
     """The regions, and whether those in pixels are in the detector's physical ones."""
     systems = {found[0].lower() for found in re.findall(SYSTEM, text)}
     if {"image", "physical"} <= systems:
@@ -110,7 +116,7 @@ def _parse(path: Path, text: str) -> tuple[list[Any], bool]:
     return _checked(path, lambda regions: regions.Regions.parse(text, format="ds9")), physical
 
 
-def _checked(path: Path, read: Any) -> list[Any]:
+def _checked(path: Path, read: Callable[[ModuleType], Iterable["Region"]]) -> list["Region"]:
     require("regions", "--exclude")
     import regions
 
@@ -133,10 +139,12 @@ def _checked(path: Path, read: Any) -> list[Any]:
     return found
 
 
-def _inside_regions(found: list[Any], physical: bool, places: _Places) -> tuple[np.ndarray, int]:
+def _inside_regions(
+    found: list["Region"], physical: bool, places: _Places
+) -> tuple[np.ndarray, int]:
     from regions import PixCoord, SkyRegion
 
-    def covers(region: Any, x: np.ndarray) -> np.ndarray:
+    def covers(region: "Region", x: np.ndarray) -> np.ndarray:
         return region.contains(PixCoord(*x.T))
 
     inside = np.zeros(places.main.values.size, bool)
@@ -167,14 +175,14 @@ def _inside_regions(found: list[Any], physical: bool, places: _Places) -> tuple[
     return inside, len(found)
 
 
-def _searcher(x: np.ndarray, sky: bool = True) -> Any:
+def _searcher(x: np.ndarray, sky: bool = True) -> Callable[[np.ndarray, ArrayLike], np.ndarray]:
     """A function from centres and radii to the indices of the positions within any of them."""
     from scipy.spatial import KDTree
 
     seen = np.flatnonzero(np.isfinite(x).all(axis=1))
     tree = KDTree(unit_vectors(*x[seen].T) if sky else x[seen], balanced_tree=False)
 
-    def search(middles: np.ndarray, radii: Any) -> np.ndarray:
+    def search(middles: np.ndarray, radii: ArrayLike) -> np.ndarray:
         if sky:
             middles = unit_vectors(*middles.T)
             radii = 2 * np.sin(np.radians(np.minimum(radii, 180)) / 2)

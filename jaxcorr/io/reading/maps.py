@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from typing import Any
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from jaxcorr.io.reading.contents import Contents
 from jaxcorr.io.reading.formats.fits_healpix import on_pixels
 from jaxcorr.io.reading.sky import require_same_pixels
 from jaxcorr.io.units import factor_between
-from jaxcorr.support.types import Bool
+from jaxcorr.support.types import ArrayLike, Bool
 
 
 def at(maps: Maps, chosen: Bool[np.ndarray, "..."]) -> Maps:
@@ -48,7 +47,7 @@ def aligned(
     return other.values
 
 
-def combine(name: str, values: np.ndarray, given: dict[str, Any]) -> Maps:
+def combine(name: str, values: np.ndarray, given: dict[str, ArrayLike]) -> Maps:
     """Apply the mask and the gaps. `given` holds arrays or numbers under `read`'s names."""
     maps = {key: np.broadcast_to(value, values.shape) for key, value in given.items()}
     templates = {key: maps.pop(key) for key in given if key.startswith("template")}

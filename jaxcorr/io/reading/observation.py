@@ -2,30 +2,32 @@
 
 import dataclasses
 import functools
+import inspect
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
+from jaxcorr.bins.edges import MAX_BINS
 from jaxcorr.estimator.inputs import Maps
 from jaxcorr.geometry.base import Geometry
 from jaxcorr.io.reading.binning import Binning
-from jaxcorr.io.reading.companions import Source, read_accompanied, read_psf
+from jaxcorr.io.reading.companions import Accompanied, Source, read_accompanied, read_psf
 from jaxcorr.io.reading.contents import Contents, Request
 from jaxcorr.io.reading.directions import with_sectors
 from jaxcorr.io.reading.formats.detect import split_extension
+from jaxcorr.io.reading.options import Options, listed, recorded
 from jaxcorr.io.reading.placing import pixel_size, place, separation_unit, with_slop
-from jaxcorr.io.sampling import Sampling
-from jaxcorr.io.saving.field import SavedField
-from jaxcorr.io.saving.result import Result
-from jaxcorr.plans.maps import Plan, plan_for
+from jaxcorr.io.saving.field import SavedMaps
+from jaxcorr.io.saving.result import Result, Settings
+from jaxcorr.plans.maps import Plan
 from jaxcorr.support.arrays import whole_number
 from jaxcorr.support.files import PathLike
 from jaxcorr.support.messages import warn
 from jaxcorr.support.types import ArrayLike
 
-COMPANIONS = ("exposure", "background", "weights", "mask", "noise_variance", "quality")
+CROSS_COMPANIONS = ("exposure", "background", "weights", "mask")
+COMPANIONS = (*CROSS_COMPANIONS, "noise_variance", "quality")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,37 +55,47 @@ class Observation:
     templates: np.ndarray | None
     unit: str
     value_unit: str
-    _other: Maps | None
-    _sampling: Sampling
-    _options: dict[str, Any]
-    _settings: dict[str, Any]
-    _inputs: tuple[Path, ...]
-    _contents: Contents
-    _kept: np.ndarray  # Which of those the geometry holds, unless they were rebinned.
+    # The rest are for the library's own use.
+    other: Maps | None  # The second map of a cross-correlation.
+    described: SavedMaps
+    settings: Settings
+    inputs: tuple[Path, ...]
+    contents: Contents  # Of the map's file.
+    kept: np.ndarray  # Which of those the geometry holds, unless they were rebinned.
 
     @property
     def notes(self) -> list[str]:
         """Which columns and geometry were used, and what was left out."""
-        return list(self._settings["notes"])
+        return list(self.settings["notes"])
 
     @property
-    def _sides(self) -> tuple[Maps, ...]:
-        return tuple(
-            Maps(None, x.weights, x.exposure, x.spurious, x.noise_variance, x.templates)
-            for x in (self, self._other)
-            if x is not None
-        )
+    def maps(self) -> tuple[Maps, ...]:
+        """The map with its companions, and any second one."""
+        first = Maps(*(getattr(self, name) for name in Maps._fields))
+        return (first,) if self.other is None else (first, self.other)
+
+    @property
+    def field(self) -> SavedMaps:
+        """The measurement without the maps' values."""
+        sides = tuple(maps._replace(values=None) for maps in self.maps)
+        return dataclasses.replace(self.described, sides=sides)
 
     @functools.cached_property
     def plan(self) -> Plan:
         """The plan of this measurement."""
-        return plan_for(self.geometry, *self._sides, **self._options)
+        return self.field.plan_on(self.geometry)
 
     def measure(self) -> Result:
         """Run the estimator that suits the data, and label the result for saving."""
-        result = self.plan(self.values, None if self._other is None else self._other.values)
-        field = SavedField(self._sampling, self._sides, self._options)
-        return Result(result, self.unit, self.value_unit, self._settings, (field,), self._inputs)
+        estimate = self.plan(*(maps.values for maps in self.maps))
+        return Result(
+            estimate,
+            self.unit,
+            self.value_unit,
+            self.settings,
+            fields=(self.field,),
+            inputs=self.inputs,
+        )
 
 
 def read(
@@ -122,7 +134,6 @@ def read(
     plane: int | None = None,
     energy: tuple[float, float] | None = None,
     energy_column: str | None = None,
-    _is_exposure: bool = False,
 ) -> Observation:
     """Read a FITS image, an event list, a HEALPix map, a `.npy` array or a table.
 
@@ -130,112 +141,108 @@ def read(
     them. Each further map is a path, a number or, for a table, the name of one of its columns.
     An `exposure` means that the map holds counts; pass 1 if there is no exposure map.
     """
-    given = dict(locals())
-    settings = {
-        key: recorded(value) for key, value in given.items() if value is not None and key[0] != "_"
-    }
-    binning = Binning(edges, bins, min_sep, max_sep, log, zero_lag)
-    unit = None if unit is None else str(unit)
-    request = _request(given, binning)
-    first = {name: given[name] for name in COMPANIONS}
-    first |= {f"template {k}": source for k, source in enumerate(listed(templates), 1)}
-    second = {
-        name: given[f"cross_{name}"]
-        for name in COMPANIONS[:4]
-        if given[f"cross_{name}"] is not None
-    }
-    if cross is None and second:
-        raise ValueError("Options for a second map were given, but no second map (--cross).")
-    if free_background and background is None and cross_background is None:
-        raise ValueError("--free-background fits the level of a background; pass --background too.")
+    return _observation(Options(**locals()))
 
-    found = [read_accompanied(path, first, listed(exclude), request, is_exposure=_is_exposure)]
+
+def read_exposure(keywords: Settings) -> Observation:
+    """`read` with these keywords, where the file is the exposure of a map yet to be made."""
+    bound = inspect.signature(read).bind(**keywords)
+    bound.apply_defaults()
+    return _observation(Options(**bound.arguments), is_exposure=True)
+
+
+def _observation(given: Options, is_exposure: bool = False) -> Observation:
+    """The observation for the arguments of `read`."""
+    settings = recorded(given)
+    binning = Binning.of(given)
+    request = _request(given, binning)
+    found = _read_maps(given, request, is_exposure)
     main = found[0].contents
-    if cross is not None:
-        # The second map shares whatever it is not given, but for the background and the noise.
-        shared = {**first, "background": None, "noise_variance": None, **second}
-        found.append(read_accompanied(cross, shared, listed(exclude), request, main))
+    if given.cross is not None:
         settings["cross_unit"] = found[1].value_unit
-    if len({each.maps.exposure is None for each in found}) > 1:
-        raise ValueError("Both maps must hold counts, or neither; give both an exposure.")
-    _warn_of_unused(path, request, {option for each in found for option in each.contents.applied})
 
     sampling, sides, kept = place(main, [each.maps for each in found], request.rebin)
-    unit, conversion = separation_unit(path, main.unit, main.frame, unit)
+    wanted = None if given.unit is None else str(given.unit)
+    unit, conversion = separation_unit(given.path, main.unit, main.frame, wanted)
     sampling = sampling.in_unit(conversion)
+    if given.sectors is not None:
+        sampling, settings["position_angle"] = with_sectors(main, sampling, given.sectors)
+    sampling = with_slop(sampling, given.slop)
     shape = sides[0].values.shape
-    if sectors is not None:
-        sampling, settings["position_angle"] = with_sectors(main, sampling, sectors)
-    sampling = with_slop(sampling, slop)
     edges = binning.for_field(sampling, shape, unit)
-    geometry = sampling.geometry(shape, edges, basis)
-    options: dict[str, Any] = {"trend": trend, "free_background": free_background}
+    geometry = sampling.geometry(shape, edges, given.basis)
+
     inputs = [file for each in found for file in each.inputs]
-    if psf is not None:
-        options["psf"] = read_psf(psf, main, main.cell if main.area is not None else rebin or 1)
-        inputs.append(split_extension(psf)[0].resolve())
+    psf = None
+    if given.psf is not None:
+        psf = read_psf(given.psf, main, main.cell if main.area is not None else given.rebin or 1)
+        inputs.append(split_extension(given.psf)[0].resolve())
 
     notes = [note for each in found for note in each.notes]
-    why = " (the pixels' true positions, as a flat grid would err by over 1%)" * main.curved
+    why = (
+        " (the pixels' true positions, as a flat grid would err by over 1%)" if main.curved else ""
+    )
     notes.append(f"geometry: {sampling.describe(shape)}{why}")
     settings.update(edges=edges.tolist(), title=main.title, notes=list(dict.fromkeys(notes)))
     settings["counts"] = sides[0].exposure is not None
     if settings["counts"] and (size := pixel_size(main, conversion)):
         settings.update(pixel_size=size, pixel_axes=2 if main.healpix else main.values.ndim)
-    other = sides[1] if cross is not None else None
     return Observation(
-        geometry,
-        *sides[0],
-        unit,
-        found[0].value_unit,
-        other,
-        sampling,
-        options,
-        settings,
-        tuple(inputs),
-        main,
-        kept,
+        geometry=geometry,
+        **sides[0]._asdict(),
+        unit=unit,
+        value_unit=found[0].value_unit,
+        other=sides[1] if given.cross is not None else None,
+        described=SavedMaps(
+            sampling, (), given.trend, free_background=given.free_background, psf=psf
+        ),
+        settings=settings,
+        inputs=tuple(inputs),
+        contents=main,
+        kept=kept,
     )
 
 
-def listed(value: Any) -> list[Any]:
-    """One option or several as a list."""
-    return (
-        []
-        if value is None
-        else list(value)
-        if isinstance(value, list | tuple | np.ndarray)
-        else [value]
-    )
+def _read_maps(given: Options, request: Request, is_exposure: bool) -> list[Accompanied]:
+    """The map, and any second one, each with its companions."""
+    first = {name: getattr(given, name) for name in COMPANIONS}
+    first |= {f"template {k}": source for k, source in enumerate(listed(given.templates), 1)}
+    second = {name: getattr(given, f"cross_{name}") for name in CROSS_COMPANIONS}
+    second = {name: source for name, source in second.items() if source is not None}
+    if given.cross is None and second:
+        raise ValueError("Options for a second map were given, but no second map (--cross).")
+    if given.free_background and given.background is None and given.cross_background is None:
+        raise ValueError("--free-background fits the level of a background; pass --background too.")
+    exclude = listed(given.exclude)
+    found = [read_accompanied(given.path, first, exclude, request, is_exposure=is_exposure)]
+    if given.cross is not None:
+        # The second map shares whatever it is not given, but for the background and the noise.
+        shared = {**first, "background": None, "noise_variance": None, **second}
+        found.append(read_accompanied(given.cross, shared, exclude, request, found[0].contents))
+    if len({each.maps.exposure is None for each in found}) > 1:
+        raise ValueError("Both maps must hold counts, or neither; give both an exposure.")
+    applied = {option for each in found for option in each.contents.applied}
+    _warn_of_unused(given.path, request, applied)
+    return found
 
 
-def recorded(value: Any) -> Any:
-    """An option as plain JSON data."""
-    if isinstance(value, list | tuple):
-        return [recorded(each) for each in value]
-    return (
-        np.asarray(value).tolist()
-        if np.asarray(value).dtype.kind in "biuf" and not hasattr(value, "unit")
-        else str(value)
-    )
-
-
-def _request(given: dict[str, Any], binning: Binning) -> Request:
-    energy = given["energy"]
-    if energy is not None:
-        energy = tuple(float(x.to_value("keV") if hasattr(x, "unit") else x) for x in energy)
-        if not energy[0] < energy[1]:
-            raise ValueError(f"The energy range must rise, but is {energy[0]:g} to {energy[1]:g}.")
+def _request(given: Options, binning: Binning) -> Request:
+    energy = None
+    if given.energy is not None:
+        low, high = (float(x.to_value("keV") if hasattr(x, "unit") else x) for x in given.energy)
+        if not low < high:
+            raise ValueError(f"The energy range must rise, but is {low:g} to {high:g}.")
+        energy = low, high
     return Request(
-        given["column"],
-        None if given["positions"] is None else tuple(listed(given["positions"])),
-        given["plane"],
-        energy,
-        given["energy_column"],
-        tuple(map(float, listed(given["missing"]))),
-        None if given["rebin"] is None else whole_number("rebin", given["rebin"]),
-        pixels=given["unit"] in ("pix", "pixel"),
-        bins=min(binning.about, 2000) * (given["sectors"] or 1),
+        column=given.column,
+        positions=None if given.positions is None else tuple(listed(given.positions)),
+        plane=given.plane,
+        energy=energy,
+        energy_column=given.energy_column,
+        missing=tuple(map(float, listed(given.missing))),
+        rebin=None if given.rebin is None else whole_number("rebin", given.rebin),
+        pixels=given.unit in ("pix", "pixel"),
+        bins=min(binning.about, MAX_BINS) * (given.sectors or 1),
     )
 
 

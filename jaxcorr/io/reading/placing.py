@@ -1,7 +1,6 @@
 """From a file's own sampling to the one that is measured: rebinned, pruned and converted."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from jaxcorr.io.reading.maps import at, block_labels, merge
 from jaxcorr.io.reading.sky import true_positions
 from jaxcorr.io.sampling import Sampling
 from jaxcorr.io.units import EARTH_KM_PER_DEGREE, canonical, factor_between, parse_unit
+from jaxcorr.support.files import PathLike
 from jaxcorr.support.messages import warn
 
 DEFAULT_SLOP = 0.3
@@ -66,11 +66,7 @@ def with_slop(sampling: Sampling, slop: float | None) -> Sampling:
             f"{len(sampling.coordinates):,} points are over the limit of {MAX_POINTS:,} for exact "
             f"sums; using --slop {slop}."
         )
-    return (
-        dataclasses.replace(sampling, options={**sampling.options, "slop": slop})
-        if slop
-        else sampling
-    )
+    return dataclasses.replace(sampling, slop=slop or 0.0)
 
 
 def pixel_size(main: Contents, conversion: float) -> float | None:
@@ -82,7 +78,9 @@ def pixel_size(main: Contents, conversion: float) -> float | None:
     return None
 
 
-def separation_unit(path: Any, native: str, frame: str, wanted: str | None) -> tuple[str, float]:
+def separation_unit(
+    path: PathLike, native: str, frame: str, wanted: str | None
+) -> tuple[str, float]:
     """The unit of separations, and the factor from the file's own."""
     if wanted is None or wanted == native:
         if native == "pix" and wanted is None:

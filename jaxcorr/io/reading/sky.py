@@ -1,26 +1,37 @@
 """Where pixels lie: their frames, their true positions, and whether a flat grid describes them."""
 
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
-from astropy.coordinates import FK5, ICRS, SkyCoord, angular_separation, frame_transform_graph
+from astropy.coordinates import (
+    FK5,
+    ICRS,
+    BaseCoordinateFrame,
+    SkyCoord,
+    angular_separation,
+    frame_transform_graph,
+)
+from astropy.wcs import WCS
 from astropy.wcs.utils import wcs_to_celestial_frame
 
 from jaxcorr.io.sampling import Sampling
 from jaxcorr.support.messages import warn
+from jaxcorr.support.types import Float
 
 # A flat grid may err by this share of a separation.
 DISTORTION = 0.01
 # Two maps' pixels coincide if they are this close, in pixels.
 ALIGNMENT = 0.05
 
+Frame: TypeAlias = BaseCoordinateFrame | None
 
-def on_the_sky(wcs: Any) -> bool:
+
+def on_the_sky(wcs: WCS | None) -> bool:
     """Whether a WCS has two axes, and they are longitude and latitude."""
     return wcs is not None and wcs.naxis == 2 and wcs.has_celestial
 
 
-def frame_of(source: Any) -> Any:
+def frame_of(source: str | WCS) -> Frame:
     """The astropy frame of a name or a WCS, or None. FK5 at J2000 counts as ICRS."""
     if isinstance(source, str):
         known = frame_transform_graph.lookup_name(source)
@@ -35,13 +46,15 @@ def frame_of(source: Any) -> Any:
     return ICRS() if isinstance(frame, FK5) and frame.equinox.jyear == 2000 else frame
 
 
-def frame_name(frame: Any) -> str:
+def frame_name(frame: BaseCoordinateFrame) -> str:
     """A frame in words."""
     equinox = getattr(frame, "equinox", None)
     return frame.name.upper() + ("" if equinox is None else f" {equinox.jyear:.0f}")
 
 
-def moved(lonlat: np.ndarray, source: Any, target: Any) -> np.ndarray:
+def moved(
+    lonlat: Float[np.ndarray, "points axes"], source: Frame, target: Frame
+) -> Float[np.ndarray, "points axes"]:
     """(N, 2) degrees in another frame. An unknown frame is taken to be the other one."""
     if source is None or target is None or source.is_equivalent_frame(target):
         return lonlat
@@ -53,25 +66,25 @@ def moved(lonlat: np.ndarray, source: Any, target: Any) -> np.ndarray:
     return np.stack([place.lon.deg, place.lat.deg], axis=1)
 
 
-def to_world(wcs: Any, pixels: np.ndarray) -> np.ndarray:
+def to_world(wcs: WCS, pixels: np.ndarray) -> np.ndarray:
     """From (N, axes) pixels in FITS order, from 0; longitude first, and NaN off the sky."""
     world = wcs.all_pix2world(pixels, 0)
     return world[:, [wcs.wcs.lng, wcs.wcs.lat]] if on_the_sky(wcs) else world
 
 
-def to_pixels(wcs: Any, world: np.ndarray, frame: Any = None) -> np.ndarray:
+def to_pixels(wcs: WCS, world: np.ndarray, frame: Frame = None) -> np.ndarray:
     """The inverse of `to_world`, for positions on the sky in the given frame."""
     if on_the_sky(wcs):
         world = moved(world, frame, frame_of(wcs))[:, [wcs.wcs.lng, wcs.wcs.lat]]
     return wcs.all_world2pix(world, 0, quiet=True)
 
 
-def true_positions(wcs: Any, pixels: np.ndarray) -> Sampling:
+def true_positions(wcs: WCS, pixels: np.ndarray) -> Sampling:
     """The sampling of these pixels."""
     return Sampling("sphere" if on_the_sky(wcs) else "points", to_world(wcs, pixels))
 
 
-def _separations(wcs: Any, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+def _separations(wcs: WCS, first: np.ndarray, second: np.ndarray) -> np.ndarray:
     a = to_world(wcs, first)
     b = to_world(wcs, second)
     if not on_the_sky(wcs):
@@ -79,7 +92,7 @@ def _separations(wcs: Any, first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return np.degrees(angular_separation(*np.radians(a).T, *np.radians(b).T))
 
 
-def flat_spacing(path: str, wcs: Any, nominal: np.ndarray) -> np.ndarray | None:
+def flat_spacing(path: str, wcs: WCS, nominal: np.ndarray) -> np.ndarray | None:
     """Pixel sizes, in FITS order, for which a flat grid is good enough; None if there are none."""
     last = np.array(wcs.pixel_shape) - 1.0
     eye = np.eye(wcs.naxis)
@@ -105,7 +118,7 @@ def flat_spacing(path: str, wcs: Any, nominal: np.ndarray) -> np.ndarray | None:
     return None
 
 
-def require_same_pixels(name: str, main: Any, other: Any) -> None:
+def require_same_pixels(name: str, main: WCS, other: WCS) -> None:
     """Refuse a WCS that puts the pixels of an image of equal shape in other places."""
     frames = [frame_of(wcs) if on_the_sky(wcs) else None for wcs in (main, other)]
     alike = main.naxis == other.naxis and (

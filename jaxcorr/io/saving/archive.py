@@ -3,7 +3,7 @@
 import io
 import json
 import zipfile
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 
@@ -14,13 +14,13 @@ from jaxcorr.estimator.response import Response
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.estimator.variogram import Variogram
 from jaxcorr.io.sampling import Sampling
-from jaxcorr.io.saving.field import SavedField, SavedRandoms
-from jaxcorr.io.saving.result import Result
+from jaxcorr.io.saving.field import SavedField, SavedMaps, SavedRandoms
+from jaxcorr.io.saving.result import Result, Settings
 from jaxcorr.io.units import plain
 from jaxcorr.support.limits import require_memory
 
 FORMAT_VERSION = 2
-# These names are the format. They are spelled out so that renaming a field cannot change it.
+# These names are the format. They are spelled out so that renaming an attribute cannot change it.
 COLUMNS = ("separation", "lower", "upper", "correlation", "naive", "mean", "pair_weight", "valid")
 OPTIONAL = {
     "error": "error",
@@ -32,45 +32,32 @@ RESPONSE = ("normal", "pair_weight", "norm", "round_off", "hidden")
 SUMS = ("naive", "corrected", "means", "level", "shot")
 BINS = ("basis", "below", "shown", "radius", "unit", "sectors")
 SIDE = ("weights", "exposure", "spurious", "noise_variance", "templates")
+GEOMETRY = ("slop", "sectors")
 SUFFIXES = ("", "_b")
 VARIOGRAM = ("separation", "semivariance", "correlation", "valid")
+
+Arrays: TypeAlias = dict[str, np.ndarray]
+
+
+class NewerFormat(ValueError):
+    """The file comes from a later release."""
 
 
 def pack(result: Result) -> bytes:
     """Everything in a result."""
-    estimate = result.estimate
-    bins = result.estimate.bins
-    sums = result.estimate.equations
-    arrays: dict[str, Any] = {name: getattr(estimate, name) for name in COLUMNS}
-    arrays |= {name: getattr(estimate, field) for name, field in OPTIONAL.items()}
-    arrays |= {
-        f"amplitudes{x}": each[1:] for x, each in zip(SUFFIXES, estimate.fitted, strict=False)
-    }
-    arrays |= {f"response.{name}": getattr(sums.response, name) for name in RESPONSE}
-    arrays["response.hidden"] = sums.response.hidden[1:]  # Files leave out the constant's entries.
-    arrays |= {f"sums.{name}": getattr(sums, name) for name in SUMS}
-    arrays |= {"scale": estimate.scale, "bins.edges": bins.edges, "bins.slack": bins.slack}
+    arrays = _estimate_arrays(result.estimate)
     arrays["intervals"] = result.intervals
     if result.variogram is not None:
         arrays |= {f"variogram.{name}": getattr(result.variogram, name) for name in VARIOGRAM}
-    fields = []
-    for k, field in enumerate(result._fields):
-        sampling = field.sampling
-        options = dict(field.options)
-        arrays |= {
-            f"field{k}.coordinates": sampling.coordinates,
-            f"field{k}.psf": options.pop("psf", None),
-        }
-        for suffix, side in zip(SUFFIXES, field.sides, strict=False):
-            arrays |= {f"field{k}.{name}{suffix}": getattr(side, name) for name in SIDE}
-        fields.append([sampling.kind, sampling.scale, field.factor, sampling.options, options])
+    for k, field in enumerate(result.fields):
+        arrays |= {f"field{k}.{name}": array for name, array in _field_arrays(field).items()}
     description = {
         "format_version": FORMAT_VERSION,
         "unit": result.unit,
         "value_unit": result.value_unit,
         "settings": result.settings,
-        "bins": [getattr(bins, name) for name in BINS],
-        "fields": fields,
+        "bins": [getattr(result.estimate.bins, name) for name in BINS],
+        "fields": list(map(_field_description, result.fields)),
     }
     arrays["description"] = np.frombuffer(json.dumps(description).encode(), np.uint8)
     stream = io.BytesIO()
@@ -80,10 +67,6 @@ def pack(result: Result) -> bytes:
                 with archive.open(f"{name}.npy", "w", force_zip64=True) as entry:
                     np.save(entry, np.asarray(array), allow_pickle=False)
     return stream.getvalue()
-
-
-class NewerFormat(ValueError):
-    """The file comes from a later release."""
 
 
 def unpack(content: bytes) -> Result:
@@ -96,42 +79,98 @@ def unpack(content: bytes) -> Result:
         raise NewerFormat(description["format_version"])
     if description["format_version"] == 1:
         _migrate(arrays, description)
-    arrays["response.hidden"] = np.insert(arrays["response.hidden"], 0, 1)
-    for suffix, mean in zip(SUFFIXES, arrays["sums.means"], strict=True):
-        if (name := f"amplitudes{suffix}") in arrays:
-            arrays[name] = np.insert(arrays[name], 0, mean)
-    response = Response(*(arrays[f"response.{name}"] for name in RESPONSE))
-    estimate = Estimate(
-        **{name: arrays[name] for name in COLUMNS},
-        **{field: arrays.get(name) for name, field in OPTIONAL.items()},  # type: ignore[arg-type]
-        bins=Bins(arrays["bins.edges"], arrays["bins.slack"], *description["bins"]),
-        equations=Equations(response, *(arrays[f"sums.{name}"] for name in SUMS)),
-        scale=arrays["scale"],
-        fitted=tuple(arrays[f"amplitudes{x}"] for x in SUFFIXES if f"amplitudes{x}" in arrays),
+    bins = Bins(arrays["bins.edges"], arrays["bins.slack"], *description["bins"])
+    estimate = _estimate_from(arrays, bins)
+    variogram = _under(arrays, "variogram.")
+    return Result(
+        estimate=estimate,
+        unit=plain(description["unit"]),
+        value_unit=plain(description["value_unit"]),
+        settings=description["settings"],
+        intervals=tuple(arrays["intervals"]) if "intervals" in arrays else None,
+        variogram=Variogram.of([variogram[x] for x in VARIOGRAM], estimate) if variogram else None,
+        fields=tuple(
+            _field_from(_under(arrays, f"field{k}."), *field)
+            for k, field in enumerate(description["fields"])
+        ),
     )
 
-    def field(
-        k: int, kind: str, scale: float, factor: float, geometry: Any, options: Any
-    ) -> SavedField:
-        sides = [
-            Maps(**{name: arrays.get(f"field{k}.{name}{x}") for name in SIDE}) for x in SUFFIXES
-        ]
-        psf = {"psf": arrays[f"field{k}.psf"]} if f"field{k}.psf" in arrays else {}
-        sampling = Sampling(kind, arrays[f"field{k}.coordinates"], scale, geometry)
-        return (SavedRandoms if options.get("catalogue") else SavedField)(
-            sampling, tuple(x for x in sides if x.weights is not None), options | psf, factor
-        )
 
-    fields = tuple(field(k, *each) for k, each in enumerate(description["fields"]))
-    units = plain(description["unit"]), plain(description["value_unit"])
-    intervals = tuple(arrays["intervals"]) if "intervals" in arrays else None
-    columns = [arrays[key] for name in VARIOGRAM if (key := f"variogram.{name}") in arrays]
-    variogram = Variogram.of(columns, estimate) if columns else None
-    return Result(estimate, *units, description["settings"], fields, (), intervals, variogram)
+def _under(arrays: Arrays, prefix: str) -> Arrays:
+    return {name.removeprefix(prefix): x for name, x in arrays.items() if name.startswith(prefix)}
 
 
-def _migrate(arrays: dict[str, Any], description: dict[str, Any]) -> None:
+def _estimate_arrays(estimate: Estimate) -> dict[str, object]:
+    equations = estimate.equations
+    arrays = {name: getattr(estimate, name) for name in COLUMNS}
+    arrays |= {name: getattr(estimate, attribute) for name, attribute in OPTIONAL.items()}
+    arrays |= {f"response.{name}": getattr(equations.response, name) for name in RESPONSE}
+    arrays |= {f"sums.{name}": getattr(equations, name) for name in SUMS}
+    arrays |= {
+        "scale": estimate.scale,
+        "bins.edges": estimate.bins.edges,
+        "bins.slack": estimate.bins.slack,
+    }
+    # Files leave out the constant's entries.
+    arrays["response.hidden"] = equations.response.hidden[1:]
+    return arrays | {"amplitudes": estimate.amplitudes, "amplitudes_b": estimate.amplitudes_b}
+
+
+def _estimate_from(arrays: Arrays, bins: Bins) -> Estimate:
+    response = {name: arrays[f"response.{name}"] for name in RESPONSE}
+    response["hidden"] = np.insert(response["hidden"], 0, 1)
+    equations = Equations(Response(**response), *(arrays[f"sums.{name}"] for name in SUMS))
+    fitted = tuple(
+        np.insert(arrays[name], 0, mean)
+        for name, mean in zip(("amplitudes", "amplitudes_b"), equations.means, strict=True)
+        if name in arrays
+    )
+    return Estimate(
+        **{name: arrays[name] for name in COLUMNS},
+        **{attribute: arrays.get(name) for name, attribute in OPTIONAL.items()},  # type: ignore[arg-type]
+        bins=bins,
+        equations=equations,
+        scale=arrays["scale"],
+        fitted=fitted,
+    )
+
+
+def _field_arrays(field: SavedField) -> dict[str, object]:
+    arrays = {"coordinates": field.sampling.coordinates, "psf": getattr(field, "psf", None)}
+    for suffix, side in zip(SUFFIXES, field.sides, strict=False):
+        arrays |= {name + suffix: getattr(side, name) for name in SIDE}
+    return arrays
+
+
+def _field_description(field: SavedField) -> list[object]:
+    sampling = field.sampling
+    geometry = {name: getattr(sampling, name) for name in GEOMETRY if getattr(sampling, name)}
+    options: Settings = {"trend": field.trend}
+    if isinstance(field, SavedRandoms):
+        options |= {"area": field.area, "catalogue": True}
+    if isinstance(field, SavedMaps):
+        options |= {"free_background": field.free_background}
+    return [sampling.kind, sampling.scale, field.factor, geometry, options]
+
+
+def _field_from(
+    arrays: Arrays, kind: str, scale: float, factor: float, geometry: Settings, options: Settings
+) -> SavedField:
+    sampling = Sampling(kind, arrays["coordinates"], scale, **geometry)
+    sides = tuple(
+        Maps(**{name: arrays.get(name + suffix) for name in SIDE})
+        for suffix in SUFFIXES
+        if "weights" + suffix in arrays
+    )
+    trend = options.get("trend", 0)
+    if options.get("catalogue"):
+        return SavedRandoms(sampling, sides, trend, factor, options["area"])
+    free_background = options.get("free_background", False)
+    return SavedMaps(sampling, sides, trend, factor, free_background, arrays.get("psf"))
+
+
+def _migrate(arrays: Arrays, description: Settings) -> None:
     """Version 1 is version 2 without templates, and with only the weights of each field."""
     arrays["response.hidden"] = np.zeros(0, arrays["response.normal"].dtype)
     arrays["sums.shot"] = 0 * arrays["sums.level"]
-    description["fields"] = [[*each, {}, {}] for each in description["fields"]]
+    description["fields"] = [[*field, {}, {}] for field in description["fields"]]

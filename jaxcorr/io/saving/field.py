@@ -1,79 +1,107 @@
 """What a saved result keeps of each field, so that its plan can be made again."""
 
+import abc
 import dataclasses
-from typing import Any
+from typing import Self
 
 import numpy as np
 
 from jaxcorr.estimator.inputs import Maps
+from jaxcorr.geometry.base import Geometry
 from jaxcorr.io.sampling import Sampling
 from jaxcorr.plans.base import BasePlan
 from jaxcorr.plans.catalogues import CataloguePlan, catalogue_plan, named_randoms
-from jaxcorr.plans.maps import plan_for
+from jaxcorr.plans.maps import Plan, plan_for
+from jaxcorr.support.types import Float
 
 
 @dataclasses.dataclass(frozen=True)
-class SavedField:
-    """A measurement without its bins or its map.
+class SavedField(abc.ABC):
+    """A measurement without its bins or its data.
 
     Attributes:
         sampling: Where the samples are.
-        sides: The arrays that describe the map, or each of two.
-        options: The plan's other keywords.
+        sides: The arrays that describe the map or the randoms, or each of two.
+        trend: As for `prepare`.
         factor: The field's weight in its stack.
     """
 
     sampling: Sampling
     sides: tuple[Maps, ...]
-    options: dict[str, Any] = dataclasses.field(default_factory=dict)
+    trend: int = 0
     factor: float = 1.0
 
     @property
-    def weights(self) -> np.ndarray:
-        """The first map's weights."""
+    def weights(self) -> Float[np.ndarray, "..."]:
+        """The first side's weights."""
         return np.asarray(self.sides[0].weights)
 
+    @abc.abstractmethod
     def plan(self, edges: np.ndarray, basis: str) -> BasePlan:
         """The plan with these bins."""
-        geometry = self.sampling.geometry(self.weights.shape, edges, basis)
-        return plan_for(geometry, *self.sides, **self.options)
 
-    def rescaled(self, length: float, values: tuple[float, float], factor: float) -> "SavedField":
-        """The same with separations, each map's values and the field's weight multiplied."""
+    @abc.abstractmethod
+    def rescaled(self, length: float, values: tuple[float, float], factor: float) -> Self:
+        """The same with separations, each side's values and the field's weight multiplied."""
 
-        def side(given: Maps, ratio: float) -> Maps:
-            if given.exposure is not None:
-                return given._replace(exposure=given.exposure / ratio)
-            noise = given.noise_variance
-            return given._replace(noise_variance=None if noise is None else noise * ratio**2)
+
+@dataclasses.dataclass(frozen=True)
+class SavedMaps(SavedField):
+    """That of one map or two."""
+
+    free_background: bool = False
+    psf: np.ndarray | None = None
+
+    def plan_on(self, geometry: Geometry) -> Plan:
+        """The plan, if its geometry is at hand."""
+        return plan_for(
+            geometry,
+            *self.sides,
+            trend=self.trend,
+            psf=self.psf,
+            free_background=self.free_background,
+        )
+
+    def plan(self, edges: np.ndarray, basis: str) -> Plan:
+        return self.plan_on(self.sampling.geometry(self.weights.shape, edges, basis))
+
+    def rescaled(self, length: float, values: tuple[float, float], factor: float) -> Self:
+        def side(maps: Maps, ratio: float) -> Maps:
+            if maps.exposure is not None:
+                return maps._replace(exposure=maps.exposure / ratio)
+            noise = maps.noise_variance
+            return maps._replace(noise_variance=None if noise is None else noise * ratio**2)
 
         sides = tuple(map(side, self.sides, values))
-        return SavedField(self.sampling.in_unit(length), sides, self.options, self.factor * factor)
+        return dataclasses.replace(
+            self, sampling=self.sampling.in_unit(length), sides=sides, factor=self.factor * factor
+        )
 
 
+@dataclasses.dataclass(frozen=True)
 class SavedRandoms(SavedField):
     """A catalogue's: the samples are its randoms, and then any second catalogue's."""
 
+    area: float | None = None
+
     def plan(self, edges: np.ndarray, basis: str, patches: int | None = None) -> CataloguePlan:
         first, second = (*self.sides, Maps())[:2]
-        x = self.sampling.coordinates
-        others = x[len(first.weights) :] if len(self.sides) > 1 else None
+        ours, others = np.split(self.sampling.coordinates, [len(first.weights)])
         given = named_randoms(
-            (x[: len(first.weights)], first.weights, first.templates),
-            (others, second.weights, second.templates),
+            (ours, first.weights, first.templates),
+            (others if len(others) else None, second.weights, second.templates),
         )
         return catalogue_plan(
             given,
             edges,
             sky=self.sampling.kind == "sphere",
-            slop=self.sampling.options.get("slop", 0.0),
-            trend=self.options["trend"],
+            slop=self.sampling.slop,
+            trend=self.trend,
             patches=patches,
-            area=self.options["area"],
+            area=self.area,
             units_per_degree=self.sampling.scale,
         )
 
-    def rescaled(self, length: float, values: tuple[float, float], factor: float) -> "SavedRandoms":
-        area = self.options["area"]
-        options = {**self.options, "area": None if area is None else area / values[0]}
-        return SavedRandoms(self.sampling.in_unit(length), self.sides, options, self.factor)
+    def rescaled(self, length: float, values: tuple[float, float], factor: float) -> Self:
+        area = None if self.area is None else self.area / values[0]
+        return dataclasses.replace(self, sampling=self.sampling.in_unit(length), area=area)

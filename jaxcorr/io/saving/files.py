@@ -7,10 +7,10 @@ import zipfile
 import zlib
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from astropy.io import fits
+from astropy.table import Table
 
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.estimator.variogram import Variogram
@@ -25,7 +25,7 @@ MARKER = b"\n# jaxcorr archive (base64 of .npz), for stacking and fitting:"
 EXTENSION = "JAXCORR"
 
 
-def write_table(path: PathLike, table: Any, archive: Callable[[], bytes] | None = None) -> None:
+def write_table(path: PathLike, table: Table, archive: Callable[[], bytes] | None = None) -> None:
     """Write FITS or plain CSV by the file's suffix, and otherwise ECSV, with an archive if any."""
     suffix = Path(path).suffix.lower()
     if suffix in (".fits", ".fit"):
@@ -54,7 +54,7 @@ def save(path: PathLike, result: Result | Estimate | Variogram) -> None:
     result = Result(result, result.bins.unit) if isinstance(result, Estimate) else result
     if np.ndim(result.estimate.valid) != 1:
         raise ValueError("A batch of estimates cannot be saved; stack it, or save each one.")
-    check_target(path, result._inputs)
+    check_target(path, result.inputs)
     table = result_table(result)
     table.meta["format_version"] = FORMAT_VERSION
     write_table(path, table, lambda: pack(result))
@@ -89,4 +89,4 @@ def load(path: PathLike) -> Result:
             f"{path} is not a whole jaxcorr result ({error}). It must be ECSV or FITS as "
             "`jaxcorr estimate -o` wrote it, not cut short or saved again by another program."
         ) from error
-    return dataclasses.replace(result, _inputs=(path.resolve(),))
+    return dataclasses.replace(result, inputs=(path.resolve(),))

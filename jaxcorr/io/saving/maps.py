@@ -2,17 +2,17 @@
 
 import io
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from astropy.io import fits
 
+from jaxcorr.io.reading.contents import Contents
 from jaxcorr.support.files import PathLike, write_atomically
 
 SYSTEMS = {"icrs": "C", "galactic": "G", "barycentricmeanecliptic": "E"}
 
 
-def write_map(path: PathLike, values: np.ndarray, like: Any) -> None:
+def write_map(path: PathLike, values: np.ndarray, like: Contents) -> None:
     """Write values shaped as the contents `like`: as `.npy` by the suffix, or else as FITS."""
     stream = io.BytesIO()
     if like.healpix is not None:

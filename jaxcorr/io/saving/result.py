@@ -3,10 +3,11 @@
 import dataclasses
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
+from jaxcorr.errors.intervals import Limits
 from jaxcorr.estimator import stacking
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.estimator.variogram import Variogram
@@ -17,7 +18,28 @@ from jaxcorr.plans.base import BasePlan
 from jaxcorr.plans.statistics import fit
 from jaxcorr.support.messages import warn
 from jaxcorr.support.pytree import replace
-from jaxcorr.support.types import ArrayLike, PyTree
+from jaxcorr.support.types import ArrayLike, Float, PyTree
+
+# Plain JSON data, as a user's options or a file gave it.
+Settings: TypeAlias = dict[str, Any]
+
+# A stack has the first result's values of these settings.
+SHARED = (
+    "edges",
+    "basis",
+    "log",
+    "counts",
+    "pixel_size",
+    "pixel_axes",
+    "cross_unit",
+    "catalogue",
+    "area",
+    "position_angle",
+)
+# Sectors stack if they point the same way to within this many degrees.
+SAME_ANGLE = 1
+# Randoms are alike if the logarithms of their spacings differ by no more than this.
+SAME_SPACING = 0.1
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,36 +58,41 @@ class Result:
     estimate: Estimate
     unit: str = ""
     value_unit: str = ""
-    settings: dict[str, Any] = dataclasses.field(default_factory=dict)
-    _fields: tuple[SavedField, ...] = dataclasses.field(default=(), repr=False)
-    _inputs: tuple[Path, ...] = dataclasses.field(default=(), repr=False)
-    intervals: tuple[np.ndarray, np.ndarray] | None = None
+    settings: Settings = dataclasses.field(default_factory=dict)
+    intervals: Limits | None = None
     variogram: Variogram | None = None
+    # For the library's own use: what the plans are made from, and the files not to overwrite.
+    fields: tuple[SavedField, ...] = dataclasses.field(default=(), repr=False, kw_only=True)
+    inputs: tuple[Path, ...] = dataclasses.field(default=(), repr=False, kw_only=True)
+
+    @property
+    def field_weights(self) -> Float[np.ndarray, " fields"]:
+        """Each field's weight in the stack."""
+        return np.array([field.factor for field in self.fields])
 
     def fit(
         self, model: PyTree, *, covariance: Covariance = None, fixed: str | Sequence[str] = ()
     ) -> Fit:
         """`jaxcorr.fit` with the saved plans."""
-        factors = np.array([field.factor for field in self._fields])
         return fit(
             self.estimate,
             model,
             self.plans(),
-            field_weights=factors,
+            field_weights=self.field_weights,
             covariance=covariance,
             fixed=fixed,
         )
 
     def plans(self) -> list[BasePlan]:
         """The plan of each field."""
-        if not self._fields:
+        if not self.fields:
             raise ValueError(
                 "This result holds no geometry: it was saved from a bare Estimate, or is a "
                 "cross-correlation in format version 1. Fit result.estimate with its plan."
             )
         edges = np.array(self.settings["edges"])
         basis = self.estimate.bins.basis
-        return [field.plan(edges, basis) for field in self._fields]
+        return [field.plan(edges, basis) for field in self.fields]
 
 
 def _factors(number: int, result: Result, first: Result) -> tuple[float, tuple[float, float]]:
@@ -73,7 +100,8 @@ def _factors(number: int, result: Result, first: Result) -> tuple[float, tuple[f
 
     def labels(each: Result) -> tuple[str, ...]:
         kind = "cross-correlation" if "cross_unit" in each.settings else "auto-correlation"
-        kind += " of catalogues" * bool(each.settings.get("catalogue"))
+        if each.settings.get("catalogue"):
+            kind += " of catalogues"
         return kind, each.unit, each.value_unit, each.settings.get("cross_unit", each.value_unit)
 
     factors = []
@@ -87,22 +115,18 @@ def _factors(number: int, result: Result, first: Result) -> tuple[float, tuple[f
     return factors[1], (factors[2], factors[3])
 
 
-def _require_comparable(
-    number: int, ours: dict[str, Any], first: dict[str, Any], length: float
-) -> None:
+def _require_comparable(number: int, ours: Settings, first: Settings, length: float) -> None:
     a = ours.get("position_angle")
     b = first.get("position_angle")
-    if a and b and (a[1] != b[1] or abs((a[0] - b[0] + 90) % 180 - 90) > 1):
+    if a and b and (a[1] != b[1] or abs((a[0] - b[0] + 90) % 180 - 90) > SAME_ANGLE):
         raise ValueError(
             f"The sectors of result {number} point other ways on the sky than the first's; "
-            f"reproject its map."
+            "reproject its map."
         )
     if ("area" in ours) != ("area" in first):
         raise ValueError("Give every catalogue an --area, or none.")
-    spacings: list[Any] = [
-        each.get("random_spacing") for each in (ours, first) if "area" not in each
-    ]
-    if all(spacings) and spacings and abs(np.log(spacings[0] * length / spacings[1])) > 0.1:
+    own, usual = (each.get("random_spacing") for each in (ours, first))
+    if "area" not in first and own and usual and abs(np.log(own * length / usual)) > SAME_SPACING:
         warn(
             f"The randoms of result {number} are not as dense as the first's, so its densities "
             "are on another scale; estimate each field with --area."
@@ -114,11 +138,8 @@ def _converted(number: int, result: Result, first: Result) -> Result:
     length, values = _factors(number, result, first)
     _require_comparable(number, result.settings, first.settings, length)
     # Weights that are exposures have the rate's unit in them.
-    weighted = (
-        result.settings.get("catalogue")
-        or result.settings.get("counts")
-        and "weights" not in result.settings
-    )
+    by_exposure = result.settings.get("counts") and "weights" not in result.settings
+    weighted = by_exposure or result.settings.get("catalogue")
     weight = 1 / np.sqrt(values[0] * values[1]) if weighted else 1.0
     size = first.settings.get("pixel_size")
     own = result.settings.get("pixel_size")
@@ -133,8 +154,8 @@ def _converted(number: int, result: Result, first: Result) -> Result:
         bins=estimate.bins.times(length),
         scale=estimate.scale * weight,
     )
-    fields = tuple(field.rescaled(length, values, weight**2) for field in result._fields)
-    return dataclasses.replace(result, estimate=estimate, _fields=fields)
+    fields = tuple(field.rescaled(length, values, weight**2) for field in result.fields)
+    return dataclasses.replace(result, estimate=estimate, fields=fields)
 
 
 def stack(
@@ -150,26 +171,21 @@ def stack(
     fields = tuple(
         dataclasses.replace(field, factor=field.factor * float(factor))
         for result, factor in zip(results, factors, strict=True)
-        for field in result._fields
+        for field in result.fields
     )
-    shared = (
-        "edges",
-        "basis",
-        "log",
-        "counts",
-        "pixel_size",
-        "pixel_axes",
-        "cross_unit",
-        "catalogue",
-        "area",
-        "position_angle",
-    )
-    settings = {key: first.settings[key] for key in shared if key in first.settings}
+    settings = {key: first.settings[key] for key in SHARED if key in first.settings}
     settings.update(fields=[result.settings for result in results], weights=factors.tolist())
     if errors == "propagate":
         settings["errors"] = f"propagated from those of {len(results)} fields, assumed independent"
     elif joint.error is not None:
         settings["errors"] = f"jackknife over {len(results)} fields, assumed independent and alike"
-    complete = all(result._fields for result in results)
-    inputs = tuple(path for result in results for path in result._inputs)
-    return Result(joint, first.unit, first.value_unit, settings, fields if complete else (), inputs)
+    complete = all(result.fields for result in results)
+    inputs = tuple(path for result in results for path in result.inputs)
+    return Result(
+        joint,
+        first.unit,
+        first.value_unit,
+        settings,
+        fields=fields if complete else (),
+        inputs=inputs,
+    )

@@ -4,14 +4,13 @@ import io
 import json
 import re
 import warnings
-from typing import Any
 
 import numpy as np
 from astropy.table import Column, MaskedColumn, Table
 
 from jaxcorr.estimator.result import unknown_part
 from jaxcorr.estimator.tabulate import LABELS
-from jaxcorr.io.saving.result import Result
+from jaxcorr.io.saving.result import Result, Settings
 from jaxcorr.io.units import parse_unit, product
 from jaxcorr.support.pytree import replace
 
@@ -19,19 +18,15 @@ from jaxcorr.support.pytree import replace
 FORMULA = {sign: chr(0xF8F0 + k) for k, sign in enumerate("=+-@")}
 
 
-def shown_columns(result: Result) -> dict[str, Any]:
+def shown_columns(result: Result) -> dict[str, np.ndarray]:
     """The estimate's columns, and those that the kind of measurement adds."""
     estimate = result.estimate
     settings = result.settings
     columns = estimate.columns()
-    if (
-        compass := settings.get("position_angle")
-        and "direction" in columns
-        and settings["position_angle"]
-    ):
-        columns = {
-            "position_angle": (compass[0] + compass[1] * columns["direction"]) % 180
-        } | columns
+    compass = settings.get("position_angle")
+    if compass and "direction" in columns:
+        angles = (compass[0] + compass[1] * columns["direction"]) % 180
+        columns = {"position_angle": angles} | columns
     if result.intervals is not None:
         columns["low"], columns["high"] = result.intervals
     if result.variogram is not None:
@@ -56,9 +51,8 @@ def result_table(result: Result) -> Table:
     columns = []
     for name, values in shown_columns(result).items():
         if name in LABELS:
-            columns.append(
-                Column(values, name, unit="deg" if name in LABELS[:2] else parse_unit(result.unit))
-            )
+            unit = "deg" if name in ("direction", "position_angle") else parse_unit(result.unit)
+            columns.append(Column(values, name, unit=unit))
         else:
             unit = None if name in ("naive_w", "w", "w_error") else squared
             columns.append(
@@ -67,13 +61,11 @@ def result_table(result: Result) -> Table:
     columns += [Column(np.asarray(estimate.pair_weight), "pair_weight"), Column(valid, "valid")]
     if estimate.hidden_modes:  # A column, since CSV has no metadata.
         columns.append(Column([unknown_part(estimate)] * len(valid), "known_up_to"))
-    meta = {"mean": float(estimate.mean), "value_unit": result.value_unit}
-    meta |= {"hidden_modes": list(estimate.hidden_modes)} if estimate.hidden_modes else {}
-    meta |= (
-        {}
-        if estimate.amplitudes is None
-        else {"amplitudes": np.asarray(estimate.amplitudes).tolist()}
-    )
+    meta: Settings = {"mean": float(estimate.mean), "value_unit": result.value_unit}
+    if estimate.hidden_modes:
+        meta["hidden_modes"] = list(estimate.hidden_modes)
+    if estimate.amplitudes is not None:
+        meta["amplitudes"] = np.asarray(estimate.amplitudes).tolist()
     return Table(columns, meta=meta | {"settings": json.loads(json.dumps(result.settings))})
 
 
@@ -94,7 +86,7 @@ def without_foreign_units(table: Table) -> Table:
     return table
 
 
-def _inert(value: Any) -> Any:
+def _inert(value: object) -> object:
     if isinstance(value, dict):
         return {_inert(key): _inert(each) for key, each in value.items()}
     if isinstance(value, list):

@@ -2,9 +2,9 @@
 
 import itertools
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
+from astropy.io import fits
 
 from jaxcorr.io.reading.contents import Request
 from jaxcorr.io.reading.formats.streams import Hdu
@@ -32,7 +32,7 @@ def take_plane(
 
 
 def take_band(
-    path: str, values: np.ndarray, header: Any, others: Iterable[Hdu], request: Request
+    path: str, values: np.ndarray, header: fits.Header, others: Iterable[Hdu], request: Request
 ) -> tuple[np.ndarray, str]:
     """The planes whose energies lie in the band, combined, and a note of which they were."""
     assert request.energy is not None
@@ -52,7 +52,9 @@ def take_band(
     return request.band(values.take(chosen, axis), axis, keepdims=True), note
 
 
-def _energies(path: str, header: Any, axis: int, count: int, others: Iterable[Hdu]) -> np.ndarray:
+def _energies(
+    path: str, header: fits.Header, axis: int, count: int, others: Iterable[Hdu]
+) -> np.ndarray:
     """The middle of each plane in keV, from a table of bands or else from the WCS."""
     for found in itertools.islice(others, 20):
         if found.is_image or found.shape[:1] != (count,):

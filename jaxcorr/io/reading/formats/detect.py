@@ -5,7 +5,7 @@ import re
 import warnings
 import zlib
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 from astropy.io import fits
 
@@ -20,11 +20,12 @@ from jaxcorr.io.reading.formats.streams import Hdu, hdus_of, open_stream, read_t
 from jaxcorr.io.reading.formats.text_table import read_matrix, text_sheet
 from jaxcorr.io.reading.tables.samples import read_table
 from jaxcorr.io.reading.tables.sheets import Sheet
+from jaxcorr.support.files import PathLike
 
 DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, fits.VerifyError, TypeError, KeyError)
 
 
-def split_extension(source: Any) -> tuple[Path, str | None]:
+def split_extension(source: PathLike) -> tuple[Path, str | None]:
     """`file.fits[SCI]` as its path and its extension."""
     match = re.fullmatch(r"(.+)\[([^\[\]]+)\]", str(source))
     if match is None or Path(source).exists():
@@ -32,13 +33,13 @@ def split_extension(source: Any) -> tuple[Path, str | None]:
     return Path(match[1]), match[2]
 
 
-def read_contents(source: Any, request: Request) -> Contents:
+def read_contents(source: PathLike, request: Request) -> Contents:
     """Read any supported file."""
     found = _read(source, request)
     return read_table(found, request) if isinstance(found, Sheet) else found
 
 
-def read_sheet(source: Any) -> Sheet:
+def read_sheet(source: PathLike) -> Sheet:
     """Read a table's columns, without giving them roles."""
     found = _read(source, None)
     if not isinstance(found, Sheet):
@@ -46,7 +47,7 @@ def read_sheet(source: Any) -> Sheet:
     return found
 
 
-def _read(source: Any, request: Request | None) -> Contents | Sheet:
+def _read(source: PathLike, request: Request | None) -> Contents | Sheet:
     path, extension = split_extension(source)
     if not path.is_file():
         raise FileNotFoundError(f"{path} is not a file; check its name.")

@@ -1,10 +1,10 @@
 """Lists of X-ray and gamma-ray events, binned into maps."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 from astropy.io import fits
+from astropy.wcs import WCS
 
 from jaxcorr.io.reading.contents import Contents, Request, require_size
 from jaxcorr.io.reading.formats.fits_image import optional_wcs, placed_image
@@ -15,6 +15,7 @@ from jaxcorr.io.reading.tables.samples import sky_positions
 from jaxcorr.io.reading.tables.sheets import Sheet
 from jaxcorr.io.units import factor_between, plain
 from jaxcorr.spaces.angles import unit_vectors
+from jaxcorr.support.arithmetic import groups_of
 from jaxcorr.support.messages import warn
 
 # With no cell size given, events are binned into at most this many cells a side.
@@ -31,7 +32,7 @@ AXIS_CARDS = {
 MATRIX_CARDS = {"TP": "PC", "TPC": "PC", "TC": "CD", "TCD": "CD"}
 
 
-def is_event_list(hdu: Any) -> bool:
+def is_event_list(hdu: fits.BinTableHDU) -> bool:
     """Whether a table HDU lists photons."""
     names = {name.upper() for name in hdu.columns.names}
     labelled = hdu.name in ("EVENTS", "STDEVT") or hdu.header.get("HDUCLAS1") == "EVENTS"
@@ -39,7 +40,7 @@ def is_event_list(hdu: Any) -> bool:
     return labelled or detected or {"RA", "DEC", "ENERGY", "TIME"} <= names
 
 
-def read_events(sheet: Sheet, header: Any, request: Request) -> Contents:
+def read_events(sheet: Sheet, header: fits.Header, request: Request) -> Contents:
     """Count events on the pixels of the map `request.onto`, or else in cells of their own."""
     path = sheet.path
     names = [column.name.upper() for column in sheet.columns]
@@ -62,9 +63,8 @@ def read_events(sheet: Sheet, header: Any, request: Request) -> Contents:
     if not chosen.any():
         raise ValueError(f"{path} has no events with a position in the energy range; widen it.")
     notes = [f"{path}: {chosen.sum():,} events placed by {used}"]
-    notes += [f"{(~placed).sum():,} events have no legal position, and are left out"] * (
-        not placed.all()
-    )
+    if not placed.all():
+        notes.append(f"{(~placed).sum():,} events have no legal position, and are left out")
 
     if request.onto is None:
         binned = _in_own_cells(path, pixels, placed, chosen, wcs, request)
@@ -74,9 +74,8 @@ def read_events(sheet: Sheet, header: Any, request: Request) -> Contents:
             pixels = pixels + np.random.default_rng(0).uniform(-0.499, 0.499, pixels.shape)
             notes.append("whole-pixel positions are spread at random within their pixels")
         counts = _onto_map(path, pixels[chosen], wcs, request.onto)
-        notes += [f"{chosen.sum() - counts.sum():,.0f} events fall off the map"] * bool(
-            counts.sum() < chosen.sum()
-        )
+        if lost := chosen.sum() - counts.sum():
+            notes.append(f"{lost:,.0f} events fall off the map")
         binned = dataclasses.replace(request.onto, values=counts, columns=None)
     applied = {"energy"} | ({"energy_column"} if request.energy else set())
     title = plain(header.get("OBJECT"))
@@ -90,7 +89,7 @@ def read_events(sheet: Sheet, header: Any, request: Request) -> Contents:
     )
 
 
-def _legal(sheet: Sheet, header: Any, number: int) -> np.ndarray:
+def _legal(sheet: Sheet, header: fits.Header, number: int) -> np.ndarray:
     """A column, with NaN outside its legal range."""
     values = sheet.columns[number - 1].parse()[0]
     low, high = (
@@ -103,7 +102,7 @@ def _legal(sheet: Sheet, header: Any, number: int) -> np.ndarray:
     return np.where((values >= low) & (values <= high), values, np.nan)
 
 
-def _image_header(header: Any, numbers: list[int]) -> Any:
+def _image_header(header: fits.Header, numbers: list[int]) -> fits.Header:
     """The columns' WCS cards under an image's names."""
     names = {key: key for key in ("RADESYS", "RADECSYS", "EQUINOX")}
     for i, n in enumerate(numbers, 1):
@@ -114,7 +113,7 @@ def _image_header(header: Any, numbers: list[int]) -> Any:
     return fits.Header({new: header[old] for old, new in names.items() if old in header})
 
 
-def _projection_round(path: str, lonlat: np.ndarray, frame: str) -> Any:
+def _projection_round(path: str, lonlat: np.ndarray, frame: str) -> WCS:
     """An equal-area projection that holds the events in about DEFAULT_SIDE pixels a side."""
     seen = lonlat[np.isfinite(lonlat).all(axis=1)]
     if not len(seen):
@@ -141,15 +140,15 @@ def _in_own_cells(
     pixels: np.ndarray,
     placed: np.ndarray,
     chosen: np.ndarray,
-    wcs: Any,
+    wcs: WCS,
     request: Request,
 ) -> Contents:
     # The box holds the events of every energy, so that all bands share one grid.
     pixels = np.floor(pixels[:, ::-1] + 0.5)
     low = pixels[placed].min(axis=0)
     sides = (pixels[placed].max(axis=0) - low + 1).astype(int)
-    cell = request.rebin or int(-(-sides.max() // DEFAULT_SIDE))
-    shape = tuple(int(n) for n in -(-sides // cell))
+    cell = request.rebin or int(groups_of(DEFAULT_SIDE, sides.max()))
+    shape = tuple(groups_of(cell, int(side)) for side in sides)
     require_size(path, shape)
     if min(shape) < 2:
         raise ValueError(f"The events of {path} span too few cells; give an exposure map.")
@@ -181,7 +180,7 @@ def _histogram(cells: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     return np.bincount(index, minlength=int(np.prod(shape))).reshape(shape).astype(float)
 
 
-def _in_band(sheet: Sheet, names: list[str], request: Request) -> Any:
+def _in_band(sheet: Sheet, names: list[str], request: Request) -> np.ndarray | bool:
     if request.energy is None:
         return True
     if request.energy_column is not None:
@@ -198,7 +197,7 @@ def _in_band(sheet: Sheet, names: list[str], request: Request) -> Any:
     )
 
 
-def _onto_map(path: str, pixels: np.ndarray, wcs: Any, onto: Contents) -> np.ndarray:
+def _onto_map(path: str, pixels: np.ndarray, wcs: WCS, onto: Contents) -> np.ndarray:
     if onto.healpix is not None and on_the_sky(wcs):
         from astropy import units
         from astropy_healpix import lonlat_to_healpix

@@ -1,9 +1,9 @@
 """HEALPix maps in FITS tables and images: whole, partial or of several orders."""
 
 import math
-from typing import Any
 
 import numpy as np
+from astropy.io import fits
 
 from jaxcorr.io.reading.contents import (
     Contents,
@@ -26,7 +26,7 @@ FRAMES = {
 }
 
 
-def is_healpix(header: Any) -> bool:
+def is_healpix(header: fits.Header) -> bool:
     """Whether a header is that of a HEALPix map. A projected image may just recall its source."""
     labelled = plain(header.get("PIXTYPE")).upper() == "HEALPIX" or "NSIDE" in header
     return labelled and "-" not in str(header.get("CTYPE1", ""))
@@ -97,7 +97,7 @@ def read_healpix(path: str, found: Hdu, request: Request) -> Contents:
     )
 
 
-def _image_row(path: str, hdu: Any, plane: int | None) -> np.ndarray:
+def _image_row(path: str, hdu: fits.ImageHDU, plane: int | None) -> np.ndarray:
     values = scaled_image(hdu).squeeze()
     nside = hdu.header.get("NSIDE")
     if values.ndim != 2 or not isinstance(nside, int) or values.shape[1] != 12 * nside**2:
@@ -108,7 +108,7 @@ def _image_row(path: str, hdu: Any, plane: int | None) -> np.ndarray:
 
 
 def _one_order(
-    path: str, header: Any, listed: np.ndarray | None, count: int
+    path: str, header: fits.Header, listed: np.ndarray | None, count: int
 ) -> tuple[HealpixPixels, np.ndarray]:
     """The pixels, and the entry that holds each."""
     from astropy_healpix import HEALPix

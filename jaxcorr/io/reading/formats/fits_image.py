@@ -3,9 +3,10 @@
 import dataclasses
 import warnings
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
+from astropy.io import fits
+from astropy.wcs import WCS
 
 from jaxcorr.io.reading.contents import Contents, Request, blank_missing
 from jaxcorr.io.reading.formats.cubes import take_band, take_plane
@@ -16,7 +17,7 @@ from jaxcorr.io.sampling import Sampling
 from jaxcorr.io.units import plain
 
 
-def scaled_image(hdu: Any) -> np.ndarray:
+def scaled_image(hdu: fits.ImageHDU) -> np.ndarray:
     """The values of an image that was opened without scaling."""
     header = hdu.header
     stored = np.asarray(hdu.data)
@@ -28,7 +29,7 @@ def scaled_image(hdu: Any) -> np.ndarray:
     return values
 
 
-def read_image(path: str, hdu: Any, request: Request, others: Iterable[Hdu]) -> Contents:
+def read_image(path: str, hdu: fits.ImageHDU, request: Request, others: Iterable[Hdu]) -> Contents:
     """An image; `others` are the file's HDUs, where a cube's energies may be."""
     header = hdu.header
     notes = []
@@ -49,7 +50,7 @@ def read_image(path: str, hdu: Any, request: Request, others: Iterable[Hdu]) -> 
     )
 
 
-def optional_wcs(path: str, header: Any, ndim: int, request: Request) -> Any:
+def optional_wcs(path: str, header: fits.Header, ndim: int, request: Request) -> WCS | None:
     """The WCS. Someone who works in pixels need not mend a broken one."""
     try:
         return world_coordinates(path, header, ndim)
@@ -59,7 +60,7 @@ def optional_wcs(path: str, header: Any, ndim: int, request: Request) -> Any:
         raise
 
 
-def placed_image(path: str, values: np.ndarray, wcs: Any, request: Request) -> Contents:
+def placed_image(path: str, values: np.ndarray, wcs: WCS, request: Request) -> Contents:
     """An array on the pixels of a WCS, without its axes of length one."""
     sizes = values.shape[::-1]
     ndim = values.squeeze().ndim

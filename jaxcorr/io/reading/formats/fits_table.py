@@ -2,15 +2,15 @@
 
 import functools
 import re
-from typing import Any
 
 import numpy as np
+from astropy.io import fits
 
 from jaxcorr.io.reading.tables.sheets import Column, Sheet, array_column
 from jaxcorr.io.units import plain
 
 
-def scaled_column(hdu: Any, name: str) -> np.ndarray:
+def scaled_column(hdu: fits.BinTableHDU, name: str) -> np.ndarray:
     """A column of numbers as float64. TNULL marks the stored value, before scaling."""
     column = hdu.columns[name]
     stored = hdu.data.view(np.ndarray)[name]
@@ -27,10 +27,10 @@ def scaled_column(hdu: Any, name: str) -> np.ndarray:
     return values
 
 
-def fits_sheet(path: str, hdu: Any) -> Sheet:
+def fits_sheet(path: str, hdu: fits.BinTableHDU) -> Sheet:
     """A binary or ASCII table."""
 
-    def column(entry: Any) -> Column:
+    def column(entry: fits.Column) -> Column:
         if re.match(r"\d*A", entry.format):
             return array_column(
                 path, entry.name, entry.unit, lambda: np.asarray(hdu.data[entry.name]), text=True

@@ -5,15 +5,19 @@ import gzip
 import io
 import lzma
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Literal, cast
 
 from astropy.io import fits
 
 from jaxcorr.io.reading.contents import MAX_SAMPLES
 
-OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
+OPENERS: dict[bytes, Callable[[Path, Literal["rb"]], object]] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+}
 BLOCK = 2880
 MAX_HEADER_BLOCKS = 1000
 MAX_HDUS = 1000
@@ -28,7 +32,7 @@ def open_stream(path: Path) -> IO[bytes]:
     with open(path, "rb") as stream:
         start = stream.read(6)
     opener = next((each for mark, each in OPENERS.items() if start.startswith(mark)), open)
-    return opener(path, "rb")
+    return cast(IO[bytes], opener(path, "rb"))
 
 
 def read_text(path: Path, stream: IO[bytes]) -> bytes:
@@ -81,7 +85,7 @@ class Hdu:
         """Whether there is an image, or a table with rows."""
         return bool(self.shape and all(self.shape))
 
-    def load(self) -> Any:
+    def load(self) -> fits.ImageHDU | fits.BinTableHDU:
         """The astropy HDU, with its images unscaled."""
         self.stream.seek(self.start + len(self.text))
         data = self.stream.read(self.size)

@@ -2,7 +2,6 @@
 
 import functools
 import io
-from typing import Any
 
 import numpy as np
 
@@ -12,6 +11,7 @@ from jaxcorr.io.reading.formats.text_layout import decode, split_table
 from jaxcorr.io.reading.tables.sheets import Column, Sheet, array_column
 from jaxcorr.io.reading.tables.text_cells import decimal_mark, is_text, parse_column
 from jaxcorr.io.units import plain
+from jaxcorr.support.types import ArrayLike
 
 # Larger files are first tried as plain numbers, and the largest must be.
 QUICK_BYTES = 2**21
@@ -64,10 +64,17 @@ def _plain_numbers(path: str, content: bytes) -> Sheet | None:
         if "%ECSV" in start[:20] or decimal_mark(table.columns) == ",":
             return None
         delimiter = None if table.delimiter == " " else table.delimiter
-        options: dict[str, Any] = {"skiprows": table.lines[0] - 1, "quotechar": '"', "ndmin": 2}
         # Reading every column also checks that no row has too many.
-        options["usecols"] = None if len(numeric) == len(table.columns) else numeric
-        numbers = np.loadtxt(io.BytesIO(content), delimiter=delimiter, encoding="latin1", **options)
+        used = None if len(numeric) == len(table.columns) else numeric
+        numbers = np.loadtxt(
+            io.BytesIO(content),
+            delimiter=delimiter,
+            encoding="latin1",
+            skiprows=table.lines[0] - 1,
+            quotechar='"',
+            ndmin=2,
+            usecols=used,
+        )
     except ValueError:
         return None
 
@@ -92,15 +99,14 @@ def _ecsv(path: str, text: str) -> Sheet:
         table = Table.read(text.strip().splitlines(), format="ascii.ecsv")
     except Exception as error:  # YAML, CSV and conversion errors have no common type.
         raise ValueError(f"{path} is not valid ECSV: {error}") from error
-    named: dict[str, Any] = {}
+    named: dict[str, ArrayLike] = {}
     for name, data in table.columns.items():
-        named |= (
-            {"ra": data.icrs.ra, "dec": data.icrs.dec}
-            if isinstance(data, SkyCoord)
-            else {name: data}
-        )
+        if isinstance(data, SkyCoord):
+            named |= {"ra": data.icrs.ra, "dec": data.icrs.dec}
+        else:
+            named[name] = data
 
-    def column(name: str, data: Any) -> Column:
+    def column(name: str, data: ArrayLike) -> Column:
         wordy = not hasattr(data, "mjd") and data.dtype.kind in "SU"
         return array_column(
             path, name, getattr(data, "unit", None) and str(data.unit), lambda: data, wordy

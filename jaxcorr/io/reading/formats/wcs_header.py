@@ -2,9 +2,9 @@
 
 import re
 import warnings
-from typing import Any
 
 import numpy as np
+from astropy.io import fits
 from astropy.wcs import WCS
 
 from jaxcorr.io.units import canonical, plain
@@ -14,7 +14,7 @@ NUMERIC = re.compile(r"(CDELT|CRVAL|CRPIX|CROTA)\d|(CD|PC|PV)\d+_\d+|EQUINOX|L(O
 LOOKUP_TABLES = re.compile(r"CPDIS|D2IM|DP\d|CPERR")
 
 
-def _as_numbers(path: str, header: Any) -> None:
+def _as_numbers(path: str, header: fits.Header) -> None:
     for key in [key for key in header if NUMERIC.fullmatch(key)]:
         text = str(header[key]).strip().upper()
         try:
@@ -26,7 +26,7 @@ def _as_numbers(path: str, header: Any) -> None:
             ) from None
 
 
-def _matrix(header: Any, name: str, diagonal: float) -> np.ndarray | None:
+def _matrix(header: fits.Header, name: str, diagonal: float) -> np.ndarray | None:
     """The first two axes of CD or PC, or None if there is no such card."""
     keys = [[f"{name}{i}_{j}" for j in (1, 2)] for i in (1, 2)]
     if not any(key in header for row in keys for key in row):
@@ -39,7 +39,7 @@ def _matrix(header: Any, name: str, diagonal: float) -> np.ndarray | None:
     )
 
 
-def _settle_scale(path: str, header: Any, ndim: int) -> None:
+def _settle_scale(path: str, header: fits.Header, ndim: int) -> None:
     """Leave one complete statement of the pixel size, or refuse."""
     cd = _matrix(header, "CD", 0)
     pc = _matrix(header, "PC", 1)
@@ -68,7 +68,7 @@ def _settle_scale(path: str, header: Any, ndim: int) -> None:
         raise ValueError(f"The WCS of {path} has a pixel size of zero; {mend}.")
 
 
-def world_coordinates(path: str, header: Any, ndim: int) -> Any:
+def world_coordinates(path: str, header: fits.Header, ndim: int) -> WCS | None:
     """The WCS, or None if the header states no pixel size."""
     if not any(re.fullmatch(r"CDELT\d|(CD|PC)\d+_\d+", key) for key in header):
         return None

@@ -84,7 +84,8 @@ def read_table(sheet: Sheet, request: Request) -> Contents:
         (np.sum(~placed), "position"),
         (np.sum(placed & np.isnan(values)), "value"),
     ):
-        notes += [f"{count:,} of {len(values):,} rows have no {what}, and are gaps"] * bool(count)
+        if count:
+            notes.append(f"{count:,} of {len(values):,} rows have no {what}, and are gaps")
     for column in sheet.columns:
         unused = column not in (value, *reserved) and not column.is_text
         if (

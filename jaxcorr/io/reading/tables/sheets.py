@@ -4,13 +4,13 @@ import dataclasses
 import functools
 import re
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from jaxcorr.io.reading.contents import blank_missing
 from jaxcorr.io.reading.tables.text_cells import is_text, parse_column
 from jaxcorr.io.units import plain
+from jaxcorr.support.types import ArrayLike
 
 BRACKETS = re.compile(r"\s*[(\[]\s*([^)\]]*?)\s*[)\]]?$")
 SUFFIX = re.compile(
@@ -101,7 +101,7 @@ class Sheet:
 
 
 def array_column(
-    path: str, name: str, unit: Any, load: Callable[[], Any], text: bool = False
+    path: str, name: str, unit: object, load: Callable[[], ArrayLike], text: bool = False
 ) -> Column:
     """A column that a binary format or astropy has given a type."""
 
@@ -119,8 +119,7 @@ def array_column(
         if data.dtype.kind in "Mm":
             start = np.datetime64(0, "s") if data.dtype.kind == "M" else np.timedelta64(0, "s")
             return (data - start) / np.timedelta64(1, "D"), True
-        return np.ma.masked_array(np.asarray(data, float), getattr(data, "mask", False)).filled(
-            np.nan
-        ), False
+        masked = np.ma.masked_array(np.asarray(data, float), getattr(data, "mask", False))
+        return masked.filled(np.nan), False
 
     return Column(plain(name), plain(unit), functools.cache(parse), cells if text else None)

@@ -160,14 +160,10 @@ def parse_angles(cells: list[str], hours: bool, where: Callable[[int], str]) -> 
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # Of 60 seconds, which rounding gives.
                 spelt = re.sub("′′|''", '"', cell.replace(",", "."))
-                angles[row] = Angle(
-                    spelt,
-                    "hourangle"
-                    if hours and not re.search("[d°]", cell)
-                    else None
-                    if re.search("[hd°]", cell)
-                    else "deg",
-                ).deg
+                unit = None if re.search("[hd°]", cell) else "deg"
+                if hours and not re.search("[d°]", cell):
+                    unit = "hourangle"
+                angles[row] = Angle(spelt, unit).deg
         except ValueError as error:
             raise ValueError(
                 f"{where(row)} holds {cell[:40]!r}, which is not an angle ({error})."

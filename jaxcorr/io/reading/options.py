@@ -1,0 +1,33 @@
+"""The keywords that a reader was called with."""
+
+import types
+from typing import TypeAlias
+
+import numpy as np
+
+from jaxcorr.io.saving.result import Settings
+from jaxcorr.support.types import ArrayLike
+
+# Each keyword is an attribute. Only a reader's signature lists them.
+Options: TypeAlias = types.SimpleNamespace
+
+
+def listed(value: ArrayLike) -> list[ArrayLike]:
+    """One option or several as a list."""
+    if value is None:
+        return []
+    return list(value) if isinstance(value, list | tuple | np.ndarray) else [value]
+
+
+def recorded(options: Options) -> Settings:
+    """The options that were given, as plain JSON data."""
+    return {name: _plain(value) for name, value in vars(options).items() if value is not None}
+
+
+def _plain(value: ArrayLike) -> object:
+    if isinstance(value, list | tuple):
+        return list(map(_plain, value))
+    array = np.asarray(value)
+    return (
+        array.tolist() if array.dtype.kind in "biuf" and not hasattr(value, "unit") else str(value)
+    )
