@@ -67,10 +67,10 @@ class Selection(NamedTuple):
 
 
 def distinct(
-    bins: Bins, rings: Float[jax.Array, " rings *rest"], own: Float[Array, "*rest"]
+    bins: Bins, rings: Float[Array, " rings *rest"], own: Float[Array, "*rest"]
 ) -> Float[Array, " bins *rest"]:
     """Neighbour sums without the self-pairs."""
-    return with_self_bin(bins, rings.at[0].add(-own), 0 * own)
+    return with_self_bin(bins, jnp.asarray(rings).at[0].add(-own), 0 * own)
 
 
 def _normal(

@@ -83,8 +83,7 @@ def poisson_terms(coupling: Coupling, scaled: Scaled, from_counts: bool) -> BinM
         return engine.convolve(rows, kernel) + variance * rows
 
     tie = times_sigma(diagonal) + 2 * spread  # Cov(RᵀQ_pR, R_i)
-    fourth = matmul(tie + 2 * spread, diagonal.T) + 2 * squares
-    fourth = _both_ways(fourth) / 2
+    fourth = _both_ways(matmul(tie + 2 * spread, diagonal.T) + 2 * squares) / 2
 
     # The subtracted noise is linear in R, so it varies, and is tied to the quadratic form.
     if from_counts:
@@ -92,6 +91,6 @@ def poisson_terms(coupling: Coupling, scaled: Scaled, from_counts: bool) -> BinM
         own = matmul(diagonal, (tie - 2 * spread).T)
     else:
         v = diagonal.sum(axis=1)
-        linear = jnp.outer(v, alpha)
+        linear = v[:, None] * alpha
         own = jnp.outer(v, v) * matmul(times_sigma(alpha[None])[0], alpha)
     return fourth - _both_ways(matmul(tie, linear.T)) + own

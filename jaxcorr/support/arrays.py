@@ -22,7 +22,7 @@ def module_for(*trees: object) -> ModuleType:
     return jnp if is_traced(trees) else np
 
 
-def is_false(flag: Flag | bool) -> bool:
+def is_false(flag: Flag | np.bool_ | bool) -> bool:
     """Whether a flag is known to be false, as a traced one never is."""
     return not is_traced(flag) and not np.asarray(flag)
 

@@ -26,7 +26,7 @@ __all__ = ["Bool", "Complex", "Float", "Int", "Real", "Shaped"]
 
 # Concrete inputs stay NumPy's until they enter a compiled program.
 if TYPE_CHECKING:
-    Array: TypeAlias = Any
+    Array: TypeAlias = jax.Array | np.ndarray
 else:
     Array = jax.Array | np.ndarray | np.generic
 

@@ -184,7 +184,7 @@ def _searcher(x: np.ndarray, sky: bool = True) -> Callable[[np.ndarray, ArrayLik
 
     def search(middles: np.ndarray, radii: ArrayLike) -> np.ndarray:
         if sky:
-            middles = unit_vectors(*middles.T)
+            middles = np.asarray(unit_vectors(*middles.T))
             radii = 2 * np.sin(np.radians(np.minimum(radii, 180)) / 2)
         return seen[np.concatenate([[], *tree.query_ball_point(middles, radii)]).astype(int)]
 

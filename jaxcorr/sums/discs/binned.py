@@ -62,9 +62,10 @@ def layout_for(
 
 
 def with_self_bin(
-    bins: Bins, rings: Float[jax.Array, " rings *rest"], own: Float[Array, "*rest"]
+    bins: Bins, rings: Float[Array, " rings *rest"], own: Float[Array, "*rest"]
 ) -> Float[jax.Array, " bins *rest"]:
     """Rings go by distance alone; hand `own`, the self-pairs, to their bin if there is one."""
+    rings = jnp.asarray(rings)
     return jnp.concatenate([own[None], rings.at[0].add(-own)]) if bins.below else rings
 
 

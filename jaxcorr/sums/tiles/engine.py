@@ -1,6 +1,5 @@
 """The engine for exact top-hat sums over concrete positions."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -40,12 +39,12 @@ class Tiled(ByDistance):
         return straddles.layout(self.tiles, jnp.asarray(self.space.coordinates), squares)
 
     def _move_self_pairs(
-        self, sums: Float[jax.Array, " bins *rest"], own: Float[Array, "*rest"]
+        self, sums: Float[Array, " bins *rest"], own: Float[Array, "*rest"]
     ) -> Float[Array, " bins *rest"]:
         """Tiles bin by distance alone; hand the self-pairs to their own bin, if there is one."""
         if self.bins.below == 0:
             return sums
-        return sums.at[self.bins.zero_bin()].add(-own).at[0].add(own)
+        return jnp.asarray(sums).at[self.bins.zero_bin()].add(-own).at[0].add(own)
 
     def neighbour_sums(self, a: Map) -> Neighbours:
         return self._move_self_pairs(straddles.neighbour_sums(self._layout(), a), a)

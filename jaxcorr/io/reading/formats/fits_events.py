@@ -119,7 +119,7 @@ def _projection_round(path: str, lonlat: np.ndarray, frame: str) -> WCS:
     if not len(seen):
         raise ValueError(f"{path} has no events with a position.")
     vectors = unit_vectors(*seen.T)
-    centre = vectors.mean(axis=0) + [1e-12, 0, 0]
+    centre = vectors.mean(axis=0) + np.array([1e-12, 0, 0])
     centre /= np.linalg.norm(centre)
     size = max(np.degrees(np.linalg.norm(vectors - centre, axis=1).max()), 1e-3) / (
         DEFAULT_SIDE / 2 - 1
