@@ -8,7 +8,7 @@ import numpy as np
 from jaxcorr.cli.terminal import working
 from jaxcorr.estimator.inputs import Maps
 from jaxcorr.io.reading.observation import read_exposure
-from jaxcorr.io.saving.maps import write_map
+from jaxcorr.io.writing import write_map
 from jaxcorr.models.text import parse_model
 from jaxcorr.support.files import check_target
 
