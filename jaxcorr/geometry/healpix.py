@@ -9,7 +9,7 @@ from jaxcorr.sums.masked import Masked
 from jaxcorr.support.arrays import is_traced, whole_number
 from jaxcorr.support.extras import require
 from jaxcorr.support.limits import require_memory
-from jaxcorr.support.pytree import fill, pytree
+from jaxcorr.support.pytree import fill, pytree, static
 from jaxcorr.support.types import ArrayLike
 
 
@@ -29,6 +29,8 @@ class Healpix(Geometry):
         >>> jc.Healpix(4, [0, 30, 90, 180], footprint=np.arange(192) < 100).shape
         (192,)
     """
+
+    nside: int = static(default=1)
 
     def __init__(
         self,
@@ -57,7 +59,7 @@ class Healpix(Geometry):
         engine = Sphere(lon, lat, edges, basis=basis, slop=slop).engine
         if footprint is not None:
             engine = Masked(shape, pixels.astype(np.int32), engine)
-        fill(self, engine=engine, footprint=footprint, axes=None)
+        fill(self, engine=engine, footprint=footprint, axes=None, nside=int(nside))
 
     def __repr__(self) -> str:
-        return f"Healpix(nside={round((self.size / 12) ** 0.5)}, bins={self.bins.shown})"
+        return f"Healpix(nside={self.nside}, bins={self.bins.shown})"
