@@ -133,14 +133,19 @@ def _require_comparable(number: int, ours: Settings, first: Settings, length: fl
         )
 
 
+def _weighted_by_exposure(settings: Settings) -> bool:
+    """A stack's own `weights` are factors on its fields, and it is in the units of the first."""
+    if "fields" in settings:
+        return _weighted_by_exposure(settings["fields"][0])
+    return bool(settings.get("catalogue") or settings.get("counts") and "weights" not in settings)
+
+
 def _converted(number: int, result: Result, first: Result) -> Result:
     """The result in the first one's units, with rates per pixel of that one's size."""
     length, values = _factors(number, result, first)
     _require_comparable(number, result.settings, first.settings, length)
     # Weights that are exposures have the rate's unit in them.
-    by_exposure = result.settings.get("counts") and "weights" not in result.settings
-    weighted = by_exposure or result.settings.get("catalogue")
-    weight = 1 / np.sqrt(values[0] * values[1]) if weighted else 1.0
+    weight = 1 / np.sqrt(values[0] * values[1]) if _weighted_by_exposure(result.settings) else 1.0
     size = first.settings.get("pixel_size")
     own = result.settings.get("pixel_size")
     if size is not None and own is not None:
