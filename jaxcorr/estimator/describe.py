@@ -12,7 +12,6 @@ from jaxcorr.estimator.templates import checked_trend
 from jaxcorr.geometry.base import Geometry, require_geometry
 from jaxcorr.geometry.psf import Psf
 from jaxcorr.support.arrays import is_traced, working_float
-from jaxcorr.support.compiling import compiled
 from jaxcorr.support.foreign import axes_of, conversion, in_order, squared, unit_of, with_gaps
 from jaxcorr.support.limits import require_memory
 from jaxcorr.support.messages import warn
@@ -21,8 +20,6 @@ from jaxcorr.support.types import ArrayLike, Map, Scalar
 
 # Templates are held about this many times over while they are made orthonormal.
 TEMPLATE_COPIES = 6
-
-_coupling_of = compiled(light=True)(coupling_of)
 
 
 def required(exposure: ArrayLike) -> ArrayLike:
@@ -46,7 +43,7 @@ def describe(
     )
     blurring = None if psf is None else Psf.checked(psf, geometry)
     noise_unit = unit_of(given[0].noise_variance) if given[0].values is None else ""
-    coupling = _coupling_of(geometry, detectors)
+    coupling = coupling_of(geometry, detectors)
     measurement = Measurement(
         geometry, detectors, coupling, blurring, _axes(geometry, given), noise_unit
     )

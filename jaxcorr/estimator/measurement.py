@@ -22,6 +22,7 @@ from jaxcorr.support.pytree import pytree, replace, static
 from jaxcorr.support.types import Array, Float, Map, MapOrScalar, Scalar
 
 
+@compiled(light=True)
 def coupling_of(geometry: Geometry, detectors: tuple[Detector, ...]) -> Coupling:
     """M, its inverse and the noise terms. Two maps' noise is independent, so it adds nothing."""
     sides = tuple(detector.projection(geometry) for detector in detectors)
@@ -35,9 +36,6 @@ def coupling_of(geometry: Geometry, detectors: tuple[Detector, ...]) -> Coupling
         coupling = couple(engine, sides, (alpha**2 * (detector.noise_variance / unit))[None])
         return replace(coupling, noise=unit * coupling.noise)
     return couple(engine, sides)
-
-
-_solver = compiled(light=True)(solver)
 
 
 @pytree
@@ -89,7 +87,7 @@ class Measurement:
         """The same measurement with its hidden bin of self-pairs shown."""
         bins = replace(self.geometry.bins, shows_self_pairs=True)
         geometry = replace(self.geometry, engine=self.geometry.engine.with_bins(bins))
-        coupling = replace(self.coupling, solver=_solver(self.coupling.response, bins))
+        coupling = replace(self.coupling, solver=solver(self.coupling.response, bins))
         return replace(self, geometry=geometry, coupling=coupling)
 
 

@@ -8,7 +8,7 @@ from jaxcorr.bins.membership import Bins
 from jaxcorr.estimator.response import Response
 from jaxcorr.estimator.templates import orthonormalise
 from jaxcorr.support.arithmetic import centre, divide, epsilon, matmul, safe_sqrt
-from jaxcorr.support.compiling import lenient
+from jaxcorr.support.compiling import compiled, lenient
 from jaxcorr.support.pytree import pytree
 from jaxcorr.support.types import (
     Array,
@@ -77,6 +77,7 @@ def hidden_modes(response: Response, bins: Bins) -> Float[Array, "modes bins"]:
     return jnp.stack(rows).astype(response.normal.dtype) if rows else response.normal[:0]
 
 
+@compiled(light=True)
 def solver(response: Response, bins: Bins) -> Solver:
     """Invert a response. A bin is valid if it is fixed up to the modes that all bins share."""
     populated = response.populated
