@@ -1,13 +1,18 @@
+import gc
 import os
 from pathlib import Path
 
+# What the import hook finds still to be imported, it compiles again.
+import astropy.coordinates
+import astropy.table
+import astropy.wcs  # noqa: F401
 import jax
 import jaxtyping
 import pytest
 
 jaxtyping.install_import_hook("jaxcorr", "shapes.checked")
 
-# The tests spend their time compiling small programs, not running them.
+# The tests spend their time tracing and compiling small programs, not running them.
 FLAGS = "--xla_backend_optimization_level=0"
 if jax.__version__.startswith("0.10."):
     FLAGS += " --xla_cpu_use_fusion_emitters=false"  # Later releases reject this flag.
@@ -15,6 +20,16 @@ os.environ.setdefault("XLA_FLAGS", FLAGS)
 os.environ["JAXCORR_NO_CACHE"] = "1"
 os.environ.setdefault("MPLBACKEND", "Agg")
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_traceback_in_locations_limit", 0)
+gc.set_threshold(200_000)  # Tracing makes many objects, and nearly all of them last.
+
+
+def pytest_collection_finish():
+    from jaxcorr.support import compiling
+
+    # The examples and the manual's code run in their own processes, with a user's options.
+    compiling.QUICK.update(xla_backend_optimization_level=0, xla_cpu_parallel_codegen_split_count=1)
+    gc.freeze()
 
 
 @pytest.fixture

@@ -36,6 +36,7 @@ def test_hidden_edges_depend_on_the_users_edges_alone():
     assert small[-1] >= 7 * 2**0.5 > small[-2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("edges", [jc.linear_edges(0, 3, 10), jc.log_edges(0.3, 3, 8)])
 def test_bins_over_part_of_the_field_give_the_right_shape(edges):
     shape, model = (28, 32), jc.models.Gaussian(1.0, 3.9)

@@ -47,7 +47,7 @@ def directed(kind, sectors=4):
 
 @pytest.mark.parametrize(
     "kind",
-    slow_but(["grid", "points", "grid linear", "points linear", "periodic"], "grid", "points"),
+    slow_but(["grid", "points", "grid linear", "points linear", "periodic"], "grid"),
 )
 def test_sectors_against_the_oracle(kind):
     geometry, lag, d = directed(kind, 3 if "linear" in kind else 4)

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from cases import close, sigmas, slow_but
+from cases import close, sigmas
 
 import jaxcorr as jc
 
@@ -20,7 +20,8 @@ def test_cells_conserve_the_catalogue():
         jc.counts_in_cells(x, [0, 5], 1.0, randoms=x[::-1])
 
 
-@pytest.mark.parametrize("basis", slow_but(["tophat", "linear"], "tophat"))
+@pytest.mark.slow
+@pytest.mark.parametrize("basis", ["tophat", "linear"])
 def test_sparse_randoms_leave_no_bias(basis):
     rng = np.random.default_rng(0)
     with pytest.warns(UserWarning, match="randoms"):

@@ -53,6 +53,7 @@ def test_the_shape_and_its_jackknife_against_brute_force():
     close(result.error * result.w / result.correlation, np.sqrt(3) * np.std(rests, axis=0), 1e-9)
 
 
+@pytest.mark.slow
 def test_unequal_randoms_need_more_than_each_sums_own_total_to_lose_the_constant():
     edges, alpha = [0, 0.1, 0.2, 0.4, 0.7, 1.5], RNG.dirichlet(np.ones(300))
     normal = brute_response(distinct(RANDOMS, edges), alpha)[0]

@@ -36,6 +36,7 @@ def test_counts_to_table_and_plot(capsys):
         assert stream.read(4) == b"\x89PNG"
 
 
+@pytest.mark.slow
 def test_a_negative_background_draws_a_warning(capsys):
     pattern = np.random.default_rng(0).random(SHAPE)
     image("n.fits", np.round(50 - 30 * pattern)), image("b.fits", pattern)
@@ -43,6 +44,7 @@ def test_a_negative_background_draws_a_warning(capsys):
     assert "background is negative" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_templates_trend_background_psf_and_zero_point(capsys):
     rng = np.random.default_rng(0)
     exposure, dust, psf = rng.uniform(1, 3, SHAPE), rng.random(SHAPE), np.array([[1.0, 2], [0, 1]])
@@ -82,6 +84,7 @@ def test_a_sparse_last_bin_is_pointed_out(capsys):
     assert "--reference pairs" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_stack_and_cross(capsys):
     grid, fields = jc.Grid(SHAPE, [0, 0.05, 0.1, 0.3], spacing=(0.02, 0.01)), []
     for k in range(3):

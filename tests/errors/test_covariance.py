@@ -12,7 +12,7 @@ from cases import MAIN, case, close, sigmas, slow_but, vignetted
 import jaxcorr as jc
 
 
-@pytest.mark.parametrize("name", [*MAIN, "grid_periodic", "grid3"])
+@pytest.mark.parametrize("name", slow_but([*MAIN, "grid_periodic", "grid3"], "grid2", "sphere"))
 def test_expected(name):
     c = case(name)
     result = jc.expected(c.geometry, c.model, c.weights, noise_variance=c.spurious)
@@ -28,7 +28,7 @@ def gaussian_covariance(forms, sigma):
     return 2 * np.einsum("pij,qji->pq", products, products)
 
 
-@pytest.mark.parametrize("name", MAIN)
+@pytest.mark.parametrize("name", slow_but(MAIN, "grid2"))
 def test_covariance(name):
     c = case(name)
     forms = oracle.quadratic_forms(c.d, c.alpha, c.visible, c.valid)
@@ -36,8 +36,8 @@ def test_covariance(name):
     close(jc.covariance(c.geometry, c.model, c.weights, noise_variance=c.spurious), exact)
 
 
-@pytest.mark.parametrize("basis", ["tophat", "linear"])
-@pytest.mark.parametrize("kind", ["grid", "points"])
+@pytest.mark.parametrize("basis", slow_but(["tophat", "linear"], "linear"))
+@pytest.mark.parametrize("kind", slow_but(["grid", "points"], "grid"))
 def test_counts_covariance_equals_a_sum_over_every_outcome(kind, basis):
     """Three pixels, with the Gaussian intensity integrated by quadrature."""
     edges = [0, 0.5, 1.5, 2.5] if basis == "tophat" else [0, 1.2, 2]
@@ -67,6 +67,7 @@ def products(draws):
     return (centred[:, :, None] * centred[:, None, :]).reshape(len(centred), -1)
 
 
+@pytest.mark.slow
 def test_covariances_match_monte_carlo_at_half_a_count_a_pixel():
     shape, edges = (7, 9), [0, 1, 2, 5, 7, 10]
     grid, r = jc.Grid(shape, edges), oracle.euclidean(oracle.grid_positions(shape))
@@ -86,9 +87,10 @@ def test_covariances_match_monte_carlo_at_half_a_count_a_pixel():
     assert sigmas(products(draws), np.ravel(gaussian)) < 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
-    slow_but(["grid2", "grid3", "grid_cylinder", "grid_linear_hidden", "sphere_linear"], "grid2"),
+    ["grid2", "grid3", "grid_cylinder", "grid_linear_hidden", "sphere_linear"],
 )
 def test_stochastic_covariance_knows_its_accuracy(name):
     c = case(name)
@@ -149,6 +151,7 @@ def test_stochastic_counts_covariance():
     assert (np.abs(ratio - 1) < 5 * result.accuracy).all() and result.accuracy.max() < 0.1
 
 
+@pytest.mark.slow
 def test_covariance_in_float32_is_right_or_refused(float32):
     c = case("grid2")
     unit = jc.covariance_counts(c.geometry, jc.models.Gaussian(0.3, 3.0), 1.0, c.exposure)

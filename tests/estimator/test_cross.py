@@ -27,6 +27,7 @@ def test_footprints_that_barely_overlap(overlap):
         close(result.correlation, oracle.solve(matrix, np.asarray(result.naive)))
 
 
+@pytest.mark.slow
 def test_two_halves_of_an_exposure_have_no_shot_noise():
     c, rng = case("grid3"), np.random.default_rng(0)
     covariance = 0.02 * c.model(c.r)

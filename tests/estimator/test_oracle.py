@@ -3,12 +3,12 @@
 import numpy as np
 import oracle
 import pytest
-from cases import ALL, MAIN, case, close
+from cases import ALL, MAIN, case, close, slow_but
 
 import jaxcorr as jc
 
 
-@pytest.mark.parametrize("name", ALL)
+@pytest.mark.parametrize("name", slow_but(ALL, "grid2", "points_linear", "sphere"))
 def test_terms(name):
     c = case(name)
     s, e, spurious = c.values.ravel(), c.exposure.ravel(), c.spurious.ravel()
@@ -26,7 +26,7 @@ def test_terms(name):
     close(extra, oracle.white_noise(c.d, c.alpha, spurious / e**2))
 
 
-@pytest.mark.parametrize("name", ALL)
+@pytest.mark.parametrize("name", slow_but(ALL, "grid2", "points_linear", "sphere"))
 def test_estimate(name):
     c = case(name)
     result = jc.estimate(c.geometry, c.values, c.weights, noise_variance=c.spurious)
@@ -41,7 +41,7 @@ def test_estimate(name):
     close(result.w, result.correlation / result.mean**2)
 
 
-@pytest.mark.parametrize("name", ["grid1", "grid3", "points2", "sphere_linear"])
+@pytest.mark.parametrize("name", slow_but(["grid1", "grid3", "points2", "sphere_linear"], "grid1"))
 def test_counts_solve_the_papers_augmented_system(name):
     c = case(name)
     e, spurious = c.exposure.ravel(), c.spurious.ravel()
@@ -57,7 +57,7 @@ def test_counts_solve_the_papers_augmented_system(name):
     close(result.correlation, solution[1:])
 
 
-@pytest.mark.parametrize("name", MAIN)
+@pytest.mark.parametrize("name", slow_but(MAIN, "grid2"))
 def test_cross(name):
     c = case(name)
     other = c.exposure * (c.spurious > 0.6)
@@ -72,7 +72,7 @@ def test_cross(name):
     close(result.w, result.correlation / np.prod(means))
 
 
-@pytest.mark.parametrize("name", MAIN)
+@pytest.mark.parametrize("name", slow_but(MAIN, "grid2"))
 def test_variogram(name):
     c = case(name)
     s, noise = c.values.ravel(), c.spurious.ravel()
@@ -99,7 +99,7 @@ def test_plans_equal_the_one_step_functions():
         plan(-c.counts)
 
 
-@pytest.mark.parametrize("name", ["grid2", "grid_linear"])
+@pytest.mark.parametrize("name", slow_but(["grid2", "grid_linear"], "grid2"))
 def test_the_path_for_large_grids(name, monkeypatch):
     monkeypatch.setattr("jaxcorr.sums.fourier.engine.CACHE_ENTRIES", 0)
     monkeypatch.setattr("jaxcorr.sums.gram.GRAM_BLOCK", 16)

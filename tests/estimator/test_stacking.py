@@ -62,6 +62,7 @@ def test_a_bin_of_one_field_alone_has_no_finite_error():
         jc.stack(fields, [1, 2])
 
 
+@pytest.mark.slow
 def test_grouped_jackknife_errors_match_the_scatter():
     c = case("grid2")
     maps = np.random.default_rng(0).normal(size=(3000, 7, 9))

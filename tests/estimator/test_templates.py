@@ -35,7 +35,7 @@ def forms(c, w_a, w_b):
     return np.einsum("pq,qij->pij", rows, w_a @ c.d @ w_b)
 
 
-@pytest.mark.parametrize("name", slow_but(MAIN, "grid2", "points_hidden", "sphere_linear"))
+@pytest.mark.parametrize("name", slow_but(MAIN, "grid2"))
 def test_a_diffuse_field_against_the_oracle(name):
     c = case(name)
     templates, s, noise = two_templates(c), c.values.ravel(), np.diag(c.spurious.ravel())
@@ -80,7 +80,8 @@ def test_counts_against_the_oracle_whatever_the_backgrounds_level(name):
         close([result.mean, level * (1 + result.amplitudes[2])], [fitted[0], 1 + fitted[3]], 1e-9)
 
 
-@pytest.mark.parametrize("name", slow_but(MAIN, "grid2"))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", MAIN)
 def test_a_cross_correlation_against_the_oracle(name):
     c = case(name)
     templates, a, b = two_templates(c), c.values.ravel(), c.counts.ravel()
@@ -109,8 +110,9 @@ def test_a_cross_correlation_against_the_oracle(name):
     close(plan.covariance(c.model, model_a=c.model, model_b=other), exact, 1e-9)
 
 
-@pytest.mark.parametrize("name", slow_but(MAIN, "grid_linear", "sphere"))
-@pytest.mark.parametrize("trend", slow_but([1, 2], 1))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", MAIN)
+@pytest.mark.parametrize("trend", [1, 2])
 def test_a_trend_against_the_oracle(name, trend):
     c = case(name)
     terms = [
@@ -127,8 +129,9 @@ def test_a_trend_against_the_oracle(name, trend):
     close(jc.naive_correlation(c.geometry, tilted, c.weights, trend=trend), naive, 1e-9)
 
 
-@pytest.mark.parametrize("basis", slow_but(["tophat", "linear"], "tophat"))
-@pytest.mark.parametrize("trend", slow_but([1, 2], 1))
+@pytest.mark.slow
+@pytest.mark.parametrize("basis", ["tophat", "linear"])
+@pytest.mark.parametrize("trend", [1, 2])
 def test_a_trend_leaves_the_shape_right_up_to_its_hidden_modes(basis, trend):
     grid, model = jc.Grid(SHAPE, EDGES, basis=basis), jc.models.Exponential(1.0, 4.0)
     alpha, d = vignetted(SHAPE).ravel(), oracle.membership(R, EDGES, basis)
@@ -186,6 +189,7 @@ def test_a_trend_on_a_small_patch_of_sky_in_float32(float32):
     close(jc.estimate(sphere, values + 90 * (lat - 40), trend=2).correlation, exact, 2e-3)
 
 
+@pytest.mark.slow
 def test_an_ensemble_with_templates_is_unbiased_where_subtracting_them_first_is_not():
     grid, model = (
         jc.Grid(SHAPE, EDGES, basis="linear"),
@@ -290,7 +294,8 @@ def test_weights_are_optimised_for_the_plans_templates():
     )
 
 
-@pytest.mark.parametrize("periodic", slow_but([False, True], False))
+@pytest.mark.slow
+@pytest.mark.parametrize("periodic", [False, True])
 def test_a_lopsided_psf_blurs_the_forward_model(periodic):
     shape, edges, psf = (6, 8), [0, 1, 2, 4, 6, 9], np.array([[3.0, 1, 0], [0, 1, 2]])
     grid, model = jc.Grid(shape, edges, periodic=periodic), jc.models.Exponential(1.0, 1.0)
@@ -330,6 +335,7 @@ def test_a_zero_point_moves_the_shape_and_its_errors():
         plain.relative_to((50, 60))
 
 
+@pytest.mark.slow
 def test_bad_templates_are_named():
     grid, ones = jc.Grid((3, 4), [0, 1, 2, 4]), np.ones((3, 4))
     spoiled = np.where(np.eye(3, 4), np.nan, np.arange(4.0))
@@ -355,6 +361,7 @@ def test_bad_templates_are_named():
         jc.prepare_counts(grid, 1, spurious=2, free_background=True)
 
 
+@pytest.mark.slow
 def test_a_fit_knows_the_estimates_own_measurement():
     c, model = case("grid2"), jc.models.Exponential(1.0, 3.0)
     estimate = jc.expected(c.geometry, model, c.weights).with_covariance(np.eye(5))

@@ -35,6 +35,7 @@ def test_likelihood_is_the_density_of_the_contrasts():
         jc.log_likelihood(estimate, predicted)
 
 
+@pytest.mark.slow
 def test_a_fit_to_unequal_fields_recovers_parameters_and_offset():
     nodes = np.linspace(0, 8, 9)
     grids = [jc.Grid(n, nodes, basis="linear") for n in (9, 5)]

@@ -3,12 +3,13 @@
 import numpy as np
 import oracle
 import pytest
-from cases import close, slow_but
+from cases import close
 
 import jaxcorr as jc
 
 
-@pytest.mark.parametrize("basis", slow_but(["tophat", "linear"], "tophat"))
+@pytest.mark.slow
+@pytest.mark.parametrize("basis", ["tophat", "linear"])
 def test_points_on_a_grid_equal_the_grid(basis):
     rng, shape, edges = np.random.default_rng(0), (23, 31), [0.5, 1, 1.5, 2.5, 5, 6.5]
     values, weights = rng.normal(size=shape), rng.random(shape)

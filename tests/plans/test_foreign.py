@@ -19,6 +19,7 @@ MAP, GRID = RNG.normal(size=(6, 6)), jc.Grid((6, 6), [0, 2, 4, 8])
 STEPS = np.array([0, 1, 13, 40])
 
 
+@pytest.mark.slow
 def test_lengths_are_converted_to_the_edges_unit():
     grid = jc.Grid(
         (2, 3), jc.linear_edges(0, 3 * u.arcmin, 3), spacing=[20 * u.arcsec, 1 * u.arcmin]
@@ -107,6 +108,7 @@ def test_a_large_mean_in_float32(float32):
         close(jc.estimate(GRID, values).mean, values.mean(), 1e-6)
 
 
+@pytest.mark.slow
 def test_a_function_that_changes_between_the_separations_tried_is_compiled_again():
     table = np.zeros(100)
 

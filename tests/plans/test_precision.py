@@ -23,6 +23,7 @@ def compare_precisions(grid, counts, exposure, spurious):
         close(rough.correlation.astype(float) * factor**2, shape, 2e-3)
 
 
+@pytest.mark.slow
 def test_a_round_field_with_empty_bins():
     vignette = vignetted((96, 96))
     exposure = 3e3 * vignette * (vignette > 0.5)

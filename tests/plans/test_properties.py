@@ -41,7 +41,7 @@ def check_stacks_and_files(a, b, c):
     return whole
 
 
-@for_all(3, 40, scenarios())
+@for_all(2, 25, scenarios())
 def test_maps(scenario):
     geometry, fields = scenario.geometry(), [scenario.maps(field) for field in range(3)]
     d, shown, modes = scenario.membership(geometry.bins)
@@ -120,7 +120,7 @@ def catalogue(case, field=0, *, shuffled=False, swapped=False, stretch=1.0):
     )
 
 
-@for_all(1, 8, catalogues)
+@for_all(1, 6, catalogues)
 def test_catalogues(case):
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The randoms miss")

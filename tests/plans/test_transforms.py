@@ -101,7 +101,8 @@ def test_vmap_over_maps_builds_and_inverts_the_matrix_once():
     assert len(decompositions) == 1 and "37x" not in decompositions[0]
 
 
-@pytest.mark.parametrize("name", slow_but(EVERY, "grid2", "points_hidden"))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", EVERY)
 def test_lowering_for_accelerators(name, float32):
     c = case(name)
 
@@ -135,8 +136,9 @@ def test_program_size_does_not_grow_with_pixels_or_bins():
     assert size(256, 200) < 1.5 * size(32, 20)
 
 
-@pytest.mark.parametrize("basis", slow_but(["tophat", "linear"], "tophat"))
-@pytest.mark.parametrize("kind", slow_but(["points", "sphere", "grid"], "points"))
+@pytest.mark.slow
+@pytest.mark.parametrize("basis", ["tophat", "linear"])
+@pytest.mark.parametrize("kind", ["points", "sphere", "grid"])
 def test_traced_positions_and_edges(kind, basis):
     rng = np.random.default_rng(5)
     values, edges = rng.normal(size=40), np.array([[0, 1.1, 2.3, 3.2], [0.6, 1.5, 2.1, 3.3]])
@@ -167,6 +169,7 @@ def test_reconstruct_has_derivatives_where_singular_values_coincide():
     check_derivatives(solve, (np.eye(6) + 0.1, np.arange(1.0, 7)))
 
 
+@pytest.mark.slow
 def test_estimates_are_mapped_in_batches():
     c = case("grid2")
     maps = np.random.default_rng(0).normal(size=(6, 7, 9))

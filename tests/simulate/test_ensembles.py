@@ -54,6 +54,7 @@ def test_gaussian_ensemble():
     check_shape(*jc.simulate.ensemble(KEY, one, 1000).draws, model, weights)
 
 
+@pytest.mark.slow
 def test_poisson_ensemble_needs_every_term():
     mean, exposure = 4.3e-9, 4e9 * vignetted(SHAPE)
     model = jc.models.Gaussian(0.2 * mean**2, 3.9)

@@ -29,7 +29,7 @@ def test_models():
     close(Tabulated([0, 4], [2, 1])(r), [2, 1.25])
 
 
-@pytest.mark.parametrize("method", MODELS)
+@pytest.mark.parametrize("method", slow_but(MODELS, "separable"))
 def test_each_method_gives_the_covariance(method):
     sampler = jc.simulate.sampler(GRID, MODELS[method], 3.0)
     assert method in repr(sampler)
@@ -48,6 +48,7 @@ def test_other_geometries_and_a_plain_function(name):
     check_covariance(maps, c.r, c.model)
 
 
+@pytest.mark.slow
 def test_lognormal_in_float32_at_a_tiny_rate(float32):
     mean = 4.3e-9
 

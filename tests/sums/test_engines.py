@@ -58,6 +58,7 @@ def test_packed_neighbour_sums_give_the_oracles_gram_matrix_and_exact_derivative
     close(jax.jit(jax.grad(lambda a: gram(a)[1, 2]))(alpha), plain)
 
 
+@pytest.mark.slow
 def test_tiles_on_the_whole_sphere_bin_every_pair_as_the_oracle_does():
     rng, edges = np.random.default_rng(0), [0, 5, 40, 90, 140, 170, 177, 180]
     lon, lat = rng.uniform(0, 360, 2500), np.degrees(np.arcsin(rng.uniform(-1, 1, 2500)))

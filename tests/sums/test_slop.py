@@ -50,7 +50,8 @@ def ragged(kind):
     ).swapaxes(0, 1)
 
 
-@pytest.mark.parametrize("kind", slow_but(KINDS, "flat"))
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", KINDS)
 def test_every_pair_is_in_one_bin_near_its_own_and_m_is_exact_for_those(kind):
     (geometry, r), d = sloppy(kind), ragged(kind)
     assert (
@@ -76,6 +77,7 @@ def test_every_pair_is_in_one_bin_near_its_own_and_m_is_exact_for_those(kind):
     close(plan.expected(model).correlation, oracle.centred(mean[visible], result.valid), 0.015)
 
 
+@pytest.mark.slow
 def test_slop_adds_no_integral_constraint_bias():
     (geometry, r), d = sloppy("flat"), ragged("flat")
     model = jc.models.Gaussian(1.0, 0.5)

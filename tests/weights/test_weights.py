@@ -21,6 +21,7 @@ def maps(model, noise, count):
     return rng.multivariate_normal(np.full(len(R), 5), sigma, count).reshape(-1, *SHAPE)
 
 
+@pytest.mark.slow
 def test_optimised_weights_cut_the_variance_on_fresh_maps_and_keep_the_shape():
     grid, noise = jc.Grid(SHAPE, np.linspace(0, 14.3, 9)), 0.02 / EXPOSURE
     result = jc.optimize_weights(grid, MODEL, noise_variance=noise)
@@ -111,6 +112,7 @@ def test_a_short_length_on_scattered_points_gains_too():
     assert result.gain == pytest.approx(1 - after / before, abs=0.04) and after < 0.7 * before
 
 
+@pytest.mark.slow
 def test_pair_weights_report_the_bias_and_variance_that_simulations_show():
     grid = jc.Grid(SHAPE, np.linspace(0, 14.3, 9), basis="linear")
     truth, noise = jc.models.PowerLaw(1.2, 5.0, 1.5), 0.5 / EXPOSURE
@@ -167,3 +169,17 @@ def test_pair_weights_beyond_the_dense_limit_beat_exposure_weights_on_fresh_maps
         < 0.05 + 4 * ours.std() / ours.mean() / 3000**0.5
     )
     assert (theirs - ours).mean() > 4 * (theirs - ours).std() / 3000**0.5
+
+
+def test_a_few_steps_lower_the_exact_variance_by_the_gain_reported():
+    grid, model = jc.Grid((5, 6), [0, 2, 4, 6.5], basis="linear"), jc.models.Gaussian(1.0, 4.0)
+    found = jc.optimize_weights(grid, model, noise_variance=0.1, steps=3, optimizer=optax.sgd(30.0))
+    r = oracle.euclidean(oracle.grid_positions((5, 6)))
+    d, sigma = oracle.membership(r, grid.bins.edges, "linear"), model(r) + 0.1 * np.eye(30)
+
+    def variance(weights):
+        spread = oracle.quadratic_forms(d, weights, slice(None), [True] * 4) @ np.asarray(sigma)
+        return np.einsum("pij,pji->", spread, spread)
+
+    assert found.gain > 0.01
+    close(found.gain, 1 - variance(np.ravel(found.weights)) / variance(np.ones(30)), 1e-8)
