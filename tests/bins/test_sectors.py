@@ -10,7 +10,6 @@ from cases import close, sigmas, slow_but
 import jaxcorr as jc
 from jaxcorr.models import Anisotropic, Exponential, Gaussian, Nugget
 
-RNG = np.random.default_rng(0)
 MODEL = Anisotropic(Exponential(1.0, 4.0), 0.5, 0.6)
 
 
@@ -21,9 +20,10 @@ def stretched(lag):
 
 def directed(kind, sectors=4):
     """A geometry, the lags, and the membership: the bins shown, sector by sector, and the rest."""
+    rng = np.random.default_rng(2)
     edges, basis = np.array([0, 1.6, 3.1, 5.2, 10.5]), "linear" if "linear" in kind else "tophat"
     if "points" in kind:
-        x = RNG.random((60, 2)) * 7
+        x = rng.random((60, 2)) * 7
         x[1] = x[0]
         geometry = jc.Points(x, edges, sectors=sectors, basis=basis)
     else:
@@ -50,8 +50,9 @@ def directed(kind, sectors=4):
     slow_but(["grid", "points", "grid linear", "points linear", "periodic"], "grid"),
 )
 def test_sectors_against_the_oracle(kind):
+    rng = np.random.default_rng(1)
     geometry, lag, d = directed(kind, 3 if "linear" in kind else 4)
-    (s, alpha), shown = RNG.uniform(0.5, 2, (2, geometry.size)), slice(-2)
+    (s, alpha), shown = rng.uniform(0.5, 2, (2, geometry.size)), slice(-2)
     plan = jc.prepare(geometry, alpha.reshape(geometry.shape), noise_variance=0.3)
     result = plan(s.reshape(geometry.shape))
     q, noise = oracle.quadratic_forms(d, alpha, shown, result.valid), 0.3 * np.eye(len(s))
@@ -68,8 +69,9 @@ def test_sectors_against_the_oracle(kind):
 
 @pytest.mark.parametrize("kind", slow_but(["grid", "points"], "points"))
 def test_directional_variograms_equal_gstools(kind):
-    x = oracle.grid_positions((9, 11)) if kind == "grid" else RNG.random((99, 2)) * 10
-    values, edges, angles = RNG.normal(size=99), [0.3, 1.7, 3.3, 6.1], np.arange(4) * np.pi / 4
+    rng = np.random.default_rng(1)
+    x = oracle.grid_positions((9, 11)) if kind == "grid" else rng.random((99, 2)) * 10
+    values, edges, angles = rng.normal(size=99), [0.3, 1.7, 3.3, 6.1], np.arange(4) * np.pi / 4
     geometry = (
         jc.Grid((9, 11), edges, sectors=4) if kind == "grid" else jc.Points(x, edges, sectors=4)
     )
@@ -139,9 +141,10 @@ def test_the_isotropy_test_seldom_alarms_falsely_and_finds_stripes():
 
 
 def test_what_has_no_directions_says_so():
+    rng = np.random.default_rng(1)
     for call, message in [
         (lambda: jc.Grid((3, 3, 3), [0, 2], sectors=4), "two dimensions"),
-        (lambda: jc.Points(RNG.random((9, 2)), [0, 2], sectors=4, slop=0.1), "exact pairs"),
+        (lambda: jc.Points(rng.random((9, 2)), [0, 2], sectors=4, slop=0.1), "exact pairs"),
         (lambda: jc.expected(jc.Grid(4, [0, 4]), MODEL), "depends on direction"),
     ]:
         with pytest.raises(ValueError, match=message):

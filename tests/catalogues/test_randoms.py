@@ -38,7 +38,8 @@ def brute_w(objects, u, randoms, edges):
 
 
 def test_the_shape_and_its_jackknife_against_brute_force():
-    edges, u = np.array([0, 0.1, 0.2, 0.4, 0.7, 1.5]), RNG.uniform(0.5, 2, 50)
+    rng = np.random.default_rng(1)
+    edges, u = np.array([0, 0.1, 0.2, 0.4, 0.7, 1.5]), rng.uniform(0.5, 2, 50)
     plan = jc.prepare_catalogue(RANDOMS, edges, patches=4)
     result, survey = plan(OBJECTS, u), plan.survey
     close(result.w, brute_w(OBJECTS, u, RANDOMS, edges), 1e-9)
@@ -55,20 +56,22 @@ def test_the_shape_and_its_jackknife_against_brute_force():
 
 @pytest.mark.slow
 def test_unequal_randoms_need_more_than_each_sums_own_total_to_lose_the_constant():
-    edges, alpha = [0, 0.1, 0.2, 0.4, 0.7, 1.5], RNG.dirichlet(np.ones(300))
+    rng = np.random.default_rng(1)
+    edges, alpha = [0, 0.1, 0.2, 0.4, 0.7, 1.5], rng.dirichlet(np.ones(300))
     normal = brute_response(distinct(RANDOMS, edges), alpha)[0]
     ours = jc.estimate_catalogue(
         OBJECTS, RANDOMS, edges, random_weights=alpha
     ).equations.response.normal
     assert np.abs(normal.sum(axis=1)).max() > 1e-6 and np.abs(ours.sum(axis=1)).max() < 1e-14
-    close(ours, normal, 1e-3)
+    close(ours, normal - np.diag(normal.sum(axis=1)), 1e-9)
 
 
 @pytest.mark.parametrize("kind", slow_but(["flat", "volume", "sky", "cross", "own randoms"], "sky"))
 def test_naive_w_is_treecorrs_landy_szalay(kind):
+    rng = np.random.default_rng(1)
     sky, size = kind == "sky", 30 if kind == "sky" else 1
     first, second, randoms, more = (
-        size * RNG.random((n, 2 + (kind == "volume"))) for n in (400, 300, 4000, 3000)
+        size * rng.random((n, 2 + (kind == "volume"))) for n in (400, 300, 4000, 3000)
     )
     low, high = np.radians([1, 30]) if sky else (1 / 30, 1)
 
@@ -178,12 +181,13 @@ def test_weights_may_be_traced_and_a_slop_stays_close():
 
 
 def test_randoms_that_do_not_suit_are_named():
+    rng = np.random.default_rng(1)
     for objects, options, message in [
         (OBJECTS + [0.5, 0], {}, "miss the objects' footprint"),
-        (RNG.random((900, 2)), {}, "only 0.33 randoms"),
+        (rng.random((900, 2)), {}, "only 0.33 randoms"),
         (OBJECTS, {"weights": -np.ones(50)}, "must not be negative"),
         (OBJECTS, {"templates": np.ones(50)}, "same maps"),
-        (RNG.random((50, 3)), {}, "3 columns"),
+        (rng.random((50, 3)), {}, "3 columns"),
     ]:
         with pytest.raises(ValueError, match=message):
             jc.estimate_catalogue(objects, RANDOMS, EDGES, **options)
@@ -191,4 +195,4 @@ def test_randoms_that_do_not_suit_are_named():
         pytest.warns(UserWarning, match="only 2 randoms"),
         pytest.warns(UserWarning, match="cover more"),
     ):
-        jc.estimate_catalogue(RNG.random((150, 2)) * 0.3, RANDOMS, EDGES)
+        jc.estimate_catalogue(rng.random((150, 2)) * 0.3, RANDOMS, EDGES)

@@ -21,12 +21,13 @@ STEPS = np.array([0, 1, 13, 40])
 
 @pytest.mark.slow
 def test_lengths_are_converted_to_the_edges_unit():
+    rng = np.random.default_rng(1)
     grid = jc.Grid(
         (2, 3), jc.linear_edges(0, 3 * u.arcmin, 3), spacing=[20 * u.arcsec, 1 * u.arcmin]
     )
     close(grid.separations(), oracle.euclidean(oracle.grid_positions((2, 3), (1 / 3, 1))))
     close(jc.Points(STEPS * u.m, [0, 1] * u.km).separations(), oracle.euclidean(STEPS / 1000))
-    lon, lat = RNG.uniform(0, 1, (2, 5))
+    lon, lat = rng.uniform(0, 1, (2, 5))
     r = oracle.great_circle(*np.degrees([lon, lat]))
     close(jc.Sphere(lon * u.rad, lat * u.rad, [0, 90]).separations(), r)
     close(jc.Sphere(SkyCoord(lon, lat, unit="rad"), [0, 9000] * u.arcmin).separations(), 60 * r)
@@ -78,7 +79,8 @@ def test_gaps_of_healpix_and_pandas():
 
 
 def test_xarray_dimensions_are_matched_by_name():
-    weights = RNG.random((6, 6))
+    rng = np.random.default_rng(1)
+    weights = rng.random((6, 6))
     values, named = xr.DataArray(MAP, dims=("y", "x")), xr.DataArray(weights.T, dims=("x", "y"))
     right = jc.estimate(GRID, MAP, weights).correlation
     close(

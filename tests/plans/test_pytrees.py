@@ -57,7 +57,9 @@ RESULTS = {
     "sampler": lambda: jc.simulate.sampler(GRID, MODEL),
     "grid sampler": lambda: jc.simulate.sampler(jc.Grid((20, 20), EDGES), MODEL),
     "healpix sampler": lambda: jc.simulate.sampler(made("healpix")[0].measurement.geometry, MODEL),
-    "waves": lambda: jc.simulate.sampler(jc.Points(RNG.random((9000, 2)) * 9, EDGES), MODEL),
+    "waves": lambda: jc.simulate.sampler(
+        jc.Points(np.random.default_rng(1).random((9000, 2)) * 9, EDGES), MODEL
+    ),
     "fit": lambda: jc.fit(jc.expected(GRID, MODEL), MODEL, GRID, covariance=np.eye(3)),
     "covariance": lambda: jc.stochastic_covariance(KEY, GRID, MODEL),
     "weights": lambda: jc.optimize_weights(GRID, MODEL, noise_variance=0.1, steps=2),
