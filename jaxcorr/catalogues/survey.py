@@ -100,7 +100,7 @@ class Survey:
         self.centres = self.footprints[0].patch_centres(patches) if patches else None
         self.middle = self.x.mean(axis=0) + NUDGE * self.sky * np.eye(self.x.shape[1])[0]
         # With zero mean, a trend leaves the density as it is.
-        self.levels = self._polynomials(self.footprints[0].sample).mean(axis=1, keepdims=True)
+        self.levels = [self._polynomials(each.sample).mean(axis=1) for each in self.footprints]
         options = repr(self.frame), self.sky, trend, slop, patches, self.label, self.unit
         self.identity = *options, self.counts, self.origin.tobytes(), self.bins.edges.tobytes()
 
@@ -118,8 +118,9 @@ class Survey:
         sides = []
         spans = []
         limits = itertools.pairwise(np.cumsum([0, *self.counts]).tolist())
-        for catalogue, (start, stop) in zip(given, limits, strict=True):
-            side = self._weighted(catalogue, self.x[start:stop], dtype, (start, len(self.x) - stop))
+        for catalogue, levels, (start, stop) in zip(given, self.levels, limits, strict=True):
+            padding = start, len(self.x) - stop
+            side = self._weighted(catalogue, self.x[start:stop], levels, dtype, padding)
             sides.append(side)
             if catalogue.templates is None:
                 spans.append(np.ones(1 + self.trend, bool))
@@ -143,9 +144,8 @@ class Survey:
             if (cloud := layout.cloud(orders[-1], rounded=True)) is None:
                 raise ValueError(missing_footprint(catalogue.name, "some"))
             clouds.append(cloud)
-            sides.append(
-                self._weighted(catalogue, x, randoms.unit.dtype, (0, len(cloud.slots) - len(x)))
-            )
+            padding = 0, len(cloud.slots) - len(x)
+            sides.append(self._weighted(catalogue, x, self.levels[-k], randoms.unit.dtype, padding))
             if len(sides[-1].templates) != len(randoms.sides[-k].templates):
                 raise ValueError(
                     f"{catalogue.prefix}templates and the randoms' templates must be the same "
@@ -190,7 +190,12 @@ class Survey:
         return np.reshape([math.prod(map(pow, offsets, each)) for each in powers], (-1, len(x)))
 
     def _weighted(
-        self, catalogue: PointSet, x: Places, dtype: np.dtype, padding: tuple[int, int]
+        self,
+        catalogue: PointSet,
+        x: Places,
+        levels: Float[np.ndarray, " terms"],
+        dtype: np.dtype,
+        padding: tuple[int, int],
     ) -> Weighted:
         """Checked weights and templates, with points of no weight added before and after."""
         count = len(x)
@@ -199,7 +204,8 @@ class Survey:
         if catalogue.templates is not None:
             given = _per_point(catalogue.prefix + "templates", catalogue.templates, count)
         xp = module_for(weights, given)
-        rows = [np.ones((1, count)), given.reshape(-1, count), self._polynomials(x) - self.levels]
+        polynomials = self._polynomials(x) - levels[:, None]
+        rows = [np.ones((1, count)), given.reshape(-1, count), polynomials]
         return Weighted(
             weights=xp.pad(weights, padding),
             templates=xp.pad(xp.concatenate(rows).astype(dtype), ((0, 0), padding)),

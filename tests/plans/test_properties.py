@@ -132,7 +132,6 @@ def test_catalogues(case):
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(strict=True, reason="a trend is centred on the first catalogue's randoms alone")
 def test_swapping_catalogues_with_a_trend_and_unlike_footprints():
     rng, edges = np.random.default_rng(1), [0.01, 0.1, 0.3, 0.8, 2.3]
     a, b = rng.random((150, 2)), rng.random((150, 2)) ** [0.6, 1] * [2, 1]
