@@ -1,6 +1,7 @@
 """Projecting the mean, templates and trends out of a map."""
 
 import itertools
+import math
 from typing import NamedTuple, TypeAlias
 
 import jax
@@ -66,10 +67,7 @@ def polynomials(
     offsets: Offsets, exponents: list[tuple[int, ...]]
 ) -> Float[Array, "terms samples"]:
     """One row for each tuple of powers."""
-    rows = [
-        jnp.prod(jnp.stack([x**k for x, k in zip(offsets, powers, strict=True)]), 0)
-        for powers in exponents
-    ]
+    rows = [math.prod(map(pow, offsets, powers)) for powers in exponents]
     return jnp.stack(rows) if rows else offsets[:0]
 
 
