@@ -24,12 +24,22 @@ jax.config.update("jax_traceback_in_locations_limit", 0)
 gc.set_threshold(200_000)  # Tracing makes many objects, and nearly all of them last.
 
 
-def pytest_collection_finish():
+def pytest_collection_finish(session):
     from jaxcorr.support import compiling
 
-    # The examples and the manual's code run in their own processes, with a user's options.
-    compiling.QUICK.update(xla_backend_optimization_level=0, xla_cpu_parallel_codegen_split_count=1)
+    # The workers fill the cores already. Only slow tests run long enough to repay optimising.
+    compiling.QUICK.update(xla_cpu_parallel_codegen_split_count=1)
+    if not any(item.get_closest_marker("slow") for item in session.items):
+        compiling.QUICK.update(xla_backend_optimization_level=0)
     gc.freeze()
+
+
+def pytest_runtest_teardown():
+    """A compiled program holds some 100 memory maps, and XLA crashes at Linux's limit of 65,530."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture
