@@ -63,7 +63,7 @@ class Survey:
         self.frame = next((x[:1] for x in positions.values() if is_sky(x)), None)
         self.sky = sky or self.frame is not None
         self.trend = trend
-        slop = checked_slop(slop, "tophat")
+        slop = checked_slop(slop)
         if is_traced(edges):
             raise ValueError("A catalogue's edges cannot be traced; pass them from outside jit.")
         if self.sky:

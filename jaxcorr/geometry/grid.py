@@ -9,6 +9,8 @@ from jax.sharding import Mesh
 from jaxcorr.bins.membership import Bins, checked_sectors, rounding_of
 from jaxcorr.geometry.base import Geometry, checked_footprint
 from jaxcorr.spaces.lattice import Lattice
+from jaxcorr.sums.discs.binned import checked_slop
+from jaxcorr.sums.fourier.blocks import BlockFourier, block_sides
 from jaxcorr.sums.fourier.devices import SpreadFourier
 from jaxcorr.sums.fourier.engine import Fourier
 from jaxcorr.support.arrays import default_float, is_traced, module_for, real_array, whole_number
@@ -34,6 +36,8 @@ class Grid(Geometry):
         sectors: In two dimensions, divide each bin into this many directions. Sector k is centred
             on the angle kπ/sectors, from the first axis towards the second.
         mesh: Devices that share the time and memory of one estimate, each taking some bins.
+        slop: Above zero, M is computed on blocks of pixels, whose side is in proportion to it.
+            Try 0.3. The pairs' sums, and so the naive estimate, stay exact.
 
     Examples:
         >>> jc.Grid((64, 48), jc.linear_edges(0, 40, 16), spacing=0.5)
@@ -54,6 +58,7 @@ class Grid(Geometry):
         periodic: bool | Sequence[bool] = False,
         sectors: int | None = None,
         mesh: Mesh | None = None,
+        slop: float = 0.0,
     ) -> None:
         sizes = _checked_shape(shape)
         wraps = tuple(bool(flag) for flag in _per_axis("periodic", periodic, len(sizes)))
@@ -65,16 +70,11 @@ class Grid(Geometry):
         bins = Bins.covering(
             edges, basis, extent, rounding=rounding_of(steps), unit=unit, sectors=sectors
         )
-        if mesh is None:
-            engine = Fourier(lattice, bins, directed=sectors > 0)
-        else:
-            engine = SpreadFourier(lattice, bins, directed=sectors > 0, mesh=mesh)
-        # Each device holds its share of the neighbour sums, and a few maps and spectra.
-        maps = bins.count / (1 if mesh is None else mesh.size) + 8
+        engine = _engine_for(lattice, bins, mesh, checked_slop(slop))
         require_memory(
             f"A grid of shape {sizes} with {bins.count} bins",
-            default_float().itemsize * (maps * lattice.size + 8 * engine.torus.volume),
-            "Rebin or crop the map, use fewer bins",
+            default_float().itemsize * engine.numbers_held,
+            "Rebin or crop the map, use a slop or fewer bins",
         )
         fill(
             self,
@@ -106,6 +106,18 @@ class Grid(Geometry):
         if coordinates is None:
             return super().separations()
         return self.engine.space.pairs_spanned_by(coordinates).separation
+
+
+def _engine_for(lattice: Lattice, bins: Bins, mesh: Mesh | None, slop: float) -> Fourier:
+    directed = bins.sectors > 0
+    if mesh is not None:
+        if slop:
+            raise ValueError("With a slop there is too little work to share; drop slop, or mesh.")
+        return SpreadFourier(lattice, bins, directed, mesh=mesh)
+    sides = block_sides(lattice, slop)
+    if max(sides) == 1:
+        return Fourier(lattice, bins, directed)
+    return BlockFourier(lattice, bins, directed, sides=sides)
 
 
 def _checked_shape(shape: ArrayLike) -> tuple[int, ...]:

@@ -60,7 +60,7 @@ class Engine(abc.ABC):
         return jnp.diag(self.pair_sums(a, b))
 
     def neighbour_moments(self, a: Map, weights: Map, rows: Rows) -> NeighbourMoments:
-        """All that M needs of the neighbour sums of `a`."""
+        """All that M needs of the neighbour sums of `a`. The first of the rows is `weights`."""
         return moments_of(self.neighbour_sums(a), weights, rows)
 
     def neighbour_sums_of_rows(self, rows: Rows) -> Float[Array, "rows bins samples"]:

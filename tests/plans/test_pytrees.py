@@ -36,6 +36,7 @@ PLANS = {
         jc.prepare_cross(GRID, templates_a=TEMPLATE),
         lambda plan, x: plan(x.reshape(6, 8), MAP),
     ),
+    "blocks": lambda: of_a_map(jc.Grid(48, EDGES, slop=20)),
     "points": lambda: of_a_map(jc.Points(X, EDGES)),
     "one bin": lambda: of_a_map(jc.Points(X, [0, 9])),
     "linear": lambda: of_a_map(jc.Points(X, EDGES, basis="linear")),

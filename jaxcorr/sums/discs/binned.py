@@ -14,7 +14,7 @@ from jaxcorr.support.types import Array, Float, PerBin
 ROUND_OFF_MARGIN = 16
 
 
-def checked_slop(slop: float, basis: str, *placing: object) -> float:
+def checked_slop(slop: float, basis: str = "tophat", *placing: object) -> float:
     """The slop, after checking that it suits the basis, the positions and the edges."""
     if isinstance(slop, bool) or not 0 <= slop < np.inf:
         raise ValueError(f"slop must be a share of a bin's width, zero or more, but got {slop}.")

@@ -20,6 +20,10 @@ class SpreadFourier(Fourier):
 
     mesh: Mesh = static(default=None)
 
+    @property
+    def _neighbours_held(self) -> int:
+        return self.work // self.mesh.size
+
     def cached(self, dtype: np.dtype) -> Self:
         return self  # Every device would hold every bin's spectrum.
 

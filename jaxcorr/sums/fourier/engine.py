@@ -60,6 +60,15 @@ class Fourier(Engine):
     def work(self) -> int:
         return self.space.size * self.bins.count
 
+    @property
+    def numbers_held(self) -> int:
+        """About how many a device holds during an estimate: K, and a few maps and spectra."""
+        return self._neighbours_held + 8 * (self.space.size + self.torus.volume)
+
+    @property
+    def _neighbours_held(self) -> int:
+        return self.work
+
     def times(self, kernel: Kernel) -> "Fourier":
         directed = self.directed or is_directional(kernel)
         return replace(self, directed=directed, kernel=kernel, spectra=None)
