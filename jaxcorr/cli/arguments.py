@@ -83,7 +83,7 @@ def _add_measurement(command: argparse.ArgumentParser) -> None:
         "--slop",
         type=float,
         metavar="X",
-        help="for many points: error in a separation, in bin widths; try 0.3",
+        help="trade a little accuracy for speed, on large maps and many points; try 0.3",
     )
 
 

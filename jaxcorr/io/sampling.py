@@ -27,7 +27,7 @@ class Sampling:
         kind: "grid", "points" or "sphere".
         coordinates: A grid's spacings, the points' positions, or (N, 2) longitudes and latitudes.
         scale: The size of the separations' unit relative to a degree, on the sphere.
-        slop: As for `Points`.
+        slop: As for `Grid` and `Points`.
         sectors: As for `Grid`.
     """
 
@@ -46,7 +46,14 @@ class Sampling:
     def geometry(self, shape: tuple[int, ...], edges: ArrayLike, basis: str) -> Geometry:
         """The geometry with these bins."""
         if self.kind == "grid":
-            return Grid(shape, edges, spacing=self.coordinates, basis=basis, sectors=self.sectors)
+            return Grid(
+                shape,
+                edges,
+                spacing=self.coordinates,
+                basis=basis,
+                sectors=self.sectors,
+                slop=self.slop,
+            )
         if self.kind == "points":
             return Points(
                 self.coordinates, edges, basis=basis, slop=self.slop, sectors=self.sectors
@@ -56,11 +63,11 @@ class Sampling:
 
     def describe(self, shape: tuple[int, ...]) -> str:
         """The geometry in words."""
+        slop = f", with a slop of {self.slop:g}" if self.slop else ""
         if self.kind == "grid":
-            return f"a flat grid of {' x '.join(map(str, shape))} pixels"
+            return f"a flat grid of {' x '.join(map(str, shape))} pixels{slop}"
         count, ndim = self.coordinates.shape
         where = "on the sphere" if self.kind == "sphere" else f"in flat {ndim}-D space"
-        slop = f", with a slop of {self.slop:g}" if self.slop else ""
         return f"{count:,} points {where}{slop}"
 
     def reach(self, shape: tuple[int, ...]) -> tuple[float, float]:

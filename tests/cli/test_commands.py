@@ -52,6 +52,25 @@ def test_too_many_points_take_a_slop_and_say_so(monkeypatch, capsys):
     assert "using --slop 0.3" in shown.err and "with a slop of 0.3" in shown.out
 
 
+def test_an_image_with_a_slop_is_estimated_saved_and_fitted(capsys):
+    grid, model = jc.Grid((64, 64), [0, 1]), jc.models.Exponential(1.0, 4.0)
+    np.save("map.npy", values := jc.simulate.gaussian(jax.random.key(0), grid, model))
+    assert run("estimate map.npy --bins 6 --max-sep 18 --slop 2 --errors -o a.ecsv") == 0
+    assert "64 x 64 pixels, with a slop of 2" in capsys.readouterr().out
+    saved = jc.io.load("a.ecsv")
+    sloppy, exact = (
+        jc.estimate(jc.Grid((64, 64), jc.linear_edges(0, 18, 6), slop=slop), values)
+        for slop in (2, 0)
+    )
+    close(
+        [saved.estimate.correlation, saved.plans()[0](values).correlation], [sloppy.correlation] * 2
+    )
+    assert not np.allclose(sloppy.correlation, exact.correlation, rtol=1e-7, atol=0)
+    assert run("fit a.ecsv --model exponential -o fit.csv") == 0
+    length = Table.read("fit.csv")[1]
+    assert abs(length["value"] - 4) < 3 * length["error"] < 6
+
+
 def test_directions_are_position_angles(capsys):
     model = jc.models.Anisotropic(jc.models.Exponential(1.0, 5.0), 0.3, np.radians(30))
     values = jc.simulate.gaussian(jax.random.key(0), jc.Grid((36, 36), [0, 1]), model)

@@ -35,7 +35,7 @@ class Request(NamedTuple):
     reserved: frozenset[str] = frozenset()  # Columns that have another use.
     onto: "Contents | None" = None  # The map on whose pixels events are counted.
     band: Band = np.sum
-    bins: int = 0  # If a grid is to be measured: in how many bins.
+    bins: int = 0  # If a grid is to be measured: for how many bins each pixel holds a sum.
 
 
 class HealpixPixels(NamedTuple):
@@ -80,7 +80,9 @@ def require_size(path: PathLike, shape: tuple[int, ...], request: Request | None
         sides = [-(-n // (request.rebin or 1)) for n in shape if n > 1]
         sides = sides[-2:] if request.plane is not None or request.energy is not None else sides
         numbers = math.prod(sides) * (request.bins + 8 + 8 * 2 ** len(sides))
-        require_memory(f"{path}, of shape {shape},", 8 * numbers, "Use --rebin or fewer bins")
+        require_memory(
+            f"{path}, of shape {shape},", 8 * numbers, "Use --slop, --rebin or fewer bins"
+        )
 
 
 def blank_missing(name: str, values: np.ndarray, missing: tuple[float, ...]) -> np.ndarray:

@@ -242,7 +242,7 @@ def _request(given: Options, binning: Binning) -> Request:
         missing=tuple(map(float, listed(given.missing))),
         rebin=None if given.rebin is None else whole_number("rebin", given.rebin),
         pixels=given.unit in ("pix", "pixel"),
-        bins=min(binning.about, MAX_BINS) * (given.sectors or 1),
+        bins=1 if given.slop else min(binning.about, MAX_BINS) * (given.sectors or 1),
     )
 
 

@@ -56,11 +56,7 @@ def place(
 
 def with_slop(sampling: Sampling, slop: float | None) -> Sampling:
     """The sampling with the slop asked for, or with one if it is too large for exact sums."""
-    if sampling.kind == "grid":
-        if slop:
-            warn("--slop does not apply to a grid, whose sums are exact and fast.")
-        return sampling
-    if slop is None and len(sampling.coordinates) > MAX_POINTS:
+    if slop is None and sampling.kind != "grid" and len(sampling.coordinates) > MAX_POINTS:
         slop = DEFAULT_SLOP
         warn(
             f"{len(sampling.coordinates):,} points are over the limit of {MAX_POINTS:,} for exact "
