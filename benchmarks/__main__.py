@@ -25,7 +25,14 @@ GROUPS = {
     "surveys": ["million_points", "catalogues", "healpix", "largest"],
     "scale": ["large_grids", "many_maps", "error_bars", "scattered_fields"],
     "weights": ["optimising", "against_the_optimum", "pair_weights"],
-    "accuracy": ["binning", "partial_bins", "single_precision", "weighting", "fitting"],
+    "accuracy": [
+        "binning",
+        "partial_bins",
+        "single_precision",
+        "weighting",
+        "fitting",
+        "grid_slop",
+    ],
     "coverage": ["intervals", "parameter_intervals", "false_alarms", "patches"],
 }
 CASES = {case: group for group, cases in GROUPS.items() for case in cases}

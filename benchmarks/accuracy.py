@@ -4,6 +4,7 @@ import warnings
 
 import jax
 import numpy as np
+import scipy.ndimage
 import scipy.optimize
 
 import jaxcorr as jc
@@ -162,3 +163,33 @@ def fitting():
     for name, (found, errors) in zip(names, [*fits, (lengths, lengths.std())], strict=True):
         mean = f"{np.mean(found):.3f} ± {np.std(found) / stacks**0.5:.3f}"
         row(name, mean, f"{np.mean(np.abs(found - 3.9) < errors):.1%}")
+
+
+def grid_slop():
+    """How far `slop=0.3` moves the shape, on fields that played no part in choosing its blocks."""
+    rng = np.random.default_rng(7)
+    header("grid and bins", "vignetted", "half masked", "rough weights", "templates", "trend=1")
+    for shape in [(512, 512), (300, 700), (100_000,), (128, 96, 64)]:
+
+        def smooth(share, shape=shape):
+            white = np.fft.fftn(rng.normal(size=shape))
+            x = np.fft.ifftn(scipy.ndimage.fourier_gaussian(white, share * max(shape))).real
+            return x / x.std()
+
+        values, rough = smooth(0.003) + smooth(0.02) + smooth(0.1), rng.lognormal(0, 1, shape)
+        masked, extent = vignetted(shape) * (smooth(0.01) > 0), np.linalg.norm(shape)
+        jobs = [
+            {"weights": vignetted(shape)},
+            {"weights": masked},
+            {"weights": rough},
+            {"weights": rough, "templates": np.stack([smooth(0.05), smooth(0)])},
+            {"weights": masked, "trend": 1},
+        ]
+        bins = {"32 equal": jc.linear_edges(0, extent, 32), "20 log": jc.log_edges(1, extent, 20)}
+        for name, edges in bins.items():
+            grids, errors = [jc.Grid(shape, edges, slop=slop) for slop in (0.3, 0)], []
+            for job in jobs:
+                found, right = (jc.estimate(grid, values, **job) for grid in grids)
+                difference = np.abs(found.correlation - right.correlation).max()
+                errors.append(f"{difference / np.ptp(right.correlation[right.valid]):.0e}")
+            row(f"{' × '.join(map(str, shape))}, {name}", *errors)

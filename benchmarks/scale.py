@@ -3,6 +3,7 @@
 import functools
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import jaxcorr as jc
@@ -11,20 +12,22 @@ from benchmarks.measure import alone, best, header, once, peak_gib, row, vignett
 KEY = jax.random.key(0)
 
 
-def one_grid(shape):
+def one_grid(shape, slop):
     jax.config.update("jax_enable_x64", True)
-    grid = jc.Grid(shape, jc.linear_edges(0, np.linalg.norm(shape), 32))
+    grid = jc.Grid(shape, jc.linear_edges(0, np.linalg.norm(shape), 32), slop=slop)
     values = np.random.default_rng(0).normal(size=shape)
     run = functools.partial(jc.estimate, grid, values, vignetted(shape))
     once(run)
-    time = once(run)[0]
-    return time, 1e9 * time / (values.size * np.log2(values.size)), peak_gib()
+    time, peak = once(run)[0], peak_gib()
+    transform = functools.partial(jnp.fft.rfftn, jnp.asarray(values), [2 * n for n in shape])
+    return time, time / best(transform, repeats=3)[0], peak
 
 
 def large_grids():
-    header("grid, 32 bins", "estimate s", "ns / (N log₂ N)", "peak GiB")
-    for shape in [(512,) * 2, (1024,) * 2, (2048,) * 2, (4096,) * 2, (256,) * 3]:
-        row(" × ".join(map(str, shape)), *alone(one_grid, shape))
+    header("grid, 32 bins", "slop", "estimate s", "in padded FFTs", "peak GiB")
+    for shape in [(1024,) * 2, (2048,) * 2, (4096,) * 2, (256,) * 3]:
+        for slop in (0, 0.3):
+            row(" × ".join(map(str, shape)), slop, *alone(one_grid, shape, slop))
 
 
 def many_maps():

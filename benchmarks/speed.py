@@ -68,7 +68,10 @@ def grids():
         peer = functools.partial(
             with_treecorr, {"x": x[:, 0], "y": x[:, 1]}, values, weights, upper, 32
         )
-        grid, _ = compare(f"{side}², default slop", build, values, weights, peer, 0.05, repeats=2)
+        grid, _ = compare(f"{side}², exact", build, values, weights, peer, 0.05, repeats=2)
+        if side == 512:
+            sloppy = functools.partial(build, slop=0.3)
+            compare(f"{side}², slop 0.3", sloppy, values, weights, peer, 0.05, repeats=2)
         gradient = jax.jit(jax.grad(lambda *a: jnp.sum(jc.estimate(*a).correlation ** 2), 2))
         calls = [functools.partial(f, grid, values, weights) for f in (estimate, gradient)]
         times = best(*calls, functools.partial(jc.prepare(grid, weights), values), repeats=8)
