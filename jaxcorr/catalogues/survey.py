@@ -13,7 +13,7 @@ from jaxcorr.catalogues.footprint import Footprint, Places, missing_footprint, p
 from jaxcorr.catalogues.positions import host_positions
 from jaxcorr.catalogues.selection import Randoms, Weighted
 from jaxcorr.catalogues.sums import Objects
-from jaxcorr.estimator.templates import exponents_up_to, spanned_degrees
+from jaxcorr.estimator.templates import exponents_up_to, polynomials, spanned_degrees
 from jaxcorr.geometry.choice import require_count
 from jaxcorr.spaces.angles import angular_edges, unit_vectors
 from jaxcorr.spaces.globe import NUDGE
@@ -186,8 +186,7 @@ class Survey:
 
     def _polynomials(self, x: Places) -> Float[np.ndarray, "terms points"]:
         offsets = self._offsets(x) if self.trend else x.T
-        powers = exponents_up_to(len(offsets), self.trend, self.sky)
-        return np.reshape([math.prod(map(pow, offsets, each)) for each in powers], (-1, len(x)))
+        return np.asarray(polynomials(offsets, exponents_up_to(len(offsets), self.trend, self.sky)))
 
     def _weighted(
         self,

@@ -10,7 +10,7 @@ from jax import lax
 
 from jaxcorr.geometry.base import Geometry
 from jaxcorr.support.arithmetic import divide, epsilon, magnitude, matmul, nan_unless, safe_sqrt
-from jaxcorr.support.arrays import whole_number
+from jaxcorr.support.arrays import module_for, whole_number
 from jaxcorr.support.pytree import pytree
 from jaxcorr.support.types import Array, Bool, Flag, Float, Map, MapOrScalar, Scalar
 
@@ -68,7 +68,7 @@ def polynomials(
 ) -> Float[Array, "terms samples"]:
     """One row for each tuple of powers."""
     rows = [math.prod(map(pow, offsets, powers)) for powers in exponents]
-    return jnp.stack(rows) if rows else offsets[:0]
+    return module_for(offsets).stack(rows) if rows else offsets[:0]
 
 
 def exponents_up_to(dimensions: int, degree: int, curved: bool) -> list[tuple[int, ...]]:
