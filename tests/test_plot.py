@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 import jaxcorr as jc
 
 
-def test_plots_draw_the_numbers_on_the_axes_given():
+def test_plots_draw_the_numbers_on_the_axes_given(tmp_path):
     c, axes = case("grid1"), Figure().subplots(1, 4)
     result = jc.estimate(c.geometry, c.values, c.weights).with_covariance(np.eye(6))
     assert jc.plot.estimate(result, axes[0], unit="$\\broken{$") is axes[0]
@@ -21,4 +21,4 @@ def test_plots_draw_the_numbers_on_the_axes_given():
     assert [band.get_label() for band in axes[2].collections] == ["95% of maps", "68% of maps"]
     jc.plot.weights([[1, 0], [2, 3]], axes[3])
     assert axes[3].images[0].get_array().mask.tolist() == [[False, True], [False, False]]
-    axes[0].figure.savefig("all.png")
+    axes[0].figure.savefig(tmp_path / "all.png")
