@@ -22,7 +22,7 @@ GROUPS = {
         "templates",
         "sectors",
     ],
-    "surveys": ["million_points", "catalogues", "healpix", "largest"],
+    "surveys": ["million_points", "catalogues", "survey_command", "cube", "healpix", "largest"],
     "scale": ["large_grids", "many_maps", "error_bars", "scattered_fields"],
     "weights": ["optimising", "against_the_optimum", "pair_weights"],
     "accuracy": [

@@ -1,13 +1,19 @@
 """Millions of points, catalogues and HEALPix maps, beside TreeCorr's default slop."""
 
 import functools
+import importlib.util
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
 
 import jax
 import numpy as np
 import treecorr
 
 import jaxcorr as jc
-from benchmarks.measure import alone, header, once, peak_gib, row
+from benchmarks.measure import alone, best, header, once, peak_gib, row
 
 RNG = np.random.default_rng(0)
 SLOP, BINS = 0.3, 20
@@ -115,6 +121,57 @@ def catalogues():
     first, time = (once(plan, further)[0] for _ in range(2))
     theirs = once(lambda: [count(x := catalogue(further)), count(x, theirs_randoms)])[0]
     row("a further catalogue: DD and DR", first, time, theirs, theirs / time, "", "")
+
+
+def survey_command():
+    from astropy.table import Table
+
+    with tempfile.TemporaryDirectory() as folder:
+        for name, x in (("randoms", on_the_sky(10**6)), ("objects", on_the_sky(10**5, True))):
+            Table(x, names=("RA", "DEC"), units=("deg", "deg")).write(f"{folder}/{name}.fits")
+        line = (
+            "-m jaxcorr estimate objects.fits --randoms randoms.fits --log --bins 15 --min-sep 0.01"
+            f" --max-sep 3 --patches 50 --slop {SLOP} -o w.ecsv"
+        ).split()
+        script = [Path(__file__).with_name("treecorr_survey.py"), folder, "50"]
+        # An empty cache of compiled programs, and bytecode as an installation has it.
+        environment = os.environ | {"XDG_CACHE_HOME": folder, "PYTHONDONTWRITEBYTECODE": ""}
+
+        def python(*words):
+            return subprocess.check_output([sys.executable, *words], env=environment, cwd=folder)
+
+        python("-c", "import jaxcorr.cli.estimate")
+        first = once(python, *line)[0]
+        theirs, printed = once(python, *script)
+        again = once(python, *line)[0]
+        theirs = min(theirs, once(python, *script)[0])
+        result = jc.io.load(f"{folder}/w.ecsv").estimate
+    difference = departure(result.naive_w, np.array(printed.split()[:15], float))
+    header("10⁵ objects, 10⁶ randoms, 50 patches", "jaxcorr s", "TreeCorr s", "ratio", "difference")
+    row("first run", first, theirs, theirs / first, difference)
+    row("a repeat", again, theirs, theirs / again, difference)
+
+
+def cube():
+    if not importlib.util.find_spec("Corrfunc"):
+        print("(This case needs Corrfunc, and is skipped.)")
+        return
+    from Corrfunc.theory import DD
+
+    x, values = RNG.random((150_000, 3)), RNG.normal(size=150_000)
+    edges = np.linspace(1 / 160, 1 / 8, 20)
+
+    def ours():
+        return jc.estimate(jc.Points(x, edges, slop=SLOP), values)
+
+    def peer():
+        return DD(1, os.cpu_count(), edges, *x.T.copy(), periodic=False)["npairs"]
+
+    first, result = once(ours)
+    time, theirs = best(ours, peer, repeats=3)
+    worst = np.abs(result.pair_weight / peer() - 1).max()
+    header("cube", "first s", "set-up and estimate s", "Corrfunc s", "ratio", "pair counts off by")
+    row("150,000 points", first, time, theirs, theirs / time, f"{worst:.1e}")
 
 
 def masked_sky(nside):
