@@ -9,6 +9,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from jaxcorr.sums.kdtree import tree_order
 from jaxcorr.support.types import Array, Float, Int
 
 # Tiles hold at least this many points, in multiples of UNROLL, and there are about
@@ -33,21 +34,6 @@ class Tiles(NamedTuple):
     depth: Int[Array, " bins"]  # How many of the pairs straddle more than 0, 1, 2, ... edges.
 
 
-def _sort_into_tiles(x: _Points, width: int) -> Int[np.ndarray, " points"]:
-    """The order in which a k-d tree with full leaves holds the points."""
-    order = np.arange(len(x))
-    pending = [(0, len(x))]
-    while pending:
-        start, stop = pending.pop()
-        if stop - start > width:
-            part = x[order[start:stop]]
-            cut = math.ceil((stop - start) / width) // 2 * width
-            longest = np.argmax(np.ptp(part, axis=0))
-            order[start:stop] = order[start:stop][np.argpartition(part[:, longest], cut)]
-            pending += [(start, start + cut), (start + cut, stop)]
-    return order
-
-
 def _lengths(vectors: Float[np.ndarray, " axes *shape"]) -> Float[np.ndarray, "*shape"]:
     """Along the first axis."""
     return np.sqrt(np.einsum("i...,i...->...", vectors, vectors))
@@ -58,7 +44,7 @@ class Partition:
 
     def __init__(self, x: _Points, unit_vectors: bool = False) -> None:
         width = max(LEAST_WIDTH, UNROLL * math.ceil(math.sqrt(len(x)) / (TILES_PER_ROOT * UNROLL)))
-        order = _sort_into_tiles(x, width)
+        order = tree_order(x.T, width)
         self.slots = np.argsort(order).astype(np.int32)
         self.members = np.pad(order, (0, -len(x) % width), "edge").reshape(-1, width)
         self.points = x[self.members]

@@ -1,0 +1,64 @@
+"""Sorting points into the order of a k-d tree, on the host."""
+
+import os
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+
+from jaxcorr.support.types import Float, Int
+
+# A node of this many points is sorted to the end while it is in the cache.
+CHUNK = 2**15
+# A node's longest side is judged from about this many of its points.
+PROBES = 32
+
+Columns = Float[np.ndarray, "axes points"]
+
+
+def tree_order(x: Columns, leaf: int = 2) -> Int[np.ndarray, " points"]:
+    """The order in which every run of `leaf` · 2^k points is a node of a k-d tree.
+
+    Nodes are filled from the front, so only the last of each size is part empty.
+    """
+    order = np.arange(x.shape[1], dtype=np.int32)
+    if not len(order):
+        return order
+    centred = np.empty(x.shape, np.float32)
+    np.subtract(x, x[:, :1], out=centred, casting="same_kind")
+    size = leaf << ((len(order) - 1) // leaf).bit_length()
+
+    def sort(start: int) -> None:
+        node = slice(start, start + size)
+        _sort(centred[:, node], order[node], size, leaf if size <= CHUNK else size // 2)
+
+    if size <= CHUNK:
+        sort(0)
+        return order
+    # NumPy sorts and gathers without Python's lock.
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        while 2 * size > CHUNK:
+            list(pool.map(sort, range(0, len(order), size)))
+            size //= 2
+    return order
+
+
+def _sort(x: Columns, order: np.ndarray, size: int, leaf: int) -> None:
+    """Sort one node of at most `size` points down to runs of `leaf`, in place."""
+    while size > leaf:
+        whole = len(order) // size * size
+        rest = len(order) - whole
+        if whole:
+            _split(x[:, :whole], order[:whole], size, size // 2)
+        if rest > size // 2:
+            _split(x[:, whole:], order[whole:], rest, size // 2)
+        size //= 2
+
+
+def _split(x: np.ndarray, order: np.ndarray, size: int, cut: int) -> None:
+    """Split each run of `size` points at `cut`, across its longest side."""
+    nodes = x.reshape(len(x), -1, size)
+    probes = np.ascontiguousarray(nodes[..., :: max(1, size // PROBES)].swapaxes(1, 2))
+    keys = nodes[np.argmax(np.ptp(probes, axis=1), axis=0), np.arange(nodes.shape[1])]
+    moves = (np.argpartition(keys, cut) + np.arange(0, len(order), size)[:, None]).ravel()
+    for row in (*x, order):
+        row[:] = row[moves]
