@@ -1,6 +1,6 @@
 """The membership d_ij(p) of a pair in a bin, over the full set of bins."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
 import jax
@@ -10,13 +10,14 @@ from jax import lax
 
 from jaxcorr.bins.edges import Edges, checked_edges, edges_above, edges_below
 from jaxcorr.bins.kernels import Pairs, PerPair
-from jaxcorr.support.arithmetic import divide, epsilon
+from jaxcorr.support.arithmetic import added, divide, epsilon
 from jaxcorr.support.arrays import default_float, is_traced, module_for, real_array, whole_number
 from jaxcorr.support.pytree import pytree, replace, static
 from jaxcorr.support.types import (
     Array,
     ArrayLike,
     BinMatrix,
+    Bool,
     Float,
     Index,
     Int,
@@ -235,15 +236,22 @@ class Bins:
         index, share = self._locate_ring(pairs)
         if not self.sectors:
             return index, share
-        x, y = pairs.lag
         apart = pairs.separation > 0
+        index = jnp.where(pairs.same, 0, self.by_direction(index, pairs.lag, apart))
+        return index, share if share is None else share * apart
+
+    def by_direction(
+        self, ring: Int[Array, "..."], lag: Sequence[Array], apart: Bool[Array, "..."]
+    ) -> Int[Array, "..."]:
+        """With sectors, the bin of distinct samples in a ring."""
+        x, y = lax.stop_gradient(tuple(lag))
         # Both orders of a pair must give the same bits, and a lag on a boundary the same side.
-        sign = jnp.where((y < 0) | (y == 0) & (x < 0), -1, 1)
-        turns = lax.stop_gradient(jnp.arctan2(jnp.abs(y), sign * x)) * (self.sectors / np.pi)
-        nudge = self.sectors * epsilon(turns) ** 0.75
-        sector = jnp.floor(turns + 0.5 + nudge).astype(jnp.int32) % self.sectors
-        index = jnp.where(apart, self._lead + self.sectors * index + sector, 1 - pairs.same)
-        return index.astype(jnp.int32), share if share is None else share * apart
+        x = jnp.where((y < 0) | (y == 0) & (x < 0), -x, x)
+        borders = (np.arange(self.sectors) + 0.5) / self.sectors - epsilon(x) ** 0.75
+        slopes = (1 / np.tan(np.pi * borders)).tolist()
+        passed = added((x < slope * jnp.abs(y)).astype(jnp.int32) for slope in slopes)
+        sector = jnp.where(passed == self.sectors, 0, passed)
+        return jnp.where(apart, self._lead + self.sectors * ring + sector, 1).astype(jnp.int32)
 
     def _locate_ring(self, pairs: Pairs) -> Located:
         separation = pairs.separation

@@ -36,6 +36,8 @@ QUICK: dict[str, bool | int] = {
 # For arrays this small, optimising takes longer than thousands of calls would save.
 SMALL = 2**17
 QUICKEST = {"xla_backend_optimization_level": 0}
+# Scatters alone are three times as fast from the newer emitters.
+SCATTERING = {"xla_cpu_use_fusion_emitters": True}
 
 
 @functools.cache
@@ -62,8 +64,8 @@ def compiled(
         nested = jax.jit(function, static_argnames=static)
 
         @functools.cache
-        def outermost(small: bool) -> Callable[P, R]:
-            wanted = QUICK | (QUICKEST if small else {})
+        def outermost(small: bool, scatters: bool) -> Callable[P, R]:
+            wanted = QUICK | (SCATTERING if scatters else QUICKEST if small else {})
             options = {name: wanted[name] for name in _accepted(*QUICK)}
             return jax.jit(function, static_argnames=static, compiler_options=options)
 
@@ -72,7 +74,7 @@ def compiled(
             # JAX allows options on the outermost program alone.
             if not _at_top_level() or jax.default_backend() != "cpu":
                 return nested(*args, **keywords)
-            return outermost(light and _is_small(args))(*args, **keywords)
+            return outermost(light and _is_small(args), _scatters(args))(*args, **keywords)
 
         return call
 
@@ -83,6 +85,12 @@ def _is_small(arguments: object) -> bool:
     """An engine counts by its `work`, and an array by its size."""
     leaves = jax.tree.leaves(arguments, is_leaf=lambda x: hasattr(x, "work"))
     return all(getattr(x, "work", getattr(x, "size", 1)) <= SMALL for x in leaves)
+
+
+def _scatters(arguments: object) -> bool:
+    """Whether any argument says that its time goes into scatters."""
+    leaves = jax.tree.leaves(arguments, is_leaf=lambda x: hasattr(x, "scatters"))
+    return any(getattr(x, "scatters", False) for x in leaves)
 
 
 def _at_top_level() -> bool:

@@ -1,0 +1,110 @@
+"""Finding a pair's bin in a time that does not depend on the number of bins."""
+
+import functools
+from collections.abc import Callable
+from typing import TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxcorr.bins.membership import Bins
+from jaxcorr.support.arithmetic import added
+from jaxcorr.support.pytree import pytree, static
+from jaxcorr.support.types import Array, Flag, Float, Int, Scalar
+
+# A table has 2^digits cells in each octave. The fewest leave 14 bits of an entry for the count.
+DIGITS = range(6, 13)
+
+# Each pair's bin, from the lags of the pairs and whether they count. See `apart` for the flag.
+Locate: TypeAlias = Callable[[Callable[[], list[Array]], Callable[[], Array], Flag], Array]
+
+
+def apart(function: Callable[[], Array], always: Flag) -> Array:
+    """The function's value, from a loop that XLA cannot merge with others.
+
+    A loop that holds a look-up is not vectorised, so arithmetic runs ten times as fast without it.
+    The flag must be true, but not known to be.
+    """
+    return lax.cond(always, function, functools.partial(jnp.zeros_like, jax.eval_shape(function)))
+
+
+def squared(lag: list[Array]) -> Array:
+    """The square of a lag's length."""
+    return added(x**2 for x in lag)
+
+
+def pick(table: Array, index: Int[Array, "..."]) -> Array:
+    """Entries along the first axis, without the checks that would triple the time."""
+    entries = jnp.asarray(table).at[index]
+    return entries.get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+@pytree
+class Locator:
+    """The bins of pairs of distinct points, from their lags in the points' own coordinates.
+
+    The bits of a positive float rise with it. The leading ones choose a cell of a table, whose
+    entry holds the number of rings passed so far. Adding the other bits to it carries one more
+    just when the float has reached the limit within the cell, so one look-up is exact.
+    """
+
+    bins: Bins
+    limits: Float[Array, " inner_edges"]  # The squared distance at which each later ring starts.
+    lowest: Scalar  # The table starts at this power of two.
+    octaves: int = static()
+    digits: int = static()
+    crowd: int = static()  # The most limits in one cell. Each takes a table.
+
+    @classmethod
+    def of(cls, bins: Bins, distances: Float[np.ndarray, " inner_edges"]) -> "Locator":
+        """For bins whose rings start at these distances."""
+        limits = np.where(distances > 0, np.maximum(distances**2, 4 * np.finfo(np.float32).tiny), 0)
+        limits = np.minimum(np.append(limits, np.inf), 2.0**20)
+        shares, exponents = np.frexp(limits[limits > 0])
+        for digits in DIGITS:
+            # Rounding to float32 may carry a limit into the next cell.
+            places = (exponents + 2 * shares) * 2**digits
+            cells = [np.floor(places), np.floor(places + 2.0 ** (digits - 22))]
+            crowd = max(np.unique(x, return_counts=True)[1].max() for x in cells)
+            if crowd == 1:
+                break
+        lowest = np.ldexp(1.0, exponents[0] - 2)
+        octaves = 8 * ((exponents[-1] - exponents[0]) // 8 + 2)
+        return cls(bins, limits, lowest, int(octaves), digits, int(crowd))
+
+    def for_squares(self, dtype: np.dtype) -> Locate:
+        """The function that locates pairs. One that does not count goes after the last bin."""
+        whole = np.dtype(f"i{dtype.itemsize}")
+        shift = jnp.finfo(dtype).nmant - self.digits
+        cells = self.octaves << self.digits
+
+        def bits_of(x: Array) -> jax.Array:
+            both = (
+                lax.bitcast_convert_type(jnp.asarray(y, dtype), whole) for y in (x, self.lowest)
+            )
+            return jnp.clip(next(both) - next(both), 0, (cells << shift) - 1)
+
+        limits = bits_of(self.limits)
+        starts = jnp.arange(cells, dtype=whole) << shift
+        passed = jnp.searchsorted(limits, starts, "right", method="compare_all").astype(whole)
+        tables = []
+        for k in range(self.crowd):
+            gap = jnp.clip(limits.at[passed + k].get(mode="clip") - starts, 1, 1 << shift)
+            tables.append((1 + passed * (k == 0) << shift) - gap - starts)
+
+        def locate(
+            lag: Callable[[], list[Array]], counted: Callable[[], Array], always: Flag
+        ) -> Array:
+            bits = apart(lambda: jnp.where(counted(), bits_of(squared(lag())), -1), always)
+            cell = jnp.maximum(bits, 0) >> shift
+            ring = added((pick(table, cell) + bits) >> shift for table in tables).astype(jnp.int32)
+            index = ring
+            if self.bins.sectors:
+                index = apart(
+                    lambda: self.bins.by_direction(ring, lag(), squared(lag()) > 0), always
+                )
+            return jnp.where(bits < 0, self.bins.count, index)
+
+        return locate
