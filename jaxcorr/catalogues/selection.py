@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxcorr.bins.membership import Bins
+from jaxcorr.bins.steps import Steps
 from jaxcorr.estimator.expectation import Forward, Stepped
 from jaxcorr.estimator.response import Response, make_response
 from jaxcorr.estimator.solve import solver
@@ -20,7 +21,6 @@ from jaxcorr.estimator.templates import Spans, hidden_degrees, orthonormalise
 from jaxcorr.estimator.terms import each_column
 from jaxcorr.sums.discs.binned import noise_floor, with_self_bin
 from jaxcorr.sums.discs.sums import Discs
-from jaxcorr.sums.engine import Steps
 from jaxcorr.support.arithmetic import epsilon, magnitude, matmul
 from jaxcorr.support.compiling import compiled
 from jaxcorr.support.types import Array, BinMatrix, Float, Index, Int, Scalar
@@ -119,14 +119,13 @@ def catalogue_forward(randoms: Randoms, every: Selection, steps: Steps) -> Forwa
     alphas, totals = zip(*(side.without(WHOLE) for side in randoms.sides), strict=True)
     columns = list(map(matmul, whole.mixings, [side.templates for side in randoms.sides]))
     normal, products = _normal(steps.bins, randoms.discs.refined(), alphas, columns)
-    # The first step is for self-pairs, of which there are none.
-    matrix = matmul(steps.fold.astype(normal.dtype), normal)[:, 1:]
+    matrix = matmul(steps.fold.astype(normal.dtype), normal)
     return Forward(
         bins=randoms.bins,
         response=whole.response,
         solver=solver(whole.response, randoms.bins),
         scale=totals[0] * randoms.unit,
-        signal=Stepped(matrix, lax.stop_gradient(steps.separations[1:]), products[0, 0, 1:]),
+        signal=Stepped(matrix, lax.stop_gradient(steps), products[0, 0]),
         relative=True,
         signed=len(alphas) > 1,
     )

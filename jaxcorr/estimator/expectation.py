@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from jaxcorr.bins.kernels import Kernel
 from jaxcorr.bins.membership import Bins
+from jaxcorr.bins.steps import Steps
 from jaxcorr.estimator.equations import make_equations
 from jaxcorr.estimator.measurement import Measurement
 from jaxcorr.estimator.response import Response
@@ -15,7 +16,7 @@ from jaxcorr.estimator.solve import Solver
 from jaxcorr.estimator.templates import Projection
 from jaxcorr.estimator.terms import Coupling, couple, each_column
 from jaxcorr.geometry.psf import Psf
-from jaxcorr.sums.engine import Engine, Steps
+from jaxcorr.sums.engine import Engine
 from jaxcorr.support.arithmetic import matmul
 from jaxcorr.support.compiling import compiled
 from jaxcorr.support.pytree import pytree, replace, static
@@ -56,11 +57,11 @@ class Stepped:
     """The same from the response to C in steps much finer than the bins."""
 
     matrix: Float[Array, "bins steps"]
-    separations: Float[Array, " steps"]
+    steps: Steps
     pair_weight: Float[Array, " steps"]
 
     def __call__(self, model: Kernel) -> tuple[PerBin, Scalar]:
-        values = model(self.separations).astype(self.matrix.dtype)
+        values = self.steps.values(model).astype(self.matrix.dtype)
         return matmul(self.matrix, values), matmul(self.pair_weight, values)
 
 
@@ -94,7 +95,7 @@ mean_estimate = compiled(light=True)(Forward.__call__)
 def _in_steps(fine: Engine, steps: Steps, sides: tuple[Projection, ...]) -> Stepped:
     response = couple(fine, sides).response
     matrix = matmul(steps.fold.astype(response.normal.dtype), response.normal)
-    return Stepped(matrix, steps.separations, response.pair_weight)
+    return Stepped(matrix, steps, response.pair_weight)
 
 
 def forward(measurement: Measurement) -> Forward:

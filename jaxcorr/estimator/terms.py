@@ -85,7 +85,8 @@ def couple(
     def moments(side: Projection, other: Projection) -> tuple[Array, Array, Array]:
         def one(column: Array) -> tuple[Array, Array]:
             rows = jnp.concatenate([other.weighted, noises * column])
-            return engine.neighbour_moments(side.weights * column, other.weights, rows)
+            sources = side.weights if side.count == 1 else side.weights * column
+            return engine.neighbour_moments(sources, other.weights, rows)
 
         grams, dots = each_column(one, side.columns)
         return grams.sum(axis=0), dots[:, : other.count], dots[:, other.count :].sum(axis=0)

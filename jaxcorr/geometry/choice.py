@@ -6,29 +6,43 @@ from typing import TypeAlias
 import numpy as np
 
 from jaxcorr.bins.membership import Bins
+from jaxcorr.bins.steps import Steps
 from jaxcorr.spaces.flat import Flat
 from jaxcorr.spaces.globe import Globe
 from jaxcorr.spaces.scattered import split
 from jaxcorr.sums.all_pairs import AllPairs
-from jaxcorr.sums.discs.binned import layout_for, widest
-from jaxcorr.sums.discs.engine import RaggedRings, Rings
-from jaxcorr.sums.discs.layout import Sorted
 from jaxcorr.sums.engine import Engine
+from jaxcorr.sums.kdtree import Columns
 from jaxcorr.sums.tiles.engine import Tiled
 from jaxcorr.sums.tiles.tiling import Partition
+from jaxcorr.sums.tree.engine import OnTree, Ragged
+from jaxcorr.sums.tree.planting import plant, step_locator, widest
 from jaxcorr.support.arrays import default_float, is_traced
 from jaxcorr.support.limits import require_memory
 from jaxcorr.support.types import Array, Float
 
 MAX_POINTS = 1_000_000
-# With a slop the limit is that of a 32-bit index, less the padding of the last tiles.
-MAX_SLOPPY_POINTS = 2**31 - 2**16
+# With a slop the limit is that of a 32-bit index to the nodes of a tree, with its padding.
+MAX_SLOPPY_POINTS = 2**29
 # Bytes for each sample: while it is sorted, and in the table of tile pairs.
 SORTING_BYTES = 250
 TILE_BYTES = 3000
 
 # Makes the bins for a largest chord, or for None if that is not known.
 Cover: TypeAlias = Callable[[float | None], Bins]
+
+
+def checked_slop(slop: float, basis: str = "tophat", *placing: object) -> float:
+    """The slop, after checking that it suits the basis, the positions and the edges."""
+    if isinstance(slop, bool) or not 0 <= slop < np.inf:
+        raise ValueError(f"slop must be a share of a bin's width, zero or more, but got {slop}.")
+    if slop and basis != "tophat":
+        raise ValueError("A slop moves pairs between top-hat bins; drop it, or basis='linear'.")
+    if slop and is_traced(placing):
+        raise ValueError(
+            "With a slop, points are sorted on the host; build the geometry outside jit."
+        )
+    return float(slop)
 
 
 def require_count(size: int, slop: float = 0.0, what: str = "scattered samples") -> None:
@@ -54,7 +68,7 @@ def engine_for(
     if is_traced(space):
         return AllPairs(space, cover(None))
     if slop or space.wraps:
-        return _with_discs(space, np.asarray(x), cover, slop)
+        return _on_tree(space, np.asarray(x).T, cover, slop)
     partition = Partition(np.asarray(x), isinstance(space, Globe))
     bins = cover(partition.diameter())
     require_memory(
@@ -62,23 +76,24 @@ def engine_for(
         space.size * (6 * default_float().itemsize * bins.count + TILE_BYTES),
         "Use fewer samples or bins",
     )
-    return Tiled.of(space, bins, partition) if _go_by_distance(bins) else AllPairs(space, bins)
-
-
-def _go_by_distance(bins: Bins) -> bool:
-    """Whether a pair's bin follows from comparing its distance with known edges."""
-    return bins.basis == "tophat" and not bins.sectors and not is_traced(bins)
-
-
-def _with_discs(space: Flat | Globe, x: np.ndarray, cover: Cover, slop: float) -> Engine:
-    periods = np.full(x.shape[1], np.inf)
-    if isinstance(space, Flat) and space.periods is not None:
-        periods = np.asarray(space.periods)
-    points = Sorted.of(x)
-    bins = cover(widest(points, periods))
-    if not _go_by_distance(bins):
+    if not _has_sharp_edges(bins):
         return AllPairs(space, bins)
-    unit = float(space.unit if isinstance(space, Flat) else space.radius)
-    layout, steps = layout_for(points, bins, unit, slop, periods)
-    discs = layout.among(points)
-    return RaggedRings(space, bins, discs, steps) if slop else Rings(space, bins, discs)
+    if bins.sectors:
+        return OnTree(space, bins, plant(np.asarray(x).T, space, bins, slop))
+    return Tiled.of(space, bins, partition)
+
+
+def _has_sharp_edges(bins: Bins) -> bool:
+    """Whether each pair is in one bin, whose edges are known."""
+    return bins.basis == "tophat" and not is_traced(bins)
+
+
+def _on_tree(space: Flat | Globe, x: Columns, cover: Cover, slop: float) -> Engine:
+    bins = cover(widest(x, np.asarray(space.sides)))
+    if not _has_sharp_edges(bins):
+        return AllPairs(space, bins)
+    tree = plant(x, space, bins, slop)
+    if not slop:
+        return OnTree(space, bins, tree)
+    steps = Steps.of(bins, len(x) - bins.curved)
+    return Ragged(space, bins, tree, steps, step_locator(space, steps))

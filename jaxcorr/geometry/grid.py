@@ -8,8 +8,8 @@ from jax.sharding import Mesh
 
 from jaxcorr.bins.membership import Bins, checked_sectors, rounding_of
 from jaxcorr.geometry.base import Geometry, checked_footprint
+from jaxcorr.geometry.choice import checked_slop
 from jaxcorr.spaces.lattice import Lattice
-from jaxcorr.sums.discs.binned import checked_slop
 from jaxcorr.sums.fourier.blocks import BlockFourier, block_sides
 from jaxcorr.sums.fourier.devices import SpreadFourier
 from jaxcorr.sums.fourier.engine import Fourier

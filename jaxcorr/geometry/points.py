@@ -4,10 +4,9 @@ import numpy as np
 
 from jaxcorr.bins.membership import Bins, checked_sectors, rounding_of
 from jaxcorr.geometry.base import Geometry
-from jaxcorr.geometry.choice import engine_for, stored
+from jaxcorr.geometry.choice import checked_slop, engine_for, stored
 from jaxcorr.spaces.flat import Flat
 from jaxcorr.spaces.scattered import checked_positions, diagonal_of
-from jaxcorr.sums.discs.binned import checked_slop
 from jaxcorr.support.arithmetic import magnitude
 from jaxcorr.support.arrays import is_traced, module_for, real_array
 from jaxcorr.support.compiling import lenient
@@ -27,11 +26,11 @@ class Points(Geometry):
         edges: Increasing bin edges in the units of `positions`, or the nodes of the linear basis.
         basis: "tophat" for ordinary bins, "linear" for a piecewise-linear function, which has
             derivatives in `positions` and `edges`.
-        slop: For very many points: the scale of the error in a separation, as a share of its
-            bin's width. Up to 0.3 is useful. M is exact for the slightly ragged bins.
+        slop: For very many points: the largest rms error in a separation, as a share of its
+            bin's width. Up to 0.3 is useful. M is that of the slightly ragged bins.
         periodic: The side of a periodic box: one length, or one for each axis with `inf` for an
             open one.
-        sectors: As for `Grid`. Every pair is then visited, so it takes no slop.
+        sectors: As for `Grid`.
 
     Examples:
         >>> points = jc.Points([[0, 0], [3, 4]], [0, 1, 6])
@@ -56,10 +55,6 @@ class Points(Geometry):
         slop = checked_slop(slop, basis, x, edges)
         periods = _checked_periods(periodic, label, x.shape[1])
         directions = checked_sectors(sectors, x.shape[1])
-        if directions and slop:
-            raise ValueError(
-                "Sectors need exact pairs; drop the slop, or bin the points on a Grid."
-            )
         x, unit, largest = _embedded(x, periods)
         scaled = None if periods is None else periods / unit
         space = Flat((len(x),), stored(x, slop), diagonal_of(x, scaled), unit, scaled)

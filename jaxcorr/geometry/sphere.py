@@ -6,11 +6,10 @@ import numpy as np
 
 from jaxcorr.bins.membership import Bins, rounding_of
 from jaxcorr.geometry.base import Geometry
-from jaxcorr.geometry.choice import engine_for, stored
+from jaxcorr.geometry.choice import checked_slop, engine_for, stored
 from jaxcorr.spaces.angles import angular_edges, in_degrees, unit_vectors
 from jaxcorr.spaces.globe import Globe
 from jaxcorr.spaces.scattered import diagonal_of
-from jaxcorr.sums.discs.binned import checked_slop
 from jaxcorr.support.arrays import real_array
 from jaxcorr.support.compiling import lenient
 from jaxcorr.support.foreign import is_sky

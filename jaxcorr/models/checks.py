@@ -28,8 +28,9 @@ class Domain(NamedTuple):
     def of(cls, geometry: Geometry, variance: bool = True) -> "Domain":
         """A geometry's. Unless the `variance` is needed, a hidden bin may absorb the self-pairs."""
         require_geometry(geometry)
-        # Steps are of separation alone.
-        has_directions = geometry.space.has_directions and geometry.engine.stepped() is None
+        # Without sectors, steps are of separation alone.
+        blind = geometry.engine.stepped() is not None and not geometry.bins.sectors
+        has_directions = geometry.space.has_directions and not blind
         return cls(geometry.extent, variance or geometry.bins.below == 0, has_directions)
 
     def across(self) -> Float[Array, " trials"]:
@@ -90,7 +91,8 @@ def check_model(domain: Domain, model: Kernel, name: str = "model") -> CheckedMo
         )
     if is_directional(model) and not domain.has_directions:
         raise ValueError(
-            f"{name} depends on direction, so it needs a 2-D Grid, or 2-D Points with no slop."
+            f"{name} depends on direction, so it needs flat samples in two dimensions, and "
+            "sectors if they are a catalogue or points with a slop."
         )
     separations = domain.across()
     leaves = jax.tree.leaves(model)

@@ -24,6 +24,14 @@ class Flat(Scattered):
         return self.periods is not None
 
     @property
+    def scale(self) -> Scalar:
+        return self.unit
+
+    @property
+    def sides(self) -> Float[Array, " axes"]:
+        return super().sides if self.periods is None else self.periods
+
+    @property
     def has_directions(self) -> bool:
         return self.coordinates.shape[1] == 2
 

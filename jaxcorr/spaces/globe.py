@@ -27,6 +27,10 @@ class Globe(Scattered):
         """The sphere's radius in units of separation."""
         return math.degrees(self.units_per_degree)
 
+    @property
+    def scale(self) -> float:
+        return self.radius
+
     def offsets(self, weights: Map) -> Float[Array, "3 samples"]:
         """East, north and up at the field's centre."""
         x = self._centred(weights)

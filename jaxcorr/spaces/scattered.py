@@ -68,6 +68,16 @@ class Scattered(Space):
         """The inverse of `chord`."""
 
     @property
+    @abc.abstractmethod
+    def scale(self) -> Scalar | float:
+        """The separation for each unit of a short chord."""
+
+    @property
+    def sides(self) -> Float[Array, " axes"]:
+        """The period of each embedded coordinate; infinite if it is open."""
+        return np.full(self.coordinates.shape[1], np.inf)
+
+    @property
     def extent(self) -> Scalar:
         return self.separation(self.span)
 

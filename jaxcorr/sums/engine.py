@@ -1,7 +1,7 @@
 """The interface of the engines that sum over pairs."""
 
 import abc
-from typing import NamedTuple, Self, TypeAlias
+from typing import Self, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,11 +9,12 @@ from jax import lax
 
 from jaxcorr.bins.kernels import Kernel
 from jaxcorr.bins.membership import Bins
+from jaxcorr.bins.steps import Steps
 from jaxcorr.spaces.base import Space
 from jaxcorr.sums.gram import gram
 from jaxcorr.support.arithmetic import groups_of, matmul
 from jaxcorr.support.pytree import replace
-from jaxcorr.support.types import Array, BinMatrix, Bool, Float, Map, Neighbours, PerBin
+from jaxcorr.support.types import Array, BinMatrix, Float, Map, Neighbours, PerBin
 
 # A batch of maps shares the cache while it holds about this many samples.
 BATCH_SAMPLES = 2**17
@@ -104,14 +105,6 @@ class Engine(abc.ABC):
     def with_bins(self, bins: Bins) -> Self:
         """The engine with the same full set of bins, shown otherwise."""
         return replace(self, bins=bins)
-
-
-class Steps(NamedTuple):
-    """Bins so fine that a kernel is nearly level in each. The first is for self-pairs."""
-
-    bins: Bins
-    separations: Float[Array, " steps"]  # The typical one in each.
-    fold: Bool[Array, "bins steps"]  # Whether a step is part of a bin.
 
 
 def moments_of(near: Neighbours, weights: Map, rows: Rows) -> NeighbourMoments:

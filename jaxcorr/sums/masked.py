@@ -6,8 +6,9 @@ import jax
 
 from jaxcorr.bins.kernels import Kernel
 from jaxcorr.bins.membership import Bins
+from jaxcorr.bins.steps import Steps
 from jaxcorr.spaces.subset import Subset
-from jaxcorr.sums.engine import Engine, NeighbourMoments, Others, Rows, Steps
+from jaxcorr.sums.engine import Engine, NeighbourMoments, Others, Rows
 from jaxcorr.support.pytree import pytree, replace, static
 from jaxcorr.support.types import Array, BinMatrix, Float, Int, Map, Neighbours, PerBin
 
@@ -47,7 +48,8 @@ class Masked(Engine):
         return self.inner.overlap(*self._seen(a, b))
 
     def neighbour_moments(self, a: Map, weights: Map, rows: Rows) -> NeighbourMoments:
-        return self.inner.neighbour_moments(*self._seen(a, weights, rows))
+        sources, targets, rows = self._seen(a, weights, rows)
+        return self.inner.neighbour_moments(targets if a is weights else sources, targets, rows)
 
     def sums_between(self, a: Rows, b: Others | None = None) -> Float[Array, "rows others bins"]:
         return self.inner.sums_between(*self._seen(a, b))

@@ -11,21 +11,19 @@ from astropy_healpix import HEALPix
 from cases import check_derivatives, close, sigmas, slow_but
 
 import jaxcorr as jc
-from jaxcorr.sums.discs import layout
+from jaxcorr.sums.tree import listing
 
 N = 400
 EDGES = np.array([0.03, 0.06, 0.12, 0.25, 0.5, 0.8])
-KINDS = ["flat", "line", "volume", "box", "cylinder", "patch", "sky"]
+KINDS = ["flat", "line", "volume", "box", "cylinder", "sectors", "patch", "sky"]
 
 
 @functools.cache
 def sloppy(kind):
-    """A geometry that uses grids though it is small, and its true separations."""
+    """A geometry whose far pairs meet as nodes though it is small, and its true separations."""
     rng = np.random.default_rng(0)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(layout, "CELL_COST", 0.0)
-        patch.setattr(layout, "ROW_COST", 0.0)
-        patch.setattr(layout, "MAX_CELLS", 2**15 if kind in ("volume", "sky") else 2**13)
+        patch.setattr(listing, "CHEAP_NODES", 0)
         if kind in ("patch", "sky"):
             size = 40 if kind == "patch" else 360
             lon, lat = (
@@ -38,7 +36,9 @@ def sloppy(kind):
         x = rng.random((N, {"line": 1, "volume": 3}.get(kind, 2)))
         x[1] = x[0]
         periods = {"box": [1, 1], "cylinder": [1, np.inf]}.get(kind)
-        return jc.Points(x, EDGES, slop=0.3, periodic=periods), oracle.euclidean(x, periods)
+        sectors = 3 if kind == "sectors" else None
+        points = jc.Points(x, EDGES, slop=0.3, periodic=periods, sectors=sectors)
+        return points, oracle.euclidean(x, periods)
 
 
 @functools.cache
@@ -54,15 +54,12 @@ def ragged(kind):
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_pair_is_in_one_bin_near_its_own_and_m_is_exact_for_those(kind):
     (geometry, r), d = sloppy(kind), ragged(kind)
-    assert (
-        geometry.engine.discs.radii.levels
-        and np.isin(d, (0, 1)).all()
-        and (d.sum(axis=0) == 1).all()
-    )
+    assert np.isin(d, (0, 1)).all() and (d.sum(axis=0) == 1).all()
     np.testing.assert_array_equal(d, d.swapaxes(1, 2))
-    edges, bins = geometry.bins.edges, d.argmax(axis=0)
-    beyond = np.maximum(edges[bins] - r, r - edges[bins + 1])
-    assert 0 < (beyond / np.diff(edges)[bins].clip(1e-9)).max() < 0.5
+    edges, rings = geometry.bins.edges, geometry.bins.rings()[0].clip(0)[d.argmax(axis=0)]
+    beyond = np.maximum(edges[rings] - r, r - edges[rings + 1]).clip(0)
+    strayed = (beyond / np.diff(edges)[rings].clip(1e-9))[r < edges[geometry.bins.asked][-1]]
+    assert 0 < np.sqrt(np.mean(strayed**2)) < 0.1 and strayed.max() < 1.5
 
     rng = np.random.default_rng(1)
     values, weights, templates = rng.normal(size=N), rng.random(N), rng.random((1, N))
@@ -163,7 +160,6 @@ def test_what_a_slop_cannot_do_is_said():
     x = np.random.default_rng(0).random((9, 4))
     for call, message in [
         (lambda: jc.Points(x[:, :2], EDGES, slop=0.1, basis="linear"), "top-hat"),
-        (lambda: jc.Points(x, EDGES, slop=0.1), "three dimensions"),
         (lambda: jc.Points(x, EDGES, slop=-1), "zero or more"),
         (lambda: jax.jit(lambda x: jc.Points(x, EDGES, slop=0.1))(x), "outside jit"),
         (lambda: jc.Points(x, EDGES, periodic=True), "box's side"),

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcorr.bins.membership import Bins
+from jaxcorr.bins.steps import Steps
 from jaxcorr.sums.discs.layout import Layout, Sorted, lay_out
-from jaxcorr.sums.engine import Steps
 from jaxcorr.support.arrays import is_traced
 from jaxcorr.support.pytree import replace
 from jaxcorr.support.types import Array, Float, PerBin
