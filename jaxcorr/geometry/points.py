@@ -55,9 +55,10 @@ class Points(Geometry):
         slop = checked_slop(slop, basis, x, edges)
         periods = _checked_periods(periodic, label, x.shape[1])
         directions = checked_sectors(sectors, x.shape[1])
+        origin = np.zeros(x.shape[1]) if is_traced(x) else np.array([c.min() for c in x.T], float)
         x, unit, largest = _embedded(x, periods)
         scaled = None if periods is None else periods / unit
-        space = Flat((len(x),), stored(x, slop), diagonal_of(x, scaled), unit, scaled)
+        space = Flat((len(x),), stored(x, slop), diagonal_of(x, scaled), unit, scaled, origin)
         jitter = 2 * rounding * largest
 
         def cover(chord: float | None) -> Bins:

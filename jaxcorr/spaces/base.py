@@ -2,11 +2,16 @@
 
 import abc
 import math
+from typing import TypeAlias
 
 import jax.numpy as jnp
+import numpy as np
 
 from jaxcorr.bins.kernels import Kernel, Pairs, evaluate
 from jaxcorr.support.types import Array, Float, Int, Map, Real, Scalar
+
+# Positions on the host: as a user gives them, or embedded so that distance is Euclidean.
+Places: TypeAlias = Float[np.ndarray, "_points _axes"]
 
 
 class Space(abc.ABC):
@@ -41,6 +46,18 @@ class Space(abc.ABC):
     @abc.abstractmethod
     def offsets(self, weights: Map) -> Float[Array, "axes samples"]:
         """Coordinates about the weighted centre, in units of separation."""
+
+    @abc.abstractmethod
+    def places_of(self, samples: Int[np.ndarray, " points"]) -> Places:
+        """The embedded positions of some samples."""
+
+    def embedded(self, given: Places) -> Places:
+        """Positions in a user's coordinates, embedded as the samples are."""
+        return given
+
+    def as_given(self, places: Places) -> Places:
+        """The inverse of `embedded`."""
+        return places
 
     def all_pairs(self) -> Pairs:
         """Every pair."""

@@ -1,8 +1,10 @@
 """Points in flat space, open or periodic."""
 
 import jax.numpy as jnp
+import numpy as np
 
 from jaxcorr.bins.kernels import Lag
+from jaxcorr.spaces.base import Places
 from jaxcorr.spaces.scattered import Scattered, Split, differences
 from jaxcorr.support.arithmetic import added, safe_sqrt
 from jaxcorr.support.pytree import pytree
@@ -18,6 +20,7 @@ class Flat(Scattered):
 
     unit: Scalar  # Coordinates are in this unit, so that their squares stay in float32's range.
     periods: Float[Array, " axes"] | None  # In that unit; infinite for an open axis.
+    origin: Float[Array, " axes"]  # In the user's coordinates.
 
     @property
     def wraps(self) -> bool:
@@ -34,6 +37,12 @@ class Flat(Scattered):
     @property
     def has_directions(self) -> bool:
         return self.coordinates.shape[1] == 2
+
+    def embedded(self, given: Places) -> Places:
+        return (given - np.asarray(self.origin)) / float(self.unit)
+
+    def as_given(self, places: Places) -> Places:
+        return places * float(self.unit) + np.asarray(self.origin)
 
     def offsets(self, weights: Map) -> Float[Array, "axes samples"]:
         return (self._centred(weights) * self.unit).astype(weights.dtype)

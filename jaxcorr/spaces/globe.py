@@ -3,9 +3,12 @@
 import math
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxcorr.bins.kernels import Lag
+from jaxcorr.spaces.angles import unit_vectors
+from jaxcorr.spaces.base import Places
 from jaxcorr.spaces.scattered import Scattered, Split, squared_distance
 from jaxcorr.support.arithmetic import epsilon, matmul, safe_sqrt
 from jaxcorr.support.arrays import module_for
@@ -30,6 +33,13 @@ class Globe(Scattered):
     @property
     def scale(self) -> float:
         return self.radius
+
+    def embedded(self, given: Places) -> Places:
+        return np.asarray(unit_vectors(*given.T))
+
+    def as_given(self, places: Places) -> Places:
+        x, y, z = places.T
+        return np.degrees(np.c_[np.arctan2(y, x) % (2 * np.pi), np.arctan2(z, np.hypot(x, y))])
 
     def offsets(self, weights: Map) -> Float[Array, "3 samples"]:
         """East, north and up at the field's centre."""

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcorr.bins.kernels import Pairs
-from jaxcorr.spaces.base import Space
+from jaxcorr.spaces.base import Places, Space
 from jaxcorr.support.arithmetic import added, magnitude, matmul, safe_sqrt
 from jaxcorr.support.pytree import pytree, static
 from jaxcorr.support.types import Array, ArrayLike, Bool, Float, Int, Map, Real, Scalar
@@ -69,6 +69,9 @@ class Lattice(Space):
         """Every pair of the grid spanned by these pixel coordinates on each axis."""
         axes = jnp.meshgrid(*(jnp.asarray(x, float) for x in coordinates), indexing="ij")
         return self.pairs_at([x.ravel()[:, None] - x.ravel() for x in axes])
+
+    def places_of(self, samples: Int[np.ndarray, " points"]) -> Places:
+        return np.stack(np.unravel_index(samples, self.shape), axis=1) * np.asarray(self.spacing)
 
     def offsets(self, weights: Map) -> Float[Array, "axes samples"]:
         axes = [axis for axis, size in enumerate(self.shape) if size > 1] or [0]

@@ -9,7 +9,7 @@ from jax import lax
 from jax.typing import DTypeLike
 
 from jaxcorr.bins.kernels import Lag, Pairs
-from jaxcorr.spaces.base import Space
+from jaxcorr.spaces.base import Places, Space
 from jaxcorr.support.arithmetic import added, matmul
 from jaxcorr.support.arrays import is_traced, module_for, real_array
 from jaxcorr.support.pytree import pytree, static
@@ -89,6 +89,9 @@ class Scattered(Space):
 
     def pairs_among(self, samples: Int[Array, " chosen"]) -> Pairs:
         return self.pairs_of(samples, samples)
+
+    def places_of(self, samples: Int[np.ndarray, " points"]) -> Places:
+        return np.asarray(self.coordinates)[..., samples].sum(axis=0, dtype=float).T
 
     def _centred(self, weights: Map) -> Float[Array, "axes samples"]:
         """The embedded coordinates about their weighted mean."""

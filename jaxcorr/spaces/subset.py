@@ -1,9 +1,10 @@
 """A map of which only some pixels have places."""
 
 import jax.numpy as jnp
+import numpy as np
 
 from jaxcorr.bins.kernels import Pairs
-from jaxcorr.spaces.base import Space
+from jaxcorr.spaces.base import Places, Space
 from jaxcorr.support.pytree import pytree, static
 from jaxcorr.support.types import Array, Float, Int, Map, Scalar
 
@@ -32,6 +33,15 @@ class Subset(Space):
         # A pixel outside the footprint has no weight, so any other may stand in for it.
         nearest = jnp.searchsorted(self.pixels, samples).clip(0, len(self.pixels) - 1)
         return self.inner.pairs_among(nearest)
+
+    def places_of(self, samples: Int[np.ndarray, " points"]) -> Places:
+        return self.inner.places_of(np.searchsorted(self.pixels, samples))
+
+    def embedded(self, given: Places) -> Places:
+        return self.inner.embedded(given)
+
+    def as_given(self, places: Places) -> Places:
+        return self.inner.as_given(places)
 
     def offsets(self, weights: Map) -> Float[Array, "axes samples"]:
         return self.whole(self.inner.offsets(self.seen(weights)))

@@ -4,11 +4,12 @@ from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxcorr.bins.kernels import Kernel, Pairs, evaluate
 from jaxcorr.bins.membership import Bins
-from jaxcorr.spaces.base import Space
+from jaxcorr.spaces.base import Places, Space
 from jaxcorr.sums.engine import Engine, Rows
 from jaxcorr.support.arithmetic import divide, magnitude, matmul
 from jaxcorr.support.pytree import pytree
@@ -141,6 +142,9 @@ class Delegates(Space):
 
     def offsets(self, weights: Map) -> Float[Array, "axes samples"]:
         return self.places - matmul(self.places, weights)[:, None]
+
+    def places_of(self, samples: Int[np.ndarray, " points"]) -> Places:
+        return np.asarray(self.places).T[samples]
 
 
 @pytree
