@@ -135,7 +135,10 @@ def survey_command():
         ).split()
         script = [Path(__file__).with_name("treecorr_survey.py"), folder, "50"]
         # An empty cache of compiled programs, and bytecode as an installation has it.
-        environment = os.environ | {"XDG_CACHE_HOME": folder, "PYTHONDONTWRITEBYTECODE": ""}
+        environment = os.environ | {
+            "XDG_CACHE_HOME": f"{folder}/cache",
+            "PYTHONDONTWRITEBYTECODE": "",
+        }
 
         def python(*words):
             return subprocess.check_output([sys.executable, *words], env=environment, cwd=folder)

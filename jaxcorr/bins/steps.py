@@ -27,10 +27,12 @@ class Steps(NamedTuple):
     fold: Bool[Array, "bins steps"]  # Whether a step is part of a bin.
 
     @classmethod
-    def of(cls, bins: Bins, dimensions: int) -> "Steps":
-        """For concrete top-hat bins, and samples that fill so many dimensions."""
+    def of(cls, bins: Bins, dimensions: int, precision: type) -> "Steps":
+        """For concrete top-hat bins, and distances of this precision in so many dimensions."""
         own = int(bins.below > 0)
-        limits = np.concatenate([[0], np.maximum(bins.thresholds()[own:], 0), bins.edges[-1:]])
+        limits = np.concatenate(
+            [[0], np.maximum(bins.thresholds(precision)[own:], 0), bins.edges[-1:]]
+        )
         cuts = [_cuts(low, high) for low, high in itertools.pairwise(limits)]
         edges = np.concatenate([[0, 0], *cuts])
         fine = replace(bins, edges=edges, slack=0 * edges, below=2, shown=len(edges) - 3)

@@ -1,11 +1,10 @@
-"""Whether randoms suit their objects, and the patches for a jackknife. This runs on the host."""
-
-from typing import TypeAlias
+"""Whether randoms suit their objects. This runs on the host."""
 
 import numpy as np
 
+from jaxcorr.spaces.base import Places
 from jaxcorr.support.messages import warn
-from jaxcorr.support.types import Float, Int
+from jaxcorr.support.types import Float
 
 # The checks look at this many points of a catalogue, and at 25 times as many randoms.
 SAMPLE = 2000
@@ -17,11 +16,6 @@ SOME_STRAYS, TOO_MANY_STRAYS = 0.005, 0.05
 VOID_WIDTH, VOID_SHARE = 3, 0.2
 # With no more points than this, voids say nothing.
 FEW_POINTS = 100
-# A patch needs this many randoms, and k-means settles in this many rounds.
-PATCH_RANDOMS = 10
-ROUNDS = 30
-
-Places: TypeAlias = Float[np.ndarray, "points axes"]
 
 
 def _some(x: Places, count: int) -> Float[np.ndarray, "chosen axes"]:
@@ -56,7 +50,10 @@ class Footprint:
         some = _some(objects, SAMPLE)
         stray = self.tree.query(some, distance_upper_bound=self.widest_gap)[0] == np.inf
         if stray.sum() > 2 and stray.mean() > SOME_STRAYS:
-            problem = missing_footprint(name, f"{stray.mean():.1%}")
+            problem = (
+                f"The randoms miss the objects' footprint: {stray.mean():.1%} of the {name} lie "
+                "far from any random. Check that both have one mask, unit and frame."
+            )
             if stray.mean() > TOO_MANY_STRAYS:
                 raise ValueError(problem)
             warn(problem)
@@ -77,31 +74,3 @@ class Footprint:
         return float(
             np.mean(KDTree(objects).query(probes, distance_upper_bound=reach)[0] == np.inf)
         )
-
-    def patch_centres(self, count: int) -> Float[np.ndarray, "patches axes"]:
-        """The centres of compact patches of like size, by k-means."""
-        from scipy.cluster.vq import kmeans2
-
-        most = len(self.sample) // PATCH_RANDOMS
-        if not 2 <= count <= most:
-            raise ValueError(
-                f"patches must lie between 2 and {most:,} for these randoms, but is {count}."
-            )
-        return kmeans2(_some(self.sample, 10 * SAMPLE), count, ROUNDS, minit="++", seed=0)[0]
-
-
-def missing_footprint(name: str, share: str) -> str:
-    """The complaint about objects that no random is near."""
-    return (
-        f"The randoms miss the objects' footprint: {share} of the {name} lie far from any random. "
-        "Check that both have one mask, unit and frame."
-    )
-
-
-def patches_of(
-    x: Places, centres: Float[np.ndarray, "patches axes"] | None
-) -> Int[np.ndarray, " points"]:
-    """Each point's nearest centre; all 0 if there are none."""
-    from scipy.cluster.vq import vq
-
-    return np.zeros(len(x), np.int32) if centres is None else vq(x, centres)[0].astype(np.int32)

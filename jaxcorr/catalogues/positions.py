@@ -1,9 +1,15 @@
 """The positions of several catalogues, put in one unit and frame on the host."""
 
+import math
+
 import numpy as np
 
-from jaxcorr.spaces.angles import in_degrees
-from jaxcorr.spaces.scattered import checked_positions
+from jaxcorr.spaces.angles import in_degrees, unit_vectors
+from jaxcorr.spaces.base import Places
+from jaxcorr.spaces.flat import Flat
+from jaxcorr.spaces.globe import Globe
+from jaxcorr.spaces.scattered import Scattered, checked_positions, split
+from jaxcorr.sums.tree.planting import widest
 from jaxcorr.support.arrays import is_traced
 from jaxcorr.support.foreign import is_sky, kind_of, lengths_in
 from jaxcorr.support.types import ArrayLike
@@ -33,3 +39,18 @@ def host_positions(catalogues: dict[str, ArrayLike], unit: str, sky: bool) -> li
             "sky=True."
         )
     return arrays
+
+
+def space_of(given: Places, units_per_degree: float | None) -> tuple[Scattered, Places]:
+    """The flat space of some points or, with a unit, the sphere; and the points embedded in it."""
+    if units_per_degree is None:
+        x = np.array(given.T, order="C")  # Axis by axis, which NumPy reduces faster.
+        origin = x.min(axis=1)
+        unit = math.ldexp(1.0, math.frexp(np.ptp(x, axis=1).max())[1])  # It scales exactly.
+        x = (x - origin[:, None]) / unit
+    else:
+        x = np.asarray(unit_vectors(*given.T)).T
+    shared = (len(given),), split(x, np.float32), np.asarray(widest(x, np.full(len(x), np.inf)))
+    if units_per_degree is None:
+        return Flat(*shared, np.asarray(unit), None, origin), x.T
+    return Globe(*shared, units_per_degree), x.T

@@ -1,58 +1,67 @@
-"""Landy–Szalay's sums over the objects, and the estimate from them."""
+"""Landy–Szalay's sums over the objects, and the estimate from them.
+
+DD, DR and RR are summed in one pass over a tree of objects and randoms together. With a slop
+their bins are then ragged alike, and what the footprint gives to each of them cancels.
+"""
 
 import operator
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxcorr.catalogues.selection import WHOLE, Randoms, Selection, Weighted, distinct
-from jaxcorr.estimator.equations import Equations, make_equations
-from jaxcorr.estimator.jackknife import with_scatter
+from jaxcorr.catalogues.selection import Randoms, Selection, Weighted, distinct_pairs
+from jaxcorr.estimator.equations import make_equations
+from jaxcorr.estimator.jackknife import with_patch_errors
 from jaxcorr.estimator.result import Estimate, assemble
-from jaxcorr.estimator.terms import each_column
-from jaxcorr.sums.discs.sums import Discs
+from jaxcorr.sums.tree.passes import Tree
 from jaxcorr.support.arithmetic import divide, matmul
 from jaxcorr.support.compiling import compiled
-from jaxcorr.support.pytree import replace
-from jaxcorr.support.types import Array, Index, Scalar
+from jaxcorr.support.pytree import pytree, replace, static
+from jaxcorr.support.types import Array, Float
 
 
-class Objects(NamedTuple):
-    """One catalogue or two, with the sums between them and from the randoms to each."""
+@pytree
+class Objects:
+    """One catalogue or two, end to end as one set in which each weights its own."""
 
     sides: tuple[Weighted, ...]
-    between: Discs  # To the first from the last.
-    from_randoms: tuple[Discs, ...]
+    tree: Tree  # Of the randoms, and then the objects.
+    has_random_pairs: bool = static()  # Exact ones are known from the plan, and so are skipped.
 
 
-def _equations(
-    randoms: Randoms, objects: Objects, selection: Selection, patch: Index
-) -> tuple[Equations, Scalar, tuple[Array, ...]]:
-    """Without one patch: the equations, the scale of the randoms' weights, and the amplitudes."""
+@compiled()
+def measure_objects(randoms: Randoms, selection: Selection, objects: Objects) -> Estimate:
+    """The estimate, with jackknife errors if there are patches."""
     single = len(objects.sides) == 1
     # Two catalogues may share their randoms.
     sides = [randoms.sides[0], randoms.sides[-1]][: len(objects.sides)]
     mixings = [selection.mixings[0], selection.mixings[-1]][: len(objects.sides)]
-    u, counts = zip(*(side.without(patch) for side in objects.sides), strict=True)
-    alphas, areas = zip(*(side.without(patch) for side in sides), strict=True)
-    weighted = [u[k] * matmul(mixings[k], side.templates) for k, side in enumerate(objects.sides)]
-    totals = [rows.sum(axis=1) for rows in weighted]
+    u, counts = zip(*(side.normalised() for side in objects.sides), strict=True)
+    alphas, areas = zip(*(side.normalised() for side in sides), strict=True)
+    at_objects = [u[k] * matmul(mixings[k], x.templates) for k, x in enumerate(objects.sides)]
+    at_randoms = [alphas[k] * matmul(mixings[k], x.templates) for k, x in enumerate(sides)]
+    totals = [rows.sum(axis=1) for rows in at_objects]
+    inner = jnp.outer(totals[0], totals[-1])
+    if single:
+        inner -= matmul(at_objects[0], at_objects[0].T)
 
-    def against_randoms(k: int) -> Array:
-        """Σ_m Σ_i u_i K^m_pi times the other objects' total of column m."""
-        other = k - 1
-        columns = alphas[other] * matmul(mixings[other], sides[other].templates)
-        rows = u[k] * (totals[other][:, None] - (weighted[0] if single else 0))
-        discs = objects.from_randoms[k]
-        return each_column(lambda x: discs.pair_sums(*x), (columns, rows)).sum(axis=0)
+    # A channel pairs two maps on the tree's points: one gives DD, and one for each column the rest.
+    def of_randoms(rows: Array) -> Array:
+        return jnp.pad(rows, ((0, 0), (0, len(u[0]))))
 
-    rings = objects.between.pair_sums(u[-1], u[0])
-    rings -= 2 * against_randoms(0) if single else against_randoms(0) + against_randoms(1)
-    own = jnp.sum(u[0] ** 2) * single
-    inner = jnp.outer(totals[0], totals[-1]) - (matmul(weighted[0], weighted[0].T) if single else 0)
-    sums = distinct(randoms.bins, rings, own)
-    sums += jnp.sum(inner[..., None] * selection.products, axis=(0, 1))
+    def of_objects(rows: Array) -> Array:
+        return jnp.pad(rows, ((0, 0), (len(alphas[0]), 0)))
+
+    fit = matmul(inner.T, at_randoms[0]) / distinct_pairs(alphas)
+    against = 2 * (totals[0][:, None] - at_objects[0]) if single else totals[1][:, None]
+    firsts = [of_objects(u[0][None]), of_randoms(at_randoms[-1])]
+    seconds = [of_objects(u[-1][None]), of_randoms(fit) - of_objects(u[0] * against)]
+    if not single:
+        firsts.append(of_randoms(at_randoms[0]))
+        seconds.append(-of_objects(u[1] * totals[0][:, None]))
+    sums = objects.tree.pair_sums(jnp.vstack(firsts), jnp.vstack(seconds))
+    if not objects.has_random_pairs:
+        sums += jnp.sum(inner[..., None, None, None] * selection.products, axis=(0, 1))
 
     # Both sets of randoms stand for one area, however many each has.
     units = [randoms.unit * (sides[0].weights.sum() / side.weights.sum()) for side in sides]
@@ -60,23 +69,27 @@ def _equations(
     densities = list(map(operator.truediv, counts, scales))
     fitted = tuple(x * matmul(totals[k], mixings[k]) for k, x in enumerate(densities))
     square = densities[0] * densities[-1]
-    equations = make_equations(selection.response, sums * square, 0.0, *(x[0] for x in fitted))
-    return replace(equations, shot=own * square), jnp.sqrt(scales[0] * scales[-1]), fitted
-
-
-@compiled()
-def measure_objects(randoms: Randoms, every: Selection, objects: Objects) -> Estimate:
-    """The estimate, with jackknife errors if there are patches."""
-    patches = jnp.arange(WHOLE, len(every.products) - 1)
-    found = each_column(lambda x: _equations(randoms, objects, *x), (every, patches))
-    equations, scale, fitted = jax.tree.map(lambda x: x[0], found)
-    result = assemble(randoms.bins, equations, scale)
+    means = (amplitudes[0] for amplitudes in fitted)
+    equations = make_equations(selection.response, sums.sum(axis=(0, 1)) * square, 0.0, *means)
+    equations = replace(equations, shot=jnp.sum(u[0] * u[-1]) * square)
+    result = assemble(randoms.bins, equations, jnp.sqrt(scales[0] * scales[-1]), selection.solver)
     if any(len(amplitudes) > 1 for amplitudes in fitted):
         result = replace(result, fitted=fitted)
-    if len(patches) == 1:
+    if not objects.tree.patch_count:
         return result
-    # The scatter is that of w, in which each patch's share of the mean cancels.
-    left_out = jax.tree.map(lambda x: x[1:], found[0])
-    whole, partial = (x.means[..., 0] * x.means[..., 1] - x.shot for x in (equations, left_out))
-    corrected = left_out.corrected * divide(whole, partial, partial != 0)[:, None]
-    return with_scatter(result, replace(left_out, corrected=corrected), patches[1:] >= 0)
+    # The scatter is that of w, so each sum is divided by the densities without its patch.
+    factors = [_sparseness(objects.tree, alphas[k], u[k]) for k in (0, -1)]
+    pairs = selection.products[0, 0]
+    return with_patch_errors(
+        result, selection.solver, sums * square, pairs, factors[0] * factors[1]
+    )
+
+
+def _sparseness(
+    tree: Tree, alpha: Float[Array, " randoms"], u: Float[Array, " objects"]
+) -> Float[jax.Array, " patches"]:
+    """The whole field's density over that without each patch."""
+    labels = tree.labels
+    of_randoms = jax.ops.segment_sum(alpha, labels[: len(alpha)], tree.patch_count)
+    of_objects = jax.ops.segment_sum(u, labels[len(alpha) :], tree.patch_count)
+    return divide(1 - of_randoms, 1 - of_objects, of_objects < 1)

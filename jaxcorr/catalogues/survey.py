@@ -1,32 +1,34 @@
-"""Placing catalogues on the layout of their randoms. This runs on the host."""
+"""Checking catalogues, and putting them in trees with their randoms. This runs on the host."""
 
 import itertools
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from jaxcorr.bins.membership import Bins
-from jaxcorr.catalogues.footprint import Footprint, Places, missing_footprint, patches_of
-from jaxcorr.catalogues.positions import host_positions
+from jaxcorr.bins.membership import Bins, checked_sectors
+from jaxcorr.bins.steps import Steps
+from jaxcorr.catalogues.footprint import Footprint
+from jaxcorr.catalogues.positions import host_positions, space_of
 from jaxcorr.catalogues.selection import Randoms, Weighted
 from jaxcorr.catalogues.sums import Objects
 from jaxcorr.estimator.templates import exponents_up_to, polynomials, spanned_degrees
-from jaxcorr.geometry.choice import require_count
-from jaxcorr.spaces.angles import angular_edges, unit_vectors
+from jaxcorr.geometry.choice import checked_slop, require_count
+from jaxcorr.geometry.patches import Labels, divide_field, labels_at
+from jaxcorr.spaces.angles import angular_edges
+from jaxcorr.spaces.base import Places
 from jaxcorr.spaces.globe import NUDGE
-from jaxcorr.sums.discs.binned import checked_slop, layout_for, widest
-from jaxcorr.sums.discs.layout import Sorted
+from jaxcorr.sums.tree.nodes import rounded_up
+from jaxcorr.sums.tree.passes import Tree
+from jaxcorr.sums.tree.planting import plant, step_locator
 from jaxcorr.support.arithmetic import nan_unless
 from jaxcorr.support.arrays import is_false, is_traced, module_for, real_array
 from jaxcorr.support.foreign import is_sky, split_edges, with_gaps
 from jaxcorr.support.limits import require_memory
+from jaxcorr.support.pytree import replace
 from jaxcorr.support.types import Array, ArrayLike, Float, Shaped
 
-# Objects may lie this share of the field beyond the outermost randoms.
-MARGIN = 0.03
 # Sorting and tiling take about this many bytes for each random.
 RANDOM_BYTES = 400
 # G sums over triples of distinct randoms, and the jackknife leaves some out.
@@ -44,26 +46,29 @@ class PointSet(NamedTuple):
     positions: ArrayLike
     weights: ArrayLike
     templates: ArrayLike
+    labels: ArrayLike = None
 
 
 class Survey:
-    """The randoms' positions, bins and layout. It is the static part of a plan."""
+    """The randoms' positions, bins and patches. It is the static part of a plan."""
 
     def __init__(
         self,
         randoms: Sequence[PointSet],
         edges: ArrayLike,
+        *,
         sky: bool,
         slop: float,
         trend: int,
-        patches: int,
+        patches: ArrayLike,
+        sectors: int | None,
         units_per_degree: float,
     ) -> None:
         positions = {catalogue.name: catalogue.positions for catalogue in randoms}
         self.frame = next((x[:1] for x in positions.values() if is_sky(x)), None)
         self.sky = sky or self.frame is not None
         self.trend = trend
-        slop = checked_slop(slop)
+        self.slop = checked_slop(slop)
         if is_traced(edges):
             raise ValueError("A catalogue's edges cannot be traced; pass them from outside jit.")
         if self.sky:
@@ -80,29 +85,29 @@ class Survey:
         x = np.concatenate(parts)
         require_memory(f"A catalogue of {len(x):,} randoms", RANDOM_BYTES * len(x), "Use fewer")
 
-        self.origin = x.min(axis=0)
-        if self.sky:
-            self.unit = math.degrees(units_per_degree)
-        else:  # A power of two scales exactly.
-            self.unit = math.ldexp(1.0, math.frexp(np.ptp(x, axis=0).max())[1])
-        self.x = self._embedded(x)
-        self.sorted = Sorted.of(self.x)
-        periods = np.full(self.x.shape[1], np.inf)
-        chord = widest(self.sorted, periods)
-        self.extent = self.unit * (2 * math.asin(min(chord / 2, 1)) if self.sky else chord)
-        radius = self.unit if self.sky else None
-        self.bins = Bins.covering(edges, "tophat", self.extent, radius=radius, unit=self.label)
-        self.layout, self.steps = layout_for(
-            self.sorted, self.bins, self.unit, slop, periods, MARGIN
+        self.axes = x.shape[1]
+        directions = checked_sectors(sectors, self.axes)
+        if directions and self.sky:
+            raise ValueError("Sectors need a flat field; project the sky with flatten_sky first.")
+        if directions and any(each.templates is not None for each in randoms):
+            raise ValueError(
+                "A catalogue takes sectors or templates, not both; a trend is allowed."
+            )
+
+        self.space, self.x = space_of(x, units_per_degree if self.sky else None)
+        self.extent = float(self.space.extent)
+        radius = float(self.space.scale) if self.sky else None
+        self.bins = Bins.covering(
+            edges, "tophat", self.extent, radius=radius, unit=self.label, sectors=directions
         )
+        self.patches = None if patches is None else divide_field(self.space, patches, self.label)
 
         self.footprints = list(map(Footprint, np.split(self.x, np.cumsum(self.counts)[:-1])))
-        self.centres = self.footprints[0].patch_centres(patches) if patches else None
         self.middle = self.x.mean(axis=0) + NUDGE * self.sky * np.eye(self.x.shape[1])[0]
         # With zero mean, a trend leaves the density as it is.
         self.levels = [self._polynomials(each.sample).mean(axis=1) for each in self.footprints]
-        options = repr(self.frame), self.sky, trend, slop, patches, self.label, self.unit
-        self.identity = *options, self.counts, self.origin.tobytes(), self.bins.edges.tobytes()
+        options = repr(self.frame), self.sky, trend, self.slop, directions, self.label, radius
+        self.identity = *options, self.counts, x[0].tobytes(), self.bins.edges.tobytes()
 
     # A plan's copy must have the plan's structure, so surveys are compared by what they hold.
     def __hash__(self) -> int:
@@ -111,7 +116,8 @@ class Survey:
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Survey) or self.identity != other.identity:
             return False
-        return self is other or np.array_equal(self.x, other.x)
+        ours, theirs = (jax.tree.leaves((each.x, each.patches)) for each in (self, other))
+        return self is other or len(ours) == len(theirs) and all(map(np.array_equal, ours, theirs))
 
     def randoms(self, given: Sequence[PointSet], dtype: np.dtype, area: float | None) -> Randoms:
         """The sets that the survey was made from, as one in which each weights its own."""
@@ -128,61 +134,70 @@ class Survey:
                 offsets = (self._offsets(self.x) / self.extent).astype(dtype)
                 alpha = side.weights / side.weights.sum()
                 spans.append(_spanned(offsets, alpha, side.templates, curved=self.sky))
-        discs = jax.device_put(self.layout.among(self.sorted))
         unit = np.ones((), dtype) if area is None else (area / sides[0].weights.sum()).astype(dtype)
-        return Randoms(self.bins, discs, tuple(sides), tuple(spans), unit)
+        return Randoms(self.bins, tuple(sides), tuple(spans), unit)
+
+    def tree(self, objects: Places | None = None, labels: Labels | None = None) -> Tree:
+        """The tree of the randoms, and then of any objects with these patches."""
+        x = self.x if objects is None else np.concatenate([self.x, objects])
+        skipped = None if objects is None or self.slop else np.arange(len(x)) < len(self.x)
+        every = None if self.patches is None else np.asarray(self.patches.labels)
+        if every is not None and labels is not None:
+            every = np.concatenate([every, labels])
+        # Float32's allowance at the edges would part its counts from float64's.
+        return plant(x.T, self.space, self.bins, self.slop, every, skipped, float)
+
+    def stepped(self, tree: Tree) -> tuple[Tree, Steps]:
+        """From the randoms' tree: one that sorts their pairs into steps, and the steps."""
+        steps = Steps.of(self.bins, self.axes, np.float32 if self.slop else float)
+        if not self.slop:  # Exact pairs meet as whole nodes only within one bin.
+            tree = plant(self.x.T, self.space, steps.bins, self.slop)
+        locator = step_locator(tree, self.space, steps)
+        return replace(tree, locator=locator, patches=None, patch_count=0), steps
 
     def objects(self, randoms: Randoms, given: Sequence[PointSet]) -> Objects:
-        """One catalogue or two, checked against their randoms and linked to them."""
-        layout = self.layout
+        """One catalogue or two, checked against their randoms and put in a tree with them."""
+        parts = [self.places(each.name, each.positions) for each in given]
+        # Points of no weight are added, so that catalogues of like size share a compiled program.
+        limits = np.cumsum([0, *map(len, parts)]).tolist()
+        room = rounded_up(limits[-1], 3)
         sides = []
-        orders = []
-        clouds = []
-        for k, catalogue in enumerate(given):
-            x = self._checked_places(catalogue, self.footprints[-k])
-            orders.append(Sorted.of(x))
-            if (cloud := layout.cloud(orders[-1], rounded=True)) is None:
-                raise ValueError(missing_footprint(catalogue.name, "some"))
-            clouds.append(cloud)
-            padding = 0, len(cloud.slots) - len(x)
+        labels = []
+        for k, (catalogue, x) in enumerate(zip(given, parts, strict=True)):
+            self.footprints[-k].check(catalogue.name, x)
+            padding = limits[k], room - limits[k + 1]
             sides.append(self._weighted(catalogue, x, self.levels[-k], randoms.unit.dtype, padding))
             if len(sides[-1].templates) != len(randoms.sides[-k].templates):
                 raise ValueError(
                     f"{catalogue.prefix}templates and the randoms' templates must be the same "
                     "maps, at each set's points."
                 )
-        sources = clouds[1] if len(given) > 1 else None
-        between = layout.discs(clouds[0], sources, layout.links(orders[0], orders[-1]))
-        from_randoms = tuple(
-            layout.discs(cloud, randoms.discs.targets, layout.links(order, self.sorted))
-            for order, cloud in zip(orders, clouds, strict=True)
-        )
-        return Objects(tuple(sides), between, from_randoms)
+            name = catalogue.prefix + "labels"
+            if self.patches is not None:
+                labels.append(labels_at(self.patches, self.space, x, catalogue.labels, name))
+            elif catalogue.labels is not None:
+                raise ValueError(f"{name} was given, but the randoms have none; pass patches too.")
+        tree = self.tree(np.concatenate(parts), np.concatenate(labels) if labels else None)
+        tree = replace(tree, slots=np.pad(tree.slots, (0, room - limits[-1]), "edge"))
+        return Objects(tuple(sides), tree, bool(self.slop))
 
-    def _embedded(self, x: Float[np.ndarray, "points given_axes"]) -> Places:
-        return np.asarray(unit_vectors(*x.T)) if self.sky else (x - self.origin) / self.unit
-
-    def _checked_places(self, catalogue: PointSet, footprint: Footprint) -> Places:
-        name = catalogue.name
+    def places(self, name: str, positions: ArrayLike) -> Places:
+        """A user's positions, embedded as the randoms are."""
         known = {} if self.frame is None else {"randoms": self.frame}
-        x = host_positions(known | {name: catalogue.positions}, self.label, self.sky)[-1]
-        if x.shape[1] != len(self.origin):
-            raise ValueError(
-                f"{name} has {x.shape[1]} columns, but the randoms have {len(self.origin)}."
-            )
-        x = self._embedded(x)
-        footprint.check(name, x)
-        return x
+        x = host_positions(known | {name: positions}, self.label, self.sky)[-1]
+        if x.shape[1] != self.axes:
+            raise ValueError(f"{name} has {x.shape[1]} columns, but the randoms have {self.axes}.")
+        return self.space.embedded(x)
 
     def _offsets(self, x: Places) -> Float[np.ndarray, "axes points"]:
         """About the randoms' centre, in units of separation, as a space gives them."""
         if not self.sky:
-            return (x - self.middle).T * self.unit
+            return (x - self.middle).T * float(self.space.scale)
         up = self.middle / np.linalg.norm(self.middle)
         phi = np.arctan2(up[1], up[0])
         east = np.array([-np.sin(phi), np.cos(phi), 0])
         height = -np.sum((x - up) ** 2, axis=1) / 2
-        return self.unit * np.stack([x @ east, x @ np.cross(up, east), height])
+        return float(self.space.scale) * np.stack([x @ east, x @ np.cross(up, east), height])
 
     def _polynomials(self, x: Places) -> Float[np.ndarray, "terms points"]:
         offsets = self._offsets(x) if self.trend else x.T
@@ -208,7 +223,6 @@ class Survey:
         return Weighted(
             weights=xp.pad(weights, padding),
             templates=xp.pad(xp.concatenate(rows).astype(dtype), ((0, 0), padding)),
-            patches=np.pad(patches_of(x, self.centres), padding),
         )
 
 

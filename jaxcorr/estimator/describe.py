@@ -30,22 +30,14 @@ def required(exposure: ArrayLike) -> ArrayLike:
 
 
 def describe(
-    geometry: Geometry,
-    *given: Maps,
-    trend: int | None = 0,
-    psf: ArrayLike | None = None,
-    free_background: bool = False,
-    dtype: np.dtype | None = None,
+    geometry: Geometry, given: Sequence[Maps], detectors: tuple[Detector, ...], psf: ArrayLike
 ) -> Measurement:
-    """Check a measurement of one map or two, and do the work that needs no map."""
-    detectors = checked_detectors(
-        geometry, *given, trend=trend, free_background=free_background, dtype=dtype
-    )
+    """The measurement of one map or two with checked detectors: all the work that needs no map."""
     blurring = None if psf is None else Psf.checked(psf, geometry)
     noise_unit = unit_of(given[0].noise_variance) if given[0].values is None else ""
     coupling = coupling_of(geometry, detectors)
     measurement = Measurement(
-        geometry, detectors, coupling, blurring, _axes(geometry, given), noise_unit
+        geometry, detectors, coupling, blurring, named_axes(geometry, given), noise_unit
     )
     if (measurement.projects or measurement.crossed) and not is_traced(coupling):
         _vet(measurement)
@@ -68,7 +60,7 @@ def checked_detectors(
         raise ValueError("free_background needs the background's pattern; pass it as spurious.")
     if len({maps.exposure is None for maps in given}) > 1:
         raise ValueError("Both maps must hold counts, or neither; give both an exposure.")
-    axes = _axes(geometry, given)
+    axes = named_axes(geometry, given)
     plain = [_plain(maps, axes) for maps in given]
     dtype = working_float(*itertools.chain(*plain)) if dtype is None else dtype
     detectors = []
@@ -82,7 +74,8 @@ def checked_detectors(
     return tuple(detectors)
 
 
-def _axes(geometry: Geometry, given: Sequence[Maps]) -> tuple[str, ...] | None:
+def named_axes(geometry: Geometry, given: Sequence[Maps]) -> tuple[str, ...] | None:
+    """The order in which xarray maps are taken."""
     return geometry.axes or axes_of(*itertools.chain(*given))
 
 

@@ -1,15 +1,17 @@
 """Errors from the scatter of the solutions that each leave one part out."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 
 from jaxcorr.estimator.equations import Equations
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.estimator.scatter import split_covariance
-from jaxcorr.estimator.solve import solver
-from jaxcorr.support.arithmetic import centre, magnitude, matmul, nan_unless
+from jaxcorr.estimator.solve import Solver, solver
+from jaxcorr.support.arithmetic import centre, divide, epsilon, magnitude, matmul, nan_unless
 from jaxcorr.support.pytree import replace
-from jaxcorr.support.types import Array, Bool
+from jaxcorr.support.types import Array, Bool, ByPatch, Float
 
 
 def with_scatter(result: Estimate, left_out: Equations, used: Bool[Array, " parts"]) -> Estimate:
@@ -20,7 +22,52 @@ def with_scatter(result: Estimate, left_out: Equations, used: Bool[Array, " part
         return matmul(solved.shape, equations.corrected), solved.valid
 
     shapes, valid = jax.vmap(solve)(left_out)
-    known = result.valid & jnp.all(valid, axis=0)
+    return _with_spread(result, shapes, jnp.all(valid, axis=0), used)
+
+
+def with_patch_errors(
+    result: Estimate,
+    solved: Solver,
+    sums: ByPatch,
+    pairs: ByPatch,
+    factors: Float[Array, " patches"] | float = 1.0,
+) -> Estimate:
+    """The result with jackknife errors, from its sums and pair weights by patch.
+
+    Each bin's average is taken without each patch in turn, times that patch's factor, and solved
+    as the whole field's is. A pair that crosses a border leaves with either of its patches, which
+    would count its variance twice; so only the share of Mohammad and Percival (2022) is removed.
+    """
+    used = pairs.sum(axis=(1, 2)) > 0
+    count = used.sum().astype(sums.dtype)
+    share = count / (2 + math.sqrt(2) * (count - 1))
+
+    def removed(x: ByPatch) -> Array:
+        return x[:, 0] + 2 * share * x[:, 1]
+
+    response = result.equations.response
+    total = pairs.sum(axis=(0, 1))
+    left = total - removed(pairs)
+    # A bin whose pairs are all in one patch has no scatter to show.
+    shared = left > epsilon(left) ** 0.5 * total
+    average = divide(sums.sum(axis=(0, 1)), total, total > 0)
+    change = divide(average * removed(pairs) - removed(sums), left, shared)
+    factors = jnp.reshape(factors, (-1, 1))
+    changes = factors * change + (factors - 1) * average
+    # As the whole field's do, the averages must have zero mean over the pairs.
+    n = response.pair_weight
+    changes = (changes - matmul(changes, n)[:, None] / n.sum()) * n
+    known = jnp.all(shared, axis=0)[result.bins.visible]
+    return _with_spread(result, matmul(changes, solved.shape.T), known, used)
+
+
+def _with_spread(
+    result: Estimate,
+    shapes: Float[Array, "parts shown"],
+    known: Bool[Array, " shown"],
+    used: Bool[Array, " parts"],
+) -> Estimate:
+    known &= result.valid
     count = used.sum().astype(result.correlation.dtype)
     deviations = centre(centre(shapes, known).T, used)
     unit = magnitude(deviations)

@@ -95,5 +95,5 @@ def _on_tree(space: Flat | Globe, x: Columns, cover: Cover, slop: float) -> Engi
     tree = plant(x, space, bins, slop)
     if not slop:
         return OnTree(space, bins, tree)
-    steps = Steps.of(bins, len(x) - bins.curved)
-    return Ragged(space, bins, tree, steps, step_locator(space, steps))
+    steps = Steps.of(bins, len(x) - bins.curved, np.float32)
+    return Ragged(space, bins, tree, steps, step_locator(tree, space, steps), slop)

@@ -2,22 +2,24 @@
 
 from collections.abc import Sequence
 
+import jax
 import numpy as np
 
 from jaxcorr.bins.kernels import Kernel
-from jaxcorr.catalogues.selection import Randoms, Selection, catalogue_forward, selections
+from jaxcorr.catalogues.selection import Randoms, Selection, catalogue_forward, select
 from jaxcorr.catalogues.sums import measure_objects
 from jaxcorr.catalogues.survey import PointSet, Survey
 from jaxcorr.estimator.expectation import Forward, mean_estimate
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.estimator.templates import checked_trend
+from jaxcorr.geometry.patches import Labels, Patches, labels_at
 from jaxcorr.models.checks import Domain, traceable
 from jaxcorr.plans.base import BasePlan
+from jaxcorr.sums.tree.passes import Tree
 from jaxcorr.support.arrays import (
     is_traced,
     real_array,
     require_in_range,
-    whole_number,
     working_float,
 )
 from jaxcorr.support.compiling import lenient
@@ -36,7 +38,8 @@ class CataloguePlan(BasePlan):
 
     survey: Survey = static()
     randoms: Randoms
-    selections: Selection  # Of the whole field, and then without each patch.
+    tree: Tree  # Of the randoms.
+    selection: Selection
 
     def __repr__(self) -> str:
         return f"CataloguePlan(randoms={sum(self.survey.counts)}, bins={self.survey.bins.shown})"
@@ -51,34 +54,46 @@ class CataloguePlan(BasePlan):
         other: ArrayLike | None = None,
         other_weights: ArrayLike | None = None,
         other_templates: ArrayLike | None = None,
+        labels: ArrayLike | None = None,
+        other_labels: ArrayLike | None = None,
     ) -> Estimate:
         """Estimate from a catalogue; the arguments are those of `estimate_catalogue`."""
         has_own_randoms = len(self.randoms.sides) > 1
-        if other is None and (
-            has_own_randoms or other_weights is not None or other_templates is not None
-        ):
+        options = other_weights, other_templates, other_labels
+        if other is None and (has_own_randoms or any(x is not None for x in options)):
             raise ValueError(
                 "Options for a second catalogue were given, but not the catalogue, other."
             )
-        given = [PointSet("objects", "", objects, weights, templates)]
+        given = [PointSet("objects", "", objects, weights, templates, labels)]
         if other is not None:
-            given.append(PointSet("other", "other_", other, other_weights, other_templates))
+            given.append(PointSet("other", "other_", other, *options))
         result = measure_objects(
-            self.randoms, self.selections, self.survey.objects(self.randoms, given)
+            self.randoms, self.selection, self.survey.objects(self.randoms, given)
         )
         require_in_range(result.correlation)
         return result
 
     @property
+    def patches(self) -> Patches | None:
+        """The randoms' patches, if there are any."""
+        return self.survey.patches
+
+    def labels_of(self, objects: ArrayLike) -> Labels:
+        """The patch that each object is put in, unless it is given one."""
+        if self.patches is None:
+            raise ValueError("This plan has no patches; pass patches to prepare_catalogue.")
+        return labels_at(self.patches, self.survey.space, self.survey.places("objects", objects))
+
+    @property
     def domain(self) -> Domain:
-        return Domain(self.survey.extent, self_pairs=False)
+        return Domain(self.survey.extent, False, bool(self.survey.bins.sectors))
 
     @lenient
     def forward(self) -> Forward:
         # It costs more than an estimate, so it is kept; but a tracer must not outlive its trace.
         found = vars(self).get("_forward")
         if found is None:
-            found = catalogue_forward(self.randoms, self.selections, self.survey.steps)
+            found = catalogue_forward(self.randoms, self.selection, *self.survey.stepped(self.tree))
             if not is_traced(found):
                 fill(self, _forward=found)
         return found
@@ -110,19 +125,29 @@ def catalogue_plan(
     sky: bool,
     slop: float = 0.0,
     trend: int,
-    patches: int | None,
+    patches: ArrayLike,
     area: float | None,
+    sectors: int | None = None,
     units_per_degree: float = 1.0,
     precision_of: Sequence[ArrayLike] = (),
 ) -> CataloguePlan:
     """The plan for one set of randoms or two. The arrays `precision_of` count as theirs do."""
     if area is not None and not 0 < area < np.inf:
         raise ValueError(f"area must be positive and finite, but got {area}.")
-    count = 0 if patches is None else whole_number("patches", patches, 2)
-    survey = Survey(given, edges, sky, slop, checked_trend(trend), count, units_per_degree)
+    survey = Survey(
+        given,
+        edges,
+        sky=sky,
+        slop=slop,
+        trend=checked_trend(trend),
+        patches=patches,
+        sectors=sectors,
+        units_per_degree=units_per_degree,
+    )
     arrays = [x for catalogue in given for x in (catalogue.weights, catalogue.templates)]
     randoms = survey.randoms(given, working_float(*arrays, *precision_of), area)
-    return CataloguePlan(survey, randoms, selections(randoms, count))
+    tree = jax.device_put(survey.tree())
+    return CataloguePlan(survey, randoms, tree, select(randoms, tree))
 
 
 def named_randoms(first: Sequence[ArrayLike], second: Sequence[ArrayLike]) -> list[PointSet]:
@@ -144,11 +169,12 @@ def prepare_catalogue(
     slop: float = 0.0,
     random_templates: ArrayLike | None = None,
     trend: int = 0,
-    patches: int | None = None,
+    patches: ArrayLike | None = None,
     area: float | None = None,
     other_randoms: ArrayLike | None = None,
     other_random_weights: ArrayLike | None = None,
     other_random_templates: ArrayLike | None = None,
+    sectors: int | None = None,
 ) -> CataloguePlan:
     """Do the randoms' part of `estimate_catalogue` once, for any number of catalogues.
 
@@ -157,22 +183,26 @@ def prepare_catalogue(
         edges: Increasing bin edges, in the positions' unit or in degrees on the sky.
         random_weights: The randoms' weights.
         sky: Whether positions are (longitude, latitude) in degrees. A SkyCoord implies it.
-        slop: The scale of the error in a separation, as a share of its bin's width. Up to 0.3 is
+        slop: The largest rms error in a separation, as a share of its bin's width. Up to 0.3 is
             useful; 0 is exact, and takes at most a million randoms.
         random_templates: Maps to project out of the density, at the randoms: (T, R).
         trend: Also project out the polynomials up to this degree.
-        patches: The number of patches for jackknife errors. Each costs one more estimate.
+        patches: For jackknife errors: a number of patches, their centres as (P, D) positions, or
+            a label for each random, followed by those of any `other_randoms`.
         area: The area or volume that the randoms cover. Without it densities are in objects for
             each random, and fields stack only if their randoms are equally dense.
         other_randoms: For a cross-correlation, the second catalogue's randoms if it has its own.
         other_random_weights: Their weights.
         other_random_templates: The templates at them.
+        sectors: As for `Grid`, for flat positions in two dimensions.
     """
     given = named_randoms(
         (randoms, random_weights, random_templates),
         (other_randoms, other_random_weights, other_random_templates),
     )
-    return catalogue_plan(given, edges, sky=sky, slop=slop, trend=trend, patches=patches, area=area)
+    return catalogue_plan(
+        given, edges, sky=sky, slop=slop, trend=trend, patches=patches, area=area, sectors=sectors
+    )
 
 
 def estimate_catalogue(
@@ -190,11 +220,14 @@ def estimate_catalogue(
     other_templates: ArrayLike | None = None,
     random_templates: ArrayLike | None = None,
     trend: int = 0,
-    patches: int | None = None,
+    patches: ArrayLike | None = None,
     area: float | None = None,
     other_randoms: ArrayLike | None = None,
     other_random_weights: ArrayLike | None = None,
     other_random_templates: ArrayLike | None = None,
+    sectors: int | None = None,
+    labels: ArrayLike | None = None,
+    other_labels: ArrayLike | None = None,
 ) -> Estimate:
     """The shape of a catalogue's correlation function: `w`, beside Landy–Szalay in `naive_w`.
 
@@ -207,6 +240,9 @@ def estimate_catalogue(
         other: A second catalogue, which shares no object with the first, to cross-correlate.
         other_weights: Its weights.
         other_templates: The templates at its objects.
+        labels: Each object's patch, named as in `patches`. By default it is that of the nearest
+            centre or, if the randoms have labels, of the nearest random.
+        other_labels: Those of the second catalogue.
 
     Examples:
         >>> objects, randoms = np.split(np.random.default_rng(0).random((1100, 2)), [100])
@@ -226,6 +262,7 @@ def estimate_catalogue(
         trend=trend,
         patches=patches,
         area=area,
+        sectors=sectors,
         precision_of=(weights, templates, other_weights, other_templates),
     )
     return plan(
@@ -235,4 +272,6 @@ def estimate_catalogue(
         other=other,
         other_weights=other_weights,
         other_templates=other_templates,
+        labels=labels,
+        other_labels=other_labels,
     )

@@ -14,13 +14,21 @@ from jaxcorr.errors.covariances import (
 from jaxcorr.errors.intervals import Limits, shape_intervals
 from jaxcorr.errors.isotropy import Isotropy, isotropy_test
 from jaxcorr.errors.modes import strongest_modes
-from jaxcorr.estimator.describe import checked_maps, describe, required
+from jaxcorr.estimator.describe import (
+    checked_detectors,
+    checked_maps,
+    describe,
+    named_axes,
+    required,
+)
 from jaxcorr.estimator.expectation import Forward, expectation, forward
 from jaxcorr.estimator.inputs import Maps
 from jaxcorr.estimator.measurement import Measurement, measure
+from jaxcorr.estimator.patched import Jackknife, patches_for, with_jackknife
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.fitting import profiles
 from jaxcorr.geometry.base import Geometry
+from jaxcorr.geometry.patches import Patches
 from jaxcorr.models.checks import Domain, traceable
 from jaxcorr.plans.base import BasePlan
 from jaxcorr.simulate.observed import observe, sky_sampler
@@ -32,6 +40,7 @@ from jaxcorr.support.arrays import (
     require_in_range,
 )
 from jaxcorr.support.compiling import compiled, lenient
+from jaxcorr.support.foreign import in_order
 from jaxcorr.support.messages import warn
 from jaxcorr.support.pytree import pytree
 from jaxcorr.support.types import Array, ArrayLike, Float, Key, PyTree, ShownMatrix
@@ -52,6 +61,7 @@ class Plan(BasePlan):
     """
 
     measurement: Measurement
+    jackknife: Jackknife | None = None
 
     @lenient
     def __call__(self, values: ArrayLike, other: ArrayLike | None = None) -> Estimate:
@@ -59,9 +69,17 @@ class Plan(BasePlan):
         given = [values] if other is None else [values, other]
         if len(given) != len(self.measurement.detectors):
             raise TypeError("A plan from prepare_cross takes two maps, and any other takes one.")
-        result = _measure(self.measurement, *checked_maps(self.measurement, *given))
+        maps, levels = checked_maps(self.measurement, *given)
+        result = _measure(self.measurement, maps, levels)
         require_in_range(result.correlation, result.naive)
-        return result
+        if self.jackknife is None:
+            return result
+        return with_jackknife(result, self.jackknife, self.measurement, maps)
+
+    @property
+    def patches(self) -> Patches | None:
+        """The patches of the jackknife, if there is one."""
+        return None if self.jackknife is None else self.jackknife.patches
 
     def __repr__(self) -> str:
         return f"Plan({self.measurement.geometry!r})"
@@ -177,7 +195,7 @@ class Plan(BasePlan):
             raise ValueError(
                 "This method is for one map; a cross-correlation has covariance and fit."
             )
-        return self(values)
+        return Plan(self.measurement)(values)
 
     @lenient
     def intervals(
@@ -235,13 +253,17 @@ def plan_for(
     psf: ArrayLike | None = None,
     free_background: bool = False,
     dtype: np.dtype | None = None,
+    patches: ArrayLike | None = None,
 ) -> Plan:
-    """The plan for a user's arguments; see `describe`."""
-    return Plan(
-        describe(
-            geometry, *given, trend=trend, psf=psf, free_background=free_background, dtype=dtype
-        )
+    """The plan for a user's arguments, which are all checked before the work starts."""
+    detectors = checked_detectors(
+        geometry, *given, trend=trend, free_background=free_background, dtype=dtype
     )
+    if patches is None:
+        return Plan(describe(geometry, given, detectors, psf))
+    laid_out = patches_for(geometry, detectors, in_order(named_axes(geometry, given), patches))
+    measurement = describe(geometry, given, detectors, psf)
+    return Plan(measurement, Jackknife.of(geometry, measurement, laid_out))
 
 
 def prepare(
@@ -252,6 +274,7 @@ def prepare(
     templates: ArrayLike | None = None,
     trend: int = 0,
     psf: ArrayLike | None = None,
+    patches: ArrayLike | None = None,
 ) -> Plan:
     """Describe the measurement of a diffuse field, and do the work that needs no map.
 
@@ -265,6 +288,8 @@ def prepare(
             The shape is then known up to a + b r² + ... + c r^(2 trend).
         psf: The point-spread function on a grid's pixels. It is not deconvolved: models are
             blurred by it.
+        patches: For jackknife errors, on a field many correlation lengths wide: a number of
+            patches, a label for each sample, or their centres as (P, D) positions.
 
     Examples:
         >>> grid = jc.Grid((8, 8), [0, 2, 5, 10])
@@ -274,7 +299,7 @@ def prepare(
         ('r^2',)
     """
     maps = Maps(weights=weights, noise_variance=noise_variance, templates=templates)
-    return plan_for(geometry, maps, trend=trend, psf=psf)
+    return plan_for(geometry, maps, trend=trend, psf=psf, patches=patches)
 
 
 def prepare_counts(
@@ -287,6 +312,7 @@ def prepare_counts(
     trend: int = 0,
     psf: ArrayLike | None = None,
     free_background: bool = False,
+    patches: ArrayLike | None = None,
 ) -> Plan:
     """The same for the rate R = (N − λ^sp)/e behind Poisson counts N.
 
@@ -299,6 +325,7 @@ def prepare_counts(
         trend: As for `prepare`.
         psf: As for `prepare`.
         free_background: Trust the pattern of `spurious`, but not its level.
+        patches: As for `prepare`.
 
     Examples:
         >>> grid = jc.Grid((8, 8), [0, 2, 5, 10])
@@ -309,7 +336,9 @@ def prepare_counts(
     maps = Maps(
         weights=weights, exposure=required(exposure), spurious=spurious, templates=templates
     )
-    return plan_for(geometry, maps, trend=trend, psf=psf, free_background=free_background)
+    return plan_for(
+        geometry, maps, trend=trend, psf=psf, free_background=free_background, patches=patches
+    )
 
 
 def prepare_cross(
@@ -329,6 +358,7 @@ def prepare_cross(
     trend: int = 0,
     psf: ArrayLike | None = None,
     free_background: bool = False,
+    patches: ArrayLike | None = None,
 ) -> Plan:
     """The same for the cross-correlation of two maps whose noise is independent.
 
@@ -347,4 +377,12 @@ def prepare_cross(
     templates_b = templates if templates_b is None else templates_b
     first = Maps(None, weights_a, exposure_a, spurious_a, noise_variance_a, templates_a)
     second = Maps(None, weights_b, exposure_b, spurious_b, noise_variance_b, templates_b)
-    return plan_for(geometry, first, second, trend=trend, psf=psf, free_background=free_background)
+    return plan_for(
+        geometry,
+        first,
+        second,
+        trend=trend,
+        psf=psf,
+        free_background=free_background,
+        patches=patches,
+    )

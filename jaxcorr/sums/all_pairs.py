@@ -34,21 +34,23 @@ class AllPairs(Engine):
     def times(self, kernel: Kernel) -> "AllPairs":
         return replace(self, kernel=kernel)
 
-    def _map_rows(self, function: Callable[[Pairs], Array]) -> Float[Array, "samples ..."]:
-        """Concatenate `function(pairs)` over blocks of rows."""
+    def map_rows(self, function: Callable[[Pairs, Array], Array]) -> Float[Array, "samples ..."]:
+        """Concatenate `function(pairs, rows)` over blocks of rows."""
         size = self.space.size
         height = min(size, max(LEAST_ROWS, BLOCK_PAIRS // size))
         blocks = jnp.minimum(jnp.arange(size + -size % height), size - 1).reshape(-1, height)
         # Without the checkpoint, reverse mode would keep every pair.
-        result = lax.map(jax.checkpoint(lambda rows: function(self.space.pairs_of(rows))), blocks)
+        result = lax.map(
+            jax.checkpoint(lambda rows: function(self.space.pairs_of(rows), rows)), blocks
+        )
         return result.reshape(-1, *result.shape[2:])[:size]
 
     def _reduce_rows(self, reducer: Reducer, b: Map) -> Float[Array, "samples ..."]:
-        def block(pairs: Pairs) -> Array:
+        def block(pairs: Pairs, _: Array) -> Array:
             terms = b if self.kernel is None else b * evaluate(self.kernel, pairs).astype(b.dtype)
             return reducer(pairs, jnp.broadcast_to(terms, pairs.separation.shape))
 
-        return self._map_rows(block)
+        return self.map_rows(block)
 
     def neighbour_sums(self, a: Map) -> Neighbours:
         return self._reduce_rows(self.bins.sums, a).T
@@ -60,18 +62,18 @@ class AllPairs(Engine):
         return self.bins.overlap(matmul(jnp.moveaxis(rows, 0, -1), a))
 
     def convolve(self, rows: Rows, kernel: Kernel) -> Rows:
-        return self._map_rows(lambda x: matmul(evaluate(kernel, x).astype(rows.dtype), rows.T)).T
+        return self.map_rows(lambda x, _: matmul(evaluate(kernel, x).astype(rows.dtype), rows.T)).T
 
     def neighbour_sums_of_rows(self, rows: Rows) -> Float[Array, "rows bins samples"]:
         if self.kernel is not None:
             return super().neighbour_sums_of_rows(rows)
 
-        def block(pairs: Pairs) -> Array:
+        def block(pairs: Pairs, _: Array) -> Array:
             located = self.bins.locate(jax.tree.map(lambda x: x[:, None], pairs))
             each_bin = jnp.arange(self.bins.count)[:, None]
             return matmul(self.bins.membership(located, each_bin, rows.dtype), rows.T)
 
-        return self._map_rows(block).T
+        return self.map_rows(block).T
 
 
 @pytree

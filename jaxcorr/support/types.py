@@ -47,3 +47,5 @@ Key: TypeAlias = jax.Array
 ArrayLike: TypeAlias = Any
 # A user's own structure, such as a model or what a statistic returns.
 PyTree: TypeAlias = Any
+# Sums over the pairs within each patch, and over those that cross its border, of which it has half.
+ByPatch: TypeAlias = Float[Array, "patches sides bins"]

@@ -37,21 +37,12 @@ def brute_w(objects, u, randoms, edges):
     return oracle.solve(normal, sums * (n > 0)) / (total**2 - u @ u)
 
 
-def test_the_shape_and_its_jackknife_against_brute_force():
+def test_the_shape_against_brute_force():
     rng = np.random.default_rng(1)
     edges, u = np.array([0, 0.1, 0.2, 0.4, 0.7, 1.5]), rng.uniform(0.5, 2, 50)
-    plan = jc.prepare_catalogue(RANDOMS, edges, patches=4)
-    result, survey = plan(OBJECTS, u), plan.survey
+    result = jc.estimate_catalogue(OBJECTS, RANDOMS, edges, weights=u, patches=4)
     close(result.w, brute_w(OBJECTS, u, RANDOMS, edges), 1e-9)
     close(result.mean, u.sum() / 300)
-    centres = survey.centres * survey.unit + survey.origin
-    patch, theirs = (
-        np.linalg.norm(x[:, None] - centres, axis=-1).argmin(1) for x in (OBJECTS, RANDOMS)
-    )
-    rests = [
-        brute_w(OBJECTS[patch != k], u[patch != k], RANDOMS[theirs != k], edges) for k in range(4)
-    ]
-    close(result.error * result.w / result.correlation, np.sqrt(3) * np.std(rests, axis=0), 1e-9)
 
 
 @pytest.mark.slow
@@ -166,7 +157,6 @@ def test_weights_may_be_traced_and_a_slop_stays_close():
         jc.estimate_catalogue(x, randoms, edges),
         jc.prepare_catalogue(randoms, edges, slop=0.3),
     )
-    assert plan.randoms.discs.radii.levels
     close([plan(x).w, plan(x).naive_w], [exact.w, exact.naive_w], 0.02)
     u, change = rng.uniform(1, 2, (2, 3000))
     first = jax.jit(jax.value_and_grad(lambda u: plan(x, u).w[0]))
@@ -177,7 +167,7 @@ def test_weights_may_be_traced_and_a_slop_stays_close():
     )
     with jax.enable_x64(False):
         rough = jc.estimate_catalogue(x, randoms, edges, slop=0.3).w
-    close(rough, plan(x).w, 1e-3)
+    close(rough, plan(x).w, 1e-5)
 
 
 def test_randoms_that_do_not_suit_are_named():

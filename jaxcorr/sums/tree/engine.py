@@ -13,7 +13,7 @@ from jaxcorr.sums.gram import gram
 from jaxcorr.sums.tree.locator import Locator, squared
 from jaxcorr.sums.tree.passes import Tree, Weighting
 from jaxcorr.support.arithmetic import divide, matmul, safe_sqrt
-from jaxcorr.support.pytree import pytree, replace
+from jaxcorr.support.pytree import pytree, replace, static
 from jaxcorr.support.types import Array, Map, Neighbours, PerBin, Scalar
 
 # Maps share the look-up of bins, but each needs its own tables, so a batch holds this many samples.
@@ -53,6 +53,7 @@ class Ragged(OnTree):
 
     steps: Steps
     step_locator: Locator
+    slop: float = static()
     kernel: Kernel | None = None
 
     def stepped(self) -> tuple[Engine, Steps]:

@@ -22,7 +22,7 @@ MARGIN, LEAST_MARGIN = 4e-6, 1e-13
 CHEAP_SHARE, CHEAP_NODES = 1 / 16, 2**14
 
 Listed: TypeAlias = Int[Array, "steps 2 batch"]
-Ends: TypeAlias = Int[np.ndarray, "2 _"]
+Ends: TypeAlias = Int[np.ndarray, "2 _pairs"]
 
 
 class Demands(NamedTuple):
@@ -136,14 +136,15 @@ def _bounds(
 
 def _children(ends: Ends, urgency: np.ndarray) -> Ends:
     """The pairs that take the place of these."""
-    alone = 2 * np.extract(ends[0] == ends[1], ends[0])
+    alone = 2 * ends[0, ends[0] == ends[1]]
     t, u = ends[:, ends[0] != ends[1]]
-    split = np.where(urgency[t] > urgency[u], t, u)
+    first = np.greater(urgency[t], urgency[u])
+    split = t * first + u * ~first
     children = np.empty((2, len(t), 2), ends.dtype)
     children[0, :, 0] = 2 * split
     children[0, :, 1] = 2 * split + 1
     children[1] = (t + u - split)[:, None]
-    within = [[alone, alone], [alone, alone + 1], [alone + 1, alone + 1]]
+    within = [alone + np.array(steps)[:, None] for steps in ((0, 0), (0, 1), (1, 1))]
     return np.concatenate([children.reshape(2, -1), *within], axis=1)
 
 

@@ -58,16 +58,21 @@ class Locator:
     crowd: int = static()  # The most limits in one cell. Each takes a table.
 
     @classmethod
-    def of(cls, bins: Bins, distances: Float[np.ndarray, " inner_edges"]) -> "Locator":
-        """For bins whose rings start at these distances."""
+    def of(
+        cls, bins: Bins, distances: Float[np.ndarray, " inner_edges"], dtype: np.dtype
+    ) -> "Locator":
+        """For bins whose rings start at these distances, and coordinates of this type."""
         limits = np.where(distances > 0, np.maximum(distances**2, 4 * np.finfo(np.float32).tiny), 0)
         limits = np.minimum(np.append(limits, np.inf), 2.0**20)
+        if jax.dtypes.canonicalize_dtype(dtype) == np.float32:  # Rounding up keeps x ≥ limit.
+            rounded = limits.astype(np.float32)
+            limits = np.where(rounded < limits, np.nextafter(rounded, np.inf), rounded).astype(
+                float
+            )
         shares, exponents = np.frexp(limits[limits > 0])
         for digits in DIGITS:
-            # Rounding to float32 may carry a limit into the next cell.
-            places = (exponents + 2 * shares) * 2**digits
-            cells = [np.floor(places), np.floor(places + 2.0 ** (digits - 22))]
-            crowd = max(np.unique(x, return_counts=True)[1].max() for x in cells)
+            cells = np.floor((exponents + 2 * shares) * 2**digits)
+            crowd = np.unique(cells, return_counts=True)[1].max()
             if crowd == 1:
                 break
         lowest = np.ldexp(1.0, exponents[0] - 2)

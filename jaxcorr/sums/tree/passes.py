@@ -14,10 +14,12 @@ from jaxcorr.sums.tree.locator import Locate, Locator, pick
 from jaxcorr.sums.tree.nodes import TILE_LEVEL, WIDTH
 from jaxcorr.support.arithmetic import added, divide, magnitude
 from jaxcorr.support.pytree import pytree, static
-from jaxcorr.support.types import Array, Bool, Float, Int
+from jaxcorr.support.types import Array, Bool, ByPatch, Float, Int
 
 # A pass over more pairs than this takes longer to run than to compile.
 LONG_PASS = 2**24
+# Terms are of order one, and so can be divided by anything larger than this.
+LEAST_UNIT = 1e-12
 
 PerPoint: TypeAlias = Float[Array, " points"]
 PerNode: TypeAlias = Float[Array, " nodes"]
@@ -100,6 +102,12 @@ class Tree:
         """How many nodes the lowest level has."""
         return self.centres.shape[-1] // 2
 
+    @property
+    def labels(self) -> Int[Array, " points"]:
+        """Each point's patch."""
+        assert self.patches is not None
+        return pick(self.patches, self.slots >> TILE_LEVEL)
+
     # Between points and nodes
 
     def _gathered(self, a: PerPoint) -> PerNode:
@@ -122,12 +130,19 @@ class Tree:
         steps = [(nodes >= self.leaves >> k).astype(nodes.dtype) for k in range(level)]
         return nodes >> added(steps) if steps else nodes
 
-    def by_patch(self, table: Table, start: int) -> Float[Array, "patches sides bins"]:
+    def by_patch(self, table: Table, start: int) -> ByPatch:
         """The totals of a table whose rows are the nodes from `start` on."""
-        if self.patches is None:
-            return table.sum(axis=0, keepdims=True)
-        tiles = self._ancestors(start + jnp.arange(len(table), dtype=jnp.int32), TILE_LEVEL)
-        return jax.ops.segment_sum(table, pick(self.patches, tiles), self.patch_count)
+        rows = jnp.arange(len(table), dtype=jnp.int32)
+        labels = (
+            0
+            if self.patches is None
+            else pick(self.patches, self._ancestors(start + rows, TILE_LEVEL))
+        )
+        # In float32 one long sum of like terms would drift, so each patch has many short ones.
+        count = max(1, self.patch_count)
+        lanes = math.isqrt(len(table) // count) + 1
+        sums = jax.ops.segment_sum(table, labels * lanes + rows % lanes, count * lanes)
+        return sums.reshape(count, lanes, *table.shape[1:]).sum(axis=1)
 
     # The pass
 
@@ -204,15 +219,20 @@ class Tree:
         # One histogram for each pair of tiles serves both ends, and keeps float32 sums short.
         batch, columns = terms.shape[-1], self._row[1]
         index = meeting.bins * batch + jnp.arange(batch, dtype=jnp.int32)
-        sums = _add(jnp.zeros_like(table, shape=columns * batch), index.ravel(), terms.ravel())
-        sums = sums.reshape(columns, 1, batch) * (1 if factors is None else factors)
+        unit: Array | int = 1
+        if terms.dtype == jnp.float32:  # Equal terms become ones, whose sum does not drift.
+            unit = lax.stop_gradient(jnp.where(jnp.abs(terms[0, 0]) > LEAST_UNIT, terms[0, 0], 1))
+        sums = _add(
+            jnp.zeros_like(table, shape=columns * batch), index.ravel(), (terms / unit).ravel()
+        )
+        sums = sums.reshape(columns, 1, batch) * unit * (1 if factors is None else factors)
         return _add(table, starts + jnp.arange(columns, dtype=jnp.int32)[:, None, None], sums)
 
     # Sums
 
     def pair_sums(
         self, a: Channels, b: Channels | None = None, weighting: Weighting | None = None
-    ) -> Float[Array, "patches sides bins"]:
+    ) -> ByPatch:
         """Σ_c Σ_ij d_ij(p) a_ci b_cj, with b = a by default. Each end's patch has half a pair."""
         level = max(self.block_level, TILE_LEVEL)
         # Even weights become whole numbers, whose sums in float32 have no drift.

@@ -32,17 +32,22 @@ def plant(
     bins: Bins,
     slop: float,
     patches: Int[np.ndarray, " points"] | None = None,
-    patch_count: int = 0,
     skipped: Bool[np.ndarray, " points"] | None = None,
+    precision: type | None = None,
 ) -> Tree:
-    """The tree for points in the coordinates of `space`. Pairs of two `skipped` are left out."""
+    """The tree for points in the coordinates of `space`. Pairs of two `skipped` are left out.
+
+    A pair within the round-off of `precision` from an edge is on it. With a slop, distances are in
+    float32 whatever the precision of the sums.
+    """
     dimensions = len(x) - bins.curved
-    limits = np.asarray(space.chord(np.asarray(bins.thresholds())))
+    limits = np.asarray(space.chord(np.asarray(bins.thresholds(np.float32 if slop else precision))))
     field_cell = float(space.extent) / FIELD_CELLS ** (1 / dimensions)
     errors = slop * _widths(bins, field_cell) / float(space.scale)
     finest = errors[bins.below : bins.below + bins.shown].min()
     parts = 1 if np.finfo(np.float32).eps / 2 < ROUNDING_SHARE * finest else 2
 
+    patch_count = 0 if patches is None else int(patches.max()) + 1
     kinds = 1 if skipped is None else 2
     groups = None if patches is None else kinds * patches
     if skipped is not None:
@@ -63,7 +68,7 @@ def plant(
         centres=nodes.centres,
         periods=np.where(np.isfinite(periods), periods, OPEN_SIDE) if space.wraps else None,
         lists=list_pairs(nodes, demands, first_narrow, idle),
-        locator=Locator.of(bins, limits),
+        locator=Locator.of(bins, limits, nodes.centres.dtype),
         patches=None if patches is None else nodes.groups // kinds,
         patch_count=patch_count,
         levels=levels,
@@ -71,9 +76,11 @@ def plant(
     )
 
 
-def step_locator(space: Scattered, steps: Steps) -> Locator:
+def step_locator(tree: Tree, space: Scattered, steps: Steps) -> Locator:
     """The locator with which a tree sorts its pairs into steps."""
-    return Locator.of(steps.bins, np.asarray(space.chord(steps.bins.edges[1:-1])))
+    return Locator.of(
+        steps.bins, np.asarray(space.chord(steps.bins.edges[1:-1])), tree.centres.dtype
+    )
 
 
 def widest(x: Columns, periods: Float[np.ndarray, " axes"]) -> float:

@@ -1,0 +1,92 @@
+"""Jackknife errors for a measurement of maps."""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcorr.estimator.chunks import in_chunks
+from jaxcorr.estimator.detector import Detector
+from jaxcorr.estimator.jackknife import with_patch_errors
+from jaxcorr.estimator.measurement import Measurement
+from jaxcorr.estimator.result import Estimate
+from jaxcorr.estimator.templates import Projection
+from jaxcorr.geometry.base import Geometry
+from jaxcorr.geometry.patches import Patches, divide_field
+from jaxcorr.sums.divided import Divided, divided
+from jaxcorr.support.arithmetic import magnitude
+from jaxcorr.support.arrays import is_traced
+from jaxcorr.support.compiling import compiled, lenient
+from jaxcorr.support.pytree import pytree
+from jaxcorr.support.types import Array, ArrayLike, ByPatch, Float, Map
+
+
+def patches_for(geometry: Geometry, detectors: Sequence[Detector], given: ArrayLike) -> Patches:
+    """The patches of the samples that have weight or, if that is traced, that could have."""
+    observed = np.ones(geometry.size, bool)
+    weights = [detector.weights for detector in detectors]
+    if not is_traced(weights):
+        observed &= (weights[0] != 0) | (weights[-1] != 0)
+    if geometry.footprint is not None and not is_traced(geometry):
+        observed &= np.ravel(geometry.footprint)
+    return divide_field(geometry.space, given, geometry.bins.unit, observed)
+
+
+@pytree
+class Jackknife:
+    """A measurement's patches, the sums over them, and their pair weights."""
+
+    patches: Patches
+    sums: Divided
+    pairs: ByPatch
+
+    @classmethod
+    def of(cls, geometry: Geometry, measurement: Measurement, patches: Patches) -> "Jackknife":
+        """For a measurement on a concrete geometry."""
+        if is_traced(geometry):
+            raise TypeError("With patches, edges cannot be traced; build the geometry outside jit.")
+        sums = divided(geometry.engine, np.ravel(patches.labels), patches.count)
+        return cls(patches, sums, _pairs(sums, *(x.weights for x in measurement.coupling.sides)))
+
+
+@compiled(light=True)
+def _pairs(sums: Divided, *weights: Map) -> ByPatch:
+    return sums.pair_sums(*weights)
+
+
+@lenient
+def _sums_of_maps(
+    shared: tuple[Jackknife, Measurement], maps: Float[Array, "maps samples"]
+) -> Float[Array, " sums"]:
+    """The pair sums by patch, less the noise of the self-pairs."""
+    jackknife, measurement = shared
+    coupling = measurement.coupling
+    detectors = measurement.detectors
+    signals = map(Detector.signal, detectors, maps)
+    weighted, sizes, _ = zip(*map(Projection.fit, coupling.sides, signals), strict=True)
+    sums = jnp.asarray(jackknife.sums.pair_sums(*weighted)) * sizes[0] * sizes[-1]
+
+    # Counts are their own variance: so each patch has its part in the mean rate's scatter.
+    variance = (
+        maps[0] * detectors[0].gain ** 2 if measurement.counted else detectors[0].noise_variance
+    )
+    if variance is not None and not measurement.crossed:
+        unit = magnitude(variance)
+        labels = jnp.ravel(jackknife.patches.labels)
+        noise = jax.ops.segment_sum(coupling.weights**2 * (variance / unit), labels, len(sums))
+        sums = sums.at[:, 0].add(
+            -unit * noise[:, None] * coupling.engine.bins.self_pairs(sums.dtype)
+        )
+    return sums.ravel() / detectors[0].unit / detectors[-1].unit
+
+
+@compiled(light=True)
+def with_jackknife(
+    result: Estimate, jackknife: Jackknife, measurement: Measurement, maps: Sequence[Map]
+) -> Estimate:
+    """The estimate from these checked maps, with errors."""
+    coupling = measurement.coupling
+    summed = in_chunks(_sums_of_maps, coupling.engine.maps_at_once)
+    sums = summed((jackknife, measurement), jnp.stack(maps)).reshape(jackknife.pairs.shape)
+    return with_patch_errors(result, coupling.solver, sums, jackknife.pairs)
