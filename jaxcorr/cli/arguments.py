@@ -118,7 +118,6 @@ def _add_estimate(command: argparse.ArgumentParser) -> None:
         metavar="NAME",
         help="their column of weights (default: --weights, if there)",
     )
-    add("--patches", type=int, metavar="N", help="jackknife errors from N patches")
     add("--area", type=float, metavar="X", help="the area or volume surveyed, for stacking")
 
     add = command.add_argument_group("cross-correlation").add_argument
@@ -129,6 +128,12 @@ def _add_estimate(command: argparse.ArgumentParser) -> None:
 
     add = command.add_argument_group("error bars").add_argument
     add("--errors", action="store_true", help="errors and 95%% limits, with a C fitted to the map")
+    add(
+        "--patches",
+        metavar="N|NAME|F",
+        help="jackknife errors from N patches, a column or map of labels, or a table of centres",
+    )
+    add("--save-patches", metavar="ECSV", help="save the patches' centres, for --patches")
     add("--error-model", metavar="MODEL", help=f"errors for this C: {MODEL}")
     _add_outputs(command)
 

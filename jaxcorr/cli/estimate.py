@@ -6,23 +6,28 @@ import inspect
 from collections.abc import Callable
 
 import jax
+import numpy as np
 
 from jaxcorr.cli.error_bars import with_errors
 from jaxcorr.cli.report import check_outputs, report
 from jaxcorr.cli.terminal import working
 from jaxcorr.estimator.variogram import variogram_of
+from jaxcorr.geometry.patches import Patches
 from jaxcorr.io import Result, read, read_catalogue
+from jaxcorr.io.reading.patches import Asked, Axes, write_centres
 from jaxcorr.io.saving.result import Settings
 from jaxcorr.models.text import parse_model
 from jaxcorr.support.messages import warn
 
-NOT_FOR_READING = ("command", "reference", "output", "plot", "no_cache")
+NOT_FOR_READING = ("command", "reference", "output", "plot", "save_patches", "no_cache")
 FOR_MAPS = ("counts", "errors", "error_model", "variogram")
 
 
 def run(options: argparse.Namespace) -> None:
     """Read, estimate, and report."""
     check_outputs(options, [options.path])
+    if options.save_patches and (options.patches is None or Asked.of(options.patches).column):
+        raise ValueError("--save-patches saves centres, so it needs --patches N or their table.")
     report(options, _of_a_map(options) if options.randoms is None else _of_a_catalogue(options))
 
 
@@ -40,21 +45,23 @@ def _keywords(
 def _of_a_catalogue(options: argparse.Namespace) -> Result:
     if options.errors or options.error_model:
         raise ValueError("A catalogue's errors come from a jackknife; pass --patches N instead.")
-    if options.sectors:
-        raise ValueError("Catalogues take no sectors; count them in cells first.")
     with working("reading"):
         catalogue = read_catalogue(**_keywords(read_catalogue, options, (), "a catalogue"))
     check_outputs(options, catalogue.inputs)
-    with working("summing the pairs of the randoms"):
-        jax.block_until_ready(catalogue.plan)
-    with working("summing the pairs of the objects"):
-        return _on_the_host(catalogue.measure())
+    with working(
+        f"summing the pairs of {len(catalogue.randoms.weights):,} randoms and the objects"
+    ):
+        result = _on_the_host(catalogue.measure())
+    _save_patches(options, catalogue.plan.patches, catalogue.axes)
+    return result
 
 
 def _of_a_map(options: argparse.Namespace) -> Result:
     reading = _keywords(read, options, FOR_MAPS, "a map without --randoms")
     if options.counts and options.exposure is None:
         reading["exposure"] = 1.0
+    if options.patches is not None and (options.errors or options.error_model):
+        raise ValueError("Errors come from --patches or from a model (--errors), not from both.")
     model = None if options.error_model is None else parse_model(options.error_model, complete=True)
     with working("reading"):
         data = read(**reading)
@@ -64,6 +71,7 @@ def _of_a_map(options: argparse.Namespace) -> Result:
         if options.variogram:
             found = variogram_of(data.plan.measurement, data.values, result.estimate)
             result = dataclasses.replace(result, variogram=jax.device_get(found))
+    _save_patches(options, data.plan.patches, data.axes)
     if options.sectors and options.sectors > 1 and options.cross is None:
         with working("testing isotropy"):
             try:
@@ -74,6 +82,13 @@ def _of_a_map(options: argparse.Namespace) -> Result:
         with working("computing error bars"):
             result = with_errors(data, result, model, options.reference)
     return result
+
+
+def _save_patches(options: argparse.Namespace, patches: Patches | None, axes: Axes) -> None:
+    if options.save_patches and patches is not None:
+        if patches.names:
+            warn("The patches were given as labels, so their centres will give other patches.")
+        write_centres(options.save_patches, np.asarray(patches.centres), axes)
 
 
 def _on_the_host(result: Result) -> Result:

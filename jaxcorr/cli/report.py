@@ -27,12 +27,13 @@ SPARSE = 100
 
 def check_outputs(options: argparse.Namespace, inputs: Iterable[PathLike]) -> None:
     """Refuse bad outputs before the work is done."""
-    outputs = [path for path in (options.output, options.plot) if path]
+    paths = options.output, options.plot, getattr(options, "save_patches", None)
+    outputs = [path for path in paths if path]
     inputs = list(inputs)
     for path in outputs:
         check_target(path, inputs)
     if len({Path(path).resolve() for path in outputs}) < len(outputs):
-        raise ValueError("The table and the plot have the same name; give them one each.")
+        raise ValueError("Two outputs have the same name; give them one each.")
     if options.plot:
         plot_format(options.plot)
 

@@ -11,9 +11,11 @@ import numpy as np
 from jaxcorr.estimator.inputs import Maps
 from jaxcorr.io.reading.binning import Binning
 from jaxcorr.io.reading.contents import Contents
+from jaxcorr.io.reading.directions import with_sectors
 from jaxcorr.io.reading.exclusions import excluded
 from jaxcorr.io.reading.formats.detect import read_sheet, split_extension
 from jaxcorr.io.reading.options import Options, listed, recorded
+from jaxcorr.io.reading.patches import Asked, Axes, PatchSource, in_words, read_centres
 from jaxcorr.io.reading.placing import separation_unit, with_slop
 from jaxcorr.io.reading.sky import frame_of, moved
 from jaxcorr.io.reading.tables import roles
@@ -37,6 +39,7 @@ class Listed(NamedTuple):
     frame: str
     weights: Float[np.ndarray, " points"]
     templates: Float[np.ndarray, "templates points"] | None
+    labels: np.ndarray | None  # Of their patches.
     notes: list[str]
 
 
@@ -52,7 +55,8 @@ class Catalogue:
     # The rest are for the library's own use.
     objects: tuple[Listed, ...]  # One catalogue, or two.
     randoms: SavedRandoms
-    patches: int | None
+    patches: int | np.ndarray | None
+    axes: Axes
     settings: Settings
     inputs: tuple[Path, ...]
 
@@ -67,14 +71,17 @@ class Catalogue:
         density = f"1 / {self.unit}{axes}" if "area" in self.settings and self.unit else ""
         settings = dict(self.settings)
         first, *others = self.objects
-        keywords = {"templates": first.templates}
+        keywords = {"templates": first.templates, "labels": first.labels}
         for other in others:
             settings["cross_unit"] = density
             keywords |= {
                 "other": other.sampling.coordinates,
                 "other_weights": other.weights,
                 "other_templates": other.templates,
+                "other_labels": other.labels,
             }
+        if self.plan.patches is not None:
+            settings["errors"] = in_words(self.plan.patches.count)
         estimate = self.plan(first.sampling.coordinates, first.weights, **keywords)
         return Result(
             estimate, self.unit, density, settings, fields=(self.randoms,), inputs=self.inputs
@@ -105,6 +112,7 @@ def _read_points(
     if column is not None:
         weights = sheet.numbers(sheet.find(column), missing)
     templates = [sheet.numbers(sheet.find(name), missing) for name in listed(given.templates)]
+    patches = Asked.of(given.patches).column
 
     kept = np.isfinite(sampling.coordinates).all(axis=1) & ~np.isnan(weights)
     where = " and ".join(map(sheet.label, positions))
@@ -125,6 +133,7 @@ def _read_points(
         frame=frame,
         weights=weights[rows],
         templates=np.stack(templates)[:, rows] if templates else None,
+        labels=None if patches is None else sheet.labels(patches, missing)[rows],
         notes=notes,
     )
 
@@ -145,6 +154,16 @@ def _like(first: Listed, other: Listed, conversion: float) -> Listed:
     return other._replace(sampling=sampling.in_unit(conversion))
 
 
+def _with_sectors(tables: list[Listed], sectors: int) -> tuple[list[Listed], list[float] | None]:
+    """The tables on one flat projection, and the position angles of `with_sectors`."""
+    parts = [table.sampling.coordinates for table in tables]
+    joint = dataclasses.replace(tables[0].sampling, coordinates=np.concatenate(parts))
+    flat, compass = with_sectors(None, joint, sectors)
+    parts = np.split(flat.coordinates, np.cumsum([len(x) for x in parts[:-1]]))
+    samplings = [dataclasses.replace(flat, coordinates=x) for x in parts]
+    return [x._replace(sampling=y) for x, y in zip(tables, samplings, strict=True)], compass
+
+
 def read_catalogue(
     path: PathLike,
     randoms: PathLike,
@@ -162,13 +181,14 @@ def read_catalogue(
     positions: tuple[str, ...] | None = None,
     unit: str | None = None,
     slop: float | None = None,
-    patches: int | None = None,
+    patches: PatchSource = None,
     area: float | None = None,
     bins: int | None = None,
     min_sep: float | None = None,
     max_sep: float | None = None,
     log: bool = False,
     zero_lag: bool = False,
+    sectors: int | None = None,
 ) -> Catalogue:
     """Read objects and randoms from FITS, text or Parquet tables.
 
@@ -189,29 +209,33 @@ def read_catalogue(
     objects = [_like(main, table, conversion) for table in objects]
     sides = [_like(main, table, conversion) for table in sides]
 
+    settings = recorded(given)
+    if sectors is not None:
+        tables, settings["position_angle"] = _with_sectors(objects + sides, sectors)
+        objects, sides = tables[: len(objects)], tables[len(objects) :]
     every_random = np.concatenate([table.sampling.coordinates for table in sides])
     sampling = with_slop(dataclasses.replace(sides[0].sampling, coordinates=every_random), slop)
     nearest = objects[0].sampling.reach(())[0]
     edges = Binning.of(given).for_field(sampling, main.weights.shape, unit, nearest)
     described = tuple(Maps(weights=table.weights, templates=table.templates) for table in sides)
 
-    settings = recorded(given)
     notes = [note for table in objects + sides for note in table.notes]
     notes.append(f"geometry: randoms are {sampling.describe(())}")
     settings.update(edges=edges.tolist(), catalogue=True, counts=True, notes=notes)
     crowding = sides[0].weights.mean() ** (1 / every_random.shape[1])
     settings["random_spacing"] = sampling.reach(())[0] / crowding
-    if patches:
-        settings["errors"] = (
-            f"jackknife over {patches} patches, too small where the correlation length nears a "
-            "patch's size"
-        )
-    files = [table.path for table in objects + sides] + listed(exclude)
+    asked = Asked.of(patches)
+    axes = Axes(sampling, unit, main.frame)
+    layout = asked.number if asked.file is None else read_centres(asked.file, axes)
+    if asked.column is not None:
+        layout = np.concatenate([np.asarray(table.labels) for table in sides])
+    files = [table.path for table in objects + sides] + listed(exclude) + listed(asked.file)
     return Catalogue(
         unit=unit,
         objects=tuple(objects),
         randoms=SavedRandoms(sampling, described, trend, area=area),
-        patches=patches,
+        patches=layout,
+        axes=axes,
         settings=settings,
         inputs=tuple(split_extension(file)[0].resolve() for file in files),
     )

@@ -70,14 +70,15 @@ def read_accompanied(
     If `is_exposure`, the file is the exposure of a map that is yet to be made.
     """
     paths, given, columns = _sort_sources(sources)
-    whole = request._replace(column=None, positions=None)
+    whole = request._replace(column=None, positions=None, reserved=frozenset())
     files = {
         key: read_contents(source, whole._replace(band=BANDS.get(key.split()[0], np.sum)))
         for key, source in paths.items()
     }
+    reserved = request.reserved | frozenset(columns.values())
     contents = read_contents(
         path,
-        request._replace(reserved=frozenset(columns.values()), onto=files.get("exposure", main)),
+        request._replace(reserved=reserved, onto=files.get("exposure", main)),
     )
     main = contents if main is None else main
     notes = [note for each in (contents, *files.values()) for note in each.notes]

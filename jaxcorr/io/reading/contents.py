@@ -61,6 +61,7 @@ class Contents:
     healpix: HealpixPixels | None = None
     frame: str = ""  # Of a table or HEALPix map: an astropy frame, or "earth"; "" if unknown.
     columns: Callable[[str], tuple[np.ndarray, str]] | None = None  # Numbers and unit by name.
+    labels: Callable[[str], np.ndarray] | None = None  # Of a table: a column's numbers or words.
     events: bool = False
     area: np.ndarray | None = None  # Binned events: the detector pixels in each cell.
     cell: int = 1  # Binned events: the detector pixels along a cell's side.

@@ -5,15 +5,12 @@ import dataclasses
 import numpy as np
 from astropy.coordinates import position_angle
 
-from jaxcorr.io.reading.contents import Contents
-from jaxcorr.io.reading.sky import on_the_sky, to_world
+from jaxcorr.io.reading.sky import WCS, on_the_sky, to_world
 from jaxcorr.io.sampling import Sampling
 from jaxcorr.spaces.angles import FLAT_RADIUS, flatten_sky, unit_vectors
 
 
-def with_sectors(
-    main: Contents, sampling: Sampling, sectors: int
-) -> tuple[Sampling, list[float] | None]:
+def with_sectors(wcs: WCS, sampling: Sampling, sectors: int) -> tuple[Sampling, list[float] | None]:
     """The sampling with sectors, and (a, b): the position angle is a° + b · direction."""
     compass = None
     if sampling.kind == "sphere":
@@ -26,10 +23,10 @@ def with_sectors(
             )
         sampling = Sampling("points", flatten_sky(*sampling.coordinates.T) * sampling.scale)
         compass = [90.0, -1.0]  # The axes are east and north.
-    elif on_the_sky(main.wcs):
-        middle = (np.array(main.wcs.pixel_shape) - 1) / 2
+    elif on_the_sky(wcs):
+        middle = (np.array(wcs.pixel_shape) - 1) / 2
         # An array's first axis is FITS's second.
-        lon, lat = np.radians(to_world(main.wcs, middle + [[0, 0], [0, 0.01], [0.01, 0]])).T
+        lon, lat = np.radians(to_world(wcs, middle + [[0, 0], [0, 0.01], [0.01, 0]])).T
         first, second = position_angle(lon[0], lat[0], lon[1:], lat[1:]).deg
         compass = [round(float(first), 3) % 180, float(np.sign(np.sin(np.radians(second - first))))]
     return dataclasses.replace(sampling, sectors=sectors), compass

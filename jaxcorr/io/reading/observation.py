@@ -17,7 +17,9 @@ from jaxcorr.io.reading.contents import Contents, Request
 from jaxcorr.io.reading.directions import with_sectors
 from jaxcorr.io.reading.formats.detect import split_extension
 from jaxcorr.io.reading.options import Options, listed, recorded
+from jaxcorr.io.reading.patches import Asked, Axes, PatchSource, in_words, map_patches
 from jaxcorr.io.reading.placing import pixel_size, place, separation_unit, with_slop
+from jaxcorr.io.reading.sky import frame_of, on_the_sky
 from jaxcorr.io.saving.field import SavedMaps
 from jaxcorr.io.saving.result import Result, Settings
 from jaxcorr.plans.maps import Plan
@@ -62,6 +64,8 @@ class Observation:
     inputs: tuple[Path, ...]
     contents: Contents  # Of the map's file.
     kept: np.ndarray  # Which of those the geometry holds, unless they were rebinned.
+    patches: int | np.ndarray | None
+    axes: Axes
 
     @property
     def notes(self) -> list[str]:
@@ -83,16 +87,19 @@ class Observation:
     @functools.cached_property
     def plan(self) -> Plan:
         """The plan of this measurement."""
-        return self.field.plan_on(self.geometry)
+        return self.field.plan_on(self.geometry, self.patches)
 
     def measure(self) -> Result:
         """Run the estimator that suits the data, and label the result for saving."""
         estimate = self.plan(*(maps.values for maps in self.maps))
+        settings = self.settings
+        if self.plan.patches is not None:
+            settings = {**settings, "errors": in_words(self.plan.patches.count)}
         return Result(
             estimate,
             self.unit,
             self.value_unit,
-            self.settings,
+            settings,
             fields=(self.field,),
             inputs=self.inputs,
         )
@@ -134,6 +141,7 @@ def read(
     plane: int | None = None,
     energy: tuple[float, float] | None = None,
     energy_column: str | None = None,
+    patches: PatchSource = None,
 ) -> Observation:
     """Read a FITS image, an event list, a HEALPix map, a `.npy` array or a table.
 
@@ -155,7 +163,8 @@ def _observation(given: Options, is_exposure: bool = False) -> Observation:
     """The observation for the arguments of `read`."""
     settings = recorded(given)
     binning = Binning.of(given)
-    request = _request(given, binning)
+    asked = Asked.of(given.patches)
+    request = _request(given, binning)._replace(reserved=frozenset(listed(asked.column)))
     found = _read_maps(given, request, is_exposure)
     main = found[0].contents
     if given.cross is not None:
@@ -166,13 +175,17 @@ def _observation(given: Options, is_exposure: bool = False) -> Observation:
     unit, conversion = separation_unit(given.path, main.unit, main.frame, wanted)
     sampling = sampling.in_unit(conversion)
     if given.sectors is not None:
-        sampling, settings["position_angle"] = with_sectors(main, sampling, given.sectors)
+        sampling, settings["position_angle"] = with_sectors(main.wcs, sampling, given.sectors)
     sampling = with_slop(sampling, given.slop)
     shape = sides[0].values.shape
     edges = binning.for_field(sampling, shape, unit)
     geometry = sampling.geometry(shape, edges, given.basis)
 
     inputs = [file for each in found for file in each.inputs]
+    frame = frame_of(main.wcs) if on_the_sky(main.wcs) else None
+    axes = Axes(sampling, unit, main.frame if frame is None else frame.name)
+    patches = map_patches(asked, main, kept, axes)
+    inputs += [split_extension(file)[0].resolve() for file in listed(asked.file)]
     psf = None
     if given.psf is not None:
         psf = read_psf(given.psf, main, main.cell if main.area is not None else given.rebin or 1)
@@ -200,6 +213,8 @@ def _observation(given: Options, is_exposure: bool = False) -> Observation:
         inputs=tuple(inputs),
         contents=main,
         kept=kept,
+        patches=patches,
+        axes=axes,
     )
 
 
@@ -218,6 +233,7 @@ def _read_maps(given: Options, request: Request, is_exposure: bool) -> list[Acco
     if given.cross is not None:
         # The second map shares whatever it is not given, but for the background and the noise.
         shared = {**first, "background": None, "noise_variance": None, **second}
+        request = request._replace(reserved=frozenset())
         found.append(read_accompanied(given.cross, shared, exclude, request, found[0].contents))
     if len({each.maps.exposure is None for each in found}) > 1:
         raise ValueError("Both maps must hold counts, or neither; give both an exposure.")

@@ -12,7 +12,7 @@ from jaxcorr.io.sampling import Sampling
 from jaxcorr.plans.base import BasePlan
 from jaxcorr.plans.catalogues import CataloguePlan, catalogue_plan, named_randoms
 from jaxcorr.plans.maps import Plan, plan_for
-from jaxcorr.support.types import Float
+from jaxcorr.support.types import ArrayLike, Float
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,7 +52,7 @@ class SavedMaps(SavedField):
     free_background: bool = False
     psf: np.ndarray | None = None
 
-    def plan_on(self, geometry: Geometry) -> Plan:
+    def plan_on(self, geometry: Geometry, patches: ArrayLike = None) -> Plan:
         """The plan, if its geometry is at hand."""
         return plan_for(
             geometry,
@@ -60,6 +60,7 @@ class SavedMaps(SavedField):
             trend=self.trend,
             psf=self.psf,
             free_background=self.free_background,
+            patches=patches,
         )
 
     def plan(self, edges: np.ndarray, basis: str) -> Plan:
@@ -84,7 +85,7 @@ class SavedRandoms(SavedField):
 
     area: float | None = None
 
-    def plan(self, edges: np.ndarray, basis: str, patches: int | None = None) -> CataloguePlan:
+    def plan(self, edges: np.ndarray, basis: str, patches: ArrayLike = None) -> CataloguePlan:
         first, second = (*self.sides, Maps())[:2]
         ours, others = np.split(self.sampling.coordinates, [len(first.weights)])
         given = named_randoms(
@@ -99,6 +100,7 @@ class SavedRandoms(SavedField):
             trend=self.trend,
             patches=patches,
             area=self.area,
+            sectors=self.sampling.sectors,
             units_per_degree=self.sampling.scale,
         )
 

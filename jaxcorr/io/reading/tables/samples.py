@@ -108,6 +108,7 @@ def read_table(sheet: Sheet, request: Request) -> Contents:
         value.unit,
         frame=frame,
         columns=other,
+        labels=lambda name: sheet.labels(name, request.missing)[placed],
         applied=frozenset({"column", "positions"}),
         notes=tuple(notes),
     )

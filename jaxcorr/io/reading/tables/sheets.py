@@ -99,6 +99,13 @@ class Sheet:
             )
         return blank_missing(f"{self.label(column)} of {self.path}", values, missing)
 
+    def labels(self, name: str, missing: tuple[float, ...] = ()) -> np.ndarray:
+        """A column of numbers or of words."""
+        column = self.find(name)
+        if column.cells is not None and column.is_text:
+            return np.array(column.cells())
+        return self.numbers(column, missing)
+
 
 def array_column(
     path: str, name: str, unit: object, load: Callable[[], ArrayLike], text: bool = False
