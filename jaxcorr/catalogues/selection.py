@@ -63,6 +63,7 @@ def distinct_pairs(alphas: Sequence[PerPoint]) -> Scalar:
     return 1 - jnp.sum(alphas[0] * alphas[-1])
 
 
+@compiled()
 def _normal(
     tree: Tree, alphas: Sequence[PerPoint], columns: Sequence[Array]
 ) -> tuple[BinMatrix, Products]:
@@ -91,17 +92,29 @@ def _normal(
     return normal - jnp.diag(normal.sum(axis=1)), products
 
 
-@compiled()
 def select(randoms: Randoms, tree: Tree) -> Selection:
     """The randoms' terms, from their tree."""
+    # A pass is compiled with more care than the rest, and so apart from it.
+    mixings, alphas, columns = _columns(randoms)
+    normal, products = _normal(tree, alphas, columns)
+    return Selection(mixings, products, *_solved(randoms.bins, randoms.spans, normal, products))
+
+
+@compiled(light=True)
+def _columns(randoms: Randoms) -> tuple[tuple[Array, ...], list[Array], list[Array]]:
+    """For each side: the mixing of its templates, its weights, and its orthonormal columns."""
     alphas = [side.normalised()[0] for side in randoms.sides]
     bases = list(map(orthonormalise, [side.templates for side in randoms.sides], alphas))
-    normal, products = _normal(tree, alphas, [basis.rows for basis in bases])
+    return tuple(basis.mixing for basis in bases), alphas, [basis.rows for basis in bases]
+
+
+@compiled(light=True)
+def _solved(
+    bins: Bins, spans: tuple[Spans, ...], normal: BinMatrix, products: Products
+) -> tuple[Response, Solver]:
     n = products[0, 0].sum(axis=(0, 1))
-    hidden = hidden_degrees(randoms.spans[0], randoms.spans[-1], randoms.bins.curved)
-    response = make_response(normal, n, n, 0 * n, hidden)
-    mixings = tuple(basis.mixing for basis in bases)
-    return Selection(mixings, products, response, solver(response, randoms.bins))
+    response = make_response(normal, n, n, 0 * n, hidden_degrees(spans[0], spans[-1], bins.curved))
+    return response, solver(response, bins)
 
 
 @compiled()

@@ -5,19 +5,21 @@ their bins are then ragged alike, and what the footprint gives to each of them c
 """
 
 import operator
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from jaxcorr.bins.membership import Bins
 from jaxcorr.catalogues.selection import Randoms, Selection, Weighted, distinct_pairs
 from jaxcorr.estimator.equations import make_equations
 from jaxcorr.estimator.jackknife import with_patch_errors
 from jaxcorr.estimator.result import Estimate, assemble
-from jaxcorr.sums.tree.passes import Tree
+from jaxcorr.sums.tree.passes import Channels, Tree
 from jaxcorr.support.arithmetic import divide, matmul
 from jaxcorr.support.compiling import compiled
 from jaxcorr.support.pytree import pytree, replace, static
-from jaxcorr.support.types import Array, Float
+from jaxcorr.support.types import Array, ByPatch, Float, Int, Scalar
 
 
 @pytree
@@ -29,67 +31,112 @@ class Objects:
     has_random_pairs: bool = static()  # Exact ones are known from the plan, and so are skipped.
 
 
-@compiled()
+class _Fitted(NamedTuple):
+    """What an estimate needs of the objects besides their pairs. They weigh one in all."""
+
+    inner: Float[Array, "columns other_columns"]  # The factor of each N^mn in the sums.
+    amplitudes: tuple[Array, ...]  # Each catalogue's density, and then its templates'.
+    square: Scalar  # The product of the densities.
+    shot: Scalar
+    scale: Scalar
+    sparseness: Float[Array, " patches"] | None  # The product over that without each patch.
+
+
 def measure_objects(randoms: Randoms, selection: Selection, objects: Objects) -> Estimate:
     """The estimate, with jackknife errors if there are patches."""
-    single = len(objects.sides) == 1
+    tree = objects.tree
+    labels = tree.labels if tree.patch_count else None
+    channels, fitted = _fit(randoms, selection.mixings, objects.sides, labels, tree.patch_count)
+    sums = _pair_sums(tree, *channels)
+    return _estimate(randoms.bins, selection, sums, fitted, objects.has_random_pairs)
+
+
+_pair_sums = compiled()(Tree.pair_sums)
+
+
+@compiled(static="patches", light=True)
+def _fit(
+    randoms: Randoms,
+    mixings: tuple[Array, ...],
+    objects: tuple[Weighted, ...],
+    labels: Int[Array, " points"] | None,
+    patches: int,
+) -> tuple[tuple[Channels, Channels], _Fitted]:
+    """The maps on the tree's points whose pairs give Landy–Szalay's sums, and the mean's fit."""
+    single = len(objects) == 1
     # Two catalogues may share their randoms.
-    sides = [randoms.sides[0], randoms.sides[-1]][: len(objects.sides)]
-    mixings = [selection.mixings[0], selection.mixings[-1]][: len(objects.sides)]
-    u, counts = zip(*(side.normalised() for side in objects.sides), strict=True)
+    sides = [randoms.sides[0], randoms.sides[-1]][: len(objects)]
+    mixings = (mixings[0], mixings[-1])[: len(objects)]
+    u, counts = zip(*(side.normalised() for side in objects), strict=True)
     alphas, areas = zip(*(side.normalised() for side in sides), strict=True)
-    at_objects = [u[k] * matmul(mixings[k], x.templates) for k, x in enumerate(objects.sides)]
+    at_objects = [u[k] * matmul(mixings[k], x.templates) for k, x in enumerate(objects)]
     at_randoms = [alphas[k] * matmul(mixings[k], x.templates) for k, x in enumerate(sides)]
     totals = [rows.sum(axis=1) for rows in at_objects]
     inner = jnp.outer(totals[0], totals[-1])
     if single:
         inner -= matmul(at_objects[0], at_objects[0].T)
 
-    # A channel pairs two maps on the tree's points: one gives DD, and one for each column the rest.
     def of_randoms(rows: Array) -> Array:
         return jnp.pad(rows, ((0, 0), (0, len(u[0]))))
 
     def of_objects(rows: Array) -> Array:
         return jnp.pad(rows, ((0, 0), (len(alphas[0]), 0)))
 
-    fit = matmul(inner.T, at_randoms[0]) / distinct_pairs(alphas)
+    # One channel gives DD, and one for each column −2 DR + RR.
+    smooth = matmul(inner.T, at_randoms[0]) / distinct_pairs(alphas)
     against = 2 * (totals[0][:, None] - at_objects[0]) if single else totals[1][:, None]
     firsts = [of_objects(u[0][None]), of_randoms(at_randoms[-1])]
-    seconds = [of_objects(u[-1][None]), of_randoms(fit) - of_objects(u[0] * against)]
+    seconds = [of_objects(u[-1][None]), of_randoms(smooth) - of_objects(u[0] * against)]
     if not single:
         firsts.append(of_randoms(at_randoms[0]))
         seconds.append(-of_objects(u[1] * totals[0][:, None]))
-    sums = objects.tree.pair_sums(jnp.vstack(firsts), jnp.vstack(seconds))
-    if not objects.has_random_pairs:
-        sums += jnp.sum(inner[..., None, None, None] * selection.products, axis=(0, 1))
 
     # Both sets of randoms stand for one area, however many each has.
     units = [randoms.unit * (sides[0].weights.sum() / side.weights.sum()) for side in sides]
     scales = list(map(operator.mul, areas, units))
     densities = list(map(operator.truediv, counts, scales))
-    fitted = tuple(x * matmul(totals[k], mixings[k]) for k, x in enumerate(densities))
-    square = densities[0] * densities[-1]
-    means = (amplitudes[0] for amplitudes in fitted)
-    equations = make_equations(selection.response, sums.sum(axis=(0, 1)) * square, 0.0, *means)
-    equations = replace(equations, shot=jnp.sum(u[0] * u[-1]) * square)
-    result = assemble(randoms.bins, equations, jnp.sqrt(scales[0] * scales[-1]), selection.solver)
-    if any(len(amplitudes) > 1 for amplitudes in fitted):
-        result = replace(result, fitted=fitted)
-    if not objects.tree.patch_count:
-        return result
-    # The scatter is that of w, so each sum is divided by the densities without its patch.
-    factors = [_sparseness(objects.tree, alphas[k], u[k]) for k in (0, -1)]
-    pairs = selection.products[0, 0]
-    return with_patch_errors(
-        result, selection.solver, sums * square, pairs, factors[0] * factors[1]
+    sparseness = None
+    if labels is not None:
+        first, last = (_sparseness(alphas[k], u[k], labels, patches) for k in (0, -1))
+        sparseness = first * last
+    fitted = _Fitted(
+        inner=inner,
+        amplitudes=tuple(x * matmul(totals[k], mixings[k]) for k, x in enumerate(densities)),
+        square=densities[0] * densities[-1],
+        shot=jnp.sum(u[0] * u[-1]),
+        scale=jnp.sqrt(scales[0] * scales[-1]),
+        sparseness=sparseness,
     )
+    return (jnp.vstack(firsts), jnp.vstack(seconds)), fitted
 
 
 def _sparseness(
-    tree: Tree, alpha: Float[Array, " randoms"], u: Float[Array, " objects"]
+    alpha: Float[Array, " randoms"],
+    u: Float[Array, " objects"],
+    labels: Int[Array, " points"],
+    patches: int,
 ) -> Float[jax.Array, " patches"]:
     """The whole field's density over that without each patch."""
-    labels = tree.labels
-    of_randoms = jax.ops.segment_sum(alpha, labels[: len(alpha)], tree.patch_count)
-    of_objects = jax.ops.segment_sum(u, labels[len(alpha) :], tree.patch_count)
+    of_randoms = jax.ops.segment_sum(alpha, labels[: len(alpha)], patches)
+    of_objects = jax.ops.segment_sum(u, labels[len(alpha) :], patches)
     return divide(1 - of_randoms, 1 - of_objects, of_objects < 1)
+
+
+@compiled(static="has_random_pairs", light=True)
+def _estimate(
+    bins: Bins, selection: Selection, sums: ByPatch, fitted: _Fitted, has_random_pairs: bool
+) -> Estimate:
+    if not has_random_pairs:
+        sums += jnp.sum(fitted.inner[..., None, None, None] * selection.products, axis=(0, 1))
+    sums *= fitted.square
+    means = (each[0] for each in fitted.amplitudes)
+    equations = make_equations(selection.response, sums.sum(axis=(0, 1)), 0.0, *means)
+    equations = replace(equations, shot=fitted.shot * fitted.square)
+    result = assemble(bins, equations, fitted.scale, selection.solver)
+    if any(len(each) > 1 for each in fitted.amplitudes):
+        result = replace(result, fitted=fitted.amplitudes)
+    if fitted.sparseness is None:
+        return result
+    # The scatter is that of w, so each sum is divided by the densities without its patch.
+    pairs = selection.products[0, 0]
+    return with_patch_errors(result, selection.solver, sums, pairs, fitted.sparseness)

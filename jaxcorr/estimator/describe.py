@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Sequence
 
+import jax
 import numpy as np
 
 from jaxcorr.estimator.detector import Detector
@@ -11,7 +12,7 @@ from jaxcorr.estimator.measurement import Measurement, coupling_of
 from jaxcorr.estimator.templates import checked_trend
 from jaxcorr.geometry.base import Geometry, require_geometry
 from jaxcorr.geometry.psf import Psf
-from jaxcorr.support.arrays import is_traced, working_float
+from jaxcorr.support.arrays import LARGE, is_traced, working_float
 from jaxcorr.support.foreign import axes_of, conversion, in_order, squared, unit_of, with_gaps
 from jaxcorr.support.limits import require_memory
 from jaxcorr.support.messages import warn
@@ -36,6 +37,8 @@ def describe(
     blurring = None if psf is None else Psf.checked(psf, geometry)
     noise_unit = unit_of(given[0].noise_variance) if given[0].values is None else ""
     coupling = coupling_of(geometry, detectors)
+    if geometry.size > LARGE:  # Its memory is then free again before a map needs any.
+        jax.block_until_ready(coupling.products)
     measurement = Measurement(
         geometry, detectors, coupling, blurring, named_axes(geometry, given), noise_unit
     )

@@ -16,19 +16,33 @@ from jaxcorr.estimator.templates import Projection
 from jaxcorr.estimator.terms import Coupling, couple
 from jaxcorr.geometry.base import Geometry
 from jaxcorr.geometry.psf import Psf
+from jaxcorr.sums.engine import Engine
 from jaxcorr.support.arithmetic import magnitude, nan_unless
 from jaxcorr.support.compiling import compiled, lenient
 from jaxcorr.support.pytree import pytree, replace, static
 from jaxcorr.support.types import Array, Float, Map, MapOrScalar, Scalar
 
 
-@compiled(light=True)
 def coupling_of(geometry: Geometry, detectors: tuple[Detector, ...]) -> Coupling:
-    """M, its inverse and the noise terms. Two maps' noise is independent, so it adds nothing."""
-    sides = tuple(detector.projection(geometry) for detector in detectors)
+    """M, its inverse and the noise terms."""
+    coupling = _coupling_alone(geometry, detectors)
+    return replace(coupling, engine=coupling.engine or geometry.engine)
+
+
+@compiled(light=True)
+def _coupling_alone(geometry: Geometry, detectors: tuple[Detector, ...]) -> Coupling:
+    """The same without an engine that is the geometry's own, which would come back as a copy."""
+    engine = geometry.engine.cached(detectors[0].weights.dtype)
+    coupling = _with_noise(engine, detectors, tuple(x.projection(geometry) for x in detectors))
+    return replace(coupling, engine=None) if engine is geometry.engine else coupling
+
+
+def _with_noise(
+    engine: Engine, detectors: tuple[Detector, ...], sides: tuple[Projection, ...]
+) -> Coupling:
+    """Two maps' noise is independent, so it adds nothing."""
     detector = detectors[0]
     alpha = sides[0].weights
-    engine = geometry.engine.cached(alpha.dtype)
     if len(sides) == 1 and detector.exposure is not None and not detector.projects:
         return couple(engine, sides, detector.excesses(alpha))
     if len(sides) == 1 and detector.noise_variance is not None:

@@ -146,7 +146,7 @@ class Estimate:
                 empty bin cannot disturb; (low, high) for that over the bins whose separation lies
                 in this range; or "bins" for the default, in which every valid bin counts alike.
         """
-        usable = self.valid if self.error is None else self.valid & ~jnp.isinf(self.error)
+        usable = self.valid if self.error is None else self.valid & (self.error != np.inf)
         shares = usable * self._reference_weights(reference)
         if not is_traced(shares) and not np.any(shares, axis=-1).all():
             raise ValueError(f"No valid bin lies in the reference {reference}; widen it.")

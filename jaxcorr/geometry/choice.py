@@ -17,7 +17,7 @@ from jaxcorr.sums.tiles.engine import Tiled
 from jaxcorr.sums.tiles.tiling import Partition
 from jaxcorr.sums.tree.engine import OnTree, Ragged
 from jaxcorr.sums.tree.planting import plant, step_locator, widest
-from jaxcorr.support.arrays import default_float, is_traced
+from jaxcorr.support.arrays import default_float, is_traced, placed
 from jaxcorr.support.limits import require_memory
 from jaxcorr.support.types import Array, Float
 
@@ -96,4 +96,5 @@ def _on_tree(space: Flat | Globe, x: Columns, cover: Cover, slop: float) -> Engi
     if not slop:
         return OnTree(space, bins, tree)
     steps = Steps.of(bins, len(x) - bins.curved, np.float32)
+    space, tree = placed((space, tree))
     return Ragged(space, bins, tree, steps, step_locator(tree, space, steps), slop)

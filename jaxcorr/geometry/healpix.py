@@ -6,7 +6,7 @@ from jaxcorr.geometry.base import Geometry, checked_footprint
 from jaxcorr.geometry.choice import require_count
 from jaxcorr.geometry.sphere import Sphere
 from jaxcorr.sums.masked import Masked
-from jaxcorr.support.arrays import is_traced, whole_number
+from jaxcorr.support.arrays import is_traced, placed, whole_number
 from jaxcorr.support.extras import require
 from jaxcorr.support.limits import require_memory
 from jaxcorr.support.pytree import fill, pytree, static
@@ -53,12 +53,13 @@ class Healpix(Geometry):
             raise ValueError("A Healpix footprint cannot be traced; pass the mask as weights.")
         footprint = checked_footprint(footprint, shape)
         pixels = np.arange(shape[0]) if footprint is None else np.flatnonzero(footprint)
+        pixels = pixels.astype(np.int32)
         require_count(len(pixels), slop)
         order = "nested" if nest else "ring"
         lon, lat = (angle.deg for angle in healpix_to_lonlat(pixels, nside, order=order))
         engine = Sphere(lon, lat, edges, basis=basis, slop=slop).engine
         if footprint is not None:
-            engine = Masked(shape, pixels.astype(np.int32), engine)
+            engine = Masked(shape, placed(pixels), engine)
         fill(self, engine=engine, footprint=footprint, axes=None, nside=int(nside))
 
     def __repr__(self) -> str:

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-import jax
 import numpy as np
 
 from jaxcorr.bins.kernels import Kernel
@@ -18,6 +17,7 @@ from jaxcorr.plans.base import BasePlan
 from jaxcorr.sums.tree.passes import Tree
 from jaxcorr.support.arrays import (
     is_traced,
+    placed,
     real_array,
     require_in_range,
     working_float,
@@ -146,7 +146,7 @@ def catalogue_plan(
     )
     arrays = [x for catalogue in given for x in (catalogue.weights, catalogue.templates)]
     randoms = survey.randoms(given, working_float(*arrays, *precision_of), area)
-    tree = jax.device_put(survey.tree())
+    tree = placed(survey.tree())
     return CataloguePlan(survey, randoms, tree, select(randoms, tree))
 
 

@@ -91,7 +91,7 @@ class Scattered(Space):
         return self.pairs_of(samples, samples)
 
     def places_of(self, samples: Int[np.ndarray, " points"]) -> Places:
-        return np.asarray(self.coordinates)[..., samples].sum(axis=0, dtype=float).T
+        return np.add(*np.take(np.asarray(self.coordinates), samples, axis=-1), dtype=float).T
 
     def _centred(self, weights: Map) -> Float[Array, "axes samples"]:
         """The embedded coordinates about their weighted mean."""

@@ -9,7 +9,10 @@ from jax import lax
 
 from jaxcorr.support.foreign import holds_times, is_sky, unit_of, with_gaps
 from jaxcorr.support.messages import warn
-from jaxcorr.support.types import Array, ArrayLike, Flag, Float, Key, Shaped
+from jaxcorr.support.types import Array, ArrayLike, Flag, Float, Key, PyTree, Shaped
+
+# An array of more entries than this is worth keeping on the device.
+LARGE = 2**20
 
 
 def is_traced(*trees: object) -> bool:
@@ -30,6 +33,17 @@ def is_false(flag: Flag | np.bool_ | bool) -> bool:
 def default_float() -> np.dtype:
     """float64 if JAX has it enabled, otherwise float32."""
     return np.dtype(jax.dtypes.canonicalize_dtype(float))
+
+
+def placed(tree: PyTree) -> PyTree:
+    """A host's pytree with its large 32-bit arrays on the device, or each call would copy them."""
+
+    def place(x: np.ndarray) -> Array:
+        large = isinstance(x, np.ndarray) and x.size > LARGE and x.itemsize == 4
+        return jax.device_put(x) if large else x
+
+    with jax.ensure_compile_time_eval():
+        return jax.tree.map(place, tree)
 
 
 def _gathered(x: jax.Array) -> jax.Array:

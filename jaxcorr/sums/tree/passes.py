@@ -13,11 +13,14 @@ from jaxcorr.sums.tree.listing import Listed, Lists
 from jaxcorr.sums.tree.locator import Locate, Locator, pick
 from jaxcorr.sums.tree.nodes import TILE_LEVEL, WIDTH
 from jaxcorr.support.arithmetic import added, divide, magnitude
+from jaxcorr.support.arrays import module_for
 from jaxcorr.support.pytree import pytree, static
 from jaxcorr.support.types import Array, Bool, ByPatch, Float, Int
 
 # A pass over more pairs than this takes longer to run than to compile.
 LONG_PASS = 2**24
+# The levels of a tree above this many are small. They share a loop, which is quicker to compile.
+WIDE_LEVELS = 4
 # Terms are of order one, and so can be divided by anything larger than this.
 LEAST_UNIT = 1e-12
 
@@ -106,21 +109,37 @@ class Tree:
     def labels(self) -> Int[Array, " points"]:
         """Each point's patch."""
         assert self.patches is not None
-        return pick(self.patches, self.slots >> TILE_LEVEL)
+        return module_for(self).take(self.patches, self.slots >> TILE_LEVEL)
 
     # Between points and nodes
 
     def _gathered(self, a: PerPoint) -> PerNode:
         """Each node's total."""
-        levels = [_add(jnp.zeros_like(a, shape=self.leaves), self.slots - self.leaves, a)]
-        for _ in range(1, self.levels):
-            levels.append(levels[-1].reshape(-1, 2).sum(axis=1))
-        return jnp.concatenate([jnp.zeros_like(levels[-1]), *levels[::-1]])
+
+        def added_up(heap: Array, start: int, stop: int) -> Array:
+            children = heap[2 * start : 2 * stop]
+            return lax.dynamic_update_slice(heap, children[::2] + children[1::2], [start])
+
+        totals: Array = _add(jnp.zeros_like(a, shape=2 * self.leaves), self.slots, a)
+        size = self.leaves
+        for _ in range(WIDE_LEVELS):
+            totals = added_up(totals, size // 2, size)
+            size //= 2
+        top = lax.fori_loop(
+            WIDE_LEVELS + 1, self.levels, lambda _, x: added_up(x, 0, size), totals[: 2 * size]
+        )
+        return lax.dynamic_update_slice(totals, top, [0])
 
     def _handed_down(self, table: Float[Array, " nodes *rest"]) -> Float[Array, " lowest *rest"]:
         """For each node of a table's lowest level, the total over it and its ancestors."""
-        size = self.leaves >> (self.levels - 1)
-        total = table[size : 2 * size]
+        roots = self.leaves >> (self.levels - 1)
+        levels = (len(table) // roots).bit_length() - 1
+        looped = max(1, levels - WIDE_LEVELS)
+        size = roots << (looped - 1)
+        top = table[: 2 * size]
+        total = lax.fori_loop(1, looped, lambda _, x: top + jnp.repeat(x[:size], 2, axis=0), top)[
+            size:
+        ]
         while (size := 2 * size) < len(table):
             total = jnp.repeat(total, 2, axis=0) + table[size : 2 * size]
         return total
@@ -248,7 +267,7 @@ class Tree:
             return self._added_by_tile(table, meeting, meeting.weighted(products, weighting), level)
 
         return (
-            self.by_patch(self._table(firsts[0] * seconds[0], level, visit), 0)
+            self.by_patch(self._table(firsts[0][:1] * seconds[0][:1], level, visit), 0)
             * units[0]
             * units[1]
         )
@@ -256,8 +275,9 @@ class Tree:
     def block_totals(self, a: PerPoint) -> Float[Array, " blocks"]:
         """The sum over each block."""
         unit = magnitude(a)
-        leaves = _add(jnp.zeros_like(a, shape=self.leaves), self.slots - self.leaves, a / unit)
-        return leaves.reshape(-1, 1 << self.block_level).sum(axis=1) * unit
+        blocks = self.leaves >> self.block_level
+        index = (self.slots >> self.block_level) - blocks
+        return _add(jnp.zeros_like(a, shape=blocks), index, a / unit) * unit
 
     def block_sums(self, a: PerPoint, weights: PerPoint) -> Float[Array, "blocks sides bins"]:
         """S_Ip = Σ_{i∈I} weights_i K_pi for the blocks I. It is faster if `a` is `weights`."""
@@ -267,8 +287,9 @@ class Tree:
         sources = self._gathered(a / units[0])
         totals = sources if a is weights else self._gathered(weights / units[1])
 
-        # A node above the blocks keeps its K, to hand down to them.
-        targets = jnp.asarray(totals).at[:blocks].set(1)
+        def targets(nodes: Array) -> Array:
+            # A node above the blocks keeps its K, to hand down to them.
+            return jnp.where(nodes < blocks, 1, pick(totals, nodes))
 
         def narrow(table: Array, meeting: Meeting) -> Array:
             terms = meeting.weighted(jnp.multiply(*meeting.values(sources)), None)
@@ -277,7 +298,7 @@ class Tree:
             return self._added_by_tile(table, meeting, terms, level, factors)
 
         visits = self._by_node(sources, targets, level, None), narrow if a is weights else None
-        table = jnp.asarray(self._table(sources * totals, level, *visits))
+        table = jnp.asarray(self._table(sources[:1] * totals[:1], level, *visits))
         inherited = self._handed_down(table.at[blocks:].set(0))
         sums = table[blocks:] + totals[blocks : 2 * blocks, None, None] * inherited
         return sums * units[0] * units[1]
@@ -292,13 +313,17 @@ class Tree:
         return pick(self._handed_down(table.sum(axis=1)), self.slots - self.leaves).T * unit
 
     def _by_node(
-        self, sources: PerNode, targets: PerNode | None, level: int, weighting: Weighting | None
+        self,
+        sources: PerNode,
+        targets: Callable[[Array], Array] | None,
+        level: int,
+        weighting: Weighting | None,
     ) -> Visit:
         """The visit that adds the far end's source, times the near one's target, at each end."""
 
         def visit(table: Array, meeting: Meeting) -> Array:
             starts = _spread(self._starts(meeting, meeting.nodes, level))
-            factors = (1, 1) if targets is None else meeting.values(targets)
+            factors = (1, 1) if targets is None else _spread(targets(meeting.nodes))
             for start, far, near in zip(
                 starts, meeting.values(sources)[::-1], factors, strict=True
             ):
