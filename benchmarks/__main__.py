@@ -22,7 +22,15 @@ GROUPS = {
         "templates",
         "sectors",
     ],
-    "surveys": ["million_points", "catalogues", "survey_command", "cube", "healpix", "largest"],
+    "surveys": [
+        "million_points",
+        "catalogues",
+        "survey_command",
+        "patches_of_maps",
+        "cube",
+        "healpix",
+        "largest",
+    ],
     "scale": ["large_grids", "many_maps", "error_bars", "scattered_fields"],
     "weights": ["optimising", "against_the_optimum", "pair_weights"],
     "accuracy": [
@@ -32,6 +40,7 @@ GROUPS = {
         "weighting",
         "fitting",
         "grid_slop",
+        "point_slop",
     ],
     "coverage": ["intervals", "parameter_intervals", "false_alarms", "patches"],
 }

@@ -193,3 +193,49 @@ def grid_slop():
                 difference = np.abs(found.correlation - right.correlation).max()
                 errors.append(f"{difference / np.ptp(right.correlation[right.valid]):.0e}")
             row(f"{' × '.join(map(str, shape))}, {name}", *errors)
+
+
+def point_slop():
+    """What `slop=0.3` does to 10⁵ points, as shares of the exact shape's range."""
+    rng, count = np.random.default_rng(7), 10**5
+    uniform = rng.random((count, 2))
+    clumps = rng.random((200, 2))[np.arange(count) % 200] + rng.normal(0, 0.02, (count, 2))
+    holed = rng.random((3 * count, 2))
+    holed = holed[np.sin(23 * holed[:, 0]) * np.cos(17 * holed[:, 1] + 1) > 0][:count]
+    rough = rng.lognormal(0, 1, count)
+    header("points and bins", "naive estimate", "correction")
+    for name, x, options in [
+        ("uniform", uniform, {}),
+        ("clustered", clumps, {}),
+        ("half masked", holed, {}),
+        ("rough weights", uniform, {"weights": rough}),
+        ("templates", uniform, {"templates": np.c_[np.sin(9 * uniform[:, 0]), rough].T}),
+        ("in a cube", rng.random((count, 3)), {}),
+    ]:
+        values = sum(np.sin(k * x[:, 0] + 1) * np.cos(k * x[:, 1]) for k in (3, 12, 48))
+        for kind, edges in (
+            ("equal", jc.linear_edges(0, 1, 16)),
+            ("log", jc.log_edges(0.01, 1, 16)),
+        ):
+            found, right = (
+                jc.estimate(jc.Points(x, edges, slop=s), values, **options) for s in (0.3, 0)
+            )
+            naive = np.asarray(found.naive - right.naive)
+            correction = found.correlation - right.correlation - (naive - naive.mean())
+            size = np.ptp(right.correlation)
+            row(f"{name}, {kind}", *(f"{np.abs(e).max() / size:.0e}" for e in (naive, correction)))
+
+    model, edges = jc.models.Gaussian(1.0, 0.5), jc.linear_edges(0, 1.2, 12)
+    geometry = jc.Points(clumps, edges, slop=0.3)
+    plan, draw = jc.prepare(geometry), jc.simulate.sampler(geometry, model)
+    results = [plan(draw(key)) for key in jax.random.split(jax.random.key(0), 400)]
+    r = np.linalg.norm(np.subtract(*clumps[rng.integers(count, size=(2, 10**7))]), axis=1)
+    truth = np.histogram(r, edges, weights=np.asarray(model(r)))[0] / np.histogram(r, edges)[0]
+    header("mean of 400 clustered fields", "largest departure from the true shape, in σ")
+    for name in ("correlation", "naive"):
+        errors = np.array([getattr(each, name) for each in results]) - truth
+        errors -= errors.mean(axis=1, keepdims=True)
+        row(
+            name,
+            f"{np.abs(errors.mean(axis=0) / errors.std(axis=0)).max() * len(errors) ** 0.5:.1f}",
+        )

@@ -107,22 +107,36 @@ def false_alarms():
 
 
 def patches():
-    rng, edges, side = np.random.default_rng(0), jc.log_edges(0.02, 0.5, 6), 128
-    plan, cells = (
-        jc.prepare_catalogue(rng.random((4000, 2)), edges, patches=16),
-        np.indices((side, side)).reshape(2, -1).T,
+    """Jackknife errors over the true scatter. The 25 patches are a fifth of the field across."""
+    rng, side, draws = np.random.default_rng(0), 256, 400
+    edges = np.array([0.005, 0.01, 0.02, 0.04, 0.08, 0.16, 0.32])
+    grid = jc.Grid((side, side), edges, spacing=1 / side)
+    cells = np.indices((side, side)).reshape(2, -1).T
+    keys = jax.random.split(jax.random.key(0), draws)
+    # One set of randoms serves every draw, so it must add little noise of its own.
+    plan = jc.prepare_catalogue(rng.random((100_000, 2)), edges, patches=25, slop=0.3)
+    of_maps = jc.prepare(grid, patches=25)
+
+    def ratios(results, scale):
+        shapes = np.array([each.correlation / scale(each) for each in results])
+        errors = np.array([each.error / scale(each) for each in results])
+        return [f"{x:.2f}" for x in np.sqrt(np.mean(errors**2, axis=0)) / shapes.std(axis=0)]
+
+    def catalogue(rate):
+        corners = np.repeat(cells, rng.poisson(np.ravel(rate) * 1500 / side**2), axis=0)
+        return plan((corners + rng.random(corners.shape)) / side)
+
+    header(
+        f"{draws} draws, each ratio ± {(2 * draws) ** -0.5:.1%}", *(f"to {x:g}" for x in edges[1:])
     )
-    header("400 objects, 16 patches, length / field", "2σ covers w")
-    for length in (0.03, 0.4):
-        model, covers = jc.models.Exponential(0.3, length), []
-        density = jc.simulate.sampler(
-            jc.Grid((side, side), edges, spacing=1 / side), model, 1.0, lognormal=True
+    unclustered = [catalogue(np.ones(side**2)) for _ in keys]
+    row("1,500 unclustered objects", *ratios(unclustered, lambda each: each.mean**2))
+    for length in (0.01, 0.03, 0.1):
+        draw = jc.simulate.sampler(grid, jc.models.Exponential(1.0, length), 1.0, lognormal=True)
+        results = [catalogue(draw(key)) for key in keys]
+        row(f"clustered, length {length:g}", *ratios(results, lambda each: each.mean**2))
+        draw = jc.simulate.sampler(grid, jc.models.Exponential(1.0, length))
+        row(
+            f"Gaussian map, length {length:g}",
+            *ratios([of_maps(draw(k)) for k in keys], lambda _: 1),
         )
-        for key in jax.random.split(jax.random.key(0), 100):
-            corners = np.repeat(cells, rng.poisson(np.ravel(density(key)) * 400 / side**2), axis=0)
-            result = plan((corners + rng.random(corners.shape)) / side)
-            covers.append(
-                np.abs(result.w - plan.expected(model).w)
-                < 2 * result.error * result.w / result.correlation
-            )
-        row(f"{length:g}", share(covers))

@@ -238,3 +238,24 @@ def largest():
         first, second = (alone(one_size, kind, size) for size in (small, large))
         row(f"{kind} {small:,}", *first, "")
         row(f"{kind} {large:,}", *second, second[0] / first[0] / factor)
+
+
+def patches_of_maps():
+    header("set-up and estimate, once compiled", "plain s", "with 50 patches s", "ratio")
+    edges = jc.log_edges(1e-3, 1.42, BINS)
+    x, values = scattered(10**6, False)
+    image = RNG.normal(size=(512, 512))
+    for name, geometry, data in [
+        ("10⁶ points, slop", lambda: jc.Points(x, edges, slop=SLOP), values),
+        ("30,000 points, exact", lambda: jc.Points(x[:30_000], edges), values[:30_000]),
+        ("512², exact", lambda: jc.Grid(image.shape, 512 * edges), image),
+        ("512², slop", lambda: jc.Grid(image.shape, 512 * edges, slop=SLOP), image),
+    ]:
+        jobs = [
+            lambda patches=patches, geometry=geometry, data=data: jc.estimate(
+                geometry(), data, patches=patches
+            )
+            for patches in (None, 50)
+        ]
+        plain, divided = best(*jobs, repeats=3)
+        row(name, plain, divided, divided / plain)

@@ -21,7 +21,7 @@ from jaxcorr.spaces.base import Places
 from jaxcorr.spaces.globe import NUDGE
 from jaxcorr.sums.tree.nodes import rounded_up
 from jaxcorr.sums.tree.passes import Tree
-from jaxcorr.sums.tree.planting import plant, step_locator
+from jaxcorr.sums.tree.planting import plant, require_room, step_locator
 from jaxcorr.support.arithmetic import nan_unless
 from jaxcorr.support.arrays import is_false, is_traced, module_for, real_array
 from jaxcorr.support.foreign import is_sky, split_edges, with_gaps
@@ -153,7 +153,7 @@ class Survey:
         if not self.slop:  # Exact pairs meet as whole nodes only within one bin.
             tree = plant(self.x.T, self.space, steps.bins, self.slop)
         locator = step_locator(tree, self.space, steps)
-        return replace(tree, locator=locator, patches=None, patch_count=0), steps
+        return require_room(replace(tree, locator=locator, patches=None, patch_count=0)), steps
 
     def objects(self, randoms: Randoms, given: Sequence[PointSet]) -> Objects:
         """One catalogue or two, checked against their randoms and put in a tree with them."""

@@ -6,6 +6,8 @@ import threading
 import time
 from collections.abc import Iterator
 
+from jaxcorr.support.progress import listening
+
 # Work that ends sooner than this many seconds shows no progress.
 PATIENCE = 5.0
 
@@ -22,15 +24,17 @@ def say(message: str) -> None:
 
 @contextlib.contextmanager
 def working(what: str) -> Iterator[None]:
-    """Show what is being done, and for how long. A compiled program cannot say how far it is."""
+    """Show what is being done, and for how long, and how far a long pass over pairs is."""
     done = threading.Event()
     start = time.monotonic()
     live = sys.stderr.isatty()
+    shares: list[float] = []
 
     def report() -> None:
         pause = PATIENCE
         while not done.wait(pause):
             line = f"jaxcorr: {what} ... {time.monotonic() - start:.0f} s"
+            line += f", {shares[-1]:4.0%} of a pass" if shares else ""
             print(
                 f"\r{line}" if live else line, end="" if live else "\n", file=sys.stderr, flush=True
             )
@@ -41,7 +45,8 @@ def working(what: str) -> Iterator[None]:
     thread = threading.Thread(target=report, daemon=True)
     thread.start()
     try:
-        yield
+        with listening(shares.append):
+            yield
     finally:
         done.set()
         thread.join()

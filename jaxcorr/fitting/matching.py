@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcorr.estimator.expectation import Forward
+from jaxcorr.estimator.expectation import Forward, Stepped
 from jaxcorr.estimator.response import Response
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.support.arithmetic import matmul, nan_unless
@@ -17,6 +17,8 @@ from jaxcorr.support.types import Array, ArrayLike, Flag, Scalar
 
 # Responses match if they differ by this share of the largest pair weight, in float64 and float32.
 FINE, COARSE = 1e-6, 2e-4
+# A saved result's ragged bins may be those of another release, and differ by this much.
+RAGGED = 0.05
 
 
 def require_match(
@@ -28,7 +30,9 @@ def require_match(
     weights = np.ones(len(forwards)) if field_weights is None else field_weights
     responses = [forward.response for forward in forwards]
     scales = [forward.scale for forward in forwards]
-    matches = _matches(estimate.equations.response, responses, scales, weights)
+    stepped = any(isinstance(forward.signal, Stepped) for forward in forwards)
+    least = RAGGED if stepped and not strict else 0.0
+    matches = _matches(estimate.equations.response, responses, scales, weights, least)
     if is_traced(matches) and strict:
         return replace(estimate, correlation=nan_unless(matches, estimate.correlation))
     if is_false(matches):
@@ -44,7 +48,11 @@ def require_match(
 
 @compiled(light=True)
 def _matches(
-    joint: Response, responses: list[Response], scales: list[Scalar], weights: ArrayLike
+    joint: Response,
+    responses: list[Response],
+    scales: list[Scalar],
+    weights: ArrayLike,
+    least: Scalar | float,
 ) -> Flag:
     """Whether the fields' responses, stacked, have the joint one's M and pair weights."""
     every = [joint, *responses]
@@ -58,5 +66,5 @@ def _matches(
     shares = (sizes / sizes.max()) ** 2 * jnp.ravel(jnp.asarray(weights))
     stacked = matmul(jnp.stack(list(map(table, responses)), axis=-1), shares / shares.sum())
     fine = all(response.normal.dtype == jnp.float64 for response in every)
-    tolerance = (FINE if fine else COARSE) * joint.pair_weight.max()
+    tolerance = jnp.maximum(FINE if fine else COARSE, least) * joint.pair_weight.max()
     return jnp.abs(table(joint) - stacked).max() <= tolerance

@@ -16,7 +16,7 @@ from jaxcorr.sums.kdtree import Columns
 from jaxcorr.sums.tiles.engine import Tiled
 from jaxcorr.sums.tiles.tiling import Partition
 from jaxcorr.sums.tree.engine import OnTree, Ragged
-from jaxcorr.sums.tree.planting import plant, step_locator, widest
+from jaxcorr.sums.tree.planting import plant, require_room, step_locator, widest
 from jaxcorr.support.arrays import default_float, is_traced, placed
 from jaxcorr.support.limits import require_memory
 from jaxcorr.support.types import Array, Float
@@ -25,7 +25,7 @@ MAX_POINTS = 1_000_000
 # With a slop the limit is that of a 32-bit index to the nodes of a tree, with its padding.
 MAX_SLOPPY_POINTS = 2**29
 # Bytes for each sample: while it is sorted, and in the table of tile pairs.
-SORTING_BYTES = 250
+SORTING_BYTES = 200
 TILE_BYTES = 3000
 
 # Makes the bins for a largest chord, or for None if that is not known.
@@ -92,7 +92,7 @@ def _on_tree(space: Flat | Globe, x: Columns, cover: Cover, slop: float) -> Engi
     bins = cover(widest(x, np.asarray(space.sides)))
     if not _has_sharp_edges(bins):
         return AllPairs(space, bins)
-    tree = plant(x, space, bins, slop)
+    tree = require_room(plant(x, space, bins, slop))
     if not slop:
         return OnTree(space, bins, tree)
     steps = Steps.of(bins, len(x) - bins.curved, np.float32)

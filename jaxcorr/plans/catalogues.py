@@ -15,6 +15,7 @@ from jaxcorr.geometry.patches import Labels, Patches, labels_at
 from jaxcorr.models.checks import Domain, traceable
 from jaxcorr.plans.base import BasePlan
 from jaxcorr.sums.tree.passes import Tree
+from jaxcorr.sums.tree.planting import require_room
 from jaxcorr.support.arrays import (
     is_traced,
     placed,
@@ -146,7 +147,7 @@ def catalogue_plan(
     )
     arrays = [x for catalogue in given for x in (catalogue.weights, catalogue.templates)]
     randoms = survey.randoms(given, working_float(*arrays, *precision_of), area)
-    tree = placed(survey.tree())
+    tree = placed(require_room(survey.tree()))
     return CataloguePlan(survey, randoms, tree, select(randoms, tree))
 
 

@@ -186,3 +186,32 @@ def test_randoms_that_do_not_suit_are_named():
         pytest.warns(UserWarning, match="cover more"),
     ):
         jc.estimate_catalogue(rng.random((150, 2)) * 0.3, RANDOMS, EDGES)
+
+
+@pytest.mark.slow
+def test_sectors_against_brute_force_and_in_a_fit():
+    result = jc.estimate_catalogue(OBJECTS, RANDOMS, EDGES, sectors=3)
+
+    def pairs(x, y=None):
+        lag = x[:, None] - (x if y is None else y)
+        sector = np.round(np.arctan2(lag[..., 1], lag[..., 0]) * 3 / np.pi) % 3
+        counts = [(distinct(x, EDGES, y) * (sector == k)).sum(axis=(1, 2)) for k in range(3)]
+        return np.concatenate(counts) / (len(x) * (len(x) - 1 if y is None else len(y)))
+
+    close(result.naive_w, (pairs(OBJECTS) - 2 * pairs(OBJECTS, RANDOMS)) / pairs(RANDOMS) + 1)
+    plan = jc.prepare_catalogue(RANDOMS, EDGES, sectors=3)
+    mean = plan.expected(jc.models.Anisotropic(jc.models.Gaussian(1.0, 0.3), 0.4, 0.5))
+    start = jc.models.Anisotropic(jc.models.Gaussian(0.8, 0.2), 0.6, 0.3)
+    found = plan.fit(mean, start, covariance=1e-6 * np.eye(15)).model
+    close([found.ratio, found.angle], [0.4, 0.5], 1e-3)
+
+
+@pytest.mark.slow
+def test_exact_sums_in_float32():
+    rng, edges = np.random.default_rng(0), jc.log_edges(0.01, 1, 10)
+    randoms, x = rng.random((10_000, 2)), rng.random((2000, 2)) ** 1.3
+    exact = jc.estimate_catalogue(x, randoms, edges, patches=8)
+    with jax.enable_x64(False):
+        rough = jc.estimate_catalogue(x, randoms, edges, patches=8)
+    close([rough.w, rough.naive_w], [exact.w, exact.naive_w], 1e-5)
+    close(rough.error, exact.error, 1e-4)

@@ -157,3 +157,40 @@ def test_optimal_weights_are_written_for_the_estimate():
         before.covariance(model, mean=1)
     )
     np.testing.assert_array_equal(weights > 0, exposure > 0)
+
+
+def test_patches_come_from_a_number_a_column_or_a_file(capsys):
+    rng = np.random.default_rng(0)
+    x, randoms = np.split(rng.random((1200, 2)) + [150, 20], [200])
+
+    def write(name, x, **columns):
+        tile = np.where(x[:, 0] < 150.5, "west", np.where(x[:, 1] < 20.5, "south", "north"))
+        Table({"ra": x[:, 0], "dec": x[:, 1], "tile": tile, **columns}).write(name)
+        return tile
+
+    values = rng.normal(size=200)
+    tiles, random_tiles = write("g.csv", x, value=values), write("r.csv", randoms)
+    edges = np.array([0.05, 0.1, 0.2, 0.4])
+
+    def errors(words):
+        assert run(f"estimate {words} --edges 0.05,0.1,0.2,0.4 -o out.ecsv") == 0
+        return jc.io.load("out.ecsv").estimate.error
+
+    first = errors("g.csv --randoms r.csv --patches 5 --save-patches centres.ecsv")
+    close(errors("g.csv --randoms r.csv --patches centres.ecsv"), first)
+    saved = Table.read("centres.ecsv")
+    sky, centres = jc.Sphere(*x.T, edges), np.c_[saved["ra"], saved["dec"]]
+    close(errors("g.csv --patches centres.ecsv"), jc.estimate(sky, values, patches=centres).error)
+    close(errors("g.csv --patches tile"), jc.estimate(sky, values, patches=tiles).error)
+    right = jc.estimate_catalogue(x, randoms, edges, sky=True, patches=random_tiles, labels=tiles)
+    close(errors("g.csv --randoms r.csv --patches tile"), right.error)
+    assert "jackknife over 3 patches" in capsys.readouterr().out
+    assert len(errors("g.csv --randoms r.csv --patches 5 --sectors 2")) == 6
+
+    np.save("map.npy", image := rng.normal(size=(12, 12)))
+    np.save("labels.npy", labels := np.indices((12, 12))[0] // 4)
+    assert run("estimate map.npy --edges 0,2,4 --patches labels.npy -o map.ecsv") == 0
+    right = jc.estimate(jc.Grid((12, 12), [0, 2, 4]), image, patches=labels)
+    close(jc.io.load("map.ecsv").estimate.error, right.error)
+    assert run("estimate map.npy --patches centres.ecsv") == 1
+    assert "own coordinates" in capsys.readouterr().err

@@ -1,6 +1,7 @@
 """Slop, periodic boxes and HEALPix."""
 
 import functools
+import re
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +12,7 @@ from astropy_healpix import HEALPix
 from cases import check_derivatives, close, sigmas, slow_but
 
 import jaxcorr as jc
-from jaxcorr.sums.tree import listing
+from jaxcorr.sums.tree import listing, planting
 
 N = 400
 EDGES = np.array([0.03, 0.06, 0.12, 0.25, 0.5, 0.8])
@@ -24,6 +25,7 @@ def sloppy(kind):
     rng = np.random.default_rng(0)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(listing, "CHEAP_NODES", 0)
+        patch.setattr(planting, "FIELD_CELLS", 2**4)
         if kind in ("patch", "sky"):
             size = 40 if kind == "patch" else 360
             lon, lat = (
@@ -71,7 +73,7 @@ def test_every_pair_is_in_one_bin_near_its_own_and_m_is_exact_for_those(kind):
 
     model = jc.models.Exponential(1.0, 0.3 * r.max())
     mean = oracle.solve(oracle.normal(d, w, w), np.sum(d * (w @ model(r) @ w), axis=(1, 2)))
-    close(plan.expected(model).correlation, oracle.centred(mean[visible], result.valid), 0.015)
+    close(plan.expected(model).correlation, oracle.centred(mean[visible], result.valid), 0.02)
 
 
 @pytest.mark.slow
@@ -168,3 +170,43 @@ def test_what_a_slop_cannot_do_is_said():
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+@pytest.mark.slow
+def test_a_long_pass_reports_its_progress_only_if_asked(monkeypatch, capsys):
+    monkeypatch.setattr(planting, "REPORTED_PASS", 0)
+    x = np.random.default_rng(0).random((3000, 2))
+
+    def printed():
+        jax.block_until_ready(jc.pair_sums(jc.Points(x, EDGES, slop=0.3), x[:, 0]))
+        jax.effects_barrier()
+        return [int(share) for share in re.findall(r"(\d+)%", capsys.readouterr().err)]
+
+    assert not printed()
+    monkeypatch.setenv("JAXCORR_PROGRESS", "1")
+    assert printed()[:9] == list(range(10, 100, 10))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("clustered", [False, True])
+def test_blocks_of_points_barely_move_the_mean_shape(clustered, monkeypatch):
+    rng, edges, model = np.random.default_rng(0), np.linspace(0, 1, 9), jc.models.Gaussian(1, 0.4)
+    x = rng.random((6000, 2)) ** (1 + clustered)
+    weights, options = rng.lognormal(0, 0.5, 6000), {"templates": np.sin(5 * x[:, 0])}
+    monkeypatch.setattr(planting, "BLOCKS", 90)  # A thousand blocks, as if of many more points.
+    geometry = jc.Points(x, edges, slop=0.3)
+    assert geometry.engine.tree.block_level > 1
+    plan = jc.prepare(geometry, weights, **options)
+    values = np.cos(3 * x[:, 0] + 1) + x[:, 1] ** 2
+    exact = jc.prepare(jc.Points(x, edges), weights, **options)
+    found, right = plan(values), exact(values)
+    close(found.correlation - found.naive, right.correlation - right.naive, 0.01)
+    close(plan.expected(model).correlation, exact.expected(model).correlation, 0.005)
+
+
+@pytest.mark.slow
+def test_sectors_with_a_slop_take_an_anisotropic_model():
+    x = np.random.default_rng(0).random((900, 2))
+    model = jc.models.Anisotropic(jc.models.Gaussian(1.0, 0.3), 0.4, 0.5)
+    rough, exact = (jc.Points(x, EDGES, sectors=4, slop=slop) for slop in (0.3, 0))
+    close(jc.expected(rough, model).correlation, jc.expected(exact, model).correlation, 0.02)

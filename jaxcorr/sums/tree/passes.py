@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 import jax
@@ -12,6 +12,7 @@ from jax import lax
 from jaxcorr.sums.tree.listing import Listed, Lists
 from jaxcorr.sums.tree.locator import Locate, Locator, pick
 from jaxcorr.sums.tree.nodes import TILE_LEVEL, WIDTH
+from jaxcorr.support import progress
 from jaxcorr.support.arithmetic import added, divide, magnitude
 from jaxcorr.support.arrays import module_for
 from jaxcorr.support.pytree import pytree, static
@@ -72,6 +73,13 @@ def _add(table: Array, index: Array, values: Array) -> jax.Array:
     return entries.add(values, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+def _report_tenths(done: Array, step: float) -> None:
+    """Report if this step of a pass completes a tenth of it."""
+    tenths = jnp.floor(10 * (done + step))
+    tell = functools.partial(jax.debug.callback, progress.report, tenths / 10)
+    lax.cond(tenths > jnp.floor(10 * done), tell, lambda: None)
+
+
 @pytree
 class Tree:
     """Points in a k-d tree, with their pairs listed. Every sum is over distinct points.
@@ -88,6 +96,7 @@ class Tree:
     patch_count: int = static()
     levels: int = static()
     block_level: int = static()
+    reports: bool = static(default=False)  # Whether a pass tells `support.progress` how far it is.
 
     @property
     def visits(self) -> int:
@@ -193,23 +202,32 @@ class Tree:
         tree = jax.tree.map(jnp.asarray, self)
         locate = tree.locator.for_squares(tree.centres.dtype)
 
-        def over(table: Array, lists: Sequence[Listed | None], width: int, visit: Visit) -> Array:
-            def step(table: Array, ends: Array) -> tuple[Array, None]:
-                return visit(table, Tree._meeting(tree, locate, ends, width)), None
+        tiles, narrows, nodes = tree.lists
+        stages = [([nodes], 1, visit), ([tiles, narrows], WIDTH, visit)]
+        if narrow is not None:
+            stages[1:] = [([tiles], WIDTH, visit), ([narrows], WIDTH, narrow)]
 
-            steps = [listed for listed in lists if listed is not None]
-            if not steps:
-                return table
+        def over(table: Array, steps: Listed, width: int, visit: Visit, done: float) -> Array:
             # Without the checkpoint, reverse mode would keep every pair.
-            return lax.scan(jax.checkpoint(step, prevent_cse=False), table, jnp.concatenate(steps))[
-                0
-            ]
+            @functools.partial(jax.checkpoint, prevent_cse=False)
+            def visited(table: Array, ends: Array) -> Array:
+                return visit(table, Tree._meeting(tree, locate, ends, width))
 
-        lists = tree.lists
-        table = over(table, [lists.nodes], 1, visit)
-        if narrow is None:
-            return over(table, [lists.tiles, lists.narrow], WIDTH, visit)
-        return over(over(table, [lists.tiles], WIDTH, visit), [lists.narrow], WIDTH, narrow)
+            def step(table: Array, each: tuple[Array, Array]) -> tuple[Array, None]:
+                if self.reports:
+                    share = steps.shape[-1] * width**2 / self.visits
+                    _report_tenths(done + share * each[0], share)
+                return visited(table, each[1]), None
+
+            return lax.scan(step, table, (jnp.arange(len(steps)), steps))[0]
+
+        done = 0.0
+        for lists, width, visit in stages:
+            if listed := [steps for steps in lists if steps is not None]:
+                steps = jnp.concatenate(listed)
+                table = over(table, steps, width, visit, done)
+                done += steps.size // 2 * width**2 / self.visits
+        return table
 
     # Tables are flat during a pass, or each step would copy them.
 

@@ -13,6 +13,10 @@ from jaxcorr.sums.tree.listing import Demands, list_pairs
 from jaxcorr.sums.tree.locator import Locator
 from jaxcorr.sums.tree.nodes import MIXED, TILE_LEVEL, grow
 from jaxcorr.sums.tree.passes import Tree
+from jaxcorr.support import progress
+from jaxcorr.support.arrays import default_float
+from jaxcorr.support.limits import require_memory
+from jaxcorr.support.pytree import replace
 from jaxcorr.support.types import Bool, Float, Int
 
 # No bin counts as wider than one of this many cells of the field. A wider one may hold only the
@@ -24,6 +28,10 @@ BLOCKS = 1440
 NARROW_BLOCKS = 8
 # Centres need no remainders if float32 rounds them by less than this share of the error allowed.
 ROUNDING_SHARE = 0.01
+# A pass over more pairs than this takes several seconds, and can report its progress.
+REPORTED_PASS = 2**31
+# A table of sums is held about this many times over.
+TABLE_COPIES = 3
 
 
 def plant(
@@ -63,7 +71,7 @@ def plant(
     while block_level > TILE_LEVEL and (nodes.groups[leaves >> block_level :] == MIXED).any():
         block_level -= 1
     first_narrow = leaves // (NARROW_BLOCKS << block_level) if block_level else leaves
-    return Tree(
+    tree = Tree(
         slots=nodes.slots,
         centres=nodes.centres,
         periods=np.where(np.isfinite(periods), periods, OPEN_SIDE) if space.wraps else None,
@@ -74,6 +82,17 @@ def plant(
         levels=levels,
         block_level=block_level,
     )
+    return replace(tree, reports=tree.visits > REPORTED_PASS and progress.is_wanted())
+
+
+def require_room(tree: Tree) -> Tree:
+    """The tree, if its sums for each block fit in memory."""
+    bins = tree.locator.bins.count
+    entries = (2 * tree.leaves >> tree.block_level) * (2 if tree.patch_count else 1) * bins
+    size = TABLE_COPIES * default_float().itemsize * entries
+    job = f"A set of {len(tree.slots):,} points with {bins} bins"
+    require_memory(job, size, "Use a larger slop, or fewer bins")
+    return tree
 
 
 def step_locator(tree: Tree, space: Scattered, steps: Steps) -> Locator:
