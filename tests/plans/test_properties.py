@@ -144,7 +144,6 @@ def test_swapping_catalogues_with_a_trend_and_unlike_footprints():
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(strict=True, reason="propagating forgets that a covariance is a jackknife's")
 def test_a_stack_of_one_jackknife_is_fitted_as_it_is():
     plan, model = (
         jc.prepare(jc.Grid((16, 16), np.arange(0, 17, 2))),
@@ -153,3 +152,4 @@ def test_a_stack_of_one_jackknife_is_fitted_as_it_is():
     one = jc.stack(jax.vmap(plan)(np.random.default_rng(0).normal(size=(10, 16, 16))))
     again = jc.stack([one], errors="propagate")
     close(*(plan.fit(x, model, fixed="length").errors.amplitude for x in (again, one)), 1e-6)
+    assert jc.stack([one, one], errors="propagate").jackknife_parts == pytest.approx(19)
