@@ -15,6 +15,9 @@ Kernel: TypeAlias = Callable[..., Array]
 PerPair: TypeAlias = Float[Array, "*#pairs"]
 Lag: TypeAlias = tuple[PerPair, ...]
 
+# A kernel takes distinct samples at one position to be this far apart, so they differ by a nugget.
+TOUCHING = 1e-30
+
 
 class Pairs(NamedTuple):
     """Pairs of samples, as arrays that broadcast together."""
@@ -31,15 +34,14 @@ def is_directional(kernel: object) -> bool:
 
 def evaluate(kernel: Kernel, pairs: Pairs) -> Real[Array, "..."]:
     """The kernel's value for each pair."""
-    if is_directional(kernel):
-        return kernel(pairs.separation, pairs.lag)
-    return kernel(pairs.separation)
+    separation = jnp.where(pairs.same | (pairs.separation != 0), pairs.separation, TOUCHING)
+    return kernel(separation, pairs.lag) if is_directional(kernel) else kernel(separation)
 
 
 def along_angle(kernel: Kernel, separation: PerPair, angle: PerPair | float) -> Real[Array, "..."]:
-    """The kernel for distinct samples in a plane, at an angle from the first axis."""
+    """The kernel in a plane, at an angle from the first axis. Zero separation is a self-pair."""
     lag = separation * jnp.cos(angle), separation * jnp.sin(angle)
-    return evaluate(kernel, Pairs(separation, False, lag))
+    return evaluate(kernel, Pairs(separation, separation == 0, lag))
 
 
 class Mapped:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 
 from jaxcorr.bins.edges import Edges, checked_edges, edges_above, edges_below
-from jaxcorr.bins.kernels import Pairs, PerPair
+from jaxcorr.bins.kernels import TOUCHING, Pairs, PerPair
 from jaxcorr.support.arithmetic import added, divide, epsilon
 from jaxcorr.support.arrays import default_float, is_traced, module_for, real_array, whole_number
 from jaxcorr.support.pytree import pytree, replace, static
@@ -36,6 +36,8 @@ FEW_EDGES = 49
 # Two sets of edges are the same if they agree this well, which allows for float32.
 SAME_EDGE = 1e-6
 MAX_SECTORS = 36
+# A function is averaged over a bin at this many separations.
+QUADRATURE = 24
 
 # Each pair's bin and, on the linear basis, the share of it that goes to the next node.
 Located: TypeAlias = tuple[Int[Array, "..."], Float[Array, "..."] | None]
@@ -147,11 +149,12 @@ class Bins:
         return np.where(np.arange(self.count) < 2, -1, ring), sector * np.pi / self.sectors
 
     def _all_limits(self) -> tuple[PerBin, ...]:
-        edges = jnp.asarray(self.edges)
+        xp = module_for(self)
+        edges = xp.asarray(self.edges)
         if self.basis == "tophat":
             limits = edges[:-1], (edges[:-1] + edges[1:]) / 2, edges[1:]
         else:
-            padded = jnp.concatenate([edges[:1], edges, edges[-1:]])
+            padded = xp.concatenate([edges[:1], edges, edges[-1:]])
             limits = padded[:-2], edges, padded[2:]
         rings = self.rings()[0]
         return tuple(x[rings] * (rings >= 0) for x in limits) if self.sectors else limits
@@ -159,6 +162,17 @@ class Bins:
     def limits(self) -> tuple[Shown, ...]:
         """Lower limit, middle and upper limit of each bin asked for."""
         return tuple(x[self.visible] for x in self._all_limits())
+
+    def quadrature(self, dimensions: int) -> tuple[Float[np.ndarray, "nodes bins"], ...]:
+        """For concrete bins: separations in each, and their shares of a boundless field's pairs."""
+        low, middle, high = map(np.asarray, self._all_limits())
+        places = ((np.arange(QUADRATURE) + 0.5) / QUADRATURE)[:, None] ** 2  # Denser near zero.
+        r = np.maximum(low + (high - low) * places, TOUCHING)
+        shares = np.sqrt(places) * (r / r[-1]) ** (dimensions - 1)
+        if self.basis != "tophat":
+            sides = np.where(r < middle, middle - low, high - middle)
+            shares *= 1 - np.abs(r - middle) / np.where(sides > 0, sides, np.inf)
+        return r, shares / shares.sum(axis=0)
 
     @property
     def asked(self) -> slice:

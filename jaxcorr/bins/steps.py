@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcorr.bins.kernels import Kernel, along_angle, is_directional
+from jaxcorr.bins.kernels import TOUCHING, Kernel, along_angle, is_directional
 from jaxcorr.bins.membership import Bins
 from jaxcorr.support.pytree import replace
 from jaxcorr.support.types import Array, Bool, Float
@@ -47,7 +47,9 @@ class Steps(NamedTuple):
         fold = (owners[rings] == wide_rings[:, None]) & (angles == wide_angles[:, None])
         if bins.sectors:  # Both sets start with the two bins that have no direction.
             fold[:, :2] = np.eye(bins.count, 2)
-        return cls(fine, typical[rings] * (rings >= 0), fold)
+        separations = np.where(rings >= 0, typical[rings], TOUCHING)
+        separations[0] = 0
+        return cls(fine, separations, fold)
 
     def values(self, model: Kernel) -> Float[Array, " steps"]:
         """The model in each step."""

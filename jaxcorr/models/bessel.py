@@ -10,6 +10,8 @@ from jaxcorr.support.types import Array, Float, Scalar
 LOWEST = -20.0
 HIGHEST = 6.5
 NODES = 1024
+# Under this x, two samples are at one position.
+ZERO = 1e-18
 # The integral takes this many steps, between where its terms are e^−TAIL of their peak.
 QUADRATURE = 128
 TAIL = 40
@@ -30,9 +32,10 @@ def matern(x: Float[Array, "*shape"], order: Scalar | float) -> Float[Array, "*s
     step = (HIGHEST - LOWEST) / (NODES - 1)
     nodes = jnp.exp(LOWEST + step * jnp.arange(NODES, dtype=x.dtype))
     table = _logarithm(nodes, jnp.asarray(order, x.dtype))
-    place = jnp.clip((jnp.log(jnp.where(x == 0, 1, x)) - LOWEST) / step, 1, NODES - 3)
+    is_zero = x < ZERO
+    place = jnp.clip((jnp.log(jnp.where(is_zero, 1, x)) - LOWEST) / step, 1, NODES - 3)
     k = jnp.floor(place).astype(int)
     t = place - k
     cubic = (t + 1) * (t - 2) * ((t - 1) * table[k] - t * table[k + 1]) / 2
     cubic += t * (t - 1) * ((t + 1) * table[k + 2] - (t - 2) * table[k - 1]) / 6
-    return jnp.where(x == 0, 1, jnp.exp(cubic))
+    return jnp.where(is_zero, 1, jnp.exp(cubic))

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcorr.bins.kernels import Kernel, Lag, is_directional
+from jaxcorr.bins.kernels import TOUCHING, Kernel, Lag, is_directional
 from jaxcorr.geometry.base import Geometry, require_geometry
 from jaxcorr.models.base import Model
 from jaxcorr.support.arrays import default_float, is_traced
@@ -67,7 +67,7 @@ class Apart:
         return is_directional(self.model)
 
     def __call__(self, separation: Array, *lag: Lag) -> Array:
-        apart = separation > 0
+        apart = separation > 2 * TOUCHING
         safe = jax.tree.map(lambda x: jnp.where(apart, x, 1), (separation, *lag))
         return jnp.where(apart, self.model(*safe), 0)
 

@@ -68,7 +68,7 @@ class Spherical(Model):
 
 @pytree
 class Nugget(Model):
-    """C(0) = amplitude, and C is 0 at any other separation."""
+    """Each sample's own variance, `amplitude`. Two samples share none, even at one position."""
 
     amplitude: ArrayLike = None
 
@@ -164,4 +164,5 @@ class Anisotropic(Model):
         # Shares of the separation, whose squares stay in float32's range.
         x, y = (side / jnp.where(separation > 0, separation, 1) for side in (x, y))
         across = _in_units(y * cosine - x * sine, self.ratio)
-        return self.model(separation * safe_sqrt((x * cosine + y * sine) ** 2 + across**2))
+        stretch = safe_sqrt((x * cosine + y * sine) ** 2 + across**2)
+        return self.model(separation * jnp.where(stretch > 0, stretch, 1))

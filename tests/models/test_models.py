@@ -64,3 +64,15 @@ def test_a_pure_power_law_needs_its_self_pairs_hidden():
     for call in (jc.covariance, lambda _, model: jc.expected(jc.Grid(5, [0, 2, 4]), model)):
         with pytest.raises(ValueError, match="not finite at separation 0"):
             call(grid, PurePowerLaw(2, 1.8))
+
+
+@pytest.mark.parametrize("options", [{}, {"sectors": 2}, {"sectors": 2, "slop": 1e-3}])
+def test_replicates_at_one_site_differ_by_the_nugget(options):
+    x = np.repeat(np.random.default_rng(0).random((12, 2)), 3, axis=0)
+    plan = jc.prepare(jc.Points(x, [0, 0.2, 0.5, 1.5], **options))
+    nugget = jc.models.Nugget(2.0)
+    if options:
+        nugget = jc.models.Anisotropic(nugget, 0.5, 0.3)
+    # The mean of a quadratic form of white noise is its sum over the unit vectors.
+    right = 2 * jax.vmap(plan)(np.eye(36)).naive.sum(axis=0)
+    close(plan.expected(nugget).naive, right, 1e-6)

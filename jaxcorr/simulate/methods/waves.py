@@ -126,7 +126,7 @@ class PlaneWaves(Method[Scattered]):
             x = chords[:, None] * np.linalg.norm(stretch @ direction)
             damping = np.exp(-((blurs * x) ** 2) / 2)
             bands = hyp0f1(len(stretch) / 2, -((shells * x * (damping > 1e-12)) ** 2) / 4) * damping
-            values = evaluate(model, Pairs(jnp.asarray(r), False, tuple(np.outer(direction, r))))
+            values = evaluate(model, Pairs(jnp.asarray(r), r == 0, tuple(np.outer(direction, r))))
             harmonics = np.polynomial.legendre.legvander(1 - chords**2 / 2, DEGREES)[:, :degrees]
             return np.c_[bands, harmonics, chords == 0], np.asarray(values, float)
 
