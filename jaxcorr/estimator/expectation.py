@@ -5,7 +5,7 @@ from typing import TypeAlias
 import jax
 import jax.numpy as jnp
 
-from jaxcorr.bins.kernels import Kernel
+from jaxcorr.bins.kernels import Kernel, along_angle
 from jaxcorr.bins.membership import Bins
 from jaxcorr.bins.steps import Steps
 from jaxcorr.estimator.equations import make_equations
@@ -17,10 +17,15 @@ from jaxcorr.estimator.templates import Projection
 from jaxcorr.estimator.terms import Coupling, couple, each_column
 from jaxcorr.geometry.psf import Psf
 from jaxcorr.sums.engine import Engine
-from jaxcorr.support.arithmetic import matmul
+from jaxcorr.sums.fourier.engine import Fourier
+from jaxcorr.support.arithmetic import divide, matmul
+from jaxcorr.support.arrays import is_traced
 from jaxcorr.support.compiling import compiled
 from jaxcorr.support.pytree import pytree, replace, static
-from jaxcorr.support.types import Array, Float, PerBin, Scalar
+from jaxcorr.support.types import Array, BinMatrix, Float, PerBin, Scalar
+
+# A model is evaluated at the pairs of this many scattered samples in a few seconds.
+DIRECT_SAMPLES = 2**14
 
 # One mean, or one for each map.
 Means: TypeAlias = Scalar | Float[Array, " maps"]
@@ -66,6 +71,26 @@ class Stepped:
 
 
 @pytree
+class Averaged:
+    """The same from M, and the model's average over each bin."""
+
+    normal: BinMatrix
+    pair_weight: PerBin
+    separations: Float[Array, "nodes bins"]
+    shares: Float[Array, "nodes bins"]
+    own: Scalar  # The weight of the self-pairs.
+    bins: Bins
+
+    def __call__(self, model: Kernel) -> tuple[PerBin, Scalar]:
+        n = self.pair_weight
+        values = along_angle(model, self.separations, self.bins.rings()[1] + 0 * self.separations)
+        apart = jnp.sum(self.shares * values, axis=0)
+        own = divide(self.own * self.bins.self_pairs(n.dtype), n, n > 0)
+        averages = (apart + own * (model(jnp.zeros(())) - apart)).astype(n.dtype)
+        return matmul(self.normal, averages), matmul(n, averages)
+
+
+@pytree
 class Forward:
     """A measurement as a function from a model to its mean estimate."""
 
@@ -73,7 +98,7 @@ class Forward:
     response: Response
     solver: Solver
     scale: Scalar
-    signal: Direct | Stepped
+    signal: Direct | Stepped | Averaged
     relative: bool = static(default=False)  # Whether models are in units of the squared mean.
     signed: bool = static(default=False)  # Whether they may be negative, as between two maps.
 
@@ -112,6 +137,31 @@ def forward(measurement: Measurement) -> Forward:
         else Direct(coupling, measurement.psf),
         signed=measurement.crossed,
     )
+
+
+def quick_forward(measurement: Measurement) -> Forward:
+    """`forward` or, where that would visit very many pairs, `rough_forward`."""
+    engine = measurement.coupling.engine
+    is_quick = (
+        isinstance(engine, Fourier) or engine.stepped() or engine.space.size <= DIRECT_SAMPLES
+    )
+    return (
+        forward(measurement) if is_quick or is_traced(engine.bins) else rough_forward(measurement)
+    )
+
+
+def rough_forward(measurement: Measurement) -> Forward:
+    """The forward model for a C that is averaged over each bin, as if the field had no edge.
+
+    It visits no pairs, and leaves out any point-spread function.
+    """
+    coupling = measurement.coupling
+    bins = measurement.geometry.bins
+    response = coupling.response
+    separations, shares = bins.quadrature(measurement.geometry.space.dimensions)
+    own = (coupling.sides[0].weights * coupling.sides[-1].weights).sum()
+    signal = Averaged(response.normal, response.pair_weight, separations, shares, own, bins)
+    return Forward(bins, response, coupling.solver, coupling.scale, signal)
 
 
 @compiled(light=True)

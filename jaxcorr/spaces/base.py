@@ -35,13 +35,18 @@ class Space(abc.ABC):
         return False
 
     @property
+    def dimensions(self) -> int:
+        """The number of directions in which the samples spread."""
+        return max(1, sum(n > 1 for n in self.shape))
+
+    @property
     @abc.abstractmethod
     def extent(self) -> Scalar:
         """An upper bound on the separations; NaN if traced positions were bad."""
 
     @abc.abstractmethod
-    def pairs_among(self, samples: Int[Array, " chosen"]) -> Pairs:
-        """Every pair of the samples with these indices, in square arrays."""
+    def pairs_between(self, rows: Int[Array, " rows"], columns: Int[Array, " columns"]) -> Pairs:
+        """The pairs of the samples with some indices and those with others, as matrices."""
 
     @abc.abstractmethod
     def offsets(self, weights: Map) -> Float[Array, "axes samples"]:
@@ -61,7 +66,7 @@ class Space(abc.ABC):
 
     def all_pairs(self) -> Pairs:
         """Every pair."""
-        return self.pairs_among(jnp.arange(self.size))
+        return self.pairs_between(*[jnp.arange(self.size)] * 2)
 
     def matrix(self, kernel: Kernel) -> Real[Array, "samples samples"]:
         """The kernel for every pair."""

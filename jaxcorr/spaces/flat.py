@@ -38,6 +38,10 @@ class Flat(Scattered):
     def has_directions(self) -> bool:
         return self.coordinates.shape[1] == 2
 
+    @property
+    def dimensions(self) -> int:
+        return self.coordinates.shape[1]
+
     def embedded(self, given: Places) -> Places:
         return (given - np.asarray(self.origin)) / float(self.unit)
 

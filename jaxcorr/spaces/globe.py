@@ -34,6 +34,10 @@ class Globe(Scattered):
     def scale(self) -> float:
         return self.radius
 
+    @property
+    def dimensions(self) -> int:
+        return 2
+
     def embedded(self, given: Places) -> Places:
         return np.asarray(unit_vectors(*given.T))
 

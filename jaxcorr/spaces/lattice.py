@@ -62,8 +62,9 @@ class Lattice(Space):
         vector = tuple(lag * spacing[axis] for axis, lag in enumerate(lags))
         return Pairs(unit * safe_sqrt(squares), same, vector)
 
-    def pairs_among(self, samples: Int[Array, " chosen"]) -> Pairs:
-        return self.pairs_at([x[:, None] - x for x in jnp.unravel_index(samples, self.shape)])
+    def pairs_between(self, rows: Int[Array, " rows"], columns: Int[Array, " columns"]) -> Pairs:
+        first, second = (jnp.unravel_index(x, self.shape) for x in (rows, columns))
+        return self.pairs_at([x[:, None] - y for x, y in zip(first, second, strict=True)])
 
     def pairs_spanned_by(self, coordinates: Sequence[ArrayLike]) -> Pairs:
         """Every pair of the grid spanned by these pixel coordinates on each axis."""

@@ -81,14 +81,17 @@ class Scattered(Space):
     def extent(self) -> Scalar:
         return self.separation(self.span)
 
-    def pairs_of(self, rows: Int[Array, " rows"], columns: Array | slice = slice(None)) -> Pairs:
-        """The pairs of some samples with some others, by default with all."""
-        x = jnp.asarray(self.coordinates, float)
-        separation, lag = self._apart(x[..., rows, None], x[..., columns][..., None, :])
-        return Pairs(separation, rows[:, None] == jnp.arange(self.size)[columns], lag)
+    def pairs_between(self, rows: Int[Array, " rows"], columns: Int[Array, " columns"]) -> Pairs:
+        x = jnp.asarray(self.coordinates)
+        first, second = (x[..., each].astype(float) for each in (rows, columns))
+        separation, lag = self._apart(first[..., None], second[..., None, :])
+        return Pairs(separation, rows[:, None] == columns, lag)
 
-    def pairs_among(self, samples: Int[Array, " chosen"]) -> Pairs:
-        return self.pairs_of(samples, samples)
+    def pairs_of(self, rows: Int[Array, " rows"]) -> Pairs:
+        """The pairs of some samples with all."""
+        x = jnp.asarray(self.coordinates, float)
+        separation, lag = self._apart(x[..., rows, None], x[..., None, :])
+        return Pairs(separation, rows[:, None] == jnp.arange(self.size), lag)
 
     def places_of(self, samples: Int[np.ndarray, " points"]) -> Places:
         return np.add(*np.take(np.asarray(self.coordinates), samples, axis=-1), dtype=float).T

@@ -29,10 +29,15 @@ class Subset(Space):
     def extent(self) -> Scalar:
         return self.inner.extent
 
-    def pairs_among(self, samples: Int[Array, " chosen"]) -> Pairs:
+    @property
+    def dimensions(self) -> int:
+        return self.inner.dimensions
+
+    def pairs_between(self, rows: Int[Array, " rows"], columns: Int[Array, " columns"]) -> Pairs:
         # A pixel outside the footprint has no weight, so any other may stand in for it.
-        nearest = jnp.searchsorted(self.pixels, samples).clip(0, len(self.pixels) - 1)
-        return self.inner.pairs_among(nearest)
+        last = len(self.pixels) - 1
+        nearest = (jnp.searchsorted(self.pixels, x).clip(0, last) for x in (rows, columns))
+        return self.inner.pairs_between(*nearest)
 
     def places_of(self, samples: Int[np.ndarray, " points"]) -> Places:
         return self.inner.places_of(np.searchsorted(self.pixels, samples))

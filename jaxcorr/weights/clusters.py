@@ -113,7 +113,8 @@ class Delegates(Space):
         order = jnp.argsort(clustering.labels)
         within = totals[:, None] * (jnp.arange(DELEGATES) + 0.5) / DELEGATES
         levels = (jnp.cumsum(totals)[:, None] - within).ravel() / totals.sum()
-        pairs = space.pairs_among(order[_spaced(alpha[order], levels)])
+        delegates = order[_spaced(alpha[order], levels)]
+        pairs = space.pairs_between(delegates, delegates)
         # Within a cluster, self-pairs take their true share.
         own = jnp.diag(divide(clustering.totals(alpha**2), totals**2, totals > 0))
         same = jnp.reshape(pairs.same, (CLUSTERS, DELEGATES) * 2)
@@ -137,8 +138,8 @@ class Delegates(Space):
         values = evaluate(kernel, self.pairs).reshape(self.shares.shape)
         return jnp.sum(values * self.shares, axis=(1, 3)).astype(self.shares.dtype)
 
-    def pairs_among(self, samples: Int[Array, " chosen"]) -> Pairs:
-        return jax.tree.map(lambda x: x[samples * DELEGATES][:, samples * DELEGATES], self.pairs)
+    def pairs_between(self, rows: Int[Array, " rows"], columns: Int[Array, " columns"]) -> Pairs:
+        return jax.tree.map(lambda x: x[rows * DELEGATES][:, columns * DELEGATES], self.pairs)
 
     def offsets(self, weights: Map) -> Float[Array, "axes samples"]:
         return self.places - matmul(self.places, weights)[:, None]
