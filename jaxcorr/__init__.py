@@ -10,8 +10,8 @@ from jaxcorr.errors.isotropy import Isotropy
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.estimator.stacking import stack
 from jaxcorr.estimator.variogram import Variogram
-from jaxcorr.fitting.fit import Fit
 from jaxcorr.fitting.likelihood import log_likelihood
+from jaxcorr.fitting.result import Fit
 from jaxcorr.geometry.base import Geometry
 from jaxcorr.geometry.grid import Grid
 from jaxcorr.geometry.healpix import Healpix

@@ -10,7 +10,7 @@ from jaxcorr.bins.kernels import along_angle
 from jaxcorr.errors.intervals import Limits
 from jaxcorr.estimator.result import Estimate, unknown_part
 from jaxcorr.estimator.variogram import Variogram
-from jaxcorr.fitting.fit import Fit
+from jaxcorr.fitting.result import Fit
 from jaxcorr.simulate.ensembles import Ensemble
 from jaxcorr.support.extras import require
 from jaxcorr.support.types import ArrayLike

@@ -124,3 +124,22 @@ def products(alpha, weighted):
 def normal(d, w_a, w_b):
     """How the pair sums aᵀ W_a d_p W_b b respond to C in bin q."""
     return np.einsum("pij,qij->pq", w_a @ d @ w_b, d)
+
+
+def restricted_log_likelihood(sigma, values, templates=()):
+    """The log-density of an orthonormal basis of what the mean and the templates leave."""
+    contrasts = scipy.linalg.null_space(_columns(values, templates).T)
+    covariance, y = contrasts.T @ sigma @ contrasts, contrasts.T @ values
+    squares = y @ np.linalg.solve(covariance, y)
+    return -(squares + np.linalg.slogdet(2 * np.pi * covariance)[1]) / 2
+
+
+def cramer_rao(covariance_of, parameters):
+    """The least standard errors of parameters, for a Gaussian map of unknown mean."""
+    parameters = np.asarray(parameters, float)
+    inverse = np.linalg.inv(covariance_of(*parameters))
+    inverse -= np.outer(inverse.sum(0), inverse.sum(0)) / inverse.sum()
+    steps = 1e-5 * np.diag(parameters)
+    changes = [covariance_of(*parameters + h) - covariance_of(*parameters - h) for h in steps]
+    slopes = inverse @ changes / (2e-5 * parameters[:, None, None])
+    return np.sqrt(np.diag(np.linalg.inv(np.einsum("aij,bji->ab", slopes, slopes) / 2)))

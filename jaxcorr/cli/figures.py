@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from jaxcorr.fitting.fit import Fit
+from jaxcorr.fitting.result import Fit
 from jaxcorr.support.extras import require
 from jaxcorr.support.files import write_atomically
 from jaxcorr.support.pytree import replace

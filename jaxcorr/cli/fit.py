@@ -12,9 +12,10 @@ from jaxcorr import io, models
 from jaxcorr.cli.figures import draw
 from jaxcorr.cli.report import check_outputs
 from jaxcorr.cli.terminal import printable, working
-from jaxcorr.fitting.fit import Fit, Solution
+from jaxcorr.fitting.fit import Solution
 from jaxcorr.fitting.parameters import LENGTHS, free_parameters, from_vector
-from jaxcorr.fitting.profiles import crossing
+from jaxcorr.fitting.profiles import STRIDES, crossing
+from jaxcorr.fitting.result import Fit
 from jaxcorr.io.saving.files import write_table
 from jaxcorr.io.saving.result import Settings
 from jaxcorr.models.base import parameters
@@ -108,7 +109,7 @@ def _limit(solution: Solution, free: np.ndarray, k: int, direction: int) -> floa
         vector[:] = jax.tree.leaves(trial.model)
         return float(trial.chi2 - fit.chi2)
 
-    return best[k] * np.exp(crossing(rise, direction, LIMIT))
+    return best[k] * np.exp(crossing(rise, direction * STRIDES, LIMIT))
 
 
 def _save(options: argparse.Namespace, result: io.Result, fit: Fit, rows: list[Row]) -> None:

@@ -1,9 +1,8 @@
 """The variogram, an independent route to the same shape."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Iterable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -16,7 +15,7 @@ from jaxcorr.estimator.solve import solver
 from jaxcorr.support.arithmetic import epsilon, magnitude, matmul, nan_unless
 from jaxcorr.support.arrays import require_in_range
 from jaxcorr.support.compiling import compiled, lenient
-from jaxcorr.support.pytree import fill
+from jaxcorr.support.pytree import fill, with_attributes
 from jaxcorr.support.types import Array, ArrayLike, Map
 
 # Self-pairs are subtracted from their bin, which leaves this many units in the last place.
@@ -30,7 +29,7 @@ class _Columns(NamedTuple):
     valid: Valid
 
 
-@jax.tree_util.register_pytree_with_keys_class
+@with_attributes("estimate")
 class Variogram(_Columns):
     """A variogram over the bins asked for. Invalid bins hold 0. It unpacks as its first four.
 
@@ -53,15 +52,6 @@ class Variogram(_Columns):
     @property
     def direction(self) -> np.ndarray | None:
         return self.estimate.direction
-
-    def tree_flatten_with_keys(self) -> tuple[list[tuple[Hashable, object]], None]:
-        children = {**self._asdict(), "estimate": vars(self).get("estimate")}
-        return [(jax.tree_util.GetAttrKey(name), x) for name, x in children.items()], None
-
-    @classmethod
-    def tree_unflatten(cls, _: None, children: Iterable[object]) -> "Variogram":
-        *columns, estimate = children
-        return fill(tuple.__new__(cls, columns), estimate=estimate)
 
 
 @lenient

@@ -5,61 +5,22 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
-import numpy as np
 
-from jaxcorr.bins.kernels import Kernel, along_angle
-from jaxcorr.estimator.result import (
-    Estimate,
-    about,
-    implied_offset,
-    showing_self_pairs,
-    shown_modes,
-)
-from jaxcorr.estimator.templates import orthonormalise
+from jaxcorr.estimator.result import Estimate
 from jaxcorr.fitting.least_squares import least_squares, parameter_covariance
 from jaxcorr.fitting.likelihood import Whitener, whitener_for
-from jaxcorr.fitting.parameters import (
-    Coordinates,
-    Free,
-    from_vector,
-)
+from jaxcorr.fitting.parameters import Coordinates, Free, from_vector
 from jaxcorr.fitting.problem import Problem
-from jaxcorr.support.arithmetic import matmul, nan_unless, safe_sqrt
-from jaxcorr.support.arrays import is_false, is_traced
+from jaxcorr.fitting.result import Fit, finished
+from jaxcorr.support.arithmetic import nan_unless, safe_sqrt
 from jaxcorr.support.compiling import compiled
-from jaxcorr.support.messages import warn
-from jaxcorr.support.types import Array, ArrayLike, Flag, Float, Index, PyTree, Scalar, Shown
+from jaxcorr.support.types import Array, ArrayLike, PyTree, Scalar
 
 # A covariance that depends on the model is brought up to date this many times.
 ROUNDS = 4
 
 # A matrix, a function from a model to one, or None for the estimate's own.
 Covariance: TypeAlias = ArrayLike | Callable[[PyTree], ArrayLike] | None
-
-
-class Fit(NamedTuple):
-    """The result of `fit`.
-
-    Attributes:
-        model: The model with the best parameters.
-        errors: The same pytree holding standard errors: `errors.length`, say. Zero if fixed.
-        covariance: The parameters' covariance, in the order of the model's leaves.
-        offset: What the model implies must be added to `estimate.correlation` to give C. If a
-            trend hides modes, it has a value for each bin.
-        predicted: The model's `expected` estimate.
-        chi2: The sum of squared, whitened residuals.
-        dof: Its degrees of freedom.
-        converged: Whether a minimum was found at which every free parameter is determined.
-    """
-
-    model: PyTree
-    errors: PyTree
-    covariance: Float[Array, "parameters parameters"]
-    offset: Scalar | Shown
-    predicted: Estimate
-    chi2: Scalar
-    dof: Index
-    converged: Flag
 
 
 class Solution(NamedTuple):
@@ -80,15 +41,7 @@ def solve(
         refit = functools.partial(_fit, problem, whiten, parts)
         fit = refit(model, free)
         model = fit.model
-    if is_false(fit.converged):
-        warn(
-            "The fit did not converge, or the data do not determine every free parameter; "
-            "try another start, or hold a parameter with `fixed`."
-        )
-    predicted, offset = _finish(asked, fit.predicted, model, problem.forwards[0].relative)
-    if np.ndim(offset) and not is_traced(asked.equations) and not asked.hidden_modes:
-        offset = offset[0]
-    return Solution(fit._replace(predicted=predicted, offset=offset), refit)
+    return Solution(finished(fit, asked, problem.forwards[0].relative), refit)
 
 
 @compiled(light=True)
@@ -119,7 +72,7 @@ def _fit(
     errors = slopes * safe_sqrt(jnp.diagonal(relative))
     runaway = place.logarithmic & free & ((point.x <= place.low) | (point.x >= place.high))
     return Fit(
-        model=from_vector(model, place.values(point.x * free)),
+        model=from_vector(model, jnp.where(free, place.settled(point.x), place.start)),
         errors=from_vector(model, errors.astype(slopes.dtype)),
         covariance=slopes[:, None] * relative * slopes,
         offset=jnp.zeros((), data.dtype),
@@ -128,25 +81,3 @@ def _fit(
         dof=dof,
         converged=settled & jnp.all(jnp.isfinite(errors)) & ~runaway.any(),
     )
-
-
-@compiled(static="relative", light=True)
-def _finish(
-    estimate: Estimate, predicted: Estimate, model: Kernel, relative: bool
-) -> tuple[Estimate, Scalar | Shown]:
-    """The prediction with the estimate's bins and zero point, and what its shape lacks of C."""
-    if predicted.bins.shows_self_pairs:
-        predicted = showing_self_pairs(predicted, False)
-    if estimate.reference is not None:
-        predicted = about(predicted, estimate.reference)
-    constant = implied_offset(predicted)
-    modes = shown_modes(predicted)
-    if not len(modes):
-        return predicted, constant
-    pairs = predicted.pair_shares * predicted.valid
-    rows = orthonormalise(jnp.concatenate([jnp.ones_like(modes[:1]), modes]), pairs).rows
-    angle = 0.0 if predicted.direction is None else predicted.direction
-    whole = along_angle(model, predicted.separation, angle)
-    lacking = whole * (predicted.means.prod() if relative else 1) - predicted.correlation
-    along_modes = matmul(matmul(rows, pairs * lacking), rows)
-    return predicted, jnp.where(jnp.any(modes != 0), along_modes, constant)

@@ -29,8 +29,8 @@ class Point(NamedTuple):
 
     x: Vector
     chi2: Scalar
-    fisher: Fisher
-    slope: Vector
+    fisher: Fisher  # Half its curvature.
+    slope: Vector  # Half its gradient.
     extra: PyTree  # Whatever else the function returned there.
 
 
@@ -42,12 +42,17 @@ class _Search(NamedTuple):
 
 
 def parameter_covariance(fisher: Fisher, free: Free) -> Fisher:
-    """The inverse of the free parameters' Fisher matrix, or NaN if it is singular."""
+    """The inverse of the free parameters' Fisher matrix, or NaN if it is singular.
+
+    A parameter that has no effect at all has an infinite variance.
+    """
+    idle = free & (jnp.diagonal(fisher) == 0)
+    free = free & ~idle
     scale = jnp.where(free, lax.rsqrt(jnp.where(free, jnp.diagonal(fisher), 1)), 0)
     lifted = scale[:, None] * fisher * scale + jnp.diag(~free)
     identity = jnp.eye(len(free), dtype=fisher.dtype)
     inverse = jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(lifted), True), identity)
-    return scale[:, None] * inverse * scale
+    return jnp.where(jnp.diag(idle), jnp.inf, scale[:, None] * inverse * scale)
 
 
 def least_squares(
@@ -64,6 +69,20 @@ def least_squares(
         jacobian, (r, extra) = jax.jacfwd(twice, has_aux=True)(x)
         return Point(x, jnp.sum(r**2), matmul(jacobian.T, jacobian), matmul(r, jacobian), extra)
 
+    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(point_at, low))
+    return minimise(lambda x, _: point_at(x), blank, low, high)
+
+
+def minimise(
+    point_at: Callable[[Vector, Point], Point],
+    blank: Point,
+    low: Vector,
+    high: Vector,
+    damping: Scalar | float = DAMPING,
+    finished: Scalar | float = FINISHED,
+) -> tuple[Point, Flag]:
+    """The same for any function, which is also told the best point so far: at first, `blank`."""
+
     def newton(point: Point, damping: Array | float) -> Array:
         # A coordinate that is pressed against its limit stays there.
         pressed = jnp.where(point.slope > 0, point.x <= low, point.x >= high)
@@ -76,7 +95,7 @@ def least_squares(
     def advance(search: _Search) -> _Search:
         best = search.best
         step = jnp.clip(newton(best, search.damping), -STRIDE, STRIDE * (1 + jnp.abs(best.x)))
-        trial = point_at(jnp.clip(best.x + step, low, high))
+        trial = point_at(jnp.clip(best.x + step, low, high), best)
         better = trial.chi2 < best.chi2
         best = jax.tree.map(functools.partial(jnp.where, better), trial, best)
         damping = jnp.where(better, search.damping / EASING, search.damping * STIFFENING)
@@ -84,11 +103,11 @@ def least_squares(
         return _Search(best, damping, search.steps + 1, promise)
 
     def unsettled(search: _Search) -> Array:
-        return (search.promise > FINISHED) & (search.damping < STUCK) & (search.steps < MAX_STEPS)
+        return (search.promise > finished) & (search.damping < STUCK) & (search.steps < MAX_STEPS)
 
     # Starting from an infinite χ² lets the loop's first pass measure the start itself.
-    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(point_at, low))
     endless = jnp.asarray(jnp.inf, low.dtype)
-    start = _Search(blank._replace(chi2=endless), jnp.asarray(DAMPING, low.dtype), 0, endless)
+    start = _Search(blank._replace(chi2=endless), jnp.asarray(damping, low.dtype), 0, endless)
     end = lax.while_loop(unsettled, advance, start)
-    return end.best, (end.promise < SETTLED) & jnp.isfinite(end.best.chi2)
+    settled = end.promise <= jnp.maximum(SETTLED, finished)
+    return end.best, settled & jnp.isfinite(end.best.chi2)

@@ -2,9 +2,11 @@
 
 import itertools
 import math
+import string
 from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -71,6 +73,24 @@ def free_parameters(model: PyTree, fixed: str | Sequence[str]) -> Bool[np.ndarra
     return free
 
 
+def entry_labels(model: PyTree) -> list[str]:
+    """What a user calls each entry: "length" or, in a sum, "spherical.length"."""
+    listed = parameters(model)
+    several = len({x.owner for x in listed} - {"anisotropic"}) > 1
+    labels = [
+        f"{x.owner}.{x.name}" if several and x.owner not in ("", "anisotropic") else x.name
+        for x in listed
+    ]
+    return np.repeat(labels, [np.size(x.value) for x in listed]).tolist()
+
+
+def entry_owners(model: PyTree) -> np.ndarray:
+    """The kind of model that each entry belongs to."""
+    listed = parameters(model)
+    kinds = [x.owner.rstrip(string.digits) for x in listed]
+    return np.repeat(kinds, [np.size(x.value) for x in listed])
+
+
 def entry_names(model: PyTree) -> np.ndarray:
     """The name of each entry of the flattened model; "" in a user's own, which has no ranges."""
     listed = parameters(model)
@@ -87,18 +107,17 @@ class Coordinates(NamedTuple):
     logarithmic: Bool[np.ndarray, " parameters"]
     low: Vector
     high: Vector
+    least: Vector  # The values at `low`.
 
     @classmethod
     def about(cls, model: PyTree, extent: Scalar | float, signed: bool = False) -> "Coordinates":
         """The coordinates round `model`. If `signed`, amplitudes may be negative."""
-        start = jnp.concatenate([jnp.ravel(each.value) for each in parameters(model)])
+        start = to_vector(model)
         still = lax.stop_gradient(start)
         names = entry_names(model)
         is_amplitude = names == "amplitude"
         logarithmic = np.isin(names, POSITIVE)
-        ranges = np.array([RANGES.get(name, (-np.inf, np.inf)) for name in names]).T
-        ranges[0, signed & is_amplitude] = -np.inf
-        limits = (ranges * jnp.where(np.isin(names, LENGTHS), extent, 1)).astype(start.dtype)
+        limits = ranges(model, extent, signed).astype(start.dtype)
         # An amplitude of zero takes its size from the others.
         typical = jnp.max(jnp.abs(still), where=is_amplitude, initial=0) * is_amplitude
         sizes = jnp.where(still != 0, jnp.abs(still), jnp.where(typical > 0, typical, 1))
@@ -106,17 +125,44 @@ class Coordinates(NamedTuple):
         low, high = jnp.where(
             logarithmic, jnp.log(jnp.abs(limits) / sizes), (limits - still) / sizes
         )
-        return cls(start, sizes, logarithmic, jnp.minimum(low, 0), jnp.maximum(high, 0))
+        least = jnp.minimum(limits[0], still)
+        return cls(start, sizes, logarithmic, jnp.minimum(low, 0), jnp.maximum(high, 0), least)
+
+    def bent(self, floors: Vector) -> "Coordinates":
+        """The same, but in ln(value + floor) wherever a floor, a share of the size, is given."""
+        floors = floors * self.sizes
+        sizes = jnp.where(floors > 0, self.start + floors, self.sizes)
+        low = jnp.where(floors > 0, jnp.log(floors / sizes), self.low)
+        return self._replace(sizes=sizes, logarithmic=self.logarithmic | (floors > 0), low=low)
 
     def values(self, step: Vector) -> Vector:
         """The parameters after a step."""
         step = step.astype(self.start.dtype)
-        grown = self.start * jnp.exp(jnp.where(self.logarithmic, step, 0))
-        return jnp.where(self.logarithmic, grown, self.start + self.sizes * step)
+        growth = jnp.exp(jnp.where(self.logarithmic, step, 0))
+        grown = self.sizes * growth + (self.start - self.sizes)
+        return jnp.where(self.logarithmic & (step != 0), grown, self.start + self.sizes * step)
+
+    def settled(self, step: Vector) -> Vector:
+        """The same, and exactly at the lower limit if it is reached."""
+        return jnp.where(step <= self.low, self.least, self.values(step))
 
     def slopes(self, step: Vector) -> Vector:
-        """Their derivatives in the step."""
-        return jnp.where(self.logarithmic, self.values(step), self.sizes)
+        """The values' derivatives in the step."""
+        return self.sizes * jnp.exp(jnp.where(self.logarithmic, step, 0)).astype(self.sizes.dtype)
+
+
+def ranges(model: PyTree, extent: Scalar | float, signed: bool) -> Float[Array, "2 parameters"]:
+    """The least and the greatest value of each entry."""
+    names = entry_names(model)
+    limits = np.array([RANGES.get(name, (-np.inf, np.inf)) for name in names]).T
+    limits[0, signed & (names == "amplitude")] = -np.inf
+    return limits * module_for(extent).where(np.isin(names, LENGTHS), extent, 1)
+
+
+def to_vector(model: PyTree) -> Vector:
+    """The model's parameters, flattened."""
+    xp = module_for(model)
+    return xp.concatenate([xp.ravel(each.value) for each in parameters(model)])
 
 
 def from_vector(model: PyTree, vector: Vector) -> PyTree:
@@ -148,6 +194,11 @@ def candidates(model: PyTree, extent: Scalar | float) -> PyTree:
         return np.full(len(length), share * GUESSES[name])
 
     return with_values(model, list(map(guess, listed)))
+
+
+def example_of(model: PyTree, extent: Scalar | float) -> PyTree:
+    """The model, with a guess for any parameter that is unset."""
+    return jax.tree.map(lambda x: x[0], candidates(model, extent)) if is_unset(model) else model
 
 
 def is_unset(model: PyTree) -> bool:

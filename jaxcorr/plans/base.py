@@ -10,11 +10,13 @@ from jaxcorr.estimator.expectation import Forward, mean_estimate
 from jaxcorr.estimator.result import Estimate, showing_self_pairs
 from jaxcorr.estimator.stacking import stack
 from jaxcorr.estimator.variogram import Variogram
-from jaxcorr.fitting.fit import Covariance, Fit, Solution, solve
+from jaxcorr.fitting.fit import Covariance, Solution, solve
 from jaxcorr.fitting.likelihood import require_one
 from jaxcorr.fitting.matching import require_match
 from jaxcorr.fitting.parameters import as_model, free_parameters
 from jaxcorr.fitting.problem import posed
+from jaxcorr.fitting.result import Fit
+from jaxcorr.fitting.verdict import warn_of_faults
 from jaxcorr.models.base import parameters
 from jaxcorr.models.checks import Domain
 from jaxcorr.support.compiling import lenient
@@ -96,7 +98,9 @@ def fit_plans(
     forwards = [plan.forward() for plan in plans]
     fitted = require_match(fitted, forwards, field_weights, strict)
     problem, start = posed(fitted, forwards, field_weights, plans[0].domain, model)
-    return solve(problem, start, free, covariance, asked)
+    solution = solve(problem, start, free, covariance, asked)
+    warn_of_faults(solution.fit, free, plans[0].domain, "these bins", forwards[0].signed)
+    return solution
 
 
 def needs_self_pairs(estimate: Estimate, model: PyTree) -> bool:

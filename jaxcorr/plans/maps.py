@@ -1,19 +1,17 @@
 """`Plan`, the one description of a measurement, and the functions that make one."""
 
+import weakref
 from collections.abc import Callable, Sequence
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxcorr.bins.kernels import Kernel
 from jaxcorr.errors.assumptions import assume, removed_noise
-from jaxcorr.errors.covariances import (
-    PROBES,
-    quickest_covariance,
-)
+from jaxcorr.errors.covariances import PROBES, quickest_covariance
 from jaxcorr.errors.intervals import Limits, shape_intervals
 from jaxcorr.errors.isotropy import Isotropy, isotropy_test
-from jaxcorr.errors.modes import strongest_modes
 from jaxcorr.estimator.describe import (
     checked_detectors,
     checked_maps,
@@ -26,7 +24,9 @@ from jaxcorr.estimator.inputs import Maps
 from jaxcorr.estimator.measurement import Measurement, measure
 from jaxcorr.estimator.patched import Jackknife, patches_for, with_jackknife
 from jaxcorr.estimator.result import Estimate
-from jaxcorr.fitting import profiles
+from jaxcorr.fitting.maps.fit import Layout, domain_of, fit_map, require_definite
+from jaxcorr.fitting.maps.restricted import log_density, restricted
+from jaxcorr.fitting.result import Fit
 from jaxcorr.geometry.base import Geometry
 from jaxcorr.geometry.patches import Patches
 from jaxcorr.models.checks import Domain, traceable
@@ -43,12 +43,13 @@ from jaxcorr.support.compiling import compiled, lenient
 from jaxcorr.support.foreign import in_order
 from jaxcorr.support.messages import warn
 from jaxcorr.support.pytree import pytree
-from jaxcorr.support.types import Array, ArrayLike, Float, Key, PyTree, ShownMatrix
+from jaxcorr.support.types import Array, ArrayLike, Float, Key, PyTree, Scalar, ShownMatrix
 from jaxcorr.weights.descent import Optimizer
 from jaxcorr.weights.objective import Search
 from jaxcorr.weights.pixels import OptimizedWeights, optimize
 
 _measure = compiled(light=True)(measure)
+_LAYOUTS: "weakref.WeakKeyDictionary[Plan, Layout]" = weakref.WeakKeyDictionary()
 
 
 @pytree
@@ -210,6 +211,61 @@ class Plan(BasePlan):
         _require_level(level)
         return shape_intervals(self.measurement, values, estimate, level, reference)
 
+    @property
+    def _layout(self) -> Layout:
+        """The blocks of the likelihood. A concrete plan keeps them, even from within `jit`."""
+        if is_traced(self):
+            return Layout.of(self.measurement)
+        if self not in _LAYOUTS:
+            with jax.core.eval_context():
+                _LAYOUTS[self] = Layout.of(self.measurement)
+        return _LAYOUTS[self]
+
+    @lenient
+    def map_log_likelihood(self, values: ArrayLike, model: Kernel) -> Scalar:
+        """The restricted log-likelihood of a map: blind to its mean, templates and trend.
+
+        The field is Gaussian with C = `model`, blurred by the plan's PSF, plus the plan's noise.
+        Counts are a Gaussian rate with the Poisson variance. Weights only say what is observed.
+        It is exact up to 3,000 samples, and Vecchia's approximation beyond.
+
+        Examples:
+            >>> plan = jc.prepare(jc.Grid((8, 8), [0, 2, 5, 10]))
+            >>> values = np.random.default_rng(0).normal(size=(8, 8))
+            >>> round(float(plan.map_log_likelihood(values, jc.models.Nugget(1.0))))
+            -84
+        """
+        blocks = self._layout.blocks
+        model = traceable(domain_of(self.measurement), model)
+        maps, _ = checked_maps(self.measurement, values)
+        result = log_density(restricted(self.measurement, maps[0], blocks), model)
+        require_definite(result, self.measurement.dtype)
+        return result
+
+    @lenient
+    def fit_map(
+        self,
+        values: ArrayLike,
+        model: PyTree,
+        fixed: str | Sequence[str] = (),
+        *,
+        level: float = 0.95,
+    ) -> Fit:
+        """Fit a model to a map itself, by `map_log_likelihood`. No fit to bins is more precise.
+
+        Args:
+            values: The map, or the counts.
+            model: As for `fit`. The search tries starts of its own too.
+            fixed: Names of parameters to hold.
+            level: The probability between the fit's `low` and `high`, which come from the profile
+                of the likelihood where errors are skewed. Under `jit` and `vmap` they are None.
+        """
+        _require_level(level)
+        layout = self._layout
+        estimate = Plan(self.measurement)(values)
+        maps, _ = checked_maps(self.measurement, values)
+        return fit_map(self.measurement, layout, maps[0], estimate, model, fixed, level)
+
     @lenient
     def parameter_intervals(
         self,
@@ -219,15 +275,10 @@ class Plan(BasePlan):
         *,
         fixed: str | Sequence[str] = (),
     ) -> tuple[PyTree, PyTree, PyTree]:
-        """Fit one small field, where `fit`'s errors mislead: the models (best, low, high).
-
-        They come from the profile likelihood of the map's strongest modes. A limit that the field
-        does not set is 0 or infinite. `model` is a starting point, with all its parameters.
-        """
-        _require_level(level)
-        modes = strongest_modes(self.measurement, values, self._on_the_host(values), profiles.MODES)
-        model = traceable(Domain.of(self.measurement.geometry), model)
-        return profiles.parameter_limits(self.measurement, modes, model, fixed, level)
+        """The `model`, `low` and `high` of `fit_map`."""
+        self._on_the_host(values)
+        fit = self.fit_map(values, model, fixed, level=level)
+        return fit.model, fit.low, fit.high
 
     @lenient
     def isotropy(self, values: ArrayLike, *, key: Key | None = None) -> Isotropy:

@@ -12,7 +12,8 @@ from jaxcorr.estimator.describe import required
 from jaxcorr.estimator.inputs import Maps
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.estimator.variogram import Variogram
-from jaxcorr.fitting.fit import Covariance, Fit
+from jaxcorr.fitting.fit import Covariance
+from jaxcorr.fitting.result import Fit
 from jaxcorr.geometry.base import Geometry
 from jaxcorr.plans.base import BasePlan, fit_plans
 from jaxcorr.plans.maps import Plan, plan_for

@@ -1,7 +1,7 @@
 """Immutable pytrees."""
 
 import dataclasses
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -54,3 +54,22 @@ def pytree(cls: type[T]) -> type[T]:
 
     jax.tree_util.register_pytree_with_keys(cls, with_keys, unflatten, flatten)
     return cls
+
+
+def with_attributes(*names: str) -> Callable[[type[T]], type[T]]:
+    """Make a subclass of a named tuple a pytree with further leaves, which it does not unpack."""
+
+    def register(cls: Any) -> type[T]:
+        def with_keys(tree: Any) -> tuple[list[tuple[Hashable, object]], None]:
+            children = {**tree._asdict(), **{name: vars(tree).get(name) for name in names}}
+            return [(jax.tree_util.GetAttrKey(name), x) for name, x in children.items()], None
+
+        def unflatten(_: None, children: Iterable[object]) -> T:
+            leaves = list(children)
+            further = dict(zip(names, leaves[-len(names) :], strict=True))
+            return fill(tuple.__new__(cls, leaves[: -len(names)]), **further)
+
+        jax.tree_util.register_pytree_with_keys(cls, with_keys, unflatten)
+        return cls
+
+    return register

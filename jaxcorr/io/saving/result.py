@@ -11,7 +11,8 @@ from jaxcorr.errors.intervals import Limits
 from jaxcorr.estimator import stacking
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.estimator.variogram import Variogram
-from jaxcorr.fitting.fit import Covariance, Fit
+from jaxcorr.fitting.fit import Covariance
+from jaxcorr.fitting.result import Fit
 from jaxcorr.io.saving.field import SavedField
 from jaxcorr.io.units import factor_between
 from jaxcorr.plans.base import BasePlan

@@ -1,0 +1,1 @@
+"""Fits to a map itself, by its restricted likelihood."""

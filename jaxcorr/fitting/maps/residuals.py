@@ -1,0 +1,47 @@
+"""Whether a model describes a map: its whitened residuals should show no correlation."""
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
+
+from jaxcorr.bins.kernels import Kernel
+from jaxcorr.fitting.maps.blocks import NOBODY
+from jaxcorr.fitting.maps.restricted import Restricted
+from jaxcorr.support.arithmetic import divide, matmul
+from jaxcorr.support.compiling import compiled
+from jaxcorr.support.types import Array, Float, Index, Int, Scalar
+
+# Pairs within a block go in so many bins, this many to an octave, down from the field's extent.
+RINGS, PER_OCTAVE = 48, 2
+# A bin with fewer pairs than this is left out.
+FEWEST_PAIRS = 8
+
+
+@compiled()
+def misfit(data: Restricted, model: Kernel) -> tuple[Scalar, Index]:
+    """χ² of the residuals' variance and of their products by separation, and its number of terms.
+
+    Each term is judged by the scatter of its own products, so skewed values raise no alarm.
+    """
+    whiten = data.whitener(model)
+    lower, _ = data.factor(model)
+    # The knots' best values would take out some noise too. Drawn from their posterior, they do not.
+    is_knot = jnp.arange(len(lower) - 1) < len(lower) - data.columns.shape[1]
+    scatter = is_knot * jax.random.normal(jax.random.key(0), is_knot.shape, jnp.float32)
+    amplitudes = solve_triangular(lower[:-1, :-1], lower[-1, :-1] + scatter, lower=True, trans=1)
+
+    def moments(members: Int[Array, " width"]) -> Float[Array, "terms 3"]:
+        residuals = matmul(whiten(members).columns, jnp.append(-amplitudes, 1))
+        own = members[data.blocks.given :]
+        octaves = jnp.log2(data.space.extent / data.space.pairs_between(own, own).separation)
+        rings = jnp.clip(PER_OCTAVE * octaves, 0, RINGS - 1).astype(int)
+        same = jnp.eye(len(own), dtype=bool)
+        counted = jnp.tril((own != NOBODY)[:, None] & (own != NOBODY))
+        products = jnp.outer(residuals, residuals) - same
+        rings = jnp.where(counted, jnp.where(same, RINGS, rings), NOBODY).ravel()
+        powers = (products, products**2, jnp.ones_like(products))
+        return jnp.stack([jax.ops.segment_sum(x.ravel(), rings, RINGS + 1) for x in powers], axis=1)
+
+    sums, squares, pairs = data.total(lambda group: jax.vmap(moments)(group).sum(axis=0)).T
+    used = pairs >= FEWEST_PAIRS
+    return divide(sums**2, squares, used).sum(), used.sum()

@@ -1,0 +1,87 @@
+"""The result of a fit."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcorr.bins.kernels import Kernel, along_angle
+from jaxcorr.estimator.result import (
+    Estimate,
+    about,
+    implied_offset,
+    showing_self_pairs,
+    shown_modes,
+)
+from jaxcorr.estimator.templates import orthonormalise
+from jaxcorr.support.arithmetic import matmul
+from jaxcorr.support.arrays import is_traced
+from jaxcorr.support.compiling import compiled
+from jaxcorr.support.pytree import with_attributes
+from jaxcorr.support.types import Array, Flag, Float, Index, PyTree, Scalar, Shown
+
+
+class _Fit(NamedTuple):
+    model: PyTree
+    errors: PyTree
+    covariance: Float[Array, "parameters parameters"]
+    offset: Scalar | Shown
+    predicted: Estimate
+    chi2: Scalar
+    dof: Index
+    converged: Flag
+
+
+@with_attributes("low", "high")
+class Fit(_Fit):
+    """The result of `fit` or `fit_map`. It unpacks as its first eight.
+
+    Attributes:
+        model: The model with the best parameters.
+        errors: The same pytree holding standard errors: `errors.length`, say. Zero if fixed.
+        covariance: The parameters' covariance, in the order of the model's leaves.
+        offset: What the model implies must be added to `estimate.correlation` to give C. If a
+            trend hides modes, it has a value for each bin.
+        predicted: The model's `expected` estimate.
+        chi2: The sum of squared, whitened residuals; from `fit_map`, of their correlations.
+        dof: Its degrees of freedom.
+        converged: Whether a minimum was found at which every free parameter is determined.
+        low: From `fit_map`, the model of each parameter's lower limit; otherwise None.
+        high: The same for the upper limits. A limit that the map does not set is 0 or infinite.
+    """
+
+    low: PyTree = None
+    high: PyTree = None
+
+
+def finished(fit: Fit, asked: Estimate, relative: bool = False) -> Fit:
+    """The fit with its offset, and its prediction in the bins and the zero point of `asked`.
+
+    If `relative`, the model is in units of the squared mean.
+    """
+    predicted, offset = _finish(asked, fit.predicted, fit.model, relative)
+    if np.ndim(offset) and not is_traced(asked.equations) and not asked.hidden_modes:
+        offset = offset[0]
+    return fit._replace(predicted=predicted, offset=offset)
+
+
+@compiled(static="relative", light=True)
+def _finish(
+    estimate: Estimate, predicted: Estimate, model: Kernel, relative: bool
+) -> tuple[Estimate, Scalar | Shown]:
+    """The prediction with the estimate's bins and zero point, and what its shape lacks of C."""
+    if predicted.bins.shows_self_pairs:
+        predicted = showing_self_pairs(predicted, False)
+    if estimate.reference is not None:
+        predicted = about(predicted, estimate.reference)
+    constant = implied_offset(predicted)
+    modes = shown_modes(predicted)
+    if not len(modes):
+        return predicted, constant
+    pairs = predicted.pair_shares * predicted.valid
+    rows = orthonormalise(jnp.concatenate([jnp.ones_like(modes[:1]), modes]), pairs).rows
+    angle = 0.0 if predicted.direction is None else predicted.direction
+    whole = along_angle(model, predicted.separation, angle)
+    lacking = whole * (predicted.means.prod() if relative else 1) - predicted.correlation
+    along_modes = matmul(matmul(rows, pairs * lacking), rows)
+    return predicted, jnp.where(jnp.any(modes != 0), along_modes, constant)

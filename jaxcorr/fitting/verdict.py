@@ -1,0 +1,65 @@
+"""Saying when a fit does not describe its data."""
+
+import jax
+import numpy as np
+
+from jaxcorr.fitting.parameters import Free, entry_labels, entry_names, ranges, to_vector
+from jaxcorr.fitting.result import Fit
+from jaxcorr.models.checks import Domain
+from jaxcorr.support.arrays import is_traced, module_for
+from jaxcorr.support.messages import warn
+from jaxcorr.support.types import Flag, PyTree
+
+# A χ² is poor if the model would give a larger one less often than this.
+POOR = 1e-3
+# A parameter is at a bound if it is within this share of it.
+AT_BOUND = 1e-3
+
+
+def _at_bounds(model: PyTree, free: Free, domain: Domain, signed: bool) -> Free:
+    values = to_vector(model)
+    low, high = ranges(model, domain.extent, signed)
+    return free & ((values <= low * (1 + AT_BOUND)) | (values >= high * (1 - AT_BOUND)))
+
+
+def runs_away(model: PyTree, free: Free, domain: Domain) -> Flag:
+    """Whether the search was stopped by a bound of its own. An amplitude of zero is an answer."""
+    stopped = _at_bounds(model, free, domain, False) & (entry_names(model) != "amplitude")
+    return module_for(stopped).any(stopped)
+
+
+def warn_of_faults(fit: Fit, free: Free, domain: Domain, data: str, signed: bool = False) -> None:
+    """Warn of each way in which a concrete fit to this kind of `data` falls short."""
+    from scipy.special import chdtrc
+
+    if is_traced(fit, domain):
+        return
+    model, errors = jax.device_get((fit.model, fit.errors))
+    values = to_vector(model)
+    labels = np.array(entry_labels(model))
+    names = entry_names(model)
+    at_bounds = _at_bounds(model, free, domain, signed)
+    # An amplitude that is consistent with zero is still measured, and so is a user's parameter.
+    widest = np.where(names == "angle", np.pi / 2, np.abs(values))
+    widest[names == "amplitude"] = np.abs(values[names == "amplitude"]).sum()
+    widest[(names == "") | signed & (names == "amplitude")] = np.finfo(values.dtype).max
+    vague = free & ~at_bounds & ~(to_vector(errors) <= widest)
+
+    if fit.dof > 0 and (chance := chdtrc(int(fit.dof), float(fit.chi2))) < POOR:
+        warn(
+            f"The model describes {data} poorly: chi2 is {float(fit.chi2):.4g} for {int(fit.dof)} "
+            f"degrees of freedom (p = {chance:.1g}), so its errors are not to be trusted. Try "
+            "another model, a nugget or a trend."
+        )
+    for label, value in zip(labels[at_bounds], values[at_bounds], strict=True):
+        warn(f"{label} is at the limit of its range, {value:.3g}; its error is only a guide.")
+    if vague.any():
+        warn(
+            f"{data.capitalize()} cannot determine {' or '.join(labels[vague])}, whose error is "
+            "larger than its value. Hold a parameter with `fixed` (--fix), or quote a limit."
+        )
+    if not fit.converged:
+        warn(
+            "The fit did not converge, or the data do not determine every free parameter; "
+            "try another start, or hold a parameter with `fixed`."
+        )
