@@ -44,6 +44,8 @@ def warn_of_faults(fit: Fit, free: Free, domain: Domain, data: str, signed: bool
     widest[names == "amplitude"] = np.abs(values[names == "amplitude"]).sum()
     widest[(names == "") | signed & (names == "amplitude")] = np.finfo(values.dtype).max
     vague = free & ~at_bounds & ~(to_vector(errors) <= widest)
+    if fit.high is not None:
+        vague |= ~at_bounds & np.isinf(to_vector(fit.high))
 
     if fit.dof > 0 and (chance := chdtrc(int(fit.dof), float(fit.chi2))) < POOR:
         warn(
@@ -55,8 +57,8 @@ def warn_of_faults(fit: Fit, free: Free, domain: Domain, data: str, signed: bool
         warn(f"{label} is at the limit of its range, {value:.3g}; its error is only a guide.")
     if vague.any():
         warn(
-            f"{data.capitalize()} cannot determine {' or '.join(labels[vague])}, whose error is "
-            "larger than its value. Hold a parameter with `fixed` (--fix), or quote a limit."
+            f"{data.capitalize()} cannot determine {' or '.join(labels[vague])}. Hold a parameter "
+            "with `fixed` (--fix), or quote a limit."
         )
     if not fit.converged:
         warn(

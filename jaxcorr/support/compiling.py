@@ -8,6 +8,8 @@ from typing import ParamSpec, TypeVar
 import jax
 from jax.extend.core import get_opaque_trace_state
 
+from jaxcorr.support.arrays import is_traced
+
 P = ParamSpec("P")
 R = TypeVar("R")
 
@@ -97,3 +99,14 @@ def _at_top_level() -> bool:
     now = get_opaque_trace_state()
     with jax.core.eval_context():
         return bool(now == get_opaque_trace_state())
+
+
+def without_derivative(tree: R, reason: str) -> R:
+    """The tree, which raises TypeError for this reason if it is differentiated."""
+
+    def refuse(*_: object) -> tuple[R, R]:
+        raise TypeError(reason)
+
+    guard = jax.custom_jvp(lambda x: x)
+    guard.defjvp(refuse)
+    return guard(tree) if is_traced(tree) else tree

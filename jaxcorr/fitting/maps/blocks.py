@@ -22,7 +22,7 @@ from jaxcorr.support.types import Array, Bool, Index, Int
 # A block has this many samples, and this many neighbours, which are sought in the nearest blocks.
 BLOCK, NEIGHBOURS, NEAR_BLOCKS = 32, 32, 8
 KNOTS = 64
-# So many blocks are factorised together.
+# So many blocks are summed together.
 GROUP = 16
 # The index that fills an empty place.
 NOBODY = -1

@@ -22,7 +22,7 @@ from jaxcorr.fitting.verdict import runs_away, warn_of_faults
 from jaxcorr.models.checks import Domain, traceable
 from jaxcorr.support.arithmetic import epsilon, nan_unless
 from jaxcorr.support.arrays import is_false, is_traced, module_for
-from jaxcorr.support.compiling import compiled
+from jaxcorr.support.compiling import compiled, without_derivative
 from jaxcorr.support.limits import require_memory
 from jaxcorr.support.pytree import fill, pytree
 from jaxcorr.support.types import Index, Map, PyTree, Scalar
@@ -101,6 +101,9 @@ def fit_map(
     domain = domain_of(measurement)
     traceable(domain, example_of(model, domain.extent))
     data = restricted(measurement, values, layout.blocks)
+    data, model = without_derivative(
+        (data, model), "A fit has no derivative; differentiate map_log_likelihood instead."
+    )
     _require_enough(measurement, data, values, int(free.sum()))
     rough = list(map(data.in_blocks, layout.rough))
     peak = highest_peak(data, rough, model, free)

@@ -42,6 +42,6 @@ def misfit(data: Restricted, model: Kernel) -> tuple[Scalar, Index]:
         powers = (products, products**2, jnp.ones_like(products))
         return jnp.stack([jax.ops.segment_sum(x.ravel(), rings, RINGS + 1) for x in powers], axis=1)
 
-    sums, squares, pairs = data.total(lambda group: jax.vmap(moments)(group).sum(axis=0)).T
+    sums, squares, pairs = data.total(lambda group: jax.lax.map(moments, group).sum(axis=0)).T
     used = pairs >= FEWEST_PAIRS
     return divide(sums**2, squares, used).sum(), used.sum()

@@ -119,7 +119,8 @@ class Restricted:
         whiten = self.whitener(model)
 
         def products(group: Array) -> tuple[Array, Array]:
-            columns, logs = jax.vmap(whiten)(group)
+            # Not vmap: on the CPU, batches of factorisations can wait for each other's threads.
+            columns, logs = lax.map(whiten, group)
             columns = columns.reshape(-1, columns.shape[-1])
             return matmul(columns.T, columns), logs.sum()
 

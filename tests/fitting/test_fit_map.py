@@ -1,0 +1,118 @@
+"""Fits to a map itself."""
+
+import warnings
+
+import jax
+import numpy as np
+import oracle
+import pytest
+import scipy.optimize
+from cases import close, sigmas, slow_but
+
+import jaxcorr as jc
+from jaxcorr.models import Exponential, Nugget, Spherical
+
+SITES = np.random.default_rng(0).uniform(0, 100, (120, 2))
+R = oracle.euclidean(SITES)
+POINTS = jc.Points(SITES, jc.linear_edges(0, 60, 10))
+
+
+def covariance(family, sill, length, nugget):
+    x = np.minimum(R / length, 1)
+    shape = np.exp(-R / length) if family is Exponential else 1 - 1.5 * x + 0.5 * x**3
+    return sill * shape + nugget * np.eye(len(R))
+
+
+def draws(family, truth, count, seed):
+    noise = np.random.default_rng(seed).normal(size=(count, len(R)))
+    return 7 + noise @ np.linalg.cholesky(covariance(family, *truth)).T
+
+
+@pytest.mark.parametrize("family", slow_but([Exponential, Spherical], Exponential))
+def test_the_fit_is_at_the_highest_peak_of_the_dense_likelihood(family):
+    (values,) = draws(family, (1.0, 25.0, 0.3), 1, 3)
+
+    def deviance(logs):
+        return -oracle.restricted_log_likelihood(covariance(family, *np.exp(logs)), values)
+
+    lengths = np.geomspace(10, 100, 12 if family is Spherical else 1)
+    peaks = [scipy.optimize.minimize(deviance, np.log([1, length, 0.3])) for length in lengths]
+    best = min(peaks, key=lambda peak: peak.fun)
+    fit = jc.prepare(POINTS).fit_map(values, family(50.0, 0.1) + Nugget())
+    np.testing.assert_allclose(jax.tree.leaves(fit.model), np.exp(best.x), rtol=0.01)
+    assert fit.converged
+
+    def profile(nugget):
+        return scipy.optimize.minimize(lambda x: deviance([*x, np.log(nugget)]), best.x[:2]).fun
+
+    if family is Exponential:
+        assert profile(fit.high.terms[1].amplitude) - best.fun == pytest.approx(1.92, abs=0.15)
+
+
+@pytest.mark.slow
+def test_parameters_scatter_at_the_bound_and_less_than_from_bins():
+    truth, count = (1.0, 8.0, 0.05), 400
+    plan, maps = jc.prepare(POINTS), draws(Exponential, truth, count, 1)
+    model = Exponential(0.5, 8.0) + Nugget(0.05)
+    fixed = ["length", "nugget.amplitude"]
+    bound = oracle.cramer_rao(lambda sill: covariance(Exponential, sill, *truth[1:]), truth[:1])
+
+    matrix = plan.covariance(Exponential(*truth[:2]) + Nugget(truth[2]))
+
+    def sills(values):
+        fits = (
+            plan.fit_map(values, model, fixed),
+            plan.fit(plan(values), model, covariance=matrix, fixed=fixed),
+        )
+        return [fit.model.terms[0].amplitude for fit in fits], fits[0].errors.terms[0].amplitude
+
+    (of_map, of_bins), errors = jax.lax.map(sills, maps)
+    assert sigmas(of_map[:, None], 1) < 4
+    assert sigmas((of_map[:, None] - 1) ** 2, bound**2) < 3
+    assert sigmas(((of_bins - 1) ** 2 - (of_map - 1) ** 2)[:, None], 0) > 4
+    close(errors.mean(), bound[0], 0.05)
+
+
+@pytest.mark.slow
+def test_fits_are_mapped_and_run_in_float32():
+    plan, maps = jc.prepare(POINTS), draws(Exponential, (1.0, 15.0, 0.3), 2, 4)
+    each = [jax.tree.leaves(plan.fit_map(x, "exponential+nugget").model) for x in maps]
+    both = jax.vmap(lambda x: plan.fit_map(x, "exponential+nugget"))(maps)
+    np.testing.assert_allclose(np.transpose(jax.tree.leaves(both.model)), each, rtol=1e-3)
+    assert both.low is None
+    with jax.enable_x64(False):
+        single = jc.prepare(POINTS).fit_map(np.float32(maps[0] * 1e-9), "exponential+nugget")
+    np.testing.assert_allclose(
+        jax.tree.leaves(single.model), np.multiply(each[0], [1e-18, 1, 1e-18]), rtol=0.03
+    )
+    with pytest.raises(TypeError, match="map_log_likelihood"):
+        jax.grad(lambda x: plan.fit_map(x, "exponential").model.length)(maps[0])
+
+
+@pytest.mark.slow
+def test_a_large_map_of_counts_through_a_psf():
+    psf = np.outer([1, 2, 1], [1, 2, 1])
+    grid, model = jc.Grid((60, 60), jc.linear_edges(0, 20, 10)), Exponential(0.05, 3.0)
+    plan = jc.prepare_counts(grid, 100.0, spurious=5.0, psf=psf)
+    counts = plan.simulate(jax.random.key(0), model, mean=1.0)
+
+    def pulls(fit):
+        found, errors = jax.tree.leaves(fit.model), jax.tree.leaves(fit.errors)
+        return np.abs(np.subtract(found, [0.05, 3.0]) / errors).max()
+
+    with warnings.catch_warnings(action="error"):
+        assert pulls(plan.fit_map(counts, "exponential")) < 3
+    with pytest.warns(UserWarning, match="describes the map poorly"):
+        unblurred = jc.prepare_counts(grid, 100.0, spurious=5.0).fit_map(counts, "exponential")
+    assert pulls(unblurred) > 3
+
+
+@pytest.mark.slow
+def test_a_fit_says_what_the_map_cannot_tell():
+    plan = jc.prepare(POINTS)
+    with pytest.warns(UserWarning, match="nugget.amplitude is at the limit"):
+        fit = plan.fit_map(np.sin(SITES[:, 0] / 9) * np.cos(SITES[:, 1] / 7), "exponential+nugget")
+    assert fit.low.terms[1].amplitude == 0 < fit.high.terms[1].amplitude
+    with pytest.warns(UserWarning, match="cannot determine|length is at the limit"):
+        fit = plan.fit_map(draws(Exponential, (1.0, 1e4, 0.0), 1, 0)[0], "exponential")
+    assert fit.high.length == np.inf and fit.low.length > 10
