@@ -42,6 +42,7 @@ GROUPS = {
         "grid_slop",
         "point_slop",
     ],
+    "fits": ["precision", "limits", "counts", "large_fits"],
     "coverage": ["intervals", "parameter_intervals", "false_alarms", "patches"],
 }
 CASES = {case: group for group, cases in GROUPS.items() for case in cases}

@@ -20,7 +20,7 @@ from jaxcorr.io.saving.files import write_table
 from jaxcorr.io.saving.result import Settings
 from jaxcorr.models.base import parameters
 from jaxcorr.models.text import parse_model
-from jaxcorr.plans.base import fit_plans, needs_self_pairs
+from jaxcorr.plans.base import fit_plans
 
 # The rise in χ² at a one-sided 95% limit.
 LIMIT = 2.706
@@ -50,22 +50,22 @@ def run(options: argparse.Namespace) -> None:
         warnings.filterwarnings("ignore", "The fit did not converge")  # Said below, in more detail.
         plans = result.plans()
         fixed = options.fix or ()
-        found, refit = fit_plans(
-            result.estimate,
+        found, refit, own = fit_plans(
+            result.variogram or result.estimate,
             model,
             plans,
             fixed=fixed,
             field_weights=result.field_weights,
             strict=False,
         )
-        solution = Solution(jax.device_get(found), refit)
+        solution = Solution(jax.device_get(found), refit, own)
         extent = float(plans[0].domain.extent)
         rows = _rows(solution, free_parameters(model, fixed), extent, result.settings)
     if options.output:
         _save(options, result, solution.fit, rows)
     if options.plot:
         draw(options.plot, result, solution.fit)
-    _print(result, solution.fit, rows)
+    _print(result, solution.fit, rows, own)
 
 
 def _rows(solution: Solution, free: np.ndarray, extent: float, settings: Settings) -> list[Row]:
@@ -99,7 +99,7 @@ def _angle_rows(radians: Row, compass: list[float] | None) -> list[Row]:
 
 def _limit(solution: Solution, free: np.ndarray, k: int, direction: int) -> float:
     """One length's 95% limit on one side, with the others free."""
-    fit, refit = solution
+    fit, refit, _ = solution
     best = np.array(jax.tree.leaves(fit.model), float)
     vector = best.copy()  # Each step starts from where the last one ended.
 
@@ -125,7 +125,7 @@ def _save(options: argparse.Namespace, result: io.Result, fit: Fit, rows: list[R
     write_table(options.output, Table(rows=rows, names=Row._fields, meta=meta))
 
 
-def _print(result: io.Result, found: Fit, rows: list[Row]) -> None:
+def _print(result: io.Result, found: Fit, rows: list[Row], own: bool) -> None:
     width = max(len(row.parameter) for row in rows) + 2
     print(f"{'parameter':<{width}}{'value':>13}{'error':>13}")
     for row in rows:
@@ -138,7 +138,6 @@ def _print(result: io.Result, found: Fit, rows: list[Row]) -> None:
         f"{', '.join(f'{x:.4g}' for x in offset)}."
     )
     print(f"Lengths in {result.unit or 'the units of the positions'}.")
-    own = result.estimate.error is not None and not needs_self_pairs(result.estimate, found.model)
     source = (
         f"the result's own ({printable(result.settings.get('errors', 'as saved'))})"
         if own

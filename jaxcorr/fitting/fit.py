@@ -28,6 +28,7 @@ class Solution(NamedTuple):
 
     fit: Fit
     refit: Callable[[PyTree, Free], Fit]
+    own_covariance: bool = False  # Whether that is the estimate's own.
 
 
 def solve(
@@ -38,23 +39,23 @@ def solve(
     parts = estimate.jackknife_parts if covariance is None else None
     for _ in range(ROUNDS if callable(covariance) else 1):
         whiten = whitener_for(estimate, covariance(model) if callable(covariance) else covariance)
-        refit = functools.partial(_fit, problem, whiten, parts)
+        refit = functools.partial(whitened_fit, problem, whiten, parts)
         fit = refit(model, free)
         model = fit.model
-    return Solution(finished(fit, asked, problem.forwards[0].relative), refit)
+    return Solution(finished(fit, asked, problem.forwards[0].relative), refit, covariance is None)
 
 
 @compiled(light=True)
-def _fit(
+def whitened_fit(
     problem: Problem, whiten: Whitener, parts: Scalar | None, model: PyTree, free: Free
 ) -> Fit:
     """The least squares, for a covariance that may be a jackknife's of so many `parts`."""
-    data = problem.estimate.correlation
+    data = problem.observed.values
     place = Coordinates.about(model, problem.extent, problem.forwards[0].signed)
 
-    def residuals(step: Array) -> tuple[Array, Estimate]:
-        predicted = problem.predict(from_vector(model, place.values(step * free)))
-        return whiten(predicted.correlation - data).astype(data.dtype), predicted
+    def residuals(step: Array) -> Array:
+        expected = problem.expected(from_vector(model, place.values(step * free)))
+        return whiten(expected - data).astype(data.dtype)
 
     point, settled = least_squares(
         residuals, place.low.astype(data.dtype), place.high.astype(data.dtype)
@@ -71,12 +72,13 @@ def _fit(
     slopes = place.slopes(point.x * free)
     errors = slopes * safe_sqrt(jnp.diagonal(relative))
     runaway = place.logarithmic & free & ((point.x <= place.low) | (point.x >= place.high))
+    best = from_vector(model, jnp.where(free, place.settled(point.x), place.start))
     return Fit(
-        model=from_vector(model, jnp.where(free, place.settled(point.x), place.start)),
+        model=best,
         errors=from_vector(model, errors.astype(slopes.dtype)),
         covariance=slopes[:, None] * relative * slopes,
         offset=jnp.zeros((), data.dtype),
-        predicted=point.extra,
+        predicted=problem.predict(best),
         chi2=chi2,
         dof=dof,
         converged=settled & jnp.all(jnp.isfinite(errors)) & ~runaway.any(),

@@ -31,7 +31,7 @@ class Point(NamedTuple):
     chi2: Scalar
     fisher: Fisher  # Half its curvature.
     slope: Vector  # Half its gradient.
-    extra: PyTree  # Whatever else the function returned there.
+    extra: PyTree = None  # Whatever else the function keeps.
 
 
 class _Search(NamedTuple):
@@ -56,18 +56,14 @@ def parameter_covariance(fisher: Fisher, free: Free) -> Fisher:
 
 
 def least_squares(
-    function: Callable[[Array], tuple[Array, PyTree]], low: Vector, high: Vector
+    function: Callable[[Array], Array], low: Vector, high: Vector
 ) -> tuple[Point, Flag]:
-    """From 0, minimise the squares of `function`'s first result; and say whether that settled."""
-
-    def twice(x: Array) -> tuple[Array, tuple[Array, PyTree]]:
-        residuals, extra = function(x)
-        return residuals, (residuals, extra)
+    """From 0, minimise the squares of `function`; and say whether that settled."""
 
     @jax.jit  # Traced once, for its shape and for the loop.
     def point_at(x: Array) -> Point:
-        jacobian, (r, extra) = jax.jacfwd(twice, has_aux=True)(x)
-        return Point(x, jnp.sum(r**2), matmul(jacobian.T, jacobian), matmul(r, jacobian), extra)
+        jacobian, r = jax.jacfwd(lambda x: (function(x),) * 2, has_aux=True)(x)
+        return Point(x, jnp.sum(r**2), matmul(jacobian.T, jacobian), matmul(r, jacobian))
 
     blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(point_at, low))
     return minimise(lambda x, _: point_at(x), blank, low, high)

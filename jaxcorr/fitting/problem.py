@@ -1,6 +1,7 @@
 """What a fit compares with a model, and where it starts."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,18 +11,26 @@ from jaxcorr.bins.kernels import Kernel
 from jaxcorr.estimator.expectation import Forward
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.estimator.stacking import stack
-from jaxcorr.fitting.parameters import candidates, is_unset
+from jaxcorr.fitting.parameters import candidates, example_of, is_unset
 from jaxcorr.models.base import parameters, with_values
 from jaxcorr.models.checks import Apart, Domain, traceable
 from jaxcorr.support.arithmetic import divide, magnitude, matmul, safe_sqrt
 from jaxcorr.support.compiling import compiled
 from jaxcorr.support.pytree import pytree, static
-from jaxcorr.support.types import Array, ArrayLike, PyTree, Scalar
+from jaxcorr.support.types import Array, ArrayLike, Float, PyTree, Scalar
 
 # When guesses are compared, separations under this share of the field count as that.
 NEAREST = 1e-3
 # A guess that would need a negative amplitude gets this share of its size instead.
 FAINT = 1e-3
+
+
+class Observed(NamedTuple):
+    """The numbers that are fitted, up to a constant."""
+
+    values: Float[Array, " entries"]
+    shares: Float[Array, " entries"]  # Of the pairs; zero where invalid.
+    separation: Float[Array, " entries"]
 
 
 @pytree
@@ -40,42 +49,46 @@ class Problem:
         fields = [forward(kernel, self.estimate.means) for forward in self.forwards]
         return fields[0] if len(fields) == 1 else stack(fields, self.field_weights, errors=None)
 
+    @property
+    def observed(self) -> Observed:
+        """What is fitted."""
+        data = self.estimate
+        return Observed(data.correlation, data.pair_shares * data.valid, data.separation)
 
-def posed(
-    estimate: Estimate,
-    forwards: Sequence[Forward],
-    field_weights: ArrayLike | None,
-    domain: Domain,
-    model: PyTree,
-) -> tuple[Problem, PyTree]:
-    """The problem, and the model checked, with a starting value for any parameter that had none."""
-    guesses = candidates(model, domain.extent) if is_unset(model) else None
-    example = model if guesses is None else jax.tree.map(lambda x: x[0], guesses)
-    singular = isinstance(traceable(domain, example), Apart)
-    problem = Problem(estimate, forwards, field_weights, domain.extent, singular)
-    if guesses is None:
-        return problem, model
+    def expected(self, model: Kernel) -> Float[Array, " entries"]:
+        """The mean of the observed values."""
+        return self.predict(model).correlation
+
+
+def is_singular(domain: Domain, model: PyTree) -> bool:
+    """Check a model that may lack values, and say whether it is infinite at zero separation."""
+    return isinstance(traceable(domain, example_of(model, domain.extent)), Apart)
+
+
+def starting_point(problem: Problem, model: PyTree) -> PyTree:
+    """The model, with a value for any parameter that had none."""
+    if not is_unset(model):
+        return model
     scaled = tuple(x.value is None and x.name == "amplitude" for x in parameters(model))
-    return problem, _best_guess(problem, guesses, scaled)
+    return _best_guess(problem, candidates(model, problem.extent), scaled)
 
 
 @compiled(static="scaled", light=True)
 def _best_guess(problem: Problem, guesses: PyTree, scaled: tuple[bool, ...]) -> PyTree:
     """The guess that fits best, once the amplitudes that are flagged are `scaled` together."""
-    data = problem.estimate
-    shares = data.pair_shares * data.valid
+    values, shares, separation = problem.observed
     # Between pair weights, which ignore the narrow bins, and equal ones, which trust the last.
-    distances = jnp.maximum(data.separation / problem.extent, NEAREST)
+    distances = jnp.maximum(separation / problem.extent, NEAREST)
     roots = safe_sqrt(shares / shares.sum() / distances)
-    unit = magnitude(data.correlation)
+    unit = magnitude(values)
 
     def weighted(shape: Array) -> Array:
         return roots * (shape - jnp.average(shape, weights=roots**2))
 
-    target = weighted(data.correlation / unit)
+    target = weighted(values / unit)
 
     def judge(guess: Kernel) -> tuple[Array, Array]:
-        shape = weighted(problem.predict(guess).correlation)
+        shape = weighted(problem.expected(guess))
         factor = 1 / unit
         if any(scaled):
             factor = divide(matmul(shape, target), matmul(shape, shape), jnp.any(shape != 0))
@@ -86,7 +99,7 @@ def _best_guess(problem: Problem, guesses: PyTree, scaled: tuple[bool, ...]) -> 
     misfits, factors = lax.map(judge, guesses)
     best = jnp.nanargmin(misfits)
     leaves = [
-        (x[best] * (factors[best] if flag else 1)).astype(data.correlation.dtype)
+        (x[best] * (factors[best] if flag else 1)).astype(values.dtype)
         for x, flag in zip(jax.tree.leaves(guesses), scaled, strict=True)
     ]
     return with_values(guesses, leaves)

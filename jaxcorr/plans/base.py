@@ -7,6 +7,7 @@ from typing import Self
 
 from jaxcorr.bins.kernels import Kernel
 from jaxcorr.estimator.expectation import Forward, mean_estimate
+from jaxcorr.estimator.measurement import Measurement
 from jaxcorr.estimator.result import Estimate, showing_self_pairs
 from jaxcorr.estimator.stacking import stack
 from jaxcorr.estimator.variogram import Variogram
@@ -14,8 +15,9 @@ from jaxcorr.fitting.fit import Covariance, Solution, solve
 from jaxcorr.fitting.likelihood import require_one
 from jaxcorr.fitting.matching import require_match
 from jaxcorr.fitting.parameters import as_model, free_parameters
-from jaxcorr.fitting.problem import posed
+from jaxcorr.fitting.problem import Problem, is_singular, starting_point
 from jaxcorr.fitting.result import Fit
+from jaxcorr.fitting.variograms import solve_variogram
 from jaxcorr.fitting.verdict import warn_of_faults
 from jaxcorr.models.base import parameters
 from jaxcorr.models.checks import Domain
@@ -47,6 +49,10 @@ class BasePlan(abc.ABC):
     def expected(self, model: Kernel, *, mean: ArrayLike) -> Estimate:
         """The ensemble mean of the estimate."""
 
+    def behind(self, estimate: Estimate) -> Measurement:
+        """The measurement of maps that gave this estimate, with the noise that was removed."""
+        raise TypeError("A variogram is fitted through the plan of its map, not a catalogue's.")
+
     def fit(
         self,
         estimate: Estimate | Variogram,
@@ -59,7 +65,8 @@ class BasePlan(abc.ABC):
 
         Args:
             estimate: The measurement. One from another geometry, or other weights or templates,
-                is refused.
+                is refused. Of a variogram the semivariances are fitted, unless it has a
+                jackknife's errors or `covariance` is given.
             model: The starting point: a pytree such as `models.Gaussian(1.0, 3.0)`. With
                 parameters left out, as in `models.Gaussian()` or "spherical+nugget", one is found.
                 For a catalogue it is dimensionless.
@@ -89,21 +96,29 @@ def fit_plans(
     asked = require_one(estimate.estimate if isinstance(estimate, Variogram) else estimate)
     model = as_model(model)
     free = free_parameters(model, fixed)
+    domain = plans[0].domain
+    singular = is_singular(domain, model)
+    # A jackknife's errors, and any that are given, are those of the shape.
+    differenced = isinstance(estimate, Variogram) and len(plans) == 1 and not singular
+    differenced &= covariance is None and asked.jackknife_parts is None
     fitted = asked
-    if covariance is None and needs_self_pairs(asked, model):
+    if covariance is None and not differenced and _needs_self_pairs(asked, model):
         fitted = showing_self_pairs(asked)
         plans = [plan.showing_self_pairs() for plan in plans]
-    if covariance is None and fitted.error is None:
-        covariance = functools.partial(_implied_covariance, fitted, plans, field_weights)
     forwards = [plan.forward() for plan in plans]
     fitted = require_match(fitted, forwards, field_weights, strict)
-    problem, start = posed(fitted, forwards, field_weights, plans[0].domain, model)
-    solution = solve(problem, start, free, covariance, asked)
-    warn_of_faults(solution.fit, free, plans[0].domain, "these bins", forwards[0].signed)
+    problem = Problem(fitted, forwards, field_weights, domain.extent, singular)
+    if differenced and isinstance(estimate, Variogram):
+        solution = solve_variogram(problem, estimate, plans[0].behind(asked), model, free)
+    else:
+        if covariance is None and fitted.error is None:
+            covariance = functools.partial(_implied_covariance, fitted, plans, field_weights)
+        solution = solve(problem, starting_point(problem, model), free, covariance, asked)
+    warn_of_faults(solution.fit, free, domain, "these bins", forwards[0].signed)
     return solution
 
 
-def needs_self_pairs(estimate: Estimate, model: PyTree) -> bool:
+def _needs_self_pairs(estimate: Estimate, model: PyTree) -> bool:
     """Whether the model has a nugget, which only the hidden bin of self-pairs can show."""
     return estimate.bins.hides_self_pairs and any(x.owner == "nugget" for x in parameters(model))
 

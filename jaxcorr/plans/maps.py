@@ -149,9 +149,13 @@ class Plan(BasePlan):
             )
         if measurement.counted:
             return self.covariance(model, mean=means[0])
-        if measurement.detectors[0].noise_variance is None:
-            measurement = measurement.assuming_noise(removed_noise(measurement.coupling, estimate))
-        return Plan(measurement).covariance(model)
+        return Plan(self.behind(estimate)).covariance(model)
+
+    def behind(self, estimate: Estimate) -> Measurement:
+        measurement = self.measurement
+        if measurement.detectors[0].noise_variance is not None:
+            return measurement
+        return measurement.assuming_noise(removed_noise(measurement.coupling, estimate))
 
     @lenient
     def optimize(

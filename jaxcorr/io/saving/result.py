@@ -76,7 +76,7 @@ class Result:
     ) -> Fit:
         """`jaxcorr.fit` with the saved plans."""
         return fit(
-            self.estimate,
+            self.variogram or self.estimate,
             model,
             self.plans(),
             field_weights=self.field_weights,

@@ -1,0 +1,138 @@
+"""How precise fitted parameters are, beside the usual practice and the best possible."""
+
+import time
+import warnings
+
+import jax
+import numpy as np
+from scipy.spatial.distance import cdist
+
+import jaxcorr as jc
+from benchmarks.measure import header, peak_gib, row
+from jaxcorr.models import Exponential, Nugget, Spherical
+
+BINS = 10
+
+
+def _cases():
+    """Each case's name, sites, family, and true (sill, length, nugget)."""
+    rng = np.random.default_rng(11)
+    clustered = np.repeat(rng.uniform(0, 100, (40, 2)), 10, axis=0) + rng.normal(0, 3, (400, 2))
+    grid = np.indices((24, 24), float).reshape(2, -1).T
+    yield "200 sites, spherical", rng.uniform(0, 100, (200, 2)), Spherical, (1.0, 30.0, 0.2)
+    yield "400 clustered sites, exponential", clustered, Exponential, (1.0, 10.0, 0.1)
+    yield "24² grid, length 12", grid, Exponential, (1.0, 12.0, 0.05)
+
+
+def _covariance(sites, family, sill, length, nugget):
+    return np.asarray(family(sill, length)(cdist(sites, sites))) + nugget * np.eye(len(sites))
+
+
+def _bound(sites, family, truth):
+    """The Cramér–Rao bound for a map of unknown mean."""
+    inverse = np.linalg.inv(_covariance(sites, family, *truth))
+    inverse -= np.outer(inverse.sum(0), inverse.sum(0)) / inverse.sum()
+    changes = [
+        _covariance(sites, family, *truth + h) - _covariance(sites, family, *truth - h)
+        for h in 1e-5 * np.diag(truth)
+    ]
+    slopes = inverse @ changes / (2e-5 * truth[:, None, None])
+    return np.sqrt(np.diag(np.linalg.inv(np.einsum("aij,bji->ab", slopes, slopes) / 2)))
+
+
+def _gstools(sites, values, edges, family):
+    """Least squares on the variogram, with weights N/h²."""
+    import gstools
+
+    h, gamma, pairs = gstools.vario_estimate(sites.T, values, edges, return_counts=True)
+    model = getattr(gstools, family.__name__)(dim=2)
+    model.fit_variogram(h, gamma, weights=np.sqrt(pairs) / h, loss="linear", max_eval=20_000)
+    return model.var, model.len_scale, model.nugget
+
+
+def _draws(sites, family, truth, count):
+    noise = np.random.default_rng(12).normal(size=(count, len(sites)))
+    return noise @ np.linalg.cholesky(_covariance(sites, family, *truth)).T
+
+
+def _methods(sites, family):
+    edges = np.linspace(0, cdist(sites, sites).max() / 2, BINS + 1)
+    points = jc.Points(sites, edges)
+    plan, model = jc.prepare(points), family() + Nugget()
+
+    @jax.jit
+    def of_map(values):
+        return jax.tree.leaves(plan.fit_map(values, model).model)
+
+    @jax.jit
+    def of_variogram(values):
+        return jax.tree.leaves(plan.fit(jc.variogram(points, values), model).model)
+
+    return {
+        "`fit_map`": of_map,
+        "`fit` to a variogram": of_variogram,
+        "GSTools, weights N/h²": lambda values: _gstools(sites, values, edges, family),
+    }
+
+
+def precision(count=200):
+    """The 68th percentile of each parameter's absolute error, over the Cramér–Rao bound."""
+    header("Case", "Fit", "Sill", "Length", "Nugget", "Seconds for a fit")
+    for name, sites, family, truth in _cases():
+        maps, truth = _draws(sites, family, truth, count), np.array(truth)
+        bound = _bound(sites, family, truth)
+        for method, fit in _methods(sites, family).items():
+            fit(maps[0])
+            start = time.perf_counter()
+            found = np.array([fit(values) for values in maps])
+            scatter = np.percentile(np.abs(found - truth), 68.27, axis=0) / bound
+            seconds = (time.perf_counter() - start) / count
+            row(name, method, *(f"{x:.2f}" for x in scatter), f"{seconds:.2g}")
+
+
+def limits(count=100):
+    """The share of `fit_map`'s 95% limits that hold the truth."""
+    header("Case", "Sill", "Length", "Nugget")
+    warnings.simplefilter("ignore")
+    for name, sites, family, truth in _cases():
+        plan = jc.prepare(jc.Points(sites, [0, 10, 200]))
+        fits = [plan.fit_map(x, family() + Nugget()) for x in _draws(sites, family, truth, count)]
+        low, high = np.moveaxis([[jax.tree.leaves(x) for x in (f.low, f.high)] for f in fits], 1, 0)
+        row(name, *(f"{x:.0%}" for x in np.mean((low <= truth) & (truth <= high), axis=0)))
+
+
+def counts(count=60):
+    """Parameters fitted to log-normal counts, over the true ones: the median and its error."""
+    header("Counts in a pixel", "Variance of the rate / mean²", "Amplitude", "Length")
+    grid = jc.Grid((64, 64), [0, 10, 100])
+    for exposure, variance in [(20.0, 0.05), (1.0, 0.05), (20.0, 0.5), (1.0, 0.5), (0.2, 2.0)]:
+        plan, model = jc.prepare_counts(grid, exposure), Exponential(variance, 3.0)
+
+        @jax.jit
+        def ratios(key, plan=plan, model=model):
+            fit = plan.fit_map(plan.simulate(key, model, mean=1.0), "exponential").model
+            return fit.amplitude / model.amplitude, fit.length / model.length
+
+        found = np.array([ratios(key) for key in jax.random.split(jax.random.key(13), count)])
+        errors = 1.25 * np.diff(np.percentile(found, [16, 84], axis=0), axis=0)[0] / 2 / count**0.5
+        cells = (f"{x:.2f} ± {e:.2f}" for x, e in zip(np.median(found, 0), errors, strict=True))
+        row(exposure, variance, *cells)
+
+
+def large_fits():
+    """`fit_map` with three parameters and their limits, from cold."""
+    header("Samples", "Seconds", "Peak GiB so far", "Largest error / standard error")
+    model = Exponential(1.0, 8.0) + Nugget(0.2)
+    for side in (100, 158, 224, 316):
+        plan = jc.prepare(jc.Grid((side, side), jc.linear_edges(0, 40, 20)))
+        values = plan.simulate(jax.random.key(side), model).block_until_ready()
+        start = time.perf_counter()
+        fit = plan.fit_map(values, "exponential+nugget")
+        seconds = time.perf_counter() - start
+        found, errors, truth = (np.array(jax.tree.leaves(x)) for x in (*fit[:2], model))
+        row(
+            f"{side**2:,}",
+            f"{seconds:.0f}",
+            f"{peak_gib():.2f}",
+            f"{max(abs(found - truth) / errors):.1f}",
+        )

@@ -1,0 +1,88 @@
+"""Fits to semivariances, which the field's own variance does not blur as it does products."""
+
+import functools
+
+import jax.numpy as jnp
+
+from jaxcorr.bins.kernels import Kernel
+from jaxcorr.errors.assumptions import assume
+from jaxcorr.errors.covariances import quickest_covariance
+from jaxcorr.estimator.measurement import Measurement
+from jaxcorr.estimator.scatter import split_covariance
+from jaxcorr.estimator.variogram import Semivariances, Variogram, semivariances
+from jaxcorr.fitting.fit import Solution, whitened_fit
+from jaxcorr.fitting.likelihood import Whitener, whitener
+from jaxcorr.fitting.parameters import Free
+from jaxcorr.fitting.problem import Observed, Problem, starting_point
+from jaxcorr.fitting.result import finished
+from jaxcorr.support.arithmetic import divide, magnitude
+from jaxcorr.support.compiling import compiled
+from jaxcorr.support.pytree import pytree
+from jaxcorr.support.types import Array, Float, PyTree, Shown, ShownMatrix
+
+# Correlations between the bins are shrunk by this share. They come from a first fit, and a smooth
+# model's would otherwise make the fit trust its finest details.
+SHRINKAGE = 0.01
+# A bin at zero separation is weighted as if it were at this share of the next.
+NEAREST = 0.25
+
+
+@pytree
+class VariogramProblem(Problem):
+    """The observed values are −γ, after a first that is exactly zero and so fixes the constant."""
+
+    variogram: Variogram
+    semivariances: Semivariances
+
+    @property
+    def observed(self) -> Observed:
+        data = self.variogram
+        shares = data.estimate.pair_shares * data.valid
+        return Observed(
+            jnp.pad(-data.semivariance, (1, 0)),
+            jnp.pad(shares, (1, 0), "maximum"),
+            jnp.pad(data.separation, (1, 0)),
+        )
+
+    def expected(self, model: Kernel) -> Float[Array, " entries"]:
+        return jnp.pad(-self.semivariances(model), (1, 0))
+
+
+def solve_variogram(
+    products: Problem, variogram: Variogram, measurement: Measurement, model: PyTree, free: Free
+) -> Solution:
+    """Fit with the usual weights, N/h², and then with the covariance that the result implies.
+
+    Further rounds gain nothing, and can run away.
+    """
+    problem = VariogramProblem(
+        **vars(products), variogram=variogram, semivariances=semivariances(measurement)
+    )
+    start = starting_point(problem, model)
+    first = whitened_fit(problem, _usual_weights(problem), None, start, free).model
+    differenced = problem.semivariances.measurement
+    covariance = quickest_covariance(differenced, assume(differenced, first)).covariance
+    refit = functools.partial(whitened_fit, problem, _shrunk(problem, covariance), None)
+    return Solution(finished(refit(first, free), variogram.estimate), refit)
+
+
+@compiled(light=True)
+def _usual_weights(problem: VariogramProblem) -> Whitener:
+    values, shares, h = (x[1:] for x in problem.observed)
+    h = jnp.maximum(h, NEAREST * h.min(where=h > 0, initial=h.max()))
+    error = divide(h, jnp.sqrt(shares), shares > 0)
+    error *= magnitude(values) / jnp.median(jnp.where(shares > 0, error, error.max()))
+    return _whitener(problem, error, jnp.eye(len(h), dtype=error.dtype))
+
+
+@compiled(light=True)
+def _shrunk(problem: VariogramProblem, covariance: ShownMatrix) -> Whitener:
+    error, coefficients = split_covariance(covariance)
+    identity = jnp.eye(len(error), dtype=error.dtype)
+    return _whitener(problem, error, coefficients + SHRINKAGE * (identity - coefficients))
+
+
+def _whitener(problem: VariogramProblem, error: Shown, coefficients: ShownMatrix) -> Whitener:
+    error = jnp.pad(error, (1, 0))
+    valid = problem.observed.shares > 0
+    return whitener(error, jnp.pad(coefficients, (1, 0)), valid, error[None][:0])
