@@ -43,7 +43,7 @@ GROUPS = {
         "point_slop",
     ],
     "fits": ["precision", "limits", "counts", "large_fits"],
-    "coverage": ["intervals", "parameter_intervals", "false_alarms", "patches"],
+    "coverage": ["wide_intervals", "small_intervals", "tiles", "false_alarms", "patches"],
 }
 CASES = {case: group for group, cases in GROUPS.items() for case in cases}
 

@@ -1,35 +1,35 @@
 """How often intervals hold the truth, and how often the test of isotropy alarms falsely."""
 
+import warnings
+
 import jax
 import numpy as np
 
 import jaxcorr as jc
-from benchmarks.measure import header, row, vignetted
-from jaxcorr.errors.intervals import shape_intervals
-from jaxcorr.errors.plug_in import plug_in
-
-GRID, EXPOSURE = jc.Grid((24, 24), jc.linear_edges(0, 33, 10)), 4 * vignetted((24, 24))
-CASES = [(False, 1.0, 2.0), (False, 1.0, 12.0), (True, 0.05, 2.0), (True, 0.5, 12.0)]
+from benchmarks.measure import data_folder, header, row, vignetted
+from jaxcorr.errors.intervals import Uncertainty
+from jaxcorr.models import Exponential, Matern, Spherical
 
 
-def maps(counted, amplitude, length, count):
-    """A name, the plan, the model, the mean, and maps as they are observed."""
-    model, mean = jc.models.Exponential(amplitude, length), 1.0 if counted else None
-    plan = (
-        jc.prepare_counts(GRID, EXPOSURE)
-        if counted
-        else jc.prepare(GRID, EXPOSURE, noise_variance=1 / EXPOSURE)
+def _fields(wide):
+    """Each case's name, plan, model, and mean rate if it is of counts."""
+    side, reach = (64, 24) if wide else (24, 33)
+    grid, exposure = (
+        jc.Grid((side, side), jc.linear_edges(0, reach, 10)),
+        4 * vignetted((side, side)),
     )
-    drawn = jax.vmap(lambda key: plan.simulate(key, model, mean=mean))(
-        jax.random.split(jax.random.key(3), count)
-    )
-    return (
-        f"{'log-normal counts' if counted else 'Gaussian'}, {amplitude:g}, {length:g}",
-        plan,
-        model,
-        mean,
-        np.asarray(drawn),
-    )
+    diffuse = jc.prepare(grid, exposure, noise_variance=1 / exposure)
+    counted = jc.prepare_counts(grid, exposure)
+    if wide:
+        yield "Gaussian, Matérn (1, 2, 1.5)", diffuse, Matern(1.0, 2.0, 1.5), None
+        yield "Gaussian, spherical (1, 6)", diffuse, Spherical(1.0, 6.0), None
+        yield "Counts, exponential (0.2, 1.5)", counted, Exponential(0.2, 1.5), 1.0
+        yield "Counts, exponential (1, 2.5)", counted, Exponential(1.0, 2.5), 1.0
+        yield "Sparse counts, Matérn (0.5, 2, 1)", counted, Matern(0.5, 2.0, 1.0), 0.1
+    else:
+        yield "Gaussian, Matérn (1, 10, 1)", diffuse, Matern(1.0, 10.0, 1.0), None
+        yield "Counts, exponential (0.4, 8)", counted, Exponential(0.4, 8.0), 1.0
+        yield "Counts, exponential (1.2, 15)", counted, Exponential(1.2, 15.0), 1.0
 
 
 def share(flags):
@@ -38,57 +38,67 @@ def share(flags):
     return f"{each.mean():.0%} ± {each.std() / len(each) ** 0.5:.1%}"
 
 
-def intervals():
-    header(
-        "field, amplitude, length",
-        "95% intervals cover",
-        "median width / true model's 4σ",
-        "2σ of the fitted model",
-        "2σ of the true model",
-    )
-    for case in [*CASES, (True, 1.5, 12.0)]:
-        name, plan, model, mean, drawn = maps(*case, 100)
-        truth, known = (
-            plan.expected(model).correlation,
-            np.diag(plan.covariance(model, mean=mean)) ** 0.5,
-        )
-        found = []
-        for values in drawn:
-            estimate = plan(values)
-            fitted = plug_in(plan.measurement, estimate).model
-            estimate = estimate.with_covariance(
-                plan.covariance(fitted, mean=mean and estimate.mean)
-            )
-            low, high = shape_intervals(plan.measurement, values, estimate, 0.95, None)
-            miss = np.abs(estimate.correlation - truth)
-            found.append(
-                [
-                    (low <= truth) & (truth <= high),
-                    (high - low) / 4 / known,
-                    miss < 2 * estimate.error,
-                    miss < 2 * known,
-                ]
-            )
-        covers, width, *others = np.swapaxes(found, 0, 1)
-        row(name, share(covers), np.median(width), *map(share, others))
+def _coverage(wide, count):
+    """Widths are medians, over ±2σ of the scatter of 1,000 estimates."""
+    header("Field", "95% intervals cover", "Width", "In the field's zero", "Width", "±2 `error`")
+    for name, plan, model, mean in _fields(wide):
+        keys = jax.random.split(jax.random.key(2026), 1000)
+        maps = jax.jit(jax.vmap(lambda k, p=plan, m=model, x=mean: p.simulate(k, m, mean=x)))(keys)
+        estimates, expected = jax.vmap(plan)(maps), plan.expected(model)
+        found = [Uncertainty.of(plan.measurement, x, plan(x)) for x in maps[:count]]
+        cells = []
+        for zero in ("bins", "field"):
+            truth = np.asarray(expected.relative_to(zero).correlation)
+            low, high = np.swapaxes([each.limits(0.95, zero) for each in found], 0, 1)
+            widths = (high - low) / 4 / np.std(estimates.relative_to(zero).correlation, axis=0)
+            cells += [share((low <= truth) & (truth <= high)), f"{np.median(widths):.2f}"]
+        misses = [(x.estimate.correlation - expected.correlation) / x.estimate.error for x in found]
+        row(name, *cells, share(np.abs(misses) < 2))
 
 
-def parameter_intervals():
-    header(
-        "field, amplitude, length",
-        "95% covers the amplitude",
-        "the length",
-        "length has no upper limit",
-    )
-    for case in CASES[1::2]:
-        name, plan, model, _, drawn = maps(*case, 60)
-        found = [
-            plan.parameter_intervals(values, jc.models.Exponential(0.3, 5.0))[1:]
-            for values in drawn
-        ]
-        low, high = np.array(jax.tree.leaves(found)).reshape(-1, 2, 2).swapaxes(0, 1)
-        covers = (low < case[1:]) & (case[1:] < high)
-        row(name, *map(share, covers.T), share(np.isinf(high[:, 1])))
+def wide_intervals():
+    _coverage(True, 60)
+
+
+def small_intervals():
+    _coverage(False, 100)
+
+
+def _image_tiles(data, side):
+    grid = jc.Grid((side, side), jc.linear_edges(0, side / 2, 8))
+    for i, j in np.ndindex(*(np.array(data.values.shape) // side)):
+        tile = np.s_[i * side : (i + 1) * side, j * side : (j + 1) * side]
+        spurious = None if data.spurious is None else data.spurious[tile]
+        if np.all(data.weights[tile] > 0) and data.values[tile].sum() >= 100:
+            yield jc.prepare_counts(grid, data.exposure[tile], spurious=spurious), data.values[tile]
+
+
+def _sky_tiles(data):
+    lon, lat = data.field.sampling.coordinates.T
+    labels = lon // 60 + 6 * (lat > 0)
+    for tile in labels == np.unique(labels)[:, None]:
+        sky = jc.Sphere(lon[tile], lat[tile], jc.linear_edges(0, 32, 8))
+        yield jc.prepare(sky), data.values[tile]
+
+
+def tiles():
+    """The truth is the median of the tiles' shapes, which bright sources do not move."""
+    if not (folder := data_folder()):
+        return
+    rosat = [folder / f"rosat/{name}.fits.gz" for name in ("counts", "exposure", "background")]
+    cases = {
+        "WMAP": _sky_tiles(jc.io.read(folder / "wmap/w_band.fits", mask=folder / "wmap/mask.fits")),
+        "ROSAT": _image_tiles(jc.io.read(rosat[0], exposure=rosat[1], background=rosat[2]), 48),
+        "Chandra": _image_tiles(jc.io.read(folder / "chandra/counts.fits", exposure=1), 48),
+    }
+    header("Map", "Tiles", "95% intervals cover", "Width / the middle 95% of the tiles")
+    warnings.simplefilter("ignore")
+    for name, each in cases.items():
+        found = [(plan(x).correlation, *plan.intervals(x)) for plan, x in each]
+        shapes, low, high = np.swapaxes(found, 0, 1)
+        below, truth, above = np.percentile(shapes, [2.5, 50, 97.5], axis=0)
+        width = np.median((high - low) / (above - below))
+        row(name, len(found), share((low <= truth) & (truth <= high)), f"{width:.2f}")
 
 
 def false_alarms():

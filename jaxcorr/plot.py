@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxcorr.bins.kernels import along_angle
+from jaxcorr.bins.kernels import TOUCHING, along_angle
 from jaxcorr.errors.intervals import Limits
 from jaxcorr.estimator.result import Estimate, unknown_part
 from jaxcorr.estimator.variogram import Variogram
@@ -20,7 +20,9 @@ if TYPE_CHECKING:
 
 require("matplotlib", "Plotting")
 
-__all__ = ["bands", "bias_matrix", "estimate", "variogram", "weights"]
+__all__ = ["bands", "bias_matrix", "estimate", "residuals", "variogram", "weights"]
+
+DECADE = 10
 
 
 def _axes(ax: "Axes | None") -> "Axes":
@@ -57,6 +59,25 @@ def _label_in_units(ax: "Axes", unit: str, quantity: str, value_unit: str) -> No
     _label(ax, x, y)
 
 
+def _is_logarithmic(result: Estimate) -> bool:
+    edges = np.asarray(result.bins.edges)[result.bins.asked]
+    return bool(len(edges) > 3 and edges[0] > 0 and np.ptp(np.diff(np.log(edges))) < 1e-3)
+
+
+def _choose_scales(ax: "Axes", result: Estimate) -> None:
+    if not _is_logarithmic(result):
+        return
+    ax.set_xscale("log")
+    order = np.argsort(np.asarray(result.separation)[np.asarray(result.valid)])
+    y = np.asarray(result.correlation)[np.asarray(result.valid)][order]
+    if len(y) < 2 or y[0] <= y[-1] or y[: 1 + 2 * len(y) // 3].min() <= 0:
+        return
+    if y.min() > 0:
+        ax.set_yscale("log")
+    elif y.max() > -DECADE * y.min() > 0:  # A tail that dips below zero stays in view.
+        ax.set_yscale("symlog", linthresh=-y.min(), linscale=0.5)
+
+
 def estimate(
     result: Estimate | Variogram,
     ax: "Axes | None" = None,
@@ -69,7 +90,8 @@ def estimate(
 ) -> "Axes":
     """The reconstructed shape, with its errors if it has any, beside the naive estimate.
 
-    Invalid bins are left out. With sectors there is a curve for each, and no naive one.
+    Invalid bins are left out. With sectors there is a curve for each, and no naive one. In
+    logarithmic bins, a shape that is positive and falls is drawn on logarithmic axes.
 
     Args:
         result: The estimate. A variogram is drawn by `variogram`.
@@ -115,6 +137,7 @@ def estimate(
                 label=None if name else "fit",
             )
     _label_in_units(ax, unit or result.bins.unit, "C", value_unit)
+    _choose_scales(ax, result)
     ax.legend(title=f"shape {known.partition(',')[0]}" if len(curves) > 1 else None)
     return ax
 
@@ -132,7 +155,7 @@ def variogram(
     curves = _curves(result.estimate, directions)
     ax = _axes(ax)
     x = np.asarray(result.separation)
-    r = np.linspace(0, x.max(), 200)[1:]
+    r = np.linspace(x.min() / 2 if _is_logarithmic(result.estimate) else 0, x.max(), 500)
     for k, (part, colour, name) in enumerate(curves):
         style = "o-" if fit is None else "o"
         ax.plot(
@@ -144,11 +167,41 @@ def variogram(
             label=name or "measured",
         )
         if fit is not None:
-            model = along_angle(fit.model, r, k * np.pi / len(curves))
-            ax.plot(r, fit.model(0.0) - model, color=colour, label=None if name else "fit")
+            model = _semivariance(fit, r, k * np.pi / len(curves))
+            ax.plot(r, model, color=colour, label=None if name else "fit")
     ax.set_ylim(bottom=min(0, ax.get_ylim()[0]))
     _label_in_units(ax, unit or result.estimate.bins.unit, "semivariance", value_unit)
+    if _is_logarithmic(result.estimate):
+        ax.set_xscale("log")
     ax.legend()
+    return ax
+
+
+def _semivariance(fit: Fit, r: np.ndarray, angle: np.ndarray | float) -> np.ndarray:
+    return np.asarray(fit.model(0.0) - along_angle(fit.model, np.maximum(r, TOUCHING), angle))
+
+
+def residuals(
+    result: Estimate | Variogram, fit: Fit, ax: "Axes | None" = None, *, unit: str = ""
+) -> "Axes":
+    """The measurement less a fit's prediction, with the estimate's errors if it has any."""
+    ax = _axes(ax)
+    x = np.asarray(result.separation)
+    errors = None
+    if isinstance(result, Variogram):
+        y = result.semivariance - _semivariance(
+            fit, x, 0.0 if result.direction is None else result.direction
+        )
+        estimate = result.estimate
+    else:
+        y = result.correlation - fit.predicted.correlation
+        estimate, errors = result, result.error
+    shown = functools.partial(_where, result.valid)
+    ax.axhline(0, color="0.6", linewidth=0.8)
+    for part, colour, _ in _curves(estimate, None):
+        bars = None if errors is None else shown(errors)[part]
+        ax.errorbar(x[part], shown(y)[part], bars, fmt="o", color=colour, markersize=4)
+    _label_in_units(ax, unit or estimate.bins.unit, "data − fit", "")
     return ax
 
 

@@ -17,6 +17,7 @@ FLAGS = "--xla_backend_optimization_level=0"
 if jax.__version__.startswith("0.10."):
     FLAGS += " --xla_cpu_use_fusion_emitters=false"  # Later releases reject this flag.
 os.environ.setdefault("XLA_FLAGS", FLAGS)
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # For the workers, which fill the cores.
 os.environ["JAXCORR_NO_CACHE"] = "1"
 os.environ.setdefault("MPLBACKEND", "Agg")
 jax.config.update("jax_enable_x64", True)

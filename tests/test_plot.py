@@ -22,3 +22,13 @@ def test_plots_draw_the_numbers_on_the_axes_given(tmp_path):
     jc.plot.weights([[1, 0], [2, 3]], axes[3])
     assert axes[3].images[0].get_array().mask.tolist() == [[False, True], [False, False]]
     axes[0].figure.savefig(tmp_path / "all.png")
+
+
+def test_a_falling_shape_in_logarithmic_bins_gets_logarithmic_axes():
+    grid, axes = jc.Grid(400, jc.log_edges(1, 16, 4)), Figure().subplots(3)
+    mean = jc.expected(grid, jc.models.Exponential(1.0, 8.0))
+    assert jc.plot.estimate(mean.relative_to("field"), axes[0]).get_yscale() == "log"
+    assert (jc.plot.estimate(mean, axes[1]).get_yscale(), axes[1].get_xscale()) == ("linear", "log")
+    fit = jc.Fit(*[None] * 4, mean.relative_to("field"), *[None] * 3)
+    drawn = jc.plot.residuals(mean, fit, axes[2]).containers[0].lines[0].get_ydata()
+    close(np.float64(drawn), mean.correlation - fit.predicted.correlation)

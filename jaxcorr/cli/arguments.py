@@ -10,6 +10,7 @@ MODEL = (
     "gaussian:AMP,LENGTH, or exponential or spherical likewise; matern:AMP,LENGTH,SMOOTHNESS; "
     "nugget:AMP; powerlaw:AMP,CORE,SLOPE; purepowerlaw:LENGTH,SLOPE; or several joined by +"
 )
+OBSERVATION = "image, event list, HEALPix map, .npy, table or catalogue"
 
 Reference: TypeAlias = str | list[float] | None
 
@@ -30,7 +31,7 @@ def numbers(text: str) -> list[float]:
 
 def reference(text: str) -> Reference:
     """A zero point."""
-    if text not in ("pairs", "bins") and len(numbers(text)) != 2:
+    if text not in ("field", "pairs", "bins") and len(numbers(text)) != 2:
         raise ValueError(text)
     return text if text.isalpha() else numbers(text)
 
@@ -41,7 +42,7 @@ def _add_outputs(command: argparse.ArgumentParser, shape: bool = True) -> None:
         add(
             "--reference",
             type=reference,
-            metavar="pairs|LO,HI",
+            metavar="field|pairs|LO,HI",
             help="the average of C that is called zero (default: over the bins)",
         )
     add("-o", "--output", metavar="TABLE", help="save as ECSV, or as .fits or .csv")
@@ -88,8 +89,13 @@ def _add_measurement(command: argparse.ArgumentParser) -> None:
 
 
 def _add_estimate(command: argparse.ArgumentParser) -> None:
+    command.add_argument("path", metavar="MAP", help=OBSERVATION)
+    _add_observation(command)
+    _add_outputs(command)
+
+
+def _add_observation(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
-    add("path", metavar="MAP", help="image, event list, HEALPix map, .npy, table or catalogue")
     add("--exposure", metavar="F", help="the exposure; means that MAP holds counts")
     add("--counts", action="store_true", help="MAP holds counts, evenly exposed")
     add("--weights", metavar="F", help="weights (default: the exposure, or one)")
@@ -135,7 +141,6 @@ def _add_estimate(command: argparse.ArgumentParser) -> None:
     )
     add("--save-patches", metavar="ECSV", help="save the patches' centres, for --patches")
     add("--error-model", metavar="MODEL", help=f"errors for this C: {MODEL}")
-    _add_outputs(command)
 
 
 def _add_stack(command: argparse.ArgumentParser) -> None:
@@ -153,15 +158,17 @@ def _add_stack(command: argparse.ArgumentParser) -> None:
 
 def _add_fit(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
-    add("result", metavar="RESULT", help="saved by `estimate -o` or `stack -o`")
+    add("path", metavar="MAP|RESULT", help=f"{OBSERVATION}; or what `estimate` or `stack` saved")
     add(
         "--model",
         required=True,
         help=f"{MODEL}. The numbers are a starting point, and may be left out",
     )
-    add("--anisotropic", action="store_true", help="fit a ratio and an angle too; needs sectors")
+    add("--anisotropic", action="store_true", help="fit a ratio and an angle too")
     add("--fix", action="append", metavar="NAME", help="hold a parameter at the value given")
     _add_outputs(command, shape=False)
+    _add_observation(command)
+    command.set_defaults(reference=None)
 
 
 def _add_weights(command: argparse.ArgumentParser) -> None:
@@ -185,7 +192,7 @@ COMMANDS = {
     "demo": (_add_demo, "simulate small fields, and correct their bias"),
     "estimate": (_add_estimate, "measure the correlation function of a map or a catalogue"),
     "stack": (_add_stack, "combine saved results"),
-    "fit": (_add_fit, "fit a model to a saved result"),
+    "fit": (_add_fit, "fit a model to a map, a catalogue or a saved result"),
     "weights": (_add_weights, "find the optimal weights for an exposure map and a model"),
 }
 

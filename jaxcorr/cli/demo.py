@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 import jaxcorr as jc
-from jaxcorr.cli.figures import axes_saved_to, plot_format
+from jaxcorr.cli.figures import figure_saved_to, plot_format
 from jaxcorr.support.files import check_target
 
 FIELDS = 10_000
@@ -40,7 +40,8 @@ def run(options: argparse.Namespace) -> None:
         )
     )
     if options.plot:
-        with axes_saved_to(options.plot) as ax:
+        with figure_saved_to(options.plot) as figure:
+            ax = figure.subplots()
             ax.plot(joint.separation, truth, color="k", label="truth")
             ax.plot(joint.separation, naive, "s--", color="C1", label="naive")
             ax.errorbar(joint.separation, shape, error, fmt="o", label="reconstructed")

@@ -8,15 +8,14 @@ import numpy as np
 from jaxcorr.bins.kernels import Kernel
 from jaxcorr.cli.arguments import Reference
 from jaxcorr.errors.assumptions import assume
-from jaxcorr.errors.covariances import quickest_covariance
-from jaxcorr.errors.intervals import shape_intervals
+from jaxcorr.errors.covariances import StochasticCovariance, accuracy_in_words, quickest_covariance
+from jaxcorr.errors.intervals import Uncertainty
 from jaxcorr.errors.plug_in import PlugIn, plug_in
 from jaxcorr.estimator.inputs import Maps
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.io.reading.observation import Observation
 from jaxcorr.io.saving.result import Result
 from jaxcorr.support.pytree import replace
-from jaxcorr.support.types import ShownMatrix
 
 LEVEL = 0.95
 
@@ -25,22 +24,30 @@ def with_errors(
     data: Observation, result: Result, model: Kernel | None, reference: Reference
 ) -> Result:
     """The result with a covariance and, if no model is given for one isotropic map, intervals."""
-    covariance, assumption = error_covariance(data, result.estimate, model)
-    estimate = result.estimate.with_covariance(covariance)
-    intervals = None
     if model is None and data.other is None and not data.geometry.bins.sectors:
-        intervals = shape_intervals(data.plan.measurement, data.values, estimate, LEVEL, reference)
+        found = Uncertainty.of(data.plan.measurement, data.values, result.estimate)
+        result = dataclasses.replace(
+            result,
+            intervals=found.limits(LEVEL, reference),
+            field_intervals=found.limits(LEVEL, "field"),
+        )
+        estimate, method = found.estimate, found.method
+    else:
+        covariance, accuracy = _covariance(data, result.estimate, model)
+        estimate = result.estimate.with_covariance(covariance, reference="field")
+        method = accuracy_in_words(accuracy)
+    assumption = "; ".join(filter(None, [_in_words(data, model), method]))
+    if result.intervals is not None:
         assumption += f". low and high are {LEVEL:.0%} limits that allow for C being uncertain"
     settings = {**result.settings, "errors": assumption}
-    return dataclasses.replace(result, estimate=estimate, settings=settings, intervals=intervals)
+    return dataclasses.replace(result, estimate=estimate, settings=settings)
 
 
-def error_covariance(
+def _covariance(
     data: Observation, estimate: Estimate, model: Kernel | None
-) -> tuple[ShownMatrix, str]:
-    """The covariance under `model`, or under one fitted to the estimate, and its assumptions."""
-    assumption = _in_words(data, model)
-    measurement = data.plan.measurement
+) -> StochasticCovariance:
+    """In the field's zero, under `model` or under one fitted to the estimate."""
+    measurement = data.plan.measurement.in_field_zero()
     own: Sequence[Kernel | None] = (None, None)
     if measurement.crossed:
         fits = [_fitted_alone(data, maps) for maps in data.maps]
@@ -50,14 +57,11 @@ def error_covariance(
         largest = np.sqrt(fits[0].model.amplitudes * fits[1].model.amplitudes)
         model = model or plug_in(measurement, estimate, largest).model
     elif model is None:
-        model, _, measurement = plug_in(measurement, estimate)
+        model, measurement = plug_in(measurement, estimate)
     mean = None
     if measurement.counted:
         mean = np.maximum(estimate.means if measurement.crossed else estimate.mean, 0)
-    covariance, accuracy = quickest_covariance(measurement, assume(measurement, model, mean, own))
-    if np.any(accuracy):
-        assumption += f"; computed to {np.max(accuracy):.1%}"
-    return covariance, assumption
+    return quickest_covariance(measurement, assume(measurement, model, mean, own))
 
 
 def _in_words(data: Observation, model: Kernel | None) -> str:

@@ -3,7 +3,7 @@
 import argparse
 import dataclasses
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import jax
 import numpy as np
@@ -11,34 +11,47 @@ import numpy as np
 from jaxcorr.cli.error_bars import with_errors
 from jaxcorr.cli.report import check_outputs, report
 from jaxcorr.cli.terminal import working
+from jaxcorr.errors.samples import Samples
 from jaxcorr.estimator.variogram import variogram_of
 from jaxcorr.geometry.patches import Patches
-from jaxcorr.io import Result, read, read_catalogue
+from jaxcorr.io import Observation, Result, read, read_catalogue
 from jaxcorr.io.reading.patches import Asked, Axes, write_centres
 from jaxcorr.io.saving.result import Settings
 from jaxcorr.models.text import parse_model
 from jaxcorr.support.messages import warn
 
-NOT_FOR_READING = ("command", "reference", "output", "plot", "save_patches", "no_cache")
+NOT_FOR_READING = ("command", "path", "reference", "output", "plot", "no_cache")
+FOR_FITS = ("model", "anisotropic", "fix")
 FOR_MAPS = ("counts", "errors", "error_model", "variogram")
 
 
 def run(options: argparse.Namespace) -> None:
     """Read, estimate, and report."""
     check_outputs(options, [options.path])
+    report(options, measured(options)[0])
+
+
+def measured(options: argparse.Namespace) -> tuple[Result, Observation | None]:
+    """The result for a file, and what was read unless it is a catalogue."""
     if options.save_patches and (options.patches is None or Asked.of(options.patches).column):
         raise ValueError("--save-patches saves centres, so it needs --patches N or their table.")
-    report(options, _of_a_map(options) if options.randoms is None else _of_a_catalogue(options))
+    return _of_a_map(options) if options.randoms is None else (_of_a_catalogue(options), None)
+
+
+def warn_of_unused(options: argparse.Namespace, used: Iterable[str], kind: str) -> None:
+    """Warn of each option for reading that was given, and is not among those `used`."""
+    known = {*NOT_FOR_READING, *FOR_FITS, *used}
+    for name, value in vars(options).items():
+        if name not in known and value not in (None, False, "tophat"):
+            warn(f"--{name.replace('_', '-')} does not apply to {kind}, and is ignored.")
 
 
 def _keywords(
     reader: Callable[..., object], options: argparse.Namespace, used: tuple[str, ...], kind: str
 ) -> Settings:
-    """The options that `reader` takes, after a warning about any other that was given."""
+    """The options that `reader` takes."""
     taken = inspect.signature(reader).parameters
-    for name, value in vars(options).items():
-        if name not in (*taken, *NOT_FOR_READING, *used) and value not in (None, False, "tophat"):
-            warn(f"--{name.replace('_', '-')} does not apply to {kind}, and is ignored.")
+    warn_of_unused(options, (*taken, *used, "save_patches"), kind)
     return {name: value for name, value in vars(options).items() if name in taken}
 
 
@@ -56,7 +69,7 @@ def _of_a_catalogue(options: argparse.Namespace) -> Result:
     return result
 
 
-def _of_a_map(options: argparse.Namespace) -> Result:
+def _of_a_map(options: argparse.Namespace) -> tuple[Result, Observation]:
     reading = _keywords(read, options, FOR_MAPS, "a map without --randoms")
     if options.counts and options.exposure is None:
         reading["exposure"] = 1.0
@@ -71,6 +84,8 @@ def _of_a_map(options: argparse.Namespace) -> Result:
         if options.variogram:
             found = variogram_of(data.plan.measurement, data.values, result.estimate)
             result = dataclasses.replace(result, variogram=jax.device_get(found))
+    if options.cross is None:
+        Samples.of(data.plan.measurement, data.values).warn_if_bright()
     _save_patches(options, data.plan.patches, data.axes)
     if options.sectors and options.sectors > 1 and options.cross is None:
         with working("testing isotropy"):
@@ -81,7 +96,7 @@ def _of_a_map(options: argparse.Namespace) -> Result:
     if options.errors or model is not None:
         with working("computing error bars"):
             result = with_errors(data, result, model, options.reference)
-    return result
+    return result, data
 
 
 def _save_patches(options: argparse.Namespace, patches: Patches | None, axes: Axes) -> None:

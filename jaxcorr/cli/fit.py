@@ -9,110 +9,109 @@ import numpy as np
 from astropy.table import Table
 
 from jaxcorr import io, models
+from jaxcorr.cli.estimate import measured, warn_of_unused
 from jaxcorr.cli.figures import draw
-from jaxcorr.cli.report import check_outputs
+from jaxcorr.cli.parameters import Row, rows_of, with_limits
+from jaxcorr.cli.report import check_outputs, print_notes
 from jaxcorr.cli.terminal import printable, working
-from jaxcorr.fitting.fit import Solution
-from jaxcorr.fitting.parameters import LENGTHS, free_parameters, from_vector
-from jaxcorr.fitting.profiles import STRIDES, crossing
+from jaxcorr.fitting.maps.fit import EXACT_SAMPLES
+from jaxcorr.fitting.parameters import free_parameters
 from jaxcorr.fitting.result import Fit
-from jaxcorr.io.saving.files import write_table
-from jaxcorr.io.saving.result import Settings
-from jaxcorr.models.base import parameters
+from jaxcorr.io.reading.directions import compass_of
+from jaxcorr.io.saving.files import is_result, write_table
 from jaxcorr.models.text import parse_model
 from jaxcorr.plans.base import fit_plans
+from jaxcorr.support.messages import warn
+from jaxcorr.support.types import PyTree
 
-# The rise in χ² at a one-sided 95% limit.
-LIMIT = 2.706
+# A catalogue's covariance comes from this many patches, unless the user asks for others.
+PATCHES = 100
 
 
-class Row(NamedTuple):
-    """One parameter. The limits are given for a length that is poorly constrained."""
+class Outcome(NamedTuple):
+    """A fit, its parameters, and how it was made, in words."""
 
-    parameter: str
-    value: float
-    error: float
-    low: float = np.nan
-    high: float = np.nan
+    fit: Fit
+    rows: list[Row]
+    method: str
 
 
 def run(options: argparse.Namespace) -> None:
-    """Load, fit, and report."""
+    """Read or load, fit, and report."""
     model = parse_model(options.model)
     model = models.Anisotropic(model) if options.anisotropic else model
-    check_outputs(options, [options.result])
-    result = io.load(options.result)
+    free_parameters(model, options.fix or ())  # Refuses unknown names before the work is done.
+    check_outputs(options, [options.path])
+    result, data = _loaded(options) if is_result(options.path) else _read(options)
+    with working("fitting"), warnings.catch_warnings(record=True, action="always") as caught:
+        found = _of_bins(options, result, model) if data is None else _of_map(options, data, model)
+    faults = list(dict.fromkeys(str(x.message) for x in caught if x.category is UserWarning))
+    if options.output:
+        _save(options, result, found, faults)
+    if options.plot:
+        draw(options.plot, result, found.fit)
+    _print(result, found, data is None)
+    for fault in faults:
+        warn(fault)
+
+
+def _loaded(options: argparse.Namespace) -> tuple[io.Result, None]:
+    warn_of_unused(options, (), "a saved result")
+    return io.load(options.path), None
+
+
+def _read(options: argparse.Namespace) -> tuple[io.Result, io.Observation | None]:
+    """The estimate, and the map itself unless the options ask for a fit to bins."""
+    if options.patches is None and options.randoms is not None:
+        options.patches = str(PATCHES)
+    elif options.patches is None and options.cross is not None:
+        options.errors = True
+    result, data = measured(options)
+    print_notes(result.settings)
+    return result, None if options.variogram or result.estimate.error is not None else data
+
+
+def _of_map(options: argparse.Namespace, data: io.Observation, model: PyTree) -> Outcome:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".* samples carry")  # Said with the estimate.
+        fit = jax.device_get(data.plan.fit_map(data.values, model, options.fix or ()))
+    exact = np.count_nonzero(data.weights) <= EXACT_SAMPLES
+    field = "field" if data.exposure is None else "rate with the Poisson variance"
+    method = (
+        f"Fitted to the map by its restricted likelihood, {'exact' if exact else 'in blocks'}, for "
+        f"a Gaussian {field}. low and high are 95% limits"
+    )
+    compass = compass_of(data.contents.wcs) if options.anisotropic else None
+    return Outcome(fit, rows_of(fit, compass), method)
+
+
+def _of_bins(options: argparse.Namespace, result: io.Result, model: PyTree) -> Outcome:
     if options.anisotropic and result.estimate.bins.sectors < 3:
         raise ValueError(
             "An anisotropic fit needs three directions or more; estimate with --sectors 4."
         )
-    with working("fitting"), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The fit did not converge")  # Said below, in more detail.
-        plans = result.plans()
-        fixed = options.fix or ()
-        found, refit, own = fit_plans(
-            result.variogram or result.estimate,
-            model,
-            plans,
-            fixed=fixed,
-            field_weights=result.field_weights,
-            strict=False,
-        )
-        solution = Solution(jax.device_get(found), refit, own)
-        extent = float(plans[0].domain.extent)
-        rows = _rows(solution, free_parameters(model, fixed), extent, result.settings)
-    if options.output:
-        _save(options, result, solution.fit, rows)
-    if options.plot:
-        draw(options.plot, result, solution.fit)
-    _print(result, solution.fit, rows, own)
+    plans = result.plans()
+    fixed = options.fix or ()
+    solution = fit_plans(
+        result.variogram or result.estimate,
+        model,
+        plans,
+        fixed=fixed,
+        field_weights=result.field_weights,
+        strict=False,
+    )
+    fit = with_limits(solution, free_parameters(model, fixed), float(plans[0].domain.extent))
+    source = "the model's, for a Gaussian field"
+    if solution.own_covariance:
+        source = f"the result's own ({result.settings.get('errors', 'as saved')})"
+    rows = rows_of(fit, result.settings.get("position_angle"))
+    return Outcome(fit, rows, f"Covariance: {source}")
 
 
-def _rows(solution: Solution, free: np.ndarray, extent: float, settings: Settings) -> list[Row]:
-    fit = solution.fit
-    listed = parameters(fit.model)
-    several = len({parameter.owner for parameter in listed} - {"anisotropic"}) > 1
-    rows = []
-    for k, (name, owner, value) in enumerate(listed):
-        label = name.replace("core", "core_length")
-        if several and owner != "anisotropic":
-            label = f"{owner}.{label}"
-        row = Row(label, float(value), float(jax.tree.leaves(fit.errors)[k]))
-        well_known = fit.converged and row.error < row.value / 2 and row.value < extent
-        if name == "angle":
-            rows += _angle_rows(row, settings.get("position_angle"))
-        elif name in LENGTHS and free[k] and not well_known:
-            low, high = (_limit(solution, free, k, direction) for direction in (-1, 1))
-            rows.append(row._replace(low=low, high=high))
-        else:
-            rows.append(row)
-    return rows
-
-
-def _angle_rows(radians: Row, compass: list[float] | None) -> list[Row]:
-    """The angle in degrees and, on the sky, as a position angle."""
-    row = Row("angle_deg", np.degrees(radians.value) % 180, np.degrees(radians.error))
-    if not compass:
-        return [row]
-    return [row, Row("position_angle_deg", (compass[0] + compass[1] * row.value) % 180, row.error)]
-
-
-def _limit(solution: Solution, free: np.ndarray, k: int, direction: int) -> float:
-    """One length's 95% limit on one side, with the others free."""
-    fit, refit, _ = solution
-    best = np.array(jax.tree.leaves(fit.model), float)
-    vector = best.copy()  # Each step starts from where the last one ended.
-
-    def rise(step: float) -> float:
-        vector[k] = best[k] * np.exp(step)
-        trial = refit(from_vector(fit.model, vector.copy()), free & (np.arange(len(free)) != k))
-        vector[:] = jax.tree.leaves(trial.model)
-        return float(trial.chi2 - fit.chi2)
-
-    return best[k] * np.exp(crossing(rise, direction * STRIDES, LIMIT))
-
-
-def _save(options: argparse.Namespace, result: io.Result, fit: Fit, rows: list[Row]) -> None:
+def _save(
+    options: argparse.Namespace, result: io.Result, found: Outcome, faults: list[str]
+) -> None:
+    fit = found.fit
     meta = {
         "model": options.model,
         "chi2": float(fit.chi2),
@@ -121,38 +120,37 @@ def _save(options: argparse.Namespace, result: io.Result, fit: Fit, rows: list[R
         "offset": np.asarray(fit.offset).tolist(),
         "unit": result.unit,
         "value_unit": result.value_unit,
+        "method": found.method,
+        "warnings": faults,
     }
-    write_table(options.output, Table(rows=rows, names=Row._fields, meta=meta))
+    write_table(options.output, Table(rows=found.rows, names=Row._fields, meta=meta))
 
 
-def _print(result: io.Result, found: Fit, rows: list[Row], own: bool) -> None:
+def _print(result: io.Result, found: Outcome, binned: bool) -> None:
+    fit, rows, method = found
     width = max(len(row.parameter) for row in rows) + 2
-    print(f"{'parameter':<{width}}{'value':>13}{'error':>13}")
+    print(f"{'parameter':<{width}}", *(f"{x:>12}" for x in Row._fields[1 : 3 if binned else 5]))
     for row in rows:
-        print(f"{row.parameter:<{width}}{row.value:>13.5g}{row.error:>13.3g}")
-    print(f"chi2 {found.chi2:.4g} for {found.dof} degrees of freedom.")
+        limits = () if binned else (f"{row.low:>12.4g}", f"{row.high:>12.4g}")
+        print(f"{row.parameter:<{width}}", f"{row.value:>12.5g}", f"{row.error:>12.3g}", *limits)
+    print(f"chi2 {fit.chi2:.4g} for {fit.dof} degrees of freedom.")
     counted = result.settings.get("catalogue")
-    offset = np.ravel(found.offset) / (np.prod(found.predicted.means) if counted else 1)
+    offset = np.ravel(fit.offset) / (np.prod(fit.predicted.means) if counted else 1)
     print(
         f"Implied offset, to add to {'w' if counted else 'the correlation'}: "
         f"{', '.join(f'{x:.4g}' for x in offset)}."
     )
     print(f"Lengths in {result.unit or 'the units of the positions'}.")
-    source = (
-        f"the result's own ({printable(result.settings.get('errors', 'as saved'))})"
-        if own
-        else "the model's, for a Gaussian field"
-    )
-    print(f"Covariance: {source}.")
-    if not found.converged:
+    print(f"{printable(method)}.")
+    if not fit.converged:
         print("The fit did not converge, or the data do not determine every parameter.")
     for row in rows:
-        if not np.isnan(row.low):
-            sides = [
-                f"{sign} {x:.4g}" for sign, x in ((">", row.low), ("<", row.high)) if 0 < x < np.inf
-            ]
-            bound = (
-                f"it is {' and '.join(sides)}, each at 95%" if sides else "no value is ruled out"
-            )
-            verb = "constrains poorly" if len(sides) == 2 else "cannot constrain"
-            print(f"The field {verb} {row.parameter}: {bound}.")
+        if binned and not np.isnan(row.low):
+            print(_bounds(row))
+
+
+def _bounds(row: Row) -> str:
+    sides = [f"{sign} {x:.4g}" for sign, x in ((">", row.low), ("<", row.high)) if 0 < x < np.inf]
+    bound = f"it is {' and '.join(sides)}, each at 95%" if sides else "no value is ruled out"
+    verb = "constrains poorly" if len(sides) == 2 else "cannot constrain"
+    return f"The field {verb} {row.parameter}: {bound}."

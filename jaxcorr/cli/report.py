@@ -14,7 +14,7 @@ from jaxcorr.estimator.result import Estimate, unknown_part
 from jaxcorr.estimator.tabulate import tabulate
 from jaxcorr.io import Result, save
 from jaxcorr.io.saving.result import Settings
-from jaxcorr.io.saving.table import shown_columns
+from jaxcorr.io.saving.table import DIMENSIONLESS, shown_columns
 from jaxcorr.support.arrays import require_in_range
 from jaxcorr.support.files import PathLike, check_target
 from jaxcorr.support.messages import warn
@@ -38,6 +38,12 @@ def check_outputs(options: argparse.Namespace, inputs: Iterable[PathLike]) -> No
         plot_format(options.plot)
 
 
+def print_notes(settings: Settings) -> None:
+    """What was read, and what was guessed."""
+    for note in settings.get("notes", ()):
+        print(f"# {printable(note)}")
+
+
 def report(options: argparse.Namespace, result: Result) -> None:
     """Write the files that were asked for, then print the table."""
     estimate = result.estimate
@@ -53,12 +59,12 @@ def report(options: argparse.Namespace, result: Result) -> None:
         save(options.output, result)
     if options.plot:
         draw(options.plot, result)
-    for note in settings.get("notes", ()):
-        print(f"# {printable(note)}")
+    print_notes(settings)
     columns = shown_columns(result)
     squared = squared_unit(result)
     # For a catalogue C is in squared densities, which only stacks need.
-    unshown = ("naive", "correlation", "error") if settings.get("catalogue") else ("w",)
+    unshown = [*(DIMENSIONLESS.values() if settings.get("catalogue") else DIMENSIONLESS)]
+    unshown += ["field_low", "field_high"]
     print(tabulate({name: x for name, x in columns.items() if name not in unshown}, estimate.valid))
     print(f"mean {float(estimate.mean):.6g}")
     print(f"Separations in {result.unit or 'the units of the positions'}", end="")
@@ -67,6 +73,7 @@ def report(options: argparse.Namespace, result: Result) -> None:
         f"The correlation is known up to {unknown_part(estimate)}, and "
         f"{_zero_point(options.reference)}."
     )
+    print(_correction(estimate, bool(settings.get("catalogue"))))
     if options.reference is None and (hint := _better_zero(estimate)):
         print(hint)
     if estimate.amplitudes is not None:
@@ -89,7 +96,23 @@ def report(options: argparse.Namespace, result: Result) -> None:
         print(f"Errors: {settings['errors']}.")
 
 
+def _correction(estimate: Estimate, is_catalogue: bool) -> str:
+    """How far the corrected shape is from the naive one, in the same zero."""
+    ours, naive = ("field_w", "naive_w") if is_catalogue else ("field_correlation", "naive")
+    shape = np.asarray(estimate.about_field.correlation)
+    change = np.abs(shape - estimate.naive)
+    peak = max(np.abs(shape).max(), np.abs(estimate.naive).max()) or 1.0
+    noisy = not is_catalogue and np.any(estimate.equations.naive != estimate.equations.corrected)
+    return (
+        f"{ours} has the zero of {naive}, over all the field's pairs. The correction"
+        f"{', noise included,' if noisy else ''} is at most {100 * change.max() / peak:.3g}% of "
+        f"the peak, at a separation of {estimate.separation[change.argmax()]:.4g}."
+    )
+
+
 def _zero_point(reference: Reference) -> str:
+    if reference == "field":
+        return "averages zero over all the field's pairs"
     if isinstance(reference, list):
         return "averages zero over the pairs from {:g} to {:g}".format(*reference)
     return "averages zero over the pairs" if reference == "pairs" else "is shown with zero mean"

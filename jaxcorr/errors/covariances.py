@@ -47,6 +47,11 @@ class StochasticCovariance(NamedTuple):
     accuracy: Shown
 
 
+def accuracy_in_words(accuracy: Shown) -> str:
+    """Empty if the covariance is exact."""
+    return f"computed to {np.max(accuracy):.1%}" if np.any(accuracy) else ""
+
+
 class ScaledCovariance(NamedTuple):
     """A covariance in units of `unit`², with its accuracy."""
 

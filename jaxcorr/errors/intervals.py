@@ -1,193 +1,144 @@
-"""Intervals for the shape, from one map and with no model given.
+"""Errors and intervals for the shape, from one map and with no model given.
 
-A small field's error lies in a few modes, whose true variances are what is unknown. Those are drawn
-from their posterior, under a flexible sum of Gaussians. All other modes give a Gaussian error.
+The error has three parts. A small field's lies in a few modes, whose true variances are what is
+unknown, so those are drawn from their posterior. All other modes give a Gaussian error. A field
+with peaks scatters more than that, by as much as its patches show.
 """
 
-from collections.abc import Callable
 from statistics import NormalDist
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from jaxcorr.errors.assumptions import assume
-from jaxcorr.errors.covariances import quickest_covariance
-from jaxcorr.errors.modes import Modes, Patterns, mode_covariance, strongest_modes
-from jaxcorr.errors.plug_in import Mixture, PlugIn, mixture_for, plug_in, white_pattern
+from jaxcorr.errors.coarse import Coarse, clustered
+from jaxcorr.errors.covariances import CHEAP_SAMPLES, accuracy_in_words, quickest_covariance
+from jaxcorr.errors.merged import Merged
+from jaxcorr.errors.plug_in import plug_in
+from jaxcorr.errors.posterior import draw_amplitudes
+from jaxcorr.errors.samples import Samples
 from jaxcorr.estimator.measurement import Measurement
 from jaxcorr.estimator.result import Estimate
-from jaxcorr.support.arithmetic import matmul
-from jaxcorr.support.compiling import compiled
-from jaxcorr.support.types import Array, ArrayLike, Float
+from jaxcorr.support.types import ArrayLike, Float
 
 # These modes hold the part of a small field's error that is far from Gaussian.
 MODES = 40
-# The posterior is drawn with this many walkers and steps, of which the first are dropped.
-WALKERS, STEPS, SETTLING = 48, 220, 100
-# The prior's range of ln(amplitude), about the one that would explain the whole map.
-FAINTEST, BRIGHTEST = -16, 12
-# The typical change in ln(amplitude) from one length to the next.
-ROUGHNESS = 1.2
-# The largest relative variance allowed for a field's mean rate.
-MEAN_SCATTER = 0.5
-# A walker's step, in differences of two others over the root of its dimensions: 2.38/√2 is the
-# best for a Gaussian. The jitter lets it leave the lattice of those differences.
-STRIDE, JITTER = 1.7, 0.05
+# Peaks are resampled in this many patches.
+PATCHES = 36
 
 Limits: TypeAlias = tuple[Float[np.ndarray, " shown"], Float[np.ndarray, " shown"]]
-Draws: TypeAlias = Float[np.ndarray, "draws shown"]
 
 
-@compiled()
-def _matrices(
-    measurement: Measurement, patterns: Patterns, filters: Patterns, family: Mixture
-) -> tuple[
-    Float[Array, "terms modes modes"], Float[Array, " terms"], Float[Array, "modes modes shown"]
-]:
-    """Each Gaussian's covariance of the modes and variance of the mean, and the modes' shapes."""
-    rows = jnp.concatenate([filters, measurement.coupling.weights[None]])
-    terms = lax.map(
-        lambda k: mode_covariance(measurement, rows, family.term(k)),
-        jnp.arange(len(family.lengths)),
-    )
-    shapes = matmul(
-        measurement.coupling.engine.sums_between(patterns), measurement.coupling.solver.shape.T
-    )
-    return terms[:, :-1, :-1], terms[:, -1, -1], shapes
+class Uncertainty(NamedTuple):
+    """What one map says of its own estimate's error. Shapes are in the field's zero."""
 
+    estimate: Estimate  # With the covariance of a C that was fitted to it.
+    method: str  # How accurate that covariance is, in words; empty if exact.
+    modes: Float[np.ndarray, "draws shown"]  # The modes' true part of the shape, less that seen.
+    spread: Float[np.ndarray, "shown modes modes"]  # Twice the trace of its square is its variance.
+    patches: Float[np.ndarray, "patches shown"]  # What each adds to the shape, beyond its share.
+    mean_scatter: float  # The variance of the logarithm of a rate's mean.
 
-def shape_intervals(
-    measurement: Measurement,
-    values: ArrayLike,
-    estimate: Estimate,
-    level: float,
-    reference: str | ArrayLike | None,
-) -> Limits:
-    """Limits for a map's estimate, which may carry the covariance of its `plug_in` model."""
-    if measurement.geometry.bins.sectors:
-        raise ValueError("Intervals assume an isotropic C; drop sectors, or use covariance.")
-    modes = strongest_modes(measurement, values, estimate, MODES)
-    fitted = plug_in(measurement, estimate)
-    if estimate.error is None:
-        mean = max(float(estimate.mean), 0.0) if measurement.counted else None
-        assumed = assume(measurement, fitted.model, mean)
-        found = quickest_covariance(fitted.measurement, assumed)
-        estimate = estimate.with_covariance(found.covariance)
-    if reference is not None:
-        estimate = estimate.relative_to(reference)
-    return _limits(measurement, estimate, modes, fitted, level)
+    @classmethod
+    def of(cls, measurement: Measurement, values: ArrayLike, estimate: Estimate) -> "Uncertainty":
+        """For a map with this estimate."""
+        if measurement.geometry.bins.sectors:
+            raise ValueError("Intervals assume an isotropic C; drop sectors, or use covariance.")
+        measurement = measurement.in_field_zero()
+        samples = Samples.of(measurement, values)
+        count = min(MODES, len(samples.observed) - measurement.coupling.sides[0].count)
+        if count < 2:
+            raise ValueError("Too few samples are observed to give an interval.")
+        near = samples.neighbour_sums(measurement, samples.weights)
+        cells = Coarse.of(measurement, samples, near)
+        merged = Merged.of(measurement, samples, cells, estimate)
+        shape = np.asarray(measurement.coupling.solver.shape, float)
+        covariance, method = _covariance(measurement, samples, merged, estimate)
 
-
-def _limits(
-    measurement: Measurement, estimate: Estimate, modes: Modes, fitted: PlugIn, level: float
-) -> Limits:
-    family = mixture_for(measurement.geometry, longer=True)
-    rng = np.random.default_rng(0)
-    signals, levels, shapes = (
-        np.asarray(x, float) for x in _matrices(measurement, modes.patterns, modes.filters, family)
-    )
-    rows = np.asarray(modes.filters, float)
-    valid = np.asarray(estimate.valid)
-    parts = np.concatenate([signals, [(rows * white_pattern(measurement)) @ rows.T]])
-    if estimate.reference is not None:
-        shapes = (shapes - shapes @ np.asarray(estimate.reference)[:, None]) * valid
-    y = modes.amplitudes
-    centre = np.asarray(estimate.correlation, float)
-
-    amplitudes = _posterior(parts, modes.noise, y, rng)
-    true = amplitudes @ np.einsum("kab,abp->kp", parts, shapes)
-    draws = centre + true + np.einsum("ab,abp->p", modes.noise - np.outer(y, y), shapes)
-
-    # What the modes leave of the Gaussian covariance.
-    sigma = np.tensordot(np.r_[0, fitted.model.amplitudes, fitted.white], parts, 1) + modes.noise
-    spread = np.moveaxis(shapes, -1, 0) @ sigma
-    error = np.asarray(estimate.error, float)
-    variance = np.maximum(error**2 - 2 * np.einsum("pab,pba->p", spread, spread), 0)
-    draws += np.sqrt(variance) * rng.normal(size=draws.shape)
-    if measurement.counted and estimate.mean > 0:
-        draws = _skewed(draws, amplitudes[:, :-1] @ levels / float(estimate.mean) ** 2, rng)
-    low, high = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
-    # Where the family of Gaussians is stiffer than the truth, the draws alone are too confident.
-    least = error * NormalDist().inv_cdf((1 + level) / 2) / 2
-    return np.minimum(low, centre - least) * valid, np.maximum(high, centre + least) * valid
-
-
-def _skewed(shapes: Draws, scatter: Float[np.ndarray, " draws"], rng: np.random.Generator) -> Draws:
-    """Draws for a positive rate, whose mean over the field has this relative variance."""
-    # The map cannot bound that variance, and the prior's long tail would set the limits.
-    variance = np.log1p(np.minimum(scatter, MEAN_SCATTER))[:, None]
-    # A few peaks, which the field may hold or miss, decide the shape.
-    heights = np.abs(shapes).max(axis=1, keepdims=True)
-    shapes = shapes + np.sqrt(variance) * heights * rng.normal(size=shapes.shape) * (shapes != 0)
-    # Fluctuations scale with the local mean, which is not the true mean either.
-    return shapes * np.exp(2 * np.sqrt(variance) * rng.normal(size=variance.shape) + variance)
-
-
-def _posterior(
-    parts: Float[np.ndarray, "parts modes modes"],
-    noise: Float[np.ndarray, "modes modes"],
-    y: Float[np.ndarray, " modes"],
-    rng: np.random.Generator,
-) -> Float[np.ndarray, "draws parts"]:
-    """Draws of the parts' amplitudes. The last part is white noise."""
-    unit = max(y @ y, np.trace(noise)) / np.trace(parts.sum(axis=0))
-    if not unit > 0:
-        return np.zeros((1, len(parts)))
-    scale = unit * np.trace(parts.sum(axis=0)) / len(y)
-    # With y as a further row, the Cholesky factor holds the whitened y.
-    base = np.block([[noise / scale, y[:, None] / scale**0.5], [y / scale**0.5, 1e30]])
-    padded = np.pad(parts * (unit / scale), ((0, 0), (0, 1), (0, 1)))
-    floor = np.abs(np.linalg.eigvalsh(padded[:, :-1, :-1])[:, 0].clip(max=0)) * 2 + 1e-13
-    padded += floor[:, None, None] * np.eye(len(base))
-
-    def log_density(logs: np.ndarray) -> np.ndarray:
-        inside = ((logs > FAINTEST) & (logs < BRIGHTEST)).all(axis=1)
-        amplitudes = np.exp(logs.clip(FAINTEST, BRIGHTEST))
-        lower = np.linalg.cholesky(base + np.tensordot(amplitudes, padded, 1))
-        log_determinant = np.log(lower.diagonal(0, 1, 2)[:, :-1]).sum(axis=1)
-        likelihood = -log_determinant - (lower[:, -1, :-1] ** 2).sum(axis=1) / 2
-        # Flat in the field's deviation, so that a signal too faint to see is not taken to be nil.
-        prior = np.log(amplitudes[:, :-1].sum(axis=1)) / 2
-        prior -= np.abs(np.diff(logs[:, :-1])).sum(axis=1) / ROUGHNESS
-        return np.where(inside, likelihood + prior, -np.inf)
-
-    starts = _smooth_spectra(10 * WALKERS, len(parts), rng)
-    likeliest = starts[np.argsort(-log_density(starts))[:WALKERS]]
-    return unit * np.exp(_walk(log_density, likeliest, rng))
-
-
-def _smooth_spectra(
-    count: int, parts: int, rng: np.random.Generator
-) -> Float[np.ndarray, "count parts"]:
-    """ln(amplitudes) of roughened power laws with any white noise, as starting points."""
-    slopes = rng.uniform(-2, 2, (count, 1)) * np.linspace(-4, 4, parts)
-    logs = slopes - slopes.max(axis=1, keepdims=True) + rng.normal(0, 1.5, (count, 1))
-    logs = (logs + rng.normal(0, 0.7, logs.shape)).clip(FAINTEST + 1, BRIGHTEST - 1)
-    logs[:, -1] = rng.uniform(FAINTEST + 4, BRIGHTEST - 4, count)
-    return logs
-
-
-def _walk(
-    log_density: Callable[[np.ndarray], np.ndarray], walkers: np.ndarray, rng: np.random.Generator
-) -> np.ndarray:
-    """Differential-evolution Monte Carlo: each half moves along differences of the other."""
-    density = log_density(walkers)
-    kept = []
-    half = len(walkers) // 2
-    for step in range(2 * STEPS):
-        moving, others = np.roll(np.arange(len(walkers)).reshape(2, half), step % 2, axis=0)
-        first, second = walkers[rng.choice(others, (2, half))]
-        some = rng.random(first.shape) < rng.choice([0.25, 1.0], (half, 1))
-        size = STRIDE / np.sqrt(np.maximum(some.sum(axis=1, keepdims=True), 1))
-        trial = walkers[moving] + some * (
-            size * (first - second) + rng.normal(0, JITTER, first.shape)
+        filters, forms = merged.modes(count)
+        forms = np.tensordot(shape, forms, 1)
+        y = filters @ cells.mean(samples.values)
+        parts = filters @ merged.parts @ filters.T
+        noise = (filters * merged.noise) @ filters.T
+        amplitudes = draw_amplitudes(parts, noise, y, np.random.default_rng(0))
+        modes = amplitudes @ np.einsum("kab,pab->kp", parts, forms)
+        scatter = amplitudes[:, :-1] @ (merged.parts[:-1] @ cells.weights @ cells.weights)
+        mean = float(estimate.mean) if measurement.counted and estimate.mean > 0 else np.inf
+        return cls(
+            estimate=estimate.with_covariance(covariance, reference="field"),
+            method=method,
+            modes=modes + np.einsum("ab,pab->p", noise - np.outer(y, y), forms),
+            spread=forms @ (np.tensordot(merged.amplitudes, parts, 1) + noise),
+            patches=_by_patch(measurement, samples, cells, near) @ shape.T,
+            mean_scatter=float(np.log1p(scatter / mean**2).mean()),
         )
-        found = log_density(trial)
-        accepted = np.log(rng.random(half)) < found - density[moving]
-        walkers[moving[accepted]] = trial[accepted]
-        density[moving[accepted]] = found[accepted]
-        if step >= 2 * SETTLING and step % 2:
-            kept.append(walkers.copy())
-    return np.concatenate(kept)
+
+    def limits(self, level: float, reference: str | ArrayLike | None) -> Limits:
+        """The intervals, in this zero."""
+        rng = np.random.default_rng(0)
+        estimate = self.estimate.relative_to("bins" if reference is None else reference)
+        valid = np.asarray(estimate.valid)
+        shares = 0 if estimate.reference is None else np.asarray(estimate.reference, float)
+        shift = (np.eye(len(valid)) - shares) * valid[:, None]
+        centre, error = (np.asarray(x, float) for x in (estimate.correlation, estimate.error))
+
+        draws = centre + self.modes @ shift.T
+        spread = np.tensordot(shift, self.spread, 1)
+        others = error**2 - 2 * np.einsum("pab,pba->p", spread, spread)
+        draws += np.sqrt(np.maximum(others, 0)) * rng.normal(size=draws.shape)
+        draws += _peaks(self.patches @ shift.T, error, len(draws), rng)
+        # A rate's fluctuations scale with its mean over the field, which is log-normal too.
+        ratios = rng.lognormal(-self.mean_scatter / 2, self.mean_scatter**0.5, (len(draws), 1))
+        draws /= ratios**2
+
+        low, high = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
+        # Where the family of Gaussians is stiffer than the truth, the draws are too confident.
+        least = error * NormalDist().inv_cdf((1 + level) / 2) / 2
+        return np.minimum(low, centre - least) * valid, np.maximum(high, centre + least) * valid
+
+
+def _covariance(
+    measurement: Measurement, samples: Samples, merged: Merged, estimate: Estimate
+) -> tuple[ArrayLike, str]:
+    """That of the shape, from the cells if they can give it, and how it was found."""
+    if len(samples.observed) > CHEAP_SAMPLES and merged.cells.resolve(measurement):
+        shape = np.asarray(measurement.coupling.solver.shape, float)
+        matrix = shape @ merged.covariance(samples, measurement.projects) @ shape.T
+        return matrix, f"computed on {len(merged.cells.weights):,} cells, to about 10%"
+    model, noisy = plug_in(measurement, estimate)
+    mean = max(float(estimate.mean), 0.0) if measurement.counted else None
+    found = quickest_covariance(noisy, assume(measurement, model, mean))
+    return found.covariance, accuracy_in_words(found.accuracy)
+
+
+def _by_patch(
+    measurement: Measurement, samples: Samples, cells: Coarse, near: np.ndarray
+) -> Float[np.ndarray, "patches bins"]:
+    """Each patch's corrected pair sums, less its share of the whole field's."""
+    labels = clustered(cells.places, cells.weights, PATCHES)[cells.labels]
+    weighted = samples.weights * samples.values
+    sums = samples.neighbour_sums(measurement, weighted) * weighted
+    sums -= np.outer(
+        measurement.geometry.bins.self_pairs(np.dtype(float)), samples.weights**2 * samples.noise
+    )
+    sums, pairs = (
+        np.array([np.bincount(labels, row) for row in x]).T for x in (sums, near * samples.weights)
+    )
+    n = np.asarray(measurement.coupling.response.pair_weight, float)
+    sums = (sums - pairs * sums.sum(axis=0) / np.where(n > 0, n, np.inf)) * (n > 0)
+    return sums - np.outer(sums.sum(axis=1), n)
+
+
+def _peaks(
+    patches: Float[np.ndarray, "patches shown"],
+    error: Float[np.ndarray, " shown"],
+    count: int,
+    rng: np.random.Generator,
+) -> Float[np.ndarray, "draws shown"]:
+    """Draws of the scatter beyond the Gaussian `error`, skewed as the patches are.
+
+    Exponential weights on the patches are the Bayesian bootstrap.
+    """
+    variance = np.sum(patches**2, axis=0)
+    excess = np.maximum(variance - error**2, 0) / np.where(variance > 0, variance, 1)
+    return (rng.exponential(size=(count, len(patches))) - 1) @ patches * np.sqrt(excess)

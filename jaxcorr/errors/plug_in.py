@@ -15,9 +15,10 @@ from jaxcorr.support.compiling import compiled
 from jaxcorr.support.pytree import pytree, replace, static
 from jaxcorr.support.types import Array, Float, Index, Map
 
-# The mixture's lengths, as fractions of the field's extent. Sums of Gaussians an octave apart
-# follow any smooth C, and a longer one would be all but a constant.
-LENGTHS = 0.4 / 2.0 ** np.arange(8)
+# Sums of Gaussians an octave apart follow any smooth C. One longer than this share of the field's
+# extent would be all but a constant.
+LONGEST = 0.4
+FEWEST_TERMS, MOST_TERMS = 8, 16
 
 Terms: TypeAlias = Float[Array, " terms"]
 
@@ -44,9 +45,14 @@ class Mixture:
         )
 
 
-def mixture_for(geometry: Geometry, longer: bool = False) -> Mixture:
-    """The family for a field; if `longer`, with a length too great to fit but not to matter."""
-    lengths = np.append([2 * LENGTHS[0]] * longer, LENGTHS) * float(geometry.extent)
+def mixture_for(geometry: Geometry) -> Mixture:
+    """The family for a field, with lengths down to those that its narrowest bin can tell."""
+    extent = float(geometry.extent)
+    widths = np.diff(np.asarray(geometry.bins.edges))
+    spacing = extent / geometry.size ** (1 / geometry.space.dimensions)
+    shortest = max(widths[widths > 0].min(), spacing) / 4
+    lengths = LONGEST * extent / 2.0 ** np.arange(MOST_TERMS)
+    lengths = lengths[: max(FEWEST_TERMS, np.sum(lengths > shortest))]
     return Mixture(np.zeros_like(lengths), lengths, geometry.bins.radius)
 
 
@@ -57,10 +63,9 @@ def white_pattern(measurement: Measurement) -> Float[np.ndarray, " samples"]:
 
 
 class PlugIn(NamedTuple):
-    """A fitted model, the level of any fitted white noise, and the measurement with that noise."""
+    """A fitted model, and the measurement with any fitted white noise."""
 
     model: Mixture
-    white: float
     measurement: Measurement
 
 
@@ -75,18 +80,18 @@ def _templates(
     return jnp.concatenate([terms, coupling.white_noise(coupling.weights**2 * noise)[None]])
 
 
-def plug_in(measurement: Measurement, estimate: Estimate, largest: Terms | None = None) -> PlugIn:
-    """Fit amplitudes, and white noise if a diffuse map states none.
+def has_unknown_noise(measurement: Measurement) -> bool:
+    """Whether white noise is fitted too, as it is for one diffuse map that states none."""
+    stated = measurement.counted or measurement.detectors[0].noise_variance is not None
+    return not (stated or measurement.crossed)
 
-    They are not negative or, between two maps, are no larger in size than `largest`.
-    """
+
+def fitted_amplitudes(
+    templates: Float[np.ndarray, "parts bins"], estimate: Estimate, largest: Terms | None = None
+) -> Float[np.ndarray, " parts"]:
+    """Given each part's pair sums. They are positive, or no larger in size than `largest`."""
     from scipy.optimize import lsq_linear, nnls
 
-    mixture = mixture_for(measurement.geometry)
-    pattern = white_pattern(measurement)
-    detector = measurement.detectors[0]
-    white = not (measurement.counted or measurement.crossed) and detector.noise_variance is None
-    templates = np.asarray(_templates(measurement, mixture, pattern), float)[: len(LENGTHS) + white]
     pair_weight = np.asarray(estimate.equations.response.pair_weight, float)
     rows = pair_weight > 0
     design = (templates[:, rows] / np.sqrt(pair_weight[rows])).T
@@ -94,13 +99,20 @@ def plug_in(measurement: Measurement, estimate: Estimate, largest: Terms | None 
     norms = np.maximum(np.linalg.norm(design, axis=0), 1e-300)
     size = np.abs(target).max() or 1.0
     if largest is None:
-        amplitudes = nnls(design / norms, target / size, maxiter=1000)[0] * size / norms
-    else:
-        limits = largest * norms / size + 1e-12
-        amplitudes = lsq_linear(design / norms, target / size, (-limits, limits)).x * size / norms
+        return nnls(design / norms, target / size, maxiter=1000)[0] * size / norms
+    limits = largest * norms / size + 1e-12
+    return lsq_linear(design / norms, target / size, (-limits, limits)).x * size / norms
+
+
+def plug_in(measurement: Measurement, estimate: Estimate, largest: Terms | None = None) -> PlugIn:
+    """Fit the amplitudes, and any unknown noise. Between two maps, give their `largest` sizes."""
+    mixture = mixture_for(measurement.geometry)
+    count = len(mixture.lengths)
+    pattern = white_pattern(measurement)
+    white = has_unknown_noise(measurement)
+    templates = np.asarray(_templates(measurement, mixture, pattern), float)
+    amplitudes = fitted_amplitudes(templates[: count + white], estimate, largest)
     if white:
-        measurement = measurement.assuming_noise(
-            (amplitudes[-1] * pattern).astype(measurement.dtype)
-        )
-    model = replace(mixture, amplitudes=amplitudes[: len(LENGTHS)])
-    return PlugIn(model, amplitudes[-1] * white, measurement)
+        noise = amplitudes[-1] * pattern
+        measurement = measurement.assuming_noise(noise.astype(measurement.dtype))
+    return PlugIn(replace(mixture, amplitudes=amplitudes[:count]), measurement)

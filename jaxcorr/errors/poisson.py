@@ -4,13 +4,16 @@ The pair sums are RᵀQ_pR, with Q_p = W d_p W = A d_p A − Σ_m (z_pm u_mᵀ +
 z_pm = A K^m_p − ½ Σ_n N^mn_p u_n. Expanding Q leaves only convolutions, so any size is exact.
 """
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
+import numpy as np
 
 from jaxcorr.bins.kernels import Kernel
 from jaxcorr.errors.assumptions import Scaled
 from jaxcorr.estimator.terms import Coupling, each_column
 from jaxcorr.support.arithmetic import matmul
-from jaxcorr.support.types import Array, BinMatrix, Float, Map
+from jaxcorr.support.types import Array, BinMatrix, Float, Map, Neighbours
 
 
 def _both_ways(x: BinMatrix) -> BinMatrix:
@@ -82,15 +85,27 @@ def poisson_terms(coupling: Coupling, scaled: Scaled, from_counts: bool) -> BinM
     def times_sigma(rows: Array) -> Array:
         return engine.convolve(rows, kernel) + variance * rows
 
+    return cumulant_terms(diagonal, spread, squares, times_sigma, None if from_counts else alpha)
+
+
+def cumulant_terms(
+    diagonal: Neighbours,
+    spread: Neighbours,
+    squares: BinMatrix,
+    times_sigma: Callable[[Array], Array],
+    alpha: Map | None,
+) -> BinMatrix:
+    """The terms from D/e, U/e and `_squares`. `alpha` gives the mean rate, if that is the noise."""
+    dot = np.matmul if isinstance(diagonal, np.ndarray) else matmul
     tie = times_sigma(diagonal) + 2 * spread  # Cov(RᵀQ_pR, R_i)
-    fourth = _both_ways(matmul(tie + 2 * spread, diagonal.T) + 2 * squares) / 2
+    fourth = _both_ways(dot(tie + 2 * spread, diagonal.T) + 2 * squares) / 2
 
     # The subtracted noise is linear in R, so it varies, and is tied to the quadratic form.
-    if from_counts:
+    if alpha is None:
         linear = diagonal
-        own = matmul(diagonal, (tie - 2 * spread).T)
+        own = dot(diagonal, (tie - 2 * spread).T)
     else:
         v = diagonal.sum(axis=1)
         linear = v[:, None] * alpha
-        own = jnp.outer(v, v) * matmul(times_sigma(alpha[None])[0], alpha)
-    return fourth - _both_ways(matmul(tie, linear.T)) + own
+        own = v[:, None] * v * dot(times_sigma(alpha[None])[0], alpha)
+    return fourth - _both_ways(dot(tie, linear.T)) + own

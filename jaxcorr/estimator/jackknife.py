@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxcorr.estimator.equations import Equations
-from jaxcorr.estimator.result import Estimate
+from jaxcorr.estimator.result import AboutField, Estimate
 from jaxcorr.estimator.scatter import split_covariance
-from jaxcorr.estimator.solve import Solver, solver
+from jaxcorr.estimator.solve import Solver, solver, to_the_field
 from jaxcorr.support.arithmetic import centre, divide, epsilon, magnitude, matmul, nan_unless
 from jaxcorr.support.pytree import replace
 from jaxcorr.support.types import Array, Bool, ByPatch, Float
@@ -19,7 +19,8 @@ def with_scatter(result: Estimate, left_out: Equations, used: Bool[Array, " part
 
     def solve(equations: Equations) -> tuple[Array, Array]:
         solved = solver(equations.response, result.bins)
-        return matmul(solved.shape, equations.corrected), solved.valid
+        shape = to_the_field(solved, equations.response, result.bins)
+        return matmul(shape, equations.corrected), solved.valid
 
     shapes, valid = jax.vmap(solve)(left_out)
     return _with_spread(result, shapes, jnp.all(valid, axis=0), used)
@@ -58,7 +59,8 @@ def with_patch_errors(
     n = response.pair_weight
     changes = (changes - matmul(changes, n)[:, None] / n.sum()) * n
     known = jnp.all(shared, axis=0)[result.bins.visible]
-    return _with_spread(result, matmul(changes, solved.shape.T), known, used)
+    shapes = matmul(changes, to_the_field(solved, response, result.bins).T)
+    return _with_spread(result, shapes, known, used)
 
 
 def _with_spread(
@@ -67,12 +69,24 @@ def _with_spread(
     known: Bool[Array, " shown"],
     used: Bool[Array, " parts"],
 ) -> Estimate:
+    """For shapes in the field's zero."""
     known &= result.valid
     count = used.sum().astype(result.correlation.dtype)
-    deviations = centre(centre(shapes, known).T, used)
-    unit = magnitude(deviations)
-    scatter = matmul(deviations / unit, deviations.T / unit) * (count - 1) / count
-    spread, coefficients = split_covariance(scatter)
-    error = jnp.where(result.valid & ~known, jnp.inf, spread * unit)
-    error = nan_unless(jnp.isfinite(result.correlation), error)
-    return replace(result, error=error, coefficients=coefficients, jackknife_parts=count)
+
+    def spread(shapes: Array) -> tuple[Array, Array]:
+        deviations = centre(shapes.T, used)
+        unit = magnitude(deviations)
+        scatter = matmul(deviations / unit, deviations.T / unit) * (count - 1) / count
+        error, coefficients = split_covariance(scatter)
+        error = jnp.where(result.valid & ~known, jnp.inf, error * unit)
+        return nan_unless(jnp.isfinite(result.correlation), error), coefficients
+
+    error, coefficients = spread(centre(shapes, known))
+    about_field = AboutField(result.about_field.correlation, *spread(jnp.where(known, shapes, 0)))
+    return replace(
+        result,
+        error=error,
+        coefficients=coefficients,
+        about_field=about_field,
+        jackknife_parts=count,
+    )

@@ -11,7 +11,7 @@ from jaxcorr.estimator.chunks import in_chunks
 from jaxcorr.estimator.detector import Detector
 from jaxcorr.estimator.equations import make_equations
 from jaxcorr.estimator.result import Estimate, assemble
-from jaxcorr.estimator.solve import solver
+from jaxcorr.estimator.solve import solver, to_the_field
 from jaxcorr.estimator.templates import Projection
 from jaxcorr.estimator.terms import Coupling, couple
 from jaxcorr.geometry.base import Geometry
@@ -21,6 +21,8 @@ from jaxcorr.support.arithmetic import magnitude, nan_unless
 from jaxcorr.support.compiling import compiled, lenient
 from jaxcorr.support.pytree import pytree, replace, static
 from jaxcorr.support.types import Array, Float, Map, MapOrScalar, Scalar
+
+_to_the_field = compiled(light=True)(to_the_field)
 
 
 def coupling_of(geometry: Geometry, detectors: tuple[Detector, ...]) -> Coupling:
@@ -96,6 +98,14 @@ class Measurement:
     def assuming_noise(self, variance: MapOrScalar) -> "Measurement":
         """For covariances and simulations: one map has this noise, though it is not removed."""
         return replace(self, detectors=(replace(self.detectors[0], noise_variance=variance),))
+
+    def in_field_zero(self) -> "Measurement":
+        """For covariances: the shape has zero mean over all the field's pairs."""
+        coupling = self.coupling
+        shape = _to_the_field(coupling.solver, coupling.response, self.geometry.bins)
+        return replace(
+            self, coupling=replace(coupling, solver=replace(coupling.solver, shape=shape))
+        )
 
     def showing_self_pairs(self) -> "Measurement":
         """The same measurement with its hidden bin of self-pairs shown."""

@@ -10,19 +10,32 @@ import numpy as np
 from jaxcorr.bins.membership import Bins
 from jaxcorr.estimator.equations import Equations
 from jaxcorr.estimator.scatter import Curve, CurveMatrix, Valid, checked_split, errors_about
-from jaxcorr.estimator.solve import Solver, hidden_modes, solver
+from jaxcorr.estimator.solve import Solver, hidden_modes, solver, to_the_field
 from jaxcorr.estimator.tabulate import LABELS, tabulate
 from jaxcorr.support.arithmetic import matmul, nan_unless
 from jaxcorr.support.arrays import is_traced, real_array
 from jaxcorr.support.compiling import compiled, lenient
 from jaxcorr.support.extras import require
 from jaxcorr.support.foreign import lengths_in, unit_of
-from jaxcorr.support.pytree import pytree, replace
+from jaxcorr.support.messages import warn
+from jaxcorr.support.pytree import pytree, replace, static
 from jaxcorr.support.types import Array, ArrayLike, Float, Scalar
 
 if TYPE_CHECKING:
     from astropy.table import Table
     from pandas import DataFrame
+
+# Hidden bins with less than this share of the pairs hardly move the field's zero.
+FEW_HIDDEN = 0.01
+
+
+@pytree
+class AboutField:
+    """A shape in the field's zero. Its errors also hold those of that zero, or are None."""
+
+    correlation: Curve
+    error: Curve | None = None
+    coefficients: CurveMatrix | None = None
 
 
 @pytree
@@ -56,9 +69,11 @@ class Estimate:
     bins: Bins
     equations: Equations
     scale: Float[Array, "*#batch"]  # The geometric mean of the two maps' summed weights.
+    about_field: AboutField
     fitted: tuple[Array, ...] = ()  # If any map had templates, each one's mean and amplitudes.
     reference: Curve | None = None  # Each bin's share in the zero point, if not equal.
     jackknife_parts: Float[Array, "*#batch"] | None = None  # If the errors are a jackknife's.
+    in_field_zero: bool = static(default=False)
 
     @property
     def w(self) -> Curve:
@@ -120,8 +135,11 @@ class Estimate:
         return error[..., :, None] * self.coefficients * error[..., None, :]
 
     @lenient
-    def with_covariance(self, covariance: ArrayLike) -> "Estimate":
-        """A copy that carries this covariance of `correlation`, for tables, plots and fits."""
+    def with_covariance(self, covariance: ArrayLike, *, reference: str | None = None) -> "Estimate":
+        """A copy that carries this covariance of `correlation`, for tables, plots and fits.
+
+        `reference="field"` says that the matrix is for that zero, as from `Plan.covariance`.
+        """
         matrix = real_array("covariance", covariance)
         expected = self.valid.shape[-1:] * 2
         if matrix.shape[-2:] != expected:
@@ -133,24 +151,54 @@ class Estimate:
         if not is_traced(matrix) and not (np.isfinite(matrix).all() and (variance >= 0).all()):
             raise ValueError("covariance holds NaN, infinity or a negative variance; recompute it.")
         error, coefficients = checked_split(matrix * 1.0)
-        if self.reference is not None:
-            error, coefficients = errors_about(error, coefficients, self.valid, self.reference)
-        return replace(self, error=error, coefficients=coefficients, jackknife_parts=None)
+        known = AboutField(self.about_field.correlation)
+        shares = self.reference
+        if is_field(reference):
+            known = AboutField(known.correlation, error, coefficients)
+            if shares is None:
+                shares = self.valid / self.valid.sum(axis=-1, keepdims=True).astype(error.dtype)
+        if shares is not None:
+            error, coefficients = errors_about(error, coefficients, self.valid, shares)
+        result = replace(
+            self, error=error, coefficients=coefficients, about_field=known, jackknife_parts=None
+        )
+        return result.relative_to("field") if self.in_field_zero else result
 
     @lenient
     def relative_to(self, reference: str | ArrayLike) -> "Estimate":
         """The same shape and errors, with another average of C called zero.
 
         Args:
-            reference: "pairs" for the average over all pairs in the valid bins, which a nearly
-                empty bin cannot disturb; (low, high) for that over the bins whose separation lies
-                in this range; or "bins" for the default, in which every valid bin counts alike.
+            reference: "field" for the average over all the field's pairs, hidden bins included,
+                which is the zero of `naive`; "pairs" for that over the pairs in the valid bins;
+                (low, high) for that over the bins whose separation lies in this range; or "bins"
+                for the default, in which every valid bin counts alike.
         """
+        if isinstance(reference, str) and reference == "field":
+            return self._in_field_zero()
         usable = self.valid if self.error is None else self.valid & (self.error != np.inf)
         shares = usable * self._reference_weights(reference)
         if not is_traced(shares) and not np.any(shares, axis=-1).all():
             raise ValueError(f"No valid bin lies in the reference {reference}; widen it.")
         return about(self, shares / shares.sum(axis=-1, keepdims=True))
+
+    def _in_field_zero(self) -> "Estimate":
+        errors: Estimate | AboutField = self.about_field
+        if self.error is not None and errors.error is None:
+            errors = self.relative_to("pairs")
+            if is_traced(self) or np.min(np.sum(self.pair_shares, axis=-1)) < 1 - FEW_HIDDEN:
+                warn(
+                    "The errors leave out that of the field's zero, which depends on pairs beyond "
+                    "the bins; pass reference='field' to both covariance and with_covariance."
+                )
+        return replace(
+            self,
+            correlation=self.about_field.correlation,
+            error=errors.error,
+            coefficients=errors.coefficients,
+            reference=None,
+            in_field_zero=True,
+        )
 
     def _reference_weights(self, reference: str | ArrayLike) -> Curve:
         if isinstance(reference, str):
@@ -163,7 +211,9 @@ class Estimate:
             if limits.shape == (2,):
                 within = (limits[0] <= self.separation) & (self.separation <= limits[1])
                 return self.pair_shares * within
-        raise ValueError(f"reference must be 'pairs', 'bins' or (low, high), not {reference!r}.")
+        raise ValueError(
+            f"reference must be 'field', 'pairs', 'bins' or (low, high), not {reference!r}."
+        )
 
     def __getitem__(self, index: ArrayLike) -> "Estimate":
         """One estimate of a batch, or a part of the batch."""
@@ -226,6 +276,16 @@ class Estimate:
         return "\n".join(lines)
 
 
+def is_field(reference: str | None) -> bool:
+    """Whether a covariance is for the field's zero, and not for the default one."""
+    if reference not in (None, "field"):
+        raise ValueError(
+            f"A covariance's reference is None or 'field', not {reference!r}; relative_to gives "
+            "the errors for any other."
+        )
+    return reference is not None
+
+
 def unknown_part(estimate: Estimate) -> str:
     """What the estimate leaves open of C, in words."""
     terms = [f"{b} {mode}" for b, mode in zip("bcde", estimate.hidden_modes, strict=False)]
@@ -240,7 +300,7 @@ def about(estimate: Estimate, shares: Curve) -> Estimate:
     """The estimate less its average with these shares, which sum to one."""
     zero = jnp.sum(shares * estimate.correlation, axis=-1, keepdims=True)
     correlation = (estimate.correlation - zero) * estimate.valid
-    moved = replace(estimate, correlation=correlation, reference=shares)
+    moved = replace(estimate, correlation=correlation, reference=shares, in_field_zero=False)
     if estimate.error is None or estimate.coefficients is None:
         return moved
     error, coefficients = errors_about(estimate.error, estimate.coefficients, moved.valid, shares)
@@ -265,6 +325,7 @@ def assemble(
     sound = jnp.all(jnp.isfinite(equations.corrected)) & jnp.all(jnp.isfinite(solved.shape))
     lower, separation, upper = (x.astype(equations.naive.dtype) for x in bins.limits())
     naive = jnp.where(solved.valid, equations.response.average(equations.naive)[bins.visible], 0)
+    about_field = matmul(to_the_field(solved, equations.response, bins), equations.corrected)
     return Estimate(
         separation=separation,
         lower=lower,
@@ -279,6 +340,7 @@ def assemble(
         bins=bins,
         equations=equations,
         scale=scale,
+        about_field=AboutField(nan_unless(sound, about_field)),
     )
 
 
@@ -297,8 +359,5 @@ def shown_modes(estimate: Estimate) -> Float[Array, "modes shown"]:
 
 def implied_offset(estimate: Estimate) -> Scalar:
     """The constant that `correlation` lacks, if the average of C over all pairs is known."""
-    equations = estimate.equations
-    solved = solver(equations.response, estimate.bins)
-    full = matmul(solved.inverse, equations.corrected)
-    full += equations.level - matmul(equations.response.pair_weight, full)
-    return jnp.mean(full[estimate.bins.visible] - estimate.correlation, where=solved.valid)
+    lacking = estimate.about_field.correlation - estimate.correlation
+    return estimate.equations.level + jnp.mean(lacking, where=estimate.valid)

@@ -108,6 +108,13 @@ def solver(response: Response, bins: Bins) -> Solver:
     return Solver(inverse, centre(inverse[shown].T, valid).T, valid)
 
 
+def to_the_field(solved: Solver, response: Response, bins: Bins) -> Float[Array, "shown bins"]:
+    """As `Solver.shape`, but with zero mean over all the field's pairs, hidden bins included."""
+    n = response.pair_weight
+    mean = matmul(divide(n, n.sum(), n > 0), solved.inverse)
+    return (solved.inverse[bins.visible] - mean) * solved.valid[:, None]
+
+
 def _determined(null: ShownMatrix, scaling: Shown) -> Bool[Array, " shown"]:
     """The largest set of bins whose differences have no part along any further null mode."""
     populated = scaling > 0

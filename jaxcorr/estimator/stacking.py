@@ -11,15 +11,14 @@ import numpy as np
 from jaxcorr.bins.membership import SAME_EDGE, Bins
 from jaxcorr.estimator.equations import Equations
 from jaxcorr.estimator.jackknife import with_scatter
+from jaxcorr.estimator.propagation import propagated
 from jaxcorr.estimator.result import Estimate, assemble
-from jaxcorr.estimator.scatter import split_covariance
-from jaxcorr.estimator.solve import solver
-from jaxcorr.support.arithmetic import divide, epsilon, magnitude, matmul, nan_unless
+from jaxcorr.support.arithmetic import magnitude, matmul, nan_unless
 from jaxcorr.support.arrays import is_false, is_traced, module_for, real_array
 from jaxcorr.support.compiling import compiled, lenient
 from jaxcorr.support.messages import warn
 from jaxcorr.support.pytree import replace
-from jaxcorr.support.types import Array, ArrayLike, Float, Scalar
+from jaxcorr.support.types import Array, ArrayLike, Float
 
 # With more fields than this, the jackknife leaves out one of this many groups at a time.
 JACKKNIFE_GROUPS = 256
@@ -73,22 +72,7 @@ def stack(
     result, shares = _stack(bins, equations, scales, weights, errors == "jackknife")
     if errors != "propagate":
         return result
-    xp = module_for(parts)
-    own = xp.concatenate([xp.reshape(part.error, (-1, shown)) for part in parts])
-    coefficients = xp.concatenate(
-        [xp.reshape(part.coefficients, (-1, shown, shown)) for part in parts]
-    )
-    sizes = None
-    if any(part.jackknife_parts is not None for part in parts):
-        sizes = xp.concatenate([xp.ravel(_jackknife_size(part)) for part in parts])
-    return _propagated(result, shares, equations.response.normal, own, coefficients, sizes)
-
-
-def _jackknife_size(part: Estimate) -> Float[Array, "..."]:
-    """The number of parts behind its errors. A covariance that is exact has endlessly many."""
-    if part.jackknife_parts is None:
-        return np.full(np.shape(part.scale), np.inf, part.scale.dtype)
-    return part.jackknife_parts
+    return propagated(result, parts, shares, equations.response)
 
 
 def _checked_parts(estimates: Estimate | Iterable[Estimate]) -> list[Estimate]:
@@ -202,41 +186,3 @@ def _stack(
         )
         result = with_scatter(result, left_out, in_groups(shares) > 0)
     return result, shares
-
-
-@compiled(light=True)
-def _propagated(
-    result: Estimate,
-    shares: PerField,
-    normals: Float[Array, "fields bins bins"],
-    errors: Float[Array, "fields shown"],
-    coefficients: Float[Array, "fields shown shown"],
-    jackknife_sizes: PerField | None,
-) -> Estimate:
-    """The errors of a stack, which is linear in its fields' shapes."""
-    bins = result.bins
-    # A hidden bin has no covariance of its own, and is taken to move with the nearest one shown.
-    rings, angles = bins.rings()
-    distance = np.abs(rings[:, None] - rings[bins.visible])
-    distance += bins.count * (angles[:, None] != angles[bins.visible])
-    nearest = (distance == distance.min(axis=1, keepdims=True)).astype(errors.dtype)
-    shape = solver(result.equations.response, bins).shape
-    influence = shares[:, None, None] * matmul(matmul(shape, normals), nearest)
-    unknown = jnp.isinf(errors) & (shares > 0)[:, None]
-    errors = jnp.where(jnp.isinf(errors) | (shares == 0)[:, None], 0, errors)
-    unit = magnitude(errors)
-    influence *= errors[:, None] / unit
-    covariances = matmul(matmul(influence, coefficients), influence.mT)
-    error, joint = split_covariance(covariances.sum(axis=0))
-    error = jnp.where(unknown.any(axis=0), jnp.inf, error * unit)
-    parts = None if jackknife_sizes is None else _pooled_size(covariances, jackknife_sizes)
-    return replace(result, error=error, coefficients=joint, jackknife_parts=parts)
-
-
-def _pooled_size(covariances: Float[Array, "fields shown shown"], sizes: PerField) -> Scalar:
-    """The size of one jackknife that is as noisy as the sum of these (Satterthwaite's rule)."""
-    variances = covariances.diagonal(axis1=1, axis2=2)
-    totals = variances.sum(axis=0)
-    shares = divide(variances, totals, totals > 0).sum(axis=1) / jnp.sum(totals > 0)
-    noise = divide(shares**2, sizes - 1, sizes > 1).sum()
-    return (1 + 1 / jnp.maximum(noise, epsilon(noise))).astype(covariances.dtype)

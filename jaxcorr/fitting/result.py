@@ -74,6 +74,8 @@ def _finish(
         predicted = showing_self_pairs(predicted, False)
     if estimate.reference is not None:
         predicted = about(predicted, estimate.reference)
+    if estimate.in_field_zero:
+        predicted = predicted.relative_to("field")
     constant = implied_offset(predicted)
     modes = shown_modes(predicted)
     if not len(modes):

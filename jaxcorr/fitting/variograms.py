@@ -69,7 +69,7 @@ def solve_variogram(
 @compiled(light=True)
 def _usual_weights(problem: VariogramProblem) -> Whitener:
     values, shares, h = (x[1:] for x in problem.observed)
-    h = jnp.maximum(h, NEAREST * h.min(where=h > 0, initial=h.max()))
+    h = jnp.maximum(h, NEAREST * jnp.where(h > 0, h, h.max()).min())
     error = divide(h, jnp.sqrt(shares), shares > 0)
     error *= magnitude(values) / jnp.median(jnp.where(shares > 0, error, error.max()))
     return _whitener(problem, error, jnp.eye(len(h), dtype=error.dtype))

@@ -10,8 +10,9 @@ import numpy as np
 from jaxcorr.bins.kernels import Kernel
 from jaxcorr.errors.assumptions import assume, removed_noise
 from jaxcorr.errors.covariances import PROBES, quickest_covariance
-from jaxcorr.errors.intervals import Limits, shape_intervals
+from jaxcorr.errors.intervals import Limits, Uncertainty
 from jaxcorr.errors.isotropy import Isotropy, isotropy_test
+from jaxcorr.errors.samples import Samples
 from jaxcorr.estimator.describe import (
     checked_detectors,
     checked_maps,
@@ -23,7 +24,7 @@ from jaxcorr.estimator.expectation import Forward, expectation, forward
 from jaxcorr.estimator.inputs import Maps
 from jaxcorr.estimator.measurement import Measurement, measure
 from jaxcorr.estimator.patched import Jackknife, patches_for, with_jackknife
-from jaxcorr.estimator.result import Estimate
+from jaxcorr.estimator.result import Estimate, is_field
 from jaxcorr.fitting.maps.fit import Layout, domain_of, fit_map, require_definite
 from jaxcorr.fitting.maps.restricted import log_density, restricted
 from jaxcorr.fitting.result import Fit
@@ -118,6 +119,7 @@ class Plan(BasePlan):
         model_a: Kernel | None = None,
         model_b: Kernel | None = None,
         probes: int = PROBES,
+        reference: str | None = None,
     ) -> ShownMatrix:
         """The covariance of `correlation`: exact up to 1,500 samples, and stochastic beyond.
 
@@ -128,9 +130,11 @@ class Plan(BasePlan):
             model_a: For a cross-correlation, the first map's own C.
             model_b: The second map's.
             probes: More give a more accurate stochastic covariance.
+            reference: "field" for the covariance in that zero; tell `with_covariance` the same.
         """
         assumed = assume(self.measurement, model, mean, (model_a, model_b))
-        return quickest_covariance(self.measurement, assumed, key, probes).covariance
+        measurement = self.measurement.in_field_zero() if is_field(reference) else self.measurement
+        return quickest_covariance(measurement, assumed, key, probes).covariance
 
     def showing_self_pairs(self) -> "Plan":
         return Plan(self.measurement.showing_self_pairs())
@@ -213,7 +217,8 @@ class Plan(BasePlan):
         """
         estimate = self._on_the_host(values)
         _require_level(level)
-        return shape_intervals(self.measurement, values, estimate, level, reference)
+        Samples.of(self.measurement, values).warn_if_bright()
+        return Uncertainty.of(self.measurement, values, estimate).limits(level, reference)
 
     @property
     def _layout(self) -> Layout:
@@ -268,6 +273,8 @@ class Plan(BasePlan):
         layout = self._layout
         estimate = Plan(self.measurement)(values)
         maps, _ = checked_maps(self.measurement, values)
+        if not is_traced(estimate):
+            Samples.of(self.measurement, values).warn_if_bright()
         return fit_map(self.measurement, layout, maps[0], estimate, model, fixed, level)
 
     @lenient

@@ -42,6 +42,9 @@ def test_catalogues_are_estimated_saved_stacked_and_fitted(capsys):
     length = Table.read("fit.csv")[1]
     assert abs(length["value"] - 0.05 * 2**0.5 * 60) < 4 * length["error"] < length["value"] * 2
     assert run("fit a.ecsv --model purepowerlaw:5,1.8 --fix slope") == 0
+    close(saved["field_w"], right.relative_to("field").w, 1e-9)
+    assert run(f"{line.replace('estimate', 'fit')} --model gaussian -o direct.csv") == 0
+    assert abs(Table.read("direct.csv")[1]["value"] - length["value"]) < 4 * length["error"]
 
 
 def test_too_many_points_take_a_slop_and_say_so(monkeypatch, capsys):
@@ -113,6 +116,41 @@ def test_from_a_table_of_sites_to_a_model(capsys):
     assert "Implied offset" in capsys.readouterr().out
 
 
+def test_an_observation_is_fitted_in_one_command(capsys):
+    rng, truth = np.random.default_rng(0), jc.models.Exponential(1.0, 3.0) + jc.models.Nugget(0.4)
+    x = rng.random((200, 2)) * 20
+    values = rng.multivariate_normal(x[:, 0], truth(oracle.euclidean(x)))
+    Table([*x.T, values, -values], names=["x", "y", "zinc", "lead"]).write("sites.csv")
+    line = "fit sites.csv --column zinc --model exponential+nugget"
+    assert run(f"{line} --trend 1 -o fit.ecsv --plot fit.png") == 0
+    found, shown = Table.read("fit.ecsv"), capsys.readouterr()
+    right = jc.prepare(jc.Points(x, [0, 3, 6, 9, 30]), trend=1).fit_map(values, "exponential+nugget")
+    close(found["value"], jax.tree.leaves(right.model), 1e-3)
+    assert ((found["low"] < [1, 3, 0.4]) & (found["high"] > [1, 3, 0.4])).all()
+    assert "restricted likelihood, exact" in shown.out
+
+    assert run("fit sites.csv --column zinc --model nugget --variogram -o poor.ecsv") == 0
+    assert "describes these bins poorly" in capsys.readouterr().err
+    assert "poorly" in Table.read("poor.ecsv").meta["warnings"][0]
+    assert run("estimate sites.csv --column zinc -o a.csv") == 0
+    assert run("fit a.csv --model nugget") == 1
+    assert "not a whole jaxcorr result" in capsys.readouterr().err
+
+
+def test_the_fields_zero_is_shown_and_a_bright_source_is_named(capsys):
+    values = np.random.default_rng(0).poisson(3.0, (30, 30))
+    np.save("plain.npy", values)
+    assert run("estimate plain.npy --counts --max-sep 8 --reference field -o a.ecsv") == 0
+    saved, shown = Table.read("a.ecsv"), capsys.readouterr()
+    assert saved.colnames[3:5] == ["naive", "field_correlation"] and not shown.err
+    close(saved["correlation"], saved["field_correlation"])
+    assert "The correction, noise included, is at most" in shown.out
+    values[4, 5] = 90
+    np.save("bright.npy", values)
+    assert run("estimate bright.npy --counts") == 0
+    assert "--exclude" in capsys.readouterr().err
+
+
 def test_a_length_beyond_the_field_gets_a_bound(capsys):
     np.save("walk.npy", np.random.default_rng(3).normal(size=300).cumsum())
     assert run("estimate walk.npy --unit pix --log --zero-lag --bins 8 -o a.ecsv") == 0
@@ -122,7 +160,7 @@ def test_a_length_beyond_the_field_gets_a_bound(capsys):
     assert 5 < length["low"] < length["value"] and np.isinf(length["high"])
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_saved_files_of_every_version_are_fitted(version, capsys):
     path = Path(__file__).parents[1] / f"version{version}.ecsv"
     assert run(f"fit {path} --model exponential:1,1 --fix length -o fit.csv") == 0

@@ -1,5 +1,7 @@
 """Intervals on one field, propagated errors, and fields too large for dense algebra."""
 
+import warnings
+
 import jax
 import numpy as np
 import oracle
@@ -8,7 +10,11 @@ from cases import case, close, sigmas, slow_but, vignetted
 
 import jaxcorr as jc
 from jaxcorr.errors.assumptions import assume
+from jaxcorr.errors.coarse import Coarse
 from jaxcorr.errors.covariances import quickest_covariance
+from jaxcorr.errors.merged import Merged
+from jaxcorr.errors.plug_in import Mixture, plug_in
+from jaxcorr.errors.samples import Samples
 from jaxcorr.models import Exponential, Gaussian, Nugget
 
 SHAPE = (12, 14)
@@ -18,8 +24,6 @@ GRID = jc.Grid(SHAPE, np.linspace(0, 17.1, 7))
 
 @pytest.mark.slow
 def test_intervals_cover_on_a_small_field_where_symmetric_errors_do_not():
-    from jaxcorr.errors.plug_in import plug_in
-
     plan, model = jc.prepare(GRID, noise_variance=0.02), Gaussian(1.0, 7.0)
     maps = np.random.default_rng(0).multivariate_normal(
         np.zeros(168), model(R) + 0.02 * np.eye(168), 60
@@ -39,6 +43,56 @@ def test_intervals_cover_on_a_small_field_where_symmetric_errors_do_not():
     assert high[0] - estimate.correlation[0] > 2 * (estimate.correlation[0] - low[0])
     with pytest.raises(TypeError, match="outside jit"):
         jax.jit(plan.intervals)(values)
+
+
+@pytest.mark.slow
+def test_intervals_on_a_wide_field_of_counts_cover_and_are_tight():
+    plan = jc.prepare_counts(jc.Grid((24, 24), [0, 2, 4, 6, 9]), 5.0)
+    model = Exponential(0.8, 1.0)
+    keys = jax.random.split(jax.random.key(5), 500)
+    maps = jax.vmap(lambda key: plan.simulate(key, model, mean=1.0))(keys)
+    shapes, truth = jax.vmap(plan)(maps).correlation, plan.expected(model).correlation
+    with warnings.catch_warnings(action="ignore"):
+        low, high = np.swapaxes([plan.intervals(x) for x in maps[:25]], 0, 1)
+    least = 0.95 - 3 * np.sqrt(0.95 * 0.05 / 25)
+    assert np.mean((low <= truth) & (truth <= high)) > least
+    assert np.median((high - low) / 4 / shapes.std(axis=0)) < 1.5
+    gaussian = np.sqrt(np.diag(plan.covariance(model, mean=1.0)))
+    assert np.mean(np.abs(shapes - truth)[:, 0] < 2 * gaussian[0]) < least
+
+
+@pytest.mark.parametrize("kind", slow_but(["counts", "trend", "merged"], "counts"))
+def test_cells_give_the_covariance_of_their_samples(kind, monkeypatch):
+    side = 40 if kind == "merged" else 9
+    monkeypatch.setattr("jaxcorr.errors.coarse.CELLS", 400)
+    grid = jc.Grid((side, side), np.array([0, 0.15, 0.3, 0.5, 0.8, 1.4]) * side)
+    plan = jc.prepare_counts(
+        grid, 2 * vignetted(grid.shape), spurious=0.3, trend=int(kind == "trend")
+    )
+    counts = plan.simulate(jax.random.key(0), Exponential(0.5, side / 10), mean=1.0)
+    samples, estimate = Samples.of(plan.measurement, counts), plan(counts)
+    near = samples.neighbour_sums(plan.measurement, samples.weights)
+    merged = Merged.of(
+        plan.measurement, samples, Coarse.of(plan.measurement, samples, near), estimate
+    )
+    shape = plan.measurement.coupling.solver.shape
+    found = shape @ merged.covariance(samples, kind == "trend") @ shape.T
+    right = plan.covariance(Mixture(merged.amplitudes[:-1], merged.lengths), mean=estimate.mean)
+    if kind == "merged":
+        assert len(merged.cells.weights) <= 400 and merged.cells.resolve(plan.measurement)
+        np.testing.assert_allclose(np.diag(found) ** 0.5, np.diag(right) ** 0.5, rtol=0.15)
+    else:
+        close(found, right, 1e-7)
+
+
+def test_a_bright_source_is_named_and_sparse_counts_are_not():
+    counts = np.random.default_rng(0).poisson(0.005, (60, 60))
+    measurement = jc.prepare_counts(jc.Grid((60, 60), [0, 9, 90]), 1.0).measurement
+    with warnings.catch_warnings(action="error"):
+        Samples.of(measurement, counts).warn_if_bright()
+    counts[3, 4] = 9
+    with pytest.warns(UserWarning, match="--exclude"):
+        Samples.of(measurement, counts).warn_if_bright()
 
 
 @pytest.mark.parametrize(

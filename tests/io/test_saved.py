@@ -45,6 +45,8 @@ def test_a_version_1_file_opens_and_stacks():
     close(saved.estimate.correlation, shape)
     close(jc.io.stack([saved, saved]).estimate.correlation, shape)
     close(saved.fields[0].weights.ravel(), weights)
+    pairs = np.einsum("pij,i,j->p", d, weights, weights)
+    close(saved.estimate.relative_to("field").correlation, shape - np.average(shape, weights=pairs))
 
 
 def test_a_version_2_file_opens_and_stacks():
@@ -65,6 +67,18 @@ def test_a_version_2_file_opens_and_stacks():
         plan.fit(fresh, start, **options).model.amplitude,
         1e-6,
     )
+
+
+def test_a_version_3_file_opens_with_its_errors_in_the_fields_zero():
+    saved = jc.io.load(Path(__file__).parents[1] / "version3.ecsv")
+    # The same map and weights in the first three bins, with the errors of exp(−r).
+    i = np.arange(20.0).reshape(4, 5)
+    plan = jc.prepare(jc.Grid((4, 5), [0, 1, 2, 3]), 1 + i)
+    close(saved.estimate.correlation, plan(i**2 % 7).relative_to("field").correlation)
+    model = jc.models.Exponential(1.0, 1.0)
+    close(saved.estimate.covariance, plan.covariance(model, reference="field"))
+    close(saved.estimate.relative_to("bins").covariance, plan.covariance(model))
+    assert saved.estimate.in_field_zero and saved.field_intervals is not None
 
 
 @pytest.mark.slow
@@ -116,9 +130,9 @@ def test_damaged_and_newer_files_are_refused(tmp_path, result, monkeypatch):
     with pytest.raises(ValueError, match="not a whole jaxcorr result"):
         jc.io.load(path)
     with monkeypatch.context() as patch:
-        patch.setattr("jaxcorr.io.saving.archive.FORMAT_VERSION", 3)
+        patch.setattr("jaxcorr.io.saving.archive.FORMAT_VERSION", 4)
         jc.io.save(path, result)
-    with pytest.raises(ValueError, match="format version 3.*upgrade"):
+    with pytest.raises(ValueError, match="format version 4.*upgrade"):
         jc.io.load(path)
 
 

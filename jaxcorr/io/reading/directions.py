@@ -12,7 +12,7 @@ from jaxcorr.spaces.angles import FLAT_RADIUS, flatten_sky, unit_vectors
 
 def with_sectors(wcs: WCS, sampling: Sampling, sectors: int) -> tuple[Sampling, list[float] | None]:
     """The sampling with sectors, and (a, b): the position angle is a° + b · direction."""
-    compass = None
+    compass: list[float] | None
     if sampling.kind == "sphere":
         vectors = unit_vectors(*sampling.coordinates.T)
         middle = vectors.mean(axis=0)
@@ -23,10 +23,17 @@ def with_sectors(wcs: WCS, sampling: Sampling, sectors: int) -> tuple[Sampling, 
             )
         sampling = Sampling("points", flatten_sky(*sampling.coordinates.T) * sampling.scale)
         compass = [90.0, -1.0]  # The axes are east and north.
-    elif on_the_sky(wcs):
-        middle = (np.array(wcs.pixel_shape) - 1) / 2
-        # An array's first axis is FITS's second.
-        lon, lat = np.radians(to_world(wcs, middle + [[0, 0], [0, 0.01], [0.01, 0]])).T
-        first, second = position_angle(lon[0], lat[0], lon[1:], lat[1:]).deg
-        compass = [round(float(first), 3) % 180, float(np.sign(np.sin(np.radians(second - first))))]
+    else:
+        compass = compass_of(wcs)
     return dataclasses.replace(sampling, sectors=sectors), compass
+
+
+def compass_of(wcs: WCS) -> list[float] | None:
+    """That (a, b) for an image, or None if it is not on the sky."""
+    if not on_the_sky(wcs):
+        return None
+    middle = (np.array(wcs.pixel_shape) - 1) / 2
+    # An array's first axis is FITS's second.
+    lon, lat = np.radians(to_world(wcs, middle + [[0, 0], [0, 0.01], [0.01, 0]])).T
+    first, second = position_angle(lon[0], lat[0], lon[1:], lat[1:]).deg
+    return [round(float(first), 3) % 180, float(np.sign(np.sin(np.radians(second - first))))]

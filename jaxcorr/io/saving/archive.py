@@ -5,21 +5,23 @@ import json
 import zipfile
 from typing import TypeAlias
 
+import jax
 import numpy as np
 
 from jaxcorr.bins.membership import Bins
 from jaxcorr.estimator.equations import Equations
 from jaxcorr.estimator.inputs import Maps
 from jaxcorr.estimator.response import Response
-from jaxcorr.estimator.result import Estimate
+from jaxcorr.estimator.result import AboutField, Estimate, assemble
 from jaxcorr.estimator.variogram import Variogram
 from jaxcorr.io.sampling import Sampling
 from jaxcorr.io.saving.field import SavedField, SavedMaps, SavedRandoms
 from jaxcorr.io.saving.result import Result, Settings
 from jaxcorr.io.units import plain
+from jaxcorr.support.compiling import compiled, lenient
 from jaxcorr.support.limits import require_memory
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 # These names are the format. They are spelled out so that renaming an attribute cannot change it.
 COLUMNS = ("separation", "lower", "upper", "correlation", "naive", "mean", "pair_weight", "valid")
 OPTIONAL = {
@@ -28,6 +30,7 @@ OPTIONAL = {
     "reference": "reference",
     "samples": "jackknife_parts",
 }
+ABOUT_FIELD = ("correlation", "error", "coefficients")
 RESPONSE = ("normal", "pair_weight", "norm", "round_off", "hidden")
 SUMS = ("naive", "corrected", "means", "level", "shot")
 BINS = ("basis", "below", "shown", "radius", "unit", "sectors")
@@ -38,6 +41,8 @@ VARIOGRAM = ("separation", "semivariance", "correlation", "valid")
 
 Arrays: TypeAlias = dict[str, np.ndarray]
 
+_assemble = compiled(light=True)(lenient(assemble))
+
 
 class NewerFormat(ValueError):
     """The file comes from a later release."""
@@ -46,7 +51,7 @@ class NewerFormat(ValueError):
 def pack(result: Result) -> bytes:
     """Everything in a result."""
     arrays = _estimate_arrays(result.estimate)
-    arrays["intervals"] = result.intervals
+    arrays |= {"intervals": result.intervals, "about_field.intervals": result.field_intervals}
     if result.variogram is not None:
         arrays |= {f"variogram.{name}": getattr(result.variogram, name) for name in VARIOGRAM}
     for k, field in enumerate(result.fields):
@@ -57,6 +62,7 @@ def pack(result: Result) -> bytes:
         "value_unit": result.value_unit,
         "settings": result.settings,
         "bins": [getattr(result.estimate.bins, name) for name in BINS],
+        "in_field_zero": result.estimate.in_field_zero,
         "fields": list(map(_field_description, result.fields)),
     }
     arrays["description"] = np.frombuffer(json.dumps(description).encode(), np.uint8)
@@ -75,19 +81,22 @@ def unpack(content: bytes) -> Result:
     require_memory("The saved result", size, "Check where it came from")
     arrays = dict(np.load(io.BytesIO(content), allow_pickle=False))
     description = json.loads(arrays["description"].tobytes())
-    if description["format_version"] not in (1, 2):
+    if description["format_version"] not in range(1, FORMAT_VERSION + 1):
         raise NewerFormat(description["format_version"])
     if description["format_version"] == 1:
         _migrate(arrays, description)
     bins = Bins(arrays["bins.edges"], arrays["bins.slack"], *description["bins"])
-    estimate = _estimate_from(arrays, bins)
+    estimate = _estimate_from(arrays, bins, description.get("in_field_zero", False))
+    limits = [arrays.get(name) for name in ("intervals", "about_field.intervals")]
+    intervals, field_intervals = (None if x is None else (x[0], x[1]) for x in limits)
     variogram = _under(arrays, "variogram.")
     return Result(
         estimate=estimate,
         unit=plain(description["unit"]),
         value_unit=plain(description["value_unit"]),
         settings=description["settings"],
-        intervals=tuple(arrays["intervals"]) if "intervals" in arrays else None,
+        intervals=intervals,
+        field_intervals=field_intervals,
         variogram=Variogram.of([variogram[x] for x in VARIOGRAM], estimate) if variogram else None,
         fields=tuple(
             _field_from(_under(arrays, f"field{k}."), *field)
@@ -105,6 +114,7 @@ def _estimate_arrays(estimate: Estimate) -> dict[str, object]:
     arrays = {name: getattr(estimate, name) for name in COLUMNS}
     arrays |= {name: getattr(estimate, attribute) for name, attribute in OPTIONAL.items()}
     arrays |= {f"response.{name}": getattr(equations.response, name) for name in RESPONSE}
+    arrays |= {f"about_field.{name}": getattr(estimate.about_field, name) for name in ABOUT_FIELD}
     arrays |= {f"sums.{name}": getattr(equations, name) for name in SUMS}
     arrays |= {
         "scale": estimate.scale,
@@ -116,7 +126,7 @@ def _estimate_arrays(estimate: Estimate) -> dict[str, object]:
     return arrays | {"amplitudes": estimate.amplitudes, "amplitudes_b": estimate.amplitudes_b}
 
 
-def _estimate_from(arrays: Arrays, bins: Bins) -> Estimate:
+def _estimate_from(arrays: Arrays, bins: Bins, in_field_zero: bool) -> Estimate:
     response = {name: arrays[f"response.{name}"] for name in RESPONSE}
     response["hidden"] = np.insert(response["hidden"], 0, 1)
     equations = Equations(Response(**response), *(arrays[f"sums.{name}"] for name in SUMS))
@@ -125,6 +135,12 @@ def _estimate_from(arrays: Arrays, bins: Bins) -> Estimate:
         for name, mean in zip(("amplitudes", "amplitudes_b"), equations.means, strict=True)
         if name in arrays
     )
+    if "about_field.correlation" in arrays:
+        shape, *errors = (arrays.get(f"about_field.{name}") for name in ABOUT_FIELD)
+        about_field = AboutField(np.asarray(shape), *errors)
+    else:  # Before version 3.
+        with jax.enable_x64(equations.naive.dtype == np.float64):
+            about_field = jax.device_get(_assemble(bins, equations, arrays["scale"]).about_field)
     return Estimate(
         **{name: arrays[name] for name in COLUMNS},
         **{attribute: arrays.get(name) for name, attribute in OPTIONAL.items()},  # type: ignore[arg-type]
@@ -132,6 +148,8 @@ def _estimate_from(arrays: Arrays, bins: Bins) -> Estimate:
         equations=equations,
         scale=arrays["scale"],
         fitted=fitted,
+        about_field=about_field,
+        in_field_zero=in_field_zero,
     )
 
 

@@ -23,6 +23,8 @@ from jaxcorr.support.limits import require_memory
 # In ECSV the archive follows the rows, as comment lines, which table readers skip.
 MARKER = b"\n# jaxcorr archive (base64 of .npz), for stacking and fitting:"
 EXTENSION = "JAXCORR"
+# The names of the columns come within this many bytes.
+HEADER_BYTES = 2**14
 
 
 def write_table(path: PathLike, table: Table, archive: Callable[[], bytes] | None = None) -> None:
@@ -90,3 +92,12 @@ def load(path: PathLike) -> Result:
             "`jaxcorr estimate -o` wrote it, not cut short or saved again by another program."
         ) from error
     return dataclasses.replace(result, inputs=(path.resolve(),))
+
+
+def is_result(path: PathLike) -> bool:
+    """Whether a file starts as a saved result does, whole or not."""
+    if not Path(path).is_file():
+        return False
+    with Path(path).open("rb") as file:
+        start = file.read(HEADER_BYTES)
+    return all(name in start for name in (b"separation", b"naive", b"pair_weight"))

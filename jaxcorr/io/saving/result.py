@@ -54,6 +54,7 @@ class Result:
         settings: How it was made, as plain JSON data.
         intervals: The limits (low, high) of `Plan.intervals`, or None.
         variogram: The variogram of the same map, or None.
+        field_intervals: The limits in the field's zero, or None.
     """
 
     estimate: Estimate
@@ -62,6 +63,7 @@ class Result:
     settings: Settings = dataclasses.field(default_factory=dict)
     intervals: Limits | None = None
     variogram: Variogram | None = None
+    field_intervals: Limits | None = dataclasses.field(default=None, kw_only=True)
     # For the library's own use: what the plans are made from, and the files not to overwrite.
     fields: tuple[SavedField, ...] = dataclasses.field(default=(), repr=False, kw_only=True)
     inputs: tuple[Path, ...] = dataclasses.field(default=(), repr=False, kw_only=True)
@@ -153,9 +155,14 @@ def _converted(number: int, result: Result, first: Result) -> Result:
         ratio = size / own / length ** result.settings.get("pixel_axes", 2)
         values = values[0] * ratio, values[1] * ratio
     estimate = result.estimate
+    square = values[0] * values[1]
+    about_field = estimate.about_field
+    if about_field.error is not None:
+        about_field = replace(about_field, error=about_field.error * square)
     estimate = replace(
         estimate,
-        error=None if estimate.error is None else estimate.error * values[0] * values[1],
+        about_field=about_field,
+        error=None if estimate.error is None else estimate.error * square,
         equations=estimate.equations.times(*values),
         bins=estimate.bins.times(length),
         scale=estimate.scale * weight,

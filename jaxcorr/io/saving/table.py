@@ -16,6 +16,14 @@ from jaxcorr.support.pytree import replace
 
 # What starts a spreadsheet's formula, and the private characters that stand in for it meanwhile.
 FORMULA = {sign: chr(0xF8F0 + k) for k, sign in enumerate("=+-@")}
+# The columns that are others over the squared mean.
+DIMENSIONLESS = {
+    "naive_w": "naive",
+    "field_w": "field_correlation",
+    "field_w_error": "field_error",
+    "w": "correlation",
+    "w_error": "error",
+}
 
 
 def shown_columns(result: Result) -> dict[str, np.ndarray]:
@@ -27,18 +35,26 @@ def shown_columns(result: Result) -> dict[str, np.ndarray]:
     if compass and "direction" in columns:
         angles = (compass[0] + compass[1] * columns["direction"]) % 180
         columns = {"position_angle": angles} | columns
+    about_field = estimate.about_field
+    beside_naive = {"field_correlation": np.asarray(about_field.correlation)}
+    if about_field.error is not None:
+        beside_naive["field_error"] = np.asarray(about_field.error)
+    place = list(columns).index("naive") + 1
+    columns = dict(list(columns.items())[:place]) | beside_naive | columns
     if result.intervals is not None:
         columns["low"], columns["high"] = result.intervals
+    if result.field_intervals is not None:
+        columns["field_low"], columns["field_high"] = result.field_intervals
     if result.variogram is not None:
         columns["semivariance"] = np.ma.masked_array(
             result.variogram.semivariance, ~np.asarray(result.variogram.valid)
         )
-    if settings.get("catalogue"):
-        columns["naive_w"] = np.asarray(estimate.naive_w)
-    if settings.get("counts") and estimate.mean > 0:
-        columns["w"] = np.asarray(estimate.w)
-    if settings.get("catalogue") and estimate.error is not None:
-        columns["w_error"] = np.asarray(replace(estimate, correlation=estimate.error).w)
+    names = DIMENSIONLESS if settings.get("catalogue") else ("field_w", "w")
+    if settings.get("catalogue") or settings.get("counts") and estimate.mean > 0:
+        for name in names:
+            if DIMENSIONLESS[name] in columns:
+                scaled = replace(estimate, correlation=columns[DIMENSIONLESS[name]])
+                columns[name] = np.asarray(scaled.w)
     return columns
 
 
@@ -54,7 +70,7 @@ def result_table(result: Result) -> Table:
             unit = "deg" if name in ("direction", "position_angle") else parse_unit(result.unit)
             columns.append(Column(values, name, unit=unit))
         else:
-            unit = None if name in ("naive_w", "w", "w_error") else squared
+            unit = None if name in DIMENSIONLESS else squared
             columns.append(
                 MaskedColumn(values, name, np.ma.getmaskarray(values) | ~valid, unit=unit)
             )
