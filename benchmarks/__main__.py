@@ -42,7 +42,7 @@ GROUPS = {
         "grid_slop",
         "point_slop",
     ],
-    "fits": ["precision", "limits", "counts", "large_fits"],
+    "fits": ["precision", "limits", "counts", "large_fits", "commands"],
     "coverage": ["wide_intervals", "small_intervals", "tiles", "false_alarms", "patches"],
 }
 CASES = {case: group for group, cases in GROUPS.items() for case in cases}

@@ -1,5 +1,8 @@
 """How precise fitted parameters are, beside the usual practice and the best possible."""
 
+import functools
+import subprocess
+import sys
 import time
 import warnings
 
@@ -8,7 +11,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 import jaxcorr as jc
-from benchmarks.measure import header, peak_gib, row
+from benchmarks.measure import best, data_folder, header, peak_gib, row
 from jaxcorr.models import Exponential, Nugget, Spherical
 
 BINS = 10
@@ -90,7 +93,7 @@ def precision(count=200):
             row(name, method, *(f"{x:.2f}" for x in scatter), f"{seconds:.2g}")
 
 
-def limits(count=100):
+def limits(count=50):
     """The share of `fit_map`'s 95% limits that hold the truth."""
     header("Case", "Sill", "Length", "Nugget")
     warnings.simplefilter("ignore")
@@ -101,12 +104,12 @@ def limits(count=100):
         row(name, *(f"{x:.0%}" for x in np.mean((low <= truth) & (truth <= high), axis=0)))
 
 
-def counts(count=60):
+def counts(count=40):
     """Parameters fitted to log-normal counts, over the true ones: the median and its error."""
     header("Counts in a pixel", "Variance of the rate / mean²", "Amplitude", "Length")
-    grid = jc.Grid((64, 64), [0, 10, 100])
-    for exposure, variance in [(20.0, 0.05), (1.0, 0.05), (20.0, 0.5), (1.0, 0.5), (0.2, 2.0)]:
-        plan, model = jc.prepare_counts(grid, exposure), Exponential(variance, 3.0)
+    grid = jc.Grid((28, 28), [0, 10, 100])
+    for exposure, variance in [(20.0, 0.05), (20.0, 0.5), (1.0, 0.5), (1.0, 2.0)]:
+        plan, model = jc.prepare_counts(grid, exposure), Exponential(variance, 2.0)
 
         @jax.jit
         def ratios(key, plan=plan, model=model):
@@ -136,3 +139,23 @@ def large_fits():
             f"{peak_gib():.2f}",
             f"{max(abs(found - truth) / errors):.1f}",
         )
+
+
+def commands():
+    """`--errors` beside the plain command, from cold."""
+    if not (folder := data_folder()):
+        return
+    rosat = [folder / f"rosat/{name}.fits.gz" for name in ("counts", "exposure", "background")]
+    lines = {
+        "ROSAT": [rosat[0], "--exposure", rosat[1], "--background", rosat[2]],
+        "WMAP": [folder / "wmap/w_band.fits", "--mask", folder / "wmap/mask.fits"],
+    }
+    header("Map", "Plain s", "With --errors s", "Ratio")
+    for name, words in lines.items():
+        line = [sys.executable, "-m", "jaxcorr", "estimate", *words, "--no-cache"]
+        runs = (
+            functools.partial(subprocess.run, x, check=True, capture_output=True)
+            for x in (line, [*line, "--errors"])
+        )
+        plain, errors = best(*runs, repeats=3)
+        row(name, plain, errors, errors / plain)

@@ -124,7 +124,9 @@ def test_an_observation_is_fitted_in_one_command(capsys):
     line = "fit sites.csv --column zinc --model exponential+nugget"
     assert run(f"{line} --trend 1 -o fit.ecsv --plot fit.png") == 0
     found, shown = Table.read("fit.ecsv"), capsys.readouterr()
-    right = jc.prepare(jc.Points(x, [0, 3, 6, 9, 30]), trend=1).fit_map(values, "exponential+nugget")
+    right = jc.prepare(jc.Points(x, [0, 3, 6, 9, 30]), trend=1).fit_map(
+        values, "exponential+nugget"
+    )
     close(found["value"], jax.tree.leaves(right.model), 1e-3)
     assert ((found["low"] < [1, 3, 0.4]) & (found["high"] > [1, 3, 0.4])).all()
     assert "restricted likelihood, exact" in shown.out
