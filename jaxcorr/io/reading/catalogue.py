@@ -12,11 +12,11 @@ from jaxcorr.estimator.inputs import Maps
 from jaxcorr.io.reading.binning import Binning
 from jaxcorr.io.reading.contents import Contents
 from jaxcorr.io.reading.directions import with_sectors
-from jaxcorr.io.reading.exclusions import excluded
 from jaxcorr.io.reading.formats.detect import read_sheet, split_extension
 from jaxcorr.io.reading.options import Options, listed, recorded
 from jaxcorr.io.reading.patches import Asked, Axes, PatchSource, in_words, read_centres
 from jaxcorr.io.reading.placing import separation_unit, with_slop
+from jaxcorr.io.reading.regions.exclusions import excluded
 from jaxcorr.io.reading.sky import frame_of, moved
 from jaxcorr.io.reading.tables import roles
 from jaxcorr.io.reading.tables.samples import locate

@@ -9,9 +9,9 @@ import numpy as np
 
 from jaxcorr.estimator.inputs import Maps
 from jaxcorr.io.reading.contents import Band, Contents, Request
-from jaxcorr.io.reading.exclusions import excluded
 from jaxcorr.io.reading.formats.detect import read_contents, split_extension
 from jaxcorr.io.reading.maps import aligned, combine, merge_pixels
+from jaxcorr.io.reading.regions.exclusions import excluded
 from jaxcorr.io.units import factor_between, parse_unit, product
 from jaxcorr.support.files import PathLike
 from jaxcorr.support.messages import warn

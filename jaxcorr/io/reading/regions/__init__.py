@@ -1,0 +1,1 @@
+"""What to leave out of a field: region files, and tables of sources."""
