@@ -12,7 +12,12 @@ from jaxcorr.spaces.scattered import Scattered, checked_positions, split
 from jaxcorr.sums.tree.planting import widest
 from jaxcorr.support.arrays import is_traced
 from jaxcorr.support.foreign import is_sky, kind_of, lengths_in
+from jaxcorr.support.messages import warn
 from jaxcorr.support.types import ArrayLike
+
+# Two objects are one if they are this close when embedded, which allows for float32; or closer, so
+# that at most this many pairs are expected to match by chance.
+SAME_PLACE, CHANCE = 3e-7, 0.01
 
 
 def host_positions(catalogues: dict[str, ArrayLike], unit: str, sky: bool) -> list[np.ndarray]:
@@ -54,3 +59,22 @@ def space_of(given: Places, units_per_degree: float | None) -> tuple[Scattered, 
     if units_per_degree is None:
         return Flat(*shared, np.asarray(unit), None, origin), x.T
     return Globe(*shared, units_per_degree), x.T
+
+
+def shared_points(first: Places, second: Places) -> tuple[np.ndarray, np.ndarray]:
+    """The indices in each of two catalogues of the objects that are in both, with a warning."""
+    from scipy.spatial import KDTree
+
+    chance = np.ptp(first, axis=0).max() * (CHANCE / len(first) / len(second)) ** (
+        1 / first.shape[1]
+    )
+    tree = KDTree(first, balanced_tree=False)
+    nearest = tree.query(second, distance_upper_bound=min(SAME_PLACE, chance / 2) + 1e-15)[1]
+    ours, theirs = np.unique(nearest, return_index=True)
+    ours, theirs = ours[ours < len(first)], theirs[ours < len(first)]
+    if len(ours):
+        warn(
+            f"{len(ours):,} objects are at the same place in both catalogues. They are taken to be "
+            "shared, and are not paired with themselves."
+        )
+    return ours, theirs

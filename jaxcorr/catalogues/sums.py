@@ -24,7 +24,7 @@ from jaxcorr.support.types import Array, ByPatch, Float, Int, Scalar
 
 @pytree
 class Objects:
-    """One catalogue or two, end to end as one set in which each weights its own."""
+    """One catalogue or two, as one set in which each weights its own. They may share some."""
 
     sides: tuple[Weighted, ...]
     tree: Tree  # Of the randoms, and then the objects.
@@ -72,9 +72,9 @@ def _fit(
     at_objects = [u[k] * matmul(mixings[k], x.templates) for k, x in enumerate(objects)]
     at_randoms = [alphas[k] * matmul(mixings[k], x.templates) for k, x in enumerate(sides)]
     totals = [rows.sum(axis=1) for rows in at_objects]
-    inner = jnp.outer(totals[0], totals[-1])
-    if single:
-        inner -= matmul(at_objects[0], at_objects[0].T)
+    # No object is its own neighbour, even if it is in both catalogues.
+    inner = jnp.outer(totals[0], totals[-1]) - matmul(at_objects[0], at_objects[-1].T)
+    others = [total[:, None] - rows for total, rows in zip(totals, at_objects, strict=True)]
 
     def of_randoms(rows: Array) -> Array:
         return jnp.pad(rows, ((0, 0), (0, len(u[0]))))
@@ -84,12 +84,12 @@ def _fit(
 
     # One channel gives DD, and one for each column −2 DR + RR.
     smooth = matmul(inner.T, at_randoms[0]) / distinct_pairs(alphas)
-    against = 2 * (totals[0][:, None] - at_objects[0]) if single else totals[1][:, None]
+    against = 2 * others[0] if single else others[1]
     firsts = [of_objects(u[0][None]), of_randoms(at_randoms[-1])]
     seconds = [of_objects(u[-1][None]), of_randoms(smooth) - of_objects(u[0] * against)]
     if not single:
         firsts.append(of_randoms(at_randoms[0]))
-        seconds.append(-of_objects(u[1] * totals[0][:, None]))
+        seconds.append(-of_objects(u[1] * others[0]))
 
     # Both sets of randoms stand for one area, however many each has.
     units = [randoms.unit * (sides[0].weights.sum() / side.weights.sum()) for side in sides]

@@ -10,7 +10,7 @@ import numpy as np
 from jaxcorr.bins.membership import Bins, checked_sectors
 from jaxcorr.bins.steps import Steps
 from jaxcorr.catalogues.footprint import Footprint
-from jaxcorr.catalogues.positions import host_positions, space_of
+from jaxcorr.catalogues.positions import host_positions, shared_points, space_of
 from jaxcorr.catalogues.selection import Randoms, Weighted
 from jaxcorr.catalogues.sums import Objects
 from jaxcorr.estimator.templates import exponents_up_to, polynomials, spanned_degrees
@@ -177,6 +177,11 @@ class Survey:
                 labels.append(labels_at(self.patches, self.space, x, catalogue.labels, name))
             elif catalogue.labels is not None:
                 raise ValueError(f"{name} was given, but the randoms have none; pass patches too.")
+        if len(parts) > 1:
+            ours, theirs = shared_points(*parts)
+            order = np.arange(room)  # A shared object's second weight goes to its first place.
+            order[ours], order[theirs + limits[1]] = theirs + limits[1], ours
+            sides[1] = Weighted(*(x[..., order] for x in sides[1]))
         tree = self.tree(np.concatenate(parts), np.concatenate(labels) if labels else None)
         tree = replace(tree, slots=np.pad(tree.slots, (0, room - limits[-1]), "edge"))
         return Objects(tuple(sides), tree, bool(self.slop))

@@ -215,3 +215,17 @@ def test_exact_sums_in_float32():
         rough = jc.estimate_catalogue(x, randoms, edges, patches=8)
     close([rough.w, rough.naive_w], [exact.w, exact.naive_w], 1e-5)
     close(rough.error, exact.error, 1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("trend", [0, 1])
+def test_no_shared_object_is_its_own_neighbour(trend):
+    rng, edges = np.random.default_rng(0), [0, 0.05, 0.2, 0.5, 1.5]
+    x, randoms = rng.random((200, 2)), rng.random((1500, 2))
+    plan = jc.prepare_catalogue(randoms, edges, trend=trend)
+    with pytest.warns(UserWarning, match="200 objects .* both catalogues"):
+        crossed = plan(x, other=x[::-1])
+    close([crossed.naive_w, crossed.w], [plan(x).naive_w, plan(x).w], 1e-9)
+    with pytest.warns(UserWarning, match="80 objects"):
+        both = plan(x[:150], other=x[70:]), plan(x[70:], other=x[:150])
+    close(both[0].w, both[1].w, 1e-9)
