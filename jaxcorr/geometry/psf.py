@@ -1,5 +1,7 @@
 """A point-spread function on a grid's pixels."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 
@@ -10,7 +12,7 @@ from jaxcorr.sums.fourier.engine import Fourier
 from jaxcorr.sums.fourier.torus import Image, along, fast_length
 from jaxcorr.support.arithmetic import nan_unless
 from jaxcorr.support.arrays import is_false, is_traced, real_array
-from jaxcorr.support.pytree import pytree, replace
+from jaxcorr.support.pytree import pytree, replace, static
 from jaxcorr.support.types import Array, ArrayLike, Float
 
 
@@ -36,12 +38,26 @@ def _convolve_inside(image: Image, window: Image) -> Image:
     return whole[tuple(slice(k - 1, n) for k, n in zip(window.shape, image.shape, strict=True))]
 
 
+class FinePsf(NamedTuple):
+    """A point-spread function on pixels of which the grid's merge so many along each axis."""
+
+    image: np.ndarray
+    merged: int
+
+    def through_blocks(self) -> np.ndarray:
+        """What a merged pixel sees of a point."""
+        from scipy.signal import convolve
+
+        return convolve(self.image, np.ones((self.merged,) * self.image.ndim), method="direct")
+
+
 @pytree
 class Psf:
     """An image that sums to one. Its centre does not matter to a homogeneous field."""
 
     image: Image
-    lattice: Lattice
+    lattice: Lattice  # Of the image's pixels.
+    merged: int = static(default=1)  # How many of them lie along a side of the grid's.
 
     @classmethod
     def checked(cls, psf: ArrayLike, geometry: Geometry) -> "Psf":
@@ -52,6 +68,11 @@ class Psf:
                 "A psf is an image on a Grid's pixels, but the geometry is a "
                 f"{type(geometry).__name__}; smooth the model instead."
             )
+        merged = 1
+        if isinstance(psf, FinePsf):
+            psf, merged = psf.through_blocks(), psf.merged
+            shape = tuple(n * merged for n in lattice.shape)
+            lattice = replace(lattice, shape=shape, spacing=lattice.spacing / merged)
         image = real_array("psf", psf) * 1.0
         if image.ndim != len(lattice.shape) or image.size == 0:
             raise ValueError(
@@ -62,7 +83,8 @@ class Psf:
         ok = (total > 0) & (total < np.inf)
         if is_false(ok):
             raise ValueError("psf must be finite and have a positive sum; fill its gaps with 0.")
-        return cls(nan_unless(ok, image / total) if is_traced(ok) else image / total, lattice)
+        image = nan_unless(ok, image / total) if is_traced(ok) else image / total
+        return cls(image, lattice, merged)
 
     def blur_kernel(self, kernel: Kernel) -> LagTable:
         """The kernel convolved with the image's autocorrelation."""
@@ -84,4 +106,5 @@ class Psf:
         """A map on the widened grid, as it is seen on the grid itself."""
         margins = np.where(self.lattice.periodic, np.subtract(self.image.shape, 1), 0)
         wide = jnp.pad(wide, [(n // 2, n - n // 2) for n in margins], "wrap")
-        return _convolve_inside(wide, jnp.asarray(self.image, wide.dtype))
+        seen = _convolve_inside(wide, jnp.asarray(self.image, wide.dtype))
+        return seen[(slice(None, None, self.merged),) * seen.ndim]

@@ -167,7 +167,7 @@ def _field_description(field: SavedField) -> list[object]:
     if isinstance(field, SavedRandoms):
         options |= {"area": field.area, "catalogue": True}
     if isinstance(field, SavedMaps):
-        options |= {"free_background": field.free_background}
+        options |= {"free_background": field.free_background, "merged": field.merged}
     return [sampling.kind, sampling.scale, field.factor, geometry, options]
 
 
@@ -184,7 +184,9 @@ def _field_from(
     if options.get("catalogue"):
         return SavedRandoms(sampling, sides, trend, factor, options["area"])
     free_background = options.get("free_background", False)
-    return SavedMaps(sampling, sides, trend, factor, free_background, arrays.get("psf"))
+    return SavedMaps(
+        sampling, sides, trend, factor, free_background, arrays.get("psf"), options.get("merged", 1)
+    )
 
 
 def _migrate(arrays: Arrays, description: Settings) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxcorr.estimator.inputs import Maps
 from jaxcorr.geometry.base import Geometry
+from jaxcorr.geometry.psf import FinePsf
 from jaxcorr.io.sampling import Sampling
 from jaxcorr.plans.base import BasePlan
 from jaxcorr.plans.catalogues import CataloguePlan, catalogue_plan, named_randoms
@@ -51,6 +52,7 @@ class SavedMaps(SavedField):
 
     free_background: bool = False
     psf: np.ndarray | None = None
+    merged: int = 1  # How many of the PSF's pixels lie along a side of the map's.
 
     def plan_on(self, geometry: Geometry, patches: ArrayLike = None) -> Plan:
         """The plan, if its geometry is at hand."""
@@ -58,7 +60,9 @@ class SavedMaps(SavedField):
             geometry,
             *self.sides,
             trend=self.trend,
-            psf=self.psf,
+            psf=FinePsf(self.psf, self.merged)
+            if self.psf is not None and self.merged > 1
+            else self.psf,
             free_background=self.free_background,
             patches=patches,
         )
