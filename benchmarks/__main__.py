@@ -31,7 +31,7 @@ GROUPS = {
         "healpix",
         "largest",
     ],
-    "scale": ["large_grids", "many_maps", "error_bars", "scattered_fields"],
+    "scale": ["large_grids", "many_maps", "error_bars", "scattered_fields", "rasters"],
     "weights": ["optimising", "against_the_optimum", "pair_weights"],
     "accuracy": [
         "binning",

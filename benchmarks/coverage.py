@@ -25,7 +25,8 @@ def _fields(wide):
         yield "Gaussian, spherical (1, 6)", diffuse, Spherical(1.0, 6.0), None
         yield "Counts, exponential (0.2, 1.5)", counted, Exponential(0.2, 1.5), 1.0
         yield "Counts, exponential (1, 2.5)", counted, Exponential(1.0, 2.5), 1.0
-        yield "Sparse counts, Matérn (0.5, 2, 1)", counted, Matern(0.5, 2.0, 1.0), 0.1
+        yield "Counts of mean 0.1, Matérn (0.005, 2, 1)", counted, Matern(0.005, 2.0, 1.0), 0.1
+        yield "Counts of mean 0.1, Matérn (0.5, 2, 1)", counted, Matern(0.5, 2.0, 1.0), 0.1
     else:
         yield "Gaussian, Matérn (1, 10, 1)", diffuse, Matern(1.0, 10.0, 1.0), None
         yield "Counts, exponential (0.4, 8)", counted, Exponential(0.4, 8.0), 1.0
@@ -69,7 +70,7 @@ def _image_tiles(data, side):
     for i, j in np.ndindex(*(np.array(data.values.shape) // side)):
         tile = np.s_[i * side : (i + 1) * side, j * side : (j + 1) * side]
         spurious = None if data.spurious is None else data.spurious[tile]
-        if np.all(data.weights[tile] > 0) and data.values[tile].sum() >= 100:
+        if np.mean(data.weights[tile] > 0) > 0.9:
             yield jc.prepare_counts(grid, data.exposure[tile], spurious=spurious), data.values[tile]
 
 

@@ -1,6 +1,8 @@
 """Large jobs: their time, and the peak memory of the whole process."""
 
+import contextlib
 import functools
+import tempfile
 
 import jax
 import jax.numpy as jnp
@@ -83,3 +85,21 @@ def scattered_fields():
     }.items():
         sampler = jc.simulate.sampler(geometry, model)
         row(name, "one draw, compiling included", once(sampler, KEY)[0], f"{sampler.error:.0e}")
+
+
+def rasters():
+    """Reading a 4096² raster in each format, beside estimating it."""
+    import rasterio.shutil
+
+    values = np.random.default_rng(0).normal(size=(4096, 4096)).astype(np.float32)
+    layout = {"height": 4096, "width": 4096, "count": 1, "dtype": "float32", "compress": "deflate"}
+    placed = {"crs": "EPSG:32633", "transform": rasterio.Affine(30, 0, 5e5, 0, -30, 4e6)}
+    header("Format", "Reading s", "Estimating with a slop s")
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        with rasterio.open("map.tif", "w", **layout, **placed) as file:
+            file.write(values, 1)
+        rasterio.shutil.copy("map.tif", "map.nc", driver="netCDF")
+        rasterio.shutil.copy("map.tif", "map.asc", driver="AAIGrid", significant_digits=7)
+        estimating = once(lambda data: data.measure().estimate, jc.io.read("map.tif", slop=0.3))[0]
+        for name in ("map.tif", "map.nc", "map.asc"):
+            row(name, once(lambda name: jc.io.read(name, slop=0.3).values, name)[0], estimating)

@@ -37,6 +37,20 @@ def table(path, header, name="TABLE", **columns):
     return path
 
 
+def geotiff(path, data, crs="EPSG:32633", transform=(30, 0, 5e5, 0, -20, 4e6), **packing):
+    """Write a raster of one band or several."""
+    import rasterio
+
+    bands = data.reshape(-1, *data.shape[-2:])
+    layout = dict(zip(("count", "height", "width"), bands.shape, strict=True))
+    placed = {"crs": crs, "transform": rasterio.Affine(*transform), "nodata": packing.get("nodata")}
+    with rasterio.open(path, "w", "GTiff", dtype=data.dtype, **layout, **placed) as file:
+        file.write(bands)
+        file.scales = [packing.get("scale", 1)] * len(bands)
+        file.offsets = [packing.get("offset", 0)] * len(bands)
+    return path
+
+
 def run(line):
     try:
         return main(line.split())

@@ -10,7 +10,7 @@ MODEL = (
     "gaussian:AMP,LENGTH, or exponential or spherical likewise; matern:AMP,LENGTH,SMOOTHNESS; "
     "nugget:AMP; powerlaw:AMP,CORE,SLOPE; purepowerlaw:LENGTH,SLOPE; or several joined by +"
 )
-OBSERVATION = "image, event list, HEALPix map, .npy, table or catalogue"
+OBSERVATION = "image, event list, HEALPix map, raster, .npy, table or catalogue"
 
 Reference: TypeAlias = str | list[float] | None
 
@@ -27,6 +27,11 @@ class _Parser(argparse.ArgumentParser):
 def numbers(text: str) -> list[float]:
     """A comma-separated list of numbers."""
     return [float(part) for part in text.split(",")]
+
+
+def names(text: str) -> tuple[str, ...]:
+    """A comma-separated list of columns."""
+    return tuple(text.split(","))
 
 
 def reference(text: str) -> Reference:
@@ -105,9 +110,11 @@ def _add_observation(command: argparse.ArgumentParser) -> None:
 
     add = command.add_argument_group("what to read").add_argument
     add("--rebin", type=int, metavar="N", help="merge N pixels along each axis")
-    add("--plane", type=int, metavar="K", help="one plane of a cube, from 0")
-    add("--column", metavar="NAME", help="the column of values")
-    add("--positions", type=lambda x: tuple(x.split(",")), metavar="A,B", help="their positions")
+    add("--plane", type=int, metavar="K", help="one plane of a cube or band of a raster, from 0")
+    add("--column", metavar="NAME", help="the column of values, or the variable")
+    add("--positions", type=names, metavar="A,B", help="their positions")
+    add("--sky", action="store_true", default=None, help="those are longitude and latitude")
+    add("--flat", action="store_false", dest="sky", default=None, help="those are flat")
     add(
         "--energy",
         type=float,
@@ -124,10 +131,13 @@ def _add_observation(command: argparse.ArgumentParser) -> None:
         metavar="NAME",
         help="their column of weights (default: --weights, if there)",
     )
+    add("--random-positions", type=names, metavar="A,B", help="their positions, if named otherwise")
     add("--area", type=float, metavar="X", help="the area or volume surveyed, for stacking")
 
     add = command.add_argument_group("cross-correlation").add_argument
     add("--cross", metavar="MAP2", help="a second map or catalogue, with independent noise")
+    add("--cross-column", metavar="NAME", help="its column of values (default: --column)")
+    add("--cross-positions", type=names, metavar="A,B", help="its positions, if named otherwise")
     for name in ("exposure", "background", "weights", "mask", "randoms"):
         default = "none" if name == "background" else "that of MAP"
         add(f"--cross-{name}", metavar="F", help=f"its {name} (default: {default})")

@@ -81,7 +81,7 @@ def _of_map(options: argparse.Namespace, data: io.Observation, model: PyTree) ->
         f"Fitted to the map by its restricted likelihood, {'exact' if exact else 'in blocks'}, for "
         f"a Gaussian {field}. low and high are 95% limits"
     )
-    compass = compass_of(data.contents.wcs) if options.anisotropic else None
+    compass = compass_of(data.contents) if options.anisotropic else None
     return Outcome(fit, rows_of(fit, compass), method)
 
 

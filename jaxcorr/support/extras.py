@@ -4,6 +4,9 @@ import importlib.util
 
 PACKAGES = {"astropy_healpix": "astropy-healpix"}
 
+# These are in the extra `geo`, and all others in `cli`.
+GEO = ("rasterio", "netCDF4", "openpyxl")
+
 
 def require(module: str, purpose: str) -> None:
     """Raise ModuleNotFoundError, with the mend, unless `module` can be imported."""
@@ -12,8 +15,9 @@ def require(module: str, purpose: str) -> None:
     except (ImportError, ValueError):
         found = False
     if not found:
+        extra = "geo" if module in GEO else "cli"
         raise ModuleNotFoundError(
-            f"{purpose} needs {PACKAGES.get(module, module)}, from the extra jaxcorr[cli]; in the "
-            "source folder run: pip install '.[cli]'",
+            f"{purpose} needs {PACKAGES.get(module, module)}, from the extra jaxcorr[{extra}]; in "
+            f"the source folder run: pip install '.[{extra}]'",
             name=module,
         )

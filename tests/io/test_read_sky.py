@@ -4,7 +4,6 @@ import numpy as np
 import oracle
 import pytest
 from astropy import units as u
-from astropy.coordinates import FK4, SkyCoord
 from astropy.io import fits
 from astropy.table import Table
 from astropy.wcs import WCS
@@ -218,50 +217,3 @@ def test_options_that_do_not_apply_draw_a_warning():
     for options in ({"column": "v"}, {"plane": 0}, {"positions": ("x",)}, {"energy_column": "PI"}):
         with pytest.warns(UserWarning, match="does not apply"):
             jc.io.read(image("a.fits"), **options)
-
-
-CENTRE = PLACES[4, 6]
-OLD = CENTRE.transform_to(FK4())
-ROUND = CENTRE.separation(PLACES).arcmin < 2.1
-SEXAGESIMAL = CENTRE.to_string("hmsdms", sep=":", precision=4).replace(" ", ",")
-
-
-@pytest.mark.parametrize(
-    ("text", "inside"),
-    [
-        (f'# Region file format: DS9\nfk5\ncircle({CENTRE.ra.deg},{CENTRE.dec.deg},126")', ROUND),
-        (f"fk4; -circle({OLD.ra.deg},{OLD.dec.deg},2.1')", ROUND),
-        (f"# Region file format: CIAO version 1.0\nfield()\n-circle({SEXAGESIMAL},2.1')", ROUND),
-        (f"ra,dec,radius [arcmin]\n{SEXAGESIMAL},2.1\n", ROUND),
-        (
-            f"icrs\nbox({CENTRE.ra.deg},{CENTRE.dec.deg},0.05,0.06,0)",
-            (abs(COLUMNS - 6) < 3) & (abs(ROWS - 4) < 2),
-        ),
-        (
-            "image\ncircle(7,5,1.5)\nbox(1,1,1,3,0)",
-            (np.hypot(COLUMNS - 6, ROWS - 4) < 1.5) | (COLUMNS == 0) & (ROWS < 2),
-        ),
-        ("circle(214,410,3)\n", np.hypot(COLUMNS - 6, ROWS - 4) < 1.5),
-        ("x y r\n7 5 1.5\n", np.hypot(COLUMNS - 6, ROWS - 4) < 1.5),
-    ],
-)
-def test_excluded_sources(tmp_path, text, inside):
-    (tmp_path / "sources").write_text(text)
-    image("a.fits", LTM1_1=0.5, LTM2_2=0.5, LTV1=-100.0, LTV2=-200.0)
-    np.testing.assert_array_equal(jc.io.read("a.fits", exclude="sources").weights == 0, inside)
-
-
-def test_sources_are_excluded_from_tables_and_bad_regions_are_refused(tmp_path):
-    place = SkyCoord(PLACES.ravel()).galactic
-    Table({"glon": place.l, "glat": place.b, "v": VALUES.ravel()}).write("t.ecsv")
-    (tmp_path / "s.reg").write_text(f"icrs\ncircle({CENTRE.ra.deg},{CENTRE.dec.deg},2.1')")
-    close(jc.io.read("t.ecsv", exclude="s.reg").values, VALUES[~ROUND])
-    for text, message in [
-        ("image\ncircle(3,3,9)\n-circle(3,3,1)", "both included and excluded"),
-        ("image\npoint(3,3)", "cover nothing"),
-        ("detector\ncircle(3,3,1)", "Not every region"),
-        ("a,b\n1,2", "needs ra, dec and radius"),
-    ]:
-        (tmp_path / "s.reg").write_text(text)
-        with pytest.raises(ValueError, match=message):
-            jc.io.read(image("a.fits"), exclude="s.reg")

@@ -19,7 +19,7 @@ from jaxcorr.io.reading.placing import separation_unit, with_slop
 from jaxcorr.io.reading.regions.exclusions import excluded
 from jaxcorr.io.reading.sky import frame_of, moved
 from jaxcorr.io.reading.tables import roles
-from jaxcorr.io.reading.tables.samples import locate
+from jaxcorr.io.reading.tables.samples import decision, locate
 from jaxcorr.io.reading.tables.sheets import Column, Sheet
 from jaxcorr.io.sampling import Sampling
 from jaxcorr.io.saving.field import SavedRandoms
@@ -40,6 +40,7 @@ class Listed(NamedTuple):
     weights: Float[np.ndarray, " points"]
     templates: Float[np.ndarray, "templates points"] | None
     labels: np.ndarray | None  # Of their patches.
+    first_axis: str
     notes: list[str]
 
 
@@ -88,41 +89,63 @@ class Catalogue:
         )
 
 
-def _position_columns(sheet: Sheet, positions: Sequence[str] | None) -> list[Column]:
-    named = [sheet.find(name) for name in listed(positions)] or roles.named_positions(sheet.columns)
-    if not named and (any(column.name for column in sheet.columns) or len(sheet.columns) > 3):
+def _position_columns(
+    sheet: Sheet,
+    choices: Sequence[Sequence[str] | None],
+    weights: Column | None,
+    others: list[Column],
+) -> list[Column]:
+    """The table's own choice; else the first inherited one that it has; else those named so."""
+    own, *inherited = map(listed, choices)
+    names = own or next((x for x in inherited if x and all(map(sheet.has, x))), [])
+    free = [column for column in sheet.columns if column is not weights]
+    named = list(map(sheet.find, names)) or roles.named_positions(free)
+    if not named and (numbers := [x for x in inherited if x and all(map(str.isdigit, x))]):
+        named = list(map(sheet.find, numbers[0]))
+    free = [column for column in free if column not in others]
+    if not named and (any(column.name for column in free) or len(free) > 3):
         raise ValueError(
             f"{sheet.path} has the columns {sheet.names}; say which are the positions with "
-            "--positions."
+            "--positions, --random-positions or --cross-positions."
         )
-    return named or sheet.columns
+    roles.require_one_role(sheet, named, {"the weights": weights})
+    return named or free
 
 
 def _read_points(
-    path: PathLike, given: Options, own: str | None, inherited: str | None = None
+    path: PathLike,
+    given: Options,
+    position_names: Sequence[Sequence[str] | None],
+    weight_names: Sequence[str | None],
 ) -> Listed:
-    """A table weighted by its `own` column or, if it has one of that name, the `inherited` one."""
+    """Each list of names starts with the table's own. It inherits the others if it has them."""
     sheet = read_sheet(path)
     missing = tuple(listed(given.missing))
-    positions = _position_columns(sheet, given.positions)
-    sampling, unit, frame = locate(sheet, positions, missing)
-    has_inherited = inherited is not None and inherited.lower() in map(str.lower, sheet.names)
-    column = own or (inherited if has_inherited else None)
-    weights = np.ones(len(sampling.coordinates))
-    if column is not None:
-        weights = sheet.numbers(sheet.find(column), missing)
-    templates = [sheet.numbers(sheet.find(name), missing) for name in listed(given.templates)]
+    own, *inherited = weight_names
+    column = own or next((name for name in inherited if name and sheet.has(name)), None)
     patches = Asked.of(given.patches).column
+    others = list(map(sheet.find, listed(given.templates)))
+    templates = [sheet.numbers(each, missing) for each in others]
+    weighted = None if column is None else sheet.find(column)
+    others += map(sheet.find, listed(patches))
+    positions = _position_columns(sheet, position_names, weighted, others)
+    sampling, unit, frame = locate(sheet, positions, missing, given.sky)
+    weights = np.ones(len(sampling.coordinates))
+    if weighted is not None:
+        weights = sheet.numbers(weighted, missing)
 
     kept = np.isfinite(sampling.coordinates).all(axis=1) & ~np.isnan(weights)
     where = " and ".join(map(sheet.label, positions))
     weighting = "unweighted" if column is None else f"weighted by {column!r}"
-    notes = [f"{path}: {kept.sum():,} points at {where}, {weighting}"]
+    notes = [
+        f"{path}: {kept.sum():,} points at {where}, {weighting}; {decision(sampling, frame)}",
+        *sheet.notes,
+    ]
     if not kept.all():
         notes.append(f"{path}: {np.sum(~kept):,} rows have no position or weight, and are left out")
     kept &= weights != 0
     for source in listed(given.exclude):
-        inside, note = excluded(source, Contents(weights, sampling, unit, frame=frame))
+        inside, note = excluded(source, Contents(weights, sampling, unit, frame=frame), kept)
         kept &= ~inside
         notes.append(note)
     rows = slice(None) if kept.all() else kept  # A large table is not copied without need.
@@ -134,6 +157,7 @@ def _read_points(
         weights=weights[rows],
         templates=np.stack(templates)[:, rows] if templates else None,
         labels=None if patches is None else sheet.labels(patches, missing)[rows],
+        first_axis=roles.first_axis(positions),
         notes=notes,
     )
 
@@ -145,7 +169,8 @@ def _like(first: Listed, other: Listed, conversion: float) -> Listed:
     target = frame_of(first.frame)
     factor = factor_between(other.unit, first.unit) if other.unit and first.unit else 1.0
     ours, theirs = ((t.sampling.kind, t.sampling.coordinates.shape[1]) for t in (first, other))
-    if ours != theirs or factor is None or (source is None) != (target is None):
+    on_earth = {first.frame == "earth", other.frame == "earth"}
+    if ours != theirs or factor is None or len(on_earth) > 1 and (source, target) != (None, None):
         raise ValueError(
             f"The positions in {other.path} are not of the objects' kind; give both the same "
             "coordinates."
@@ -189,21 +214,30 @@ def read_catalogue(
     log: bool = False,
     zero_lag: bool = False,
     sectors: int | None = None,
+    sky: bool | None = None,
+    random_positions: tuple[str, ...] | None = None,
+    cross_positions: tuple[str, ...] | None = None,
 ) -> Catalogue:
-    """Read objects and randoms from FITS, text or Parquet tables.
+    """Read objects and randoms from tables.
 
     The keywords are the options of `jaxcorr estimate --randoms`. Weights and templates are names
-    of columns. The randoms take the objects' column of weights if they have one of that name.
+    of columns. A table with no names of its own takes the objects' columns, if it has them.
     """
     given = Options(**locals())
-    if cross is None and (cross_weights is not None or cross_randoms is not None):
+    if cross is None and any(
+        x is not None for x in (cross_weights, cross_randoms, cross_positions)
+    ):
         raise ValueError("Options for a second catalogue were given, but no second one (--cross).")
-    objects = [_read_points(path, given, weights)]
+    objects = [_read_points(path, given, [positions], [weights])]
     if cross is not None:
-        objects.append(_read_points(cross, given, cross_weights, weights))
-    sides = [_read_points(randoms, given, random_weights, weights)]
+        objects.append(
+            _read_points(cross, given, [cross_positions, positions], [cross_weights, weights])
+        )
+    sides = [_read_points(randoms, given, [random_positions, positions], [random_weights, weights])]
     if cross_randoms is not None:
-        sides.append(_read_points(cross_randoms, given, random_weights, cross_weights or weights))
+        names = [None, random_positions, cross_positions, positions]
+        columns = [None, random_weights, cross_weights, weights]
+        sides.append(_read_points(cross_randoms, given, names, columns))
     main = objects[0]
     unit, conversion = separation_unit(path, main.unit, main.frame, unit)
     objects = [_like(main, table, conversion) for table in objects]
@@ -211,6 +245,7 @@ def read_catalogue(
 
     settings = recorded(given)
     if sectors is not None:
+        settings["first_axis"] = main.first_axis
         tables, settings["position_angle"] = _with_sectors(objects + sides, sectors)
         objects, sides = tables[: len(objects)], tables[len(objects) :]
     every_random = np.concatenate([table.sampling.coordinates for table in sides])

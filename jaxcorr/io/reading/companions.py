@@ -1,6 +1,7 @@
 """Reading a map together with the files, numbers and columns that go with it."""
 
 import dataclasses
+import math
 import re
 from pathlib import Path
 from typing import NamedTuple
@@ -10,7 +11,7 @@ import numpy as np
 from jaxcorr.estimator.inputs import Maps
 from jaxcorr.io.reading.contents import Band, Contents, Request
 from jaxcorr.io.reading.formats.detect import read_contents, split_extension
-from jaxcorr.io.reading.maps import aligned, combine, merge_pixels
+from jaxcorr.io.reading.maps import aligned, combine
 from jaxcorr.io.reading.regions.exclusions import excluded
 from jaxcorr.io.units import factor_between, parse_unit, product
 from jaxcorr.support.files import PathLike
@@ -71,6 +72,8 @@ def read_accompanied(
     """
     paths, given, columns = _sort_sources(sources)
     whole = request._replace(column=None, positions=None, reserved=frozenset())
+    numbered = isinstance(sources.get("weights"), str) and str(sources["weights"]).isdigit()
+    weights = str(sources["weights"]) if numbered and "weights" in given else columns.get("weights")
     files = {
         key: read_contents(source, whole._replace(band=BANDS.get(key.split()[0], np.sum)))
         for key, source in paths.items()
@@ -78,8 +81,10 @@ def read_accompanied(
     reserved = request.reserved | frozenset(columns.values())
     contents = read_contents(
         path,
-        request._replace(reserved=reserved, onto=files.get("exposure", main)),
+        request._replace(reserved=reserved, weights=weights, onto=files.get("exposure", main)),
     )
+    if weights is not None and contents.labels is not None:  # In a table, a number is a column's.
+        columns["weights"] = weights
     main = contents if main is None else main
     notes = [note for each in (contents, *files.values()) for note in each.notes]
 
@@ -100,7 +105,9 @@ def read_accompanied(
     if "quality" in given:
         given["mask"] = given.get("mask", 1.0) * (given.pop("quality") == 0)
     for source in exclude:
-        inside, note = excluded(source, main)
+        layers = [given.get(key, 1.0) for key in ("mask", "weights", "exposure")]
+        observed = math.prod(layers, start=aligned(str(path), contents, main) * 0 + 1) > 0
+        inside, note = excluded(source, main, observed)
         given["mask"] = given.get("mask", 1.0) * ~inside
         notes = [*notes, note]
     if is_exposure:
@@ -114,6 +121,7 @@ def read_accompanied(
     elif contents.events:
         given.setdefault("exposure", 1.0)
     _reconcile(str(path), contents, given, units)
+    notes += _apply_coverage(str(path), given)
 
     maps = combine(str(path), aligned(str(path), contents, main), given)
     counted = "exposure" in given
@@ -126,6 +134,26 @@ def read_accompanied(
     unit = f"ct / ({units.get('exposure') or 'unit exposure'})" if counted else contents.value_unit
     inputs = [split_extension(source)[0].resolve() for source in (path, *paths.values(), *exclude)]
     return Accompanied(contents, maps, unit, inputs, notes)
+
+
+def _apply_coverage(path: str, given: dict[str, ArrayLike]) -> list[str]:
+    """A mask between 0 and 1 is the share of each sample that was observed. Returns any note."""
+    mask = np.asarray(given.get("mask", 1.0))
+    if not np.any(np.isfinite(mask) & (mask != np.round(mask))):
+        return []
+    if np.any((mask < 0) | (mask > 1 + 1e-6)):
+        raise ValueError(
+            f"The mask of {path} holds fractions, but is not between 0 and 1; pass coverage, or "
+            "flags of 0 or 1."
+        )
+    if "exposure" not in given:
+        given["weights"] = given.get("weights", 1.0) * mask
+        return ["the mask holds fractions, which are taken as coverage and multiply the weights"]
+    given |= {key: given[key] * mask for key in ("exposure", "background") if key in given}
+    return [
+        "the mask holds fractions, which are taken as coverage and multiply the exposure and any "
+        "background"
+    ]
 
 
 def _reconcile(
@@ -166,8 +194,8 @@ def _reconcile(
             given["noise_variance"] = given["noise_variance"] * factor
 
 
-def read_psf(source: PathLike, main: Contents, rebin: int) -> np.ndarray:
-    """A point-spread function on the map's pixels, rebinned as they are."""
+def read_psf(source: PathLike, main: Contents) -> np.ndarray:
+    """A point-spread function on the map's pixels, before any are merged."""
     if main.sampling is None or main.sampling.kind != "grid" or main.curved:
         raise ValueError("--psf needs a map on a flat grid of pixels.")
     psf = read_contents(source, Request(pixels=main.unit == "pix"))
@@ -177,8 +205,4 @@ def read_psf(source: PathLike, main: Contents, rebin: int) -> np.ndarray:
         spacing = psf.sampling.coordinates * (factor_between(psf.unit, main.unit) or np.nan)
         if not np.allclose(spacing * main.cell, main.sampling.coordinates, rtol=0.01, atol=0):
             raise ValueError(f"The pixels of {source} are not the size of the map's; resample it.")
-    # The peak goes to the middle of a block.
-    peak = np.unravel_index(np.argmax(np.nan_to_num(psf.values)), psf.values.shape)
-    return merge_pixels(
-        np.pad(psf.values, [((rebin // 2 - int(k)) % rebin, 0) for k in peak]), rebin
-    )
+    return psf.values

@@ -26,6 +26,8 @@ class Request(NamedTuple):
 
     column: str | None = None
     positions: tuple[str, ...] | None = None
+    sky: bool | None = None  # Whether positions are on the sphere, if the user said.
+    weights: str | None = None  # The name or number of a column, if the weights may be one.
     plane: int | None = None
     energy: tuple[float, float] | None = None
     energy_column: str | None = None
@@ -60,6 +62,8 @@ class Contents:
     physical: tuple[ArrayLike, ArrayLike] | None = None  # image = matrix @ physical + shift, from 1
     healpix: HealpixPixels | None = None
     frame: str = ""  # Of a table or HEALPix map: an astropy frame, or "earth"; "" if unknown.
+    first_axis: str = "y"  # That from which directions are counted.
+    crs: str | None = None  # Of a raster: its reference system as WKT; "" if unknown.
     columns: Callable[[str], tuple[np.ndarray, str]] | None = None  # Numbers and unit by name.
     labels: Callable[[str], np.ndarray] | None = None  # Of a table: a column's numbers or words.
     events: bool = False

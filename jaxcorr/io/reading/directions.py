@@ -5,12 +5,15 @@ import dataclasses
 import numpy as np
 from astropy.coordinates import position_angle
 
-from jaxcorr.io.reading.sky import WCS, on_the_sky, to_world
+from jaxcorr.io.reading.contents import Contents
+from jaxcorr.io.reading.sky import on_the_sky, to_world
 from jaxcorr.io.sampling import Sampling
 from jaxcorr.spaces.angles import FLAT_RADIUS, flatten_sky, unit_vectors
 
 
-def with_sectors(wcs: WCS, sampling: Sampling, sectors: int) -> tuple[Sampling, list[float] | None]:
+def with_sectors(
+    main: Contents | None, sampling: Sampling, sectors: int
+) -> tuple[Sampling, list[float] | None]:
     """The sampling with sectors, and (a, b): the position angle is a° + b · direction."""
     compass: list[float] | None
     if sampling.kind == "sphere":
@@ -24,16 +27,22 @@ def with_sectors(wcs: WCS, sampling: Sampling, sectors: int) -> tuple[Sampling, 
         sampling = Sampling("points", flatten_sky(*sampling.coordinates.T) * sampling.scale)
         compass = [90.0, -1.0]  # The axes are east and north.
     else:
-        compass = compass_of(wcs)
+        compass = None if main is None else compass_of(main)
     return dataclasses.replace(sampling, sectors=sectors), compass
 
 
-def compass_of(wcs: WCS) -> list[float] | None:
-    """That (a, b) for an image, or None if it is not on the sky."""
-    if not on_the_sky(wcs):
+def compass_of(main: Contents) -> list[float] | None:
+    """That (a, b) for an image or a raster, or None if it does not say where north is."""
+    wcs = main.wcs
+    if wcs is None or not on_the_sky(wcs) and main.crs is None:
         return None
     middle = (np.array(wcs.pixel_shape) - 1) / 2
     # An array's first axis is FITS's second.
-    lon, lat = np.radians(to_world(wcs, middle + [[0, 0], [0, 0.01], [0.01, 0]])).T
-    first, second = position_angle(lon[0], lat[0], lon[1:], lat[1:]).deg
+    x, y = to_world(wcs, middle + [[0, 0], [0, 0.01], [0.01, 0]]).T
+    if on_the_sky(wcs):
+        first, second = position_angle(*map(np.radians, (x[0], y[0], x[1:], y[1:]))).deg
+    elif main.curved:  # Its cells are then points, at their x and y.
+        return [90.0, -1.0]
+    else:
+        first, second = np.degrees(np.arctan2(x[1:] - x[0], y[1:] - y[0]))
     return [round(float(first), 3) % 180, float(np.sign(np.sin(np.radians(second - first))))]

@@ -8,7 +8,9 @@ import numpy as np
 from jaxcorr.estimator.inputs import Maps
 from jaxcorr.io.reading.contents import Contents
 from jaxcorr.io.reading.formats.fits_healpix import on_pixels
+from jaxcorr.io.reading.formats.raster import same_system
 from jaxcorr.io.reading.sky import require_same_pixels
+from jaxcorr.io.reading.tables.sky_names import UNNAMED
 from jaxcorr.io.units import factor_between
 from jaxcorr.support.types import ArrayLike, Bool
 
@@ -30,13 +32,15 @@ def aligned(
             f"{name} has shape {other.values.shape}, but the map has shape {main.values.shape}; "
             "they must be sampled alike."
         )
+    if main.crs and other.crs and main.crs != other.crs and not same_system(main.crs, other.crs):
+        raise ValueError(f"{name} is in another reference system than the map; reproject it.")
     if main.wcs is not None and other.wcs is not None and other.wcs is not main.wcs:
         require_same_pixels(name, main.wcs, other.wcs)
     ours = main.sampling
     theirs = other.sampling
     assert ours is not None and theirs is not None
     if "grid" not in (ours.kind, theirs.kind):
-        if len({main.frame, other.frame} - {"earth"}) > 1:
+        if len({main.frame, other.frame} - {"earth", UNNAMED}) > 1:
             raise ValueError(f"The positions in {name} are in another frame than the map's.")
         factor = factor_between(other.unit, main.unit) if other.unit and main.unit else 1.0
         scaled = theirs.coordinates * (factor or np.nan)
@@ -87,11 +91,6 @@ def block_labels(shape: tuple[int, ...], factor: int) -> tuple[np.ndarray, tuple
 
 def _totals(x: np.ndarray, labels: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     return np.bincount(labels.ravel(), x.ravel(), int(np.prod(shape))).reshape(shape)
-
-
-def merge_pixels(image: np.ndarray, factor: int) -> np.ndarray:
-    """The sum over each block of an image."""
-    return _totals(image, *block_labels(image.shape, factor))
 
 
 def merge(maps: Maps, labels: np.ndarray, shape: tuple[int, ...]) -> Maps:

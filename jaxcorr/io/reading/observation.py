@@ -142,8 +142,11 @@ def read(
     energy: tuple[float, float] | None = None,
     energy_column: str | None = None,
     patches: PatchSource = None,
+    sky: bool | None = None,
+    cross_column: str | None = None,
+    cross_positions: tuple[str, ...] | None = None,
 ) -> Observation:
-    """Read a FITS image, an event list, a HEALPix map, a `.npy` array or a table.
+    """Read a FITS image, an event list, a HEALPix map, a raster, a `.npy` array or a table.
 
     The keywords are the options of `jaxcorr estimate`, and the manual's page on files describes
     them. Each further map is a path, a number or, for a table, the name of one of its columns.
@@ -175,25 +178,29 @@ def _observation(given: Options, is_exposure: bool = False) -> Observation:
     unit, conversion = separation_unit(given.path, main.unit, main.frame, wanted)
     sampling = sampling.in_unit(conversion)
     if given.sectors is not None:
-        sampling, settings["position_angle"] = with_sectors(main.wcs, sampling, given.sectors)
+        sampling, settings["position_angle"] = with_sectors(main, sampling, given.sectors)
+        settings["first_axis"] = main.first_axis
     sampling = with_slop(sampling, given.slop)
     shape = sides[0].values.shape
     edges = binning.for_field(sampling, shape, unit)
     geometry = sampling.geometry(shape, edges, given.basis)
 
     inputs = [file for each in found for file in each.inputs]
-    frame = frame_of(main.wcs) if on_the_sky(main.wcs) else None
+    frame = frame_of(main.wcs) if on_the_sky(main.wcs) and main.crs is None else None
     axes = Axes(sampling, unit, main.frame if frame is None else frame.name)
     patches = map_patches(asked, main, kept, axes)
     inputs += [split_extension(file)[0].resolve() for file in listed(asked.file)]
-    psf = None
+    psf, merged = None, 1
     if given.psf is not None:
-        psf = read_psf(given.psf, main, main.cell if main.area is not None else given.rebin or 1)
+        psf = read_psf(given.psf, main)
+        merged = main.cell if main.area is not None else given.rebin or 1
         inputs.append(split_extension(given.psf)[0].resolve())
 
     notes = [note for each in found for note in each.notes]
     why = (
-        " (the pixels' true positions, as a flat grid would err by over 1%)" if main.curved else ""
+        " (the pixels' true positions, as a flat grid would err by over 1%)"
+        if main.curved and main.crs is None
+        else ""
     )
     notes.append(f"geometry: {sampling.describe(shape)}{why}")
     settings.update(edges=edges.tolist(), title=main.title, notes=list(dict.fromkeys(notes)))
@@ -207,7 +214,7 @@ def _observation(given: Options, is_exposure: bool = False) -> Observation:
         value_unit=found[0].value_unit,
         other=sides[1] if given.cross is not None else None,
         described=SavedMaps(
-            sampling, (), given.trend, free_background=given.free_background, psf=psf
+            sampling, (), given.trend, free_background=given.free_background, psf=psf, merged=merged
         ),
         settings=settings,
         inputs=tuple(inputs),
@@ -224,7 +231,7 @@ def _read_maps(given: Options, request: Request, is_exposure: bool) -> list[Acco
     first |= {f"template {k}": source for k, source in enumerate(listed(given.templates), 1)}
     second = {name: getattr(given, f"cross_{name}") for name in CROSS_COMPANIONS}
     second = {name: source for name, source in second.items() if source is not None}
-    if given.cross is None and second:
+    if given.cross is None and (second or given.cross_column or given.cross_positions):
         raise ValueError("Options for a second map were given, but no second map (--cross).")
     if given.free_background and given.background is None and given.cross_background is None:
         raise ValueError("--free-background fits the level of a background; pass --background too.")
@@ -233,7 +240,11 @@ def _read_maps(given: Options, request: Request, is_exposure: bool) -> list[Acco
     if given.cross is not None:
         # The second map shares whatever it is not given, but for the background and the noise.
         shared = {**first, "background": None, "noise_variance": None, **second}
-        request = request._replace(reserved=frozenset())
+        request = request._replace(
+            reserved=frozenset(),
+            column=given.cross_column or request.column,
+            positions=tuple(listed(given.cross_positions)) or request.positions,
+        )
         found.append(read_accompanied(given.cross, shared, exclude, request, found[0].contents))
     if len({each.maps.exposure is None for each in found}) > 1:
         raise ValueError("Both maps must hold counts, or neither; give both an exposure.")
@@ -252,6 +263,7 @@ def _request(given: Options, binning: Binning) -> Request:
     return Request(
         column=given.column,
         positions=None if given.positions is None else tuple(listed(given.positions)),
+        sky=given.sky,
         plane=given.plane,
         energy=energy,
         energy_column=given.energy_column,
@@ -265,6 +277,6 @@ def _request(given: Options, binning: Binning) -> Request:
 def _warn_of_unused(path: PathLike, request: Request, applied: set[str]) -> None:
     if request.energy is not None and "energy" not in applied:
         raise ValueError(f"{path} is not an event list or a cube, so it has no energies to select.")
-    for option in ("column", "positions", "plane", "energy_column"):
+    for option in ("column", "positions", "plane", "energy_column", "sky"):
         if getattr(request, option) is not None and option not in applied:
             warn(f"--{option.replace('_', '-')} does not apply to {path}, and is ignored.")

@@ -10,6 +10,7 @@ from jaxcorr.io.reading.contents import Contents
 from jaxcorr.io.reading.formats.fits_healpix import centres
 from jaxcorr.io.reading.maps import at, block_labels, merge
 from jaxcorr.io.reading.sky import true_positions
+from jaxcorr.io.reading.tables.sky_names import UNNAMED
 from jaxcorr.io.sampling import Sampling
 from jaxcorr.io.units import EARTH_KM_PER_DEGREE, canonical, factor_between, parse_unit
 from jaxcorr.support.files import PathLike
@@ -86,7 +87,7 @@ def separation_unit(
         raise ValueError(f"{wanted!r} is not a unit; try deg, arcmin, arcsec, km, d or pix.")
     if not native:
         return canonical(wanted), 1.0
-    if frame == "earth" and (per_km := factor_between("km", wanted)):
+    if frame in ("earth", UNNAMED) and (per_km := factor_between("km", wanted)):
         return canonical(wanted), EARTH_KM_PER_DEGREE * per_km
     if (factor := factor_between(native, wanted)) is None:
         found = "in pixels, as it has no WCS" if native == "pix" else f"in {native}"

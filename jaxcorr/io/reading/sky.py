@@ -144,5 +144,6 @@ def require_same_pixels(name: str, main: WCS, other: WCS) -> None:
     ):
         cause = f" (its frame is {frame_name(frames[1])}, and the map's {frame_name(frames[0])})"
     raise ValueError(
-        f"The WCS of {name} disagrees with the map's{cause}; reproject it onto the map."
+        f"The WCS of {name} disagrees with the map's{cause}, so it is on another grid; "
+        "reproject it onto the map."
     )

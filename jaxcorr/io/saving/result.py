@@ -36,6 +36,7 @@ SHARED = (
     "catalogue",
     "area",
     "position_angle",
+    "first_axis",
 )
 # Sectors stack if they point the same way to within this many degrees.
 SAME_ANGLE = 1
@@ -118,6 +119,14 @@ def _factors(number: int, result: Result, first: Result) -> tuple[float, tuple[f
     return factors[1], (factors[2], factors[3])
 
 
+def _first_axis(result: Result) -> str:
+    """The axis that directions are counted from, or "north" if they are known on the compass."""
+    if result.settings.get("position_angle"):
+        return "north"
+    is_array = bool(result.fields) and result.fields[0].sampling.kind == "grid"
+    return result.settings.get("first_axis", "y" if is_array else "x")
+
+
 def _require_comparable(number: int, ours: Settings, first: Settings, length: float) -> None:
     a = ours.get("position_angle")
     b = first.get("position_angle")
@@ -146,6 +155,17 @@ def _weighted_by_exposure(settings: Settings) -> bool:
 def _converted(number: int, result: Result, first: Result) -> Result:
     """The result in the first one's units, with rates per pixel of that one's size."""
     length, values = _factors(number, result, first)
+    axes = _first_axis(result), _first_axis(first)
+    if (
+        (result.estimate.bins.sectors or 0) > 1
+        and result.fields
+        and first.fields
+        and axes[0] != axes[1]
+    ):
+        raise ValueError(
+            f"The directions of result {number} are counted from {axes[0]}, and the first's from "
+            f"{axes[1]}. An array's first axis is y; read a table with --positions y,x to match."
+        )
     _require_comparable(number, result.settings, first.settings, length)
     # Weights that are exposures have the rate's unit in them.
     weight = 1 / np.sqrt(values[0] * values[1]) if _weighted_by_exposure(result.settings) else 1.0

@@ -1,15 +1,20 @@
 """Telling a file's format from its content, whatever its name."""
 
+import contextlib
+import io
 import lzma
 import re
 import warnings
 import zlib
+from collections.abc import Iterator
 from pathlib import Path
 from typing import IO
 
 from astropy.io import fits
 
 from jaxcorr.io.reading.contents import Contents, Request, require_size
+from jaxcorr.io.reading.formats import geotiff, netcdf, workbook
+from jaxcorr.io.reading.formats.esri_grid import is_esri_grid, read_esri_grid
 from jaxcorr.io.reading.formats.fits_events import is_event_list, read_events
 from jaxcorr.io.reading.formats.fits_healpix import is_healpix, read_healpix
 from jaxcorr.io.reading.formats.fits_image import read_image
@@ -17,16 +22,21 @@ from jaxcorr.io.reading.formats.fits_table import fits_sheet
 from jaxcorr.io.reading.formats.npy import read_npy
 from jaxcorr.io.reading.formats.parquet import parquet_sheet
 from jaxcorr.io.reading.formats.streams import Hdu, hdus_of, open_stream, read_text
+from jaxcorr.io.reading.formats.text_layout import decode
 from jaxcorr.io.reading.formats.text_table import read_matrix, text_sheet
 from jaxcorr.io.reading.tables.samples import read_table
 from jaxcorr.io.reading.tables.sheets import Sheet
 from jaxcorr.support.files import PathLike
 
 DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, fits.VerifyError, TypeError, KeyError)
+START_BYTES = 512
+NPY, PARQUET = b"\x93NUMPY", b"PAR1"
+OPENED_BY_NAME = (PARQUET, workbook.MARK, *geotiff.MARKS, *netcdf.MARKS)
+BINARY = (NPY, workbook.OLD_MARK, *OPENED_BY_NAME)
 
 
 def split_extension(source: PathLike) -> tuple[Path, str | None]:
-    """`file.fits[SCI]` as its path and its extension."""
+    """`file.fits[SCI]` as its path and its extension, band, variable or sheet."""
     match = re.fullmatch(r"(.+)\[([^\[\]]+)\]", str(source))
     if match is None or Path(source).exists():
         return Path(source), None
@@ -47,29 +57,64 @@ def read_sheet(source: PathLike) -> Sheet:
     return found
 
 
-def _read(source: PathLike, request: Request | None) -> Contents | Sheet:
+def read_region_source(source: PathLike) -> str | fits.BinTableHDU | None:
+    """A text file's text, or a FITS file's table of shapes, or None if it has neither."""
+    with _opened(source) as (path, extension, stream, start):
+        if not start.startswith(b"SIMPLE  ="):
+            return None if start.startswith(BINARY) else decode(str(path), read_text(path, stream))
+        with warnings.catch_warnings(action="ignore"):
+            named = (
+                [_choose(str(path), stream, extension)] if extension else hdus_of(str(path), stream)
+            )
+            for hdu in named:
+                names = [str(x).upper() for x in hdu.header["TTYPE*"].values()]
+                if "SHAPE" in names and hdu.has_data:
+                    return hdu.load()
+    return None
+
+
+@contextlib.contextmanager
+def _opened(source: PathLike) -> Iterator[tuple[Path, str | None, IO[bytes], bytes]]:
+    """The file's path, the part that was asked for, its content, and the start of that."""
     path, extension = split_extension(source)
     if not path.is_file():
         raise FileNotFoundError(f"{path} is not a file; check its name.")
-    name = str(source)
     try:
         with open_stream(path) as stream:
-            start = stream.read(9)
+            start = stream.read(START_BYTES)
             stream.seek(0)
-            if start.startswith(b"SIMPLE  ="):
-                return _read_fits(name, stream, extension, request)
-            if extension is not None:
-                raise ValueError(f"{path} is not a FITS file, so it has no extension {extension}.")
-            if start.startswith(b"\x93NUMPY"):
-                return read_npy(name, stream, request or Request())
-            if start.startswith(b"PAR1"):
-                return parquet_sheet(path)
-            content = read_text(path, stream)
+            yield path, extension, stream, start
     except DAMAGE as error:
         raise ValueError(
             f"{path} cannot be read; it may be damaged or cut short ({error})."
         ) from error
-    sheet = text_sheet(name, content)
+
+
+def _read(source: PathLike, request: Request | None) -> Contents | Sheet:
+    name = str(source)
+    with _opened(source) as (path, extension, stream, start):
+        if start.startswith(b"SIMPLE  ="):
+            return _read_fits(name, stream, extension, request)
+        if start.startswith(OPENED_BY_NAME) and not isinstance(stream, io.BufferedReader):
+            raise ValueError(f"{path} is in a format that packs its own data; decompress it first.")
+        if start.startswith(geotiff.MARKS):
+            return geotiff.read_geotiff(path, extension, request or Request())
+        if start.startswith(netcdf.MARKS):
+            return netcdf.read_netcdf(path, extension, request)
+        if start.startswith(workbook.MARK):
+            sheet = workbook.workbook_sheet(path, extension)
+        elif start.startswith(workbook.OLD_MARK):
+            raise ValueError(f"{path} is an old or a locked workbook; save it as .xlsx or CSV.")
+        elif extension is not None:
+            raise ValueError(f"{path} has one part alone, so it has no extension {extension}.")
+        elif start.startswith(NPY):
+            return read_npy(name, stream, request)
+        elif start.startswith(PARQUET):
+            return parquet_sheet(path)
+        elif is_esri_grid(path, start):
+            return read_esri_grid(path, stream, request or Request())
+        else:
+            sheet = text_sheet(name, read_text(path, stream))
     return (request is not None and read_matrix(sheet, request)) or sheet
 
 

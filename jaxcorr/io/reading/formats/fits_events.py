@@ -10,9 +10,9 @@ from jaxcorr.io.reading.contents import Contents, Request, require_size
 from jaxcorr.io.reading.formats.fits_image import optional_wcs, placed_image
 from jaxcorr.io.reading.formats.wcs_header import world_coordinates
 from jaxcorr.io.reading.sky import frame_of, moved, on_the_sky, to_pixels, to_world
-from jaxcorr.io.reading.tables.roles import sky_pair
 from jaxcorr.io.reading.tables.samples import sky_positions
 from jaxcorr.io.reading.tables.sheets import Sheet
+from jaxcorr.io.reading.tables.sky_names import sky_pair
 from jaxcorr.io.units import factor_between, plain
 from jaxcorr.spaces.angles import unit_vectors
 from jaxcorr.support.arithmetic import groups_of
@@ -77,6 +77,11 @@ def read_events(sheet: Sheet, header: fits.Header, request: Request) -> Contents
         if lost := chosen.sum() - counts.sum():
             notes.append(f"{lost:,.0f} events fall off the map")
         binned = dataclasses.replace(request.onto, values=counts, columns=None)
+    if used != "X and Y":
+        binned = binned if request.onto else dataclasses.replace(binned, physical=None)
+    elif request.onto is not None and request.onto.healpix is None:
+        physical = _physical(wcs, request.onto.wcs, pixels[placed].mean(axis=0))
+        binned = dataclasses.replace(binned, physical=physical)
     applied = {"energy"} | ({"energy_column"} if request.energy else set())
     title = plain(header.get("OBJECT"))
     return dataclasses.replace(
@@ -87,6 +92,16 @@ def read_events(sheet: Sheet, header: fits.Header, request: Request) -> Contents
         applied=frozenset(applied),
         notes=tuple(notes),
     )
+
+
+def _physical(wcs: WCS, image: WCS, middle: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """From the events' X and Y to the pixels of an image, about a place from 0."""
+    world = to_world(wcs, middle + np.array([[0, 0], [1, 0], [0, 1]]))
+    for k, pair in enumerate(zip(wcs.wcs.cunit, image.wcs.cunit, strict=True)):
+        world[:, k] *= factor_between(*map(str, pair)) or 1
+    pixels = to_pixels(image, world, frame_of(wcs) if on_the_sky(wcs) else None)
+    matrix = (pixels[1:] - pixels[0]).T
+    return matrix, pixels[0] + 1 - matrix @ (middle + 1)
 
 
 def _legal(sheet: Sheet, header: fits.Header, number: int) -> np.ndarray:

@@ -15,6 +15,7 @@ from jaxcorr.io.reading.formats.wcs_header import world_coordinates
 from jaxcorr.io.reading.sky import flat_spacing
 from jaxcorr.io.sampling import Sampling
 from jaxcorr.io.units import plain
+from jaxcorr.support.types import ArrayLike
 
 
 def scaled_image(hdu: fits.ImageHDU) -> np.ndarray:
@@ -39,15 +40,29 @@ def read_image(path: str, hdu: fits.ImageHDU, request: Request, others: Iterable
         values, note = take_band(path, values, header, others, request)
         applied = frozenset({"energy"})
         notes = [note]
-    matrix = [[header.get(f"LTM{j}_{i}", float(i == j)) for j in (1, 2)] for i in (1, 2)]
     return dataclasses.replace(
         placed_image(path, values, optional_wcs(path, header, values.ndim, request), request),
         value_unit=plain(header.get("BUNIT")),
         title=plain(header.get("OBJECT")),
-        physical=(matrix, [header.get(f"LTV{k}", 0.0) for k in (1, 2)]),
+        physical=_physical(header),
         applied=applied,
         notes=tuple(notes),
     )
+
+
+def _physical(header: fits.Header) -> tuple[ArrayLike, ArrayLike] | None:
+    """From the detector's pixels to the image's, by IRAF's cards or by the alternate WCS P."""
+    if "LTM1_1" in header or "LTV1" in header:
+        matrix = [[header.get(f"LTM{j}_{i}", float(i == j)) for j in (1, 2)] for i in (1, 2)]
+        return matrix, [header.get(f"LTV{k}", 0.0) for k in (1, 2)]
+    for key in "PL":  # Chandra's and XMM-Newton's.
+        if f"CDELT1{key}" in header and "PHYSICAL" in str(header.get(f"WCSNAME{key}", "PHYSICAL")):
+            step, value, pixel = (
+                np.array([header.get(f"{card}{k}{key}", float(card == "CDELT")) for k in (1, 2)])
+                for card in ("CDELT", "CRVAL", "CRPIX")
+            )
+            return np.diag(1 / step), pixel - value / step
+    return None
 
 
 def optional_wcs(path: str, header: fits.Header, ndim: int, request: Request) -> WCS | None:

@@ -6,7 +6,7 @@ import re
 import numpy as np
 from astropy.io import fits
 
-from jaxcorr.io.reading.tables.sheets import Column, Sheet, array_column
+from jaxcorr.io.reading.tables.sheets import Column, Sheet, array_column, with_masks
 from jaxcorr.io.units import plain
 
 
@@ -18,6 +18,8 @@ def scaled_column(hdu: fits.BinTableHDU, name: str) -> np.ndarray:
         values = np.array(hdu.data[name], float)
         if stored.dtype.kind == "S" and column.null is not None:
             values[np.char.strip(stored) == str(column.null).strip().encode()] = np.nan
+        if column.format.endswith("L") and stored.dtype.kind == "i":
+            values[stored == 0] = np.nan  # Neither T nor F.
         return values
     values = stored.astype(float)
     if column.bscale not in (None, "", 1) or column.bzero not in (None, "", 0):
@@ -39,9 +41,12 @@ def fits_sheet(path: str, hdu: fits.BinTableHDU) -> Sheet:
             path, entry.name, entry.unit, functools.partial(scaled_column, hdu, entry.name)
         )
 
-    header = hdu.header
+    columns = with_masks([column(entry) for entry in hdu.columns])
+    return Sheet(path, columns, frame=stated_frame(hdu.header))
+
+
+def stated_frame(header: fits.Header) -> str:
+    """The frame of RA and Dec, if it is not the usual one."""
     system = plain(header.get("RADESYS", header.get("RADECSYS"))).lower()
-    frame = (
-        "fk4" if system.startswith("fk4") or str(header.get("EQUINOX")).startswith("1950") else ""
-    )
-    return Sheet(path, [column(entry) for entry in hdu.columns], frame=frame)
+    is_old = system.startswith("fk4") or str(header.get("EQUINOX")).startswith("1950")
+    return "fk4" if is_old else ""

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from jaxcorr.io.reading.contents import require_size
-from jaxcorr.io.reading.tables.sheets import Column, Sheet, array_column
+from jaxcorr.io.reading.tables.sheets import Column, Sheet, array_column, with_masks
 from jaxcorr.support.extras import require
 
 
@@ -39,4 +39,4 @@ def parquet_sheet(path: Path) -> Sheet:
         unit = units.get(field.name) or (field.metadata or {}).get(b"unit", b"").decode()
         return array_column(str(path), field.name, unit, load, text=text)
 
-    return Sheet(str(path), [column(field) for field in file.schema_arrow])
+    return Sheet(str(path), with_masks([column(field) for field in file.schema_arrow]))

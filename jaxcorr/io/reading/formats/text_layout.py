@@ -44,7 +44,8 @@ def decode(path: str, content: bytes) -> str:
         text = content.decode("cp1252", errors="replace")
     if "\0" in text:
         raise ValueError(
-            f"{path} is not FITS, .npy or a text table; if it is text, save it again as UTF-8."
+            f"{path} is not FITS, a raster, a table or an array; if it is text, save it again as "
+            "UTF-8."
         )
     return re.sub("[\ufeff\u200b\x1a]", "", unicodedata.normalize("NFKC", text))
 
@@ -64,6 +65,10 @@ def _delimiter(lines: list[str]) -> str:
         rows = (_split(line, delimiter) for line in lines[:SAMPLE_LINES])
         return sum(len(row) > 1 and all(looks_like_data(c) for c in row if c) for row in rows)
 
+    def numbers(delimiter: str) -> int:
+        rows = (_split(line, delimiter) for line in lines[:SAMPLE_LINES])
+        return sum(looks_like_data(cell) for row in rows if len(row) > 1 for cell in row if cell)
+
     def presence(delimiter: str) -> int:
         return sum(len(_split(line, delimiter)) > 1 for line in lines[:SAMPLE_LINES])
 
@@ -73,14 +78,28 @@ def _delimiter(lines: list[str]) -> str:
             delimiter != "\t" or score("\t") >= max(score(" "), score(","))
         ):
             return delimiter
-    return max(
-        " ,", key=lambda delimiter: (score(delimiter), presence(delimiter) * (delimiter == ","))
-    )
+    return max(" ,", key=lambda x: (score(x), numbers(x), presence(x) * (x == ",")))
 
 
 def _is_data(row: list[str]) -> bool:
     cells = [cell for cell in row if cell]
     return 2 * sum(map(looks_like_data, cells)) >= len(cells)
+
+
+def _data_rows(rows: list[list[str]]) -> list[bool]:
+    """Which rows are data. Columns that hold words in most rows do not count against one."""
+    width = Counter(map(len, rows)).most_common(1)[0][0] if rows else 0
+    full = [row for row in rows if len(row) == width]
+    numeric = [
+        2 * sum(looks_like_data(cell) for cell in column) >= len(column) and any(column[1:])
+        for column in zip(*full, strict=True)
+    ]
+
+    def in_numeric_columns(row: list[str]) -> bool:
+        cells = [cell for cell, wanted in zip(row, numeric, strict=True) if wanted]
+        return bool(cells) and _is_data(cells)
+
+    return [_is_data(row) or len(row) == width and in_numeric_columns(row) for row in rows]
 
 
 def _header(candidates: list[list[str]], width: int, delimiter: str) -> list[str]:
@@ -124,7 +143,7 @@ def _geo_eas(lines: list[str]) -> list[str]:
     return [""] * (1 + len(names)) + [" ".join(names), *lines[2 + len(names) :]]
 
 
-def split_table(path: str, text: str) -> TextTable:
+def split_table(path: str, text: str, delimiter: str | None = None) -> TextTable:
     """Find the delimiter, skip titles and comments, and find the header if there is one."""
     numbered = [
         (n, line)
@@ -134,13 +153,13 @@ def split_table(path: str, text: str) -> TextTable:
     comments = {n: line for n, line in numbered if COMMENT.match(line)}
     body = [(n, re.sub(r"\s#\s.*", "", line)) for n, line in numbered if n not in comments]
     try:
-        delimiter = _delimiter([line for _, line in body])
+        delimiter = delimiter or _delimiter([line for _, line in body])
         rows = [(n, row) for n, line in body if any(row := _split(line, delimiter))]
     except csv.Error as error:
         raise ValueError(f"{path} is not a table: {error}.") from error
 
     # A title can look like data ("Run,7"); the data start after the last header near the top.
-    top = [_is_data(row) for _, row in rows[:SAMPLE_LINES]]
+    top = _data_rows([row for _, row in rows[:SAMPLE_LINES]])
     if not any(top):
         raise ValueError(f"{path} holds no rows of numbers or dates.")
     plain = [all(looks_like_data(cell) for cell in row if cell) for _, row in rows[:SAMPLE_LINES]]

@@ -30,12 +30,13 @@ def text_sheet(path: str, content: bytes) -> Sheet:
             "must hold plain numbers. Tidy it, or save it as FITS or Parquet."
         )
     text = decode(path, content)
-    return _ecsv(path, text) if text.lstrip().startswith("# %ECSV") else _untidy(path, text)
+    return _ecsv(path, text) if text.lstrip().startswith("# %ECSV") else untidy_sheet(path, text)
 
 
-def _untidy(path: str, text: str) -> Sheet:
-    table = split_table(path, text)
-    sheet = Sheet(path, [], table.lines, notes=table.notes)
+def untidy_sheet(path: str, text: str, delimiter: str | None = None, *notes: str) -> Sheet:
+    """A table as people write one."""
+    table = split_table(path, text, delimiter)
+    sheet = Sheet(path, [], table.lines, notes=(*notes, *table.notes))
     mark = decimal_mark(table.columns)
     for name, unit, cells in zip(table.names, table.units, table.columns, strict=True):
         parse = functools.cache(functools.partial(parse_column, cells, sheet.where, mark))

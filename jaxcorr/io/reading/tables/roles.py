@@ -5,15 +5,9 @@ import re
 import numpy as np
 
 from jaxcorr.io.reading.tables.sheets import Column, Sheet
+from jaxcorr.io.reading.tables.sky_names import SKY, sky_pair
 
 # Patterns for whole names, in lower case and without their units and punctuation.
-_EPOCH = r"(icrs|j?2000|fk5|b?1950|fk4|obj|gal|src|target)?"
-SKY = {
-    "icrs": (rf"(ra|alpha|rightascension){_EPOCH}", rf"(dec?|decl|delta|declination){_EPOCH}"),
-    "earth": (r"(decimal)?(lon|long|lng|longitude)", r"(decimal)?(lat|latitude)"),
-    "galactic": (r"g(al)?(lon|long)|gall|lii|l", r"g(al)?lat|galb|bii|b"),
-    "barycentricmeanecliptic": (r"e(cl)?lon", r"e(cl)?lat"),
-}
 _AXIS = "(loc|location|coord|coordinate|pos|position|image|utm)?"
 X = f"(utm|pos)?x{_AXIS}|(utm)?east(ing)?"
 Y = f"(utm|pos)?y{_AXIS}|(utm)?north(ing)?"
@@ -35,15 +29,6 @@ def is_named(column: Column, *patterns: str) -> bool:
 
 def _first(columns: list[Column], pattern: str) -> Column | None:
     return next((column for column in columns if is_named(column, pattern)), None)
-
-
-def sky_pair(columns: list[Column]) -> tuple[list[Column], str] | None:
-    """The longitude and latitude among these columns, and their frame."""
-    for frame, patterns in SKY.items():
-        lon, lat = (_first(columns, pattern) for pattern in patterns)
-        if lon and lat:
-            return [lon, lat], "fk4" if re.search("1950|fk4", lon.name.lower()) else frame
-    return None
 
 
 def is_bookkeeping(column: Column) -> bool:
@@ -70,6 +55,11 @@ def named_positions(columns: list[Column], spare: int = 0) -> list[Column]:
     return [time] if time and len(flat) < 2 and (not flat or time.key != "t") else flat
 
 
+def first_axis(positions: list[Column]) -> str:
+    """The axis that directions are counted from."""
+    return "y" if is_named(positions[0], Y) else "x"
+
+
 def choose(
     sheet: Sheet, value: Column | None, positions: list[Column], reserved: list[Column]
 ) -> tuple[list[Column], Column]:
@@ -92,6 +82,21 @@ def choose(
         f"{sheet.path} has the columns {sheet.names}, and needs positions and a value; say which "
         "they are with --positions and --column."
     )
+
+
+def require_one_role(
+    sheet: Sheet, positions: list[Column], others: dict[str, Column | None]
+) -> None:
+    """Refuse a column that is given as two things."""
+    seen: dict[Column, str] = {}
+    for role, column in [*(("a position", x) for x in positions), *others.items()]:
+        if column in seen:
+            raise ValueError(
+                f"{sheet.label(column)} of {sheet.path} is given as {seen[column]} and as {role}; "
+                "a column has one role."
+            )
+        if column is not None:
+            seen[column] = role
 
 
 def _may_be_value(column: Column, positions: list[Column], free: list[Column]) -> bool:

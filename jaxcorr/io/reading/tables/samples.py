@@ -5,6 +5,7 @@ import numpy as np
 from jaxcorr.io.reading.contents import Contents, Request, blank_missing
 from jaxcorr.io.reading.tables import roles
 from jaxcorr.io.reading.tables.sheets import Column, Sheet
+from jaxcorr.io.reading.tables.sky_names import SKY, UNNAMED, on_the_sphere
 from jaxcorr.io.reading.tables.text_cells import compact_dates, parse_angles
 from jaxcorr.io.sampling import Sampling
 from jaxcorr.io.units import canonical, factor_between, parse_unit
@@ -19,14 +20,14 @@ def sky_positions(sheet: Sheet, pair: list[Column], missing: tuple[float, ...] =
         hours = (
             canonical(unit) == "hourangle"
             or not unit
-            and roles.is_named(column, roles.SKY["icrs"][0])
+            and (roles.is_named(column, SKY["icrs"][0]) or "ra" in column.words)
         )
         angles = None if column.cells is None else parse_angles(column.cells(), hours, sheet.where)
         if angles is None:
             if (factor := factor_between(unit or "deg", "deg")) is None:
                 raise ValueError(
                     f"{sheet.label(column)} of {sheet.path} has the unit {unit!r}, which is no "
-                    f"angle."
+                    "angle; if the positions are flat, pass --flat."
                 )
             angles = sheet.numbers(column, missing) * factor
         found.append(angles)
@@ -34,15 +35,10 @@ def sky_positions(sheet: Sheet, pair: list[Column], missing: tuple[float, ...] =
 
 
 def locate(
-    sheet: Sheet, columns: list[Column], missing: tuple[float, ...]
+    sheet: Sheet, columns: list[Column], missing: tuple[float, ...], sky: bool | None = None
 ) -> tuple[Sampling, str, str]:
     """Where the rows are, with NaN for no position; the unit of separations; and the frame."""
-    if pair := roles.sky_pair(columns):
-        if len(columns) > 2:
-            raise ValueError(
-                f"The positions in {sheet.path} mix sky coordinates with others; give two, or x, y "
-                f"and z."
-            )
+    if pair := on_the_sphere(sheet, columns, sky):
         frame = sheet.frame if sheet.frame and pair[1] == "icrs" else pair[1]
         return Sampling("sphere", sky_positions(sheet, pair[0], missing)), "deg", frame
     axes = []
@@ -64,20 +60,30 @@ def locate(
     return Sampling("points", np.stack(axes, axis=1) * np.array(factors)), names[0], ""
 
 
+def decision(sampling: Sampling, frame: str) -> str:
+    """What the positions were taken to be."""
+    if sampling.kind != "sphere":
+        return "the positions are flat"
+    return "the positions are on the sphere" + f" ({frame})" * (frame not in ("earth", UNNAMED))
+
+
 def read_table(sheet: Sheet, request: Request) -> Contents:
     """Samples from a table."""
     reserved = [sheet.find(name) for name in request.reserved]
     given = None if request.column is None else sheet.find(request.column)
-    positions, value = roles.choose(
-        sheet, given, [sheet.find(name) for name in request.positions or ()], reserved
-    )
+    weights = None if request.weights is None else sheet.find(request.weights)
+    reserved += [weights] if weights else []
+    asked = [sheet.find(name) for name in request.positions or ()]
+    roles.require_one_role(sheet, asked, {"the value": given, "the weights": weights})
+    positions, value = roles.choose(sheet, given, asked, reserved)
     values = sheet.numbers(value, request.missing)
-    sampling, unit, frame = locate(sheet, positions, request.missing)
+    sampling, unit, frame = locate(sheet, positions, request.missing, request.sky)
     placed = np.isfinite(sampling.coordinates).all(axis=1)
 
     where = " and ".join(map(sheet.label, positions))
     notes = [
-        f"{sheet.path}: positions from {where}, values from {sheet.label(value)}",
+        f"{sheet.path}: positions from {where}, values from {sheet.label(value)}; "
+        + decision(sampling, frame),
         *sheet.notes,
     ]
     for count, what in (
@@ -107,8 +113,9 @@ def read_table(sheet: Sheet, request: Request) -> Contents:
         unit,
         value.unit,
         frame=frame,
+        first_axis=roles.first_axis(positions),
         columns=other,
         labels=lambda name: sheet.labels(name, request.missing)[placed],
-        applied=frozenset({"column", "positions"}),
+        applied=frozenset({"column", "positions", "sky"}),
         notes=tuple(notes),
     )

@@ -9,10 +9,11 @@ import numpy as np
 
 from jaxcorr.io.reading.contents import blank_missing
 from jaxcorr.io.reading.tables.text_cells import is_text, parse_column
-from jaxcorr.io.units import plain
+from jaxcorr.io.units import parse_unit, plain
 from jaxcorr.support.types import ArrayLike
 
 BRACKETS = re.compile(r"\s*[(\[]\s*([^)\]]*?)\s*[)\]]?$")
+COMMA = re.compile(r"\s*,\s*([^,]+)$")
 SUFFIX = re.compile(
     r"(?<=\w)([_ /]+(deg|rad|degrees|arcmin|arcsec|m|km|cm|mm|ft|feet|s|sec|days|hours|pc|kpc|mpc|"
     r"pix)|(?<=..)deg)$",
@@ -37,13 +38,28 @@ class Column:
     @property
     def key(self) -> str:
         """The name without case, unit or punctuation."""
-        return re.sub(r"[\W_]", "", SUFFIX.sub("", BRACKETS.sub("", self.name))).lower()
+        return re.sub(r"[\W_]", "", self._bare_name).lower()
+
+    @property
+    def words(self) -> list[str]:
+        """The words of the name, in lower case."""
+        return [x.lower() for x in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])|\d+", self._bare_name)]
+
+    @property
+    def _after_comma(self) -> str:
+        found = COMMA.search(self.name)
+        return found[1] if found and parse_unit(found[1]) is not None else ""
+
+    @property
+    def _bare_name(self) -> str:
+        name = COMMA.sub("", self.name) if self._after_comma else self.name
+        return SUFFIX.sub("", BRACKETS.sub("", name))
 
     @property
     def unit(self) -> str:
         """The unit that the file states, beside the name or in it."""
-        if self.stated_unit:
-            return self.stated_unit
+        if stated := self.stated_unit or self._after_comma:
+            return stated
         if found := BRACKETS.search(self.name):
             remark = re.fullmatch(
                 r"(?i)icrs|[jb]?(2000|1950)(\.0)?|fk[45]|wgs ?84|utc|-*", found[1]
@@ -77,8 +93,7 @@ class Sheet:
         """A column's name for the output."""
         return repr(column.name) if column.name else f"column {self.columns.index(column) + 1}"
 
-    def find(self, name: str) -> Column:
-        """The column of this name or number."""
+    def _named(self, name: str) -> Column | None:
         for matches in (
             [c for c in self.columns if c.name == name],
             [c for c in self.columns if name.lower() in (c.name.lower(), c.key)],
@@ -86,9 +101,19 @@ class Sheet:
         ):
             if len(matches) == 1:
                 return matches[0]
-        raise ValueError(
-            f"{self.path} has no single column {name!r}; its columns are {self.names}."
-        )
+        return None
+
+    def has(self, name: str) -> bool:
+        """Whether a column has this name. Only one with no name answers to its number."""
+        return (found := self._named(name)) is not None and not (name.isdigit() and found.name)
+
+    def find(self, name: str) -> Column:
+        """The column of this name or number."""
+        if (found := self._named(name)) is None:
+            raise ValueError(
+                f"{self.path} has no single column {name!r}; its columns are {self.names}."
+            )
+        return found
 
     def numbers(self, column: Column, missing: tuple[float, ...] = ()) -> np.ndarray:
         """A column that must not hold dates, with NaN for what is missing."""
@@ -105,6 +130,29 @@ class Sheet:
         if column.cells is not None and column.is_text:
             return np.array(column.cells())
         return self.numbers(column, missing)
+
+
+def with_masks(columns: list[Column]) -> list[Column]:
+    """astropy saves which cells of `v` are missing as a column `v.mask`. Apply those."""
+    named = {column.name: column for column in columns}
+
+    def masked(column: Column) -> Column:
+        if (mask := named.get(f"{column.name}.mask")) is None:
+            return column
+
+        def parse() -> tuple[np.ndarray, bool]:
+            values, dated = column.parse()
+            return np.where(mask.parse()[0] == 1, np.nan, values), dated
+
+        def cells() -> list[str]:
+            assert column.cells is not None
+            return np.where(mask.parse()[0] == 1, "", column.cells()).tolist()
+
+        return dataclasses.replace(
+            column, parse=functools.cache(parse), cells=column.cells and cells
+        )
+
+    return [masked(x) for x in columns if not (x.name.endswith(".mask") and x.name[:-5] in named)]
 
 
 def array_column(

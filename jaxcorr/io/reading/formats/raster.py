@@ -1,0 +1,130 @@
+"""What the formats for rasters share: placing cells by their corner and their steps."""
+
+import dataclasses
+
+import numpy as np
+from astropy.wcs import WCS
+
+from jaxcorr.io.reading.contents import Contents, Request, blank_missing
+from jaxcorr.io.sampling import Sampling
+from jaxcorr.support.extras import require
+from jaxcorr.support.messages import warn
+
+# The axes are at right angles if their cosine is under this.
+SKEW = 1e-6
+
+
+@dataclasses.dataclass(frozen=True)
+class Placement:
+    """Where a raster's cells are.
+
+    Attributes:
+        start: The x and y of the first cell's centre.
+        steps: Its columns are the changes in x and y from one column, and one row, to the next.
+        unit: That of x and y; "deg" means longitude and latitude, and "" that it is not stated.
+        crs: The coordinate reference system as WKT, or "".
+    """
+
+    start: np.ndarray
+    steps: np.ndarray
+    unit: str = ""
+    crs: str = ""
+
+    def in_crs(self, path: str, wkt: str) -> "Placement":
+        """With the unit that this system states. One that astropy lacks becomes metres."""
+        require("rasterio", "A coordinate reference system")
+        from rasterio.crs import CRS
+        from rasterio.errors import CRSError
+
+        try:
+            crs = CRS.from_wkt(wkt)
+            _, size = crs.units_factor
+        except CRSError as error:
+            raise ValueError(f"The reference system of {path} cannot be read: {error}") from error
+        if crs.to_dict().get("proj") == "merc":
+            warn(
+                f"{path} is in a Mercator projection, which stretches distances by 1/cos(latitude)."
+            )
+        unit, factor = ("deg", round(np.degrees(size), 12)) if crs.is_geographic else ("m", size)
+        return Placement(self.start * factor, self.steps * factor, unit, wkt)
+
+
+def same_system(first: str, second: str) -> bool:
+    """Whether two texts describe one reference system."""
+    from rasterio.crs import CRS
+
+    a, b = map(CRS.from_wkt, (first, second))
+    return bool(a == b or a.to_dict() and a.to_dict() == b.to_dict())
+
+
+def raster_contents(
+    path: str, values: np.ndarray, place: Placement | None, request: Request, note: str
+) -> Contents:
+    """A raster in the order of its file, with NaN for no data."""
+    if min(values.shape) < 2:
+        raise ValueError(f"{path} has shape {values.shape}; a raster needs two rows and columns.")
+    values = blank_missing(path, values, request.missing)
+    if place is None:
+        return Contents(values, Sampling("grid", np.ones(2)), "pix", notes=(note,))
+    sides = np.linalg.norm(place.steps, axis=0)
+    if not (np.isfinite(place.start).all() and np.all((sides > 0) & (sides < np.inf))):
+        raise ValueError(f"{path} states a corner or a cell size that is not a usable number.")
+    sky = _is_on_the_sphere(path, place, values.shape, request)
+    wcs = _geographic(path, place, values.shape) if sky else _linear(place)
+    wcs.pixel_shape = values.shape[::-1]
+    unit = "deg" if sky else place.unit
+    where = "on the sphere" if sky else "in a plane"
+    note += f"; cells of {sides[0]:g} by {sides[1]:g} {unit or 'in no stated unit'}, {where}"
+    skewed = abs(place.steps[:, 0] @ place.steps[:, 1]) > SKEW * sides.prod()
+    return Contents(
+        values,
+        Sampling("grid", np.ones(2) if request.pixels else sides[::-1]),
+        "pix" if request.pixels else unit,
+        wcs=wcs,
+        curved=bool(sky or skewed) and not request.pixels,
+        frame="earth" if sky else "",
+        crs=place.crs,
+        applied=frozenset({"sky"}),
+        notes=(note,),
+    )
+
+
+def _is_on_the_sphere(
+    path: str, place: Placement, shape: tuple[int, ...], request: Request
+) -> bool:
+    if request.sky and place.unit not in ("", "deg"):
+        raise ValueError(f"The cells of {path} are in {place.unit}, so --sky does not fit it.")
+    if request.sky is not None:
+        return request.sky
+    if place.unit or request.pixels:
+        return place.unit == "deg"
+    corners = np.abs([place.start, place.start + place.steps @ shape[::-1]])
+    cell = np.abs(place.steps).max()
+    if cell < 1 and np.all(corners <= [361, 91]) and corners.min(axis=0).max() > cell:
+        raise ValueError(
+            f"{path} states no unit, and its coordinates may be degrees of longitude and latitude; "
+            "pass --sky if they are, and --flat if not."
+        )
+    return False
+
+
+def _linear(place: Placement) -> WCS:
+    wcs = WCS(naxis=2)
+    wcs.wcs.crpix, wcs.wcs.crval, wcs.wcs.cd = [1, 1], place.start, place.steps
+    wcs.wcs.cunit = [place.unit] * 2
+    wcs.wcs.set()
+    return wcs
+
+
+def _geographic(path: str, place: Placement, shape: tuple[int, ...]) -> WCS:
+    """The plate carrée, about the middle of the raster's longitudes."""
+    last = place.start + place.steps @ (np.array(shape[::-1]) - 1)
+    if max(abs(place.start[1]), abs(last[1])) > 90 + 1e-6 or abs(last[0] - place.start[0]) > 360:
+        raise ValueError(f"The coordinates of {path} are not those of longitude and latitude.")
+    origin = np.array([(place.start[0] + last[0]) / 2, 0])
+    wcs = WCS(naxis=2)
+    wcs.wcs.ctype, wcs.wcs.cunit = ["TLON-CAR", "TLAT-CAR"], ["deg", "deg"]
+    wcs.wcs.crpix = 1 + np.linalg.solve(place.steps, origin - place.start)
+    wcs.wcs.crval, wcs.wcs.cd = origin, place.steps
+    wcs.wcs.set()
+    return wcs
