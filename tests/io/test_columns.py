@@ -1,5 +1,7 @@
 """The roles of columns, and tables that must read as their clean twins do."""
 
+from pathlib import Path
+
 import astropy.units as u
 import numpy as np
 import pytest
@@ -104,6 +106,8 @@ def test_words_and_units_after_a_comma(delimiter):
     words = {name: [f"{name}{chr(97 + k % 9)}" for k in range(30)] for name in "pqrst"}
     table = Table(words | dict(zip(["X, km", "Y, km", "v"], ROWS.T, strict=True)))
     table.write("t.txt", format="ascii.basic", delimiter=delimiter)
+    text = Path("t.txt").read_text().replace("pa", '"p\na"' if delimiter != " " else "pa")
+    Path("t.txt").write_text(f"Survey of 2020{delimiter * 7}\n{text}")
     close(samples("t.txt"), ROWS)
     assert jc.io.read("t.txt").unit == "km"
 

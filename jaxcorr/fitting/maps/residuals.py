@@ -15,6 +15,9 @@ from jaxcorr.support.types import Array, Float, Index, Int, Scalar
 RINGS, PER_OCTAVE = 48, 2
 # A bin with fewer pairs than this is left out.
 FEWEST_PAIRS = 8
+# So are those beyond this many neighbours of each sample. Their sums hang on a few modes, and
+# would raise false alarms.
+NEIGHBOURS = 32
 
 
 @compiled()
@@ -43,5 +46,6 @@ def misfit(data: Restricted, model: Kernel) -> tuple[Scalar, Index]:
         return jnp.stack([jax.ops.segment_sum(x.ravel(), rings, RINGS + 1) for x in powers], axis=1)
 
     sums, squares, pairs = data.total(lambda group: jax.lax.map(moments, group).sum(axis=0)).T
-    used = pairs >= FEWEST_PAIRS
+    nearer = jnp.cumsum(pairs[::-1])[::-1] - pairs[-1]
+    used = (pairs >= FEWEST_PAIRS) & (2 * nearer <= NEIGHBOURS * pairs[-1])
     return divide(sums**2, squares, used).sum(), used.sum()

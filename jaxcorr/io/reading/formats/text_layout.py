@@ -2,9 +2,11 @@
 
 import codecs
 import csv
+import itertools
 import re
 import unicodedata
 from collections import Counter
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from jaxcorr.io.reading.tables.text_cells import looks_like_data
@@ -22,6 +24,7 @@ SUMMARY = re.compile(
 )
 # Spreadsheets' errors, such as #DIV/0!, are cells and not comments.
 COMMENT = re.compile(r'\s*"?(#(?!N/A|[A-Z/0]+[!?])|sep=)')
+QUOTED = re.compile(r'(?<![^,;\t\r\n])"(?:[^"]|""){0,2000}+"(?![^,;\t\r\n])')
 
 
 class TextTable(NamedTuple):
@@ -86,20 +89,24 @@ def _is_data(row: list[str]) -> bool:
     return 2 * sum(map(looks_like_data, cells)) >= len(cells)
 
 
-def _data_rows(rows: list[list[str]]) -> list[bool]:
-    """Which rows are data. Columns that hold words in most rows do not count against one."""
+def _without_words(rows: list[list[str]]) -> list[list[str]]:
+    """The rows without the columns that mostly hold words, unless that leaves one empty."""
     width = Counter(map(len, rows)).most_common(1)[0][0] if rows else 0
-    full = [row for row in rows if len(row) == width]
     numeric = [
-        2 * sum(looks_like_data(cell) for cell in column) >= len(column) and any(column[1:])
-        for column in zip(*full, strict=True)
+        2 * sum(map(looks_like_data, column)) >= len(column)
+        for column in zip(*(row for row in rows if len(row) == width), strict=True)
     ]
+    cut = [list(itertools.compress(row, numeric)) if len(row) == width else [] for row in rows]
+    return [cells if any(cells) else row for cells, row in zip(cut, rows, strict=True)]
 
-    def in_numeric_columns(row: list[str]) -> bool:
-        cells = [cell for cell, wanted in zip(row, numeric, strict=True) if wanted]
-        return bool(cells) and _is_data(cells)
 
-    return [_is_data(row) or len(row) == width and in_numeric_columns(row) for row in rows]
+def _numbered_lines(text: str) -> Iterator[tuple[int, str]]:
+    """Each line's number and text. A quoted cell may run over several."""
+    joined = QUOTED.sub(lambda cell: re.sub(r"\r\n?|\n", "\0", cell[0]), text)
+    number = 1
+    for line in _geo_eas(joined.splitlines()):
+        yield number, line.replace("\0", " ")
+        number += 1 + line.count("\0")
 
 
 def _header(candidates: list[list[str]], width: int, delimiter: str) -> list[str]:
@@ -147,7 +154,7 @@ def split_table(path: str, text: str, delimiter: str | None = None) -> TextTable
     """Find the delimiter, skip titles and comments, and find the header if there is one."""
     numbered = [
         (n, line)
-        for n, line in enumerate(_geo_eas(text.splitlines()), 1)
+        for n, line in _numbered_lines(text)
         if line.strip(" \t-=_+|") and not line.startswith("```")
     ]
     comments = {n: line for n, line in numbered if COMMENT.match(line)}
@@ -159,10 +166,11 @@ def split_table(path: str, text: str, delimiter: str | None = None) -> TextTable
         raise ValueError(f"{path} is not a table: {error}.") from error
 
     # A title can look like data ("Run,7"); the data start after the last header near the top.
-    top = _data_rows([row for _, row in rows[:SAMPLE_LINES]])
+    sample = _without_words([row for _, row in rows[:SAMPLE_LINES]])
+    top = list(map(_is_data, sample))
     if not any(top):
         raise ValueError(f"{path} holds no rows of numbers or dates.")
-    plain = [all(looks_like_data(cell) for cell in row if cell) for _, row in rows[:SAMPLE_LINES]]
+    plain = [all(looks_like_data(cell) for cell in row if cell) for row in sample]
     anchor = plain.index(True) if any(plain) else top.index(True)
     start = max((k + 1 for k in range(anchor) if not top[k]), default=0)
     widths = Counter(len(row) for _, row in rows[start:])

@@ -9,6 +9,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+from jaxcorr.io.reading.formats.text_layout import decode
 from jaxcorr.io.reading.formats.text_table import untidy_sheet
 from jaxcorr.io.reading.tables.sheets import Sheet
 from jaxcorr.io.units import plain
@@ -45,7 +46,7 @@ def workbook_sheet(path: Path, name: str | None) -> Sheet:
     text = io.StringIO()
     csv.writer(text, delimiter="\t").writerows(map(_cell, row) for row in rows[filled[0]])
     note = f"{path}: sheet {plain(filled[0])!r}"
-    return untidy_sheet(str(path), text.getvalue(), "\t", note)
+    return untidy_sheet(str(path), decode(str(path), text.getvalue().encode()), "\t", note)
 
 
 def _require_size(path: Path) -> None:
