@@ -5,8 +5,10 @@ from typing import TYPE_CHECKING
 
 from jaxcorr import _moved, models, simulate
 from jaxcorr.bins.edges import linear_edges, log_edges
+from jaxcorr.catalogues.redshifts import comoving_positions
 from jaxcorr.errors.covariances import StochasticCovariance
 from jaxcorr.errors.isotropy import Isotropy
+from jaxcorr.estimator.moments import Moments
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.estimator.stacking import stack
 from jaxcorr.estimator.variogram import Variogram
@@ -62,6 +64,7 @@ __all__ = [
     "Grid",
     "Healpix",
     "Isotropy",
+    "Moments",
     "OptimizedWeights",
     "PairWeights",
     "Plan",
@@ -70,6 +73,7 @@ __all__ = [
     "StochasticCovariance",
     "Variogram",
     "bias_matrix",
+    "comoving_positions",
     "counts_in_cells",
     "covariance",
     "covariance_counts",

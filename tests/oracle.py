@@ -143,3 +143,22 @@ def cramer_rao(covariance_of, parameters):
     changes = [covariance_of(*parameters + h) - covariance_of(*parameters - h) for h in steps]
     slopes = inverse @ changes / (2e-5 * parameters[:, None, None])
     return np.sqrt(np.diag(np.linalg.inv(np.einsum("aij,bji->ab", slopes, slopes) / 2)))
+
+
+def sight(first, second, axis, period=None):
+    """Each pair's s, |π| and r_p, along an axis or from the origin to its midpoint."""
+    lag, line = first[:, None] - second, first[:, None] + second
+    if period is not None:
+        lag -= period * np.round(lag / period)
+    line = line if axis is None else np.eye(3)[axis]
+    line = line / np.linalg.norm(line, axis=-1, keepdims=True)
+    across = np.linalg.norm(np.cross(lag, line), axis=-1)
+    return np.linalg.norm(lag, axis=-1), np.abs(np.sum(lag * line, axis=-1)), across
+
+
+def cells(first, second, edges, cuts):
+    """Each pair's membership of the first number's bins, for one of the second's after another."""
+    a, b = np.digitize(first, edges) - 1, np.digitize(second, cuts) - 1
+    return np.array(
+        [(a == j) & (b == k) for k in range(len(cuts) - 1) for j in range(len(edges) - 1)]
+    )

@@ -4,11 +4,13 @@ A kernel is called with separations. One whose `directional` attribute is true a
 vector, as one array for each axis, and must not change when that vector changes sign.
 """
 
+import inspect
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 
+from jaxcorr.support.pytree import pytree, static
 from jaxcorr.support.types import Array, Bool, Float, Real
 
 Kernel: TypeAlias = Callable[..., Array]
@@ -54,3 +56,38 @@ class Mapped:
 
     def __call__(self, separation: Array, *lag: Lag) -> Array:
         return self.function(self.kernel(separation, *lag))
+
+
+def takes_two(kernel: object) -> bool:
+    """Whether it is a function of (s, μ) or (r_p, π), and not of the separation alone."""
+    if is_directional(kernel) or not callable(kernel):
+        return False
+    try:
+        inspect.signature(kernel).bind(0.0)
+    except TypeError:
+        return True
+    except ValueError:  # It has no signature.
+        pass
+    return False
+
+
+@pytree
+class Sighted:
+    """A function of (s, μ) or (r_p, π) as a kernel, for lags of (π, r_p)."""
+
+    model: Kernel
+    along: str = static()
+
+    directional = True
+
+    def __call__(self, separation: Array, lag: Lag | None = None) -> Array:
+        along, across = (0 * separation, separation) if lag is None else map(jnp.abs, lag)
+        separation, along, across = jnp.broadcast_arrays(separation, along, across)
+        if self.along == "pi":
+            return self.model(across, along)
+        return self.model(separation, along / jnp.where(separation > 0, separation, 1))
+
+
+def in_sight(kernel: Kernel, along: str) -> Kernel:
+    """The kernel, as a function of the lag if it takes two arguments and bins are `along` one."""
+    return Sighted(kernel, along) if along and takes_two(kernel) else kernel

@@ -1,7 +1,7 @@
 """The membership d_ij(p) of a pair in a bin, over the full set of bins."""
 
 from collections.abc import Callable, Sequence
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -45,6 +45,14 @@ Located: TypeAlias = tuple[Int[Array, "..."], Float[Array, "..."] | None]
 Reducer: TypeAlias = Callable[[Pairs, Array], Array]
 
 
+class Quadrature(NamedTuple):
+    """Lags in each bin, and their shares of a boundless field's pairs."""
+
+    separations: Float[Array, "nodes bins"]
+    angles: Float[Array, "nodes bins"]
+    shares: Float[Array, "nodes bins"]
+
+
 def rounding_of(array: Shaped[Array, "..."]) -> float:
     """The relative round-off already in an input."""
     floating = jnp.issubdtype(array.dtype, jnp.floating)
@@ -66,6 +74,8 @@ class Bins:
         sectors: The number of directions, or 0. With them the full set is the self-pairs, the
             other pairs at one position, and then each ring's sectors in turn.
         shows_self_pairs: Whether their hidden bin is shown too, in front.
+        along: For `SightBins`, "mu" or "pi".
+        cuts: For those, the edges of |μ| or |π|.
     """
 
     edges: Edges
@@ -77,6 +87,8 @@ class Bins:
     unit: str = static(default="")
     sectors: int = static(default=0)
     shows_self_pairs: bool = static(default=False)
+    along: str = static(default="")
+    cuts: tuple[float, ...] = static(default=())
 
     @classmethod
     def covering(
@@ -116,6 +128,27 @@ class Bins:
         return self.radius is not None
 
     @property
+    def directed(self) -> bool:
+        """Whether a pair's bin depends on its direction."""
+        return self.sectors > 0
+
+    @property
+    def divisions(self) -> int:
+        """How many bins each ring that was asked for is divided into."""
+        return self.stride
+
+    @property
+    def layout(self) -> tuple[object, ...]:
+        """What bins must share, besides their edges, to be the same."""
+        return self.basis, self.shown, self.sectors
+
+    def divided_rings(self) -> tuple[np.ndarray, np.ndarray]:
+        """For concrete bins: which rings are divided by direction, and how wide their parts are."""
+        edges = np.asarray(self.edges)
+        middles = (edges[:-1] + edges[1:]) / 2
+        return np.full(len(middles), self.directed), middles * np.pi / self.divisions
+
+    @property
     def _lead(self) -> int:
         """With sectors: a ring's first bin is this plus `sectors` times its number."""
         return 2 - self.sectors * (self.below > 0)
@@ -129,7 +162,7 @@ class Bins:
     @property
     def hides_self_pairs(self) -> bool:
         """Whether self-pairs have a bin of their own that is not shown."""
-        return bool(self.below or self.sectors) and not self.shows_self_pairs
+        return bool(self.below or self.directed) and not self.shows_self_pairs
 
     @property
     def visible(self) -> slice | np.ndarray:
@@ -157,14 +190,14 @@ class Bins:
             padded = xp.concatenate([edges[:1], edges, edges[-1:]])
             limits = padded[:-2], edges, padded[2:]
         rings = self.rings()[0]
-        return tuple(x[rings] * (rings >= 0) for x in limits) if self.sectors else limits
+        return tuple(x[rings] * (rings >= 0) for x in limits) if self.directed else limits
 
     def limits(self) -> tuple[Shown, ...]:
         """Lower limit, middle and upper limit of each bin asked for."""
         return tuple(x[self.visible] for x in self._all_limits())
 
-    def quadrature(self, dimensions: int) -> tuple[Float[np.ndarray, "nodes bins"], ...]:
-        """For concrete bins: separations in each, and their shares of a boundless field's pairs."""
+    def quadrature(self, dimensions: int) -> Quadrature:
+        """For concrete bins, in a field of so many dimensions."""
         low, middle, high = map(np.asarray, self._all_limits())
         places = ((np.arange(QUADRATURE) + 0.5) / QUADRATURE)[:, None] ** 2  # Denser near zero.
         r = np.maximum(low + (high - low) * places, TOUCHING)
@@ -172,7 +205,7 @@ class Bins:
         if self.basis != "tophat":
             sides = np.where(r < middle, middle - low, high - middle)
             shares *= 1 - np.abs(r - middle) / np.where(sides > 0, sides, np.inf)
-        return r, shares / shares.sum(axis=0)
+        return Quadrature(r, self.rings()[1] + 0 * r, shares / shares.sum(axis=0))
 
     @property
     def asked(self) -> slice:
@@ -181,7 +214,7 @@ class Bins:
 
     def asks_for_the_same(self, other: "Bins") -> bool:
         """Whether the bins shown are the other's, as far as that is known under a trace."""
-        if (self.basis, self.shown, self.sectors) != (other.basis, other.shown, other.sectors):
+        if self.layout != other.layout:
             return False
         if is_traced(self, other):
             return True
@@ -267,12 +300,14 @@ class Bins:
         sector = jnp.where(passed == self.sectors, 0, passed)
         return jnp.where(apart, self._lead + self.sectors * ring + sector, 1).astype(jnp.int32)
 
+    def ring_of(self, separation: PerPair) -> Int[Array, "..."]:
+        """The interval between edges that holds each separation."""
+        method = "compare_all" if len(self.edges) <= FEW_EDGES else "scan"
+        return jnp.searchsorted(self.thresholds(), separation, side="right", method=method)
+
     def _locate_ring(self, pairs: Pairs) -> Located:
         separation = pairs.separation
-        method = "compare_all" if len(self.edges) <= FEW_EDGES else "scan"
-        index = jnp.searchsorted(
-            self.thresholds(), lax.stop_gradient(separation), side="right", method=method
-        )
+        index = self.ring_of(lax.stop_gradient(separation))
         index = jnp.where(pairs.same, self.self_bin(), index).astype(jnp.int32)
         if self.basis == "tophat":
             return index, None

@@ -11,18 +11,25 @@ from jaxcorr.spaces.globe import Globe
 from jaxcorr.spaces.scattered import Scattered, checked_positions, split
 from jaxcorr.sums.tree.planting import widest
 from jaxcorr.support.arrays import is_traced
-from jaxcorr.support.foreign import is_sky, kind_of, lengths_in
+from jaxcorr.support.foreign import is_sky, kind_of, lengths_in, unit_of
 from jaxcorr.support.messages import warn
 from jaxcorr.support.types import ArrayLike
 
 # Two objects are one if they are this close when embedded, which allows for float32; or closer, so
 # that at most this many pairs are expected to match by chance.
 SAME_PLACE, CHANCE = 3e-7, 0.01
+# Points may span this factor more than their box, as velocities move them; or less, if not MANY.
+OVERHANG, MANY = 1.2, 200
 
 
 def host_positions(catalogues: dict[str, ArrayLike], unit: str, sky: bool) -> list[np.ndarray]:
     """Each named catalogue as (N, D) float64, in the edges' `unit` or as degrees on the sky."""
     frame = next((x for x in catalogues.values() if is_sky(x)), None)
+    stated = sorted({unit_of(x) for x in catalogues.values() if not is_sky(x)} - {""})
+    if len(stated) > 1 and not (unit or sky):
+        raise ValueError(
+            f"The catalogues are in the units {stated}; give them, and the edges, one."
+        )
     arrays = []
     for name, x in catalogues.items():
         if is_traced(x):
@@ -46,23 +53,52 @@ def host_positions(catalogues: dict[str, ArrayLike], unit: str, sky: bool) -> li
     return arrays
 
 
-def space_of(given: Places, units_per_degree: float | None) -> tuple[Scattered, Places]:
+def wrapped(name: str, x: Places, periods: np.ndarray | None) -> Places:
+    """Positions in a periodic box from the origin, after a check that they fit in one."""
+    if periods is None:
+        return x
+    spans = np.ptp(x, axis=0)
+    if np.any(spans > OVERHANG * periods):
+        raise ValueError(
+            f"{name} spans {spans.tolist()}, which is more than the periodic box; check that both "
+            "are in one unit."
+        )
+    if len(x) > MANY and np.any((spans < periods / OVERHANG) & (periods < np.inf)):
+        warn(
+            f"{name} spans only {spans.tolist()}; check the side of the periodic box, and its unit."
+        )
+    return np.where(periods < np.inf, x % np.where(periods < np.inf, periods, 1), x)
+
+
+def space_of(
+    given: Places, units_per_degree: float | None, periods: np.ndarray | None = None
+) -> tuple[Scattered, Places]:
     """The flat space of some points or, with a unit, the sphere; and the points embedded in it."""
     if units_per_degree is None:
         x = np.array(given.T, order="C")  # Axis by axis, which NumPy reduces faster.
         origin = x.min(axis=1)
-        unit = math.ldexp(1.0, math.frexp(np.ptp(x, axis=1).max())[1])  # It scales exactly.
+        spans = (
+            np.ptp(x, axis=1)
+            if periods is None
+            else np.where(periods < np.inf, periods, np.ptp(x, axis=1))
+        )
+        unit = math.ldexp(1.0, math.frexp(spans.max())[1])  # It scales exactly.
         x = (x - origin[:, None]) / unit
+        periods = None if periods is None else periods / unit
     else:
         x = np.asarray(unit_vectors(*given.T)).T
-    shared = (len(given),), split(x, np.float32), np.asarray(widest(x, np.full(len(x), np.inf)))
+    shared = (
+        (len(given),),
+        split(x, np.float32),
+        np.asarray(widest(x, np.full(len(x), np.inf) if periods is None else periods)),
+    )
     if units_per_degree is None:
-        return Flat(*shared, np.asarray(unit), None, origin), x.T
+        return Flat(*shared, np.asarray(unit), periods, origin), x.T
     return Globe(*shared, units_per_degree), x.T
 
 
-def shared_points(first: Places, second: Places) -> tuple[np.ndarray, np.ndarray]:
-    """The indices in each of two catalogues of the objects that are in both, with a warning."""
+def sharing(first: Places, second: Places, room: int) -> np.ndarray:
+    """For two catalogues end to end: the order that moves an object in both to its first place."""
     from scipy.spatial import KDTree
 
     chance = np.ptp(first, axis=0).max() * (CHANCE / len(first) / len(second)) ** (
@@ -77,4 +113,6 @@ def shared_points(first: Places, second: Places) -> tuple[np.ndarray, np.ndarray
             f"{len(ours):,} objects are at the same place in both catalogues. They are taken to be "
             "shared, and are not paired with themselves."
         )
-    return ours, theirs
+    order = np.arange(room)
+    order[ours], order[theirs + len(first)] = theirs + len(first), ours
+    return order

@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxcorr.bins.membership import Bins
+from jaxcorr.bins.membership import Bins, Quadrature
 from jaxcorr.bins.steps import Steps
-from jaxcorr.estimator.expectation import Forward, Stepped
+from jaxcorr.estimator.expectation import Averaged, Forward, Stepped
 from jaxcorr.estimator.response import Response, make_response
 from jaxcorr.estimator.solve import Solver, solver
 from jaxcorr.estimator.templates import Spans, hidden_degrees, orthonormalise
@@ -132,4 +132,20 @@ def catalogue_forward(randoms: Randoms, selection: Selection, tree: Tree, steps:
         signal=Stepped(matrix, lax.stop_gradient(steps), products[0, 0].sum(axis=(0, 1))),
         relative=True,
         signed=len(alphas) > 1,
+    )
+
+
+@compiled(light=True)
+def averaged_forward(randoms: Randoms, selection: Selection, quadrature: Quadrature) -> Forward:
+    """The same from the model's average over each bin, for bins too many to cut into steps."""
+    response = selection.response
+    zero = jnp.zeros_like(randoms.unit)
+    return Forward(
+        bins=randoms.bins,
+        response=response,
+        solver=selection.solver,
+        scale=randoms.sides[0].normalised()[1] * randoms.unit,
+        signal=Averaged(response.normal, response.pair_weight, quadrature, zero, randoms.bins),
+        relative=True,
+        signed=len(randoms.sides) > 1,
     )

@@ -29,6 +29,7 @@ class Objects:
     sides: tuple[Weighted, ...]
     tree: Tree  # Of the randoms, and then the objects.
     has_random_pairs: bool = static()  # Exact ones are known from the plan, and so are skipped.
+    is_uneven: bool = static()  # Whether exact sums of one catalogue have weights and no templates.
 
 
 class _Fitted(NamedTuple):
@@ -48,10 +49,24 @@ def measure_objects(randoms: Randoms, selection: Selection, objects: Objects) ->
     labels = tree.labels if tree.patch_count else None
     channels, fitted = _fit(randoms, selection.mixings, objects.sides, labels, tree.patch_count)
     sums = _pair_sums(tree, *channels)
-    return _estimate(randoms.bins, selection, sums, fitted, objects.has_random_pairs)
+    usual = None
+    if objects.is_uneven:
+        usual = _pair_sums(tree, *_towards_the_usual(randoms.sides[0], objects.sides[0]))
+    return _estimate(randoms.bins, selection, sums, usual, fitted, objects.has_random_pairs)
 
 
 _pair_sums = compiled()(Tree.pair_sums)
+
+
+@compiled(light=True)
+def _towards_the_usual(randoms: Weighted, objects: Weighted) -> tuple[Channels, Channels]:
+    """The maps whose pairs make the naive sums Landy–Szalay's as others compute them.
+
+    There DR weights each object by u, and here by u(1 − u), which has no bias.
+    """
+    alpha, u = randoms.normalised()[0], objects.normalised()[0]
+    change = 2 * u * (jnp.sum(u**2) - u)
+    return jnp.pad(alpha, (0, len(u)))[None], jnp.pad(change, (len(alpha), 0))[None]
 
 
 @compiled(static="patches", light=True)
@@ -124,14 +139,22 @@ def _sparseness(
 
 @compiled(static="has_random_pairs", light=True)
 def _estimate(
-    bins: Bins, selection: Selection, sums: ByPatch, fitted: _Fitted, has_random_pairs: bool
+    bins: Bins,
+    selection: Selection,
+    sums: ByPatch,
+    usual: ByPatch | None,
+    fitted: _Fitted,
+    has_random_pairs: bool,
 ) -> Estimate:
     if not has_random_pairs:
         sums += jnp.sum(fitted.inner[..., None, None, None] * selection.products, axis=(0, 1))
     sums *= fitted.square
     means = (each[0] for each in fitted.amplitudes)
     equations = make_equations(selection.response, sums.sum(axis=(0, 1)), 0.0, *means)
-    equations = replace(equations, shot=fitted.shot * fitted.square)
+    naive = equations.naive
+    if usual is not None:
+        naive += usual.sum(axis=(0, 1)) * fitted.square * selection.response.populated
+    equations = replace(equations, naive=naive, shot=fitted.shot * fitted.square)
     result = assemble(bins, equations, fitted.scale, selection.solver)
     if any(len(each) > 1 for each in fitted.amplitudes):
         result = replace(result, fitted=fitted.amplitudes)

@@ -7,24 +7,27 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxcorr.bins.membership import Bins, checked_sectors
+from jaxcorr.bins.membership import checked_sectors
+from jaxcorr.bins.sight import checked_cuts, covering
 from jaxcorr.bins.steps import Steps
 from jaxcorr.catalogues.footprint import Footprint
-from jaxcorr.catalogues.positions import host_positions, shared_points, space_of
+from jaxcorr.catalogues.positions import host_positions, sharing, space_of, wrapped
 from jaxcorr.catalogues.selection import Randoms, Weighted
 from jaxcorr.catalogues.sums import Objects
 from jaxcorr.estimator.templates import exponents_up_to, polynomials, spanned_degrees
 from jaxcorr.geometry.choice import checked_slop, require_count
 from jaxcorr.geometry.patches import Labels, divide_field, labels_at
+from jaxcorr.geometry.points import checked_periods
 from jaxcorr.spaces.angles import angular_edges
 from jaxcorr.spaces.base import Places
 from jaxcorr.spaces.globe import NUDGE
+from jaxcorr.spaces.sight import Sight
 from jaxcorr.sums.tree.nodes import rounded_up
 from jaxcorr.sums.tree.passes import Tree
 from jaxcorr.sums.tree.planting import plant, require_room, step_locator
 from jaxcorr.support.arithmetic import nan_unless
 from jaxcorr.support.arrays import is_false, is_traced, module_for, real_array
-from jaxcorr.support.foreign import is_sky, split_edges, with_gaps
+from jaxcorr.support.foreign import is_sky, split_edges, unit_of, with_gaps
 from jaxcorr.support.limits import require_memory
 from jaxcorr.support.pytree import replace
 from jaxcorr.support.types import Array, ArrayLike, Float, Shaped
@@ -49,6 +52,15 @@ class PointSet(NamedTuple):
     labels: ArrayLike = None
 
 
+class View(NamedTuple):
+    """The options of `prepare_catalogue` on the line of sight and the box."""
+
+    mu: int | None = None
+    pi: ArrayLike = None
+    line_of_sight: int | None = None
+    periodic: ArrayLike = None
+
+
 class Survey:
     """The randoms' positions, bins and patches. It is the static part of a plan."""
 
@@ -63,6 +75,7 @@ class Survey:
         patches: ArrayLike,
         sectors: int | None,
         units_per_degree: float,
+        view: View,
     ) -> None:
         positions = {catalogue.name: catalogue.positions for catalogue in randoms}
         self.frame = next((x[:1] for x in positions.values() if is_sky(x)), None)
@@ -76,6 +89,13 @@ class Survey:
         else:
             edges, self.label = split_edges(edges)
         parts = host_positions(positions, self.label, self.sky)
+        cuts = checked_cuts(*view[:3], parts[0].shape[1], self.label)
+        self.periods = checked_periods(view.periodic, self.label, parts[0].shape[1])
+        if not self.sky:  # Objects are then converted to the randoms' unit, or refused.
+            self.label = self.label or unit_of(randoms[0].positions)
+        if self.periods is not None and (self.sky or trend):
+            raise ValueError("A periodic box takes flat positions, and no trend.")
+        parts = [wrapped(name, x, self.periods) for name, x in zip(positions, parts, strict=True)]
         self.counts = tuple(map(len, parts))
         require_count(sum(self.counts), slop, "randoms")
         if min(self.counts) < LEAST_RANDOMS:
@@ -94,11 +114,17 @@ class Survey:
                 "A catalogue takes sectors or templates, not both; a trend is allowed."
             )
 
-        self.space, self.x = space_of(x, units_per_degree if self.sky else None)
+        self.space, self.x = space_of(x, units_per_degree if self.sky else None, self.periods)
+        self.sight = None
+        if cuts is not None:
+            observer = self.space.embedded(np.zeros((1, 3)))[0]
+            self.sight = Sight.of(view.line_of_sight, self.space.wraps, observer)
+            self.sight.require_apart("randoms", self.x)
+            self.space = replace(self.space, sight=self.sight)
         self.extent = float(self.space.extent)
         radius = float(self.space.scale) if self.sky else None
-        self.bins = Bins.covering(
-            edges, "tophat", self.extent, radius=radius, unit=self.label, sectors=directions
+        self.bins = covering(
+            cuts, edges, "tophat", self.extent, radius=radius, unit=self.label, sectors=directions
         )
         self.patches = None if patches is None else divide_field(self.space, patches, self.label)
 
@@ -107,7 +133,8 @@ class Survey:
         # With zero mean, a trend leaves the density as it is.
         self.levels = [self._polynomials(each.sample).mean(axis=1) for each in self.footprints]
         options = repr(self.frame), self.sky, trend, self.slop, directions, self.label, radius
-        self.identity = *options, self.counts, x[0].tobytes(), self.bins.edges.tobytes()
+        seen = cuts, view.line_of_sight, repr(self.periods)
+        self.identity = *options, *seen, self.counts, x[0].tobytes(), self.bins.edges.tobytes()
 
     # A plan's copy must have the plan's structure, so surveys are compared by what they hold.
     def __hash__(self) -> int:
@@ -178,13 +205,14 @@ class Survey:
             elif catalogue.labels is not None:
                 raise ValueError(f"{name} was given, but the randoms have none; pass patches too.")
         if len(parts) > 1:
-            ours, theirs = shared_points(*parts)
-            order = np.arange(room)  # A shared object's second weight goes to its first place.
-            order[ours], order[theirs + limits[1]] = theirs + limits[1], ours
+            order = sharing(parts[0], parts[1], room)
             sides[1] = Weighted(*(x[..., order] for x in sides[1]))
         tree = self.tree(np.concatenate(parts), np.concatenate(labels) if labels else None)
         tree = replace(tree, slots=np.pad(tree.slots, (0, room - limits[-1]), "edge"))
-        return Objects(tuple(sides), tree, bool(self.slop))
+        weights = given[0].weights
+        is_plain = len(given) == len(sides[0].templates) == 1 and not self.slop
+        is_even = weights is None or not is_traced(weights) and np.ptp(np.asarray(weights)) == 0
+        return Objects(tuple(sides), tree, bool(self.slop), bool(is_plain and not is_even))
 
     def places(self, name: str, positions: ArrayLike) -> Places:
         """A user's positions, embedded as the randoms are."""
@@ -192,7 +220,10 @@ class Survey:
         x = host_positions(known | {name: positions}, self.label, self.sky)[-1]
         if x.shape[1] != self.axes:
             raise ValueError(f"{name} has {x.shape[1]} columns, but the randoms have {self.axes}.")
-        return self.space.embedded(x)
+        x = self.space.embedded(wrapped(name, x, self.periods))
+        if self.sight is not None:
+            self.sight.require_apart(name, x)
+        return x
 
     def _offsets(self, x: Places) -> Float[np.ndarray, "axes points"]:
         """About the randoms' centre, in units of separation, as a space gives them."""
@@ -218,7 +249,7 @@ class Survey:
     ) -> Weighted:
         """Checked weights and templates, with points of no weight added before and after."""
         count = len(x)
-        weights = _checked_weights(catalogue, count, dtype)
+        weights = checked_weights(catalogue, count, dtype)
         given: Array = np.zeros((0, count))
         if catalogue.templates is not None:
             given = _per_point(catalogue.prefix + "templates", catalogue.templates, count)
@@ -231,7 +262,7 @@ class Survey:
         )
 
 
-def _checked_weights(catalogue: PointSet, count: int, dtype: np.dtype) -> Float[Array, " points"]:
+def checked_weights(catalogue: PointSet, count: int, dtype: np.dtype) -> Float[Array, " points"]:
     name = catalogue.prefix + "weights"
     weights = _per_point(
         name, np.ones(count) if catalogue.weights is None else catalogue.weights, count

@@ -42,8 +42,10 @@ class Uncertainty(NamedTuple):
     @classmethod
     def of(cls, measurement: Measurement, values: ArrayLike, estimate: Estimate) -> "Uncertainty":
         """For a map with this estimate."""
-        if measurement.geometry.bins.sectors:
-            raise ValueError("Intervals assume an isotropic C; drop sectors, or use covariance.")
+        if measurement.geometry.bins.directed:
+            raise ValueError(
+                "Intervals assume an isotropic C; drop sectors, mu and pi, or use covariance."
+            )
         measurement = measurement.in_field_zero()
         samples = Samples.of(measurement, values)
         count = min(MODES, len(samples.observed) - measurement.coupling.sides[0].count)

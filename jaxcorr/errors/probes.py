@@ -54,7 +54,7 @@ class _Sparseness:
 
     def __init__(self, coupling: Coupling) -> None:
         self.bins = coupling.engine.bins
-        self.directional = coupling.engine.bins.sectors > 0
+        self.directional = coupling.engine.bins.directed
         shares = lax.stop_gradient(coupling.response.average(1.0))
         self.shares = shares / magnitude(shares)
 

@@ -1,12 +1,13 @@
 """The estimator's exact ensemble mean."""
 
+from collections.abc import Callable
 from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 
-from jaxcorr.bins.kernels import Kernel, along_angle
-from jaxcorr.bins.membership import Bins
+from jaxcorr.bins.kernels import Kernel, along_angle, in_sight
+from jaxcorr.bins.membership import Bins, Quadrature
 from jaxcorr.bins.steps import Steps
 from jaxcorr.estimator.equations import make_equations
 from jaxcorr.estimator.measurement import Measurement
@@ -76,15 +77,14 @@ class Averaged:
 
     normal: BinMatrix
     pair_weight: PerBin
-    separations: Float[Array, "nodes bins"]
-    shares: Float[Array, "nodes bins"]
+    quadrature: Quadrature
     own: Scalar  # The weight of the self-pairs.
     bins: Bins
 
     def __call__(self, model: Kernel) -> tuple[PerBin, Scalar]:
         n = self.pair_weight
-        values = along_angle(model, self.separations, self.bins.rings()[1] + 0 * self.separations)
-        apart = jnp.sum(self.shares * values, axis=0)
+        separations, angles, shares = self.quadrature
+        apart = jnp.sum(shares * along_angle(model, separations, angles), axis=0)
         own = divide(self.own * self.bins.self_pairs(n.dtype), n, n > 0)
         averages = (apart + own * (model(jnp.zeros(())) - apart)).astype(n.dtype)
         return matmul(self.normal, averages), matmul(n, averages)
@@ -98,13 +98,13 @@ class Forward:
     response: Response
     solver: Solver
     scale: Scalar
-    signal: Direct | Stepped | Averaged
+    signal: Callable[[Kernel], tuple[PerBin, Scalar]]  # A pytree, such as those above.
     relative: bool = static(default=False)  # Whether models are in units of the squared mean.
     signed: bool = static(default=False)  # Whether they may be negative, as between two maps.
 
     def __call__(self, model: Kernel, mean: Means, noise: PerBin | float = 0.0) -> Estimate:
         means = jnp.broadcast_to(mean, 2)
-        signal, level = self.signal(model)
+        signal, level = self.signal(in_sight(model, self.bins.along))
         if self.relative:
             signal, level = (x * means[0] * means[1] for x in (signal, level))
         equations = make_equations(self.response, signal, 0.0, *means)
@@ -158,9 +158,9 @@ def rough_forward(measurement: Measurement) -> Forward:
     coupling = measurement.coupling
     bins = measurement.geometry.bins
     response = coupling.response
-    separations, shares = bins.quadrature(measurement.geometry.space.dimensions)
+    quadrature = bins.quadrature(measurement.geometry.space.dimensions)
     own = (coupling.sides[0].weights * coupling.sides[-1].weights).sum()
-    signal = Averaged(response.normal, response.pair_weight, separations, shares, own, bins)
+    signal = Averaged(response.normal, response.pair_weight, quadrature, own, bins)
     return Forward(bins, response, coupling.solver, coupling.scale, signal)
 
 

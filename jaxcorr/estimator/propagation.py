@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxcorr.estimator.response import Response
 from jaxcorr.estimator.result import AboutField, Estimate
-from jaxcorr.estimator.scatter import split_covariance
+from jaxcorr.estimator.scatter import from_field_zero, nearest_shown, split_covariance
 from jaxcorr.estimator.solve import solver, to_the_field
 from jaxcorr.support.arithmetic import divide, epsilon, magnitude, matmul
 from jaxcorr.support.arrays import module_for
@@ -62,11 +62,7 @@ def _propagated(
 ) -> Estimate:
     bins = result.bins
     solved = solver(result.equations.response, bins)
-    # A hidden bin has no covariance of its own, and is taken to move with the nearest one shown.
-    rings, angles = bins.rings()
-    distance = np.abs(rings[:, None] - rings[bins.visible])
-    distance += bins.count * (angles[:, None] != angles[bins.visible])
-    nearest = (distance == distance.min(axis=1, keepdims=True)).astype(shares.dtype)
+    nearest = nearest_shown(bins).astype(shares.dtype)
     influence = matmul(matmul(solved.shape, responses.normal), nearest)
     error, coefficients, covariances = _summed(influence, shares, *own)
     parts = None if jackknife_sizes is None else _pooled_size(covariances, jackknife_sizes)
@@ -74,11 +70,7 @@ def _propagated(
     if about_fields is None:
         return result
 
-    # In a field's own zero, the bins beyond those shown balance all the others.
-    n = responses.pair_weight
-    far = rings > rings[bins.visible].max()
-    weight = jnp.sum(n * far, axis=1, keepdims=True)
-    balanced = nearest - far[:, None] * divide(matmul(n, nearest), weight, weight > 0)[:, None]
+    balanced = from_field_zero(bins, responses.pair_weight)
     shape = to_the_field(solved, result.equations.response, bins)
     influence = matmul(matmul(shape, responses.normal), balanced)
     error, coefficients, _ = _summed(influence, shares, *about_fields)

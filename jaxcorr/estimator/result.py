@@ -1,6 +1,7 @@
 """The result of an estimate."""
 
 import math
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import jax
@@ -9,10 +10,23 @@ import numpy as np
 
 from jaxcorr.bins.membership import Bins
 from jaxcorr.estimator.equations import Equations
-from jaxcorr.estimator.scatter import Curve, CurveMatrix, Valid, checked_split, errors_about
+from jaxcorr.estimator.moments import (
+    Moments,
+    legendre_weights,
+    projection_weights,
+    summed_covariance,
+)
+from jaxcorr.estimator.scatter import (
+    Curve,
+    CurveMatrix,
+    Valid,
+    checked_split,
+    errors_about,
+    from_field_zero,
+)
 from jaxcorr.estimator.solve import Solver, hidden_modes, solver, to_the_field
 from jaxcorr.estimator.tabulate import LABELS, tabulate
-from jaxcorr.support.arithmetic import matmul, nan_unless
+from jaxcorr.support.arithmetic import divide, matmul, nan_unless
 from jaxcorr.support.arrays import is_traced, real_array
 from jaxcorr.support.compiling import compiled, lenient
 from jaxcorr.support.extras import require
@@ -85,6 +99,16 @@ class Estimate:
         """With sectors, each entry's direction in radians, and otherwise None."""
         bins = self.bins
         return bins.rings()[1][bins.visible].astype(self.separation.dtype) if bins.sectors else None
+
+    @property
+    def mu(self) -> Float[np.ndarray, " shown"] | None:
+        """With bins of μ, the middle of each entry's, and otherwise None."""
+        return self.bins.rings()[1][self.bins.visible] if self.bins.along == "mu" else None
+
+    @property
+    def pi(self) -> Float[np.ndarray, " shown"] | None:
+        """The same for π."""
+        return self.bins.rings()[1][self.bins.visible] if self.bins.along == "pi" else None
 
     @property
     def naive_w(self) -> Curve:
@@ -215,6 +239,17 @@ class Estimate:
             f"reference must be 'field', 'pairs', 'bins' or (low, high), not {reference!r}."
         )
 
+    @lenient
+    def multipoles(self, orders: Sequence[int] = (0, 2, 4)) -> Moments:
+        """ξ_ℓ(s), from bins of μ. The unknown constant enters the monopole alone."""
+        orders = tuple(np.atleast_1d(orders).tolist())
+        return _moments(self, legendre_weights(self.bins, orders), orders=orders)
+
+    @lenient
+    def projected(self) -> Moments:
+        """w_p(r_p) = 2 Σ ξ Δπ, from bins of π. The unknown constant enters every bin alike."""
+        return _moments(self, projection_weights(self.bins), orders=None)
+
     def __getitem__(self, index: ArrayLike) -> "Estimate":
         """One estimate of a batch, or a part of the batch."""
         batch = np.shape(self.scale)
@@ -237,6 +272,8 @@ class Estimate:
         if self.error is not None:
             names.append("error")
         directions = {} if self.direction is None else {"direction": np.degrees(self.direction)}
+        if self.bins.along:
+            directions = {self.bins.along: getattr(self, self.bins.along)}
         return directions | {name: np.asarray(getattr(self, name)) for name in names}
 
     def _all_columns(self) -> dict[str, np.ndarray]:
@@ -253,6 +290,7 @@ class Estimate:
         from astropy.table import Table
 
         units = dict.fromkeys(("separation", "lower", "upper"), self.bins.unit or None)
+        units |= {} if self.pi is None else {"pi": units["separation"]}
         units |= {} if self.direction is None else {"direction": "deg"}
         columns = self._all_columns()
         return Table(
@@ -315,6 +353,53 @@ def _dimensionless(correlation: Curve, equations: Equations, valid: Valid) -> Cu
     shot = jnp.where(valid, equations.shot[..., None], 0)
     distinct = jnp.where(shot == 0, 1, 1 - shot / first / second)
     return correlation / first / second / distinct
+
+
+@compiled(static="orders", light=True)
+def _moments(estimate: Estimate, weights: Array, orders: tuple[int, ...] | None) -> Moments:
+    bins = estimate.bins
+    batch = estimate.valid.shape[:-1]
+    valid = jnp.all(estimate.valid.reshape(*batch, bins.divisions, bins.shown), axis=-2)
+    weights = weights.astype(estimate.correlation.dtype)
+    rows = jnp.atleast_2d(weights)
+    matrix = jnp.kron(rows, jnp.eye(bins.shown, dtype=rows.dtype))
+    matrix *= jnp.tile(valid, len(rows))[..., None]
+
+    def shaped(x: Array) -> Array:
+        return x.reshape(*batch, *weights.shape[:-1], bins.shown)
+
+    def summed(x: Array) -> Array:
+        return shaped(matmul(matrix, x[..., None]))
+
+    error = w_error = covariance = naive_covariance = None
+    if estimate.error is not None and estimate.coefficients is not None:
+        error, covariance = summed_covariance(matrix, estimate.error, estimate.coefficients)
+        scaled = replace(estimate, correlation=estimate.error).w
+        w_error = shaped(summed_covariance(matrix, scaled, estimate.coefficients)[0])
+    known = estimate.about_field
+    if known.error is not None and known.coefficients is not None:
+        response = estimate.equations.response
+        bias = divide(
+            response.normal, response.pair_weight[..., None], response.populated[..., None]
+        )
+        bias = matmul(bias[..., bins.visible, :], from_field_zero(bins, response.pair_weight))
+        naive_covariance = summed_covariance(matmul(matrix, bias), known.error, known.coefficients)[
+            1
+        ]
+    return Moments(
+        separation=estimate.separation[..., : bins.shown],
+        correlation=summed(estimate.correlation),
+        naive=summed(estimate.naive),
+        w=summed(estimate.w),
+        naive_w=summed(estimate.naive_w),
+        valid=valid,
+        constant=weights.sum(axis=-1).round(5) if orders else weights.sum(),
+        error=None if error is None else shaped(error),
+        w_error=w_error,
+        covariance=covariance,
+        naive_covariance=naive_covariance,
+        orders=orders,
+    )
 
 
 def assemble(

@@ -3,8 +3,10 @@
 from typing import TypeAlias
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
+from jaxcorr.bins.membership import Bins
 from jaxcorr.support.arithmetic import divide, matmul, nan_unless, safe_sqrt
 from jaxcorr.support.compiling import compiled
 from jaxcorr.support.types import Array, Bool, Float
@@ -40,3 +42,23 @@ def errors_about(
     shift *= (valid & ~unknown)[..., None] * divide(error, unit, unit > 0)[..., None, :]
     error, coefficients = split_covariance(matmul(matmul(shift, coefficients), shift.mT))
     return jnp.where(unknown, jnp.inf, error * unit), coefficients
+
+
+def nearest_shown(bins: Bins) -> Float[np.ndarray, "bins shown"]:
+    """A hidden bin has no covariance of its own, and is taken to move with the nearest shown."""
+    rings, angles = bins.rings()
+    distance = np.abs(rings[:, None] - rings[bins.visible])
+    distance += bins.count * (angles[:, None] != angles[bins.visible])
+    nearest = distance == distance.min(axis=1, keepdims=True)
+    return nearest / nearest.sum(axis=1, keepdims=True)
+
+
+def from_field_zero(
+    bins: Bins, n: Float[Array, "*batch bins"]
+) -> Float[Array, "*batch bins shown"]:
+    """The same in a field's own zero, where the bins beyond those shown balance all the others."""
+    nearest = nearest_shown(bins).astype(n.dtype)
+    rings = bins.rings()[0]
+    far = rings > rings[bins.visible].max()
+    weight = jnp.sum(n * far, axis=-1, keepdims=True)
+    return nearest - far[:, None] * divide(matmul(n, nearest), weight, weight > 0)[..., None, :]

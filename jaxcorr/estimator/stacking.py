@@ -93,7 +93,7 @@ def _common_bins(parts: list[Estimate]) -> Bins:
     xp = module_for(parts)
     widest = max((part.bins for part in parts), key=lambda bins: bins.count)
     widest = jax.tree.map(lambda x: xp.asarray(x).reshape(-1, x.shape[-1])[0], widest)
-    layout = operator.attrgetter("basis", "below", "shown", "sectors")
+    layout = operator.attrgetter("layout", "below")
     for number, part in enumerate(parts):
         bins = part.bins
         if bins.unit and widest.unit and bins.unit != widest.unit:
@@ -106,7 +106,7 @@ def _common_bins(parts: list[Estimate]) -> Bins:
         if is_false(same):
             raise ValueError(
                 f"The estimates' bins differ (see estimate {number}); give every field's "
-                "geometry the same edges, basis and sectors."
+                "geometry the same edges, basis, sectors, mu and pi."
             )
         if is_traced(same):
             widest = replace(widest, edges=nan_unless(same, widest.edges))

@@ -5,7 +5,7 @@ import numpy as np
 from jaxcorr.support.types import Array, Bool
 
 # These describe a bin whether or not it is valid.
-LABELS = ("direction", "position_angle", "separation", "lower", "upper")
+LABELS = ("direction", "position_angle", "mu", "pi", "separation", "lower", "upper")
 # Room for five digits with their sign, point and exponent.
 CELL_WIDTH = 13
 

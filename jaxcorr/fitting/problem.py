@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxcorr.bins.kernels import Kernel
+from jaxcorr.bins.kernels import Kernel, in_sight
 from jaxcorr.estimator.expectation import Forward
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.estimator.stacking import stack
@@ -45,7 +45,8 @@ class Problem:
 
     def predict(self, model: Kernel) -> Estimate:
         """The mean estimate."""
-        kernel = Apart(model) if self.singular else model
+        kernel = in_sight(model, self.estimate.bins.along)
+        kernel = Apart(kernel) if self.singular else kernel
         fields = [forward(kernel, self.estimate.means) for forward in self.forwards]
         return fields[0] if len(fields) == 1 else stack(fields, self.field_weights, errors=None)
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcorr.bins.kernels import Kernel, along_angle
+from jaxcorr.bins.kernels import Kernel, along_angle, in_sight
 from jaxcorr.estimator.result import (
     Estimate,
     about,
@@ -83,7 +83,7 @@ def _finish(
     pairs = predicted.pair_shares * predicted.valid
     rows = orthonormalise(jnp.concatenate([jnp.ones_like(modes[:1]), modes]), pairs).rows
     angle = 0.0 if predicted.direction is None else predicted.direction
-    whole = along_angle(model, predicted.separation, angle)
+    whole = along_angle(in_sight(model, estimate.bins.along), predicted.separation, angle)
     lacking = whole * (predicted.means.prod() if relative else 1) - predicted.correlation
     along_modes = matmul(matmul(rows, pairs * lacking), rows)
     return predicted, jnp.where(jnp.any(modes != 0), along_modes, constant)

@@ -78,7 +78,7 @@ def engine_for(
     )
     if not _has_sharp_edges(bins):
         return AllPairs(space, bins)
-    if bins.sectors:
+    if bins.directed:
         return OnTree(space, bins, plant(np.asarray(x).T, space, bins, slop))
     return Tiled.of(space, bins, partition)
 
@@ -95,6 +95,8 @@ def _on_tree(space: Flat | Globe, x: Columns, cover: Cover, slop: float) -> Engi
     tree = require_room(plant(x, space, bins, slop))
     if not slop:
         return OnTree(space, bins, tree)
-    steps = Steps.of(bins, len(x) - bins.curved, np.float32)
     space, tree = placed((space, tree))
+    if bins.along:
+        return Ragged(space, bins, tree, None, None, slop)
+    steps = Steps.of(bins, len(x) - bins.curved, np.float32)
     return Ragged(space, bins, tree, steps, step_locator(tree, space, steps), slop)

@@ -7,9 +7,11 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxcorr.bins.membership import Bins, checked_sectors, rounding_of
+from jaxcorr.bins.sight import checked_cuts, covering
 from jaxcorr.geometry.base import Geometry, checked_footprint
 from jaxcorr.geometry.choice import checked_slop
 from jaxcorr.spaces.lattice import Lattice
+from jaxcorr.spaces.sight import Sight
 from jaxcorr.sums.fourier.blocks import BlockFourier, block_sides
 from jaxcorr.sums.fourier.devices import SpreadFourier
 from jaxcorr.sums.fourier.engine import Fourier
@@ -35,6 +37,9 @@ class Grid(Geometry):
         periodic: Whether all axes, or each axis, wrap around.
         sectors: In two dimensions, divide each bin into this many directions. Sector k is centred
             on the angle kπ/sectors, from the first axis towards the second.
+        mu: In three dimensions, divide each bin into this many equal ones of |μ|.
+        pi: Or, the edges of |π|. `edges` are then those of r_p.
+        line_of_sight: The axis along which μ and π are measured.
         mesh: Devices that share the time and memory of one estimate, each taking some bins.
         slop: Above zero, M is computed on blocks of pixels, whose side is in proportion to it.
             Try 0.3. The pairs' sums, and so the naive estimate, stay exact.
@@ -59,16 +64,21 @@ class Grid(Geometry):
         sectors: int | None = None,
         mesh: Mesh | None = None,
         slop: float = 0.0,
+        mu: int | None = None,
+        pi: ArrayLike | None = None,
+        line_of_sight: int | None = None,
     ) -> None:
         sizes = _checked_shape(shape)
         wraps = tuple(bool(flag) for flag in _per_axis("periodic", periodic, len(sizes)))
         edges, unit = split_edges(edges)
         steps = _per_axis("spacing", lengths_in(unit, "spacing", spacing), len(sizes))
-        lattice = Lattice(sizes, wraps, _checked_spacing(steps))
+        cuts = checked_cuts(mu, pi, line_of_sight, len(sizes), unit)
+        sight = None if cuts is None else Sight.along(line_of_sight, "a grid")
+        lattice = Lattice(sizes, wraps, _checked_spacing(steps), sight)
         sectors = checked_sectors(sectors, len(sizes))
         extent = None if is_traced(steps) else float(lattice.extent)
-        bins = Bins.covering(
-            edges, basis, extent, rounding=rounding_of(steps), unit=unit, sectors=sectors
+        bins = covering(
+            cuts, edges, basis, extent, rounding=rounding_of(steps), unit=unit, sectors=sectors
         )
         engine = _engine_for(lattice, bins, mesh, checked_slop(slop))
         require_memory(

@@ -3,10 +3,12 @@
 import numpy as np
 
 from jaxcorr.bins.membership import Bins, checked_sectors, rounding_of
+from jaxcorr.bins.sight import checked_cuts, covering
 from jaxcorr.geometry.base import Geometry
 from jaxcorr.geometry.choice import checked_slop, engine_for, stored
 from jaxcorr.spaces.flat import Flat
 from jaxcorr.spaces.scattered import checked_positions, diagonal_of
+from jaxcorr.spaces.sight import Sight
 from jaxcorr.support.arithmetic import magnitude
 from jaxcorr.support.arrays import is_traced, module_for, real_array
 from jaxcorr.support.compiling import lenient
@@ -31,6 +33,9 @@ class Points(Geometry):
         periodic: The side of a periodic box: one length, or one for each axis with `inf` for an
             open one.
         sectors: As for `Grid`.
+        mu: As for `Grid`.
+        pi: As for `Grid`.
+        line_of_sight: An axis; by default, from the origin to each pair's midpoint.
 
     Examples:
         >>> points = jc.Points([[0, 0], [3, 4]], [0, 1, 6])
@@ -48,23 +53,32 @@ class Points(Geometry):
         slop: float = 0.0,
         periodic: ArrayLike | None = None,
         sectors: int | None = None,
+        mu: int | None = None,
+        pi: ArrayLike | None = None,
+        line_of_sight: int | None = None,
     ) -> None:
         edges, label = split_edges(edges)
         x = checked_positions("positions", lengths_in(label, "positions", positions))
         rounding = rounding_of(x)
         slop = checked_slop(slop, basis, x, edges)
-        periods = _checked_periods(periodic, label, x.shape[1])
+        periods = checked_periods(periodic, label, x.shape[1])
         directions = checked_sectors(sectors, x.shape[1])
         origin = np.zeros(x.shape[1]) if is_traced(x) else np.array([c.min() for c in x.T], float)
         x, unit, largest = _embedded(x, periods)
         scaled = None if periods is None else periods / unit
-        space = Flat((len(x),), stored(x, slop), diagonal_of(x, scaled), unit, scaled, origin)
+        cuts, sight = checked_cuts(mu, pi, line_of_sight, x.shape[1], label), None
+        if cuts is not None:
+            sight = Sight.of(line_of_sight, periods is not None, -origin / unit)
+            sight.require_apart("positions", x)
+        space = Flat(
+            (len(x),), stored(x, slop), diagonal_of(x, scaled), unit, scaled, origin, sight
+        )
         jitter = 2 * rounding * largest
 
         def cover(chord: float | None) -> Bins:
             extent = None if chord is None else float(unit) * chord
-            return Bins.covering(
-                edges, basis, extent, jitter=jitter, unit=label, sectors=directions
+            return covering(
+                cuts, edges, basis, extent, jitter=jitter, unit=label, sectors=directions
             )
 
         fill(self, engine=engine_for(space, x, cover, slop), footprint=None, axes=None)
@@ -95,7 +109,7 @@ def _embedded(
     return x / unit, unit, largest
 
 
-def _checked_periods(periodic: ArrayLike | None, unit: str, ndim: int) -> np.ndarray | None:
+def checked_periods(periodic: ArrayLike | None, unit: str, ndim: int) -> np.ndarray | None:
     if periodic is None or periodic is False:
         return None
     periods = real_array("periodic", lengths_in(unit, "periodic", periodic))

@@ -68,6 +68,8 @@ class Psf:
                 "A psf is an image on a Grid's pixels, but the geometry is a "
                 f"{type(geometry).__name__}; smooth the model instead."
             )
+        if lattice.sight is not None:
+            raise ValueError("A psf does not combine with mu or pi; smooth the model instead.")
         merged = 1
         if isinstance(psf, FinePsf):
             psf, merged = psf.through_blocks(), psf.merged

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcorr.bins.kernels import TOUCHING, Kernel, Lag, is_directional
+from jaxcorr.bins.kernels import TOUCHING, Kernel, Lag, Sighted, in_sight, is_directional
 from jaxcorr.geometry.base import Geometry, require_geometry
 from jaxcorr.models.base import Model
 from jaxcorr.support.arrays import default_float, is_traced
@@ -23,15 +23,21 @@ class Domain(NamedTuple):
     extent: Scalar | float
     self_pairs: bool = True  # Whether its value at zero separation matters.
     has_directions: bool = False
+    along: str = ""  # As for `Bins`.
 
     @classmethod
     def of(cls, geometry: Geometry, variance: bool = True) -> "Domain":
         """A geometry's. Unless the `variance` is needed, a hidden bin may absorb the self-pairs."""
         require_geometry(geometry)
         # Without sectors, steps are of separation alone.
-        blind = geometry.engine.stepped() is not None and not geometry.bins.sectors
+        blind = geometry.engine.stepped() is not None and not geometry.bins.directed
         has_directions = geometry.space.has_directions and not blind
-        return cls(geometry.extent, variance or geometry.bins.below == 0, has_directions)
+        return cls(
+            geometry.extent,
+            variance or geometry.bins.below == 0 and not geometry.bins.along,
+            has_directions,
+            geometry.bins.along,
+        )
 
     def across(self) -> Float[Array, " trials"]:
         """A few separations, out to the field's extent, at which to try a model."""
@@ -51,8 +57,8 @@ class _Function:
     function: Kernel = dataclasses.field(compare=False)
     program: Hashable
 
-    def __call__(self, separation: Array) -> Array:
-        return jnp.broadcast_to(self.function(separation), separation.shape)
+    def __call__(self, separation: Array, *second: Array) -> Array:
+        return jnp.broadcast_to(self.function(separation, *second), separation.shape)
 
 
 @pytree
@@ -96,6 +102,7 @@ def check_model(domain: Domain, model: Kernel, name: str = "model") -> CheckedMo
         )
     separations = domain.across()
     leaves = jax.tree.leaves(model)
+    given, model = model, in_sight(model, domain.along)
     try:
         shape = jax.eval_shape(lambda r: jnp.asarray(model(r)), separations).shape
     except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
@@ -113,7 +120,9 @@ def check_model(domain: Domain, model: Kernel, name: str = "model") -> CheckedMo
     known = None if is_traced(values, separations) else np.broadcast_to(values, separations.shape)
     numbers = [isinstance(x, jax.Array | np.ndarray | np.number | float) for x in leaves]
     if not (numbers and all(numbers)):
-        model = _Function(model, object() if known is None else _program(model))
+        count = 1 if model is given else 2
+        function = _Function(given, object() if known is None else _program(given, count))
+        model = function if model is given else Sighted(function, domain.along)
     singular = getattr(model, "singular", False) or known is not None and not np.isfinite(known[0])
     bad = np.zeros(len(separations), bool) if known is None else ~np.isfinite(known)
     bad[0] = singular and domain.self_pairs
@@ -126,10 +135,10 @@ def check_model(domain: Domain, model: Kernel, name: str = "model") -> CheckedMo
     return CheckedModel(Apart(model) if singular else model, known)
 
 
-def _program(function: Kernel) -> Hashable:
+def _program(function: Kernel, arguments: int) -> Hashable:
     """The text that a function lowers to; or something unique, if that leaves anything out."""
     separations = jax.ShapeDtypeStruct((2,), default_float())
-    text = jax.jit(lambda r: function(r)).lower(separations).as_text()
+    text = jax.jit(lambda *r: function(*r)).lower(*[separations] * arguments).as_text()
     whole = "callback" not in text and "elided" not in text and "jax.const" not in text
     return (id(function), text) if whole else object()
 

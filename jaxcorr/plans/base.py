@@ -100,6 +100,7 @@ def fit_plans(
     singular = is_singular(domain, model)
     # A jackknife's errors, and any that are given, are those of the shape.
     differenced = isinstance(estimate, Variogram) and len(plans) == 1 and not singular
+    differenced &= not asked.bins.along
     differenced &= covariance is None and asked.jackknife_parts is None
     fitted = asked
     if covariance is None and not differenced and _needs_self_pairs(asked, model):

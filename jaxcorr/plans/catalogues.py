@@ -5,15 +5,23 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxcorr.bins.kernels import Kernel
-from jaxcorr.catalogues.selection import Randoms, Selection, catalogue_forward, select
+from jaxcorr.catalogues.box import Box
+from jaxcorr.catalogues.selection import (
+    Randoms,
+    Selection,
+    averaged_forward,
+    catalogue_forward,
+    select,
+)
 from jaxcorr.catalogues.sums import measure_objects
-from jaxcorr.catalogues.survey import PointSet, Survey
+from jaxcorr.catalogues.survey import PointSet, Survey, View
 from jaxcorr.estimator.expectation import Forward, mean_estimate
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.estimator.templates import checked_trend
 from jaxcorr.geometry.patches import Labels, Patches, labels_at
 from jaxcorr.models.checks import Domain, traceable
 from jaxcorr.plans.base import BasePlan
+from jaxcorr.plans.boxes import BoxPlan
 from jaxcorr.sums.tree.passes import Tree
 from jaxcorr.sums.tree.planting import require_room
 from jaxcorr.support.arrays import (
@@ -27,6 +35,8 @@ from jaxcorr.support.compiling import lenient
 from jaxcorr.support.foreign import is_sky
 from jaxcorr.support.pytree import fill, pytree, static
 from jaxcorr.support.types import ArrayLike, ShownMatrix
+
+OPEN = View()
 
 
 @pytree
@@ -87,14 +97,21 @@ class CataloguePlan(BasePlan):
 
     @property
     def domain(self) -> Domain:
-        return Domain(self.survey.extent, False, bool(self.survey.bins.sectors))
+        bins = self.survey.bins
+        return Domain(self.survey.extent, False, bins.directed, bins.along)
 
     @lenient
     def forward(self) -> Forward:
         # It costs more than an estimate, so it is kept; but a tracer must not outlive its trace.
         found = vars(self).get("_forward")
         if found is None:
-            found = catalogue_forward(self.randoms, self.selection, *self.survey.stepped(self.tree))
+            if self.survey.bins.along:
+                found = averaged_forward(
+                    self.randoms, self.selection, self.survey.bins.quadrature(3)
+                )
+            else:
+                stepped = self.survey.stepped(self.tree)
+                found = catalogue_forward(self.randoms, self.selection, *stepped)
             if not is_traced(found):
                 fill(self, _forward=found)
         return found
@@ -131,8 +148,19 @@ def catalogue_plan(
     sectors: int | None = None,
     units_per_degree: float = 1.0,
     precision_of: Sequence[ArrayLike] = (),
-) -> CataloguePlan:
-    """The plan for one set of randoms or two. The arrays `precision_of` count as theirs do."""
+    view: View = OPEN,
+    axes: int = 3,
+) -> CataloguePlan | BoxPlan:
+    """The plan for one set of randoms or two. The arrays `precision_of` count as theirs do.
+
+    With none it is for a box, which has so many `axes` unless its sides say otherwise.
+    """
+    if given[0].positions is None:
+        others = patches, area, given[0].weights, given[0].templates
+        if sky or trend or len(given) > 1 or any(x is not None for x in others):
+            raise ValueError("Patches, templates, a trend, an area and the sky need randoms.")
+        axes = len(view.periodic) if np.ndim(view.periodic) else axes
+        return BoxPlan(Box.of(edges, view, axes, slop, sectors))
     if area is not None and not 0 < area < np.inf:
         raise ValueError(f"area must be positive and finite, but got {area}.")
     survey = Survey(
@@ -144,6 +172,7 @@ def catalogue_plan(
         patches=patches,
         sectors=sectors,
         units_per_degree=units_per_degree,
+        view=view,
     )
     arrays = [x for catalogue in given for x in (catalogue.weights, catalogue.templates)]
     randoms = survey.randoms(given, working_float(*arrays, *precision_of), area)
@@ -176,11 +205,16 @@ def prepare_catalogue(
     other_random_weights: ArrayLike | None = None,
     other_random_templates: ArrayLike | None = None,
     sectors: int | None = None,
-) -> CataloguePlan:
+    mu: int | None = None,
+    pi: ArrayLike | None = None,
+    line_of_sight: int | None = None,
+    periodic: ArrayLike | None = None,
+) -> CataloguePlan | BoxPlan:
     """Do the randoms' part of `estimate_catalogue` once, for any number of catalogues.
 
     Args:
         randoms: Unclustered positions that follow the survey's footprint and selection: (R, D).
+            A box that is `periodic` on every axis may have None.
         edges: Increasing bin edges, in the positions' unit or in degrees on the sky.
         random_weights: The randoms' weights.
         sky: Whether positions are (longitude, latitude) in degrees. A SkyCoord implies it.
@@ -196,13 +230,26 @@ def prepare_catalogue(
         other_random_weights: Their weights.
         other_random_templates: The templates at them.
         sectors: As for `Grid`, for flat positions in two dimensions.
+        mu: In three dimensions, divide each bin into this many equal ones of |μ|.
+        pi: Or, the edges of |π|. `edges` are then those of r_p.
+        line_of_sight: An axis; by default, from the origin to each pair's midpoint.
+        periodic: The side of a periodic box, or one for each axis. Without randoms, one side
+            means three axes.
     """
     given = named_randoms(
         (randoms, random_weights, random_templates),
         (other_randoms, other_random_weights, other_random_templates),
     )
     return catalogue_plan(
-        given, edges, sky=sky, slop=slop, trend=trend, patches=patches, area=area, sectors=sectors
+        given,
+        edges,
+        sky=sky,
+        slop=slop,
+        trend=trend,
+        patches=patches,
+        area=area,
+        sectors=sectors,
+        view=View(mu, pi, line_of_sight, periodic),
     )
 
 
@@ -229,6 +276,10 @@ def estimate_catalogue(
     sectors: int | None = None,
     labels: ArrayLike | None = None,
     other_labels: ArrayLike | None = None,
+    mu: int | None = None,
+    pi: ArrayLike | None = None,
+    line_of_sight: int | None = None,
+    periodic: ArrayLike | None = None,
 ) -> Estimate:
     """The shape of a catalogue's correlation function: `w`, beside Landy–Szalay in `naive_w`.
 
@@ -238,7 +289,7 @@ def estimate_catalogue(
         objects: Positions, of shape (N, D) or (N,), or a SkyCoord.
         weights: The objects' weights.
         templates: The maps of `random_templates`, at the objects: (T, N).
-        other: A second catalogue, which shares no object with the first, to cross-correlate.
+        other: A second catalogue, to cross-correlate. Objects at the same place in both are one.
         other_weights: Its weights.
         other_templates: The templates at its objects.
         labels: Each object's patch, named as in `patches`. By default it is that of the nearest
@@ -265,6 +316,8 @@ def estimate_catalogue(
         area=area,
         sectors=sectors,
         precision_of=(weights, templates, other_weights, other_templates),
+        view=View(mu, pi, line_of_sight, periodic),
+        axes=(*np.shape(objects), 1)[1],
     )
     return plan(
         objects,

@@ -6,6 +6,7 @@ import numpy as np
 from jaxcorr.bins.kernels import Lag
 from jaxcorr.spaces.base import Places
 from jaxcorr.spaces.scattered import Scattered, Split, differences
+from jaxcorr.spaces.sight import Sight
 from jaxcorr.support.arithmetic import added, safe_sqrt
 from jaxcorr.support.pytree import pytree
 from jaxcorr.support.types import Array, Float, Map, Scalar
@@ -21,6 +22,7 @@ class Flat(Scattered):
     unit: Scalar  # Coordinates are in this unit, so that their squares stay in float32's range.
     periods: Float[Array, " axes"] | None  # In that unit; infinite for an open axis.
     origin: Float[Array, " axes"]  # In the user's coordinates.
+    sight: Sight | None = None  # With one, lags are (π, r_p).
 
     @property
     def wraps(self) -> bool:
@@ -36,7 +38,7 @@ class Flat(Scattered):
 
     @property
     def has_directions(self) -> bool:
-        return self.coordinates.shape[1] == 2
+        return self.coordinates.shape[1] == 2 or self.sight is not None
 
     @property
     def dimensions(self) -> int:
@@ -57,6 +59,11 @@ class Flat(Scattered):
             sides = jnp.where(jnp.isfinite(self.periods), self.periods, OPEN_SIDE)
             lag = [x - side * jnp.round(x / side) for x, side in zip(lag, sides, strict=True)]
         separation = self.unit * safe_sqrt(added(x**2 for x in lag))
+        if self.sight is not None:
+            along, across = self.sight.split(
+                lag, lambda: list(first.sum(axis=0) + second.sum(axis=0))
+            )
+            lag = [along, safe_sqrt(across)]
         return separation, tuple(self.unit * x for x in lag)
 
     def chord(self, separation: Array) -> Array:

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxcorr.bins.kernels import Pairs
 from jaxcorr.spaces.base import Places, Space
+from jaxcorr.spaces.sight import Sight
 from jaxcorr.support.arithmetic import added, magnitude, matmul, safe_sqrt
 from jaxcorr.support.pytree import pytree, static
 from jaxcorr.support.types import Array, ArrayLike, Bool, Float, Int, Map, Real, Scalar
@@ -21,6 +22,7 @@ class Lattice(Space):
     shape: tuple[int, ...] = static()
     periodic: tuple[bool, ...] = static()
     spacing: Float[Array, " axes"]
+    sight: Sight | None = None  # With one, lags are (π, r_p).
 
     @property
     def wraps(self) -> bool:
@@ -28,7 +30,7 @@ class Lattice(Space):
 
     @property
     def has_directions(self) -> bool:
-        return len(self.shape) == 2
+        return len(self.shape) == 2 or self.sight is not None
 
     @property
     def longest_lags(self) -> tuple[int, ...]:
@@ -52,7 +54,7 @@ class Lattice(Space):
         axes = list(zip(offsets, self.shape, self.periodic, strict=True))
         lags = [(x + n // 2) % n - n // 2 if wraps else x for x, n, wraps in axes]
         for axis, (_, n, wraps) in enumerate(axes):
-            if wraps and n % 2 == 0 and self.has_directions:
+            if wraps and n % 2 == 0 and len(axes) == 2:
                 # Half way round, either sign would do; this one is the same from both ends.
                 lags[axis] *= jnp.where((2 * lags[axis] == -n) & (lags[1 - axis] > 0), -1, 1)
         spacing = jnp.asarray(self.spacing)
@@ -60,6 +62,9 @@ class Lattice(Space):
         squares = added((lag * (spacing[axis] / unit)) ** 2 for axis, lag in enumerate(lags))
         same = added(map(jnp.abs, lags)) == 0
         vector = tuple(lag * spacing[axis] for axis, lag in enumerate(lags))
+        if self.sight is not None:
+            along, across = self.sight.split([x / unit for x in vector], list)
+            vector = tuple(jnp.broadcast_arrays(unit * along, unit * safe_sqrt(across)))
         return Pairs(unit * safe_sqrt(squares), same, vector)
 
     def pairs_between(self, rows: Int[Array, " rows"], columns: Int[Array, " columns"]) -> Pairs:

@@ -131,8 +131,8 @@ def pair_weights(
             "Pair weights need basis='linear': with top-hat bins the estimate of a smooth C "
             "collapses to zero."
         )
-    if geometry.bins.sectors:
-        raise ValueError("Pair weights take no sectors; use optimize_weights.")
+    if geometry.bins.directed:
+        raise ValueError("Pair weights take no sectors, mu or pi; use optimize_weights.")
     if dense := geometry.size <= MAX_EXACT:
         require_dense("Pair weighting", geometry.engine, dtype.itemsize, "Rebin the map")
     else:

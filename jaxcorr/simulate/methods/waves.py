@@ -58,6 +58,8 @@ def _stretch(
     ndim = space.coordinates.shape[1]
     if not is_directional(model):
         return np.eye(ndim), np.eye(ndim)[:1]
+    if ndim != 2:
+        raise ValueError("So many points cannot be simulated along a line of sight; use a Grid.")
     angles = np.arange(6) * np.pi / 6
     r = np.geomspace(1e-6, 1, 4000) * space.extent
     curves = np.array([along_angle(model, r, angle) for angle in angles])

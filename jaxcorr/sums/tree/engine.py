@@ -23,7 +23,7 @@ MOST_MAPS = 16
 
 @pytree
 class OnTree(ByDistance):
-    """Exact sums, for periodic boxes and for sectors."""
+    """Exact sums, for periodic boxes and for bins of direction."""
 
     tree: Tree
 
@@ -51,12 +51,14 @@ class OnTree(ByDistance):
 class Ragged(OnTree):
     """Sums with a slop: far pairs meet as nodes, G comes from blocks, and models go in steps."""
 
-    steps: Steps
-    step_locator: Locator
+    steps: Steps | None  # Bins along a line of sight have none.
+    step_locator: Locator | None
     slop: float = static()
     kernel: Kernel | None = None
 
-    def stepped(self) -> tuple[Engine, Steps]:
+    def stepped(self) -> tuple[Engine, Steps] | None:
+        if self.steps is None or self.step_locator is None:
+            return None
         tree = replace(self.tree, locator=self.step_locator)
         return replace(self, bins=self.steps.bins, tree=tree), self.steps
 

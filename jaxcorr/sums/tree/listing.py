@@ -32,7 +32,7 @@ class Demands(NamedTuple):
         np.ndarray, " inner_edges"
     ]  # The distance at which each ring after the first starts.
     errors: Float[np.ndarray, " rings"]  # The rms error allowed in each; all zero for exact sums.
-    rings_suffice: bool  # Whether nodes may meet whole if all of their pairs are in one ring.
+    undivided: Bool[np.ndarray, " rings"]  # Nodes may meet whole if one of these holds their pairs.
     dimensions: int
     periods: Float[np.ndarray, " axes"]  # Infinite for an open axis.
 
@@ -90,7 +90,7 @@ def _walk(
         room = allowed[lowest, highest]
         # A tile meets itself only as points, so that a pass can tell the self-pairs.
         apart = (t != u) & (nodes.groups[t] != MIXED) & (nodes.groups[u] != MIXED)
-        in_one = (lowest == highest) & demands.rings_suffice
+        in_one = (lowest == highest) & demands.undivided[lowest]
         whole = apart & (in_one | (scatter[t] + scatter[u] < room))
         fine = (apart & (grain[t] + grain[u] < room)) | ((t >= first_leaf) & (u >= first_leaf))
         yield _ordered(ends[:, fine & ~whole]), _ordered(ends[:, whole])

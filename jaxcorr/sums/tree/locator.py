@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 
 from jaxcorr.bins.membership import Bins
+from jaxcorr.bins.sight import SightBins
 from jaxcorr.support.arithmetic import added
 from jaxcorr.support.pytree import pytree, static
 from jaxcorr.support.types import Array, Flag, Float, Int, Scalar
@@ -18,7 +19,9 @@ from jaxcorr.support.types import Array, Flag, Float, Int, Scalar
 DIGITS = range(6, 13)
 
 # Each pair's bin, from the lags of the pairs and whether they count. See `apart` for the flag.
-Locate: TypeAlias = Callable[[Callable[[], list[Array]], Callable[[], Array], Flag], Array]
+Lazy: TypeAlias = Callable[[], Array]
+# The last argument gives the pairs' |π| and r_p², if there is a line of sight.
+Locate: TypeAlias = Callable[[Callable[[], list[Array]], Lazy, Flag, Callable[[], Any]], Array]
 
 
 def apart(function: Callable[[], Array], always: Flag) -> Array:
@@ -53,13 +56,14 @@ class Locator:
     bins: Bins
     limits: Float[Array, " inner_edges"]  # The squared distance at which each later ring starts.
     lowest: Scalar  # The table starts at this power of two.
+    scale: Scalar  # The separation at a distance of one, in flat space.
     octaves: int = static()
     digits: int = static()
     crowd: int = static()  # The most limits in one cell. Each takes a table.
 
     @classmethod
     def of(
-        cls, bins: Bins, distances: Float[np.ndarray, " inner_edges"], dtype: np.dtype
+        cls, bins: Bins, distances: Float[np.ndarray, " inner_edges"], scale: float, dtype: np.dtype
     ) -> "Locator":
         """For bins whose rings start at these distances, and coordinates of this type."""
         limits = np.where(distances > 0, np.maximum(distances**2, 4 * np.finfo(np.float32).tiny), 0)
@@ -77,7 +81,7 @@ class Locator:
                 break
         lowest = np.ldexp(1.0, exponents[0] - 2)
         octaves = 8 * ((exponents[-1] - exponents[0]) // 8 + 2)
-        return cls(bins, limits, lowest, int(octaves), digits, int(crowd))
+        return cls(bins, limits, lowest, np.asarray(scale), int(octaves), digits, int(crowd))
 
     def for_squares(self, dtype: np.dtype) -> Locate:
         """The function that locates pairs. One that does not count goes after the last bin."""
@@ -99,17 +103,29 @@ class Locator:
             gap = jnp.clip(limits.at[passed + k].get(mode="clip") - starts, 1, 1 << shift)
             tables.append((1 + passed * (k == 0) << shift) - gap - starts)
 
-        def locate(
-            lag: Callable[[], list[Array]], counted: Callable[[], Array], always: Flag
-        ) -> Array:
-            bits = apart(lambda: jnp.where(counted(), bits_of(squared(lag())), -1), always)
+        def ring_of(bits: Array) -> Array:
             cell = jnp.maximum(bits, 0) >> shift
-            ring = added((pick(table, cell) + bits) >> shift for table in tables).astype(jnp.int32)
-            index = ring
-            if self.bins.sectors:
+            return added((pick(table, cell) + bits) >> shift for table in tables).astype(jnp.int32)
+
+        def locate(
+            lag: Callable[[], list[Array]], counted: Lazy, always: Flag, sight: Callable[[], Any]
+        ) -> Array:
+            bins = self.bins
+            bits = apart(lambda: jnp.where(counted(), bits_of(squared(lag())), -1), always)
+            index = ring = ring_of(bits)
+            if isinstance(bins, SightBins):
+                across = ring
+                if bins.along == "pi":
+                    across = ring_of(apart(lambda: bits_of(sight()[1]), always))
+                scale = self.scale.astype(dtype)
                 index = apart(
-                    lambda: self.bins.by_direction(ring, lag(), squared(lag()) > 0), always
+                    lambda: bins.in_sight(
+                        ring, across, scale * jnp.sqrt(squared(lag())), scale * sight()[0]
+                    ),
+                    always,
                 )
-            return jnp.where(bits < 0, self.bins.count, index)
+            elif bins.sectors:
+                index = apart(lambda: bins.by_direction(ring, lag(), squared(lag()) > 0), always)
+            return jnp.where(bits < 0, bins.count, index)
 
         return locate

@@ -9,11 +9,12 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxcorr.spaces.sight import Sight
 from jaxcorr.sums.tree.listing import Listed, Lists
 from jaxcorr.sums.tree.locator import Locate, Locator, pick
 from jaxcorr.sums.tree.nodes import TILE_LEVEL, WIDTH
 from jaxcorr.support import progress
-from jaxcorr.support.arithmetic import added, divide, magnitude
+from jaxcorr.support.arithmetic import added, divide, magnitude, safe_sqrt
 from jaxcorr.support.arrays import module_for
 from jaxcorr.support.pytree import pytree, static
 from jaxcorr.support.types import Array, Bool, ByPatch, Float, Int
@@ -93,6 +94,7 @@ class Tree:
     lists: Lists
     locator: Locator
     patches: Int[Array, " tiles"] | None  # Each tile's.
+    sight: Sight | None
     patch_count: int = static()
     levels: int = static()
     block_level: int = static()
@@ -188,14 +190,19 @@ class Tree:
             periods = self.periods.astype(self.centres.dtype)
             return [x - side * jnp.round(x / side) for x, side in zip(along, periods, strict=True)]
 
+        def sight() -> tuple[Array, Array]:
+            assert self.sight is not None
+            return self.sight.split(lag(), lambda: [jnp.add(*_spread(x)) for x in places[0]])
+
         def counted() -> Array:
             return jnp.less(*_spread(nodes))
 
         side = 0 * ends[0]
         if self.patches is not None:
             side += jnp.not_equal(*pick(self.patches, ends))
-        bins = locate(lag, counted, ends[0, 0] >= 0)
-        return Meeting(ends, nodes, side, lag(), counted(), bins)
+        bins = locate(lag, counted, ends[0, 0] >= 0, sight)
+        given = lag() if self.sight is None else [sight()[0], safe_sqrt(sight()[1])]
+        return Meeting(ends, nodes, side, given, counted(), bins)
 
     def _fold(self, table: Array, visit: Visit, narrow: Visit | None = None) -> Array:
         """What visits add to a table over all pairs. Narrow tiles may have their own."""

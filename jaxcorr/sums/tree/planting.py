@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxcorr.bins.membership import Bins
 from jaxcorr.bins.steps import Steps
-from jaxcorr.spaces.flat import OPEN_SIDE
+from jaxcorr.spaces.flat import OPEN_SIDE, Flat
 from jaxcorr.spaces.scattered import Scattered
 from jaxcorr.sums.kdtree import Columns
 from jaxcorr.sums.tree.listing import Demands, list_pairs
@@ -62,7 +62,7 @@ def plant(
         groups = skipped.astype(np.int32) + (0 if groups is None else groups)
     nodes = grow(x, groups, parts, np.float32 if slop else float)
     periods = np.asarray(space.sides)
-    demands = Demands(limits, errors, not slop and not bins.sectors, dimensions, periods)
+    demands = Demands(limits, errors, ~bins.divided_rings()[0] & (not slop), dimensions, periods)
     idle = None if skipped is None else np.arange(2 * max(patch_count, 1)) % 2 == 1
 
     leaves = nodes.centres.shape[-1] // 2
@@ -76,8 +76,9 @@ def plant(
         centres=nodes.centres,
         periods=np.where(np.isfinite(periods), periods, OPEN_SIDE) if space.wraps else None,
         lists=list_pairs(nodes, demands, first_narrow, idle),
-        locator=Locator.of(bins, limits, nodes.centres.dtype),
+        locator=Locator.of(bins, limits, float(space.scale), nodes.centres.dtype),
         patches=None if patches is None else nodes.groups // kinds,
+        sight=space.sight if isinstance(space, Flat) else None,
         patch_count=patch_count,
         levels=levels,
         block_level=block_level,
@@ -98,7 +99,10 @@ def require_room(tree: Tree) -> Tree:
 def step_locator(tree: Tree, space: Scattered, steps: Steps) -> Locator:
     """The locator with which a tree sorts its pairs into steps."""
     return Locator.of(
-        steps.bins, np.asarray(space.chord(steps.bins.edges[1:-1])), tree.centres.dtype
+        steps.bins,
+        np.asarray(space.chord(steps.bins.edges[1:-1])),
+        float(space.scale),
+        tree.centres.dtype,
     )
 
 
@@ -114,10 +118,10 @@ def _widths(bins: Bins, most: float) -> Float[np.ndarray, " rings"]:
     """The length by which an error is judged in each ring."""
     edges = np.asarray(bins.edges)
     widths = np.minimum(np.diff(edges), most)
-    if bins.sectors:
-        widths = np.minimum(widths, (edges[:-1] + edges[1:]) / 2 * np.pi / bins.sectors)
+    divided, parts = bins.divided_rings()
+    widths = np.where(divided, np.minimum(widths, parts), widths)
     # Nobody reads a hidden bin, so C need only be smooth across its errors.
     beyond = bins.below + bins.shown
     widths[: bins.below] = np.maximum(widths[: bins.below], widths[bins.below])
     widths[beyond:] = np.maximum(widths[beyond:], edges[beyond:-1])
-    return widths
+    return np.where(divided & bool(bins.along), np.minimum(widths, parts), widths)

@@ -1,0 +1,188 @@
+"""Bins along a line of sight: of (s, |μ|), or of (r_p, |π|).
+
+A pair's lag is then (π, r_p): its parts along the line and across it.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxcorr.bins.edges import MAX_BINS, checked_edges
+from jaxcorr.bins.kernels import TOUCHING, Pairs
+from jaxcorr.bins.membership import ULPS, Bins, Located, Quadrature
+from jaxcorr.support.arithmetic import added, epsilon
+from jaxcorr.support.arrays import is_traced, whole_number
+from jaxcorr.support.foreign import lengths_in
+from jaxcorr.support.pytree import pytree, replace
+from jaxcorr.support.types import Array, ArrayLike, Float, Index, Int, PerBin
+
+# A model is averaged over this many values of each coordinate in a bin.
+NODES = 8
+
+
+@pytree
+class SightBins(Bins):
+    """The full set is the self-pairs, the cells asked for, and a hidden bin for each ring of s.
+
+    Cells run through the rings for one bin of μ or π after another.
+    """
+
+    @classmethod
+    def of(cls, rings: Bins, along: str, cuts: Sequence[float]) -> "SightBins":
+        """Those with these rings."""
+        return replace(cls(**vars(rings)), along=along, cuts=tuple(cuts))
+
+    @property
+    def divisions(self) -> int:
+        return len(self.cuts) - 1
+
+    @property
+    def directed(self) -> bool:
+        return True
+
+    @property
+    def _first_ring(self) -> int:
+        return 1 + self.divisions * self.shown
+
+    @property
+    def count(self) -> int:
+        return self._first_ring + self.edges.shape[-1] - 1
+
+    @property
+    def layout(self) -> tuple[object, ...]:
+        return (*super().layout, self.along, np.array(self.cuts, np.float32).tobytes())
+
+    @property
+    def visible(self) -> slice:
+        return slice(0 if self.shows_self_pairs else 1, self._first_ring)
+
+    @property
+    def middles(self) -> Float[np.ndarray, " cells"]:
+        """Of μ or π, in each cell."""
+        cuts = np.asarray(self.cuts)
+        return np.repeat((cuts[1:] + cuts[:-1]) / 2, self.shown)
+
+    def rings(self) -> tuple[Int[np.ndarray, " bins"], Float[np.ndarray, " bins"]]:
+        """In place of a direction, each bin has a number that those of like μ or π share."""
+        cells = np.tile(np.arange(self.below, self.below + self.shown), self.divisions)
+        hidden = np.arange(self.edges.shape[-1] - 1)
+        return np.r_[-1, cells, hidden], np.r_[-1, self.middles, -np.ones(len(hidden))]
+
+    def divided_rings(self) -> tuple[np.ndarray, np.ndarray]:
+        edges = np.asarray(self.edges)
+        low, high = edges[self.below], edges[self.below + self.shown]
+        if self.along == "mu":
+            divided = (edges[1:] > low) & (edges[:-1] < high)
+            return divided, (edges[1:] + edges[:-1]) / 2 / self.divisions
+        finest = min(np.diff(edges[self.asked]).min(), np.diff(self.cuts).min())
+        return edges[:-1] < np.hypot(high, self.cuts[-1]), np.full(len(edges) - 1, finest)
+
+    def quadrature(self, dimensions: int) -> Quadrature:
+        steps = (np.arange(NODES) + 0.5) / NODES
+        first, second = np.repeat(steps**2, NODES)[:, None], np.tile(steps, NODES)[:, None]
+        low, _, high = map(np.asarray, self._all_limits())
+        r = np.maximum(low + (high - low) * first, TOUCHING)
+        start, width = np.zeros(self.count), np.ones(self.count)
+        cells = slice(1, self._first_ring)
+        start[cells], width[cells] = (
+            np.repeat(x, self.shown) for x in (self.cuts[:-1], np.diff(self.cuts))
+        )
+        along = start + width * second
+        shares = np.sqrt(first) * (r / r[-1]) ** 2
+        if self.along == "pi":
+            shares[:, cells] = np.sqrt(first) * r[:, cells]
+            r[:, cells] = np.hypot(r[:, cells], along[:, cells])
+            along[:, cells] /= r[:, cells]
+        return Quadrature(r, np.arccos(along), shares / shares.sum(axis=0))
+
+    def times(self, factor: float) -> "Bins":
+        cuts = self.cuts if self.along == "mu" else tuple(factor * x for x in self.cuts)
+        return replace(super().times(factor), cuts=cuts)
+
+    def trend_modes(self, degree: int) -> list[PerBin]:
+        squares = self._all_limits()[1] ** 2
+        if self.along == "pi":
+            squares = squares + np.maximum(self.rings()[1], 0).astype(squares.dtype) ** 2
+        return [(squares / squares[self.visible][-1]) ** degree]
+
+    def self_bin(self) -> Index:
+        return jnp.zeros((), jnp.int32)
+
+    def locate(self, pairs: Pairs) -> Located:
+        def ring(separation: Array) -> Array:
+            return self.ring_of(lax.stop_gradient(separation))
+
+        along, across = lax.stop_gradient(pairs.lag)
+        separation = lax.stop_gradient(pairs.separation)
+        index = self.in_sight(ring(separation), ring(across), separation, along)
+        return jnp.where(pairs.same, 0, index), None
+
+    def in_sight(
+        self, ring: Array, across: Array, separation: Array, along: Array
+    ) -> Int[Array, "..."]:
+        """The bin of distinct samples, from the rings of their s and r_p, and their s and |π|."""
+        slack = 2 * ULPS * epsilon(along)  # A pair on an edge goes above it, but for the last.
+        last = self.divisions - 1
+        if self.along == "mu":
+            mu = along / jnp.where(separation > 0, separation, 1)
+            own, inside = ring, jnp.ones((), bool)
+            division = jnp.minimum(mu * (self.divisions * (1 + slack)), last).astype(jnp.int32)
+        else:
+            own = across
+            inside = jnp.asarray(along >= self.cuts[0] * (1 - slack)) & (
+                along <= self.cuts[-1] * (1 + slack)
+            )
+            passed = [(along >= x * (1 - slack)).astype(jnp.int32) for x in self.cuts[1:-1]]
+            division = jnp.asarray(added(passed) if passed else 0)
+        inside &= (own >= self.below) & (own < self.below + self.shown)
+        cell = 1 + division * self.shown + own - self.below
+        return jnp.where(inside, cell, self._first_ring + ring).astype(jnp.int32)
+
+
+def checked_cuts(
+    mu: int | None, pi: ArrayLike, line_of_sight: int | None, ndim: int, unit: str
+) -> tuple[str, tuple[float, ...]] | None:
+    """The `along` and `cuts` that a user's options ask for, if any."""
+    if mu is None and pi is None:
+        if line_of_sight is not None:
+            raise ValueError("line_of_sight is for bins of mu or pi; pass one of them.")
+        return None
+    if mu is not None and pi is not None:
+        raise ValueError("Bins are of (s, mu) or of (r_p, pi); pass mu or pi, not both.")
+    if ndim != 3:
+        raise ValueError(
+            f"A line of sight needs positions in three dimensions, but these are in {ndim}; on the "
+            "sky, add a redshift or a distance."
+        )
+    if mu is not None:
+        return "mu", tuple(np.linspace(0, 1, whole_number("mu", mu) + 1).tolist())
+    if is_traced(pi) or np.ndim(pi) != 1:
+        raise ValueError("pi must be the edges of |pi|, as from linear_edges, and not be traced.")
+    return "pi", tuple(np.asarray(checked_edges(lengths_in(unit, "pi", pi)), float).tolist())
+
+
+def covering(
+    cuts: tuple[str, tuple[float, ...]] | None,
+    edges: ArrayLike,
+    basis: str,
+    extent: float | None,
+    **options: Any,
+) -> Bins:
+    """`Bins.covering`, along the line of sight if there are `cuts`."""
+    bins = Bins.covering(edges, basis, extent, **options)
+    if cuts is None:
+        return bins
+    if basis != "tophat" or is_traced(edges) or bins.sectors:
+        raise ValueError("mu and pi need top-hat bins whose edges are not traced, and no sectors.")
+    along, values = cuts
+    if bins.shown * (len(values) - 1) > MAX_BINS:
+        raise ValueError(f"{bins.shown} bins by {len(values) - 1} of {along} is over {MAX_BINS:,}.")
+    if along == "pi":  # A ring ends just past the cells, so that farther pairs need no direction.
+        asked = checked_edges(edges)
+        reach = 1.001 * np.hypot(asked[-1], values[-1])
+        wider = Bins.covering(np.append(asked, reach).astype(asked.dtype), basis, extent, **options)
+        bins = replace(wider, shown=bins.shown)
+    return SightBins.of(bins, along, values)
