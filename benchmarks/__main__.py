@@ -28,6 +28,8 @@ GROUPS = {
         "survey_command",
         "patches_of_maps",
         "cube",
+        "line_of_sight",
+        "redshift_survey",
         "healpix",
         "largest",
     ],

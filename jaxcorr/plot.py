@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxcorr.bins.kernels import TOUCHING, along_angle
 from jaxcorr.errors.intervals import Limits
+from jaxcorr.estimator.moments import Moments
 from jaxcorr.estimator.result import Estimate, unknown_part
 from jaxcorr.estimator.variogram import Variogram
 from jaxcorr.fitting.result import Fit
@@ -20,7 +21,16 @@ if TYPE_CHECKING:
 
 require("matplotlib", "Plotting")
 
-__all__ = ["bands", "bias_matrix", "estimate", "residuals", "variogram", "weights"]
+__all__ = [
+    "bands",
+    "bias_matrix",
+    "cells",
+    "estimate",
+    "moments",
+    "residuals",
+    "variogram",
+    "weights",
+]
 
 DECADE = 10
 
@@ -43,8 +53,12 @@ def _curves(result: Estimate, names: Sequence[str] | None) -> list[tuple[slice, 
     """For each direction: its entries, its colour and its name."""
     if np.ndim(result.valid) != 1:
         raise ValueError("result is a batch of estimates; stack it, or plot one of them.")
-    count = result.bins.stride
+    count = result.bins.divisions
     rings = result.bins.shown
+    if result.bins.along:
+        names = [
+            f"{result.bins.along} {x:.3g}" for x in result.columns()[result.bins.along][::rings]
+        ]
     names = names or [f"{180 * k / count:g}°" if count > 1 else "" for k in range(count)]
     return [(slice(k * rings, (k + 1) * rings), f"C{k}", names[k]) for k in range(count)]
 
@@ -202,6 +216,56 @@ def residuals(
         bars = None if errors is None else shown(errors)[part]
         ax.errorbar(x[part], shown(y)[part], bars, fmt="o", color=colour, markersize=4)
     _label_in_units(ax, unit or estimate.bins.unit, "data − fit", "")
+    return ax
+
+
+def moments(
+    result: Moments, ax: "Axes | None" = None, *, unit: str = "", predicted: Moments | None = None
+) -> "Axes":
+    """s² times each multipole, or w_p, beside the naive one and any fit's `predicted`."""
+    ax = _axes(ax)
+    x = np.asarray(result.separation)
+    factor = 1 if result.orders is None else x**2
+
+    def rows(values: ArrayLike) -> np.ndarray:
+        return np.atleast_2d(_where(result.valid, values) * factor)
+
+    ax.axhline(0, color="0.8", linewidth=0.8)
+    for k, name in enumerate([f"ℓ = {order}" for order in result.orders or ()] or ["corrected"]):
+        errors = None if result.error is None else rows(result.error)[k]
+        ax.errorbar(
+            x, rows(result.correlation)[k], errors, fmt="o", color=f"C{k}", ms=4, label=name
+        )
+        ax.plot(x, rows(result.naive)[k], "--", color=f"C{k}", label=None if k else "naive")
+        if predicted is not None:
+            ax.plot(x, rows(predicted.correlation)[k], color=f"C{k}", label=None if k else "fit")
+    names = ("r_p", "w_p") if result.orders is None else ("s", "s² ξ")
+    _label(ax, f"{names[0]} [{unit}]" if unit else names[0], names[1])
+    if len(x) > 2 and np.ptp(np.diff(np.log(x))) < 1e-3:
+        ax.set_xscale("log")
+        if result.orders is None and np.nanmin(rows(result.correlation)) > 0:
+            ax.set_yscale("log")
+    ax.legend()
+    return ax
+
+
+def cells(result: Estimate, ax: "Axes | None" = None, *, unit: str = "") -> "Axes":
+    """An estimate in bins of μ or π as a map."""
+    bins = result.bins
+    if not bins.along or np.ndim(result.valid) != 1:
+        raise ValueError("A map of cells needs one estimate, in bins of mu or pi.")
+    from matplotlib.colors import AsinhNorm
+
+    ax = _axes(ax)
+    values = _where(result.valid, result.correlation).reshape(bins.divisions, bins.shown)
+    reach = np.nanmax(np.abs(values), initial=0) or 1
+    norm = AsinhNorm(reach / DECADE**2, -reach, reach)
+    drawn = ax.pcolormesh(bins.edges[bins.asked], bins.cuts, values, cmap="RdBu_r", norm=norm)
+    ax.figure.colorbar(drawn, ax=ax, label="ξ", format="%.2g")
+    unit = f" [{unit or bins.unit}]" if unit or bins.unit else ""
+    _label(ax, *((f"s{unit}", "|μ|") if bins.along == "mu" else (f"r_p{unit}", f"|π|{unit}")))
+    if _is_logarithmic(result):
+        ax.set_xscale("log")
     return ax
 
 

@@ -34,6 +34,12 @@ def names(text: str) -> tuple[str, ...]:
     return tuple(text.split(","))
 
 
+def pi_edges(text: str) -> list[float]:
+    """Edges, or the last edge and a number of equal bins from zero."""
+    most, colon, count = text.partition(":")
+    return jaxcorr.linear_edges(0, float(most), int(count)).tolist() if colon else numbers(text)
+
+
 def reference(text: str) -> Reference:
     """A zero point."""
     if text not in ("field", "pairs", "bins") and len(numbers(text)) != 2:
@@ -133,6 +139,16 @@ def _add_observation(command: argparse.ArgumentParser) -> None:
     )
     add("--random-positions", type=names, metavar="A,B", help="their positions, if named otherwise")
     add("--area", type=float, metavar="X", help="the area or volume surveyed, for stacking")
+
+    add = command.add_argument_group("redshift surveys and boxes").add_argument
+    add("--redshift", metavar="NAME", help="the column of redshifts; --unit is Mpc or Mpc/h")
+    add("--distance", metavar="NAME", help="or, the column of comoving distances")
+    add("--random-radial", metavar="NAME", help="that column of the randoms, if named otherwise")
+    add("--cosmology", metavar="NAME", help="one of astropy's, such as Planck18")
+    add("--periodic", type=float, metavar="SIDE", help="MAP is a catalogue in a periodic box")
+    add("--mu", type=int, metavar="N", help="divide each bin of s into N of |mu|")
+    add("--pi", type=pi_edges, metavar="MAX:N|A,B,...", help="bins of |pi|; the others are of r_p")
+    add("--line-of-sight", type=int, metavar="K", help="an axis, from 0 (default: from the origin)")
 
     add = command.add_argument_group("cross-correlation").add_argument
     add("--cross", metavar="MAP2", help="a second map or catalogue, with independent noise")

@@ -24,7 +24,7 @@ def with_errors(
     data: Observation, result: Result, model: Kernel | None, reference: Reference
 ) -> Result:
     """The result with a covariance and, if no model is given for one isotropic map, intervals."""
-    if model is None and data.other is None and not data.geometry.bins.sectors:
+    if model is None and data.other is None and not data.geometry.bins.directed:
         found = Uncertainty.of(data.plan.measurement, data.values, result.estimate)
         result = dataclasses.replace(
             result,

@@ -35,7 +35,10 @@ def measured(options: argparse.Namespace) -> tuple[Result, Observation | None]:
     """The result for a file, and what was read unless it is a catalogue."""
     if options.save_patches and (options.patches is None or Asked.of(options.patches).column):
         raise ValueError("--save-patches saves centres, so it needs --patches N or their table.")
-    return _of_a_map(options) if options.randoms is None else (_of_a_catalogue(options), None)
+    is_map = options.randoms is None and options.periodic is None
+    if is_map and (options.redshift or options.distance):
+        raise ValueError("A redshift or a distance is for a catalogue; pass --randoms too.")
+    return _of_a_map(options) if is_map else (_of_a_catalogue(options), None)
 
 
 def warn_of_unused(options: argparse.Namespace, used: Iterable[str], kind: str) -> None:

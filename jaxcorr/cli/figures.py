@@ -6,6 +6,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import numpy as np
+
+from jaxcorr.estimator.moments import Moments
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.fitting.result import Fit
 from jaxcorr.support.extras import require
@@ -51,23 +54,59 @@ def squared_unit(result: "Result") -> str:
     return f"({first})^2" if first == second else f"({first}) ({second})"
 
 
+def _as_shown(result: "Result", estimate: Estimate) -> Estimate:
+    """In the field's zero, unless another was asked for or the errors there are unknown."""
+    own = result.estimate
+    known = own.error is None or own.about_field.error is not None
+    return (
+        estimate.relative_to("field") if known and "reference" not in result.settings else estimate
+    )
+
+
+def _moments(estimate: Estimate) -> Moments:
+    if estimate.bins.along == "pi":
+        return estimate.projected()
+    return estimate.multipoles((0, 2, 4)[: estimate.bins.divisions])
+
+
+def moment_columns(result: "Result") -> tuple[Moments, dict[str, np.ndarray]]:
+    """A result's multipoles or w_p, and their table: dimensionless for a catalogue."""
+    found = _moments(_as_shown(result, result.estimate))
+    kinds = found.naive, found.correlation, found.error
+    if result.settings.get("catalogue"):
+        kinds = found.naive_w, found.w, found.w_error
+    columns = {"separation": np.asarray(found.separation)}
+    for k, name in enumerate([f"xi{x}" for x in found.orders or ()] or ["w_p"]):
+        for label, values in zip((f"naive_{name}", name, f"{name}_error"), kinds, strict=True):
+            if values is not None:
+                columns[label] = np.atleast_2d(values)[k]
+    return found, columns
+
+
 def draw(path: str, result: "Result", fit: Fit | None = None) -> None:
     """Plot a saved result: as w for a catalogue, and as a variogram if it holds one."""
     from jaxcorr import plot
     from jaxcorr.io.saving.table import shown_columns
 
-    estimate, intervals = result.estimate, result.intervals
     settings = result.settings
     columns = shown_columns(result)
+    estimate, predicted = (
+        _as_shown(result, x)
+        for x in (result.estimate, result.estimate if fit is None else fit.predicted)
+    )
+    intervals = result.intervals if estimate is result.estimate else result.field_intervals
     directions = None
     if "position_angle" in columns:
         directions = [f"PA {x:.0f}°" for x in columns["position_angle"][:: estimate.bins.shown]]
-    predicted = estimate if fit is None else fit.predicted
-    if "reference" not in settings and ("error" not in columns or "field_error" in columns):
-        estimate, predicted = (x.relative_to("field") for x in (estimate, predicted))
-        intervals = result.field_intervals
     if settings.get("catalogue"):
         estimate, predicted = map(_dimensionless, (estimate, predicted))
+    if estimate.bins.along:
+        with figure_saved_to(path, 8.0) as figure:
+            top, bottom = figure.subplots(2)
+            fitted = None if fit is None else _moments(predicted)
+            plot.moments(_moments(estimate), top, unit=result.unit, predicted=fitted)
+            plot.cells(estimate, bottom, unit=result.unit)
+        return
     fit = None if fit is None else fit._replace(predicted=predicted)
     shown = result.variogram or estimate
     with figure_saved_to(path, 4.4 if fit is None else 5.6) as figure:

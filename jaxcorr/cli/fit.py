@@ -38,11 +38,16 @@ class Outcome(NamedTuple):
 
 def run(options: argparse.Namespace) -> None:
     """Read or load, fit, and report."""
-    model = parse_model(options.model)
-    model = models.Anisotropic(model) if options.anisotropic else model
+    plain = parse_model(options.model)
+    model = models.Anisotropic(plain) if options.anisotropic else plain
     free_parameters(model, options.fix or ())  # Refuses unknown names before the work is done.
     check_outputs(options, [options.path])
     result, data = _loaded(options) if is_result(options.path) else _read(options)
+    if options.anisotropic and result.estimate.bins.along:  # The axis is the line of sight.
+        model, options.fix = (
+            models.Anisotropic(plain, None, 0.0),
+            [*(options.fix or ()), "angle"],
+        )
     with working("fitting"), warnings.catch_warnings(record=True, action="always") as caught:
         found = _of_bins(options, result, model) if data is None else _of_map(options, data, model)
     faults = list(dict.fromkeys(str(x.message) for x in caught if x.category is UserWarning))
@@ -86,7 +91,7 @@ def _of_map(options: argparse.Namespace, data: io.Observation, model: PyTree) ->
 
 
 def _of_bins(options: argparse.Namespace, result: io.Result, model: PyTree) -> Outcome:
-    if options.anisotropic and result.estimate.bins.sectors < 3:
+    if options.anisotropic and result.estimate.bins.sectors < 3 and not result.estimate.bins.along:
         raise ValueError(
             "An anisotropic fit needs three directions or more; estimate with --sectors 4."
         )

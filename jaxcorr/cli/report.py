@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from jaxcorr.cli.arguments import Reference
-from jaxcorr.cli.figures import draw, plot_format, squared_unit
+from jaxcorr.cli.figures import draw, moment_columns, plot_format, squared_unit
 from jaxcorr.cli.terminal import printable
 from jaxcorr.estimator.result import Estimate, unknown_part
 from jaxcorr.estimator.tabulate import tabulate
@@ -66,6 +66,8 @@ def report(options: argparse.Namespace, result: Result) -> None:
     unshown = [*(DIMENSIONLESS.values() if settings.get("catalogue") else DIMENSIONLESS)]
     unshown += ["field_low", "field_high"]
     print(tabulate({name: x for name, x in columns.items() if name not in unshown}, estimate.valid))
+    if estimate.bins.along:
+        _print_moments(result)
     print(f"mean {float(estimate.mean):.6g}")
     print(f"Separations in {result.unit or 'the units of the positions'}", end="")
     print(f"; correlation in {squared}." if squared else ".")
@@ -94,6 +96,13 @@ def report(options: argparse.Namespace, result: Result) -> None:
         )
     if "errors" in settings:
         print(f"Errors: {settings['errors']}.")
+
+
+def _print_moments(result: Result) -> None:
+    moments, columns = moment_columns(result)
+    print(f"\n{tabulate(columns, moments.valid)}")
+    entered = "w_p, in every bin alike" if moments.orders is None else "the monopole alone"
+    print(f"The unknown constant enters {entered}. Its default is the field's zero.")
 
 
 def _correction(estimate: Estimate, is_catalogue: bool) -> str:

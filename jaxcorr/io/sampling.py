@@ -1,9 +1,12 @@
 """Where a file's samples are, before any bins are chosen."""
 
 import dataclasses
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
+from jaxcorr.bins.sight import checked_cuts
 from jaxcorr.geometry.base import Geometry
 from jaxcorr.geometry.choice import MAX_POINTS
 from jaxcorr.geometry.grid import Grid
@@ -11,6 +14,7 @@ from jaxcorr.geometry.points import Points
 from jaxcorr.geometry.sphere import Sphere
 from jaxcorr.spaces.angles import unit_vectors
 from jaxcorr.sums.tiles.tiling import Partition
+from jaxcorr.support.foreign import unit_of
 from jaxcorr.support.types import ArrayLike, Float
 
 # This many samples, with the extremes, tell a large field's reach: hidden bins take what is wider.
@@ -29,6 +33,8 @@ class Sampling:
         scale: The size of the separations' unit relative to a degree, on the sphere.
         slop: As for `Grid` and `Points`.
         sectors: As for `Grid`.
+        mu, pi, line_of_sight: As for `Points`.
+        periodic: A catalogue's periodic side.
     """
 
     kind: str
@@ -36,15 +42,34 @@ class Sampling:
     scale: float = 1.0
     slop: float = 0.0
     sectors: int | None = None
+    mu: int | None = None
+    pi: Sequence[float] | None = None
+    line_of_sight: int | None = None
+    periodic: float | None = None
 
     def in_unit(self, factor: float) -> "Sampling":
         """The same with separations multiplied by `factor`."""
         if self.kind == "sphere":
             return dataclasses.replace(self, scale=self.scale * factor)
-        return dataclasses.replace(self, coordinates=self.coordinates * factor)
+        return dataclasses.replace(
+            self,
+            coordinates=self.coordinates * factor,
+            pi=self.pi and [factor * x for x in self.pi],
+            periodic=self.periodic and factor * self.periodic,
+        )
+
+    def seen_as(self, options: object) -> "Sampling":
+        """The same along the line of sight that a reader's options ask for."""
+        mu, pi, axis = (getattr(options, name) for name in ("mu", "pi", "line_of_sight"))
+        if unit_of(pi):
+            raise ValueError("pi is in the unit of the separations; pass plain numbers.")
+        pi = None if pi is None else np.asarray(pi, float).tolist()
+        checked_cuts(mu, pi, axis, 2 if self.kind == "sphere" else self.coordinates.shape[-1], "")
+        return dataclasses.replace(self, mu=mu, pi=pi, line_of_sight=axis)
 
     def geometry(self, shape: tuple[int, ...], edges: ArrayLike, basis: str) -> Geometry:
         """The geometry with these bins."""
+        sight: dict[str, Any] = {"mu": self.mu, "pi": self.pi, "line_of_sight": self.line_of_sight}
         if self.kind == "grid":
             return Grid(
                 shape,
@@ -53,10 +78,11 @@ class Sampling:
                 basis=basis,
                 sectors=self.sectors,
                 slop=self.slop,
+                **sight,
             )
         if self.kind == "points":
             return Points(
-                self.coordinates, edges, basis=basis, slop=self.slop, sectors=self.sectors
+                self.coordinates, edges, basis=basis, slop=self.slop, sectors=self.sectors, **sight
             )
         lon, lat = self.coordinates.T
         return Sphere(lon, lat, edges, basis=basis, units_per_degree=self.scale, slop=self.slop)

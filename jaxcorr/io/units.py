@@ -28,6 +28,8 @@ SPELLINGS = {
     "K": "kelvin",
     "keV": "kev",
 }
+# Mpc/h, where astropy would read an hour.
+PER_H = re.compile(r"(?i)([kMG]pc) ?/ ?(?:h|littleh)|([kMG]pc) ?h\^?-1|h\^?-1 ?([kMG]pc)")
 NAMED = {word: unit for unit, words in SPELLINGS.items() for word in words.split()}
 
 
@@ -45,6 +47,13 @@ def parse_unit(text: str) -> units.UnitBase | None:
     """The astropy unit that `text` names, or None."""
     if not text or re.search(r"\d{4}", text):  # A huge power would take for ever to evaluate.
         return None
+    density = re.fullmatch(r"1 / \((.+)\)(\d)", text)
+    if found := PER_H.fullmatch(density[1] if density else text.strip()):
+        from astropy.cosmology.units import littleh
+
+        prefix = next(filter(None, found.groups()))[0]
+        length = units.Unit(prefix.upper().replace("K", "k") + "pc") / littleh
+        return length ** -int(density[2]) if density else length
     whole = re.sub(r"^.+$", _respelt, re.sub(r"\s+", "_", text.strip()))
     for spelling in (whole, re.sub("[A-Za-z]+", _respelt, text)):
         try:
@@ -58,7 +67,9 @@ def parse_unit(text: str) -> units.UnitBase | None:
 
 def canonical(text: str) -> str:
     """A unit under its usual name, or the text itself if it names none."""
-    return text if (unit := parse_unit(text)) is None else unit.to_string()
+    return (
+        text if (unit := parse_unit(text)) is None else unit.to_string().replace(" / littleh", "/h")
+    )
 
 
 def factor_between(source: str, target: str) -> float | None:

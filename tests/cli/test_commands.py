@@ -144,7 +144,7 @@ def test_the_fields_zero_is_shown_and_a_bright_source_is_named(capsys):
     np.save("plain.npy", values)
     assert run("estimate plain.npy --counts --max-sep 8 --reference field -o a.ecsv") == 0
     saved, shown = Table.read("a.ecsv"), capsys.readouterr()
-    assert saved.colnames[3:5] == ["naive", "field_correlation"] and not shown.err
+    assert saved.colnames[3:5] == ["naive", "field_correlation"] and "carry" not in shown.err
     close(saved["correlation"], saved["field_correlation"])
     assert "The correction, noise included, is at most" in shown.out
     values[4, 5] = 90

@@ -111,7 +111,7 @@ def test_error_bars_for_a_given_model_state_their_assumption(capsys):
 
 @pytest.mark.slow
 def test_fitted_error_bars_cover():
-    from jaxcorr.cli.error_bars import error_covariance
+    from jaxcorr.cli.error_bars import _covariance
 
     grid, model = jc.Grid((20, 20), np.linspace(0, 27, 9)), jc.models.Exponential(1.0, 1.5)
     r = np.asarray(grid.separations())
@@ -121,7 +121,7 @@ def test_fitted_error_bars_cover():
         np.save("map.npy", values.reshape(20, 20))
         data = jc.io.read("map.npy", grid.bins.edges, unit="pix")
         estimate = data.measure().estimate
-        estimate = estimate.with_covariance(error_covariance(data, estimate, None)[0])
+        estimate = estimate.with_covariance(_covariance(data, estimate, None)[0], reference="field")
         scores.append(np.abs(estimate.correlation - target) / estimate.error)
     # The estimates have heavy tails, so one sigma holds more than 68% even with the true model.
     assert sigmas(np.mean(np.array(scores) < 2, axis=1)[:, None], 0.954) < 4

@@ -11,11 +11,12 @@ import numpy as np
 from jaxcorr.estimator.inputs import Maps
 from jaxcorr.io.reading.binning import Binning
 from jaxcorr.io.reading.contents import Contents
-from jaxcorr.io.reading.directions import with_sectors
+from jaxcorr.io.reading.directions import sight_notes, with_sectors
 from jaxcorr.io.reading.formats.detect import read_sheet, split_extension
 from jaxcorr.io.reading.options import Options, listed, recorded
 from jaxcorr.io.reading.patches import Asked, Axes, PatchSource, in_words, read_centres
 from jaxcorr.io.reading.placing import separation_unit, with_slop
+from jaxcorr.io.reading.radial import Radial
 from jaxcorr.io.reading.regions.exclusions import excluded
 from jaxcorr.io.reading.sky import frame_of, moved
 from jaxcorr.io.reading.tables import roles
@@ -25,6 +26,7 @@ from jaxcorr.io.sampling import Sampling
 from jaxcorr.io.saving.field import SavedRandoms
 from jaxcorr.io.saving.result import Result, Settings
 from jaxcorr.io.units import factor_between
+from jaxcorr.plans.boxes import BoxPlan
 from jaxcorr.plans.catalogues import CataloguePlan
 from jaxcorr.support.files import PathLike
 from jaxcorr.support.types import ArrayLike, Float
@@ -62,14 +64,15 @@ class Catalogue:
     inputs: tuple[Path, ...]
 
     @functools.cached_property
-    def plan(self) -> CataloguePlan:
+    def plan(self) -> CataloguePlan | BoxPlan:
         """The randoms' part of the measurement."""
         return self.randoms.plan(np.array(self.settings["edges"]), "tophat", self.patches)
 
     def measure(self) -> Result:
         """Run the estimator, and label the result for saving."""
         axes = self.randoms.sampling.coordinates.shape[1]
-        density = f"1 / {self.unit}{axes}" if "area" in self.settings and self.unit else ""
+        volume = f"({self.unit}){axes}" if "/" in self.unit else f"{self.unit}{axes}"
+        density = f"1 / {volume}" if "area" in self.settings and self.unit else ""
         settings = dict(self.settings)
         first, *others = self.objects
         keywords = {"templates": first.templates, "labels": first.labels}
@@ -117,6 +120,7 @@ def _read_points(
     given: Options,
     position_names: Sequence[Sequence[str] | None],
     weight_names: Sequence[str | None],
+    of_randoms: bool = False,
 ) -> Listed:
     """Each list of names starts with the table's own. It inherits the others if it has them."""
     sheet = read_sheet(path)
@@ -148,6 +152,15 @@ def _read_points(
         inside, note = excluded(source, Contents(weights, sampling, unit, frame=frame), kept)
         kept &= ~inside
         notes.append(note)
+    if radial := Radial.of(given):
+        third = radial.column(sheet, of_randoms)
+        roles.require_one_role(
+            sheet, positions, {f"the {radial.kind}": third, "the weights": weighted}
+        )
+        (sampling, unit), frame = radial.positions(sheet, third, sampling, frame, given), ""
+        notes.append(
+            f"{path}: {radial.kind} from {sheet.label(third)}; comoving positions in {unit}"
+        )
     rows = slice(None) if kept.all() else kept  # A large table is not copied without need.
     return Listed(
         path=path,
@@ -160,6 +173,12 @@ def _read_points(
         first_axis=roles.first_axis(positions),
         notes=notes,
     )
+
+
+def _no_randoms(objects: Listed) -> Listed:
+    """An empty table of the objects' kind."""
+    sampling = Sampling(objects.sampling.kind, objects.sampling.coordinates[:0])
+    return objects._replace(sampling=sampling, weights=np.zeros(0), templates=None, notes=[])
 
 
 def _like(first: Listed, other: Listed, conversion: float) -> Listed:
@@ -191,7 +210,7 @@ def _with_sectors(tables: list[Listed], sectors: int) -> tuple[list[Listed], lis
 
 def read_catalogue(
     path: PathLike,
-    randoms: PathLike,
+    randoms: PathLike | None,
     edges: ArrayLike | None = None,
     *,
     weights: str | None = None,
@@ -217,6 +236,14 @@ def read_catalogue(
     sky: bool | None = None,
     random_positions: tuple[str, ...] | None = None,
     cross_positions: tuple[str, ...] | None = None,
+    mu: int | None = None,
+    pi: ArrayLike | None = None,
+    line_of_sight: int | None = None,
+    periodic: float | None = None,
+    redshift: str | None = None,
+    distance: str | None = None,
+    random_radial: str | None = None,
+    cosmology: object = None,
 ) -> Catalogue:
     """Read objects and randoms from tables.
 
@@ -233,11 +260,17 @@ def read_catalogue(
         objects.append(
             _read_points(cross, given, [cross_positions, positions], [cross_weights, weights])
         )
-    sides = [_read_points(randoms, given, [random_positions, positions], [random_weights, weights])]
+    if randoms is None and periodic is None:
+        raise ValueError("A catalogue needs randoms (--randoms), unless it is a --periodic box.")
+    if randoms is None:
+        sides = [_no_randoms(objects[0])]
+    else:
+        names = [random_positions, positions]
+        sides = [_read_points(randoms, given, names, [random_weights, weights], of_randoms=True)]
     if cross_randoms is not None:
         names = [None, random_positions, cross_positions, positions]
         columns = [None, random_weights, cross_weights, weights]
-        sides.append(_read_points(cross_randoms, given, names, columns))
+        sides.append(_read_points(cross_randoms, given, names, columns, of_randoms=True))
     main = objects[0]
     unit, conversion = separation_unit(path, main.unit, main.frame, unit)
     objects = [_like(main, table, conversion) for table in objects]
@@ -250,15 +283,29 @@ def read_catalogue(
         objects, sides = tables[: len(objects)], tables[len(objects) :]
     every_random = np.concatenate([table.sampling.coordinates for table in sides])
     sampling = with_slop(dataclasses.replace(sides[0].sampling, coordinates=every_random), slop)
+    sampling = dataclasses.replace(sampling, periodic=periodic).seen_as(given)
     nearest = objects[0].sampling.reach(())[0]
-    edges = Binning.of(given).for_field(sampling, main.weights.shape, unit, nearest)
+    binning = Binning.of(given)
+    if periodic is not None and edges is None and max_sep is None:
+        binning = binning._replace(max_sep=periodic / 2)
+    field = objects[0].sampling if randoms is None else sampling
+    edges = binning.for_field(field, main.weights.shape, unit, nearest)
     described = tuple(Maps(weights=table.weights, templates=table.templates) for table in sides)
 
     notes = [note for table in objects + sides for note in table.notes]
-    notes.append(f"geometry: randoms are {sampling.describe(())}")
+    notes += sight_notes(sampling)
+    if (radial := Radial.of(given)) and radial.cosmology is not None:
+        settings["cosmology"] = radial.in_words()
+        notes.append(f"cosmology: {settings['cosmology']}")
+    box = "" if periodic is None else f"a periodic box of side {periodic:g}; "
+    described_randoms = "no randoms" if randoms is None else f"randoms are {sampling.describe(())}"
+    notes.append(f"geometry: {box}{described_randoms}")
     settings.update(edges=edges.tolist(), catalogue=True, counts=True, notes=notes)
-    crowding = sides[0].weights.mean() ** (1 / every_random.shape[1])
-    settings["random_spacing"] = sampling.reach(())[0] / crowding
+    if randoms is None:
+        settings["area"] = sampling.periodic and sampling.periodic ** every_random.shape[1]
+    else:
+        crowding = sides[0].weights.mean() ** (1 / every_random.shape[1])
+        settings["random_spacing"] = sampling.reach(())[0] / crowding
     asked = Asked.of(patches)
     axes = Axes(sampling, unit, main.frame)
     layout = asked.number if asked.file is None else read_centres(asked.file, axes)

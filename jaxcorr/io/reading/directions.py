@@ -46,3 +46,12 @@ def compass_of(main: Contents) -> list[float] | None:
     else:
         first, second = np.degrees(np.arctan2(x[1:] - x[0], y[1:] - y[0]))
     return [round(float(first), 3) % 180, float(np.sign(np.sin(np.radians(second - first))))]
+
+
+def sight_notes(sampling: Sampling) -> list[str]:
+    """What the line of sight is, if there is one."""
+    if sampling.mu is None and sampling.pi is None:
+        return []
+    axis = sampling.line_of_sight
+    line = "from the origin to each pair's midpoint" if axis is None else f"axis {axis}, from 0"
+    return [f"line of sight: {line}; separations are {'s' if sampling.pi is None else 'r_p'}"]

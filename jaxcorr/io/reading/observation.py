@@ -14,7 +14,7 @@ from jaxcorr.geometry.base import Geometry
 from jaxcorr.io.reading.binning import Binning
 from jaxcorr.io.reading.companions import Accompanied, Source, read_accompanied, read_psf
 from jaxcorr.io.reading.contents import Contents, Request
-from jaxcorr.io.reading.directions import with_sectors
+from jaxcorr.io.reading.directions import sight_notes, with_sectors
 from jaxcorr.io.reading.formats.detect import split_extension
 from jaxcorr.io.reading.options import Options, listed, recorded
 from jaxcorr.io.reading.patches import Asked, Axes, PatchSource, in_words, map_patches
@@ -145,6 +145,9 @@ def read(
     sky: bool | None = None,
     cross_column: str | None = None,
     cross_positions: tuple[str, ...] | None = None,
+    mu: int | None = None,
+    pi: ArrayLike | None = None,
+    line_of_sight: int | None = None,
 ) -> Observation:
     """Read a FITS image, an event list, a HEALPix map, a raster, a `.npy` array or a table.
 
@@ -180,7 +183,7 @@ def _observation(given: Options, is_exposure: bool = False) -> Observation:
     if given.sectors is not None:
         sampling, settings["position_angle"] = with_sectors(main, sampling, given.sectors)
         settings["first_axis"] = main.first_axis
-    sampling = with_slop(sampling, given.slop)
+    sampling = with_slop(sampling, given.slop).seen_as(given)
     shape = sides[0].values.shape
     edges = binning.for_field(sampling, shape, unit)
     geometry = sampling.geometry(shape, edges, given.basis)
@@ -203,6 +206,7 @@ def _observation(given: Options, is_exposure: bool = False) -> Observation:
         else ""
     )
     notes.append(f"geometry: {sampling.describe(shape)}{why}")
+    notes += sight_notes(sampling)
     settings.update(edges=edges.tolist(), title=main.title, notes=list(dict.fromkeys(notes)))
     settings["counts"] = sides[0].exposure is not None
     if settings["counts"] and (size := pixel_size(main, conversion)):

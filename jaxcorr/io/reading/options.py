@@ -27,6 +27,8 @@ def recorded(options: Options) -> Settings:
 def _plain(value: ArrayLike) -> object:
     if isinstance(value, list | tuple):
         return list(map(_plain, value))
+    if hasattr(value, "comoving_distance"):
+        return str(value)
     array = np.asarray(value)
     return (
         array.tolist() if array.dtype.kind in "biuf" and not hasattr(value, "unit") else str(value)

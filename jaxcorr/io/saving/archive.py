@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxcorr.bins.membership import Bins
+from jaxcorr.bins.sight import SightBins
 from jaxcorr.estimator.equations import Equations
 from jaxcorr.estimator.inputs import Maps
 from jaxcorr.estimator.response import Response
@@ -35,7 +36,7 @@ RESPONSE = ("normal", "pair_weight", "norm", "round_off", "hidden")
 SUMS = ("naive", "corrected", "means", "level", "shot")
 BINS = ("basis", "below", "shown", "radius", "unit", "sectors")
 SIDE = ("weights", "exposure", "spurious", "noise_variance", "templates")
-GEOMETRY = ("slop", "sectors")
+GEOMETRY = ("slop", "sectors", "mu", "pi", "line_of_sight", "periodic")
 SUFFIXES = ("", "_b")
 VARIOGRAM = ("separation", "semivariance", "correlation", "valid")
 
@@ -62,6 +63,7 @@ def pack(result: Result) -> bytes:
         "value_unit": result.value_unit,
         "settings": result.settings,
         "bins": [getattr(result.estimate.bins, name) for name in BINS],
+        "sight": [result.estimate.bins.along, result.estimate.bins.cuts],
         "in_field_zero": result.estimate.in_field_zero,
         "fields": list(map(_field_description, result.fields)),
     }
@@ -86,6 +88,9 @@ def unpack(content: bytes) -> Result:
     if description["format_version"] == 1:
         _migrate(arrays, description)
     bins = Bins(arrays["bins.edges"], arrays["bins.slack"], *description["bins"])
+    along, cuts = description.get("sight", ["", []])
+    if along:
+        bins = SightBins.of(bins, along, cuts)
     estimate = _estimate_from(arrays, bins, description.get("in_field_zero", False))
     limits = [arrays.get(name) for name in ("intervals", "about_field.intervals")]
     intervals, field_intervals = (None if x is None else (x[0], x[1]) for x in limits)
@@ -162,7 +167,9 @@ def _field_arrays(field: SavedField) -> dict[str, object]:
 
 def _field_description(field: SavedField) -> list[object]:
     sampling = field.sampling
-    geometry = {name: getattr(sampling, name) for name in GEOMETRY if getattr(sampling, name)}
+    geometry = {
+        name: getattr(sampling, name) for name in GEOMETRY if getattr(sampling, name) is not None
+    }
     options: Settings = {"trend": field.trend}
     if isinstance(field, SavedRandoms):
         options |= {"area": field.area, "catalogue": True}

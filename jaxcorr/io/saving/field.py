@@ -6,11 +6,13 @@ from typing import Self
 
 import numpy as np
 
+from jaxcorr.catalogues.survey import View
 from jaxcorr.estimator.inputs import Maps
 from jaxcorr.geometry.base import Geometry
 from jaxcorr.geometry.psf import FinePsf
 from jaxcorr.io.sampling import Sampling
 from jaxcorr.plans.base import BasePlan
+from jaxcorr.plans.boxes import BoxPlan
 from jaxcorr.plans.catalogues import CataloguePlan, catalogue_plan, named_randoms
 from jaxcorr.plans.maps import Plan, plan_for
 from jaxcorr.support.types import ArrayLike, Float
@@ -85,15 +87,17 @@ class SavedMaps(SavedField):
 
 @dataclasses.dataclass(frozen=True)
 class SavedRandoms(SavedField):
-    """A catalogue's: the samples are its randoms, and then any second catalogue's."""
+    """A catalogue's: the samples are its randoms and any second one's. A box may have none."""
 
     area: float | None = None
 
-    def plan(self, edges: np.ndarray, basis: str, patches: ArrayLike = None) -> CataloguePlan:
+    def plan(
+        self, edges: np.ndarray, basis: str, patches: ArrayLike = None
+    ) -> CataloguePlan | BoxPlan:
         first, second = (*self.sides, Maps())[:2]
         ours, others = np.split(self.sampling.coordinates, [len(first.weights)])
         given = named_randoms(
-            (ours, first.weights, first.templates),
+            (ours, first.weights, first.templates) if len(ours) else (None,) * 3,
             (others if len(others) else None, second.weights, second.templates),
         )
         return catalogue_plan(
@@ -106,6 +110,8 @@ class SavedRandoms(SavedField):
             area=self.area,
             sectors=self.sampling.sectors,
             units_per_degree=self.sampling.scale,
+            view=View(*(getattr(self.sampling, name) for name in View._fields)),
+            axes=ours.shape[1],
         )
 
     def rescaled(self, length: float, values: tuple[float, float], factor: float) -> Self:

@@ -37,6 +37,7 @@ SHARED = (
     "area",
     "position_angle",
     "first_axis",
+    "cosmology",
 )
 # Sectors stack if they point the same way to within this many degrees.
 SAME_ANGLE = 1
@@ -128,6 +129,8 @@ def _first_axis(result: Result) -> str:
 
 
 def _require_comparable(number: int, ours: Settings, first: Settings, length: float) -> None:
+    if len({each.get("cosmology") for each in (ours, first)} - {None}) > 1:
+        raise ValueError(f"Result {number} was made with another cosmology than the first.")
     a = ours.get("position_angle")
     b = first.get("position_angle")
     if a and b and (a[1] != b[1] or abs((a[0] - b[0] + 90) % 180 - 90) > SAME_ANGLE):

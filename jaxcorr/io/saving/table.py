@@ -68,6 +68,7 @@ def result_table(result: Result) -> Table:
     for name, values in shown_columns(result).items():
         if name in LABELS:
             unit = "deg" if name in ("direction", "position_angle") else parse_unit(result.unit)
+            unit = None if name == "mu" else unit
             columns.append(Column(values, name, unit=unit))
         else:
             unit = None if name in DIMENSIONLESS else squared
