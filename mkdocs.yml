@@ -2,20 +2,12 @@ site_name: jaxcorr
 theme: readthedocs
 nav:
   - First steps: index.md
-  - Real fields: fields.md
-  - Counts and backgrounds: counts.md
-  - Catalogues: catalogues.md
-  - Survey sizes: surveys.md
-  - Geostatistics: geostatistics.md
-  - Choosing bins: bins.md
-  - Stacks and cross-correlations: combining.md
-  - Error bars: errors.md
-  - Fitting a model: fitting.md
-  - Optimal weights: weights.md
-  - Simulations: simulations.md
-  - JAX: jax.md
-  - Files and the command: files.md
-  - Coming from TreeCorr: treecorr.md
+  - An image: images.md
+  - A catalogue: catalogues.md
+  - A sky map: sky.md
+  - A table or a raster: tables.md
+  - Errors, fits and stacks: statistics.md
+  - Coming from other tools: peers.md
   - The method: method.md
   - Performance: performance.md
   - Limits: limits.md

@@ -151,7 +151,7 @@ def read(
 ) -> Observation:
     """Read a FITS image, an event list, a HEALPix map, a raster, a `.npy` array or a table.
 
-    The keywords are the options of `jaxcorr estimate`, and the manual's page on files describes
+    The keywords are the options of `jaxcorr estimate`, and the manual's first page describes
     them. Each further map is a path, a number or, for a table, the name of one of its columns.
     An `exposure` means that the map holds counts; pass 1 if there is no exposure map.
     """
