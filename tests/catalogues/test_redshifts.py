@@ -78,3 +78,11 @@ def test_the_command_on_boxes(capsys):
     close(joint.estimate.w, jc.stack([plan(x) for x in boxes]).w, 1e-8)
     model = jc.models.Exponential(1.0, 2.0)
     close(joint.plans()[0].expected(model).w, plan.expected(model).w)
+
+
+@pytest.mark.usefixtures("in_a_scratch_folder")
+def test_distances_in_two_units_are_refused():
+    Table(OBJECTS, names=["ra", "dec", "chi [Mpc]"]).write("g.csv")
+    Table(RANDOMS, names=["ra", "dec", "distance [Mpc/h]"]).write("r.csv")
+    with pytest.raises(ValueError, match="are in Mpc/h, and the objects' in Mpc"):
+        jc.io.read_catalogue("g.csv", "r.csv", distance="chi")

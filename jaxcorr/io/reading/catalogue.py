@@ -189,7 +189,12 @@ def _like(first: Listed, other: Listed, conversion: float) -> Listed:
     factor = factor_between(other.unit, first.unit) if other.unit and first.unit else 1.0
     ours, theirs = ((t.sampling.kind, t.sampling.coordinates.shape[1]) for t in (first, other))
     on_earth = {first.frame == "earth", other.frame == "earth"}
-    if ours != theirs or factor is None or len(on_earth) > 1 and (source, target) != (None, None):
+    if factor is None:
+        raise ValueError(
+            f"The positions in {other.path} are in {other.unit}, and the objects' in {first.unit}; "
+            "give both one unit."
+        )
+    if ours != theirs or len(on_earth) > 1 and (source, target) != (None, None):
         raise ValueError(
             f"The positions in {other.path} are not of the objects' kind; give both the same "
             "coordinates."
