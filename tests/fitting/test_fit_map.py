@@ -104,7 +104,7 @@ def test_a_large_map_of_counts_through_a_psf():
         assert pulls(plan.fit_map(counts, "exponential")) < 3
     with pytest.warns(UserWarning, match="describes the map poorly"):
         unblurred = jc.prepare_counts(grid, 100.0, spurious=5.0).fit_map(counts, "exponential")
-    assert pulls(unblurred) > 3
+    assert unblurred.low.length > 3
 
 
 @pytest.mark.slow
