@@ -74,6 +74,14 @@ def _add(table: Array, index: Array, values: Array) -> jax.Array:
     return entries.add(values, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+def _add_rows(table: Array, starts: Array, rows: Array) -> jax.Array:
+    """A flat table with rows added from these starts on. No entry needs an index of its own."""
+    layout = lax.ScatterDimensionNumbers((starts.ndim,), (), (0,))
+    return lax.scatter_add(
+        table, starts[..., None], rows.astype(table.dtype), layout, mode="promise_in_bounds"
+    )
+
+
 def _report_tenths(done: Array, step: float) -> None:
     """Report if this step of a pass completes a tenth of it."""
     tenths = jnp.floor(10 * (done + step))
@@ -262,15 +270,15 @@ class Tree:
             return _add(table, starts + meeting.bins[0], terms[0])
         # One histogram for each pair of tiles serves both ends, and keeps float32 sums short.
         batch, columns = terms.shape[-1], self._row[1]
-        index = meeting.bins * batch + jnp.arange(batch, dtype=jnp.int32)
+        index = meeting.bins + columns * jnp.arange(batch, dtype=jnp.int32)
         unit: Array | int = 1
         if terms.dtype == jnp.float32:  # Equal terms become ones, whose sum does not drift.
             unit = lax.stop_gradient(jnp.where(jnp.abs(terms[0, 0]) > LEAST_UNIT, terms[0, 0], 1))
         sums = _add(
             jnp.zeros_like(table, shape=columns * batch), index.ravel(), (terms / unit).ravel()
         )
-        sums = sums.reshape(columns, 1, batch) * unit * (1 if factors is None else factors)
-        return _add(table, starts + jnp.arange(columns, dtype=jnp.int32)[:, None, None], sums)
+        scales = jnp.broadcast_to(unit * (1 if factors is None else factors), starts.shape)
+        return _add_rows(table, starts, scales[..., None] * sums.reshape(batch, columns))
 
     # Sums
 
