@@ -100,10 +100,16 @@ def close(actual, desired, tolerance=1e-10):
 
 
 def sigmas(draws, target):
-    """The largest deviation of the draws' mean from the target, in standard errors."""
+    """The largest deviation of the draws' mean from the target, in standard errors.
+
+    It fails unless every bin is finite and scatters, so a test must leave out invalid bins itself.
+    """
     draws = np.asarray(draws, float)
+    assert len(draws) > 1 and draws.size, "There are too few draws."
+    assert np.isfinite(draws).all() and np.isfinite(target).all(), "Some numbers are not finite."
+    assert (np.ptp(draws, axis=0) > 0).all(), "Some bins are the same in every draw."
     error = draws.std(axis=0, ddof=1) / np.sqrt(len(draws))
-    return np.abs((draws.mean(axis=0) - target)[error > 0] / error[error > 0]).max()
+    return np.abs((draws.mean(axis=0) - target) / error).max()
 
 
 def slow_but(values, *quick):

@@ -103,7 +103,8 @@ def test_stochastic_covariance_knows_its_accuracy(name):
 
     results = [run(jax.random.key(seed)) for seed in range(100)]
     variances = np.array([np.diag(result.covariance) for result in results])
-    assert sigmas(variances, exact) < 4
+    assert not variances[:, ~c.valid].any()
+    assert sigmas(variances[:, c.valid], exact[c.valid]) < 4
     claimed = np.sqrt(np.mean([result.accuracy**2 for result in results], axis=0))
     np.testing.assert_allclose(np.sqrt(variances).std(axis=0), claimed * exact**0.5, rtol=0.3)
 

@@ -42,5 +42,7 @@ def test_two_halves_of_an_exposure_have_no_shot_noise():
     naive = oracle.expected_naive(c.d, covariance, alpha, beta)
     target = oracle.solve(oracle.cross_matrix(c.d, alpha, beta), naive)
     run = jax.vmap(cross, (0, 0, None))
-    assert sigmas(run(a, b, np.full((4, 3, 5), 2.0)).correlation, target) < 4
-    assert sigmas(run(a, a, c.exposure).correlation, target) > 20
+    halves, whole = run(a, b, np.full((4, 3, 5), 2.0)), run(a, a, c.exposure)
+    assert (halves.valid == c.valid).all()
+    assert sigmas(halves.correlation[:, c.valid], target[c.valid]) < 4
+    assert sigmas(whole.correlation[:, c.valid], target[c.valid]) > 20

@@ -313,7 +313,10 @@ def test_a_lopsided_psf_blurs_the_forward_model(periodic):
 
     keys = jax.random.split(jax.random.key(0), 3000)
     draws = jax.vmap(lambda key: plan(plan.simulate(key, model)).correlation)(keys)
-    assert sigmas(draws, mean.correlation) < 4 < sigmas(draws, jc.expected(grid, model).correlation)
+    held, unblurred = d.any(axis=(1, 2)), jc.expected(grid, model).correlation
+    np.testing.assert_array_equal(mean.valid, held)  # A periodic map has no pairs in the last bin.
+    draws = draws[:, held]
+    assert sigmas(draws, mean.correlation[held]) < 4 < sigmas(draws, unblurred[held])
 
 
 def test_a_zero_point_moves_the_shape_and_its_errors():

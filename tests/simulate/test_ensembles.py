@@ -40,7 +40,7 @@ def check_shape(draws, naive, model, weights):
     truth = oracle.pair_average(oracle.membership(r, GRID.bins.edges), weights.ravel(), model(r))
     assert np.abs(expected - (truth - truth.mean())).max() < 0.015 * np.ptp(truth)
     assert sigmas(draws, expected) < 4
-    assert sigmas(naive[:, 1:] - naive[:, 1:2], expected[1:] - expected[1]) > 10
+    assert sigmas(naive[:, 2:] - naive[:, 1:2], expected[2:] - expected[1]) > 10
     return expected
 
 

@@ -1,0 +1,25 @@
+"""The helpers that other tests rely on must fail on a broken result."""
+
+import numpy as np
+import pytest
+from cases import close, sigmas
+
+DRAWS = np.array([[1.0, 0.0], [3.0, 4.0]])
+
+
+def test_sigmas_counts_standard_errors():
+    assert sigmas(DRAWS, [-1, 0]) == pytest.approx(3)
+
+
+@pytest.mark.parametrize(
+    "broken", [DRAWS * [1, np.nan], DRAWS + [0, np.inf], DRAWS * [1, 0], DRAWS[:, :0], DRAWS[:1]]
+)
+def test_sigmas_fails_on_a_broken_result(broken):
+    with pytest.raises(AssertionError):
+        sigmas(broken, 0)
+
+
+@pytest.mark.parametrize("broken", [DRAWS * [1, np.nan], DRAWS[:, :0]])
+def test_close_fails_on_a_broken_result(broken):
+    with pytest.raises(AssertionError):
+        close(broken, DRAWS)
