@@ -21,11 +21,11 @@ from jaxcorr.estimator.expectation import Forward
 from jaxcorr.estimator.response import Response, make_response
 from jaxcorr.estimator.result import Estimate, assemble
 from jaxcorr.estimator.solve import solver
-from jaxcorr.geometry.choice import checked_slop, require_count
 from jaxcorr.geometry.points import checked_periods
+from jaxcorr.geometry.samples import checked_slop, require_count
 from jaxcorr.spaces.sight import Sight
-from jaxcorr.sums.tree.passes import Tree
 from jaxcorr.sums.tree.planting import plant
+from jaxcorr.sums.tree.tree import Tree
 from jaxcorr.support.arithmetic import matmul
 from jaxcorr.support.arrays import module_for
 from jaxcorr.support.compiling import compiled

@@ -19,7 +19,7 @@ from jaxcorr.estimator.solve import Solver, solver
 from jaxcorr.estimator.templates import Spans, hidden_degrees, orthonormalise
 from jaxcorr.estimator.terms import each_column
 from jaxcorr.sums.gram import gram
-from jaxcorr.sums.tree.passes import PerPoint, Tree
+from jaxcorr.sums.tree.tree import PerPoint, Tree
 from jaxcorr.support.arithmetic import divide, magnitude, matmul
 from jaxcorr.support.compiling import compiled
 from jaxcorr.support.types import Array, BinMatrix, Float, Scalar

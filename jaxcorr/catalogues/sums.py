@@ -15,7 +15,7 @@ from jaxcorr.catalogues.selection import Randoms, Selection, Weighted, distinct_
 from jaxcorr.estimator.equations import make_equations
 from jaxcorr.estimator.jackknife import with_patch_errors
 from jaxcorr.estimator.result import Estimate, assemble
-from jaxcorr.sums.tree.passes import Channels, Tree
+from jaxcorr.sums.tree.tree import Channels, Tree
 from jaxcorr.support.arithmetic import divide, matmul
 from jaxcorr.support.compiling import compiled
 from jaxcorr.support.pytree import pytree, replace, static

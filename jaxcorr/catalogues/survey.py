@@ -15,16 +15,16 @@ from jaxcorr.catalogues.positions import host_positions, sharing, space_of, wrap
 from jaxcorr.catalogues.selection import Randoms, Weighted
 from jaxcorr.catalogues.sums import Objects
 from jaxcorr.estimator.templates import exponents_up_to, polynomials, spanned_degrees
-from jaxcorr.geometry.choice import checked_slop, require_count
 from jaxcorr.geometry.patches import Labels, divide_field, labels_at
 from jaxcorr.geometry.points import checked_periods
+from jaxcorr.geometry.samples import checked_slop, require_count
 from jaxcorr.spaces.angles import angular_edges
 from jaxcorr.spaces.base import Places
 from jaxcorr.spaces.globe import NUDGE
 from jaxcorr.spaces.sight import Sight
 from jaxcorr.sums.tree.nodes import rounded_up
-from jaxcorr.sums.tree.passes import Tree
 from jaxcorr.sums.tree.planting import plant, require_room, step_locator
+from jaxcorr.sums.tree.tree import Tree
 from jaxcorr.support.arithmetic import nan_unless
 from jaxcorr.support.arrays import is_false, is_traced, module_for, real_array
 from jaxcorr.support.foreign import is_sky, split_edges, unit_of, with_gaps

@@ -9,7 +9,7 @@ from jax.sharding import Mesh
 from jaxcorr.bins.membership import Bins, checked_sectors, rounding_of
 from jaxcorr.bins.sight import checked_cuts, covering
 from jaxcorr.geometry.base import Geometry, checked_footprint
-from jaxcorr.geometry.choice import checked_slop
+from jaxcorr.geometry.samples import checked_slop
 from jaxcorr.spaces.lattice import Lattice
 from jaxcorr.spaces.sight import Sight
 from jaxcorr.sums.fourier.blocks import BlockFourier, block_sides

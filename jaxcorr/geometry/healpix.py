@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxcorr.geometry.base import Geometry, checked_footprint
-from jaxcorr.geometry.choice import require_count
+from jaxcorr.geometry.samples import require_count
 from jaxcorr.geometry.sphere import Sphere
 from jaxcorr.sums.masked import Masked
 from jaxcorr.support.arrays import is_traced, placed, whole_number

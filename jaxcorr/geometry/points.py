@@ -5,7 +5,7 @@ import numpy as np
 from jaxcorr.bins.membership import Bins, checked_sectors, rounding_of
 from jaxcorr.bins.sight import checked_cuts, covering
 from jaxcorr.geometry.base import Geometry
-from jaxcorr.geometry.choice import checked_slop, engine_for, stored
+from jaxcorr.geometry.samples import checked_slop, engine_for, stored
 from jaxcorr.spaces.flat import Flat
 from jaxcorr.spaces.scattered import checked_positions, diagonal_of
 from jaxcorr.spaces.sight import Sight

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxcorr.bins.membership import Bins, rounding_of
 from jaxcorr.geometry.base import Geometry
-from jaxcorr.geometry.choice import checked_slop, engine_for, stored
+from jaxcorr.geometry.samples import checked_slop, engine_for, stored
 from jaxcorr.spaces.angles import angular_edges, in_degrees, unit_vectors
 from jaxcorr.spaces.globe import Globe
 from jaxcorr.spaces.scattered import diagonal_of

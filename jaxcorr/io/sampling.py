@@ -8,12 +8,12 @@ import numpy as np
 
 from jaxcorr.bins.sight import checked_cuts
 from jaxcorr.geometry.base import Geometry
-from jaxcorr.geometry.choice import MAX_POINTS
 from jaxcorr.geometry.grid import Grid
 from jaxcorr.geometry.points import Points
+from jaxcorr.geometry.samples import MAX_POINTS
 from jaxcorr.geometry.sphere import Sphere
 from jaxcorr.spaces.angles import unit_vectors
-from jaxcorr.sums.tiles.tiling import Partition
+from jaxcorr.sums.extent import Partition
 from jaxcorr.support.foreign import unit_of
 from jaxcorr.support.types import ArrayLike, Float
 

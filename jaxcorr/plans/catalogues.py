@@ -22,8 +22,8 @@ from jaxcorr.geometry.patches import Labels, Patches, labels_at
 from jaxcorr.models.checks import Domain, traceable
 from jaxcorr.plans.base import BasePlan
 from jaxcorr.plans.boxes import BoxPlan
-from jaxcorr.sums.tree.passes import Tree
 from jaxcorr.sums.tree.planting import require_room
+from jaxcorr.sums.tree.tree import Tree
 from jaxcorr.support.arrays import (
     is_traced,
     placed,

@@ -15,8 +15,8 @@ from jaxcorr.sums.engine import Engine
 from jaxcorr.sums.fourier.engine import Fourier
 from jaxcorr.sums.masked import Masked
 from jaxcorr.sums.tree.engine import Ragged
-from jaxcorr.sums.tree.passes import Tree
 from jaxcorr.sums.tree.planting import plant
+from jaxcorr.sums.tree.tree import Tree
 from jaxcorr.support.pytree import pytree, replace, static
 from jaxcorr.support.types import Array, ByPatch, Float, Index, Int, Map
 

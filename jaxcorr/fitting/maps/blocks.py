@@ -84,7 +84,7 @@ def _laid_out(
 
 
 def _leaves(space: Space, observed: Bool[Array, " samples"], levels: int) -> Int[Array, "leaves n"]:
-    """A k-d tree that is filled from the left. Unlike `sums.kdtree`, it can be traced."""
+    """A k-d tree that is filled from the left. Unlike `sums.tree.order`, it can be traced."""
     size = BLOCK * 2**levels
     x = space.offsets(observed.astype(float) / observed.sum())
     x = (x / space.extent).astype(jnp.float32).T

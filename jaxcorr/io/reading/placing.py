@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from jaxcorr.estimator.inputs import Maps
-from jaxcorr.geometry.choice import MAX_POINTS
+from jaxcorr.geometry.samples import MAX_POINTS
 from jaxcorr.io.reading.contents import Contents
 from jaxcorr.io.reading.formats.fits_healpix import centres
 from jaxcorr.io.reading.maps import at, block_labels, merge

@@ -6,8 +6,8 @@ import numpy as np
 from jaxcorr.bins.membership import Bins
 from jaxcorr.spaces.scattered import Scattered
 from jaxcorr.sums.all_pairs import MAPS_AT_ONCE, ByDistance
+from jaxcorr.sums.extent import Partition, Tiles
 from jaxcorr.sums.tiles import straddles
-from jaxcorr.sums.tiles.tiling import Partition, Tiles
 from jaxcorr.support.arithmetic import epsilon
 from jaxcorr.support.pytree import pytree
 from jaxcorr.support.types import Array, Float, Map, Neighbours, PerBin

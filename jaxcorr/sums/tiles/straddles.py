@@ -18,7 +18,7 @@ from jax.interpreters import ad, batching, mlir
 from jax.sharding import PartitionSpec
 
 from jaxcorr.spaces.scattered import squared_distance
-from jaxcorr.sums.tiles.tiling import UNROLL, Tiles
+from jaxcorr.sums.extent import UNROLL, Tiles
 from jaxcorr.support.arithmetic import matmul
 from jaxcorr.support.compiling import lenient
 from jaxcorr.support.types import Array, Float, Map, Neighbours, PerBin

@@ -11,7 +11,7 @@ from jaxcorr.sums.all_pairs import ByDistance
 from jaxcorr.sums.engine import Engine, NeighbourMoments, Rows, moments_of
 from jaxcorr.sums.gram import gram
 from jaxcorr.sums.tree.locator import Locator, squared
-from jaxcorr.sums.tree.passes import Tree, Weighting
+from jaxcorr.sums.tree.tree import Tree, Weighting
 from jaxcorr.support.arithmetic import divide, matmul, safe_sqrt
 from jaxcorr.support.pytree import pytree, replace, static
 from jaxcorr.support.types import Array, Map, Neighbours, PerBin, Scalar

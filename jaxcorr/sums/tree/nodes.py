@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from jaxcorr.sums.kdtree import Columns, tree_order
+from jaxcorr.sums.tree.order import Columns, tree_order
 from jaxcorr.support.types import Float, Int
 
 TILE_LEVEL = 5

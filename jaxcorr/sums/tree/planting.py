@@ -8,11 +8,11 @@ from jaxcorr.bins.membership import Bins
 from jaxcorr.bins.steps import Steps
 from jaxcorr.spaces.flat import OPEN_SIDE, Flat
 from jaxcorr.spaces.scattered import Scattered
-from jaxcorr.sums.kdtree import Columns
 from jaxcorr.sums.tree.listing import Demands, list_pairs
 from jaxcorr.sums.tree.locator import Locator
 from jaxcorr.sums.tree.nodes import MIXED, TILE_LEVEL, grow
-from jaxcorr.sums.tree.passes import Tree
+from jaxcorr.sums.tree.order import Columns
+from jaxcorr.sums.tree.tree import Tree
 from jaxcorr.support import progress
 from jaxcorr.support.arrays import default_float
 from jaxcorr.support.limits import require_memory

@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from jaxcorr.sums.kdtree import tree_order
+from jaxcorr.sums.tree.order import tree_order
 from jaxcorr.support.types import Array, Float, Int
 
 # Tiles hold at least this many points, in multiples of UNROLL, and there are about

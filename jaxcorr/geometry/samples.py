@@ -12,10 +12,10 @@ from jaxcorr.spaces.globe import Globe
 from jaxcorr.spaces.scattered import split
 from jaxcorr.sums.all_pairs import AllPairs
 from jaxcorr.sums.engine import Engine
-from jaxcorr.sums.kdtree import Columns
+from jaxcorr.sums.extent import Partition
 from jaxcorr.sums.tiles.engine import Tiled
-from jaxcorr.sums.tiles.tiling import Partition
 from jaxcorr.sums.tree.engine import OnTree, Ragged
+from jaxcorr.sums.tree.order import Columns
 from jaxcorr.sums.tree.planting import plant, require_room, step_locator, widest
 from jaxcorr.support.arrays import default_float, is_traced, placed
 from jaxcorr.support.limits import require_memory
