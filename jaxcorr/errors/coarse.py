@@ -13,6 +13,7 @@ from jaxcorr.errors.samples import Samples
 from jaxcorr.estimator.measurement import Measurement
 from jaxcorr.spaces.base import Space
 from jaxcorr.support.compiling import compiled
+from jaxcorr.support.k_means import k_means, nearest
 from jaxcorr.support.types import Array, Float, Int, Map
 
 if TYPE_CHECKING:
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
 
 CELLS = 1024
 # Centres come from this many rounds of k-means on this many samples for each.
-ROUNDS, DRAWN = 8, 24
+ROUNDS, DRAWN = 7, 24
 # Cells resolve the bins if the first holds this many times the pairs that lie within a cell, and
 # no other is narrower than this share of it. More bins than this would take too much memory.
 FIRST_BIN, NARROWEST, MOST_BINS = 2.5, 0.9, 66
@@ -39,11 +40,8 @@ def clustered(places: np.ndarray, importance: np.ndarray, count: int) -> Int[np.
     order = KDTree(places, balanced_tree=False).indices
     levels = (np.arange(DRAWN * count) + 0.5) / (DRAWN * count) * importance.sum()
     drawn = places[order[np.searchsorted(np.cumsum(importance[order]), levels)]]
-    labels = np.arange(len(drawn)) // DRAWN
-    for _ in range(ROUNDS):
-        centres = KDTree(_averages(drawn.T, np.ones(len(drawn)), labels).T)
-        labels = np.unique(centres.query(drawn)[1], return_inverse=True)[1]
-    return np.unique(centres.query(places)[1], return_inverse=True)[1]
+    centres = k_means(drawn, drawn.reshape(count, DRAWN, -1).mean(axis=1), ROUNDS)
+    return np.unique(nearest(places, centres), return_inverse=True)[1]
 
 
 def _averages(rows: np.ndarray, weights: np.ndarray, labels: np.ndarray) -> np.ndarray:

@@ -1,6 +1,5 @@
 """Dividing a field into patches for a jackknife. This runs on the host."""
 
-import warnings
 from typing import TypeAlias
 
 import numpy as np
@@ -8,6 +7,7 @@ import numpy as np
 from jaxcorr.spaces.base import Places, Space
 from jaxcorr.support.arrays import is_traced, real_array, whole_number
 from jaxcorr.support.foreign import is_sky, lengths_in
+from jaxcorr.support.k_means import k_means, nearest, spread_out
 from jaxcorr.support.pytree import pytree, static
 from jaxcorr.support.types import Array, ArrayLike, Bool, Float, Int
 
@@ -111,7 +111,7 @@ def _centres(space: Space, given: ArrayLike, unit: str, samples: np.ndarray) -> 
     if np.ndim(given) == 0:
         count = whole_number("patches", given, 2)
         _require_count(count, len(samples))
-        return space.as_given(_k_means(space, samples, count))
+        return space.as_given(_even_centres(space, samples, count))
     example = space.places_of(samples[:1])
     axes = space.as_given(example).shape[1]
     if np.ndim(given) != 2 or np.shape(given)[1] != axes:
@@ -128,23 +128,16 @@ def _centres(space: Space, given: ArrayLike, unit: str, samples: np.ndarray) -> 
     return np.asarray(centres)
 
 
-def _k_means(space: Space, samples: np.ndarray, count: int) -> Places:
-    from scipy.cluster.vq import kmeans2
-
+def _even_centres(space: Space, samples: np.ndarray, count: int) -> Places:
     size = min(len(samples), max(TRAINING, TRAINING_EACH * count))
     x = space.places_of(np.sort(np.random.default_rng(0).choice(samples, size, replace=False)))
     if (distinct := len(np.unique(x, axis=0))) < count:
         raise ValueError(f"patches is {count}, but the samples are at only {distinct} positions.")
-    with warnings.catch_warnings(action="ignore"):  # An empty patch is refused later.
-        return kmeans2(x, count, ROUNDS, minit="++", seed=0)[0]
+    return np.asarray(k_means(x, spread_out(x, count), ROUNDS))  # An empty patch is refused later.
 
 
 def _nearest(space: Space, centres: Places, x: Places) -> Labels:
-    from scipy.cluster.vq import vq
-
-    # About one centre, squared distances keep their digits on a small field.
-    centres = space.embedded(centres)
-    return vq(x - centres[0], centres - centres[0], check_finite=False)[0].astype(np.int32)
+    return np.asarray(nearest(x, space.embedded(centres)), np.int32)
 
 
 def _require_count(count: int, samples: int) -> None:

@@ -12,6 +12,7 @@ from jaxcorr.bins.membership import Bins
 from jaxcorr.spaces.base import Places, Space
 from jaxcorr.sums.engine import Engine, Rows
 from jaxcorr.support.arithmetic import divide, magnitude, matmul
+from jaxcorr.support.k_means import k_means, nearest
 from jaxcorr.support.pytree import pytree
 from jaxcorr.support.types import Array, BinMatrix, Bool, Float, Int, Map, Neighbours, Scalar
 
@@ -50,18 +51,7 @@ class Clustering:
         # Steps of the golden ratio spread a draw evenly in any order of the samples.
         levels = (0.5 + jnp.arange(DRAWN * CLUSTERS, dtype=places.dtype) * GOLDEN_RATIO) % 1
         drawn = places[_spaced(importance, levels)]
-
-        def nearest(x: Array, centres: Array) -> Array:
-            return lax.map(
-                lambda x: jnp.argmin(jnp.sum((x - centres) ** 2, axis=1)), x, batch_size=1024
-            )
-
-        def improve(_: Array, centres: Array) -> Array:
-            members = (nearest(drawn, centres) == jnp.arange(CLUSTERS)[:, None]).astype(drawn.dtype)
-            count = members.sum(axis=1, keepdims=True)
-            return jnp.where(count > 0, divide(matmul(members, drawn), count, count > 0), centres)
-
-        centres = lax.fori_loop(0, ROUNDS, improve, drawn[:CLUSTERS])
+        centres = k_means(drawn, drawn[:CLUSTERS], ROUNDS)
         return cls(places, centres, nearest(places, centres))
 
     def totals(self, x: Float[Array, "*rows samples"]) -> Float[Array, "*rows clusters"]:
