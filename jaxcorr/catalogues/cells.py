@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 
 from jaxcorr.estimator.equations import make_equations
-from jaxcorr.estimator.response import make_response
+from jaxcorr.estimator.response import make_response, normal_matrix
 from jaxcorr.estimator.result import Estimate, assemble
 from jaxcorr.geometry.base import Geometry
 from jaxcorr.sums.gram import gram
@@ -26,7 +26,7 @@ def against_randoms(geometry: Geometry, counts: Map, randoms: Map) -> Estimate:
     pair_weight = matmul(neighbours, alpha)
     overlap = (total * engine.overlap(alpha) - jnp.diag(own)) / (total - 1)
     overlap = jnp.diag(pair_weight) if geometry.bins.basis == "tophat" else overlap
-    normal = overlap - 2 * gram(neighbours, alpha) + jnp.outer(pair_weight, pair_weight)
+    normal = normal_matrix(overlap, [gram(neighbours, alpha)], pair_weight)
     round_off = engine.round_off(alpha, alpha, pair_weight)
     response = make_response(normal, pair_weight, jnp.diagonal(overlap), round_off)
     naive = engine.pair_sums((counts - mean * randoms) / total)

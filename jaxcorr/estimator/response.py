@@ -1,11 +1,12 @@
 """How pair sums respond to C."""
 
+from collections.abc import Sequence
 from typing import TypeAlias
 
 import jax.numpy as jnp
 from jax import lax
 
-from jaxcorr.support.arithmetic import divide
+from jaxcorr.support.arithmetic import divide, matmul
 from jaxcorr.support.pytree import pytree
 from jaxcorr.support.types import Array, BinMatrix, Bool, Float, PerBin
 
@@ -31,6 +32,19 @@ class Response:
     def average(self, sums: Float[Array, "... bins"] | float) -> Float[Array, "... bins"]:
         """Sums over pairs as averages over pairs."""
         return divide(sums, self.pair_weight, self.populated)
+
+
+def normal_matrix(
+    overlap: BinMatrix | None, grams: Sequence[BinMatrix], products: Float[Array, "... bins"]
+) -> BinMatrix:
+    """diag(n) M = H − G − G′ + Σ_mn N^mn_p N^mn_q, with one G for a map or one for each of two.
+
+    Without H, the diagonal is set so that a constant goes to zero. That serves top-hat bins over
+    distinct points, where H and the triples of G that repeat a point are diagonal.
+    """
+    flat = products.reshape(-1, products.shape[-1])
+    normal = matmul(flat.T, flat) - grams[0] - grams[-1]
+    return normal + (-jnp.diag(normal.sum(axis=1)) if overlap is None else overlap)
 
 
 def make_response(

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxcorr.estimator.response import Response, make_response
+from jaxcorr.estimator.response import Response, make_response, normal_matrix
 from jaxcorr.estimator.solve import Solver, solver
 from jaxcorr.estimator.templates import Projection, hidden_degrees
 from jaxcorr.sums.engine import Engine
@@ -74,7 +74,7 @@ def couple(
 ) -> Coupling:
     """The `Coupling`. The noise of each row of `excesses` comes from the same neighbour sums.
 
-    diag(n) M = tr(d_p W d_q W) = H − 2 Σ_m G^m + Σ_mn N^mn_p N^mn_q. For two maps, each side's
+    diag(n) M = tr(d_p W d_q W), in which G adds up over the templates. For two maps, each side's
     neighbour sums meet the other's weights.
     """
     bins = engine.bins
@@ -92,14 +92,13 @@ def couple(
         return grams.sum(axis=0), dots[:, : other.count], dots[:, other.count :].sum(axis=0)
 
     gram, products, along = moments(first, last)
-    twice_gram = 2 * gram if len(sides) == 1 else gram + moments(last, first)[0]
+    grams = [gram] if len(sides) == 1 else [gram, moments(last, first)[0]]
     pair_weight = products[0, 0]
-    flat = products.reshape(-1, bins.count)
     overlap: Array = jnp.diag(pair_weight)
     if bins.basis != "tophat":
         overlap = engine.overlap(*(side.weights for side in sides))
     response = make_response(
-        overlap - twice_gram + matmul(flat.T, flat),
+        normal_matrix(overlap, grams, products),
         pair_weight,
         jnp.diagonal(overlap),
         engine.round_off(*lax.stop_gradient((first.weights, last.weights, pair_weight))),
