@@ -3,6 +3,7 @@
 import io
 import json
 import zipfile
+import zlib
 from typing import TypeAlias
 
 import jax
@@ -39,6 +40,8 @@ SIDE = ("weights", "exposure", "spurious", "noise_variance", "templates")
 GEOMETRY = ("slop", "sectors", "mu", "pi", "line_of_sight", "periodic")
 SUFFIXES = ("", "_b")
 VARIOGRAM = ("separation", "semivariance", "correlation", "valid")
+# An array is compressed if so many of its numbers shrink to less than this share.
+PROBED, WORTHWHILE = 2**13, 0.9
 
 Arrays: TypeAlias = dict[str, np.ndarray]
 
@@ -72,9 +75,17 @@ def pack(result: Result) -> bytes:
     with zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         for name, array in arrays.items():
             if array is not None:
+                array = np.asarray(array)
+                archive.compression = zipfile.ZIP_DEFLATED if _packs(array) else zipfile.ZIP_STORED
                 with archive.open(f"{name}.npy", "w", force_zip64=True) as entry:
-                    np.save(entry, np.asarray(array), allow_pickle=False)
+                    np.save(entry, array, allow_pickle=False)
     return stream.getvalue()
+
+
+def _packs(array: np.ndarray) -> bool:
+    """Whether compressing is worth its time. Positions would shrink by a twentieth, and slowly."""
+    sample = array.flat[:: max(1, array.size // PROBED)].tobytes()
+    return array.size < PROBED or len(zlib.compress(sample, 1)) < WORTHWHILE * len(sample)
 
 
 def unpack(content: bytes) -> Result:
