@@ -12,7 +12,7 @@ import jax
 
 from jaxcorr.cli.arguments import parser
 from jaxcorr.cli.cache import caching, is_complaint
-from jaxcorr.cli.terminal import say
+from jaxcorr.cli.terminal import end_soon_after_interrupt, interrupted, say
 
 __all__ = ["main"]
 
@@ -29,6 +29,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         # The process is ours. Imports and tracing make many objects, and nearly all of them last.
         gc.set_threshold(200_000)
         atexit.register(gc.freeze)
+        end_soon_after_interrupt()
     try:
         with warnings.catch_warnings(), jax.enable_x64(True), caching(not options.no_cache):
             warnings.showwarning = _show_warning
@@ -41,7 +42,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (ValueError, TypeError, OSError, ImportError, MemoryError) as error:
         say(f"error: {str(error) or 'out of memory; rebin the map or use fewer bins.'}")
         return 1
+    except jax.errors.JaxRuntimeError as error:
+        if "RESOURCE_EXHAUSTED" not in str(error):
+            raise
+        say("error: out of memory; use fewer bins, fewer samples or a larger slop.")
+        return 1
     except KeyboardInterrupt:
-        say("interrupted")
-        return 130
+        return interrupted()
     return 0

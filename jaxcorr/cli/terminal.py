@@ -1,6 +1,9 @@
 """Messages and progress, on standard error."""
 
 import contextlib
+import os
+import signal
+import socket
 import sys
 import threading
 import time
@@ -10,6 +13,10 @@ from jaxcorr.support.progress import listening
 
 # Work that ends sooner than this many seconds shows no progress.
 PATIENCE = 5.0
+# After Ctrl-C, Python has this many seconds to remove any half-written file and end by itself.
+GRACE = 1.0
+
+_interrupted = threading.Event()
 
 
 def printable(message: str) -> str:
@@ -20,6 +27,29 @@ def printable(message: str) -> str:
 def say(message: str) -> None:
     """Print a message."""
     print(f"jaxcorr: {printable(message)}", file=sys.stderr)
+
+
+def interrupted() -> int:
+    """Say once that Ctrl-C was pressed, and return the exit status for that."""
+    if not _interrupted.is_set():
+        say("interrupted")
+    _interrupted.set()
+    return 130
+
+
+def end_soon_after_interrupt() -> None:
+    """End the process shortly after Ctrl-C, even within a compiled program, which cannot see it."""
+    reader, writer = socket.socketpair()
+    writer.setblocking(False)
+    signal.set_wakeup_fd(writer.detach(), warn_on_full_buffer=False)
+
+    def watch() -> None:
+        while signal.SIGINT not in reader.recv(64):
+            pass
+        time.sleep(GRACE)
+        os._exit(interrupted())
+
+    threading.Thread(target=watch, daemon=True).start()
 
 
 @contextlib.contextmanager

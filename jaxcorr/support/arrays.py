@@ -117,7 +117,10 @@ def whole_number(name: str, value: object, least: int = 1) -> int:
 
 def require_in_range(*results: Float[Array, "..."]) -> None:
     """Raise ValueError if concrete results, from inputs that were checked, are not finite."""
-    if not is_traced(results) and not all(np.isfinite(x).all() for x in results):
+    if is_traced(results):
+        return
+    # Ctrl-C can end JAX's own wait, but not NumPy's.
+    if not all(np.isfinite(x).all() for x in jax.block_until_ready(results)):
         raise ValueError(
             f"The result overflows {results[0].dtype}: the values are too large to square. "
             "Rescale them, mask any fill values, or use float64."
