@@ -1,0 +1,133 @@
+// What a pass over the pairs is given. `nodes.py`, `locator.py` and `form.py` explain each part.
+#pragma once
+
+#include <cstdint>
+#include <limits>
+
+#include "ruler.h"
+
+namespace jaxcorr {
+
+constexpr int kTileHeight = 5;
+constexpr int kWidth = 1 << kTileHeight;
+
+// A number for each pair of two tiles.
+template <typename T>
+using PerPair = T[kWidth][kWidth];
+
+// A node of the heap, whose children are 2 · index and the next. Points have a height of zero.
+struct Node {
+  int64_t index;
+  int height;
+
+  Node Child(int k) const { return {2 * index + k, height - 1}; }
+  Node Tile() const { return {index * kWidth, height - kTileHeight}; }  // The first of its nodes.
+};
+
+struct Tree {
+  const float* centres;          // [part][axis][node]
+  const float* boxes;            // [node][the low corner, the high corner, scatter, grain]
+  const int32_t* patches;        // [root]
+  const bool* skipped;           // [root]
+  std::vector<double> periods;   // Zero for an open axis.
+  std::vector<double> inverses;  // Of the periods, or zero.
+  int64_t parts, axes, nodes, roots;
+  int height;  // Of a root.
+
+  const float* Low(Node node) const { return boxes + node.index * (2 * axes + 2); }
+  const float* High(Node node) const { return Low(node) + axes; }
+  float Scatter(Node node) const { return Low(node)[2 * axes]; }
+  float Grain(Node node) const { return Low(node)[2 * axes + 1]; }
+  bool IsEmpty(Node node) const { return Scatter(node) < 0; }
+  Node Root(int64_t k) const { return {roots + k, height}; }
+
+  const float* Part(int64_t part, int64_t axis, Node node) const {
+    return centres + (part * axes + axis) * nodes + node.index;
+  }
+
+  double Centre(int64_t axis, Node node) const {
+    double x = 0;
+    for (int64_t part = 0; part < parts; ++part) x += *Part(part, axis, node);
+    return x;
+  }
+};
+
+enum class Direction { kNone, kSectors, kMu, kPi };
+
+// The order of the bins, for `Bins.bin_of` and `SightBins.bin_of`.
+struct Layout {
+  int first_ring;  // The bin of the first ring, if it is hidden or has no line of sight.
+  int below, shown, divisions, hidden_divisions;
+  int first_hidden_division;
+};
+
+struct Binning {
+  Direction direction;
+  Ruler rings, divisions;
+  Layout layout;
+  std::vector<int> divided;   // [ring]: how many of those before it depend on direction.
+  const float* errors;        // [ring]: the variance that a slop allows in a distance.
+  std::vector<double> nodes;  // [edge][the node of the linear basis, its tolerance]
+  bool curved;
+  int sight;  // The axis of the line of sight, or −1 if it is from the observer.
+  double leeway, observer[3];
+  double cylinder[4];  // With bins of π: where r_p starts and ends, and where |π| does.
+};
+
+enum class Output { kTargets, kSources, kTable };
+
+struct Sums {
+  Output output;
+  double *targets, *sources;  // [node][channel][column]
+  double* table;              // [row][side][term][bin][column]
+  int64_t channels, columns, sides, terms;
+  int64_t bins;         // The last is for what does not count.
+  int level;            // Nodes below this height share the row of their ancestor.
+  int64_t leaves, gap;  // The rows of the leaves come this much earlier than their numbers.
+  bool symmetric;       // Whether nodes up to `level` may swap their targets and sources.
+
+  // Writes where the sums of `count` nodes of a tile start, if the table starts at `start`.
+  void Rows(Node first, const int* offsets, int count, double* start, double** out) const {
+    const int shift = std::max(0, level - first.height);
+    const int64_t size = sides * terms * bins * columns, row = first.index >> shift;
+    start += (row >= leaves ? row - gap : row) * size;
+    for (int k = 0; k < count; ++k) out[k] = start + ((offsets ? offsets[k] : k) >> shift) * size;
+  }
+};
+
+struct Problem {
+  Tree tree;
+  Binning binning;
+  Sums sums;
+};
+
+// What the boxes of two nodes say of their pairs.
+struct Span {
+  int lowest, highest;  // The rings that they can be in.
+  int lowest_across;    // With bins of π, the lowest ring of r_p.
+  bool divided;         // Whether their bins can depend on direction.
+};
+
+// Some nodes of a tile, the rows, each paired with a run of nodes, the lanes.
+struct Batch {
+  Node first_row, first_lane;
+  int rows, lanes;
+  int side;             // One if they are in different patches.
+  int lowest, highest;  // The range of the bins that count.
+  int offsets[kWidth];  // Of each row from `first_row`.
+  alignas(64) PerPair<int> bins;
+  alignas(64) PerPair<double> shares;  // How far each pair is between its ring's nodes.
+
+  Node Row(int i) const { return {first_row.index + offsets[i], first_row.height}; }
+  Node Lane(int j) const { return {first_lane.index + j, first_lane.height}; }
+};
+
+// One thread's share of a pass, in some instruction set.
+struct Worker {
+  virtual ~Worker() = default;
+  virtual void Meet(int64_t root, int64_t other_root) = 0;
+  // A guess at the time that takes, for a measure of progress.
+  virtual int64_t Cost(int64_t root, int64_t other_root) const = 0;
+};
+
+}  // namespace jaxcorr
