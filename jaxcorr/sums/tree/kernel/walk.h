@@ -1,0 +1,192 @@
+// The walk of two roots against each other. `xla.py` makes the same choices, so a slop moves the
+// same pairs in both.
+
+#include "vectors.h"
+// The others need the vectors.
+#include "add.h"
+#include "locate.h"
+
+// The least and greatest distance along one axis between two intervals.
+template <typename V, typename T>
+void Extremes(V ahead, V behind, T period, V& near, V& far) {
+  near = Max(Max(ahead, behind), T{0});
+  far = -Min(ahead, behind);
+  if (period > 0) {
+    const V around = period - near;
+    near = Max(Min(near, period - far), T{0});
+    far = Min(Min(far, around), period / 2);
+  }
+}
+
+class Walker : public Worker {
+ public:
+  Walker(const Problem& problem, const std::atomic<bool>& stopped)
+      : tree_(problem.tree),
+        binning_(problem.binning),
+        sums_(problem.sums),
+        stopped_(stopped),
+        frame_(problem),
+        locator_(problem, frame_),
+        adder_(problem.sums) {}
+
+  void Meet(int64_t a, int64_t b) override {
+    if (tree_.skipped[a] && tree_.skipped[b]) return;
+    batch_.side = sums_.sides > 1 && tree_.patches[a] != tree_.patches[b];
+    Walk(tree_.Root(a), tree_.Root(b));
+    adder_.Flush();
+  }
+
+  // The pairs near an edge or in a divided ring are visited one by one.
+  int64_t Cost(int64_t a, int64_t b) const override {
+    const Node t = tree_.Root(a), u = tree_.Root(b);
+    if (tree_.IsEmpty(t) || tree_.IsEmpty(u) || (tree_.skipped[a] && tree_.skipped[b])) return 0;
+    const Span span = SpanOf(t, u);
+    if (tree_.Grain(t) + tree_.Grain(u) < binning_.errors[span.lowest]) return 0;
+    return (span.highest - span.lowest + 1) * (span.divided ? 4 : 1);
+  }
+
+ private:
+  Span SpanOf(Node t, Node u) const {
+    double across = 0, along = 0, greatest = 0, near, far;
+    for (int64_t k = 0; k < tree_.axes; ++k) {
+      const double ahead = double{tree_.Low(t)[k]} - tree_.High(u)[k];
+      Extremes(ahead, double{tree_.Low(u)[k]} - tree_.High(t)[k], tree_.periods[k], near, far);
+      (k == binning_.sight ? along : across) += near * near;
+      greatest += far * far;
+    }
+    const int lowest = binning_.rings.Count(std::sqrt(across + along));
+    const int highest = std::max(lowest, binning_.rings.Count(std::sqrt(greatest)));
+    Span span{lowest, highest, 0, binning_.divided[highest + 1] > binning_.divided[lowest]};
+    if (span.divided && binning_.direction == Direction::kPi && binning_.sight >= 0) {
+      span.lowest_across = binning_.rings.Count(across = std::sqrt(across));
+      const bool outside =
+          across >= binning_.cylinder[1] || std::sqrt(along) > binning_.cylinder[3];
+      span.divided = !outside || binning_.layout.hidden_divisions > 1;
+    }
+    return span;
+  }
+
+  // Whether all of a span's pairs in this ring count alike.
+  bool IsLevel(Span span, int ring) const {
+    return sums_.terms == 1 &&
+           (!span.divided || binning_.divided[ring + 1] == binning_.divided[ring]);
+  }
+
+  void Walk(Node t, Node u) {
+    if (tree_.IsEmpty(t) || tree_.IsEmpty(u) || stopped_.load(std::memory_order_relaxed)) return;
+    const bool apart = t.index != u.index;
+    const Span span = SpanOf(t, u);
+    float allowed = binning_.errors[span.highest];
+    for (int ring = span.lowest; allowed > 0 && ring < span.highest; ++ring) {
+      allowed = std::min(allowed, binning_.errors[ring]);
+    }
+    const bool in_one = span.lowest == span.highest && IsLevel(span, span.lowest);
+    if (apart && (in_one || tree_.Scatter(t) + tree_.Scatter(u) < allowed))
+      return Wholes(t, u, span);
+
+    // From here on, t is the wider of the two.
+    const float ours = tree_.Scatter(t), theirs = tree_.Scatter(u);
+    if (ours < theirs || (ours == theirs && t.index > u.index)) std::swap(t, u);
+    if ((apart && tree_.Grain(t) + tree_.Grain(u) < allowed) ||
+        std::max(t.height, u.height) == kTileHeight) {
+      return Tiles(t, u, span);
+    }
+    if (t.height == kTileHeight) std::swap(t, u);
+    for (int k = 0; apart && k < 2; ++k) Walk(t.Child(k), u);
+    for (int k = 0; !apart && k < 3; ++k) Walk(t.Child(k / 2), t.Child(k > 0));
+  }
+
+  // Starts a batch with one row.
+  void Start(Node first_row, Node first_lane, int lanes, Span span) {
+    batch_.first_row = first_row;
+    batch_.first_lane = first_lane;
+    batch_.rows = 1;
+    batch_.offsets[0] = 0;
+    batch_.lanes = lanes;
+    batch_.lowest = span.divided ? 0 : binning_.layout.first_ring + span.lowest;
+    batch_.highest = span.divided ? sums_.bins - 2 : batch_.lowest + span.highest - span.lowest;
+  }
+
+  void Wholes(Node t, Node u, Span span) {
+    Start(t, u, 1, span);
+    const bool known = batch_.lowest == batch_.highest;
+    batch_.bins[0][0] = known ? batch_.lowest : locator_.Exactly(t, u, batch_.shares[0][0]);
+    adder_.Add(batch_);
+  }
+
+  // Each node of t's tile meets those of u's or, if it is far or near enough, u as a whole.
+  [[gnu::noinline]] void Tiles(Node t, Node u, Span span) {
+    const bool apart = t.index != u.index;
+    const int uncounted = sums_.bins - 1;
+    frame_.Set(t, u);
+    int whole[kWidth] = {};
+    const Span of_wholes = apart ? FindWholeRows(t, u, span, whole) : span;
+
+    Start(t.Tile(), u.Tile(), kWidth, span);
+    int rows = 0;
+    for (int i = 0; i < kWidth; ++i) {
+      batch_.offsets[rows] = i;
+      rows += !whole[i];
+    }
+    if ((batch_.rows = rows)) {
+      locator_.Locate(frame_.first.data(), frame_.second.data(), span, batch_);
+      for (int i = 0; !apart && i < kWidth; ++i) std::fill_n(batch_.bins[i], i + 1, uncounted);
+      adder_.Add(batch_);
+    }
+    if (rows == kWidth) return;
+    Start(u, t.Tile(), kWidth, of_wholes);
+    if (batch_.lowest == batch_.highest) {
+      std::fill_n(batch_.bins[0], kWidth, batch_.lowest);
+    } else {
+      locator_.Locate(frame_.whole.data(), frame_.first.data(), of_wholes, batch_);
+    }
+    for (int j = 0; j < kWidth; ++j)
+      batch_.bins[0][j] += (uncounted - batch_.bins[0][j]) * !whole[j];
+    adder_.Add(batch_);
+  }
+
+  // A row meets u whole if it lies in rings whose slop allows that, or in one ring at either end.
+  // Returns the span of those rows.
+  Span FindWholeRows(Node t, Node u, Span span, int* whole) const {
+    const float variance = tree_.Grain(t) + tree_.Scatter(u);
+    int ring = span.highest + 1;
+    while (ring > span.lowest && variance < binning_.errors[ring - 1]) --ring;
+    if (ring > span.highest && IsLevel(span, span.highest)) --ring;
+    const float beyond = ring > span.highest ? 1e18 : ring ? binning_.rings[ring - 1] : 0;
+    const bool ends = span.lowest < span.highest && IsLevel(span, span.lowest);
+    const float within = ends ? binning_.rings[span.lowest] : 0;
+
+    Ints any_within = {};
+    for (int j = 0; j < kWidth; j += kFloats) {
+      Floats least = {}, greatest = {}, near, far;
+      for (int64_t k = 0; k < tree_.axes; ++k) {
+        const Floats x = Load<Floats>(&frame_.first[k * kWidth + j]);
+        const float period = frame_.wraps ? tree_.periods[k] : 0;
+        Extremes(x - frame_.halves[k], -frame_.halves[k] - x, period, near, far);
+        least += near * near;
+        greatest += far * far;
+      }
+      const Ints inner = greatest < within * within;
+      Store(whole + j, inner | (least >= beyond * beyond));
+      any_within |= inner;
+    }
+    if (!Total<int32_t, kFloats>(any_within)) span.lowest = std::min(ring, span.highest);
+    span.divided &= binning_.divided[span.highest + 1] > binning_.divided[span.lowest];
+    return span;
+  }
+
+  const Tree& tree_;
+  const Binning& binning_;
+  const Sums& sums_;
+  const std::atomic<bool>& stopped_;
+  Frame frame_;
+  Locator locator_;
+  Adder adder_;
+  Batch batch_;
+};
+
+Worker* MakeWorker(const Problem& problem, const std::atomic<bool>& stopped) {
+  return new Walker(problem, stopped);
+}
+
+#undef JAXCORR_BYTES
