@@ -57,6 +57,16 @@ def plain_environment():
 
 
 @pytest.fixture
+def kernel():
+    """The native kernel. Its tests are skipped without it, unless the build had to succeed."""
+    from jaxcorr.sums.tree import library
+
+    if library.kernel() is None and not os.environ.get("JAXCORR_STRICT_BUILD"):
+        pytest.skip(library.absence())
+    return library.kernel()
+
+
+@pytest.fixture
 def data():
     """The folder of real observations."""
     folder = os.environ.get("JAXCORR_DATA")

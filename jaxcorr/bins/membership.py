@@ -10,7 +10,7 @@ from jax import lax
 
 from jaxcorr.bins.edges import Edges, checked_edges, edges_above, edges_below
 from jaxcorr.bins.kernels import TOUCHING, Pairs, PerPair
-from jaxcorr.support.arithmetic import added, divide, epsilon
+from jaxcorr.support.arithmetic import added, divide
 from jaxcorr.support.arrays import default_float, is_traced, module_for, real_array, whole_number
 from jaxcorr.support.pytree import pytree, replace, static
 from jaxcorr.support.types import (
@@ -57,6 +57,15 @@ def rounding_of(array: Shaped[Array, "..."]) -> float:
     """The relative round-off already in an input."""
     floating = jnp.issubdtype(array.dtype, jnp.floating)
     return float(jnp.finfo(array.dtype if floating else np.float64).eps)
+
+
+def interval_of(limits: Float[Array, " limits"], x: Float[Array, "..."]) -> Int[Array, "..."]:
+    """How many of the rising limits each number has reached. For long loops."""
+    if len(limits) > FEW_EDGES:
+        return jnp.searchsorted(limits, x, side="right", method="scan_unrolled")
+    # Written out term by term, the count compiles to one vectorised loop.
+    passed = ((x >= limits[k]).astype(jnp.int32) for k in range(len(limits)))
+    return added([jnp.zeros(x.shape, jnp.int32), *passed])
 
 
 @pytree
@@ -245,20 +254,25 @@ class Bins:
         ]
         return [radial, *(radial * wave for wave in waves if self.sectors)]
 
-    def tolerance(self, precision: type | None = None) -> Edges:
-        """How close to each edge a separation counts as on it; by default in JAX's precision."""
-        if not is_traced(self):
-            return self.slack + ULPS * np.finfo(precision or default_float()).eps * self.edges
-        edges = lax.stop_gradient(self.edges)
-        return lax.stop_gradient(self.slack) + ULPS * epsilon(edges) * edges
+    def tolerance(self) -> Edges:
+        """How close to each edge a separation counts as on it, in JAX's precision."""
+        slack, edges = (
+            lax.stop_gradient(x) if is_traced(x) else x for x in (self.slack, self.edges)
+        )
+        return slack + ULPS * np.finfo(default_float()).eps * edges
 
-    def thresholds(self, precision: type | None = None) -> Float[Array, " inner_edges"]:
+    @property
+    def leeway(self) -> Scalar:
+        """The round-off that a lag inherits from the positions, for borders of direction."""
+        return (lax.stop_gradient(self.slack) if is_traced(self) else self.slack)[self.below]
+
+    def thresholds(self) -> Float[Array, " inner_edges"]:
         """The separation at which each interval after the first begins."""
         side = -np.ones(self.edges.shape[-1], np.int8)
         if self.basis == "tophat":
             side[self.below + self.shown] = 1  # The last bin asked for is closed above.
         edges = lax.stop_gradient(self.edges) if is_traced(self) else self.edges
-        return (edges + side * self.tolerance(precision))[1:-1]
+        return (edges + side * self.tolerance())[1:-1]
 
     def zero_bin(self) -> Index:
         """The bin that holds distinct samples at the same position."""
@@ -287,18 +301,42 @@ class Bins:
         index = jnp.where(pairs.same, 0, self.by_direction(index, pairs.lag, apart))
         return index, share if share is None else share * apart
 
+    def bin_of(self, ring: Int[Array, "..."], division: Int[Array, "..."]) -> Int[Array, "..."]:
+        """The bin of distinct samples in a division of a ring.
+
+        With sectors, the division counts the borders that a lag has passed, and is one more than
+        all of them for samples at one position.
+        """
+        if not self.sectors:
+            return ring + 0 * division
+        sector = division * (division < self.sectors)
+        in_sector = self._lead + self.sectors * ring + sector
+        return module_for(ring, division).where(division > self.sectors, 1, in_sector)
+
+    @property
+    def all_divisions(self) -> int:
+        """How many divisions `bin_of` takes."""
+        return self.sectors + 2 if self.sectors else 1
+
+    def borders(self) -> tuple[Float[np.ndarray, " sectors"], Scalar]:
+        """The cotangents of the sectors' borders, and how far a lag is moved along the first axis.
+
+        Both put a lag that is on a border in the later sector.
+        """
+        early = float(np.finfo(default_float()).eps) ** 0.75
+        slopes = 1 / np.tan(np.pi * ((np.arange(self.sectors) + 0.5) / self.sectors - early))
+        return slopes, self.leeway * (1 + float(slopes[0]))
+
     def by_direction(
         self, ring: Int[Array, "..."], lag: Sequence[Array], apart: Bool[Array, "..."]
     ) -> Int[Array, "..."]:
         """With sectors, the bin of distinct samples in a ring."""
         x, y = lax.stop_gradient(tuple(lag))
-        # Both orders of a pair must give the same bits, and a lag on a boundary the same side.
-        x = jnp.where((y < 0) | (y == 0) & (x < 0), -x, x)
-        borders = (np.arange(self.sectors) + 0.5) / self.sectors - epsilon(x) ** 0.75
-        slopes = (1 / np.tan(np.pi * borders)).tolist()
-        passed = added((x < slope * jnp.abs(y)).astype(jnp.int32) for slope in slopes)
-        sector = jnp.where(passed == self.sectors, 0, passed)
-        return jnp.where(apart, self._lead + self.sectors * ring + sector, 1).astype(jnp.int32)
+        slopes, shift = self.borders()
+        # Both orders of a pair must give the same bits.
+        x = jnp.where((y < 0) | (y == 0) & (x < 0), -x, x) - shift
+        passed = added((x < slope * jnp.abs(y)).astype(jnp.int32) for slope in slopes.tolist())
+        return self.bin_of(ring, jnp.where(apart, passed, self.sectors + 1)).astype(jnp.int32)
 
     def ring_of(self, separation: PerPair) -> Int[Array, "..."]:
         """The interval between edges that holds each separation."""
@@ -311,14 +349,18 @@ class Bins:
         index = jnp.where(pairs.same, self.self_bin(), index).astype(jnp.int32)
         if self.basis == "tophat":
             return index, None
+        return index, jnp.where(pairs.same, 0, self.share(index, separation))
+
+    def share(self, ring: Int[Array, "..."], separation: PerPair) -> Float[Array, "..."]:
+        """On the linear basis, how far each separation is between its ring's two nodes."""
         edges = jnp.asarray(self.edges)
         tolerance = jnp.asarray(self.tolerance())
-        start = edges[index]
-        end = edges[index + 1]
+        start = edges[ring]
+        end = edges[ring + 1]
         share = divide(separation - start, end - start, end > start)
         # Snap to the nodes, or round-off would populate a neighbour that holds no pair.
-        share = jnp.where(separation >= end - tolerance[index + 1], 1, share)
-        return index, jnp.where(pairs.same | (separation <= start + tolerance[index]), 0, share)
+        share = jnp.where(separation >= end - tolerance[ring + 1], 1, share)
+        return jnp.where(separation <= start + tolerance[ring], 0, share)
 
     def membership(
         self, located: Located, p: Int[Array, "..."], dtype: np.dtype

@@ -12,11 +12,10 @@ from jax import lax
 
 from jaxcorr.bins.edges import MAX_BINS, checked_edges
 from jaxcorr.bins.kernels import TOUCHING, Pairs
-from jaxcorr.bins.membership import ULPS, Bins, Located, Quadrature
-from jaxcorr.support.arithmetic import added, epsilon
-from jaxcorr.support.arrays import is_traced, whole_number
+from jaxcorr.bins.membership import ULPS, Bins, Located, Quadrature, interval_of
+from jaxcorr.support.arrays import default_float, is_traced, module_for, whole_number
 from jaxcorr.support.foreign import lengths_in
-from jaxcorr.support.pytree import pytree, replace
+from jaxcorr.support.pytree import pytree, replace, static
 from jaxcorr.support.types import Array, ArrayLike, Float, Index, Int, PerBin
 
 # A model is averaged over this many values of each coordinate in a bin.
@@ -28,7 +27,13 @@ class SightBins(Bins):
     """The full set is the self-pairs, the cells asked for, and a hidden bin for each ring of s.
 
     Cells run through the rings for one bin of μ or π after another.
+
+    Attributes:
+        hidden_divisions: Each hidden ring is divided into this many equal bins of |μ|. With bins
+            of μ, it divides their number.
     """
+
+    hidden_divisions: int = static(default=1)
 
     @classmethod
     def of(cls, rings: Bins, along: str, cuts: Sequence[float]) -> "SightBins":
@@ -49,7 +54,7 @@ class SightBins(Bins):
 
     @property
     def count(self) -> int:
-        return self._first_ring + self.edges.shape[-1] - 1
+        return self._first_ring + (self.edges.shape[-1] - 1) * self.hidden_divisions
 
     @property
     def layout(self) -> tuple[object, ...]:
@@ -68,7 +73,7 @@ class SightBins(Bins):
     def rings(self) -> tuple[Int[np.ndarray, " bins"], Float[np.ndarray, " bins"]]:
         """In place of a direction, each bin has a number that those of like μ or π share."""
         cells = np.tile(np.arange(self.below, self.below + self.shown), self.divisions)
-        hidden = np.arange(self.edges.shape[-1] - 1)
+        hidden = np.repeat(np.arange(self.edges.shape[-1] - 1), self.hidden_divisions)
         return np.r_[-1, cells, hidden], np.r_[-1, self.middles, -np.ones(len(hidden))]
 
     def divided_rings(self) -> tuple[np.ndarray, np.ndarray]:
@@ -80,12 +85,13 @@ class SightBins(Bins):
         finest = min(np.diff(edges[self.asked]).min(), np.diff(self.cuts).min())
         return edges[:-1] < np.hypot(high, self.cuts[-1]), np.full(len(edges) - 1, finest)
 
-    def quadrature(self, dimensions: int) -> Quadrature:
-        steps = (np.arange(NODES) + 0.5) / NODES
-        first, second = np.repeat(steps**2, NODES)[:, None], np.tile(steps, NODES)[:, None]
+    def quadrature(self, dimensions: int, nodes: int = NODES) -> Quadrature:
+        steps = (np.arange(nodes) + 0.5) / nodes
+        first, second = np.repeat(steps**2, nodes)[:, None], np.tile(steps, nodes)[:, None]
         low, _, high = map(np.asarray, self._all_limits())
         r = np.maximum(low + (high - low) * first, TOUCHING)
-        start, width = np.zeros(self.count), np.ones(self.count)
+        width = np.full(self.count, 1 / self.hidden_divisions)
+        start = width * ((np.arange(self.count) - self._first_ring) % self.hidden_divisions)
         cells = slice(1, self._first_ring)
         start[cells], width[cells] = (
             np.repeat(x, self.shown) for x in (self.cuts[:-1], np.diff(self.cuts))
@@ -120,26 +126,47 @@ class SightBins(Bins):
         index = self.in_sight(ring(separation), ring(across), separation, along)
         return jnp.where(pairs.same, 0, index), None
 
+    def bin_of(self, ring: Int[Array, "..."], division: Int[Array, "..."]) -> Int[Array, "..."]:
+        """With bins of π, a ring of r_p has those divisions, and a ring of s the later ones."""
+        cell = 1 + division * self.shown + ring - self.below
+        inside = (ring >= self.below) & (ring < self.below + self.shown)
+        turn = division * self.hidden_divisions // self.divisions
+        xp = module_for(ring, division)
+        if self.along == "pi":
+            inside = inside & (division < self.divisions)
+            turn = xp.maximum(division - self.divisions, 0)
+        return xp.where(inside, cell, self._first_ring + ring * self.hidden_divisions + turn)
+
+    @property
+    def all_divisions(self) -> int:
+        return self.divisions + self.hidden_divisions * (self.along == "pi")
+
+    def cut_thresholds(self) -> Float[Array, " cuts"]:
+        """Where each bin of μ or π begins, and the last ends. A pair on an edge goes above it.
+
+        The `leeway` of μ depends on the separation, so there it is left to be added to |π|.
+        """
+        cuts = np.asarray(self.cuts, default_float())
+        side = np.append(-np.ones(self.divisions, np.int8), np.int8(1))
+        allowed = 2 * ULPS * np.finfo(cuts.dtype).eps * cuts
+        return cuts + side * (allowed + self.leeway if self.along == "pi" else allowed)
+
     def in_sight(
         self, ring: Array, across: Array, separation: Array, along: Array
     ) -> Int[Array, "..."]:
         """The bin of distinct samples, from the rings of their s and r_p, and their s and |π|."""
-        slack = 2 * ULPS * epsilon(along)  # A pair on an edge goes above it, but for the last.
-        last = self.divisions - 1
+        cuts = self.cut_thresholds()
+        length = jnp.where(separation > 0, separation, jnp.inf)
         if self.along == "mu":
-            mu = along / jnp.where(separation > 0, separation, 1)
-            own, inside = ring, jnp.ones((), bool)
-            division = jnp.minimum(mu * (self.divisions * (1 + slack)), last).astype(jnp.int32)
-        else:
-            own = across
-            inside = jnp.asarray(along >= self.cuts[0] * (1 - slack)) & (
-                along <= self.cuts[-1] * (1 + slack)
-            )
-            passed = [(along >= x * (1 - slack)).astype(jnp.int32) for x in self.cuts[1:-1]]
-            division = jnp.asarray(added(passed) if passed else 0)
-        inside &= (own >= self.below) & (own < self.below + self.shown)
-        cell = 1 + division * self.shown + own - self.below
-        return jnp.where(inside, cell, self._first_ring + ring).astype(jnp.int32)
+            division = interval_of(cuts[1:-1], (along + self.leeway) / length)
+            return self.bin_of(ring, division).astype(jnp.int32)
+        inside = (along >= cuts[0]) & (along <= cuts[-1])
+        inside &= (across >= self.below) & (across < self.below + self.shown)
+        turn = interval_of(
+            np.arange(1, self.hidden_divisions) / self.hidden_divisions, along / length
+        )
+        division = jnp.where(inside, interval_of(cuts[1:-1], along), self.divisions + turn)
+        return self.bin_of(jnp.where(inside, across, ring), division).astype(jnp.int32)
 
 
 def checked_cuts(

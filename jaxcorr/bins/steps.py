@@ -2,67 +2,112 @@
 
 import itertools
 import math
-from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
-from jaxcorr.bins.kernels import TOUCHING, Kernel, along_angle, is_directional
-from jaxcorr.bins.membership import Bins
-from jaxcorr.support.pytree import replace
-from jaxcorr.support.types import Array, Bool, Float
+from jaxcorr.bins.kernels import TOUCHING, Kernel, along_angle
+from jaxcorr.bins.membership import Bins, Quadrature
+from jaxcorr.bins.sight import SightBins
+from jaxcorr.support.pytree import pytree, replace, static
+from jaxcorr.support.types import Array, Bool, Float, Int
 
 # A bin has at least this many steps, each no wider than this in ln r.
 STEPS, WIDEST_LOG = 4, 0.12
 # A bin that starts at zero is cut at these shares of its width.
 FROM_ZERO = np.array([1 / 16, 1 / 4, 1 / 2, 3 / 4, 1])
-# A model that depends on direction is averaged over this many angles in each sector.
-ANGLES = 6
+# A model is averaged over this many angles in a step; along a line of sight, as many radii too.
+ANGLES = 4
+# Steps that resolve direction have at least this many sectors, or bins of |μ|.
+DIRECTIONS = 20
 
 
-class Steps(NamedTuple):
+@pytree
+class Steps:
     """The steps of some bins. The first is for self-pairs."""
 
     bins: Bins
-    separations: Float[Array, " steps"]  # The typical one in each.
-    fold: Bool[Array, "bins steps"]  # Whether a step is part of a bin.
+    lags: Quadrature  # Where a model is taken in each.
+    rings: Int[Array, " rings"]  # For each ring of steps, the ring of bins that it is part of.
+    owners: Int[Array, " steps"]  # The bin that each step is part of.
+    owner_count: int = static()
 
     @classmethod
-    def of(cls, bins: Bins, dimensions: int, precision: type) -> "Steps":
-        """For concrete top-hat bins, and distances of this precision in so many dimensions."""
-        own = int(bins.below > 0)
-        limits = np.concatenate(
-            [[0], np.maximum(bins.thresholds(precision)[own:], 0), bins.edges[-1:]]
-        )
-        cuts = [_cuts(low, high) for low, high in itertools.pairwise(limits)]
-        edges = np.concatenate([[0, 0], *cuts])
-        fine = replace(bins, edges=edges, slack=0 * edges, below=2, shown=len(edges) - 3)
+    def of(cls, bins: Bins, dimensions: int, directions: int = DIRECTIONS) -> "Steps":
+        """For concrete top-hat bins. If they have directions, steps have at least so many."""
+        fine, rings = _finer_rings(bins)
+        fine, divisions = _finer_divisions(fine, directions)
+        owners = np.zeros(fine.count, np.int32)
+        steps = fine.bin_of(*np.ix_(np.arange(1, len(rings)), np.arange(len(divisions))))
+        owners[steps] = bins.bin_of(*np.ix_(rings[1:], divisions))
+        if isinstance(fine, SightBins):
+            lags = fine.quadrature(dimensions, ANGLES)
+        else:
+            lags = _typical_lags(fine, dimensions)
+        lags.separations[:, 0] = 0
+        return cls(fine, lags, rings, owners, bins.count)
 
-        ratio = edges[1:-1] / edges[2:]
-        k = dimensions
-        typical = np.append(0, edges[2:] * k / (k + 1) * (1 - ratio ** (k + 1)) / (1 - ratio**k))
-        owners = np.append(0, own + np.repeat(np.arange(len(cuts)), [len(x) for x in cuts]))
-
-        rings, angles = fine.rings()
-        wide_rings, wide_angles = bins.rings()
-        fold = (owners[rings] == wide_rings[:, None]) & (angles == wide_angles[:, None])
-        if bins.sectors:  # Both sets start with the two bins that have no direction.
-            fold[:, :2] = np.eye(bins.count, 2)
-        separations = np.where(rings >= 0, typical[rings], TOUCHING)
-        separations[0] = 0
-        return cls(fine, separations, fold)
+    @property
+    def fold(self) -> Bool[Array, "bins steps"]:
+        """Whether a step is part of a bin."""
+        return self.owners == jnp.arange(self.owner_count)[:, None]
 
     def values(self, model: Kernel) -> Float[Array, " steps"]:
         """The model in each step."""
-        if not is_directional(model):
-            return model(self.separations)
-        across = ((np.arange(ANGLES) + 0.5) / ANGLES - 0.5) * np.pi / self.bins.sectors
-        angles = (self.bins.rings()[1] + across[:, None]).astype(self.separations.dtype)
-        return along_angle(model, self.separations + 0 * angles, angles).mean(axis=0)
+        separations, angles, shares = self.lags
+        return jnp.sum(shares * along_angle(model, separations, angles), axis=0)
+
+
+def _finer_rings(bins: Bins) -> tuple[Bins, Int[np.ndarray, " rings"]]:
+    """The bins with their rings cut, and the ring of each part. Old edges keep their rule."""
+    own = int(bins.below > 0)
+    cuts = [_cuts(low, high) for low, high in itertools.pairwise(np.asarray(bins.edges)[own:])]
+    counts = list(map(len, cuts))
+    rings = np.append(0, own + np.repeat(np.arange(len(cuts)), counts))
+    starts = np.cumsum([1, *counts])
+    below = int(starts[bins.below - own]) if own or bins.along else 2
+    fine = replace(
+        bins,
+        edges=np.concatenate([[0, 0], *cuts]),
+        slack=np.append(np.asarray(bins.slack)[rings], bins.slack[-1]),
+        below=below,
+        shown=int(starts[bins.below - own + bins.shown]) - below,
+    )
+    return fine, rings
+
+
+def _finer_divisions(bins: Bins, directions: int) -> tuple[Bins, Int[np.ndarray, " divisions"]]:
+    """The same for the divisions of `Bins.bin_of`."""
+    count = bins.divisions
+    parts = math.ceil(directions / count)
+    if bins.sectors:
+        parts |= 1  # Sectors are centred on their directions, so only an odd number of parts nest.
+        passed = (np.arange(parts * count + 1) + parts // 2) // parts
+        return replace(bins, sectors=parts * count), np.append(passed, count + 1)
+    if not bins.along:
+        return bins, np.zeros(1, int)
+    parts = parts if bins.along == "mu" else max(parts, STEPS)
+    cuts = np.interp(np.arange(parts * count + 1) / parts, np.arange(count + 1), bins.cuts)
+    hidden = parts * count if bins.along == "mu" else directions
+    fine = replace(bins, cuts=tuple(cuts.tolist()), hidden_divisions=hidden)
+    return fine, np.minimum(np.arange(fine.all_divisions) // parts, count)
+
+
+def _typical_lags(fine: Bins, k: int) -> Quadrature:
+    """The mean separation of each step in k dimensions, at a few angles if it is a sector."""
+    edges = np.asarray(fine.edges)
+    ratio = edges[1:-1] / edges[2:]
+    typical = np.append(0, edges[2:] * k / (k + 1) * (1 - ratio ** (k + 1)) / (1 - ratio**k))
+    rings, angles = fine.rings()
+    count = ANGLES if fine.sectors else 1
+    angles = angles + ((np.arange(count)[:, None] + 0.5) / count - 0.5) * np.pi / fine.stride
+    separations = np.where(rings >= 0, typical[rings], TOUCHING) + 0 * angles
+    return Quadrature(separations, angles, np.full_like(angles, 1 / count))
 
 
 def _cuts(low: float, high: float) -> Float[np.ndarray, " cuts"]:
     """The tops of a bin's steps."""
     if low < 1e-3 * high:
-        return low + (high - low) * FROM_ZERO
+        return high - (high - low) * (1 - FROM_ZERO)
     count = max(STEPS, math.ceil(math.log(high / low) / WIDEST_LOG))
     return np.geomspace(low, high, count + 1)[1:]

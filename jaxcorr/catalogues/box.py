@@ -13,19 +13,19 @@ import numpy as np
 from jaxcorr.bins.kernels import Kernel, along_angle
 from jaxcorr.bins.membership import Bins, Quadrature, checked_sectors
 from jaxcorr.bins.sight import checked_cuts, covering
-from jaxcorr.catalogues.positions import host_positions, sharing, space_of, wrapped
+from jaxcorr.catalogues.positions import host_positions, jitter_of, sharing, space_of, wrapped
 from jaxcorr.catalogues.selection import Weighted
 from jaxcorr.catalogues.survey import PointSet, View, checked_weights
 from jaxcorr.estimator.equations import make_equations
 from jaxcorr.estimator.expectation import Forward
-from jaxcorr.estimator.response import Response, make_response
+from jaxcorr.estimator.response import Response, make_response, normal_matrix
 from jaxcorr.estimator.result import Estimate, assemble
 from jaxcorr.estimator.solve import solver
 from jaxcorr.geometry.points import checked_periods
 from jaxcorr.geometry.samples import checked_slop, require_count
 from jaxcorr.spaces.sight import Sight
-from jaxcorr.sums.tree.planting import plant
-from jaxcorr.sums.tree.tree import Tree
+from jaxcorr.sums.choice import catalogue_engine, checked_engine
+from jaxcorr.sums.engine import Engine
 from jaxcorr.support.arithmetic import matmul
 from jaxcorr.support.arrays import module_for
 from jaxcorr.support.compiling import compiled
@@ -35,8 +35,6 @@ from jaxcorr.support.types import Array, ArrayLike, Float, PerBin, Scalar
 
 # A model's average over the box is taken at so many separations, in so many directions.
 RADII, DIRECTIONS = 160, 64
-
-_pair_sums = compiled()(Tree.pair_sums)
 
 
 @pytree
@@ -48,9 +46,12 @@ class Box:
     sides: tuple[float, ...] = static()
     slop: float = static()
     axis: int | None = static()  # Of the line of sight.
+    engine: str = static()
 
     @classmethod
-    def of(cls, edges: ArrayLike, view: View, ndim: int, slop: float, sectors: int | None) -> "Box":
+    def of(
+        cls, edges: ArrayLike, view: View, ndim: int, slop: float, sectors: int | None, engine: str
+    ) -> "Box":
         """Check a user's options, for positions in so many dimensions."""
         edges, unit = split_edges(edges)
         sides = checked_periods(view.periodic, unit, ndim)
@@ -75,13 +76,13 @@ class Box:
         n = np.zeros(bins.count)
         n[bins.visible] = _volumes(bins, ndim) / sides.prod()
         n[-1] = 1 - n.sum()
-        return cls(bins, n, tuple(sides.tolist()), checked_slop(slop), axis)
+        return cls(bins, n, tuple(sides.tolist()), checked_slop(slop), axis, checked_engine(engine))
 
     @property
     def response(self) -> Response:
         """diag(n) M."""
         n = jnp.asarray(self.pair_weight)
-        return make_response(jnp.diag(n) - jnp.outer(n, n), n, n, 0 * n)
+        return make_response(normal_matrix(jnp.diag(n), [jnp.outer(n, n)], n), n, n, 0 * n)
 
     def measure(self, given: Sequence[PointSet], dtype: np.dtype) -> Estimate:
         """The estimate from one catalogue or two."""
@@ -92,6 +93,7 @@ class Box:
             raise ValueError(
                 f"objects has {parts[0].shape[1]} columns, but the box {len(periods)} sides."
             )
+        bins = replace(self.bins, slack=self.bins.slack + jitter_of([*parts, periods[None]]))
         parts = [wrapped(name, x, periods) for name, x in zip(positions, parts, strict=True)]
         count = sum(map(len, parts))
         require_count(count, self.slop, "objects")
@@ -108,10 +110,9 @@ class Box:
                 xp.pad(weights[1], (len(parts[0]), 0))[order],
             ]
         u, totals = _normalised(weights)
-        sums = _pair_sums(
-            plant(x.T, space, self.bins, self.slop, precision=float), u[0], u[1] if u[1:] else None
-        )
-        return _estimate(self, sums.sum(axis=(0, 1)), u, totals)
+        engine = catalogue_engine(space, x, bins, self.slop, self.engine)
+        sums = _pair_sums(engine, *u)
+        return _estimate(self, sums, u, totals)
 
     def forward(self) -> Forward:
         """The function from a model to its mean estimate."""
@@ -164,10 +165,15 @@ def _volumes(bins: Bins, ndim: int) -> Float[np.ndarray, " shown"]:
     return np.tile(_ball(ndim) * np.diff(edges**ndim) / bins.divisions, bins.divisions)
 
 
+@compiled()
+def _pair_sums(engine: Engine, *weights: Array) -> PerBin:
+    return engine.pair_sums(*weights)
+
+
 @compiled(light=True)
 def _normalised(weights: list[Array]) -> tuple[list[Array], list[Array]]:
     found = [Weighted(each, each[None]).normalised() for each in weights]
-    return [u[None] for u, _ in found], [total for _, total in found]
+    return [u for u, _ in found], [total for _, total in found]
 
 
 @compiled(light=True)
@@ -175,7 +181,7 @@ def _estimate(box: Box, pairs: PerBin, u: list[Array], totals: list[Array]) -> E
     box = replace(box, pair_weight=box.pair_weight.astype(pairs.dtype))
     volume = math.prod(box.sides)
     densities = [total / volume for total in totals]
-    square, shot = densities[0] * densities[-1], matmul(u[0][0], u[-1][0])
+    square, shot = densities[0] * densities[-1], matmul(u[0], u[-1])
     sums = box.balanced(pairs - (1 - shot) * box.pair_weight) * square
     equations = replace(make_equations(box.response, sums, 0.0, *densities), shot=shot * square)
     return assemble(box.bins, equations, jnp.asarray(volume, pairs.dtype))

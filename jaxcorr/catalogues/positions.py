@@ -1,6 +1,7 @@
 """The positions of several catalogues, put in one unit and frame on the host."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -9,10 +10,11 @@ from jaxcorr.spaces.base import Places
 from jaxcorr.spaces.flat import Flat
 from jaxcorr.spaces.globe import Globe
 from jaxcorr.spaces.scattered import Scattered, checked_positions, split
-from jaxcorr.sums.tree.planting import widest
+from jaxcorr.sums.extent import widest
 from jaxcorr.support.arrays import is_traced
 from jaxcorr.support.foreign import is_sky, kind_of, lengths_in, unit_of
 from jaxcorr.support.messages import warn
+from jaxcorr.support.pytree import replace
 from jaxcorr.support.types import ArrayLike
 
 # Two objects are one if they are this close when embedded, which allows for float32; or closer, so
@@ -95,6 +97,18 @@ def space_of(
     if units_per_degree is None:
         return Flat(*shared, np.asarray(unit), periods, origin), x.T
     return Globe(*shared, units_per_degree), x.T
+
+
+def holding(space: Scattered, x: Places, size: int) -> Scattered:
+    """The same space with other points, of which the last is repeated to make up a size."""
+    columns = np.pad(x.T, ((0, 0), (0, size - len(x))), "edge")
+    return replace(space, shape=(size,), coordinates=split(columns, np.float32))
+
+
+def jitter_of(given: Sequence[Places], units_per_degree: float | None = None) -> float:
+    """The round-off in separations between these positions: flat or, with a unit, on the sky."""
+    largest = 360 * units_per_degree if units_per_degree else max(np.abs(x).max() for x in given)
+    return float(2 * np.finfo(float).eps * largest)
 
 
 def sharing(first: Places, second: Places, room: int) -> np.ndarray:

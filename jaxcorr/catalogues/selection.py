@@ -7,23 +7,22 @@ total, so there is no shot noise to remove.
 from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 
 from jaxcorr.bins.membership import Bins, Quadrature
 from jaxcorr.bins.steps import Steps
 from jaxcorr.estimator.expectation import Averaged, Forward, Stepped
-from jaxcorr.estimator.response import Response, make_response
+from jaxcorr.estimator.response import Response, make_response, normal_matrix
 from jaxcorr.estimator.solve import Solver, solver
 from jaxcorr.estimator.templates import Spans, hidden_degrees, orthonormalise
 from jaxcorr.estimator.terms import each_column
-from jaxcorr.sums.gram import gram
-from jaxcorr.sums.tree.tree import PerPoint, Tree
-from jaxcorr.support.arithmetic import divide, magnitude, matmul
+from jaxcorr.sums.engine import Engine
+from jaxcorr.support.arithmetic import magnitude, matmul
 from jaxcorr.support.compiling import compiled
 from jaxcorr.support.types import Array, BinMatrix, Float, Scalar
 
+PerPoint: TypeAlias = Float[Array, " points"]
 Products: TypeAlias = Float[Array, "columns other_columns patches sides bins"]
 
 
@@ -63,40 +62,35 @@ def distinct_pairs(alphas: Sequence[PerPoint]) -> Scalar:
     return 1 - jnp.sum(alphas[0] * alphas[-1])
 
 
-@compiled()
 def _normal(
-    tree: Tree, alphas: Sequence[PerPoint], columns: Sequence[Array]
+    engine: Engine, alphas: Sequence[PerPoint], columns: Sequence[Array]
 ) -> tuple[BinMatrix, Products]:
-    """B and N, from block sums."""
+    """B and N."""
 
     def moments(k: int) -> tuple[Array, Array]:
         a = alphas[k]
         b = alphas[-1 - k]
-        totals = tree.block_totals(b)
-        inverse = divide(1, totals, totals > 0)
-        means = jax.vmap(tree.block_totals)(b * columns[-1 - k]) * inverse
 
         def one(column: PerPoint) -> tuple[Array, Array]:
-            sums = tree.block_sums(a if len(columns[k]) == 1 else a * column, b)
-            dots = lax.map(lambda mean: tree.by_patch(mean[:, None, None] * sums, len(sums)), means)
-            return gram(sums.sum(axis=1).T, inverse), dots
+            sources = a if len(columns[k]) == 1 else a * column
+            return engine.patch_moments(sources, b, b * columns[-1 - k])
 
         grams, dots = each_column(one, columns[k])
         triples = 1 - jnp.sum(a**2 + 2 * a * b - 2 * a**2 * b)
         return grams.sum(axis=0) / triples, dots / distinct_pairs(alphas)
 
-    first, products = moments(0)
-    flat = products.sum(axis=(2, 3)).reshape(-1, len(first))
-    normal = matmul(flat.T, flat) - first - (first if len(alphas) == 1 else moments(1)[0])
-    # H, and the triples of G that repeat a point, are diagonal. So B · 1 = 0 fixes the diagonal.
-    return normal - jnp.diag(normal.sum(axis=1)), products
+    grams, products = zip(*map(moments, range(len(alphas))), strict=True)
+    return normal_matrix(None, grams, products[0].sum(axis=(2, 3))), products[0]
 
 
-def select(randoms: Randoms, tree: Tree) -> Selection:
-    """The randoms' terms, from their tree."""
-    # A pass is compiled with more care than the rest, and so apart from it.
+_compiled_normal = compiled()(_normal)
+
+
+def select(randoms: Randoms, engine: Engine) -> Selection:
+    """The randoms' terms, from their engine."""
+    # Sums over pairs are compiled with more care than the rest, and so apart from it.
     mixings, alphas, columns = _columns(randoms)
-    normal, products = _normal(tree, alphas, columns)
+    normal, products = _compiled_normal(engine, alphas, columns)
     return Selection(mixings, products, *_solved(randoms.bins, randoms.spans, normal, products))
 
 
@@ -118,11 +112,13 @@ def _solved(
 
 
 @compiled()
-def catalogue_forward(randoms: Randoms, selection: Selection, tree: Tree, steps: Steps) -> Forward:
-    """How the sums respond to a model, from a tree that sorts the randoms' pairs into steps."""
+def catalogue_forward(
+    randoms: Randoms, selection: Selection, fine: Engine, steps: Steps
+) -> Forward:
+    """How the sums respond to a model, from an engine that sorts the randoms' pairs into steps."""
     alphas, totals = zip(*(side.normalised() for side in randoms.sides), strict=True)
     columns = list(map(matmul, selection.mixings, [side.templates for side in randoms.sides]))
-    normal, products = _normal(tree, alphas, columns)
+    normal, products = _normal(fine, alphas, columns)
     matrix = matmul(steps.fold.astype(normal.dtype), normal)
     return Forward(
         bins=randoms.bins,

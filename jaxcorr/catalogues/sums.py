@@ -1,25 +1,24 @@
-"""Landy–Szalay's sums over the objects, and the estimate from them.
-
-DD, DR and RR are summed in one pass over a tree of objects and randoms together. With a slop
-their bins are then ragged alike, and what the footprint gives to each of them cancels.
-"""
+"""Landy–Szalay's sums over the objects, and the estimate from them."""
 
 import operator
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxcorr.bins.membership import Bins
 from jaxcorr.catalogues.selection import Randoms, Selection, Weighted, distinct_pairs
 from jaxcorr.estimator.equations import make_equations
 from jaxcorr.estimator.jackknife import with_patch_errors
 from jaxcorr.estimator.result import Estimate, assemble
-from jaxcorr.sums.tree.tree import Channels, Tree
+from jaxcorr.sums.joined import Joined
 from jaxcorr.support.arithmetic import divide, matmul
 from jaxcorr.support.compiling import compiled
 from jaxcorr.support.pytree import pytree, replace, static
 from jaxcorr.support.types import Array, ByPatch, Float, Int, Scalar
+
+Channels: TypeAlias = Float[Array, "channels points"]
 
 
 @pytree
@@ -27,15 +26,15 @@ class Objects:
     """One catalogue or two, as one set in which each weights its own. They may share some."""
 
     sides: tuple[Weighted, ...]
-    tree: Tree  # Of the randoms, and then the objects.
-    has_random_pairs: bool = static()  # Exact ones are known from the plan, and so are skipped.
+    sums: Joined  # Of the randoms, and then the objects.
+    labels: Int[Array, " points"] | None  # Their patches.
     is_uneven: bool = static()  # Whether exact sums of one catalogue have weights and no templates.
 
 
 class _Fitted(NamedTuple):
     """What an estimate needs of the objects besides their pairs. They weigh one in all."""
 
-    inner: Float[Array, "columns other_columns"]  # The factor of each N^mn in the sums.
+    random_sums: ByPatch  # The part of the sums that is between two randoms.
     amplitudes: tuple[Array, ...]  # Each catalogue's density, and then its templates'.
     square: Scalar  # The product of the densities.
     shot: Scalar
@@ -45,17 +44,17 @@ class _Fitted(NamedTuple):
 
 def measure_objects(randoms: Randoms, selection: Selection, objects: Objects) -> Estimate:
     """The estimate, with jackknife errors if there are patches."""
-    tree = objects.tree
-    labels = tree.labels if tree.patch_count else None
-    channels, fitted = _fit(randoms, selection.mixings, objects.sides, labels, tree.patch_count)
-    sums = _pair_sums(tree, *channels)
+    patches = selection.products.shape[2]
+    channels, fitted = _fit(randoms, selection, objects.sides, objects.labels, patches)
+    sums = _patch_sums(objects.sums, *channels, fitted.random_sums)
     usual = None
     if objects.is_uneven:
-        usual = _pair_sums(tree, *_towards_the_usual(randoms.sides[0], objects.sides[0]))
-    return _estimate(randoms.bins, selection, sums, usual, fitted, objects.has_random_pairs)
+        maps = _towards_the_usual(randoms.sides[0], objects.sides[0])
+        usual = _patch_sums(objects.sums, *maps, np.zeros(sums.shape, sums.dtype))
+    return _estimate(randoms.bins, selection, sums, usual, fitted)
 
 
-_pair_sums = compiled()(Tree.pair_sums)
+_patch_sums = compiled()(Joined.patch_sums)
 
 
 @compiled(light=True)
@@ -72,16 +71,16 @@ def _towards_the_usual(randoms: Weighted, objects: Weighted) -> tuple[Channels, 
 @compiled(static="patches", light=True)
 def _fit(
     randoms: Randoms,
-    mixings: tuple[Array, ...],
+    selection: Selection,
     objects: tuple[Weighted, ...],
     labels: Int[Array, " points"] | None,
     patches: int,
 ) -> tuple[tuple[Channels, Channels], _Fitted]:
-    """The maps on the tree's points whose pairs give Landy–Szalay's sums, and the mean's fit."""
+    """The maps on all the points whose pairs give Landy–Szalay's sums, and the mean's fit."""
     single = len(objects) == 1
     # Two catalogues may share their randoms.
     sides = [randoms.sides[0], randoms.sides[-1]][: len(objects)]
-    mixings = (mixings[0], mixings[-1])[: len(objects)]
+    mixings = (selection.mixings[0], selection.mixings[-1])[: len(objects)]
     u, counts = zip(*(side.normalised() for side in objects), strict=True)
     alphas, areas = zip(*(side.normalised() for side in sides), strict=True)
     at_objects = [u[k] * matmul(mixings[k], x.templates) for k, x in enumerate(objects)]
@@ -115,7 +114,7 @@ def _fit(
         first, last = (_sparseness(alphas[k], u[k], labels, patches) for k in (0, -1))
         sparseness = first * last
     fitted = _Fitted(
-        inner=inner,
+        random_sums=jnp.sum(inner[..., None, None, None] * selection.products, axis=(0, 1)),
         amplitudes=tuple(x * matmul(totals[k], mixings[k]) for k, x in enumerate(densities)),
         square=densities[0] * densities[-1],
         shot=jnp.sum(u[0] * u[-1]),
@@ -137,17 +136,14 @@ def _sparseness(
     return divide(1 - of_randoms, 1 - of_objects, of_objects < 1)
 
 
-@compiled(static="has_random_pairs", light=True)
+@compiled(light=True)
 def _estimate(
     bins: Bins,
     selection: Selection,
     sums: ByPatch,
     usual: ByPatch | None,
     fitted: _Fitted,
-    has_random_pairs: bool,
 ) -> Estimate:
-    if not has_random_pairs:
-        sums += jnp.sum(fitted.inner[..., None, None, None] * selection.products, axis=(0, 1))
     sums *= fitted.square
     means = (each[0] for each in fitted.amplitudes)
     equations = make_equations(selection.response, sums.sum(axis=(0, 1)), 0.0, *means)

@@ -1,4 +1,4 @@
-"""Checking catalogues, and putting them in trees with their randoms. This runs on the host."""
+"""Checking catalogues, and giving them an engine with their randoms. This runs on the host."""
 
 import itertools
 from collections.abc import Sequence
@@ -9,9 +9,15 @@ import numpy as np
 
 from jaxcorr.bins.membership import checked_sectors
 from jaxcorr.bins.sight import checked_cuts, covering
-from jaxcorr.bins.steps import Steps
 from jaxcorr.catalogues.footprint import Footprint
-from jaxcorr.catalogues.positions import host_positions, sharing, space_of, wrapped
+from jaxcorr.catalogues.positions import (
+    holding,
+    host_positions,
+    jitter_of,
+    sharing,
+    space_of,
+    wrapped,
+)
 from jaxcorr.catalogues.selection import Randoms, Weighted
 from jaxcorr.catalogues.sums import Objects
 from jaxcorr.estimator.templates import exponents_up_to, polynomials, spanned_degrees
@@ -22,10 +28,10 @@ from jaxcorr.spaces.angles import angular_edges
 from jaxcorr.spaces.base import Places
 from jaxcorr.spaces.globe import NUDGE
 from jaxcorr.spaces.sight import Sight
-from jaxcorr.sums.tree.nodes import rounded_up
-from jaxcorr.sums.tree.planting import plant, require_room, step_locator
-from jaxcorr.sums.tree.tree import Tree
-from jaxcorr.support.arithmetic import nan_unless
+from jaxcorr.sums.choice import catalogue_engine, checked_engine
+from jaxcorr.sums.engine import Engine
+from jaxcorr.sums.joined import Joined
+from jaxcorr.support.arithmetic import nan_unless, rounded_up
 from jaxcorr.support.arrays import is_false, is_traced, module_for, real_array
 from jaxcorr.support.foreign import is_sky, split_edges, unit_of, with_gaps
 from jaxcorr.support.limits import require_memory
@@ -76,11 +82,13 @@ class Survey:
         sectors: int | None,
         units_per_degree: float,
         view: View,
+        engine: str,
     ) -> None:
         positions = {catalogue.name: catalogue.positions for catalogue in randoms}
         self.frame = next((x[:1] for x in positions.values() if is_sky(x)), None)
         self.sky = sky or self.frame is not None
         self.trend = trend
+        self.choice = checked_engine(engine)
         self.slop = checked_slop(slop)
         if is_traced(edges):
             raise ValueError("A catalogue's edges cannot be traced; pass them from outside jit.")
@@ -95,6 +103,7 @@ class Survey:
             self.label = self.label or unit_of(randoms[0].positions)
         if self.periods is not None and (self.sky or trend):
             raise ValueError("A periodic box takes flat positions, and no trend.")
+        jitter = jitter_of(parts, units_per_degree if self.sky else None)
         parts = [wrapped(name, x, self.periods) for name, x in zip(positions, parts, strict=True)]
         self.counts = tuple(map(len, parts))
         require_count(sum(self.counts), slop, "randoms")
@@ -123,9 +132,8 @@ class Survey:
             self.space = replace(self.space, sight=self.sight)
         self.extent = float(self.space.extent)
         radius = float(self.space.scale) if self.sky else None
-        self.bins = covering(
-            cuts, edges, "tophat", self.extent, radius=radius, unit=self.label, sectors=directions
-        )
+        shared = {"jitter": jitter, "radius": radius, "unit": self.label, "sectors": directions}
+        self.bins = covering(cuts, edges, "tophat", self.extent, **shared)
         self.patches = None if patches is None else divide_field(self.space, patches, self.label)
 
         self.footprints = list(map(Footprint, np.split(self.x, np.cumsum(self.counts)[:-1])))
@@ -133,7 +141,7 @@ class Survey:
         # With zero mean, a trend leaves the density as it is.
         self.levels = [self._polynomials(each.sample).mean(axis=1) for each in self.footprints]
         options = repr(self.frame), self.sky, trend, self.slop, directions, self.label, radius
-        seen = cuts, view.line_of_sight, repr(self.periods)
+        seen = cuts, view.line_of_sight, repr(self.periods), engine
         self.identity = *options, *seen, self.counts, x[0].tobytes(), self.bins.edges.tobytes()
 
     # A plan's copy must have the plan's structure, so surveys are compared by what they hold.
@@ -164,26 +172,23 @@ class Survey:
         unit = np.ones((), dtype) if area is None else (area / sides[0].weights.sum()).astype(dtype)
         return Randoms(self.bins, tuple(sides), tuple(spans), unit)
 
-    def tree(self, objects: Places | None = None, labels: Labels | None = None) -> Tree:
-        """The tree of the randoms, and then of any objects with these patches."""
-        x = self.x if objects is None else np.concatenate([self.x, objects])
-        skipped = None if objects is None or self.slop else np.arange(len(x)) < len(self.x)
-        every = None if self.patches is None else np.asarray(self.patches.labels)
-        if every is not None and labels is not None:
-            every = np.concatenate([every, labels])
-        # Float32's allowance at the edges would part its counts from float64's.
-        return plant(x.T, self.space, self.bins, self.slop, every, skipped, float)
+    def engine(self) -> Engine:
+        """That of the randoms."""
+        labels = None if self.patches is None else np.asarray(self.patches.labels)
+        return catalogue_engine(self.space, self.x, self.bins, self.slop, self.choice, labels)
 
-    def stepped(self, tree: Tree) -> tuple[Tree, Steps]:
-        """From the randoms' tree: one that sorts their pairs into steps, and the steps."""
-        steps = Steps.of(self.bins, self.axes, np.float32 if self.slop else float)
-        if not self.slop:  # Exact pairs meet as whole nodes only within one bin.
-            tree = plant(self.x.T, self.space, steps.bins, self.slop)
-        locator = step_locator(tree, self.space, steps)
-        return require_room(replace(tree, locator=locator, patches=None, patch_count=0)), steps
+    def _joined(
+        self, engine: Engine, objects: Places, labels: Sequence[Labels], room: int
+    ) -> tuple[Joined, Labels | None]:
+        """The sums and the patches of the randoms, and then of objects padded to fill `room`."""
+        x = np.concatenate([self.x, objects])
+        space = holding(self.space, x, len(self.x) + room)
+        every = None if self.patches is None else np.concatenate([self.patches.labels, *labels])
+        joined = Joined.of(engine, space, x, self.bins, every)
+        return joined, None if every is None else np.pad(every, (0, space.size - len(x)))
 
-    def objects(self, randoms: Randoms, given: Sequence[PointSet]) -> Objects:
-        """One catalogue or two, checked against their randoms and put in a tree with them."""
+    def objects(self, randoms: Randoms, engine: Engine, given: Sequence[PointSet]) -> Objects:
+        """One catalogue or two, checked against their randoms and joined to them."""
         parts = [self.places(each.name, each.positions) for each in given]
         # Points of no weight are added, so that catalogues of like size share a compiled program.
         limits = np.cumsum([0, *map(len, parts)]).tolist()
@@ -207,12 +212,11 @@ class Survey:
         if len(parts) > 1:
             order = sharing(parts[0], parts[1], room)
             sides[1] = Weighted(*(x[..., order] for x in sides[1]))
-        tree = self.tree(np.concatenate(parts), np.concatenate(labels) if labels else None)
-        tree = replace(tree, slots=np.pad(tree.slots, (0, room - limits[-1]), "edge"))
+        joined = self._joined(engine, np.concatenate(parts), labels, room)
         weights = given[0].weights
         is_plain = len(given) == len(sides[0].templates) == 1 and not self.slop
         is_even = weights is None or not is_traced(weights) and np.ptp(np.asarray(weights)) == 0
-        return Objects(tuple(sides), tree, bool(self.slop), bool(is_plain and not is_even))
+        return Objects(tuple(sides), *joined, bool(is_plain and not is_even))
 
     def places(self, name: str, positions: ArrayLike) -> Places:
         """A user's positions, embedded as the randoms are."""

@@ -97,6 +97,11 @@ def _add_measurement(command: argparse.ArgumentParser) -> None:
         metavar="X",
         help="trade a little accuracy for speed, on large maps and many points; try 0.3",
     )
+    add(
+        "--engine",
+        choices=["auto", "native", "xla"],
+        help="what sums pairs of points: the C++ kernel or XLA (default: the kernel, if built)",
+    )
 
 
 def _add_estimate(command: argparse.ArgumentParser) -> None:

@@ -18,7 +18,6 @@ from jaxcorr.estimator.templates import Projection
 from jaxcorr.estimator.terms import Coupling, couple, each_column
 from jaxcorr.geometry.psf import Psf
 from jaxcorr.sums.engine import Engine
-from jaxcorr.sums.fourier.engine import Fourier
 from jaxcorr.support.arithmetic import divide, matmul
 from jaxcorr.support.arrays import is_traced
 from jaxcorr.support.compiling import compiled
@@ -142,9 +141,7 @@ def forward(measurement: Measurement) -> Forward:
 def quick_forward(measurement: Measurement) -> Forward:
     """`forward` or, where that would visit very many pairs, `rough_forward`."""
     engine = measurement.coupling.engine
-    is_quick = (
-        isinstance(engine, Fourier) or engine.stepped() or engine.space.size <= DIRECT_SAMPLES
-    )
+    is_quick = engine.convolves_quickly or engine.stepped() or engine.space.size <= DIRECT_SAMPLES
     return (
         forward(measurement) if is_quick or is_traced(engine.bins) else rough_forward(measurement)
     )

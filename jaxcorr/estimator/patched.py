@@ -14,7 +14,7 @@ from jaxcorr.estimator.result import Estimate
 from jaxcorr.estimator.templates import Projection
 from jaxcorr.geometry.base import Geometry
 from jaxcorr.geometry.patches import Patches, divide_field
-from jaxcorr.sums.divided import Divided, divided
+from jaxcorr.sums.engine import Engine
 from jaxcorr.support.arithmetic import magnitude
 from jaxcorr.support.arrays import is_traced
 from jaxcorr.support.compiling import compiled, lenient
@@ -38,7 +38,7 @@ class Jackknife:
     """A measurement's patches, the sums over them, and their pair weights."""
 
     patches: Patches
-    sums: Divided
+    sums: Engine
     pairs: ByPatch
 
     @classmethod
@@ -46,13 +46,13 @@ class Jackknife:
         """For a measurement on a concrete geometry."""
         if is_traced(geometry):
             raise TypeError("With patches, edges cannot be traced; build the geometry outside jit.")
-        sums = divided(geometry.engine, np.ravel(patches.labels), patches.count)
+        sums = geometry.engine.in_patches(np.ravel(patches.labels), patches.count)
         return cls(patches, sums, _pairs(sums, *(x.weights for x in measurement.coupling.sides)))
 
 
 @compiled(light=True)
-def _pairs(sums: Divided, *weights: Map) -> ByPatch:
-    return sums.pair_sums(*weights)
+def _pairs(sums: Engine, *weights: Map) -> ByPatch:
+    return sums.patch_sums(*(x[None] for x in weights))
 
 
 @lenient
@@ -65,7 +65,9 @@ def _sums_of_maps(
     detectors = measurement.detectors
     signals = map(Detector.signal, detectors, maps)
     weighted, sizes, _ = zip(*map(Projection.fit, coupling.sides, signals), strict=True)
-    sums = jnp.asarray(jackknife.sums.pair_sums(*weighted)) * sizes[0] * sizes[-1]
+    sums = (
+        jnp.asarray(jackknife.sums.patch_sums(*(x[None] for x in weighted))) * sizes[0] * sizes[-1]
+    )
 
     # Counts are their own variance: so each patch has its part in the mean rate's scatter.
     variance = (

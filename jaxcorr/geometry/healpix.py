@@ -24,6 +24,7 @@ class Healpix(Geometry):
         nest: Whether maps are in NESTED order instead of RING.
         slop: As for `Sphere`. It is needed beyond a million observed pixels.
         basis: As for `Sphere`.
+        engine: As for `Sphere`.
 
     Examples:
         >>> jc.Healpix(4, [0, 30, 90, 180], footprint=np.arange(192) < 100).shape
@@ -41,6 +42,7 @@ class Healpix(Geometry):
         nest: bool = False,
         slop: float = 0.0,
         basis: str = "tophat",
+        engine: str = "auto",
     ) -> None:
         require("astropy_healpix", "Healpix")
         from astropy_healpix import healpix_to_lonlat
@@ -57,10 +59,10 @@ class Healpix(Geometry):
         require_count(len(pixels), slop)
         order = "nested" if nest else "ring"
         lon, lat = (angle.deg for angle in healpix_to_lonlat(pixels, nside, order=order))
-        engine = Sphere(lon, lat, edges, basis=basis, slop=slop).engine
+        sums = Sphere(lon, lat, edges, basis=basis, slop=slop, engine=engine).engine
         if footprint is not None:
-            engine = Masked(shape, placed(pixels), engine)
-        fill(self, engine=engine, footprint=footprint, axes=None, nside=int(nside))
+            sums = Masked(shape, placed(pixels), sums)
+        fill(self, engine=sums, footprint=footprint, axes=None, nside=int(nside))
 
     def __repr__(self) -> str:
         return f"Healpix(nside={self.nside}, bins={self.bins.shown})"

@@ -5,10 +5,11 @@ import numpy as np
 from jaxcorr.bins.membership import Bins, checked_sectors, rounding_of
 from jaxcorr.bins.sight import checked_cuts, covering
 from jaxcorr.geometry.base import Geometry
-from jaxcorr.geometry.samples import checked_slop, engine_for, stored
+from jaxcorr.geometry.samples import checked_slop, stored
 from jaxcorr.spaces.flat import Flat
 from jaxcorr.spaces.scattered import checked_positions, diagonal_of
 from jaxcorr.spaces.sight import Sight
+from jaxcorr.sums.choice import engine_for
 from jaxcorr.support.arithmetic import magnitude
 from jaxcorr.support.arrays import is_traced, module_for, real_array
 from jaxcorr.support.compiling import lenient
@@ -36,6 +37,8 @@ class Points(Geometry):
         mu: As for `Grid`.
         pi: As for `Grid`.
         line_of_sight: An axis; by default, from the origin to each pair's midpoint.
+        engine: "native" sums pairs with the C++ kernel, and "xla" with XLA's operations. "auto"
+            takes the kernel wherever it can run.
 
     Examples:
         >>> points = jc.Points([[0, 0], [3, 4]], [0, 1, 6])
@@ -56,6 +59,7 @@ class Points(Geometry):
         mu: int | None = None,
         pi: ArrayLike | None = None,
         line_of_sight: int | None = None,
+        engine: str = "auto",
     ) -> None:
         edges, label = split_edges(edges)
         x = checked_positions("positions", lengths_in(label, "positions", positions))
@@ -81,7 +85,7 @@ class Points(Geometry):
                 cuts, edges, basis, extent, jitter=jitter, unit=label, sectors=directions
             )
 
-        fill(self, engine=engine_for(space, x, cover, slop), footprint=None, axes=None)
+        fill(self, engine=engine_for(space, x, cover, slop, engine), footprint=None, axes=None)
 
     def __repr__(self) -> str:
         return f"Points(size={self.size}, bins={self.bins.shown}, basis={self.bins.basis!r})"

@@ -6,10 +6,11 @@ import numpy as np
 
 from jaxcorr.bins.membership import Bins, rounding_of
 from jaxcorr.geometry.base import Geometry
-from jaxcorr.geometry.samples import checked_slop, engine_for, stored
+from jaxcorr.geometry.samples import checked_slop, stored
 from jaxcorr.spaces.angles import angular_edges, in_degrees, unit_vectors
 from jaxcorr.spaces.globe import Globe
 from jaxcorr.spaces.scattered import diagonal_of
+from jaxcorr.sums.choice import engine_for
 from jaxcorr.support.arrays import real_array
 from jaxcorr.support.compiling import lenient
 from jaxcorr.support.foreign import is_sky
@@ -32,6 +33,7 @@ class Sphere(Geometry):
             derivatives in `lon`, `lat` and `edges`.
         units_per_degree: 60 to have edges, separations and models in arcminutes, say.
         slop: As for `Points`.
+        engine: As for `Points`.
 
     Examples:
         >>> sky = jc.Sphere([0, 180], [60, 60], [0, 30, 90])
@@ -49,6 +51,7 @@ class Sphere(Geometry):
         basis: str = "tophat",
         units_per_degree: float = 1.0,
         slop: float = 0.0,
+        engine: str = "auto",
     ) -> None:
         if not 0 < units_per_degree < np.inf:
             raise ValueError(f"units_per_degree must be positive, but got {units_per_degree}.")
@@ -73,7 +76,9 @@ class Sphere(Geometry):
                 edges, basis, extent, jitter=jitter, radius=space.radius, unit=unit
             )
 
-        fill(self, engine=engine_for(space, vectors, cover, slop), footprint=None, axes=None)
+        fill(
+            self, engine=engine_for(space, vectors, cover, slop, engine), footprint=None, axes=None
+        )
 
     def __repr__(self) -> str:
         return f"Sphere(size={self.size}, bins={self.bins.shown}, basis={self.bins.basis!r})"

@@ -13,7 +13,7 @@ from jaxcorr.geometry.points import Points
 from jaxcorr.geometry.samples import MAX_POINTS
 from jaxcorr.geometry.sphere import Sphere
 from jaxcorr.spaces.angles import unit_vectors
-from jaxcorr.sums.extent import Partition
+from jaxcorr.sums.extent import diameter
 from jaxcorr.support.foreign import unit_of
 from jaxcorr.support.types import ArrayLike, Float
 
@@ -35,6 +35,7 @@ class Sampling:
         sectors: As for `Grid`.
         mu, pi, line_of_sight: As for `Points`.
         periodic: A catalogue's periodic side.
+        engine: As for `Points`. It is no part of a measurement, and so is not saved.
     """
 
     kind: str
@@ -46,6 +47,7 @@ class Sampling:
     pi: Sequence[float] | None = None
     line_of_sight: int | None = None
     periodic: float | None = None
+    engine: str = "auto"
 
     def in_unit(self, factor: float) -> "Sampling":
         """The same with separations multiplied by `factor`."""
@@ -80,12 +82,11 @@ class Sampling:
                 slop=self.slop,
                 **sight,
             )
+        shared: dict[str, Any] = {"basis": basis, "slop": self.slop, "engine": self.engine}
         if self.kind == "points":
-            return Points(
-                self.coordinates, edges, basis=basis, slop=self.slop, sectors=self.sectors, **sight
-            )
+            return Points(self.coordinates, edges, sectors=self.sectors, **shared, **sight)
         lon, lat = self.coordinates.T
-        return Sphere(lon, lat, edges, basis=basis, units_per_degree=self.scale, slop=self.slop)
+        return Sphere(lon, lat, edges, units_per_degree=self.scale, **shared)
 
     def describe(self, shape: tuple[int, ...]) -> str:
         """The geometry in words."""
@@ -117,8 +118,8 @@ class Sampling:
         nearest = thinned * np.median(
             KDTree(x).query(x[:: max(1, len(x) // SPACING_SAMPLES)], 2)[0][:, 1]
         )
-        tiles = Partition(x, True) if self.kind == "sphere" else Partition(x - x.min(axis=0))
-        chords = np.array([nearest, tiles.diameter()])
+        widest = diameter(x, True) if self.kind == "sphere" else diameter(x - x.min(axis=0))
+        chords = np.array([nearest, widest])
         if self.kind == "sphere":
             angles = np.degrees(2 * np.arcsin(np.minimum(chords / 2, 1)))
             chords = np.where(angles > 179, 180, angles) * self.scale

@@ -22,11 +22,9 @@ from jaxcorr.geometry.patches import Labels, Patches, labels_at
 from jaxcorr.models.checks import Domain, traceable
 from jaxcorr.plans.base import BasePlan
 from jaxcorr.plans.boxes import BoxPlan
-from jaxcorr.sums.tree.planting import require_room
-from jaxcorr.sums.tree.tree import Tree
+from jaxcorr.sums.engine import Engine
 from jaxcorr.support.arrays import (
     is_traced,
-    placed,
     real_array,
     require_in_range,
     working_float,
@@ -49,7 +47,7 @@ class CataloguePlan(BasePlan):
 
     survey: Survey = static()
     randoms: Randoms
-    tree: Tree  # Of the randoms.
+    engine: Engine  # Of the randoms.
     selection: Selection
 
     def __repr__(self) -> str:
@@ -79,7 +77,7 @@ class CataloguePlan(BasePlan):
         if other is not None:
             given.append(PointSet("other", "other_", other, *options))
         result = measure_objects(
-            self.randoms, self.selection, self.survey.objects(self.randoms, given)
+            self.randoms, self.selection, self.survey.objects(self.randoms, self.engine, given)
         )
         require_in_range(result.correlation)
         return result
@@ -105,12 +103,12 @@ class CataloguePlan(BasePlan):
         # It costs more than an estimate, so it is kept; but a tracer must not outlive its trace.
         found = vars(self).get("_forward")
         if found is None:
-            if self.survey.bins.along:
+            stepped = self.engine.stepped()
+            if stepped is None:
                 found = averaged_forward(
                     self.randoms, self.selection, self.survey.bins.quadrature(3)
                 )
             else:
-                stepped = self.survey.stepped(self.tree)
                 found = catalogue_forward(self.randoms, self.selection, *stepped)
             if not is_traced(found):
                 fill(self, _forward=found)
@@ -150,6 +148,7 @@ def catalogue_plan(
     precision_of: Sequence[ArrayLike] = (),
     view: View = OPEN,
     axes: int = 3,
+    engine: str = "auto",
 ) -> CataloguePlan | BoxPlan:
     """The plan for one set of randoms or two. The arrays `precision_of` count as theirs do.
 
@@ -160,7 +159,7 @@ def catalogue_plan(
         if sky or trend or len(given) > 1 or any(x is not None for x in others):
             raise ValueError("Patches, templates, a trend, an area and the sky need randoms.")
         axes = len(view.periodic) if np.ndim(view.periodic) else axes
-        return BoxPlan(Box.of(edges, view, axes, slop, sectors))
+        return BoxPlan(Box.of(edges, view, axes, slop, sectors, engine))
     if area is not None and not 0 < area < np.inf:
         raise ValueError(f"area must be positive and finite, but got {area}.")
     survey = Survey(
@@ -173,11 +172,12 @@ def catalogue_plan(
         sectors=sectors,
         units_per_degree=units_per_degree,
         view=view,
+        engine=engine,
     )
     arrays = [x for catalogue in given for x in (catalogue.weights, catalogue.templates)]
     randoms = survey.randoms(given, working_float(*arrays, *precision_of), area)
-    tree = placed(require_room(survey.tree()))
-    return CataloguePlan(survey, randoms, tree, select(randoms, tree))
+    sums = survey.engine()
+    return CataloguePlan(survey, randoms, sums, select(randoms, sums))
 
 
 def named_randoms(first: Sequence[ArrayLike], second: Sequence[ArrayLike]) -> list[PointSet]:
@@ -209,6 +209,7 @@ def prepare_catalogue(
     pi: ArrayLike | None = None,
     line_of_sight: int | None = None,
     periodic: ArrayLike | None = None,
+    engine: str = "auto",
 ) -> CataloguePlan | BoxPlan:
     """Do the randoms' part of `estimate_catalogue` once, for any number of catalogues.
 
@@ -235,6 +236,7 @@ def prepare_catalogue(
         line_of_sight: An axis; by default, from the origin to each pair's midpoint.
         periodic: The side of a periodic box, or one for each axis. Without randoms, one side
             means three axes.
+        engine: As for `Points`.
     """
     given = named_randoms(
         (randoms, random_weights, random_templates),
@@ -250,6 +252,7 @@ def prepare_catalogue(
         area=area,
         sectors=sectors,
         view=View(mu, pi, line_of_sight, periodic),
+        engine=engine,
     )
 
 
@@ -280,6 +283,7 @@ def estimate_catalogue(
     pi: ArrayLike | None = None,
     line_of_sight: int | None = None,
     periodic: ArrayLike | None = None,
+    engine: str = "auto",
 ) -> Estimate:
     """The shape of a catalogue's correlation function: `w`, beside Landy–Szalay in `naive_w`.
 
@@ -317,6 +321,7 @@ def estimate_catalogue(
         sectors=sectors,
         precision_of=(weights, templates, other_weights, other_templates),
         view=View(mu, pi, line_of_sight, periodic),
+        engine=engine,
         axes=(*np.shape(objects), 1)[1],
     )
     return plan(

@@ -22,7 +22,7 @@ class Flat(Scattered):
     unit: Scalar  # Coordinates are in this unit, so that their squares stay in float32's range.
     periods: Float[Array, " axes"] | None  # In that unit; infinite for an open axis.
     origin: Float[Array, " axes"]  # In the user's coordinates.
-    sight: Sight | None = None  # With one, lags are (π, r_p).
+    sight: Sight | None = None
 
     @property
     def wraps(self) -> bool:
@@ -31,6 +31,10 @@ class Flat(Scattered):
     @property
     def scale(self) -> Scalar:
         return self.unit
+
+    @property
+    def line_of_sight(self) -> Sight | None:
+        return self.sight
 
     @property
     def sides(self) -> Float[Array, " axes"]:

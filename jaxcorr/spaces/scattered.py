@@ -10,6 +10,7 @@ from jax.typing import DTypeLike
 
 from jaxcorr.bins.kernels import Lag, Pairs
 from jaxcorr.spaces.base import Places, Space
+from jaxcorr.spaces.sight import Sight
 from jaxcorr.support.arithmetic import added, matmul
 from jaxcorr.support.arrays import is_traced, module_for, real_array
 from jaxcorr.support.pytree import pytree, static
@@ -71,6 +72,11 @@ class Scattered(Space):
     @abc.abstractmethod
     def scale(self) -> Scalar | float:
         """The separation for each unit of a short chord."""
+
+    @property
+    def line_of_sight(self) -> Sight | None:
+        """If there is one, lags are (π, r_p)."""
+        return None
 
     @property
     def sides(self) -> Float[Array, " axes"]:

@@ -1,4 +1,4 @@
-"""The general engine for scattered samples."""
+"""The engine for traced positions or edges, and for a kernel that is taken at every pair."""
 
 from collections.abc import Callable
 
@@ -74,17 +74,3 @@ class AllPairs(Engine):
             return matmul(self.bins.membership(located, each_bin, rows.dtype), rows.T)
 
         return self.map_rows(block).T
-
-
-@pytree
-class ByDistance(Engine):
-    """The base of the engines that sort samples on the host. They leave kernels to `AllPairs`."""
-
-    space: Scattered
-    bins: Bins
-
-    def times(self, kernel: Kernel) -> Engine:
-        return AllPairs(self.space, self.bins, kernel)
-
-    def convolve(self, rows: Rows, kernel: Kernel) -> Rows:
-        return AllPairs(self.space, self.bins).convolve(rows, kernel)

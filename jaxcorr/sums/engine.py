@@ -12,9 +12,19 @@ from jaxcorr.bins.membership import Bins
 from jaxcorr.bins.steps import Steps
 from jaxcorr.spaces.base import Space
 from jaxcorr.sums.gram import gram
-from jaxcorr.support.arithmetic import groups_of, matmul
-from jaxcorr.support.pytree import replace
-from jaxcorr.support.types import Array, BinMatrix, Float, Map, Neighbours, PerBin
+from jaxcorr.support.arithmetic import added, groups_of, matmul
+from jaxcorr.support.pytree import pytree, replace, static
+from jaxcorr.support.types import (
+    Array,
+    BinMatrix,
+    ByPatch,
+    Float,
+    Index,
+    Int,
+    Map,
+    Neighbours,
+    PerBin,
+)
 
 # A batch of maps shares the cache while it holds about this many samples.
 BATCH_SAMPLES = 2**17
@@ -25,6 +35,8 @@ Rows: TypeAlias = Float[Array, "rows samples"]
 Others: TypeAlias = Float[Array, "others samples"]
 # Σ_i weights_i K_pi K_qi, and each row's product with each K_p.
 NeighbourMoments: TypeAlias = tuple[BinMatrix, Float[Array, "rows bins"]]
+# The same, with the products by the patch of i, and by whether j is in another.
+PatchMoments: TypeAlias = tuple[BinMatrix, Float[Array, "rows patches sides bins"]]
 
 
 class Engine(abc.ABC):
@@ -32,7 +44,8 @@ class Engine(abc.ABC):
 
     Sums run over ordered pairs, i = j included, and over all bins, hidden ones included. Maps are
     flat and finite, and nothing is checked. An engine must give three sums. The rest follow from
-    them, and are overridden only where an engine knows better.
+    them, and are overridden only where an engine knows better. tests/sums/test_contract.py holds
+    every engine to this.
     """
 
     space: Space
@@ -48,7 +61,7 @@ class Engine(abc.ABC):
 
     @abc.abstractmethod
     def times(self, kernel: Kernel) -> "Engine":
-        """The engine whose sums have d_ij(p) kernel(r_ij) in place of d_ij(p)."""
+        """The engine whose sums have d_ij(p) kernel(r_ij), with this as their only kernel."""
 
     # Sums that follow
 
@@ -82,7 +95,32 @@ class Engine(abc.ABC):
         """For each bin, the pair weight of `a` and `b` below which it cannot be trusted."""
         return jnp.zeros_like(pair_weight)
 
+    # Patches. An engine that has none has one patch, and one side.
+
+    def in_patches(self, labels: Int[np.ndarray, " samples"], count: int) -> "Engine":
+        """A concrete engine with two or more patches. A negative label is for no weight."""
+        return InPatches(self.space, self.bins, self, labels, count)
+
+    def patch_sums(self, a: Rows, b: Rows | None = None) -> ByPatch:
+        """The total of the rows' `pair_sums`, of which each end's patch has half."""
+        return added(map(self.pair_sums, a, [None] * len(a) if b is None else b))[None, None]
+
+    def patch_moments(self, a: Map, weights: Map, rows: Rows) -> PatchMoments:
+        """`neighbour_moments`, by patch."""
+        matrix, dots = self.neighbour_moments(a, weights, rows)
+        return matrix, dots[:, None, None]
+
     # How the engine is best used
+
+    @property
+    def name(self) -> str:
+        """What runs the sums, as the command prints it."""
+        return "xla"
+
+    @property
+    def convolves_quickly(self) -> bool:
+        """Whether a kernel costs about as much as one map, and not as all its pairs."""
+        return False
 
     @property
     def work(self) -> int:
@@ -105,6 +143,52 @@ class Engine(abc.ABC):
     def with_bins(self, bins: Bins) -> Self:
         """The engine with the same full set of bins, shown otherwise."""
         return replace(self, bins=bins)
+
+
+@pytree
+class InPatches(Engine):
+    """Any engine with patches, from its sums for each patch in turn."""
+
+    space: Space
+    bins: Bins
+    inner: Engine
+    labels: Int[Array, " samples"]
+    count: int = static()
+
+    def neighbour_sums(self, a: Map) -> Neighbours:
+        return self.inner.neighbour_sums(a)
+
+    def convolve(self, rows: Rows, kernel: Kernel) -> Rows:
+        return self.inner.convolve(rows, kernel)
+
+    def times(self, kernel: Kernel) -> Engine:
+        return self.inner.times(kernel)
+
+    def overlap(self, a: Map, b: Map | None = None) -> BinMatrix:
+        return self.inner.overlap(a, b)
+
+    def neighbour_moments(self, a: Map, weights: Map, rows: Rows) -> NeighbourMoments:
+        return self.inner.neighbour_moments(a, weights, rows)
+
+    def directed_sums(self, a: Map, b: Map) -> ByPatch:
+        """Σ_i a_i Σ_j d_ij(p) b_j over the samples i of each patch, for j within it and beyond."""
+        near = self.inner.neighbour_sums(b)
+
+        def one(patch: Index) -> Array:
+            inside = self.labels == patch
+            within = self.inner.pair_sums(a * inside, b * inside)
+            return jnp.stack([within, matmul(near, a * inside) - within])
+
+        return lax.map(one, jnp.arange(self.count))
+
+    def patch_sums(self, a: Rows, b: Rows | None = None) -> ByPatch:
+        if b is None:
+            return added(self.directed_sums(row, row) for row in a)
+        return added(map(self.directed_sums, [*a, *b], [*b, *a])) / 2
+
+    def patch_moments(self, a: Map, weights: Map, rows: Rows) -> PatchMoments:
+        dots = lax.map(lambda row: self.directed_sums(row, a), rows)
+        return self.neighbour_moments(a, weights, rows)[0], dots
 
 
 def moments_of(near: Neighbours, weights: Map, rows: Rows) -> NeighbourMoments:

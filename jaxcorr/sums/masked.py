@@ -3,14 +3,15 @@
 from typing import Self
 
 import jax
+import numpy as np
 
 from jaxcorr.bins.kernels import Kernel
 from jaxcorr.bins.membership import Bins
 from jaxcorr.bins.steps import Steps
 from jaxcorr.spaces.subset import Subset
-from jaxcorr.sums.engine import Engine, NeighbourMoments, Others, Rows
+from jaxcorr.sums.engine import Engine, NeighbourMoments, Others, PatchMoments, Rows
 from jaxcorr.support.pytree import pytree, replace, static
-from jaxcorr.support.types import Array, BinMatrix, Float, Int, Map, Neighbours, PerBin
+from jaxcorr.support.types import Array, BinMatrix, ByPatch, Float, Int, Map, Neighbours, PerBin
 
 
 @pytree
@@ -48,11 +49,21 @@ class Masked(Engine):
         return self.inner.overlap(*self._seen(a, b))
 
     def neighbour_moments(self, a: Map, weights: Map, rows: Rows) -> NeighbourMoments:
-        sources, targets, rows = self._seen(a, weights, rows)
-        return self.inner.neighbour_moments(targets if a is weights else sources, targets, rows)
+        matrix, dots = self.patch_moments(a, weights, rows)
+        return matrix, dots.sum(axis=(1, 2))
 
     def sums_between(self, a: Rows, b: Others | None = None) -> Float[Array, "rows others bins"]:
         return self.inner.sums_between(*self._seen(a, b))
+
+    def in_patches(self, labels: Int[np.ndarray, " samples"], count: int) -> "Masked":
+        return replace(self, inner=self.inner.in_patches(labels[self.pixels], count))
+
+    def patch_sums(self, a: Rows, b: Rows | None = None) -> ByPatch:
+        return self.inner.patch_sums(*self._seen(a, b))
+
+    def patch_moments(self, a: Map, weights: Map, rows: Rows) -> PatchMoments:
+        sources, targets, rows = self._seen(a, weights, rows)
+        return self.inner.patch_moments(targets if a is weights else sources, targets, rows)
 
     def round_off(self, a: Map, b: Map, pair_weight: PerBin) -> PerBin:
         return self.inner.round_off(self.space.seen(a), self.space.seen(b), pair_weight)
@@ -60,6 +71,10 @@ class Masked(Engine):
     @property
     def maps_at_once(self) -> int:
         return self.inner.maps_at_once
+
+    @property
+    def name(self) -> str:
+        return self.inner.name
 
     def stepped(self) -> tuple[Engine, Steps] | None:
         found = self.inner.stepped()

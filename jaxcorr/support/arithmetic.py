@@ -66,6 +66,12 @@ def groups_of(size: int, count: int) -> int:
     return -(-count // size)
 
 
+def rounded_up(count: int, bits: int) -> int:
+    """The next number with so few leading bits. Like sizes then share a compiled program."""
+    step = 1 << max(0, count.bit_length() - bits)
+    return max(1, groups_of(step, count) * step)
+
+
 def twin_factors(product: Float[Array, "*shape"], floor: float) -> Float[Array, "2 ..."]:
     """Two factors of like size. The first is held still, so derivatives stay finite at zero."""
     first = lax.stop_gradient(jnp.sqrt(jnp.abs(product) + floor))

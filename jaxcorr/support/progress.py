@@ -28,7 +28,7 @@ def is_wanted() -> bool:
     return bool(_listeners) or os.environ.get(PROGRESS_VARIABLE, "0") not in ("", "0")
 
 
-def report(done: Scalar) -> None:
+def report(done: Scalar | float) -> None:
     """Pass on the share that is done."""
     if _listeners:
         _listeners[-1](float(done))

@@ -170,6 +170,20 @@ def test_weights_may_be_traced_and_a_slop_stays_close():
     close(rough, plan(x).w, 1e-5)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("options", [{}, {"mu": 3}, {"pi": [0, 0.02, 0.06]}])
+def test_sparse_randoms_keep_the_bins_exact_under_a_slop(options):
+    rng, edges = np.random.default_rng(0), np.linspace(0.02, 0.08, 7)
+    randoms, x = 1 + rng.random((30_000, 3)), 1 + rng.random((4000, 3)) ** 1.3
+    options = options | {"patches": 6, "random_weights": rng.uniform(1, 2, len(randoms))}
+    exact, plan = (jc.prepare_catalogue(randoms, edges, slop=s, **options) for s in (0, 0.3))
+    assert 0 < plan.engine.sharp_rings < exact.engine.sharp_rings
+    found, right = (each(x).relative_to("field") for each in (plan, exact))
+    close(found.naive_w, right.naive_w, 1e-10)
+    close(found.w - found.naive_w, right.w - right.naive_w, 0.02)
+    close(found.error, right.error, 0.02)
+
+
 def test_randoms_that_do_not_suit_are_named():
     rng = np.random.default_rng(1)
     for objects, options, message in [

@@ -30,7 +30,8 @@ def shape(geometry, values, weights=None):
 CHECKS = {
     "batches": """
 x = rng.random((40, 2)) * 10
-for geometry in (jc.Points(x, edges), jc.Points(x, edges, periodic=10), jc.Grid((5, 8), edges)):
+box = jc.Points(x, edges, periodic=10, engine="xla")
+for geometry in (jc.Points(x, edges), box, jc.Grid((5, 8), edges)):
     maps = rng.normal(size=(260, *geometry.shape))
     many = jax.vmap(lambda values: shape(geometry, values))
     right = many(maps)

@@ -31,7 +31,7 @@ def test_pair_sums_equal_treecorr_at_zero_slop(kind):
 
 
 @pytest.mark.slow
-def test_wide_tiles_equal_a_k_d_tree():
+def test_many_points_equal_a_k_d_tree():
     from scipy.spatial import KDTree
 
     rng, edges = np.random.default_rng(0), np.linspace(0, 1.5, 6)
@@ -59,7 +59,7 @@ def test_packed_neighbour_sums_give_the_oracles_gram_matrix_and_exact_derivative
 
 
 @pytest.mark.slow
-def test_tiles_on_the_whole_sphere_bin_every_pair_as_the_oracle_does():
+def test_on_the_whole_sphere_every_pair_is_in_the_oracles_bin():
     rng, edges = np.random.default_rng(0), [0, 5, 40, 90, 140, 170, 177, 180]
     lon, lat = rng.uniform(0, 360, 2500), np.degrees(np.arcsin(rng.uniform(-1, 1, 2500)))
     counts = np.histogram(oracle.great_circle(lon, lat), edges)[0]

@@ -12,7 +12,7 @@ from astropy_healpix import HEALPix
 from cases import check_derivatives, close, sigmas, slow_but
 
 import jaxcorr as jc
-from jaxcorr.sums.tree import listing, planting
+from jaxcorr.sums.tree import planting, xla
 
 N = 400
 EDGES = np.array([0.03, 0.06, 0.12, 0.25, 0.5, 0.8])
@@ -24,7 +24,7 @@ def sloppy(kind):
     """A geometry whose far pairs meet as nodes though it is small, and its true separations."""
     rng = np.random.default_rng(0)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(listing, "CHEAP_NODES", 0)
+        patch.setattr(planting, "CHEAP_NODES", 0)
         patch.setattr(planting, "FIELD_CELLS", 2**4)
         if kind in ("patch", "sky"):
             size = 40 if kind == "patch" else 360
@@ -174,11 +174,12 @@ def test_what_a_slop_cannot_do_is_said():
 
 @pytest.mark.slow
 def test_a_long_pass_reports_its_progress_only_if_asked(monkeypatch, capsys):
-    monkeypatch.setattr(planting, "REPORTED_PASS", 0)
+    monkeypatch.setattr(planting, "REPORTED_POINTS", 0)
+    monkeypatch.setattr(xla, "CANDIDATES", 4)
     x = np.random.default_rng(0).random((3000, 2))
 
     def printed():
-        jax.block_until_ready(jc.pair_sums(jc.Points(x, EDGES, slop=0.3), x[:, 0]))
+        jax.block_until_ready(jc.pair_sums(jc.Points(x, EDGES, slop=0.3, engine="xla"), x[:, 0]))
         jax.effects_barrier()
         return [int(share) for share in re.findall(r"(\d+)%", capsys.readouterr().err)]
 

@@ -15,7 +15,7 @@ from jaxcorr.io.reading.directions import sight_notes, with_sectors
 from jaxcorr.io.reading.formats.detect import read_sheet, split_extension
 from jaxcorr.io.reading.options import Options, listed, recorded
 from jaxcorr.io.reading.patches import Asked, Axes, PatchSource, in_words, read_centres
-from jaxcorr.io.reading.placing import separation_unit, with_slop
+from jaxcorr.io.reading.placing import as_summed, separation_unit
 from jaxcorr.io.reading.radial import Radial
 from jaxcorr.io.reading.regions.exclusions import excluded
 from jaxcorr.io.reading.sky import frame_of, moved
@@ -28,6 +28,7 @@ from jaxcorr.io.saving.result import Result, Settings
 from jaxcorr.io.units import factor_between
 from jaxcorr.plans.boxes import BoxPlan
 from jaxcorr.plans.catalogues import CataloguePlan
+from jaxcorr.sums.choice import engine_name
 from jaxcorr.support.files import PathLike
 from jaxcorr.support.types import ArrayLike, Float
 
@@ -249,6 +250,7 @@ def read_catalogue(
     distance: str | None = None,
     random_radial: str | None = None,
     cosmology: object = None,
+    engine: str | None = None,
 ) -> Catalogue:
     """Read objects and randoms from tables.
 
@@ -287,7 +289,8 @@ def read_catalogue(
         tables, settings["position_angle"] = _with_sectors(objects + sides, sectors)
         objects, sides = tables[: len(objects)], tables[len(objects) :]
     every_random = np.concatenate([table.sampling.coordinates for table in sides])
-    sampling = with_slop(dataclasses.replace(sides[0].sampling, coordinates=every_random), slop)
+    sampling = dataclasses.replace(sides[0].sampling, coordinates=every_random)
+    sampling = as_summed(sampling, slop, engine)
     sampling = dataclasses.replace(sampling, periodic=periodic).seen_as(given)
     nearest = objects[0].sampling.reach(())[0]
     binning = Binning.of(given)
@@ -304,6 +307,7 @@ def read_catalogue(
         notes.append(f"cosmology: {settings['cosmology']}")
     box = "" if periodic is None else f"a periodic box of side {periodic:g}; "
     described_randoms = "no randoms" if randoms is None else f"randoms are {sampling.describe(())}"
+    notes.append(f"engine: {engine_name(sampling.engine)}")
     notes.append(f"geometry: {box}{described_randoms}")
     settings.update(edges=edges.tolist(), catalogue=True, counts=True, notes=notes)
     if randoms is None:

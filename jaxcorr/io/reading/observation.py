@@ -18,7 +18,7 @@ from jaxcorr.io.reading.directions import sight_notes, with_sectors
 from jaxcorr.io.reading.formats.detect import split_extension
 from jaxcorr.io.reading.options import Options, listed, recorded
 from jaxcorr.io.reading.patches import Asked, Axes, PatchSource, in_words, map_patches
-from jaxcorr.io.reading.placing import pixel_size, place, separation_unit, with_slop
+from jaxcorr.io.reading.placing import as_summed, pixel_size, place, separation_unit
 from jaxcorr.io.reading.sky import frame_of, on_the_sky
 from jaxcorr.io.saving.field import SavedMaps
 from jaxcorr.io.saving.result import Result, Settings
@@ -148,6 +148,7 @@ def read(
     mu: int | None = None,
     pi: ArrayLike | None = None,
     line_of_sight: int | None = None,
+    engine: str | None = None,
 ) -> Observation:
     """Read a FITS image, an event list, a HEALPix map, a raster, a `.npy` array or a table.
 
@@ -183,7 +184,7 @@ def _observation(given: Options, is_exposure: bool = False) -> Observation:
     if given.sectors is not None:
         sampling, settings["position_angle"] = with_sectors(main, sampling, given.sectors)
         settings["first_axis"] = main.first_axis
-    sampling = with_slop(sampling, given.slop).seen_as(given)
+    sampling = as_summed(sampling, given.slop, given.engine).seen_as(given)
     shape = sides[0].values.shape
     edges = binning.for_field(sampling, shape, unit)
     geometry = sampling.geometry(shape, edges, given.basis)
@@ -205,7 +206,7 @@ def _observation(given: Options, is_exposure: bool = False) -> Observation:
         if main.curved and main.crs is None
         else ""
     )
-    notes.append(f"geometry: {sampling.describe(shape)}{why}")
+    notes += [f"engine: {geometry.engine.name}", f"geometry: {sampling.describe(shape)}{why}"]
     notes += sight_notes(sampling)
     settings.update(edges=edges.tolist(), title=main.title, notes=list(dict.fromkeys(notes)))
     settings["counts"] = sides[0].exposure is not None

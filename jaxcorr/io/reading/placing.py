@@ -13,6 +13,7 @@ from jaxcorr.io.reading.sky import true_positions
 from jaxcorr.io.reading.tables.sky_names import UNNAMED
 from jaxcorr.io.sampling import Sampling
 from jaxcorr.io.units import EARTH_KM_PER_DEGREE, canonical, factor_between, parse_unit
+from jaxcorr.sums.choice import checked_engine
 from jaxcorr.support.files import PathLike
 from jaxcorr.support.messages import warn
 
@@ -55,15 +56,18 @@ def place(
     return kept, [at(side, used) for side in sides], used
 
 
-def with_slop(sampling: Sampling, slop: float | None) -> Sampling:
-    """The sampling with the slop asked for, or with one if it is too large for exact sums."""
+def as_summed(sampling: Sampling, slop: float | None, engine: str | None) -> Sampling:
+    """The sampling with its engine and the slop asked for, or one if it is too large without."""
+    engine = checked_engine("auto" if engine is None else engine)
+    if sampling.kind == "grid" and engine != "auto":
+        warn("--engine does not apply to a grid, whose sums are FFTs, and is ignored.")
     if slop is None and sampling.kind != "grid" and len(sampling.coordinates) > MAX_POINTS:
         slop = DEFAULT_SLOP
         warn(
             f"{len(sampling.coordinates):,} points are over the limit of {MAX_POINTS:,} for exact "
             f"sums; using --slop {slop}."
         )
-    return dataclasses.replace(sampling, slop=slop or 0.0)
+    return dataclasses.replace(sampling, slop=slop or 0.0, engine=engine)
 
 
 def pixel_size(main: Contents, conversion: float) -> float | None:

@@ -112,6 +112,7 @@ class SavedRandoms(SavedField):
             units_per_degree=self.sampling.scale,
             view=View(*(getattr(self.sampling, name) for name in View._fields)),
             axes=ours.shape[1],
+            engine=self.sampling.engine,
         )
 
     def rescaled(self, length: float, values: tuple[float, float], factor: float) -> Self:

@@ -1,5 +1,6 @@
 """The engine for a lattice."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Self
@@ -12,7 +13,7 @@ from jax import lax
 from jaxcorr.bins.kernels import Kernel, evaluate, is_directional
 from jaxcorr.bins.membership import Bins, Reducer
 from jaxcorr.spaces.lattice import Lattice
-from jaxcorr.sums.engine import Engine, NeighbourMoments, Others, Rows
+from jaxcorr.sums.engine import Engine, InPatches, NeighbourMoments, Others, Rows
 from jaxcorr.sums.fourier.torus import Corner, Torus, corner_pairs, torus_for
 from jaxcorr.sums.gram import gram
 from jaxcorr.support.arithmetic import added, epsilon, magnitude, matmul
@@ -21,9 +22,11 @@ from jaxcorr.support.pytree import pytree, replace, static
 from jaxcorr.support.types import (
     Array,
     BinMatrix,
+    ByPatch,
     Complex,
     Float,
     Index,
+    Int,
     Map,
     Neighbours,
     PerBin,
@@ -68,6 +71,26 @@ class Fourier(Engine):
     @property
     def _neighbours_held(self) -> int:
         return self.work
+
+    @property
+    def name(self) -> str:
+        return "fft"
+
+    @property
+    def convolves_quickly(self) -> bool:
+        return True
+
+    def in_patches(self, labels: Int[np.ndarray, " samples"], count: int) -> Engine:
+        from scipy.ndimage import find_objects
+
+        space = self.space
+        boxes = find_objects(labels.reshape(space.shape) + 1, count)
+        starts, stops = np.array([[(x.start, x.stop) for x in box] for box in boxes]).T.mT
+        shape = np.where(space.periodic, space.shape, (stops - starts).max(axis=0))
+        lattice = replace(space, shape=tuple(shape.tolist()))
+        box = Fourier(lattice, self.bins, self.directed, self.kernel)
+        corners = np.minimum(starts, space.shape - shape).astype(np.int32)
+        return _Cropped(space, self.bins, self, labels, count, box, corners)
 
     def times(self, kernel: Kernel) -> "Fourier":
         directed = self.directed or is_directional(kernel)
@@ -185,6 +208,40 @@ class Fourier(Engine):
         separate = jnp.sqrt(lags) * jnp.linalg.norm(a) * jnp.linalg.norm(b)
         common = lags * (a.sum() * b.sum() / float(self.torus.volume))
         return ROUND_OFF_MARGIN * epsilon(a) * (separate + common)
+
+
+@pytree
+class _Cropped(InPatches):
+    """A patch's own pairs from the FFT of its box, and all that touch it from each bin's K."""
+
+    inner: Fourier
+    box: Fourier  # For a lattice that could hold any one patch.
+    corners: Int[Array, "patches axes"]
+
+    def directed_sums(self, a: Map, b: Map) -> ByPatch:
+        shape = self.space.shape
+        box = self.box.cached(a.dtype)
+
+        def own_pairs(patch: Index, corner: Array) -> Array:
+            def crop(x: Array) -> Array:
+                return lax.dynamic_slice(x.reshape(shape), list(corner), box.space.shape).ravel()
+
+            inside = crop(self.labels) == patch
+            return box.pair_sums(crop(a) * inside, None if a is b else crop(b) * inside)
+
+        near = self.inner.neighbours_in_bin(b)
+        rows = shape[0] if len(shape) > 1 else 1
+        # A total for each row of pixels keeps float32 sums short.
+        totals = jax.vmap(functools.partial(jax.ops.segment_sum, num_segments=self.count))
+
+        @jax.checkpoint
+        def touching(p: Index) -> Array:
+            return totals((a * near(p)).reshape(rows, -1), self.labels.reshape(rows, -1)).sum(0)
+
+        within = lax.map(lambda x: own_pairs(*x), (jnp.arange(self.count), self.corners))
+        return jnp.stack(
+            [within, lax.map(touching, jnp.arange(self.bins.count)).T - within], axis=1
+        )
 
 
 @jax.custom_jvp

@@ -1,7 +1,7 @@
-"""Sums over scattered points in one pass, whose cost does not grow with the number of bins.
+"""Sums over scattered points, by walking a k-d tree against itself.
 
-The points are the leaves of a k-d tree (`nodes`). A tile is a row of neighbouring nodes, and a list
-of pairs of tiles holds every pair of points once (`listing`). Near pairs meet as points; with a
-slop, farther ones meet as the centres of larger nodes. A pass looks up the bin of each pair of
-nodes (`locator`), and adds the pair there (`passes`).
+`nodes` makes the tree on the host. A tile is a row of neighbouring nodes. Near pairs meet tile by
+tile; pairs of nodes that lie within one bin, or within the slop, meet whole. The walk is one JAX
+primitive (`primitive`), which runs in C++ (`native`, `kernel/`) or as XLA operations (`xla`).
+`tree` makes the estimator's sums from it, and `engine` puts them behind `Engine`.
 """

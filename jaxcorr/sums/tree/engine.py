@@ -1,100 +1,240 @@
-"""The engines that sum over a tree."""
-
-import functools
+"""The engine that sums over a tree."""
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 
-from jaxcorr.bins.kernels import Kernel, Pairs, evaluate
+from jaxcorr.bins.kernels import Kernel
+from jaxcorr.bins.membership import Bins
 from jaxcorr.bins.steps import Steps
-from jaxcorr.sums.all_pairs import ByDistance
-from jaxcorr.sums.engine import Engine, NeighbourMoments, Rows, moments_of
+from jaxcorr.spaces.scattered import Scattered
+from jaxcorr.sums.all_pairs import AllPairs
+from jaxcorr.sums.engine import Engine, NeighbourMoments, PatchMoments, Rows
 from jaxcorr.sums.gram import gram
-from jaxcorr.sums.tree.locator import Locator, squared
-from jaxcorr.sums.tree.tree import Tree, Weighting
-from jaxcorr.support.arithmetic import divide, matmul, safe_sqrt
+from jaxcorr.sums.tree import library
+from jaxcorr.sums.tree.locator import Locator
+from jaxcorr.sums.tree.order import Columns
+from jaxcorr.sums.tree.planting import allowed_errors, plant, sharp_rings
+from jaxcorr.sums.tree.tree import Tree, shifted
+from jaxcorr.support.arithmetic import divide, matmul
+from jaxcorr.support.arrays import default_float, module_for, placed
+from jaxcorr.support.limits import require_memory
 from jaxcorr.support.pytree import pytree, replace, static
-from jaxcorr.support.types import Array, Map, Neighbours, PerBin, Scalar
+from jaxcorr.support.types import (
+    Array,
+    BinMatrix,
+    Bool,
+    ByPatch,
+    Float,
+    Int,
+    Map,
+    Neighbours,
+    PerBin,
+)
 
-# Maps share the look-up of bins, but each needs its own tables, so a batch holds this many samples.
-BATCH_SAMPLES = 2**18
-MOST_MAPS = 16
+# Maps share the search for bins, but each needs its own tables, so a batch holds this many samples.
+BATCH_SAMPLES, MOST_MAPS = 2**19, 32
+# A table of sums is held about this many times over.
+TABLE_COPIES = 3
+# With a slop, positions keep two float32 parts, and so are rounded by this share of the field.
+SLOPPY_ROUNDING = 2.0**-46
+# On XLA, a pass over more points than this takes longer to run than to compile.
+LONG_PASS = 2**12
+# A kernel's neighbour sums are found for this many bins at a time.
+BINS_AT_ONCE = 8
 
 
 @pytree
-class OnTree(ByDistance):
-    """Exact sums, for periodic boxes and for bins of direction."""
+class OnTree(Engine):
+    """For concrete positions. With a slop, far pairs meet as nodes and G comes from blocks."""
 
+    space: Scattered
+    bins: Bins
     tree: Tree
+    errors: Float[Array, " rings"]  # As for `Locator`.
+    divided: Bool[Array, " rings"]
+    # Kernels are taken in these steps. Without them they are taken at every pair.
+    steps: Steps | None
+    model_steps: Steps | None  # Those of `stepped`, which are no finer in direction than the bins.
+    slop: float = static()
+    distinct: bool = static()  # Whether no sample is paired with itself, as in a catalogue.
+    sharp_rings: int = static()  # In a catalogue, so many of the first rings have no slop.
+
+    @classmethod
+    def of(
+        cls,
+        space: Scattered,
+        x: Columns,
+        bins: Bins,
+        slop: float,
+        engine: str,
+        patches: Int[np.ndarray, " points"] | None = None,
+        skipped: Bool[np.ndarray, " points"] | None = None,
+        distinct: bool = False,
+    ) -> "OnTree":
+        """The arguments are those of `plant`."""
+        tree = plant(x, space, slop, engine, patches, skipped)
+        steps = model_steps = None
+        if slop or distinct:
+            steps = Steps.of(bins, space.dimensions)
+            model_steps = None if bins.along else Steps.of(bins, space.dimensions, 1)
+        errors, divided = allowed_errors(space, bins, slop), bins.divided_rings()[0]
+        sharp = sharp_rings(tree, bins, errors) if distinct else 0
+        errors[:sharp] = 0
+        shared = errors, divided, steps, model_steps, slop, distinct, sharp
+        return cls(placed(space), bins, placed(tree), *shared)
+
+    @property
+    def _locator(self) -> Locator:
+        bins = self.bins
+        if self.slop:
+            bins = replace(bins, slack=bins.slack + SLOPPY_ROUNDING * self.space.scale)
+        return Locator.of(self.space, bins, self.errors, self.divided)
+
+    def own(self, dtype: np.dtype) -> PerBin:
+        """What a sample paired with itself adds to each bin. The tree leaves those pairs out."""
+        return self.bins.self_pairs(dtype) * (not self.distinct)
+
+    def neighbour_sums(self, a: Map) -> Neighbours:
+        return self.tree.neighbour_sums(self._locator, a) + self.own(a.dtype)[:, None] * a
+
+    def pair_sums(self, a: Map, b: Map | None = None) -> PerBin:
+        return self.patch_sums(a[None], None if b is None else b[None]).sum(axis=(0, 1))
+
+    def overlap(self, a: Map, b: Map | None = None) -> BinMatrix:
+        if self.bins.basis == "tophat":
+            return super().overlap(a, b)
+        moments = self.tree.moments(self._locator, a[None], None if b is None else b[None], 3)
+        lower, both, upper = moments.sum(axis=(0, 1))
+        own = self.own(a.dtype) * jnp.sum(a * (a if b is None else b))
+        return self.bins.overlap(jnp.stack([lower + shifted(self.bins, upper) + own, both]))
+
+    def neighbour_moments(self, a: Map, weights: Map, rows: Rows) -> NeighbourMoments:
+        matrix, dots = self.patch_moments(a, weights, rows)
+        return matrix, dots.sum(axis=(1, 2))
+
+    # Patches
+
+    def in_patches(self, labels: Int[np.ndarray, " samples"], count: int) -> "OnTree":
+        x = self.space.places_of(np.arange(len(labels))).T
+        tree = plant(x, self.space, self.slop, self.tree.engine, labels.clip(0), None)
+        return replace(self, tree=placed(replace(tree, patch_count=count)))
+
+    def _with_own(self, sums: ByPatch, products: Map) -> ByPatch:
+        tree = self.tree
+        if self.distinct:
+            return sums
+        totals = tree.by_patch(
+            tree.block_totals(products).reshape(tree.nodes.roots, -1).sum(axis=1)
+        )
+        return jnp.asarray(sums).at[:, 0].add(totals[:, None] * self.own(sums.dtype))
+
+    def patch_sums(self, a: Rows, b: Rows | None = None) -> ByPatch:
+        sums = self.tree.pair_sums(self._locator, a, b)
+        return self._with_own(sums, jnp.sum(a * (a if b is None else b), axis=0))
+
+    def patch_moments(self, a: Map, weights: Map, rows: Rows) -> PatchMoments:
+        self.require_room()
+        tree = self.tree
+        metric = tree.block_totals(weights)
+        factors: Array = jax.vmap(tree.block_totals)(rows)
+        if tree.block_level:  # A row is taken to follow the weights within each block.
+            metric = divide(1, metric, metric > 0)
+            factors *= metric
+        sums = tree.block_sums(self._locator, a, weights if tree.block_level else None)
+        own = tree.block_totals(a * weights if tree.block_level else a)[:, None] * self.own(a.dtype)
+        roots = tree.nodes.roots
+        dots: Array = matmul(
+            factors.reshape(len(rows), roots, -1).swapaxes(0, 1),
+            sums.reshape(roots, len(sums) // roots, -1),
+        )
+        dots = tree.by_patch(dots.reshape(roots, len(rows), *sums.shape[1:])).swapaxes(0, 1)
+        return gram((sums.sum(axis=1) + own).T, metric), jax.vmap(self._with_own)(dots, rows * a)
+
+    def require_room(self) -> None:
+        """Raise ValueError unless the sums for each block fit in memory."""
+        form = self.tree.form(self.bins, self.tree.block_level)
+        entries = form.rows(self.tree.nodes.leaves) * form.sides * form.terms * self.bins.count
+        job = f"A set of {self.space.size:,} points with {self.bins.count} bins"
+        size = TABLE_COPIES * default_float().itemsize * entries
+        require_memory(job, size, "Use a larger slop, or fewer bins")
+
+    # Kernels
+
+    def in_steps(self, steps: Steps) -> "OnTree":
+        """The engine with these steps as its bins, and no patches. No pair leaves its bin."""
+        errors = module_for(self.errors, steps).asarray(self.errors)[steps.rings]
+        divided = np.full(len(errors), self.bins.directed)
+        fine = replace(self, bins=steps.bins, errors=errors, divided=divided)
+        return replace(fine, tree=replace(self.tree, patch_count=1), steps=None, model_steps=None)
+
+    def stepped(self) -> tuple[Engine, Steps] | None:
+        steps = self.model_steps
+        return None if steps is None else (self.in_steps(steps), steps)
+
+    def spread(self, rows: Rows, values: PerBin) -> Rows:
+        """Σ_j values[bin_ij] a_j for each row a."""
+        own = jnp.sum(values * self.own(values.dtype))
+        return self.tree.convolve(self._locator, rows, values) + own * rows
+
+    def convolve(self, rows: Rows, kernel: Kernel) -> Rows:
+        if self.steps is None:
+            return AllPairs(self.space, self.bins).convolve(rows, kernel)
+        return self.in_steps(self.steps).spread(rows, self.steps.values(kernel).astype(rows.dtype))
+
+    def times(self, kernel: Kernel) -> Engine:
+        if self.steps is None:
+            return AllPairs(self.space, self.bins, kernel)
+        return Stepwise(self.space, self.bins, self, self.steps, self.steps.values(kernel))
+
+    # How it is best used
+
+    @property
+    def name(self) -> str:
+        return library.engine_name(self.tree.engine)
+
+    @property
+    def work(self) -> int:
+        return (
+            self.space.size * self.bins.count if library.is_used(self.tree.engine) else super().work
+        )
+
+    @property
+    def scatters(self) -> bool:
+        """Whether `support.compiling` should spend the time to make XLA's pass fast."""
+        return self.space.size > LONG_PASS and not library.is_used(self.tree.engine)
 
     @property
     def maps_at_once(self) -> int:
         return min(MOST_MAPS, max(1, BATCH_SAMPLES // self.space.size))
 
-    def _own(self, dtype: jnp.dtype) -> PerBin:
-        """What a sample paired with itself adds to each bin. The tree leaves those pairs out."""
-        return self.bins.self_pairs(dtype)
-
-    @property
-    def _weighting(self) -> Weighting | None:
-        return None
-
-    def neighbour_sums(self, a: Map) -> Neighbours:
-        return self.tree.neighbour_sums(a, self._weighting) + self._own(a.dtype)[:, None] * a
-
-    def pair_sums(self, a: Map, b: Map | None = None) -> PerBin:
-        sums = self.tree.pair_sums(a[None], None if b is None else b[None], self._weighting)
-        return sums.sum(axis=(0, 1)) + self._own(a.dtype) * jnp.sum(a * (a if b is None else b))
-
 
 @pytree
-class Ragged(OnTree):
-    """Sums with a slop: far pairs meet as nodes, G comes from blocks, and models go in steps."""
+class Stepwise(Engine):
+    """An engine on a tree, times a kernel that has one value in each step."""
 
-    steps: Steps | None  # Bins along a line of sight have none.
-    step_locator: Locator | None
-    slop: float = static()
-    kernel: Kernel | None = None
+    space: Scattered
+    bins: Bins
+    plain: OnTree
+    steps: Steps
+    values: Float[Array, " steps"]
 
-    def stepped(self) -> tuple[Engine, Steps] | None:
-        if self.steps is None or self.step_locator is None:
-            return None
-        tree = replace(self.tree, locator=self.step_locator)
-        return replace(self, bins=self.steps.bins, tree=tree), self.steps
+    def neighbour_sums(self, a: Map) -> Neighbours:
+        fine = self.plain.in_steps(self.steps)
+        values = (self.steps.fold * self.values).astype(a.dtype)
+        return lax.map(lambda row: fine.spread(a[None], row)[0], values, batch_size=BINS_AT_ONCE)
 
-    def times(self, kernel: Kernel) -> Engine:
-        return replace(self, kernel=kernel)
-
-    def _at(self, kernel: Kernel, lag: list[Array]) -> Array:
-        separation = self.space.separation(safe_sqrt(squared(lag)))
-        return evaluate(kernel, Pairs(separation, False, tuple(self.space.scale * x for x in lag)))
-
-    def _at_zero(self, kernel: Kernel, dtype: jnp.dtype) -> Scalar:
-        zero = jnp.zeros((), dtype)
-        return evaluate(kernel, Pairs(zero, True, (zero, zero))).astype(dtype)
-
-    def _own(self, dtype: jnp.dtype) -> PerBin:
-        return super()._own(dtype) * (
-            1 if self.kernel is None else self._at_zero(self.kernel, dtype)
-        )
-
-    @property
-    def _weighting(self) -> Weighting | None:
-        return None if self.kernel is None else functools.partial(self._at, self.kernel)
+    def pair_sums(self, a: Map, b: Map | None = None) -> PerBin:
+        sums = self.plain.in_steps(self.steps).pair_sums(a, b) * self.values.astype(a.dtype)
+        return jax.ops.segment_sum(sums, self.steps.owners, self.bins.count)
 
     def convolve(self, rows: Rows, kernel: Kernel) -> Rows:
-        others = self.tree.convolve(rows, functools.partial(self._at, kernel))
-        return others + self._at_zero(kernel, rows.dtype) * rows
+        return self.plain.convolve(rows, kernel)
 
-    def neighbour_moments(self, a: Map, weights: Map, rows: Rows) -> NeighbourMoments:
-        tree = self.tree
-        if not tree.block_level:
-            return moments_of(self.neighbour_sums(a), weights, rows)
-        own = self._own(a.dtype)
-        sums = tree.block_sums(a, weights).sum(axis=1)
-        totals = tree.block_totals(weights)
-        inverse = divide(1, totals, totals > 0)
-        # A row is taken to follow the weights within each block.
-        dots = matmul(jax.vmap(tree.block_totals)(rows) * inverse, sums)
-        sums += tree.block_totals(a * weights)[:, None] * own
-        return gram(sums.T, inverse), dots + matmul(rows, a)[:, None] * own
+    def times(self, kernel: Kernel) -> Engine:
+        return self.plain.times(kernel)
+
+    @property
+    def maps_at_once(self) -> int:
+        return self.plain.maps_at_once

@@ -1,115 +1,135 @@
-"""The nodes of a k-d tree, on the host.
+"""The nodes of a forest of k-d trees, which are made on the host.
 
-They are numbered as in a heap: node h has the children 2h and 2h + 1, and with S leaves, those are
-the nodes from S on. So node t is also tile t: its descendants from t · WIDTH to (t + 1) · WIDTH.
+They are numbered as in a heap: with T roots, those are the nodes from T to 2T, and node h has the
+children 2h and 2h + 1. So node t is also tile t: its descendants from t · WIDTH to (t + 1) · WIDTH.
+The points are the leaves. All roots have room for as many, and each lies in one patch.
 """
 
+import math
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from jaxcorr.sums.tree.library import kernel
 from jaxcorr.sums.tree.order import Columns, tree_order
-from jaxcorr.support.types import Float, Int
+from jaxcorr.support.arithmetic import groups_of, rounded_up
+from jaxcorr.support.types import Array, Bool, Float, Int
 
-TILE_LEVEL = 5
-WIDTH = 2**TILE_LEVEL
-# The group of a node that holds points of several.
-MIXED = -1
+TILE_HEIGHT = 5
+WIDTH = 2**TILE_HEIGHT
+# Threads share the pairs of roots. More roots than this would only cost time.
+MOST_ROOTS = 512
+# Boxes are widened by this share of the largest coordinate, for float32's round-off in a walk.
+PADDING = 2.0**-21
 
 Merge: TypeAlias = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 class Nodes(NamedTuple):
-    """Every node's centre, and more about the nodes that are tiles."""
+    """What a walk needs. Lengths are sums of float32 parts, so they need no float64 from JAX.
 
-    slots: Int[np.ndarray, " points"]  # Each point's leaf.
-    centres: Float[np.ndarray, "parts axes nodes"]  # As from `spaces.scattered.split`.
-    roots: range
-    counts: Float[np.ndarray, " tiles"]
-    groups: Int[np.ndarray, " tiles"]
-    low: Float[np.ndarray, "axes tiles"]  # The corners of its box.
-    high: Float[np.ndarray, "axes tiles"]
-    scatter: Float[np.ndarray, " tiles"]  # The mean square distance of its points from its centre,
-    grain: Float[np.ndarray, " tiles"]  # and from the centres of its WIDTH nodes.
-
-
-def rounded_up(count: int, bits: int) -> int:
-    """The next number with so few leading bits. Like sizes then share a compiled program."""
-    step = 1 << max(0, count.bit_length() - bits)
-    return max(1, -(-count // step) * step)
-
-
-def grow(x: Columns, groups: Int[np.ndarray, " points"] | None, parts: int, dtype: type) -> Nodes:
-    """The tree over some points, in which each of their groups has branches of its own.
-
-    Centres are kept as one part or two of this `dtype`.
+    A row of `boxes` holds a tile's low and high corners, its scatter and its grain. The scatter is
+    what the node adds to the variance of a distance if it is taken whole, or −1 if it is empty. The
+    grain is the same for the nodes of its tile.
     """
-    members, counts, tile_groups = _leaves(x, groups)
-    size = len(members)
-    slots = np.empty(x.shape[1], np.int32)
-    slots[members[counts]] = size + np.flatnonzero(counts).astype(np.int32)
-    roots = min(size // WIDTH, size // (size & -size))
-    sizes = [size >> level for level in range((size // roots).bit_length())]
 
-    weights = _upwards(counts.astype(np.float32), np.add, sizes)
-    shares = weights[1::2] / np.maximum(weights[:size], 1)  # Of each node's second child.
-    centres: np.ndarray = np.zeros((parts, len(x), 2 * size), dtype)
+    centres: Float[Array, "parts axes nodes"]
+    boxes: Float[Array, "tiles corners_and_2"]
+    periods: Float[Array, "parts axes"]  # Zero for an open axis.
+    patches: Int[Array, " roots"]
+    skipped: Bool[Array, " roots"]  # Two such roots do not meet.
+
+    @property
+    def leaves(self) -> int:
+        """How many points there is room for."""
+        return self.centres.shape[-1] // 2
+
+    @property
+    def roots(self) -> int:
+        return self.patches.shape[-1]
+
+    @property
+    def height(self) -> int:
+        """That of a root, where a leaf has zero."""
+        return (self.leaves // self.roots).bit_length() - 1
+
+
+def lay_out(
+    x: Columns, groups: Int[np.ndarray, " points"] | None, leaf: int
+) -> tuple[Int[np.ndarray, " leaves"], Int[np.ndarray, " roots"]]:
+    """Each leaf's point or −1, and each root's group. Runs of `leaf` points are left unsorted."""
+    counts = np.array([x.shape[1]]) if groups is None else np.bincount(groups)
+    wanted = max(min(math.isqrt(x.shape[1]) // 4, MOST_ROOTS), len(counts))
+    root = max(WIDTH, 1 << (groups_of(wanted, x.shape[1]) - 1).bit_length())
+    roots = -(-counts // root)
+    members = np.full(root * rounded_up(int(roots.sum()), 4), -1, np.int32)
+    parts = np.split(tree_order(x, leaf, root, groups), np.cumsum(counts)[:-1])
+    for start, part in zip(root * (np.cumsum(roots) - roots), parts, strict=True):
+        members[start : start + len(part)] = part
+    labels = np.repeat(np.arange(len(counts), dtype=np.int32), roots)
+    return members, np.pad(labels, (0, len(members) // root - len(labels)))
+
+
+def in_parts(x: np.ndarray, out: np.ndarray) -> np.ndarray:
+    """Write `x` to `out` as float32 parts that add up to it. Three parts keep every digit."""
+    for k, part in enumerate(out):
+        part[...] = x = x - out[k - 1] if k else x
+    return out
+
+
+def grow(
+    x: Columns, members: Int[np.ndarray, " leaves"], roots: int, parts: int
+) -> tuple[Float[np.ndarray, "parts axes nodes"], Float[np.ndarray, "tiles corners_and_2"]]:
+    """The centres and boxes of `Nodes`. Scatter and grain are plain mean squares so far."""
+    size = len(members)
+    centres = np.zeros((parts, len(x), 2 * size), np.float32)
+    library = kernel()
+    if library is None:
+        boxes = _grown(x, members, roots, centres)
+    else:
+        x, boxes = np.ascontiguousarray(x, float), np.zeros((2 * size // WIDTH, 2 * len(x) + 2))
+        arrays = (each.ctypes for each in (x, members, centres, boxes))
+        if not library.jaxcorr_grow(*arrays, *x.shape, size, roots, parts):
+            raise MemoryError("There is no memory left to make the points' tree.")
+    padding = PADDING * max(1, np.abs(boxes[:, :-2]).max())
+    boxes[:, :-2] += np.repeat([-padding, padding], len(x))
+    return centres, boxes.astype(np.float32, order="C")
+
+
+def _grown(x: Columns, members: np.ndarray, roots: int, centres: np.ndarray) -> np.ndarray:
+    """Fill in the centres with NumPy, and return the boxes."""
+    size = len(members)
+    filled = members >= 0
+    # An empty leaf repeats the point before it, and so widens no box that holds points.
+    members = members[np.maximum.accumulate(np.arange(size, dtype=np.int32) * filled)]
+    sizes = [size >> height for height in range((size // roots).bit_length())]
+    tile_sizes = sizes[TILE_HEIGHT:]
+
+    weights = _upwards(filled.astype(np.float32), np.add, sizes)
+    shares = weights[1::2] / np.maximum(weights[:size], 1.0, dtype=float)  # Of second children.
     variance = np.zeros(size)
     low, high = np.zeros((2, len(x), 2 * size // WIDTH))
-    tile_sizes = [n for n in sizes if n <= size // WIDTH]
+    starts = np.arange(0, size, WIDTH)
     for axis, row in enumerate(x):
         level = row[members]
-        starts = np.arange(0, size, WIDTH)
         low[axis] = _upwards(np.minimum.reduceat(level, starts), np.minimum, tile_sizes)
         high[axis] = _upwards(np.maximum.reduceat(level, starts), np.maximum, tile_sizes)
         for n in sizes:
             if n < size:
-                share = shares[n : 2 * n]
                 gap = level[1::2] - level[::2]
-                level = level[::2] + share * gap
-                variance[n : 2 * n] += share * (1 - share) * gap**2
-            centres[0, axis, n : 2 * n] = level.astype(np.float32)
-            if parts == 2:
-                centres[1, axis, n : 2 * n] = level - centres[0, axis, n : 2 * n]
+                level = level[::2] + shares[n : 2 * n] * gap
+                variance[n : 2 * n] += gap**2
+            in_parts(level, centres[:, axis, n : 2 * n])
+    variance *= shares * (1 - shares)
     for n in sizes[2:]:  # So far it is that between a node's children. Add that within them.
         first, second = variance[2 * n : 4 * n].reshape(-1, 2).T
         variance[n : 2 * n] += first + shares[n : 2 * n] * (second - first)
 
     tiles = 2 * size // WIDTH
-    return Nodes(
-        slots=slots,
-        centres=centres,
-        roots=range(roots, 2 * roots),
-        counts=weights[:tiles],
-        groups=_upwards(tile_groups, lambda a, b: np.where(a == b, a, MIXED), tile_sizes),
-        low=low,
-        high=high,
-        scatter=variance[:tiles],
-        grain=np.pad(_grain(variance, weights[:size]), (0, tiles // 2)),
-    )
-
-
-def _leaves(x: Columns, groups: np.ndarray | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each leaf's point, whether it counts or only repeats the last, and each tile's group."""
-    if groups is None:
-        groups = np.zeros(1, np.int32)
-        parts = [tree_order(x)]
-    else:
-        ends = np.cumsum(np.bincount(groups))[:-1]
-        with ThreadPoolExecutor(2) as pool:
-            each = np.split(np.argsort(groups, kind="stable").astype(np.int32), ends)
-            parts = list(pool.map(lambda part: part[tree_order(x[:, part])], each))
-    # With the largest first, each group starts at a multiple of its room, as a node does.
-    ranked = [k for k in np.argsort([-len(part) for part in parts], kind="stable") if len(parts[k])]
-    rooms = [max(WIDTH, 1 << (len(parts[k]) - 1).bit_length()) for k in ranked]
-    needed = sum(rooms[:-1]) + len(parts[ranked[-1]])
-    rooms[-1] = WIDTH * rounded_up(-(-needed // WIDTH), 3) - sum(rooms[:-1])
-    filled = [(parts[k], room) for k, room in zip(ranked, rooms, strict=True)]
-    members = np.concatenate([np.pad(part, (0, room - len(part)), "edge") for part, room in filled])
-    counts = np.concatenate([np.arange(room) < len(part) for part, room in filled])
-    return members, counts, np.repeat(np.array(ranked, np.int32), np.array(rooms) // WIDTH)
+    scatter = np.where(weights[:tiles] > 0, variance[:tiles], -1)
+    grain = np.pad(_grain(variance, weights[:size]), (0, tiles // 2))
+    return np.vstack([low, high, scatter, grain]).T
 
 
 def _upwards(lowest: np.ndarray, merge: Merge, sizes: list[int]) -> np.ndarray:

@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
+from jaxcorr.sums.tree.library import kernel
 from jaxcorr.support.types import Float, Int
 
 # A node of this many points is sorted to the end while it is in the cache.
@@ -15,11 +16,37 @@ PROBES = 32
 Columns = Float[np.ndarray, "axes points"]
 
 
-def tree_order(x: Columns, leaf: int = 2) -> Int[np.ndarray, " points"]:
-    """The order in which every run of `leaf` · 2^k points is a node of a k-d tree.
+def tree_order(
+    x: Columns, leaf: int, root: int, groups: Int[np.ndarray, " points"] | None = None
+) -> Int[np.ndarray, " points"]:
+    """The points group by group, and within each in the order of a k-d tree.
 
-    Nodes are filled from the front, so only the last of each size is part empty.
+    Every run of `root` points is a node, and so are its halves down to runs of `leaf`. Nodes are
+    filled from the front, so only a group's last of each size is part empty.
     """
+    order = np.arange(x.shape[1], dtype=np.int32)
+    starts = np.array([0, len(order)], np.int64)
+    if groups is not None:
+        # NumPy sorts 16-bit numbers by their digits, in linear time.
+        order = np.argsort(groups.astype(np.uint16), kind="stable").astype(np.int32)
+        starts = np.append(0, np.cumsum(np.bincount(groups))).astype(np.int64)
+    library = kernel()
+    if library is None or len(x) > 3:
+        parts = np.split(order, starts[1:-1])
+        return np.concatenate([part[_sorted(x[:, part], leaf)] for part in parts])
+    points = np.zeros((len(order), 4), np.float32)
+    for axis, row in enumerate(x):
+        np.subtract(row, row[0], out=points[:, axis], casting="same_kind")
+    if groups is not None:
+        points = np.take(points, order, axis=0)
+    points.view(np.int32)[:, 3] = order
+    if not library.jaxcorr_sort(points.ctypes, starts.ctypes, len(starts) - 1, root, leaf):
+        raise MemoryError("There is no memory left to sort the points.")
+    return points.view(np.int32)[:, 3].copy()
+
+
+def _sorted(x: Columns, leaf: int) -> Int[np.ndarray, " points"]:
+    """The same in NumPy, for one group. Every run of `leaf` · 2^k points is a node."""
     order = np.arange(x.shape[1], dtype=np.int32)
     if not len(order):
         return order

@@ -5,123 +5,90 @@ import math
 import numpy as np
 
 from jaxcorr.bins.membership import Bins
-from jaxcorr.bins.steps import Steps
-from jaxcorr.spaces.flat import OPEN_SIDE, Flat
 from jaxcorr.spaces.scattered import Scattered
-from jaxcorr.sums.tree.listing import Demands, list_pairs
-from jaxcorr.sums.tree.locator import Locator
-from jaxcorr.sums.tree.nodes import MIXED, TILE_LEVEL, grow
+from jaxcorr.sums.tree.nodes import WIDTH, Nodes, grow, in_parts, lay_out
 from jaxcorr.sums.tree.order import Columns
 from jaxcorr.sums.tree.tree import Tree
 from jaxcorr.support import progress
-from jaxcorr.support.arrays import default_float
-from jaxcorr.support.limits import require_memory
-from jaxcorr.support.pytree import replace
 from jaxcorr.support.types import Bool, Float, Int
 
 # No bin counts as wider than one of this many cells of the field. A wider one may hold only the
 # last few pairs, between a few nodes, whose errors would not average out.
 FIELD_CELLS = 2**10
+# Levels with fewer nodes than this share of the points, or than this number, cost little. Their
+# errors do not average out either, so they are held to less.
+CHEAP_SHARE, CHEAP_NODES = 1 / 16, 2**14
 # There are at least this many blocks over the square of the slop: 16,000 for a slop of 0.3.
 BLOCKS = 1440
-# Block sums may take K as level across a tile of this many blocks, whose pairs are all close.
-NARROW_BLOCKS = 8
-# Centres need no remainders if float32 rounds them by less than this share of the error allowed.
-ROUNDING_SHARE = 0.01
-# A pass over more pairs than this takes several seconds, and can report its progress.
-REPORTED_PASS = 2**31
-# A table of sums is held about this many times over.
-TABLE_COPIES = 3
+# A slop saves little time unless it merges more than this share of the points.
+DENSE_SHARE = 0.05
+# XLA's pass over this many points takes several seconds, and can report its progress.
+REPORTED_POINTS = 100_000
 
 
 def plant(
     x: Columns,
     space: Scattered,
-    bins: Bins,
     slop: float,
-    patches: Int[np.ndarray, " points"] | None = None,
-    skipped: Bool[np.ndarray, " points"] | None = None,
-    precision: type | None = None,
+    engine: str,
+    patches: Int[np.ndarray, " points"] | None,
+    skipped: Bool[np.ndarray, " points"] | None,
 ) -> Tree:
-    """The tree for points in the coordinates of `space`. Pairs of two `skipped` are left out.
-
-    A pair within the round-off of `precision` from an edge is on it. With a slop, distances are in
-    float32 whatever the precision of the sums.
-    """
-    dimensions = len(x) - bins.curved
-    limits = np.asarray(space.chord(np.asarray(bins.thresholds(np.float32 if slop else precision))))
-    field_cell = float(space.extent) / FIELD_CELLS ** (1 / dimensions)
-    errors = slop * _widths(bins, field_cell) / float(space.scale)
-    finest = errors[bins.below : bins.below + bins.shown].min()
-    parts = 1 if np.finfo(np.float32).eps / 2 < ROUNDING_SHARE * finest else 2
-
-    patch_count = 0 if patches is None else int(patches.max()) + 1
+    """The tree for the first points of a space, at `x`. Pairs of two `skipped` are left out."""
     kinds = 1 if skipped is None else 2
-    groups = None if patches is None else kinds * patches
-    if skipped is not None:
-        groups = skipped.astype(np.int32) + (0 if groups is None else groups)
-    nodes = grow(x, groups, parts, np.float32 if slop else float)
-    periods = np.asarray(space.sides)
-    demands = Demands(limits, errors, ~bins.divided_rings()[0] & (not slop), dimensions, periods)
-    idle = None if skipped is None else np.arange(2 * max(patch_count, 1)) % 2 == 1
+    groups = patches if skipped is None else skipped + kinds * (0 if patches is None else patches)
+    members, labels = lay_out(x, groups, 2 if slop else WIDTH)
+    parts = 2 if slop else 3
+    centres, boxes = grow(x, members, len(labels), parts)
+    sides = np.where(np.isfinite(space.sides), space.sides, 0)
+    periods = in_parts(sides, np.empty((parts, len(x)), np.float32))
+    nodes = Nodes(centres, boxes, periods, labels // kinds, labels % kinds == 1)
 
-    leaves = nodes.centres.shape[-1] // 2
-    levels = (leaves // len(nodes.roots)).bit_length()
-    block_level = min(levels - 1, int(math.log2(max(1, x.shape[1] * slop**2 / BLOCKS))))
-    while block_level > TILE_LEVEL and (nodes.groups[leaves >> block_level :] == MIXED).any():
-        block_level -= 1
-    first_narrow = leaves // (NARROW_BLOCKS << block_level) if block_level else leaves
-    tree = Tree(
-        slots=nodes.slots,
-        centres=nodes.centres,
-        periods=np.where(np.isfinite(periods), periods, OPEN_SIDE) if space.wraps else None,
-        lists=list_pairs(nodes, demands, first_narrow, idle),
-        locator=Locator.of(bins, limits, float(space.scale), nodes.centres.dtype),
-        patches=None if patches is None else nodes.groups // kinds,
-        sight=space.sight if isinstance(space, Flat) else None,
-        patch_count=patch_count,
-        levels=levels,
-        block_level=block_level,
-    )
-    return replace(tree, reports=tree.visits > REPORTED_PASS and progress.is_wanted())
+    count = x.shape[1]
+    # A distance has one direction, and so one part in `dimensions` of a mean square.
+    heights = np.floor(np.log2((len(boxes) - 1) / np.arange(len(boxes)).clip(1)))
+    cheapness = max(CHEAP_SHARE * count, CHEAP_NODES) * 2**heights / count
+    boxes[:, -2:] *= (np.maximum(cheapness, 1) ** (1 / space.dimensions) / space.dimensions)[
+        :, None
+    ]
 
-
-def require_room(tree: Tree) -> Tree:
-    """The tree, if its sums for each block fit in memory."""
-    bins = tree.locator.bins.count
-    entries = (2 * tree.leaves >> tree.block_level) * (2 if tree.patch_count else 1) * bins
-    size = TABLE_COPIES * default_float().itemsize * entries
-    job = f"A set of {len(tree.slots):,} points with {bins} bins"
-    require_memory(job, size, "Use a larger slop, or fewer bins")
-    return tree
-
-
-def step_locator(tree: Tree, space: Scattered, steps: Steps) -> Locator:
-    """The locator with which a tree sorts its pairs into steps."""
-    return Locator.of(
-        steps.bins,
-        np.asarray(space.chord(steps.bins.edges[1:-1])),
-        float(space.scale),
-        tree.centres.dtype,
+    slots = np.zeros(space.size + 1, np.int32)
+    slots[members] = np.arange(len(members), dtype=np.int32)
+    return Tree(
+        members=members,
+        slots=slots[:-1],
+        nodes=nodes,
+        patch_count=1 if patches is None else int(patches.max()) + 1,
+        block_level=min(nodes.height, int(math.log2(max(1, count * slop**2 / BLOCKS)))),
+        exact=not slop,
+        engine=engine,
+        reports=count >= REPORTED_POINTS and progress.is_wanted(),
     )
 
 
-def widest(x: Columns, periods: Float[np.ndarray, " axes"]) -> float:
-    """An upper bound on the distance between two points."""
-    low, high = x.min(axis=1), x.max(axis=1)
-    box = np.linalg.norm(np.minimum(high - low, periods / 2))
-    squares = sum((row - middle) ** 2 for row, middle in zip(x, (low + high) / 2, strict=True))
-    return float(min(box, 2 * np.sqrt(np.max(squares))))
+def sharp_rings(tree: Tree, bins: Bins, errors: Float[np.ndarray, " rings"]) -> int:
+    """How many of the first rings may as well be exact: all up to the last asked for, or none."""
+    if tree.exact:
+        return len(errors)
+    divided = np.flatnonzero(bins.divided_rings()[0])
+    count = int(divided.max(initial=bins.below + bins.shown - 1)) + 1
+    # These tiles are of the smallest nodes that a slop could use, which hold two points.
+    tiles = len(tree.nodes.boxes)
+    scatter, grain = np.asarray(tree.nodes.boxes)[tiles // 4 : tiles // 2, -2:].T
+    grain = grain[scatter >= 0]
+    return count * bool(np.sum(2 * grain < errors[:count].max()) <= DENSE_SHARE * len(grain))
 
 
-def _widths(bins: Bins, most: float) -> Float[np.ndarray, " rings"]:
-    """The length by which an error is judged in each ring."""
+def allowed_errors(space: Scattered, bins: Bins, slop: float) -> Float[np.ndarray, " rings"]:
+    """The variance that a slop allows in the distance of a pair in each ring."""
     edges = np.asarray(bins.edges)
-    widths = np.minimum(np.diff(edges), most)
+    widths = np.minimum(np.diff(edges), float(space.extent) / FIELD_CELLS ** (1 / space.dimensions))
     divided, parts = bins.divided_rings()
     widths = np.where(divided, np.minimum(widths, parts), widths)
     # Nobody reads a hidden bin, so C need only be smooth across its errors.
     beyond = bins.below + bins.shown
-    widths[: bins.below] = np.maximum(widths[: bins.below], widths[bins.below])
-    widths[beyond:] = np.maximum(widths[beyond:], edges[beyond:-1])
-    return np.where(divided & bool(bins.along), np.minimum(widths, parts), widths)
+    if bins.basis == "tophat":
+        widths[: bins.below] = np.maximum(widths[: bins.below], widths[bins.below])
+        widths[beyond:] = np.maximum(widths[beyond:], edges[beyond:-1])
+    widths = np.where(divided & bool(bins.along), np.minimum(widths, parts), widths)
+    return np.minimum(slop * widths / float(space.scale), 1e9).astype(np.float32) ** 2

@@ -1,1 +1,0 @@
-"""Exact top-hat sums over scattered samples, a pair of tiles at a time."""

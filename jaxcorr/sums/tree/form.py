@@ -1,0 +1,47 @@
+"""What a pass over the pairs computes.
+
+Each node has targets and sources, and a row of a table. Over ordered pairs of distinct points,
+
+    F = Σ_ij Σ_k targets[i, k] sources[j, k] Σ_t table[row(i), side_ij, t, bin_ij] factor_ijt
+
+for each column. A pass gives the derivative of F by one of the three from the other two, so its
+transposes are passes too. By the table, that is the weighted histogram of the pairs.
+
+The side is one if the pair crosses a patch's border. With one term the factor is one. With more,
+the factors are the products of a pair's share and 1 − share that the linear basis needs. Nodes that
+meet whole stand in for their points, so a node's values must be the total of its points'.
+"""
+
+import enum
+from typing import NamedTuple, TypeAlias
+
+from jaxcorr.support.types import Array, Float
+
+PerNode: TypeAlias = Float[Array, "nodes channels columns"]
+# The last bin takes what does not count. It must be zero in an operand.
+Table: TypeAlias = Float[Array, "rows sides terms bins_and_1 columns"]
+
+
+class Output(enum.IntEnum):
+    """The three arrays, in the order in which the other two are a pass's operands."""
+
+    TARGETS = 0
+    SOURCES = 1
+    TABLE = 2
+
+
+class Form(NamedTuple):
+    """The static description of a pass."""
+
+    output: Output
+    level: int  # Nodes below this height have the row of their ancestor. Others have their own.
+    gap: int  # The leaves' rows come this much earlier than their numbers.
+    sides: int
+    terms: int
+    symmetric: bool  # A promise that nodes up to `level` may swap targets and sources.
+    engine: str  # "auto", "native" or "xla".
+    reports: bool  # Whether XLA's walk tells `support.progress` how far it is.
+
+    def rows(self, leaves: int) -> int:
+        """How many the table has."""
+        return (2 * leaves >> self.level) - self.gap

@@ -1,0 +1,76 @@
+"""Loading the native kernel, which an installation without a compiler does not have."""
+
+import atexit
+import ctypes
+import functools
+import signal
+from pathlib import Path
+
+import jax
+
+from jaxcorr.support import progress
+
+TARGET = "jaxcorr_pass"
+# As `jaxcorr_interface` in kernel.cc.
+INTERFACE = 1
+INSTRUCTIONS = "portable", "AVX2", "AVX-512"
+MEND = "Install a C++17 compiler, and then install jaxcorr again (pip: with --no-cache-dir)."
+
+
+@ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_double, ctypes.c_int)
+def _listener(done: float, interrupted: int) -> bool:
+    """Whether a pass should stop. A program that handles Ctrl-C itself may want the result."""
+    if interrupted:
+        return signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    progress.report(done)
+    return False
+
+
+@functools.cache
+def _loaded() -> ctypes.CDLL | str:
+    """The library, or why there is none."""
+    path = next(Path(__file__).with_name("kernel").glob("pairs.*so"), None)
+    if path is None:
+        return "it was not built"
+    try:
+        library = ctypes.CDLL(str(path))
+        if library.jaxcorr_interface() != INTERFACE:
+            return "it was built from other sources"
+        jax.devices("cpu")  # Once the backend is up, XLA refuses a handler at once and not later.
+        jax.ffi.register_ffi_target(TARGET, jax.ffi.pycapsule(library[TARGET]), platform="cpu")
+    except (OSError, AttributeError, RuntimeError) as error:
+        return f"it does not load: {error}"
+    pointer, size = ctypes.c_void_p, ctypes.c_int64
+    library.jaxcorr_sort.argtypes = pointer, pointer, ctypes.c_int, size, size
+    library.jaxcorr_grow.argtypes = [pointer] * 4 + [size] * 5
+    library.jaxcorr_listen(_listener)
+    atexit.register(library.jaxcorr_listen, None)
+    return library
+
+
+def kernel() -> ctypes.CDLL | None:
+    """The library, if there is one."""
+    found = _loaded()
+    return None if isinstance(found, str) else found
+
+
+def absence() -> str:
+    """Why there is none, and what to do about it."""
+    return f"The native kernel is missing, as {_loaded()}. {MEND}"
+
+
+def is_used(engine: str) -> bool:
+    """Whether a user's `engine` means the kernel, on JAX's default device."""
+    return engine != "xla" and jax.default_backend() == "cpu" and kernel() is not None
+
+
+def engine_name(engine: str) -> str:
+    """What a user's `engine` means here, with the kernel's instructions and threads."""
+    library = kernel()
+    if library is None or not is_used(engine):
+        return "xla"
+    instructions, threads = (
+        INSTRUCTIONS[library.jaxcorr_instructions(-1)],
+        library.jaxcorr_threads(),
+    )
+    return f"native ({instructions}, {threads} thread{'s' * (threads > 1)})"

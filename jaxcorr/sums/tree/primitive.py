@@ -1,0 +1,133 @@
+"""The pass over the pairs as a JAX primitive, with its derivative, batching and lowering rules."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from jaxcorr.sums.tree import library, native, xla
+from jaxcorr.sums.tree.form import Form, Output
+from jaxcorr.sums.tree.locator import Locator
+from jaxcorr.sums.tree.nodes import Nodes
+from jaxcorr.support.compiling import lenient
+from jaxcorr.support.types import Array, PyTree
+
+Abstract: TypeAlias = jax.core.ShapedArray
+
+# Its arguments are the two operands, and then the leaves of the nodes and the locator.
+_pass_p = Primitive("jaxcorr_pass")
+
+
+def pass_over(first: Array, second: Array, nodes: Nodes, locator: Locator, form: Form) -> jax.Array:
+    """`form.output`, from the other two arrays. See `form`."""
+    leaves, structure = jax.tree.flatten(lax.stop_gradient((nodes, locator)))
+    # In a shard_map, the result varies between devices as the first operand does, and so must both.
+    if jax.sharding.get_abstract_mesh().manual_axes:
+        zero = sum(jnp.zeros_like(x, first.dtype, shape=()) for x in (first, second, nodes.centres))
+        first, second = first + zero, second + zero
+    return _pass_p.bind(first, second, *leaves, structure=structure, form=form)
+
+
+_compiled = jax.jit(_pass_p.bind, static_argnames=("structure", "form"))
+
+
+def _run(*args: Array, structure: PyTree, form: Form) -> jax.Array:
+    with jax.disable_jit(False):  # A pass exists only as a compiled program.
+        return _compiled(*args, structure=structure, form=form)
+
+
+def _shape(
+    first: Abstract, _: Abstract, *leaves: Abstract, structure: PyTree, form: Form
+) -> Abstract:
+    nodes, locator = jax.tree.unflatten(structure, leaves)
+    shape = first.shape
+    if form.output == Output.TABLE:
+        shape = form.rows(nodes.leaves), form.sides, form.terms, locator.bins.count + 1, shape[-1]
+    return first.update(shape=shape, weak_type=False, sharding=first.sharding.update(spec=jax.P()))
+
+
+def _jvp(
+    primals: Sequence[Array], tangents: Sequence[Any], *, structure: PyTree, form: Form
+) -> tuple[Array, Array | ad.Zero]:
+    first, second, *leaves = primals
+    result = _pass_p.bind(*primals, structure=structure, form=form)
+    terms = [
+        _pass_p.bind(*operands, *leaves, structure=structure, form=form._replace(symmetric=False))
+        for operands in ((tangents[0], second), (first, tangents[1]))
+        if not any(isinstance(x, ad.Zero) for x in operands)
+    ]
+    return result, sum(terms[1:], terms[0]) if terms else ad.Zero(
+        jax.typeof(result).to_tangent_aval()
+    )
+
+
+def _transpose(
+    cotangent: Any, first: Any, second: Any, *leaves: Array, structure: PyTree, form: Form
+) -> list[Array | None]:
+    arrays = [first, second]
+    arrays.insert(form.output, ad.instantiate_zeros(cotangent))
+    wanted = Output(next(k for k, x in enumerate(arrays) if ad.is_undefined_primal(x)))
+    del arrays[wanted]
+    form = form._replace(output=wanted, symmetric=False)
+    result = _pass_p.bind(*arrays, *leaves, structure=structure, form=form)
+    changes = [result if ad.is_undefined_primal(x) else None for x in (first, second)]
+    return changes + [None] * len(leaves)
+
+
+@lenient
+def _batch(
+    args: Sequence[Array], axes: Sequence[int | None], *, structure: PyTree, form: Form
+) -> tuple[Array, int]:
+    """A batch becomes further columns, which share the search for each pair's bin."""
+    size = next(x.shape[axis] for x, axis in zip(args, axes, strict=True) if axis is not None)
+    bind = functools.partial(_pass_p.bind, structure=structure, form=form)
+    if any(axis is not None for axis in axes[2:]):
+        moving = {
+            k: jnp.moveaxis(args[k], axis, 0) for k, axis in enumerate(axes) if axis is not None
+        }
+        return lax.map(lambda one: bind(*(one.get(k, x) for k, x in enumerate(args))), moving), 0
+
+    def merged(x: Array, axis: int | None, into: int) -> Array:
+        x = jnp.repeat(x[None], size, axis=0) if axis is None else jnp.moveaxis(x, axis, 0)
+        x = jnp.moveaxis(x, 0, into)
+        return lax.collapse(x, x.ndim + into - 1, x.ndim + into + 1)
+
+    if form.output != Output.TABLE and axes[1] is None:  # Channels share one table.
+        result = bind(merged(args[0], axes[0], -2), *args[1:])
+        return result.reshape(len(result), -1, size, result.shape[-1]), 2
+    result = bind(merged(args[0], axes[0], -1), merged(args[1], axes[1], -1), *args[2:])
+    return result.reshape(*result.shape[:-1], -1, size), result.ndim
+
+
+def _lower(ctx: Any, *args: Any, structure: PyTree, form: Form, on_cpu: bool) -> Any:
+    # A program that is exported must run where there is no jaxcorr, unless the user says otherwise.
+    portable = form.engine == "auto" and ctx.module_context.lowering_parameters.for_export
+    is_native = on_cpu and form.engine != "xla" and not portable and library.kernel() is not None
+    if form.engine == "native" and not is_native:
+        raise ValueError(
+            library.absence() if on_cpu else "engine='native' runs only on a CPU; pass 'auto'."
+        )
+
+    @lenient
+    def run(first: Array, second: Array, *leaves: Array) -> Array:
+        nodes, locator = jax.tree.unflatten(structure, leaves)
+        walk = native.walk if is_native else xla.walk
+        return walk(first, second, nodes, locator, form)
+
+    # Each device runs the same program, so it need not know which arrays vary between them.
+    plain = [jax.core.ShapedArray(x.shape, x.dtype) for x in ctx.avals_in]
+    return mlir.lower_fun(run, multiple_results=False)(ctx.replace(avals_in=plain), *args)
+
+
+_pass_p.def_impl(_run)
+_pass_p.def_abstract_eval(_shape)
+ad.primitive_jvps[_pass_p] = _jvp
+ad.primitive_transposes[_pass_p] = _transpose
+batching.primitive_batchers[_pass_p] = _batch
+mlir.register_lowering(_pass_p, functools.partial(_lower, on_cpu=False))
+mlir.register_lowering(_pass_p, functools.partial(_lower, on_cpu=True), platform="cpu")

@@ -1,0 +1,273 @@
+"""A pass as XLA operations, for accelerators and for a CPU without the kernel.
+
+It walks the tree as kernel/walk.h does, but for a batch of pairs of nodes at a time. No list of
+pairs is kept, and its loops need no derivatives, since the primitive has its own.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxcorr.bins.membership import Located
+from jaxcorr.sums.tree.form import Form, Output
+from jaxcorr.sums.tree.locator import Locator
+from jaxcorr.sums.tree.nodes import TILE_HEIGHT, WIDTH, Nodes
+from jaxcorr.support import progress
+from jaxcorr.support.arithmetic import added
+from jaxcorr.support.types import Array, Bool, Flag, Float, Int, PyTree
+
+# A step of the walk takes this many pairs of nodes, and a visit this many products of points.
+CANDIDATES, PRODUCTS = 2**10, 2**16
+# In float32 one long sum of like terms would drift, so a root's is split over this many heights.
+SPLIT_HEIGHTS = 4
+
+T = TypeVar("T")
+
+
+class _Choice(NamedTuple):
+    """What becomes of a batch of pairs of nodes."""
+
+    ends: Int[Array, "2 batch"]  # The wider node is first.
+    whole: Bool[Array, " batch"]
+    tiles: Bool[Array, " batch"]
+    beyond: Float[Array, " batch"]  # A row of the first that is this far meets the second whole.
+    children: Int[Array, "2 _children"]
+    born: Bool[Array, " _children"]
+
+
+def _pick(table: Array, index: Array) -> jax.Array:
+    """Entries along the first axis, without the checks that would triple the time."""
+    return jnp.asarray(table).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _add(table: Array, index: Array, values: Array) -> jax.Array:
+    """A flat table of columns, with values added. XLA adds single numbers faster than rows."""
+    index, values = index.ravel(), values.reshape(index.size, *table.shape[1:])
+    entries = jnp.asarray(table).at[index]
+    return entries.add(values, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _alone(function: Callable[[], T], always: Flag) -> T:
+    """The function's value, from loops that XLA cannot merge with others.
+
+    A loop that holds a look-up is not vectorised, so arithmetic runs ten times as fast without it.
+    The flag must be true, but not known to be.
+    """
+    blank = functools.partial(jax.tree.map, jnp.zeros_like, jax.eval_shape(function))
+    return lax.cond(always, function, blank)
+
+
+def _first_of(flags: Array) -> tuple[Array, Array]:
+    """The indices of the true flags, with zeros after them, and how many they are."""
+    return jnp.flatnonzero(flags, size=len(flags)), flags.sum(dtype=jnp.int32)
+
+
+def _extremes(ahead: Array, behind: Array, periods: Array) -> tuple[Array, Array]:
+    """The least and greatest squared distances between boxes, whose axes are last."""
+    near = jnp.maximum(jnp.maximum(ahead, behind), 0)
+    far = -jnp.minimum(ahead, behind)
+    periods = jnp.where(periods > 0, periods, jnp.inf)
+    near, far = jnp.clip(periods - far, 0, near), jnp.minimum(far, periods - near)
+    return jnp.sum(near**2, axis=-1), jnp.sum(jnp.minimum(far, periods / 2) ** 2, axis=-1)
+
+
+def _ancestors(nodes: Array, rows: int, most: int) -> Array:
+    """Each node's first ancestor with a number under `rows`, which is at most so many steps up."""
+    return nodes >> added(
+        [0 * nodes, *((nodes >= rows << k).astype(nodes.dtype) for k in range(most))]
+    )
+
+
+class _Pass(NamedTuple):
+    first: Array
+    second: Array
+    nodes: Nodes
+    locator: Locator
+    form: Form
+    pooled: bool  # Whether a pair of tiles can be added once, to one row at each end.
+
+    def corners(self, node: Array) -> list[jax.Array]:
+        """The low and the high one of each node's box."""
+        return jnp.split(_pick(self.nodes.boxes, node)[:, :-2].astype(float), 2, axis=1)
+
+    def choose(self, ends: Int[Array, "2 batch"], live: Bool[Array, " batch"]) -> _Choice:
+        nodes, locator = self.nodes, self.locator
+        scatter = _pick(nodes.boxes[:, -2], ends)
+        swap = (scatter[0] < scatter[1]) | (scatter[0] == scatter[1]) & (ends[0] > ends[1])
+        t, u = ends = jnp.where(swap, ends[::-1], ends)
+        scatter, grain = _pick(nodes.boxes[:, -2], ends), _pick(nodes.boxes[:, -1], ends)
+        live &= scatter[1] >= 0
+        (low, high), (other_low, other_high) = self.corners(t), self.corners(u)
+        bounds = _extremes(low - other_high, other_low - high, nodes.periods.astype(float).sum(0))
+        lowest, highest = map(locator.ring_of, bounds)
+        rings = jnp.arange(len(locator.errors))
+        straddled = (rings >= lowest[:, None]) & (rings <= highest[:, None])
+        allowed = jnp.where(straddled, locator.errors, jnp.inf).min(axis=1)
+
+        apart = t != u
+        in_one = (lowest == highest) & ~locator.divided[lowest] & (self.form.terms == 1)
+        whole = live & apart & (in_one | (scatter.sum(axis=0) < allowed))
+        lowly = ends >= nodes.leaves // WIDTH
+        tiles = live & ~whole & (apart & (grain.sum(axis=0) < allowed) | lowly.all(axis=0))
+        strict = straddled & ~((grain[0] + scatter[1])[:, None] < locator.errors)
+        beyond = jnp.where(strict, locator.limits, 0).max(axis=1)
+        beyond = jnp.where(apart, beyond, jnp.inf)
+
+        parent, other = jnp.where(lowly[0], ends[::-1], ends)
+        twin = jnp.where(apart, other, 2 * parent + 1)
+        children = [(2 * parent, twin), (2 * parent + 1, twin), (2 * parent, 2 * parent)]
+        split = live & ~whole & ~tiles
+        born = jnp.concatenate([split, split, split & ~apart])
+        return _Choice(ends, whole, tiles, beyond, jnp.hstack(list(map(jnp.stack, children))), born)
+
+    def locate(self, i: Array, j: Array, ends: Array, beyond: Array | None) -> Located:
+        """The bins of the pairs of nodes i and j. Rows may meet the second end whole."""
+        centres, periods = self.nodes.centres, self.nodes.periods.astype(float)
+        x, y, whole = (
+            [
+                jnp.stack([_pick(part, index) for part in axis]).astype(float)
+                for axis in centres.swapaxes(0, 1)
+            ]
+            for index in (i, j, ends[1][None, None])
+        )
+        far: Array = np.zeros((), bool)
+        if beyond is not None:
+            place = jnp.stack([axis.sum(axis=0) for axis in x], axis=-1)
+            low, high = self.corners(ends[1])
+            far = _extremes(place - high, low - place, periods.sum(axis=0))[0] >= beyond
+
+        def difference(a: Array, b: Array, period: Array) -> Array:
+            if self.locator.wraps:  # Moving the larger coordinate is exact.
+                turns = jnp.round((a[0] - b[0]) / jnp.where(period[0] > 0, period[0], jnp.inf))
+                period = period[:, None, None, None]
+                a, b = a - period * turns.clip(0), b - period * (-turns).clip(0)
+            return added(a[k] - b[k] for k in range(len(a)))
+
+        def located() -> Located:
+            seen = [jnp.where(far, *options) for options in zip(whole, y, strict=True)]
+            sums = [added([*a, *b]) for a, b in zip(x, seen, strict=True)]
+            return self.locator.locate(list(map(difference, x, seen, periods.T)), sums)
+
+        return _alone(located, ends[0, 0] >= 0)
+
+    def visit(
+        self, out: Array, ends: Array, live: Array, width: int, beyond: Array | None
+    ) -> Array:
+        """Add pairs of tiles, or of single nodes. Pairs have the shape (lanes, rows, batch).
+
+        With the batch last, neighbouring additions go to different sums.
+        """
+        nodes, form = self.nodes, self.form
+        members = ends[:, None] * width + jnp.arange(width, dtype=ends.dtype)[:, None]
+        i, j = members[0][None], members[1][:, None]
+        bins, share = self.locate(i, j, ends, beyond)
+        size = self.locator.bins.count + 1
+        bins = jnp.where(live & ((ends[0] != ends[1]) | (i < j)), bins, size - 1)
+        patches = _pick(
+            nodes.patches, _ancestors(ends, 2 * nodes.roots, nodes.height) - nodes.roots
+        )
+        side = (patches[0] != patches[1]) * (form.sides - 1)
+
+        def start(node: Array, term: int) -> Array:
+            row = _ancestors(node, 2 * nodes.leaves >> form.level, form.level)
+            row -= (row >= nodes.leaves) * form.gap
+            return ((row * form.sides + side) * form.terms + term) * size
+
+        for term in range(form.terms):
+            factor: Array = jnp.ones_like(bins, self.first.dtype)
+            if share is not None:
+                factor = (share**term * (1 - share) ** (form.terms - 1 - term)).astype(factor.dtype)
+            for near, far, axis in ((i, j, 0), (j, i, 1))[: 1 if self.pooled else 2]:
+                entries = start(near, term) + bins
+                if form.output != Output.TABLE:
+                    weights = factor[..., None] * _pick(self.second, entries)
+                    if form.output == Output.SOURCES:
+                        near, far, axis = far, near, 1 - axis
+                    terms = weights[..., None, :] * _pick(self.first, far)
+                    out = _add(out, near, terms.sum(axis))
+                    continue
+                terms = _pick(self.first, near) * _pick(self.second, far)
+                terms = factor[..., None] * added(jnp.unstack(terms, axis=-2))
+                if not self.pooled:
+                    out = _add(out, entries, terms)
+                    continue
+                entries = bins[0]
+                if (
+                    width > 1
+                ):  # A histogram for each pair of tiles serves both, and keeps sums short.
+                    blank = jnp.zeros((size * len(live), *out.shape[1:]), out.dtype)
+                    terms = _add(blank, bins * len(live) + jnp.arange(len(live)), terms)
+                    entries = jnp.arange(size)[:, None]
+                for end in ends:
+                    out = _add(out, start(end, term) + entries, terms)
+        return out
+
+    def step(self, out: Array, ends: Array, live: Array) -> tuple[Array, _Choice]:
+        """Add those of some pairs of nodes that need not be split."""
+        choice = self.choose(ends, live)
+        order, count = _first_of(choice.tiles)
+        batch = min(len(order), max(1, PRODUCTS // (WIDTH**2 * math.prod(self.first.shape[1:]))))
+
+        def tiles(number: Array, out: Array) -> Array:
+            places = number * batch + jnp.arange(batch, dtype=jnp.int32)
+            chosen = jnp.asarray(order).at[places].get(mode="clip")
+            beyond = choice.beyond[chosen] if len(self.nodes.centres) < 3 else None
+            return self.visit(out, choice.ends[:, chosen], places < count, WIDTH, beyond)
+
+        out = lax.fori_loop(jnp.int32(0), -(-count // batch), tiles, out)
+        return self.visit(out, choice.ends, choice.whole, 1, None), choice
+
+    def run(self, out: Array) -> Array:
+        nodes = self.nodes
+        roots = nodes.roots
+        batch = min(CANDIDATES, (2 * nodes.leaves // WIDTH) ** 2)
+        feeds = -(-(roots**2) // batch)
+        places = jnp.arange(batch, dtype=jnp.int32)
+
+        def descend(state: PyTree) -> PyTree:
+            out, stack, top = state
+            base = jnp.maximum(top - batch, 0)
+            ends = lax.dynamic_slice_in_dim(stack, base, batch, axis=1)
+            out, choice = self.step(out, ends, base + places < top)
+            order, count = _first_of(choice.born)
+            children = jnp.where(jnp.arange(len(order)) < count, choice.children[:, order], roots)
+            return out, lax.dynamic_update_slice_in_dim(stack, children, base, axis=1), base + count
+
+        def feed(number: Array, out: Array) -> Array:
+            a, b = jnp.divmod(number * batch + places, roots)
+            a, wanted = jnp.minimum(a, roots - 1), a <= b
+            order, count = _first_of(wanted & ~(nodes.skipped[a] & nodes.skipped[b]))
+            # Each split of a node leaves at most two batches behind.
+            room = batch * (4 * (nodes.height - TILE_HEIGHT) + 3)
+            stack = roots + jnp.pad(jnp.stack([a, b])[:, order], ((0, 0), (0, room)))
+            out = lax.while_loop(lambda state: state[2] > 0, descend, (out, stack, count))[0]
+            if self.form.reports:
+                tenths = 10 * (number + 1) // feeds
+                tell = functools.partial(jax.debug.callback, progress.report, tenths / 10)
+                lax.cond(tenths > 10 * number // feeds, tell, lambda: None)
+            return out
+
+        return lax.fori_loop(jnp.int32(0), jnp.int32(feeds), feed, out)
+
+
+def walk(first: Array, second: Array, nodes: Nodes, locator: Locator, form: Form) -> Array:
+    """`form.output`, from the other two arrays."""
+    columns = first.shape[-1]
+    if form.output != Output.TABLE:
+        return _Pass(first, second.reshape(-1, columns), nodes, locator, form, False).run(0 * first)
+    by_root = form.level == nodes.height
+    inner = form._replace(level=max(form.level - SPLIT_HEIGHTS, TILE_HEIGHT)) if by_root else form
+    shape = inner.rows(nodes.leaves), form.sides, form.terms, locator.bins.count + 1, columns
+    blank = jnp.zeros((math.prod(shape[:-1]), columns)[: 1 + (columns > 1)], first.dtype)
+    pooled = by_root and form.symmetric
+    table = _Pass(first, second, nodes, locator, inner, pooled).run(blank).reshape(shape)
+    if inner.level == form.level:
+        return table
+    rows = _ancestors(jnp.arange(len(table)), 2 * nodes.roots, SPLIT_HEIGHTS)
+    return jax.ops.segment_sum(table, rows, 2 * nodes.roots)
