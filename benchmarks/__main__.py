@@ -27,12 +27,10 @@ GROUPS = {
         "catalogues",
         "survey_command",
         "patches_of_maps",
-        "cube",
-        "line_of_sight",
-        "redshift_survey",
         "healpix",
         "largest",
     ],
+    "counters": ["cube", "boxes", "redshift_survey", "exact_survey", "threads", "engines"],
     "scale": ["large_grids", "many_maps", "error_bars", "scattered_fields", "rasters"],
     "weights": ["optimising", "against_the_optimum", "pair_weights"],
     "accuracy": [

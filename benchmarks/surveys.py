@@ -1,7 +1,6 @@
 """Millions of points, catalogues and HEALPix maps, beside TreeCorr's default slop."""
 
 import functools
-import importlib.util
 import os
 import subprocess
 import sys
@@ -13,7 +12,7 @@ import numpy as np
 import treecorr
 
 import jaxcorr as jc
-from benchmarks.measure import agree, alone, best, header, once, peak_gib, row
+from benchmarks.measure import alone, best, header, once, peak_gib, row
 
 RNG = np.random.default_rng(0)
 SLOP, BINS = 0.3, 20
@@ -155,28 +154,6 @@ def survey_command():
     row("a repeat", again, theirs, theirs / again, difference)
 
 
-def cube():
-    if not importlib.util.find_spec("Corrfunc"):
-        print("(This case needs Corrfunc, and is skipped.)")
-        return
-    from Corrfunc.theory import DD
-
-    x, values = RNG.random((150_000, 3)), RNG.normal(size=150_000)
-    edges = np.linspace(1 / 160, 1 / 8, 20)
-
-    def ours():
-        return jc.estimate(jc.Points(x, edges, slop=SLOP), values)
-
-    def peer():
-        return DD(1, os.cpu_count(), edges, *x.T.copy(), periodic=False)["npairs"]
-
-    first, result = once(ours)
-    time, theirs = best(ours, peer, repeats=3)
-    worst = np.abs(result.pair_weight / peer() - 1).max()
-    header("cube", "first s", "set-up and estimate s", "Corrfunc s", "ratio", "pair counts off by")
-    row("150,000 points", first, time, theirs, theirs / time, f"{worst:.1e}")
-
-
 def masked_sky(nside):
     """A map with structure on many scales, and a mask that cuts a band 40° wide."""
     from astropy_healpix import healpix_to_xyz
@@ -259,72 +236,3 @@ def patches_of_maps():
         ]
         plain, divided = best(*jobs, repeats=3)
         row(name, plain, divided, divided / plain)
-
-
-def _counted(kind, edges, x, weights, other=None, other_weights=None):
-    """Corrfunc's weighted pairs along the last axis, one bin of μ or π after another."""
-    from Corrfunc import theory
-
-    options = {"weights1": weights, "weight_type": "pair_product", "periodic": False}
-    if other is not None:
-        options |= dict(
-            zip(("X2", "Y2", "Z2"), other.T.copy(), strict=True), weights2=other_weights
-        )
-    start = int(other is None), os.cpu_count()
-    if kind == "s":
-        found = theory.DD(*start, edges, *x.T.copy(), **options)
-    elif kind == "mu":
-        found = theory.DDsmu(*start, edges, 1.0, 10, *x.T.copy(), **options)
-    else:
-        found = theory.DDrppi(*start, 10.0, edges, *x.T.copy(), **options)
-    return (found["npairs"] * found["weightavg"]).reshape(len(edges) - 1, -1).T.ravel()
-
-
-def line_of_sight():
-    """Landy–Szalay beside Corrfunc's, bin by bin; and the time for 20 × 10 bins of (s, μ)."""
-    if not importlib.util.find_spec("Corrfunc"):
-        print("(This case needs Corrfunc, and is skipped.)")
-        return
-    x, randoms = (RNG.random((n, 3)) * 60 for n in (1500, 8000))
-    u, alpha = (RNG.uniform(0.5, 2, len(each)) for each in (x, randoms))
-    edges = np.linspace(2, 14, 7)
-    header("bins", "weighted Landy–Szalay off by")
-    for kind, options in {"s": {}, "mu": {"mu": 10}, "pi": {"pi": np.arange(11.0)}}.items():
-        dd = _counted(kind, edges, x, u) / (u.sum() ** 2 - u @ u)
-        dr = _counted(kind, edges, x, u, randoms, alpha) / u.sum() / alpha.sum()
-        rr = _counted(kind, edges, randoms, alpha) / (alpha.sum() ** 2 - alpha @ alpha)
-        options |= {"weights": u, "random_weights": alpha, "line_of_sight": 2 if options else None}
-        found = jc.estimate_catalogue(x, randoms, edges, **options)
-        row(kind, agree(found.naive_w, (dd - 2 * dr) / rr + 1, 1e-8))
-
-    from Corrfunc.theory import DDsmu
-
-    x, edges = RNG.random((300_000, 3)), np.linspace(1 / 160, 1 / 8, 21)
-    values = RNG.normal(size=len(x))
-    options = {"mu": 10, "line_of_sight": 2, "slop": SLOP}
-    cases = {
-        "a periodic catalogue": lambda: jc.estimate_catalogue(
-            x, None, edges, periodic=1.0, **options
-        ),
-        "values at points": lambda: jc.estimate(jc.Points(x, edges, **options), values),
-    }
-    header("300,000 points", "s", "Corrfunc s", "ratio")
-    for periodic, (name, ours) in zip((True, False), cases.items(), strict=True):
-        box = {"periodic": periodic, "boxsize": 1.0}
-        peer = functools.partial(DDsmu, 1, os.cpu_count(), edges, 1.0, 10, *x.T.copy(), **box)
-        time, theirs = best(ours, peer, repeats=2)
-        row(name, time, theirs, time / theirs)
-
-
-def redshift_survey():
-    """10⁵ objects and 10⁶ randoms in 20 × 10 bins of (s, μ), with 50 patches."""
-    x, randoms = (
-        jc.comoving_positions(
-            *RNG.uniform([0, 0, 0.4], [40, 30, 0.7], (n, 3)).T, cosmology="Planck18"
-        ).value
-        for n in (100_000, 1_000_000)
-    )
-    edges = np.linspace(1, 101, 21)
-    time, _ = once(jc.estimate_catalogue, x, randoms, edges, mu=10, patches=50, slop=SLOP)
-    header("from cold, s", "GiB")
-    row(time, peak_gib())

@@ -1,0 +1,182 @@
+"""Pairs in three dimensions, beside Corrfunc. Our times include the set-up and the correction."""
+
+import functools
+import importlib.util
+import os
+
+import jax
+import numpy as np
+
+import jaxcorr as jc
+from benchmarks.measure import agree, alone, best, header, once, peak_gib, row
+
+RNG = np.random.default_rng(0)
+SLOP, CORES = 0.3, os.cpu_count()
+BOX = {"periodic": True, "boxsize": 1.0}
+SURVEY_EDGES = np.linspace(1, 101, 21)
+
+
+def needs_corrfunc(case):
+    if importlib.util.find_spec("Corrfunc"):
+        return case
+    return lambda: print("(This case needs Corrfunc, and is skipped.)")
+
+
+def in_our_order(counted, rings):
+    """Corrfunc's pairs, weighted if it had weights, for one bin of μ or π after another."""
+    pairs = counted["npairs"] * (counted["weightavg"] if counted["weightavg"].any() else 1)
+    return pairs.reshape(rings, -1).T.ravel()
+
+
+def cube_job():
+    x, values = RNG.random((150_000, 3)), RNG.normal(size=150_000)
+    edges = np.linspace(1 / 160, 1 / 8, 20)
+    return (
+        x,
+        edges,
+        lambda **options: jc.estimate(jc.Points(x, edges, slop=SLOP, **options), values),
+    )
+
+
+@needs_corrfunc
+def cube():
+    from Corrfunc.theory import DD
+
+    x, edges, ours = cube_job()
+
+    def peer():
+        return DD(1, CORES, edges, *x.T.copy(), periodic=False)["npairs"]
+
+    first, result = once(ours)
+    time, theirs = best(ours, peer)
+    worst = np.abs(result.pair_weight / peer() - 1).max()
+    header("cube", "first s", "set-up and estimate s", "Corrfunc s", "ratio", "pair counts off by")
+    row("150,000 points", first, time, theirs, theirs / time, f"{worst:.1e}")
+
+
+def mu_job():
+    x, edges = RNG.random((300_000, 3)), np.linspace(1 / 160, 1 / 8, 21)
+    options = {"periodic": 1.0, "mu": 10, "line_of_sight": 2}
+    return x, edges, functools.partial(jc.estimate_catalogue, x, None, edges, **options)
+
+
+def haloes(count):
+    """Galaxies in haloes of one to a few thousand, in 500 clumps in a box of side 500."""
+    richness = np.minimum(RNG.pareto(1.0, count) + 1, 3000).astype(int)
+    hosts = np.repeat(np.arange(count), richness)[:count]
+    centres = RNG.uniform(0, 500, (500, 3))[RNG.integers(500, size=count)]
+    centres += RNG.normal(0, 10, centres.shape)
+    radii = 0.1 * richness[hosts, None] ** (1 / 3)
+    return RNG.permutation(centres[hosts] + radii * RNG.normal(size=(count, 3))) % 500
+
+
+@needs_corrfunc
+def boxes():
+    from Corrfunc.theory import DDrppi, DDsmu
+
+    header("exact, once compiled", "first s", "s", "Corrfunc s", "ratio", "pair counts off by")
+
+    def compare(name, ours, peer, rings, total):
+        first, result = once(ours)
+        time, theirs = best(ours, peer)
+        counts = (1 + result.naive_w) * result.pair_weight / result.scale**2 * total
+        row(
+            name,
+            first,
+            time,
+            theirs,
+            theirs / time,
+            agree(counts / in_our_order(peer(), rings), 1, 1e-10),
+        )
+
+    x, edges, ours = mu_job()
+    peer = functools.partial(DDsmu, 1, CORES, edges, 1.0, 10, *x.T.copy(), **BOX)
+    compare("300,000 in (s, μ)", ours, peer, 20, len(x) * (len(x) - 1))
+
+    x, edges = haloes(300_000), np.geomspace(0.1, 25, 16)
+    weights = RNG.uniform(0.5, 2, len(x))
+    options = {"weights": weights, "periodic": 500.0, "pi": np.arange(41.0), "line_of_sight": 2}
+    ours = functools.partial(jc.estimate_catalogue, x, None, edges, **options)
+    weighted = {"weights1": weights, "weight_type": "pair_product"}
+    box = BOX | {"boxsize": 500.0}
+    peer = functools.partial(DDrppi, 1, CORES, 40.0, edges, *x.T.copy(), **weighted, **box)
+    compare(
+        "300,000 clustered, in (r_p, π)", ours, peer, 15, weights.sum() ** 2 - weights @ weights
+    )
+
+
+def survey():
+    """The positions of 10⁵ objects and 10⁶ randoms, in Mpc."""
+    rng = np.random.default_rng(0)
+    skies = (rng.uniform([0, 0, 0.4], [40, 30, 0.7], (n, 3)).T for n in (100_000, 1_000_000))
+    return [jc.comoving_positions(*sky, cosmology="Planck18").value for sky in skies]
+
+
+def survey_from_cold(slop, patches):
+    jax.config.update("jax_enable_x64", True)
+    options = {"mu": 10, "patches": patches, "slop": slop}
+    time, result = once(jc.estimate_catalogue, *survey(), SURVEY_EDGES, **options)
+    return time, peak_gib(), np.asarray(result.naive_w)
+
+
+def survey_with_corrfunc():
+    """The time for DD, DR and RR, and Landy–Szalay from them."""
+    from Corrfunc.mocks import DDsmu_mocks
+
+    def on_the_sky(x):
+        r = np.linalg.norm(x, axis=1)
+        return np.degrees(np.arctan2(x[:, 1], x[:, 0])), np.degrees(np.arcsin(x[:, 2] / r)), r
+
+    def count(first, second=None):
+        other = {} if second is None else dict(zip(("RA2", "DEC2", "CZ2"), second, strict=True))
+        start = int(second is None), 1, CORES, 1.0, 10, SURVEY_EDGES
+        counted = DDsmu_mocks(*start, *first, is_comoving_dist=True, **other)
+        size = len(first[0])
+        return in_our_order(counted, 20) / size / (size - 1 if second is None else len(second[0]))
+
+    objects, randoms = map(on_the_sky, survey())
+    time, (dd, dr, rr) = once(lambda: [count(objects), count(objects, randoms), count(randoms)])
+    return time, (dd - 2 * dr) / rr + 1
+
+
+def compare_surveys(slop, patches, tolerance):
+    header("survey, from cold", "s", "GiB", "Corrfunc s", "ratio", "1 + Landy–Szalay off by")
+    theirs, w = survey_with_corrfunc()
+    for count in patches:
+        time, memory, ours = alone(survey_from_cold, slop, count)
+        difference = agree(1 + ours, 1 + w, tolerance)
+        row(
+            f"slop {slop}, {count or 'no'} patches", time, memory, theirs, theirs / time, difference
+        )
+
+
+@needs_corrfunc
+def redshift_survey():
+    compare_surveys(SLOP, (50, None), 1e-2)
+
+
+@needs_corrfunc
+def exact_survey():
+    compare_surveys(0, (50,), 1e-10)
+
+
+def _on_cores(cores):
+    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
+    jax.config.update("jax_enable_x64", True)
+    return best(cube_job()[2], mu_job()[2], repeats=6)
+
+
+def threads():
+    header("set-up and estimate", "one core s", "two cores s", "ratio")
+    times = np.min([[alone(_on_cores, cores) for cores in (1, 2)] for _ in range(2)], axis=0)
+    for name, (one, two) in zip(("cube", "(s, μ) box"), times.T, strict=True):
+        row(name, one, two, one / two)
+
+
+def engines():
+    header("set-up and estimate", "native s", "XLA s", "ratio")
+    for name, job in (("cube", cube_job()[2]), ("(s, μ) box", mu_job()[2])):
+        native, xla = best(
+            *(functools.partial(job, engine=x) for x in ("native", "xla")), repeats=2
+        )
+        row(name, native, xla, xla / native)
