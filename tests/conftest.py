@@ -61,7 +61,7 @@ def kernel():
     """The native kernel. Its tests are skipped without it, unless the build had to succeed."""
     from jaxcorr.sums.tree import library
 
-    if library.kernel() is None and not os.environ.get("JAXCORR_STRICT_BUILD"):
+    if library.absence() and not os.environ.get("JAXCORR_STRICT_BUILD"):
         pytest.skip(library.absence())
     return library.kernel()
 

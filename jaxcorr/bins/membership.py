@@ -254,25 +254,25 @@ class Bins:
         ]
         return [radial, *(radial * wave for wave in waves if self.sectors)]
 
-    def tolerance(self) -> Edges:
-        """How close to each edge a separation counts as on it, in JAX's precision."""
+    def tolerance(self, precision: type | None = None) -> Edges:
+        """How close to each edge a separation counts as on it; by default in JAX's precision."""
         slack, edges = (
             lax.stop_gradient(x) if is_traced(x) else x for x in (self.slack, self.edges)
         )
-        return slack + ULPS * np.finfo(default_float()).eps * edges
+        return slack + ULPS * np.finfo(precision or default_float()).eps * edges
 
     @property
     def leeway(self) -> Scalar:
         """The round-off that a lag inherits from the positions, for borders of direction."""
         return (lax.stop_gradient(self.slack) if is_traced(self) else self.slack)[self.below]
 
-    def thresholds(self) -> Float[Array, " inner_edges"]:
+    def thresholds(self, precision: type | None = None) -> Float[Array, " inner_edges"]:
         """The separation at which each interval after the first begins."""
         side = -np.ones(self.edges.shape[-1], np.int8)
         if self.basis == "tophat":
             side[self.below + self.shown] = 1  # The last bin asked for is closed above.
         edges = lax.stop_gradient(self.edges) if is_traced(self) else self.edges
-        return (edges + side * self.tolerance())[1:-1]
+        return (edges + side * self.tolerance(precision))[1:-1]
 
     def zero_bin(self) -> Index:
         """The bin that holds distinct samples at the same position."""

@@ -32,7 +32,7 @@ def checked_engine(engine: str) -> str:
     """A user's `engine`, if it can run here."""
     if not isinstance(engine, str) or engine not in ENGINES:
         raise ValueError(f"engine must be 'auto', 'native' or 'xla', but got {engine!r}.")
-    if engine == "native" and library.kernel() is None:
+    if engine == "native" and library.absence():
         raise ValueError(library.absence())
     return engine
 
@@ -73,7 +73,7 @@ def catalogue_engine(
 
 
 def _noticed(engine: str, space: Scattered) -> str:
-    slow = space.size >= LARGE_JOB and jax.default_backend() == "cpu" and library.kernel() is None
+    slow = space.size >= LARGE_JOB and jax.default_backend() == "cpu" and library.absence()
     if checked_engine(engine) == "auto" and slow:
         _say_once()
     return engine

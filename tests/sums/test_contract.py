@@ -61,9 +61,8 @@ def membership(kind, x, bins, options):
     rings, own = oracle.membership(r, edges, bins.basis, closed), np.eye(len(x))[None]
     if bins.sectors:
         lag = x[:, None] - x
-        sector = (
-            np.round(np.arctan2(lag[..., 1], lag[..., 0]) * bins.sectors / np.pi) % bins.sectors
-        )
+        turns = np.arctan2(lag[..., 1], lag[..., 0]) * bins.sectors / np.pi
+        sector = np.floor(turns + 0.5 + 1e-9) % bins.sectors  # A border is the later sector's.
         cells = [ring * (sector == k) * (r > 0) for ring in rings[1:] for k in range(bins.sectors)]
         return np.concatenate([own, (r == 0) - own, cells]), r, None
     if not bins.along:

@@ -13,7 +13,7 @@ from jaxcorr.sums.all_pairs import AllPairs
 from jaxcorr.sums.engine import Engine, NeighbourMoments, PatchMoments, Rows
 from jaxcorr.sums.gram import gram
 from jaxcorr.sums.tree import library
-from jaxcorr.sums.tree.locator import Locator
+from jaxcorr.sums.tree.locator import Locator, precise_chords
 from jaxcorr.sums.tree.order import Columns
 from jaxcorr.sums.tree.planting import allowed_errors, plant, sharp_rings
 from jaxcorr.sums.tree.tree import Tree, shifted
@@ -45,6 +45,11 @@ LONG_PASS = 2**12
 BINS_AT_ONCE = 8
 
 
+def _as_rounded(bins: Bins, space: Scattered, slop: float) -> Bins:
+    """The bins, allowing for the round-off of the tree's positions."""
+    return replace(bins, slack=bins.slack + SLOPPY_ROUNDING * space.scale) if slop else bins
+
+
 @pytree
 class OnTree(Engine):
     """For concrete positions. With a slop, far pairs meet as nodes and G comes from blocks."""
@@ -52,7 +57,8 @@ class OnTree(Engine):
     space: Scattered
     bins: Bins
     tree: Tree
-    errors: Float[Array, " rings"]  # As for `Locator`.
+    chords: Float[Array, "parts rings"] | None  # These three are as for `Locator`.
+    errors: Float[Array, " rings"]
     divided: Bool[Array, " rings"]
     # Kernels are taken in these steps. Without them they are taken at every pair.
     steps: Steps | None
@@ -82,15 +88,14 @@ class OnTree(Engine):
         errors, divided = allowed_errors(space, bins, slop), bins.divided_rings()[0]
         sharp = sharp_rings(tree, bins, errors) if distinct else 0
         errors[:sharp] = 0
-        shared = errors, divided, steps, model_steps, slop, distinct, sharp
+        chords = precise_chords(space, _as_rounded(bins, space, slop))
+        shared = chords, errors, divided, steps, model_steps, slop, distinct, sharp
         return cls(placed(space), bins, placed(tree), *shared)
 
     @property
     def _locator(self) -> Locator:
-        bins = self.bins
-        if self.slop:
-            bins = replace(bins, slack=bins.slack + SLOPPY_ROUNDING * self.space.scale)
-        return Locator.of(self.space, bins, self.errors, self.divided)
+        bins = _as_rounded(self.bins, self.space, self.slop)
+        return Locator.of(self.space, bins, self.chords, self.errors, self.divided)
 
     def own(self, dtype: np.dtype) -> PerBin:
         """What a sample paired with itself adds to each bin. The tree leaves those pairs out."""
@@ -166,7 +171,7 @@ class OnTree(Engine):
         """The engine with these steps as its bins, and no patches. No pair leaves its bin."""
         errors = module_for(self.errors, steps).asarray(self.errors)[steps.rings]
         divided = np.full(len(errors), self.bins.directed)
-        fine = replace(self, bins=steps.bins, errors=errors, divided=divided)
+        fine = replace(self, bins=steps.bins, chords=None, errors=errors, divided=divided)
         return replace(fine, tree=replace(self.tree, patch_count=1), steps=None, model_steps=None)
 
     def stepped(self) -> tuple[Engine, Steps] | None:

@@ -39,6 +39,7 @@ class Form(NamedTuple):
     sides: int
     terms: int
     symmetric: bool  # A promise that nodes up to `level` may swap targets and sources.
+    exact: bool  # Whether there is no slop.
     engine: str  # "auto", "native" or "xla".
     reports: bool  # Whether XLA's walk tells `support.progress` how far it is.
 

@@ -12,7 +12,7 @@ from jaxcorr.support import progress
 
 TARGET = "jaxcorr_pass"
 # As `jaxcorr_interface` in kernel.cc.
-INTERFACE = 1
+INTERFACE = 2
 INSTRUCTIONS = "portable", "AVX2", "AVX-512"
 MEND = "Install a C++17 compiler, and then install jaxcorr again (pip: with --no-cache-dir)."
 
@@ -36,9 +36,7 @@ def _loaded() -> ctypes.CDLL | str:
         library = ctypes.CDLL(str(path))
         if library.jaxcorr_interface() != INTERFACE:
             return "it was built from other sources"
-        jax.devices("cpu")  # Once the backend is up, XLA refuses a handler at once and not later.
-        jax.ffi.register_ffi_target(TARGET, jax.ffi.pycapsule(library[TARGET]), platform="cpu")
-    except (OSError, AttributeError, RuntimeError) as error:
+    except (OSError, AttributeError) as error:
         return f"it does not load: {error}"
     pointer, size = ctypes.c_void_p, ctypes.c_int64
     library.jaxcorr_sort.argtypes = pointer, pointer, ctypes.c_int, size, size
@@ -49,19 +47,32 @@ def _loaded() -> ctypes.CDLL | str:
 
 
 def kernel() -> ctypes.CDLL | None:
-    """The library, if there is one."""
+    """The library, if there is one. This does not start JAX's backends."""
     found = _loaded()
     return None if isinstance(found, str) else found
 
 
+@functools.cache
+def _refusal(library: ctypes.CDLL) -> str:
+    """Offer the pass to XLA, and return any reason that it gives for not taking it."""
+    try:
+        jax.devices("cpu")  # Once the backend is up, XLA refuses a handler at once and not later.
+        jax.ffi.register_ffi_target(TARGET, jax.ffi.pycapsule(library[TARGET]), platform="cpu")
+    except RuntimeError as error:
+        return f"this JAX does not take it: {error}"
+    return ""
+
+
 def absence() -> str:
-    """Why there is none, and what to do about it."""
-    return f"The native kernel is missing, as {_loaded()}. {MEND}"
+    """Why programs cannot call the kernel and what to do about it, or nothing if they can."""
+    found = _loaded()
+    reason = found if isinstance(found, str) else _refusal(found)
+    return reason and f"The native kernel is missing, as {reason}. {MEND}"
 
 
 def is_used(engine: str) -> bool:
     """Whether a user's `engine` means the kernel, on JAX's default device."""
-    return engine != "xla" and jax.default_backend() == "cpu" and kernel() is not None
+    return engine != "xla" and jax.default_backend() == "cpu" and not absence()
 
 
 def engine_name(engine: str) -> str:

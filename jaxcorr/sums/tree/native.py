@@ -32,7 +32,7 @@ def walk(first: Array, second: Array, nodes: Nodes, locator: Locator, form: Form
         first,
         second,
         *nodes,
-        jnp.sqrt(locator.limits[:-1]),
+        locator.chords[:, :-1],
         divisions,
         _layout(locator),
         locator.divided,
@@ -40,43 +40,39 @@ def walk(first: Array, second: Array, nodes: Nodes, locator: Locator, form: Form
         jnp.stack([bins.edges, bins.tolerance()], axis=1) / locator.scale,
         constants,
         output=np.int64(form.output),
-        direction=np.int64(DIRECTIONS.index("sectors" if bins.sectors else bins.along)),
         level=np.int64(form.level),
         gap=np.int64(form.gap),
         symmetric=form.symmetric,
-        curved=bins.curved,
     )
 
 
-def _layout(locator: Locator) -> Int[np.ndarray, " 7"]:
-    """The kernel's `Layout`, and then the axis of the line of sight or −1."""
+def _layout(locator: Locator) -> Int[np.ndarray, " 9"]:
+    """The kernel's `Layout`, and then `direction`, `curved` and `sight` of its `Binning`."""
     bins = locator.bins
     first_ring = int(bins.bin_of(np.array(0), np.array(0)))
     hidden = bins.hidden_divisions if isinstance(bins, SightBins) else 1
     if bins.along:
         first_ring = bins.count - hidden * len(locator.limits)
     first_hidden = bins.divisions * (bins.along == "pi")
+    direction = DIRECTIONS.index("sectors" if bins.sectors else bins.along)
     axis = None if locator.sight is None else locator.sight.axis
     numbers = first_ring, bins.below, bins.shown, bins.divisions, hidden, first_hidden
-    return np.array([*numbers, -1 if axis is None else axis], np.int32)
+    return np.array([*numbers, direction, bins.curved, -1 if axis is None else axis], np.int32)
 
 
-def _directions(locator: Locator) -> tuple[Float[Array, " limits"], Float[Array, " 8"]]:
+def _directions(locator: Locator) -> tuple[Float[Array, " limits"], Float[Array, " 6"]]:
     """The limits of the divisions, as kernel/locate.h measures them, and `Binning`'s constants."""
     bins, sight = locator.bins, locator.sight
     if bins.sectors:
         slopes, shift = bins.borders()
         turns = np.append(1 - slopes / (1 + np.abs(slopes)), 2.5)
-        return jnp.asarray(turns), jnp.zeros(8).at[0].set(shift / locator.scale)
+        return jnp.asarray(turns), jnp.zeros(6).at[0].set(shift / locator.scale)
     if not isinstance(bins, SightBins) or sight is None:
-        return jnp.zeros(0), jnp.zeros(8)
+        return jnp.zeros(0), jnp.zeros(6)
     observer = jnp.zeros(3) if sight.observer is None else sight.observer
     unit = locator.scale if bins.along == "pi" else 1
     cuts = jnp.asarray(bins.cut_thresholds()) / unit
-    across = jnp.append(0, jnp.sqrt(locator.limits))[
-        np.array([bins.below, bins.below + bins.shown])
-    ]
-    constants = jnp.hstack([bins.leeway / locator.scale, observer, across, cuts[0], cuts[-1]])
+    constants = jnp.hstack([bins.leeway / locator.scale, observer, cuts[0], cuts[-1]])
     if bins.along == "mu":
         return cuts[1:-1], constants
     # Beyond the cells, the divisions go on with 2 + μ, in units of the last cut.

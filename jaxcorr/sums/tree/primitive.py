@@ -107,7 +107,7 @@ def _batch(
 def _lower(ctx: Any, *args: Any, structure: PyTree, form: Form, on_cpu: bool) -> Any:
     # A program that is exported must run where there is no jaxcorr, unless the user says otherwise.
     portable = form.engine == "auto" and ctx.module_context.lowering_parameters.for_export
-    is_native = on_cpu and form.engine != "xla" and not portable and library.kernel() is not None
+    is_native = on_cpu and form.engine != "xla" and not portable and not library.absence()
     if form.engine == "native" and not is_native:
         raise ValueError(
             library.absence() if on_cpu else "engine='native' runs only on a CPU; pass 'auto'."

@@ -58,6 +58,7 @@ class Tree:
             sides=1 + (self.patch_count > 1),
             terms=1 + (bins.basis != "tophat"),
             symmetric=symmetric,
+            exact=self.exact,
             engine=self.engine,
             reports=self.reports,
         )

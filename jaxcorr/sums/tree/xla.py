@@ -26,6 +26,9 @@ from jaxcorr.support.types import Array, Bool, Flag, Float, Int, PyTree
 CANDIDATES, PRODUCTS = 2**10, 2**16
 # In float32 one long sum of like terms would drift, so a root's is split over this many heights.
 SPLIT_HEIGHTS = 4
+# A row meets a node whole only in rings that allow this many times the variance of the tiles'
+# strictest. That spares the pairs just beyond the last bin, and makes no far ones coarser.
+LEAP = 16
 
 T = TypeVar("T")
 
@@ -115,7 +118,8 @@ class _Pass(NamedTuple):
         whole = live & apart & (in_one | (scatter.sum(axis=0) < allowed))
         lowly = ends >= nodes.leaves // WIDTH
         tiles = live & ~whole & (apart & (grain.sum(axis=0) < allowed) | lowly.all(axis=0))
-        strict = straddled & ~((grain[0] + scatter[1])[:, None] < locator.errors)
+        variance = jnp.maximum(grain[0] + scatter[1], LEAP * allowed)
+        strict = straddled & ~(variance[:, None] < locator.errors)
         beyond = jnp.where(strict, locator.limits, 0).max(axis=1)
         beyond = jnp.where(apart, beyond, jnp.inf)
 
@@ -217,7 +221,7 @@ class _Pass(NamedTuple):
         def tiles(number: Array, out: Array) -> Array:
             places = number * batch + jnp.arange(batch, dtype=jnp.int32)
             chosen = jnp.asarray(order).at[places].get(mode="clip")
-            beyond = choice.beyond[chosen] if len(self.nodes.centres) < 3 else None
+            beyond = None if self.form.exact else choice.beyond[chosen]
             return self.visit(out, choice.ends[:, chosen], places < count, WIDTH, beyond)
 
         out = lax.fori_loop(jnp.int32(0), -(-count // batch), tiles, out)

@@ -46,7 +46,6 @@ struct Forest {
           if (first * kWidth > size) continue;
           const double* start = &means[n * (size / first)];
           double low = *start, high = *start;
-#pragma omp simd reduction(min : low) reduction(max : high)
           for (int64_t k = 0; k < size / first; ++k)
             low = std::min(low, start[k]), high = std::max(high, start[k]);
           box(n, first)[axis] = low, box(n, first)[axes + axis] = high;

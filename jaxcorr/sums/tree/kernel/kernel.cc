@@ -6,6 +6,7 @@
 
 #include <array>
 #include <memory>
+#include <stdexcept>
 
 #include "grow.h"
 #include "problem.h"
@@ -115,84 +116,105 @@ std::vector<double> Copied(const ffi::AnyBuffer& buffer) {
   return {data, data + buffer.element_count()};
 }
 
-template <typename T>
-bool AllFinite(const T* x, size_t count) {
-  int bad = 0;
-  for (size_t k = 0; k < count; ++k) bad |= !(std::abs(x[k]) <= std::numeric_limits<T>::max());
-  return !bad;
+// The total of the rows, which are the parts of numbers.
+std::vector<double> Added(const ffi::AnyBuffer& parts) {
+  const std::vector<double> all = Copied(parts);
+  std::vector<double> total(parts.dimensions()[1]);
+  for (size_t k = 0; k < all.size(); ++k) total[k % total.size()] += all[k];
+  return total;
 }
 
-// The shapes are those that `native.py` gives. `first` and `second` are the two of the targets, the
-// sources and the table that are not the output, in that order.
-ffi::Error Pass(ffi::AnyBuffer first, ffi::AnyBuffer second, ffi::BufferR3<ffi::F32> centres,
-                ffi::BufferR2<ffi::F32> boxes, ffi::BufferR2<ffi::F32> periods,
-                ffi::BufferR1<ffi::S32> patches, ffi::BufferR1<ffi::PRED> skipped,
-                ffi::AnyBuffer rings, ffi::AnyBuffer divisions, ffi::BufferR1<ffi::S32> layout,
-                ffi::BufferR1<ffi::PRED> divided, ffi::BufferR1<ffi::F32> errors,
-                ffi::AnyBuffer nodes, ffi::AnyBuffer constants, ffi::Result<ffi::AnyBuffer> result,
-                int64_t output, int64_t direction, int64_t level, int64_t gap, bool symmetric,
-                bool curved) try {
-  const auto shape = centres.dimensions();
-  Tree tree{centres.typed_data(),
-            boxes.typed_data(),
-            patches.typed_data(),
-            skipped.typed_data(),
-            std::vector<double>(shape[1]),
-            {},
-            shape[0],
-            shape[1],
-            shape[2],
-            patches.dimensions()[0],
-            0};
-  while (tree.roots << (tree.height + 1) < tree.nodes) ++tree.height;
-  for (size_t k = 0; k < periods.element_count(); ++k) {
-    tree.periods[k % tree.axes] += periods.typed_data()[k];
-  }
-  for (double period : tree.periods) tree.inverses.push_back(period > 0 ? 1 / period : 0);
-  const std::vector<double> c = Copied(constants), limits = Copied(rings);
-  if (!AllFinite(tree.centres, centres.element_count()) ||
-      !AllFinite(tree.boxes, boxes.element_count()) || !AllFinite(limits.data(), limits.size()) ||
-      !AllFinite(tree.periods.data(), tree.axes) || !AllFinite(c.data(), c.size())) {
-    return ffi::Error::InvalidArgument("jaxcorr: positions and edges must be finite.");
-  }
+template <typename T>
+void RequireFinite(const T* x, size_t count) {
+  int bad = 0;
+  for (size_t k = 0; k < count; ++k) bad |= !(std::abs(x[k]) <= std::numeric_limits<T>::max());
+  if (bad) throw std::domain_error("jaxcorr: positions and edges must be finite.");
+}
 
-  ffi::AnyBuffer& out = *result;
-  const bool for_table = Output(output) == Output::kTable;
-  std::vector<double> copies[3];
-  if (out.element_type() == ffi::F64) {
-    std::fill_n(out.typed_data<double>(), out.element_count(), 0.0);
-  } else {
-    copies[2].resize(out.element_count());
-  }
-  double *x = Doubles(first, copies[0]), *y = Doubles(second, copies[1]);
-  double* z = copies[2].empty() ? out.typed_data<double>() : copies[2].data();
-  const auto values = first.dimensions(), table = (for_table ? out : second).dimensions();
-  const int32_t* n = layout.typed_data();
+// The arguments, in the order and with the shapes that `native.py` gives them.
+enum {
+  kFirst,
+  kSecond,
+  kCentres,
+  kBoxes,
+  kPeriods,
+  kPatches,
+  kSkipped,
+  kRings,
+  kDivisions,
+  kLayout,
+  kDivided,
+  kErrors,
+  kNodes,
+  kConstants
+};
+using Arguments = std::vector<ffi::AnyBuffer>;
+
+Tree TreeOf(const Arguments& in) {
+  Tree tree{};
+  const auto shape = in[kCentres].dimensions();
+  tree.parts = shape[0], tree.axes = shape[1], tree.nodes = shape[2];
+  tree.roots = in[kPatches].element_count();
+  while (tree.roots << (tree.height + 1) < tree.nodes) ++tree.height;
+  tree.centres = in[kCentres].typed_data<float>();
+  tree.boxes = in[kBoxes].typed_data<float>();
+  tree.patches = in[kPatches].typed_data<int32_t>();
+  tree.skipped = in[kSkipped].typed_data<bool>();
+  tree.periods = Added(in[kPeriods]);
+  for (double period : tree.periods) tree.inverses.push_back(period > 0 ? 1 / period : 0);
+  RequireFinite(tree.centres, in[kCentres].element_count());
+  RequireFinite(tree.boxes, in[kBoxes].element_count());
+  RequireFinite(tree.periods.data(), tree.axes);
+  return tree;
+}
+
+Binning BinningOf(const Arguments& in) {
+  const std::vector<double> rings = Added(in[kRings]), c = Copied(in[kConstants]);
+  RequireFinite(rings.data(), rings.size());
+  RequireFinite(c.data(), c.size());
+  const int32_t* n = in[kLayout].typed_data<int32_t>();
+  const Layout layout{n[0], n[1], n[2], n[3], n[4], n[5]};
+  const Direction direction = Direction(n[6]);
+  const auto start = [&](int ring) {
+    return direction == Direction::kPi && ring ? rings[ring - 1] : 0;
+  };
+  const bool* divided = in[kDivided].typed_data<bool>();
   std::vector<int> before{0};
-  for (size_t k = 0; k < divided.element_count(); ++k)
-    before.push_back(before[k] + divided.typed_data()[k]);
-  const Problem problem{tree,
-                        {Direction(direction),
-                         Ruler(limits),
-                         Ruler(Copied(divisions)),
-                         {n[0], n[1], n[2], n[3], n[4], n[5]},
-                         before,
-                         errors.typed_data(),
-                         Copied(nodes),
-                         curved,
-                         n[6],
-                         c[0],
-                         {c[1], c[2], c[3]},
-                         {c[4], c[5], c[6], c[7]}},
-                        {Output(output), Output(output) == Output::kTargets ? z : x,
-                         for_table                            ? y
-                         : Output(output) == Output::kSources ? z
-                                                              : x,
-                         for_table ? z : y, values[1], values[2], table[1], table[2], table[3],
-                         int(level), tree.nodes / 2, gap, symmetric}};
+  for (size_t k = 0; k <= rings.size(); ++k) before.push_back(before[k] + divided[k]);
+  // clang-format off
+  return {direction, Ruler(rings), Ruler(Copied(in[kDivisions])), layout, before,
+          in[kErrors].typed_data<float>(), Copied(in[kNodes]), n[7] != 0, n[8],
+          c[0], {c[1], c[2], c[3]},
+          {start(layout.below), start(layout.below + layout.shown), c[4], c[5]}};
+  // clang-format on
+}
+
+ffi::Error Pass(ffi::RemainingArgs given, ffi::Result<ffi::AnyBuffer> out, int64_t output,
+                int64_t level, int64_t gap, bool symmetric) try {
+  Arguments in;
+  for (size_t k = 0; k < given.size(); ++k) in.push_back(given.get<ffi::AnyBuffer>(k).value());
+  Problem problem{TreeOf(in), BinningOf(in), {}};
+
+  const bool single = out->element_type() == ffi::F32;
+  std::vector<double> first, second, result(single ? out->element_count() : 0);
+  if (!single) std::fill_n(out->typed_data<double>(), out->element_count(), 0.0);
+  std::vector<double*> arrays{Doubles(in[kFirst], first), Doubles(in[kSecond], second)};
+  arrays.insert(arrays.begin() + output, single ? result.data() : out->typed_data<double>());
+
+  Sums& sums = problem.sums;
+  sums.output = Output(output);
+  sums.targets = arrays[0], sums.sources = arrays[1], sums.table = arrays[2];
+  const auto table = (sums.output == Output::kTable ? *out : in[kSecond]).dimensions();
+  sums.sides = table[1], sums.terms = table[2], sums.bins = table[3], sums.columns = table[4];
+  sums.channels = in[kFirst].dimensions()[1];
+  sums.level = level, sums.leaves = problem.tree.nodes / 2, sums.gap = gap;
+  sums.symmetric = symmetric;
+
   if (!Run(problem)) return {ffi::ErrorCode::kCancelled, "jaxcorr: the sum was interrupted."};
-  if (!copies[2].empty()) std::copy(copies[2].begin(), copies[2].end(), out.typed_data<float>());
+  if (single) std::copy(result.begin(), result.end(), out->typed_data<float>());
   return ffi::Error::Success();
+} catch (const std::domain_error& error) {
+  return ffi::Error::InvalidArgument(error.what());
 } catch (const std::exception&) {  // Only memory and threads can fail to come.
   return {ffi::ErrorCode::kResourceExhausted, "jaxcorr: out of memory in a sum over pairs."};
 }
@@ -204,32 +226,17 @@ ffi::Error Pass(ffi::AnyBuffer first, ffi::AnyBuffer second, ffi::BufferR3<ffi::
 
 XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxcorr_pass, jaxcorr::Pass,
                               xla::ffi::Ffi::Bind()
-                                  .Arg<xla::ffi::AnyBuffer>()
-                                  .Arg<xla::ffi::AnyBuffer>()
-                                  .Arg<xla::ffi::BufferR3<xla::ffi::F32>>()
-                                  .Arg<xla::ffi::BufferR2<xla::ffi::F32>>()
-                                  .Arg<xla::ffi::BufferR2<xla::ffi::F32>>()
-                                  .Arg<xla::ffi::BufferR1<xla::ffi::S32>>()
-                                  .Arg<xla::ffi::BufferR1<xla::ffi::PRED>>()
-                                  .Arg<xla::ffi::AnyBuffer>()
-                                  .Arg<xla::ffi::AnyBuffer>()
-                                  .Arg<xla::ffi::BufferR1<xla::ffi::S32>>()
-                                  .Arg<xla::ffi::BufferR1<xla::ffi::PRED>>()
-                                  .Arg<xla::ffi::BufferR1<xla::ffi::F32>>()
-                                  .Arg<xla::ffi::AnyBuffer>()
-                                  .Arg<xla::ffi::AnyBuffer>()
+                                  .RemainingArgs()
                                   .Ret<xla::ffi::AnyBuffer>()
                                   .Attr<int64_t>("output")
-                                  .Attr<int64_t>("direction")
                                   .Attr<int64_t>("level")
                                   .Attr<int64_t>("gap")
-                                  .Attr<bool>("symmetric")
-                                  .Attr<bool>("curved"));
+                                  .Attr<bool>("symmetric"));
 
 extern "C" {
 
 // `library.py` refuses a build of another number. Raise both whenever an argument changes.
-int jaxcorr_interface() { return 1; }
+int jaxcorr_interface() { return 2; }
 
 int jaxcorr_threads() { return jaxcorr::ThreadCount(); }
 

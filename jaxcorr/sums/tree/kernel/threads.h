@@ -99,12 +99,13 @@ class Interrupts {
  public:
   Interrupts() {
     std::lock_guard<std::mutex> lock(mutex_);
-    if (users_++ || sigaction(SIGINT, nullptr, &before_)) return;
-    if (before_.sa_flags & SA_SIGINFO || before_.sa_handler == SIG_DFL ||
-        before_.sa_handler == SIG_IGN || before_.sa_handler == Note) {
+    struct sigaction ours;
+    if (users_++ || sigaction(SIGINT, nullptr, &ours)) return;
+    if (ours.sa_flags & SA_SIGINFO || ours.sa_handler == SIG_DFL || ours.sa_handler == SIG_IGN ||
+        ours.sa_handler == Note) {
       return;
     }
-    struct sigaction ours = before_;
+    before_ = ours;
     ours.sa_handler = Note;
     sigaction(SIGINT, &ours, nullptr);
   }

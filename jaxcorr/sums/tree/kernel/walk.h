@@ -89,7 +89,7 @@ class Walker : public Worker {
     if (ours < theirs || (ours == theirs && t.index > u.index)) std::swap(t, u);
     if ((apart && tree_.Grain(t) + tree_.Grain(u) < allowed) ||
         std::max(t.height, u.height) == kTileHeight) {
-      return Tiles(t, u, span);
+      return Tiles(t, u, span, allowed);
     }
     if (t.height == kTileHeight) std::swap(t, u);
     for (int k = 0; apart && k < 2; ++k) Walk(t.Child(k), u);
@@ -115,12 +115,12 @@ class Walker : public Worker {
   }
 
   // Each node of t's tile meets those of u's or, if it is far or near enough, u as a whole.
-  [[gnu::noinline]] void Tiles(Node t, Node u, Span span) {
+  [[gnu::noinline]] void Tiles(Node t, Node u, Span span, float allowed) {
     const bool apart = t.index != u.index;
     const int uncounted = sums_.bins - 1;
     frame_.Set(t, u);
     int whole[kWidth] = {};
-    const Span of_wholes = apart ? FindWholeRows(t, u, span, whole) : span;
+    const Span of_wholes = apart ? FindWholeRows(t, u, span, allowed, whole) : span;
 
     Start(t.Tile(), u.Tile(), kWidth, span);
     int rows = 0;
@@ -147,8 +147,9 @@ class Walker : public Worker {
 
   // A row meets u whole if it lies in rings whose slop allows that, or in one ring at either end.
   // Returns the span of those rows.
-  Span FindWholeRows(Node t, Node u, Span span, int* whole) const {
-    const float variance = tree_.Grain(t) + tree_.Scatter(u);
+  Span FindWholeRows(Node t, Node u, Span span, float allowed, int* whole) const {
+    constexpr float kLeap = 16;  // As `LEAP` in xla.py.
+    const float variance = std::max(tree_.Grain(t) + tree_.Scatter(u), kLeap * allowed);
     int ring = span.highest + 1;
     while (ring > span.lowest && variance < binning_.errors[ring - 1]) --ring;
     if (ring > span.highest && IsLevel(span, span.highest)) --ring;
