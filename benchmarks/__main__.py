@@ -30,7 +30,15 @@ GROUPS = {
         "healpix",
         "largest",
     ],
-    "counters": ["cube", "boxes", "redshift_survey", "exact_survey", "threads", "engines"],
+    "counters": [
+        "cube",
+        "boxes",
+        "redshift_survey",
+        "exact_survey",
+        "real_positions",
+        "threads",
+        "engines",
+    ],
     "scale": ["large_grids", "many_maps", "error_bars", "scattered_fields", "rasters"],
     "weights": ["optimising", "against_the_optimum", "pair_weights"],
     "accuracy": [

@@ -3,12 +3,16 @@
 import functools
 import importlib.util
 import os
+import subprocess
+import sys
+import tempfile
 
 import jax
 import numpy as np
 
 import jaxcorr as jc
-from benchmarks.measure import agree, alone, best, header, once, peak_gib, row
+from benchmarks.measure import agree, alone, best, data_folder, header, once, peak_gib, row
+from jaxcorr.spaces.angles import unit_vectors
 
 RNG = np.random.default_rng(0)
 SLOP, CORES = 0.3, os.cpu_count()
@@ -158,6 +162,55 @@ def redshift_survey():
 @needs_corrfunc
 def exact_survey():
     compare_surveys(0, (50,), 1e-10)
+
+
+def _catalogues_of(folder):
+    """Real objects with their randoms, as (RA, Dec), and edges in degrees."""
+    from astropy import wcs
+    from astropy.io import fits
+
+    seen = jc.io.read(folder / "wmap/w_band.fits", mask=folder / "wmap/mask.fits")
+    pixels = seen.described.sampling.coordinates
+    yield "WMAP's warmest pixels among all", pixels[np.argsort(seen.values)[-1400:]], pixels, 60.1
+
+    counts, cards = fits.getdata(folder / "rosat/counts.fits.gz", header=True)
+    exposure = fits.getdata(folder / "rosat/exposure.fits.gz").astype(float).ravel()
+    photons = np.repeat(np.arange(counts.size), counts.ravel() * (exposure > 0))
+    randoms = RNG.choice(counts.size, 5 * len(photons), p=exposure / exposure.sum())
+    places = (np.c_[np.divmod(x, counts.shape[1])[::-1]] for x in (photons, randoms))
+    skies = (wcs.WCS(cards).all_pix2world(x + RNG.uniform(-0.5, 0.5, x.shape), 0) for x in places)
+    yield "ROSAT's photons", *skies, 0.5
+
+
+@needs_corrfunc
+def real_positions():
+    """The command with no slop. Corrfunc counts the chords between the same unit vectors."""
+    from astropy.table import Table
+    from Corrfunc.theory import DD
+
+    def count(edges, *skies):
+        first, *second = (np.array(unit_vectors(*x.T).T, order="C") for x in skies)
+        other = dict(zip(("X2", "Y2", "Z2"), second[0], strict=True)) if second else {}
+        chords = 2 * np.sin(np.radians(edges) / 2)
+        pairs = DD(int(not second), CORES, chords, *first, periodic=False, **other)["npairs"]
+        return pairs / len(skies[0]) / (len(skies[-1]) - (not second))
+
+    if (data := data_folder()) is None:
+        return
+    header("the command", "objects", "s", "Corrfunc s", "RR off by", "1 + Landy–Szalay off by")
+    for name, objects, randoms, widest in _catalogues_of(data):
+        edges = np.geomspace(widest / 25, widest, 11)
+        with tempfile.TemporaryDirectory() as folder:
+            for file, x in (("objects", objects), ("randoms", randoms)):
+                Table(x, names=("RA", "DEC"), units=("deg", "deg")).write(f"{folder}/{file}.fits")
+            line = "-m jaxcorr estimate objects.fits --randoms randoms.fits --no-cache -o w.ecsv"
+            words = [sys.executable, *line.split(), "--edges", ",".join(map(str, edges))]
+            time = once(subprocess.check_output, words, cwd=folder)[0]
+            found = jc.io.load(f"{folder}/w.ecsv").estimate
+        sets = [objects], [objects, randoms], [randoms]
+        theirs, (dd, dr, rr) = once(lambda sets=sets, edges=edges: [count(edges, *x) for x in sets])
+        ratios = found.pair_shares / rr, (1 + found.naive_w) / ((dd - 2 * dr) / rr + 2)
+        row(name, len(objects), time, theirs, *(agree(x, 1, 1e-10) for x in ratios))
 
 
 def _on_cores(cores):
