@@ -81,4 +81,4 @@ def _noticed(engine: str, space: Scattered) -> str:
 
 @functools.cache
 def _say_once() -> None:
-    warn(f"Pairs are summed with XLA, which takes several times as long. {library.absence()}")
+    warn(f"Pairs are summed with XLA, which takes many times as long. {library.absence()}")
