@@ -116,20 +116,21 @@ def survey():
     return [jc.comoving_positions(*sky, cosmology="Planck18").value for sky in skies]
 
 
-def survey_from_cold(slop, patches):
+def survey_from_cold(patches):
     jax.config.update("jax_enable_x64", True)
-    options = {"mu": 10, "patches": patches, "slop": slop}
+    options = {"mu": 10, "patches": patches, "slop": SLOP}
     time, result = once(jc.estimate_catalogue, *survey(), SURVEY_EDGES, **options)
     return time, peak_gib(), np.asarray(result.naive_w)
+
+
+def on_the_sky(x):
+    r = np.linalg.norm(x, axis=1)
+    return np.degrees(np.arctan2(x[:, 1], x[:, 0])), np.degrees(np.arcsin(x[:, 2] / r)), r
 
 
 def survey_with_corrfunc():
     """The time for DD, DR and RR, and Landy–Szalay from them."""
     from Corrfunc.mocks import DDsmu_mocks
-
-    def on_the_sky(x):
-        r = np.linalg.norm(x, axis=1)
-        return np.degrees(np.arctan2(x[:, 1], x[:, 0])), np.degrees(np.arcsin(x[:, 2] / r)), r
 
     def count(first, second=None):
         other = {} if second is None else dict(zip(("RA2", "DEC2", "CZ2"), second, strict=True))
@@ -143,25 +144,39 @@ def survey_with_corrfunc():
     return time, (dd - 2 * dr) / rr + 1
 
 
-def compare_surveys(slop, patches, tolerance):
-    header("survey, from cold", "s", "GiB", "Corrfunc s", "ratio", "1 + Landy–Szalay off by")
-    theirs, w = survey_with_corrfunc()
-    for count in patches:
-        time, memory, ours = alone(survey_from_cold, slop, count)
-        difference = agree(1 + ours, 1 + w, tolerance)
-        row(
-            f"slop {slop}, {count or 'no'} patches", time, memory, theirs, theirs / time, difference
-        )
-
-
 @needs_corrfunc
 def redshift_survey():
-    compare_surveys(SLOP, (50, None), 1e-2)
+    header("survey, from cold", "s", "GiB", "Corrfunc s", "ratio", "1 + Landy–Szalay off by")
+    theirs, w = survey_with_corrfunc()
+    for count in (50, None):
+        time, memory, ours = alone(survey_from_cold, count)
+        difference = agree(1 + ours, 1 + w, 1e-2)
+        row(f"{count or 'no'} patches", time, memory, theirs, theirs / time, difference)
+
+
+def by_the_command(objects, randoms, edges, *options):
+    """The time that the command takes on two tables, with no slop, and its estimate."""
+    with tempfile.TemporaryDirectory() as folder:
+        objects.write(f"{folder}/objects.fits")
+        randoms.write(f"{folder}/randoms.fits")
+        line = "-m jaxcorr estimate objects.fits --randoms randoms.fits --no-cache -o w.ecsv"
+        words = [*line.split(), "--slop", "0", "--edges", ",".join(map(str, edges)), *options]
+        time, printed = once(subprocess.check_output, [sys.executable, *words], cwd=folder)
+        assert b"engine: native" in printed, printed
+        return time, jc.io.load(f"{folder}/w.ecsv").estimate
 
 
 @needs_corrfunc
 def exact_survey():
-    compare_surveys(0, (50,), 1e-10)
+    from astropy.table import Table
+
+    header("the command, no slop", "s", "Corrfunc s", "ratio", "1 + Landy–Szalay off by")
+    columns = {"names": ("RA", "DEC", "R"), "units": ("deg", "deg", "Mpc")}
+    tables = (Table(on_the_sky(x), **columns) for x in survey())
+    options = "--distance", "R", "--mu", "10", "--patches", "50"
+    time, found = by_the_command(*tables, SURVEY_EDGES, *options)
+    theirs, w = survey_with_corrfunc()
+    row("50 patches", time, theirs, theirs / time, agree(1 + found.naive_w, 1 + w, 1e-10))
 
 
 def _catalogues_of(folder):
@@ -200,13 +215,8 @@ def real_positions():
     header("the command", "objects", "s", "Corrfunc s", "RR off by", "1 + Landy–Szalay off by")
     for name, objects, randoms, widest in _catalogues_of(data):
         edges = np.geomspace(widest / 25, widest, 11)
-        with tempfile.TemporaryDirectory() as folder:
-            for file, x in (("objects", objects), ("randoms", randoms)):
-                Table(x, names=("RA", "DEC"), units=("deg", "deg")).write(f"{folder}/{file}.fits")
-            line = "-m jaxcorr estimate objects.fits --randoms randoms.fits --no-cache -o w.ecsv"
-            words = [sys.executable, *line.split(), "--edges", ",".join(map(str, edges))]
-            time = once(subprocess.check_output, words, cwd=folder)[0]
-            found = jc.io.load(f"{folder}/w.ecsv").estimate
+        tables = (Table(x, names=("RA", "DEC"), units=("deg", "deg")) for x in (objects, randoms))
+        time, found = by_the_command(*tables, edges)
         sets = [objects], [objects, randoms], [randoms]
         theirs, (dd, dr, rr) = once(lambda sets=sets, edges=edges: [count(edges, *x) for x in sets])
         ratios = found.pair_shares / rr, (1 + found.naive_w) / ((dd - 2 * dr) / rr + 2)
