@@ -14,6 +14,7 @@ from jaxcorr.estimator.variogram import Variogram
 from jaxcorr.fitting.result import Fit
 from jaxcorr.simulate.ensembles import Ensemble
 from jaxcorr.support.extras import require
+from jaxcorr.support.pytree import replace
 from jaxcorr.support.types import ArrayLike
 
 if TYPE_CHECKING:
@@ -63,6 +64,17 @@ def _curves(result: Estimate, names: Sequence[str] | None) -> list[tuple[slice, 
     return [(slice(k * rings, (k + 1) * rings), f"C{k}", names[k]) for k in range(count)]
 
 
+def _as_drawn(result: Estimate, fit: Fit | None = None) -> tuple[Estimate, ArrayLike]:
+    """The estimate and a fit's prediction. A catalogue's become w, by default as `field_w`."""
+    predicted = result if fit is None else fit.predicted
+    if not result.is_catalogue:
+        return result, predicted.correlation
+    if result.reference is None and (result.error is None or result.field_error is not None):
+        result, predicted = (x.relative_to("field") for x in (result, predicted))
+    shown = replace(result, correlation=result.w, naive=result.naive_w, error=result.w_error)
+    return shown, predicted.w
+
+
 def _where(valid: ArrayLike, values: ArrayLike) -> np.ndarray:
     return np.where(np.asarray(valid) & np.isfinite(values), values, np.nan)
 
@@ -104,8 +116,9 @@ def estimate(
 ) -> "Axes":
     """The reconstructed shape, with its errors if it has any, beside the naive estimate.
 
-    Invalid bins are left out. With sectors there is a curve for each, and no naive one. In
-    logarithmic bins, a shape that is positive and falls is drawn on logarithmic axes.
+    A catalogue is drawn as `field_w`, or as `w` if it has been given another zero. Invalid bins
+    are left out. With sectors there is a curve for each, and no naive one. In logarithmic bins, a
+    shape that is positive and falls is drawn on logarithmic axes.
 
     Args:
         result: The estimate. A variogram is drawn by `variogram`.
@@ -121,6 +134,7 @@ def estimate(
             result, ax, unit=unit, value_unit=value_unit, fit=fit, directions=directions
         )
     curves = _curves(result, directions)
+    result, predicted = _as_drawn(result, fit)
     ax = _axes(ax)
     x = np.asarray(result.separation)
     shown = functools.partial(_where, result.valid)
@@ -146,11 +160,12 @@ def estimate(
         if fit is not None:
             ax.plot(
                 x[part],
-                shown(fit.predicted.correlation)[part],
+                shown(predicted)[part],
                 color=colour,
                 label=None if name else "fit",
             )
-    _label_in_units(ax, unit or result.bins.unit, "C", value_unit)
+    quantity = ("w", "") if result.is_catalogue else ("C", value_unit)
+    _label_in_units(ax, unit or result.bins.unit, *quantity)
     _choose_scales(ax, result)
     ax.legend(title=f"shape {known.partition(',')[0]}" if len(curves) > 1 else None)
     return ax
@@ -208,8 +223,8 @@ def residuals(
         )
         estimate = result.estimate
     else:
-        y = result.correlation - fit.predicted.correlation
-        estimate, errors = result, result.error
+        estimate, predicted = _as_drawn(result, fit)
+        y, errors = estimate.correlation - predicted, estimate.error
     shown = functools.partial(_where, result.valid)
     ax.axhline(0, color="0.6", linewidth=0.8)
     for part, colour, _ in _curves(estimate, None):
@@ -224,6 +239,7 @@ def moments(
 ) -> "Axes":
     """s² times each multipole, or w_p, beside the naive one and any fit's `predicted`."""
     ax = _axes(ax)
+    result, predicted = result.as_shown(), predicted and predicted.as_shown()
     x = np.asarray(result.separation)
     factor = 1 if result.orders is None else x**2
 
@@ -257,7 +273,8 @@ def cells(result: Estimate, ax: "Axes | None" = None, *, unit: str = "") -> "Axe
     from matplotlib.colors import AsinhNorm
 
     ax = _axes(ax)
-    values = _where(result.valid, result.correlation).reshape(bins.divisions, bins.shown)
+    values = _where(result.valid, _as_drawn(result)[0].correlation)
+    values = values.reshape(bins.divisions, bins.shown)
     reach = np.nanmax(np.abs(values), initial=0) or 1
     norm = AsinhNorm(reach / DECADE**2, -reach, reach)
     drawn = ax.pcolormesh(bins.edges[bins.asked], bins.cuts, values, cmap="RdBu_r", norm=norm)

@@ -1,5 +1,6 @@
 """The membership d_ij(p) of a pair in a bin, over the full set of bins."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeAlias
 
@@ -57,6 +58,11 @@ def rounding_of(array: Shaped[Array, "..."]) -> float:
     """The relative round-off already in an input."""
     floating = jnp.issubdtype(array.dtype, jnp.floating)
     return float(jnp.finfo(array.dtype if floating else np.float64).eps)
+
+
+def ball_volume(ndim: int) -> float:
+    """That of a ball of radius one."""
+    return float(np.pi ** (ndim / 2) / math.gamma(ndim / 2 + 1))
 
 
 def interval_of(limits: Float[Array, " limits"], x: Float[Array, "..."]) -> Int[Array, "..."]:
@@ -215,6 +221,13 @@ class Bins:
             sides = np.where(r < middle, middle - low, high - middle)
             shares *= 1 - np.abs(r - middle) / np.where(sides > 0, sides, np.inf)
         return Quadrature(r, self.rings()[1] + 0 * r, shares / shares.sum(axis=0))
+
+    def volumes(self, ndim: int, unit: float = 1.0) -> Float[np.ndarray, " shown"]:
+        """Of the lags in each concrete bin asked for, in flat space and in this unit of length."""
+        edges = np.asarray(self.edges, float)[self.asked] / unit
+        if self.along == "pi":
+            return np.outer(2 * np.diff(self.cuts) / unit, np.pi * np.diff(edges**2)).ravel()
+        return np.tile(ball_volume(ndim) * np.diff(edges**ndim) / self.divisions, self.divisions)
 
     @property
     def asked(self) -> slice:

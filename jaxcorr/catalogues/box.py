@@ -11,10 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcorr.bins.kernels import Kernel, along_angle
-from jaxcorr.bins.membership import Bins, Quadrature, checked_sectors
+from jaxcorr.bins.membership import Bins, Quadrature, ball_volume, checked_sectors
 from jaxcorr.bins.sight import checked_cuts, covering
 from jaxcorr.catalogues.positions import host_positions, jitter_of, sharing, space_of, wrapped
 from jaxcorr.catalogues.selection import Weighted
+from jaxcorr.catalogues.sums import tally_of
 from jaxcorr.catalogues.survey import PointSet, View, checked_weights
 from jaxcorr.estimator.equations import make_equations
 from jaxcorr.estimator.expectation import Forward
@@ -31,7 +32,7 @@ from jaxcorr.support.arrays import module_for
 from jaxcorr.support.compiling import compiled
 from jaxcorr.support.foreign import split_edges
 from jaxcorr.support.pytree import pytree, replace, static
-from jaxcorr.support.types import Array, ArrayLike, Float, PerBin, Scalar
+from jaxcorr.support.types import Array, ArrayLike, PerBin, Scalar
 
 # A model's average over the box is taken at so many separations, in so many directions.
 RADII, DIRECTIONS = 160, 64
@@ -74,7 +75,7 @@ class Box:
         kept = np.r_[: min(bins.asked.stop + (bins.along == "pi"), len(bins.edges) - 1), -1]
         bins = replace(bins, edges=bins.edges[kept], slack=bins.slack[kept])
         n = np.zeros(bins.count)
-        n[bins.visible] = _volumes(bins, ndim) / sides.prod()
+        n[bins.visible] = bins.volumes(ndim) / sides.prod()
         n[-1] = 1 - n.sum()
         return cls(bins, n, tuple(sides.tolist()), checked_slop(slop), axis, checked_engine(engine))
 
@@ -123,7 +124,7 @@ class Box:
         r = np.sqrt(edges[1:] * edges[:-1])[:, None]
         inside = np.all(np.abs(r[..., None] * directions) <= sides / 2, axis=-1)
         shares = inside.mean(axis=1, keepdims=True) * np.diff(edges ** len(sides))[:, None]
-        shares *= _ball(len(sides)) / sides.prod()
+        shares *= ball_volume(len(sides)) / sides.prod()
         corners = r > sides.min() / 2  # Only there are the shares uncertain.
         shares[corners] *= (1 - shares[~corners].sum()) / (shares[corners].sum() or 1)
         # These angles from the line of sight, or round a plane, give a multipole no share.
@@ -153,18 +154,6 @@ class _Signal:
         return self.box.balanced(self.box.pair_weight * (cells.sum(axis=0) - level)), level
 
 
-def _ball(ndim: int) -> float:
-    return float(np.pi ** (ndim / 2) / math.gamma(ndim / 2 + 1))
-
-
-def _volumes(bins: Bins, ndim: int) -> Float[np.ndarray, " shown"]:
-    """Of the lags in each bin asked for."""
-    edges = np.asarray(bins.edges)[bins.asked]
-    if bins.along == "pi":
-        return np.outer(2 * np.diff(bins.cuts), np.pi * np.diff(edges**2)).ravel()
-    return np.tile(_ball(ndim) * np.diff(edges**ndim) / bins.divisions, bins.divisions)
-
-
 @compiled()
 def _pair_sums(engine: Engine, *weights: Array) -> PerBin:
     return engine.pair_sums(*weights)
@@ -183,5 +172,6 @@ def _estimate(box: Box, pairs: PerBin, u: list[Array], totals: list[Array]) -> E
     densities = [total / volume for total in totals]
     square, shot = densities[0] * densities[-1], matmul(u[0], u[-1])
     sums = box.balanced(pairs - (1 - shot) * box.pair_weight) * square
-    equations = replace(make_equations(box.response, sums, 0.0, *densities), shot=shot * square)
+    equations = make_equations(box.response, sums, 0.0, *densities)
+    equations = replace(equations, shot=shot * square, tally=tally_of(u, densities))
     return assemble(box.bins, equations, jnp.asarray(volume, pairs.dtype))

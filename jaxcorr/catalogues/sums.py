@@ -1,6 +1,7 @@
 """Landy–Szalay's sums over the objects, and the estimate from them."""
 
 import operator
+from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
 
 import jax
@@ -9,7 +10,7 @@ import numpy as np
 
 from jaxcorr.bins.membership import Bins
 from jaxcorr.catalogues.selection import Randoms, Selection, Weighted, distinct_pairs
-from jaxcorr.estimator.equations import make_equations
+from jaxcorr.estimator.equations import Tally, make_equations
 from jaxcorr.estimator.jackknife import with_patch_errors
 from jaxcorr.estimator.result import Estimate, assemble
 from jaxcorr.sums.joined import Joined
@@ -38,6 +39,7 @@ class _Fitted(NamedTuple):
     amplitudes: tuple[Array, ...]  # Each catalogue's density, and then its templates'.
     square: Scalar  # The product of the densities.
     shot: Scalar
+    tally: Tally
     scale: Scalar
     sparseness: Float[Array, " patches"] | None  # The product over that without each patch.
 
@@ -118,10 +120,16 @@ def _fit(
         amplitudes=tuple(x * matmul(totals[k], mixings[k]) for k, x in enumerate(densities)),
         square=densities[0] * densities[-1],
         shot=jnp.sum(u[0] * u[-1]),
+        tally=tally_of(u, densities),
         scale=jnp.sqrt(scales[0] * scales[-1]),
         sparseness=sparseness,
     )
     return (jnp.vstack(firsts), jnp.vstack(seconds)), fitted
+
+
+def tally_of(u: Sequence[Float[Array, " objects"]], densities: Sequence[Scalar]) -> Tally:
+    """That of one catalogue or two, with weights that sum to one."""
+    return Tally.of(jnp.stack([jnp.sum(u[k] ** 2) * densities[k] ** 2 for k in (0, -1)]))
 
 
 def _sparseness(
@@ -150,7 +158,9 @@ def _estimate(
     naive = equations.naive
     if usual is not None:
         naive += usual.sum(axis=(0, 1)) * fitted.square * selection.response.populated
-    equations = replace(equations, naive=naive, shot=fitted.shot * fitted.square)
+    equations = replace(
+        equations, naive=naive, shot=fitted.shot * fitted.square, tally=fitted.tally
+    )
     result = assemble(bins, equations, fitted.scale, selection.solver)
     if any(len(each) > 1 for each in fitted.amplitudes):
         result = replace(result, fitted=fitted.amplitudes)
@@ -158,4 +168,5 @@ def _estimate(
         return result
     # The scatter is that of w, so each sum is divided by the densities without its patch.
     pairs = selection.products[0, 0]
-    return with_patch_errors(result, selection.solver, sums, pairs, fitted.sparseness)
+    result = with_patch_errors(result, selection.solver, sums, pairs, fitted.sparseness)
+    return replace(result, prefers_model=len(fitted.amplitudes) == 1)

@@ -13,7 +13,6 @@ from jaxcorr.estimator.result import Estimate
 from jaxcorr.fitting.result import Fit
 from jaxcorr.support.extras import require
 from jaxcorr.support.files import write_atomically
-from jaxcorr.support.pytree import replace
 
 if TYPE_CHECKING:  # The demo runs without the extras.
     from matplotlib.figure import Figure
@@ -57,7 +56,7 @@ def squared_unit(result: "Result") -> str:
 def _as_shown(result: "Result", estimate: Estimate) -> Estimate:
     """In the field's zero, unless another was asked for or the errors there are unknown."""
     own = result.estimate
-    known = own.error is None or own.about_field.error is not None
+    known = own.error is None or own.field_error is not None
     return (
         estimate.relative_to("field") if known and "reference" not in result.settings else estimate
     )
@@ -71,10 +70,8 @@ def _moments(estimate: Estimate) -> Moments:
 
 def moment_columns(result: "Result") -> tuple[Moments, dict[str, np.ndarray]]:
     """A result's multipoles or w_p, and their table: dimensionless for a catalogue."""
-    found = _moments(_as_shown(result, result.estimate))
+    found = _moments(_as_shown(result, result.estimate)).as_shown()
     kinds = found.naive, found.correlation, found.error
-    if result.settings.get("catalogue"):
-        kinds = found.naive_w, found.w, found.w_error
     columns = {"separation": np.asarray(found.separation)}
     for k, name in enumerate([f"xi{x}" for x in found.orders or ()] or ["w_p"]):
         for label, values in zip((f"naive_{name}", name, f"{name}_error"), kinds, strict=True):
@@ -98,8 +95,6 @@ def draw(path: str, result: "Result", fit: Fit | None = None) -> None:
     directions = None
     if "position_angle" in columns:
         directions = [f"PA {x:.0f}°" for x in columns["position_angle"][:: estimate.bins.shown]]
-    if settings.get("catalogue"):
-        estimate, predicted = map(_dimensionless, (estimate, predicted))
     if estimate.bins.along:
         with figure_saved_to(path, 8.0) as figure:
             top, bottom = figure.subplots(2)
@@ -122,13 +117,6 @@ def draw(path: str, result: "Result", fit: Fit | None = None) -> None:
             directions=directions,
         )
         ax.set_title(settings.get("title", ""), parse_math=False)
-        if settings.get("catalogue"):
-            ax.set_ylabel("w")
         if fit is not None:
             plot.residuals(shown, fit, *below, unit=result.unit)
             ax.set_xlabel("")
-
-
-def _dimensionless(estimate: Estimate) -> Estimate:
-    error = None if estimate.error is None else replace(estimate, correlation=estimate.error).w
-    return replace(estimate, correlation=estimate.w, naive=estimate.naive_w, error=error)

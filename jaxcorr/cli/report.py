@@ -10,11 +10,15 @@ import numpy as np
 from jaxcorr.cli.arguments import Reference
 from jaxcorr.cli.figures import draw, moment_columns, plot_format, squared_unit
 from jaxcorr.cli.terminal import printable
-from jaxcorr.estimator.result import Estimate, unknown_part
-from jaxcorr.estimator.tabulate import tabulate
+from jaxcorr.estimator.result import Estimate, printed_columns, unknown_part
+from jaxcorr.estimator.tabulate import (
+    DIMENSIONLESS,
+    IN_UNITS,
+    tabulate,
+)
 from jaxcorr.io import Result, save
 from jaxcorr.io.saving.result import Settings
-from jaxcorr.io.saving.table import DIMENSIONLESS, shown_columns
+from jaxcorr.io.saving.table import shown_columns
 from jaxcorr.support.arrays import require_in_range
 from jaxcorr.support.files import PathLike, check_target
 from jaxcorr.support.messages import warn
@@ -62,10 +66,10 @@ def report(options: argparse.Namespace, result: Result) -> None:
     print_notes(settings)
     columns = shown_columns(result)
     squared = squared_unit(result)
-    # For a catalogue C is in squared densities, which only stacks need.
-    unshown = [*(DIMENSIONLESS.values() if settings.get("catalogue") else DIMENSIONLESS)]
-    unshown += ["field_low", "field_high"]
-    print(tabulate({name: x for name, x in columns.items() if name not in unshown}, estimate.valid))
+    unshown = *IN_UNITS, *DIMENSIONLESS, "field_low", "field_high"
+    further = {name: x for name, x in columns.items() if name not in unshown}
+    angles = {name: x for name, x in further.items() if name == "position_angle"}
+    print(tabulate(angles | printed_columns(estimate) | further, estimate.valid))
     if estimate.bins.along:
         _print_moments(result)
     print(f"mean {float(estimate.mean):.6g}")
@@ -75,13 +79,13 @@ def report(options: argparse.Namespace, result: Result) -> None:
         f"The correlation is known up to {unknown_part(estimate)}, and "
         f"{_zero_point(options.reference)}."
     )
-    print(_correction(estimate, bool(settings.get("catalogue"))))
+    print(_correction(estimate))
     if options.reference is None and (hint := _better_zero(estimate)):
         print(hint)
     if estimate.amplitudes is not None:
         print(f"Fitted: {_amplitudes(estimate, settings)}.")
-    if settings.get("catalogue"):
-        print("naive_w is the Landy-Szalay estimate, and w the corrected shape.")
+    if estimate.is_catalogue:
+        print("naive_w is the Landy-Szalay estimate, and field_w the corrected one.")
     if "direction" in columns:
         axes = (
             "position_angle is east of north"
@@ -105,10 +109,11 @@ def _print_moments(result: Result) -> None:
     print(f"The unknown constant enters {entered}. Its default is the field's zero.")
 
 
-def _correction(estimate: Estimate, is_catalogue: bool) -> str:
+def _correction(estimate: Estimate) -> str:
     """How far the corrected shape is from the naive one, in the same zero."""
+    is_catalogue = estimate.is_catalogue
     ours, naive = ("field_w", "naive_w") if is_catalogue else ("field_correlation", "naive")
-    shape = np.asarray(estimate.about_field.correlation)
+    shape = np.asarray(estimate.field_correlation)
     change = np.abs(shape - estimate.naive)
     peak = max(np.abs(shape).max(), np.abs(estimate.naive).max()) or 1.0
     noisy = not is_catalogue and np.any(estimate.equations.naive != estimate.equations.corrected)

@@ -5,8 +5,22 @@ import numpy as np
 
 from jaxcorr.estimator.response import Response
 from jaxcorr.support.arithmetic import nan_unless
+from jaxcorr.support.arrays import module_for
 from jaxcorr.support.pytree import pytree, replace
 from jaxcorr.support.types import Array, Float, PerBin, Scalar
+
+
+@pytree
+class Tally:
+    """What the errors of a catalogue's estimate need to know of its objects."""
+
+    shot: Float[Array, " 2"]  # As `Equations.shot`, for each catalogue alone. Zero if unknown.
+    share: Scalar  # The sum of the fields' squared shares in a stack: one over their number.
+
+    @classmethod
+    def of(cls, shot: Float[Array, " 2"]) -> "Tally":
+        """For one field."""
+        return cls(shot, module_for(shot).ones((), shot.dtype))
 
 
 @pytree
@@ -22,17 +36,25 @@ class Equations:
     means: Float[Array, " 2"]  # Of the two maps; equal for an auto-correlation.
     level: Scalar  # The average of C over all pairs. Data cannot tell it, and give 0.
     shot: Scalar  # What a catalogue's objects, paired with themselves, add to the squared mean.
+    tally: Tally | None = None  # For a catalogue.
+
+    @property
+    def squared_mean(self) -> Scalar:
+        """What makes C dimensionless."""
+        return self.means[..., 0] * self.means[..., 1] - self.shot
 
     def times(self, first: float, second: float) -> "Equations":
         """The equations of two maps that have been multiplied by these factors."""
-        square = first * second
+        square, factors = first * second, np.array([first, second])
+        tally = self.tally and replace(self.tally, shot=self.tally.shot * factors**2)
         return replace(
             self,
             naive=self.naive * square,
             corrected=self.corrected * square,
-            means=self.means * np.array([first, second]),
+            means=self.means * factors,
             level=self.level * square,
             shot=self.shot * square,
+            tally=tally,
         )
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxcorr.bins.kernels import Kernel, along_angle, in_sight
 from jaxcorr.bins.membership import Bins, Quadrature
 from jaxcorr.bins.steps import Steps
-from jaxcorr.estimator.equations import make_equations
+from jaxcorr.estimator.equations import Tally, make_equations
 from jaxcorr.estimator.measurement import Measurement
 from jaxcorr.estimator.response import Response
 from jaxcorr.estimator.result import Estimate, assemble
@@ -108,7 +108,8 @@ class Forward:
             signal, level = (x * means[0] * means[1] for x in (signal, level))
         equations = make_equations(self.response, signal, 0.0, *means)
         naive = equations.naive + jnp.where(self.response.populated, noise, 0)
-        equations = replace(equations, naive=naive, level=level)
+        tally = Tally.of(jnp.zeros(2, naive.dtype)) if self.relative else None
+        equations = replace(equations, naive=naive, level=level, tally=tally)
         return assemble(self.bins, equations, self.scale, self.solver)
 
 

@@ -9,7 +9,7 @@ from jaxcorr.bins.membership import Bins
 from jaxcorr.estimator.scatter import split_covariance
 from jaxcorr.support.arithmetic import magnitude, matmul
 from jaxcorr.support.arrays import whole_number
-from jaxcorr.support.pytree import pytree, static
+from jaxcorr.support.pytree import pytree, replace, static
 from jaxcorr.support.types import Array, Bool, Float
 
 
@@ -45,6 +45,13 @@ class Moments:
     covariance: Float[Array, "..."] | None
     naive_covariance: Float[Array, "..."] | None
     orders: tuple[int, ...] | None = static()
+    is_catalogue: bool = static(default=False)
+
+    def as_shown(self) -> "Moments":
+        """For tables and plots: a catalogue's dimensionless values take the others' places."""
+        if not self.is_catalogue:
+            return self
+        return replace(self, correlation=self.w, naive=self.naive_w, error=self.w_error)
 
 
 def legendre_weights(bins: Bins, orders: Sequence[int]) -> Float[np.ndarray, "orders divisions"]:

@@ -25,11 +25,20 @@ from jaxcorr.estimator.scatter import (
     from_field_zero,
 )
 from jaxcorr.estimator.solve import Solver, hidden_modes, solver, to_the_field
-from jaxcorr.estimator.tabulate import LABELS, tabulate
+from jaxcorr.estimator.tabulate import (
+    DIMENSIONLESS,
+    IN_UNITS,
+    LABELS,
+    Columns,
+    as_table,
+    masked,
+    named,
+    tabulate,
+)
+from jaxcorr.estimator.units import warn_of_units
 from jaxcorr.support.arithmetic import divide, matmul, nan_unless
 from jaxcorr.support.arrays import is_traced, real_array
 from jaxcorr.support.compiling import compiled, lenient
-from jaxcorr.support.extras import require
 from jaxcorr.support.foreign import lengths_in, unit_of
 from jaxcorr.support.messages import warn
 from jaxcorr.support.pytree import pytree, replace, static
@@ -88,11 +97,47 @@ class Estimate:
     reference: Curve | None = None  # Each bin's share in the zero point, if not equal.
     jackknife_parts: Float[Array, "*#batch"] | None = None  # If the errors are a jackknife's.
     in_field_zero: bool = static(default=False)
+    prefers_model: bool = static(default=False)  # Whether a fit sets these errors aside.
+
+    @property
+    def is_catalogue(self) -> bool:
+        """Whether it is of objects, so that `correlation` is in units of their squared density."""
+        return self.equations.tally is not None
+
+    @property
+    def field_correlation(self) -> Curve:
+        """C less its mean over all the field's pairs. This is the zero that `naive` has."""
+        return self.about_field.correlation
+
+    @property
+    def field_error(self) -> Curve | None:
+        """The standard error of `field_correlation`, or None if it is not known."""
+        return self.about_field.error
+
+    @property
+    def field_w(self) -> Curve:
+        """`field_correlation` divided as `w` is. For a catalogue, this is the one to plot."""
+        return _dimensionless(self.field_correlation, self.equations, self.valid)
+
+    @property
+    def field_w_error(self) -> Curve | None:
+        """The standard error of `field_w`, or None."""
+        return _dimensionless_error(self.field_error, self)
 
     @property
     def w(self) -> Curve:
         """The dimensionless shape C/μ², or C/(μ_a μ_b) for a cross-correlation."""
         return _dimensionless(self.correlation, self.equations, self.valid)
+
+    @property
+    def w_error(self) -> Curve | None:
+        """The standard error of `w`, or None."""
+        return _dimensionless_error(self.error, self)
+
+    @property
+    def w_covariance(self) -> CurveMatrix | None:
+        """The covariance of `w`, or None."""
+        return replace(self, error=self.w_error).covariance
 
     @property
     def direction(self) -> Float[np.ndarray, " shown"] | None:
@@ -164,6 +209,21 @@ class Estimate:
 
         `reference="field"` says that the matrix is for that zero, as from `Plan.covariance`.
         """
+        return _checked_for_units(self.carrying(covariance, reference))
+
+    @lenient
+    def with_w_covariance(
+        self, covariance: ArrayLike, *, reference: str | None = None
+    ) -> "Estimate":
+        """The same for a covariance of the dimensionless `w` or `field_w`."""
+        result = self.carrying(covariance, reference)
+        unit = jnp.abs(self.equations.squared_mean)[..., None]
+        error, field_error = jax.tree.map(lambda x: x * unit, (result.error, result.field_error))
+        about_field = replace(result.about_field, error=field_error)
+        return _checked_for_units(replace(result, error=error, about_field=about_field))
+
+    def carrying(self, covariance: ArrayLike, reference: str | None = None) -> "Estimate":
+        """`with_covariance` for the library's own matrices, whose units are not in doubt."""
         matrix = real_array("covariance", covariance)
         expected = self.valid.shape[-1:] * 2
         if matrix.shape[-2:] != expected:
@@ -183,9 +243,8 @@ class Estimate:
                 shares = self.valid / self.valid.sum(axis=-1, keepdims=True).astype(error.dtype)
         if shares is not None:
             error, coefficients = errors_about(error, coefficients, self.valid, shares)
-        result = replace(
-            self, error=error, coefficients=coefficients, about_field=known, jackknife_parts=None
-        )
+        result = replace(self, error=error, coefficients=coefficients, about_field=known)
+        result = replace(result, jackknife_parts=None, prefers_model=False)
         return result.relative_to("field") if self.in_field_zero else result
 
     @lenient
@@ -276,29 +335,22 @@ class Estimate:
             directions = {self.bins.along: getattr(self, self.bins.along)}
         return directions | {name: np.asarray(getattr(self, name)) for name in names}
 
-    def _all_columns(self) -> dict[str, np.ndarray]:
-        valid = np.asarray(self.valid)
-        columns = {
-            name: x if name in LABELS else np.ma.masked_array(x, ~valid)
-            for name, x in self.columns().items()
-        }
-        return columns | {"pair_weight": np.asarray(self.pair_weight), "valid": valid}
+    def _all_columns(self) -> Columns:
+        further = named(self, (IN_UNITS + DIMENSIONLESS) * self.is_catalogue)
+        weights = named(self, ("pair_weight", "valid"))
+        return masked(self.columns(), self.valid) | weights | masked(further, self.valid)
 
     def to_table(self) -> "Table":
-        """An astropy table of the bins, masked where invalid. Directions are in degrees."""
-        require("astropy", "to_table")
-        from astropy.table import Table
+        """An astropy table of the bins, masked where invalid. Directions are in degrees.
 
-        units = dict.fromkeys(("separation", "lower", "upper"), self.bins.unit or None)
-        units |= {} if self.pi is None else {"pi": units["separation"]}
-        units |= {} if self.direction is None else {"direction": "deg"}
-        columns = self._all_columns()
-        return Table(
-            columns, units=units, meta={"mean": float(self.mean), "known_up_to": unknown_part(self)}
-        )
+        A catalogue's has the dimensionless columns too, and `w_covariance` if that is known.
+        """
+        matrix = named(self, ["w_covariance"] * self.is_catalogue)
+        meta = {"mean": float(self.mean), "known_up_to": unknown_part(self)}
+        return as_table(self._all_columns() | matrix, self.bins.unit, meta)
 
     def to_pandas(self) -> "DataFrame":
-        """The same as a pandas data frame, with NaN where invalid."""
+        """The same as a pandas data frame, with NaN where invalid, and without the covariance."""
         import pandas
 
         return pandas.DataFrame(self._all_columns())
@@ -308,7 +360,7 @@ class Estimate:
         known = all(isinstance(x, np.ndarray | np.generic | Array) for x in jax.tree.leaves(self))
         if not known or is_traced(self) or shape is None or len(shape) != 1:
             return f"Estimate(correlation of shape {shape})"
-        lines = [tabulate(self.columns(), self.valid), f"mean {float(self.mean):.6g}"]
+        lines = [tabulate(printed_columns(self), self.valid), f"mean {float(self.mean):.6g}"]
         if self.hidden_modes:
             lines.append(f"correlation is known up to {unknown_part(self)}")
         return "\n".join(lines)
@@ -322,6 +374,21 @@ def is_field(reference: str | None) -> bool:
             "the errors for any other."
         )
     return reference is not None
+
+
+def _checked_for_units(estimate: Estimate) -> Estimate:
+    error = estimate.error
+    if estimate.is_catalogue and error is not None and error.ndim == 1 and not is_traced(estimate):
+        used = np.asarray(estimate.valid) & (np.asarray(error) > 0)
+        curves = estimate.correlation, error, estimate.pair_shares
+        warn_of_units(estimate.equations, *(np.asarray(x)[used] for x in curves))
+    return estimate
+
+
+def printed_columns(estimate: Estimate) -> Columns:
+    """Each bin's place, and then the shape in the field's zero and the rest."""
+    places = {name: x for name, x in estimate.columns().items() if name in LABELS}
+    return places | named(estimate, DIMENSIONLESS if estimate.is_catalogue else IN_UNITS)
 
 
 def unknown_part(estimate: Estimate) -> str:
@@ -355,6 +422,14 @@ def _dimensionless(correlation: Curve, equations: Equations, valid: Valid) -> Cu
     return correlation / first / second / distinct
 
 
+def _dimensionless_error(error: Curve | None, estimate: Estimate) -> Curve | None:
+    return (
+        None
+        if error is None
+        else jnp.abs(_dimensionless(error, estimate.equations, estimate.valid))
+    )
+
+
 @compiled(static="orders", light=True)
 def _moments(estimate: Estimate, weights: Array, orders: tuple[int, ...] | None) -> Moments:
     bins = estimate.bins
@@ -374,7 +449,7 @@ def _moments(estimate: Estimate, weights: Array, orders: tuple[int, ...] | None)
     error = w_error = covariance = naive_covariance = None
     if estimate.error is not None and estimate.coefficients is not None:
         error, covariance = summed_covariance(matrix, estimate.error, estimate.coefficients)
-        scaled = replace(estimate, correlation=estimate.error).w
+        scaled = _dimensionless(estimate.error, estimate.equations, estimate.valid)
         w_error = shaped(summed_covariance(matrix, scaled, estimate.coefficients)[0])
     known = estimate.about_field
     if known.error is not None and known.coefficients is not None:
@@ -399,6 +474,7 @@ def _moments(estimate: Estimate, weights: Array, orders: tuple[int, ...] | None)
         covariance=covariance,
         naive_covariance=naive_covariance,
         orders=orders,
+        is_catalogue=estimate.is_catalogue,
     )
 
 

@@ -118,6 +118,8 @@ def _field_by_field(parts: list[Estimate], count: int) -> tuple[Equations, PerFi
     xp = module_for(parts)
     powers = max(part.equations.response.hidden.shape[-1] for part in parts)
 
+    tallied = all(part.is_catalogue for part in parts)
+
     def pad(x: Array, length: int = count) -> Array:
         missing = length - x.shape[1]
         return xp.pad(x, [(0, 0)] + [(0, missing)] * (x.ndim - 1)) if missing else x
@@ -127,9 +129,8 @@ def _field_by_field(parts: list[Estimate], count: int) -> tuple[Equations, PerFi
         flat = jax.tree.map(lambda x: xp.asarray(x).reshape(-1, *x.shape[leading:]), part.equations)
         response = jax.tree.map(pad, replace(flat.response, hidden=None))
         response = replace(response, hidden=pad(flat.response.hidden, powers))
-        return replace(
-            flat, response=response, naive=pad(flat.naive), corrected=pad(flat.corrected)
-        )
+        sums = {"naive": pad(flat.naive), "corrected": pad(flat.corrected)}
+        return replace(flat, response=response, tally=flat.tally if tallied else None, **sums)
 
     equations = jax.tree.map(lambda *each: xp.concatenate(each), *map(padded, parts))
     scales = xp.concatenate([xp.ravel(part.scale) for part in parts])
@@ -175,7 +176,8 @@ def _stack(
         return jax.ops.segment_sum(x, jnp.arange(len(scales)) % count, count)
 
     # The shot term is a variance, which falls as fields are added.
-    equations = replace(equations, shot=equations.shot * shares)
+    shot, tally = jax.tree.map(lambda x: (x.T * shares).T, (equations.shot, equations.tally))
+    equations = replace(equations, shot=shot, tally=tally)
     groups = jax.tree.map(lambda x: in_groups((jnp.where(used, x.T, 0) * shares).T), equations)
     result = assemble(bins, jax.tree.map(lambda x: x.sum(axis=0), groups), scale)
     if jackknife and count > 1:

@@ -1,16 +1,49 @@
-"""Columns of numbers as text."""
+"""Columns of numbers, as text and as a table."""
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
+from jaxcorr.support.extras import require
 from jaxcorr.support.types import Array, Bool
+
+if TYPE_CHECKING:
+    from astropy.table import Table
 
 # These describe a bin whether or not it is valid.
 LABELS = ("direction", "position_angle", "mu", "pi", "separation", "lower", "upper")
 # Room for five digits with their sign, point and exponent.
 CELL_WIDTH = 13
+# What is shown of a map, and of a catalogue, whose correlation is in squared densities.
+IN_UNITS = ("field_correlation", "field_error", "naive", "correlation", "error")
+DIMENSIONLESS = ("field_w", "field_w_error", "naive_w", "w", "w_error")
+
+Columns: TypeAlias = dict[str, np.ndarray]
 
 
-def tabulate(columns: dict[str, np.ndarray], valid: Bool[Array, " shown"]) -> str:
+def named(source: object, names: Iterable[str]) -> Columns:
+    """Those of these attributes that are not None."""
+    return {name: np.asarray(x) for name in names if (x := getattr(source, name)) is not None}
+
+
+def masked(columns: Columns, valid: Bool[Array, " rows"]) -> Columns:
+    """The columns, masked where they are not valid unless they only describe the bins."""
+    hidden = ~np.asarray(valid)
+    return {k: x if k in LABELS else np.ma.masked_array(x, hidden) for k, x in columns.items()}
+
+
+def as_table(columns: Columns, unit: str, meta: dict[str, object]) -> "Table":
+    """An astropy table, with separations in this unit."""
+    require("astropy", "to_table")
+    from astropy.table import Table
+
+    units = dict.fromkeys(("separation", "lower", "upper", "pi"), unit or None)
+    units["direction"] = "deg"
+    return Table(columns, units={k: x for k, x in units.items() if k in columns}, meta=meta)
+
+
+def tabulate(columns: Columns, valid: Bool[Array, " shown"]) -> str:
     """The columns side by side, with dashes for what is not valid."""
 
     def cells(name: str, values: np.ndarray) -> list[str]:

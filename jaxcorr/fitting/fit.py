@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.fitting.least_squares import least_squares, parameter_covariance
-from jaxcorr.fitting.likelihood import Whitener, whitener_for
+from jaxcorr.fitting.likelihood import Whitener, carrying, whitener_for
 from jaxcorr.fitting.parameters import Coordinates, Free, from_vector
 from jaxcorr.fitting.problem import Problem
 from jaxcorr.fitting.result import Fit, finished
@@ -38,7 +38,8 @@ def solve(
     estimate = problem.estimate
     parts = estimate.jackknife_parts if covariance is None else None
     for _ in range(ROUNDS if callable(covariance) else 1):
-        whiten = whitener_for(estimate, covariance(model) if callable(covariance) else covariance)
+        matrix = covariance(model) if callable(covariance) else covariance
+        whiten = whitener_for(carrying(estimate, matrix))
         refit = functools.partial(whitened_fit, problem, whiten, parts)
         fit = refit(model, free)
         model = fit.model

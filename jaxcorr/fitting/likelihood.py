@@ -77,10 +77,27 @@ def require_one(estimate: object) -> Estimate:
     return estimate
 
 
-def whitener_for(estimate: Estimate, covariance: ArrayLike | None) -> Whitener:
-    """The whitener for this covariance, or for the estimate's own."""
-    require_one(estimate)
-    estimate = estimate if covariance is None else estimate.with_covariance(covariance)
+def carrying(
+    estimate: Estimate, covariance: ArrayLike | None, w_covariance: ArrayLike | None = None
+) -> Estimate:
+    """The estimate with whichever covariance is given."""
+    if w_covariance is None:
+        return estimate if covariance is None else estimate.with_covariance(covariance)
+    if covariance is not None:
+        raise ValueError("Pass covariance or w_covariance, not both.")
+    return estimate.with_w_covariance(w_covariance)
+
+
+def _at_density(predicted: Estimate, estimate: Estimate) -> Shown:
+    """The predicted shape. A catalogue's that has the default density takes the estimate's."""
+    if not (predicted.is_catalogue and estimate.is_catalogue):
+        return predicted.correlation
+    default = jnp.all(predicted.means == 1) & (predicted.equations.shot == 0)
+    return predicted.correlation * jnp.where(default, estimate.means.prod(), 1)
+
+
+def whitener_for(estimate: Estimate) -> Whitener:
+    """The whitener for the estimate's covariance."""
     if estimate.error is None or estimate.coefficients is None:
         raise ValueError("The estimate has no errors; pass covariance, or stack several fields.")
     result = whitener(estimate.error, estimate.coefficients, estimate.valid, shown_modes(estimate))
@@ -95,7 +112,11 @@ def whitener_for(estimate: Estimate, covariance: ArrayLike | None) -> Whitener:
 
 @lenient
 def log_likelihood(
-    estimate: Estimate, predicted: Estimate | ArrayLike, covariance: ArrayLike | None = None
+    estimate: Estimate,
+    predicted: Estimate | ArrayLike,
+    covariance: ArrayLike | None = None,
+    *,
+    w_covariance: ArrayLike | None = None,
 ) -> Scalar:
     """The Gaussian log-density of the estimate's shape, with a flat prior on its offset.
 
@@ -106,12 +127,18 @@ def log_likelihood(
 
     Args:
         estimate: The measurement.
-        predicted: The result of `expected`, or an array with one value for each bin.
+        predicted: The result of `expected`, or an array in the units of `estimate.correlation`.
+            A catalogue's `expected` is put at the estimate's density, unless it was given one.
         covariance: The covariance of `estimate.correlation`; by default, the estimate's own.
+        w_covariance: Or, that of `estimate.w`. An array `predicted` is then dimensionless too.
     """
-    whiten = whitener_for(estimate, covariance)
-    values = predicted.correlation if isinstance(predicted, Estimate) else predicted
-    values = real_array("predicted", values)
+    estimate = carrying(require_one(estimate), covariance, w_covariance)
+    whiten = whitener_for(estimate)
+    if isinstance(predicted, Estimate):
+        values = _at_density(predicted, estimate)
+    else:
+        unit = 1 if w_covariance is None else estimate.equations.squared_mean
+        values = real_array("predicted", predicted) * unit
     if values.shape != estimate.valid.shape:
         raise ValueError(
             f"predicted has shape {values.shape}, but the estimate has {len(estimate.valid)} bins; "

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxcorr.bins.membership import Bins
 from jaxcorr.bins.sight import SightBins
-from jaxcorr.estimator.equations import Equations
+from jaxcorr.estimator.equations import Equations, Tally
 from jaxcorr.estimator.inputs import Maps
 from jaxcorr.estimator.response import Response
 from jaxcorr.estimator.result import AboutField, Estimate, assemble
@@ -22,6 +22,7 @@ from jaxcorr.io.saving.result import Result, Settings
 from jaxcorr.io.units import plain
 from jaxcorr.support.compiling import compiled, lenient
 from jaxcorr.support.limits import require_memory
+from jaxcorr.support.pytree import replace
 
 FORMAT_VERSION = 3
 # These names are the format. They are spelled out so that renaming an attribute cannot change it.
@@ -35,6 +36,7 @@ OPTIONAL = {
 ABOUT_FIELD = ("correlation", "error", "coefficients")
 RESPONSE = ("normal", "pair_weight", "norm", "round_off", "hidden")
 SUMS = ("naive", "corrected", "means", "level", "shot")
+TALLY = ("shot", "share")
 BINS = ("basis", "below", "shown", "radius", "unit", "sectors")
 SIDE = ("weights", "exposure", "spurious", "noise_variance", "templates")
 GEOMETRY = ("slop", "sectors", "mu", "pi", "line_of_sight", "periodic")
@@ -68,6 +70,7 @@ def pack(result: Result) -> bytes:
         "bins": [getattr(result.estimate.bins, name) for name in BINS],
         "sight": [result.estimate.bins.along, result.estimate.bins.cuts],
         "in_field_zero": result.estimate.in_field_zero,
+        "prefers_model": result.estimate.prefers_model,
         "fields": list(map(_field_description, result.fields)),
     }
     arrays["description"] = np.frombuffer(json.dumps(description).encode(), np.uint8)
@@ -103,6 +106,7 @@ def unpack(content: bytes) -> Result:
     if along:
         bins = SightBins.of(bins, along, cuts)
     estimate = _estimate_from(arrays, bins, description.get("in_field_zero", False))
+    estimate = _tallied(estimate, _under(arrays, "tally."), description)
     limits = [arrays.get(name) for name in ("intervals", "about_field.intervals")]
     intervals, field_intervals = (None if x is None else (x[0], x[1]) for x in limits)
     variogram = _under(arrays, "variogram.")
@@ -132,6 +136,7 @@ def _estimate_arrays(estimate: Estimate) -> dict[str, object]:
     arrays |= {f"response.{name}": getattr(equations.response, name) for name in RESPONSE}
     arrays |= {f"about_field.{name}": getattr(estimate.about_field, name) for name in ABOUT_FIELD}
     arrays |= {f"sums.{name}": getattr(equations, name) for name in SUMS}
+    arrays |= {f"tally.{name}": getattr(equations.tally, name, None) for name in TALLY}
     arrays |= {
         "scale": estimate.scale,
         "bins.edges": estimate.bins.edges,
@@ -145,7 +150,9 @@ def _estimate_arrays(estimate: Estimate) -> dict[str, object]:
 def _estimate_from(arrays: Arrays, bins: Bins, in_field_zero: bool) -> Estimate:
     response = {name: arrays[f"response.{name}"] for name in RESPONSE}
     response["hidden"] = np.insert(response["hidden"], 0, 1)
-    equations = Equations(Response(**response), *(arrays[f"sums.{name}"] for name in SUMS))
+    equations = Equations(
+        Response(**response), **{x: arrays[f"sums.{x}"] for x in SUMS}, tally=None
+    )
     fitted = tuple(
         np.insert(arrays[name], 0, mean)
         for name, mean in zip(("amplitudes", "amplitudes_b"), equations.means, strict=True)
@@ -166,7 +173,23 @@ def _estimate_from(arrays: Arrays, bins: Bins, in_field_zero: bool) -> Estimate:
         fitted=fitted,
         about_field=about_field,
         in_field_zero=in_field_zero,
+        prefers_model=False,
     )
+
+
+def _tallied(estimate: Estimate, tally: Arrays, description: Settings) -> Estimate:
+    """The estimate with a catalogue's tally. An older file implies that of an auto-correlation."""
+    equations, settings = estimate.equations, description["settings"]
+    prefers_model = description.get("prefers_model", False)
+    if not tally and (settings.get("catalogue") or equations.shot != 0):
+        single = equations.means[0] == equations.means[1]
+        fields = max(len(description["fields"]), 1)
+        tally = {"shot": np.full(2, equations.shot * single), "share": np.asarray(1 / fields)}
+        tally = {name: x.astype(equations.shot.dtype) for name, x in tally.items()}
+        one_field = settings.get("catalogue") and "fields" not in settings
+        prefers_model = bool(single and one_field and estimate.jackknife_parts is not None)
+    equations = replace(equations, tally=Tally(**tally) if tally else None)
+    return replace(estimate, equations=equations, prefers_model=prefers_model)
 
 
 def _field_arrays(field: SavedField) -> dict[str, object]:

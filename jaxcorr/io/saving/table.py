@@ -9,21 +9,12 @@ import numpy as np
 from astropy.table import Column, MaskedColumn, Table
 
 from jaxcorr.estimator.result import unknown_part
-from jaxcorr.estimator.tabulate import LABELS
+from jaxcorr.estimator.tabulate import DIMENSIONLESS, LABELS, named
 from jaxcorr.io.saving.result import Result, Settings
 from jaxcorr.io.units import parse_unit, product
-from jaxcorr.support.pytree import replace
 
 # What starts a spreadsheet's formula, and the private characters that stand in for it meanwhile.
 FORMULA = {sign: chr(0xF8F0 + k) for k, sign in enumerate("=+-@")}
-# The columns that are others over the squared mean.
-DIMENSIONLESS = {
-    "naive_w": "naive",
-    "field_w": "field_correlation",
-    "field_w_error": "field_error",
-    "w": "correlation",
-    "w_error": "error",
-}
 
 
 def shown_columns(result: Result) -> dict[str, np.ndarray]:
@@ -35,10 +26,7 @@ def shown_columns(result: Result) -> dict[str, np.ndarray]:
     if compass and "direction" in columns:
         angles = (compass[0] + compass[1] * columns["direction"]) % 180
         columns = {"position_angle": angles} | columns
-    about_field = estimate.about_field
-    beside_naive = {"field_correlation": np.asarray(about_field.correlation)}
-    if about_field.error is not None:
-        beside_naive["field_error"] = np.asarray(about_field.error)
+    beside_naive = named(estimate, ("field_correlation", "field_error"))
     place = list(columns).index("naive") + 1
     columns = dict(list(columns.items())[:place]) | beside_naive | columns
     if result.intervals is not None:
@@ -49,12 +37,10 @@ def shown_columns(result: Result) -> dict[str, np.ndarray]:
         columns["semivariance"] = np.ma.masked_array(
             result.variogram.semivariance, ~np.asarray(result.variogram.valid)
         )
-    names = DIMENSIONLESS if settings.get("catalogue") else ("field_w", "w")
-    if settings.get("catalogue") or settings.get("counts") and estimate.mean > 0:
-        for name in names:
-            if DIMENSIONLESS[name] in columns:
-                scaled = replace(estimate, correlation=columns[DIMENSIONLESS[name]])
-                columns[name] = np.asarray(scaled.w)
+    if estimate.is_catalogue:
+        columns |= named(estimate, ("naive_w", *DIMENSIONLESS))
+    elif settings.get("counts") and estimate.mean > 0:
+        columns |= named(estimate, ("field_w", "w"))
     return columns
 
 
