@@ -211,6 +211,12 @@ class Bins:
         """Lower limit, middle and upper limit of each bin asked for."""
         return tuple(x[self.visible] for x in self._all_limits())
 
+    @property
+    def narrowest(self) -> float:
+        """The least separation that concrete bins resolve: their first edge above zero."""
+        edges = np.r_[np.asarray(self.edges)[self.asked], self.cuts * (self.along == "pi")]
+        return float(edges[edges > 0].min())
+
     def quadrature(self, dimensions: int) -> Quadrature:
         """For concrete bins, in a field of so many dimensions."""
         low, middle, high = map(np.asarray, self._all_limits())

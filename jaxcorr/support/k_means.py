@@ -61,3 +61,11 @@ def spread_out(
         squares = np.minimum(squares, np.sum((x - x[chosen[-1]]) ** 2, axis=1))
         chosen.append(int(np.searchsorted(np.cumsum(squares / squares.sum()), rng.uniform())))
     return x[chosen]
+
+
+def evenly_chosen(x: Float[np.ndarray, "points axes"], count: int) -> Int[np.ndarray, " chosen"]:
+    """At most so many of the points, which follow their density with less than Poisson noise."""
+    from scipy.spatial import KDTree
+
+    count = min(count, len(x))
+    return KDTree(x, leafsize=1).indices[(2 * np.arange(count) + 1) * len(x) // (2 * count)]
