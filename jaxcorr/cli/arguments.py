@@ -164,7 +164,7 @@ def _add_observation(command: argparse.ArgumentParser) -> None:
         add(f"--cross-{name}", metavar="F", help=f"its {name} (default: {default})")
 
     add = command.add_argument_group("error bars").add_argument
-    add("--errors", action="store_true", help="errors and 95%% limits, with a C fitted to the map")
+    add("--errors", action="store_true", help="errors from a fitted model, and a map's 95%% limits")
     add(
         "--patches",
         metavar="N|NAME|F",
@@ -197,6 +197,11 @@ def _add_fit(command: argparse.ArgumentParser) -> None:
     )
     add("--anisotropic", action="store_true", help="fit a ratio and an angle too")
     add("--fix", action="append", metavar="NAME", help="hold a parameter at the value given")
+    add(
+        "--covariance",
+        choices=["model", "estimate"],
+        help="weight the bins by the model's covariance, or by the estimate's own",
+    )
     _add_outputs(command, shape=False)
     _add_observation(command)
     command.set_defaults(reference=None)

@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Sequence
 
+import jax
 import numpy as np
 
 from jaxcorr.bins.kernels import Kernel
@@ -13,11 +14,19 @@ from jaxcorr.errors.intervals import Uncertainty
 from jaxcorr.errors.plug_in import PlugIn, plug_in
 from jaxcorr.estimator.inputs import Maps
 from jaxcorr.estimator.result import Estimate
+from jaxcorr.fitting.clustering import Clustering, power_law
+from jaxcorr.fitting.patches import NARROW, may_be_narrow, warn_of_patches
+from jaxcorr.fitting.problem import Problem, is_singular
+from jaxcorr.fitting.profiles import LEVEL
+from jaxcorr.io.reading.catalogue import Catalogue
 from jaxcorr.io.reading.observation import Observation
 from jaxcorr.io.saving.result import Result
+from jaxcorr.plans.base import BasePlan
+from jaxcorr.support.messages import warn
 from jaxcorr.support.pytree import replace
 
-LEVEL = 0.95
+# With more randoms than this, a fit takes too long to run only for a warning.
+QUICK_FIT = 2**18
 
 
 def with_errors(
@@ -41,6 +50,36 @@ def with_errors(
         assumption += f". low and high are {LEVEL:.0%} limits that allow for C being uncertain"
     settings = {**result.settings, "errors": assumption}
     return dataclasses.replace(result, estimate=estimate, settings=settings)
+
+
+def _clustering(plan: BasePlan, estimate: Estimate, model: Kernel | None) -> Clustering:
+    singular = model is None or is_singular(plan.domain, model)
+    problem = Problem(estimate, [plan.forward()], None, plan.domain.extent, singular)
+    return Clustering.of(problem, [plan.tables()])
+
+
+def with_catalogue_errors(plan: BasePlan, result: Result, model: Kernel | None) -> Result:
+    """The result with the covariance of a model: by default, of the power law that fits it."""
+    problem = _clustering(plan, result.estimate, model)
+    source = "given" if model else "fitted"
+    model = model or jax.tree.map(lambda x: float(f"{x:.4g}"), power_law(problem))
+    estimate = result.estimate.with_w_covariance(problem.covariance(model), reference="field")
+    estimate = jax.device_get(replace(estimate, prefers_model=not problem.is_crossed))
+    assumption = f"1 sigma, assuming a log-normal density with the {source} w = {model}"
+    settings = {**result.settings, "errors": assumption}
+    return dataclasses.replace(result, estimate=estimate, settings=settings)
+
+
+def check_patches(catalogue: Catalogue, estimate: Estimate) -> None:
+    """Warn if a jackknife's patches are too narrow for the clustering that it has measured."""
+    sampling = catalogue.randoms.sampling
+    if not estimate.prefers_model or not may_be_narrow(estimate, sampling.coordinates.shape[1]):
+        return
+    if len(sampling.coordinates) > QUICK_FIT:
+        warn(f"{NARROW} Its errors may be too small; `jaxcorr fit` says by what factor.")
+        return
+    problem = _clustering(catalogue.plan, estimate, None)
+    warn_of_patches(problem, power_law(problem))
 
 
 def _covariance(

@@ -8,21 +8,24 @@ from collections.abc import Callable, Iterable
 import jax
 import numpy as np
 
-from jaxcorr.cli.error_bars import with_errors
+from jaxcorr.bins.kernels import Kernel
+from jaxcorr.cli.error_bars import check_patches, with_catalogue_errors, with_errors
 from jaxcorr.cli.report import check_outputs, report
 from jaxcorr.cli.terminal import working
 from jaxcorr.errors.samples import Samples
 from jaxcorr.estimator.variogram import variogram_of
 from jaxcorr.geometry.patches import Patches
 from jaxcorr.io import Observation, Result, read, read_catalogue
+from jaxcorr.io.reading.catalogue import Catalogue
 from jaxcorr.io.reading.patches import Asked, Axes, write_centres
 from jaxcorr.io.saving.result import Settings
 from jaxcorr.models.text import parse_model
 from jaxcorr.support.messages import warn
 
 NOT_FOR_READING = ("command", "path", "reference", "output", "plot", "no_cache")
-FOR_FITS = ("model", "anisotropic", "fix")
-FOR_MAPS = ("counts", "errors", "error_model", "variogram")
+FOR_FITS = ("model", "anisotropic", "fix", "covariance")
+FOR_ERRORS = ("errors", "error_model")
+FOR_MAPS = ("counts", "variogram", *FOR_ERRORS)
 
 
 def run(options: argparse.Namespace) -> None:
@@ -31,14 +34,17 @@ def run(options: argparse.Namespace) -> None:
     report(options, measured(options)[0])
 
 
-def measured(options: argparse.Namespace) -> tuple[Result, Observation | None]:
-    """The result for a file, and what was read unless it is a catalogue."""
+def measured(options: argparse.Namespace) -> tuple[Result, Observation | Catalogue]:
+    """The result for a file, and what was read."""
     if options.save_patches and (options.patches is None or Asked.of(options.patches).column):
         raise ValueError("--save-patches saves centres, so it needs --patches N or their table.")
     is_map = options.randoms is None and options.periodic is None
     if is_map and (options.redshift or options.distance):
         raise ValueError("A redshift or a distance is for a catalogue; pass --randoms too.")
-    return _of_a_map(options) if is_map else (_of_a_catalogue(options), None)
+    if options.patches is not None and (options.errors or options.error_model):
+        raise ValueError("Errors come from --patches or from a model (--errors), not from both.")
+    model = None if options.error_model is None else parse_model(options.error_model, complete=True)
+    return _of_a_map(options, model) if is_map else _of_a_catalogue(options, model)
 
 
 def warn_of_unused(options: argparse.Namespace, used: Iterable[str], kind: str) -> None:
@@ -58,27 +64,28 @@ def _keywords(
     return {name: value for name, value in vars(options).items() if name in taken}
 
 
-def _of_a_catalogue(options: argparse.Namespace) -> Result:
-    if options.errors or options.error_model:
-        raise ValueError("A catalogue's errors come from a jackknife; pass --patches N instead.")
+def _of_a_catalogue(options: argparse.Namespace, model: Kernel | None) -> tuple[Result, Catalogue]:
     with working("reading"):
-        catalogue = read_catalogue(**_keywords(read_catalogue, options, (), "a catalogue"))
+        catalogue = read_catalogue(**_keywords(read_catalogue, options, FOR_ERRORS, "a catalogue"))
     check_outputs(options, catalogue.inputs)
     with working(
         f"summing the pairs of {len(catalogue.randoms.weights):,} randoms and the objects"
     ):
         result = _on_the_host(catalogue.measure())
     _save_patches(options, catalogue.plan.patches, catalogue.axes)
-    return result
+    if options.errors or model is not None:
+        with working("computing error bars"):
+            result = with_catalogue_errors(catalogue.plan, result, model)
+    elif options.command == "estimate":  # A fit checks them against its own model.
+        with working("checking the patches"):
+            check_patches(catalogue, result.estimate)
+    return result, catalogue
 
 
-def _of_a_map(options: argparse.Namespace) -> tuple[Result, Observation]:
+def _of_a_map(options: argparse.Namespace, model: Kernel | None) -> tuple[Result, Observation]:
     reading = _keywords(read, options, FOR_MAPS, "a map without --randoms")
     if options.counts and options.exposure is None:
         reading["exposure"] = 1.0
-    if options.patches is not None and (options.errors or options.error_model):
-        raise ValueError("Errors come from --patches or from a model (--errors), not from both.")
-    model = None if options.error_model is None else parse_model(options.error_model, complete=True)
     with working("reading"):
         data = read(**reading)
     check_outputs(options, data.inputs)

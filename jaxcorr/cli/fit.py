@@ -11,20 +11,21 @@ from astropy.table import Table
 from jaxcorr import io, models
 from jaxcorr.cli.estimate import measured, warn_of_unused
 from jaxcorr.cli.figures import draw
-from jaxcorr.cli.parameters import Row, rows_of, with_limits
+from jaxcorr.cli.parameters import Row, rows_of, with_vague_lengths
 from jaxcorr.cli.report import check_outputs, print_notes
 from jaxcorr.cli.terminal import printable, working
 from jaxcorr.fitting.maps.fit import EXACT_SAMPLES
 from jaxcorr.fitting.parameters import free_parameters
 from jaxcorr.fitting.result import Fit
+from jaxcorr.io.reading.catalogue import Catalogue
 from jaxcorr.io.reading.directions import compass_of
 from jaxcorr.io.saving.files import is_result, write_table
 from jaxcorr.models.text import parse_model
-from jaxcorr.plans.base import fit_plans
+from jaxcorr.plans.base import BasePlan, fit_plans
 from jaxcorr.support.messages import warn
 from jaxcorr.support.types import PyTree
 
-# A catalogue's covariance comes from this many patches, unless the user asks for others.
+# The covariance of two catalogues comes from this many patches, unless the user asks for others.
 PATCHES = 100
 
 
@@ -49,13 +50,16 @@ def run(options: argparse.Namespace) -> None:
             [*(options.fix or ()), "angle"],
         )
     with working("fitting"), warnings.catch_warnings(record=True, action="always") as caught:
-        found = _of_bins(options, result, model) if data is None else _of_map(options, data, model)
+        if isinstance(data, io.Observation):
+            found = _of_map(options, data, model)
+        else:
+            found = _of_bins(options, result, [data.plan] if data else result.plans(), model)
     faults = list(dict.fromkeys(str(x.message) for x in caught if x.category is UserWarning))
     if options.output:
         _save(options, result, found, faults)
     if options.plot:
         draw(options.plot, result, found.fit)
-    _print(result, found, data is None)
+    _print(result, found, not (isinstance(data, io.Observation) or result.estimate.is_catalogue))
     for fault in faults:
         warn(fault)
 
@@ -65,15 +69,17 @@ def _loaded(options: argparse.Namespace) -> tuple[io.Result, None]:
     return io.load(options.path), None
 
 
-def _read(options: argparse.Namespace) -> tuple[io.Result, io.Observation | None]:
-    """The estimate, and the map itself unless the options ask for a fit to bins."""
-    if options.patches is None and options.randoms is not None:
-        options.patches = str(PATCHES)
-    elif options.patches is None and options.cross is not None:
-        options.errors = True
+def _read(options: argparse.Namespace) -> tuple[io.Result, io.Observation | Catalogue | None]:
+    """The estimate, and what was read unless the options ask for a fit to a map's bins."""
+    if options.patches is None and not (options.errors or options.error_model):
+        if options.randoms is None:
+            options.errors = options.cross is not None
+        elif options.cross is not None or options.covariance == "estimate":
+            options.patches = str(PATCHES)
     result, data = measured(options)
     print_notes(result.settings)
-    return result, None if options.variogram or result.estimate.error is not None else data
+    binned = options.variogram or options.covariance or result.estimate.error is not None
+    return result, None if binned and isinstance(data, io.Observation) else data
 
 
 def _of_map(options: argparse.Namespace, data: io.Observation, model: PyTree) -> Outcome:
@@ -90,27 +96,32 @@ def _of_map(options: argparse.Namespace, data: io.Observation, model: PyTree) ->
     return Outcome(fit, rows_of(fit, compass), method)
 
 
-def _of_bins(options: argparse.Namespace, result: io.Result, model: PyTree) -> Outcome:
+def _of_bins(
+    options: argparse.Namespace, result: io.Result, plans: list[BasePlan], model: PyTree
+) -> Outcome:
     if options.anisotropic and result.estimate.bins.sectors < 3 and not result.estimate.bins.along:
         raise ValueError(
             "An anisotropic fit needs three directions or more; estimate with --sectors 4."
         )
-    plans = result.plans()
     fixed = options.fix or ()
     solution = fit_plans(
         result.variogram or result.estimate,
         model,
         plans,
+        covariance=options.covariance,
         fixed=fixed,
         field_weights=result.field_weights,
         strict=False,
     )
-    fit = with_limits(solution, free_parameters(model, fixed), float(plans[0].domain.extent))
-    source = "the model's, for a Gaussian field"
-    if solution.own_covariance:
+    fit, field, limits = solution.fit, "a log-normal density", ". low and high are 95% limits"
+    if fit.low is None:
+        free, extent = free_parameters(model, fixed), float(plans[0].domain.extent)
+        fit, field, limits = with_vague_lengths(solution, free, extent), "a Gaussian field", ""
+    source = f"the model's, for {field}"
+    if fit.covariance_source == "estimate":
         source = f"the result's own ({result.settings.get('errors', 'as saved')})"
     rows = rows_of(fit, result.settings.get("position_angle"))
-    return Outcome(fit, rows, f"Covariance: {source}")
+    return Outcome(fit, rows, f"Covariance: {source}{limits}")
 
 
 def _save(
@@ -128,6 +139,9 @@ def _save(
         "method": found.method,
         "warnings": faults,
     }
+    if fit.integral_constraint is not None:
+        meta["integral_constraint"] = float(fit.integral_constraint)
+        meta["w_offset"] = np.asarray(fit.w_offset).tolist()
     write_table(options.output, Table(rows=found.rows, names=Row._fields, meta=meta))
 
 
@@ -139,12 +153,10 @@ def _print(result: io.Result, found: Outcome, binned: bool) -> None:
         limits = () if binned else (f"{row.low:>12.4g}", f"{row.high:>12.4g}")
         print(f"{row.parameter:<{width}}", f"{row.value:>12.5g}", f"{row.error:>12.3g}", *limits)
     print(f"chi2 {fit.chi2:.4g} for {fit.dof} degrees of freedom.")
-    counted = result.settings.get("catalogue")
-    offset = np.ravel(fit.offset) / (np.prod(fit.predicted.means) if counted else 1)
-    print(
-        f"Implied offset, to add to {'w' if counted else 'the correlation'}: "
-        f"{', '.join(f'{x:.4g}' for x in offset)}."
-    )
+    name, offset = ("the correlation", fit.offset) if fit.w_offset is None else ("w", fit.w_offset)
+    print(f"Implied offset, to add to {name}: {', '.join(f'{x:.4g}' for x in np.ravel(offset))}.")
+    if fit.integral_constraint is not None:
+        print(f"Integral constraint, to add to field_w or naive_w: {fit.integral_constraint:.4g}.")
     print(f"Lengths in {result.unit or 'the units of the positions'}.")
     print(f"{printable(method)}.")
     if not fit.converged:

@@ -6,17 +6,17 @@ import jax
 import numpy as np
 
 from jaxcorr.fitting.fit import Solution
-from jaxcorr.fitting.parameters import LENGTHS, Free, from_vector, to_vector
-from jaxcorr.fitting.profiles import STRIDES, crossing
+from jaxcorr.fitting.limits import with_limits
+from jaxcorr.fitting.parameters import LENGTHS, Free, entry_names, from_vector, to_vector
 from jaxcorr.fitting.result import Fit
 from jaxcorr.models.base import parameters
 
-# The rise in χ² at a one-sided 95% limit.
-LIMIT = 2.706
+# A one-sided 95% limit is at this many standard deviations.
+ONE_SIDED = 1.645
 
 
 class Row(NamedTuple):
-    """One parameter. A fit to bins gives limits only for a length that is poorly constrained."""
+    """One parameter. A fit to a map's bins gives limits only for a length that is vague."""
 
     parameter: str
     value: float
@@ -53,28 +53,12 @@ def _angle_rows(radians: Row, compass: list[float] | None) -> list[Row]:
     return rows
 
 
-def with_limits(solution: Solution, free: Free, extent: float) -> Fit:
-    """A fit to bins with limits for each length that is poorly constrained, and otherwise NaN."""
+def with_vague_lengths(solution: Solution, free: Free, extent: float) -> Fit:
+    """A fit to a map's bins, with limits for each length that is poorly constrained."""
     fit = jax.device_get(solution.fit)
-    limits = np.full((2, len(free)), np.nan)
-    for k, (name, _, value) in enumerate(parameters(fit.model)):
-        well_known = fit.converged and to_vector(fit.errors)[k] < value / 2 and value < extent
-        if name in LENGTHS and free[k] and not well_known:
-            limits[:, k] = [_limit(solution, free, k, direction) for direction in (-1, 1)]
-    fit.low, fit.high = (from_vector(fit.model, x) for x in limits)
-    return fit
-
-
-def _limit(solution: Solution, free: Free, k: int, direction: int) -> float:
-    """One length's 95% limit on one side, with the others free."""
-    fit, refit, _ = solution
-    best = np.array(jax.tree.leaves(fit.model), float)
-    vector = best.copy()  # Each step starts from where the last one ended.
-
-    def rise(step: float) -> float:
-        vector[k] = best[k] * np.exp(step)
-        trial = refit(from_vector(fit.model, vector.copy()), free & (np.arange(len(free)) != k))
-        vector[:] = jax.tree.leaves(trial.model)
-        return float(trial.chi2 - fit.chi2)
-
-    return best[k] * np.exp(crossing(rise, direction * STRIDES, LIMIT))
+    values, errors = to_vector(fit.model), to_vector(fit.errors)
+    well_known = fit.converged & (errors < values / 2) & (values < extent)
+    chosen = free & np.isin(entry_names(fit.model), LENGTHS) & ~well_known
+    fit = with_limits(solution, free, chosen, ONE_SIDED, extent, False)
+    low, high = (np.where(chosen, to_vector(x), np.nan) for x in (fit.low, fit.high))
+    return fit._replace(low=from_vector(fit.model, low), high=from_vector(fit.model, high))

@@ -71,7 +71,9 @@ def stack(
         )
     result, shares = _stack(bins, equations, scales, weights, errors == "jackknife")
     if errors != "propagate":
-        return result
+        # So few fields' jackknife cannot weight the bins.
+        return replace(result, prefers_model=result.is_catalogue and 1 < len(scales) <= shown + 1)
+    result = replace(result, prefers_model=all(part.prefers_model for part in parts))
     return propagated(result, parts, shares, equations.response)
 
 

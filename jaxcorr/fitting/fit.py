@@ -6,12 +6,11 @@ from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 
-from jaxcorr.estimator.result import Estimate
 from jaxcorr.fitting.least_squares import least_squares, parameter_covariance
-from jaxcorr.fitting.likelihood import Whitener, carrying, whitener_for
+from jaxcorr.fitting.likelihood import Whitener
 from jaxcorr.fitting.parameters import Coordinates, Free, from_vector
 from jaxcorr.fitting.problem import Problem
-from jaxcorr.fitting.result import Fit, finished
+from jaxcorr.fitting.result import Fit
 from jaxcorr.support.arithmetic import nan_unless, safe_sqrt
 from jaxcorr.support.compiling import compiled
 from jaxcorr.support.types import Array, ArrayLike, PyTree, Scalar
@@ -19,31 +18,42 @@ from jaxcorr.support.types import Array, ArrayLike, PyTree, Scalar
 # A covariance that depends on the model is brought up to date this many times.
 ROUNDS = 4
 
-# A matrix, a function from a model to one, or None for the estimate's own.
-Covariance: TypeAlias = ArrayLike | Callable[[PyTree], ArrayLike] | None
+# A matrix, a function from a model to one, "model" or "estimate", or None for the default.
+Covariance: TypeAlias = ArrayLike | Callable[[PyTree], ArrayLike] | str | None
+# A fit with one covariance, from a model and what is free.
+Refit: TypeAlias = Callable[[PyTree, Free], Fit]
 
 
 class Solution(NamedTuple):
-    """A fit, and a function that fits again with its covariance, from a model and what is free."""
+    """A fit, and what its limits need."""
 
     fit: Fit
-    refit: Callable[[PyTree, Free], Fit]
-    own_covariance: bool = False  # Whether that is the estimate's own.
+    refit: Refit
+    reweighed: Callable[[PyTree], Refit] | None = None  # With a model's covariance, if it varies.
+    caution: float | Scalar = 1.0  # The factor on a rise in χ² that allows for a noisy covariance.
 
 
 def solve(
-    problem: Problem, model: PyTree, free: Free, covariance: Covariance, asked: Estimate
+    problem: Problem,
+    model: PyTree,
+    free: Free,
+    whiten: Whitener | Callable[[PyTree], Whitener],
+    parts: Scalar | None = None,
 ) -> Solution:
-    """Fit from this start. The prediction has the bins and the zero point of `asked`."""
-    estimate = problem.estimate
-    parts = estimate.jackknife_parts if covariance is None else None
-    for _ in range(ROUNDS if callable(covariance) else 1):
-        matrix = covariance(model) if callable(covariance) else covariance
-        whiten = whitener_for(carrying(estimate, matrix))
+    """Fit from this start, with a whitener or a function that gives a model's."""
+    if isinstance(whiten, Whitener):
         refit = functools.partial(whitened_fit, problem, whiten, parts)
         fit = refit(model, free)
+        return Solution(fit, refit, None, 1.0 if parts is None else 1 - (fit.dof - 1) / (parts - 2))
+
+    def reweighed(model: PyTree) -> Refit:
+        return functools.partial(whitened_fit, problem, whiten(model), None)
+
+    for _ in range(ROUNDS):
+        last = reweighed(model)
+        fit = last(model, free)
         model = fit.model
-    return Solution(finished(fit, asked, problem.forwards[0].relative), refit, covariance is None)
+    return Solution(fit, last, reweighed)
 
 
 @compiled(light=True)

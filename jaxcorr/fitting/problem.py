@@ -1,7 +1,8 @@
 """What a fit compares with a model, and where it starts."""
 
+import itertools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +18,7 @@ from jaxcorr.models.checks import Apart, Domain, traceable
 from jaxcorr.support.arithmetic import divide, magnitude, matmul, safe_sqrt
 from jaxcorr.support.compiling import compiled
 from jaxcorr.support.pytree import pytree, static
-from jaxcorr.support.types import Array, ArrayLike, Float, PyTree, Scalar
+from jaxcorr.support.types import Array, ArrayLike, Float, PyTree, Scalar, ShownMatrix
 
 # When guesses are compared, separations under this share of the field count as that.
 NEAREST = 1e-3
@@ -43,12 +44,28 @@ class Problem:
     extent: Scalar | float
     singular: bool = static()  # Whether the model is infinite at zero separation.
 
+    def kernel(self, model: Kernel) -> Kernel:
+        """The model as a function of pairs."""
+        kernel = in_sight(model, self.estimate.bins.along)
+        return Apart(kernel) if self.singular else kernel
+
+    def _fields(self, model: Kernel) -> list[Estimate]:
+        return [forward(self.kernel(model), self.estimate.means) for forward in self.forwards]
+
     def predict(self, model: Kernel) -> Estimate:
         """The mean estimate."""
-        kernel = in_sight(model, self.estimate.bins.along)
-        kernel = Apart(kernel) if self.singular else kernel
-        fields = [forward(kernel, self.estimate.means) for forward in self.forwards]
+        fields = self._fields(model)
         return fields[0] if len(fields) == 1 else stack(fields, self.field_weights, errors=None)
+
+    def joint(
+        self, model: Kernel, matrices: Sequence[ShownMatrix], reference: str | None = None
+    ) -> ShownMatrix:
+        """The covariance of the stack, from that of each of its fields."""
+        if len(matrices) == 1:
+            return matrices[0]
+        fields = map(Estimate.carrying, self._fields(model), matrices, itertools.repeat(reference))
+        joint = stack(fields, self.field_weights, errors="propagate")
+        return cast(ShownMatrix, (joint.relative_to(reference) if reference else joint).covariance)
 
     @property
     def observed(self) -> Observed:

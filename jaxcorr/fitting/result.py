@@ -1,6 +1,6 @@
 """The result of a fit."""
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -32,7 +32,7 @@ class _Fit(NamedTuple):
     converged: Flag
 
 
-@with_attributes("low", "high")
+@with_attributes("low", "high", "integral_constraint", "w_offset", fixed=("covariance_source",))
 class Fit(_Fit):
     """The result of `fit` or `fit_map`. It unpacks as its first eight.
 
@@ -46,12 +46,24 @@ class Fit(_Fit):
         chi2: The sum of squared, whitened residuals; from `fit_map`, of their correlations.
         dof: Its degrees of freedom.
         converged: Whether a minimum was found at which every free parameter is determined.
-        low: From `fit_map`, the model of each parameter's lower limit; otherwise None.
-        high: The same for the upper limits. A limit that the map does not set is 0 or infinite.
+        low: The model of each parameter's lower limit, from `fit_map` or a catalogue's fit. It is
+            None from a fit to a map's bins, and under `jit`, `vmap` or `grad`.
+        high: The same for the upper limits. A limit that the data do not set is 0 or infinite.
+        integral_constraint: For a catalogue, the model's mean over all the field's pairs. Add it
+            to `field_w`, or as papers do to `naive_w`, for w itself. It is None for a map.
+        w_offset: For a catalogue, the dimensionless `offset`, to add to `w`.
+        covariance_source: Whose covariance weighted the bins: "model", "estimate" or "given".
     """
 
     low: PyTree = None
     high: PyTree = None
+    integral_constraint: Scalar | None = None
+    w_offset: Scalar | Shown | None = None
+    covariance_source: str = "model"
+
+    if TYPE_CHECKING:
+
+        def _replace(self, **changes: Any) -> Self: ...  # type: ignore[override]
 
 
 def finished(fit: Fit, asked: Estimate, relative: bool = False) -> Fit:
@@ -62,7 +74,13 @@ def finished(fit: Fit, asked: Estimate, relative: bool = False) -> Fit:
     predicted, offset = _finish(asked, fit.predicted, fit.model, relative)
     if np.ndim(offset) and not is_traced(asked.equations) and not asked.hidden_modes:
         offset = offset[0]
-    return fit._replace(predicted=predicted, offset=offset)
+    fit = fit._replace(predicted=predicted, offset=offset)
+    if not relative:
+        return fit
+    square = predicted.equations.squared_mean
+    return fit._replace(
+        integral_constraint=predicted.equations.level / square, w_offset=offset / square
+    )
 
 
 @compiled(static="relative", light=True)

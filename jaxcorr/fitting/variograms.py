@@ -14,7 +14,6 @@ from jaxcorr.fitting.fit import Solution, whitened_fit
 from jaxcorr.fitting.likelihood import Whitener, whitener
 from jaxcorr.fitting.parameters import Free
 from jaxcorr.fitting.problem import Observed, Problem, starting_point
-from jaxcorr.fitting.result import finished
 from jaxcorr.support.arithmetic import divide, magnitude
 from jaxcorr.support.compiling import compiled
 from jaxcorr.support.pytree import pytree
@@ -63,7 +62,7 @@ def solve_variogram(
     differenced = problem.semivariances.measurement
     covariance = quickest_covariance(differenced, assume(differenced, first)).covariance
     refit = functools.partial(whitened_fit, problem, _shrunk(problem, covariance), None)
-    return Solution(finished(refit(first, free), variogram.estimate), refit)
+    return Solution(refit(first, free), refit)
 
 
 @compiled(light=True)

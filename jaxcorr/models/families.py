@@ -92,8 +92,8 @@ class PowerLaw(Model):
 class PurePowerLaw(Model):
     """ξ(r) = (r / length)^−slope, as for galaxies.
 
-    It has no variance, so it suits catalogues, and the expected shape of maps whose bins start
-    above zero, but no covariance or simulation.
+    It has no variance, so a map takes it only for the expected shape in bins that start above
+    zero. A catalogue takes it everywhere.
     """
 
     length: ArrayLike = None

@@ -2,25 +2,30 @@
 
 import abc
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Self
 
 from jaxcorr.bins.kernels import Kernel
-from jaxcorr.estimator.expectation import Forward, mean_estimate
+from jaxcorr.errors.catalogues.covariance import Tables
+from jaxcorr.estimator.expectation import Forward
 from jaxcorr.estimator.measurement import Measurement
 from jaxcorr.estimator.result import Estimate, showing_self_pairs
-from jaxcorr.estimator.stacking import stack
 from jaxcorr.estimator.variogram import Variogram
+from jaxcorr.fitting.clustering import Clustering
 from jaxcorr.fitting.fit import Covariance, Solution, solve
-from jaxcorr.fitting.likelihood import require_one
+from jaxcorr.fitting.likelihood import Whitener, carrying, require_one, whitener_for
+from jaxcorr.fitting.limits import with_limits
 from jaxcorr.fitting.matching import require_match
 from jaxcorr.fitting.parameters import as_model, free_parameters
+from jaxcorr.fitting.patches import warn_of_patches
 from jaxcorr.fitting.problem import Problem, is_singular, starting_point
-from jaxcorr.fitting.result import Fit
+from jaxcorr.fitting.profiles import LEVEL, deviations
+from jaxcorr.fitting.result import Fit, finished
 from jaxcorr.fitting.variograms import solve_variogram
 from jaxcorr.fitting.verdict import warn_of_faults
 from jaxcorr.models.base import parameters
 from jaxcorr.models.checks import Domain
+from jaxcorr.support.arrays import is_false, is_traced
 from jaxcorr.support.compiling import lenient
 from jaxcorr.support.types import ArrayLike, PyTree, ShownMatrix
 
@@ -49,6 +54,10 @@ class BasePlan(abc.ABC):
     def expected(self, model: Kernel, *, mean: ArrayLike) -> Estimate:
         """The ensemble mean of the estimate."""
 
+    def tables(self) -> Tables | None:
+        """What a catalogue's covariance needs of its plan. Maps have none."""
+        return None
+
     def behind(self, estimate: Estimate) -> Measurement:
         """The measurement of maps that gave this estimate, with the noise that was removed."""
         raise TypeError("A variogram is fitted through the plan of its map, not a catalogue's.")
@@ -59,7 +68,9 @@ class BasePlan(abc.ABC):
         model: PyTree,
         *,
         covariance: Covariance = None,
+        w_covariance: ArrayLike | None = None,
         fixed: str | Sequence[str] = (),
+        level: float = LEVEL,
     ) -> Fit:
         """Fit a model to an estimate from this plan, or to a stack of them.
 
@@ -71,11 +82,22 @@ class BasePlan(abc.ABC):
                 parameters left out, as in `models.Gaussian()` or "spherical+nugget", one is found.
                 For a catalogue it is dimensionless.
             covariance: The covariance of `estimate.correlation`, or a function from a model to
-                it, which is then updated as the fit proceeds. By default, the estimate's own
-                or, if it has none, the model's.
+                it, which is then updated as the fit proceeds. "estimate" asks for the estimate's
+                own, and "model" for the model's. The default is the estimate's, unless it has
+                none or is a catalogue's jackknife over patches.
+            w_covariance: Or, the covariance of the dimensionless `estimate.w`.
             fixed: Names of parameters to hold.
+            level: For a catalogue, the probability between `low` and `high`.
         """
-        return fit_plans(estimate, model, [self], covariance=covariance, fixed=fixed).fit
+        return fit_plans(
+            estimate,
+            model,
+            [self],
+            covariance=covariance,
+            w_covariance=w_covariance,
+            fixed=fixed,
+            level=level,
+        ).fit
 
 
 @lenient
@@ -85,7 +107,9 @@ def fit_plans(
     plans: Sequence[BasePlan],
     *,
     covariance: Covariance = None,
+    w_covariance: ArrayLike | None = None,
     fixed: str | Sequence[str] = (),
+    level: float = LEVEL,
     field_weights: ArrayLike | None = None,
     strict: bool = True,
 ) -> Solution:
@@ -94,29 +118,64 @@ def fit_plans(
     Plans that are not the estimate's are refused or, unless `strict`, draw a warning.
     """
     asked = require_one(estimate.estimate if isinstance(estimate, Variogram) else estimate)
+    normal = deviations(level)
+    source = _source(asked, covariance, w_covariance)
+    covariance = None if isinstance(covariance, str) else covariance
     model = as_model(model)
     free = free_parameters(model, fixed)
     domain = plans[0].domain
     singular = is_singular(domain, model)
     # A jackknife's errors, and any that are given, are those of the shape.
     differenced = isinstance(estimate, Variogram) and len(plans) == 1 and not singular
-    differenced &= not asked.bins.along
-    differenced &= covariance is None and asked.jackknife_parts is None
+    differenced &= not asked.bins.along and source != "given"
+    differenced &= source == "model" or asked.jackknife_parts is None
     fitted = asked
-    if covariance is None and not differenced and _needs_self_pairs(asked, model):
-        fitted = showing_self_pairs(asked)
+    if source != "given" and not differenced and _needs_self_pairs(asked, model):
+        fitted, source = showing_self_pairs(asked), "model"
         plans = [plan.showing_self_pairs() for plan in plans]
     forwards = [plan.forward() for plan in plans]
     fitted = require_match(fitted, forwards, field_weights, strict)
     problem = Problem(fitted, forwards, field_weights, domain.extent, singular)
+    relative, signed = forwards[0].relative, forwards[0].signed
     if differenced and isinstance(estimate, Variogram):
+        source = "model"
         solution = solve_variogram(problem, estimate, plans[0].behind(asked), model, free)
+    elif source == "model" and _is_counted(fitted):
+        clustering = Clustering.of(problem, [plan.tables() for plan in plans])
+        solution = solve(clustering, starting_point(problem, model), free, clustering.whitener)
     else:
-        if covariance is None and fitted.error is None:
-            covariance = functools.partial(_implied_covariance, fitted, plans, field_weights)
-        solution = solve(problem, starting_point(problem, model), free, covariance, asked)
-    warn_of_faults(solution.fit, free, domain, "these bins", forwards[0].signed)
-    return solution
+        if source == "model":
+            covariance = functools.partial(_implied_covariance, problem, plans)
+        whiten = _whitener(fitted, covariance, w_covariance, source)
+        parts = fitted.jackknife_parts if source == "estimate" else None
+        solution = solve(problem, starting_point(problem, model), free, whiten, parts)
+    fit = finished(solution.fit, asked, relative)._replace(covariance_source=source)
+    solution = solution._replace(fit=fit)
+    if relative and not is_traced(fit):
+        fit = with_limits(solution, free, free, normal, float(domain.extent), signed)
+        if len(plans) == 1 and fitted.prefers_model and fitted.jackknife_parts is not None:
+            warn_of_patches(Clustering.of(problem, [plans[0].tables()]), fit.model)
+    warn_of_faults(fit, free, domain, "these bins", signed)
+    return solution._replace(fit=fit)
+
+
+def _source(estimate: Estimate, covariance: Covariance, w_covariance: ArrayLike | None) -> str:
+    """Whose covariance a fit takes."""
+    if w_covariance is not None and covariance is not None:
+        raise ValueError("Pass covariance or w_covariance, not both.")
+    if isinstance(covariance, str):
+        if covariance not in ("model", "estimate"):
+            raise ValueError(f"covariance may be 'model' or 'estimate', but not {covariance!r}.")
+        return covariance
+    if covariance is not None or w_covariance is not None:
+        return "given"
+    return "model" if estimate.error is None or estimate.prefers_model else "estimate"
+
+
+def _is_counted(estimate: Estimate) -> bool:
+    """Whether it is a catalogue's, and knows how many objects it had."""
+    tally = estimate.equations.tally
+    return tally is not None and not is_false((tally.shot > 0).all())
 
 
 def _needs_self_pairs(estimate: Estimate, model: PyTree) -> bool:
@@ -124,12 +183,14 @@ def _needs_self_pairs(estimate: Estimate, model: PyTree) -> bool:
     return estimate.bins.hides_self_pairs and any(x.owner == "nugget" for x in parameters(model))
 
 
-def _implied_covariance(
-    estimate: Estimate, plans: Sequence[BasePlan], field_weights: ArrayLike | None, model: Kernel
-) -> ShownMatrix | None:
-    matrices = [plan.covariance_for(estimate, model) for plan in plans]
-    if len(plans) == 1:
-        return matrices[0]
-    means = [mean_estimate(plan.forward(), model, estimate.means) for plan in plans]
-    fields = map(Estimate.with_covariance, means, matrices)
-    return stack(fields, field_weights, errors="propagate").covariance
+def _whitener(
+    estimate: Estimate, covariance: Covariance, w_covariance: ArrayLike | None, source: str
+) -> Whitener | Callable[[PyTree], Whitener]:
+    if not callable(covariance):
+        return whitener_for(carrying(estimate, covariance, w_covariance))
+    attach = estimate.carrying if source == "model" else estimate.with_covariance
+    return lambda model: whitener_for(attach(covariance(model)))
+
+
+def _implied_covariance(problem: Problem, plans: Sequence[BasePlan], model: Kernel) -> ShownMatrix:
+    return problem.joint(model, [plan.covariance_for(problem.estimate, model) for plan in plans])

@@ -1,22 +1,31 @@
 """The plan for catalogues in a periodic box, with no randoms."""
 
+from collections.abc import Callable
+
+import jax.numpy as jnp
 import numpy as np
 
 from jaxcorr.bins.kernels import Kernel
 from jaxcorr.catalogues.box import Box
-from jaxcorr.catalogues.survey import PointSet
-from jaxcorr.estimator.expectation import Forward, mean_estimate
+from jaxcorr.catalogues.positions import space_of
+from jaxcorr.catalogues.survey import PointSet, checked_weights
+from jaxcorr.errors.catalogues.cells import one_cell
+from jaxcorr.errors.catalogues.covariance import Noise, Tables
+from jaxcorr.errors.catalogues.modes import Modes
+from jaxcorr.estimator.expectation import Forward
 from jaxcorr.estimator.result import Estimate
-from jaxcorr.models.checks import Domain, traceable
-from jaxcorr.plans.base import BasePlan
-from jaxcorr.support.arrays import real_array, require_in_range, working_float
+from jaxcorr.models.checks import Domain
+from jaxcorr.plans.objects import ObjectPlan
+from jaxcorr.simulate.objects import InBox, Objects
+from jaxcorr.spaces.sight import Sight
+from jaxcorr.support.arrays import is_traced, require_in_range, working_float
 from jaxcorr.support.compiling import lenient
-from jaxcorr.support.pytree import pytree
-from jaxcorr.support.types import ArrayLike, ShownMatrix
+from jaxcorr.support.pytree import pytree, replace
+from jaxcorr.support.types import Array, ArrayLike, Float, Key
 
 
 @pytree
-class BoxPlan(BasePlan):
+class BoxPlan(ObjectPlan):
     """What `prepare_catalogue` gives without randoms. Call it on a catalogue."""
 
     box: Box
@@ -48,23 +57,28 @@ class BoxPlan(BasePlan):
     @property
     def domain(self) -> Domain:
         bins = self.box.bins
+        if is_traced(bins):
+            raise TypeError("A box's models need its bins; close over the plan in jit.")
         return Domain(float(np.linalg.norm(self.box.sides)) / 2, False, bins.directed, bins.along)
 
     @lenient
     def forward(self) -> Forward:
         return self.box.forward()
 
-    def showing_self_pairs(self) -> "BoxPlan":
-        raise ValueError("A catalogue has no self-pairs, so no nugget; drop it from the model.")
+    def _mocks(self, model: Kernel) -> Callable[[Key, int], Objects]:
+        return InBox.of(model, np.array(self.box.sides), self.box.axis, self.box.bins).draw
 
-    def covariance_for(self, estimate: Estimate, model: Kernel) -> ShownMatrix:
-        raise ValueError(
-            "The estimate has no errors, and a catalogue's do not follow from its model; stack "
-            "several boxes, pass covariance, or pass randoms and patches."
-        )
+    def _tabulated(self) -> Tables:
+        sides, forward = np.array(self.box.sides), self.forward()
+        extent, dtype = float(self.domain.extent), forward.scale.dtype
+        centre = space_of(np.zeros((1, len(sides))), None, sides)[0]
+        if self.box.axis is not None:
+            centre = replace(centre, sight=Sight(self.box.axis))
+        cells = one_cell(centre, np.prod(sides / extent), len(forward.solver.valid), dtype)
+        modes = Modes.of(self.box.bins, len(sides), extent, dtype)
+        return Tables(forward, cells, modes, Noise(*np.zeros((3, 1), dtype)))
 
-    @lenient
-    def expected(self, model: Kernel, *, mean: ArrayLike = 1.0) -> Estimate:
-        """The mean estimate for a dimensionless ξ, at this number of objects for each volume."""
-        model = traceable(self.domain, model)
-        return mean_estimate(self.forward(), model, real_array("mean", mean) * 1.0)
+    def _weighted_noise(self, tables: Tables, weights: ArrayLike) -> Float[Array, "2 cells"]:
+        given = PointSet("objects", "", None, weights, None)
+        sample = checked_weights(given, np.size(weights), tables.forward.scale.dtype)
+        return jnp.full((2, 1), jnp.mean((sample / sample.mean()) ** 2))

@@ -1,7 +1,9 @@
 """`CataloguePlan`, and the functions that make and apply one."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxcorr.bins.kernels import Kernel
@@ -14,31 +16,35 @@ from jaxcorr.catalogues.selection import (
     select,
 )
 from jaxcorr.catalogues.sums import measure_objects
-from jaxcorr.catalogues.survey import PointSet, Survey, View
-from jaxcorr.estimator.expectation import Forward, mean_estimate
+from jaxcorr.catalogues.survey import PointSet, Survey, View, checked_weights
+from jaxcorr.errors.catalogues.cells import Division
+from jaxcorr.errors.catalogues.covariance import Tables, survey_tables
+from jaxcorr.errors.catalogues.modes import Modes
+from jaxcorr.estimator.expectation import Forward
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.estimator.templates import checked_trend
 from jaxcorr.geometry.patches import Labels, Patches, labels_at
-from jaxcorr.models.checks import Domain, traceable
-from jaxcorr.plans.base import BasePlan
+from jaxcorr.models.checks import Domain
 from jaxcorr.plans.boxes import BoxPlan
+from jaxcorr.plans.objects import ObjectPlan
+from jaxcorr.simulate.objects import AmongRandoms, Objects
 from jaxcorr.sums.engine import Engine
+from jaxcorr.support.arithmetic import divide, matmul
 from jaxcorr.support.arrays import (
     is_traced,
-    real_array,
     require_in_range,
     working_float,
 )
 from jaxcorr.support.compiling import lenient
 from jaxcorr.support.foreign import is_sky
 from jaxcorr.support.pytree import fill, pytree, static
-from jaxcorr.support.types import ArrayLike, ShownMatrix
+from jaxcorr.support.types import Array, ArrayLike, Float, Key
 
 OPEN = View()
 
 
 @pytree
-class CataloguePlan(BasePlan):
+class CataloguePlan(ObjectPlan):
     """The randoms' part of a measurement. Call it on a catalogue to get an `Estimate`.
 
     Made by `prepare_catalogue`, and a pytree. Positions are sorted on the host, so close over
@@ -114,23 +120,26 @@ class CataloguePlan(BasePlan):
                 fill(self, _forward=found)
         return found
 
-    def showing_self_pairs(self) -> "CataloguePlan":
-        raise ValueError("A catalogue has no self-pairs, so no nugget; drop it from the model.")
+    def _mocks(self, model: Kernel) -> Callable[[Key, int], Objects]:
+        survey, sides = self.survey, self.randoms.sides
+        if len(sides) > 1:
+            raise ValueError("A mock is one catalogue; draw it from a plan of one set of randoms.")
+        mocks = AmongRandoms.of(model, survey.space, survey.x, survey.bins, self.randoms.unit.dtype)
+        return functools.partial(mocks.draw, weights=sides[0].weights)
 
-    def covariance_for(self, estimate: Estimate, model: Kernel) -> ShownMatrix:
-        raise ValueError(
-            "The estimate has no errors, and a catalogue's do not follow from its model; pass "
-            "patches (--patches) or covariance, or stack several fields."
-        )
+    def _tabulated(self) -> Tables:
+        survey, forward = self.survey, self.forward()
+        modes = Modes.of(survey.bins, survey.space.dimensions, survey.extent, forward.scale.dtype)
+        division = Division.of(survey.space, survey.x, survey.bins)
+        return survey_tables(division, self.randoms.sides, forward, modes)
 
-    @lenient
-    def expected(self, model: Kernel, *, mean: ArrayLike = 1.0) -> Estimate:
-        """The mean estimate, as a large stack gives it, for a dimensionless ξ or w as `model`.
-
-        `mean` is the density, in objects for each random or each unit of `area`.
-        """
-        mean = real_array("mean", mean).astype(self.randoms.unit.dtype)
-        return mean_estimate(self.forward(), traceable(self.domain, model), mean)
+    def _weighted_noise(self, tables: Tables, weights: ArrayLike) -> Float[Array, "2 cells"]:
+        given = PointSet("objects", "", None, weights, None)
+        each = checked_weights(given, len(self.survey.x), self.randoms.unit.dtype)
+        # The randoms' weights follow the weighted objects, so over `each` they follow the objects.
+        alphas = jnp.stack([self.randoms.sides[k].normalised()[0] for k in (0, -1)])
+        excess = matmul(alphas, each) * divide(alphas, each, each > 0).sum(axis=1)
+        return excess[:, None] * tables.cells.patterns(each[tables.cells.division.members])
 
 
 @lenient

@@ -27,6 +27,7 @@ from jaxcorr.estimator.patched import Jackknife, patches_for, with_jackknife
 from jaxcorr.estimator.result import Estimate, is_field
 from jaxcorr.fitting.maps.fit import Layout, domain_of, fit_map, require_definite
 from jaxcorr.fitting.maps.restricted import log_density, restricted
+from jaxcorr.fitting.profiles import deviations
 from jaxcorr.fitting.result import Fit
 from jaxcorr.geometry.base import Geometry
 from jaxcorr.geometry.patches import Patches
@@ -216,7 +217,7 @@ class Plan(BasePlan):
         `reference` is the zero point, as for `Estimate.relative_to`.
         """
         estimate = self._on_the_host(values)
-        _require_level(level)
+        deviations(level)
         Samples.of(self.measurement, values).warn_if_bright()
         return Uncertainty.of(self.measurement, values, estimate).limits(level, reference)
 
@@ -269,7 +270,7 @@ class Plan(BasePlan):
             level: The probability between the fit's `low` and `high`, which come from the profile
                 of the likelihood where errors are skewed. Under `jit` and `vmap` they are None.
         """
-        _require_level(level)
+        deviations(level)
         layout = self._layout
         estimate = Plan(self.measurement)(values)
         maps, _ = checked_maps(self.measurement, values)
@@ -298,13 +299,6 @@ class Plan(BasePlan):
         There are 399 simulations or more, so the least p-value is about 1/400.
         """
         return isotropy_test(self.measurement, self._on_the_host(values), key_or_default(key))
-
-
-def _require_level(level: float) -> None:
-    if not 0.01 <= level <= 0.995:
-        raise ValueError(
-            f"level must be a probability from 0.01 to 0.995, such as 0.95, not {level}."
-        )
 
 
 @lenient

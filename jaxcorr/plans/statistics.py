@@ -151,7 +151,9 @@ def fit(
     weights: ArrayLike | None = None,
     *,
     covariance: Covariance = None,
+    w_covariance: ArrayLike | None = None,
     fixed: str | Sequence[str] = (),
+    level: float = 0.95,
     field_weights: ArrayLike | None = None,
 ) -> Fit:
     """Fit a model to a shape, by pushing it through the same estimator as the data.
@@ -164,10 +166,11 @@ def fit(
             if there are templates or a point-spread function.
         weights: The weights that the estimate used (for counts, by default, the exposure), or a
             sequence of them to match a sequence of geometries.
-        covariance: The covariance of `estimate.correlation`, or a function from a model to it,
-            which is then updated as the fit proceeds. By default, the estimate's own or, if it
-            has none, the model's.
+        covariance: The covariance of `estimate.correlation`, a function from a model to it,
+            "model" or "estimate"; see `Plan.fit`.
+        w_covariance: Or, the covariance of the dimensionless `estimate.w`.
         fixed: Names of parameters to hold.
+        level: For a catalogue, the probability between `low` and `high`.
         field_weights: The weights given to `stack`, with a sequence of geometries.
 
     Examples:
@@ -196,6 +199,8 @@ def fit(
         model,
         plans,
         covariance=covariance,
+        w_covariance=w_covariance,
+        level=level,
         fixed=fixed,
         field_weights=field_weights if len(plans) > 1 else None,
         strict=False,

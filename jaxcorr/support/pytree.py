@@ -56,19 +56,28 @@ def pytree(cls: type[T]) -> type[T]:
     return cls
 
 
-def with_attributes(*names: str) -> Callable[[type[T]], type[T]]:
-    """Make a subclass of a named tuple a pytree with further leaves, which it does not unpack."""
+def with_attributes(*names: str, fixed: tuple[str, ...] = ()) -> Callable[[type[T]], type[T]]:
+    """Make a subclass of a named tuple a pytree with further leaves and `fixed` attributes.
+
+    It does not unpack them, and its `_replace` keeps them or changes them.
+    """
 
     def register(cls: Any) -> type[T]:
-        def with_keys(tree: Any) -> tuple[list[tuple[Hashable, object]], None]:
+        def with_keys(tree: Any) -> tuple[list[tuple[Hashable, object]], Hashable]:
             children = {**tree._asdict(), **{name: vars(tree).get(name) for name in names}}
-            return [(jax.tree_util.GetAttrKey(name), x) for name, x in children.items()], None
+            keyed = [(jax.tree_util.GetAttrKey(name), x) for name, x in children.items()]
+            return keyed, tuple(getattr(tree, name) for name in fixed)  # type: ignore[return-value]
 
-        def unflatten(_: None, children: Iterable[object]) -> T:
+        def unflatten(structure: Any, children: Iterable[object]) -> T:
             leaves = list(children)
-            further = dict(zip(names, leaves[-len(names) :], strict=True))
-            return fill(tuple.__new__(cls, leaves[: -len(names)]), **further)
+            further = zip(names + fixed, (*leaves[-len(names) :], *structure), strict=True)
+            return fill(tuple.__new__(cls, leaves[: -len(names)]), **dict(further))
 
+        def replaced(tree: Any, **changes: object) -> T:
+            further = {name: changes.pop(name, getattr(tree, name)) for name in names + fixed}
+            return fill(super(cls, tree)._replace(**changes), **further)
+
+        cls._replace = replaced
         jax.tree_util.register_pytree_with_keys(cls, with_keys, unflatten)
         return cls
 

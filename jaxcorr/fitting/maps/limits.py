@@ -1,6 +1,5 @@
 """Limits on each parameter, from the profile of a map's likelihood. This runs on the host."""
 
-from statistics import NormalDist
 from typing import TypeAlias
 
 import jax
@@ -10,7 +9,7 @@ from jaxcorr.fitting.maps.descent import Peak, descend
 from jaxcorr.fitting.maps.restricted import Restricted
 from jaxcorr.fitting.maps.search import rippled
 from jaxcorr.fitting.parameters import LENGTHS, Free, entry_names, entry_owners, ranges
-from jaxcorr.fitting.profiles import crossing
+from jaxcorr.fitting.profiles import GROWTH, Axis, crossing, deviations
 from jaxcorr.support.compiling import compiled
 from jaxcorr.support.types import Float, PyTree
 
@@ -20,8 +19,6 @@ SKEWED, VERY_SKEWED = 0.1, 0.3
 LARGE = 2**14
 # Each point of a profile is found to this multiple of the usual tolerance.
 EASE = 30.0
-# Steps in the logarithm start at the symmetric limit or at this, and grow by this factor to this.
-FIRST_STEP, GROWTH, REACH = 0.7, 1.6, 12.0
 # A profile with ripples is walked in these steps, until it is this far above the threshold.
 RIPPLE_STEPS = np.cumsum(np.geomspace(0.05, 1.5, 20))
 RIPPLE_MARGIN = 4.0
@@ -36,7 +33,7 @@ def parameter_limits(
     data: Restricted, rough: list[Restricted], model: PyTree, peak: Peak, free: Free, level: float
 ) -> Bounds:
     """The limits about a peak of `data`. Their distances come from its last rough copy, if any."""
-    normal = NormalDist().inv_cdf((1 + level) / 2)
+    normal = deviations(level)
     best = np.asarray(peak.values)
     errors = np.asarray(_errors(peak, free))
     bounds = np.asarray(ranges(model, float(data.space.extent), signed=False))
@@ -88,18 +85,16 @@ def _walk(
     floor = 0.0
     if value == 0 or entry_owners(model)[k] == "nugget":
         floor = np.fmin(error, np.abs(peak.sizes[k]) * GROWTH**4)
+    axis = Axis(float(value), float(error), float(floor), bounds[:, k])
     allowed = np.array([peak.values] * 2)
     last = peak
-
-    def at(step: float) -> float:
-        return float(np.clip((value + floor) * np.exp(step) - floor, *bounds[:, k]))
 
     def rise(step: float) -> float:
         nonlocal last
         start = np.array(last.values)
         if start[k] > 0 and not floor:
-            start *= (at(step) / start[k]) ** np.asarray(_ridge(peak, free, k))
-        start[k] = at(step)
+            start *= (axis.at(step) / start[k]) ** np.asarray(_ridge(peak, free, k))
+        start[k] = axis.at(step)
         start = np.clip(start, *bounds).astype(start.dtype)
         trial = jax.device_get(descend(data, model, start, others, EASE))
         height = float(trial.deviance - peak.deviance)
@@ -115,12 +110,8 @@ def _walk(
             allowed[:] = np.fmin(allowed[0], low), np.fmax(allowed[1], high)
         return height
 
-    first = np.fmin(normal * error / (value + floor), FIRST_STEP)
-    steps = first * GROWTH ** np.arange(np.log(REACH / first) / np.log(GROWTH))
-    steps = (2 * side - 1) * (RIPPLE_STEPS if has_ripples else steps)
-    # No step need follow the first to reach a bound.
-    steps = steps[: 1 + sum(at(step) != bounds[side, k] for step in steps)]
+    steps = axis.steps(normal, side, RIPPLE_STEPS if has_ripples else None)
     end = crossing(rise, steps, normal**2, RIPPLE_MARGIN * has_ripples)
     if np.isfinite(allowed[side, k]):
-        allowed[side, k] = at(end) if np.isfinite(end) else (0, np.inf)[side]
+        allowed[side, k] = axis.limit(end)
     return allowed

@@ -76,7 +76,13 @@ class Result:
         return np.array([field.factor for field in self.fields])
 
     def fit(
-        self, model: PyTree, *, covariance: Covariance = None, fixed: str | Sequence[str] = ()
+        self,
+        model: PyTree,
+        *,
+        covariance: Covariance = None,
+        w_covariance: ArrayLike | None = None,
+        fixed: str | Sequence[str] = (),
+        level: float = 0.95,
     ) -> Fit:
         """`jaxcorr.fit` with the saved plans."""
         return fit(
@@ -85,7 +91,9 @@ class Result:
             self.plans(),
             field_weights=self.field_weights,
             covariance=covariance,
+            w_covariance=w_covariance,
             fixed=fixed,
+            level=level,
         )
 
     def plans(self) -> list[BasePlan]:
