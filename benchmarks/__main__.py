@@ -51,6 +51,7 @@ GROUPS = {
         "point_slop",
     ],
     "fits": ["precision", "limits", "counts", "large_fits", "commands"],
+    "deep_fields": ["amplitudes", "other_fields", "deep_field_command"],
     "coverage": ["wide_intervals", "small_intervals", "tiles", "false_alarms", "patches"],
 }
 CASES = {case: group for group, cases in GROUPS.items() for case in cases}

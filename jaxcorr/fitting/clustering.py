@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcorr.bins.kernels import Kernel
-from jaxcorr.errors.catalogues.covariance import Noise, Spread, Tables, spread_of
+from jaxcorr.errors.catalogues.covariance import Noise, Tables, field_bias, field_covariance
 from jaxcorr.estimator.equations import Tally
 from jaxcorr.estimator.result import shown_modes
 from jaxcorr.estimator.scatter import split_covariance
@@ -23,6 +23,9 @@ from jaxcorr.support.types import Array, Float, Shown, ShownMatrix
 
 # Objects have no weights if their shot noise is that of their summed weight to within this share.
 UNWEIGHTED = 1e-3
+# A fit counts this share of the variance from peaks. The rest is in rare fields, and does not widen
+# the middle of the distribution: with all of it, 68% limits covered 74% of trial fields.
+PEAKS = 0.5
 
 
 @pytree
@@ -46,12 +49,16 @@ class Clustering(Problem):
 
     def expected(self, model: Kernel) -> Shown:
         shares, copies = self.shares()
-        biases = jnp.stack([spread.bias for spread in self.spreads(model)])
-        return self.predict(model).w + matmul(shares**2, biases) / copies
+        biases = [field_bias(x.forward, x.modes, self.kernel(model)) for x in self.tables]
+        return self.predict(model).w + matmul(shares**2, jnp.stack(biases)) / copies
 
     def covariance(self, model: Kernel) -> ShownMatrix:
         """That of `field_w`."""
         return self._weighed(model)[1]
+
+    def whitener(self, model: Kernel) -> Whitener:
+        """The whitener for this model's covariance."""
+        return self._weighed(model)[0]
 
     def shares(self) -> tuple[Float[Array, " plans"], Array]:
         """Each plan's share in the stack, and the number of fields that each stands for."""
@@ -62,28 +69,6 @@ class Clustering(Problem):
         shares /= shares.sum()
         return shares, jnp.sum(shares**2) / self.tally.share
 
-    def spreads(self, model: Kernel) -> list[Spread]:
-        """Those of one field of each plan. The fields are taken to have one density."""
-        equations = self.estimate.equations
-        shares, copies = self.shares()
-        scales = jnp.stack([forward.scale for forward in self.forwards])
-        # The noise of a field of unit area.
-        unit = copies / jnp.sum(shares**2 / scales)
-        own = self.tally.shot / equations.means / equations.means * unit
-        shared = equations.shot / equations.means[0] / equations.means[1] * unit
-        is_weighted = jnp.abs(own * equations.means - 1) > UNWEIGHTED
-        spreads = []
-        for tables, scale in zip(self.tables, scales, strict=True):
-            cells = tables.cells
-            first, second = cells.patterns(jnp.where(is_weighted[:, None], cells.alphas, 1)) / scale
-            noise = Noise(own[0] * first, own[1] * second, shared * safe_sqrt(first * second))
-            spreads.append(spread_of(tables, self.kernel(model), (), noise, True))
-        return spreads
-
-    def whitener(self, model: Kernel) -> Whitener:
-        """The whitener for this model's covariance."""
-        return self._weighed(model)[0]
-
     def _weighed(self, model: Kernel) -> tuple[Whitener, ShownMatrix]:
         if not is_traced(self) and self.is_crossed:
             warn(
@@ -91,7 +76,12 @@ class Clustering(Problem):
                 "the fitted model does. If either clusters more, the errors are too small: use "
                 "patches, or pass plan.covariance with model_a and model_b."
             )
-        return _weighed(self, model)
+        # Each plan is compiled apart, so that fields of one shape share their program.
+        matrices = [
+            field_covariance(tables, self.kernel(model), (), noise, True, PEAKS)
+            for tables, noise in zip(self.tables, _noises(self), strict=True)
+        ]
+        return _joined(self, model, matrices)
 
     @property
     def is_crossed(self) -> bool:
@@ -99,10 +89,28 @@ class Clustering(Problem):
         return not np.allclose(self.tally.shot, self.estimate.equations.shot, 1e-4, 0)
 
 
-@compiled()
-def _weighed(problem: Clustering, model: Kernel) -> tuple[Whitener, ShownMatrix]:
+@compiled(light=True)
+def _noises(problem: Clustering) -> list[Noise]:
+    """That of one field of each plan. The fields are taken to have one density."""
+    means, shot = problem.estimate.means, problem.estimate.equations.shot
+    shares, copies = problem.shares()
+    scales = jnp.stack([forward.scale for forward in problem.forwards])
+    unit = copies / jnp.sum(shares**2 / scales)  # To the noise of a field of unit area.
+    own, shared = problem.tally.shot / means / means * unit, shot / means[0] / means[1] * unit
+    is_weighted = jnp.abs(own * means - 1) > UNWEIGHTED
+    noises = []
+    for tables, scale in zip(problem.tables, scales, strict=True):
+        cells = tables.cells
+        first, second = cells.patterns(jnp.where(is_weighted[:, None], cells.alphas, 1)) / scale
+        noises.append(Noise(own[0] * first, own[1] * second, shared * safe_sqrt(first * second)))
+    return noises
+
+
+@compiled(light=True)
+def _joined(
+    problem: Clustering, model: Kernel, matrices: list[ShownMatrix]
+) -> tuple[Whitener, ShownMatrix]:
     estimate = problem.estimate
-    matrices = [spread.covariance for spread in problem.spreads(model)]
     covariance = problem.joint(model, matrices, "field") / problem.shares()[1]
     error, coefficients = split_covariance(covariance)
     return whitener(error, coefficients, estimate.valid, shown_modes(estimate)), covariance

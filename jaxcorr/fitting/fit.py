@@ -31,6 +31,7 @@ class Solution(NamedTuple):
     refit: Refit
     reweighed: Callable[[PyTree], Refit] | None = None  # With a model's covariance, if it varies.
     caution: float | Scalar = 1.0  # The factor on a rise in χ² that allows for a noisy covariance.
+    blank: float | Scalar = 0.0  # If it varies, the χ² of no correlation at all.
 
 
 def solve(
@@ -50,10 +51,16 @@ def solve(
         return functools.partial(whitened_fit, problem, whiten(model), None)
 
     for _ in range(ROUNDS):
-        last = reweighed(model)
-        fit = last(model, free)
+        last = whiten(model)
+        refit = functools.partial(whitened_fit, problem, last, None)
+        fit = refit(model, free)
         model = fit.model
-    return Solution(fit, last, reweighed)
+    return Solution(fit, refit, reweighed, blank=_blank(problem, last))
+
+
+@compiled(light=True)
+def _blank(problem: Problem, whiten: Whitener) -> Scalar:
+    return jnp.sum(whiten(problem.observed.values) ** 2)
 
 
 @compiled(light=True)

@@ -12,6 +12,7 @@ from jaxcorr.fitting.result import Fit
 # trial's covariance and that with the best fit's. With this share of the first, it is the
 # likelihood ratio of a variable whose scatter is a power of its mean, to third order.
 TRIAL_SHARE = 2 / 3
+TINY = 1e-12
 
 
 def with_limits(
@@ -48,6 +49,8 @@ def _limit(
             return held * float(solution.caution)
         refit = solution.reweighed(trial.model)
         renewed = float(refit(trial.model, others).chi2 - refit(fit.model, free).chi2)
-        return held ** (1 - TRIAL_SHARE) * max(renewed, 0.0) ** TRIAL_SHARE
+        # A variance that grows faster than the signal's square is that of ever rarer fields.
+        growth = 1 + np.sqrt(held / max(float(solution.blank - fit.chi2), TINY))
+        return held ** (1 - TRIAL_SHARE) * max(renewed, held / growth**2) ** TRIAL_SHARE
 
     return axis.limit(crossing(rise, axis.steps(normal, side), normal**2))

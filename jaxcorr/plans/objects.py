@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcorr.bins.kernels import Kernel
-from jaxcorr.errors.catalogues.covariance import Noise, Tables, spread_of
+from jaxcorr.errors.catalogues.covariance import Noise, Tables, field_covariance
 from jaxcorr.estimator.expectation import mean_estimate
 from jaxcorr.estimator.result import Estimate, is_field
 from jaxcorr.models.checks import traceable
@@ -125,7 +125,7 @@ class ObjectPlan(BasePlan):
         first, second = noise / counts[:, None]
         objects = Noise(first, second, first * (not crossed))
         model = traceable(self.domain, model)
-        matrix = spread_of(tables, model, autos, objects, lognormal).covariance
+        matrix = field_covariance(tables, model, autos, objects, lognormal)
         if is_field(reference):
             return matrix
         valid = jnp.asarray(tables.forward.solver.valid, matrix.dtype)

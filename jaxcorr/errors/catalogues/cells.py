@@ -1,4 +1,4 @@
-"""A footprint in a hundred or so cells, and the estimator as a quadratic form in their densities."""
+"""A footprint in cells, and the estimator as a quadratic form in their densities."""
 
 from typing import NamedTuple, TypeAlias
 
@@ -33,8 +33,9 @@ NEIGHBOUR, NEIGHBOURHOOD = 8, 2**15
 # decides for narrow bins, which hold too few pairs of members to say.
 GUESSED_PAIRS = 8
 # The cells' densities are smoothed over this many times their mean square radius. Less lets the
-# waves that they cannot resolve count twice, and more leaves the edges to the Fourier modes.
-SMOOTHING = 2.0
+# waves that they cannot resolve count twice, and more leaves the edges to the Fourier modes. In
+# three dimensions most cells are at an edge.
+SMOOTHING, SMOOTHING_IN_SPACE = 2.0, 0.8
 # A table of bins by cells by cells is held about this many times over.
 TABLE_COPIES = 8
 
@@ -141,7 +142,8 @@ def cells_of(
     solution = to_the_field(forward.solver, forward.response, forward.bins)
     forms = matmul(solution * forward.response.pair_weight, pairs.reshape(len(pairs), -1))
     squares = (division.centres.all_pairs().separation / extent).astype(alphas.dtype) ** 2
-    widths = SMOOTHING * (division.squares[:, None] + division.squares).astype(alphas.dtype)
+    factor = SMOOTHING_IN_SPACE if division.centres.dimensions > 2 else SMOOTHING
+    widths = factor * (division.squares[:, None] + division.squares).astype(alphas.dtype)
     smoothing = jnp.exp(-squares / widths) * weights[:, None]
     totals = smoothing.sum(axis=2, keepdims=True)
     smoothing = divide(smoothing, totals, totals > 0)

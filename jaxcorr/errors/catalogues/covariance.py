@@ -62,30 +62,26 @@ class _Field(NamedTuple):
     sign: Index  # −1 if two catalogues avoid each other.
 
 
-class Spread(NamedTuple):
-    """How one field's `field_w` is distributed."""
-
-    covariance: ShownMatrix
-    bias: Shown  # Its mean, less that of a large stack.
-
-
-def _field(tables: Tables, model: Kernel, lognormal: bool) -> tuple[_Field, Shown]:
-    """The model as one field sees it, and the shape that a large stack sees."""
-    forward, modes = tables.forward, tables.modes
-    model = in_sight(model, forward.bins.along)
+def _as_seen(
+    forward: Forward, modes: Modes, model: Kernel, lognormal: bool
+) -> tuple[Shown, Profile, Scalar, Scalar | int]:
+    """A large stack's shape, the model less its level, that level, and a factor on all three."""
     sums, level = forward.signal(model)
     shape = matmul(to_the_field(forward.solver, forward.response, forward.bins), sums)
-    profile = modes.profile(model)
-    within = modes.within(profile, tables.cells.division.volumes.astype(profile.dtype))
-    matrix = tables.cells.matrix(model, within) - level
     # A log-normal field over its own mean is the same for any multiple of 1 + w.
-    scale = 1 / (1 + level) if lognormal else 1
-    profile = scale * (profile - level)
-    lacking = 0 * level if lognormal else level
+    return shape, modes.profile(model) - level, level, 1 / (1 + level) if lognormal else 1
+
+
+def _field(tables: Tables, model: Kernel, lognormal: bool) -> _Field:
+    modes, model = tables.modes, in_sight(model, tables.forward.bins.along)
+    shape, profile, level, scale = _as_seen(tables.forward, modes, model, lognormal)
+    within = modes.within(profile, tables.cells.division.volumes.astype(profile.dtype))
+    matrix = tables.cells.matrix(model, within + level) - level
     sign = jnp.where(jnp.sum(profile[:, 0] - profile[:, -1]) < 0, -1, 1)
-    power = sign * modes.power(sign * profile)
-    matrix = sign * _damped(sign * scale * matrix, tables.cells.weights) if lognormal else matrix
-    return _Field(scale * shape, lacking, profile, power, matrix, sign), shape
+    power = sign * modes.power(sign * scale * profile)
+    if lognormal:
+        matrix, level = sign * _damped(sign * scale * matrix, tables.cells.weights), 0 * level
+    return _Field(scale * shape, level, scale * profile, power, matrix, sign)
 
 
 def _damped(matrix: CellMatrix, weights: Array) -> CellMatrix:
@@ -165,36 +161,40 @@ def _of_shot_noise(tables: Tables, field: _Field, objects: Noise, total: Noise) 
     return matmul(matmul(solution, forward.response.normal), solution.T)
 
 
-def _of_peaks(tables: Tables, field: _Field) -> tuple[ShownMatrix, Shown]:
-    """A log-normal field's products of three and four w, and the excess density beside a pair."""
-    forward, modes = tables.forward, tables.modes
+def _beside_pairs(forward: Forward, modes: Modes, profile: Profile) -> tuple[Array, Array, Array]:
     lags = jnp.hypot(*modes.lags[:, forward.bins.visible])
-    shares, near, far = modes.beside_pairs(field.profile, forward.response.pair_weight, lags)
-    excess = matmul(far, shares * near)
+    return modes.beside_pairs(profile, forward.response.pair_weight, lags)
+
+
+def _of_peaks(tables: Tables, field: _Field) -> ShownMatrix:
+    """A log-normal field's products of three and four w."""
+    shares, near, far = _beside_pairs(tables.forward, tables.modes, field.profile)
     local, volume = _local_weights(tables)
     shares *= jnp.maximum(near, 0) * volume * jnp.sum(local**2 / tables.cells.division.volumes)
     far = jnp.maximum(far, 0)
     # Between the two far ends w is about the smaller of the two: their harmonic mean is definite.
     products, sums = far[:, None] * far, far[:, None] + far
     peaks = matmul(products * (4 + divide(2 * products, sums, sums > 0)), shares)
-    return _measured(forward, peaks.astype(excess.dtype)), excess
+    return _measured(tables.forward, peaks.astype(far.dtype))
 
 
 @compiled(static="lognormal")
-def spread_of(
+def field_covariance(
     tables: Tables,
     model: Kernel,
     autos: tuple[Kernel, ...],
     objects: Noise,
     lognormal: bool,
-) -> Spread:
+    peaks: float = 1.0,
+) -> ShownMatrix:
     """For a Gaussian or a log-normal field. Two catalogues may have `autos` that are not `model`.
 
     A log-normal field multiplies each pair's part by 1 + w and adds the products of three and four
-    w. Its terms in one w are those of the density, and cancel when the estimate divides by that.
+    w, weighted by `peaks`. Its terms in one w are those of the density, and cancel when the
+    estimate divides by that.
     """
-    field, stacked = _field(tables, model, lognormal)
-    first, second = [_field(tables, x, lognormal)[0] for x in autos] or (field, field)
+    field = _field(tables, model, lognormal)
+    first, second = [_field(tables, x, lognormal) for x in autos] or (field, field)
     total = Noise(*map(jnp.add, objects, tables.randoms))
     # Without `autos` each catalogue's own field is the model, made positive. Moving that sign to
     # the noise lets both terms share their products of matrices.
@@ -202,13 +202,19 @@ def spread_of(
     noises = sign * total.first, sign * total.second
     covariance = _of_clustering(tables, (first, second), noises, False)
     covariance += _of_clustering(tables, (field, field), (total.shared,) * 2, True)
-    bias = jnp.zeros_like(stacked)
     if lognormal:
-        peaks, excess = _of_peaks(tables, field)
         factors = jnp.maximum(1 + field.shape, 0)
-        covariance = factors[:, None] * (covariance + peaks) * factors
-        bias = (
-            factors / (1 + jnp.maximum(excess, -0.5)) ** 2 - 1 - stacked
-        ) * tables.forward.solver.valid
+        covariance = factors[:, None] * (covariance + peaks * _of_peaks(tables, field)) * factors
     covariance += _of_shot_noise(tables, field, objects, total)
-    return Spread((covariance + covariance.T) / 2, bias)
+    return (covariance + covariance.T) / 2
+
+
+def field_bias(forward: Forward, modes: Modes, model: Kernel) -> Shown:
+    """The mean `field_w` of one log-normal field, less that of a large stack.
+
+    It comes of dividing by the field's own density, which is high wherever there are many pairs.
+    """
+    shape, profile, _, scale = _as_seen(forward, modes, model, True)
+    shares, near, far = _beside_pairs(forward, modes, scale * profile)
+    excess = jnp.maximum(matmul(far, shares * near), -0.5)
+    return ((1 + scale * shape) / (1 + excess) ** 2 - 1 - shape) * forward.solver.valid
