@@ -104,22 +104,29 @@ def limits(count=50):
         row(name, *(f"{x:.0%}" for x in np.mean((low <= truth) & (truth <= high), axis=0)))
 
 
-def counts(count=40):
-    """Parameters fitted to log-normal counts, over the true ones: the median and its error."""
-    header("Counts in a pixel", "Variance of the rate / mean²", "Amplitude", "Length")
-    grid = jc.Grid((28, 28), [0, 10, 100])
-    for exposure, variance in [(20.0, 0.05), (20.0, 0.5), (1.0, 0.5), (1.0, 2.0)]:
-        plan, model = jc.prepare_counts(grid, exposure), Exponential(variance, 2.0)
-
-        @jax.jit
-        def ratios(key, plan=plan, model=model):
-            fit = plan.fit_map(plan.simulate(key, model, mean=1.0), "exponential").model
-            return fit.amplitude / model.amplitude, fit.length / model.length
-
-        found = np.array([ratios(key) for key in jax.random.split(jax.random.key(13), count)])
-        errors = 1.25 * np.diff(np.percentile(found, [16, 84], axis=0), axis=0)[0] / 2 / count**0.5
-        cells = (f"{x:.2f} ± {e:.2f}" for x, e in zip(np.median(found, 0), errors, strict=True))
-        row(exposure, variance, *cells)
+def counts(count=100):
+    """Fits to log-normal counts: the median over the truth, and how often the limits hold it."""
+    names = "Median over the truth", "68% limits cover", "95% limits cover"
+    header("Counts in a pixel", "Variance of the rate / mean²", *names)
+    warnings.simplefilter("ignore")
+    grid, rng = jc.Grid((40, 40), [0, 10, 100]), np.random.default_rng(2704)
+    pixels = np.indices(grid.shape).reshape(2, -1).T
+    for exposure, variance in [(20.0, 0.05), (0.5, 0.5), (0.1, 2.0)]:
+        plan, truth = jc.prepare_counts(grid, exposure), np.array([variance, 3.0])
+        logarithm = np.log1p(variance * np.exp(-cdist(pixels, pixels) / truth[1]))
+        fields = rng.normal(size=(count, grid.size)) @ np.linalg.cholesky(logarithm).T
+        maps = rng.poisson(exposure * np.exp(fields - logarithm[0, 0] / 2))
+        found, covered = [], []
+        for each in maps.reshape(count, *grid.shape):
+            wide = plan.fit_map(each, "exponential")
+            fits = plan.fit_map(each, wide.model, level=0.6827), wide
+            low, high = np.swapaxes(
+                [[jax.tree.leaves(x) for x in (f.low, f.high)] for f in fits], 0, 1
+            )
+            found.append(jax.tree.leaves(wide.model) / truth)
+            covered.append((low <= truth) & (truth <= high))
+        shares = (" and ".join(f"{x:.0%}" for x in each) for each in np.mean(covered, axis=0))
+        row(exposure, variance, " and ".join(f"{x:.2f}" for x in np.median(found, 0)), *shares)
 
 
 def large_fits():

@@ -116,3 +116,25 @@ def test_a_fit_says_what_the_map_cannot_tell():
     with pytest.warns(UserWarning, match="cannot determine|length is at the limit"):
         fit = plan.fit_map(draws(Exponential, (1.0, 1e4, 0.0), 1, 0)[0], "exponential")
     assert fit.high.length == np.inf and fit.low.length > 10
+
+
+@pytest.mark.slow
+def test_errors_on_sparse_counts_allow_for_a_rate_that_is_not_gaussian():
+    grid, count = jc.Grid((20, 20), [0, 5, 30]), 150
+    logarithm = np.log1p(2 * np.exp(-oracle.euclidean(oracle.grid_positions(grid.shape)) / 1.0))
+    rng = np.random.default_rng(5)
+    fields = rng.normal(size=(count, grid.size)) @ np.linalg.cholesky(logarithm).T
+    maps = rng.poisson(np.exp(fields - logarithm[0, 0] / 2)).reshape(count, *grid.shape)
+
+    def pulls(plan_of):
+        def one(counts):
+            fit = plan_of(counts).fit_map(counts, Exponential(1.0, 1.0), "length")
+            return (
+                jax.numpy.log(fit.model.amplitude / 2) * fit.model.amplitude / fit.errors.amplitude
+            )
+
+        return np.asarray(jax.lax.map(one, 1.0 * maps))[:, None]
+
+    counted = pulls(lambda _: jc.prepare_counts(grid, 1.0))
+    gaussian = pulls(lambda counts: jc.prepare(grid, noise_variance=counts.mean()))
+    assert sigmas(np.abs(counted) < 1, 0.6827) < 3 < 6 < sigmas(np.abs(gaussian) < 1, 0.6827)

@@ -9,22 +9,30 @@ import numpy as np
 from jaxcorr.estimator.expectation import Forward, mean_estimate, quick_forward
 from jaxcorr.estimator.measurement import Measurement
 from jaxcorr.estimator.result import Estimate
-from jaxcorr.fitting.least_squares import parameter_covariance
+from jaxcorr.fitting.least_squares import Fisher, parameter_covariance
 from jaxcorr.fitting.maps.blocks import Blocks, many_blocks, one_block
 from jaxcorr.fitting.maps.descent import Peak
 from jaxcorr.fitting.maps.limits import parameter_limits
+from jaxcorr.fitting.maps.photons import counts_covariance, widened
 from jaxcorr.fitting.maps.residuals import misfit
 from jaxcorr.fitting.maps.restricted import Restricted, restricted
 from jaxcorr.fitting.maps.search import highest_peak
-from jaxcorr.fitting.parameters import Free, as_model, example_of, free_parameters, from_vector
+from jaxcorr.fitting.parameters import (
+    Free,
+    as_model,
+    example_of,
+    free_parameters,
+    from_vector,
+    to_vector,
+)
 from jaxcorr.fitting.result import Fit, finished
 from jaxcorr.fitting.verdict import runs_away, warn_of_faults
 from jaxcorr.models.checks import Domain, traceable
-from jaxcorr.support.arithmetic import epsilon, nan_unless
+from jaxcorr.support.arithmetic import epsilon, nan_unless, safe_sqrt
 from jaxcorr.support.arrays import is_false, is_traced, module_for
 from jaxcorr.support.compiling import compiled, without_derivative
 from jaxcorr.support.limits import require_memory
-from jaxcorr.support.pytree import fill, pytree
+from jaxcorr.support.pytree import pytree
 from jaxcorr.support.types import Index, Map, PyTree, Scalar
 
 # The likelihood is exact up to this many samples. Beyond the second, the search starts in blocks.
@@ -109,12 +117,20 @@ def fit_map(
     peak = highest_peak(data, rough, model, free)
     require_definite(peak.deviance, measurement.dtype)
     best = from_vector(model, peak.values)
-    fit = _as_fit(peak, best, free, quick_forward(measurement), estimate, *misfit(data, best))
+    relative = None
+    if measurement.counted:
+        cheapest = data if len(data.blocks.members) > 1 or not rough else rough[0]
+        relative = counts_covariance(measurement, cheapest, best, estimate.mean, peak, free)
+    forward = quick_forward(measurement)
+    fit = _as_fit(peak, relative, best, free, forward, estimate, *misfit(data, best))
     fit = finished(fit._replace(converged=fit.converged & ~runs_away(best, free, domain)), estimate)
     if is_traced(fit):
         return fit
-    low, high = parameter_limits(data, rough, best, peak, free, level)
-    fill(fit, low=from_vector(best, low), high=from_vector(best, high))
+    limits = parameter_limits(data, rough, best, peak, free, level)
+    if measurement.counted:
+        limits = widened(limits, best, peak, free, np.asarray(to_vector(fit.errors)), level)
+    low, high = limits
+    fit = fit._replace(low=from_vector(best, low), high=from_vector(best, high))
     warn_of_faults(fit, free, domain, "the map")
     return fit
 
@@ -139,6 +155,7 @@ def _require_enough(measurement: Measurement, data: Restricted, values: Map, fre
 @compiled(light=True)
 def _as_fit(
     peak: Peak,
+    relative: Fisher | None,
     model: PyTree,
     free: Free,
     forward: Forward,
@@ -146,12 +163,13 @@ def _as_fit(
     chi2: Scalar,
     terms: Index,
 ) -> Fit:
-    errors = peak.errors(free)
+    relative = parameter_covariance(peak.fisher, free) if relative is None else relative
+    errors = peak.sizes * safe_sqrt(jnp.diagonal(relative))
     sound = jnp.isfinite(peak.deviance)
     return Fit(
         model=jax.tree.map(lambda x: nan_unless(sound, x), model),
         errors=from_vector(model, errors),
-        covariance=peak.sizes[:, None] * parameter_covariance(peak.fisher, free) * peak.sizes,
+        covariance=peak.sizes[:, None] * relative * peak.sizes,
         offset=jnp.zeros_like(chi2),
         predicted=mean_estimate(forward, model, estimate.means),
         chi2=chi2,

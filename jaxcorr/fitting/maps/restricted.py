@@ -114,8 +114,10 @@ class Restricted:
 
         return lax.scan(add, nothing, (jnp.arange(len(members)), members))[0]
 
-    def factor(self, model: Kernel) -> tuple[Float[Array, "unknowns unknowns"], Scalar]:
-        """The Cholesky factor of XᵀR⁻¹X with its priors, and ln|R|."""
+    def factor(
+        self, model: Kernel, maps: int = 1
+    ) -> tuple[Float[Array, "unknowns unknowns"], Scalar]:
+        """The Cholesky factor of XᵀR⁻¹X with its priors, and ln|R|. X ends in so many `maps`."""
         whiten = self.whitener(model)
 
         def products(group: Array) -> tuple[Array, Array]:
@@ -127,7 +129,7 @@ class Restricted:
         gram, logs = self.total(products)
         # A template that repeats others is zero, and a prior keeps it from making this singular.
         # The one on y does the same for a map that the templates describe in full.
-        idle = jnp.all(self.columns == 0, axis=0).at[-1].set(True)
+        idle = jnp.all(self.columns == 0, axis=0).at[-maps:].set(True)
         prior = jnp.append(jnp.ones(len(gram) - len(idle), bool), idle).astype(gram.dtype)
         return jnp.linalg.cholesky(gram + jnp.diag(prior)), logs
 
