@@ -17,6 +17,10 @@ from jaxcorr.support.compiling import compiled
 from jaxcorr.support.pytree import pytree
 from jaxcorr.support.types import Array, Index, Scalar, Shown, ShownMatrix
 
+# The bias of one field is of second order in w. Taken further than this, it would let a stronger
+# model give a weaker estimate, and a fit run away.
+MOST_EXCESS = 0.05
+
 
 class Noise(NamedTuple):
     """White noise in the first catalogue, in the second, and between them.
@@ -216,5 +220,5 @@ def field_bias(forward: Forward, modes: Modes, model: Kernel) -> Shown:
     """
     shape, profile, _, scale = _as_seen(forward, modes, model, True)
     shares, near, far = _beside_pairs(forward, modes, scale * profile)
-    excess = jnp.maximum(matmul(far, shares * near), -0.5)
+    excess = jnp.clip(matmul(far, shares * near), -0.5, MOST_EXCESS)
     return ((1 + scale * shape) / (1 + excess) ** 2 - 1 - shape) * forward.solver.valid
