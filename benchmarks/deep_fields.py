@@ -81,62 +81,76 @@ def roche_eales(estimate, unit):
     return float(np.sum(weights * unit * estimate.naive_w) / np.sum(weights * unit**2))
 
 
-def study(name, plan, mocks, truth, fixed, pivot=PIVOT):
-    """Coverage is given for each free parameter. The amplitude is the model's value at the pivot."""
+def fitted(plan, mocks, truth, fixed):
+    """Each field's estimate and fit, and how often the 68% and 95% limits hold each parameter."""
+    warnings.simplefilter("ignore")
     free = [x for x in vars(truth) if x != fixed]
     start = type(truth)(**{x: None if x in free else y for x, y in vars(truth).items()})
-    unit = np.asarray(plan.expected(truth).field_w)
-    amplitudes, usual, covered, bounded = [], [], [], []
-    for _, objects in zip(range(FIELDS), mocks, strict=False):
-        estimate = plan(objects)
-        wide = plan.fit(estimate, start, fixed=fixed)
-        narrow = plan.fit(estimate, wide.model, fixed=fixed, level=0.6827)
-        amplitudes.append(float(wide.model(pivot) / truth(pivot)))
-        bounded.append(np.isfinite([getattr(wide.high, p) for p in free]).all())
-        usual.append(roche_eales(estimate, unit))
-        covered.append(
-            [
-                [
-                    getattr(x.low, p) <= getattr(truth, p) <= getattr(x.high, p)
-                    for x in (narrow, wide)
-                ]
-                for p in free
-            ]
-        )
-    mean = f"{np.mean(amplitudes):.3f} ± {np.std(amplitudes) / FIELDS**0.5:.3f}"
-    shares = (" and ".join(f"{x:.1%}" for x in each) for each in np.mean(covered, axis=0).T)
+
+    def holds(fit):
+        return [getattr(fit.low, p) <= getattr(truth, p) <= getattr(fit.high, p) for p in free]
+
+    estimates = [plan(objects) for _, objects in zip(range(FIELDS), mocks, strict=False)]
+    fits = [plan.fit(each, start, fixed=fixed) for each in estimates]
+    covered = [
+        [holds(plan.fit(each, fit.model, fixed=fixed, level=0.6827)), holds(fit)]
+        for each, fit in zip(estimates, fits, strict=True)
+    ]
+    shares = [" and ".join(f"{x:.1%}" for x in each) for each in np.mean(covered, axis=0)]
+    return estimates, fits, shares
+
+
+def mean_of(values):
+    return f"{np.mean(values):.3f} ± {np.std(values) / FIELDS**0.5:.3f}"
+
+
+def study(name, plan, mocks, truth, fixed, pivot=PIVOT):
+    """The amplitude is the model's value at the pivot."""
+    estimates, fits, shares = fitted(plan, mocks, truth, fixed)
+    ours = [float(fit.model(pivot) / truth(pivot)) for fit in fits]
+    usual = [roche_eales(each, np.asarray(plan.expected(truth).field_w)) for each in estimates]
     peer = f"{np.mean(usual):.2f}, {np.std(usual):.2f}"
-    row(
-        name,
-        mean,
-        f"{np.std(amplitudes):.2f}",
-        *shares,
-        f"{np.mean(bounded):.0%}",
-        peer if fixed else "",
-    )
+    row(name, mean_of(ours), f"{np.std(ours):.2f}", *shares, peer)
 
 
 def _header():
-    warnings.simplefilter("ignore")
-    names = "Mean amplitude", "Scatter", "68% limits cover", "95% limits cover", "Bounded above"
+    names = "Mean amplitude", "Scatter", "68% limits cover", "95% limits cover"
     header("Fields", *names, "Roche–Eales: mean, scatter")
 
 
 def amplitudes():
     """The fitted amplitude over the true one, on log-normal fields."""
     _header()
-    rngs = iter(np.random.default_rng(2701).spawn(6))
-    for count in (800, 200, 5000):
-        study(f"{count:,} objects", *angular(next(rngs), count), ANGULAR, "slope")
-    study("800, masked", *angular(next(rngs), 800, masked(512)), ANGULAR, "slope")
-    study("800, free slope", *angular(next(rngs), 800), ANGULAR, ())
-    study("A narrow redshift survey", *narrow_survey(next(rngs)), SPATIAL, "slope", 5.0)
+    rngs = np.random.default_rng(2701).spawn(6)
+    for rng, count in zip(rngs, (800, 200, 5000), strict=False):
+        study(f"{count:,} objects", *angular(rng, count), ANGULAR, "slope")
+    study("800, masked", *angular(rngs[3], 800, masked(512)), ANGULAR, "slope")
+    study("A narrow redshift survey", *narrow_survey(rngs[5]), SPATIAL, "slope", 5.0)
+
+
+def free_slope():
+    """With the slope free, a few flat fits have any amplitude, and so that has no useful mean."""
+    plan, mocks = angular(np.random.default_rng(2701).spawn(6)[4], 800)
+    _, fits, shares = fitted(plan, mocks, ANGULAR, ())
+    level = plan.expected(ANGULAR).equations.level / plan.expected(ANGULAR).equations.squared_mean
+    at_pivot = np.array([fit.model(PIVOT) for fit in fits])
+    levels = np.array([fit.integral_constraint for fit in fits])
+    seen = (at_pivot - levels) / (1 + levels) * (1 + level) / (ANGULAR(PIVOT) - level)
+    names = "Median amplitude", "Mean within the field", "Mean slope", "Bounded above"
+    header(*names, "68% limits cover", "95% limits cover")
+    row(
+        f"{np.median(at_pivot) / ANGULAR(PIVOT):.2f}",
+        mean_of(seen),
+        mean_of([fit.model.slope for fit in fits]),
+        f"{np.mean([np.isfinite(fit.high.length) for fit in fits]):.0%}",
+        *shares,
+    )
 
 
 def other_fields():
     """The same on clusters of points, which are not log-normal."""
     _header()
-    rng = np.random.default_rng(2702)
+    rng = np.random.default_rng(2705)
     study("200 clusters of 4", *clusters(rng, 200, 4, 0.03), "length")
     study("40 clusters of 20", *clusters(rng, 40, 20, 0.03), "length")
 

@@ -28,12 +28,12 @@ estimates = [
 
 # Stacking first divides by the mean density of all the fields, which is far better known.
 joint = jc.stack(estimates)
-truth = plan.expected(model).w
+truth = plan.expected(model).field_w
 usual = np.mean([each.naive_w for each in estimates], axis=0)
 figure, ax = plt.subplots()
 ax.plot(joint.separation, truth, "k:", label="truth")
-ax.plot(joint.separation, usual - usual.mean(), "s--", color="C1", label="Landy–Szalay")
-ax.errorbar(joint.separation, joint.w, joint.error / joint.mean**2, fmt="o", label="jaxcorr")
-ax.set(xlabel="θ [arcmin]", ylabel="w less its mean", title=f"{fields} fields")
+ax.plot(joint.separation, usual, "s--", color="C1", label="Landy–Szalay")
+ax.errorbar(joint.separation, joint.field_w, joint.field_w_error, fmt="o", label="jaxcorr")
+ax.set(xlabel="θ [arcmin]", ylabel="w less its mean over the field", title=f"{fields} fields")
 ax.legend()
 save(figure, args.output, "galaxy_counts")
