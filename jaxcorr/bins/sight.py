@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxcorr.bins.corners import turn_hats, under_hats
 from jaxcorr.bins.edges import MAX_BINS, checked_edges
 from jaxcorr.bins.kernels import TOUCHING, Pairs
 from jaxcorr.bins.membership import ULPS, Bins, Located, Quadrature, interval_of
@@ -20,13 +21,16 @@ from jaxcorr.support.types import Array, ArrayLike, Float, Index, Int, PerBin
 
 # A model is averaged over this many values of each coordinate in a bin.
 NODES = 8
+# A node with no width has this weight at each of them.
+TINY = 1e-200
 
 
 @pytree
 class SightBins(Bins):
     """The full set is the self-pairs, the cells asked for, and a hidden bin for each ring of s.
 
-    Cells run through the rings for one bin of μ or π after another.
+    Cells run through the rings for one bin of μ or π after another. On the linear basis they are
+    nodes, which `Corners` describes.
 
     Attributes:
         hidden_divisions: Each hidden ring is divided into this many equal bins of |μ|. With bins
@@ -54,7 +58,11 @@ class SightBins(Bins):
 
     @property
     def count(self) -> int:
-        return self._first_ring + (self.edges.shape[-1] - 1) * self.hidden_divisions
+        return self._first_ring + self._hidden_rings * self.hidden_divisions
+
+    @property
+    def _hidden_rings(self) -> int:
+        return self.edges.shape[-1] - (self.basis == "tophat")
 
     @property
     def layout(self) -> tuple[object, ...]:
@@ -73,7 +81,7 @@ class SightBins(Bins):
     def rings(self) -> tuple[Int[np.ndarray, " bins"], Float[np.ndarray, " bins"]]:
         """In place of a direction, each bin has a number that those of like μ or π share."""
         cells = np.tile(np.arange(self.below, self.below + self.shown), self.divisions)
-        hidden = np.repeat(np.arange(self.edges.shape[-1] - 1), self.hidden_divisions)
+        hidden = np.repeat(np.arange(self._hidden_rings), self.hidden_divisions)
         return np.r_[-1, cells, hidden], np.r_[-1, self.middles, -np.ones(len(hidden))]
 
     def divided_rings(self) -> tuple[np.ndarray, np.ndarray]:
@@ -86,6 +94,8 @@ class SightBins(Bins):
         return edges[:-1] < np.hypot(high, self.cuts[-1]), np.full(len(edges) - 1, finest)
 
     def quadrature(self, dimensions: int, nodes: int = NODES) -> Quadrature:
+        if self.basis != "tophat":
+            return self._about_nodes()
         steps = (np.arange(nodes) + 0.5) / nodes
         first, second = np.repeat(steps**2, nodes)[:, None], np.tile(steps, nodes)[:, None]
         low, _, high = map(np.asarray, self._all_limits())
@@ -100,6 +110,26 @@ class SightBins(Bins):
         shares = np.sqrt(first) * (r / r[-1]) ** 2
         if self.along == "pi":
             shares[:, cells] = np.sqrt(first) * r[:, cells]
+            r[:, cells] = np.hypot(r[:, cells], along[:, cells])
+            along[:, cells] /= r[:, cells]
+        return Quadrature(r, np.arccos(along), shares / shares.sum(axis=0))
+
+    def _about_nodes(self) -> Quadrature:
+        """`quadrature` on the linear basis."""
+        r, radial = under_hats(*map(np.asarray, self._all_limits()))
+        # A hidden node has every direction.
+        along, turns = (
+            np.repeat(x, self.count, axis=1) for x in under_hats(*np.c_[[0, 0.5, 1, 1, 1]])
+        )
+        cells = slice(1, self._first_ring)
+        along[:, cells], turns[:, cells] = (
+            np.repeat(x, self.shown, axis=1) for x in turn_hats(self)
+        )
+        r, along = np.broadcast_arrays(np.maximum(r, TOUCHING)[:, None], along)
+        r, along = (x.reshape(-1, self.count).copy() for x in (r, along))
+        shares = ((radial + TINY)[:, None] * turns).reshape(r.shape) * (r / r[-1]) ** 2
+        if self.along == "pi":
+            shares[:, cells] /= r[:, cells]
             r[:, cells] = np.hypot(r[:, cells], along[:, cells])
             along[:, cells] /= r[:, cells]
         return Quadrature(r, np.arccos(along), shares / shares.sum(axis=0))
@@ -196,18 +226,25 @@ def covering(
     edges: ArrayLike,
     basis: str,
     extent: float | None,
+    of_objects: bool = False,
     **options: Any,
 ) -> Bins:
     """`Bins.covering`, along the line of sight if there are `cuts`."""
     bins = Bins.covering(edges, basis, extent, **options)
     if cuts is None:
         return bins
-    if basis != "tophat" or is_traced(edges) or bins.sectors:
-        raise ValueError("mu and pi need top-hat bins whose edges are not traced, and no sectors.")
+    if basis != "tophat" and not of_objects or is_traced(edges) or bins.sectors:
+        raise ValueError(
+            "mu and pi need edges that are not traced, no sectors, and for a map top-hat bins."
+        )
     along, values = cuts
     if bins.shown * (len(values) - 1) > MAX_BINS:
         raise ValueError(f"{bins.shown} bins by {len(values) - 1} of {along} is over {MAX_BINS:,}.")
-    if along == "pi":  # A ring ends just past the cells, so that farther pairs need no direction.
+    if basis != "tophat":  # The last node fades over a ring, and another must lie beyond that.
+        asked = checked_edges(edges)
+        least = asked[-1] + 2 * (asked[-1] - asked[-2])
+        bins = Bins.covering(edges, basis, extent and max(extent, float(least)), **options)
+    elif along == "pi":  # A ring ends just past the cells, so that farther pairs need no direction.
         asked = checked_edges(edges)
         reach = 1.001 * np.hypot(asked[-1], values[-1])
         wider = Bins.covering(np.append(asked, reach).astype(asked.dtype), basis, extent, **options)

@@ -10,7 +10,7 @@ from jaxcorr.bins.kernels import TOUCHING, Kernel, along_angle
 from jaxcorr.bins.membership import Bins, Quadrature
 from jaxcorr.bins.sight import SightBins
 from jaxcorr.support.pytree import pytree, replace, static
-from jaxcorr.support.types import Array, Bool, Float, Int
+from jaxcorr.support.types import Array, Float, Int, Shaped
 
 # A bin has at least this many steps, each no wider than this in ln r.
 STEPS, WIDEST_LOG = 4, 0.12
@@ -31,10 +31,21 @@ class Steps:
     rings: Int[Array, " rings"]  # For each ring of steps, the ring of bins that it is part of.
     owners: Int[Array, " steps"]  # The bin that each step is part of.
     owner_count: int = static()
+    # On the linear basis, the share of each step that goes to the node `stride` after its owner.
+    shares: Float[Array, " steps"] | None = None
+    stride: int = static(default=1)
 
     @classmethod
     def of(cls, bins: Bins, dimensions: int, directions: int = DIRECTIONS) -> "Steps":
-        """For concrete top-hat bins. If they have directions, steps have at least so many."""
+        """For concrete bins. If they have directions, steps have at least so many."""
+        if bins.basis != "tophat":
+            cut = cls.of(
+                replace(bins, basis="tophat", shown=bins.shown - 1), dimensions, directions
+            )
+            ring, edges = bins.rings()[0][cut.owners], np.asarray(bins.edges)
+            widths = np.where(ring >= 0, np.diff(edges)[ring], 0)
+            shares = (cut.lags.separations[0] - edges[ring]) / np.where(widths, widths, np.inf)
+            return replace(cut, owner_count=bins.count, shares=shares, stride=bins.stride)
         fine, rings = _finer_rings(bins)
         fine, divisions = _finer_divisions(fine, directions)
         owners = np.zeros(fine.count, np.int32)
@@ -48,9 +59,12 @@ class Steps:
         return cls(fine, lags, rings, owners, bins.count)
 
     @property
-    def fold(self) -> Bool[Array, "bins steps"]:
-        """Whether a step is part of a bin."""
-        return self.owners == jnp.arange(self.owner_count)[:, None]
+    def fold(self) -> Shaped[Array, "bins steps"]:
+        """How much of a step is part of a bin."""
+        owned = self.owners == jnp.arange(self.owner_count)[:, None]
+        if self.shares is None:
+            return owned
+        return owned * (1 - self.shares) + jnp.roll(owned * self.shares, self.stride, axis=0)
 
     def values(self, model: Kernel) -> Float[Array, " steps"]:
         """The model in each step."""
