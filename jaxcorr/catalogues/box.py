@@ -4,35 +4,24 @@ Every point then has the same neighbour sums, so M = I − 1nᵀ, and the correc
 hidden pairs are kept in the last bin.
 """
 
-import math
-from collections.abc import Sequence
-
 import jax.numpy as jnp
 import numpy as np
 
 from jaxcorr.bins.kernels import Kernel, along_angle
-from jaxcorr.bins.membership import Bins, Quadrature, ball_volume, checked_sectors
-from jaxcorr.bins.sight import checked_cuts, covering
-from jaxcorr.catalogues.positions import host_positions, jitter_of, sharing, space_of, wrapped
-from jaxcorr.catalogues.selection import Weighted
-from jaxcorr.catalogues.sums import tally_of
-from jaxcorr.catalogues.survey import PointSet, View, checked_weights
-from jaxcorr.estimator.equations import make_equations
+from jaxcorr.bins.membership import Bins, Quadrature, ball_volume
+from jaxcorr.catalogues.objects import Objects
+from jaxcorr.catalogues.periodic import Periodic
+from jaxcorr.catalogues.selection import distinct_pairs, gains
+from jaxcorr.catalogues.sums import Shares, Summed, estimate_from, landy_szalay, pair_totals
 from jaxcorr.estimator.expectation import Forward
 from jaxcorr.estimator.response import Response, make_response, normal_matrix
-from jaxcorr.estimator.result import Estimate, assemble
+from jaxcorr.estimator.result import Estimate
 from jaxcorr.estimator.solve import solver
-from jaxcorr.geometry.points import checked_periods
-from jaxcorr.geometry.samples import checked_slop, require_count
-from jaxcorr.spaces.sight import Sight
-from jaxcorr.sums.choice import catalogue_engine, checked_engine
-from jaxcorr.sums.engine import Engine
-from jaxcorr.support.arithmetic import matmul
-from jaxcorr.support.arrays import module_for
+from jaxcorr.sums.counter import Counter, Placed
+from jaxcorr.support.arrays import default_float
 from jaxcorr.support.compiling import compiled
-from jaxcorr.support.foreign import split_edges
-from jaxcorr.support.pytree import pytree, replace, static
-from jaxcorr.support.types import Array, ArrayLike, PerBin, Scalar
+from jaxcorr.support.pytree import pytree, static
+from jaxcorr.support.types import Array, ByPatch, Float, PerBin, Scalar, ShownMatrix
 
 # A model's average over the box is taken at so many separations, in so many directions.
 RADII, DIRECTIONS = 160, 64
@@ -44,80 +33,30 @@ class Box:
 
     bins: Bins
     pair_weight: PerBin
-    sides: tuple[float, ...] = static()
-    slop: float = static()
-    axis: int | None = static()  # Of the line of sight.
-    engine: str = static()
+    shared: ShownMatrix | None  # On the linear basis, H between the nodes that were asked for.
+    region: Periodic = static()
 
     @classmethod
-    def of(
-        cls, edges: ArrayLike, view: View, ndim: int, slop: float, sectors: int | None, engine: str
-    ) -> "Box":
-        """Check a user's options, for positions in so many dimensions."""
-        edges, unit = split_edges(edges)
-        sides = checked_periods(view.periodic, unit, ndim)
-        if sides is None or not np.isfinite(sides).all():
-            raise ValueError("Only a box that is periodic on every axis needs no randoms.")
-        cuts = checked_cuts(*view[:3], ndim, unit)
-        axis = None if cuts is None else Sight.along(view.line_of_sight, "a periodic box").axis
-        extent = float(np.linalg.norm(sides / 2))
-        bins = covering(
-            cuts, edges, "tophat", 1.01 * extent, unit=unit, sectors=checked_sectors(sectors, ndim)
-        )
-        reach = np.full(ndim, bins.edges[bins.asked][-1])
-        if bins.along == "pi":
-            reach[axis] = bins.cuts[-1]
-        if np.any(reach > sides / 2):
-            raise ValueError(
-                f"The bins reach beyond half the box, {(sides / 2).tolist()}, where its random "
-                "pairs have no closed form; shorten them, or pass randoms."
-            )
-        kept = np.r_[: min(bins.asked.stop + (bins.along == "pi"), len(bins.edges) - 1), -1]
-        bins = replace(bins, edges=bins.edges[kept], slack=bins.slack[kept])
-        n = np.zeros(bins.count)
-        n[bins.visible] = bins.volumes(ndim) / sides.prod()
-        n[-1] = 1 - n.sum()
-        return cls(bins, n, tuple(sides.tolist()), checked_slop(slop), axis, checked_engine(engine))
+    def of(cls, region: Periodic) -> "Box":
+        """The arrays of a region."""
+        return cls(region.bins, *region.random_pairs(), region)
 
-    @property
-    def response(self) -> Response:
+    def response(self, dtype: np.dtype) -> Response:
         """diag(n) M."""
-        n = jnp.asarray(self.pair_weight)
-        return make_response(normal_matrix(jnp.diag(n), [jnp.outer(n, n)], n), n, n, 0 * n)
-
-    def measure(self, given: Sequence[PointSet], dtype: np.dtype) -> Estimate:
-        """The estimate from one catalogue or two."""
-        periods = np.array(self.sides)
-        positions = {each.name: each.positions for each in given}
-        parts = host_positions(positions, self.bins.unit, False)
-        if parts[0].shape[1] != len(periods):
-            raise ValueError(
-                f"objects has {parts[0].shape[1]} columns, but the box {len(periods)} sides."
+        n = jnp.asarray(self.pair_weight, dtype)
+        overlap = jnp.diag(n)
+        if self.shared is not None:
+            shown = np.arange(len(n))[self.bins.visible]
+            overlap = (
+                jnp.zeros_like(overlap).at[np.ix_(shown, shown)].set(self.shared.astype(dtype))
             )
-        bins = replace(self.bins, slack=self.bins.slack + jitter_of([*parts, periods[None]]))
-        parts = [wrapped(name, x, periods) for name, x in zip(positions, parts, strict=True)]
-        count = sum(map(len, parts))
-        require_count(count, self.slop, "objects")
-        space, x = space_of(np.concatenate(parts), None, periods)
-        space = replace(space, sight=None if self.axis is None else Sight(self.axis))
-        weights = [
-            checked_weights(each, len(part), dtype) for each, part in zip(given, parts, strict=True)
-        ]
-        if len(parts) > 1:
-            xp = module_for(weights)
-            order = sharing(x[: len(parts[0])], x[len(parts[0]) :], count)
-            weights = [
-                xp.pad(weights[0], (0, len(parts[1]))),
-                xp.pad(weights[1], (len(parts[0]), 0))[order],
-            ]
-        u, totals = _normalised(weights)
-        engine = catalogue_engine(space, x, bins, self.slop, self.engine)
-        sums = _pair_sums(engine, *u)
-        return _estimate(self, sums, u, totals)
+            overlap = overlap.at[-1].set(n - overlap.sum(axis=0))
+        normal = normal_matrix(overlap, [jnp.outer(n, n)], n)
+        return make_response(normal, n, jnp.diagonal(overlap), 0 * n)
 
     def forward(self) -> Forward:
         """The function from a model to its mean estimate."""
-        rng, sides = np.random.default_rng(0), np.array(self.sides)
+        rng, sides = np.random.default_rng(0), self.region.periods
         directions = rng.normal(size=(DIRECTIONS, len(sides)))
         directions /= np.linalg.norm(directions, axis=1, keepdims=True)
         edges = np.geomspace(1e-5, 1, RADII + 1) * np.linalg.norm(sides / 2)
@@ -131,15 +70,18 @@ class Box:
         nodes, weights = np.polynomial.legendre.leggauss(8)
         angles = np.arccos(nodes) if len(sides) > 2 else (nodes + 1) * np.pi / 2
         whole = Quadrature(*np.broadcast_arrays(r, angles, shares * weights / shares.sum() / 2))
-        signal = _Signal(self, self.bins.quadrature(len(sides)), whole)
-        response = self.response
-        scale = np.asarray(math.prod(self.sides), response.normal.dtype)
+        signal = _Signal(self, self.region.bins.quadrature(len(sides)), whole)
+        response = self.response(default_float())
+        scale = np.asarray(sides.prod(), response.normal.dtype)
         return Forward(self.bins, response, solver(response, self.bins), scale, signal, True)
 
-    def balanced(self, sums: PerBin) -> PerBin:
-        """The sums in the bins asked for, with what makes their total zero in the last."""
-        shown = jnp.zeros_like(sums).at[self.bins.visible].set(sums[self.bins.visible])
-        return shown.at[-1].set(-shown.sum())
+    def balanced(
+        self, sums: Float[Array, "*rows bins"], total: Array | float = 0.0
+    ) -> Float[Array, "*rows bins"]:
+        """The sums in the bins asked for, with what makes up their total in the last."""
+        visible = self.bins.visible
+        shown = jnp.zeros_like(sums).at[..., visible].set(sums[..., visible])
+        return shown.at[..., -1].set(total - shown.sum(axis=-1))
 
 
 @pytree
@@ -155,23 +97,48 @@ class _Signal:
 
 
 @compiled()
-def _pair_sums(engine: Engine, *weights: Array) -> PerBin:
-    return engine.pair_sums(*weights)
+def measure_box(box: Box, counter: Counter, ragged: PerBin, objects: Objects) -> Estimate:
+    """The estimate, from what `Periodic.counter` gives."""
+    u, totals = zip(*(side.normalised() for side in objects.sides), strict=True)
+    dtype, volume = u[0].dtype, float(box.region.periods.prod())
+    n, placed = box.pair_weight.astype(dtype), objects.placed(counter)
+    dd = counter.among(placed, u[0][None], u[1][None] if u[1:] else None) / distinct_pairs(u)
+    if counter.far is not None:
+        dd = n + gains(n, ragged) * (dd - ragged)
+    shares, even = Shares.of(u, objects.labels, len(dd)), jnp.full(len(dd), 1 / len(dd), dtype)
+    every, sparseness = pair_totals(shares, Shares(even, even, 0 * even))
+    dr = rd = rr = n[None, None]
+    if len(dd) > 1:
+        crossed = [
+            _with_the_box(counter, placed, *each, n) for each in zip(u, shares, strict=False)
+        ]
+        dr, rd = crossed[0], crossed[-1]
+        # The sub-boxes are alike, and each has what the objects give them on average.
+        rr = jnp.broadcast_to((dr + rd).mean(axis=0) / 2, dr.shape)
+    counts = box.balanced(jnp.stack([dd, dr, rd, rr]), every)
+    sums = box.balanced(landy_szalay(counts), landy_szalay(every))
+    amplitudes = tuple(total[None] / volume for total in totals)
+    summed = Summed(
+        counts,
+        every,
+        sums * distinct_pairs(u),
+        u,
+        amplitudes,
+        sparseness,
+        jnp.asarray(volume, dtype),
+    )
+    response = box.response(dtype)
+    return estimate_from(box.bins, response, solver(response, box.bins), summed)
 
 
-@compiled(light=True)
-def _normalised(weights: list[Array]) -> tuple[list[Array], list[Array]]:
-    found = [Weighted(each, each[None]).normalised() for each in weights]
-    return [u for u, _ in found], [total for _, total in found]
-
-
-@compiled(light=True)
-def _estimate(box: Box, pairs: PerBin, u: list[Array], totals: list[Array]) -> Estimate:
-    box = replace(box, pair_weight=box.pair_weight.astype(pairs.dtype))
-    volume = math.prod(box.sides)
-    densities = [total / volume for total in totals]
-    square, shot = densities[0] * densities[-1], matmul(u[0], u[-1])
-    sums = box.balanced(pairs - (1 - shot) * box.pair_weight) * square
-    equations = make_equations(box.response, sums, 0.0, *densities)
-    equations = replace(equations, shot=shot * square, tally=tally_of(u, densities))
-    return assemble(box.bins, equations, jnp.asarray(volume, pairs.dtype))
+def _with_the_box(
+    counter: Counter,
+    placed: Placed,
+    u: Float[Array, " objects"],
+    shares: Float[Array, " patches"],
+    n: PerBin,
+) -> ByPatch:
+    """DR by sub-box. Each object's total is known, so only pairs across a border are counted."""
+    points = counter.engine.space.size
+    leaving, entering = counter.across(placed, u, jnp.full(points, 1 / points, u.dtype))
+    return jnp.stack([shares[:, None] * n - leaving, (leaving + entering) / 2], axis=1)

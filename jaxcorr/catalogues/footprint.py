@@ -1,13 +1,18 @@
-"""Whether randoms suit their objects. This runs on the host."""
+"""Whether randoms suit their objects."""
 
+import functools
+
+import jax.numpy as jnp
 import numpy as np
 
 from jaxcorr.spaces.base import Places
 from jaxcorr.support.messages import warn
-from jaxcorr.support.types import Float
+from jaxcorr.support.types import Array, Bool, Flag, Float
 
 # The checks look at this many points of a catalogue, and at 25 times as many randoms.
 SAMPLE = 2000
+# Under a trace they compare so many objects with so many randoms.
+TRACED_OBJECTS, TRACED_RANDOMS = 256, 4096
 # With fewer randoms for each object than these, there is a warning, and then a refusal.
 FEW_RANDOMS, TOO_FEW_RANDOMS = 5, 0.5
 # The same for the share of the objects that lie far from any random.
@@ -62,6 +67,22 @@ class Footprint:
                 f"{empty:.0%} of the randoms lie far from any of the {name}. If they cover "
                 "more than was surveyed, the difference is measured as clustering."
             )
+
+    @functools.cached_property
+    def _thinned(self) -> "Footprint":
+        return Footprint(_some(self.sample, TRACED_RANDOMS))
+
+    def suits(self, objects: Float[Array, "points axes"], live: Bool[Array, " points"]) -> Flag:
+        """Under a trace, whether `check` would let the `live` objects pass. It looks at fewer."""
+        passed = jnp.cumsum(live)
+        ranks = (np.arange(TRACED_OBJECTS) + 0.5) / TRACED_OBJECTS * passed[-1]
+        some = objects[jnp.searchsorted(passed, ranks, side="right")]
+        squares = sum(
+            (x[:, None] - y) ** 2 for x, y in zip(some.T, self._thinned.sample.T, strict=True)
+        )
+        strays = jnp.mean(jnp.min(squares, axis=1) > self._thinned.widest_gap**2)
+        few_strays = (strays <= TOO_MANY_STRAYS) | (strays * passed[-1] < 2.5)
+        return few_strays & (self.count >= TOO_FEW_RANDOMS * passed[-1])
 
     def _share_in_voids(self, objects: Places) -> float:
         from scipy.spatial import KDTree

@@ -1,21 +1,23 @@
-"""The positions of several catalogues, put in one unit and frame on the host."""
+"""The positions of several catalogues, put in one unit and frame."""
 
 import math
 from collections.abc import Sequence
 
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxcorr.spaces.angles import in_degrees, unit_vectors
 from jaxcorr.spaces.base import Places
 from jaxcorr.spaces.flat import Flat
 from jaxcorr.spaces.globe import Globe
-from jaxcorr.spaces.scattered import Scattered, checked_positions, split
+from jaxcorr.spaces.scattered import Scattered, require_finite, shaped_positions, split
 from jaxcorr.sums.extent import widest
-from jaxcorr.support.arrays import is_traced
+from jaxcorr.support.arrays import is_traced, module_for
 from jaxcorr.support.foreign import is_sky, kind_of, lengths_in, unit_of
 from jaxcorr.support.messages import warn
 from jaxcorr.support.pytree import replace
-from jaxcorr.support.types import ArrayLike
+from jaxcorr.support.types import Array, ArrayLike, Bool, Flag, Float, Int
 
 # Two objects are one if they are this close when embedded, which allows for float32; or closer, so
 # that at most this many pairs are expected to match by chance.
@@ -26,6 +28,18 @@ OVERHANG, MANY = 1.2, 200
 
 def host_positions(catalogues: dict[str, ArrayLike], unit: str, sky: bool) -> list[np.ndarray]:
     """Each named catalogue as (N, D) float64, in the edges' `unit` or as degrees on the sky."""
+    arrays = plain_positions(catalogues, unit, sky)
+    for name, x in zip(catalogues, arrays, strict=True):
+        if is_traced(x):
+            raise TypeError(
+                f"{name} is traced, but is sorted on the host; pass it from outside jit."
+            )
+        require_finite(name, x)
+    return list(map(np.asarray, arrays))
+
+
+def plain_positions(catalogues: dict[str, ArrayLike], unit: str, sky: bool) -> list[Array]:
+    """The same, but they may be traced and need not be finite."""
     frame = next((x for x in catalogues.values() if is_sky(x)), None)
     stated = sorted({unit_of(x) for x in catalogues.values() if not is_sky(x)} - {""})
     if len(stated) > 1 and not (unit or sky):
@@ -34,18 +48,13 @@ def host_positions(catalogues: dict[str, ArrayLike], unit: str, sky: bool) -> li
         )
     arrays = []
     for name, x in catalogues.items():
-        if is_traced(x):
-            raise TypeError(
-                f"{name} is traced, but catalogues are sorted on the host; pass it from outside "
-                "jit."
-            )
         if kind_of(x) == "M":
             raise TypeError(f"{name} holds dates; subtract one date from every catalogue first.")
         if is_sky(x):
             x = x.transform_to(getattr(frame, "frame", frame)).spherical
             x = np.stack([x.lon.deg, x.lat.deg], axis=-1)
         x = in_degrees(name, x) if sky else lengths_in(unit, name, x)
-        arrays.append(np.asarray(checked_positions(name, x), float))
+        arrays.append(shaped_positions(name, x).astype(float, copy=False))
     columns = [x.shape[1] for x in arrays]
     if len(set(columns)) > 1 or (sky and columns[0] != 2):
         raise ValueError(
@@ -59,7 +68,8 @@ def wrapped(name: str, x: Places, periods: np.ndarray | None) -> Places:
     """Positions in a periodic box from the origin, after a check that they fit in one."""
     if periods is None:
         return x
-    spans = np.ptp(x, axis=0)
+    low, high = np.array([(column.min(), column.max()) for column in x.T]).T
+    spans = high - low
     if np.any(spans > OVERHANG * periods):
         raise ValueError(
             f"{name} spans {spans.tolist()}, which is more than the periodic box; check that both "
@@ -69,7 +79,27 @@ def wrapped(name: str, x: Places, periods: np.ndarray | None) -> Places:
         warn(
             f"{name} spans only {spans.tolist()}; check the side of the periodic box, and its unit."
         )
-    return np.where(periods < np.inf, x % np.where(periods < np.inf, periods, 1), x)
+    is_inside = np.all((low >= 0) & (high < periods))
+    return x if is_inside else np.asarray(within_periods(x, periods))
+
+
+def within_periods(
+    x: Float[Array, "points axes"], periods: np.ndarray | None
+) -> Float[Array, "points axes"]:
+    """The same with no check."""
+    if periods is None:
+        return x
+    return module_for(x).where(periods < np.inf, x % np.where(periods < np.inf, periods, 1), x)
+
+
+def fits_in(
+    x: Float[Array, "points axes"], live: Bool[Array, " points"], periods: np.ndarray | None
+) -> Flag | bool:
+    """Under a trace, whether the `live` points pass that check."""
+    if periods is None:
+        return True
+    low, high = (jnp.min(y, axis=0, where=live[:, None], initial=np.inf) for y in (x, -x))
+    return jnp.all(-high - low <= OVERHANG * periods)
 
 
 def space_of(
@@ -111,8 +141,21 @@ def jitter_of(given: Sequence[Places], units_per_degree: float | None = None) ->
     return float(2 * np.finfo(float).eps * largest)
 
 
-def sharing(first: Places, second: Places, room: int) -> np.ndarray:
+def sharing(
+    first: Float[Array, "_first axes"],
+    second: Float[Array, "_second axes"],
+    usable: Bool[Array, " room"],
+) -> Int[Array, " room"]:
     """For two catalogues end to end: the order that moves an object in both to its first place."""
+    room = len(usable)
+    if is_traced(first, second):  # Then only equal positions are the same.
+        x = lax.stop_gradient(jnp.concatenate([first, second]))
+        keys = jnp.vstack([x.T, usable[: len(x)]])
+        rows = jnp.lexsort(keys)
+        same = jnp.all(keys[:, rows[1:]] == keys[:, rows[:-1]], axis=0)
+        same &= (rows[:-1] < len(first)) & (rows[1:] >= len(first))
+        ours, theirs = jnp.where(same, jnp.stack([rows[:-1], rows[1:]]), room)
+        return jnp.arange(room).at[ours].set(theirs, mode="drop").at[theirs].set(ours, mode="drop")
     from scipy.spatial import KDTree
 
     chance = np.ptp(first, axis=0).max() * (CHANCE / len(first) / len(second)) ** (

@@ -1,172 +1,177 @@
 """Landy–Szalay's sums over the objects, and the estimate from them."""
 
-import operator
 from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxcorr.bins.membership import Bins
-from jaxcorr.catalogues.selection import Randoms, Selection, Weighted, distinct_pairs
+from jaxcorr.catalogues.objects import Objects
+from jaxcorr.catalogues.selection import Randoms, Selection, distinct_pairs, gains
 from jaxcorr.estimator.equations import Tally, make_equations
-from jaxcorr.estimator.jackknife import with_patch_errors
+from jaxcorr.estimator.jackknife import removed, with_patch_errors
+from jaxcorr.estimator.pair_counts import PairCounts
+from jaxcorr.estimator.response import Response
 from jaxcorr.estimator.result import Estimate, assemble
-from jaxcorr.sums.joined import Joined
-from jaxcorr.support.arithmetic import divide, matmul
+from jaxcorr.estimator.solve import Solver
+from jaxcorr.sums.counter import Counter, Placed
+from jaxcorr.support.arithmetic import added, divide, matmul, nan_unless
 from jaxcorr.support.compiling import compiled
-from jaxcorr.support.pytree import pytree, replace, static
-from jaxcorr.support.types import Array, ByPatch, Float, Int, Scalar
+from jaxcorr.support.pytree import replace
+from jaxcorr.support.types import Array, ByPatch, Flag, Float, Int, Scalar
 
-Channels: TypeAlias = Float[Array, "channels points"]
+# An estimate fails if more than this share of the objects is far from the randoms of its patch.
+TOO_MANY_STRAYS = 0.05
 
-
-@pytree
-class Objects:
-    """One catalogue or two, as one set in which each weights its own. They may share some."""
-
-    sides: tuple[Weighted, ...]
-    sums: Joined  # Of the randoms, and then the objects.
-    labels: Int[Array, " points"] | None  # Their patches.
-    is_uneven: bool = static()  # Whether exact sums of one catalogue have weights and no templates.
+# For DD, DR, RD and RR, each over its total.
+ByKind: TypeAlias = Float[Array, "4 patches sides bins"]
+Rows: TypeAlias = Float[Array, "_channels _points"]
 
 
-class _Fitted(NamedTuple):
-    """What an estimate needs of the objects besides their pairs. They weigh one in all."""
+class Summed(NamedTuple):
+    """All that an estimate needs of the points. Each set's weights sum to one."""
 
-    random_sums: ByPatch  # The part of the sums that is between two randoms.
+    counts: ByKind
+    totals: Float[Array, "4 patches sides"]  # Theirs over all bins.
+    sums: ByPatch  # Those of the density less its mean and templates.
+    u: Sequence[Float[Array, " objects"]]  # Each catalogue's weights.
     amplitudes: tuple[Array, ...]  # Each catalogue's density, and then its templates'.
-    square: Scalar  # The product of the densities.
-    shot: Scalar
-    tally: Tally
+    sparseness: Float[Array, " patches"]  # The densities' product over that without each patch.
     scale: Scalar
-    sparseness: Float[Array, " patches"] | None  # The product over that without each patch.
 
 
-def measure_objects(randoms: Randoms, selection: Selection, objects: Objects) -> Estimate:
-    """The estimate, with jackknife errors if there are patches."""
-    patches = selection.products.shape[2]
-    channels, fitted = _fit(randoms, selection, objects.sides, objects.labels, patches)
-    sums = _patch_sums(objects.sums, *channels, fitted.random_sums)
-    usual = None
-    if objects.is_uneven:
-        maps = _towards_the_usual(randoms.sides[0], objects.sides[0])
-        usual = _patch_sums(objects.sums, *maps, np.zeros(sums.shape, sums.dtype))
-    return _estimate(randoms.bins, selection, sums, usual, fitted)
+class Shares(NamedTuple):
+    """The weight in each patch: of each of two sets, and of their points paired with themselves."""
+
+    first: Float[Array, " patches"]
+    second: Float[Array, " patches"]
+    own: Float[Array, " patches"]
+
+    @classmethod
+    def of(
+        cls, weights: Sequence[Array], labels: Int[Array, " points"] | None, patches: int
+    ) -> "Shares":
+        """For one set or two, whose weights sum to one."""
+        a, b = weights[0], weights[-1]
+        if labels is None or patches == 1:
+            return cls(*(x.sum(keepdims=True) for x in (a, b, a * b)))
+        return cls(*jax.ops.segment_sum(jnp.stack([a, b, a * b], axis=1), labels, patches).T)
 
 
-_patch_sums = compiled()(Joined.patch_sums)
+def pair_totals(objects: Shares, randoms: Shares) -> tuple[Array, Array]:
+    """`Summed.totals` and `Summed.sparseness`."""
+
+    def pairs(a: Array, b: Array, own: Array) -> Array:
+        sides = [a * b - own, (a + b) / 2 - a * b][: len(a)]
+        return jnp.stack(sides, axis=1) / (1 - own.sum())
+
+    none = jnp.zeros_like(objects.own)
+    kinds = (
+        objects,
+        (objects.first, randoms.second, none),
+        (randoms.first, objects.second, none),
+        randoms,
+    )
+    ratios = [divide(1 - randoms[k], 1 - objects[k], objects[k] < 1) for k in (0, 1)]
+    return jnp.stack([pairs(*kind) for kind in kinds]), ratios[0] * ratios[1]
 
 
-@compiled(light=True)
-def _towards_the_usual(randoms: Weighted, objects: Weighted) -> tuple[Channels, Channels]:
-    """The maps whose pairs make the naive sums Landy–Szalay's as others compute them.
-
-    There DR weights each object by u, and here by u(1 − u), which has no bias.
-    """
-    alpha, u = randoms.normalised()[0], objects.normalised()[0]
-    change = 2 * u * (jnp.sum(u**2) - u)
-    return jnp.pad(alpha, (0, len(u)))[None], jnp.pad(change, (len(alpha), 0))[None]
+def landy_szalay(counts: Float[Array, "4 ..."]) -> Float[Array, "..."]:
+    """DD − DR − RD + RR."""
+    return (counts[0] - counts[1]) - (counts[2] - counts[3])
 
 
-@compiled(static="patches", light=True)
-def _fit(
-    randoms: Randoms,
-    selection: Selection,
-    objects: tuple[Weighted, ...],
-    labels: Int[Array, " points"] | None,
-    patches: int,
-) -> tuple[tuple[Channels, Channels], _Fitted]:
-    """The maps on all the points whose pairs give Landy–Szalay's sums, and the mean's fit."""
-    single = len(objects) == 1
+@compiled()
+def measure_objects(
+    counter: Counter, randoms: Randoms, selection: Selection, objects: Objects
+) -> tuple[Estimate, Flag]:
+    """The estimate, and whether it fails because too many objects are far from their cells."""
+    sides = range(len(objects.sides))
+    u, weights = zip(*(side.normalised() for side in objects.sides), strict=True)
     # Two catalogues may share their randoms.
-    sides = [randoms.sides[0], randoms.sides[-1]][: len(objects)]
-    mixings = (selection.mixings[0], selection.mixings[-1])[: len(objects)]
-    u, counts = zip(*(side.normalised() for side in objects), strict=True)
-    alphas, areas = zip(*(side.normalised() for side in sides), strict=True)
-    at_objects = [u[k] * matmul(mixings[k], x.templates) for k, x in enumerate(objects)]
-    at_randoms = [alphas[k] * matmul(mixings[k], x.templates) for k, x in enumerate(sides)]
+    own = [randoms.sides[-k] for k in sides]
+    mixings = [selection.mixings[-k] for k in sides]
+    alphas, areas = zip(*(side.normalised() for side in own), strict=True)
+    at_objects = [u[k] * matmul(mixings[k], objects.sides[k].templates) for k in sides]
+    at_randoms = [alphas[k] * matmul(mixings[k], own[k].templates) for k in sides]
     totals = [rows.sum(axis=1) for rows in at_objects]
     # No object is its own neighbour, even if it is in both catalogues.
     inner = jnp.outer(totals[0], totals[-1]) - matmul(at_objects[0], at_objects[-1].T)
-    others = [total[:, None] - rows for total, rows in zip(totals, at_objects, strict=True)]
+    distinct = distinct_pairs(u)
 
-    def of_randoms(rows: Array) -> Array:
-        return jnp.pad(rows, ((0, 0), (0, len(u[0]))))
-
-    def of_objects(rows: Array) -> Array:
-        return jnp.pad(rows, ((0, 0), (len(alphas[0]), 0)))
-
-    # One channel gives DD, and one for each column −2 DR + RR.
-    smooth = matmul(inner.T, at_randoms[0]) / distinct_pairs(alphas)
-    against = 2 * others[0] if single else others[1]
-    firsts = [of_objects(u[0][None]), of_randoms(at_randoms[-1])]
-    seconds = [of_objects(u[-1][None]), of_randoms(smooth) - of_objects(u[0] * against)]
-    if not single:
-        firsts.append(of_randoms(at_randoms[0]))
-        seconds.append(-of_objects(u[1] * others[0]))
+    placed = objects.placed(counter)
+    dd = counter.among(placed, u[0][None], u[1][None] if u[1:] else None)
+    ends = [(u[k][None], alphas[-1 - k][None]) for k in sides]
+    is_plain = all(len(rows) == 1 for rows in at_objects)
+    if not (is_plain and objects.is_even):
+        others = [total[:, None] - rows for total, rows in zip(totals, at_objects, strict=True)]
+        ends += [(u[k] * others[-1 - k], at_randoms[-1 - k]) for k in sides]
+    crossed = _between(counter, placed, ends)
+    dr, rd = crossed[0], crossed[sides[-1]]
+    mixed = added(crossed[len(u) :] or [distinct * x for x in crossed]) * 2 / len(u)
+    sums = dd - mixed + jnp.sum(inner[..., None, None, None] * selection.ragged, axis=(0, 1))
+    # What the slop does to the randoms' pairs is undone for every kind.
+    rr, ragged = selection.products[0, 0], selection.ragged[0, 0]
+    gain = 1 if counter.far is None else gains(rr.sum(axis=(0, 1)), ragged.sum(axis=(0, 1)))
+    counts = [rr + gain * (x - ragged) for x in (dd / distinct, dr, rd, ragged)]
 
     # Both sets of randoms stand for one area, however many each has.
-    units = [randoms.unit * (sides[0].weights.sum() / side.weights.sum()) for side in sides]
-    scales = list(map(operator.mul, areas, units))
-    densities = list(map(operator.truediv, counts, scales))
-    sparseness = None
-    if labels is not None:
-        first, last = (_sparseness(alphas[k], u[k], labels, patches) for k in (0, -1))
-        sparseness = first * last
-    fitted = _Fitted(
-        random_sums=jnp.sum(inner[..., None, None, None] * selection.products, axis=(0, 1)),
-        amplitudes=tuple(x * matmul(totals[k], mixings[k]) for k, x in enumerate(densities)),
-        square=densities[0] * densities[-1],
-        shot=jnp.sum(u[0] * u[-1]),
-        tally=tally_of(u, densities),
-        scale=jnp.sqrt(scales[0] * scales[-1]),
+    scales = [
+        areas[k] * randoms.unit * (own[0].weights.sum() / own[k].weights.sum()) for k in sides
+    ]
+    strayed = jnp.sum(added(u) * placed.strays) > TOO_MANY_STRAYS * len(u)
+    every, sparseness = pair_totals(
+        Shares.of(u, objects.labels, len(rr)), Shares.of(alphas, randoms.labels, len(rr))
+    )
+    summed = Summed(
+        counts=jnp.stack(counts),
+        totals=every,
+        sums=nan_unless(~strayed, gain * sums),
+        u=u,
+        amplitudes=tuple(weights[k] / scales[k] * matmul(totals[k], mixings[k]) for k in sides),
         sparseness=sparseness,
+        scale=jnp.sqrt(scales[0] * scales[-1]),
     )
-    return (jnp.vstack(firsts), jnp.vstack(seconds)), fitted
+    return estimate_from(randoms.bins, selection.response, selection.solver, summed), strayed
 
 
-def tally_of(u: Sequence[Float[Array, " objects"]], densities: Sequence[Scalar]) -> Tally:
-    """That of one catalogue or two, with weights that sum to one."""
-    return Tally.of(jnp.stack([jnp.sum(u[k] ** 2) * densities[k] ** 2 for k in (0, -1)]))
+def _between(counter: Counter, placed: Placed, ends: list[tuple[Rows, Rows]]) -> list[ByPatch]:
+    """`Counter.between` for each. Those of one shape share the search for the pairs' bins."""
+    if len(ends) > 1 and len({len(a) for a, _ in ends}) == 1:
+        stacks = map(jnp.stack, zip(*ends, strict=True))
+        return list(jax.vmap(counter.between, (None, 0, 0))(placed, *stacks))
+    return [counter.between(placed, *each) for each in ends]
 
 
-def _sparseness(
-    alpha: Float[Array, " randoms"],
-    u: Float[Array, " objects"],
-    labels: Int[Array, " points"],
-    patches: int,
-) -> Float[jax.Array, " patches"]:
-    """The whole field's density over that without each patch."""
-    of_randoms = jax.ops.segment_sum(alpha, labels[: len(alpha)], patches)
-    of_objects = jax.ops.segment_sum(u, labels[len(alpha) :], patches)
-    return divide(1 - of_randoms, 1 - of_objects, of_objects < 1)
-
-
-@compiled(light=True)
-def _estimate(
-    bins: Bins,
-    selection: Selection,
-    sums: ByPatch,
-    usual: ByPatch | None,
-    fitted: _Fitted,
-) -> Estimate:
-    sums *= fitted.square
-    means = (each[0] for each in fitted.amplitudes)
-    equations = make_equations(selection.response, sums.sum(axis=(0, 1)), 0.0, *means)
+def estimate_from(bins: Bins, response: Response, solved: Solver, summed: Summed) -> Estimate:
+    """The estimate, with jackknife errors if there are patches."""
+    u, amplitudes = summed.u, summed.amplitudes
+    densities = [each[0] for each in amplitudes]
+    square, shot = densities[0] * densities[-1], matmul(u[0], u[-1])
+    sums = summed.sums * square
+    equations = make_equations(response, sums.sum(axis=(0, 1)), 0.0, *densities)
+    counts = nan_unless(jnp.isfinite(sums).all(), summed.counts)
+    whole = counts.sum(axis=(1, 2))
+    has_templates = any(len(each) > 1 for each in amplitudes)
     naive = equations.naive
-    if usual is not None:
-        naive += usual.sum(axis=(0, 1)) * fitted.square * selection.response.populated
-    equations = replace(
-        equations, naive=naive, shot=fitted.shot * fitted.square, tally=fitted.tally
-    )
-    result = assemble(bins, equations, fitted.scale, selection.solver)
-    if any(len(each) > 1 for each in fitted.amplitudes):
-        result = replace(result, fitted=fitted.amplitudes)
-    if fitted.sparseness is None:
+    if not has_templates:
+        # Landy–Szalay as others compute it weights DR by u, where the u(1 − u) here has no bias.
+        naive = landy_szalay(whole) * (1 - shot) * square * response.populated
+    tally = Tally.of(jnp.stack([jnp.sum(u[k] ** 2) * densities[k] ** 2 for k in (0, -1)]))
+    equations = replace(equations, naive=naive, shot=shot * square, tally=tally)
+    result = assemble(bins, equations, summed.scale, solved)
+    pair_counts = PairCounts(*whole[:, bins.visible])
+    result = replace(result, fitted=amplitudes * has_templates, pair_counts=pair_counts)
+    if len(sums) == 1:
         return result
     # The scatter is that of w, so each sum is divided by the densities without its patch.
-    pairs = selection.products[0, 0]
-    result = with_patch_errors(result, selection.solver, sums, pairs, fitted.sparseness)
-    return replace(result, prefers_model=len(fitted.amplitudes) == 1)
+    result = with_patch_errors(result, solved, sums, summed.counts[3], summed.sparseness)
+    gone, totals = (
+        jax.vmap(removed, (0, None))(x, jnp.asarray(result.jackknife_parts))
+        for x in (counts, summed.totals)
+    )
+    left = (whole[:, None] - gone)[..., bins.visible] / (1 - totals[..., None])
+    pair_counts = replace(pair_counts, replicas=PairCounts(*left))
+    is_modelled = len(u) == 1 and bins.basis == "tophat"
+    return replace(result, pair_counts=pair_counts, prefers_model=is_modelled)

@@ -11,7 +11,7 @@ from jaxcorr.estimator.scatter import split_covariance
 from jaxcorr.estimator.solve import Solver, solver, to_the_field
 from jaxcorr.support.arithmetic import centre, divide, epsilon, magnitude, matmul, nan_unless
 from jaxcorr.support.pytree import replace
-from jaxcorr.support.types import Array, Bool, ByPatch, Float
+from jaxcorr.support.types import Array, Bool, ByPatch, Float, Scalar
 
 
 def with_scatter(result: Estimate, left_out: Equations, used: Bool[Array, " parts"]) -> Estimate:
@@ -23,7 +23,27 @@ def with_scatter(result: Estimate, left_out: Equations, used: Bool[Array, " part
         return matmul(shape, equations.corrected), solved.valid
 
     shapes, valid = jax.vmap(solve)(left_out)
-    return _with_spread(result, shapes, jnp.all(valid, axis=0), used)
+    changes = shapes - result.field_correlation
+    return _with_replicas(result, changes, jnp.all(valid, axis=0), used)
+
+
+def with_spread_of(result: Estimate, fields: Estimate, used: Bool[Array, " parts"]) -> Estimate:
+    """The result with the errors of one of its `fields`, from the scatter of those `used`."""
+    shapes = fields.field_correlation
+    if result.is_catalogue:  # Each divides by its own density.
+        shapes = fields.field_w * result.equations.squared_mean
+    count = used.sum().astype(shapes.dtype)
+    known = jnp.all(fields.valid | ~used[:, None], axis=0)
+    return _with_spread(result, shapes * jnp.sqrt(count) / (count - 1), known, used)
+
+
+def removed(sums: Float[Array, "patches 2 *bins"], count: Scalar) -> Float[Array, " patches *bins"]:
+    """What leaves with each of so many patches, from the sums within it and across its border.
+
+    A pair that crosses a border leaves with either of its patches, which would count its variance
+    twice; so only the share of Mohammad and Percival (2022) is removed.
+    """
+    return sums[:, 0] + 2 * count / (2 + math.sqrt(2) * (count - 1)) * sums[:, 1]
 
 
 def with_patch_errors(
@@ -36,23 +56,18 @@ def with_patch_errors(
     """The result with jackknife errors, from its sums and pair weights by patch.
 
     Each bin's average is taken without each patch in turn, times that patch's factor, and solved
-    as the whole field's is. A pair that crosses a border leaves with either of its patches, which
-    would count its variance twice; so only the share of Mohammad and Percival (2022) is removed.
+    as the whole field's is.
     """
     used = pairs.sum(axis=(1, 2)) > 0
     count = used.sum().astype(sums.dtype)
-    share = count / (2 + math.sqrt(2) * (count - 1))
-
-    def removed(x: ByPatch) -> Array:
-        return x[:, 0] + 2 * share * x[:, 1]
-
     response = result.equations.response
     total = pairs.sum(axis=(0, 1))
-    left = total - removed(pairs)
+    gone = removed(pairs, count)
+    left = total - gone
     # A bin whose pairs are all in one patch has no scatter to show.
     shared = left > epsilon(left) ** 0.5 * total
     average = divide(sums.sum(axis=(0, 1)), total, total > 0)
-    change = divide(average * removed(pairs) - removed(sums), left, shared)
+    change = divide(average * gone - removed(sums, count), left, shared)
     factors = jnp.reshape(factors, (-1, 1))
     changes = factors * change + (factors - 1) * average
     # As the whole field's do, the averages must have zero mean over the pairs.
@@ -60,7 +75,21 @@ def with_patch_errors(
     changes = (changes - matmul(changes, n)[:, None] / n.sum()) * n
     known = jnp.all(shared, axis=0)[result.bins.visible]
     shapes = matmul(changes, to_the_field(solved, response, result.bins).T)
-    return _with_spread(result, shapes, known, used)
+    return _with_replicas(result, shapes, known, used)
+
+
+def _with_replicas(
+    result: Estimate,
+    changes: Float[Array, "parts shown"],
+    known: Bool[Array, " shown"],
+    used: Bool[Array, " parts"],
+) -> Estimate:
+    """For the changes of the shape in the field's zero. A part that is not `used` makes none."""
+    result = _with_spread(result, changes, known, used)
+    replicas = result.field_correlation + jnp.where(
+        used[:, None] & known & result.valid, changes, 0
+    )
+    return replace(result, about_field=replace(result.about_field, replicas=replicas))
 
 
 def _with_spread(

@@ -35,16 +35,20 @@ class Response:
 
 
 def normal_matrix(
-    overlap: BinMatrix | None, grams: Sequence[BinMatrix], products: Float[Array, "... bins"]
+    overlap: BinMatrix | None,
+    grams: Sequence[BinMatrix],
+    products: Float[Array, "... bins"],
+    distinct: bool = False,
 ) -> BinMatrix:
     """diag(n) M = H − G − G′ + Σ_mn N^mn_p N^mn_q, with one G for a map or one for each of two.
 
-    Without H, the diagonal is set so that a constant goes to zero. That serves top-hat bins over
-    distinct points, where H and the triples of G that repeat a point are diagonal.
+    For sums over `distinct` points, the diagonal is set so that a constant goes to zero. Top-hat
+    bins then need no H, since it and the triples of G that repeat a point are diagonal.
     """
     flat = products.reshape(-1, products.shape[-1])
     normal = matmul(flat.T, flat) - grams[0] - grams[-1]
-    return normal + (-jnp.diag(normal.sum(axis=1)) if overlap is None else overlap)
+    normal += 0 if overlap is None else overlap
+    return normal - jnp.diag(normal.sum(axis=1)) if distinct or overlap is None else normal
 
 
 def make_response(

@@ -16,6 +16,7 @@ from jaxcorr.estimator.moments import (
     projection_weights,
     summed_covariance,
 )
+from jaxcorr.estimator.pair_counts import KINDS, PairCounts
 from jaxcorr.estimator.scatter import (
     Curve,
     CurveMatrix,
@@ -59,6 +60,7 @@ class AboutField:
     correlation: Curve
     error: Curve | None = None
     coefficients: CurveMatrix | None = None
+    replicas: Float[Array, "*#batch parts shown"] | None = None
 
 
 @pytree
@@ -76,6 +78,7 @@ class Estimate:
         pair_weight: n, the sum of α_i α_j over the ordered pairs in each bin.
         valid: Whether the data determine each bin.
         error: The standard error of `correlation`, or None. See `stack` and `with_covariance`.
+        pair_counts: For a catalogue, its DD, DR, RD and RR; otherwise None.
     """
 
     separation: Curve
@@ -96,6 +99,7 @@ class Estimate:
     fitted: tuple[Array, ...] = ()  # If any map had templates, each one's mean and amplitudes.
     reference: Curve | None = None  # Each bin's share in the zero point, if not equal.
     jackknife_parts: Float[Array, "*#batch"] | None = None  # If the errors are a jackknife's.
+    pair_counts: PairCounts | None = None
     in_field_zero: bool = static(default=False)
     prefers_model: bool = static(default=False)  # Whether a fit sets these errors aside.
 
@@ -138,6 +142,35 @@ class Estimate:
     def w_covariance(self) -> CurveMatrix | None:
         """The covariance of `w`, or None."""
         return replace(self, error=self.w_error).covariance
+
+    @property
+    @lenient
+    def replicas(self) -> Float[Array, "*batch parts shown"] | None:
+        """With a jackknife's errors, `correlation` without each patch or field in turn; or None.
+
+        For P of them, `covariance` is (P − 1)/P times the sum of their squared deviations.
+        """
+        shapes = self.about_field.replicas
+        if shapes is None or self.field_error is None or self.in_field_zero:
+            return shapes
+        changes = shapes - self.field_correlation[..., None, :]
+        known = (self.valid & jnp.isfinite(self.field_error))[..., None, :]
+        shares = known if self.reference is None else self.reference[..., None, :]
+        zero = jnp.sum(shares * changes, axis=-1) / jnp.sum(shares, axis=-1).astype(changes.dtype)
+        return self.correlation[..., None, :] + jnp.where(known, changes - zero[..., None], 0)
+
+    @property
+    @lenient
+    def w_replicas(self) -> Float[Array, "*batch parts shown"] | None:
+        """`replicas` divided as `w` is."""
+        if (shapes := self.replicas) is None:
+            return None
+        return (
+            shapes
+            * _dimensionless(self.valid.astype(shapes.dtype), self.equations, self.valid)[
+                ..., None, :
+            ]
+        )
 
     @property
     def direction(self) -> Float[np.ndarray, " shown"] | None:
@@ -338,7 +371,8 @@ class Estimate:
     def _all_columns(self) -> Columns:
         further = named(self, (IN_UNITS + DIMENSIONLESS) * self.is_catalogue)
         weights = named(self, ("pair_weight", "valid"))
-        return masked(self.columns(), self.valid) | weights | masked(further, self.valid)
+        shapes = masked(self.columns(), self.valid) | weights | masked(further, self.valid)
+        return shapes | named(self.pair_counts, KINDS)
 
     def to_table(self) -> "Table":
         """An astropy table of the bins, masked where invalid. Directions are in degrees.

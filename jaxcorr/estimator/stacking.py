@@ -7,10 +7,12 @@ from typing import TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxcorr.bins.membership import SAME_EDGE, Bins
 from jaxcorr.estimator.equations import Equations
-from jaxcorr.estimator.jackknife import with_scatter
+from jaxcorr.estimator.jackknife import with_scatter, with_spread_of
+from jaxcorr.estimator.pair_counts import PairCounts
 from jaxcorr.estimator.propagation import propagated
 from jaxcorr.estimator.result import Estimate, assemble
 from jaxcorr.support.arithmetic import magnitude, matmul, nan_unless
@@ -18,7 +20,7 @@ from jaxcorr.support.arrays import is_false, is_traced, module_for, real_array
 from jaxcorr.support.compiling import compiled, lenient
 from jaxcorr.support.messages import warn
 from jaxcorr.support.pytree import replace
-from jaxcorr.support.types import Array, ArrayLike, Float
+from jaxcorr.support.types import Array, ArrayLike, Bool, Float
 
 # With more fields than this, the jackknife leaves out one of this many groups at a time.
 JACKKNIFE_GROUPS = 256
@@ -43,7 +45,9 @@ def stack(
         weights: A factor on each field's pair weights.
         errors: "jackknife" takes `error` and `covariance` from the scatter of two fields or more,
             and needs more fields than bins for a fit. A bin that only one field populates then has
-            an infinite error. "propagate" combines the fields' own covariances. None gives none.
+            an infinite error. "propagate" combines the fields' own covariances. "scatter" gives
+            the errors of one field and not of the joint shape, as mocks are used: the sample
+            covariance of the fields' own shapes, or for catalogues of their `w`. None gives none.
 
     Examples:
         >>> grid = jc.Grid((8, 8), [0, 2, 5, 10])
@@ -51,8 +55,10 @@ def stack(
         >>> jc.stack(jax.vmap(jc.prepare(grid))(maps)).error.shape
         (3,)
     """
-    if errors not in ("jackknife", "propagate", None):
-        raise ValueError(f"errors must be 'jackknife', 'propagate' or None, but got {errors!r}.")
+    if errors not in ("jackknife", "propagate", "scatter", None):
+        raise ValueError(
+            f"errors must be 'jackknife', 'propagate', 'scatter' or None, but got {errors!r}."
+        )
     parts = _checked_parts(estimates)
     bins = _common_bins(parts)
     equations, scales = _field_by_field(parts, bins.count)
@@ -70,11 +76,35 @@ def stack(
             "estimate with --errors."
         )
     result, shares = _stack(bins, equations, scales, weights, errors == "jackknife")
+    result = replace(result, pair_counts=_mean_counts(parts, shares))
+    if errors == "scatter":
+        if len(scales) < 2:
+            raise ValueError("The scatter needs two fields or more, but there is one.")
+        return _with_spread(result, equations, scales, weights != 0)
     if errors != "propagate":
         # So few fields' jackknife cannot weight the bins.
         return replace(result, prefers_model=result.is_catalogue and 1 < len(scales) <= shown + 1)
     result = replace(result, prefers_model=all(part.prefers_model for part in parts))
     return propagated(result, parts, shares, equations.response)
+
+
+def _mean_counts(parts: list[Estimate], shares: PerField) -> PairCounts | None:
+    found = [part.pair_counts for part in parts if part.pair_counts is not None]
+    if len(found) < len(parts):
+        return None
+    xp = module_for(found, shares)
+    kinds = (xp.stack([x.dd, x.dr, x.rd, x.rr], axis=-2) for x in found)
+    counts = xp.concatenate([x.reshape(-1, *x.shape[-2:]) for x in kinds])
+    shares = xp.asarray(shares)[:, None, None]
+    return PairCounts(*xp.sum(xp.where(shares == 0, 0, counts) * shares, axis=0))
+
+
+@compiled(light=True)
+def _with_spread(
+    result: Estimate, equations: Equations, scales: PerField, used: Bool[Array, " fields"]
+) -> Estimate:
+    fields = lax.map(lambda x: assemble(result.bins, *x), (equations, scales))
+    return with_spread_of(result, fields, used)
 
 
 def _checked_parts(estimates: Estimate | Iterable[Estimate]) -> list[Estimate]:

@@ -23,8 +23,9 @@ Columns: TypeAlias = dict[str, np.ndarray]
 
 
 def named(source: object, names: Iterable[str]) -> Columns:
-    """Those of these attributes that are not None."""
-    return {name: np.asarray(x) for name in names if (x := getattr(source, name)) is not None}
+    """Those of these attributes that are not None, if there is a source."""
+    found = {name: getattr(source, name) for name in names if source is not None}
+    return {name: np.asarray(x) for name, x in found.items() if x is not None}
 
 
 def masked(columns: Columns, valid: Bool[Array, " rows"]) -> Columns:

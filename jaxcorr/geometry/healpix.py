@@ -1,6 +1,7 @@
 """HEALPix maps: the sphere at the centres of the observed pixels."""
 
 import numpy as np
+from jax.sharding import Mesh
 
 from jaxcorr.geometry.base import Geometry, checked_footprint
 from jaxcorr.geometry.samples import require_count
@@ -25,6 +26,7 @@ class Healpix(Geometry):
         slop: As for `Sphere`. It is needed beyond a million observed pixels.
         basis: As for `Sphere`.
         engine: As for `Sphere`.
+        mesh: As for `Points`.
 
     Examples:
         >>> jc.Healpix(4, [0, 30, 90, 180], footprint=np.arange(192) < 100).shape
@@ -43,6 +45,7 @@ class Healpix(Geometry):
         slop: float = 0.0,
         basis: str = "tophat",
         engine: str = "auto",
+        mesh: Mesh | None = None,
     ) -> None:
         require("astropy_healpix", "Healpix")
         from astropy_healpix import healpix_to_lonlat
@@ -59,7 +62,7 @@ class Healpix(Geometry):
         require_count(len(pixels), slop)
         order = "nested" if nest else "ring"
         lon, lat = (angle.deg for angle in healpix_to_lonlat(pixels, nside, order=order))
-        sums = Sphere(lon, lat, edges, basis=basis, slop=slop, engine=engine).engine
+        sums = Sphere(lon, lat, edges, basis=basis, slop=slop, engine=engine, mesh=mesh).engine
         if footprint is not None:
             sums = Masked(shape, placed(pixels), sums)
         fill(self, engine=sums, footprint=footprint, axes=None, nside=int(nside))

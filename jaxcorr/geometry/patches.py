@@ -1,8 +1,10 @@
-"""Dividing a field into patches for a jackknife. This runs on the host."""
+"""Dividing a field into patches for a jackknife."""
 
 from typing import TypeAlias
 
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxcorr.spaces.base import Places, Space
 from jaxcorr.support.arrays import is_traced, real_array, whole_number
@@ -92,8 +94,6 @@ def labels_at(
     if given is None:
         tree = KDTree(space.places_of(np.arange(space.size)), balanced_tree=False)
         return np.asarray(patches.labels)[tree.query(x)[1]]
-    if np.shape(given) != (len(x),):
-        raise ValueError(f"{name} has shape {np.shape(given)}, but there are {len(x):,} points.")
     found, numbers = np.unique(_checked_labels(name, given, np.arange(len(x))), return_inverse=True)
     known = {label: k for k, label in enumerate(patches.names or range(patches.count))}
     if unknown := [label for label in found.tolist() if label not in known]:
@@ -102,6 +102,30 @@ def labels_at(
             "objects and the randoms alike."
         )
     return np.array([known[label] for label in found.tolist()], np.int32)[numbers]
+
+
+def traced_labels(
+    patches: Patches, space: Space, x: Float[Array, "points axes"], given: ArrayLike, name: str
+) -> Int[Array, " points"]:
+    """The same under a trace, where a number that is no patch's gives −1."""
+    names = np.array(patches.names or range(patches.count))
+    if given is not None and names.dtype.kind != "U":
+        labels = real_array(name, given)
+        found = jnp.searchsorted(names, labels).clip(max=len(names) - 1).astype(jnp.int32)
+        return jnp.where(jnp.asarray(names)[found] == labels, found, UNOBSERVED)
+    if is_traced(given):
+        raise TypeError(f"{name} is traced, but the patches are named by text; number them.")
+    if not is_traced(x) or given is not None:
+        return labels_at(
+            patches, space, np.zeros(x.shape) if is_traced(x) else np.asarray(x), given, name
+        )
+    if patches.names:
+        raise TypeError(
+            f"The patches were given as labels, so traced positions need {name} too; or give the "
+            "patches as a number or as centres."
+        )
+    centres = space.embedded(np.asarray(patches.centres, float))
+    return nearest(lax.stop_gradient(x), centres).astype(jnp.int32)
 
 
 def _centres(space: Space, given: ArrayLike, unit: str, samples: np.ndarray) -> Places:

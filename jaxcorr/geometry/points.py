@@ -1,6 +1,7 @@
 """Points in flat space."""
 
 import numpy as np
+from jax.sharding import Mesh
 
 from jaxcorr.bins.membership import Bins, checked_sectors, rounding_of
 from jaxcorr.bins.sight import checked_cuts, covering
@@ -39,6 +40,7 @@ class Points(Geometry):
         line_of_sight: An axis; by default, from the origin to each pair's midpoint.
         engine: "native" sums pairs with the C++ kernel, and "xla" with XLA's operations. "auto"
             takes the kernel wherever it can run.
+        mesh: Devices that share the pairs. Each holds all of the samples.
 
     Examples:
         >>> points = jc.Points([[0, 0], [3, 4]], [0, 1, 6])
@@ -60,6 +62,7 @@ class Points(Geometry):
         pi: ArrayLike | None = None,
         line_of_sight: int | None = None,
         engine: str = "auto",
+        mesh: Mesh | None = None,
     ) -> None:
         edges, label = split_edges(edges)
         x = checked_positions("positions", lengths_in(label, "positions", positions))
@@ -85,7 +88,9 @@ class Points(Geometry):
                 cuts, edges, basis, extent, jitter=jitter, unit=label, sectors=directions
             )
 
-        fill(self, engine=engine_for(space, x, cover, slop, engine), footprint=None, axes=None)
+        fill(
+            self, engine=engine_for(space, x, cover, slop, engine, mesh), footprint=None, axes=None
+        )
 
     def __repr__(self) -> str:
         return f"Points(size={self.size}, bins={self.bins.shown}, basis={self.bins.basis!r})"

@@ -3,6 +3,7 @@
 from typing import cast
 
 import numpy as np
+from jax.sharding import Mesh
 
 from jaxcorr.bins.membership import Bins, rounding_of
 from jaxcorr.geometry.base import Geometry
@@ -34,6 +35,7 @@ class Sphere(Geometry):
         units_per_degree: 60 to have edges, separations and models in arcminutes, say.
         slop: As for `Points`.
         engine: As for `Points`.
+        mesh: As for `Points`.
 
     Examples:
         >>> sky = jc.Sphere([0, 180], [60, 60], [0, 30, 90])
@@ -52,6 +54,7 @@ class Sphere(Geometry):
         units_per_degree: float = 1.0,
         slop: float = 0.0,
         engine: str = "auto",
+        mesh: Mesh | None = None,
     ) -> None:
         if not 0 < units_per_degree < np.inf:
             raise ValueError(f"units_per_degree must be positive, but got {units_per_degree}.")
@@ -77,7 +80,10 @@ class Sphere(Geometry):
             )
 
         fill(
-            self, engine=engine_for(space, vectors, cover, slop, engine), footprint=None, axes=None
+            self,
+            engine=engine_for(space, vectors, cover, slop, engine, mesh),
+            footprint=None,
+            axes=None,
         )
 
     def __repr__(self) -> str:

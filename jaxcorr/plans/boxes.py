@@ -6,9 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcorr.bins.kernels import Kernel
-from jaxcorr.catalogues.box import Box
-from jaxcorr.catalogues.positions import space_of
-from jaxcorr.catalogues.survey import PointSet, checked_weights
+from jaxcorr.catalogues.box import Box, measure_box
+from jaxcorr.catalogues.objects import PointSet, checked_objects, checked_weights
+from jaxcorr.catalogues.periodic import Periodic
+from jaxcorr.catalogues.positions import jitter_of
 from jaxcorr.errors.catalogues.cells import one_cell
 from jaxcorr.errors.catalogues.covariance import Noise, Tables
 from jaxcorr.errors.catalogues.modes import Modes
@@ -17,10 +18,9 @@ from jaxcorr.estimator.result import Estimate
 from jaxcorr.models.checks import Domain
 from jaxcorr.plans.objects import ObjectPlan
 from jaxcorr.simulate.objects import InBox, Objects
-from jaxcorr.spaces.sight import Sight
-from jaxcorr.support.arrays import is_traced, require_in_range, working_float
+from jaxcorr.support.arrays import require_in_range, working_float
 from jaxcorr.support.compiling import lenient
-from jaxcorr.support.pytree import pytree, replace
+from jaxcorr.support.pytree import pytree
 from jaxcorr.support.types import Array, ArrayLike, Float, Key
 
 
@@ -30,7 +30,9 @@ class BoxPlan(ObjectPlan):
 
     box: Box
 
-    patches = None
+    @property
+    def region(self) -> Periodic:
+        return self.box.region
 
     @lenient
     def __call__(
@@ -50,32 +52,36 @@ class BoxPlan(ObjectPlan):
             given.append(PointSet("other", "other_", other, other_weights, None))
         elif other_weights is not None:
             raise ValueError("other_weights was given, but not the catalogue, other.")
-        result = self.box.measure(given, working_float(weights, other_weights))
+        dtype = working_float(weights, other_weights)
+        checked, largest = checked_objects(self.region, given, dtype)
+        counter, ragged = self.region.counter(len(checked.labels), dtype)
+        counter = counter.with_jitter(jitter_of([np.append(self.region.periods, largest)[None]]))
+        result = measure_box(self.box, counter, ragged, checked)
         require_in_range(result.correlation)
         return result
 
     @property
     def domain(self) -> Domain:
-        bins = self.box.bins
-        if is_traced(bins):
-            raise TypeError("A box's models need its bins; close over the plan in jit.")
-        return Domain(float(np.linalg.norm(self.box.sides)) / 2, False, bins.directed, bins.along)
+        bins = self.region.bins
+        return Domain(
+            float(np.linalg.norm(self.region.periods)) / 2, False, bins.directed, bins.along
+        )
 
     @lenient
     def forward(self) -> Forward:
         return self.box.forward()
 
     def _mocks(self, model: Kernel) -> Callable[[Key, int], Objects]:
-        return InBox.of(model, np.array(self.box.sides), self.box.axis, self.box.bins).draw
+        box = self.region
+        return InBox.of(model, box.periods, getattr(box.sight, "axis", None), box.bins).draw
 
     def _tabulated(self) -> Tables:
-        sides, forward = np.array(self.box.sides), self.forward()
+        sides, forward = self.region.periods, self.forward()
         extent, dtype = float(self.domain.extent), forward.scale.dtype
-        centre = space_of(np.zeros((1, len(sides))), None, sides)[0]
-        if self.box.axis is not None:
-            centre = replace(centre, sight=Sight(self.box.axis))
-        cells = one_cell(centre, np.prod(sides / extent), len(forward.solver.valid), dtype)
-        modes = Modes.of(self.box.bins, len(sides), extent, dtype)
+        cells = one_cell(
+            self.region.space, np.prod(sides / extent), len(forward.solver.valid), dtype
+        )
+        modes = Modes.of(self.region.bins, len(sides), extent, dtype)
         return Tables(forward, cells, modes, Noise(*np.zeros((3, 1), dtype)))
 
     def _weighted_noise(self, tables: Tables, weights: ArrayLike) -> Float[Array, "2 cells"]:

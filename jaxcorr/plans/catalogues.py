@@ -3,12 +3,18 @@
 import functools
 from collections.abc import Callable, Sequence
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 
 from jaxcorr.bins.kernels import Kernel
 from jaxcorr.catalogues.box import Box
+from jaxcorr.catalogues.objects import PointSet, checked_objects, checked_weights
+from jaxcorr.catalogues.options import Options, View
+from jaxcorr.catalogues.periodic import Periodic
 from jaxcorr.catalogues.selection import (
+    RandomPairs,
     Randoms,
     Selection,
     averaged_forward,
@@ -16,19 +22,17 @@ from jaxcorr.catalogues.selection import (
     select,
 )
 from jaxcorr.catalogues.sums import measure_objects
-from jaxcorr.catalogues.survey import PointSet, Survey, View, checked_weights
+from jaxcorr.catalogues.survey import Survey
 from jaxcorr.errors.catalogues.cells import Division
 from jaxcorr.errors.catalogues.covariance import Tables, survey_tables
 from jaxcorr.errors.catalogues.modes import Modes
 from jaxcorr.estimator.expectation import Forward
 from jaxcorr.estimator.result import Estimate
-from jaxcorr.estimator.templates import checked_trend
-from jaxcorr.geometry.patches import Labels, Patches, labels_at
 from jaxcorr.models.checks import Domain
 from jaxcorr.plans.boxes import BoxPlan
 from jaxcorr.plans.objects import ObjectPlan
 from jaxcorr.simulate.objects import AmongRandoms, Objects
-from jaxcorr.sums.engine import Engine
+from jaxcorr.sums.counter import Counter
 from jaxcorr.support.arithmetic import divide, matmul
 from jaxcorr.support.arrays import (
     is_traced,
@@ -40,20 +44,17 @@ from jaxcorr.support.foreign import is_sky
 from jaxcorr.support.pytree import fill, pytree, static
 from jaxcorr.support.types import Array, ArrayLike, Float, Key
 
-OPEN = View()
-
 
 @pytree
 class CataloguePlan(ObjectPlan):
     """The randoms' part of a measurement. Call it on a catalogue to get an `Estimate`.
 
-    Made by `prepare_catalogue`, and a pytree. Positions are sorted on the host, so close over
-    them instead of passing them into `jit`; the plan, weights and templates may be traced.
+    Made by `prepare_catalogue`, and a pytree. It and all that it is called with may be traced.
     """
 
     survey: Survey = static()
     randoms: Randoms
-    engine: Engine  # Of the randoms.
+    counter: Counter
     selection: Selection
 
     def __repr__(self) -> str:
@@ -82,22 +83,25 @@ class CataloguePlan(ObjectPlan):
         given = [PointSet("objects", "", objects, weights, templates, labels)]
         if other is not None:
             given.append(PointSet("other", "other_", other, *options))
-        result = measure_objects(
-            self.randoms, self.selection, self.survey.objects(self.randoms, self.engine, given)
-        )
+        checked, _ = checked_objects(self.survey, given, self.randoms.unit.dtype)
+        for k, (each, side) in enumerate(zip(given, checked.sides, strict=True)):
+            if len(side.templates) != len(self.randoms.sides[-k].templates):
+                raise ValueError(
+                    f"{each.prefix}templates and the randoms' templates must be the same maps, at "
+                    "each set's points."
+                )
+        result, strayed = measure_objects(self.counter, self.randoms, self.selection, checked)
+        if not is_traced(strayed) and jax.block_until_ready(strayed).item():
+            raise ValueError(
+                "Many objects lie far from the randoms of their patch, which a slop does not "
+                "allow. Label the objects and the randoms alike."
+            )
         require_in_range(result.correlation)
         return result
 
     @property
-    def patches(self) -> Patches | None:
-        """The randoms' patches, if there are any."""
-        return self.survey.patches
-
-    def labels_of(self, objects: ArrayLike) -> Labels:
-        """The patch that each object is put in, unless it is given one."""
-        if self.patches is None:
-            raise ValueError("This plan has no patches; pass patches to prepare_catalogue.")
-        return labels_at(self.patches, self.survey.space, self.survey.places("objects", objects))
+    def region(self) -> Survey:
+        return self.survey
 
     @property
     def domain(self) -> Domain:
@@ -109,7 +113,7 @@ class CataloguePlan(ObjectPlan):
         # It costs more than an estimate, so it is kept; but a tracer must not outlive its trace.
         found = vars(self).get("_forward")
         if found is None:
-            stepped = self.engine.stepped()
+            stepped = self.counter.engine.stepped()
             if stepped is None:
                 found = averaged_forward(
                     self.randoms, self.selection, self.survey.bins.quadrature(3)
@@ -146,47 +150,33 @@ class CataloguePlan(ObjectPlan):
 def catalogue_plan(
     given: Sequence[PointSet],
     edges: ArrayLike,
+    options: Options,
     *,
-    sky: bool,
-    slop: float = 0.0,
-    trend: int,
-    patches: ArrayLike,
-    area: float | None,
-    sectors: int | None = None,
-    units_per_degree: float = 1.0,
     precision_of: Sequence[ArrayLike] = (),
-    view: View = OPEN,
     axes: int = 3,
-    engine: str = "auto",
+    known: RandomPairs | None = None,
 ) -> CataloguePlan | BoxPlan:
     """The plan for one set of randoms or two. The arrays `precision_of` count as theirs do.
 
     With none it is for a box, which has so many `axes` unless its sides say otherwise.
     """
+    area, periodic = options.area, options.view.periodic
     if given[0].positions is None:
-        others = patches, area, given[0].weights, given[0].templates
-        if sky or trend or len(given) > 1 or any(x is not None for x in others):
-            raise ValueError("Patches, templates, a trend, an area and the sky need randoms.")
-        axes = len(view.periodic) if np.ndim(view.periodic) else axes
-        return BoxPlan(Box.of(edges, view, axes, slop, sectors, engine))
+        others = area, given[0].weights, given[0].templates
+        if options.sky or options.trend or len(given) > 1 or any(x is not None for x in others):
+            raise ValueError("Templates, a trend, an area and the sky need randoms.")
+        return BoxPlan(
+            Box.of(Periodic(edges, len(periodic) if np.ndim(periodic) else axes, options))
+        )
     if area is not None and not 0 < area < np.inf:
         raise ValueError(f"area must be positive and finite, but got {area}.")
-    survey = Survey(
-        given,
-        edges,
-        sky=sky,
-        slop=slop,
-        trend=checked_trend(trend),
-        patches=patches,
-        sectors=sectors,
-        units_per_degree=units_per_degree,
-        view=view,
-        engine=engine,
-    )
+    survey = Survey(given, edges, options)
     arrays = [x for catalogue in given for x in (catalogue.weights, catalogue.templates)]
-    randoms = survey.randoms(given, working_float(*arrays, *precision_of), area)
-    sums = survey.engine()
-    return CataloguePlan(survey, randoms, sums, select(randoms, sums))
+    randoms, counter = (
+        survey.randoms(given, working_float(*arrays, *precision_of)),
+        survey.counter(),
+    )
+    return CataloguePlan(survey, randoms, counter, select(randoms, counter, known))
 
 
 def named_randoms(first: Sequence[ArrayLike], second: Sequence[ArrayLike]) -> list[PointSet]:
@@ -205,6 +195,7 @@ def prepare_catalogue(
     *,
     random_weights: ArrayLike | None = None,
     sky: bool = False,
+    basis: str = "tophat",
     slop: float = 0.0,
     random_templates: ArrayLike | None = None,
     trend: int = 0,
@@ -219,6 +210,7 @@ def prepare_catalogue(
     line_of_sight: int | None = None,
     periodic: ArrayLike | None = None,
     engine: str = "auto",
+    mesh: Mesh | None = None,
 ) -> CataloguePlan | BoxPlan:
     """Do the randoms' part of `estimate_catalogue` once, for any number of catalogues.
 
@@ -228,12 +220,15 @@ def prepare_catalogue(
         edges: Increasing bin edges, in the positions' unit or in degrees on the sky.
         random_weights: The randoms' weights.
         sky: Whether positions are (longitude, latitude) in degrees. A SkyCoord implies it.
+        basis: "tophat" for ordinary bins, or "linear" for a piecewise-linear function whose nodes
+            are the edges. That has derivatives in the objects' positions.
         slop: The largest rms error in a separation, as a share of its bin's width. Up to 0.3 is
             useful; 0 is exact, and takes at most a million randoms.
         random_templates: Maps to project out of the density, at the randoms: (T, R).
         trend: Also project out the polynomials up to this degree.
         patches: For jackknife errors: a number of patches, their centres as (P, D) positions, or
-            a label for each random, followed by those of any `other_randoms`.
+            a label for each random, followed by those of any `other_randoms`. A box with no
+            randoms takes a number of sub-boxes, or the number along each axis.
         area: The area or volume that the randoms cover. Without it densities are in objects for
             each random, and fields stack only if their randoms are equally dense.
         other_randoms: For a cross-correlation, the second catalogue's randoms if it has its own.
@@ -246,23 +241,15 @@ def prepare_catalogue(
         periodic: The side of a periodic box, or one for each axis. Without randoms, one side
             means three axes.
         engine: As for `Points`.
+        mesh: As for `Points`.
     """
     given = named_randoms(
         (randoms, random_weights, random_templates),
         (other_randoms, other_random_weights, other_random_templates),
     )
-    return catalogue_plan(
-        given,
-        edges,
-        sky=sky,
-        slop=slop,
-        trend=trend,
-        patches=patches,
-        area=area,
-        sectors=sectors,
-        view=View(mu, pi, line_of_sight, periodic),
-        engine=engine,
-    )
+    view = View(mu, pi, line_of_sight, periodic)
+    options = Options(sky, basis, slop, trend, patches, area, sectors, view, 1.0, engine, mesh)
+    return catalogue_plan(given, edges, options)
 
 
 def estimate_catalogue(
@@ -273,6 +260,7 @@ def estimate_catalogue(
     weights: ArrayLike | None = None,
     random_weights: ArrayLike | None = None,
     sky: bool = False,
+    basis: str = "tophat",
     slop: float = 0.0,
     templates: ArrayLike | None = None,
     other: ArrayLike | None = None,
@@ -293,14 +281,15 @@ def estimate_catalogue(
     line_of_sight: int | None = None,
     periodic: ArrayLike | None = None,
     engine: str = "auto",
+    mesh: Mesh | None = None,
 ) -> Estimate:
     """The shape of a catalogue's correlation function: `w`, beside Landy–Szalay in `naive_w`.
 
     The arguments that are not listed here are those of `prepare_catalogue`.
 
     Args:
-        objects: Positions, of shape (N, D) or (N,), or a SkyCoord.
-        weights: The objects' weights.
+        objects: Positions, of shape (N, D) or (N,), or a SkyCoord. They may be traced.
+        weights: The objects' weights. One of zero is no object, wherever it lies.
         templates: The maps of `random_templates`, at the objects: (T, N).
         other: A second catalogue, to cross-correlate. Objects at the same place in both are one.
         other_weights: Its weights.
@@ -319,18 +308,12 @@ def estimate_catalogue(
         (randoms, random_weights, random_templates),
         (other_randoms, other_random_weights, other_random_templates),
     )
+    sky, view = sky or is_sky(objects), View(mu, pi, line_of_sight, periodic)
     plan = catalogue_plan(
         given,
         edges,
-        sky=sky or is_sky(objects),
-        slop=slop,
-        trend=trend,
-        patches=patches,
-        area=area,
-        sectors=sectors,
+        Options(sky, basis, slop, trend, patches, area, sectors, view, 1.0, engine, mesh),
         precision_of=(weights, templates, other_weights, other_templates),
-        view=View(mu, pi, line_of_sight, periodic),
-        engine=engine,
         axes=(*np.shape(objects), 1)[1],
     )
     return plan(

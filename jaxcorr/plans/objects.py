@@ -9,9 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcorr.bins.kernels import Kernel
+from jaxcorr.catalogues.objects import Region
 from jaxcorr.errors.catalogues.covariance import Noise, Tables, field_covariance
 from jaxcorr.estimator.expectation import mean_estimate
 from jaxcorr.estimator.result import Estimate, is_field
+from jaxcorr.geometry.patches import Labels, Patches
 from jaxcorr.models.checks import traceable
 from jaxcorr.plans.base import BasePlan
 from jaxcorr.simulate.objects import Objects
@@ -24,6 +26,20 @@ from jaxcorr.support.types import Array, ArrayLike, Float, Key, ShownMatrix
 
 class ObjectPlan(BasePlan):
     """A plan for catalogues. Its models are a dimensionless ξ or w."""
+
+    @property
+    @abc.abstractmethod
+    def region(self) -> Region:
+        """Where the objects may lie."""
+
+    @property
+    def patches(self) -> Patches | None:
+        """The plan's patches, if there are any."""
+        return self.region.patches
+
+    def labels_of(self, objects: ArrayLike) -> Labels:
+        """The patch that each object is put in, unless it is given one."""
+        return self.region.labels_of(objects)
 
     @abc.abstractmethod
     def _tabulated(self) -> Tables:
@@ -39,6 +55,11 @@ class ObjectPlan(BasePlan):
 
     @lenient
     def tables(self) -> Tables:
+        if self.forward().bins.basis != "tophat":
+            raise ValueError(
+                "A catalogue's model covariance needs top-hat bins. On the linear basis, take "
+                "errors from patches or from mocks."
+            )
         found = vars(self).get("_tables") or self._tabulated()
         if not is_traced(found):
             fill(self, _tables=found)

@@ -2,7 +2,7 @@
 
 import abc
 import math
-from typing import TypeAlias
+from typing import TypeAlias, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +12,8 @@ from jaxcorr.support.types import Array, Float, Int, Map, Real, Scalar
 
 # Positions on the host: as a user gives them, or embedded so that distance is Euclidean.
 Places: TypeAlias = Float[np.ndarray, "_points _axes"]
+# The same, or traced.
+Anywhere = TypeVar("Anywhere", bound=Array)
 
 
 class Space(abc.ABC):
@@ -56,7 +58,7 @@ class Space(abc.ABC):
     def places_of(self, samples: Int[np.ndarray, " points"]) -> Places:
         """The embedded positions of some samples."""
 
-    def embedded(self, given: Places) -> Places:
+    def embedded(self, given: Anywhere) -> Anywhere:
         """Positions in a user's coordinates, embedded as the samples are."""
         return given
 

@@ -1,10 +1,12 @@
 """Points in flat space, open or periodic."""
 
+from typing import cast
+
 import jax.numpy as jnp
 import numpy as np
 
 from jaxcorr.bins.kernels import Lag
-from jaxcorr.spaces.base import Places
+from jaxcorr.spaces.base import Anywhere, Places
 from jaxcorr.spaces.scattered import Scattered, Split, differences
 from jaxcorr.spaces.sight import Sight
 from jaxcorr.support.arithmetic import added, safe_sqrt
@@ -48,8 +50,8 @@ class Flat(Scattered):
     def dimensions(self) -> int:
         return self.coordinates.shape[1]
 
-    def embedded(self, given: Places) -> Places:
-        return (given - np.asarray(self.origin)) / float(self.unit)
+    def embedded(self, given: Anywhere) -> Anywhere:
+        return cast(Anywhere, (given - np.asarray(self.origin)) / float(self.unit))
 
     def as_given(self, places: Places) -> Places:
         return places * float(self.unit) + np.asarray(self.origin)

@@ -1,6 +1,7 @@
 """Points on the sphere."""
 
 import math
+from typing import cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +9,7 @@ from jax import lax
 
 from jaxcorr.bins.kernels import Lag
 from jaxcorr.spaces.angles import unit_vectors
-from jaxcorr.spaces.base import Places
+from jaxcorr.spaces.base import Anywhere, Places
 from jaxcorr.spaces.scattered import Scattered, Split, squared_distance
 from jaxcorr.support.arithmetic import epsilon, matmul, safe_sqrt
 from jaxcorr.support.arrays import module_for
@@ -38,8 +39,8 @@ class Globe(Scattered):
     def dimensions(self) -> int:
         return 2
 
-    def embedded(self, given: Places) -> Places:
-        return np.asarray(unit_vectors(*given.T))
+    def embedded(self, given: Anywhere) -> Anywhere:
+        return cast(Anywhere, unit_vectors(*given.T))
 
     def as_given(self, places: Places) -> Places:
         x, y, z = places.T

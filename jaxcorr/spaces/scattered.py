@@ -30,6 +30,16 @@ def split(x: Float[Array, "axes samples"], dtype: DTypeLike) -> Float[Array, "2 
     return parts
 
 
+def in_three_parts(x: Float[Array, "axes samples"]) -> Float[Array, "3 axes samples"]:
+    """Float32 numbers that add up to each coordinate, with every digit."""
+    parts = []
+    for _ in range(3):
+        # XLA may drop a conversion to float32 and back, but not this.
+        parts.append(lax.reduce_precision(x, 8, 23) if is_traced(x) else x.astype(np.float32))
+        x = x - parts[-1]
+    return module_for(x).stack(parts).astype(np.float32)
+
+
 def differences(first: Split, second: Split) -> list[Array]:
     """The lag along each axis."""
     parts, ndim = first.shape[:2]
@@ -119,7 +129,14 @@ def require_finite(name: str, array: Shaped[Array, "..."]) -> None:
 
 
 def checked_positions(name: str, positions: ArrayLike) -> Shaped[Array, "samples axes"]:
-    """Positions with one row for each sample."""
+    """Finite positions with one row for each sample."""
+    x = shaped_positions(name, positions)
+    require_finite(name, x)
+    return x
+
+
+def shaped_positions(name: str, positions: ArrayLike) -> Shaped[Array, "samples axes"]:
+    """The same, with no check of their values."""
     x = real_array(name, positions)
     if x.ndim not in (1, 2) or x.size == 0:
         raise ValueError(
@@ -131,5 +148,4 @@ def checked_positions(name: str, positions: ArrayLike) -> Shaped[Array, "samples
             f"{name} has shape {x.shape}, which looks like (D, N) or (x, y), but it must be "
             "(N, D); transpose it, or pass np.column_stack([x, y])."
         )
-    require_finite(name, x)
     return x.reshape(len(x), -1)

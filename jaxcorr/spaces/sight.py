@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcorr.support.arithmetic import added
-from jaxcorr.support.arrays import is_traced, whole_number
+from jaxcorr.support.arrays import is_traced, module_for, whole_number
 from jaxcorr.support.pytree import pytree, static
-from jaxcorr.support.types import Array, ArrayLike, Float
+from jaxcorr.support.types import Array, ArrayLike, Bool, Float
 
 
 @pytree
@@ -34,10 +34,16 @@ class Sight:
             return cls.along(axis, "a periodic box")
         return cls(None, observer)
 
+    def is_at_observer(self, x: Float[Array, "points axes"]) -> Bool[Array, " points"]:
+        """For points in the space's own coordinates."""
+        if self.observer is None:
+            return np.zeros(len(x), bool)
+        return module_for(x).abs(x - self.observer).max(axis=1) < 1e-12
+
     def require_apart(self, name: str, x: Float[Array, "points axes"]) -> None:
         """Refuse points, in the space's own coordinates, that are at the observer."""
         if self.observer is not None and not is_traced(self, x):
-            at = np.flatnonzero(np.abs(np.asarray(x) - self.observer).max(axis=1) < 1e-12)
+            at = np.flatnonzero(self.is_at_observer(np.asarray(x)))
             if len(at):
                 raise ValueError(
                     f"{name} has a point at the observer, the origin, in row {at[0]}; it has no "

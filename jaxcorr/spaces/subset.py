@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcorr.bins.kernels import Pairs
-from jaxcorr.spaces.base import Places, Space
+from jaxcorr.spaces.base import Anywhere, Places, Space
 from jaxcorr.support.pytree import pytree, static
 from jaxcorr.support.types import Array, Float, Int, Map, Scalar
 
@@ -42,7 +42,7 @@ class Subset(Space):
     def places_of(self, samples: Int[np.ndarray, " points"]) -> Places:
         return self.inner.places_of(np.searchsorted(self.pixels, samples))
 
-    def embedded(self, given: Places) -> Places:
+    def embedded(self, given: Anywhere) -> Anywhere:
         return self.inner.embedded(given)
 
     def as_given(self, places: Places) -> Places:

@@ -6,6 +6,7 @@ from typing import TypeAlias
 
 import jax
 import numpy as np
+from jax.sharding import Mesh
 
 from jaxcorr.bins.membership import Bins
 from jaxcorr.spaces.globe import Globe
@@ -38,7 +39,12 @@ def checked_engine(engine: str) -> str:
 
 
 def engine_for(
-    space: Scattered, x: Float[Array, "samples axes"], cover: Cover, slop: float, engine: str
+    space: Scattered,
+    x: Float[Array, "samples axes"],
+    cover: Cover,
+    slop: float,
+    engine: str,
+    mesh: Mesh | None,
 ) -> Engine:
     """The engine for values at the samples of a space, whose embedded coordinates are `x`."""
     chord = None
@@ -54,8 +60,14 @@ def engine_for(
     if is_traced(space, bins):
         if checked_engine(engine) == "native":
             raise ValueError("engine='native' cannot take traced positions or edges; pass 'auto'.")
+        if mesh is not None:
+            raise ValueError(
+                "A mesh cannot take traced positions or edges; build the geometry outside jit."
+            )
         return AllPairs(space, bins)
-    found = OnTree.of(space, np.asarray(x).T, bins, slop, _noticed(engine, space))
+    found = OnTree.of(
+        space, np.asarray(x).T, bins, slop, noticed(engine, space.size), checked_mesh(mesh)
+    )
     found.require_room()
     return found
 
@@ -67,13 +79,23 @@ def catalogue_engine(
     slop: float,
     engine: str,
     patches: Int[np.ndarray, " points"] | None = None,
-) -> Engine:
+    mesh: Mesh | None = None,
+) -> OnTree:
     """The engine for points that are not paired with themselves."""
-    return OnTree.of(space, x.T, bins, slop, _noticed(engine, space), patches, distinct=True)
+    engine, mesh = noticed(engine, space.size), checked_mesh(mesh)
+    return OnTree.of(space, x.T, bins, slop, engine, mesh, patches, distinct=True)
 
 
-def _noticed(engine: str, space: Scattered) -> str:
-    slow = space.size >= LARGE_JOB and jax.default_backend() == "cpu" and library.absence()
+def checked_mesh(mesh: Mesh | None) -> Mesh | None:
+    """A user's `mesh`."""
+    if mesh is not None and not isinstance(mesh, Mesh):
+        raise TypeError(f"mesh must come from jax.make_mesh, but is a {type(mesh).__name__}.")
+    return mesh
+
+
+def noticed(engine: str, points: int) -> str:
+    """A user's `engine`, after a notice if so many points will be slow without the kernel."""
+    slow = points >= LARGE_JOB and jax.default_backend() == "cpu" and library.absence()
     if checked_engine(engine) == "auto" and slow:
         _say_once()
     return engine

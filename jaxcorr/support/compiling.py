@@ -76,7 +76,8 @@ def compiled(
             # JAX allows options on the outermost program alone.
             if not _at_top_level() or jax.default_backend() != "cpu":
                 return nested(*args, **keywords)
-            return outermost(light and _is_small(args), _scatters(args))(*args, **keywords)
+            small = light and _is_small(args) or _any_says("delegates", args)
+            return outermost(small, _any_says("scatters", args))(*args, **keywords)
 
         return call
 
@@ -89,10 +90,10 @@ def _is_small(arguments: object) -> bool:
     return all(getattr(x, "work", getattr(x, "size", 1)) <= SMALL for x in leaves)
 
 
-def _scatters(arguments: object) -> bool:
-    """Whether any argument says that its time goes into scatters."""
-    leaves = jax.tree.leaves(arguments, is_leaf=lambda x: hasattr(x, "scatters"))
-    return any(getattr(x, "scatters", False) for x in leaves)
+def _any_says(flag: str, arguments: object) -> bool:
+    """Whether any argument says that it `scatters`, or that it `delegates` to the kernel."""
+    leaves = jax.tree.leaves(arguments, is_leaf=lambda x: hasattr(x, flag))
+    return any(getattr(x, flag, False) for x in leaves)
 
 
 def _at_top_level() -> bool:

@@ -172,18 +172,15 @@ def test_weights_may_be_traced_and_a_slop_stays_close():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"mu": 3}, {"pi": [0, 0.02, 0.06]}])
-def test_sparse_randoms_keep_the_bins_exact_under_a_slop(options, monkeypatch):
+def test_sparse_randoms_keep_the_bins_exact_under_a_slop(options):
     rng, edges = np.random.default_rng(0), np.linspace(0.02, 0.08, 7)
     randoms, x = 1 + rng.random((30_000, 3)), 1 + rng.random((4000, 3)) ** 1.3
     options = options | {"patches": 6, "random_weights": rng.uniform(1, 2, len(randoms))}
     exact, plan = (jc.prepare_catalogue(randoms, edges, slop=s, **options) for s in (0, 0.3))
-    assert 0 < plan.engine.sharp_rings < exact.engine.sharp_rings
-    monkeypatch.setattr("jaxcorr.sums.tree.planting.DENSE_SHARE", -1)
-    one_pass = jc.prepare_catalogue(randoms, edges, slop=0.3, **options)
-    assert one_pass.engine.sharp_rings == 0
-    found, right, ragged = (each(x).relative_to("field") for each in (plan, exact, one_pass))
+    assert plan.counter.far is not None and exact.counter.far is None
+    found, right = (each(x).relative_to("field") for each in (plan, exact))
     close(found.naive_w, right.naive_w, 1e-10)
-    close(found.w - found.naive_w, ragged.w - ragged.naive_w, 0.02)
+    close(found.w - found.naive_w, right.w - right.naive_w, 0.02)
     close(found.w, right.w, 0.01)
     close(found.error, right.error, 0.02)
 

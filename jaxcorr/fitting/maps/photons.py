@@ -21,7 +21,7 @@ from jaxcorr.simulate.observed import observe, sky_sampler
 from jaxcorr.support.arithmetic import divide, matmul
 from jaxcorr.support.compiling import compiled
 from jaxcorr.support.pytree import replace
-from jaxcorr.support.types import Array, Float, PyTree, Scalar
+from jaxcorr.support.types import Array, Float, Key, PyTree, Scalar
 
 # The mocks have about this many samples in all, within these limits on their number.
 SAMPLES, FEWEST_MOCKS, MOST_MOCKS = 2**23, 32, 256
@@ -72,7 +72,7 @@ def _sandwich(
 ) -> Fisher:
     observed = measurement.coupling.weights != 0
 
-    def mock(key: Array) -> tuple[Array, Array]:
+    def mock(key: Key) -> tuple[Array, Array]:
         found = restricted(measurement, observe(measurement, sky, key).ravel(), data.blocks)
         ratio = found.unit / data.unit
         noise = divide(found.noise * ratio**2, data.noise, observed).sum() / observed.sum()

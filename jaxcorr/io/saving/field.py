@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from jaxcorr.catalogues.survey import View
+from jaxcorr.catalogues.options import Options, View
 from jaxcorr.estimator.inputs import Maps
 from jaxcorr.geometry.base import Geometry
 from jaxcorr.geometry.psf import FinePsf
@@ -100,20 +100,20 @@ class SavedRandoms(SavedField):
             (ours, first.weights, first.templates) if len(ours) else (None,) * 3,
             (others if len(others) else None, second.weights, second.templates),
         )
-        return catalogue_plan(
-            given,
-            edges,
-            sky=self.sampling.kind == "sphere",
-            slop=self.sampling.slop,
+        sampling = self.sampling
+        options = Options(
+            sky=sampling.kind == "sphere",
+            basis=basis,
+            slop=sampling.slop,
             trend=self.trend,
             patches=patches,
             area=self.area,
-            sectors=self.sampling.sectors,
-            units_per_degree=self.sampling.scale,
-            view=View(*(getattr(self.sampling, name) for name in View._fields)),
-            axes=ours.shape[1],
-            engine=self.sampling.engine,
+            sectors=sampling.sectors,
+            view=View(*(getattr(sampling, name) for name in View._fields)),
+            units_per_degree=sampling.scale,
+            engine=sampling.engine,
         )
+        return catalogue_plan(given, edges, options, axes=ours.shape[1])
 
     def rescaled(self, length: float, values: tuple[float, float], factor: float) -> Self:
         area = None if self.area is None else self.area / values[0]

@@ -4,7 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.sharding import Mesh
 
+from jaxcorr.bins.corners import Corners
 from jaxcorr.bins.kernels import Kernel
 from jaxcorr.bins.membership import Bins
 from jaxcorr.bins.steps import Steps
@@ -15,8 +17,8 @@ from jaxcorr.sums.gram import gram
 from jaxcorr.sums.tree import library
 from jaxcorr.sums.tree.locator import Locator, precise_chords
 from jaxcorr.sums.tree.order import Columns
-from jaxcorr.sums.tree.planting import allowed_errors, plant, sharp_rings
-from jaxcorr.sums.tree.tree import Tree, shifted
+from jaxcorr.sums.tree.planting import allowed_errors, plant
+from jaxcorr.sums.tree.tree import Tree
 from jaxcorr.support.arithmetic import divide, matmul
 from jaxcorr.support.arrays import default_float, module_for, placed
 from jaxcorr.support.limits import require_memory
@@ -65,7 +67,7 @@ class OnTree(Engine):
     model_steps: Steps | None  # Those of `stepped`, which are no finer in direction than the bins.
     slop: float = static()
     distinct: bool = static()  # Whether no sample is paired with itself, as in a catalogue.
-    sharp_rings: int = static()  # In a catalogue, so many of the first rings have no slop.
+    corners: Corners | None
 
     @classmethod
     def of(
@@ -75,34 +77,48 @@ class OnTree(Engine):
         bins: Bins,
         slop: float,
         engine: str,
+        mesh: Mesh | None,
         patches: Int[np.ndarray, " points"] | None = None,
-        skipped: Bool[np.ndarray, " points"] | None = None,
         distinct: bool = False,
     ) -> "OnTree":
         """The arguments are those of `plant`."""
-        tree = plant(x, space, slop, engine, patches, skipped)
+        tree = plant(x, space, slop, engine, patches, mesh)
+        is_linear = bins.basis != "tophat"
+        corners = Corners.of(bins) if is_linear and bins.along else None
+        cells = bins if corners is None else corners.cells
         steps = model_steps = None
         if slop or distinct:
-            steps = Steps.of(bins, space.dimensions)
+            steps = None if is_linear else Steps.of(bins, space.dimensions)
             model_steps = None if bins.along else Steps.of(bins, space.dimensions, 1)
-        errors, divided = allowed_errors(space, bins, slop), bins.divided_rings()[0]
-        sharp = sharp_rings(tree, bins, errors) if distinct else 0
-        errors[:sharp] = 0
-        chords = precise_chords(space, _as_rounded(bins, space, slop))
-        shared = chords, errors, divided, steps, model_steps, slop, distinct, sharp
+        errors, divided = allowed_errors(space, cells, slop), cells.divided_rings()[0]
+        chords = precise_chords(space, _as_rounded(cells, space, slop))
+        shared = chords, errors, divided, steps, model_steps, slop, distinct, corners
         return cls(placed(space), bins, placed(tree), *shared)
 
     @property
-    def _locator(self) -> Locator:
-        bins = _as_rounded(self.bins, self.space, self.slop)
-        return Locator.of(self.space, bins, self.chords, self.errors, self.divided)
+    def cells(self) -> Bins:
+        """The bins in which a walk finds the pairs."""
+        return self.bins if self.corners is None else self.corners.cells
+
+    @property
+    def locator(self) -> Locator:
+        bins = _as_rounded(self.cells, self.space, self.slop)
+        fold = None if self.corners is None else self.corners.fold
+        return Locator.of(self.space, bins, self.chords, self.errors, self.divided, fold)
+
+    def with_jitter(self, jitter: float) -> "OnTree":
+        """A concrete engine, for positions that have this much more round-off."""
+        bins, cells = (replace(x, slack=x.slack + jitter) for x in (self.bins, self.cells))
+        chords = precise_chords(self.space, _as_rounded(cells, self.space, self.slop))
+        corners = self.corners and replace(self.corners, cells=cells)
+        return replace(self, bins=bins, chords=chords, corners=corners)
 
     def own(self, dtype: np.dtype) -> PerBin:
         """What a sample paired with itself adds to each bin. The tree leaves those pairs out."""
         return self.bins.self_pairs(dtype) * (not self.distinct)
 
     def neighbour_sums(self, a: Map) -> Neighbours:
-        return self.tree.neighbour_sums(self._locator, a) + self.own(a.dtype)[:, None] * a
+        return self.tree.neighbour_sums(self.locator, a) + self.own(a.dtype)[:, None] * a
 
     def pair_sums(self, a: Map, b: Map | None = None) -> PerBin:
         return self.patch_sums(a[None], None if b is None else b[None]).sum(axis=(0, 1))
@@ -110,10 +126,10 @@ class OnTree(Engine):
     def overlap(self, a: Map, b: Map | None = None) -> BinMatrix:
         if self.bins.basis == "tophat":
             return super().overlap(a, b)
-        moments = self.tree.moments(self._locator, a[None], None if b is None else b[None], 3)
-        lower, both, upper = moments.sum(axis=(0, 1))
+        locator = self.locator
+        moments = self.tree.root_moments(locator, a[None], None if b is None else b[None], 2)
         own = self.own(a.dtype) * jnp.sum(a * (a if b is None else b))
-        return self.bins.overlap(jnp.stack([lower + shifted(self.bins, upper) + own, both]))
+        return locator.overlap(moments.sum(axis=(0, 1))) + jnp.diag(own)
 
     def neighbour_moments(self, a: Map, weights: Map, rows: Rows) -> NeighbourMoments:
         matrix, dots = self.patch_moments(a, weights, rows)
@@ -123,7 +139,7 @@ class OnTree(Engine):
 
     def in_patches(self, labels: Int[np.ndarray, " samples"], count: int) -> "OnTree":
         x = self.space.places_of(np.arange(len(labels))).T
-        tree = plant(x, self.space, self.slop, self.tree.engine, labels.clip(0), None)
+        tree = plant(x, self.space, self.slop, self.tree.engine, labels.clip(0), self.tree.mesh)
         return replace(self, tree=placed(replace(tree, patch_count=count)))
 
     def _with_own(self, sums: ByPatch, products: Map) -> ByPatch:
@@ -136,7 +152,7 @@ class OnTree(Engine):
         return jnp.asarray(sums).at[:, 0].add(totals[:, None] * self.own(sums.dtype))
 
     def patch_sums(self, a: Rows, b: Rows | None = None) -> ByPatch:
-        sums = self.tree.pair_sums(self._locator, a, b)
+        sums = self.tree.pair_sums(self.locator, a, b)
         return self._with_own(sums, jnp.sum(a * (a if b is None else b), axis=0))
 
     def patch_moments(self, a: Map, weights: Map, rows: Rows) -> PatchMoments:
@@ -147,7 +163,7 @@ class OnTree(Engine):
         if tree.block_level:  # A row is taken to follow the weights within each block.
             metric = divide(1, metric, metric > 0)
             factors *= metric
-        sums = tree.block_sums(self._locator, a, weights if tree.block_level else None)
+        sums = tree.block_sums(self.locator, a, weights if tree.block_level else None)
         own = tree.block_totals(a * weights if tree.block_level else a)[:, None] * self.own(a.dtype)
         roots = tree.nodes.roots
         dots: Array = matmul(
@@ -159,8 +175,10 @@ class OnTree(Engine):
 
     def require_room(self) -> None:
         """Raise ValueError unless the sums for each block fit in memory."""
-        form = self.tree.form(self.bins, self.tree.block_level)
-        entries = form.rows(self.tree.nodes.leaves) * form.sides * form.terms * self.bins.count
+        tree, level = self.tree, self.tree.block_level
+        terms = 4 if self.corners else 1 + (self.bins.basis != "tophat")
+        rows = (2 * tree.nodes.leaves >> level) - tree.gap(level)
+        entries = rows * (1 + (tree.patch_count > 1)) * terms * self.cells.count
         job = f"A set of {self.space.size:,} points with {self.bins.count} bins"
         size = TABLE_COPIES * default_float().itemsize * entries
         require_memory(job, size, "Use a larger slop, or fewer bins")
@@ -181,7 +199,7 @@ class OnTree(Engine):
     def spread(self, rows: Rows, values: PerBin) -> Rows:
         """Σ_j values[bin_ij] a_j for each row a."""
         own = jnp.sum(values * self.own(values.dtype))
-        return self.tree.convolve(self._locator, rows, values) + own * rows
+        return self.tree.convolve(self.locator, rows, values) + own * rows
 
     def convolve(self, rows: Rows, kernel: Kernel) -> Rows:
         if self.steps is None:

@@ -10,10 +10,16 @@ transposes are passes too. By the table, that is the weighted histogram of the p
 The side is one if the pair crosses a patch's border. With one term the factor is one. With more,
 the factors are the products of a pair's share and 1 − share that the linear basis needs. Nodes that
 meet whole stand in for their points, so a node's values must be the total of its points'.
+
+A pass of `slopes` is how a symmetric F changes as its nodes move. Each target is then a vector, and
+
+    F = Σ_ijkt sources[j, k] (table[row(i), …] + table[row(j), …]) targets[i, k] · ∇_i factor_ijt
 """
 
 import enum
 from typing import NamedTuple, TypeAlias
+
+from jax.sharding import Mesh
 
 from jaxcorr.support.types import Array, Float
 
@@ -42,7 +48,18 @@ class Form(NamedTuple):
     exact: bool  # Whether there is no slop.
     engine: str  # "auto", "native" or "xla".
     reports: bool  # Whether XLA's walk tells `support.progress` how far it is.
+    mesh: Mesh | None = None  # Devices that share the pairs of roots.
+    slopes: bool = False
 
     def rows(self, leaves: int) -> int:
         """How many the table has."""
         return (2 * leaves >> self.level) - self.gap
+
+    def shape(self, first: tuple[int, ...], leaves: int, axes: int, bins: int) -> tuple[int, ...]:
+        """That of the output, from that of the first operand."""
+        nodes, channels, columns = first
+        if self.output == Output.TABLE:
+            return self.rows(leaves), self.sides, self.terms, bins + 1, columns
+        if self.slopes:
+            channels = channels * axes if self.output == Output.TARGETS else channels // axes
+        return nodes, channels, columns

@@ -5,14 +5,15 @@ import ctypes
 import functools
 import signal
 from pathlib import Path
+from typing import Any
 
 import jax
 
 from jaxcorr.support import progress
 
-TARGET = "jaxcorr_pass"
+TARGET, ORDER = "jaxcorr_pass", "jaxcorr_order"
 # As `jaxcorr_interface` in kernel.cc.
-INTERFACE = 2
+INTERFACE = 3
 INSTRUCTIONS = "portable", "AVX2", "AVX-512"
 MEND = "Install a C++17 compiler, and then install jaxcorr again (pip: with --no-cache-dir)."
 
@@ -57,7 +58,8 @@ def _refusal(library: ctypes.CDLL) -> str:
     """Offer the pass to XLA, and return any reason that it gives for not taking it."""
     try:
         jax.devices("cpu")  # Once the backend is up, XLA refuses a handler at once and not later.
-        jax.ffi.register_ffi_target(TARGET, jax.ffi.pycapsule(library[TARGET]), platform="cpu")
+        for name in (TARGET, ORDER):
+            jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(library[name]), platform="cpu")
     except RuntimeError as error:
         return f"this JAX does not take it: {error}"
     return ""
@@ -73,6 +75,18 @@ def absence() -> str:
 def is_used(engine: str) -> bool:
     """Whether a user's `engine` means the kernel, on JAX's default device."""
     return engine != "xla" and jax.default_backend() == "cpu" and not absence()
+
+
+def lowers_natively(ctx: Any, engine: str, on_cpu: bool) -> bool:
+    """Whether a primitive becomes a call to the kernel, in the context of a lowering rule."""
+    # A program that is exported must run where there is no jaxcorr, unless the user says otherwise.
+    portable = engine == "auto" and ctx.module_context.lowering_parameters.for_export
+    is_native = on_cpu and engine != "xla" and not portable and not absence()
+    if engine == "native" and not is_native:
+        raise ValueError(
+            absence() if on_cpu else "engine='native' runs only on a CPU; pass 'auto'."
+        )
+    return is_native
 
 
 def engine_name(engine: str) -> str:

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcorr.bins.sight import SightBins
-from jaxcorr.sums.tree.form import Form, Output
+from jaxcorr.sums.tree.form import Form
 from jaxcorr.sums.tree.library import TARGET
 from jaxcorr.sums.tree.locator import Locator
 from jaxcorr.sums.tree.nodes import Nodes
@@ -14,50 +14,54 @@ from jaxcorr.support.types import Array, Float, Int
 DIRECTIONS = "", "sectors", "mu", "pi"
 # The kernel adds this many columns in the time of one.
 VECTOR = 8
+# It has loops of its own for these numbers of columns.
+FEW_COLUMNS = 1, 2, 4
 
 
 def walk(first: Array, second: Array, nodes: Nodes, locator: Locator, form: Form) -> Array:
     """`form.output`, from the other two arrays."""
     bins, columns = locator.bins, first.shape[-1]
-    if form.symmetric and form.level == nodes.height and columns > 1 and columns % VECTOR:
+    pooled = form.symmetric and form.level == nodes.height and form.terms == 1
+    if pooled and columns not in FEW_COLUMNS and columns % VECTOR:
         padding = (0, 0), (0, 0), (0, -columns % VECTOR)
         return walk(jnp.pad(first, padding), jnp.pad(second, padding), nodes, locator, form)[
             ..., :columns
         ]
-    shape = first.shape
-    if form.output == Output.TABLE:
-        shape = form.rows(nodes.leaves), form.sides, form.terms, bins.count + 1, shape[-1]
+    shape = form.shape(first.shape, nodes.leaves, nodes.axes, bins.count)
     divisions, constants = _directions(locator)
     return jax.ffi.ffi_call(TARGET, jax.ShapeDtypeStruct(shape, first.dtype))(
         first,
         second,
-        *nodes,
+        *nodes[:-1],
+        np.zeros(0, bool) if nodes.meets is None else nodes.meets,
         locator.chords[:, :-1],
         divisions,
         _layout(locator),
         locator.divided,
         locator.errors,
-        jnp.stack([bins.edges, bins.tolerance()], axis=1) / locator.scale,
+        locator.ramps() if locator.coordinates else jnp.zeros(0),
         constants,
         output=np.int64(form.output),
         level=np.int64(form.level),
         gap=np.int64(form.gap),
         symmetric=form.symmetric,
+        slopes=form.slopes,
     )
 
 
-def _layout(locator: Locator) -> Int[np.ndarray, " 9"]:
-    """The kernel's `Layout`, and then `direction`, `curved` and `sight` of its `Binning`."""
+def _layout(locator: Locator) -> Int[np.ndarray, " 10"]:
+    """The kernel's `Layout`, and then `direction`, `curved`, `sight` and `bounded`."""
     bins = locator.bins
     first_ring = int(bins.bin_of(np.array(0), np.array(0)))
     hidden = bins.hidden_divisions if isinstance(bins, SightBins) else 1
     if bins.along:
-        first_ring = bins.count - hidden * len(locator.limits)
+        first_ring = bins.count - hidden * (len(bins.edges) - 1)
     first_hidden = bins.divisions * (bins.along == "pi")
     direction = DIRECTIONS.index("sectors" if bins.sectors else bins.along)
     axis = None if locator.sight is None else locator.sight.axis
     numbers = first_ring, bins.below, bins.shown, bins.divisions, hidden, first_hidden
-    return np.array([*numbers, direction, bins.curved, -1 if axis is None else axis], np.int32)
+    flags = direction, bins.curved, -1 if axis is None else axis, locator.bounded
+    return np.array([*numbers, *flags], np.int32)
 
 
 def _directions(locator: Locator) -> tuple[Float[Array, " limits"], Float[Array, " 6"]]:

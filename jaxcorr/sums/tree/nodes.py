@@ -38,12 +38,16 @@ class Nodes(NamedTuple):
     boxes: Float[Array, "tiles corners_and_2"]
     periods: Float[Array, "parts axes"]  # Zero for an open axis.
     patches: Int[Array, " roots"]
-    skipped: Bool[Array, " roots"]  # Two such roots do not meet.
+    meets: Bool[Array, "roots roots"] | None = None  # Which roots do, if not all.
 
     @property
     def leaves(self) -> int:
         """How many points there is room for."""
         return self.centres.shape[-1] // 2
+
+    @property
+    def axes(self) -> int:
+        return self.centres.shape[-2]
 
     @property
     def roots(self) -> int:
@@ -55,13 +59,18 @@ class Nodes(NamedTuple):
         return (self.leaves // self.roots).bit_length() - 1
 
 
+def root_size(points: int, groups: int) -> int:
+    """How many points each root has room for."""
+    wanted = max(min(math.isqrt(points) // 4, MOST_ROOTS), groups)
+    return max(WIDTH, 1 << (groups_of(wanted, points) - 1).bit_length())
+
+
 def lay_out(
     x: Columns, groups: Int[np.ndarray, " points"] | None, leaf: int
 ) -> tuple[Int[np.ndarray, " leaves"], Int[np.ndarray, " roots"]]:
     """Each leaf's point or −1, and each root's group. Runs of `leaf` points are left unsorted."""
     counts = np.array([x.shape[1]]) if groups is None else np.bincount(groups)
-    wanted = max(min(math.isqrt(x.shape[1]) // 4, MOST_ROOTS), len(counts))
-    root = max(WIDTH, 1 << (groups_of(wanted, x.shape[1]) - 1).bit_length())
+    root = root_size(x.shape[1], len(counts))
     roots = -(-counts // root)
     members = np.full(root * rounded_up(int(roots.sum()), 4), -1, np.int32)
     parts = np.split(tree_order(x, leaf, root, groups), np.cumsum(counts)[:-1])

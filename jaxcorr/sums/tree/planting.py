@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from jax.sharding import Mesh
 
 from jaxcorr.bins.membership import Bins
 from jaxcorr.spaces.scattered import Scattered
@@ -10,7 +11,7 @@ from jaxcorr.sums.tree.nodes import WIDTH, Nodes, grow, in_parts, lay_out
 from jaxcorr.sums.tree.order import Columns
 from jaxcorr.sums.tree.tree import Tree
 from jaxcorr.support import progress
-from jaxcorr.support.types import Bool, Float, Int
+from jaxcorr.support.types import Float, Int
 
 # No bin counts as wider than one of this many cells of the field. A wider one may hold only the
 # last few pairs, between a few nodes, whose errors would not average out.
@@ -20,8 +21,8 @@ FIELD_CELLS = 2**10
 CHEAP_SHARE, CHEAP_NODES = 1 / 16, 2**14
 # There are at least this many blocks over the square of the slop: 16,000 for a slop of 0.3.
 BLOCKS = 1440
-# A slop saves little time unless it merges more than this share of the points.
-DENSE_SHARE = 0.05
+# Solving for the nodes of the linear basis magnifies the errors, so it has this share of the slop.
+LINEAR_SHARE = 0.5
 # XLA's pass over this many points takes several seconds, and can report its progress.
 REPORTED_POINTS = 100_000
 
@@ -32,17 +33,15 @@ def plant(
     slop: float,
     engine: str,
     patches: Int[np.ndarray, " points"] | None,
-    skipped: Bool[np.ndarray, " points"] | None,
+    mesh: Mesh | None,
 ) -> Tree:
-    """The tree for the first points of a space, at `x`. Pairs of two `skipped` are left out."""
-    kinds = 1 if skipped is None else 2
-    groups = patches if skipped is None else skipped + kinds * (0 if patches is None else patches)
-    members, labels = lay_out(x, groups, 2 if slop else WIDTH)
+    """The tree for the first points of a space, at `x`."""
+    members, labels = lay_out(x, patches, 2 if slop else WIDTH)
     parts = 2 if slop else 3
     centres, boxes = grow(x, members, len(labels), parts)
     sides = np.where(np.isfinite(space.sides), space.sides, 0)
     periods = in_parts(sides, np.empty((parts, len(x)), np.float32))
-    nodes = Nodes(centres, boxes, periods, labels // kinds, labels % kinds == 1)
+    nodes = Nodes(centres, boxes, periods, labels)
 
     count = x.shape[1]
     # A distance has one direction, and so one part in `dimensions` of a mean square.
@@ -62,21 +61,9 @@ def plant(
         block_level=min(nodes.height, int(math.log2(max(1, count * slop**2 / BLOCKS)))),
         exact=not slop,
         engine=engine,
-        reports=count >= REPORTED_POINTS and progress.is_wanted(),
+        reports=count >= REPORTED_POINTS and progress.is_wanted() and mesh is None,
+        mesh=mesh,
     )
-
-
-def sharp_rings(tree: Tree, bins: Bins, errors: Float[np.ndarray, " rings"]) -> int:
-    """How many of the first rings may as well be exact: all up to the last asked for, or none."""
-    if tree.exact:
-        return len(errors)
-    divided = np.flatnonzero(bins.divided_rings()[0])
-    count = int(divided.max(initial=bins.below + bins.shown - 1)) + 1
-    # These tiles are of the smallest nodes that a slop could use, which hold two points.
-    tiles = len(tree.nodes.boxes)
-    scatter, grain = np.asarray(tree.nodes.boxes)[tiles // 4 : tiles // 2, -2:].T
-    grain = grain[scatter >= 0]
-    return count * bool(np.sum(2 * grain < errors[:count].max()) <= DENSE_SHARE * len(grain))
 
 
 def allowed_errors(space: Scattered, bins: Bins, slop: float) -> Float[np.ndarray, " rings"]:
@@ -90,5 +77,7 @@ def allowed_errors(space: Scattered, bins: Bins, slop: float) -> Float[np.ndarra
     if bins.basis == "tophat":
         widths[: bins.below] = np.maximum(widths[: bins.below], widths[bins.below])
         widths[beyond:] = np.maximum(widths[beyond:], edges[beyond:-1])
+    else:
+        widths *= LINEAR_SHARE
     widths = np.where(divided & bool(bins.along), np.minimum(widths, parts), widths)
     return np.minimum(slop * widths / float(space.scale), 1e9).astype(np.float32) ** 2

@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
@@ -15,22 +16,58 @@ from jaxcorr.sums.tree.form import Form, Output
 from jaxcorr.sums.tree.locator import Locator
 from jaxcorr.sums.tree.nodes import Nodes
 from jaxcorr.support.compiling import lenient
-from jaxcorr.support.types import Array, PyTree
+from jaxcorr.support.types import Array, Float, PyTree
 
 Abstract: TypeAlias = jax.core.ShapedArray
 
-# Its arguments are the two operands, and then the leaves of the nodes and the locator.
+# Its arguments are the two operands, the places, and then the leaves of the nodes and the locator.
 _pass_p = Primitive("jaxcorr_pass")
 
 
-def pass_over(first: Array, second: Array, nodes: Nodes, locator: Locator, form: Form) -> jax.Array:
-    """`form.output`, from the other two arrays. See `form`."""
-    leaves, structure = jax.tree.flatten(lax.stop_gradient((nodes, locator)))
+def pass_over(
+    first: Array,
+    second: Array,
+    nodes: Nodes,
+    locator: Locator,
+    form: Form,
+    places: Float[Array, "nodes axes"] | None = None,
+) -> jax.Array:
+    """`form.output`, from the other two arrays. See `form`.
+
+    A symmetric table has a derivative in any `places`: it is as if each node's centre moved as they
+    do. Their values are not read.
+    """
+    nodes, locator = lax.stop_gradient((nodes, locator))
+    if form.mesh is not None:
+        return _over_devices(first, second, nodes, locator, form, places)
+    leaves, structure = jax.tree.flatten((nodes, locator))
     # In a shard_map, the result varies between devices as the first operand does, and so must both.
     if jax.sharding.get_abstract_mesh().manual_axes:
         zero = sum(jnp.zeros_like(x, first.dtype, shape=()) for x in (first, second, nodes.centres))
         first, second = first + zero, second + zero
-    return _pass_p.bind(first, second, *leaves, structure=structure, form=form)
+    moving = np.zeros((), first.dtype) if places is None else places.astype(first.dtype)
+    return _pass_p.bind(first, second, moving, *leaves, structure=structure, form=form)
+
+
+def _over_devices(
+    first: Array, second: Array, nodes: Nodes, locator: Locator, form: Form, places: Array | None
+) -> jax.Array:
+    """Each device takes its share of the pairs of roots, and they add their sums."""
+    assert form.mesh is not None
+    axes, devices = form.mesh.axis_names, form.mesh.size
+
+    def share(
+        first: Array, second: Array, nodes: Nodes, locator: Locator, places: Array | None
+    ) -> Array:
+        roots = jnp.arange(nodes.roots)
+        low, high = jnp.minimum(roots[:, None], roots), jnp.maximum(roots[:, None], roots)
+        mine = (low + high * (low < high)) % devices == lax.axis_index(axes)
+        nodes = nodes._replace(meets=mine if nodes.meets is None else mine & nodes.meets)
+        alone = form._replace(mesh=None)
+        return lax.psum(pass_over(first, second, nodes, locator, alone, places), axes)
+
+    run = jax.shard_map(share, mesh=form.mesh, in_specs=jax.P(), out_specs=jax.P(), check_vma=False)
+    return jnp.asarray(run(first, second, nodes, locator, places))
 
 
 _compiled = jax.jit(_pass_p.bind, static_argnames=("structure", "form"))
@@ -44,10 +81,8 @@ def _run(*args: Array, structure: PyTree, form: Form) -> jax.Array:
 def _shape(
     first: Abstract, _: Abstract, *leaves: Abstract, structure: PyTree, form: Form
 ) -> Abstract:
-    nodes, locator = jax.tree.unflatten(structure, leaves)
-    shape = first.shape
-    if form.output == Output.TABLE:
-        shape = form.rows(nodes.leaves), form.sides, form.terms, locator.bins.count + 1, shape[-1]
+    nodes, locator = jax.tree.unflatten(structure, leaves[1:])
+    shape = form.shape(first.shape, nodes.leaves, nodes.axes, locator.bins.count)
     return first.update(shape=shape, weak_type=False, sharding=first.sharding.update(spec=jax.P()))
 
 
@@ -61,9 +96,14 @@ def _jvp(
         for operands in ((tangents[0], second), (first, tangents[1]))
         if not any(isinstance(x, ad.Zero) for x in operands)
     ]
-    return result, sum(terms[1:], terms[0]) if terms else ad.Zero(
-        jax.typeof(result).to_tangent_aval()
-    )
+    if not isinstance(tangents[2], ad.Zero):
+        if not form.symmetric:
+            raise TypeError("Derivatives in a catalogue's positions are of the first order only.")
+        moves = lax.collapse(first[:, :, None] * tangents[2][:, None, :, None], 1, 3)
+        sloped = form._replace(symmetric=False, slopes=True)
+        terms.append(_pass_p.bind(moves, second, *leaves, structure=structure, form=sloped))
+    nothing = ad.Zero(jax.typeof(result).to_tangent_aval())
+    return result, sum(terms[1:], terms[0]) if terms else nothing
 
 
 def _transpose(
@@ -105,18 +145,12 @@ def _batch(
 
 
 def _lower(ctx: Any, *args: Any, structure: PyTree, form: Form, on_cpu: bool) -> Any:
-    # A program that is exported must run where there is no jaxcorr, unless the user says otherwise.
-    portable = form.engine == "auto" and ctx.module_context.lowering_parameters.for_export
-    is_native = on_cpu and form.engine != "xla" and not portable and not library.absence()
-    if form.engine == "native" and not is_native:
-        raise ValueError(
-            library.absence() if on_cpu else "engine='native' runs only on a CPU; pass 'auto'."
-        )
+    is_native = library.lowers_natively(ctx, form.engine, on_cpu)
 
     @lenient
-    def run(first: Array, second: Array, *leaves: Array) -> Array:
+    def run(first: Array, second: Array, _: Array, *leaves: Array) -> Array:
         nodes, locator = jax.tree.unflatten(structure, leaves)
-        walk = native.walk if is_native else xla.walk
+        walk = native.walk if is_native and (nodes.axes <= 3 or not form.slopes) else xla.walk
         return walk(first, second, nodes, locator, form)
 
     # Each device runs the same program, so it need not know which arrays vary between them.

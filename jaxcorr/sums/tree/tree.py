@@ -1,15 +1,15 @@
 """The sums that are made with a pass: from points to nodes, and from the table's rows back."""
 
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.sharding import Mesh
 
-from jaxcorr.bins.membership import Bins
 from jaxcorr.sums.tree.form import Form, Output
 from jaxcorr.sums.tree.locator import Locator
-from jaxcorr.sums.tree.nodes import WIDTH, Nodes
+from jaxcorr.sums.tree.nodes import TILE_HEIGHT, WIDTH, Nodes
 from jaxcorr.sums.tree.primitive import pass_over
 from jaxcorr.support.arithmetic import magnitude
 from jaxcorr.support.pytree import pytree, static
@@ -17,19 +17,11 @@ from jaxcorr.support.types import Array, Float, Int
 
 # The levels of a tree above this many are small. They share a loop, which is quicker to compile.
 WIDE_LEVELS = 4
+# In a tree of this many leaves, all of them are.
+NARROW = 2**18
 
 PerPoint: TypeAlias = Float[Array, " points"]
 Channels: TypeAlias = Float[Array, "channels points"]
-
-
-def shifted(bins: Bins, sums: Float[Array, "*rows bins"]) -> Float[Array, "*rows bins"]:
-    """On the linear basis, each ring's sums moved from its lower node to its upper."""
-    return jnp.roll(sums, bins.stride, axis=-1)
-
-
-def _in_bins(bins: Bins, sums: Float[Array, "*rows terms bins"]) -> Float[Array, "*rows bins"]:
-    lower = sums[..., 0, :]
-    return lower if bins.basis == "tophat" else lower + shifted(bins, sums[..., 1, :])
 
 
 @pytree
@@ -40,32 +32,39 @@ class Tree:
     """
 
     members: Int[Array, " leaves"]  # Each leaf's point, or −1.
-    slots: Int[Array, " points"]  # Each point's leaf.
+    slots: Int[Array, " points"] | None  # Each point's leaf, if sums are wanted at the points.
     nodes: Nodes
     patch_count: int = static()
     block_level: int = static()
     exact: bool = static()  # Then no node meets another that is between a point and a tile.
     engine: str = static()
     reports: bool = static()
+    mesh: Mesh | None = static()
 
-    def form(self, bins: Bins, level: int, symmetric: bool = False) -> Form:
-        """That of a pass for the table whose lowest rows are the nodes of this height."""
+    def gap(self, level: int) -> int:
+        """`Form.gap`. An exact tree has no rows for the nodes between its leaves and its tiles."""
         leaves = self.nodes.leaves
+        return leaves - 2 * leaves // WIDTH if self.exact and not level else 0
+
+    def form(self, locator: Locator, level: int, symmetric: bool = False) -> Form:
+        """That of a pass for the table whose lowest rows are the nodes of this height."""
         return Form(
             output=Output.TABLE,
             level=level,
-            gap=leaves - 2 * leaves // WIDTH if self.exact and not level else 0,
+            gap=self.gap(level),
             sides=1 + (self.patch_count > 1),
-            terms=1 + (bins.basis != "tophat"),
+            terms=2**locator.coordinates,
             symmetric=symmetric,
             exact=self.exact,
             engine=self.engine,
             reports=self.reports,
+            mesh=self.mesh,
         )
 
     # Between points and nodes
 
-    def _at_leaves(self, a: Float[Array, " points *rest"]) -> Float[Array, " leaves *rest"]:
+    def at_leaves(self, a: Float[Array, " points *rest"]) -> Float[Array, " leaves *rest"]:
+        """Each leaf's value, or zero."""
         return (
             jnp.asarray(a)
             .at[self.members]
@@ -80,13 +79,17 @@ class Tree:
             return lax.dynamic_update_slice_in_dim(heap, children[::2] + children[1::2], start, 0)
 
         size = self.nodes.leaves
-        totals: Array = jnp.pad(self._at_leaves(a.T), ((size, 0), (0, 0)))
-        for _ in range(WIDE_LEVELS):
-            totals = added_up(totals, size // 2, size)
-            size //= 2
-        top = lax.fori_loop(
-            WIDE_LEVELS, self.nodes.height, lambda _, x: added_up(x, 0, size), totals[: 2 * size]
-        )
+        totals: Array = jnp.pad(self.at_leaves(a.T), ((size, 0), (0, 0)))
+        if self.exact:  # It has no use for the nodes within a tile.
+            tiles = totals[size:].reshape(-1, WIDTH, len(a)).sum(axis=1)
+            size, wide = len(tiles), TILE_HEIGHT
+            top: Array = jnp.pad(tiles, ((size, 0), (0, 0)))
+        else:
+            for _ in range(wide := WIDE_LEVELS * (size > NARROW)):
+                totals = added_up(totals, size // 2, size)
+                size //= 2
+            top = totals[: 2 * size]
+        top = lax.fori_loop(wide, self.nodes.height, lambda _, x: added_up(x, 0, size), top)
         return lax.dynamic_update_slice_in_dim(totals, top, 0, 0)[..., None]
 
     def _inherited(
@@ -113,30 +116,50 @@ class Tree:
 
     def block_totals(self, a: PerPoint) -> Float[Array, " blocks"]:
         """The sum over each block."""
-        return self._at_leaves(a).reshape(-1, 1 << self.block_level).sum(axis=1)
+        return self.at_leaves(a).reshape(-1, 1 << self.block_level).sum(axis=1)
 
     # Sums
 
-    def moments(
-        self, locator: Locator, a: Channels, b: Channels | None, terms: int
-    ) -> Float[Array, "patches sides terms bins"]:
-        """Σ_c Σ_ij a_ci b_cj times each term, by ring. Each end's patch has half of a pair."""
+    def root_moments(
+        self,
+        locator: Locator,
+        a: Channels,
+        b: Channels | None,
+        degree: int = 1,
+        places: Float[Array, "points axes"] | None = None,
+        firsts: Float[Array, "ends axes points"] | None = None,
+    ) -> Float[Array, "roots sides terms cells"]:
+        """Σ_c Σ_ij a_ci b_cj times each term of this degree. Each end's root has half of a pair.
+
+        An exact tree's sums have a derivative in its points' `places`. If each point stands for a
+        cloud, `firsts` are the clouds' first moments, for the channels of `a` and then of `b`. The
+        sums are then right to first order in where the weight lies within each node.
+        """
         # Even weights become whole numbers, whose sums in float32 have no drift.
-        units = magnitude(a), magnitude(a if b is None else b)
-        targets = sources = self._gathered(a / units[0])
+        maps = [a] if b is None else [a, b]
+        units = jnp.stack([magnitude(x) for x in maps])
+        divisors = jnp.repeat(units, len(a))[:, None]
+        targets = sources = self._gathered(jnp.concatenate(maps) / divisors)
         if b is not None:
-            targets = self._gathered(jnp.concatenate([a / units[0], b / units[1]]))
             sources = jnp.roll(targets, len(a), axis=1) / 2
-        form = self.form(locator.bins, self.nodes.height, True)._replace(terms=terms)
-        table = pass_over(targets, sources, self.nodes, locator, form)
-        return self.by_patch(table[self.nodes.roots :, ..., :-1, 0]) * units[0] * units[1]
+        form = self.form(locator, self.nodes.height, True)
+        form = form._replace(terms=(degree + 1) ** locator.coordinates)
+        if places is not None:
+            places = jnp.pad(self.at_leaves(places), ((self.nodes.leaves, 0), (0, 0)))
+        table = pass_over(targets, sources, self.nodes, locator, form, places)
+        if firsts is not None:
+            centres = jnp.asarray(self.nodes.centres, a.dtype).sum(axis=0).T
+            moves = self._gathered((firsts / divisors[:, None]).reshape(-1, a.shape[1]))
+            moves -= (targets * centres[:, None]).reshape(moves.shape)
+            sloped = form._replace(symmetric=False, slopes=True)
+            table += pass_over(moves, sources, self.nodes, locator, sloped)
+        return table[self.nodes.roots :, ..., :-1, 0] * units[0] * units[-1]
 
     def pair_sums(
-        self, locator: Locator, a: Channels, b: Channels | None
+        self, locator: Locator, a: Channels, b: Channels | None, **options: Any
     ) -> Float[Array, "patches sides bins"]:
-        """Σ_c Σ_ij d_ij(p) a_ci b_cj, with b = a by default."""
-        terms = 1 + (locator.bins.basis != "tophat")
-        return _in_bins(locator.bins, self.moments(locator, a, b, terms))
+        """Σ_c Σ_ij d_ij(p) a_ci b_cj, with b = a by default, and the options of `root_moments`."""
+        return locator.at_nodes(self.by_patch(self.root_moments(locator, a, b, **options)))
 
     def block_sums(
         self, locator: Locator, a: PerPoint, weights: PerPoint | None
@@ -152,11 +175,11 @@ class Tree:
             unit *= magnitude(weights)
         # A node above the blocks keeps its K, to hand down to them.
         targets = jnp.where(jnp.arange(len(totals))[:, None, None] < blocks, 1, totals)
-        form = self.form(locator.bins, level, a is weights)
+        form = self.form(locator, level, a is weights)
         table = pass_over(targets, sources, self.nodes, locator, form)[..., :-1, 0]
         inherited = self._inherited(table[:-blocks], blocks)
         sums = table[-blocks:] + totals[blocks : 2 * blocks, ..., None] * inherited
-        return _in_bins(locator.bins, sums) * unit
+        return locator.at_nodes(sums) * unit
 
     def neighbour_sums(self, locator: Locator, a: PerPoint) -> Float[Array, "bins points"]:
         """K_pi = Σ_j d_ij(p) a_j."""
@@ -165,7 +188,7 @@ class Tree:
     def convolve(self, locator: Locator, rows: Channels, values: Float[Array, " bins"]) -> Channels:
         """Σ_j values[bin_ij] a_j for each row a, in top-hat bins."""
         leaves = self.nodes.leaves
-        form = self.form(locator.bins, self.nodes.height)._replace(output=Output.TARGETS, sides=1)
+        form = self.form(locator, self.nodes.height)._replace(output=Output.TARGETS, sides=1)
         row = jnp.append(values, 0).astype(rows.dtype)[:, None]
         table = jnp.broadcast_to(row, (form.rows(leaves), 1, 1, *row.shape))
         sums = pass_over(self._gathered(rows), table, self.nodes, locator, form)[..., 0]

@@ -5,6 +5,7 @@ pairs is kept, and its loops need no derivatives, since the primitive has its ow
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
@@ -14,7 +15,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxcorr.bins.membership import Located
 from jaxcorr.sums.tree.form import Form, Output
 from jaxcorr.sums.tree.locator import Locator
 from jaxcorr.sums.tree.nodes import TILE_HEIGHT, WIDTH, Nodes
@@ -42,6 +42,14 @@ class _Choice(NamedTuple):
     beyond: Float[Array, " batch"]  # A row of the first that is this far meets the second whole.
     children: Int[Array, "2 _children"]
     born: Bool[Array, " _children"]
+
+
+class _Found(NamedTuple):
+    """Where some pairs are."""
+
+    bins: Int[Array, "..."]
+    # With slopes, these are for each end of a pair and along each axis. Otherwise those have one.
+    factors: Float[Array, "ends terms ... axes"]
 
 
 def _pick(table: Array, index: Array) -> jax.Array:
@@ -110,6 +118,7 @@ class _Pass(NamedTuple):
         bounds = _extremes(low - other_high, other_low - high, nodes.periods.astype(float).sum(0))
         lowest, highest = map(locator.ring_of, bounds)
         rings = jnp.arange(len(locator.errors))
+        live &= lowest < len(rings) - locator.bounded
         straddled = (rings >= lowest[:, None]) & (rings <= highest[:, None])
         allowed = jnp.where(straddled, locator.errors, jnp.inf).min(axis=1)
 
@@ -130,7 +139,7 @@ class _Pass(NamedTuple):
         born = jnp.concatenate([split, split, split & ~apart])
         return _Choice(ends, whole, tiles, beyond, jnp.hstack(list(map(jnp.stack, children))), born)
 
-    def locate(self, i: Array, j: Array, ends: Array, beyond: Array | None) -> Located:
+    def locate(self, i: Array, j: Array, ends: Array, beyond: Array | None) -> _Found:
         """The bins of the pairs of nodes i and j. Rows may meet the second end whole."""
         centres, periods = self.nodes.centres, self.nodes.periods.astype(float)
         x, y, whole = (
@@ -153,12 +162,38 @@ class _Pass(NamedTuple):
                 a, b = a - period * turns.clip(0), b - period * (-turns).clip(0)
             return added(a[k] - b[k] for k in range(len(a)))
 
-        def located() -> Located:
+        def located() -> _Found:
             seen = [jnp.where(far, *options) for options in zip(whole, y, strict=True)]
             sums = [added([*a, *b]) for a, b in zip(x, seen, strict=True)]
-            return self.locator.locate(list(map(difference, x, seen, periods.T)), sums)
+            lag = list(map(difference, x, seen, periods.T))
+            bins = self.locator.locate(lag, sums)
+            return _Found(bins, self.factors(bins, lag, sums))
 
         return _alone(located, ends[0, 0] >= 0)
+
+    def factors(self, bins: Array, lag: list[Array], sums: list[Array]) -> Array:
+        """`_Found.factors`."""
+        locator, dtype = self.locator, self.first.dtype
+        if not locator.coordinates:
+            return jnp.ones((1, 1, *bins.shape, 1), dtype)
+        ramps = _pick(locator.ramps(), bins)
+        degree = round(self.form.terms ** (1 / locator.coordinates)) - 1
+
+        def terms(lag: list[Array], sums: list[Array]) -> Array:
+            shares = locator.shares(ramps, lag, sums)[::-1]
+            each = [[x**k * (1 - x) ** (degree - k) for k in range(degree + 1)] for x in shares]
+            return jnp.stack(list(map(math.prod, itertools.product(*each))))
+
+        if not self.form.slopes:
+            return terms(lag, sums)[None, ..., None].astype(dtype)
+
+        def slope(move: Array, sign: Array) -> Array:
+            steps = [jnp.broadcast_to(x, bins.shape) for x in move]
+            return jax.jvp(terms, (lag, sums), ([sign * x for x in steps], steps))[1]
+
+        along_axes = jax.vmap(slope, (0, None), -1)
+        both = jax.vmap(along_axes, (None, 0))(jnp.eye(len(lag)), jnp.array([1.0, -1.0]))
+        return both.astype(dtype)
 
     def visit(
         self, out: Array, ends: Array, live: Array, width: int, beyond: Array | None
@@ -170,7 +205,7 @@ class _Pass(NamedTuple):
         nodes, form = self.nodes, self.form
         members = ends[:, None] * width + jnp.arange(width, dtype=ends.dtype)[:, None]
         i, j = members[0][None], members[1][:, None]
-        bins, share = self.locate(i, j, ends, beyond)
+        bins, factors = self.locate(i, j, ends, beyond)
         size = self.locator.bins.count + 1
         bins = jnp.where(live & ((ends[0] != ends[1]) | (i < j)), bins, size - 1)
         patches = _pick(
@@ -184,9 +219,12 @@ class _Pass(NamedTuple):
             return ((row * form.sides + side) * form.terms + term) * size
 
         for term in range(form.terms):
-            factor: Array = jnp.ones_like(bins, self.first.dtype)
-            if share is not None:
-                factor = (share**term * (1 - share) ** (form.terms - 1 - term)).astype(factor.dtype)
+            if form.slopes:
+                both = [start(end, term) + bins for end in (i, j)]
+                out = self.add_slopes(out, i, j, factors[0, term], both)
+                out = self.add_slopes(out, j, i, factors[1, term], both)
+                continue
+            factor = factors[0, term, ..., 0]
             for near, far, axis in ((i, j, 0), (j, i, 1))[: 1 if self.pooled else 2]:
                 entries = start(near, term) + bins
                 if form.output != Output.TABLE:
@@ -202,15 +240,32 @@ class _Pass(NamedTuple):
                     out = _add(out, entries, terms)
                     continue
                 entries = bins[0]
-                if (
-                    width > 1
-                ):  # A histogram for each pair of tiles serves both, and keeps sums short.
+                # A histogram for each pair of tiles serves both, and keeps sums short.
+                if width > 1:
                     blank = jnp.zeros((size * len(live), *out.shape[1:]), out.dtype)
                     terms = _add(blank, bins * len(live) + jnp.arange(len(live)), terms)
                     entries = jnp.arange(size)[:, None]
                 for end in ends:
                     out = _add(out, start(end, term) + entries, terms)
         return out
+
+    def add_slopes(
+        self, out: Array, i: Array, j: Array, slopes: Array, entries: list[Array]
+    ) -> Array:
+        """Add the change as the nodes i move. The pairs have these `entries` at their two ends."""
+        output, slopes = self.form.output, slopes[..., None, :, None]
+        if output != Output.TARGETS:
+            moves = _pick(self.first, i)
+            moves = moves.reshape(*i.shape, -1, self.nodes.axes, moves.shape[-1])
+            slopes = jnp.sum(moves * slopes, axis=-2)
+        if output == Output.TABLE:
+            terms = jnp.sum(slopes * _pick(self.second, j), axis=-2)
+            return _add(_add(out, entries[0], terms), entries[1], terms)
+        weights = added(_pick(self.second, each) for each in entries)[..., None, :]
+        if output == Output.SOURCES:
+            return _add(out, j, (weights * slopes).sum(j.shape.index(1)))
+        terms = (weights * _pick(self.first, j))[..., None, :] * slopes
+        return _add(out, i, terms.sum(i.shape.index(1)))
 
     def step(self, out: Array, ends: Array, live: Array) -> tuple[Array, _Choice]:
         """Add those of some pairs of nodes that need not be split."""
@@ -246,7 +301,7 @@ class _Pass(NamedTuple):
         def feed(number: Array, out: Array) -> Array:
             a, b = jnp.divmod(number * batch + places, roots)
             a, wanted = jnp.minimum(a, roots - 1), a <= b
-            order, count = _first_of(wanted & ~(nodes.skipped[a] & nodes.skipped[b]))
+            order, count = _first_of(wanted if nodes.meets is None else wanted & nodes.meets[a, b])
             # Each split of a node leaves at most two batches behind.
             room = batch * (4 * (nodes.height - TILE_HEIGHT) + 3)
             stack = roots + jnp.pad(jnp.stack([a, b])[:, order], ((0, 0), (0, room)))
@@ -264,10 +319,11 @@ def walk(first: Array, second: Array, nodes: Nodes, locator: Locator, form: Form
     """`form.output`, from the other two arrays."""
     columns = first.shape[-1]
     if form.output != Output.TABLE:
-        return _Pass(first, second.reshape(-1, columns), nodes, locator, form, False).run(0 * first)
+        out = jnp.zeros(form.shape(first.shape, nodes.leaves, nodes.axes, 0), first.dtype)
+        return _Pass(first, second.reshape(-1, columns), nodes, locator, form, False).run(out)
     by_root = form.level == nodes.height
     inner = form._replace(level=max(form.level - SPLIT_HEIGHTS, TILE_HEIGHT)) if by_root else form
-    shape = inner.rows(nodes.leaves), form.sides, form.terms, locator.bins.count + 1, columns
+    shape = inner.shape(first.shape, nodes.leaves, nodes.axes, locator.bins.count)
     blank = jnp.zeros((math.prod(shape[:-1]), columns)[: 1 + (columns > 1)], first.dtype)
     pooled = by_root and form.symmetric
     table = _Pass(first, second, nodes, locator, inner, pooled).run(blank).reshape(shape)

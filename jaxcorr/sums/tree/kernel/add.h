@@ -1,38 +1,36 @@
-// Adding a batch of pairs to the sums, in both of their orders.
+// Adding a batch of pairs to the sums of top-hat bins, in both of their orders.
 
 class Adder {
  public:
-  explicit Adder(const Sums& sums) : sums_(sums), pools_(kPools * sums.bins) {}
+  explicit Adder(const Sums& sums)
+      : sums_(sums), pools_(kPools * sums.bins * std::min<int64_t>(sums.columns, kFewColumns)) {}
 
   void Add(const Batch& batch) {
-    for (int term = 0; term < sums_.terms; ++term) {
-      double* start = sums_.table + (batch.side * sums_.terms + term) * sums_.bins * sums_.columns;
-      sums_.Rows(batch.first_row, batch.offsets, batch.rows, start, rows_);
-      sums_.Rows(batch.first_lane, nullptr, batch.lanes, start, lanes_);
-      for (int i = 0; sums_.terms > 1 && i < batch.rows; ++i) {
-        for (int j = 0; j < kWidth; ++j) factors_[i][j] = Factor(batch.shares[i][j], term);
-      }
-      if (batch.lanes == kWidth && sums_.output == Output::kTable) {
-        AddToTable(batch);
-      } else if (batch.lanes == kWidth && sums_.channels * sums_.columns == 1) {
-        AddToNodes(batch);
-      } else {
-        AddEach(batch);
-      }
+    double* start = sums_.table + batch.side * sums_.bins * sums_.columns;
+    sums_.Rows(batch.first_row, batch.offsets, batch.rows, start, rows_);
+    sums_.Rows(batch.first_lane, nullptr, batch.lanes, start, lanes_);
+    if (batch.lanes == kWidth && sums_.output == Output::kTable) {
+      AddToTable(batch);
+    } else if (batch.lanes == kWidth && sums_.channels * sums_.columns == 1) {
+      AddToNodes(batch);
+    } else {
+      AddEach(batch);
     }
   }
 
   // Empties the pools into the rows that they are for. This must be done before a task ends.
   void Flush() {
-    const int64_t start = lowest_, count = highest_ + 1 - lowest_;
-    double *a = &pools_[start], *b = a + sums_.bins, *c = b + sums_.bins, *d = c + sums_.bins;
+    if (!pooled_row_) return;
+    const int64_t start = lowest_ * sums_.columns, count = (highest_ + 1) * sums_.columns - start;
+    const int64_t size = sums_.bins * sums_.columns;
+    double *a = &pools_[start], *b = a + size, *c = b + size, *d = c + size;
     const bool alike = pooled_lanes_[0] == pooled_lanes_[kPools - 1];
-    if (pooled_row_ && alike) {
+    if (alike) {
 #pragma omp simd
       for (int64_t k = 0; k < count; ++k) a[k] += b[k] + c[k] + d[k], b[k] = c[k] = d[k] = 0;
     }
-    for (int k = 0; pooled_row_ && k < (alike ? 1 : kPools); ++k) {
-      double* pool = &pools_[k * sums_.bins + start];
+    for (int k = 0; k < (alike ? 1 : kPools); ++k) {
+      double* pool = &pools_[k * size + start];
       Accumulate(pooled_row_ + start, 1, pool, count);
       Accumulate(pooled_lanes_[k] + start, 1, pool, count);
       std::fill_n(pool, count, 0.0);
@@ -45,44 +43,37 @@ class Adder {
   static constexpr int kPools = 4, kPoolHeight = 3, kPoolLanes = kWidth / kPools;
   // Up to this many bins, a vectorised sum for each is faster than adding the pairs one by one.
   static constexpr int kFewBins = 3 * kDoubles / 4;
+  static constexpr int kFewColumns = 4;  // Up to this many are pooled together.
   static constexpr int kParts = kWidth / kDoubles;
 
   static void Accumulate(double* __restrict out, double a, const double* __restrict x, int64_t n) {
     for (int64_t k = 0; k < n; ++k) out[k] += a * x[k];
   }
 
-  static void Accumulate(double* __restrict out, double a, const double* x, const double* y,
-                         int64_t n) {
-    for (int64_t k = 0; k < n; ++k) out[k] += a * x[k] * y[k];
+  static void Accumulate(double* __restrict out, const double* x, const double* y, int64_t n) {
+    for (int64_t k = 0; k < n; ++k) out[k] += x[k] * y[k];
   }
-
-  // share^term · (1 − share)^(terms − 1 − term)
-  double Factor(double share, int term) const {
-    return (term > 0 ? share : 1 - share) * (sums_.terms < 3 ? 1 : term > 1 ? share : 1 - share);
-  }
-
-  double FactorOf(int i, int j) const { return sums_.terms > 1 ? factors_[i][j] : 1; }
 
   // Any output, with any number of channels and columns.
   void AddEach(const Batch& batch) {
     for (int i = 0; i < batch.rows; ++i) {
       for (int j = 0; j < batch.lanes; ++j) {
         const int64_t entry = batch.bins[i][j] * sums_.columns;
-        AddPair(batch.Row(i), batch.Lane(j), rows_[i] + entry, FactorOf(i, j));
-        AddPair(batch.Lane(j), batch.Row(i), lanes_[j] + entry, FactorOf(i, j));
+        AddPair(batch.Row(i), batch.Lane(j), rows_[i] + entry);
+        AddPair(batch.Lane(j), batch.Row(i), lanes_[j] + entry);
       }
     }
   }
 
-  void AddPair(Node i, Node j, double* entry, double factor) {
+  void AddPair(Node i, Node j, double* entry) {
     const int64_t channels = sums_.channels, columns = sums_.columns;
     double* target = sums_.targets + i.index * channels * columns;
     double* source = sums_.sources + j.index * channels * columns;
     const bool for_table = sums_.output == Output::kTable;
     if (sums_.output == Output::kSources) std::swap(target, source);
-    if (!for_table && columns == 1) return Accumulate(target, factor * *entry, source, channels);
+    if (!for_table && columns == 1) return Accumulate(target, *entry, source, channels);
     for (int64_t k = 0; k < channels; ++k, target += columns, source += columns) {
-      Accumulate(for_table ? entry : target, factor, for_table ? target : entry, source, columns);
+      Accumulate(for_table ? entry : target, for_table ? target : entry, source, columns);
     }
   }
 
@@ -94,8 +85,8 @@ class Adder {
     double totals[kWidth] = {};
     for (int i = 0; i < batch.rows; ++i) {
       double own[kWidth], theirs[kWidth], total = 0;
-      for (int j = 0; j < kWidth; ++j) own[j] = rows_[i][batch.bins[i][j]] * FactorOf(i, j);
-      for (int j = 0; j < kWidth; ++j) theirs[j] = lanes_[j][batch.bins[i][j]] * FactorOf(i, j);
+      for (int j = 0; j < kWidth; ++j) own[j] = rows_[i][batch.bins[i][j]];
+      for (int j = 0; j < kWidth; ++j) theirs[j] = lanes_[j][batch.bins[i][j]];
       Accumulate(totals, in[batch.Row(i).index], for_targets ? theirs : own, kWidth);
       const double *entries = for_targets ? own : theirs, *values = in + batch.first_lane.index;
 #pragma omp simd reduction(+ : total)
@@ -112,12 +103,14 @@ class Adder {
     const bool pooled = mutual && height + kPoolHeight <= sums_.level;
     const bool once =
         pooled && rows_[0] == rows_[batch.rows - 1] && lanes_[0] == lanes_[kWidth - 1];
-    if (once && sums_.columns % kDoubles == 0 && sums_.terms == 1) {
+    if (pooled && sums_.columns == 2) return PoolColumns<2>(batch);
+    if (pooled && sums_.columns == kFewColumns) return PoolColumns<kFewColumns>(batch);
+    if (once && sums_.columns % kDoubles == 0) {
       return sums_.columns % (4 * kDoubles) ? AddColumns<1>(batch) : AddColumns<4>(batch);
     }
     if (sums_.columns > 1) return AddEach(batch);
     const int count = batch.highest - batch.lowest + 1;
-    if (count <= kFewBins && sums_.terms == 1 && (sums_.channels == 1 || !pooled || count == 1)) {
+    if (count <= kFewBins && (sums_.channels == 1 || !pooled || count == 1)) {
       for (int k = 0; k < sums_.channels; ++k) {
         for (int bin = batch.lowest; bin <= batch.highest;) {
           const int left = batch.highest + 1 - bin;
@@ -169,9 +162,6 @@ class Adder {
         }
       }
     }
-    for (int i = 0; sums_.terms > 1 && i < rows; ++i) {
-      for (int j = 0; j < kWidth; ++j) products_[i][j] *= factors_[i][j];
-    }
   }
 
   // Makes the pools those of row i and these lanes. A pair that is pooled counts for both ends.
@@ -199,6 +189,26 @@ class Adder {
       for (int step = 0; step < kWidth; ++step) {
         const int k = step % kPools, j = k * kPoolLanes + step / kPools;
         pools[k][batch.bins[i][j]] += products_[i][j];
+      }
+    }
+  }
+
+  template <int kColumns>
+  [[gnu::noinline]] void PoolColumns(const Batch& batch) {
+    using Pair = Vector<double, 2>;
+    const int64_t size = sums_.channels * kColumns, bins = sums_.bins;
+    double* pools = pools_.data();
+    for (int i = 0; i < batch.rows; ++i) {
+      if (!i || rows_[i] != rows_[i - 1]) Aim(batch, i);
+      for (int64_t at = 0; at < size; at += 2) {
+        const Pair target = Load<Pair>(sums_.targets + batch.Row(i).index * size + at);
+        const double* sources = sums_.sources + batch.first_lane.index * size + at;
+#pragma GCC unroll 32
+        for (int step = 0; step < kWidth; ++step) {
+          const int k = step % kPools, j = k * kPoolLanes + step / kPools;
+          double* to = pools + (k * bins + batch.bins[i][j]) * kColumns + at % kColumns;
+          Store(to, Load<Pair>(to) + target * Load<Pair>(sources + j * size));
+        }
       }
     }
   }
@@ -286,7 +296,7 @@ class Adder {
 
   const Sums& sums_;
   double *rows_[kWidth], *lanes_[kWidth];  // Their sums in the table.
-  alignas(64) PerPair<double> products_, factors_;
+  alignas(64) PerPair<double> products_;
   std::vector<double> pools_;
   double *pooled_row_ = nullptr, *pooled_lanes_[kPools] = {};
   int lowest_ = 0, highest_ = 0;  // The bins that the pools hold.

@@ -6,10 +6,12 @@
 
 #include <array>
 #include <memory>
+#include <numeric>
 #include <stdexcept>
 
 #include "grow.h"
 #include "problem.h"
+#include "shares.h"
 #include "sort.h"
 #include "threads.h"
 #include "xla/ffi/api/ffi.h"
@@ -139,13 +141,13 @@ enum {
   kBoxes,
   kPeriods,
   kPatches,
-  kSkipped,
+  kMeets,
   kRings,
   kDivisions,
   kLayout,
   kDivided,
   kErrors,
-  kNodes,
+  kCells,
   kConstants
 };
 using Arguments = std::vector<ffi::AnyBuffer>;
@@ -159,7 +161,7 @@ Tree TreeOf(const Arguments& in) {
   tree.centres = in[kCentres].typed_data<float>();
   tree.boxes = in[kBoxes].typed_data<float>();
   tree.patches = in[kPatches].typed_data<int32_t>();
-  tree.skipped = in[kSkipped].typed_data<bool>();
+  tree.meets = in[kMeets].element_count() ? in[kMeets].typed_data<bool>() : nullptr;
   tree.periods = Added(in[kPeriods]);
   for (double period : tree.periods) tree.inverses.push_back(period > 0 ? 1 / period : 0);
   RequireFinite(tree.centres, in[kCentres].element_count());
@@ -181,16 +183,21 @@ Binning BinningOf(const Arguments& in) {
   const bool* divided = in[kDivided].typed_data<bool>();
   std::vector<int> before{0};
   for (size_t k = 0; k <= rings.size(); ++k) before.push_back(before[k] + divided[k]);
+  const std::vector<double> ramps = Copied(in[kCells]);
+  std::vector<Cell> cells;
+  for (const double* x = ramps.data(); x < ramps.data() + ramps.size(); x += 8) {
+    cells.push_back({{x[0], x[1], x[2], x[3]}, {x[4], x[5], x[6], x[7]}});
+  }
   // clang-format off
   return {direction, Ruler(rings), Ruler(Copied(in[kDivisions])), layout, before,
-          in[kErrors].typed_data<float>(), Copied(in[kNodes]), n[7] != 0, n[8],
+          in[kErrors].typed_data<float>(), cells, n[7] != 0, n[9] != 0, n[8],
           c[0], {c[1], c[2], c[3]},
           {start(layout.below), start(layout.below + layout.shown), c[4], c[5]}};
   // clang-format on
 }
 
 ffi::Error Pass(ffi::RemainingArgs given, ffi::Result<ffi::AnyBuffer> out, int64_t output,
-                int64_t level, int64_t gap, bool symmetric) try {
+                int64_t level, int64_t gap, bool symmetric, bool slopes) try {
   Arguments in;
   for (size_t k = 0; k < given.size(); ++k) in.push_back(given.get<ffi::AnyBuffer>(k).value());
   Problem problem{TreeOf(in), BinningOf(in), {}};
@@ -207,8 +214,9 @@ ffi::Error Pass(ffi::RemainingArgs given, ffi::Result<ffi::AnyBuffer> out, int64
   const auto table = (sums.output == Output::kTable ? *out : in[kSecond]).dimensions();
   sums.sides = table[1], sums.terms = table[2], sums.bins = table[3], sums.columns = table[4];
   sums.channels = in[kFirst].dimensions()[1];
+  if (slopes && sums.output != Output::kTargets) sums.channels /= problem.tree.axes;
   sums.level = level, sums.leaves = problem.tree.nodes / 2, sums.gap = gap;
-  sums.symmetric = symmetric;
+  sums.symmetric = symmetric, sums.slopes = slopes;
 
   if (!Run(problem)) return {ffi::ErrorCode::kCancelled, "jaxcorr: the sum was interrupted."};
   if (single) std::copy(result.begin(), result.end(), out->typed_data<float>());
@@ -217,6 +225,30 @@ ffi::Error Pass(ffi::RemainingArgs given, ffi::Result<ffi::AnyBuffer> out, int64
   return ffi::Error::InvalidArgument(error.what());
 } catch (const std::exception&) {  // Only memory and threads can fail to come.
   return {ffi::ErrorCode::kResourceExhausted, "jaxcorr: out of memory in a sum over pairs."};
+}
+
+// The points' order, as `order_in_program` in order.py gives it. Groups from `count` on come last.
+ffi::Error Order(ffi::BufferR2<ffi::F32> x, ffi::BufferR1<ffi::S32> groups,
+                 ffi::ResultBufferR1<ffi::S32> order, int64_t count, int64_t root) try {
+  const int64_t axes = x.dimensions()[0], size = x.dimensions()[1];
+  RequireFinite(x.typed_data(), x.element_count());
+  const auto group = [&](int64_t i) { return std::min<uint32_t>(groups.typed_data()[i], count); };
+  std::vector<int64_t> starts(count + 3);
+  for (int64_t i = 0; i < size; ++i) ++starts[group(i) + 2];
+  std::partial_sum(starts.begin(), starts.end(), starts.begin());
+  std::vector<Point> points(size);
+  for (int64_t i = 0; i < size; ++i) {
+    Point& point = points[starts[group(i) + 1]++];
+    for (int64_t k = 0; k < axes; ++k) point.x[k] = x.typed_data()[k * size + i];
+    point.index = i;
+  }
+  SortGroups(points.data(), starts.data(), count, root, kWidth);
+  for (int64_t i = 0; i < size; ++i) order->typed_data()[i] = points[i].index;
+  return ffi::Error::Success();
+} catch (const std::domain_error& error) {
+  return ffi::Error::InvalidArgument(error.what());
+} catch (const std::exception&) {
+  return {ffi::ErrorCode::kResourceExhausted, "jaxcorr: out of memory in sorting points."};
 }
 
 }  // namespace
@@ -231,12 +263,21 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxcorr_pass, jaxcorr::Pass,
                                   .Attr<int64_t>("output")
                                   .Attr<int64_t>("level")
                                   .Attr<int64_t>("gap")
-                                  .Attr<bool>("symmetric"));
+                                  .Attr<bool>("symmetric")
+                                  .Attr<bool>("slopes"));
+
+XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxcorr_order, jaxcorr::Order,
+                              xla::ffi::Ffi::Bind()
+                                  .Arg<xla::ffi::BufferR2<xla::ffi::F32>>()
+                                  .Arg<xla::ffi::BufferR1<xla::ffi::S32>>()
+                                  .Ret<xla::ffi::BufferR1<xla::ffi::S32>>()
+                                  .Attr<int64_t>("count")
+                                  .Attr<int64_t>("root"));
 
 extern "C" {
 
 // `library.py` refuses a build of another number. Raise both whenever an argument changes.
-int jaxcorr_interface() { return 2; }
+int jaxcorr_interface() { return 3; }
 
 int jaxcorr_threads() { return jaxcorr::ThreadCount(); }
 
@@ -256,13 +297,7 @@ void jaxcorr_listen(jaxcorr::Listener listener) {
 // Sorts each group of points, which are rows of three floats and an index. Returns zero on failure.
 int jaxcorr_sort(jaxcorr::Point* points, const int64_t* starts, int groups, int64_t root,
                  int64_t leaf) try {
-  const int threads = jaxcorr::ThreadCount(), sharing = groups > 2 * threads ? threads : 1;
-  std::atomic<int> next = 0;
-  jaxcorr::InParallel(sharing, [&](int) {
-    for (int k; (k = next++) < groups;) {
-      jaxcorr::Sort(points + starts[k], starts[k + 1] - starts[k], root, leaf, threads / sharing);
-    }
-  });
+  jaxcorr::SortGroups(points, starts, groups, root, leaf);
   return 1;
 } catch (const std::exception&) {
   return 0;

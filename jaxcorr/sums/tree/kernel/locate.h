@@ -166,30 +166,24 @@ struct Lags {
 class Locator {
  public:
   Locator(const Problem& problem, const Frame& frame)
-      : tree_(problem.tree),
-        binning_(problem.binning),
-        frame_(frame),
-        linear_(problem.sums.terms > 1) {}
+      : tree_(problem.tree), binning_(problem.binning), frame_(frame) {}
 
   // The rows and the lanes are two of the frame's arrays.
   void Locate(const float* rows, const float* lanes, Span span, Batch& batch) const {
-    if (linear_) {
-      std::fill_n(&batch.bins[0][0], kWidth * kWidth, -1);
-    } else if (!(frame_.wraps ? Quickly<true>(rows, lanes, span, batch)
-                              : Quickly<false>(rows, lanes, span, batch))) {
+    if (!(frame_.wraps ? Quickly<true>(rows, lanes, span, batch)
+                       : Quickly<false>(rows, lanes, span, batch))) {
       return;
     }
     for (int i = 0; i < batch.rows; ++i) {
       int doubts = 0;
       for (int j = 0; j < kWidth; ++j) doubts |= batch.bins[i][j];
       for (int j = 0; doubts < 0 && j < kWidth; ++j) {
-        if (batch.bins[i][j] < 0)
-          batch.bins[i][j] = Exactly(batch.Row(i), batch.Lane(j), batch.shares[i][j]);
+        if (batch.bins[i][j] < 0) batch.bins[i][j] = Exactly(batch.Row(i), batch.Lane(j));
       }
     }
   }
 
-  int Exactly(Node i, Node j, double& share) const {
+  int Exactly(Node i, Node j) const {
     const Binning& bins = binning_;
     double lag[3] = {}, line[3] = {}, square = 0, length = 0;
     for (int64_t k = 0; k < tree_.axes; ++k) {
@@ -203,17 +197,6 @@ class Locator {
     }
     const double r = std::sqrt(square);
     const int ring = bins.rings.Count(r);
-    if (linear_) {
-      // On the sphere, near 180 degrees, only the chord to the antipode keeps its digits.
-      const double s = !bins.curved ? r
-                       : r < 1.5    ? 2 * std::asin(r / 2)
-                                    : M_PI - 2 * std::asin(std::sqrt(length) / 2);
-      const double *low = &bins.nodes[2 * ring], *high = low + 2;
-      // Snap to the nodes, or round-off would populate a neighbour that holds no pair.
-      share = s <= low[0] + low[1]     ? 0
-              : s >= high[0] - high[1] ? 1
-                                       : (s - low[0]) / (high[0] - low[0]);
-    }
     if (bins.direction == Direction::kNone) return ring;
     if (bins.direction == Direction::kSectors) {
       return InSector(bins.layout, ring,
@@ -352,5 +335,4 @@ class Locator {
   const Tree& tree_;
   const Binning& binning_;
   const Frame& frame_;
-  const bool linear_;
 };

@@ -15,6 +15,12 @@ constexpr int kWidth = 1 << kTileHeight;
 template <typename T>
 using PerPair = T[kWidth][kWidth];
 
+// The nearest image of a lag. Adding 1.5 / epsilon rounds to a whole number on every processor.
+inline double Wrapped(double lag, double period, double inverse) {
+  constexpr double kRounder = 1.5 / std::numeric_limits<double>::epsilon();
+  return lag - period * ((lag * inverse + kRounder) - kRounder);
+}
+
 // A node of the heap, whose children are 2 · index and the next. Points have a height of zero.
 struct Node {
   int64_t index;
@@ -28,7 +34,7 @@ struct Tree {
   const float* centres;          // [part][axis][node]
   const float* boxes;            // [node][the low corner, the high corner, scatter, grain]
   const int32_t* patches;        // [root]
-  const bool* skipped;           // [root]
+  const bool* meets;             // [root][root], or null if all do.
   std::vector<double> periods;   // Zero for an open axis.
   std::vector<double> inverses;  // Of the periods, or zero.
   int64_t parts, axes, nodes, roots;
@@ -40,6 +46,7 @@ struct Tree {
   float Grain(Node node) const { return Low(node)[2 * axes + 1]; }
   bool IsEmpty(Node node) const { return Scatter(node) < 0; }
   Node Root(int64_t k) const { return {roots + k, height}; }
+  bool Meet(int64_t a, int64_t b) const { return !meets || meets[a * roots + b]; }
 
   const float* Part(int64_t part, int64_t axis, Node node) const {
     return centres + (part * axes + axis) * nodes + node.index;
@@ -49,6 +56,10 @@ struct Tree {
     double x = 0;
     for (int64_t part = 0; part < parts; ++part) x += *Part(part, axis, node);
     return x;
+  }
+
+  double Lag(int64_t axis, Node i, Node j) const {
+    return Wrapped(Centre(axis, i) - Centre(axis, j), periods[axis], inverses[axis]);
   }
 };
 
@@ -61,15 +72,27 @@ struct Layout {
   int first_hidden_division;
 };
 
+// On the linear basis a share rises from `start` with this slope. It is 0 to `low`, and 1 from
+// `high`.
+struct Ramp {
+  double start, slope, low, high;
+};
+
+// The ramps of a bin. One with no radial slope does not count.
+struct Cell {
+  Ramp radial, turn;
+};
+
 struct Binning {
   Direction direction;
   Ruler rings, divisions;
   Layout layout;
-  std::vector<int> divided;   // [ring]: how many of those before it depend on direction.
-  const float* errors;        // [ring]: the variance that a slop allows in a distance.
-  std::vector<double> nodes;  // [edge][the node of the linear basis, its tolerance]
+  std::vector<int> divided;  // [ring]: how many of those before it depend on direction.
+  const float* errors;       // [ring]: the variance that a slop allows in a distance.
+  std::vector<Cell> cells;   // [bin], on the linear basis.
   bool curved;
-  int sight;  // The axis of the line of sight, or −1 if it is from the observer.
+  bool bounded;  // Whether nobody reads the sums of the last ring.
+  int sight;     // The axis of the line of sight, or −1 if it is from the observer.
   double leeway, observer[3];
   double cylinder[4];  // With bins of π: where r_p starts and ends, and where |π| does.
 };
@@ -85,6 +108,7 @@ struct Sums {
   int level;            // Nodes below this height share the row of their ancestor.
   int64_t leaves, gap;  // The rows of the leaves come this much earlier than their numbers.
   bool symmetric;       // Whether nodes up to `level` may swap their targets and sources.
+  bool slopes;          // Whether each channel's targets are a vector, along which its node moves.
 
   // Writes where the sums of `count` nodes of a tile start, if the table starts at `start`.
   void Rows(Node first, const int* offsets, int count, double* start, double** out) const {
@@ -116,7 +140,6 @@ struct Batch {
   int lowest, highest;  // The range of the bins that count.
   int offsets[kWidth];  // Of each row from `first_row`.
   alignas(64) PerPair<int> bins;
-  alignas(64) PerPair<double> shares;  // How far each pair is between its ring's nodes.
 
   Node Row(int i) const { return {first_row.index + offsets[i], first_row.height}; }
   Node Lane(int j) const { return {first_lane.index + j, first_lane.height}; }

@@ -66,4 +66,16 @@ inline void Sort(Point* first, int64_t count, int64_t root, int64_t leaf, int th
   half(1);
 }
 
+// Sorts each group of points, which runs from its start to the next.
+inline void SortGroups(Point* points, const int64_t* starts, int groups, int64_t root,
+                       int64_t leaf) {
+  const int threads = ThreadCount(), sharing = groups > 2 * threads ? threads : 1;
+  std::atomic<int> next = 0;
+  InParallel(sharing, [&](int) {
+    for (int k; (k = next++) < groups;) {
+      Sort(points + starts[k], starts[k + 1] - starts[k], root, leaf, threads / sharing);
+    }
+  });
+}
+
 }  // namespace jaxcorr

@@ -68,7 +68,7 @@ T Total(Vector<T, kCount> x) {
   }
 }
 
-// The nearest image of a lag. Adding 1.5 / epsilon rounds to a whole number on every processor.
+// As `Wrapped` in problem.h, with the instructions of this set.
 template <typename V, typename T>
 V Wrapped(V lag, T period, T inverse) {
   constexpr T kRounder = 1.5 / std::numeric_limits<T>::epsilon();

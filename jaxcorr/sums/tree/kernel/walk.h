@@ -27,10 +27,11 @@ class Walker : public Worker {
         stopped_(stopped),
         frame_(problem),
         locator_(problem, frame_),
-        adder_(problem.sums) {}
+        adder_(problem.sums),
+        sharer_(problem) {}
 
   void Meet(int64_t a, int64_t b) override {
-    if (tree_.skipped[a] && tree_.skipped[b]) return;
+    if (!tree_.Meet(a, b)) return;
     batch_.side = sums_.sides > 1 && tree_.patches[a] != tree_.patches[b];
     Walk(tree_.Root(a), tree_.Root(b));
     adder_.Flush();
@@ -39,7 +40,7 @@ class Walker : public Worker {
   // The pairs near an edge or in a divided ring are visited one by one.
   int64_t Cost(int64_t a, int64_t b) const override {
     const Node t = tree_.Root(a), u = tree_.Root(b);
-    if (tree_.IsEmpty(t) || tree_.IsEmpty(u) || (tree_.skipped[a] && tree_.skipped[b])) return 0;
+    if (tree_.IsEmpty(t) || tree_.IsEmpty(u) || !tree_.Meet(a, b)) return 0;
     const Span span = SpanOf(t, u);
     if (tree_.Grain(t) + tree_.Grain(u) < binning_.errors[span.lowest]) return 0;
     return (span.highest - span.lowest + 1) * (span.divided ? 4 : 1);
@@ -68,14 +69,19 @@ class Walker : public Worker {
 
   // Whether all of a span's pairs in this ring count alike.
   bool IsLevel(Span span, int ring) const {
-    return sums_.terms == 1 &&
-           (!span.divided || binning_.divided[ring + 1] == binning_.divided[ring]);
+    const bool divided = span.divided && binning_.divided[ring + 1] > binning_.divided[ring];
+    return IsUnread(ring) || (sums_.terms == 1 && !divided);
   }
+
+  bool IsUnread(int ring) const { return binning_.bounded && ring == binning_.rings.size(); }
+
+  void Add() { sums_.terms > 1 ? sharer_.Add(batch_) : adder_.Add(batch_); }
 
   void Walk(Node t, Node u) {
     if (tree_.IsEmpty(t) || tree_.IsEmpty(u) || stopped_.load(std::memory_order_relaxed)) return;
     const bool apart = t.index != u.index;
     const Span span = SpanOf(t, u);
+    if (IsUnread(span.lowest)) return;
     float allowed = binning_.errors[span.highest];
     for (int ring = span.lowest; allowed > 0 && ring < span.highest; ++ring) {
       allowed = std::min(allowed, binning_.errors[ring]);
@@ -110,8 +116,8 @@ class Walker : public Worker {
   void Wholes(Node t, Node u, Span span) {
     Start(t, u, 1, span);
     const bool known = batch_.lowest == batch_.highest;
-    batch_.bins[0][0] = known ? batch_.lowest : locator_.Exactly(t, u, batch_.shares[0][0]);
-    adder_.Add(batch_);
+    batch_.bins[0][0] = known ? batch_.lowest : locator_.Exactly(t, u);
+    Add();
   }
 
   // Each node of t's tile meets those of u's or, if it is far or near enough, u as a whole.
@@ -131,9 +137,9 @@ class Walker : public Worker {
     if ((batch_.rows = rows)) {
       locator_.Locate(frame_.first.data(), frame_.second.data(), span, batch_);
       for (int i = 0; !apart && i < kWidth; ++i) std::fill_n(batch_.bins[i], i + 1, uncounted);
-      adder_.Add(batch_);
+      Add();
     }
-    if (rows == kWidth) return;
+    if (rows == kWidth || IsUnread(of_wholes.lowest)) return;
     Start(u, t.Tile(), kWidth, of_wholes);
     if (batch_.lowest == batch_.highest) {
       std::fill_n(batch_.bins[0], kWidth, batch_.lowest);
@@ -142,7 +148,7 @@ class Walker : public Worker {
     }
     for (int j = 0; j < kWidth; ++j)
       batch_.bins[0][j] += (uncounted - batch_.bins[0][j]) * !whole[j];
-    adder_.Add(batch_);
+    Add();
   }
 
   // A row meets u whole if it lies in rings whose slop allows that, or in one ring at either end.
@@ -183,6 +189,7 @@ class Walker : public Worker {
   Frame frame_;
   Locator locator_;
   Adder adder_;
+  Sharer sharer_;
   Batch batch_;
 };
 

@@ -1,0 +1,187 @@
+"""The static part of a box's plan: its bins, its sub-boxes, and the points that stand for it."""
+
+import itertools
+import math
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxcorr.bins.corners import turn_nodes
+from jaxcorr.bins.membership import Bins, checked_sectors
+from jaxcorr.bins.sight import checked_cuts, covering
+from jaxcorr.catalogues.objects import Region
+from jaxcorr.catalogues.options import Options
+from jaxcorr.catalogues.positions import holding, space_of
+from jaxcorr.catalogues.volumes import shared_volumes
+from jaxcorr.geometry.patches import MAX_PATCHES, Patches
+from jaxcorr.geometry.points import checked_periods
+from jaxcorr.geometry.samples import checked_slop, require_count
+from jaxcorr.spaces.base import Places
+from jaxcorr.spaces.sight import Sight
+from jaxcorr.sums.choice import catalogue_engine, checked_engine, checked_mesh, noticed
+from jaxcorr.sums.counter import Counter
+from jaxcorr.support.arrays import whole_number
+from jaxcorr.support.compiling import compiled
+from jaxcorr.support.foreign import split_edges
+from jaxcorr.support.pytree import replace
+from jaxcorr.support.types import ArrayLike, ByPatch, PerBin
+
+# Between sub-boxes, this many evenly spread points for each object stand in for randoms,
+# and at least so many.
+EVEN_POINTS, LEAST_EVEN_POINTS = 4, 2**15
+# A slop's cells are made from a lattice of at most this many points.
+MOST_SITES = 2**22
+
+
+class Periodic(Region):
+    """A box that is periodic on every axis, with its corner at the origin."""
+
+    periods: np.ndarray
+
+    def __init__(self, edges: ArrayLike, axes: int, options: Options) -> None:
+        view = options.view
+        edges, self.label = split_edges(edges)
+        sides = checked_periods(view.periodic, self.label, axes)
+        if sides is None or not np.isfinite(sides).all():
+            raise ValueError("Only a box that is periodic on every axis needs no randoms.")
+        self.axes, self.periods = axes, sides
+        self.slop, self.engine = checked_slop(options.slop), checked_engine(options.engine)
+        self.mesh: Mesh | None = checked_mesh(options.mesh)
+        cuts = checked_cuts(*view[:3], axes, self.label)
+        self.label, self.edges = self.label or options.unit, np.asarray(edges)
+        self.options = options.plain(self.label, cuts, sides)
+        self.sight = None if cuts is None else Sight.along(view.line_of_sight, "a periodic box")
+        space = space_of(np.zeros((1, axes)), None, sides)[0]
+        span = np.asarray(np.linalg.norm(space.sides) / 2)
+        self.space = replace(space, span=span, sight=self.sight)
+        extent, sectors = (
+            1.01 * float(np.linalg.norm(sides / 2)),
+            checked_sectors(options.sectors, axes),
+        )
+        bins = covering(cuts, edges, options.basis, extent, True, unit=self.label, sectors=sectors)
+        self._require_room(bins)
+        if bins.basis == "tophat":  # All hidden pairs beyond the bins are kept in the last.
+            kept = np.r_[: min(bins.asked.stop + (bins.along == "pi"), len(bins.edges) - 1), -1]
+            bins = replace(bins, edges=bins.edges[kept], slack=bins.slack[kept])
+        self.bins = bins
+        self.divisions = None if options.patches is None else _divisions(options.patches, sides)
+        self.patches = None
+        if self.divisions is not None:
+            centres = (
+                (np.indices(self.divisions).reshape(axes, -1).T + 0.5) * sides / self.divisions
+            )
+            self.patches = Patches(np.arange(len(centres), dtype=np.int32), centres)
+        chosen = self.slop, self.engine, self.mesh, self.divisions, self.sight and self.sight.axis
+        self.identity = *chosen, sides.tobytes(), self.label, bins.layout, bins.edges.tobytes()
+        self._counters: dict[tuple[int, np.dtype], tuple[Counter, PerBin]] = {}
+
+    def __hash__(self) -> int:
+        return hash(self.identity)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Periodic) and self.identity == other.identity
+
+    def _require_room(self, bins: Bins) -> None:
+        is_linear = bins.basis != "tophat"
+        reach = np.full(self.axes, bins.edges[min(bins.below + bins.shown, len(bins.edges) - 1)])
+        if bins.along == "pi" and self.sight is not None:
+            reach[self.sight.axis] = turn_nodes(bins)[0][-1] if is_linear else bins.cuts[-1]
+        if np.any(reach > self.periods / 2):
+            fading = f" The last nodes fade out only at {reach.tolist()}." * is_linear
+            raise ValueError(
+                f"The bins reach beyond half the box, {(self.periods / 2).tolist()}, where its "
+                f"random pairs have no closed form; shorten them, or pass randoms.{fading}"
+            )
+
+    @property
+    def has_axes(self) -> str:
+        return f"the box {self.axes} sides"
+
+    def check(self, side: int, name: str, x: Places) -> None:
+        require_count(len(x), 0 if self.patches else self.slop, "objects")
+
+    def random_pairs(self) -> tuple[PerBin, np.ndarray | None]:
+        """Each bin's share of all pairs and, on the linear basis, `shared_volumes` as shares."""
+        bins, volume = self.bins, self.periods.prod()
+        shared = None if bins.basis == "tophat" else shared_volumes(bins, self.axes) / volume
+        n = np.zeros(bins.count)
+        n[bins.visible] = bins.volumes(self.axes) / volume if shared is None else shared.sum(axis=1)
+        n[-1] = 1 - n.sum()
+        return n, shared
+
+    def counter(self, room: int, dtype: np.dtype) -> tuple[Counter, PerBin]:
+        """That for so many objects, and each bin's share of the pairs as it finds them."""
+        if (room, dtype) not in self._counters:
+            with jax.ensure_compile_time_eval():
+                self._counters[room, dtype] = self._counter(room, dtype)
+        return self._counters[room, dtype]
+
+    def _counter(self, room: int, dtype: np.dtype) -> tuple[Counter, PerBin]:
+        bins, slop, labels = self.bins, self.slop, None
+        x = np.zeros((1, self.axes))
+        if self.divisions is not None:
+            corners = np.indices(self.divisions).reshape(self.axes, -1).T
+            each = _evenly_spread(
+                math.ceil(max(EVEN_POINTS * room, LEAST_EVEN_POINTS) / len(corners)), self.axes
+            )
+            x = ((corners[:, None] + each) / self.divisions).reshape(-1, self.axes)
+            slop, labels = 0.0, np.repeat(np.arange(len(corners), dtype=np.int32), len(each))
+        elif slop:
+            x = _lattice(min(room, MOST_SITES), self.periods)
+        x = self.space.embedded(x * self.periods)
+        space, choice = holding(self.space, x, len(x)), noticed(self.engine, room)
+        engine = catalogue_engine(space, x, bins, slop, choice, labels, self.mesh)
+        reach = int(np.sum(engine.divided)) if bins.along == "pi" else bins.below + bins.shown
+        counter = Counter.of(engine, reach)
+        if labels is None:
+            counter = counter.for_objects(room)
+        n = self.random_pairs()[0].astype(dtype)
+        if counter.far is not None:
+            n = np.asarray(_even_pairs(counter, np.full(len(x), 1 / len(x), dtype), n[None, None]))[
+                0, 0
+            ]
+        return counter, n
+
+
+@compiled()
+def _even_pairs(counter: Counter, alpha: jax.Array | np.ndarray, known: ByPatch) -> ByPatch:
+    return counter.among_randoms(alpha, None, known, distinct=False)
+
+
+def _divisions(patches: ArrayLike, sides: np.ndarray) -> tuple[int, ...]:
+    """How many sub-boxes lie along each axis: as given, or the most cubical of so many in all."""
+    if np.shape(patches) not in ((), sides.shape):
+        raise ValueError(
+            "A box with no randoms is cut into sub-boxes, so patches must be their number, or the "
+            f"number along each of its {len(sides)} axes."
+        )
+    given = tuple(whole_number("patches", x) for x in np.ravel(patches))
+    count = math.prod(given)
+    if not 2 <= count <= MAX_PATCHES:
+        raise ValueError(
+            f"There must be from 2 to {MAX_PATCHES:,} patches, but there are {count:,}."
+        )
+    if np.ndim(patches):
+        return given
+    factors = [k for k in range(1, count + 1) if count % k == 0]
+    leading = (
+        x for x in itertools.product(factors, repeat=len(sides) - 1) if count % math.prod(x) == 0
+    )
+    return min(((*x, count // math.prod(x)) for x in leading), key=lambda x: np.sum(x / sides))
+
+
+def _evenly_spread(count: int, axes: int) -> Places:
+    """Points in the unit cube that are more even than random ones, and lie on no coarse lattice."""
+    root = 2.0
+    for _ in range(30):  # The golden ratio's like in so many dimensions: x^(axes + 1) = x + 1.
+        root = (1 + root) ** (1 / (axes + 1))
+    return (0.5 + np.arange(count)[:, None] * root ** -np.arange(1.0, axes + 1)) % 1
+
+
+def _lattice(count: int, sides: np.ndarray) -> Places:
+    """About so many points in the unit cube. A tree halves their box exactly at every level."""
+    shape = np.ones(len(sides), int)
+    for _ in range(count.bit_length() - 1):
+        shape[np.argmax(sides / shape)] *= 2
+    return (np.indices(shape.tolist()).reshape(len(sides), -1).T + 0.5) / shape
