@@ -162,3 +162,8 @@ def cells(first, second, edges, cuts):
     return np.array(
         [(a == j) & (b == k) for k in range(len(cuts) - 1) for j in range(len(edges) - 1)]
     )
+
+
+def hats(x, nodes):
+    """Each node's share of each number on the linear basis, which is level beyond its ends."""
+    return np.array([np.interp(x, nodes, row) for row in np.eye(len(nodes))])

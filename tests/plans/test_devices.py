@@ -12,9 +12,9 @@ START = """
 import sys, jax, numpy as np
 from jax.sharding import AxisType, NamedSharding, PartitionSpec as P
 jax.config.update("jax_enable_x64", True)
-jax.config.update("jax_num_cpu_devices", 2)
-if sys.argv[1:]:
-    address, number = sys.argv[1], int(sys.argv[2])
+jax.config.update("jax_num_cpu_devices", int(sys.argv[1]))
+if sys.argv[2:]:
+    address, number = sys.argv[2], int(sys.argv[3])
     jax.distributed.initialize(address, 2, number, coordinator_bind_address=address)
 import jaxcorr as jc
 rng, edges = np.random.default_rng(0), np.linspace(0, 14, 8)
@@ -75,6 +75,22 @@ if jax.process_count() == 1:
         same(slope(weights, spread), right)
 """,
 }
+PAIRS = """
+x, randoms, values = rng.random((300, 2)), rng.random((9000, 2)), rng.normal(size=9000)
+nodes = np.array([0.02, 0.1, 0.2, 0.3])
+def both(run):
+    same(run(mesh), run(None))
+both(lambda mesh: shape(jc.Points(10 * randoms, edges, slop=0.5, mesh=mesh), values))
+both(lambda mesh: shape(jc.Sphere(*(10 * x.T), edges, engine="xla", mesh=mesh), values[:300]))
+options = {"slop": 1.0, "patches": 4}
+both(lambda mesh: jc.estimate_catalogue(x, randoms, nodes, mesh=mesh, **options).field_w_error)
+def slope(mesh):
+    plan = jc.prepare_catalogue(None, nodes, periodic=[1, 1], basis="linear", mesh=mesh)
+    run = jax.jit(jax.grad(lambda x: plan(x).w[0]))
+    assert ("all-reduce" in run.lower(x).compile().as_text()) == (mesh is not None)
+    return run(x)
+both(slope)
+"""
 
 
 def finish(*workers):
@@ -86,18 +102,23 @@ def finish(*workers):
     assert not any(worker.returncode for worker in workers), [text[-3000:] for text in errors]
 
 
-def start(check, *arguments):
-    command = [sys.executable, "-c", START + CHECKS[check], *arguments]
+def start(check, devices, *arguments):
+    command = [sys.executable, "-c", START + check, str(devices), *arguments]
     return subprocess.Popen(command, stderr=subprocess.PIPE, text=True)
 
 
 @pytest.mark.parametrize("check", CHECKS)
 def test_two_devices_give_the_result_of_one(check):
-    finish(start(check))
+    finish(start(CHECKS[check], 2))
 
 
-def test_one_estimate_spreads_over_two_processes():
+def test_eight_devices_share_the_pairs_of_points_and_catalogues():
+    finish(start(PAIRS, 8))
+
+
+@pytest.mark.parametrize("check", [CHECKS["spread"], PAIRS], ids=["grid", "pairs"])
+def test_one_estimate_spreads_over_two_processes(check):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
-    finish(start("spread", address, "0"), start("spread", address, "1"))
+    finish(start(check, 2, address, "0"), start(check, 2, address, "1"))
