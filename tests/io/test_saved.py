@@ -81,6 +81,22 @@ def test_a_version_3_file_opens_with_its_errors_in_the_fields_zero():
     assert saved.estimate.in_field_zero and saved.field_intervals is not None
 
 
+def test_version_4_files_open_with_their_pair_counts_and_their_plan():
+    folder, edges = Path(__file__).parents[1], [0.1, 0.3, 0.6]
+    saved, plan = jc.io.load(folder / "version4.ecsv"), jc.io.load_plan(folder / "version4.npz")
+    # The objects are the first 20 of these points, and the randoms the rest, in three patches.
+    x = np.arange(220.0)[:, None] ** 2 * [2**0.5, 3**0.5] % 1
+    r, counts = oracle.euclidean(x), saved.estimate.pair_counts
+    close(counts.dd, np.histogram(r[:20, :20], edges)[0] / 20 / 19)
+    close(counts.dr, np.histogram(r[:20, 20:], edges)[0] / 20 / 200)
+    close(counts.rr, np.histogram(r[20:, 20:], edges)[0] / 200 / 199)
+    fresh = jc.estimate_catalogue(x[:20], x[20:], edges, patches=plan.patches.centres)
+    for found in (saved.estimate, plan(x[:20])):
+        close(found.w_replicas, fresh.w_replicas)
+        close(found.pair_counts.replicas.rd, fresh.pair_counts.replicas.rd)
+    assert saved.estimate.is_catalogue and saved.estimate.prefers_model
+
+
 @pytest.mark.slow
 def test_a_saved_stack_can_be_fitted(tmp_path):
     model, paths = jc.models.Exponential(2.0, 0.07), []
@@ -130,9 +146,9 @@ def test_damaged_and_newer_files_are_refused(tmp_path, result, monkeypatch):
     with pytest.raises(ValueError, match="not a whole jaxcorr result"):
         jc.io.load(path)
     with monkeypatch.context() as patch:
-        patch.setattr("jaxcorr.io.saving.archive.FORMAT_VERSION", 4)
+        patch.setattr("jaxcorr.io.saving.arrays.FORMAT_VERSION", 5)
         jc.io.save(path, result)
-    with pytest.raises(ValueError, match="format version 4.*upgrade"):
+    with pytest.raises(ValueError, match="format version 5.*upgrade"):
         jc.io.load(path)
 
 

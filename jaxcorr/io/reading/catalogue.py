@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -23,13 +23,15 @@ from jaxcorr.io.reading.tables import roles
 from jaxcorr.io.reading.tables.samples import decision, locate
 from jaxcorr.io.reading.tables.sheets import Column, Sheet
 from jaxcorr.io.sampling import Sampling
+from jaxcorr.io.saving.arrays import Settings
 from jaxcorr.io.saving.field import SavedRandoms
-from jaxcorr.io.saving.result import Result, Settings
+from jaxcorr.io.saving.result import Result
 from jaxcorr.io.units import factor_between
 from jaxcorr.plans.boxes import BoxPlan
 from jaxcorr.plans.catalogues import CataloguePlan
 from jaxcorr.sums.choice import engine_name
 from jaxcorr.support.files import PathLike
+from jaxcorr.support.pytree import fill
 from jaxcorr.support.types import ArrayLike, Float
 
 
@@ -63,11 +65,23 @@ class Catalogue:
     axes: Axes
     settings: Settings
     inputs: tuple[Path, ...]
+    read_like: Callable[[PathLike], Listed] | None  # Reads another table as the objects were read.
 
     @functools.cached_property
     def plan(self) -> CataloguePlan | BoxPlan:
         """The randoms' part of the measurement."""
-        return self.randoms.plan(np.array(self.settings["edges"]), "tophat", self.patches)
+        edges = np.array(self.settings["edges"])
+        return self.randoms.plan(edges, self.settings["basis"], self.patches)
+
+    def with_objects(self, path: PathLike) -> "Catalogue":
+        """Another table of objects, with the same randoms and plan."""
+        if self.read_like is None:
+            raise ValueError("Sectors on the sky take one catalogue at a time.")
+        table, shared = self.read_like(path), self.settings["notes"][len(self.objects[0].notes) :]
+        settings = {**self.settings, "path": str(path), "notes": table.notes + shared}
+        inputs = split_extension(path)[0].resolve(), *self.inputs[1:]
+        other = dataclasses.replace(self, objects=(table,), settings=settings, inputs=inputs)
+        return fill(other, plan=self.plan)
 
     def measure(self) -> Result:
         """Run the estimator, and label the result for saving."""
@@ -251,6 +265,7 @@ def read_catalogue(
     random_radial: str | None = None,
     cosmology: object = None,
     engine: str | None = None,
+    basis: str = "tophat",
 ) -> Catalogue:
     """Read objects and randoms from tables.
 
@@ -295,7 +310,8 @@ def read_catalogue(
     nearest = objects[0].sampling.reach(())[0]
     binning = Binning.of(given)
     if periodic is not None and edges is None and max_sep is None:
-        binning = binning._replace(max_sep=periodic / 2)
+        # The last node of the linear basis fades out within half the box too.
+        binning = binning._replace(max_sep=periodic / (2 if basis == "tophat" else 5))
     field = objects[0].sampling if randoms is None else sampling
     edges = binning.for_field(field, main.weights.shape, unit, nearest)
     described = tuple(Maps(weights=table.weights, templates=table.templates) for table in sides)
@@ -321,6 +337,10 @@ def read_catalogue(
     if asked.column is not None:
         layout = np.concatenate([np.asarray(table.labels) for table in sides])
     files = [table.path for table in objects + sides] + listed(exclude) + listed(asked.file)
+
+    def read_like(path: PathLike) -> Listed:
+        return _like(main, _read_points(path, given, [positions], [weights]), conversion)
+
     return Catalogue(
         unit=unit,
         objects=tuple(objects),
@@ -329,4 +349,5 @@ def read_catalogue(
         axes=axes,
         settings=settings,
         inputs=tuple(split_extension(file)[0].resolve() for file in files),
+        read_like=None if sectors and main.sampling.kind == "sphere" else read_like,
     )

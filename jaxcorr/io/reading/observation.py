@@ -20,8 +20,9 @@ from jaxcorr.io.reading.options import Options, listed, recorded
 from jaxcorr.io.reading.patches import Asked, Axes, PatchSource, in_words, map_patches
 from jaxcorr.io.reading.placing import as_summed, pixel_size, place, separation_unit
 from jaxcorr.io.reading.sky import frame_of, on_the_sky
+from jaxcorr.io.saving.arrays import Settings
 from jaxcorr.io.saving.field import SavedMaps
-from jaxcorr.io.saving.result import Result, Settings
+from jaxcorr.io.saving.result import Result
 from jaxcorr.plans.maps import Plan
 from jaxcorr.support.arrays import whole_number
 from jaxcorr.support.files import PathLike

@@ -5,7 +5,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from jaxcorr.io.saving.result import Settings
+from jaxcorr.io.saving.arrays import Settings
 from jaxcorr.support.types import ArrayLike
 
 # Each keyword is an attribute. Only a reader's signature lists them.

@@ -1,10 +1,4 @@
-"""A result as bytes: an `.npz` archive of plain arrays, with one JSON entry for the rest."""
-
-import io
-import json
-import zipfile
-import zlib
-from typing import TypeAlias
+"""A result as the arrays of an archive."""
 
 import jax
 import numpy as np
@@ -13,18 +7,18 @@ from jaxcorr.bins.membership import Bins
 from jaxcorr.bins.sight import SightBins
 from jaxcorr.estimator.equations import Equations, Tally
 from jaxcorr.estimator.inputs import Maps
+from jaxcorr.estimator.pair_counts import PairCounts
 from jaxcorr.estimator.response import Response
 from jaxcorr.estimator.result import AboutField, Estimate, assemble
 from jaxcorr.estimator.variogram import Variogram
 from jaxcorr.io.sampling import Sampling
+from jaxcorr.io.saving.arrays import Arrays, Settings, unzipped, zipped
 from jaxcorr.io.saving.field import SavedField, SavedMaps, SavedRandoms
-from jaxcorr.io.saving.result import Result, Settings
+from jaxcorr.io.saving.result import Result
 from jaxcorr.io.units import plain
 from jaxcorr.support.compiling import compiled, lenient
-from jaxcorr.support.limits import require_memory
 from jaxcorr.support.pytree import replace
 
-FORMAT_VERSION = 3
 # These names are the format. They are spelled out so that renaming an attribute cannot change it.
 COLUMNS = ("separation", "lower", "upper", "correlation", "naive", "mean", "pair_weight", "valid")
 OPTIONAL = {
@@ -33,7 +27,8 @@ OPTIONAL = {
     "reference": "reference",
     "samples": "jackknife_parts",
 }
-ABOUT_FIELD = ("correlation", "error", "coefficients")
+ABOUT_FIELD = ("correlation", "error", "coefficients", "replicas")
+PAIR_COUNTS = ("dd", "dr", "rd", "rr")
 RESPONSE = ("normal", "pair_weight", "norm", "round_off", "hidden")
 SUMS = ("naive", "corrected", "means", "level", "shot")
 TALLY = ("shot", "share")
@@ -42,16 +37,8 @@ SIDE = ("weights", "exposure", "spurious", "noise_variance", "templates")
 GEOMETRY = ("slop", "sectors", "mu", "pi", "line_of_sight", "periodic")
 SUFFIXES = ("", "_b")
 VARIOGRAM = ("separation", "semivariance", "correlation", "valid")
-# An array is compressed if so many of its numbers shrink to less than this share.
-PROBED, WORTHWHILE = 2**13, 0.9
-
-Arrays: TypeAlias = dict[str, np.ndarray]
 
 _assemble = compiled(light=True)(lenient(assemble))
-
-
-class NewerFormat(ValueError):
-    """The file comes from a later release."""
 
 
 def pack(result: Result) -> bytes:
@@ -63,7 +50,6 @@ def pack(result: Result) -> bytes:
     for k, field in enumerate(result.fields):
         arrays |= {f"field{k}.{name}": array for name, array in _field_arrays(field).items()}
     description = {
-        "format_version": FORMAT_VERSION,
         "unit": result.unit,
         "value_unit": result.value_unit,
         "settings": result.settings,
@@ -73,32 +59,12 @@ def pack(result: Result) -> bytes:
         "prefers_model": result.estimate.prefers_model,
         "fields": list(map(_field_description, result.fields)),
     }
-    arrays["description"] = np.frombuffer(json.dumps(description).encode(), np.uint8)
-    stream = io.BytesIO()
-    with zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
-        for name, array in arrays.items():
-            if array is not None:
-                array = np.asarray(array)
-                archive.compression = zipfile.ZIP_DEFLATED if _packs(array) else zipfile.ZIP_STORED
-                with archive.open(f"{name}.npy", "w", force_zip64=True) as entry:
-                    np.save(entry, array, allow_pickle=False)
-    return stream.getvalue()
-
-
-def _packs(array: np.ndarray) -> bool:
-    """Whether compressing is worth its time. Positions would shrink by a twentieth, and slowly."""
-    sample = array.flat[:: max(1, array.size // PROBED)].tobytes()
-    return array.size < PROBED or len(zlib.compress(sample, 1)) < WORTHWHILE * len(sample)
+    return zipped(arrays, description)
 
 
 def unpack(content: bytes) -> Result:
     """The inverse of `pack`, for every version."""
-    size = sum(entry.file_size for entry in zipfile.ZipFile(io.BytesIO(content)).infolist())
-    require_memory("The saved result", size, "Check where it came from")
-    arrays = dict(np.load(io.BytesIO(content), allow_pickle=False))
-    description = json.loads(arrays["description"].tobytes())
-    if description["format_version"] not in range(1, FORMAT_VERSION + 1):
-        raise NewerFormat(description["format_version"])
+    arrays, description = unzipped(content)
     if description["format_version"] == 1:
         _migrate(arrays, description)
     bins = Bins(arrays["bins.edges"], arrays["bins.slack"], *description["bins"])
@@ -137,6 +103,9 @@ def _estimate_arrays(estimate: Estimate) -> dict[str, object]:
     arrays |= {f"about_field.{name}": getattr(estimate.about_field, name) for name in ABOUT_FIELD}
     arrays |= {f"sums.{name}": getattr(equations, name) for name in SUMS}
     arrays |= {f"tally.{name}": getattr(equations.tally, name, None) for name in TALLY}
+    counts = estimate.pair_counts
+    for prefix, each in (("pair_counts.", counts), ("pair_replicas.", counts and counts.replicas)):
+        arrays |= {prefix + name: getattr(each, name, None) for name in PAIR_COUNTS}
     arrays |= {
         "scale": estimate.scale,
         "bins.edges": estimate.bins.edges,
@@ -164,6 +133,10 @@ def _estimate_from(arrays: Arrays, bins: Bins, in_field_zero: bool) -> Estimate:
     else:  # Before version 3.
         with jax.enable_x64(equations.naive.dtype == np.float64):
             about_field = jax.device_get(_assemble(bins, equations, arrays["scale"]).about_field)
+    counts: PairCounts | None = None
+    for prefix in ("pair_replicas.", "pair_counts."):
+        if found := _under(arrays, prefix):
+            counts = PairCounts(**found, replicas=counts)
     return Estimate(
         **{name: arrays[name] for name in COLUMNS},
         **{attribute: arrays.get(name) for name, attribute in OPTIONAL.items()},  # type: ignore[arg-type]
@@ -172,6 +145,7 @@ def _estimate_from(arrays: Arrays, bins: Bins, in_field_zero: bool) -> Estimate:
         scale=arrays["scale"],
         fitted=fitted,
         about_field=about_field,
+        pair_counts=counts,
         in_field_zero=in_field_zero,
         prefers_model=False,
     )

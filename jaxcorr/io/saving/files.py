@@ -14,7 +14,8 @@ from astropy.table import Table
 
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.estimator.variogram import Variogram
-from jaxcorr.io.saving.archive import FORMAT_VERSION, NewerFormat, pack, unpack
+from jaxcorr.io.saving.archive import pack, unpack
+from jaxcorr.io.saving.arrays import FORMAT_VERSION, NewerFormat
 from jaxcorr.io.saving.result import Result
 from jaxcorr.io.saving.table import as_text, result_table, without_foreign_units
 from jaxcorr.support.files import PathLike, check_target, write_atomically
@@ -51,6 +52,9 @@ def save(path: PathLike, result: Result | Estimate | Variogram) -> None:
 
     ECSV and FITS reload exactly with `load`. CSV holds the table alone.
     """
+    if not isinstance(result, Result | Estimate | Variogram):
+        kind = type(result).__name__
+        raise TypeError(f"save takes a result, not a {kind}; a catalogue's plan has save_plan.")
     if isinstance(result, Variogram):
         result = Result(result.estimate, result.estimate.bins.unit, variogram=result)
     result = Result(result, result.bins.unit) if isinstance(result, Estimate) else result
@@ -74,10 +78,7 @@ def load(path: PathLike) -> Result:
             archive = base64.b64decode(content.partition(MARKER)[2])
         result = unpack(archive)
     except NewerFormat as error:
-        raise ValueError(
-            f"{path} has format version {error}, and this release reads up to {FORMAT_VERSION}; "
-            "upgrade jaxcorr."
-        ) from error
+        raise ValueError(f"{path} {error}") from error
     except (
         KeyError,
         OSError,

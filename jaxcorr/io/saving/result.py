@@ -3,7 +3,6 @@
 import dataclasses
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -13,16 +12,15 @@ from jaxcorr.estimator.result import Estimate
 from jaxcorr.estimator.variogram import Variogram
 from jaxcorr.fitting.fit import Covariance
 from jaxcorr.fitting.result import Fit
+from jaxcorr.io.saving.arrays import Settings
 from jaxcorr.io.saving.field import SavedField
+from jaxcorr.io.saving.plans import BESIDE_RESULTS, load_plan, note_of
 from jaxcorr.io.units import factor_between
 from jaxcorr.plans.base import BasePlan
 from jaxcorr.plans.statistics import fit
 from jaxcorr.support.messages import warn
 from jaxcorr.support.pytree import replace
 from jaxcorr.support.types import ArrayLike, Float, PyTree
-
-# Plain JSON data, as a user's options or a file gave it.
-Settings: TypeAlias = dict[str, Any]
 
 # A stack has the first result's values of these settings.
 SHARED = (
@@ -73,7 +71,7 @@ class Result:
     @property
     def field_weights(self) -> Float[np.ndarray, " fields"]:
         """Each field's weight in the stack."""
-        return np.array([field.factor for field in self.fields])
+        return np.array([field.factor for field in self.fields] or [1.0])
 
     def fit(
         self,
@@ -98,6 +96,14 @@ class Result:
 
     def plans(self) -> list[BasePlan]:
         """The plan of each field."""
+        if not self.fields and "plan" in self.settings:
+            path = (self.inputs[0].parent if self.inputs else Path()) / BESIDE_RESULTS
+            if note_of(path) != self.settings["plan"]:
+                raise ValueError(
+                    f"This result's randoms are in the {BESIDE_RESULTS} that was written with it; "
+                    "keep both in one folder."
+                )
+            return [load_plan(path)]
         if not self.fields:
             raise ValueError(
                 "This result holds no geometry: it was saved from a bare Estimate, or is a "
@@ -219,7 +225,11 @@ def stack(
     )
     settings = {key: first.settings[key] for key in SHARED if key in first.settings}
     settings.update(fields=[result.settings for result in results], weights=factors.tolist())
-    if errors == "propagate":
+    if len({result.settings.get("plan") for result in results}) == 1 and "plan" in first.settings:
+        settings["plan"] = first.settings["plan"]
+    if errors == "scatter":
+        settings["errors"] = f"those of one field, from the scatter of {len(results)}"
+    elif errors == "propagate":
         settings["errors"] = f"propagated from those of {len(results)} fields, assumed independent"
     elif joint.error is not None:
         settings["errors"] = f"jackknife over {len(results)} fields, assumed independent and alike"

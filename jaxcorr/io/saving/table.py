@@ -8,9 +8,11 @@ import warnings
 import numpy as np
 from astropy.table import Column, MaskedColumn, Table
 
+from jaxcorr.estimator.pair_counts import KINDS
 from jaxcorr.estimator.result import unknown_part
 from jaxcorr.estimator.tabulate import DIMENSIONLESS, LABELS, named
-from jaxcorr.io.saving.result import Result, Settings
+from jaxcorr.io.saving.arrays import Settings
+from jaxcorr.io.saving.result import Result
 from jaxcorr.io.units import parse_unit, product
 
 # What starts a spreadsheet's formula, and the private characters that stand in for it meanwhile.
@@ -62,6 +64,7 @@ def result_table(result: Result) -> Table:
                 MaskedColumn(values, name, np.ma.getmaskarray(values) | ~valid, unit=unit)
             )
     columns += [Column(np.asarray(estimate.pair_weight), "pair_weight"), Column(valid, "valid")]
+    columns += [Column(x, name) for name, x in named(estimate.pair_counts, KINDS).items()]
     if estimate.hidden_modes:  # A column, since CSV has no metadata.
         columns.append(Column([unknown_part(estimate)] * len(valid), "known_up_to"))
     meta: Settings = {"mean": float(estimate.mean), "value_unit": result.value_unit}

@@ -1,0 +1,128 @@
+"""Saved plans for catalogues: the randoms, the options, and the sums over the randoms' pairs."""
+
+import io
+import zipfile
+import zlib
+from pathlib import Path
+
+import jax
+import numpy as np
+from astropy.table import Table
+from jax.sharding import Mesh
+
+from jaxcorr.catalogues.options import Options, View
+from jaxcorr.catalogues.periodic import Periodic
+from jaxcorr.catalogues.selection import RandomPairs
+from jaxcorr.io.saving.arrays import Arrays, NewerFormat, Settings, unzipped, zipped
+from jaxcorr.plans.boxes import BoxPlan
+from jaxcorr.plans.catalogues import CataloguePlan, catalogue_plan, named_randoms
+from jaxcorr.support.arrays import is_traced
+from jaxcorr.support.files import PathLike, check_target, write_atomically
+
+# These names are the format.
+OPTIONS = ("sky", "basis", "slop", "trend", "area", "sectors", "units_per_degree", "unit")
+VIEW = ("mu", "pi", "line_of_sight", "periodic")
+PAIRS = ("normal", "products", "overlap")
+SUFFIXES = ("", "_b")
+# What the command calls the plan that it keeps beside the results of many catalogues.
+BESIDE_RESULTS = "plan.npz"
+
+
+def save_plan(path: PathLike, plan: CataloguePlan | BoxPlan, *, note: str = "") -> None:
+    """Write a catalogue's plan atomically, as an `.npz` archive that `load_plan` reads.
+
+    Args:
+        path: The file.
+        plan: From `prepare_catalogue`.
+        note: Any text to keep with it.
+    """
+    if not isinstance(plan, CataloguePlan | BoxPlan):
+        raise TypeError(f"Only a catalogue's plan can be saved, and not a {type(plan).__name__}.")
+    if is_traced(plan):
+        raise TypeError("A traced plan cannot be saved; save it outside jit.")
+    check_target(path)
+    region = plan.region
+    options = region.options
+    arrays: dict[str, object] = {"edges": region.edges}
+    description: Settings = {
+        "plan": {name: np.asarray(getattr(options, name)).tolist() for name in OPTIONS},
+        "view": {name: np.asarray(getattr(options.view, name)).tolist() for name in VIEW},
+        "note": note,
+    }
+    if isinstance(region, Periodic):
+        arrays["patches"] = region.divisions
+    if isinstance(plan, CataloguePlan):
+        arrays |= _randoms_arrays(plan)
+        if region.frame is not None:
+            from astropy.coordinates import SkyCoord
+
+            stream = io.StringIO()
+            Table([SkyCoord(region.frame)], names=["frame"]).write(stream, format="ascii.ecsv")
+            description["frame"] = stream.getvalue()
+    write_atomically(path, zipped(arrays, description))
+
+
+def _randoms_arrays(plan: CataloguePlan) -> dict[str, object]:
+    survey, selection = plan.survey, plan.selection
+    pairs = selection.response.normal, selection.products, selection.overlap
+    arrays: dict[str, object] = dict(zip(PAIRS, pairs, strict=True))
+    if (patches := survey.patches) is not None:
+        named = patches.names
+        arrays["patches"] = np.array(named)[patches.labels] if named else patches.centres
+    stops = np.cumsum(survey.counts)
+    sides = jax.device_get(plan.randoms.sides)
+    for suffix, side, stop, count in zip(SUFFIXES, sides, stops, survey.counts, strict=False):
+        own = slice(stop - count, stop)
+        templates = side.templates[1 : len(side.templates) - len(survey.levels[0]), own]
+        arrays |= {"randoms" + suffix: survey.given[own], "weights" + suffix: side.weights[own]}
+        arrays["templates" + suffix] = templates if len(templates) else None
+    return arrays
+
+
+def load_plan(
+    path: PathLike, *, engine: str = "auto", mesh: Mesh | None = None
+) -> CataloguePlan | BoxPlan:
+    """Read a plan that `save_plan` wrote. Its randoms are sorted again, but not paired.
+
+    Args:
+        path: The file.
+        engine: As for `prepare_catalogue`.
+        mesh: As for `prepare_catalogue`.
+    """
+    arrays, description = _opened(path)
+    frame = description.get("frame")
+    options = Options(
+        **description["plan"],
+        patches=arrays.get("patches"),
+        view=View(**description["view"]),
+        engine=engine,
+        mesh=mesh,
+        frame=frame and Table.read(frame, format="ascii.ecsv")["frame"],
+    )
+    sets = (
+        [arrays.get(x + suffix) for x in ("randoms", "weights", "templates")] for suffix in SUFFIXES
+    )
+    known = None
+    if "normal" in arrays:
+        known = RandomPairs(arrays["normal"], arrays["products"], arrays.get("overlap"))
+    return catalogue_plan(named_randoms(*sets), arrays["edges"], options, known=known)
+
+
+def note_of(path: PathLike) -> str | None:
+    """The note that a plan was saved with, or None if there is no such file."""
+    return _opened(path)[1]["note"] if Path(path).exists() else None
+
+
+def _opened(path: PathLike) -> tuple[Arrays, Settings]:
+    content = Path(path).read_bytes()
+    try:
+        arrays, description = unzipped(content)
+        if "plan" not in description:
+            raise ValueError("it holds something else")
+    except NewerFormat as error:
+        raise ValueError(f"{path} {error}") from error
+    except (KeyError, OSError, EOFError, ValueError, zipfile.BadZipFile, zlib.error) as error:
+        raise ValueError(
+            f"{path} is not a whole plan as `save_plan` writes it ({error})."
+        ) from error
+    return arrays, description
