@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 import jax
 
-from jaxcorr.cli.arguments import parser
+from jaxcorr.cli.arguments import module_of, parser
 from jaxcorr.cli.cache import caching, is_complaint
 from jaxcorr.cli.terminal import end_soon_after_interrupt, interrupted, say
 
@@ -34,7 +34,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings(), jax.enable_x64(True), caching(not options.no_cache):
             warnings.showwarning = _show_warning
             # Imported late, so that each command needs only its own extras.
-            importlib.import_module(f"jaxcorr.cli.{options.command}").run(options)
+            importlib.import_module(f"jaxcorr.cli.{module_of(options)}").run(options)
             sys.stdout.flush()
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -1,6 +1,7 @@
 """The command's options."""
 
 import argparse
+import os
 import re
 from typing import Any, NoReturn, TypeAlias
 
@@ -106,6 +107,13 @@ def _add_measurement(command: argparse.ArgumentParser) -> None:
 
 def _add_estimate(command: argparse.ArgumentParser) -> None:
     command.add_argument("path", metavar="MAP", help=OBSERVATION)
+    command.add_argument(
+        "others",
+        nargs="*",
+        default=[],
+        metavar="MOCK",
+        help="further catalogues; -o is then a folder for their results and their covariance",
+    )
     _add_observation(command)
     _add_outputs(command)
 
@@ -180,9 +188,9 @@ def _add_stack(command: argparse.ArgumentParser) -> None:
     add("--weights", type=numbers, metavar="A,B,...", help="a factor for each")
     add(
         "--errors",
-        choices=["jackknife", "propagate"],
+        choices=["jackknife", "propagate", "scatter"],
         default="jackknife",
-        help="propagate: from each result's own",
+        help="propagate: from each result's own; scatter: those of one field, as for mocks",
     )
     _add_outputs(command)
 
@@ -231,6 +239,15 @@ COMMANDS = {
     "fit": (_add_fit, "fit a model to a map, a catalogue or a saved result"),
     "weights": (_add_weights, "find the optimal weights for an exposure map and a model"),
 }
+
+
+def module_of(options: argparse.Namespace) -> str:
+    """The module of `jaxcorr.cli` that runs a command."""
+    if options.command != "estimate":
+        return str(options.command)
+    is_catalogue = options.randoms is not None or options.periodic is not None
+    to_folder = is_catalogue and (options.output or "").endswith(os.sep)
+    return "mocks" if options.others or to_folder else "estimate"
 
 
 def parser() -> argparse.ArgumentParser:

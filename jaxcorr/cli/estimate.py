@@ -18,11 +18,11 @@ from jaxcorr.geometry.patches import Patches
 from jaxcorr.io import Observation, Result, read, read_catalogue
 from jaxcorr.io.reading.catalogue import Catalogue
 from jaxcorr.io.reading.patches import Asked, Axes, write_centres
-from jaxcorr.io.saving.result import Settings
+from jaxcorr.io.saving.arrays import Settings
 from jaxcorr.models.text import parse_model
 from jaxcorr.support.messages import warn
 
-NOT_FOR_READING = ("command", "path", "reference", "output", "plot", "no_cache")
+NOT_FOR_READING = ("command", "path", "others", "reference", "output", "plot", "no_cache")
 FOR_FITS = ("model", "anisotropic", "fix", "covariance")
 FOR_ERRORS = ("errors", "error_model")
 FOR_MAPS = ("counts", "variogram", *FOR_ERRORS)
@@ -36,6 +36,17 @@ def run(options: argparse.Namespace) -> None:
 
 def measured(options: argparse.Namespace) -> tuple[Result, Observation | Catalogue]:
     """The result for a file, and what was read."""
+    model = checked_model(options)
+    if options.randoms is None and options.periodic is None:
+        return _of_a_map(options, model)
+    with working("reading"):
+        catalogue = read_catalogue(**catalogue_keywords(options))
+    check_outputs(options, catalogue.inputs)
+    return measure_catalogue(options, catalogue, model), catalogue
+
+
+def checked_model(options: argparse.Namespace) -> Kernel | None:
+    """The model for the errors, if any, after a check that the options go together."""
     if options.save_patches and (options.patches is None or Asked.of(options.patches).column):
         raise ValueError("--save-patches saves centres, so it needs --patches N or their table.")
     is_map = options.randoms is None and options.periodic is None
@@ -43,8 +54,7 @@ def measured(options: argparse.Namespace) -> tuple[Result, Observation | Catalog
         raise ValueError("A redshift or a distance is for a catalogue; pass --randoms too.")
     if options.patches is not None and (options.errors or options.error_model):
         raise ValueError("Errors come from --patches or from a model (--errors), not from both.")
-    model = None if options.error_model is None else parse_model(options.error_model, complete=True)
-    return _of_a_map(options, model) if is_map else _of_a_catalogue(options, model)
+    return None if options.error_model is None else parse_model(options.error_model, complete=True)
 
 
 def warn_of_unused(options: argparse.Namespace, used: Iterable[str], kind: str) -> None:
@@ -64,22 +74,28 @@ def _keywords(
     return {name: value for name, value in vars(options).items() if name in taken}
 
 
-def _of_a_catalogue(options: argparse.Namespace, model: Kernel | None) -> tuple[Result, Catalogue]:
-    with working("reading"):
-        catalogue = read_catalogue(**_keywords(read_catalogue, options, FOR_ERRORS, "a catalogue"))
-    check_outputs(options, catalogue.inputs)
+def catalogue_keywords(options: argparse.Namespace) -> Settings:
+    """The options that `read_catalogue` takes."""
+    return _keywords(read_catalogue, options, FOR_ERRORS, "a catalogue")
+
+
+def measure_catalogue(
+    options: argparse.Namespace, catalogue: Catalogue, model: Kernel | None, is_first: bool = True
+) -> Result:
+    """A catalogue's result. Patches are saved and checked for the first of many alone."""
     with working(
         f"summing the pairs of {len(catalogue.randoms.weights):,} randoms and the objects"
     ):
         result = _on_the_host(catalogue.measure())
-    _save_patches(options, catalogue.plan.patches, catalogue.axes)
+    if is_first:
+        _save_patches(options, catalogue.plan.patches, catalogue.axes)
     if options.errors or model is not None:
         with working("computing error bars"):
             result = with_catalogue_errors(catalogue.plan, result, model)
-    elif options.command == "estimate":  # A fit checks them against its own model.
+    elif is_first and options.command == "estimate":  # A fit checks them against its own model.
         with working("checking the patches"):
             check_patches(catalogue, result.estimate)
-    return result, catalogue
+    return result
 
 
 def _of_a_map(options: argparse.Namespace, model: Kernel | None) -> tuple[Result, Observation]:

@@ -25,7 +25,7 @@ from jaxcorr.plans.base import BasePlan, fit_plans
 from jaxcorr.support.messages import warn
 from jaxcorr.support.types import PyTree
 
-# The covariance of two catalogues comes from this many patches, unless the user asks for others.
+# Where no model gives a catalogue's covariance, it comes from this many patches by default.
 PATCHES = 100
 
 
@@ -72,9 +72,12 @@ def _loaded(options: argparse.Namespace) -> tuple[io.Result, None]:
 def _read(options: argparse.Namespace) -> tuple[io.Result, io.Observation | Catalogue | None]:
     """The estimate, and what was read unless the options ask for a fit to a map's bins."""
     if options.patches is None and not (options.errors or options.error_model):
-        if options.randoms is None:
+        is_catalogue = options.randoms is not None or options.periodic is not None
+        if is_catalogue and (options.basis == "linear" or options.covariance == "estimate"):
+            options.patches = str(PATCHES)
+        elif options.randoms is None:
             options.errors = options.cross is not None
-        elif options.cross is not None or options.covariance == "estimate":
+        elif options.cross is not None:
             options.patches = str(PATCHES)
     result, data = measured(options)
     print_notes(result.settings)

@@ -17,7 +17,7 @@ from jaxcorr.estimator.tabulate import (
     tabulate,
 )
 from jaxcorr.io import Result, save
-from jaxcorr.io.saving.result import Settings
+from jaxcorr.io.saving.arrays import Settings
 from jaxcorr.io.saving.table import shown_columns
 from jaxcorr.support.arrays import require_in_range
 from jaxcorr.support.files import PathLike, check_target
