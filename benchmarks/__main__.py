@@ -38,6 +38,8 @@ GROUPS = {
         "real_positions",
         "threads",
         "engines",
+        "traced_box",
+        "further_mock",
     ],
     "scale": ["large_grids", "many_maps", "error_bars", "scattered_fields", "rasters"],
     "weights": ["optimising", "against_the_optimum", "pair_weights"],
@@ -51,7 +53,7 @@ GROUPS = {
         "point_slop",
     ],
     "fits": ["precision", "limits", "counts", "large_fits", "commands"],
-    "deep_fields": ["amplitudes", "other_fields", "deep_field_command"],
+    "deep_fields": ["amplitudes", "free_slope", "other_fields", "deep_field_command"],
     "coverage": ["wide_intervals", "small_intervals", "tiles", "false_alarms", "patches"],
 }
 CASES = {case: group for group, cases in GROUPS.items() for case in cases}

@@ -128,18 +128,23 @@ def on_the_sky(x):
     return np.degrees(np.arctan2(x[:, 1], x[:, 0])), np.degrees(np.arcsin(x[:, 2] / r)), r
 
 
-def survey_with_corrfunc():
-    """The time for DD, DR and RR, and Landy–Szalay from them."""
+def counted_by_corrfunc(first, second=None):
+    """The share of all pairs in each bin. A set is (RA, Dec, distance, weights or None)."""
     from Corrfunc.mocks import DDsmu_mocks
 
-    def count(first, second=None):
-        other = {} if second is None else dict(zip(("RA2", "DEC2", "CZ2"), second, strict=True))
-        start = int(second is None), 1, CORES, 1.0, 10, SURVEY_EDGES
-        counted = DDsmu_mocks(*start, *first, is_comoving_dist=True, **other)
-        size = len(first[0])
-        return in_our_order(counted, 20) / size / (size - 1 if second is None else len(second[0]))
+    options = {} if first[3] is None else {"weights1": first[3], "weight_type": "pair_product"}
+    if second is not None:
+        options |= dict(zip(("RA2", "DEC2", "CZ2", "weights2"), second, strict=True))
+    start = int(second is None), 1, CORES, 1.0, 10, SURVEY_EDGES
+    counted = DDsmu_mocks(*start, *first[:3], is_comoving_dist=True, **options)
+    a, b = (np.ones(len(x[0])) if x[3] is None else x[3] for x in (first, second or first))
+    return in_our_order(counted, 20) / (a.sum() * b.sum() - (second is None) * (a @ a))
 
-    objects, randoms = map(on_the_sky, survey())
+
+def survey_with_corrfunc():
+    """The time for DD, DR and RR, and Landy–Szalay from them."""
+    count = counted_by_corrfunc
+    objects, randoms = ((*on_the_sky(x), None) for x in survey())
     time, (dd, dr, rr) = once(lambda: [count(objects), count(objects, randoms), count(randoms)])
     return time, (dd - 2 * dr) / rr + 1
 
@@ -243,3 +248,54 @@ def engines():
             *(functools.partial(job, engine=x) for x in ("native", "xla")), repeats=2
         )
         row(name, native, xla, xla / native)
+
+
+def traced_box():
+    """10⁵ points in a periodic box, in 20 bins to an eighth of its side."""
+    x, weights = RNG.random((100_000, 3)), RNG.uniform(0.5, 2, 100_000)
+    edges = np.linspace(1 / 160, 1 / 8, 21)
+    header("once compiled", "concrete s", "traced / concrete", "with gradient / concrete")
+    for basis in ("tophat", "linear"):
+        plan = jc.prepare_catalogue(None, edges, periodic=1.0, basis=basis)
+
+        def loss(x, weights, plan=plan):
+            return (plan(x, weights).field_w ** 2).sum()
+
+        moved = (0, 1) if basis == "linear" else 1
+        runs = plan, jax.jit(plan), jax.jit(jax.value_and_grad(loss, moved))
+        concrete, traced, sloped = best(
+            *(functools.partial(f, x, weights) for f in runs), repeats=6
+        )
+        row(basis, concrete, traced / concrete, sloped / concrete)
+    header("the gradient's program", "MiB")
+    for count, reach in ((100_000, 1), (100_000, 2), (400_000, 1)):
+        plan = jc.prepare_catalogue(None, reach * edges, periodic=1.0, basis="linear")
+        run = jax.jit(jax.grad(functools.partial(loss, plan=plan), (0, 1)))
+        memory = run.lower(np.zeros((count, 3)), np.ones(count)).compile().memory_analysis()
+        row(f"{count:,} points to {reach}/8", round(memory.temp_size_in_bytes / 2**20))
+
+
+@needs_corrfunc
+def further_mock():
+    """A further catalogue on the survey's plan, beside Corrfunc's DD and DR."""
+    objects, randoms = survey()
+    skies = list(map(on_the_sky, (objects, randoms)))
+    header("a further mock", "s", "Corrfunc s", "ratio", "DD and DR off by")
+    for patches, weights in ((None, None), (None, RNG.uniform(0.5, 2, len(objects))), (50, None)):
+        plan = jc.prepare_catalogue(randoms, SURVEY_EDGES, mu=10, slop=SLOP, patches=patches)
+        first = *skies[0], weights
+
+        def peer(first=first):
+            second = *skies[1], None if first[3] is None else np.ones(len(randoms))
+            return [counted_by_corrfunc(first), counted_by_corrfunc(first, second)]
+
+        time, theirs = best(functools.partial(plan, objects, weights), peer, repeats=3)
+        ours = plan(objects, weights).pair_counts
+        name = f"{patches or 'no'} patches{', weighted' * (weights is not None)}"
+        row(
+            name,
+            time,
+            theirs,
+            theirs / time,
+            agree(np.divide([ours.dd, ours.dr], peer()), 1, 1e-10),
+        )
