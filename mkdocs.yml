@@ -4,6 +4,7 @@ nav:
   - First steps: index.md
   - An image: images.md
   - A catalogue: catalogues.md
+  - Mocks and gradients: mocks.md
   - A sky map: sky.md
   - A table or a raster: tables.md
   - Errors, fits and stacks: statistics.md
