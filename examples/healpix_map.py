@@ -13,9 +13,8 @@ data = jc.io.read(args.map, jc.linear_edges(0, 180, 8 if args.quick else 36), ma
 result = jc.estimate(data.geometry, data.values, data.weights)
 
 valid = np.asarray(result.valid)
-correction = (result.correlation - result.naive)[valid]
-correction -= correction.mean()
-share = np.abs(correction).max() / np.ptp(result.correlation[valid])
+correction = (result.field_correlation - result.naive)[valid]
+share = np.abs(correction).max() / np.ptp(result.field_correlation[valid])
 print(
     f"{data.geometry.size:,} pixels; the correction changes the shape by {share:.2%} of its range"
 )

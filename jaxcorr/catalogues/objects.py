@@ -115,7 +115,21 @@ class Objects:
     def placed(self, counter: Counter) -> Placed:
         """The objects, sorted for sums over their pairs."""
         present = self.usable & (_counts(added(side.weights for side in self.sides)) > 0)
+        present = _in_any_of_a_batch(present, lax.stop_gradient(self.parts))
         return counter.place(self.parts, self.x, self.labels, present)
+
+
+@jax.custom_batching.custom_vmap
+def _in_any_of_a_batch(present: Array, positions: Array) -> Array:
+    """A batch of weights at the same positions shares one tree, and so the search for bins."""
+    return present
+
+
+@_in_any_of_a_batch.def_vmap
+def _batched(_: int, batched: list[bool], present: Array, positions: Array) -> tuple[Array, bool]:
+    if batched[1]:
+        return present, batched[0]
+    return _in_any_of_a_batch(present.any(axis=0), positions), False
 
 
 @jax.custom_jvp

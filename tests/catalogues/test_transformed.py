@@ -1,6 +1,7 @@
 """Catalogues whose positions are traced: jit, vmap, scan and grad."""
 
 import functools
+import re
 
 import jax
 import jax.numpy as jnp
@@ -158,6 +159,18 @@ def test_a_gradient_with_a_slop_is_close_to_the_exact_one(kind):
     # A pair near a node pulls the other way if the slop takes it across, so they differ by much.
     assert 0.8 < np.corrcoef(found.ravel(), right.ravel())[0, 1] < 0.9999
     assert np.sum(found * right) / np.sum(right**2) == pytest.approx(1, abs=0.25)
+
+
+@pytest.mark.slow
+def test_a_batch_of_weights_shares_one_tree():
+    plan, x, weights = made("box pi")
+    batch = weights * (RNG.random((3, len(x))) < 0.7)
+    run = jax.jit(jax.vmap(lambda weights: summary(plan(x, weights))))
+    close(run(batch), [summary(plan(x, each)) for each in batch])
+    slope = jax.grad(lambda weights: plan(x, weights).w[0])
+    close(jax.jit(jax.vmap(slope))(batch)[1], slope(batch[1]))
+    trees = re.findall(r"f32\[([\d,]+)\] = concatenate", str(jax.make_jaxpr(run)(batch)))
+    assert trees and not any(shape.count(",") > 2 for shape in trees)
 
 
 @pytest.mark.slow

@@ -114,7 +114,10 @@ def _lower(ctx: Any, *args: Any, count: int, root: int, engine: str, on_cpu: boo
 
 def _batch(args: Sequence[Array], axes: Sequence[int | None], **options: Any) -> tuple[Array, int]:
     size = next(x.shape[axis] for x, axis in zip(args, axes, strict=True) if axis is not None)
-    args = [batching.bdim_at_front(x, axis, size) for x, axis in zip(args, axes, strict=True)]
+    args = [
+        jnp.broadcast_to(x, (size, *x.shape)) if axis is None else jnp.moveaxis(x, axis, 0)
+        for x, axis in zip(args, axes, strict=True)
+    ]
     return lax.map(lambda one: _order_p.bind(*one, **options), args), 0
 
 
