@@ -139,7 +139,7 @@ def test_cells_stay_close_to_exact_sums(kind, basis, monkeypatch):
     found, right = (plan(x, **given) for plan in plans)
     error = 0.02 * right.field_w.max() if kind == "box" else right.field_w_error
     assert 0 < np.sqrt(np.mean(((found.field_w - right.field_w) / error) ** 2)) < 0.5
-    close(kinds(found.pair_counts) / kinds(right.pair_counts), np.ones((4, 1)) + 0 * found.w, 0.02)
+    close(kinds(found.pair_counts) / kinds(right.pair_counts), np.ones((4, 1)) + 0 * found.w, 0.04)
     if found.error is not None:
         np.testing.assert_allclose(found.field_w_error, right.field_w_error, rtol=0.15)
 

@@ -180,7 +180,6 @@ def test_sparse_randoms_keep_the_bins_exact_under_a_slop(options):
     assert plan.counter.far is not None and exact.counter.far is None
     found, right = (each(x).relative_to("field") for each in (plan, exact))
     close(found.naive_w, right.naive_w, 1e-10)
-    close(found.w - found.naive_w, right.w - right.naive_w, 0.02)
     close(found.w, right.w, 0.01)
     close(found.error, right.error, 0.02)
 

@@ -43,6 +43,8 @@ TABLE_COPIES = 3
 SLOPPY_ROUNDING = 2.0**-46
 # On XLA, a pass over more points than this takes longer to run than to compile.
 LONG_PASS = 2**12
+# In float32 one long sum of like terms would drift, so blocks are added in runs of this many.
+RUN = 64
 # A kernel's neighbour sums are found for this many bins at a time.
 BINS_AT_ONCE = 8
 
@@ -166,11 +168,13 @@ class OnTree(Engine):
         sums = tree.block_sums(self.locator, a, weights if tree.block_level else None)
         own = tree.block_totals(a * weights if tree.block_level else a)[:, None] * self.own(a.dtype)
         roots = tree.nodes.roots
+        runs = max(roots, len(sums) // RUN)
         dots: Array = matmul(
-            factors.reshape(len(rows), roots, -1).swapaxes(0, 1),
-            sums.reshape(roots, len(sums) // roots, -1),
+            factors.reshape(len(rows), runs, -1).swapaxes(0, 1),
+            sums.reshape(runs, len(sums) // runs, -1),
         )
-        dots = tree.by_patch(dots.reshape(roots, len(rows), *sums.shape[1:])).swapaxes(0, 1)
+        dots = dots.reshape(roots, -1, len(rows), *sums.shape[1:]).sum(axis=1)
+        dots = tree.by_patch(dots).swapaxes(0, 1)
         return gram((sums.sum(axis=1) + own).T, metric), jax.vmap(self._with_own)(dots, rows * a)
 
     def require_room(self) -> None:
