@@ -16,12 +16,13 @@ from jaxcorr.bins.steps import Steps
 from jaxcorr.estimator.expectation import Averaged, Forward, Stepped
 from jaxcorr.estimator.response import Response, make_response, normal_matrix
 from jaxcorr.estimator.solve import Solver, solver
-from jaxcorr.estimator.templates import Spans, hidden_degrees, orthonormalise
+from jaxcorr.estimator.templates import Spans, hidden_degrees
 from jaxcorr.estimator.terms import each_column
 from jaxcorr.sums.counter import Counter
 from jaxcorr.sums.engine import Engine
 from jaxcorr.support.arithmetic import divide, magnitude, matmul, safe_sqrt
 from jaxcorr.support.compiling import compiled
+from jaxcorr.support.orthonormal import orthonormalise
 from jaxcorr.support.types import Array, BinMatrix, Float, Int, PerBin, Scalar
 
 PerPoint: TypeAlias = Float[Array, " points"]

@@ -6,9 +6,9 @@ from jax import lax
 
 from jaxcorr.bins.membership import Bins
 from jaxcorr.estimator.response import Response
-from jaxcorr.estimator.templates import orthonormalise
 from jaxcorr.support.arithmetic import centre, divide, epsilon, matmul, safe_sqrt
 from jaxcorr.support.compiling import compiled, lenient
+from jaxcorr.support.orthonormal import orthonormalise
 from jaxcorr.support.pytree import pytree
 from jaxcorr.support.types import (
     Array,

@@ -6,10 +6,10 @@ import numpy as np
 from jax import lax
 
 from jaxcorr.estimator.result import Estimate, shown_modes
-from jaxcorr.estimator.templates import orthonormalise
 from jaxcorr.support.arithmetic import centre, divide, epsilon, magnitude, matmul, nan_unless
 from jaxcorr.support.arrays import is_false, real_array
 from jaxcorr.support.compiling import compiled, lenient
+from jaxcorr.support.orthonormal import orthonormalise
 from jaxcorr.support.pytree import pytree
 from jaxcorr.support.types import (
     Array,

@@ -13,10 +13,10 @@ from jaxcorr.estimator.result import (
     showing_self_pairs,
     shown_modes,
 )
-from jaxcorr.estimator.templates import orthonormalise
 from jaxcorr.support.arithmetic import matmul
 from jaxcorr.support.arrays import is_traced
 from jaxcorr.support.compiling import compiled
+from jaxcorr.support.orthonormal import orthonormalise
 from jaxcorr.support.pytree import with_attributes
 from jaxcorr.support.types import Array, Flag, Float, Index, PyTree, Scalar, Shown
 

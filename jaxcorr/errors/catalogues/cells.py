@@ -12,13 +12,13 @@ from jaxcorr.catalogues.positions import holding
 from jaxcorr.catalogues.selection import Weighted
 from jaxcorr.estimator.expectation import Forward
 from jaxcorr.estimator.solve import to_the_field
-from jaxcorr.estimator.templates import orthonormalise
 from jaxcorr.spaces.base import Places
 from jaxcorr.spaces.globe import Globe
 from jaxcorr.spaces.scattered import Scattered
 from jaxcorr.support.arithmetic import divide, matmul
 from jaxcorr.support.k_means import evenly_chosen, k_means, nearest
 from jaxcorr.support.limits import require_memory
+from jaxcorr.support.orthonormal import orthonormalise
 from jaxcorr.support.pytree import pytree
 from jaxcorr.support.types import Array, Float, Int, Scalar
 

@@ -16,12 +16,12 @@ from jax.scipy.linalg import solve_triangular
 
 from jaxcorr.bins.kernels import Kernel, Pairs, evaluate
 from jaxcorr.estimator.measurement import Measurement
-from jaxcorr.estimator.templates import orthonormalise
 from jaxcorr.fitting.maps.blocks import NOBODY, Blocks
 from jaxcorr.geometry.psf import Psf
 from jaxcorr.spaces.base import Space
 from jaxcorr.support.arithmetic import epsilon, magnitude, matmul, nan_unless
 from jaxcorr.support.compiling import compiled
+from jaxcorr.support.orthonormal import orthonormalise
 from jaxcorr.support.pytree import pytree, replace
 from jaxcorr.support.types import Array, Float, Int, Map, PyTree, Scalar
 
