@@ -153,6 +153,11 @@ class Bins:
         return self.stride
 
     @property
+    def hides_directions(self) -> bool:
+        """Whether the rings that `divided_rings` leaves out have hidden bins of direction."""
+        return False
+
+    @property
     def layout(self) -> tuple[object, ...]:
         """What bins must share, besides their edges, to be the same."""
         return self.basis, self.shown, self.sectors

@@ -12,6 +12,7 @@ import numpy as np
 from jax import lax
 
 from jaxcorr.sums.engine import Engine
+from jaxcorr.sums.groups import Groups
 from jaxcorr.sums.tree import library
 from jaxcorr.sums.tree.coarse import Clouds, Coarse, Split, cheapest_split
 from jaxcorr.sums.tree.engine import LONG_PASS, OnTree
@@ -24,13 +25,15 @@ from jaxcorr.support import progress
 from jaxcorr.support.arithmetic import magnitude
 from jaxcorr.support.compiling import without_derivative
 from jaxcorr.support.pytree import pytree, replace, static
-from jaxcorr.support.types import Array, Bool, ByPatch, Float, Int
+from jaxcorr.support.types import Array, Bool, ByPatch, Float, Int, PerBin
 
 
 class Placed(NamedTuple):
     """Some objects, sorted."""
 
     x: Float[Array, "axes points"]  # Only derivatives go through this.
+    parts: Float[Array, "parts axes points"]
+    present: Bool[Array, " points"]
     patches: Int[Array, " points"]
     leaves: Leaves
     cells: Int[Array, " points"] | None
@@ -82,6 +85,11 @@ class Counter:
         return self.root > root_size(LONG_PASS, 1) and not self.delegates
 
     @property
+    def has_patches(self) -> bool:
+        """Whether sums come by patch."""
+        return self.randoms.tree.patch_count > 1
+
+    @property
     def is_exact_where_shown(self) -> bool:
         """Whether no bin that was asked for takes pairs of cells."""
         return self.far is None or self.rings >= self.randoms.bins.below + self.randoms.bins.shown
@@ -111,8 +119,8 @@ class Counter:
             parts, jnp.where(present, patches, tree.patch_count), tree, self.root
         )
         if self.far is None:
-            return Placed(x, patches, leaves, None, jnp.zeros_like(present))
-        return Placed(x, patches, leaves, *self.far.cells_of(parts[0], patches))
+            return Placed(x, parts, present, patches, leaves, None, jnp.zeros_like(present))
+        return Placed(x, parts, present, patches, leaves, *self.far.cells_of(parts[0], patches))
 
     def among(self, objects: Placed, a: Channels, b: Channels | None) -> ByPatch:
         """Σ_c Σ_ij d_ij(p) a_ci b_cj over the objects, with b = a by default."""
@@ -129,7 +137,7 @@ class Counter:
     def between(self, objects: Placed, a: Channels, b: Float[Array, "channels randoms"]) -> ByPatch:
         """The same with a at the objects and b at the randoms."""
         units = magnitude(a), magnitude(b)
-        tree, places = self._together(objects)
+        tree, places = self._together(objects, self.randoms.tree)
         both = jnp.concatenate([b / units[1], a / units[0]], axis=1)
         near = self._near(tree, both, None, places) * units[0] * units[1] / 2
         if self.far is None:
@@ -140,17 +148,33 @@ class Counter:
         self, objects: Placed, a: Float[Array, " points"], b: Float[Array, " randoms"]
     ) -> Float[Array, "2 patches bins"]:
         """With no slop, the pairs that cross a border, by the object's and the random's patch."""
-        tree, places = self._together(objects)
+        tree, places = self._together(objects, self.randoms.tree)
         patches, first = tree.nodes.patches, self.randoms.tree.nodes.roots
-        nodes = tree.nodes._replace(
-            meets=jnp.asarray(tree.nodes.meets) & (patches[:, None] != patches)
-        )
+        nodes = tree.nodes.meeting(patches[:, None] != patches)
         both = jnp.concatenate([b / magnitude(b), a / magnitude(a)])[None]
         moving = None if self.randoms.bins.basis == "tophat" else places.T
         sums = replace(tree, nodes=nodes).root_moments(self._locator, both, None, places=moving)
         ends = slice(first, None), slice(first)
         found = [jax.ops.segment_sum(sums[x, 1], patches[x], tree.patch_count) for x in ends]
         return self._locator.at_nodes(jnp.stack(found)) * magnitude(a) * magnitude(b)
+
+    def within(
+        self,
+        objects: Placed,
+        labels: Int[Array, " points"],
+        a: Float[Array, " points"],
+        groups: Groups,
+        b: Float[Array, " randoms"],
+    ) -> PerBin:
+        """With no slop, `between` over the pairs whose object and random are in one group."""
+        randoms = replace(groups.layout, patch_count=groups.count, reports=False)
+        labels = jnp.where(objects.present, labels, groups.count)
+        leaves = sorted_leaves(objects.parts, labels, randoms, 1 << randoms.nodes.height)
+        tree, places = self._together(objects._replace(leaves=leaves), randoms)
+        nodes = tree.nodes.meeting(tree.nodes.patches[:, None] == tree.nodes.patches)
+        both = jnp.concatenate([b / magnitude(b), a / magnitude(a)])[None]
+        sums = self._near(replace(tree, nodes=nodes, patch_count=1), both, None, places)
+        return sums[0, 0] * magnitude(a) * magnitude(b) / 2
 
     def among_randoms(
         self,
@@ -192,12 +216,12 @@ class Counter:
         shape = tree.patch_count, min(tree.patch_count, 2), self.randoms.bins.count
         return jnp.zeros(shape, a.dtype)
 
-    def _together(self, objects: Placed) -> tuple[Tree, Array]:
+    def _together(self, objects: Placed, randoms: Tree) -> tuple[Tree, Array]:
         """The forest in which each random's root meets each object's, and its points' places."""
-        randoms, count = self.randoms.tree, self.randoms.space.size
+        count = self.randoms.space.size
         tree = grown(Leaves.of(randoms).then(objects.leaves, count), randoms)
         kinds = jnp.arange(tree.nodes.roots) < randoms.nodes.roots
-        tree = replace(tree, nodes=tree.nodes._replace(meets=kinds[:, None] != kinds))
+        tree = replace(tree, nodes=tree.nodes.meeting(kinds[:, None] != kinds))
         return tree, jnp.pad(objects.x, ((0, 0), (count, 0)))
 
     def _clouds(self, a: Float[Array, "channels randoms"]) -> Clouds:

@@ -1,8 +1,10 @@
 """The interface of the engines that sum over pairs."""
 
 import abc
+from collections.abc import Callable
 from typing import Self, TypeAlias
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -12,6 +14,7 @@ from jaxcorr.bins.membership import Bins
 from jaxcorr.bins.steps import Steps
 from jaxcorr.spaces.base import Space
 from jaxcorr.sums.gram import gram
+from jaxcorr.sums.groups import GroupMoments, Groups
 from jaxcorr.support.arithmetic import added, groups_of, matmul
 from jaxcorr.support.pytree import pytree, replace, static
 from jaxcorr.support.types import (
@@ -110,6 +113,29 @@ class Engine(abc.ABC):
         matrix, dots = self.neighbour_moments(a, weights, rows)
         return matrix, dots[:, None, None]
 
+    # Groups
+
+    def lay_out(self, labels: Int[np.ndarray, " samples"], count: int) -> Groups:
+        """The groups with these labels, for this engine. A negative label is for no weight."""
+        return Groups(labels.clip(0), count)
+
+    def group_sums(self, groups: Groups, a: Map, b: Map) -> PerBin:
+        """`pair_sums` over the pairs that are within a group."""
+
+        def one(group: Index) -> Array:
+            return self.pair_sums(a * (groups.labels == group), b * (groups.labels == group))
+
+        return lax.map(jax.checkpoint(one), jnp.arange(groups.count)).sum(axis=0)
+
+    def group_moments(self, groups: Groups, a: Map, weights: Map, rows: Rows) -> GroupMoments:
+        """`neighbour_moments` of `a` in each group. Here `weights` is not among the rows."""
+
+        def one(group: Index) -> tuple[Array, Array, Array]:
+            near = self.neighbour_sums(a * (groups.labels == group))
+            return gram(near, weights), groups.totals(near * weights).T, matmul(rows, near.T)
+
+        return each_group(one, groups.heights(a))
+
     # How the engine is best used
 
     @property
@@ -196,3 +222,24 @@ def moments_of(near: Neighbours, weights: Map, rows: Rows) -> NeighbourMoments:
     if len(rows) < 4:  # A product with a vector needs no copy of K.
         return gram(near, weights), jnp.stack([matmul(near, row) for row in rows])
     return gram(near, weights), matmul(near, rows.T).T
+
+
+def each_group(
+    moments: Callable[[Index], tuple[Array, Array, Array]], heights: Float[Array, " groups"]
+) -> GroupMoments:
+    """From a function that gives one group's moments, before they are scaled by its height."""
+
+    @jax.checkpoint
+    def scaled(group: Index) -> tuple[Array, tuple[Array, Array]]:
+        matrix, between, dots = moments(group)
+        height = heights[group]
+        return matrix * height**2, (between * height, dots * height)
+
+    def add(total: jax.Array, group: jax.Array) -> tuple[jax.Array, tuple[Array, Array]]:
+        matrix, rest = scaled(group)
+        return total + matrix, rest
+
+    every = jnp.arange(len(heights))
+    nothing = jax.eval_shape(scaled, every[0])[0]
+    total, rest = lax.scan(add, jnp.zeros(nothing.shape, nothing.dtype), every)
+    return GroupMoments(total, *rest)

@@ -3,6 +3,7 @@
 from typing import Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxcorr.bins.kernels import Kernel
@@ -10,6 +11,8 @@ from jaxcorr.bins.membership import Bins
 from jaxcorr.bins.steps import Steps
 from jaxcorr.spaces.subset import Subset
 from jaxcorr.sums.engine import Engine, NeighbourMoments, Others, PatchMoments, Rows
+from jaxcorr.sums.groups import GroupMoments, Groups
+from jaxcorr.support.arrays import is_traced
 from jaxcorr.support.pytree import pytree, replace, static
 from jaxcorr.support.types import Array, BinMatrix, ByPatch, Float, Int, Map, Neighbours, PerBin
 
@@ -64,6 +67,22 @@ class Masked(Engine):
     def patch_moments(self, a: Map, weights: Map, rows: Rows) -> PatchMoments:
         sources, targets, rows = self._seen(a, weights, rows)
         return self.inner.patch_moments(targets if a is weights else sources, targets, rows)
+
+    def lay_out(self, labels: Int[np.ndarray, " samples"], count: int) -> Groups:
+        if is_traced(self.pixels):
+            return super().lay_out(labels, count)
+        return Groups(labels.clip(0), count, self.inner.lay_out(labels[self.pixels], count))
+
+    def _inner_groups(self, groups: Groups) -> Groups:
+        return groups.layout or replace(groups, labels=jnp.asarray(groups.labels)[self.pixels])
+
+    def group_sums(self, groups: Groups, a: Map, b: Map) -> PerBin:
+        return self.inner.group_sums(self._inner_groups(groups), *self._seen(a, b))
+
+    def group_moments(self, groups: Groups, a: Map, weights: Map, rows: Rows) -> GroupMoments:
+        sources, targets, rows = self._seen(a, weights, rows)
+        sources = targets if a is weights else sources
+        return self.inner.group_moments(self._inner_groups(groups), sources, targets, rows)
 
     def round_off(self, a: Map, b: Map, pair_weight: PerBin) -> PerBin:
         return self.inner.round_off(self.space.seen(a), self.space.seen(b), pair_weight)

@@ -14,14 +14,16 @@ import numpy as np
 from jax import lax
 
 from jaxcorr.spaces.lattice import Lattice
-from jaxcorr.sums.engine import NeighbourMoments, Rows
-from jaxcorr.sums.fourier.engine import ROUND_OFF_MARGIN, Fourier
+from jaxcorr.sums.engine import NeighbourMoments, Rows, each_group
+from jaxcorr.sums.fourier.engine import ROUND_OFF_MARGIN, Fourier, LaidOut
 from jaxcorr.sums.fourier.torus import Corner, Torus, corner_pairs, torus_for
 from jaxcorr.sums.gram import gram
-from jaxcorr.support.arithmetic import divide, epsilon, groups_of, safe_sqrt
+from jaxcorr.sums.groups import GroupMoments, Groups, are_layers
+from jaxcorr.support.arithmetic import divide, epsilon, groups_of, matmul, safe_sqrt
 from jaxcorr.support.arrays import is_traced
+from jaxcorr.support.orthonormal import orthonormalise
 from jaxcorr.support.pytree import pytree, replace, static
-from jaxcorr.support.types import Array, Float, Index, Map, PerBin
+from jaxcorr.support.types import Array, BinMatrix, Float, Index, Int, Map, PerBin
 
 # The longest axis has this many blocks over the slop, in one dimension, in two, and in more. A slop
 # of 0.3 then gives about 1,000, 128² or 64³, for a change of about 1e-3 of the shape's range.
@@ -36,6 +38,10 @@ LEAST_PAIRS = 2**22
 LEAST_BLOCK_PAIRS = 2**9
 # This share of a block's mean square counts as variance, so that even weights have a pattern too.
 EVEN_SHARE = 1e-3
+# Groups magnify the errors of blocks, so the longest side of a group has at least this many.
+GROUP_BLOCKS = 32
+# The shortest wave across many layers has this many blocks between its nodes.
+WAVE_BLOCKS = 4
 
 PerBlock: TypeAlias = Float[Array, "*blocks"]
 
@@ -123,7 +129,9 @@ class BlockFourier(Fourier):
         level = self._totals(a) ** 2 / math.prod(self.sides)
         return safe_sqrt(jnp.maximum(self._totals(a**2) - (1 - EVEN_SHARE) * level, 0))
 
-    def _block_sums(self, a: Map, weights: Map, exact: PerBin) -> Float[Array, "bins blocks"]:
+    def _block_sums(
+        self, a: Map, weights: Map, exact: PerBin, bin_shares: Float[Array, "bins ..."]
+    ) -> Float[Array, "bins blocks"]:
         """S, whose total in each bin is `exact`."""
         coarse = self._coarse
         targets = self._totals(weights)
@@ -152,8 +160,7 @@ class BlockFourier(Fourier):
             occupied = total > ROUND_OFF_MARGIN * epsilon(a) * every_pair / found.size
             return lax.cond((narrow | sparse) & occupied, from_pixels, lambda _: found, p).ravel()
 
-        each = jnp.arange(self.bins.count), self._bin_shares(a.dtype)
-        return lax.map(lambda x: one_bin(*x), each)
+        return lax.map(lambda x: one_bin(*x), (jnp.arange(self.bins.count), bin_shares))
 
     def neighbour_moments(self, a: Map, weights: Map, rows: Rows) -> NeighbourMoments:
         if len(rows) > self.bins.count:  # A sum for each row then costs more than one for each bin.
@@ -162,7 +169,74 @@ class BlockFourier(Fourier):
             dots = self.pair_sums(a, weights)[None]
         else:
             dots = lax.map(functools.partial(self.pair_sums, a), rows)
+        sums = self._block_sums(a, weights, dots[0], self._bin_shares(a.dtype))
+        return self._gram(sums, a, weights, dots[0]), dots
+
+    def _gram(
+        self, sums: Float[Array, "bins blocks"], a: Map, weights: Map, exact: PerBin
+    ) -> BinMatrix:
         totals = self._totals(weights).ravel()
-        found = gram(self._block_sums(a, weights, dots[0]), divide(1, totals, totals > 0))
+        found = gram(sums, divide(1, totals, totals > 0))
         # The bins hold every pair, so each row of G has a known sum. That keeps B · 1 = 0.
-        return found + jnp.diag(dots[0] * a.sum() - found.sum(axis=1)), dots
+        return found + jnp.diag(exact * a.sum() - found.sum(axis=1))
+
+    def lay_out(self, labels: Int[np.ndarray, " samples"], count: int) -> Groups:
+        groups = super().lay_out(labels, count)
+        boxes = groups.layout.boxes
+        most = max(1, max(boxes.shape) // GROUP_BLOCKS)
+        limits = zip(self.sides, self.space.shape, self.space.periodic, strict=True)
+        sides = tuple(
+            max(k for k in range(1, min(side, most) + 1) if not wraps or size % k == 0)
+            for side, size, wraps in limits
+        )
+        waves = _waves(labels.reshape(self.space.shape), count, self.sides)
+        return replace(groups, layout=LaidOut(boxes, sides, waves))
+
+    def group_moments(self, groups: Groups, a: Map, weights: Map, rows: Rows) -> GroupMoments:
+        """Many thin layers are taken as a few waves across them, which hold the smooth part."""
+        sides, waves = groups.layout.sides, groups.layout.waves
+        if max(sides) == 1:
+            return super().group_moments(groups, a, weights, rows)
+        if sides != self.sides:
+            return replace(self, sides=sides).group_moments(groups, a, weights, rows)
+        heights = groups.heights(a)
+        mixes: Array = jnp.eye(groups.count, dtype=a.dtype)
+        if waves is not None:
+            mixes = orthonormalise(divide(waves.astype(a.dtype), heights, heights > 0)).rows
+        shares, totals = self._bin_shares(a.dtype), self._totals(weights).ravel()
+        # A row is taken to follow the weights within each block.
+        follows = divide(1, totals, totals > 0)
+        factors = jax.vmap(self._totals)(rows).reshape(len(rows), len(totals)) * follows
+        blocks = jnp.indices(self.space.shape).reshape(len(self.sides), -1)
+        blocks = jnp.ravel_multi_index(
+            tuple(blocks // np.c_[[*self.sides]]), self._coarse.shape, mode="clip"
+        )
+        members = jnp.zeros((groups.count, len(totals)), a.dtype)
+        members = members.at[groups.labels, blocks].add(weights) * follows
+
+        def one(k: Index) -> tuple[Array, Array, Array]:
+            sources = a * groups.spread(mixes[k] * heights)
+            exact = self.pair_sums(sources, weights)
+            sums = self._block_sums(sources, weights, exact, shares)
+            matrix = self._gram(sums, sources, weights, exact)
+            return matrix, matmul(members, sums.T), matmul(factors, sums.T)
+
+        matrix, *rest = each_group(one, jnp.ones(len(mixes), a.dtype))
+        return GroupMoments(
+            matrix, *(jnp.tensordot(mixes, x, (0, 0), precision="highest") for x in rest)
+        )
+
+
+def _waves(
+    labels: Int[np.ndarray, "..."], count: int, sides: tuple[int, ...]
+) -> Float[np.ndarray, "waves groups"] | None:
+    """Cosines across the groups, if they are layers along one axis and there are many."""
+    seen = labels >= 0
+    for axis, side in enumerate(sides):
+        places = np.nonzero(seen)[axis]
+        wanted = labels.shape[axis] // (WAVE_BLOCKS * side)
+        if wanted < count and are_layers(places, labels[seen]):
+            sizes = np.maximum(np.bincount(labels[seen], minlength=count), 1)
+            middles = np.bincount(labels[seen], places - places.min() + 0.5, count) / sizes
+            return np.cos(np.pi * np.outer(np.arange(wanted), middles / (np.ptp(places) + 1)))
+    return None

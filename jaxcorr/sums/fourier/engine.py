@@ -13,9 +13,11 @@ from jax import lax
 from jaxcorr.bins.kernels import Kernel, evaluate, is_directional
 from jaxcorr.bins.membership import Bins, Reducer
 from jaxcorr.spaces.lattice import Lattice
-from jaxcorr.sums.engine import Engine, InPatches, NeighbourMoments, Others, Rows
-from jaxcorr.sums.fourier.torus import Corner, Torus, corner_pairs, torus_for
+from jaxcorr.sums.engine import Engine, InPatches, NeighbourMoments, Others, Rows, each_group
+from jaxcorr.sums.fourier.boxes import Boxes
+from jaxcorr.sums.fourier.torus import Corner, Torus, along, corner_pairs, fast_length, torus_for
 from jaxcorr.sums.gram import gram
+from jaxcorr.sums.groups import GroupMoments, Groups
 from jaxcorr.support.arithmetic import added, epsilon, magnitude, matmul
 from jaxcorr.support.compiling import lenient
 from jaxcorr.support.pytree import pytree, replace, static
@@ -42,6 +44,15 @@ ROUND_OFF_MARGIN = 128
 # Products of many maps' spectra are formed this many at a time, for no fewer frequencies than this.
 PRODUCT_BLOCK = 2**18
 LEAST_FREQUENCIES = 16
+
+
+@pytree
+class LaidOut:
+    """Groups on a lattice. The last two are for a slop."""
+
+    boxes: Boxes
+    sides: tuple[int, ...] = static(default=())  # Those of a block, if blocks are used.
+    waves: Float[Array, "waves groups"] | None = None  # Smooth sums, which stand for the groups.
 
 
 @pytree
@@ -81,16 +92,61 @@ class Fourier(Engine):
         return True
 
     def in_patches(self, labels: Int[np.ndarray, " samples"], count: int) -> Engine:
-        from scipy.ndimage import find_objects
+        boxes = Boxes.around(self.space, labels, count)
+        return _Cropped(self.space, self.bins, self, labels, count, boxes)
 
-        space = self.space
-        boxes = find_objects(labels.reshape(space.shape) + 1, count)
-        starts, stops = np.array([[(x.start, x.stop) for x in box] for box in boxes]).T.mT
-        shape = np.where(space.periodic, space.shape, (stops - starts).max(axis=0))
-        lattice = replace(space, shape=tuple(shape.tolist()))
-        box = Fourier(lattice, self.bins, self.directed, self.kernel)
-        corners = np.minimum(starts, space.shape - shape).astype(np.int32)
-        return _Cropped(space, self.bins, self, labels, count, box, corners)
+    def own_sums(
+        self, boxes: Boxes, labels: Int[Array, " samples"], a: Map, b: Map
+    ) -> Float[Array, "parts bins"]:
+        """The sums over the pairs within each part."""
+        lattice = replace(self.space, shape=boxes.shape)
+        box = Fourier(lattice, self.bins, self.directed, self.kernel).cached(a.dtype)
+
+        def one(part: Index) -> Array:
+            inside = boxes.crop(labels, part) == part
+            other = None if a is b else boxes.crop(b, part) * inside
+            return box.pair_sums(boxes.crop(a, part) * inside, other)
+
+        return lax.map(one, jnp.arange(len(boxes.corners)))
+
+    def lay_out(self, labels: Int[np.ndarray, " samples"], count: int) -> Groups:
+        return Groups(labels.clip(0), count, LaidOut(Boxes.around(self.space, labels, count)))
+
+    def group_sums(self, groups: Groups, a: Map, b: Map) -> PerBin:
+        return self.own_sums(groups.layout.boxes, groups.labels, a, b).sum(axis=0)
+
+    def group_moments(self, groups: Groups, a: Map, weights: Map, rows: Rows) -> GroupMoments:
+        """A group's box meets the field at fewer lags than the field does, in smaller FFTs."""
+        space, boxes = self.space, groups.layout.boxes
+        sizes = zip(space.shape, boxes.shape, space.periodic, strict=True)
+        torus = Torus(
+            space.shape, tuple(n if wraps else fast_length(n + k - 1) for n, k, wraps in sizes)
+        )
+
+        def one(group: Index) -> tuple[Array, Array, Array]:
+            lags = []
+            for axis, (size, length) in enumerate(zip(space.shape, torus.lengths, strict=True)):
+                steps = jnp.arange(length)
+                lag = steps - length * (steps >= size) - jnp.asarray(boxes.corners)[group, axis]
+                lags.append(along(lag, axis, len(space.shape)))
+            located = self.bins.locate(space.pairs_at(lags))
+            inside = boxes.crop(groups.labels, group) == group
+            spectrum = torus.forward((boxes.crop(a, group) * inside).reshape(boxes.shape))
+
+            def in_bin(p: Index) -> tuple[Array, Array]:
+                ring = torus.forward(self.bins.membership(located, p, a.dtype))
+                near = torus.inverse(spectrum * ring).ravel()
+                return near, groups.totals(near * weights)
+
+            def nothing(_: Index) -> tuple[Array, Array]:
+                return jnp.zeros_like(a), jnp.zeros_like(a, shape=groups.count)
+
+            last = located[0].max() + self.bins.stride * (self.bins.basis != "tophat")
+            each_bin = jnp.arange(self.bins.count)
+            near, between = lax.map(lambda p: lax.cond(p <= last, in_bin, nothing, p), each_bin)
+            return gram(near, weights), between.T, matmul(rows, near.T)
+
+        return each_group(one, groups.heights(a))
 
     def times(self, kernel: Kernel) -> "Fourier":
         directed = self.directed or is_directional(kernel)
@@ -215,20 +271,10 @@ class _Cropped(InPatches):
     """A patch's own pairs from the FFT of its box, and all that touch it from each bin's K."""
 
     inner: Fourier
-    box: Fourier  # For a lattice that could hold any one patch.
-    corners: Int[Array, "patches axes"]
+    boxes: Boxes
 
     def directed_sums(self, a: Map, b: Map) -> ByPatch:
         shape = self.space.shape
-        box = self.box.cached(a.dtype)
-
-        def own_pairs(patch: Index, corner: Array) -> Array:
-            def crop(x: Array) -> Array:
-                return lax.dynamic_slice(x.reshape(shape), list(corner), box.space.shape).ravel()
-
-            inside = crop(self.labels) == patch
-            return box.pair_sums(crop(a) * inside, None if a is b else crop(b) * inside)
-
         near = self.inner.neighbours_in_bin(b)
         rows = shape[0] if len(shape) > 1 else 1
         # A total for each row of pixels keeps float32 sums short.
@@ -238,7 +284,7 @@ class _Cropped(InPatches):
         def touching(p: Index) -> Array:
             return totals((a * near(p)).reshape(rows, -1), self.labels.reshape(rows, -1)).sum(0)
 
-        within = lax.map(lambda x: own_pairs(*x), (jnp.arange(self.count), self.corners))
+        within = self.inner.own_sums(self.boxes, self.labels, a, b)
         return jnp.stack(
             [within, lax.map(touching, jnp.arange(self.bins.count)).T - within], axis=1
         )

@@ -1,5 +1,8 @@
 """The engine that sums over a tree."""
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,15 +15,17 @@ from jaxcorr.bins.membership import Bins
 from jaxcorr.bins.steps import Steps
 from jaxcorr.spaces.scattered import Scattered
 from jaxcorr.sums.all_pairs import AllPairs
-from jaxcorr.sums.engine import Engine, NeighbourMoments, PatchMoments, Rows
+from jaxcorr.sums.engine import Engine, NeighbourMoments, PatchMoments, Rows, each_group
 from jaxcorr.sums.gram import gram
+from jaxcorr.sums.groups import GroupMoments, Groups
 from jaxcorr.sums.tree import library
 from jaxcorr.sums.tree.locator import Locator, precise_chords
+from jaxcorr.sums.tree.nodes import Nodes
 from jaxcorr.sums.tree.order import Columns
 from jaxcorr.sums.tree.planting import allowed_errors, plant
 from jaxcorr.sums.tree.tree import Tree
 from jaxcorr.support.arithmetic import divide, matmul
-from jaxcorr.support.arrays import default_float, module_for, placed
+from jaxcorr.support.arrays import default_float, is_traced, module_for, placed
 from jaxcorr.support.limits import require_memory
 from jaxcorr.support.pytree import pytree, replace, static
 from jaxcorr.support.types import (
@@ -29,6 +34,7 @@ from jaxcorr.support.types import (
     Bool,
     ByPatch,
     Float,
+    Index,
     Int,
     Map,
     Neighbours,
@@ -52,6 +58,25 @@ BINS_AT_ONCE = 8
 def _as_rounded(bins: Bins, space: Scattered, slop: float) -> Bins:
     """The bins, allowing for the round-off of the tree's positions."""
     return replace(bins, slack=bins.slack + SLOPPY_ROUNDING * space.scale) if slop else bins
+
+
+class Blocks(NamedTuple):
+    """Sums over a tree's blocks or, if it has none, at its leaves."""
+
+    sums: Callable[[Nodes], Float[Array, "blocks sides bins"]]  # As `Tree.block_sums`.
+    own: Float[Array, "blocks bins"]  # What self-pairs add to them.
+    metric: Float[Array, " blocks"]  # Each one's weight in G.
+    factors: Float[Array, "rows blocks"]  # And in the product with each row.
+    roots: int
+
+    def dots(self, sums: Float[Array, " blocks *rest"]) -> Float[Array, "roots rows *rest"]:
+        """Each row's product with some sums, over each root."""
+        rows, runs = len(self.factors), max(self.roots, len(sums) // RUN)
+        dots = matmul(
+            self.factors.reshape(rows, runs, -1).swapaxes(0, 1),
+            sums.reshape(runs, len(sums) // runs, -1),
+        )
+        return dots.reshape(self.roots, -1, rows, *sums.shape[1:]).sum(axis=1)
 
 
 @pytree
@@ -92,7 +117,8 @@ class OnTree(Engine):
         if slop or distinct:
             steps = None if is_linear else Steps.of(bins, space.dimensions)
             model_steps = None if bins.along else Steps.of(bins, space.dimensions, 1)
-        errors, divided = allowed_errors(space, cells, slop), cells.divided_rings()[0]
+        errors = allowed_errors(space, cells, slop)
+        divided = cells.divided_rings()[0] | cells.hides_directions
         chords = precise_chords(space, _as_rounded(cells, space, slop))
         shared = chords, errors, divided, steps, model_steps, slop, distinct, corners
         return cls(placed(space), bins, placed(tree), *shared)
@@ -140,9 +166,11 @@ class OnTree(Engine):
     # Patches
 
     def in_patches(self, labels: Int[np.ndarray, " samples"], count: int) -> "OnTree":
-        x = self.space.places_of(np.arange(len(labels))).T
-        tree = plant(x, self.space, self.slop, self.tree.engine, labels.clip(0), self.tree.mesh)
-        return replace(self, tree=placed(replace(tree, patch_count=count)))
+        return replace(self, tree=placed(replace(self._planted(labels, False), patch_count=count)))
+
+    def _planted(self, labels: Int[np.ndarray, " samples"], are_groups: bool) -> Tree:
+        x, old = self.space.places_of(np.arange(len(labels))).T, self.tree
+        return plant(x, self.space, self.slop, old.engine, labels.clip(0), old.mesh, are_groups)
 
     def _with_own(self, sums: ByPatch, products: Map) -> ByPatch:
         tree = self.tree
@@ -157,7 +185,8 @@ class OnTree(Engine):
         sums = self.tree.pair_sums(self.locator, a, b)
         return self._with_own(sums, jnp.sum(a * (a if b is None else b), axis=0))
 
-    def patch_moments(self, a: Map, weights: Map, rows: Rows) -> PatchMoments:
+    def blocks_of(self, a: Map, weights: Map, rows: Rows) -> Blocks:
+        """For the arguments of `neighbour_moments`."""
         self.require_room()
         tree = self.tree
         metric = tree.block_totals(weights)
@@ -165,17 +194,54 @@ class OnTree(Engine):
         if tree.block_level:  # A row is taken to follow the weights within each block.
             metric = divide(1, metric, metric > 0)
             factors *= metric
-        sums = tree.block_sums(self.locator, a, weights if tree.block_level else None)
         own = tree.block_totals(a * weights if tree.block_level else a)[:, None] * self.own(a.dtype)
-        roots = tree.nodes.roots
-        runs = max(roots, len(sums) // RUN)
-        dots: Array = matmul(
-            factors.reshape(len(rows), runs, -1).swapaxes(0, 1),
-            sums.reshape(runs, len(sums) // runs, -1),
+        sums = tree.block_sums(self.locator, a, weights if tree.block_level else None)
+        return Blocks(sums, own, metric, factors, tree.nodes.roots)
+
+    def patch_moments(self, a: Map, weights: Map, rows: Rows) -> PatchMoments:
+        blocks = self.blocks_of(a, weights, rows)
+        sums = blocks.sums(self.tree.nodes)
+        dots = self.tree.by_patch(blocks.dots(sums)).swapaxes(0, 1)
+        matrix = gram((sums.sum(axis=1) + blocks.own).T, blocks.metric)
+        return matrix, jax.vmap(self._with_own)(dots, rows * a)
+
+    # Groups have a tree of their own, in which they are the patches. Its sums have one side.
+
+    def lay_out(self, labels: Int[np.ndarray, " samples"], count: int) -> Groups:
+        if is_traced(self.space):
+            return super().lay_out(labels, count)
+        return Groups(
+            labels.clip(0), count, placed(replace(self._planted(labels, True), patch_count=1))
         )
-        dots = dots.reshape(roots, -1, len(rows), *sums.shape[1:]).sum(axis=1)
-        dots = tree.by_patch(dots).swapaxes(0, 1)
-        return gram((sums.sum(axis=1) + own).T, metric), jax.vmap(self._with_own)(dots, rows * a)
+
+    def within(self, groups: Groups) -> "OnTree":
+        """The engine for the pairs within each group."""
+        nodes = groups.layout.nodes
+        nodes = nodes.meeting(nodes.patches[:, None] == nodes.patches)
+        return replace(self, tree=replace(groups.layout, nodes=nodes, reports=False))
+
+    def group_sums(self, groups: Groups, a: Map, b: Map) -> PerBin:
+        if groups.layout is None:
+            return super().group_sums(groups, a, b)
+        return self.within(groups).pair_sums(a, b)
+
+    def group_moments(self, groups: Groups, a: Map, weights: Map, rows: Rows) -> GroupMoments:
+        """Each group's roots meet the others' in turn, so the pairs are visited twice in all."""
+        if groups.layout is None:
+            return super().group_moments(groups, a, weights, rows)
+        inner, nodes = self.within(groups), groups.layout.nodes
+        blocks = inner.blocks_of(a, weights, jnp.concatenate([weights[None], rows]))
+        within = blocks.sums(inner.tree.nodes)[:, 0] + blocks.own
+
+        def one(group: Index) -> tuple[Array, Array, Array]:
+            mine = nodes.patches == group
+            sums = blocks.sums(nodes.meeting(mine[:, None] != mine))[:, 0]
+            sums = jnp.where(jnp.repeat(mine, len(sums) // len(mine))[:, None], within, sums)
+            dots = blocks.dots(sums)
+            between = jax.ops.segment_sum(dots[:, 0], nodes.patches, groups.count)
+            return gram(sums.T, blocks.metric), between, dots[:, 1:].sum(axis=0)
+
+        return each_group(one, groups.heights(a))
 
     def require_room(self) -> None:
         """Raise ValueError unless the sums for each block fit in memory."""

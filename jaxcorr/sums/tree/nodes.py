@@ -58,6 +58,10 @@ class Nodes(NamedTuple):
         """That of a root, where a leaf has zero."""
         return (self.leaves // self.roots).bit_length() - 1
 
+    def meeting(self, chosen: Bool[Array, "roots roots"]) -> "Nodes":
+        """With only these pairs of roots left to meet."""
+        return self._replace(meets=chosen if self.meets is None else chosen & self.meets)
+
 
 def root_size(points: int, groups: int) -> int:
     """How many points each root has room for."""
@@ -66,11 +70,14 @@ def root_size(points: int, groups: int) -> int:
 
 
 def lay_out(
-    x: Columns, groups: Int[np.ndarray, " points"] | None, leaf: int
+    x: Columns, groups: Int[np.ndarray, " points"] | None, leaf: int, each: int = 1
 ) -> tuple[Int[np.ndarray, " leaves"], Int[np.ndarray, " roots"]]:
-    """Each leaf's point or −1, and each root's group. Runs of `leaf` points are left unsorted."""
+    """Each leaf's point or −1, and each root's group. Runs of `leaf` points are left unsorted.
+
+    A group has about `each` roots or more.
+    """
     counts = np.array([x.shape[1]]) if groups is None else np.bincount(groups)
-    root = root_size(x.shape[1], len(counts))
+    root = root_size(x.shape[1], max(len(counts), min(each * len(counts), MOST_ROOTS)))
     roots = -(-counts // root)
     members = np.full(root * rounded_up(int(roots.sum()), 4), -1, np.int32)
     parts = np.split(tree_order(x, leaf, root, groups), np.cumsum(counts)[:-1])

@@ -21,6 +21,10 @@ FIELD_CELLS = 2**10
 CHEAP_SHARE, CHEAP_NODES = 1 / 16, 2**14
 # There are at least this many blocks over the square of the slop: 16,000 for a slop of 0.3.
 BLOCKS = 1440
+# Each group reads every block, so with groups there may be half as many, but this many in each.
+GROUP_BLOCKS = 12
+# A group has about this many roots, so that threads can share its pass and few leaves are empty.
+GROUP_ROOTS = 4
 # Solving for the nodes of the linear basis magnifies the errors, so it has this share of the slop.
 LINEAR_SHARE = 0.5
 # XLA's pass over this many points takes several seconds, and can report its progress.
@@ -34,9 +38,10 @@ def plant(
     engine: str,
     patches: Int[np.ndarray, " points"] | None,
     mesh: Mesh | None,
+    are_groups: bool = False,
 ) -> Tree:
-    """The tree for the first points of a space, at `x`."""
-    members, labels = lay_out(x, patches, 2 if slop else WIDTH)
+    """The tree for the first points of a space, at `x`. The patches may be groups."""
+    members, labels = lay_out(x, patches, 2 if slop else WIDTH, GROUP_ROOTS if are_groups else 1)
     parts = 2 if slop else 3
     centres, boxes = grow(x, members, len(labels), parts)
     sides = np.where(np.isfinite(space.sides), space.sides, 0)
@@ -51,6 +56,7 @@ def plant(
         :, None
     ]
 
+    blocks = max(BLOCKS // 2, GROUP_BLOCKS * len(set(labels))) if are_groups else BLOCKS
     slots = np.zeros(space.size + 1, np.int32)
     slots[members] = np.arange(len(members), dtype=np.int32)
     return Tree(
@@ -58,7 +64,7 @@ def plant(
         slots=slots[:-1],
         nodes=nodes,
         patch_count=1 if patches is None else int(patches.max()) + 1,
-        block_level=min(nodes.height, int(math.log2(max(1, count * slop**2 / BLOCKS)))),
+        block_level=min(nodes.height, int(math.log2(max(1, count * slop**2 / blocks)))),
         exact=not slop,
         engine=engine,
         reports=count >= REPORTED_POINTS and progress.is_wanted() and mesh is None,

@@ -62,7 +62,7 @@ def _over_devices(
         roots = jnp.arange(nodes.roots)
         low, high = jnp.minimum(roots[:, None], roots), jnp.maximum(roots[:, None], roots)
         mine = (low + high * (low < high)) % devices == lax.axis_index(axes)
-        nodes = nodes._replace(meets=mine if nodes.meets is None else mine & nodes.meets)
+        nodes = nodes.meeting(mine)
         alone = form._replace(mesh=None)
         return lax.psum(pass_over(first, second, nodes, locator, alone, places), axes)
 

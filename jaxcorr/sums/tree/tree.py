@@ -1,5 +1,6 @@
 """The sums that are made with a pass: from points to nodes, and from the table's rows back."""
 
+from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import jax
@@ -163,8 +164,11 @@ class Tree:
 
     def block_sums(
         self, locator: Locator, a: PerPoint, weights: PerPoint | None
-    ) -> Float[Array, "blocks sides bins"]:
-        """S_Ip = Σ_{i∈I} weights_i K_pi for the blocks I or, with no weights, K at the leaves."""
+    ) -> Callable[[Nodes], Float[Array, "blocks sides bins"]]:
+        """S_Ip = Σ_{i∈I} weights_i K_pi for the blocks I or, with no weights, K at the leaves.
+
+        It is a function of the tree's nodes, which say which roots meet.
+        """
         level = 0 if weights is None else self.block_level
         blocks = self.nodes.leaves >> level
         unit = magnitude(a)
@@ -176,14 +180,18 @@ class Tree:
         # A node above the blocks keeps its K, to hand down to them.
         targets = jnp.where(jnp.arange(len(totals))[:, None, None] < blocks, 1, totals)
         form = self.form(locator, level, a is weights)
-        table = pass_over(targets, sources, self.nodes, locator, form)[..., :-1, 0]
-        inherited = self._inherited(table[:-blocks], blocks)
-        sums = table[-blocks:] + totals[blocks : 2 * blocks, ..., None] * inherited
-        return locator.at_nodes(sums) * unit
+
+        def between(nodes: Nodes) -> Array:
+            table = pass_over(targets, sources, nodes, locator, form)[..., :-1, 0]
+            inherited = self._inherited(table[:-blocks], blocks)
+            sums = table[-blocks:] + totals[blocks : 2 * blocks, ..., None] * inherited
+            return locator.at_nodes(sums) * unit
+
+        return between
 
     def neighbour_sums(self, locator: Locator, a: PerPoint) -> Float[Array, "bins points"]:
         """K_pi = Σ_j d_ij(p) a_j."""
-        return self.block_sums(locator, a, None).sum(axis=1)[self.slots].T
+        return self.block_sums(locator, a, None)(self.nodes).sum(axis=1)[self.slots].T
 
     def convolve(self, locator: Locator, rows: Channels, values: Float[Array, " bins"]) -> Channels:
         """Σ_j values[bin_ij] a_j for each row a, in top-hat bins."""
