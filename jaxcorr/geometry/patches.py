@@ -1,11 +1,18 @@
 """Dividing a field into patches for a jackknife."""
 
-from typing import TypeAlias
-
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxcorr.geometry.labels import (
+    UNOBSERVED,
+    Labels,
+    Names,
+    among,
+    flat_labels,
+    numbered,
+    require_labelled,
+)
 from jaxcorr.spaces.base import Places, Space
 from jaxcorr.support.arrays import is_traced, real_array, whole_number
 from jaxcorr.support.foreign import is_sky, lengths_in
@@ -19,10 +26,6 @@ PATCH_SAMPLES, MAX_PATCHES = 10, 5000
 TRAINING, TRAINING_EACH, ROUNDS = 20_000, 20, 30
 # Samples are matched to centres this many at a time.
 CHUNK = 2**20
-# The label of a sample that is not observed.
-UNOBSERVED = -1
-
-Labels: TypeAlias = Int[np.ndarray, " _points"]
 
 
 @pytree
@@ -38,7 +41,7 @@ class Patches:
 
     labels: Int[Array, "..."]
     centres: Float[Array, "patches axes"]
-    names: tuple[int | str, ...] = static(default=())
+    names: Names = static(default=())
 
     def __repr__(self) -> str:
         return f"Patches({self.count})"
@@ -61,12 +64,9 @@ def divide_field(
     if isinstance(given, Patches):
         given = given.labels if given.names else given.centres
     samples = np.arange(space.size) if observed is None else np.flatnonzero(observed)
-    names: tuple[int | str, ...] = ()
+    names: Names = ()
     if np.shape(given) == space.shape and not is_sky(given):
-        found, numbers = np.unique(_checked_labels("patches", given, samples), return_inverse=True)
-        names = tuple(found.tolist())
-        _require_count(len(names), len(samples))
-        _require_observed(given, found)
+        names, numbers = _numbered("patches", given, samples)
         sums = [np.bincount(numbers, x) for x in space.places_of(samples).T]
         centres = space.as_given(np.stack(sums, axis=1) / np.bincount(numbers)[:, None])
     else:
@@ -87,38 +87,36 @@ def labels_at(
     patches: Patches, space: Space, x: Places, given: ArrayLike = None, name: str = "labels"
 ) -> Labels:
     """The patches of other points: those `given`, or else those in which the points lie."""
-    from scipy.spatial import KDTree
-
     if given is None and not patches.names:
         return _nearest(space, np.asarray(patches.centres, float), x)
     if given is None:
-        tree = KDTree(space.places_of(np.arange(space.size)), balanced_tree=False)
-        return np.asarray(patches.labels)[tree.query(x)[1]]
-    found, numbers = np.unique(_checked_labels(name, given, np.arange(len(x))), return_inverse=True)
-    known = {label: k for k, label in enumerate(patches.names or range(patches.count))}
-    if unknown := [label for label in found.tolist() if label not in known]:
+        return np.asarray(patches.labels)[nearest_sample(space, x)]
+    numbers = np.asarray(among(patches.names or tuple(range(patches.count)), name, given))
+    if (numbers == UNOBSERVED).any():
+        labels = flat_labels(given)
+        require_labelled(name, np.ma.getmaskarray(labels), "patch")
         raise ValueError(
-            f"{name} holds the unknown patch {unknown[0]!r}, which no random has; label the "
-            "objects and the randoms alike."
+            f"{name} holds the unknown patch {labels.data[numbers.argmin()].item()!r}, which no "
+            "random has; label the objects and the randoms alike."
         )
-    return np.array([known[label] for label in found.tolist()], np.int32)[numbers]
+    return numbers
+
+
+def nearest_sample(space: Space, x: Places) -> Labels:
+    """The index of the sample that is nearest to each of some embedded points."""
+    from scipy.spatial import KDTree
+
+    return KDTree(space.places_of(np.arange(space.size)), balanced_tree=False).query(x)[1]
 
 
 def traced_labels(
     patches: Patches, space: Space, x: Float[Array, "points axes"], given: ArrayLike, name: str
 ) -> Int[Array, " points"]:
     """The same under a trace, where a number that is no patch's gives −1."""
-    names = np.array(patches.names or range(patches.count))
-    if given is not None and names.dtype.kind != "U":
-        labels = real_array(name, given)
-        found = jnp.searchsorted(names, labels).clip(max=len(names) - 1).astype(jnp.int32)
-        return jnp.where(jnp.asarray(names)[found] == labels, found, UNOBSERVED)
-    if is_traced(given):
-        raise TypeError(f"{name} is traced, but the patches are named by text; number them.")
-    if not is_traced(x) or given is not None:
-        return labels_at(
-            patches, space, np.zeros(x.shape) if is_traced(x) else np.asarray(x), given, name
-        )
+    if given is not None:
+        return among(patches.names or tuple(range(patches.count)), name, given)
+    if not is_traced(x):
+        return labels_at(patches, space, np.asarray(x))
     if patches.names:
         raise TypeError(
             f"The patches were given as labels, so traced positions need {name} too; or give the "
@@ -173,39 +171,18 @@ def _require_count(count: int, samples: int) -> None:
         )
 
 
-def _blank(labels: np.ma.MaskedArray) -> Bool[np.ndarray, " points"]:
-    """Where labels are masked, empty, NaN or negative."""
-    x = labels.data
-    return np.ma.getmaskarray(labels) | (x == "" if x.dtype.kind == "U" else ~(x >= 0))
-
-
-def _flat_labels(given: ArrayLike) -> np.ma.MaskedArray:
-    labels = np.ma.ravel(np.ma.asarray(given))
-    if labels.dtype.kind in "biuf":
-        return labels
-    gaps = [x is None or str(x) in ("nan", "<NA>") for x in labels.data.tolist()]
-    return np.ma.array(
-        np.char.strip(labels.data.astype(str)), mask=np.ma.getmaskarray(labels) | gaps
+def _numbered(name: str, given: ArrayLike, samples: np.ndarray) -> tuple[Names, Labels]:
+    """The labels of some samples. A negative one is none."""
+    labels = flat_labels(given)
+    if labels.dtype.kind != "U":
+        labels = np.ma.masked_less(labels, 0)
+    require_labelled(
+        name, np.ma.getmaskarray(labels) & np.isin(np.arange(len(labels)), samples), "patch"
     )
-
-
-def _checked_labels(name: str, given: ArrayLike, samples: np.ndarray) -> np.ndarray:
-    """The labels of some samples, as whole numbers or text."""
-    labels = _flat_labels(given)[samples]
-    if (blank := _blank(labels)).any():
-        raise ValueError(
-            f"{name} has an empty, NaN or negative label at {blank.sum():,} observed sample(s), "
-            f"first at {samples[blank.argmax()]}; give each a patch, or mask them."
-        )
-    x = labels.data
-    if x.dtype.kind == "f" and not (np.isfinite(x) & (x == np.round(x))).all():
-        raise ValueError(f"The labels in {name} must be whole numbers or text, but hold others.")
-    return x if x.dtype.kind == "U" else x.astype(np.int64)
-
-
-def _require_observed(given: ArrayLike, observed: np.ndarray) -> None:
-    labels = _flat_labels(given)
-    if len(empty := np.setdiff1d(labels.data[~_blank(labels)], observed)):
+    names, numbers = numbered(name, labels[samples])
+    _require_count(len(names), len(samples))
+    if len(empty := np.setdiff1d(labels.compressed(), names)):
         raise ValueError(
             f"Patch {empty[0].item()!r} is empty: none of its samples is observed. Label them -1."
         )
+    return names, numbers

@@ -13,7 +13,8 @@ from jaxcorr.catalogues.objects import Region
 from jaxcorr.errors.catalogues.covariance import Noise, Tables, field_covariance
 from jaxcorr.estimator.expectation import mean_estimate
 from jaxcorr.estimator.result import Estimate, is_field
-from jaxcorr.geometry.patches import Labels, Patches
+from jaxcorr.geometry.labels import Labels
+from jaxcorr.geometry.patches import Patches
 from jaxcorr.models.checks import traceable
 from jaxcorr.plans.base import BasePlan
 from jaxcorr.simulate.objects import Objects

@@ -58,6 +58,10 @@ class Space(abc.ABC):
     def places_of(self, samples: Int[np.ndarray, " points"]) -> Places:
         """The embedded positions of some samples."""
 
+    def depths_of(self, samples: Int[np.ndarray, " points"]) -> list[Float[np.ndarray, " points"]]:
+        """The coordinates whose differences are the parts of a lag, where there are such."""
+        return []
+
     def embedded(self, given: Anywhere) -> Anywhere:
         """Positions in a user's coordinates, embedded as the samples are."""
         return given

@@ -11,7 +11,7 @@ from jaxcorr.spaces.scattered import Scattered, Split, differences
 from jaxcorr.spaces.sight import Sight
 from jaxcorr.support.arithmetic import added, safe_sqrt
 from jaxcorr.support.pytree import pytree
-from jaxcorr.support.types import Array, Float, Map, Scalar
+from jaxcorr.support.types import Array, Float, Int, Map, Scalar
 
 # Every lag is under 2 in a space's own unit, so an open axis can take this as its period.
 OPEN_SIDE = 8
@@ -55,6 +55,12 @@ class Flat(Scattered):
 
     def as_given(self, places: Places) -> Places:
         return places * float(self.unit) + np.asarray(self.origin)
+
+    def depths_of(self, samples: Int[np.ndarray, " points"]) -> list[Float[np.ndarray, " points"]]:
+        x = self.places_of(samples)
+        return [
+            float(self.unit) * y for y in (x.T if self.sight is None else [self.sight.depth(x)])
+        ]
 
     def offsets(self, weights: Map) -> Float[Array, "axes samples"]:
         return (self._centred(weights) * self.unit).astype(weights.dtype)

@@ -79,6 +79,10 @@ class Lattice(Space):
     def places_of(self, samples: Int[np.ndarray, " points"]) -> Places:
         return np.stack(np.unravel_index(samples, self.shape), axis=1) * np.asarray(self.spacing)
 
+    def depths_of(self, samples: Int[np.ndarray, " points"]) -> list[Float[np.ndarray, " points"]]:
+        x = self.places_of(samples)
+        return list(x.T) if self.sight is None else [self.sight.depth(x)]
+
     def offsets(self, weights: Map) -> Float[Array, "axes samples"]:
         axes = [axis for axis, size in enumerate(self.shape) if size > 1] or [0]
         pixels = jnp.indices(self.shape, weights.dtype).reshape(len(self.shape), -1)

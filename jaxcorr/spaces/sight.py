@@ -40,6 +40,12 @@ class Sight:
             return np.zeros(len(x), bool)
         return module_for(x).abs(x - self.observer).max(axis=1) < 1e-12
 
+    def depth(self, x: Float[np.ndarray, "points axes"]) -> Float[np.ndarray, " points"]:
+        """How far along it points are, in the space's own coordinates."""
+        if self.observer is None:
+            return x[:, self.axis]
+        return np.linalg.norm(x - np.asarray(self.observer), axis=1)
+
     def require_apart(self, name: str, x: Float[Array, "points axes"]) -> None:
         """Refuse points, in the space's own coordinates, that are at the observer."""
         if self.observer is not None and not is_traced(self, x):
