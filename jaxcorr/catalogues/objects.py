@@ -13,10 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxcorr.catalogues.groups import PointSet, groups_of_objects
 from jaxcorr.catalogues.options import Options
 from jaxcorr.catalogues.positions import fits_in, plain_positions, sharing, within_periods, wrapped
 from jaxcorr.catalogues.selection import Weighted
-from jaxcorr.geometry.patches import Labels, Patches, labels_at, traced_labels
+from jaxcorr.geometry.labels import Labels, Names
+from jaxcorr.geometry.patches import Patches, labels_at, traced_labels
 from jaxcorr.spaces.base import Places
 from jaxcorr.spaces.scattered import Scattered, in_three_parts, require_finite
 from jaxcorr.sums.counter import Counter, Placed
@@ -28,17 +30,6 @@ from jaxcorr.support.types import Array, ArrayLike, Bool, Flag, Float, Int, Shap
 
 # No object is this many times the field's width away from it.
 FARTHEST = 2.0**10
-
-
-class PointSet(NamedTuple):
-    """A set of objects or of randoms as the user gave it, with its arguments' names."""
-
-    name: str
-    prefix: str  # Of the names of its weights and templates.
-    positions: ArrayLike
-    weights: ArrayLike
-    templates: ArrayLike
-    labels: ArrayLike = None
 
 
 class Region(abc.ABC):
@@ -53,6 +44,7 @@ class Region(abc.ABC):
     patches: Patches | None
     sky: bool = False
     frame: ArrayLike = None  # A SkyCoord, if the randoms were one.
+    group_names: Names = ()
 
     def read(self, name: str, positions: ArrayLike) -> Float[Array, "points columns"]:
         """A user's positions in the region's unit and frame. They may not be finite."""
@@ -108,6 +100,7 @@ class Objects:
     x: Float[Array, "axes points"]
     sides: tuple[Weighted, ...]
     labels: Int[Array, " points"]  # Their patches.
+    groups: Int[Array, " points"]
     usable: Bool[Array, " points"]  # Whether there is a position.
     # Whether it is known that each object has the same weight of others to pair with.
     is_even: bool = static()
@@ -145,6 +138,7 @@ class _Checked(NamedTuple):
     x: Float[Array, "points axes"]
     side: Weighted
     labels: Int[Array, " points"]
+    groups: Int[Array, " points"]
     usable: Bool[Array, " points"]
     rows: int  # How many the user gave.
     largest: float  # The size of the largest coordinate that they gave, if that is known.
@@ -168,7 +162,7 @@ def checked_objects(
     def joined(*arrays: Array) -> Array:
         return padded(module_for(arrays).concatenate(arrays, axis=-1), 0)
 
-    x, labels, usable = map(joined, *((each.x.T, each.labels, each.usable) for each in found))
+    x, labels, groups, usable = map(joined, *((e.x.T, e.labels, e.groups, e.usable) for e in found))
     sides = [
         Weighted(*(padded(a, k) for a in each.side)) for each, k in zip(found, limits, strict=False)
     ]
@@ -179,7 +173,7 @@ def checked_objects(
         sides[1] = Weighted(*(module_for(a, order).asarray(a)[..., order] for a in sides[1]))
         is_even = not is_traced(order) and (order == np.arange(room)).all()
     objects = Objects(
-        in_three_parts(x), x.astype(dtype), tuple(sides), labels, usable, bool(is_even)
+        in_three_parts(x), x.astype(dtype), tuple(sides), labels, groups, usable, bool(is_even)
     )
     return objects, max(each.largest for each in found)
 
@@ -197,8 +191,11 @@ def _checked(region: Region, side: int, given: PointSet, dtype: np.dtype) -> _Ch
             f"{name} has shape {np.shape(given.labels)}, but there are {count:,} points."
         )
     largest = 0.0 if is_traced(x) else float(max(np.fmax.reduce(x, None), -np.fmin.reduce(x, None)))
-    if is_traced(x, weights, given.labels):
+    groups = groups_of_objects(given, x, live, region.group_names, region.options.shells)
+    if is_traced(x, weights, given.labels, groups):
         x, usable, ok = _embedded_under_a_trace(region, side, x, live)
+        ok &= jnp.all((groups >= 0) | ~live)
+        usable, groups = usable & (groups >= 0), groups.clip(0)
         labels: Array = np.zeros(count, np.int32)
         if region.patches is not None:
             labels = traced_labels(region.patches, region.space, x, given.labels, name)
@@ -211,6 +208,7 @@ def _checked(region: Region, side: int, given: PointSet, dtype: np.dtype) -> _Ch
         if not live.all():
             require_finite(given.name, np.where(live[:, None], x, 0))
             x, weights, templates = x[live], weights[live], templates[:, live]
+            groups = groups[live]
             patches = None if patches is None else np.ma.asarray(patches)[live]
             largest = float(np.abs(x).max())
         x = region.places(given.name, np.asfortranarray(x))  # NumPy is quicker along columns.
@@ -219,7 +217,7 @@ def _checked(region: Region, side: int, given: PointSet, dtype: np.dtype) -> _Ch
         if region.patches is not None:
             labels = labels_at(region.patches, region.space, x, patches, name)
     weighted = with_columns(weights, templates, region.trend_at(side, x))
-    return _Checked(x, weighted, labels, usable, count, largest)
+    return _Checked(x, weighted, labels, groups, usable, count, largest)
 
 
 def _embedded_under_a_trace(

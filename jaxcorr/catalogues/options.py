@@ -31,6 +31,7 @@ class Options(NamedTuple):
     units_per_degree: float = 1.0
     engine: str = "auto"
     mesh: Mesh | None = None
+    shells: ArrayLike = None
     # A saved plan has plain numbers, and these say what they were.
     unit: str = ""
     frame: ArrayLike = None

@@ -16,17 +16,17 @@ from jaxcorr.bins.steps import Steps
 from jaxcorr.estimator.expectation import Averaged, Forward, Stepped
 from jaxcorr.estimator.response import Response, make_response, normal_matrix
 from jaxcorr.estimator.solve import Solver, solver
-from jaxcorr.estimator.templates import Spans, hidden_degrees
-from jaxcorr.estimator.terms import each_column
+from jaxcorr.estimator.templates import Projection, Spans, hidden_degrees, with_templates
+from jaxcorr.estimator.terms import Products, moments_between, of_constants, products_of
+from jaxcorr.geometry.groups import Grouping
 from jaxcorr.sums.counter import Counter
 from jaxcorr.sums.engine import Engine
 from jaxcorr.support.arithmetic import divide, magnitude, matmul, safe_sqrt
 from jaxcorr.support.compiling import compiled
-from jaxcorr.support.orthonormal import orthonormalise
-from jaxcorr.support.types import Array, BinMatrix, Float, Int, PerBin, Scalar
+from jaxcorr.support.pytree import replace
+from jaxcorr.support.types import Array, BinMatrix, ByPatch, Float, Int, PerBin, Scalar
 
 PerPoint: TypeAlias = Float[Array, " points"]
-Products: TypeAlias = Float[Array, "columns other_columns patches sides bins"]
 
 
 class Weighted(NamedTuple):
@@ -41,6 +41,12 @@ class Weighted(NamedTuple):
         weights = self.weights / largest
         return weights / weights.sum(), largest * weights.sum()
 
+    def projection(self, grouping: Grouping | None) -> Projection:
+        """For randoms in these groups."""
+        side = Projection.of_means(*self.normalised(), 0, grouping)
+        own = len(self.templates) - 1
+        return with_templates(side, self.templates[1:], own) if own else side
+
 
 class Randoms(NamedTuple):
     """One catalogue's randoms, or two catalogues' as one set in which each weights its own."""
@@ -50,17 +56,7 @@ class Randoms(NamedTuple):
     spans: tuple[Spans, ...]  # Of each side's templates.
     unit: Scalar  # The area that one unit of the first side's weight stands for.
     labels: Int[Array, " points"] | None  # Their patches.
-
-
-class Selection(NamedTuple):
-    """The randoms' terms."""
-
-    mixings: tuple[Array, ...]  # From each side's templates to orthonormal columns.
-    products: Products  # N^mn_p, by patch.
-    ragged: Products  # The same with far pairs binned as the objects' are.
-    overlap: BinMatrix | None  # H, on the linear basis.
-    response: Response
-    solver: Solver
+    grouping: Grouping | None = None
 
 
 class RandomPairs(NamedTuple):
@@ -68,7 +64,28 @@ class RandomPairs(NamedTuple):
 
     normal: BinMatrix  # B
     products: Products  # N
-    overlap: BinMatrix | None
+    overlap: BinMatrix | None  # H, on the linear basis.
+    plain: ByPatch | None = None  # RR, if there are groups and so N has no column for it.
+
+    @property
+    def rr(self) -> ByPatch:
+        """The randoms' pairs."""
+        return self.products[0, 0] if self.plain is None else self.plain
+
+
+class Selection(NamedTuple):
+    """The randoms' terms."""
+
+    projections: tuple[Projection, ...]  # Without their grouping, which the randoms hold.
+    pairs: RandomPairs
+    # N or, with groups, RR alone; with far pairs binned as the objects' are.
+    ragged: Float[Array, "_columns _other_columns _patches _sides bins"]
+    response: Response
+    solver: Solver
+
+    def sides(self, randoms: Randoms) -> list[Projection]:
+        """The projection of each set of randoms."""
+        return [replace(side, grouping=randoms.grouping) for side in self.projections]
 
 
 def gains(true: PerBin, ragged: PerBin) -> PerBin:
@@ -81,83 +98,86 @@ def distinct_pairs(alphas: Sequence[PerPoint]) -> Scalar:
     return 1 - jnp.sum(alphas[0] * alphas[-1])
 
 
-def _normal(engine: Engine, alphas: Sequence[PerPoint], columns: Sequence[Array]) -> RandomPairs:
-    is_linear = engine.bins.basis != "tophat"
+def _normal(engine: Engine, sides: Sequence[Projection]) -> RandomPairs:
+    is_linear, alphas = engine.bins.basis != "tophat", [side.weights for side in sides]
+    none = alphas[0][None][:0]
+    halves = [moments_between(engine, side, sides[-1 - k], none) for k, side in enumerate(sides)]
 
-    def moments(k: int) -> tuple[Array, Array]:
-        a = alphas[k]
-        b = alphas[-1 - k]
-
-        def one(column: PerPoint) -> tuple[Array, Array]:
-            sources = a if len(columns[k]) == 1 else a * column
-            return engine.patch_moments(sources, b, b * columns[-1 - k])
-
-        grams, dots = each_column(one, columns[k])
-        triples = 1 - jnp.sum(a**2 + 2 * a * b - 2 * a**2 * b)
-        gram = grams.sum(axis=0)
+    def gram(k: int) -> Array:
+        side, a, b, found = sides[k], alphas[k], alphas[-1 - k], halves[k].gram
         if is_linear:  # The triples that repeat a point are not all on the diagonal.
-            gram -= engine.overlap(b, jnp.sum((a * columns[k]) ** 2, axis=0))
-        return gram / triples, dots / distinct_pairs(alphas)
+            squares = jnp.sum((a * side.dense) ** 2, axis=0)
+            if side.groups is not None and side.heights is not None:
+                squares += (a * side.groups.spread(side.heights)) ** 2
+            found -= engine.overlap(b, squares)
+        return found / (1 - jnp.sum(a**2 + 2 * a * b - 2 * a**2 * b))
 
-    grams, products = zip(*map(moments, range(len(alphas))), strict=True)
+    products = products_of(halves[0], halves[-1]) / distinct_pairs(alphas)
     overlap = engine.overlap(*alphas) / distinct_pairs(alphas) if is_linear else None
-    normal = normal_matrix(overlap, grams, products[0].sum(axis=(2, 3)), distinct=True)
-    return RandomPairs(normal, products[0], overlap)
+    grams = list(map(gram, range(len(sides))))
+    normal = normal_matrix(overlap, grams, products.sum(axis=(2, 3)), distinct=True)
+    plain = None if sides[0].groups is None else of_constants(sides, products)
+    return RandomPairs(normal, products, overlap, plain)
 
 
-def _ragged(
-    counter: Counter, alphas: Sequence[PerPoint], columns: Sequence[Array], products: Products
-) -> Products:
+def _ragged(counter: Counter, sides: Sequence[Projection], known: RandomPairs) -> Array:
+    is_plain = sides[0].groups is not None or sides[0].count == sides[-1].count == 1
+    products = known.rr[None, None] if is_plain else known.products
     if counter.far is None:
         return products
-    pairs, (first, last) = distinct_pairs(alphas), (alphas[k] * columns[k] for k in (0, -1))
-    if products.shape[:2] == (1, 1):
-        other = last[0] if len(alphas) > 1 else None
-        return counter.among_randoms(first[0], other, products[0, 0] * pairs)[None, None] / pairs
+    alphas = [side.weights for side in sides]
+    pairs = distinct_pairs(alphas)
+    if is_plain:
+        other = alphas[1] if len(alphas) > 1 else None
+        return counter.among_randoms(alphas[0], other, known.rr * pairs)[None, None] / pairs
+    first, last = (sides[k].weighted for k in (0, -1))
 
     def one(index: Array) -> Array:
         m, n = jnp.divmod(index, len(last))
         # The products take a template to be even within a block, which narrow bins would show.
-        known = jnp.asarray(products)[m, n] * pairs if counter.is_exact_where_shown else None
-        return counter.among_randoms(first[m], last[n], known) / pairs
+        near = jnp.asarray(products)[m, n] * pairs if counter.is_exact_where_shown else None
+        return counter.among_randoms(first[m], last[n], near) / pairs
 
     return lax.map(one, np.arange(len(first) * len(last))).reshape(products.shape)
 
 
 @compiled()
 def _summed(
-    counter: Counter,
-    alphas: Sequence[PerPoint],
-    columns: Sequence[Array],
-    known: RandomPairs | None,
-) -> tuple[RandomPairs, Products]:
-    known = _normal(counter.engine, alphas, columns) if known is None else known
-    return known, _ragged(counter, alphas, columns, known.products)
+    counter: Counter, sides: Sequence[Projection], known: RandomPairs | None
+) -> tuple[RandomPairs, Array]:
+    if known is None:
+        known = _normal(counter.engine, sides)
+        if known.plain is not None and counter.has_patches:
+            alphas = [side.weights for side in sides]
+            rr = counter.engine.patch_sums(*(x[None] for x in alphas))
+            known = known._replace(plain=rr / distinct_pairs(alphas))
+    return known, _ragged(counter, sides, known)
 
 
 def select(randoms: Randoms, counter: Counter, known: RandomPairs | None = None) -> Selection:
     """The randoms' terms. Their pairs are counted unless they are `known`."""
     # Sums over pairs are compiled with more care than the rest, and so apart from it.
-    mixings, alphas, columns = _columns(randoms)
-    pairs, ragged = _summed(counter, alphas, columns, known)
-    solved = _solved(randoms.bins, randoms.spans, pairs)
-    return Selection(mixings, pairs.products, ragged, pairs.overlap, *solved)
+    projections = _projections(randoms)
+    sides = [replace(side, grouping=randoms.grouping) for side in projections]
+    pairs, ragged = _summed(counter, sides, known)
+    layers = randoms.grouping.layers if randoms.grouping else None
+    solved = _solved(randoms.bins, randoms.spans, layers, pairs)
+    return Selection(projections, pairs, ragged, *solved)
 
 
 @compiled(light=True)
-def _columns(randoms: Randoms) -> tuple[tuple[Array, ...], list[Array], list[Array]]:
-    """For each side: the mixing of its templates, its weights, and its orthonormal columns."""
-    alphas = [side.normalised()[0] for side in randoms.sides]
-    bases = list(map(orthonormalise, [side.templates for side in randoms.sides], alphas))
-    return tuple(basis.mixing for basis in bases), alphas, [basis.rows for basis in bases]
+def _projections(randoms: Randoms) -> tuple[Projection, ...]:
+    return tuple(replace(x.projection(randoms.grouping), grouping=None) for x in randoms.sides)
 
 
 @compiled(light=True)
-def _solved(bins: Bins, spans: tuple[Spans, ...], pairs: RandomPairs) -> tuple[Response, Solver]:
-    n = pairs.products[0, 0].sum(axis=(0, 1))
+def _solved(
+    bins: Bins, spans: tuple[Spans, ...], layers: Array | None, pairs: RandomPairs
+) -> tuple[Response, Solver]:
+    n = pairs.rr.sum(axis=(0, 1))
     norm = n if pairs.overlap is None else jnp.diagonal(pairs.overlap)
     hidden = hidden_degrees(spans[0], spans[-1], bins.curved)
-    response = make_response(pairs.normal, n, norm, 0 * n, hidden)
+    response = make_response(pairs.normal, n, norm, 0 * n, hidden, layers)
     return response, solver(response, bins)
 
 
@@ -166,18 +186,17 @@ def catalogue_forward(
     randoms: Randoms, selection: Selection, fine: Engine, steps: Steps
 ) -> Forward:
     """How the sums respond to a model, from an engine that sorts the randoms' pairs into steps."""
-    alphas, totals = zip(*(side.normalised() for side in randoms.sides), strict=True)
-    columns = list(map(matmul, selection.mixings, [side.templates for side in randoms.sides]))
-    normal, products, _ = _normal(fine, alphas, columns)
-    matrix = matmul(steps.fold.astype(normal.dtype), normal)
+    sides = selection.sides(randoms)
+    pairs = _normal(fine, sides)
+    matrix = matmul(steps.fold.astype(pairs.normal.dtype), pairs.normal)
     return Forward(
         bins=randoms.bins,
         response=selection.response,
         solver=selection.solver,
-        scale=totals[0] * randoms.unit,
-        signal=Stepped(matrix, lax.stop_gradient(steps), products[0, 0].sum(axis=(0, 1))),
+        scale=sides[0].scale * randoms.unit,
+        signal=Stepped(matrix, lax.stop_gradient(steps), pairs.rr.sum(axis=(0, 1))),
         relative=True,
-        signed=len(alphas) > 1,
+        signed=len(sides) > 1,
     )
 
 
@@ -186,9 +205,10 @@ def averaged_forward(randoms: Randoms, selection: Selection, quadrature: Quadrat
     """The same from the model's average over each bin, for bins too many to cut into steps."""
     response = selection.response
     zero, normal = jnp.zeros_like(randoms.unit), response.normal
-    if selection.overlap is not None:  # From the averages about the nodes to the values at them.
+    overlap = selection.pairs.overlap
+    if overlap is not None:  # From the averages about the nodes to the values at them.
         scaling = divide(1, safe_sqrt(response.norm), response.populated)
-        scaled = scaling[:, None] * selection.overlap * scaling
+        scaled = scaling[:, None] * overlap * scaling
         inverse = scaling[:, None] * jnp.linalg.pinv(scaled, hermitian=True) * scaling
         normal = matmul(normal, inverse * response.pair_weight)
     return Forward(

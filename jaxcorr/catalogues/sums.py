@@ -7,19 +7,21 @@ import jax
 import jax.numpy as jnp
 
 from jaxcorr.bins.membership import Bins
+from jaxcorr.catalogues.density import DensityFit, fitted_pairs
 from jaxcorr.catalogues.objects import Objects
 from jaxcorr.catalogues.selection import Randoms, Selection, distinct_pairs, gains
 from jaxcorr.estimator.equations import Tally, make_equations
 from jaxcorr.estimator.jackknife import removed, with_patch_errors
 from jaxcorr.estimator.pair_counts import PairCounts
 from jaxcorr.estimator.response import Response
-from jaxcorr.estimator.result import Estimate, assemble
+from jaxcorr.estimator.result import Estimate, assemble, with_fitted
 from jaxcorr.estimator.solve import Solver
+from jaxcorr.geometry.labels import Names
 from jaxcorr.sums.counter import Counter, Placed
 from jaxcorr.support.arithmetic import added, divide, matmul, nan_unless
 from jaxcorr.support.compiling import compiled
 from jaxcorr.support.pytree import replace
-from jaxcorr.support.types import Array, ByPatch, Flag, Float, Int, Scalar
+from jaxcorr.support.types import Array, Bool, ByPatch, Flag, Float, Int, Scalar
 
 # An estimate fails if more than this share of the objects is far from the randoms of its patch.
 TOO_MANY_STRAYS = 0.05
@@ -39,6 +41,14 @@ class Summed(NamedTuple):
     amplitudes: tuple[Array, ...]  # Each catalogue's density, and then its templates'.
     sparseness: Float[Array, " patches"]  # The densities' product over that without each patch.
     scale: Scalar
+    offsets: Float[Array, "catalogues groups"] | None = None  # In density.
+
+
+class Faults(NamedTuple):
+    """What only the program finds out about a catalogue."""
+
+    strayed: Flag  # Whether too many objects are far from their cells.
+    lost: Bool[Array, " _groups"]  # Whether each group has objects, but no randoms of any weight.
 
 
 class Shares(NamedTuple):
@@ -85,34 +95,29 @@ def landy_szalay(counts: Float[Array, "4 ..."]) -> Float[Array, "..."]:
 @compiled()
 def measure_objects(
     counter: Counter, randoms: Randoms, selection: Selection, objects: Objects
-) -> tuple[Estimate, Flag]:
-    """The estimate, and whether it fails because too many objects are far from their cells."""
+) -> tuple[Estimate, Faults]:
+    """The estimate, which is NaN if there are faults."""
     sides = range(len(objects.sides))
     u, weights = zip(*(side.normalised() for side in objects.sides), strict=True)
     # Two catalogues may share their randoms.
     own = [randoms.sides[-k] for k in sides]
-    mixings = [selection.mixings[-k] for k in sides]
-    alphas, areas = zip(*(side.normalised() for side in own), strict=True)
-    at_objects = [u[k] * matmul(mixings[k], objects.sides[k].templates) for k in sides]
-    at_randoms = [alphas[k] * matmul(mixings[k], own[k].templates) for k in sides]
-    totals = [rows.sum(axis=1) for rows in at_objects]
-    # No object is its own neighbour, even if it is in both catalogues.
-    inner = jnp.outer(totals[0], totals[-1]) - matmul(at_objects[0], at_objects[-1].T)
+    projections = [selection.sides(randoms)[-k] for k in sides]
+    alphas, areas = [x.weights for x in projections], [x.scale for x in projections]
+    fits = [DensityFit.of(projections[k], u[k], objects.sides[k], objects.groups) for k in sides]
     distinct = distinct_pairs(u)
 
     placed = objects.placed(counter)
     dd = counter.among(placed, u[0][None], u[1][None] if u[1:] else None)
     ends = [(u[k][None], alphas[-1 - k][None]) for k in sides]
-    is_plain = all(len(rows) == 1 for rows in at_objects)
-    if not (is_plain and objects.is_even):
-        others = [total[:, None] - rows for total, rows in zip(totals, at_objects, strict=True)]
-        ends += [(u[k] * others[-1 - k], at_randoms[-1 - k]) for k in sides]
+    projects = any(x.count > 1 or x.groups for x in projections)
+    if projects or not objects.is_even:
+        ends += [fits[-1 - k].ends(u[k]) for k in sides]
     crossed = _between(counter, placed, ends)
     dr, rd = crossed[0], crossed[sides[-1]]
     mixed = added(crossed[len(u) :] or [distinct * x for x in crossed]) * 2 / len(u)
-    sums = dd - mixed + jnp.sum(inner[..., None, None, None] * selection.ragged, axis=(0, 1))
+    sums = dd - mixed + fitted_pairs(counter, selection, placed, fits)
     # What the slop does to the randoms' pairs is undone for every kind.
-    rr, ragged = selection.products[0, 0], selection.ragged[0, 0]
+    rr, ragged = selection.pairs.rr, selection.ragged[0, 0]
     gain = 1 if counter.far is None else gains(rr.sum(axis=(0, 1)), ragged.sum(axis=(0, 1)))
     counts = [rr + gain * (x - ragged) for x in (dd / distinct, dr, rd, ragged)]
 
@@ -121,19 +126,24 @@ def measure_objects(
         areas[k] * randoms.unit * (own[0].weights.sum() / own[k].weights.sum()) for k in sides
     ]
     strayed = jnp.sum(added(u) * placed.strays) > TOO_MANY_STRAYS * len(u)
+    lost = jnp.any(jnp.stack([fit.lost for fit in fits]), axis=0)
     every, sparseness = pair_totals(
         Shares.of(u, objects.labels, len(rr)), Shares.of(alphas, randoms.labels, len(rr))
     )
+    amplitudes, offsets = zip(*(fit.in_templates() for fit in fits), strict=True)
     summed = Summed(
         counts=jnp.stack(counts),
         totals=every,
-        sums=nan_unless(~strayed, gain * sums),
+        sums=nan_unless(~strayed & ~lost.any(), gain * sums),
         u=u,
-        amplitudes=tuple(weights[k] / scales[k] * matmul(totals[k], mixings[k]) for k in sides),
+        amplitudes=tuple(weights[k] / scales[k] * amplitudes[k] for k in sides),
         sparseness=sparseness,
         scale=jnp.sqrt(scales[0] * scales[-1]),
+        offsets=jnp.stack([weights[k] / scales[k] * offsets[k] for k in sides]),
     )
-    return estimate_from(randoms.bins, selection.response, selection.solver, summed), strayed
+    names = randoms.grouping.names if randoms.grouping else ()
+    result = estimate_from(randoms.bins, selection.response, selection.solver, summed, names)
+    return result, Faults(strayed, lost)
 
 
 def _between(counter: Counter, placed: Placed, ends: list[tuple[Rows, Rows]]) -> list[ByPatch]:
@@ -144,7 +154,9 @@ def _between(counter: Counter, placed: Placed, ends: list[tuple[Rows, Rows]]) ->
     return [counter.between(placed, *each) for each in ends]
 
 
-def estimate_from(bins: Bins, response: Response, solved: Solver, summed: Summed) -> Estimate:
+def estimate_from(
+    bins: Bins, response: Response, solved: Solver, summed: Summed, groups: Names = ()
+) -> Estimate:
     """The estimate, with jackknife errors if there are patches."""
     u, amplitudes = summed.u, summed.amplitudes
     densities = [each[0] for each in amplitudes]
@@ -153,16 +165,17 @@ def estimate_from(bins: Bins, response: Response, solved: Solver, summed: Summed
     equations = make_equations(response, sums.sum(axis=(0, 1)), 0.0, *densities)
     counts = nan_unless(jnp.isfinite(sums).all(), summed.counts)
     whole = counts.sum(axis=(1, 2))
-    has_templates = any(len(each) > 1 for each in amplitudes)
     naive = equations.naive
-    if not has_templates:
+    if not groups and all(len(each) == 1 for each in amplitudes):
         # Landy–Szalay as others compute it weights DR by u, where the u(1 − u) here has no bias.
         naive = landy_szalay(whole) * (1 - shot) * square * response.populated
     tally = Tally.of(jnp.stack([jnp.sum(u[k] ** 2) * densities[k] ** 2 for k in (0, -1)]))
     equations = replace(equations, naive=naive, shot=shot * square, tally=tally)
     result = assemble(bins, equations, summed.scale, solved)
     pair_counts = PairCounts(*whole[:, bins.visible])
-    result = replace(result, fitted=amplitudes * has_templates, pair_counts=pair_counts)
+    result = with_fitted(
+        replace(result, pair_counts=pair_counts), amplitudes, groups, summed.offsets
+    )
     if len(sums) == 1:
         return result
     # The scatter is that of w, so each sum is divided by the densities without its patch.

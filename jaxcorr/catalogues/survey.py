@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -9,17 +10,20 @@ import numpy as np
 from jaxcorr.bins.membership import checked_sectors
 from jaxcorr.bins.sight import checked_cuts, covering
 from jaxcorr.catalogues.footprint import Footprint
-from jaxcorr.catalogues.objects import (
-    PointSet,
-    Region,
-    checked_templates,
-    checked_weights,
-    with_columns,
-)
+from jaxcorr.catalogues.groups import PointSet, checked_shells, groups_of_randoms
+from jaxcorr.catalogues.objects import Region, checked_templates, checked_weights, with_columns
 from jaxcorr.catalogues.options import Options
 from jaxcorr.catalogues.positions import host_positions, jitter_of, space_of, wrapped
 from jaxcorr.catalogues.selection import Randoms, Weighted
-from jaxcorr.estimator.templates import checked_trend, exponents_up_to, polynomials, spanned_degrees
+from jaxcorr.estimator.templates import (
+    Offsets,
+    Spans,
+    checked_trend,
+    exponents_up_to,
+    polynomials,
+    spanned_degrees,
+)
+from jaxcorr.geometry.groups import Grouping
 from jaxcorr.geometry.patches import divide_field
 from jaxcorr.geometry.points import checked_periods
 from jaxcorr.geometry.samples import checked_slop, require_count
@@ -30,6 +34,7 @@ from jaxcorr.spaces.sight import Sight
 from jaxcorr.sums.choice import catalogue_engine, checked_engine
 from jaxcorr.sums.counter import Counter
 from jaxcorr.support.arrays import is_traced, module_for
+from jaxcorr.support.compiling import compiled
 from jaxcorr.support.foreign import is_sky, split_edges, unit_of
 from jaxcorr.support.limits import require_memory
 from jaxcorr.support.pytree import replace
@@ -41,7 +46,9 @@ RANDOM_BYTES = 400
 LEAST_RANDOMS = 4
 
 
-_spanned = jax.jit(spanned_degrees, static_argnames="curved")
+@compiled(static="curved", light=True)
+def _spanned(offsets: Offsets, side: Weighted, curved: bool) -> Spans:
+    return spanned_degrees(offsets, side.projection(None), curved)
 
 
 class Survey(Region):
@@ -71,6 +78,16 @@ class Survey(Region):
             raise ValueError("A periodic box takes flat positions, and no trend.")
         jitter = jitter_of(parts, units_per_degree if self.sky else None)
         self.given = np.concatenate(parts)  # A saved plan is made again from these.
+        shells = options.shells
+        if shells is not None:
+            if self.sky or self.periods is not None:
+                raise ValueError(
+                    "shells needs positions in open space, with the observer at the origin."
+                )
+            shells = checked_shells(shells, self.label)
+        found = groups_of_randoms(randoms, parts, shells)
+        self.groups = None if found is None else found[0]
+        self.group_names = () if found is None else found[1]
         parts = [wrapped(name, x, self.periods) for name, x in zip(positions, parts, strict=True)]
         self.counts = tuple(map(len, parts))
         require_count(sum(self.counts), slop, "randoms")
@@ -99,14 +116,19 @@ class Survey(Region):
             self.space = replace(self.space, sight=self.sight)
         self.extent = float(self.space.extent)
         radius = float(self.space.scale) if self.sky else None
-        shared = {"jitter": jitter, "radius": radius, "unit": self.label, "sectors": directions}
+        shared: dict[str, Any] = {
+            "jitter": jitter,
+            "radius": radius,
+            "unit": self.label,
+            "sectors": directions,
+        }
         self.bins = covering(cuts, edges, options.basis, self.extent, True, **shared)
         patches = options.patches
         self.patches = None if patches is None else divide_field(self.space, patches, self.label)
 
         self.edges = np.asarray(edges)
         self.options = options.plain(self.label, cuts, self.periods)._replace(
-            sky=self.sky, units_per_degree=units_per_degree
+            sky=self.sky, units_per_degree=units_per_degree, shells=shells
         )
 
         self.footprints = list(map(Footprint, np.split(self.x, np.cumsum(self.counts)[:-1])))
@@ -115,7 +137,15 @@ class Survey(Region):
         self.levels = [self._polynomials(each.sample).mean(axis=1) for each in self.footprints]
         chosen = repr(self.frame), self.sky, trend, self.slop, self.bins.layout, self.label, radius
         seen = cuts, view.line_of_sight, repr(self.periods), options.engine, options.mesh
-        self.identity = *chosen, *seen, self.counts, x[0].tobytes(), self.bins.edges.tobytes()
+        groups = self.group_names, repr(shells)
+        self.identity = (
+            *chosen,
+            *seen,
+            *groups,
+            self.counts,
+            x[0].tobytes(),
+            self.bins.edges.tobytes(),
+        )
 
     # A plan's copy must have the plan's structure, so surveys are compared by what they hold.
     def __hash__(self) -> int:
@@ -124,13 +154,18 @@ class Survey(Region):
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Survey) or self.identity != other.identity:
             return False
-        ours, theirs = (jax.tree.leaves((each.x, each.patches)) for each in (self, other))
+        ours, theirs = (
+            jax.tree.leaves((each.x, each.patches, each.groups)) for each in (self, other)
+        )
         return self is other or len(ours) == len(theirs) and all(map(np.array_equal, ours, theirs))
 
-    def randoms(self, given: Sequence[PointSet], dtype: np.dtype) -> Randoms:
+    def randoms(self, given: Sequence[PointSet], dtype: np.dtype, counter: Counter) -> Randoms:
         """The sets that the survey was made from, as one in which each weights its own."""
         sides = []
-        spans = []
+        spans: list[Spans] = []
+        grouping = None
+        if self.groups is not None:
+            grouping = Grouping.of(counter.engine, self.groups, self.group_names)
         limits = itertools.pairwise(np.cumsum([0, *self.counts]).tolist())
         for k, (catalogue, (start, stop)) in enumerate(zip(given, limits, strict=True)):
             weights = checked_weights(catalogue, stop - start, dtype)
@@ -145,12 +180,11 @@ class Survey(Region):
                 spans.append(np.ones(1 + self.trend, bool))
             else:
                 offsets = (self._offsets(self.x) / self.extent).astype(dtype)
-                alpha = side.weights / side.weights.sum()
-                spans.append(_spanned(offsets, alpha, side.templates, curved=self.sky))
+                spans.append(_spanned(offsets, side, curved=self.sky))
         area = self.options.area
         unit = np.ones((), dtype) if area is None else (area / sides[0].weights.sum()).astype(dtype)
         labels = None if self.patches is None else self.patches.labels
-        return Randoms(self.bins, tuple(sides), tuple(spans), unit, labels)
+        return Randoms(self.bins, tuple(sides), tuple(spans), unit, labels, grouping)
 
     def counter(self) -> Counter:
         """That for objects among these randoms."""

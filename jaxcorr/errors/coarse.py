@@ -19,7 +19,7 @@ from jaxcorr.support.types import Array, Float, Int, Map
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-CELLS = 1024
+CELLS, MOST_GROUPS = 1024, 128
 # Centres come from this many rounds of k-means on this many samples for each.
 ROUNDS, DRAWN = 7, 24
 # Cells resolve the bins if the first holds this many times the pairs that lie within a cell, and
@@ -42,6 +42,26 @@ def clustered(places: np.ndarray, importance: np.ndarray, count: int) -> Int[np.
     drawn = places[order[np.searchsorted(np.cumsum(importance[order]), levels)]]
     centres = k_means(drawn, drawn.reshape(count, DRAWN, -1).mean(axis=1), ROUNDS)
     return np.unique(nearest(places, centres), return_inverse=True)[1]
+
+
+def _within_groups(places: np.ndarray, importance: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """`clustered` into about `CELLS`, of which each group has its share."""
+    if len(places) <= CELLS:
+        return np.arange(len(places))
+    shares = np.bincount(groups, importance) / importance.sum()
+    if len(shares) > MOST_GROUPS:
+        raise ValueError(
+            f"Intervals for a large map take at most {MOST_GROUPS} groups, but there are "
+            f"{len(shares):,}. Take errors from a model (--error-model) or from patches."
+        )
+    labels, count = np.zeros(len(places), int), 0
+    for group, share in enumerate(shares):
+        mine = groups == group
+        labels[mine] = count + clustered(
+            places[mine], importance[mine], max(1, round(share * CELLS))
+        )
+        count = labels.max() + 1
+    return labels
 
 
 def _averages(rows: np.ndarray, weights: np.ndarray, labels: np.ndarray) -> np.ndarray:
@@ -84,7 +104,11 @@ class Coarse(NamedTuple):
         places = np.asarray(_offsets(space, side.weights), float).T[observed]
         n = np.asarray(measurement.coupling.response.pair_weight, float)
         # Every bin gets as many cells, so the few samples behind the widest are not lost.
-        labels = clustered(places, alpha * (near[n > 0].T @ (1 / n[n > 0])), CELLS)
+        importance = alpha * (near[n > 0].T @ (1 / n[n > 0]))
+        groups = np.zeros(len(observed), int)
+        if side.groups is not None:
+            groups = np.unique(np.asarray(side.groups.labels)[observed], return_inverse=True)[1]
+        labels = _within_groups(places, importance, groups)
         weights = np.bincount(labels, alpha)
         centres = _averages(places.T, alpha, labels).T
         squares = np.sum((places - centres[labels]) ** 2, axis=1)
@@ -96,7 +120,8 @@ class Coarse(NamedTuple):
         else:
             distances = cdist(centres, centres)
         templates = () if side.basis is None else np.asarray(side.basis, float)[:, observed]
-        columns = _averages(np.array([np.ones_like(alpha), *templates]), alpha, labels)
+        owners, *averages = _averages(np.array([groups, *templates]), alpha, labels)
+        columns = np.vstack([owners.round() == np.arange(groups.max() + 1)[:, None], *averages])
         roots = np.sqrt(weights)[:, None]
         return cls(
             labels=labels,
@@ -116,6 +141,7 @@ class Coarse(NamedTuple):
         bins = measurement.geometry.bins
         widths = np.diff(np.asarray(bins.edges))
         plain = bins.basis == "tophat" and not bins.below and bins.count <= MOST_BINS
+        plain &= measurement.coupling.sides[0].groups is None  # They magnify the cells' errors.
         wide = plain and widths[bins.visible].min() >= NARROWEST * widths[0]
         return bool(wide and self.limits[1] >= FIRST_BIN * self.weights @ self.weights)
 

@@ -51,6 +51,9 @@ class Samples(NamedTuple):
             gain, spurious = 1 / seen(detector.exposure), seen(detector.background)
             y, noise, background = (y - spurious) * gain, y * gain**2, spurious * gain**2
         y -= alpha @ y
+        if side.groups is not None:
+            labels = np.asarray(side.groups.labels)[observed]
+            y -= np.bincount(labels, alpha * y)[labels] / np.bincount(labels, alpha)[labels]
         if side.basis is not None:
             basis = np.asarray(side.basis, float)[:, observed]
             y -= basis @ (alpha * y) @ basis

@@ -4,14 +4,18 @@ import itertools
 from collections.abc import Sequence
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxcorr.estimator.detector import Detector
-from jaxcorr.estimator.inputs import Maps, check_detector, check_values
+from jaxcorr.estimator.inputs import Maps, check_detector, check_values, maybe_observed
 from jaxcorr.estimator.measurement import Measurement, coupling_of
 from jaxcorr.estimator.templates import checked_trend
+from jaxcorr.estimator.wide_bins import warn_of_wide_bins
 from jaxcorr.geometry.base import Geometry, require_geometry
+from jaxcorr.geometry.groups import Grouping, checked_groups
 from jaxcorr.geometry.psf import Psf
+from jaxcorr.support.arithmetic import nan_unless
 from jaxcorr.support.arrays import LARGE, is_traced, working_float
 from jaxcorr.support.foreign import axes_of, conversion, in_order, squared, unit_of, with_gaps
 from jaxcorr.support.limits import require_memory
@@ -52,6 +56,7 @@ def checked_detectors(
     *given: Maps,
     trend: int | None = 0,
     free_background: bool = False,
+    groups: ArrayLike | None = None,
     dtype: np.dtype | None = None,
 ) -> tuple[Detector, ...]:
     """A detector for each map, in the precision `dtype` or else in that of the arrays given."""
@@ -74,7 +79,21 @@ def checked_detectors(
     count = max(0 if each.templates is None else len(each.templates) for each in detectors)
     size = TEMPLATE_COPIES * dtype.itemsize * count * geometry.size
     require_memory(f"Projecting out {count:,} templates", size, "Use fewer, rebin the map")
+    if groups is not None:
+        detectors = _in_groups(geometry, detectors, in_order(axes, groups))
     return tuple(detectors)
+
+
+def _in_groups(geometry: Geometry, detectors: list[Detector], given: ArrayLike) -> list[Detector]:
+    """Under a trace, weight at a sample with no label spoils the result."""
+    is_known = not is_traced([detector.weights for detector in detectors])
+    labels, names = checked_groups(geometry, given, maybe_observed(geometry, detectors), is_known)
+    grouping = Grouping.of(geometry.engine, labels, names)
+    found = [replace(each, grouping=grouping) for each in detectors]
+    if is_known or labels.min() >= 0:
+        return found
+    ok = [jnp.all((labels >= 0) | (each.weights == 0)) for each in found]
+    return [replace(x, weights=nan_unless(k, x.weights)) for x, k in zip(found, ok, strict=True)]
 
 
 def named_axes(geometry: Geometry, given: Sequence[Maps]) -> tuple[str, ...] | None:
@@ -122,14 +141,17 @@ def _vet(measurement: Measurement) -> None:
     valid = np.asarray(coupling.solver.valid)
     populated = np.asarray(coupling.response.pair_weight)[measurement.geometry.bins.visible] > 0
     all_lost = populated.any() and not valid.any()
+    kind = "templates" if coupling.sides[0].groups is None else "groups"
+    removed = f"{'mean' if kind == 'templates' else 'offsets of the groups'}, templates and trend"
     for detector, side in zip(measurement.detectors, coupling.sides, strict=True):
         kept = np.diagonal(np.asarray(side.mixing)) != 0
         observed = np.count_nonzero(np.asarray(side.weights))
-        if measurement.projects and (kept.sum() >= observed or all_lost):
+        taken = kept[1:].sum() + (1 if side.heights is None else np.count_nonzero(side.heights))
+        if measurement.projects and (taken >= observed or all_lost):
             raise ValueError(
-                f"Nothing is left to measure: the mean, templates and trend take {kept.sum():,} "
-                f"of {observed:,} observed samples' freedom, and no bin is then determined. Use "
-                "fewer templates, a lower trend or more bins."
+                f"Nothing is left to measure: the {removed} take {taken:,} of {observed:,} "
+                f"observed samples' freedom, and no bin is then determined. Use fewer {kind}, a "
+                "lower trend or more bins."
             )
         if np.isnan(side.scale):
             raise ValueError(
@@ -142,8 +164,12 @@ def _vet(measurement: Measurement) -> None:
                 "The background has the pattern of the exposure or of the templates, so its level "
                 "cannot be fitted. The shape is right, but the mean and w assume the level given."
             )
+    geometry = measurement.geometry
+    if not is_traced(geometry):
+        side = max(coupling.sides, key=lambda x: x.count)
+        warn_of_wide_bins(geometry.space, geometry.bins, side, coupling.response, coupling.solver)
     if lost := np.sum(populated & ~valid):
-        cause = "The templates leave" if measurement.projects else "The two footprints overlap"
+        cause = f"The {kind} leave" if measurement.projects else "The two footprints overlap"
         warn(
             f"{cause} too little to fix the shape in {lost} populated bin(s), which are marked "
             "invalid. Use wider bins, or stack with other fields."

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 
 from jaxcorr.estimator.templates import Projection, project
 from jaxcorr.geometry.base import Geometry
+from jaxcorr.geometry.groups import Grouping
 from jaxcorr.support.arithmetic import divide, magnitude
 from jaxcorr.support.pytree import pytree, static
 from jaxcorr.support.types import Array, Float, Map, MapOrScalar, Scalar
@@ -22,13 +23,15 @@ class Detector:
     spurious: MapOrScalar | None = None  # λ^sp
     noise_variance: MapOrScalar | None = None  # σ²
     templates: Float[Array, "templates samples"] | None = None
+    grouping: Grouping | None = None
     trend: int = static(default=0)
     free_background: bool = static(default=False)  # Whether `spurious` is a template too.
 
     @property
     def projects(self) -> bool:
         """Whether more than the mean is removed."""
-        return self.templates is not None or self.trend > 0 or self.free_background
+        given = self.templates is not None or self.grouping is not None
+        return given or self.trend > 0 or self.free_background
 
     @property
     def unit(self) -> Scalar | float:
@@ -56,9 +59,8 @@ class Detector:
         return jnp.stack([alpha * per_count, per_count**2 * self.background])
 
     def projection(self, geometry: Geometry) -> Projection:
-        """What is removed from the map: the mean, its templates, its background, the trend."""
-        rows = [] if self.templates is None else [self.templates]
+        """What is removed from the map: means, its templates, its background, the trend."""
+        rate = None
         if self.free_background:
-            rate = self.background * self.gain / self.unit
-            rows.append(jnp.broadcast_to(rate, (1, geometry.size)))
-        return project(geometry, self.weights, jnp.concatenate(rows) if rows else None, self.trend)
+            rate = jnp.broadcast_to(self.background * self.gain / self.unit, geometry.size)
+        return project(geometry, self.weights, self.templates, rate, self.trend, self.grouping)

@@ -5,27 +5,31 @@ from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from jaxcorr.bins.kernels import Kernel, along_angle, in_sight
 from jaxcorr.bins.membership import Bins, Quadrature
+from jaxcorr.bins.sight import SightBins
 from jaxcorr.bins.steps import Steps
 from jaxcorr.estimator.equations import Tally, make_equations
 from jaxcorr.estimator.measurement import Measurement
 from jaxcorr.estimator.response import Response
 from jaxcorr.estimator.result import Estimate, assemble
-from jaxcorr.estimator.solve import Solver
+from jaxcorr.estimator.solve import Solver, solver
 from jaxcorr.estimator.templates import Projection
-from jaxcorr.estimator.terms import Coupling, couple, each_column
+from jaxcorr.estimator.terms import Coupling, couple, each_column, of_constants
 from jaxcorr.geometry.psf import Psf
 from jaxcorr.sums.engine import Engine
-from jaxcorr.support.arithmetic import divide, matmul
+from jaxcorr.support.arithmetic import divide, groups_of, matmul
 from jaxcorr.support.arrays import is_traced
 from jaxcorr.support.compiling import compiled
 from jaxcorr.support.pytree import pytree, replace, static
-from jaxcorr.support.types import Array, BinMatrix, Float, PerBin, Scalar
+from jaxcorr.support.types import Array, BinMatrix, Float, PerBin, PyTree, Scalar
 
 # A model is evaluated at the pairs of this many scattered samples in a few seconds.
 DIRECT_SAMPLES = 2**14
+# The columns of groups are convolved together while they hold about this many samples.
+BATCH_SAMPLES = 2**22
 
 # One mean, or one for each map.
 Means: TypeAlias = Scalar | Float[Array, " maps"]
@@ -45,16 +49,36 @@ class Direct:
         engine = self.coupling.engine
         sides = self.coupling.sides
         kernel = model if self.psf is None else self.psf.blur_kernel(model)
-        spread = [engine.convolve(side.weighted, kernel) for side in sides]
 
-        def mixed(k: int) -> Array:
-            pairs = (sides[-1 - k].weights * spread[k], sides[k].weighted)
-            return each_column(lambda x: engine.pair_sums(*x), pairs).sum(axis=0)
+        def terms(k: int) -> tuple[Array, Array]:
+            """Σ_m (A C u_m)ᵀ d_p u_m for one side's columns, and u_mᵀ C u_n with the other's."""
+            side, other = sides[k], sides[-1 - k]
 
-        inner = matmul(spread[0], sides[-1].weighted.T)
+            def of_columns(columns: Array) -> tuple[Array, Array]:
+                u = side.weights * columns
+                spread = other.weights * engine.convolve(u, kernel)
+                sums = each_column(lambda x: engine.pair_sums(*x), (spread, u))
+                return sums, other.products(spread)
+
+            sums, inner = in_batches(of_columns, side)
+            return sums.sum(axis=0), inner
+
+        mixed, inners = zip(*map(terms, range(len(sides))), strict=True)
         direct = engine.times(kernel).pair_sums(*(side.weights for side in sides))
-        both = 2 * mixed(0) if len(sides) == 1 else mixed(0) + mixed(1)
-        return direct - both + self.coupling.contracted(inner), inner[0, 0]
+        both = jnp.sum(inners[0][..., None] * self.coupling.products, axis=(0, 1))
+        return direct - mixed[0] - mixed[-1] + both, of_constants(sides, inners[0])
+
+
+def in_batches(function: Callable[[Array], PyTree], side: Projection) -> PyTree:
+    """`function` of a side's columns, which gives a row for each. Few groups are held at a time."""
+    parts = [function(side.dense)] if len(side.dense) else []
+    if side.groups is not None:
+        count = side.groups.count
+        batches = groups_of(max(1, BATCH_SAMPLES // len(side.weights)), count)
+        chosen = jnp.arange(batches * groups_of(batches, count)).reshape(batches, -1)
+        found = lax.map(jax.checkpoint(lambda x: function(side.indicators(x))), chosen)
+        parts.insert(0, jax.tree.map(lambda x: lax.collapse(x, 0, 2)[:count], found))
+    return jax.tree.map(lambda *each: jnp.concatenate(each), *parts)
 
 
 @pytree
@@ -100,10 +124,22 @@ class Forward:
     signal: Callable[[Kernel], tuple[PerBin, Scalar]]  # A pytree, such as those above.
     relative: bool = static(default=False)  # Whether models are in units of the squared mean.
     signed: bool = static(default=False)  # Whether they may be negative, as between two maps.
+    fold: Float[Array, "bins finer"] | None = None  # If `signal` is for finer hidden bins.
+
+    def like(self, bins: Bins) -> "Forward":
+        """For an estimate with these bins, whose far pairs may have no direction."""
+        if bins.hides_directions or not (
+            isinstance(self.bins, SightBins) and self.bins.hides_directions
+        ):
+            return self
+        bins, fold = self.bins.undivided()
+        response = self.response.merged(fold)
+        return replace(self, bins=bins, response=response, solver=solver(response, bins), fold=fold)
 
     def __call__(self, model: Kernel, mean: Means, noise: PerBin | float = 0.0) -> Estimate:
         means = jnp.broadcast_to(mean, 2)
         signal, level = self.signal(in_sight(model, self.bins.along))
+        signal = signal if self.fold is None else matmul(self.fold, signal)
         if self.relative:
             signal, level = (x * means[0] * means[1] for x in (signal, level))
         equations = make_equations(self.response, signal, 0.0, *means)

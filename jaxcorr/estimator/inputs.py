@@ -4,6 +4,7 @@ A bad value raises if it is concrete. If it is traced it becomes NaN, which spoi
 Maps come back flat, and zero wherever nothing is observed.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
@@ -176,3 +177,16 @@ def check_detector(geometry: Geometry, maps: Maps, dtype: np.dtype, suffix: str 
         noise_variance=optional("noise_variance", maps.noise_variance),
         templates=_check_templates(geometry, maps.templates, weights),
     )
+
+
+def maybe_observed(
+    geometry: Geometry, detectors: Sequence[Detector]
+) -> Bool[np.ndarray, " samples"]:
+    """The samples that have weight in any map or, if that is traced, that could have."""
+    observed = np.ones(geometry.size, bool)
+    weights = [detector.weights for detector in detectors]
+    if not is_traced(weights):
+        observed &= (weights[0] != 0) | (weights[-1] != 0)
+    if geometry.footprint is not None and not is_traced(geometry):
+        observed &= np.ravel(geometry.footprint)
+    return observed

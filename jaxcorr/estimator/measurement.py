@@ -10,7 +10,7 @@ from jaxcorr.bins.kernels import Kernel
 from jaxcorr.estimator.chunks import in_chunks
 from jaxcorr.estimator.detector import Detector
 from jaxcorr.estimator.equations import make_equations
-from jaxcorr.estimator.result import Estimate, assemble
+from jaxcorr.estimator.result import Estimate, assemble, with_fitted
 from jaxcorr.estimator.solve import solver, to_the_field
 from jaxcorr.estimator.templates import Projection
 from jaxcorr.estimator.terms import Coupling, couple
@@ -119,11 +119,12 @@ class Measurement:
 def _sums_of_maps(
     measurement: Measurement, maps: Float[Array, "maps samples"]
 ) -> Float[Array, " sums"]:
-    """The pair sums, their noise and each map's amplitudes, end to end."""
+    """The pair sums, their noise and each map's amplitudes and offsets, end to end."""
     coupling = measurement.coupling
     detectors = measurement.detectors
     signals = map(Detector.signal, detectors, maps)
-    weighted, sizes, amplitudes = zip(*map(Projection.fit, coupling.sides, signals), strict=True)
+    fits = map(Projection.fit, coupling.sides, signals)
+    weighted, sizes, amplitudes, offsets = zip(*fits, strict=True)
     naive = coupling.engine.pair_sums(*weighted) * sizes[0] * sizes[-1]
 
     if measurement.crossed or not measurement.counted:
@@ -139,7 +140,7 @@ def _sums_of_maps(
     sums = [x / units[0] / units[-1] for x in (naive, noise)]
     # JAX needs a function and its derivative rule to agree on where a batch axis goes, and
     # concatenation always puts it first.
-    return jnp.concatenate([*sums, *map(jnp.divide, amplitudes, units)])
+    return jnp.concatenate([*sums, *map(jnp.divide, amplitudes + offsets, 2 * units)])
 
 
 def measure(
@@ -149,10 +150,12 @@ def measure(
     coupling = measurement.coupling
     bins = measurement.geometry.bins
     sums = in_chunks(_sums_of_maps, coupling.engine.maps_at_once)(measurement, jnp.stack(maps))
-    lengths = [bins.count, bins.count, *(side.count for side in coupling.sides)]
-    naive, noise, *fitted = lax.split(sums, lengths)
+    grouping = coupling.sides[0].grouping
+    names = grouping.names if grouping else ()
+    lengths = [len(side.mixing) for side in coupling.sides] + [len(names) * len(maps)]
+    naive, noise, *fitted, offsets = lax.split(sums, [bins.count, bins.count, *lengths])
     naive = nan_unless(~jnp.isnan(coupling.scale), naive)
     means = [amplitudes[0] + level for amplitudes, level in zip(fitted, levels, strict=True)]
     equations = make_equations(coupling.response, naive, noise, *means)
     result = assemble(bins, equations, coupling.scale, coupling.solver)
-    return replace(result, fitted=tuple(fitted)) if measurement.projects else result
+    return with_fitted(result, fitted, names, offsets.reshape(len(maps), -1))

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxcorr.estimator.chunks import in_chunks
 from jaxcorr.estimator.detector import Detector
+from jaxcorr.estimator.inputs import maybe_observed
 from jaxcorr.estimator.jackknife import with_patch_errors
 from jaxcorr.estimator.measurement import Measurement
 from jaxcorr.estimator.result import Estimate
@@ -24,13 +25,9 @@ from jaxcorr.support.types import Array, ArrayLike, ByPatch, Float, Map
 
 def patches_for(geometry: Geometry, detectors: Sequence[Detector], given: ArrayLike) -> Patches:
     """The patches of the samples that have weight or, if that is traced, that could have."""
-    observed = np.ones(geometry.size, bool)
-    weights = [detector.weights for detector in detectors]
-    if not is_traced(weights):
-        observed &= (weights[0] != 0) | (weights[-1] != 0)
-    if geometry.footprint is not None and not is_traced(geometry):
-        observed &= np.ravel(geometry.footprint)
-    return divide_field(geometry.space, given, geometry.bins.unit, observed)
+    return divide_field(
+        geometry.space, given, geometry.bins.unit, maybe_observed(geometry, detectors)
+    )
 
 
 @pytree
@@ -64,7 +61,7 @@ def _sums_of_maps(
     coupling = measurement.coupling
     detectors = measurement.detectors
     signals = map(Detector.signal, detectors, maps)
-    weighted, sizes, _ = zip(*map(Projection.fit, coupling.sides, signals), strict=True)
+    weighted, sizes, *_ = zip(*map(Projection.fit, coupling.sides, signals), strict=True)
     sums = (
         jnp.asarray(jackknife.sums.patch_sums(*(x[None] for x in weighted))) * sizes[0] * sizes[-1]
     )

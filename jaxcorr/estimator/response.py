@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxcorr.support.arithmetic import divide, matmul
-from jaxcorr.support.pytree import pytree
+from jaxcorr.support.pytree import pytree, replace
 from jaxcorr.support.types import Array, BinMatrix, Bool, Float, PerBin
 
 # For j from 0: one if C ∝ r^2j gives no response, and otherwise zero.
@@ -23,11 +23,19 @@ class Response:
     norm: PerBin  # The diagonal of H.
     round_off: PerBin  # The level at which n stops being trusted.
     hidden: Hidden
+    layers: Float[Array, " 2"] | None = None  # As `Grouping.layers`.
 
     @property
     def populated(self) -> Bool[Array, " bins"]:
         """The bins that hold pairs."""
         return self.pair_weight > 0
+
+    def merged(self, fold: Float[Array, "fewer bins"]) -> "Response":
+        """That of top-hat bins which each hold several of these."""
+        vectors = self.pair_weight, self.norm, self.round_off
+        n, norm, round_off = (matmul(x, fold.T) for x in vectors)
+        normal = matmul(matmul(fold, self.normal), fold.T)
+        return replace(self, normal=normal, pair_weight=n, norm=norm, round_off=round_off)
 
     def average(self, sums: Float[Array, "... bins"] | float) -> Float[Array, "... bins"]:
         """Sums over pairs as averages over pairs."""
@@ -57,6 +65,7 @@ def make_response(
     norm: PerBin,
     round_off: PerBin,
     hidden: Bool[Array, " powers"] | None = None,
+    layers: Float[Array, " 2"] | None = None,
 ) -> Response:
     """A response, less the bins that are lost in round-off. By default it hides the constant."""
     round_off = lax.stop_gradient(round_off)
@@ -67,4 +76,5 @@ def make_response(
         norm=jnp.where(populated, norm, 0),
         round_off=jnp.where(populated, round_off, 0),
         hidden=jnp.ones(1, normal.dtype) if hidden is None else hidden.astype(normal.dtype),
+        layers=None if layers is None else jnp.asarray(layers, normal.dtype),
     )

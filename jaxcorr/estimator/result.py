@@ -37,6 +37,7 @@ from jaxcorr.estimator.tabulate import (
     tabulate,
 )
 from jaxcorr.estimator.units import warn_of_units
+from jaxcorr.geometry.labels import Names
 from jaxcorr.support.arithmetic import divide, matmul, nan_unless
 from jaxcorr.support.arrays import is_traced, real_array
 from jaxcorr.support.compiling import compiled, lenient
@@ -74,11 +75,13 @@ class Estimate:
         correlation: The reconstructed shape: C less its mean over the valid bins. See also
             `relative_to` and `hidden_modes`.
         naive: The usual estimate C0, with the integral constraint and any white noise in it.
-        mean: The weighted mean of the map less its fitted templates; for counts, the mean rate.
+        mean: The whole field's weighted mean; for counts, the mean rate. Fitted templates are
+            taken off first, but not those that mark a region with one value, as for a chip.
         pair_weight: n, the sum of α_i α_j over the ordered pairs in each bin.
         valid: Whether the data determine each bin.
         error: The standard error of `correlation`, or None. See `stack` and `with_covariance`.
         pair_counts: For a catalogue, its DD, DR, RD and RR; otherwise None.
+        group_labels: The labels of any groups, in the order of `offsets`.
     """
 
     separation: Curve
@@ -97,9 +100,11 @@ class Estimate:
     scale: Float[Array, "*#batch"]  # The geometric mean of the two maps' summed weights.
     about_field: AboutField
     fitted: tuple[Array, ...] = ()  # If any map had templates, each one's mean and amplitudes.
+    levels: Float[Array, "*batch maps groups"] | None = None  # Each map's `offsets`.
     reference: Curve | None = None  # Each bin's share in the zero point, if not equal.
     jackknife_parts: Float[Array, "*#batch"] | None = None  # If the errors are a jackknife's.
     pair_counts: PairCounts | None = None
+    group_labels: Names = static(default=())
     in_field_zero: bool = static(default=False)
     prefers_model: bool = static(default=False)  # Whether a fit sets these errors aside.
 
@@ -209,13 +214,28 @@ class Estimate:
         return self.fitted[1][..., 1:] if self.fitted[1:] else None
 
     @property
-    def hidden_modes(self) -> tuple[str, ...]:
-        """What a trend hides of C besides the constant: ("r^2",) for a plane. Not under `jit`.
+    def offsets(self) -> Float[Array, "*batch groups"] | None:
+        """Each group's fitted level less `mean`, or None if there are no groups, as in a stack."""
+        return None if self.levels is None else self.levels[..., 0, :]
 
-        On the sphere r is the chord.
+    @property
+    def offsets_b(self) -> Float[Array, "*batch groups"] | None:
+        """The same for the second map of a cross-correlation."""
+        return None if self.levels is None else self.levels[..., -1, :]
+
+    @property
+    def hidden_modes(self) -> tuple[str, ...]:
+        """What is hidden of C besides the constant. Not under `jit`.
+
+        A plane hides "r^2", where on the sphere r is the chord. If bins have directions, shells
+        hide "f(pi)", any function of π alone, and a grid's rows "f(lag[0])".
         """
-        hidden = np.asarray(self.equations.response.hidden)
-        return tuple(f"r^{2 * j}" for j in range(1, hidden.shape[-1]) if hidden[..., j].any())
+        response = self.equations.response
+        hidden = np.asarray(response.hidden)
+        modes = [f"r^{2 * j}" for j in range(1, hidden.shape[-1]) if hidden[..., j].any()]
+        for part in () if response.layers is None else np.unique(np.nonzero(response.layers)[-1]):
+            modes.append("f(pi)" if self.bins.along else f"f(lag[{part}])")
+        return tuple(modes)
 
     @property
     def pair_shares(self) -> Curve:
@@ -427,11 +447,15 @@ def printed_columns(estimate: Estimate) -> Columns:
 
 def unknown_part(estimate: Estimate) -> str:
     """What the estimate leaves open of C, in words."""
-    terms = [f"{b} {mode}" for b, mode in zip("bcde", estimate.hidden_modes, strict=False)]
-    if not terms:
+    modes = estimate.hidden_modes
+    if not modes:
         return "a constant"
-    directed = ", with coefficients that depend on direction" if estimate.bins.sectors else ""
-    return " + ".join(["a", *terms]) + directed
+    powers = [x for x in modes if x.startswith("r^")]
+    terms = [f"{b} {x}" for b, x in zip("bcde", powers, strict=False)] + list(modes[len(powers) :])
+    is_directed = estimate.bins.sectors and powers
+    return " + ".join(["a", *terms]) + ", with coefficients that depend on direction" * bool(
+        is_directed
+    )
 
 
 @compiled(light=True)
@@ -537,6 +561,14 @@ def assemble(
         scale=scale,
         about_field=AboutField(nan_unless(sound, about_field)),
     )
+
+
+def with_fitted(
+    result: Estimate, amplitudes: Sequence[Array], names: Names, offsets: Array | None
+) -> Estimate:
+    """The estimate with each side's mean and amplitudes, and with the offsets of any groups."""
+    fitted = tuple(amplitudes) if any(len(each) > 1 for each in amplitudes) else ()
+    return replace(result, fitted=fitted, levels=offsets if names else None, group_labels=names)
 
 
 @compiled(static="shown", light=True)

@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 
 from jaxcorr.bins.membership import SAME_EDGE, Bins
+from jaxcorr.bins.sight import SightBins
 from jaxcorr.estimator.equations import Equations
 from jaxcorr.estimator.jackknife import with_scatter, with_spread_of
 from jaxcorr.estimator.pair_counts import PairCounts
@@ -60,6 +61,8 @@ def stack(
             f"errors must be 'jackknife', 'propagate', 'scatter' or None, but got {errors!r}."
         )
     parts = _checked_parts(estimates)
+    if not all(part.bins.hides_directions for part in parts):
+        parts = list(map(_undivided, parts))
     bins = _common_bins(parts)
     equations, scales = _field_by_field(parts, bins.count)
     weights = _field_weights(weights, len(scales), scales.dtype)
@@ -120,6 +123,16 @@ def _checked_parts(estimates: Estimate | Iterable[Estimate]) -> list[Estimate]:
     return parts
 
 
+def _undivided(part: Estimate) -> Estimate:
+    """With the equations of an older file, in which far pairs have no direction."""
+    if not isinstance(part.bins, SightBins) or not part.bins.hides_directions:
+        return part
+    (bins, fold), equations = part.bins.undivided(), part.equations
+    sums = {name: matmul(getattr(equations, name), fold.T) for name in ("naive", "corrected")}
+    equations = replace(equations, response=equations.response.merged(fold), **sums)
+    return replace(part, bins=bins, equations=equations)
+
+
 def _common_bins(parts: list[Estimate]) -> Bins:
     """The bins of the widest field, which include those of every other."""
     xp = module_for(parts)
@@ -151,6 +164,7 @@ def _field_by_field(parts: list[Estimate], count: int) -> tuple[Equations, PerFi
     powers = max(part.equations.response.hidden.shape[-1] for part in parts)
 
     tallied = all(part.is_catalogue for part in parts)
+    layered = any(part.equations.response.layers is not None for part in parts)
 
     def pad(x: Array, length: int = count) -> Array:
         missing = length - x.shape[1]
@@ -159,19 +173,23 @@ def _field_by_field(parts: list[Estimate], count: int) -> tuple[Equations, PerFi
     def padded(part: Estimate) -> Equations:
         leading = np.ndim(part.scale)
         flat = jax.tree.map(lambda x: xp.asarray(x).reshape(-1, *x.shape[leading:]), part.equations)
-        response = jax.tree.map(pad, replace(flat.response, hidden=None))
-        response = replace(response, hidden=pad(flat.response.hidden, powers))
+        response = jax.tree.map(pad, replace(flat.response, hidden=None, layers=None))
+        layers = flat.response.layers
+        if layers is None and layered:
+            layers = xp.zeros((len(flat.naive), 2), flat.naive.dtype)
+        response = replace(response, hidden=pad(flat.response.hidden, powers), layers=layers)
         sums = {"naive": pad(flat.naive), "corrected": pad(flat.corrected)}
         return replace(flat, response=response, tally=flat.tally if tallied else None, **sums)
 
     equations = jax.tree.map(lambda *each: xp.concatenate(each), *map(padded, parts))
     scales = xp.concatenate([xp.ravel(part.scale) for part in parts])
-    hidden = equations.response.hidden > 0
+    found = equations.response.hidden, equations.response.layers
+    hidden = xp.concatenate([x for x in found if x is not None], axis=1) > 0
     alike = xp.all(hidden == hidden[0])
     if is_false(alike):
         raise ValueError(
             "The estimates hide different modes of C, so they share no shape; give every field "
-            "the same trend."
+            "the same trend, and rows, columns or shells in all or none."
         )
     return equations, nan_unless(alike, scales) if is_traced(alike) else scales
 

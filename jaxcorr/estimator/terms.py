@@ -1,11 +1,12 @@
 """The bias terms, in the paper's algebra.
 
 Weights α are scaled to sum to one, so S drops out of every formula. Terms are kept as sums over
-pairs, n_p times the paper's averages, because sums from several fields add. The mean is the first
-of the templates: W = A − Σ_m u_m u_mᵀ turns a map into its weighted residual.
+pairs, n_p times the paper's averages, because sums from several fields add. The mean, or each
+group's, is a column like the templates: W = A − Σ_m u_m u_mᵀ gives a map's weighted residual.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -15,9 +16,11 @@ from jaxcorr.estimator.response import Response, make_response, normal_matrix
 from jaxcorr.estimator.solve import Solver, solver
 from jaxcorr.estimator.templates import Projection, hidden_degrees
 from jaxcorr.sums.engine import Engine
-from jaxcorr.support.arithmetic import matmul
+from jaxcorr.support.arithmetic import added
 from jaxcorr.support.pytree import pytree, replace
-from jaxcorr.support.types import Array, Float, Map, PerBin, PyTree, Scalar
+from jaxcorr.support.types import Array, BinMatrix, Float, Map, PerBin, PyTree, Scalar
+
+Products: TypeAlias = Float[Array, "columns other_columns patches sides bins"]
 
 
 def each_column(function: Callable[[PyTree], PyTree], columns: PyTree) -> PyTree:
@@ -53,18 +56,78 @@ class Coupling:
     def white_noise(self, excess: Map, along: PerBin | None = None) -> PerBin:
         """n_p b_p(σ²), what white noise adds to the pair sums, given excess = α²σ².
 
-        `along` is Σ_m Σ_i excess_i F_mi K^m_pi, if that is known already.
+        `along` is Σ_m Σ_i excess_i F_mi K^m_pi over the dense columns, if that is known already.
         """
-        columns = self.sides[0].columns
+        side = self.sides[0]
+        dense, groups = side.dense, side.groups
+        sums = self.engine.bins.self_pairs(excess.dtype) * excess.sum()
+        if groups is not None:  # The terms of two groups' columns are sums within each group.
+            inverses = side.inverse_shares
+            ends = self.weights * groups.spread(groups.totals(excess) * inverses) - 2 * excess
+            sums += self.engine.group_sums(groups, ends * groups.spread(inverses), self.weights)
+        if not len(dense):
+            return sums
         if along is None:
-            pairs = (excess * columns, self.weights * columns)
+            pairs = (excess * dense, self.weights * dense)
             along = each_column(lambda x: self.engine.pair_sums(*x), pairs).sum(axis=0)
-        own = self.engine.bins.self_pairs(excess.dtype) * excess.sum()
-        return own - 2 * along + self.contracted(matmul(columns * excess, columns.T))
+        first = side.count - len(dense)
+        twice = 1 + (jnp.arange(side.count) < first)  # A group's column may be on either side.
+        matrix = side.products(dense * excess) * twice
+        return sums - 2 * along + jnp.sum(matrix[..., None] * self.products[first:], axis=(0, 1))
 
-    def contracted(self, matrix: Float[Array, "columns other_columns"]) -> PerBin:
-        """Σ_mn matrix_mn N^mn_p."""
-        return jnp.sum(matrix[..., None] * self.products, axis=(0, 1))
+
+class Moments(NamedTuple):
+    """What M needs of the neighbour sums K^m of one side's columns, met by the other's weights."""
+
+    gram: BinMatrix  # G, which adds up over the columns.
+    of_groups: Float[Array, "groups other_columns bins"] | None  # N
+    of_dense: Float[Array, "dense rows patches sides bins"] | None  # With α, and with the basis.
+    along: Float[Array, "noises bins"] | None  # As for `Coupling.white_noise`.
+
+
+def moments_between(
+    engine: Engine, side: Projection, other: Projection, excesses: Float[Array, "noises samples"]
+) -> Moments:
+    """Both sides have the same groups, or none."""
+    rows = other.weights[None][:0] if other.basis is None else other.weights * other.basis
+    grams, of_groups, of_dense, along = [], None, None, None
+    if side.groups is not None and other.heights is not None:
+        gram, between, dots = engine.group_moments(side.groups, side.weights, other.weights, rows)
+        grams.append(gram)
+        of_groups = jnp.concatenate([between * other.heights[:, None], dots], axis=1)
+
+    def one(column: Array) -> tuple[Array, Array]:
+        every = jnp.concatenate([other.weights[None], rows, excesses * column])
+        sources = side.weights if side.count == 1 else side.weights * column
+        return engine.patch_moments(sources, other.weights, every)
+
+    if len(side.dense):
+        gram, dots = each_column(one, side.dense)
+        grams.append(gram.sum(axis=0))
+        of_dense, along = dots[:, : 1 + len(rows)], dots[:, 1 + len(rows) :].sum(axis=(0, 2, 3))
+    return Moments(added(grams), of_groups, of_dense, along)
+
+
+def products_of(first: Moments, last: Moments) -> Products:
+    """N, from the moments of each side. With groups, all patches are taken as one."""
+    if first.of_groups is None or last.of_groups is None:
+        assert first.of_dense is not None
+        return first.of_dense
+    if first.of_dense is None:
+        return first.of_groups[:, :, None, None]
+    with_groups = last.of_groups[:, len(last.of_groups) :].swapaxes(0, 1)
+    below = jnp.concatenate([with_groups, first.of_dense[:, 1:].sum(axis=(2, 3))], axis=1)
+    return jnp.concatenate([first.of_groups, below])[:, :, None, None]
+
+
+def of_constants(
+    sides: Sequence[Projection], table: Float[Array, "columns other_columns *rest"]
+) -> Float[Array, "*rest"]:
+    """The entry that a constant on each side would have, in a table of their columns."""
+    if sides[0].groups is None:
+        return table[0, 0]
+    shares = sides[0].constant[:, None] * sides[-1].constant
+    return jnp.tensordot(shares, table, precision=lax.Precision.HIGHEST)
 
 
 def couple(
@@ -74,38 +137,28 @@ def couple(
 ) -> Coupling:
     """The `Coupling`. The noise of each row of `excesses` comes from the same neighbour sums.
 
-    diag(n) M = tr(d_p W d_q W), in which G adds up over the templates. For two maps, each side's
-    neighbour sums meet the other's weights.
+    diag(n) M = tr(d_p W d_q W). For two maps, each side's neighbour sums meet the other's weights.
     """
     bins = engine.bins
     first = sides[0]
     last = sides[-1]
     noises = first.weights[None][:0] if excesses is None else excesses
-
-    def moments(side: Projection, other: Projection) -> tuple[Array, Array, Array]:
-        def one(column: Array) -> tuple[Array, Array]:
-            rows = jnp.concatenate([other.weighted, noises * column])
-            sources = side.weights if side.count == 1 else side.weights * column
-            return engine.neighbour_moments(sources, other.weights, rows)
-
-        grams, dots = each_column(one, side.columns)
-        return grams.sum(axis=0), dots[:, : other.count], dots[:, other.count :].sum(axis=0)
-
-    gram, products, along = moments(first, last)
-    grams = [gram] if len(sides) == 1 else [gram, moments(last, first)[0]]
-    pair_weight = products[0, 0]
+    halves = [moments_between(engine, x, sides[-1 - k], noises) for k, x in enumerate(sides)]
+    products = products_of(halves[0], halves[-1]).sum(axis=(2, 3))
+    pair_weight = of_constants(sides, products)
     overlap: Array = jnp.diag(pair_weight)
     if bins.basis != "tophat":
         overlap = engine.overlap(*(side.weights for side in sides))
     response = make_response(
-        normal_matrix(overlap, grams, products),
+        normal_matrix(overlap, [half.gram for half in halves], products),
         pair_weight,
         jnp.diagonal(overlap),
         engine.round_off(*lax.stop_gradient((first.weights, last.weights, pair_weight))),
         hidden_degrees(first.spans, last.spans, bins.curved),
+        first.grouping.layers if first.grouping else None,
     )
     quiet = jnp.zeros_like(pair_weight)[None]
     coupling = Coupling(engine, sides, products, response, solver(response, bins), quiet)
     if excesses is None:
         return coupling
-    return replace(coupling, noise=jax.vmap(coupling.white_noise)(excesses, along))
+    return replace(coupling, noise=jax.vmap(coupling.white_noise)(excesses, halves[0].along))

@@ -63,8 +63,8 @@ def variogram_of(measurement: Measurement, values: ArrayLike, estimate: Estimate
     """The variogram of a map of values whose estimate is known."""
     if measurement.counted or measurement.crossed or measurement.projects:
         raise ValueError(
-            "A variogram is of one map of values, with no templates or trend; otherwise use the "
-            "corrected estimate, which is the same shape upside down."
+            "A variogram is of one map of values, with no templates, trend or groups; otherwise "
+            "use the corrected estimate, which is the same shape upside down."
         )
     maps, _ = checked_maps(measurement, values)
     columns = _variogram(measurement, maps[0])

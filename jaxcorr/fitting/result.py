@@ -72,7 +72,8 @@ def finished(fit: Fit, asked: Estimate, relative: bool = False) -> Fit:
     If `relative`, the model is in units of the squared mean.
     """
     predicted, offset = _finish(asked, fit.predicted, fit.model, relative)
-    if np.ndim(offset) and not is_traced(asked.equations) and not asked.hidden_modes:
+    hidden = asked.equations.response.hidden
+    if np.ndim(offset) and not is_traced(asked.equations) and not np.any(hidden[1:]):
         offset = offset[0]
     fit = fit._replace(predicted=predicted, offset=offset)
     if not relative:

@@ -133,7 +133,7 @@ def fit_plans(
     if source != "given" and not differenced and _needs_self_pairs(asked, model):
         fitted, source = showing_self_pairs(asked), "model"
         plans = [plan.showing_self_pairs() for plan in plans]
-    forwards = [plan.forward() for plan in plans]
+    forwards = [plan.forward().like(fitted.bins) for plan in plans]
     fitted = require_match(fitted, forwards, field_weights, strict)
     problem = Problem(fitted, forwards, field_weights, domain.extent, singular)
     relative, signed = forwards[0].relative, forwards[0].signed

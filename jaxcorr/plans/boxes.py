@@ -7,7 +7,8 @@ import numpy as np
 
 from jaxcorr.bins.kernels import Kernel
 from jaxcorr.catalogues.box import Box, measure_box
-from jaxcorr.catalogues.objects import PointSet, checked_objects, checked_weights
+from jaxcorr.catalogues.groups import PointSet
+from jaxcorr.catalogues.objects import checked_objects, checked_weights
 from jaxcorr.catalogues.periodic import Periodic
 from jaxcorr.catalogues.positions import jitter_of
 from jaxcorr.errors.catalogues.cells import one_cell

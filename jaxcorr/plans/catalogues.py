@@ -10,7 +10,8 @@ from jax.sharding import Mesh
 
 from jaxcorr.bins.kernels import Kernel
 from jaxcorr.catalogues.box import Box
-from jaxcorr.catalogues.objects import PointSet, checked_objects, checked_weights
+from jaxcorr.catalogues.groups import PointSet, no_randoms
+from jaxcorr.catalogues.objects import checked_objects, checked_weights
 from jaxcorr.catalogues.options import Options, View
 from jaxcorr.catalogues.periodic import Periodic
 from jaxcorr.catalogues.selection import (
@@ -28,6 +29,8 @@ from jaxcorr.errors.catalogues.covariance import Tables, survey_tables
 from jaxcorr.errors.catalogues.modes import Modes
 from jaxcorr.estimator.expectation import Forward
 from jaxcorr.estimator.result import Estimate
+from jaxcorr.estimator.wide_bins import warn_of_wide_bins
+from jaxcorr.geometry.patches import nearest_sample
 from jaxcorr.models.checks import Domain
 from jaxcorr.plans.boxes import BoxPlan
 from jaxcorr.plans.objects import ObjectPlan
@@ -72,15 +75,17 @@ class CataloguePlan(ObjectPlan):
         other_templates: ArrayLike | None = None,
         labels: ArrayLike | None = None,
         other_labels: ArrayLike | None = None,
+        groups: ArrayLike | None = None,
+        other_groups: ArrayLike | None = None,
     ) -> Estimate:
         """Estimate from a catalogue; the arguments are those of `estimate_catalogue`."""
         has_own_randoms = len(self.randoms.sides) > 1
-        options = other_weights, other_templates, other_labels
+        options = other_weights, other_templates, other_groups, other_labels
         if other is None and (has_own_randoms or any(x is not None for x in options)):
             raise ValueError(
                 "Options for a second catalogue were given, but not the catalogue, other."
             )
-        given = [PointSet("objects", "", objects, weights, templates, labels)]
+        given = [PointSet("objects", "", objects, weights, templates, groups, labels)]
         if other is not None:
             given.append(PointSet("other", "other_", other, *options))
         checked, _ = checked_objects(self.survey, given, self.randoms.unit.dtype)
@@ -90,8 +95,11 @@ class CataloguePlan(ObjectPlan):
                     f"{each.prefix}templates and the randoms' templates must be the same maps, at "
                     "each set's points."
                 )
-        result, strayed = measure_objects(self.counter, self.randoms, self.selection, checked)
-        if not is_traced(strayed) and jax.block_until_ready(strayed).item():
+        result, faults = measure_objects(self.counter, self.randoms, self.selection, checked)
+        if not is_traced(faults) and np.any(jax.block_until_ready(faults).lost):
+            group = self.survey.group_names[np.argmax(faults.lost)]
+            raise ValueError(no_randoms("objects", f"group {group!r}"))
+        if not is_traced(faults) and faults.strayed:
             raise ValueError(
                 "Many objects lie far from the randoms of their patch, which a slop does not "
                 "allow. Label the objects and the randoms alike."
@@ -102,6 +110,14 @@ class CataloguePlan(ObjectPlan):
     @property
     def region(self) -> Survey:
         return self.survey
+
+    def groups_of(self, objects: ArrayLike) -> np.ndarray:
+        """The group of the random that is nearest to each object, as a mock's `groups`."""
+        survey = self.survey
+        if survey.groups is None:
+            raise ValueError("This plan has no groups; pass random_groups to prepare_catalogue.")
+        x = survey.places("objects", np.asarray(survey.read("objects", objects)))
+        return np.array(survey.group_names)[survey.groups[nearest_sample(survey.space, x)]]
 
     @property
     def domain(self) -> Domain:
@@ -135,7 +151,7 @@ class CataloguePlan(ObjectPlan):
         survey, forward = self.survey, self.forward()
         modes = Modes.of(survey.bins, survey.space.dimensions, survey.extent, forward.scale.dtype)
         division = Division.of(survey.space, survey.x, survey.bins)
-        return survey_tables(division, self.randoms.sides, forward, modes)
+        return survey_tables(division, self.randoms, forward, modes)
 
     def _weighted_noise(self, tables: Tables, weights: ArrayLike) -> Float[Array, "2 cells"]:
         given = PointSet("objects", "", None, weights, None)
@@ -162,9 +178,11 @@ def catalogue_plan(
     """
     area, periodic = options.area, options.view.periodic
     if given[0].positions is None:
-        others = area, given[0].weights, given[0].templates
+        others = area, given[0].weights, given[0].templates, given[0].groups, options.shells
         if options.sky or options.trend or len(given) > 1 or any(x is not None for x in others):
-            raise ValueError("Templates, a trend, an area and the sky need randoms.")
+            raise ValueError(
+                "Templates, a trend, groups, shells, an area and the sky need randoms."
+            )
         return BoxPlan(
             Box.of(Periodic(edges, len(periodic) if np.ndim(periodic) else axes, options))
         )
@@ -172,15 +190,17 @@ def catalogue_plan(
         raise ValueError(f"area must be positive and finite, but got {area}.")
     survey = Survey(given, edges, options)
     arrays = [x for catalogue in given for x in (catalogue.weights, catalogue.templates)]
-    randoms, counter = (
-        survey.randoms(given, working_float(*arrays, *precision_of)),
-        survey.counter(),
-    )
-    return CataloguePlan(survey, randoms, counter, select(randoms, counter, known))
+    counter = survey.counter()
+    randoms = survey.randoms(given, working_float(*arrays, *precision_of), counter)
+    selection = select(randoms, counter, known)
+    if not is_traced(selection):
+        side = max(selection.sides(randoms), key=lambda x: x.count)
+        warn_of_wide_bins(survey.space, survey.bins, side, selection.response, selection.solver)
+    return CataloguePlan(survey, randoms, counter, selection)
 
 
 def named_randoms(first: Sequence[ArrayLike], second: Sequence[ArrayLike]) -> list[PointSet]:
-    """The randoms, and any second catalogue's, each from its positions, weights and templates."""
+    """The randoms, and any second catalogue's, each from its positions and the rest of a set."""
     given = [PointSet("randoms", "random_", *first)]
     if second[0] is not None:
         return [*given, PointSet("other_randoms", "other_random_", *second)]
@@ -211,6 +231,9 @@ def prepare_catalogue(
     periodic: ArrayLike | None = None,
     engine: str = "auto",
     mesh: Mesh | None = None,
+    random_groups: ArrayLike | None = None,
+    other_random_groups: ArrayLike | None = None,
+    shells: ArrayLike | None = None,
 ) -> CataloguePlan | BoxPlan:
     """Do the randoms' part of `estimate_catalogue` once, for any number of catalogues.
 
@@ -242,13 +265,20 @@ def prepare_catalogue(
             means three axes.
         engine: As for `Points`.
         mesh: As for `Points`.
+        random_groups: Each random's group, a whole number or text. The randoms are then scaled to
+            the objects within each group, and the estimate is corrected for that.
+        other_random_groups: Those of `other_randoms`.
+        shells: Or, take as groups the shells of distance from the origin: their width, or their
+            edges. Randoms that take their redshifts from the objects need this.
     """
     given = named_randoms(
-        (randoms, random_weights, random_templates),
-        (other_randoms, other_random_weights, other_random_templates),
+        (randoms, random_weights, random_templates, random_groups),
+        (other_randoms, other_random_weights, other_random_templates, other_random_groups),
     )
     view = View(mu, pi, line_of_sight, periodic)
-    options = Options(sky, basis, slop, trend, patches, area, sectors, view, 1.0, engine, mesh)
+    options = Options(
+        sky, basis, slop, trend, patches, area, sectors, view, 1.0, engine, mesh, shells
+    )
     return catalogue_plan(given, edges, options)
 
 
@@ -282,6 +312,11 @@ def estimate_catalogue(
     periodic: ArrayLike | None = None,
     engine: str = "auto",
     mesh: Mesh | None = None,
+    groups: ArrayLike | None = None,
+    random_groups: ArrayLike | None = None,
+    other_groups: ArrayLike | None = None,
+    other_random_groups: ArrayLike | None = None,
+    shells: ArrayLike | None = None,
 ) -> Estimate:
     """The shape of a catalogue's correlation function: `w`, beside Landy–Szalay in `naive_w`.
 
@@ -297,6 +332,8 @@ def estimate_catalogue(
         labels: Each object's patch, named as in `patches`. By default it is that of the nearest
             centre or, if the randoms have labels, of the nearest random.
         other_labels: Those of the second catalogue.
+        groups: Each object's group, named as in `random_groups`.
+        other_groups: Those of the second catalogue.
 
     Examples:
         >>> objects, randoms = np.split(np.random.default_rng(0).random((1100, 2)), [100])
@@ -305,14 +342,14 @@ def estimate_catalogue(
         True
     """
     given = named_randoms(
-        (randoms, random_weights, random_templates),
-        (other_randoms, other_random_weights, other_random_templates),
+        (randoms, random_weights, random_templates, random_groups),
+        (other_randoms, other_random_weights, other_random_templates, other_random_groups),
     )
     sky, view = sky or is_sky(objects), View(mu, pi, line_of_sight, periodic)
     plan = catalogue_plan(
         given,
         edges,
-        Options(sky, basis, slop, trend, patches, area, sectors, view, 1.0, engine, mesh),
+        Options(sky, basis, slop, trend, patches, area, sectors, view, 1.0, engine, mesh, shells),
         precision_of=(weights, templates, other_weights, other_templates),
         axes=(*np.shape(objects), 1)[1],
     )
@@ -325,4 +362,6 @@ def estimate_catalogue(
         other_templates=other_templates,
         labels=labels,
         other_labels=other_labels,
+        groups=groups,
+        other_groups=other_groups,
     )

@@ -19,6 +19,7 @@ def estimate(
     trend: int = 0,
     psf: ArrayLike | None = None,
     patches: ArrayLike | None = None,
+    groups: ArrayLike | None = None,
 ) -> Estimate:
     """The shape of a diffuse field's correlation function: M⁺(C0 − b(σ²)).
 
@@ -31,7 +32,7 @@ def estimate(
         [1.0, 3.5, 7.5]
     """
     maps = Maps(values, weights, noise_variance=noise_variance, templates=templates)
-    return plan_for(geometry, maps, trend=trend, psf=psf, patches=patches)(values)
+    return plan_for(geometry, maps, trend=trend, psf=psf, patches=patches, groups=groups)(values)
 
 
 def estimate_counts(
@@ -46,6 +47,7 @@ def estimate_counts(
     psf: ArrayLike | None = None,
     free_background: bool = False,
     patches: ArrayLike | None = None,
+    groups: ArrayLike | None = None,
 ) -> Estimate:
     """The same for the rate R = (N − λ^sp)/e behind Poisson counts: M⁺(C0 − v^R R̄ − spurious).
 
@@ -59,7 +61,13 @@ def estimate_counts(
     """
     maps = Maps(counts, weights, required(exposure), spurious, templates=templates)
     plan = plan_for(
-        geometry, maps, trend=trend, psf=psf, free_background=free_background, patches=patches
+        geometry,
+        maps,
+        trend=trend,
+        psf=psf,
+        free_background=free_background,
+        patches=patches,
+        groups=groups,
     )
     return plan(counts)
 
@@ -74,6 +82,7 @@ def estimate_cross(
     templates: ArrayLike | None = None,
     trend: int = 0,
     patches: ArrayLike | None = None,
+    groups: ArrayLike | None = None,
 ) -> Estimate:
     """The shape of the cross-correlation of two maps whose noise is independent.
 
@@ -89,7 +98,7 @@ def estimate_cross(
     """
     first = Maps(a, weights_a, templates=templates)
     second = Maps(b, weights_b, templates=templates)
-    return plan_for(geometry, first, second, trend=trend, patches=patches)(a, b)
+    return plan_for(geometry, first, second, trend=trend, patches=patches, groups=groups)(a, b)
 
 
 def estimate_cross_counts(
@@ -107,6 +116,7 @@ def estimate_cross_counts(
     trend: int = 0,
     free_background: bool = False,
     patches: ArrayLike | None = None,
+    groups: ArrayLike | None = None,
 ) -> Estimate:
     """`estimate_cross` for the rates behind two maps of counts that share no event.
 
@@ -116,7 +126,13 @@ def estimate_cross_counts(
     first = Maps(counts_a, weights_a, required(exposure_a), spurious_a, templates=templates)
     second = Maps(counts_b, weights_b, required(exposure_b), spurious_b, templates=templates)
     plan = plan_for(
-        geometry, first, second, trend=trend, free_background=free_background, patches=patches
+        geometry,
+        first,
+        second,
+        trend=trend,
+        free_background=free_background,
+        patches=patches,
+        groups=groups,
     )
     return plan(counts_a, counts_b)
 

@@ -310,10 +310,11 @@ def plan_for(
     free_background: bool = False,
     dtype: np.dtype | None = None,
     patches: ArrayLike | None = None,
+    groups: ArrayLike | None = None,
 ) -> Plan:
     """The plan for a user's arguments, which are all checked before the work starts."""
     detectors = checked_detectors(
-        geometry, *given, trend=trend, free_background=free_background, dtype=dtype
+        geometry, *given, trend=trend, free_background=free_background, groups=groups, dtype=dtype
     )
     if patches is None:
         return Plan(describe(geometry, given, detectors, psf))
@@ -331,6 +332,7 @@ def prepare(
     trend: int = 0,
     psf: ArrayLike | None = None,
     patches: ArrayLike | None = None,
+    groups: ArrayLike | None = None,
 ) -> Plan:
     """Describe the measurement of a diffuse field, and do the work that needs no map.
 
@@ -346,6 +348,8 @@ def prepare(
             blurred by it.
         patches: For jackknife errors, on a field many correlation lengths wide: a number of
             patches, a label for each sample, or their centres as (P, D) positions.
+        groups: Remove an unknown offset from each group, such as a chip or a night: a label for
+            each sample, a whole number or text. On a grid it may be "rows" or "columns".
 
     Examples:
         >>> grid = jc.Grid((8, 8), [0, 2, 5, 10])
@@ -355,7 +359,7 @@ def prepare(
         ('r^2',)
     """
     maps = Maps(weights=weights, noise_variance=noise_variance, templates=templates)
-    return plan_for(geometry, maps, trend=trend, psf=psf, patches=patches)
+    return plan_for(geometry, maps, trend=trend, psf=psf, patches=patches, groups=groups)
 
 
 def prepare_counts(
@@ -369,6 +373,7 @@ def prepare_counts(
     psf: ArrayLike | None = None,
     free_background: bool = False,
     patches: ArrayLike | None = None,
+    groups: ArrayLike | None = None,
 ) -> Plan:
     """The same for the rate R = (N − λ^sp)/e behind Poisson counts N.
 
@@ -382,6 +387,7 @@ def prepare_counts(
         psf: As for `prepare`.
         free_background: Trust the pattern of `spurious`, but not its level.
         patches: As for `prepare`.
+        groups: As for `prepare`. The offsets are rates.
 
     Examples:
         >>> grid = jc.Grid((8, 8), [0, 2, 5, 10])
@@ -393,7 +399,13 @@ def prepare_counts(
         weights=weights, exposure=required(exposure), spurious=spurious, templates=templates
     )
     return plan_for(
-        geometry, maps, trend=trend, psf=psf, free_background=free_background, patches=patches
+        geometry,
+        maps,
+        trend=trend,
+        psf=psf,
+        free_background=free_background,
+        patches=patches,
+        groups=groups,
     )
 
 
@@ -415,12 +427,14 @@ def prepare_cross(
     psf: ArrayLike | None = None,
     free_background: bool = False,
     patches: ArrayLike | None = None,
+    groups: ArrayLike | None = None,
 ) -> Plan:
     """The same for the cross-correlation of two maps whose noise is independent.
 
     The arguments are those of `prepare` or, with exposures, of `prepare_counts`. `templates`,
-    `trend`, `psf` and `free_background` apply to both maps; `templates_a` and `templates_b`
-    replace `templates` for one. The noise leaves no bias, and matters only to the covariance.
+    `trend`, `psf`, `free_background` and `groups` apply to both maps; `templates_a` and
+    `templates_b` replace `templates` for one. The noise leaves no bias, and matters only to the
+    covariance.
 
     Examples:
         >>> grid = jc.Grid((8, 8), [0, 2, 5, 10])
@@ -441,4 +455,5 @@ def prepare_cross(
         psf=psf,
         free_background=free_background,
         patches=patches,
+        groups=groups,
     )

@@ -59,13 +59,14 @@ def naive_correlation(
     *,
     templates: ArrayLike | None = None,
     trend: int = 0,
+    groups: ArrayLike | None = None,
 ) -> PerBin:
     """C0_p = Σ_ij d_ij(p) α_i α_j (s_i − μ)(s_j − μ) / n_p, with μ the map's own weighted mean.
 
-    With `templates` or a `trend`, μ is their weighted least-squares fit.
+    With `templates`, a `trend` or `groups`, μ is their weighted least-squares fit.
     """
     maps = Maps(values, weights, templates=templates)
-    (detector,) = checked_detectors(geometry, maps, trend=trend)
+    (detector,) = checked_detectors(geometry, maps, trend=trend, groups=groups)
     ordered = in_order(geometry.axes or axes_of(*maps), values)
     result = _naive_correlation(
         geometry, detector, check_values(geometry, "values", ordered, detector)[0]
@@ -77,7 +78,7 @@ def naive_correlation(
 @compiled(light=True)
 def _naive_correlation(geometry: Geometry, detector: Detector, values: Map) -> PerBin:
     coupling = coupling_of(geometry, (detector,))
-    weighted, size, _ = coupling.sides[0].fit(values)
+    weighted, size, *_ = coupling.sides[0].fit(values)
     return _averaged(coupling, coupling.engine.pair_sums(weighted) * size * size)
 
 
@@ -88,14 +89,15 @@ def bias_matrix(
     *,
     templates: ArrayLike | None = None,
     trend: int = 0,
+    groups: ArrayLike | None = None,
 ) -> BinMatrix:
     """M = diag(1/n) (H − 2G/S + n nᵀ/S²), for which ⟨C0⟩ = M C. Shape (bins, bins).
 
-    With `templates` or a `trend` it is diag(1/n) tr(d_p W d_q W). Do not `reconstruct` with a
-    trend's matrix: it has nearly null modes, which only `estimate` drops.
+    With `templates`, a `trend` or `groups` it is diag(1/n) tr(d_p W d_q W). Do not `reconstruct`
+    with a trend's matrix: it has nearly null modes, which only `estimate` drops.
     """
     maps = Maps(weights=weights, templates=templates)
-    return _bias_matrix(geometry, *checked_detectors(geometry, maps, trend=trend))
+    return _bias_matrix(geometry, *checked_detectors(geometry, maps, trend=trend, groups=groups))
 
 
 @compiled(light=True)

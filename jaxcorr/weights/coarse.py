@@ -30,6 +30,8 @@ SPARSENESS = 1.25
 # Weights are smoothed over these shares of the clusters' spacing, for a field that is rough or
 # smooth on that scale. Sharper ones would fit the choice of delegates.
 ROUGH_WIDTH, SMOOTH_WIDTH = 0.38, 0.8
+# With more groups than this, too few clusters would lie in each.
+MOST_GROUPS = CLUSTERS // 8
 
 
 @compiled(static="search")
@@ -39,6 +41,10 @@ def search_a_copy(
     """The weights found, and the objective on the copy at each step."""
     coupling = measurement.coupling
     space = coupling.engine.space
+    if coupling.sides[0].leading > MOST_GROUPS:
+        raise ValueError(
+            f"The weights of a large field are optimised for {MOST_GROUPS} groups or fewer."
+        )
     scaled = to_order_one(measurement, assumed)
     offsets = space.offsets(coupling.weights)
     seen = coupling.weights > 0
@@ -95,8 +101,8 @@ def _copy(
     totals = clustering.totals(base)
     present = totals > 0
     templates = None
-    if side.basis is not None:
-        templates = divide(clustering.totals(base * side.basis), totals, present)
+    if side.count > 1:
+        templates = divide(clustering.totals(base * side.columns[1:]), totals, present)
 
     variance = kernel(jnp.zeros((), base.dtype))
     signal = Averaged(clusters.space.matrix(kernel))

@@ -9,17 +9,18 @@ import numpy as np
 from jaxcorr.bins.kernels import Kernel, Pairs, evaluate
 from jaxcorr.bins.membership import Bins, ball_volume
 from jaxcorr.catalogues.positions import holding
-from jaxcorr.catalogues.selection import Weighted
+from jaxcorr.catalogues.selection import Randoms, Weighted
 from jaxcorr.estimator.expectation import Forward
 from jaxcorr.estimator.solve import to_the_field
+from jaxcorr.estimator.templates import Projection
 from jaxcorr.spaces.base import Places
 from jaxcorr.spaces.globe import Globe
 from jaxcorr.spaces.scattered import Scattered
+from jaxcorr.sums.groups import Groups
 from jaxcorr.support.arithmetic import divide, matmul
 from jaxcorr.support.k_means import evenly_chosen, k_means, nearest
 from jaxcorr.support.limits import require_memory
-from jaxcorr.support.orthonormal import orthonormalise
-from jaxcorr.support.pytree import pytree
+from jaxcorr.support.pytree import pytree, replace
 from jaxcorr.support.types import Array, Float, Int, Scalar
 
 # The covariance takes the bins times the cube of the cells, so over MANY_BINS there are fewer.
@@ -119,13 +120,17 @@ class Cells:
 
 def cells_of(
     division: Division,
-    sides: tuple[Weighted, ...],
+    randoms: Randoms,
     forward: Forward,
     lags: Float[Array, "2 bins"],
     extent: Scalar | float,
 ) -> Cells:
     """`lags` are each bin's typical ones along and across the line of sight, over the extent."""
-    sides = tuple(Weighted(*(x[..., division.members] for x in side)) for side in sides)
+    sides = tuple(Weighted(*(x[..., division.members] for x in side)) for side in randoms.sides)
+    grouping = randoms.grouping
+    if grouping is not None:
+        labels = jnp.asarray(grouping.groups.labels)[division.members]
+        grouping = replace(grouping, groups=Groups(labels, grouping.groups.count))
     alphas = jnp.stack([sides[k].normalised()[0] for k in (0, -1)])
     weights = division.totals(alphas)
     count = len(division.volumes)
@@ -148,7 +153,7 @@ def cells_of(
     totals = smoothing.sum(axis=2, keepdims=True)
     smoothing = divide(smoothing, totals, totals > 0)
     first, second = (
-        matmul(smoothing[k], _projector(division, sides[k].templates, alphas[k])) for k in (0, -1)
+        matmul(smoothing[k], _projector(division, sides[k].projection(grouping))) for k in (0, -1)
     )
     forms = matmul(first.T, matmul(forms.reshape(-1, count, count), second))
     blurs = jnp.sum(smoothing * squares, axis=2).mean(axis=0)
@@ -190,11 +195,10 @@ def _nearness(
     return peak * mirrored * ringed * (variance.min() / variance) ** (ndim / 2)
 
 
-def _projector(
-    division: Division, templates: Float[Array, "columns members"], alpha: Float[Array, " members"]
-) -> CellMatrix:
+def _projector(division: Division, side: Projection) -> CellMatrix:
     """What takes the fitted mean and templates off the cells' densities."""
-    weighted = division.totals(alpha * orthonormalise(templates, alpha).rows)
+    alpha = side.weights
+    weighted = division.totals(side.weighted)
     shares = division.totals(alpha)
     return jnp.eye(len(shares), dtype=alpha.dtype) - matmul(
         divide(weighted, shares, shares > 0).T, weighted

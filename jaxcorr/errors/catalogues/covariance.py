@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxcorr.bins.kernels import Kernel, in_sight
 from jaxcorr.bins.membership import ball_volume
-from jaxcorr.catalogues.selection import Weighted
+from jaxcorr.catalogues.selection import Randoms
 from jaxcorr.errors.catalogues.cells import CellMatrix, Cells, Division, PerCell, cells_of
 from jaxcorr.errors.catalogues.modes import Modes, PerMode, Profile
 from jaxcorr.estimator.expectation import Forward
@@ -45,11 +45,10 @@ class Tables:
 
 
 @compiled()
-def survey_tables(
-    division: Division, sides: tuple[Weighted, ...], forward: Forward, modes: Modes
-) -> Tables:
+def survey_tables(division: Division, randoms: Randoms, forward: Forward, modes: Modes) -> Tables:
     """The tables for one set of randoms or two."""
-    cells = cells_of(division, sides, forward, modes.lags, modes.extent)
+    sides = randoms.sides
+    cells = cells_of(division, randoms, forward, modes.lags, modes.extent)
     squares = jnp.stack([jnp.sum(sides[k].normalised()[0] ** 2) for k in (0, -1)])
     first, second = squares[:, None] * cells.patterns(cells.alphas)
     return Tables(forward, cells, modes, Noise(first, second, first * (len(sides) == 1)))

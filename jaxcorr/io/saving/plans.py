@@ -22,7 +22,7 @@ from jaxcorr.support.files import PathLike, check_target, write_atomically
 # These names are the format.
 OPTIONS = ("sky", "basis", "slop", "trend", "area", "sectors", "units_per_degree", "unit")
 VIEW = ("mu", "pi", "line_of_sight", "periodic")
-PAIRS = ("normal", "products", "overlap")
+PAIRS = ("normal", "products", "overlap", "plain")
 SUFFIXES = ("", "_b")
 # What the command calls the plan that it keeps beside the results of many catalogues.
 BESIDE_RESULTS = "plan.npz"
@@ -64,8 +64,8 @@ def save_plan(path: PathLike, plan: CataloguePlan | BoxPlan, *, note: str = "") 
 
 def _randoms_arrays(plan: CataloguePlan) -> dict[str, object]:
     survey, selection = plan.survey, plan.selection
-    pairs = selection.response.normal, selection.products, selection.overlap
-    arrays: dict[str, object] = dict(zip(PAIRS, pairs, strict=True))
+    arrays: dict[str, object] = dict(zip(PAIRS, selection.pairs, strict=True))
+    arrays["shells"] = survey.options.shells
     if (patches := survey.patches) is not None:
         named = patches.names
         arrays["patches"] = np.array(named)[patches.labels] if named else patches.centres
@@ -76,6 +76,8 @@ def _randoms_arrays(plan: CataloguePlan) -> dict[str, object]:
         templates = side.templates[1 : len(side.templates) - len(survey.levels[0]), own]
         arrays |= {"randoms" + suffix: survey.given[own], "weights" + suffix: side.weights[own]}
         arrays["templates" + suffix] = templates if len(templates) else None
+        if survey.groups is not None and survey.options.shells is None:
+            arrays["groups" + suffix] = np.array(survey.group_names)[survey.groups[own]]
     return arrays
 
 
@@ -97,14 +99,16 @@ def load_plan(
         view=View(**description["view"]),
         engine=engine,
         mesh=mesh,
+        shells=arrays.get("shells"),
         frame=frame and Table.read(frame, format="ascii.ecsv")["frame"],
     )
     sets = (
-        [arrays.get(x + suffix) for x in ("randoms", "weights", "templates")] for suffix in SUFFIXES
+        [arrays.get(x + suffix) for x in ("randoms", "weights", "templates", "groups")]
+        for suffix in SUFFIXES
     )
     known = None
     if "normal" in arrays:
-        known = RandomPairs(arrays["normal"], arrays["products"], arrays.get("overlap"))
+        known = RandomPairs(arrays["normal"], arrays["products"], *map(arrays.get, PAIRS[2:]))
     return catalogue_plan(named_randoms(*sets), arrays["edges"], options, known=known)
 
 

@@ -1,0 +1,133 @@
+"""The density that is fitted to a catalogue, and its pairs with the objects and with itself.
+
+No object is its own neighbour, even if it is in both catalogues. So each meets the fit that the
+others give, and the fit's pairs lose the part in which one object stands at both ends.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from jaxcorr.catalogues.selection import Selection, Weighted, distinct_pairs
+from jaxcorr.estimator.templates import Projection
+from jaxcorr.sums.counter import Counter, Placed
+from jaxcorr.sums.groups import Groups
+from jaxcorr.support.arithmetic import divide, matmul
+from jaxcorr.support.types import Array, Bool, ByPatch, Float, Int
+
+
+class DensityFit(NamedTuple):
+    """One catalogue's fit. Its groups' part is the randoms, scaled to the objects in each."""
+
+    side: Projection  # Of its randoms.
+    u: Float[Array, " objects"]  # The objects' weights, which sum to one.
+    dense: Float[Array, "dense objects"]  # `Projection.dense` at the objects.
+    groups: Groups  # The objects'. If the randoms have none, there is one of no height.
+    heights: Float[Array, " _groups"]
+
+    @classmethod
+    def of(
+        cls, side: Projection, u: Array, objects: Weighted, labels: Int[Array, " objects"]
+    ) -> "DensityFit":
+        """For objects in these groups."""
+        heights = u[:0] if side.heights is None else side.heights
+        dense = side.dense_at(objects.templates, labels)
+        return cls(side, u, dense, Groups(labels, side.leading), heights)
+
+    @classmethod
+    def of_randoms(cls, side: Projection) -> "DensityFit":
+        """With the randoms as their own objects."""
+        groups = side.groups or Groups(jnp.zeros(len(side.weights), int), 1)
+        heights = side.weights[:0] if side.heights is None else side.heights
+        return cls(side, side.weights, side.dense, groups, heights)
+
+    def by_group(self, x: Float[Array, "*rows objects"]) -> Float[Array, "*rows _groups"]:
+        """The sum over each group, if there are any."""
+        return self.groups.totals(x) if len(self.heights) else x[..., :0]
+
+    def products(self, x: Float[Array, "*rows objects"]) -> Float[Array, "*rows columns"]:
+        """Σ_i x_i F_mi over the objects."""
+        return jnp.concatenate([self.by_group(x) * self.heights, matmul(x, self.dense.T)], axis=-1)
+
+    @property
+    def lost(self) -> Bool[Array, " _groups"]:
+        """The groups that have objects but no randoms."""
+        return (self.by_group(self.u) > 0) & (self.heights == 0)
+
+    def in_templates(self) -> tuple[Array, Array]:
+        """The amplitudes and the offsets, as shares of the mean density."""
+        found = matmul(self.dense, self.u)
+        found = jnp.append(1, found) if len(self.heights) else found
+        excesses = self.by_group(self.u) * self.heights**2 - (self.heights != 0)
+        return self.side.in_templates(found, excesses)
+
+    def ends(self, u: Float[Array, " objects"]) -> tuple[Array, Array]:
+        """Channels at some objects and at the randoms, whose pairs are the objects' with the fit.
+
+        What an object adds to its own group's level is left to `fitted_pairs`.
+        """
+        side, own = self.side, self.u * self.dense
+        rows = u * (own.sum(axis=1, keepdims=True) - own), side.weights * side.dense
+        if side.groups is None:
+            return rows
+        scaled = side.weights * side.groups.spread(self.by_group(self.u) * self.heights**2)
+        return jnp.concatenate([u[None], rows[0]]), jnp.concatenate([scaled[None], rows[1]])
+
+
+def fitted_pairs(
+    counter: Counter, selection: Selection, placed: Placed, fits: Sequence[DensityFit]
+) -> ByPatch:
+    """The pairs of the fit with itself, and what `DensityFit.ends` left of the self-pairs."""
+    first, last = fits[0], fits[-1]
+    shared = first.u * last.u
+    coefficients = [fit.products(fit.u) for fit in fits]
+    whole = coefficients[0][:, None] * coefficients[-1]
+    own, in_groups = _self_pairs(first, last)
+    if not len(in_groups):
+        sums = _contracted(whole - own, selection.ragged)
+        marks = [fit.side.marks for fit in fits if fit.side.marks is not None]
+        if not marks:
+            return sums
+        is_divided = jnp.any(jnp.concatenate(marks) != 0)  # The templates are then groups.
+        return sums + is_divided * _of_randoms(first.side, last.side, selection.ragged)
+
+    # N has no patches then, so with them the fit's pairs are counted afresh.
+    products, rr = selection.pairs.products, selection.pairs.rr
+    pairs = distinct_pairs([fit.side.weights for fit in fits])
+    is_rough = counter.far is not None and not counter.is_exact_where_shown
+    is_known = not counter.has_patches and not (is_rough and len(first.dense) + len(last.dense))
+    fitted = [x.side.weights * x.side.pattern(c) for x, c in zip(fits, coefficients, strict=True)]
+    near = _contracted(whole, products) * pairs if is_known else None
+    sums = counter.among_randoms(fitted[0], fitted[1] if fits[1:] else None, near) / pairs
+
+    # The rest is of order one over a group's objects, and is shared between patches as RR is.
+    rest = (_of_randoms(first.side, last.side, products) - _contracted(own, products))[0, 0]
+    if counter.randoms.slop:  # The objects' pairs with their own group's randoms are as theirs.
+        rest += 2 * matmul(jnp.diagonal(products[:, :, 0, 0])[:, : len(in_groups)], in_groups)
+    for fit in () if counter.randoms.slop else fits:
+        assert fit.side.groups is not None
+        ends = shared * fit.groups.spread(fit.heights**2), fit.side.groups, fit.side.weights
+        rest += counter.within(placed, fit.groups.labels, *ends) * 2 / len(fits)
+    n = rr.sum(axis=(0, 1))
+    return sums + rr * divide(rest, n, n > 0)
+
+
+def _self_pairs(first: DensityFit, last: DensityFit) -> tuple[Array, Array]:
+    """Σ_i u_i u′_i F_mi F′_ni, and its diagonal for the groups. Two groups share no point."""
+    shared = first.u * last.u
+    in_groups = first.by_group(shared) * first.heights * last.heights
+    beside = (first.by_group(shared * last.dense) * first.heights).T
+    rows = jnp.hstack([jnp.diag(in_groups), beside]), last.products(shared * first.dense)
+    return jnp.vstack(rows), in_groups
+
+
+def _of_randoms(first: Projection, last: Projection, products: Array) -> Array:
+    """What the pairs in a group of R randoms lack, 1/R of them, beyond the whole field's share."""
+    own = _self_pairs(DensityFit.of_randoms(first), DensityFit.of_randoms(last))[0]
+    whole = matmul(first.weights, last.weights) * first.constant[:, None] * last.constant
+    return _contracted(own - whole, products)
+
+
+def _contracted(matrix: Array, products: Array) -> Array:
+    return jnp.sum(matrix[..., None, None, None] * products, axis=(0, 1))
