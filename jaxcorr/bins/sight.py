@@ -23,11 +23,13 @@ from jaxcorr.support.types import Array, ArrayLike, Float, Index, Int, PerBin
 NODES = 8
 # A node with no width has this weight at each of them.
 TINY = 1e-200
+# Pairs beyond the cells are in at least so many bins of |μ|, unless the cells have fewer.
+HIDDEN_DIVISIONS = 10
 
 
 @pytree
 class SightBins(Bins):
-    """The full set is the self-pairs, the cells asked for, and a hidden bin for each ring of s.
+    """The full set is the self-pairs, the cells asked for, and hidden bins for each ring of s.
 
     Cells run through the rings for one bin of μ or π after another. On the linear basis they are
     nodes, which `Corners` describes.
@@ -40,9 +42,16 @@ class SightBins(Bins):
     hidden_divisions: int = static(default=1)
 
     @classmethod
-    def of(cls, rings: Bins, along: str, cuts: Sequence[float]) -> "SightBins":
+    def of(cls, rings: Bins, along: str, cuts: Sequence[float], hidden: int) -> "SightBins":
         """Those with these rings."""
-        return replace(cls(**vars(rings)), along=along, cuts=tuple(cuts))
+        return replace(cls(**vars(rings)), along=along, cuts=tuple(cuts), hidden_divisions=hidden)
+
+    def undivided(self) -> tuple[Bins, Float[np.ndarray, "fewer bins"]]:
+        """The bins of files before version 4, whose hidden rings are whole; and what each holds."""
+        whole = replace(self, hidden_divisions=1)
+        owners = self.first_hidden + self._hidden_rings.repeat(self.hidden_divisions)
+        owners = np.r_[: self.first_hidden, owners]
+        return whole, np.eye(whole.count, dtype=np.float32)[:, owners]
 
     @property
     def divisions(self) -> int:
@@ -53,16 +62,29 @@ class SightBins(Bins):
         return True
 
     @property
-    def _first_ring(self) -> int:
+    def hides_directions(self) -> bool:
+        return self.hidden_divisions > 1
+
+    @property
+    def first_hidden(self) -> int:
+        """The first bin after the cells."""
         return 1 + self.divisions * self.shown
 
     @property
     def count(self) -> int:
-        return self._first_ring + self._hidden_rings * self.hidden_divisions
+        return self.first_hidden + len(self._hidden_rings) * self.hidden_divisions
 
     @property
-    def _hidden_rings(self) -> int:
-        return self.edges.shape[-1] - (self.basis == "tophat")
+    def skipped(self) -> int:
+        """Rings that the cells fill have no hidden bins, if those would be many."""
+        return self.shown * (self.along == "mu" and self.hides_directions)
+
+    @property
+    def _hidden_rings(self) -> Int[np.ndarray, " rings"]:
+        return np.r_[
+            : self.below,
+            self.below + self.skipped : self.edges.shape[-1] - (self.basis == "tophat"),
+        ]
 
     @property
     def layout(self) -> tuple[object, ...]:
@@ -70,7 +92,7 @@ class SightBins(Bins):
 
     @property
     def visible(self) -> slice:
-        return slice(0 if self.shows_self_pairs else 1, self._first_ring)
+        return slice(0 if self.shows_self_pairs else 1, self.first_hidden)
 
     @property
     def middles(self) -> Float[np.ndarray, " cells"]:
@@ -81,7 +103,7 @@ class SightBins(Bins):
     def rings(self) -> tuple[Int[np.ndarray, " bins"], Float[np.ndarray, " bins"]]:
         """In place of a direction, each bin has a number that those of like μ or π share."""
         cells = np.tile(np.arange(self.below, self.below + self.shown), self.divisions)
-        hidden = np.repeat(np.arange(self._hidden_rings), self.hidden_divisions)
+        hidden = np.repeat(self._hidden_rings, self.hidden_divisions)
         return np.r_[-1, cells, hidden], np.r_[-1, self.middles, -np.ones(len(hidden))]
 
     def divided_rings(self) -> tuple[np.ndarray, np.ndarray]:
@@ -101,8 +123,8 @@ class SightBins(Bins):
         low, _, high = map(np.asarray, self._all_limits())
         r = np.maximum(low + (high - low) * first, TOUCHING)
         width = np.full(self.count, 1 / self.hidden_divisions)
-        start = width * ((np.arange(self.count) - self._first_ring) % self.hidden_divisions)
-        cells = slice(1, self._first_ring)
+        start = width * ((np.arange(self.count) - self.first_hidden) % self.hidden_divisions)
+        cells = slice(1, self.first_hidden)
         start[cells], width[cells] = (
             np.repeat(x, self.shown) for x in (self.cuts[:-1], np.diff(self.cuts))
         )
@@ -121,7 +143,7 @@ class SightBins(Bins):
         along, turns = (
             np.repeat(x, self.count, axis=1) for x in under_hats(*np.c_[[0, 0.5, 1, 1, 1]])
         )
-        cells = slice(1, self._first_ring)
+        cells = slice(1, self.first_hidden)
         along[:, cells], turns[:, cells] = (
             np.repeat(x, self.shown, axis=1) for x in turn_hats(self)
         )
@@ -165,7 +187,8 @@ class SightBins(Bins):
         if self.along == "pi":
             inside = inside & (division < self.divisions)
             turn = xp.maximum(division - self.divisions, 0)
-        return xp.where(inside, cell, self._first_ring + ring * self.hidden_divisions + turn)
+        hidden = ring - self.skipped * (ring >= self.below)
+        return xp.where(inside, cell, self.first_hidden + hidden * self.hidden_divisions + turn)
 
     @property
     def all_divisions(self) -> int:
@@ -227,9 +250,13 @@ def covering(
     basis: str,
     extent: float | None,
     of_objects: bool = False,
+    is_even: bool = False,
     **options: Any,
 ) -> Bins:
-    """`Bins.covering`, along the line of sight if there are `cuts`."""
+    """`Bins.covering`, along the line of sight if there are `cuts`.
+
+    A field that `is_even` has the same pairs about every point, so far pairs need no direction.
+    """
     bins = Bins.covering(edges, basis, extent, **options)
     if cuts is None:
         return bins
@@ -244,9 +271,12 @@ def covering(
         asked = checked_edges(edges)
         least = asked[-1] + 2 * (asked[-1] - asked[-2])
         bins = Bins.covering(edges, basis, extent and max(extent, float(least)), **options)
-    elif along == "pi":  # A ring ends just past the cells, so that farther pairs need no direction.
+    elif along == "pi":  # A ring ends just past the cells, so that farther pairs need no r_p.
         asked = checked_edges(edges)
         reach = 1.001 * np.hypot(asked[-1], values[-1])
         wider = Bins.covering(np.append(asked, reach).astype(asked.dtype), basis, extent, **options)
         bins = replace(wider, shown=bins.shown)
-    return SightBins.of(bins, along, values)
+    count = len(values) - 1
+    divisors = (k for k in range(HIDDEN_DIVISIONS, count) if count % k == 0)
+    hidden = HIDDEN_DIVISIONS if along == "pi" else next(divisors, count)
+    return SightBins.of(bins, along, values, 1 if is_even or basis != "tophat" else hidden)

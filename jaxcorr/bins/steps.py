@@ -98,13 +98,14 @@ def _finer_divisions(bins: Bins, directions: int) -> tuple[Bins, Int[np.ndarray,
         parts |= 1  # Sectors are centred on their directions, so only an odd number of parts nest.
         passed = (np.arange(parts * count + 1) + parts // 2) // parts
         return replace(bins, sectors=parts * count), np.append(passed, count + 1)
-    if not bins.along:
+    if not isinstance(bins, SightBins):
         return bins, np.zeros(1, int)
     parts = parts if bins.along == "mu" else max(parts, STEPS)
     cuts = np.interp(np.arange(parts * count + 1) / parts, np.arange(count + 1), bins.cuts)
     hidden = parts * count if bins.along == "mu" else directions
     fine = replace(bins, cuts=tuple(cuts.tolist()), hidden_divisions=hidden)
-    return fine, np.minimum(np.arange(fine.all_divisions) // parts, count)
+    beyond = np.arange(fine.all_divisions - parts * count) * bins.hidden_divisions // hidden
+    return fine, np.append(np.arange(parts * count) // parts, count + beyond)
 
 
 def _typical_lags(fine: Bins, k: int) -> Quadrature:

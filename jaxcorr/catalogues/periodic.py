@@ -59,7 +59,9 @@ class Periodic(Region):
             1.01 * float(np.linalg.norm(sides / 2)),
             checked_sectors(options.sectors, axes),
         )
-        bins = covering(cuts, edges, options.basis, extent, True, unit=self.label, sectors=sectors)
+        bins = covering(
+            cuts, edges, options.basis, extent, True, True, unit=self.label, sectors=sectors
+        )
         self._require_room(bins)
         if bins.basis == "tophat":  # All hidden pairs beyond the bins are kept in the last.
             kept = np.r_[: min(bins.asked.stop + (bins.along == "pi"), len(bins.edges) - 1), -1]

@@ -44,6 +44,10 @@ def test_the_shape_and_its_mean_are_the_oracles(case):
         else oracle.cells(across, pi, EDGES, PI)
     )
     rings = oracle.cells(s, s, [1e-9, *geometry.bins.edges[2:]], [0, 99]) * ~shown.any(axis=0)
+    turns = 2 if along == "mu" else 10
+    rings = np.concatenate(
+        [rings * ((turns * mu).astype(int).clip(max=turns - 1) == k) for k in range(turns)]
+    )
     d = np.concatenate([shown, np.eye(80)[None], rings[rings.any(axis=(1, 2))]]) * 1.0
     w = oracle.projector(weights / weights.sum(), [])
     forms = np.einsum("pq,qij->pij", np.linalg.pinv(oracle.normal(d, w, w), 1e-11)[:6], w @ d @ w)
@@ -184,3 +188,35 @@ def test_refusals():
         jc.Points(SITES - SITES[7], EDGES, mu=2)
     with pytest.raises(ValueError, match="pass line_of_sight"):
         jc.Grid((4, 4, 4), EDGES, mu=2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("options", [{"mu": 10}, {"pi": [0, 1.5, 2.5, 3.5, 4.5]}], ids=["mu", "pi"])
+def test_pairs_beyond_the_bins_keep_their_direction(options):
+    def model(a, b):
+        across, along = (a * jnp.sqrt(1 - b**2), a * b) if "mu" in options else (a, b)
+        return jnp.exp(-jnp.hypot(across, 2 * along) / 8)
+
+    near, whole = (
+        jc.expected(jc.Grid((14, 14, 6), np.arange(n) + 0.1, line_of_sight=2, **options), model)
+        for n in (6, 21)
+    )
+    right = oracle.centred(whole.correlation.reshape(-1, 20)[:, :5].ravel(), near.valid)
+    assert np.abs(near.correlation - right).max() < 0.005 * np.ptp(right)
+    assert np.abs(oracle.centred(near.naive, near.valid) - right).max() > 0.05 * np.ptp(right)
+
+
+@pytest.mark.slow
+def test_an_older_file_with_whole_hidden_rings_still_stacks_and_fits(tmp_path, monkeypatch):
+    def made():
+        plan = jc.prepare(jc.Points(SITES, EDGES, pi=PI))
+        return plan, plan.expected(jc.models.Exponential(1.0, 2.0))
+
+    plan, new = made()
+    monkeypatch.setattr("jaxcorr.bins.sight.HIDDEN_DIVISIONS", 1)
+    jc.io.save(tmp_path / "old.ecsv", made()[1])
+    old = jc.io.load(tmp_path / "old.ecsv").estimate
+    assert np.abs(old.correlation - new.correlation).max() > 1e-5
+    close(jc.stack([old, new], errors=None).correlation, old.correlation)
+    found = plan.fit(old, jc.models.Exponential(0.7, 1.0), covariance=1e-4 * np.eye(6))
+    close(found.model.length, 2.0, 1e-5)

@@ -70,10 +70,15 @@ def membership(kind, x, bins, options):
     _, pi, across = oracle.sight(x, x, options.get("line_of_sight"), periods)
     mu = pi / np.maximum(r, 1e-9)
     if bins.along == "mu":
-        cells = oracle.cells(r, mu, EDGES, [0, 1 / 3, 2 / 3, 1.1])
+        cells = oracle.cells(r, mu, EDGES, [*np.arange(options["mu"]) / options["mu"], 1.1])
     else:
         cells = oracle.cells(across, pi, EDGES, PI)
-    return np.concatenate([own, cells, rings * (1 - own) * ~cells.any(axis=0)]), r, mu
+    # The other pairs of each ring are in bins of μ too.
+    count = options.get("mu", 10)
+    turns = [(count * mu).astype(int).clip(max=count - 1) == k for k in range(count)]
+    rings = np.delete(rings, np.s_[bins.below : closed], 0) if bins.along == "mu" else rings
+    hidden = [ring * turn * (1 - own[0]) * ~cells.any(axis=0) for ring in rings for turn in turns]
+    return np.concatenate([own, cells, hidden]), r, mu
 
 
 def build(kind, engine, slop):
@@ -244,6 +249,26 @@ def test_patches(name):
     close(found[3], [directed(row, c.b) for row in rows])
 
 
+GROUPED = ["sphere, native", "masked, native", "catalogue, native", "pi, xla", "flat, all pairs"]
+
+
+@pytest.mark.parametrize("name", slow_but([*GROUPED, "sectors, fft"]))
+def test_groups(name):
+    c = made(name)
+    groups, rows = c.engine.lay_out(c.labels, 3), c.a[None]
+    within, found = jax.jit(
+        lambda e, g: (e.group_sums(g, c.a, c.b), e.group_moments(g, c.weights, c.b, rows))
+    )(c.engine, groups)
+    close(within, c.d * (c.labels == c.labels[:, None]) @ c.a @ c.b)
+    inside = c.labels == np.arange(3)[:, None]
+    each = [
+        moments(c.d, c.weights * x / np.sqrt(c.weights @ x), c.b, np.r_[inside * c.b, rows])
+        for x in inside
+    ]
+    close(found.gram, sum(matrix for matrix, _ in each))
+    close(np.concatenate([found.between, found.dots], axis=1), [dots for _, dots in each])
+
+
 @pytest.mark.parametrize("name", slow_but([name for name in ON_TREES if "slop" in name]))
 def test_a_slop_puts_each_pair_in_one_bin_and_the_same_on_both_engines(name):
     c = made(name)
@@ -296,6 +321,9 @@ def test_float32(name):
     c = made(name)
     with jax.enable_x64(False):
         found = jax.jit(lambda e, a: (e.pair_sums(a), e.neighbour_sums(a)))(c.engine, c.weights)
+        # Two nodes within float32's round-off of a border may fall on its other side.
+        d = np.float64(used_by(c.engine)) if c.slop else c.d
+    assert np.sum(np.abs(d - c.d)) < 1e-3 * N**2
     assert found[0].dtype == found[1].dtype == np.float32
-    close(found[0], c.d @ c.weights @ c.weights, 1e-5)
-    close(found[1], c.d @ c.weights, 1e-4)
+    close(found[0], d @ c.weights @ c.weights, 1e-5)
+    close(found[1], d @ c.weights, 1e-4)

@@ -26,10 +26,11 @@ OPTIONAL = {
     "coefficients": "coefficients",
     "reference": "reference",
     "samples": "jackknife_parts",
+    "offsets": "levels",
 }
 ABOUT_FIELD = ("correlation", "error", "coefficients", "replicas")
 PAIR_COUNTS = ("dd", "dr", "rd", "rr")
-RESPONSE = ("normal", "pair_weight", "norm", "round_off", "hidden")
+RESPONSE = ("normal", "pair_weight", "norm", "round_off", "hidden", "layers")
 SUMS = ("naive", "corrected", "means", "level", "shot")
 TALLY = ("shot", "share")
 BINS = ("basis", "below", "shown", "radius", "unit", "sectors")
@@ -55,8 +56,10 @@ def pack(result: Result) -> bytes:
         "settings": result.settings,
         "bins": [getattr(result.estimate.bins, name) for name in BINS],
         "sight": [result.estimate.bins.along, result.estimate.bins.cuts],
+        "hidden_divisions": getattr(result.estimate.bins, "hidden_divisions", 1),
         "in_field_zero": result.estimate.in_field_zero,
         "prefers_model": result.estimate.prefers_model,
+        "groups": result.estimate.group_labels,
         "fields": list(map(_field_description, result.fields)),
     }
     return zipped(arrays, description)
@@ -70,9 +73,10 @@ def unpack(content: bytes) -> Result:
     bins = Bins(arrays["bins.edges"], arrays["bins.slack"], *description["bins"])
     along, cuts = description.get("sight", ["", []])
     if along:
-        bins = SightBins.of(bins, along, cuts)
+        bins = SightBins.of(bins, along, cuts, description.get("hidden_divisions", 1))
     estimate = _estimate_from(arrays, bins, description.get("in_field_zero", False))
     estimate = _tallied(estimate, _under(arrays, "tally."), description)
+    estimate = replace(estimate, group_labels=tuple(description.get("groups", ())))
     limits = [arrays.get(name) for name in ("intervals", "about_field.intervals")]
     intervals, field_intervals = (None if x is None else (x[0], x[1]) for x in limits)
     variogram = _under(arrays, "variogram.")
@@ -117,7 +121,7 @@ def _estimate_arrays(estimate: Estimate) -> dict[str, object]:
 
 
 def _estimate_from(arrays: Arrays, bins: Bins, in_field_zero: bool) -> Estimate:
-    response = {name: arrays[f"response.{name}"] for name in RESPONSE}
+    response = _under(arrays, "response.")
     response["hidden"] = np.insert(response["hidden"], 0, 1)
     equations = Equations(
         Response(**response), **{x: arrays[f"sums.{x}"] for x in SUMS}, tally=None
@@ -146,6 +150,7 @@ def _estimate_from(arrays: Arrays, bins: Bins, in_field_zero: bool) -> Estimate:
         fitted=fitted,
         about_field=about_field,
         pair_counts=counts,
+        group_labels=(),
         in_field_zero=in_field_zero,
         prefers_model=False,
     )
@@ -168,6 +173,7 @@ def _tallied(estimate: Estimate, tally: Arrays, description: Settings) -> Estima
 
 def _field_arrays(field: SavedField) -> dict[str, object]:
     arrays = {"coordinates": field.sampling.coordinates, "psf": getattr(field, "psf", None)}
+    arrays |= {"groups": field.groups, "shells": getattr(field, "shells", None)}
     for suffix, side in zip(SUFFIXES, field.sides, strict=False):
         arrays |= {name + suffix: getattr(side, name) for name in SIDE}
     return arrays
@@ -197,10 +203,25 @@ def _field_from(
     )
     trend = options.get("trend", 0)
     if options.get("catalogue"):
-        return SavedRandoms(sampling, sides, trend, factor, options["area"])
+        return SavedRandoms(
+            sampling,
+            sides,
+            trend,
+            factor,
+            options["area"],
+            arrays.get("shells"),
+            groups=arrays.get("groups"),
+        )
     free_background = options.get("free_background", False)
     return SavedMaps(
-        sampling, sides, trend, factor, free_background, arrays.get("psf"), options.get("merged", 1)
+        sampling,
+        sides,
+        trend,
+        factor,
+        free_background,
+        arrays.get("psf"),
+        options.get("merged", 1),
+        groups=arrays.get("groups"),
     )
 
 

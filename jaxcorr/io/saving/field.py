@@ -27,12 +27,14 @@ class SavedField(abc.ABC):
         sides: The arrays that describe the map or the randoms, or each of two.
         trend: As for `prepare`.
         factor: The field's weight in its stack.
+        groups: Each sample's label, or None.
     """
 
     sampling: Sampling
     sides: tuple[Maps, ...]
     trend: int = 0
     factor: float = 1.0
+    groups: np.ndarray | None = dataclasses.field(default=None, kw_only=True)
 
     @property
     def weights(self) -> Float[np.ndarray, "..."]:
@@ -67,6 +69,7 @@ class SavedMaps(SavedField):
             else self.psf,
             free_background=self.free_background,
             patches=patches,
+            groups=self.groups,
         )
 
     def plan(self, edges: np.ndarray, basis: str) -> Plan:
@@ -90,15 +93,17 @@ class SavedRandoms(SavedField):
     """A catalogue's: the samples are its randoms and any second one's. A box may have none."""
 
     area: float | None = None
+    shells: np.ndarray | None = None
 
     def plan(
         self, edges: np.ndarray, basis: str, patches: ArrayLike = None
     ) -> CataloguePlan | BoxPlan:
         first, second = (*self.sides, Maps())[:2]
         ours, others = np.split(self.sampling.coordinates, [len(first.weights)])
+        labels = [None] * 2 if self.groups is None else np.split(self.groups, [len(ours)])
         given = named_randoms(
-            (ours, first.weights, first.templates) if len(ours) else (None,) * 3,
-            (others if len(others) else None, second.weights, second.templates),
+            (ours, first.weights, first.templates, labels[0]) if len(ours) else (None,) * 3,
+            (others, second.weights, second.templates, labels[1]) if len(others) else (None,) * 3,
         )
         sampling = self.sampling
         options = Options(
@@ -112,9 +117,13 @@ class SavedRandoms(SavedField):
             view=View(*(getattr(sampling, name) for name in View._fields)),
             units_per_degree=sampling.scale,
             engine=sampling.engine,
+            shells=self.shells,
         )
         return catalogue_plan(given, edges, options, axes=ours.shape[1])
 
     def rescaled(self, length: float, values: tuple[float, float], factor: float) -> Self:
         area = None if self.area is None else self.area / values[0]
-        return dataclasses.replace(self, sampling=self.sampling.in_unit(length), area=area)
+        shells = None if self.shells is None else self.shells * length
+        return dataclasses.replace(
+            self, sampling=self.sampling.in_unit(length), area=area, shells=shells
+        )

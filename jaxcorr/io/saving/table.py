@@ -72,6 +72,11 @@ def result_table(result: Result) -> Table:
         meta["hidden_modes"] = list(estimate.hidden_modes)
     if estimate.amplitudes is not None:
         meta["amplitudes"] = np.asarray(estimate.amplitudes).tolist()
+    if estimate.offsets is not None:
+        meta |= {
+            "groups": list(estimate.group_labels),
+            "offsets": np.asarray(estimate.offsets).tolist(),
+        }
     return Table(columns, meta=meta | {"settings": json.loads(json.dumps(result.settings))})
 
 

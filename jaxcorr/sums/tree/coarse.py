@@ -45,7 +45,7 @@ def cheapest_split(engine: OnTree, reach: int) -> Split:
     # Bins of π do not follow the rings, and so are exact together.
     least = int(bins.below > 0)
     if bins.along == "pi":
-        least = int(np.sum(engine.divided)) + (engine.corners is not None)
+        least = int(np.sum(bins.divided_rings()[0])) + (engine.corners is not None)
     costs = {Split(reach, 0): neighbours[reach]}
     for level in range(1, nodes.height - TILE_HEIGHT + 1 if engine.slop else 0):
         scatter, grain = boxes[len(boxes) >> level + 1 : len(boxes) >> level, -2:].T

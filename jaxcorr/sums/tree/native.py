@@ -11,6 +11,7 @@ from jaxcorr.sums.tree.locator import Locator
 from jaxcorr.sums.tree.nodes import Nodes
 from jaxcorr.support.types import Array, Float, Int
 
+STEP_BITS = 20  # As `kStepBits` in kernel/problem.h.
 DIRECTIONS = "", "sectors", "mu", "pi"
 # The kernel adds this many columns in the time of one.
 VECTOR = 8
@@ -49,17 +50,27 @@ def walk(first: Array, second: Array, nodes: Nodes, locator: Locator, form: Form
     )
 
 
-def _layout(locator: Locator) -> Int[np.ndarray, " 10"]:
+def _layout(locator: Locator) -> Int[np.ndarray, " 12"]:
     """The kernel's `Layout`, and then `direction`, `curved`, `sight` and `bounded`."""
     bins = locator.bins
     first_ring = int(bins.bin_of(np.array(0), np.array(0)))
-    hidden = bins.hidden_divisions if isinstance(bins, SightBins) else 1
-    if bins.along:
-        first_ring = bins.count - hidden * (len(bins.edges) - 1)
+    hidden, skipped = 1, 0
+    if isinstance(bins, SightBins):
+        first_ring, hidden, skipped = bins.first_hidden, bins.hidden_divisions, bins.skipped
     first_hidden = bins.divisions * (bins.along == "pi")
     direction = DIRECTIONS.index("sectors" if bins.sectors else bins.along)
     axis = None if locator.sight is None else locator.sight.axis
-    numbers = first_ring, bins.below, bins.shown, bins.divisions, hidden, first_hidden
+    step = -(-(hidden << STEP_BITS) // (bins.divisions if bins.along == "mu" else hidden))
+    numbers = (
+        first_ring,
+        bins.below,
+        bins.shown,
+        bins.divisions,
+        hidden,
+        first_hidden,
+        step,
+        skipped,
+    )
     flags = direction, bins.curved, -1 if axis is None else axis, locator.bounded
     return np.array([*numbers, *flags], np.int32)
 

@@ -79,7 +79,7 @@ bool Run(const Problem& problem) {
   std::vector<std::unique_ptr<Worker>> workers(
       std::clamp<int64_t>(tree.roots / 2, 1, ThreadCount()));
   for (auto& worker : workers) worker.reset(kMakers[Instructions()](problem, stopped));
-  Schedule schedule(tree.roots);
+  Schedule schedule(tree.roots, tree.meets);
   std::atomic<int64_t> done = 0;
   int64_t total = 1, looks = 0, tenths = 0;
   Interrupts interrupts;
@@ -175,8 +175,8 @@ Binning BinningOf(const Arguments& in) {
   RequireFinite(rings.data(), rings.size());
   RequireFinite(c.data(), c.size());
   const int32_t* n = in[kLayout].typed_data<int32_t>();
-  const Layout layout{n[0], n[1], n[2], n[3], n[4], n[5]};
-  const Direction direction = Direction(n[6]);
+  const Layout layout{n[0], n[1], n[2], n[3], n[4], n[5], n[6], n[7]};
+  const Direction direction = Direction(n[8]);
   const auto start = [&](int ring) {
     return direction == Direction::kPi && ring ? rings[ring - 1] : 0;
   };
@@ -190,7 +190,7 @@ Binning BinningOf(const Arguments& in) {
   }
   // clang-format off
   return {direction, Ruler(rings), Ruler(Copied(in[kDivisions])), layout, before,
-          in[kErrors].typed_data<float>(), cells, n[7] != 0, n[9] != 0, n[8],
+          in[kErrors].typed_data<float>(), cells, n[9] != 0, n[11] != 0, n[10],
           c[0], {c[1], c[2], c[3]},
           {start(layout.below), start(layout.below + layout.shown), c[4], c[5]}};
   // clang-format on
@@ -277,7 +277,7 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxcorr_order, jaxcorr::Order,
 extern "C" {
 
 // `library.py` refuses a build of another number. Raise both whenever an argument changes.
-int jaxcorr_interface() { return 3; }
+int jaxcorr_interface() { return 4; }
 
 int jaxcorr_threads() { return jaxcorr::ThreadCount(); }
 

@@ -13,8 +13,11 @@ I InSector(const Layout& layout, I ring, I passed) {
 
 template <typename I>
 I InSight(const Layout& layout, I ring, I division) {
-  const I turn = Min(Max(division - layout.first_hidden_division, 0), layout.hidden_divisions - 1);
-  const I hidden = layout.first_ring + ring * layout.hidden_divisions + turn;
+  const I beyond = Max(division - layout.first_hidden_division, 0);
+  const I turn = Min(beyond * layout.hidden_step >> kStepBits, layout.hidden_divisions - 1);
+  const I hidden = layout.first_ring +
+                   (ring < layout.below ? ring : ring - layout.skipped) * layout.hidden_divisions +
+                   turn;
   ring -= layout.below;
   const I outside = ring | (layout.shown - 1 - ring) | (layout.divisions - 1 - division);
   return outside < 0 ? hidden : 1 + division * layout.shown + ring;

@@ -10,6 +10,7 @@ namespace jaxcorr {
 
 constexpr int kTileHeight = 5;
 constexpr int kWidth = 1 << kTileHeight;
+constexpr int kStepBits = 20;
 
 // A number for each pair of two tiles.
 template <typename T>
@@ -70,6 +71,8 @@ struct Layout {
   int first_ring;  // The bin of the first ring, if it is hidden or has no line of sight.
   int below, shown, divisions, hidden_divisions;
   int first_hidden_division;
+  int hidden_step;  // The hidden divisions to each one from there on, shifted by `kStepBits`.
+  int skipped;      // So many rings from `below` on have no hidden bins.
 };
 
 // On the linear basis a share rises from `start` with this slope. It is 0 to `low`, and 1 from

@@ -45,10 +45,11 @@ inline void InParallel(int count, const std::function<void(int)>& work) {
 
 // A task is a pair of roots, and writes only to their sums. In round k, root a meets root a ^ k,
 // and each root takes its rounds in order. So the order of every addition is fixed, whatever the
-// threads.
+// threads. Rounds in which they do not meet are skipped.
 class Schedule {
  public:
-  explicit Schedule(int64_t roots) : rounds_(roots), ready_(roots), waiting_(roots), open_(roots) {
+  Schedule(int64_t roots, const bool* meets)
+      : meets_(meets), rounds_(roots), ready_(roots), waiting_(roots), open_(roots) {
     for (int64_t a = 0; a < roots; ++a) ready_[a] = a;
   }
 
@@ -79,7 +80,10 @@ class Schedule {
   void Advance(int64_t a) {
     const int64_t roots = rounds_.size();
     int64_t& round = rounds_[a];
-    while (++round < 2 * roots && (a ^ round) >= roots) continue;
+    const auto skips = [&](int64_t b) {
+      return b >= roots || (meets_ && !meets_[std::min(a, b) * roots + std::max(a, b)]);
+    };
+    while (++round < 2 * roots && skips(a ^ round)) continue;
     if (round == 2 * roots) {
       open_ -= open_ > 0;
     } else if (rounds_[a ^ round] == round) {
@@ -87,6 +91,7 @@ class Schedule {
     }
   }
 
+  const bool* meets_;  // As `Tree::meets`.
   std::mutex mutex_;
   std::condition_variable changed_;
   std::vector<int64_t> rounds_,
