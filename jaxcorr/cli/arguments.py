@@ -3,6 +3,7 @@
 import argparse
 import os
 import re
+from collections.abc import Sequence
 from typing import Any, NoReturn, TypeAlias
 
 import jaxcorr
@@ -41,6 +42,11 @@ def pi_edges(text: str) -> list[float]:
     return jaxcorr.linear_edges(0, float(most), int(count)).tolist() if colon else numbers(text)
 
 
+def shells(text: str) -> float | list[float]:
+    """A width, or edges."""
+    return numbers(text) if "," in text else float(text)
+
+
 def reference(text: str) -> Reference:
     """A zero point."""
     if text not in ("field", "pairs", "bins") and len(numbers(text)) != 2:
@@ -70,6 +76,11 @@ def _add_measurement(command: argparse.ArgumentParser) -> None:
     add("--free-background", action="store_true", help="fit the level of --background")
     add("--template", action="append", dest="templates", metavar="F", help="project out this map")
     add("--trend", type=int, default=0, metavar="K", help="project out polynomials up to degree K")
+    add(
+        "--groups",
+        metavar="F|rows|columns",
+        help="remove an unknown offset from each chip, line or night: a column or map of labels",
+    )
     add("--mask", metavar="F", help="nonzero where the data are good")
     add("--quality", metavar="F", help="flags that are zero where the data are good")
     add(
@@ -85,7 +96,11 @@ def _add_measurement(command: argparse.ArgumentParser) -> None:
     add("--log", action="store_true", help="logarithmic bins")
     add("--zero-lag", action="store_true", help="add a bin for zero separation alone")
     add("--edges", type=numbers, metavar="A,B,...", help="explicit edges")
-    add("--basis", choices=["tophat", "linear"], default="tophat", help="linear: edges are nodes")
+    add(
+        "--basis",
+        choices=["tophat", "linear"],
+        help="linear: edges are nodes (default: tophat, but linear for a map with --groups)",
+    )
     add(
         "--unit",
         metavar="U",
@@ -158,6 +173,12 @@ def _add_observation(command: argparse.ArgumentParser) -> None:
     add("--distance", metavar="NAME", help="or, the column of comoving distances")
     add("--random-radial", metavar="NAME", help="that column of the randoms, if named otherwise")
     add("--cosmology", metavar="NAME", help="one of astropy's, such as Planck18")
+    add(
+        "--shells",
+        type=shells,
+        metavar="X|A,B,...",
+        help="width or edges of shells, if the randoms have the objects' redshifts",
+    )
     add("--periodic", type=float, metavar="SIDE", help="MAP is a catalogue in a periodic box")
     add("--mu", type=int, metavar="N", help="divide each bin of s into N of |mu|")
     add("--pi", type=pi_edges, metavar="MAX:N|A,B,...", help="bins of |pi|; the others are of r_p")
@@ -248,6 +269,17 @@ def module_of(options: argparse.Namespace) -> str:
     is_catalogue = options.randoms is not None or options.periodic is not None
     to_folder = is_catalogue and (options.output or "").endswith(os.sep)
     return "mocks" if options.others or to_folder else "estimate"
+
+
+def parsed(argv: Sequence[str] | None) -> argparse.Namespace:
+    """The options, with the defaults that depend on others."""
+    options = parser().parse_args(argv)
+    if getattr(options, "basis", "") is None:
+        # Only top-hat bins give a catalogue its model's errors, and a map its line of sight.
+        others = (getattr(options, name, None) for name in ("randoms", "periodic", "mu", "pi"))
+        is_linear = options.groups is not None and all(x is None for x in others)
+        options.basis = "linear" if is_linear else "tophat"
+    return options
 
 
 def parser() -> argparse.ArgumentParser:

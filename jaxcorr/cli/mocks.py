@@ -52,14 +52,25 @@ def run(options: argparse.Namespace) -> None:
     check_outputs(options, inputs)
 
     chosen = {name: x for name, x in reading.items() if name not in ("path", "randoms", "engine")}
-    randoms = first.randoms.sampling.coordinates, first.randoms.sides, first.patches
+    randoms = (
+        first.randoms.sampling.coordinates,
+        first.randoms.sides,
+        first.patches,
+        first.randoms.groups,
+    )
     first = _with_kept_plan(first, folder / BESIDE_RESULTS, _digest(chosen, randoms))
     shown = options.errors, options.error_model, options.reference
     results = []
     for number, (path, target) in enumerate(zip(paths, targets, strict=True), 1):
         catalogue = first.with_objects(path)
         objects = catalogue.objects[0]
-        arrays = objects.sampling.coordinates, objects.weights, objects.templates, objects.labels
+        arrays = (
+            objects.sampling.coordinates,
+            objects.weights,
+            objects.templates,
+            objects.labels,
+            objects.groups,
+        )
         digest = _digest([first.settings["plan"], first.settings["edges"], shown], arrays)
         result, done = _kept(target, digest), "is already in"
         if result is None:

@@ -27,6 +27,8 @@ from jaxcorr.support.messages import warn
 # a last bin with one in SPARSE of the usual pairs counts as making them as large.
 WORTH_SAYING = 1.3
 SPARSE = 100
+# The offsets of up to this many groups are printed.
+LISTED_GROUPS = 20
 
 
 def check_outputs(options: argparse.Namespace, inputs: Iterable[PathLike]) -> None:
@@ -84,6 +86,13 @@ def report(options: argparse.Namespace, result: Result) -> None:
         print(hint)
     if estimate.amplitudes is not None:
         print(f"Fitted: {_amplitudes(estimate, settings)}.")
+    if estimate.offsets is not None:
+        print(_offsets(estimate))
+    if lost := int(np.sum(~np.asarray(estimate.valid) & (np.asarray(estimate.pair_weight) > 0))):
+        print(
+            f"{lost} bin(s) hold pairs but are left blank: once the offsets and templates are "
+            "removed, too little is left to tie them to the others."
+        )
     if estimate.is_catalogue:
         print("naive_w is the Landy-Szalay estimate, and field_w the corrected one.")
     if "direction" in columns:
@@ -151,6 +160,20 @@ def _better_zero(estimate: Estimate) -> str:
             f"Sparse bins share in the zero point, and make the errors {ratio:.1f} times as large"
         )
     return f"{cause}; --reference pairs gives a steadier one." if ratio > WORTH_SAYING else ""
+
+
+def _offsets(estimate: Estimate) -> str:
+    """Each group's or, of many, the extremes. A catalogue's are shares of its density."""
+    offsets = np.asarray(estimate.offsets) / (estimate.mean if estimate.is_catalogue else 1)
+    each = [
+        f"{printable(str(label))}: {x:+.4g}"
+        for label, x in zip(estimate.group_labels, offsets, strict=True)
+    ]
+    what = "as shares of the mean density" if estimate.is_catalogue else "from the mean"
+    if len(each) > LISTED_GROUPS:
+        each = [f"lowest, {each[offsets.argmin()]}", f"highest, {each[offsets.argmax()]}"]
+        each.append(f"rms {offsets.std():.4g}; a saved ECSV file has them all")
+    return f"Offsets of the {len(offsets):,} group(s), {what}: {'; '.join(each)}."
 
 
 def _amplitudes(estimate: Estimate, settings: Settings) -> str:

@@ -8,11 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxcorr.catalogues.groups import checked_shells
 from jaxcorr.estimator.inputs import Maps
 from jaxcorr.io.reading.binning import Binning
 from jaxcorr.io.reading.contents import Contents
 from jaxcorr.io.reading.directions import sight_notes, with_sectors
 from jaxcorr.io.reading.formats.detect import read_sheet, split_extension
+from jaxcorr.io.reading.groups import have_copied_distances
 from jaxcorr.io.reading.options import Options, listed, recorded
 from jaxcorr.io.reading.patches import Asked, Axes, PatchSource, in_words, read_centres
 from jaxcorr.io.reading.placing import as_summed, separation_unit
@@ -31,8 +33,12 @@ from jaxcorr.plans.boxes import BoxPlan
 from jaxcorr.plans.catalogues import CataloguePlan
 from jaxcorr.sums.choice import engine_name
 from jaxcorr.support.files import PathLike
+from jaxcorr.support.messages import warn
 from jaxcorr.support.pytree import fill
 from jaxcorr.support.types import ArrayLike, Float
+
+# So many shells are suggested for a survey that needs them.
+SHELLS = 50
 
 
 class Listed(NamedTuple):
@@ -45,6 +51,7 @@ class Listed(NamedTuple):
     weights: Float[np.ndarray, " points"]
     templates: Float[np.ndarray, "templates points"] | None
     labels: np.ndarray | None  # Of their patches.
+    groups: np.ndarray | None
     first_axis: str
     notes: list[str]
 
@@ -90,7 +97,7 @@ class Catalogue:
         density = f"1 / {volume}" if "area" in self.settings and self.unit else ""
         settings = dict(self.settings)
         first, *others = self.objects
-        keywords = {"templates": first.templates, "labels": first.labels}
+        keywords = {"templates": first.templates, "labels": first.labels, "groups": first.groups}
         for other in others:
             settings["cross_unit"] = density
             keywords |= {
@@ -98,6 +105,7 @@ class Catalogue:
                 "other_weights": other.weights,
                 "other_templates": other.templates,
                 "other_labels": other.labels,
+                "other_groups": other.groups,
             }
         if self.plan.patches is not None:
             settings["errors"] = in_words(self.plan.patches.count)
@@ -146,7 +154,7 @@ def _read_points(
     others = list(map(sheet.find, listed(given.templates)))
     templates = [sheet.numbers(each, missing) for each in others]
     weighted = None if column is None else sheet.find(column)
-    others += map(sheet.find, listed(patches))
+    others += map(sheet.find, listed(patches) + listed(given.groups))
     positions = _position_columns(sheet, position_names, weighted, others)
     sampling, unit, frame = locate(sheet, positions, missing, given.sky)
     weights = np.ones(len(sampling.coordinates))
@@ -185,6 +193,7 @@ def _read_points(
         weights=weights[rows],
         templates=np.stack(templates)[:, rows] if templates else None,
         labels=None if patches is None else sheet.labels(patches, missing)[rows],
+        groups=None if given.groups is None else sheet.labels(given.groups, missing)[rows],
         first_axis=roles.first_axis(positions),
         notes=notes,
     )
@@ -193,7 +202,9 @@ def _read_points(
 def _no_randoms(objects: Listed) -> Listed:
     """An empty table of the objects' kind."""
     sampling = Sampling(objects.sampling.kind, objects.sampling.coordinates[:0])
-    return objects._replace(sampling=sampling, weights=np.zeros(0), templates=None, notes=[])
+    return objects._replace(
+        sampling=sampling, weights=np.zeros(0), templates=None, groups=None, notes=[]
+    )
 
 
 def _like(first: Listed, other: Listed, conversion: float) -> Listed:
@@ -266,11 +277,13 @@ def read_catalogue(
     cosmology: object = None,
     engine: str | None = None,
     basis: str = "tophat",
+    groups: str | None = None,
+    shells: ArrayLike | None = None,
 ) -> Catalogue:
     """Read objects and randoms from tables.
 
-    The keywords are the options of `jaxcorr estimate --randoms`. Weights and templates are names
-    of columns. A table with no names of its own takes the objects' columns, if it has them.
+    The keywords are the options of `jaxcorr estimate --randoms`. Weights, templates and groups are
+    names of columns. A table with no names of its own takes the objects' columns, if it has them.
     """
     given = Options(**locals())
     if cross is None and any(
@@ -284,6 +297,8 @@ def read_catalogue(
         )
     if randoms is None and periodic is None:
         raise ValueError("A catalogue needs randoms (--randoms), unless it is a --periodic box.")
+    if randoms is None and (groups is not None or shells is not None):
+        raise ValueError("--groups and --shells need randoms; pass --randoms.")
     if randoms is None:
         sides = [_no_randoms(objects[0])]
     else:
@@ -336,6 +351,17 @@ def read_catalogue(
     layout = asked.number if asked.file is None else read_centres(asked.file, axes)
     if asked.column is not None:
         layout = np.concatenate([np.asarray(table.labels) for table in sides])
+    labels = None if groups is None else np.concatenate([np.asarray(x.groups) for x in sides])
+    shells = None if shells is None else checked_shells(shells, unit)
+    is_in_space = sampling.kind == "points" and every_random.shape[1] == 3 and periodic is None
+    ours = objects[0].sampling.coordinates, sides[0].sampling.coordinates
+    if is_in_space and shells is None and groups is None and have_copied_distances(*ours):
+        depth = np.ptp(np.linalg.norm(ours[0], axis=1))
+        warn(
+            "The randoms' redshifts are copies of the objects', which removes all clustering along "
+            "the mean line of sight and biases the result low (the radial integral constraint). "
+            f"Pass --shells with a width, such as --shells {depth / SHELLS:.2g}, to allow for that."
+        )
     files = [table.path for table in objects + sides] + listed(exclude) + listed(asked.file)
 
     def read_like(path: PathLike) -> Listed:
@@ -344,7 +370,7 @@ def read_catalogue(
     return Catalogue(
         unit=unit,
         objects=tuple(objects),
-        randoms=SavedRandoms(sampling, described, trend, area=area),
+        randoms=SavedRandoms(sampling, described, trend, area=area, groups=labels, shells=shells),
         patches=layout,
         axes=axes,
         settings=settings,

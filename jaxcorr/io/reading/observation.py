@@ -16,6 +16,7 @@ from jaxcorr.io.reading.companions import Accompanied, Source, read_accompanied,
 from jaxcorr.io.reading.contents import Contents, Request
 from jaxcorr.io.reading.directions import sight_notes, with_sectors
 from jaxcorr.io.reading.formats.detect import split_extension
+from jaxcorr.io.reading.groups import is_file, map_groups
 from jaxcorr.io.reading.options import Options, listed, recorded
 from jaxcorr.io.reading.patches import Asked, Axes, PatchSource, in_words, map_patches
 from jaxcorr.io.reading.placing import as_summed, pixel_size, place, separation_unit
@@ -150,6 +151,7 @@ def read(
     pi: ArrayLike | None = None,
     line_of_sight: int | None = None,
     engine: str | None = None,
+    groups: PathLike | None = None,
 ) -> Observation:
     """Read a FITS image, an event list, a HEALPix map, a raster, a `.npy` array or a table.
 
@@ -172,7 +174,10 @@ def _observation(given: Options, is_exposure: bool = False) -> Observation:
     settings = recorded(given)
     binning = Binning.of(given)
     asked = Asked.of(given.patches)
-    request = _request(given, binning)._replace(reserved=frozenset(listed(asked.column)))
+    grouped = None if is_file(given.groups) else given.groups
+    request = _request(given, binning)._replace(
+        reserved=frozenset(listed(asked.column) + listed(grouped))
+    )
     found = _read_maps(given, request, is_exposure)
     main = found[0].contents
     if given.cross is not None:
@@ -195,6 +200,12 @@ def _observation(given: Options, is_exposure: bool = False) -> Observation:
     axes = Axes(sampling, unit, main.frame if frame is None else frame.name)
     patches = map_patches(asked, main, kept, axes)
     inputs += [split_extension(file)[0].resolve() for file in listed(asked.file)]
+    groups = None
+    if given.groups is not None:
+        observed = np.any([each.maps.weights > 0 for each in found], axis=0)
+        groups = map_groups(given.groups, main, observed, request.rebin, kept)
+        groups = groups if sampling.kind == "grid" else groups[kept]
+        inputs += [] if grouped else [split_extension(given.groups)[0].resolve()]
     psf, merged = None, 1
     if given.psf is not None:
         psf = read_psf(given.psf, main)
@@ -209,6 +220,8 @@ def _observation(given: Options, is_exposure: bool = False) -> Observation:
     )
     notes += [f"engine: {geometry.engine.name}", f"geometry: {sampling.describe(shape)}{why}"]
     notes += sight_notes(sampling)
+    if groups is not None and given.basis == "linear":
+        notes.append("basis: linear, since groups magnify the bias of top-hat bins")
     settings.update(edges=edges.tolist(), title=main.title, notes=list(dict.fromkeys(notes)))
     settings["counts"] = sides[0].exposure is not None
     if settings["counts"] and (size := pixel_size(main, conversion)):
@@ -220,7 +233,13 @@ def _observation(given: Options, is_exposure: bool = False) -> Observation:
         value_unit=found[0].value_unit,
         other=sides[1] if given.cross is not None else None,
         described=SavedMaps(
-            sampling, (), given.trend, free_background=given.free_background, psf=psf, merged=merged
+            sampling,
+            (),
+            given.trend,
+            groups=groups,
+            free_background=given.free_background,
+            psf=psf,
+            merged=merged,
         ),
         settings=settings,
         inputs=tuple(inputs),

@@ -20,25 +20,39 @@ from jaxcorr.support.messages import warn
 DEFAULT_SLOP = 0.3
 
 
+def _factor(main: Contents, rebin: int | None) -> int:
+    """Events are binned as they are read."""
+    return 1 if main.area is not None else rebin or 1
+
+
+def merging(main: Contents, rebin: int | None) -> tuple[np.ndarray, tuple[int, ...]] | None:
+    """If samples are to be merged: the one that each goes into, and the shape of those."""
+    if (factor := _factor(main, rebin)) == 1:
+        return None
+    if main.healpix is not None:
+        if factor & (factor - 1) or factor > main.healpix[0]:
+            raise ValueError(f"rebin must be a power of two up to NSIDE, but is {factor}.")
+        pixels, labels = np.unique(main.healpix[1] // factor**2, return_inverse=True)
+        return labels, pixels.shape
+    if main.sampling is None or main.sampling.kind != "grid":
+        raise ValueError("A table has no pixels to rebin; drop --rebin.")
+    return block_labels(main.values.shape, factor)
+
+
 def place(
     main: Contents, sides: list[Maps], rebin: int | None
 ) -> tuple[Sampling, list[Maps], np.ndarray]:
     """Rebin, and drop scattered samples that no map observes. The flags are for those kept."""
-    sampling = main.sampling
-    factor = 1 if main.area is not None else rebin or 1
+    sampling, factor = main.sampling, _factor(main, rebin)
+    if (blocks := merging(main, rebin)) is not None:
+        sides = [merge(side, *blocks) for side in sides]
     if main.healpix is not None:
         nside, pixels = main.healpix[:2]
-        if factor & (factor - 1) or factor > nside:
-            raise ValueError(f"rebin must be a power of two up to NSIDE, but is {factor}.")
-        if factor > 1:
-            pixels, labels = np.unique(pixels // factor**2, return_inverse=True)
-            sides = [merge(side, labels, pixels.shape) for side in sides]
+        pixels = pixels if blocks is None else np.unique(pixels // factor**2)
         used = np.any([side.weights > 0 for side in sides], axis=0)
         return centres(nside // factor, pixels[used]), [at(side, used) for side in sides], used
     assert sampling is not None
     if sampling.kind == "grid":
-        if factor > 1:
-            sides = [merge(side, *block_labels(main.values.shape, factor)) for side in sides]
         if not main.curved:
             return sampling.in_unit(factor), sides, np.ones(sides[0].values.shape, bool)
         # The middles of the blocks, on the WCS's own axes.
@@ -47,8 +61,6 @@ def place(
         axes = [(x + np.minimum(x + factor, n) - 1) / 2 for x, n in zip(starts, sizes, strict=True)]
         pixels = np.stack([x.ravel() for x in np.meshgrid(*axes, indexing="ij")][::-1], axis=1)
         sampling = true_positions(main.wcs, pixels)
-    elif factor > 1:
-        raise ValueError("A table has no pixels to rebin; drop --rebin.")
     used = np.any([side.weights.ravel() > 0 for side in sides], axis=0)
     used &= np.isfinite(sampling.coordinates).all(axis=1)
     kept = Sampling(sampling.kind, sampling.coordinates[used])

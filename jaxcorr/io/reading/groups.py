@@ -1,0 +1,71 @@
+"""The groups of `--groups`: a column, a map of labels, or a grid's rows or columns."""
+
+import numpy as np
+
+from jaxcorr.geometry.groups import WORDS
+from jaxcorr.geometry.labels import UNOBSERVED, flat_labels, numbered, require_labelled
+from jaxcorr.io.reading.contents import Contents, Request
+from jaxcorr.io.reading.formats.detect import read_contents, split_extension
+from jaxcorr.io.reading.maps import aligned
+from jaxcorr.io.reading.placing import merging
+from jaxcorr.support.files import PathLike
+from jaxcorr.support.types import Bool, Float
+
+# Redshifts are compared in slices that hold about this many objects, if there are this many.
+SLICE_OBJECTS, LEAST_OBJECTS = 2, 100
+# Independent randoms give a χ² of one for each slice, and copies at most a half.
+COPIED = 0.6
+
+
+def is_file(source: PathLike | None) -> bool:
+    """Whether `--groups` names a file."""
+    return source is not None and split_extension(str(source))[0].is_file()
+
+
+def map_groups(
+    source: PathLike,
+    main: Contents,
+    observed: Bool[np.ndarray, "..."],
+    rebin: int | None,
+    kept: np.ndarray,
+) -> np.ndarray:
+    """The labels of the `kept` samples of a map, once those that were `observed` are rebinned."""
+    if is_file(source):
+        contents = read_contents(source, Request(pixels=main.unit == "pix"))
+        given = aligned(str(source), contents, main)
+    elif main.labels is not None:
+        given = main.labels(str(source))
+    elif source in WORDS:
+        if main.healpix is not None or main.values.ndim != 2:
+            raise ValueError(f"--groups {source} needs an image of two dimensions.")
+        given = np.indices(main.values.shape)[WORDS[str(source)]]
+    else:
+        raise FileNotFoundError(f"{source} is not a file, nor 'rows' or 'columns'; check --groups.")
+    labels, seen = flat_labels(given), observed.ravel()
+    require_labelled(str(source), labels.mask & seen, "group")
+    names, numbers = numbered(str(source), np.ma.array(labels, mask=~seen))
+    if (blocks := merging(main, rebin)) is not None:
+        fine, numbers = numbers[seen], np.full(kept.size, UNOBSERVED)
+        numbers[blocks[0].ravel()[seen]] = fine
+        if (numbers[blocks[0].ravel()[seen]] != fine).any():
+            raise ValueError(
+                f"--rebin {rebin} would merge samples of different groups, whose offsets differ; "
+                "choose a factor that keeps to their borders, or drop it."
+            )
+    # A sample that is not observed may have any label.
+    return np.array(names)[numbers].reshape(kept.shape)
+
+
+def have_copied_distances(
+    objects: Float[np.ndarray, "objects axes"], randoms: Float[np.ndarray, "randoms axes"]
+) -> bool:
+    """Whether the randoms follow the objects in distance more closely than chance allows."""
+    if len(objects) < LEAST_OBJECTS or len(randoms) < len(objects):
+        return False
+    ours, theirs = (np.sqrt(np.einsum("ij,ij->i", x, x)) for x in (objects, randoms))
+    span = tuple(np.quantile(ours, [0.01, 0.99]))
+    if span[1] - span[0] <= 1e-6 * span[1]:
+        return False
+    d, r = (np.histogram(x, len(ours) // SLICE_OBJECTS, span)[0] for x in (ours, theirs))
+    ratio = r.sum() / d.sum()
+    return bool(np.sum((r - ratio * d) ** 2) < COPIED * np.sum(r + ratio**2 * d))
