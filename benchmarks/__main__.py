@@ -41,6 +41,13 @@ GROUPS = {
         "traced_box",
         "further_mock",
     ],
+    "groups": [
+        "grouped_maps",
+        "grouped_points",
+        "grouped_catalogues",
+        "grouped_bins",
+        "shuffled_redshifts",
+    ],
     "scale": ["large_grids", "many_maps", "error_bars", "scattered_fields", "rasters"],
     "weights": ["optimising", "against_the_optimum", "pair_weights"],
     "accuracy": [

@@ -21,7 +21,7 @@ pytestmark = pytest.mark.slow
 
 @pytest.mark.parametrize("example", EXAMPLES, ids=lambda path: path.stem)
 def test_example(example, tmp_path, plain_environment, request):
-    files = [request.getfixturevalue("data") / "rosat"] if example.stem == "rosat_field" else []
+    files = [request.getfixturevalue("data") / "rosat"] if "rosat" in example.stem else []
     if example.stem == "healpix_map":
         header = {"PIXTYPE": "HEALPIX", "ORDERING": "RING", "NSIDE": 4}
         maps = {
