@@ -5,6 +5,7 @@ nav:
   - An image: images.md
   - A catalogue: catalogues.md
   - Mocks and gradients: mocks.md
+  - Chips, lines and shells: groups.md
   - A sky map: sky.md
   - A table or a raster: tables.md
   - Errors, fits and stacks: statistics.md
