@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 import jax
 
-from jaxcorr.cli.arguments import module_of, parsed
+from jaxcorr.cli.arguments import module_of, parser
 from jaxcorr.cli.cache import caching, is_complaint
 from jaxcorr.cli.terminal import end_soon_after_interrupt, interrupted, say
 
@@ -24,7 +24,7 @@ def _show_warning(message: object, *_: object, **__: object) -> None:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, in float64, and return its exit status."""
-    options = parsed(argv)
+    options = parser().parse_args(argv)
     if argv is None:
         # The process is ours. Imports and tracing make many objects, and nearly all of them last.
         gc.set_threshold(200_000)

@@ -3,7 +3,6 @@
 import argparse
 import os
 import re
-from collections.abc import Sequence
 from typing import Any, NoReturn, TypeAlias
 
 import jaxcorr
@@ -99,7 +98,7 @@ def _add_measurement(command: argparse.ArgumentParser) -> None:
     add(
         "--basis",
         choices=["tophat", "linear"],
-        help="linear: edges are nodes (default: tophat, but linear for a map with --groups)",
+        help="linear: edges are nodes (default: tophat, but for a map with --groups)",
     )
     add(
         "--unit",
@@ -269,17 +268,6 @@ def module_of(options: argparse.Namespace) -> str:
     is_catalogue = options.randoms is not None or options.periodic is not None
     to_folder = is_catalogue and (options.output or "").endswith(os.sep)
     return "mocks" if options.others or to_folder else "estimate"
-
-
-def parsed(argv: Sequence[str] | None) -> argparse.Namespace:
-    """The options, with the defaults that depend on others."""
-    options = parser().parse_args(argv)
-    if getattr(options, "basis", "") is None:
-        # Only top-hat bins give a catalogue its model's errors, and a map its line of sight.
-        others = (getattr(options, name, None) for name in ("randoms", "periodic", "mu", "pi"))
-        is_linear = options.groups is not None and all(x is None for x in others)
-        options.basis = "linear" if is_linear else "tophat"
-    return options
 
 
 def parser() -> argparse.ArgumentParser:

@@ -76,7 +76,8 @@ def _keywords(
 
 def catalogue_keywords(options: argparse.Namespace) -> Settings:
     """The options that `read_catalogue` takes."""
-    return _keywords(read_catalogue, options, FOR_ERRORS, "a catalogue")
+    keywords = _keywords(read_catalogue, options, FOR_ERRORS, "a catalogue")
+    return keywords | {"basis": options.basis or "tophat"}
 
 
 def measure_catalogue(

@@ -130,8 +130,9 @@ def warn_of_wide_bins(
         _BIASES[key] = binning_bias(space, bins, side, response, solved)
     if (bias := _BIASES[key]) > TOLERATED:
         cause = "templates" if side.groups is None else "groups"
-        remedy = "narrower bins" if is_linear or bins.along else "basis='linear' (--basis linear)"
+        remedy = "narrower bins"
+        remedy += "" if is_linear or bins.along else ", or basis='linear' (--basis linear)"
         warn(
             f"The {cause} magnify the bias of wide bins: the shape of a smooth C would be off by "
-            f"about {bias:.0%} of its range. Use {remedy}. Fits and `expected` allow for this bias."
+            f"about {bias:.0%} of its range. Use {remedy}."
         )

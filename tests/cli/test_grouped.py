@@ -57,6 +57,8 @@ def test_labels_are_read_from_a_map_a_word_or_a_column():
     value[4], nights = np.nan, np.tile(["=a", "b"], 15)
     Table({"x": x, "y": y, "night": nights, "value": value}).write("t.csv")
     assert (jc.io.read("t.csv", groups="night").field.groups == np.delete(nights, 4)).all()
+    chosen = [jc.io.read("t.csv", groups="night", basis=None, slop=x) for x in (0, 0.3)]
+    assert [x.geometry.bins.basis for x in chosen] == ["linear", "tophat"]
 
 
 def test_copied_redshifts_are_told_from_independent_ones():

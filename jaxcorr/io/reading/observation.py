@@ -133,7 +133,7 @@ def read(
     max_sep: float | None = None,
     log: bool = False,
     zero_lag: bool = False,
-    basis: str = "tophat",
+    basis: str | None = "tophat",
     sectors: int | None = None,
     slop: float | None = None,
     unit: str | None = None,
@@ -157,7 +157,8 @@ def read(
 
     The keywords are the options of `jaxcorr estimate`, and the manual's first page describes
     them. Each further map is a path, a number or, for a table, the name of one of its columns.
-    An `exposure` means that the map holds counts; pass 1 if there is no exposure map.
+    An `exposure` means that the map holds counts; pass 1 if there is no exposure map. With
+    `basis=None` the basis is chosen as the command does it.
     """
     return _observation(Options(**locals()))
 
@@ -193,7 +194,13 @@ def _observation(given: Options, is_exposure: bool = False) -> Observation:
     sampling = as_summed(sampling, given.slop, given.engine).seen_as(given)
     shape = sides[0].values.shape
     edges = binning.for_field(sampling, shape, unit)
-    geometry = sampling.geometry(shape, edges, given.basis)
+    # A map with a line of sight, or scattered with a slop, has only top-hat bins.
+    can_be_linear = (
+        given.mu is None and given.pi is None and (sampling.kind == "grid" or not sampling.slop)
+    )
+    is_chosen = given.basis is None and given.groups is not None and can_be_linear
+    settings["basis"] = given.basis or ("linear" if is_chosen else "tophat")
+    geometry = sampling.geometry(shape, edges, settings["basis"])
 
     inputs = [file for each in found for file in each.inputs]
     frame = frame_of(main.wcs) if on_the_sky(main.wcs) and main.crs is None else None
@@ -220,7 +227,7 @@ def _observation(given: Options, is_exposure: bool = False) -> Observation:
     )
     notes += [f"engine: {geometry.engine.name}", f"geometry: {sampling.describe(shape)}{why}"]
     notes += sight_notes(sampling)
-    if groups is not None and given.basis == "linear":
+    if is_chosen:
         notes.append("basis: linear, since groups magnify the bias of top-hat bins")
     settings.update(edges=edges.tolist(), title=main.title, notes=list(dict.fromkeys(notes)))
     settings["counts"] = sides[0].exposure is not None
