@@ -97,11 +97,11 @@ def grouped_catalogues():
         row(name, *times, times[0] / times[1])
 
 
-def _shuffled(amplitude):
+def shuffled_redshifts():
     """Log-normal mocks of a cone that is about 70 Mpc wide and 200 deep."""
     warnings.simplefilter("ignore")
     rng = np.random.default_rng(1)
-    model = jc.models.Gaussian(amplitude, 10.0)
+    model = jc.models.Gaussian(0.3, 10.0)
     shape, cell, near, far = (36, 36, 84), 2.5, 800, 1000
     corner = np.array([-45, -45, near - 5])
 
@@ -118,30 +118,27 @@ def _shuffled(amplitude):
 
     options = {"edges": jc.linear_edges(0, 48, 8), "mu": 5}
     shells = np.linspace(near, far, 51)
-    even = points(np.ones(shape), 30_000)
     found = {"with": [], "without": []}
     for density, _ in zip(lognormal_densities(rng, model, shape, cell), range(MOCKS), strict=False):
         objects = points(density, 1000)
-        randoms = even[rng.choice(len(even), 6000, replace=False)]
+        randoms = points(np.ones(shape), 6000)
         distances = np.repeat(np.linalg.norm(objects, axis=1), 6)
         randoms = randoms * (distances / np.linalg.norm(randoms, axis=1))[:, None]
         for name, chosen in {"with": shells, "without": None}.items():
             estimate = jc.estimate_catalogue(objects, randoms, shells=chosen, **options)
             found[name].append(moments(estimate.relative_to("field")))
+    # The mocks are even within each cell, which widens their Gaussian a little.
+    length = np.hypot(model.length, cell / 6**0.5)
+    model = jc.models.Gaussian(model.amplitude * (model.length / length) ** 3, length)
+    even = points(np.ones(shape), 30_000)
+    print("The largest departure of the mean from `expected`, in standard errors.\n")
+    header("`shells`", "Naive ξ₀", "Naive ξ₂", "Corrected ξ₀", "Corrected ξ₂", "First bin of ξ₀")
     for name, chosen in {"with": shells, "without": None}.items():
         expected = jc.prepare_catalogue(even, shells=chosen, **options).expected(model)
         right, draws = moments(expected.relative_to("field")), np.array(found[name])
         misses = np.abs(draws.mean(axis=0) - right) / draws.std(axis=0, ddof=1) * MOCKS**0.5
         share = draws.mean(axis=0)[1, 0, 0] / right[1, 0, 0]
-        row(amplitude, name, *misses.max(axis=-1).ravel(), f"{share:.1%}")
-
-
-def shuffled_redshifts():
-    print("The largest departure of the mean from `expected`, in standard errors.\n")
-    names = "Naive ξ₀", "Naive ξ₂", "Corrected ξ₀", "Corrected ξ₂", "First bin of ξ₀"
-    header("ξ(0)", "`shells`", *names)
-    for amplitude in (0.1, 0.3):
-        _shuffled(amplitude)
+        row(name, *misses.max(axis=-1).ravel(), f"{share:.1%}")
 
 
 def grouped_bins():

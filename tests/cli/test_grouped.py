@@ -21,7 +21,8 @@ def run(line):
 @pytest.mark.slow
 def test_the_defaults_leave_little_bias_on_chips_and_the_file_is_whole(capsys):
     values = np.random.default_rng(0).normal(size=(48, 48)) + CHIPS
-    np.save("map.npy", values), np.save("chips.npy", CHIPS)
+    np.save("map.npy", values)
+    np.save("chips.npy", CHIPS)
     assert run("estimate map.npy --groups chips.npy -o a.ecsv") == 0
     shown = capsys.readouterr()
     assert "basis: linear" in shown.out and "Offsets of the 16 group" in shown.out
@@ -42,9 +43,11 @@ def test_the_defaults_leave_little_bias_on_chips_and_the_file_is_whole(capsys):
     assert "--basis linear" in capsys.readouterr().err
 
 
+@pytest.mark.filterwarnings("ignore:.*no WCS")
 def test_labels_are_read_from_a_map_a_word_or_a_column():
     rng = np.random.default_rng(0)
-    np.save("map.npy", rng.normal(size=(48, 48))), np.save("chips.npy", CHIPS)
+    np.save("map.npy", rng.normal(size=(48, 48)))
+    np.save("chips.npy", CHIPS)
     assert (
         jc.io.read("map.npy", groups="chips.npy", rebin=4).field.groups == CHIPS[::4, ::4]
     ).all()
