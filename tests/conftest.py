@@ -1,6 +1,5 @@
 import gc
 import os
-import tempfile
 from pathlib import Path
 
 # What the import hook finds still to be imported, it compiles again.
@@ -10,7 +9,6 @@ import astropy.wcs  # noqa: F401
 import jax
 import jaxtyping
 import pytest
-from jax.experimental.compilation_cache import compilation_cache
 
 jaxtyping.install_import_hook("jaxcorr", "shapes.checked")
 
@@ -35,19 +33,6 @@ def pytest_collection_finish(session):
     if not any(item.get_closest_marker("slow") for item in session.items):
         compiling.QUICK.update(xla_backend_optimization_level=0)
     gc.freeze()
-
-
-@pytest.fixture(scope="session", autouse=True)
-def programs_outlast_the_memory_caches(request):
-    """The slow tests clear those often, and would compile the same small programs again."""
-    if not any(item.get_closest_marker("slow") for item in request.session.items):
-        yield
-        return
-    with tempfile.TemporaryDirectory() as folder:
-        jax.config.update("jax_compilation_cache_dir", folder)
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-        compilation_cache.reset_cache()
-        yield
 
 
 def pytest_runtest_teardown():
