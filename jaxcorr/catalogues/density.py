@@ -95,8 +95,8 @@ def fitted_pairs(
     # N has no patches then, so with them the fit's pairs are counted afresh.
     products, rr = selection.pairs.products, selection.pairs.rr
     pairs = distinct_pairs([fit.side.weights for fit in fits])
-    is_rough = counter.far is not None and not counter.is_exact_where_shown
-    is_known = not counter.has_patches and not (is_rough and len(first.dense) + len(last.dense))
+    has_templates = len(first.dense) + len(last.dense) > 0
+    is_known = not counter.has_patches and (counter.is_exact_where_shown or not has_templates)
     fitted = [x.side.weights * x.side.pattern(c) for x, c in zip(fits, coefficients, strict=True)]
     near = _contracted(whole, products) * pairs if is_known else None
     sums = counter.among_randoms(fitted[0], fitted[1] if fits[1:] else None, near) / pairs
@@ -105,10 +105,11 @@ def fitted_pairs(
     rest = (_of_randoms(first.side, last.side, products) - _contracted(own, products))[0, 0]
     if counter.randoms.slop:  # The objects' pairs with their own group's randoms are as theirs.
         rest += 2 * matmul(jnp.diagonal(products[:, :, 0, 0])[:, : len(in_groups)], in_groups)
-    for fit in () if counter.randoms.slop else fits:
-        assert fit.side.groups is not None
-        ends = shared * fit.groups.spread(fit.heights**2), fit.side.groups, fit.side.weights
-        rest += counter.within(placed, fit.groups.labels, *ends) * 2 / len(fits)
+    else:
+        for fit in fits:
+            assert fit.side.groups is not None
+            ends = shared * fit.groups.spread(fit.heights**2), fit.side.groups, fit.side.weights
+            rest += counter.within(placed, fit.groups.labels, *ends) * 2 / len(fits)
     n = rr.sum(axis=(0, 1))
     return sums + rr * divide(rest, n, n > 0)
 

@@ -60,7 +60,7 @@ class Periodic(Region):
             checked_sectors(options.sectors, axes),
         )
         bins = covering(
-            cuts, edges, options.basis, extent, True, True, unit=self.label, sectors=sectors
+            cuts, edges, options.basis, extent, True, is_even=True, unit=self.label, sectors=sectors
         )
         self._require_room(bins)
         if bins.basis == "tophat":  # All hidden pairs beyond the bins are kept in the last.

@@ -453,9 +453,8 @@ def unknown_part(estimate: Estimate) -> str:
     powers = [x for x in modes if x.startswith("r^")]
     terms = [f"{b} {x}" for b, x in zip("bcde", powers, strict=False)] + list(modes[len(powers) :])
     is_directed = estimate.bins.sectors and powers
-    return " + ".join(["a", *terms]) + ", with coefficients that depend on direction" * bool(
-        is_directed
-    )
+    directed = ", with coefficients that depend on direction" if is_directed else ""
+    return " + ".join(["a", *terms]) + directed
 
 
 @compiled(light=True)

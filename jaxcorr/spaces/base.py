@@ -59,7 +59,7 @@ class Space(abc.ABC):
         """The embedded positions of some samples."""
 
     def depths_of(self, samples: Int[np.ndarray, " points"]) -> list[Float[np.ndarray, " points"]]:
-        """The coordinates whose differences are the parts of a lag, where there are such."""
+        """Any coordinates whose differences are the parts of a lag, in the space's own unit."""
         return []
 
     def embedded(self, given: Anywhere) -> Anywhere:

@@ -58,9 +58,7 @@ class Flat(Scattered):
 
     def depths_of(self, samples: Int[np.ndarray, " points"]) -> list[Float[np.ndarray, " points"]]:
         x = self.places_of(samples)
-        return [
-            float(self.unit) * y for y in (x.T if self.sight is None else [self.sight.depth(x)])
-        ]
+        return list(x.T) if self.sight is None else [self.sight.depth(x)]
 
     def offsets(self, weights: Map) -> Float[Array, "axes samples"]:
         return (self._centred(weights) * self.unit).astype(weights.dtype)

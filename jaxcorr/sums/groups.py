@@ -41,12 +41,6 @@ class Groups:
         roots = safe_sqrt(self.totals(weights))
         return divide(1, roots, roots != 0)
 
-    def means(
-        self, x: Float[Array, "*rows samples"], weights: Float[Array, " samples"]
-    ) -> Float[Array, "*rows groups"]:
-        """The weighted mean in each group."""
-        return self.totals(x * weights) * self.heights(weights) ** 2
-
 
 class GroupMoments(NamedTuple):
     """What M needs of K^g, the neighbour sums of some sources in group g alone over √A_g."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxcorr.estimator.inputs import Maps
 from jaxcorr.io.reading.contents import Band, Contents, Request
-from jaxcorr.io.reading.formats.detect import read_contents, split_extension
+from jaxcorr.io.reading.formats.detect import is_file, read_contents, split_extension
 from jaxcorr.io.reading.maps import aligned, combine
 from jaxcorr.io.reading.regions.exclusions import excluded
 from jaxcorr.io.units import factor_between, parse_unit, product
@@ -48,7 +48,7 @@ def _sort_sources(
     for key, source in sources.items():
         if source is None:
             continue
-        if not isinstance(source, int | float) and split_extension(source)[0].is_file():
+        if not isinstance(source, int | float) and is_file(source):
             files[key] = str(source)
             continue
         try:

@@ -5,7 +5,7 @@ import numpy as np
 from jaxcorr.geometry.groups import WORDS
 from jaxcorr.geometry.labels import UNOBSERVED, flat_labels, numbered, require_labelled
 from jaxcorr.io.reading.contents import Contents, Request
-from jaxcorr.io.reading.formats.detect import read_contents, split_extension
+from jaxcorr.io.reading.formats.detect import is_file, read_contents
 from jaxcorr.io.reading.maps import aligned
 from jaxcorr.io.reading.placing import merging
 from jaxcorr.support.files import PathLike
@@ -15,11 +15,6 @@ from jaxcorr.support.types import Bool, Float
 SLICE_OBJECTS, LEAST_OBJECTS = 2, 100
 # Independent randoms give a χ² of one for each slice, and copies at most a half.
 COPIED = 0.6
-
-
-def is_file(source: PathLike | None) -> bool:
-    """Whether `--groups` names a file."""
-    return source is not None and split_extension(str(source))[0].is_file()
 
 
 def map_groups(

@@ -15,8 +15,8 @@ from jaxcorr.io.reading.binning import Binning
 from jaxcorr.io.reading.companions import Accompanied, Source, read_accompanied, read_psf
 from jaxcorr.io.reading.contents import Contents, Request
 from jaxcorr.io.reading.directions import sight_notes, with_sectors
-from jaxcorr.io.reading.formats.detect import split_extension
-from jaxcorr.io.reading.groups import is_file, map_groups
+from jaxcorr.io.reading.formats.detect import is_file, split_extension
+from jaxcorr.io.reading.groups import map_groups
 from jaxcorr.io.reading.options import Options, listed, recorded
 from jaxcorr.io.reading.patches import Asked, Axes, PatchSource, in_words, map_patches
 from jaxcorr.io.reading.placing import as_summed, pixel_size, place, separation_unit

@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from jaxcorr.io.reading.contents import Contents, Request
-from jaxcorr.io.reading.formats.detect import read_contents, read_sheet, split_extension
+from jaxcorr.io.reading.formats.detect import is_file, read_contents, read_sheet
 from jaxcorr.io.reading.maps import aligned
 from jaxcorr.io.reading.sky import frame_of, moved
 from jaxcorr.io.reading.tables import roles
@@ -43,8 +43,7 @@ class Asked(NamedTuple):
             return cls()
         if str(source).lstrip("-").isdigit():
             return cls(number=int(str(source)))
-        is_file = split_extension(str(source))[0].is_file()
-        return cls(file=str(source)) if is_file else cls(column=str(source))
+        return cls(file=str(source)) if is_file(str(source)) else cls(column=str(source))
 
 
 class Axes(NamedTuple):

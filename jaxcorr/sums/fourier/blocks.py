@@ -46,6 +46,11 @@ WAVE_BLOCKS = 4
 PerBlock: TypeAlias = Float[Array, "*blocks"]
 
 
+def _longest_side(most: int, size: int, wraps: bool) -> int:
+    """Up to so many pixels. It must divide an axis that wraps."""
+    return max(k for k in range(1, most + 1) if not wraps or size % k == 0)
+
+
 def block_sides(lattice: Lattice, slop: float) -> tuple[int, ...]:
     """The pixels along each side of a block. Blocks are about square, and tile a periodic axis."""
     # With a traced spacing, pixels are taken to be square.
@@ -55,7 +60,7 @@ def block_sides(lattice: Lattice, slop: float) -> tuple[int, ...]:
     sides = []
     for size, step, wraps in zip(lattice.shape, spacing, lattice.periodic, strict=True):
         most = int(np.clip(side / step, 1, max(1, size // LEAST_BLOCKS)))
-        sides.append(max(k for k in range(1, most + 1) if not wraps or size % k == 0))
+        sides.append(_longest_side(most, size, wraps))
     return tuple(sides)
 
 
@@ -185,10 +190,7 @@ class BlockFourier(Fourier):
         boxes = groups.layout.boxes
         most = max(1, max(boxes.shape) // GROUP_BLOCKS)
         limits = zip(self.sides, self.space.shape, self.space.periodic, strict=True)
-        sides = tuple(
-            max(k for k in range(1, min(side, most) + 1) if not wraps or size % k == 0)
-            for side, size, wraps in limits
-        )
+        sides = tuple(_longest_side(min(side, most), size, wraps) for side, size, wraps in limits)
         waves = _waves(labels.reshape(self.space.shape), count, self.sides)
         return replace(groups, layout=LaidOut(boxes, sides, waves))
 

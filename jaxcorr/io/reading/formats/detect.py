@@ -43,6 +43,11 @@ def split_extension(source: PathLike) -> tuple[Path, str | None]:
     return Path(match[1]), match[2]
 
 
+def is_file(source: PathLike | None) -> bool:
+    """Whether an option names a file, and not a column or a number."""
+    return source is not None and split_extension(str(source))[0].is_file()
+
+
 def read_contents(source: PathLike, request: Request) -> Contents:
     """Read any supported file."""
     found = _read(source, request)
