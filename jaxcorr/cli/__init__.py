@@ -48,5 +48,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         say("error: out of memory; use fewer bins, fewer samples or a larger slop.")
         return 1
     except KeyboardInterrupt:
+        if argv is None:  # An orderly exit would pull XLA from under its threads, and abort.
+            os._exit(interrupted())
         return interrupted()
     return 0
