@@ -6,7 +6,8 @@ import jax
 import numpy as np
 
 from jaxcorr.errors.plug_in import plug_in
-from jaxcorr.estimator.measurement import Measurement, measure
+from jaxcorr.estimator.measure import measure
+from jaxcorr.estimator.measurement import Measurement
 from jaxcorr.estimator.result import Estimate, shown_modes
 from jaxcorr.simulate.fields import Sampler
 from jaxcorr.simulate.observed import observe, sky_sampler

@@ -38,16 +38,18 @@ def describe(
     geometry: Geometry, given: Sequence[Maps], detectors: tuple[Detector, ...], psf: ArrayLike
 ) -> Measurement:
     """The measurement of one map or two with checked detectors: all the work that needs no map."""
-    blurring = None if psf is None else Psf.checked(psf, geometry)
+    if psf is not None:
+        blurring = Psf.checked(psf, geometry)
+        detectors = tuple(replace(each, psf=blurring) for each in detectors)
     noise_unit = unit_of(given[0].noise_variance) if given[0].values is None else ""
     coupling = coupling_of(geometry, detectors)
     if geometry.size > LARGE:  # Its memory is then free again before a map needs any.
         jax.block_until_ready(coupling.products)
     measurement = Measurement(
-        geometry, detectors, coupling, blurring, named_axes(geometry, given), noise_unit
+        geometry, detectors, coupling, None, named_axes(geometry, given), noise_unit
     )
     if (measurement.projects or measurement.crossed) and not is_traced(coupling):
-        _vet(measurement)
+        vet(measurement)
     return measurement
 
 
@@ -66,8 +68,6 @@ def checked_detectors(
         raise ValueError("A trend cannot wrap round a periodic axis; drop trend, or periodic.")
     if free_background and all(maps.spurious is None for maps in given):
         raise ValueError("free_background needs the background's pattern; pass it as spurious.")
-    if len({maps.exposure is None for maps in given}) > 1:
-        raise ValueError("Both maps must hold counts, or neither; give both an exposure.")
     axes = named_axes(geometry, given)
     plain = [_plain(maps, axes) for maps in given]
     dtype = working_float(*itertools.chain(*plain)) if dtype is None else dtype
@@ -113,9 +113,11 @@ def _plain(maps: Maps, axes: tuple[str, ...] | None) -> Maps:
 
 
 def checked_maps(
-    measurement: Measurement, *given: ArrayLike
+    measurement: Measurement, *given: ArrayLike, name: str = ""
 ) -> tuple[list[Map], list[Scalar | float]]:
     """The maps to measure, and the level that has been taken from each."""
+    if len(given) != len(measurement.detectors):
+        raise TypeError("A plan from prepare_cross takes two maps, and any other takes one.")
     unit = unit_of(given[0])
     noise_unit = measurement.noise_unit
     if unit and noise_unit and conversion("noise_variance", noise_unit, squared(unit)) != 1:
@@ -129,19 +131,19 @@ def checked_maps(
         names = ["a", "b"] if measurement.crossed else ["values"]
     axes = measurement.axes or axes_of(*given)
     checked = [
-        check_values(measurement.geometry, name, in_order(axes, values), detector)
-        for name, values, detector in zip(names, given, measurement.detectors, strict=True)
+        check_values(measurement.geometry, name or usual, in_order(axes, values), detector)
+        for usual, values, detector in zip(names, given, measurement.detectors, strict=True)
     ]
     return [values for values, _ in checked], [level for _, level in checked]
 
 
-def _vet(measurement: Measurement) -> None:
+def vet(measurement: Measurement) -> None:
     """Say what the weights and templates leave undetermined."""
     coupling = measurement.coupling
     valid = np.asarray(coupling.solver.valid)
     populated = np.asarray(coupling.response.pair_weight)[measurement.geometry.bins.visible] > 0
     all_lost = populated.any() and not valid.any()
-    kind = "templates" if coupling.sides[0].groups is None else "groups"
+    kind = "templates" if all(side.groups is None for side in coupling.sides) else "groups"
     removed = f"{'mean' if kind == 'templates' else 'offsets of the groups'}, templates and trend"
     for detector, side in zip(measurement.detectors, coupling.sides, strict=True):
         kept = np.diagonal(np.asarray(side.mixing)) != 0

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jaxcorr.estimator.templates import Projection, project
 from jaxcorr.geometry.base import Geometry
 from jaxcorr.geometry.groups import Grouping
+from jaxcorr.geometry.psf import Psf
 from jaxcorr.support.arithmetic import divide, magnitude
 from jaxcorr.support.pytree import pytree, static
 from jaxcorr.support.types import Array, Float, Map, MapOrScalar, Scalar
@@ -12,7 +13,7 @@ from jaxcorr.support.types import Array, Float, Map, MapOrScalar, Scalar
 
 @pytree
 class Detector:
-    """One map's checked weights and noise, and what is projected out of it.
+    """One map's checked weights, noise and point-spread function, and what is projected out of it.
 
     It has an exposure if the map holds counts. Rates are then per `unit` of exposure, which keeps
     them in float32's range. Arrays are zero wherever nothing is observed.
@@ -24,6 +25,7 @@ class Detector:
     noise_variance: MapOrScalar | None = None  # σ²
     templates: Float[Array, "templates samples"] | None = None
     grouping: Grouping | None = None
+    psf: Psf | None = None
     trend: int = static(default=0)
     free_background: bool = static(default=False)  # Whether `spurious` is a template too.
 

@@ -18,7 +18,7 @@ from jaxcorr.estimator.result import Estimate, assemble
 from jaxcorr.estimator.solve import Solver, solver
 from jaxcorr.estimator.templates import Projection
 from jaxcorr.estimator.terms import Coupling, couple, each_column, of_constants
-from jaxcorr.geometry.psf import Psf
+from jaxcorr.geometry.psf import Psf, blurred
 from jaxcorr.sums.engine import Engine
 from jaxcorr.support.arithmetic import divide, groups_of, matmul
 from jaxcorr.support.arrays import is_traced
@@ -46,27 +46,33 @@ class Direct:
     psf: Psf | None
 
     def __call__(self, model: Kernel) -> tuple[PerBin, Scalar]:
-        engine = self.coupling.engine
-        sides = self.coupling.sides
-        kernel = model if self.psf is None else self.psf.blur_kernel(model)
+        engine, kernel = self.coupling.engine, blurred(self.psf, model)
+        plain = engine.times(kernel).pair_sums(*(side.weights for side in self.coupling.sides))
+        return projected_sums(self.coupling, plain, lambda rows: engine.convolve(rows, kernel))
 
-        def terms(k: int) -> tuple[Array, Array]:
-            """Σ_m (A C u_m)ᵀ d_p u_m for one side's columns, and u_mᵀ C u_n with the other's."""
-            side, other = sides[k], sides[-1 - k]
 
-            def of_columns(columns: Array) -> tuple[Array, Array]:
-                u = side.weights * columns
-                spread = other.weights * engine.convolve(u, kernel)
-                sums = each_column(lambda x: engine.pair_sums(*x), (spread, u))
-                return sums, other.products(spread)
+def projected_sums(
+    coupling: Coupling, plain: PerBin, times_c: Callable[[Array], Array]
+) -> tuple[PerBin, Scalar]:
+    """Those of `Direct` for any C, from tr(d_p A C A) and the product of C with some rows."""
+    sides = coupling.sides
 
-            sums, inner = in_batches(of_columns, side)
-            return sums.sum(axis=0), inner
+    def terms(k: int) -> tuple[Array, Array]:
+        """Σ_m (A C u_m)ᵀ d_p u_m for one side's columns, and u_mᵀ C u_n with the other's."""
+        side, other = sides[k], sides[-1 - k]
 
-        mixed, inners = zip(*map(terms, range(len(sides))), strict=True)
-        direct = engine.times(kernel).pair_sums(*(side.weights for side in sides))
-        both = jnp.sum(inners[0][..., None] * self.coupling.products, axis=(0, 1))
-        return direct - mixed[0] - mixed[-1] + both, of_constants(sides, inners[0])
+        def of_columns(columns: Array) -> tuple[Array, Array]:
+            u = side.weights * columns
+            spread = other.weights * times_c(u)
+            sums = each_column(lambda x: coupling.engine.pair_sums(*x), (spread, u))
+            return sums, other.products(spread)
+
+        sums, inner = in_batches(of_columns, side)
+        return sums.sum(axis=0), inner
+
+    mixed, inners = zip(*map(terms, range(len(sides))), strict=True)
+    both = jnp.sum(inners[0][..., None] * coupling.products, axis=(0, 1))
+    return plain - mixed[0] - mixed[-1] + both, of_constants(sides, inners[0])
 
 
 def in_batches(function: Callable[[Array], PyTree], side: Projection) -> PyTree:
@@ -153,8 +159,8 @@ mean_estimate = compiled(light=True)(Forward.__call__)
 
 
 @compiled(light=True)
-def _in_steps(fine: Engine, steps: Steps, sides: tuple[Projection, ...]) -> Stepped:
-    response = couple(fine, sides).response
+def _in_steps(fine: Engine, steps: Steps, coupling: Coupling) -> Stepped:
+    response = couple(fine, coupling.sides, None, coupling.same_groups).response
     matrix = matmul(steps.fold.astype(response.normal.dtype), response.normal)
     return Stepped(matrix, steps, response.pair_weight)
 
@@ -168,9 +174,7 @@ def forward(measurement: Measurement) -> Forward:
         response=coupling.response,
         solver=coupling.solver,
         scale=coupling.scale,
-        signal=_in_steps(*stepped, coupling.sides)
-        if stepped
-        else Direct(coupling, measurement.psf),
+        signal=_in_steps(*stepped, coupling) if stepped else Direct(coupling, measurement.psf),
         signed=measurement.crossed,
     )
 

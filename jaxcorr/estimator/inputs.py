@@ -4,6 +4,7 @@ A bad value raises if it is concrete. If it is traced it becomes NaN, which spoi
 Maps come back flat, and zero wherever nothing is observed.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
 
@@ -186,7 +187,7 @@ def maybe_observed(
     observed = np.ones(geometry.size, bool)
     weights = [detector.weights for detector in detectors]
     if not is_traced(weights):
-        observed &= (weights[0] != 0) | (weights[-1] != 0)
+        observed &= functools.reduce(np.logical_or, [each != 0 for each in weights])
     if geometry.footprint is not None and not is_traced(geometry):
         observed &= np.ravel(geometry.footprint)
     return observed

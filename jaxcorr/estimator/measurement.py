@@ -1,26 +1,24 @@
-"""A measurement of one map or two, and the estimate from it."""
+"""The measurement of a pair of maps, which may be one map twice, and that of all pairs of many."""
 
-from collections.abc import Sequence
+import itertools
+import math
+from collections.abc import Callable
+from typing import TypeAlias
 
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from jaxcorr.bins.kernels import Kernel
-from jaxcorr.estimator.chunks import in_chunks
 from jaxcorr.estimator.detector import Detector
-from jaxcorr.estimator.equations import make_equations
-from jaxcorr.estimator.result import Estimate, assemble, with_fitted
 from jaxcorr.estimator.solve import solver, to_the_field
 from jaxcorr.estimator.templates import Projection
 from jaxcorr.estimator.terms import Coupling, couple
 from jaxcorr.geometry.base import Geometry
-from jaxcorr.geometry.psf import Psf
-from jaxcorr.sums.engine import Engine
-from jaxcorr.support.arithmetic import magnitude, nan_unless
-from jaxcorr.support.compiling import compiled, lenient
+from jaxcorr.geometry.psf import Psf, blurred, psf_between
+from jaxcorr.sums.engine import Engine, MapPairs
+from jaxcorr.support.arithmetic import magnitude
+from jaxcorr.support.compiling import compiled
 from jaxcorr.support.pytree import pytree, replace, static
-from jaxcorr.support.types import Array, Float, Map, MapOrScalar, Scalar
+from jaxcorr.support.types import Map, MapOrScalar
 
 _to_the_field = compiled(light=True)(to_the_field)
 
@@ -61,9 +59,34 @@ class Measurement:
     geometry: Geometry
     detectors: tuple[Detector, ...]
     coupling: Coupling
-    psf: Psf | None = None
+    shared_noise: MapOrScalar | None = None  # The covariance of two maps' noise at one sample.
     axes: tuple[str, ...] | None = static(default=None)  # As xarray names them.
     noise_unit: str = static(default="")
+
+    @property
+    def parts(self) -> tuple["Measurement"]:
+        """As for a `Joint`: it is its only one."""
+        return (self,)
+
+    @property
+    def pairs(self) -> MapPairs:
+        """As for a `Joint`."""
+        return ((0, len(self.detectors) - 1),)
+
+    @property
+    def sides(self) -> tuple[Projection, ...]:
+        """What is removed from each map."""
+        return self.coupling.sides
+
+    @property
+    def engine(self) -> Engine:
+        """The geometry's, with whatever it keeps between sums."""
+        return self.coupling.engine
+
+    @property
+    def psf(self) -> Psf | None:
+        """What blurs the correlation, if anything."""
+        return psf_between([each.psf for each in self.detectors], *self.pairs[0])
 
     @property
     def dtype(self) -> np.dtype:
@@ -72,8 +95,8 @@ class Measurement:
 
     @property
     def counted(self) -> bool:
-        """Whether the maps hold counts."""
-        return self.detectors[0].exposure is not None
+        """Whether every map holds counts."""
+        return all(each.exposure is not None for each in self.detectors)
 
     @property
     def crossed(self) -> bool:
@@ -87,7 +110,7 @@ class Measurement:
 
     def blurred(self, model: Kernel) -> Kernel:
         """The model as it is seen through the point-spread function."""
-        return model if self.psf is None else self.psf.blur_kernel(model)
+        return blurred(self.psf, model)
 
     def with_weights(self, weights: Map) -> "Measurement":
         """The same measurement of one map, weighted otherwise."""
@@ -115,47 +138,65 @@ class Measurement:
         return replace(self, geometry=geometry, coupling=coupling)
 
 
-@lenient
-def _sums_of_maps(
-    measurement: Measurement, maps: Float[Array, "maps samples"]
-) -> Float[Array, " sums"]:
-    """The pair sums, their noise and each map's amplitudes and offsets, end to end."""
-    coupling = measurement.coupling
-    detectors = measurement.detectors
-    signals = map(Detector.signal, detectors, maps)
-    fits = map(Projection.fit, coupling.sides, signals)
-    weighted, sizes, amplitudes, offsets = zip(*fits, strict=True)
-    naive = coupling.engine.pair_sums(*weighted) * sizes[0] * sizes[-1]
+@pytree
+class Joint:
+    """The measurements of each pair of several maps: (0, 0), (0, 1), ..., (1, 1), ...
 
-    if measurement.crossed or not measurement.counted:
-        noise = coupling.noise[0]
-    elif measurement.projects:  # The rate is then uneven, and the counts are their own variance.
-        excess = (coupling.weights * detectors[0].gain) ** 2 * maps[0]
-        size = magnitude(excess)
-        noise = size * coupling.white_noise(excess / size)
-    else:
-        mean_rate = amplitudes[0][0]
-        noise = mean_rate * coupling.noise[0] + coupling.noise[1]
-    units = [detector.unit for detector in detectors]
-    sums = [x / units[0] / units[-1] for x in (naive, noise)]
-    # JAX needs a function and its derivative rule to agree on where a batch axis goes, and
-    # concatenation always puts it first.
-    return jnp.concatenate([*sums, *map(jnp.divide, amplitudes + offsets, 2 * units)])
+    It has the attributes of a `Measurement` that make sense for any number of maps.
+    """
+
+    parts: tuple[Measurement, ...]
+    kinds: tuple[int, ...] = static()  # For each pair, the first that has the same M and PSF.
+
+    @property
+    def pairs(self) -> MapPairs:
+        """The two maps of each part."""
+        return pairs_of(maps_in(len(self.parts)))
+
+    @property
+    def own(self) -> list[Measurement]:
+        """Each map's measurement with itself."""
+        return [part for part in self.parts if not part.crossed]
+
+    @property
+    def detectors(self) -> tuple[Detector, ...]:
+        """Each map's."""
+        return tuple(part.detectors[0] for part in self.own)
+
+    @property
+    def sides(self) -> tuple[Projection, ...]:
+        """Each map's."""
+        return tuple(part.sides[0] for part in self.own)
+
+    @property
+    def geometry(self) -> Geometry:
+        """That of all the maps."""
+        return self.parts[0].geometry
+
+    @property
+    def engine(self) -> Engine:
+        """That of all the maps."""
+        return self.parts[0].engine
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The working precision."""
+        return self.parts[0].dtype
+
+    def each(self, change: Callable[[Measurement], Measurement]) -> "Joint":
+        """With every part changed."""
+        return replace(self, parts=tuple(map(change, self.parts)))
 
 
-def measure(
-    measurement: Measurement, maps: Sequence[Map], levels: Sequence[Scalar | float]
-) -> Estimate:
-    """The estimate from one checked map for each detector, from which a level has been taken."""
-    coupling = measurement.coupling
-    bins = measurement.geometry.bins
-    sums = in_chunks(_sums_of_maps, coupling.engine.maps_at_once)(measurement, jnp.stack(maps))
-    grouping = coupling.sides[0].grouping
-    names = grouping.names if grouping else ()
-    lengths = [len(side.mixing) for side in coupling.sides] + [len(names) * len(maps)]
-    naive, noise, *fitted, offsets = lax.split(sums, [bins.count, bins.count, *lengths])
-    naive = nan_unless(~jnp.isnan(coupling.scale), naive)
-    means = [amplitudes[0] + level for amplitudes, level in zip(fitted, levels, strict=True)]
-    equations = make_equations(coupling.response, naive, noise, *means)
-    result = assemble(bins, equations, coupling.scale, coupling.solver)
-    return with_fitted(result, fitted, names, offsets.reshape(len(maps), -1))
+# Any number of maps, and the pairs of them that are measured.
+Measured: TypeAlias = Measurement | Joint
+
+
+def pairs_of(maps: int) -> MapPairs:
+    """Every pair of so many maps, in the order of a joint result."""
+    return tuple(itertools.combinations_with_replacement(range(maps), 2))
+
+
+def maps_in(pairs: int) -> int:
+    """The number of maps that have so many pairs."""
+    return math.isqrt(2 * pairs)

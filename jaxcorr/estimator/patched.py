@@ -19,7 +19,7 @@ from jaxcorr.sums.engine import Engine
 from jaxcorr.support.arithmetic import magnitude
 from jaxcorr.support.arrays import is_traced
 from jaxcorr.support.compiling import compiled, lenient
-from jaxcorr.support.pytree import pytree
+from jaxcorr.support.pytree import pytree, replace
 from jaxcorr.support.types import Array, ArrayLike, ByPatch, Float, Map
 
 
@@ -44,7 +44,11 @@ class Jackknife:
         if is_traced(geometry):
             raise TypeError("With patches, edges cannot be traced; build the geometry outside jit.")
         sums = geometry.engine.in_patches(np.ravel(patches.labels), patches.count)
-        return cls(patches, sums, _pairs(sums, *(x.weights for x in measurement.coupling.sides)))
+        return cls(patches, sums, _pairs(sums, *(x.weights for x in measurement.sides)))
+
+    def for_other(self, measurement: Measurement) -> "Jackknife":
+        """The same patches, for another measurement on the geometry."""
+        return replace(self, pairs=_pairs(self.sums, *(x.weights for x in measurement.sides)))
 
 
 @compiled(light=True)
@@ -67,13 +71,14 @@ def _sums_of_maps(
     )
 
     # Counts are their own variance: so each patch has its part in the mean rate's scatter.
-    variance = (
-        maps[0] * detectors[0].gain ** 2 if measurement.counted else detectors[0].noise_variance
-    )
-    if variance is not None and not measurement.crossed:
+    variance = measurement.shared_noise if measurement.crossed else detectors[0].noise_variance
+    if measurement.counted and not measurement.crossed:
+        variance = maps[0] * detectors[0].gain ** 2
+    if variance is not None:
         unit = magnitude(variance)
         labels = jnp.ravel(jackknife.patches.labels)
-        noise = jax.ops.segment_sum(coupling.weights**2 * (variance / unit), labels, len(sums))
+        excess = coupling.weights * coupling.sides[-1].weights * (variance / unit)
+        noise = jax.ops.segment_sum(excess, labels, len(sums))
         sums = sums.at[:, 0].add(
             -unit * noise[:, None] * coupling.engine.bins.self_pairs(sums.dtype)
         )

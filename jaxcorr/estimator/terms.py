@@ -17,7 +17,7 @@ from jaxcorr.estimator.solve import Solver, solver
 from jaxcorr.estimator.templates import Projection, hidden_degrees
 from jaxcorr.sums.engine import Engine
 from jaxcorr.support.arithmetic import added
-from jaxcorr.support.pytree import pytree, replace
+from jaxcorr.support.pytree import pytree, replace, static
 from jaxcorr.support.types import Array, BinMatrix, Float, Map, PerBin, PyTree, Scalar
 
 Products: TypeAlias = Float[Array, "columns other_columns patches sides bins"]
@@ -40,6 +40,7 @@ class Coupling:
     response: Response
     solver: Solver
     noise: Float[Array, "noises bins"]  # `white_noise` of each known excess, or one row of zeros.
+    same_groups: bool = static(default=True)  # Whether both sides have the same ones, or none.
 
     @property
     def weights(self) -> Map:
@@ -86,15 +87,23 @@ class Moments(NamedTuple):
 
 
 def moments_between(
-    engine: Engine, side: Projection, other: Projection, excesses: Float[Array, "noises samples"]
+    engine: Engine,
+    side: Projection,
+    other: Projection,
+    excesses: Float[Array, "noises samples"],
+    same_groups: bool = True,
 ) -> Moments:
-    """Both sides have the same groups, or none."""
+    """Unless both sides have the `same_groups` or none, all the other's columns count as rows."""
     rows = other.weights[None][:0] if other.basis is None else other.weights * other.basis
+    rows = rows if same_groups else other.weighted
     grams, of_groups, of_dense, along = [], None, None, None
-    if side.groups is not None and other.heights is not None:
-        gram, between, dots = engine.group_moments(side.groups, side.weights, other.weights, rows)
+    if side.groups is not None:
+        gram, between, of_groups = engine.group_moments(
+            side.groups, side.weights, other.weights, rows
+        )
         grams.append(gram)
-        of_groups = jnp.concatenate([between * other.heights[:, None], dots], axis=1)
+        if same_groups and other.heights is not None:
+            of_groups = jnp.concatenate([between * other.heights[:, None], of_groups], axis=1)
 
     def one(column: Array) -> tuple[Array, Array]:
         every = jnp.concatenate([other.weights[None], rows, excesses * column])
@@ -108,8 +117,13 @@ def moments_between(
     return Moments(added(grams), of_groups, of_dense, along)
 
 
-def products_of(first: Moments, last: Moments) -> Products:
+def products_of(first: Moments, last: Moments, same_groups: bool = True) -> Products:
     """N, from the moments of each side. With groups, all patches are taken as one."""
+    if not same_groups:
+        dense = None if first.of_dense is None else first.of_dense[:, 1:].sum(axis=(2, 3))
+        return jnp.concatenate([x for x in (first.of_groups, dense) if x is not None])[
+            :, :, None, None
+        ]
     if first.of_groups is None or last.of_groups is None:
         assert first.of_dense is not None
         return first.of_dense
@@ -124,7 +138,7 @@ def of_constants(
     sides: Sequence[Projection], table: Float[Array, "columns other_columns *rest"]
 ) -> Float[Array, "*rest"]:
     """The entry that a constant on each side would have, in a table of their columns."""
-    if sides[0].groups is None:
+    if all(side.groups is None for side in sides):
         return table[0, 0]
     shares = sides[0].constant[:, None] * sides[-1].constant
     return jnp.tensordot(shares, table, precision=lax.Precision.HIGHEST)
@@ -134,6 +148,7 @@ def couple(
     engine: Engine,
     sides: tuple[Projection, ...],
     excesses: Float[Array, "noises samples"] | None = None,
+    same_groups: bool = True,
 ) -> Coupling:
     """The `Coupling`. The noise of each row of `excesses` comes from the same neighbour sums.
 
@@ -143,22 +158,27 @@ def couple(
     first = sides[0]
     last = sides[-1]
     noises = first.weights[None][:0] if excesses is None else excesses
-    halves = [moments_between(engine, x, sides[-1 - k], noises) for k, x in enumerate(sides)]
-    products = products_of(halves[0], halves[-1]).sum(axis=(2, 3))
+    halves = [
+        moments_between(engine, x, sides[-1 - k], noises, same_groups) for k, x in enumerate(sides)
+    ]
+    products = products_of(halves[0], halves[-1], same_groups).sum(axis=(2, 3))
     pair_weight = of_constants(sides, products)
     overlap: Array = jnp.diag(pair_weight)
     if bins.basis != "tophat":
         overlap = engine.overlap(*(side.weights for side in sides))
+    layers = [x.grouping.layers for x in sides if x.grouping and x.grouping.layers is not None]
     response = make_response(
         normal_matrix(overlap, [half.gram for half in halves], products),
         pair_weight,
         jnp.diagonal(overlap),
         engine.round_off(*lax.stop_gradient((first.weights, last.weights, pair_weight))),
         hidden_degrees(first.spans, last.spans, bins.curved),
-        first.grouping.layers if first.grouping else None,
+        jnp.maximum(layers[0], layers[-1]) if layers else None,
     )
     quiet = jnp.zeros_like(pair_weight)[None]
-    coupling = Coupling(engine, sides, products, response, solver(response, bins), quiet)
+    coupling = Coupling(
+        engine, sides, products, response, solver(response, bins), quiet, same_groups
+    )
     if excesses is None:
         return coupling
     return replace(coupling, noise=jax.vmap(coupling.white_noise)(excesses, halves[0].along))

@@ -1,5 +1,6 @@
 """A point-spread function on a grid's pixels."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -11,7 +12,7 @@ from jaxcorr.spaces.lattice import Lattice
 from jaxcorr.sums.fourier.engine import Fourier
 from jaxcorr.sums.fourier.torus import Image, along, fast_length
 from jaxcorr.support.arithmetic import nan_unless
-from jaxcorr.support.arrays import is_false, is_traced, real_array
+from jaxcorr.support.arrays import is_false, is_traced, module_for, real_array
 from jaxcorr.support.pytree import pytree, replace, static
 from jaxcorr.support.types import Array, ArrayLike, Float
 
@@ -53,11 +54,12 @@ class FinePsf(NamedTuple):
 
 @pytree
 class Psf:
-    """An image that sums to one. Its centre does not matter to a homogeneous field."""
+    """An image that sums to one. Its centre matters only beside another map's."""
 
     image: Image
     lattice: Lattice  # Of the image's pixels.
     merged: int = static(default=1)  # How many of them lie along a side of the grid's.
+    partner: Image | None = None  # For a cross-correlation, the other map's image.
 
     @classmethod
     def checked(cls, psf: ArrayLike, geometry: Geometry) -> "Psf":
@@ -88,13 +90,18 @@ class Psf:
         image = nan_unless(ok, image / total) if is_traced(ok) else image / total
         return cls(image, lattice, merged)
 
+    def correlation(self) -> Image:
+        """That of the image with its partner, or with itself."""
+        other = jnp.asarray(self.image if self.partner is None else self.partner)
+        wide = jnp.pad(self.image, [(n - 1, n - 1) for n in other.shape])
+        return _convolve_inside(wide, jnp.flip(other))
+
     def blur_kernel(self, kernel: Kernel) -> LagTable:
-        """The kernel convolved with the image's autocorrelation."""
-        image = jnp.asarray(self.image)
-        reach = [n - 1 for n in image.shape]
-        window = _convolve_inside(jnp.pad(image, [(n, n) for n in reach]), jnp.flip(image))
-        widest = np.add(self.lattice.longest_lags, reach)
-        lags = [along(jnp.arange(-n, n + 1), axis, image.ndim) for axis, n in enumerate(widest)]
+        """The kernel convolved with the even part of `correlation`."""
+        window = self.correlation()
+        window = window if self.partner is None else (window + jnp.flip(window)) / 2
+        widest = np.add(self.lattice.longest_lags, self.image.shape) - 1
+        lags = [along(jnp.arange(-n, n + 1), axis, window.ndim) for axis, n in enumerate(widest)]
         values = evaluate(kernel, self.lattice.pairs_at(lags))
         return LagTable(_convolve_inside(values * 1.0, window), jnp.asarray(self.lattice.spacing))
 
@@ -110,3 +117,34 @@ class Psf:
         wide = jnp.pad(wide, [(n // 2, n - n // 2) for n in margins], "wrap")
         seen = _convolve_inside(wide, jnp.asarray(self.image, wide.dtype))
         return seen[(slice(None, None, self.merged),) * seen.ndim]
+
+
+def of_one_shape(psfs: Sequence[Psf | None]) -> list[Psf]:
+    """The images padded about their middle pixels, with a point for None. Empty if all are None."""
+    given = [psf for psf in psfs if psf is not None]
+    if not given:
+        return []
+    first = given[0]
+    if any(psf.merged != first.merged for psf in given):
+        raise ValueError("The maps' point-spread functions must be on pixels of one size.")
+    shape = np.max([psf.image.shape for psf in given], axis=0)
+    point = np.full((first.merged,) * len(shape), first.merged ** -len(shape), first.image.dtype)
+
+    def padded(image: Image) -> Psf:
+        before = shape // 2 - np.array(image.shape) // 2
+        widths = np.transpose([before, shape - image.shape - before])
+        return replace(first, image=module_for(image).pad(image, widths))
+
+    return [padded(point if psf is None else psf.image) for psf in psfs]
+
+
+def psf_between(psfs: Sequence[Psf | None], a: int, b: int) -> Psf | None:
+    """What blurs the correlation between two of the maps."""
+    if a == b or not (both := of_one_shape([psfs[a], psfs[b]])):
+        return psfs[a]
+    return replace(both[0], partner=both[1].image)
+
+
+def blurred(psf: Psf | None, model: Kernel) -> Kernel:
+    """The model as it is seen through a point-spread function, if there is one."""
+    return model if psf is None else psf.blur_kernel(model)

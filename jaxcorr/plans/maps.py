@@ -22,7 +22,8 @@ from jaxcorr.estimator.describe import (
 )
 from jaxcorr.estimator.expectation import Forward, expectation, forward
 from jaxcorr.estimator.inputs import Maps
-from jaxcorr.estimator.measurement import Measurement, measure
+from jaxcorr.estimator.measure import measure
+from jaxcorr.estimator.measurement import Measurement
 from jaxcorr.estimator.patched import Jackknife, patches_for, with_jackknife
 from jaxcorr.estimator.result import Estimate, is_field
 from jaxcorr.fitting.maps.fit import Layout, domain_of, fit_map, require_definite
@@ -41,7 +42,7 @@ from jaxcorr.support.arrays import (
     real_array,
     require_in_range,
 )
-from jaxcorr.support.compiling import compiled, lenient
+from jaxcorr.support.compiling import lenient
 from jaxcorr.support.foreign import in_order
 from jaxcorr.support.messages import warn
 from jaxcorr.support.pytree import pytree
@@ -50,7 +51,6 @@ from jaxcorr.weights.descent import Optimizer
 from jaxcorr.weights.objective import Search
 from jaxcorr.weights.pixels import OptimizedWeights, optimize
 
-_measure = compiled(light=True)(measure)
 _LAYOUTS: "weakref.WeakKeyDictionary[Plan, Layout]" = weakref.WeakKeyDictionary()
 
 
@@ -70,10 +70,8 @@ class Plan(BasePlan):
     def __call__(self, values: ArrayLike, other: ArrayLike | None = None) -> Estimate:
         """Estimate from a map of values, or of counts if the plan is for counts."""
         given = [values] if other is None else [values, other]
-        if len(given) != len(self.measurement.detectors):
-            raise TypeError("A plan from prepare_cross takes two maps, and any other takes one.")
         maps, levels = checked_maps(self.measurement, *given)
-        result = _measure(self.measurement, maps, levels)
+        result = measure(self.measurement, maps, levels)
         require_in_range(result.correlation, result.naive)
         if self.jackknife is None:
             return result

@@ -1,7 +1,7 @@
 """The interface of the engines that sum over pairs."""
 
 import abc
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Self, TypeAlias
 
 import jax
@@ -36,6 +36,7 @@ HELD_NEIGHBOURS = 2**25
 
 Rows: TypeAlias = Float[Array, "rows samples"]
 Others: TypeAlias = Float[Array, "others samples"]
+MapPairs: TypeAlias = tuple[tuple[int, int], ...]
 # Σ_i weights_i K_pi K_qi, and each row's product with each K_p.
 NeighbourMoments: TypeAlias = tuple[BinMatrix, Float[Array, "rows bins"]]
 # The same, with the products by the patch of i, and by whether j is in another.
@@ -93,6 +94,13 @@ class Engine(abc.ABC):
         padded = jnp.pad(a, ((0, -len(a) % groups), (0, 0))).reshape(groups, -1, size)
         sums = lax.map(lambda rows: matmul(self.neighbour_sums_of_rows(rows), others.T), padded)
         return sums.reshape(-1, *sums.shape[2:])[: len(a)].swapaxes(1, 2)
+
+    def sums_of_pairs(self, maps: Sequence[Map], pairs: MapPairs) -> Float[Array, "pairs bins"]:
+        """`pair_sums` for each of some pairs of the maps."""
+        if len(pairs) > 1:
+            return self.sums_between(jnp.stack(maps))[tuple(np.transpose(pairs))]
+        a, b = pairs[0]
+        return self.pair_sums(maps[a], None if a == b else maps[b])[None]
 
     def round_off(self, a: Map, b: Map, pair_weight: PerBin) -> PerBin:
         """For each bin, the pair weight of `a` and `b` below which it cannot be trusted."""

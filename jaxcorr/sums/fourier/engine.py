@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Self
 
 import jax
@@ -13,7 +13,15 @@ from jax import lax
 from jaxcorr.bins.kernels import Kernel, evaluate, is_directional
 from jaxcorr.bins.membership import Bins, Reducer
 from jaxcorr.spaces.lattice import Lattice
-from jaxcorr.sums.engine import Engine, InPatches, NeighbourMoments, Others, Rows, each_group
+from jaxcorr.sums.engine import (
+    Engine,
+    InPatches,
+    MapPairs,
+    NeighbourMoments,
+    Others,
+    Rows,
+    each_group,
+)
 from jaxcorr.sums.fourier.boxes import Boxes
 from jaxcorr.sums.fourier.torus import Corner, Torus, along, corner_pairs, fast_length, torus_for
 from jaxcorr.sums.gram import gram
@@ -221,10 +229,22 @@ class Fourier(Engine):
         return reducer(*jax.tree.map(in_rows, (pairs, products))).sum(axis=0)
 
     def pair_sums(self, a: Map, b: Map | None = None) -> PerBin:
-        power = self._power(a, b)
+        return self._sums_of_power(self._power(a, b))
+
+    def _sums_of_power(self, power: Corner) -> PerBin:
         if self.spectra is None:
             return self._reduce_lags(self.bins.sums, self.torus.lag_products(power))
-        return matmul(self.spectra.reshape(self.bins.count, -1).astype(a.dtype), power.ravel())
+        return matmul(self.spectra.reshape(self.bins.count, -1).astype(power.dtype), power.ravel())
+
+    def sums_of_pairs(self, maps: Sequence[Map], pairs: MapPairs) -> Float[Array, "pairs bins"]:
+        if len(pairs) == 1:
+            return super().sums_of_pairs(maps, pairs)
+        spectra = lax.map(self._spectrum_of, jnp.stack(maps))
+
+        def one(pair: Array) -> Array:
+            return self._sums_of_power(self.torus.power(spectra[pair[0]], spectra[pair[1]]))
+
+        return lax.map(one, np.array(pairs))
 
     def overlap(self, a: Map, b: Map | None = None) -> BinMatrix:
         if self.bins.basis == "tophat":
