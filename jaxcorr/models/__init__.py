@@ -6,6 +6,7 @@ advantage that new parameter values reuse a compiled program, that they add with
 """
 
 from jaxcorr.models.base import Sum
+from jaxcorr.models.coregional import Coregional
 from jaxcorr.models.families import (
     Anisotropic,
     Exponential,
@@ -20,6 +21,7 @@ from jaxcorr.models.families import (
 
 __all__ = [
     "Anisotropic",
+    "Coregional",
     "Exponential",
     "Gaussian",
     "Matern",

@@ -26,6 +26,8 @@ Values: TypeAlias = Real[Array, "..."]
 class Model:
     """A function of separation whose fields are its parameters, or further models."""
 
+    takes_name_of_part = False  # Whether its parameters are named as those of the model within.
+
     @lenient
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
@@ -118,8 +120,9 @@ def parameters(model: PyTree) -> list[Parameter]:
         kind = type(node).__name__.lower()
         seen[kind] += 1
         owner = kind + (str(seen[kind]) if seen[kind] > 1 else "")
-        for part in node.parts:
-            yield from walk(part)
+        yield from (within := [each for part in node.parts for each in walk(part)])
+        if node.takes_name_of_part and within and within[0].owner:
+            owner = within[0].owner
         for name in node.__dataclass_fields__:  # type: ignore[attr-defined]
             if name not in PARTS:
                 yield Parameter(name, owner, getattr(node, name))

@@ -11,6 +11,7 @@ import numpy as np
 from jaxcorr.bins.kernels import TOUCHING, Kernel, Lag, Sighted, in_sight, is_directional
 from jaxcorr.geometry.base import Geometry, require_geometry
 from jaxcorr.models.base import Model
+from jaxcorr.models.coregional import Coregional, require_maps, term_of
 from jaxcorr.support.arrays import default_float, is_traced
 from jaxcorr.support.compiling import compiled
 from jaxcorr.support.pytree import pytree
@@ -95,6 +96,11 @@ def check_model(domain: Domain, model: Kernel, name: str = "model") -> CheckedMo
             f"{name} must be a function of separation, but got {type(model).__name__}; for a "
             "table of values use models.Tabulated."
         )
+    if isinstance(model, Coregional):
+        raise ValueError(
+            f"{name} has the wrong size: it is for several maps, and this is for one. Pass one "
+            "pair's, as in model[0, 0], or use prepare_joint."
+        )
     if is_directional(model) and not domain.has_directions:
         raise ValueError(
             f"{name} depends on direction, so it needs flat samples in two dimensions, and "
@@ -146,3 +152,9 @@ def _program(function: Kernel, arguments: int) -> Hashable:
 def traceable(domain: Domain, model: Kernel, name: str = "model") -> Kernel:
     """`model`, checked, as a pytree."""
     return check_model(domain, model, name).function
+
+
+def traceable_terms(domain: Domain, model: Kernel, maps: int) -> Coregional:
+    """The model of so many maps, with each of its terms checked."""
+    model = require_maps(model, maps)
+    return model.with_terms(term_of(x.matrix, traceable(domain, x.model)) for x in model.terms)

@@ -72,6 +72,19 @@ def rounded_up(count: int, bits: int) -> int:
     return max(1, groups_of(step, count) * step)
 
 
+def factors_of(matrix: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Array, " n"]]:
+    """L and D of L D Lᵀ, with ones on L's diagonal. The small matrix may be singular."""
+    floor = 8 * len(matrix) * epsilon(matrix) * jnp.diagonal(matrix)
+    columns, pivots = [], []
+    for k in range(len(matrix)):
+        pivot = jnp.where(matrix[k, k] <= floor[k], 0, matrix[k, k])
+        column = divide(matrix[k], pivot, pivot != 0) * (np.arange(len(matrix)) > k)
+        matrix = matrix - pivot * jnp.outer(column, column)
+        columns.append(column.at[k].set(1))
+        pivots.append(pivot)
+    return jnp.stack(columns, axis=1), jnp.stack(pivots)
+
+
 def twin_factors(product: Float[Array, "*shape"], floor: float) -> Float[Array, "2 ..."]:
     """Two factors of like size. The first is held still, so derivatives stay finite at zero."""
     first = lax.stop_gradient(jnp.sqrt(jnp.abs(product) + floor))

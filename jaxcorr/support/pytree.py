@@ -5,6 +5,7 @@ from collections.abc import Callable, Hashable, Iterable
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
+import numpy as np
 
 T = TypeVar("T")
 
@@ -82,3 +83,21 @@ def with_attributes(*names: str, fixed: tuple[str, ...] = ()) -> Callable[[type[
         return cls
 
     return register
+
+
+def are_equal(first: object, second: object) -> "bool | jax.Array":
+    """Whether two trees have one structure and equal leaves. The answer may be traced."""
+    (ours, structure), (theirs, other) = map(jax.tree.flatten, (first, second))
+    if structure != other:  # type: ignore[operator]
+        return False
+    same: Any = True
+    for x, y in zip(ours, theirs, strict=True):
+        if x is y:
+            continue
+        if np.shape(x) != np.shape(y):
+            return False
+        if isinstance(x, jax.core.Tracer) or isinstance(y, jax.core.Tracer):
+            same &= jax.numpy.array_equal(x, y, equal_nan=True)
+        elif not np.array_equal(x, y, equal_nan=True):
+            return False
+    return same
