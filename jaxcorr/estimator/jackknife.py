@@ -27,14 +27,16 @@ def with_scatter(result: Estimate, left_out: Equations, used: Bool[Array, " part
     return _with_replicas(result, changes, jnp.all(valid, axis=0), used)
 
 
-def with_spread_of(result: Estimate, fields: Estimate, used: Bool[Array, " parts"]) -> Estimate:
-    """The result with the errors of one of its `fields`, from the scatter of those `used`."""
+def with_spread_of(
+    result: Estimate, fields: Estimate, used: Bool[Array, " parts"]
+) -> tuple[Estimate, Float[Array, "parts shown"]]:
+    """The result with the errors of one of its `fields`, and the shapes that they come from."""
     shapes = fields.field_correlation
     if result.is_catalogue:  # Each divides by its own density.
         shapes = fields.field_w * result.equations.squared_mean
     count = used.sum().astype(shapes.dtype)
     known = jnp.all(fields.valid | ~used[:, None], axis=0)
-    return _with_spread(result, shapes * jnp.sqrt(count) / (count - 1), known, used)
+    return _with_spread(result, shapes * jnp.sqrt(count) / (count - 1), known, used), shapes
 
 
 def removed(sums: Float[Array, "patches 2 *bins"], count: Scalar) -> Float[Array, " patches *bins"]:

@@ -58,7 +58,7 @@ def _flat_sums(measured: Measured, maps: Float[Array, "maps samples"]) -> Float[
 @compiled(light=True)
 def _sums(
     measured: Measured, maps: Sequence[Map], levels: Sequence[Scalar | float]
-) -> tuple[list[tuple[PerBin, PerBin]], list[_Removed]]:
+) -> tuple[Sequence[tuple[PerBin, PerBin]], list[_Removed]]:
     flat = in_chunks(_flat_sums, measured.engine.maps_at_once)(measured, jnp.stack(maps))
     lengths = [measured.geometry.bins.count] * 2 * len(measured.pairs)
     for side in measured.sides:

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import TypeAlias
 
 import numpy as np
@@ -16,9 +16,10 @@ from jaxcorr.geometry.base import Geometry
 from jaxcorr.geometry.psf import Psf, blurred, psf_between
 from jaxcorr.sums.engine import Engine, MapPairs
 from jaxcorr.support.arithmetic import magnitude
+from jaxcorr.support.arrays import module_for
 from jaxcorr.support.compiling import compiled
 from jaxcorr.support.pytree import pytree, replace, static
-from jaxcorr.support.types import Map, MapOrScalar
+from jaxcorr.support.types import Array, ArrayLike, Float, Map, MapOrScalar
 
 _to_the_field = compiled(light=True)(to_the_field)
 
@@ -190,6 +191,42 @@ class Joint:
 
 # Any number of maps, and the pairs of them that are measured.
 Measured: TypeAlias = Measurement | Joint
+
+
+def shared_noises(measured: Measured) -> dict[tuple[int, int], MapOrScalar]:
+    """The covariance of the noise, for each pair of maps that has one."""
+    each = zip(measured.pairs, measured.parts, strict=True)
+    return {pair: part.shared_noise for pair, part in each if part.shared_noise is not None}
+
+
+def noise_matrices(
+    variances: Sequence[MapOrScalar | None],
+    shared: Mapping[tuple[int, int], MapOrScalar],
+    size: int,
+) -> Float[Array, "samples maps maps"]:
+    """The covariance of the maps' noise at each sample."""
+    xp, maps = module_for(variances, [*shared.values()]), range(len(variances))
+    known = {(k, k): x for k, x in enumerate(variances) if x is not None} | dict(shared)
+    none = np.zeros((), next(iter(known.values())).dtype)
+    entries = [known.get((min(a, b), max(a, b)), none) for a in maps for b in maps]
+    return xp.stack([xp.broadcast_to(x, size) for x in entries], axis=1).reshape(
+        size, len(maps), -1
+    )
+
+
+def for_each_map(measured: Measured, mean: ArrayLike) -> list[ArrayLike]:
+    """A user's `mean`, which may be one for all the maps. One that holds counts needs its own."""
+    count = len(measured.detectors)
+    is_listed = isinstance(mean, list | tuple) or getattr(mean, "shape", ()) == (count,)
+    if isinstance(measured, Measurement) and count == 1 or not is_listed:
+        return [mean] * count
+    if len(mean) != count:
+        raise ValueError(f"mean has {len(mean)} entries, but there are {count} maps.")
+    if any(
+        x is None and d.exposure is not None for x, d in zip(mean, measured.detectors, strict=True)
+    ):
+        raise ValueError("Counts need a mean rate; give one in mean for each map of counts.")
+    return list(mean)
 
 
 def pairs_of(maps: int) -> MapPairs:

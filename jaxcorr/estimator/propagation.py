@@ -6,6 +6,7 @@ from typing import TypeAlias
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcorr.estimator.joint_result import JointEstimate, transformed
 from jaxcorr.estimator.response import Response
 from jaxcorr.estimator.result import AboutField, Estimate
 from jaxcorr.estimator.scatter import from_field_zero, nearest_shown, split_covariance
@@ -60,22 +61,58 @@ def _propagated(
     about_fields: Scatters | None,
     jackknife_sizes: PerField | None,
 ) -> Estimate:
-    bins = result.bins
-    solved = solver(result.equations.response, bins)
-    nearest = nearest_shown(bins).astype(shares.dtype)
-    influence = matmul(matmul(solved.shape, responses.normal), nearest)
+    influence, about_field = _influences(result, responses)
     error, coefficients, covariances = _summed(influence, shares, *own)
     parts = None if jackknife_sizes is None else _pooled_size(covariances, jackknife_sizes)
     result = replace(result, error=error, coefficients=coefficients, jackknife_parts=parts)
     if about_fields is None:
         return result
 
-    balanced = from_field_zero(bins, responses.pair_weight)
-    shape = to_the_field(solved, result.equations.response, bins)
-    influence = matmul(matmul(shape, responses.normal), balanced)
-    error, coefficients, _ = _summed(influence, shares, *about_fields)
+    error, coefficients, _ = _summed(about_field, shares, *about_fields)
     return replace(
         result, about_field=AboutField(result.about_field.correlation, error, coefficients)
+    )
+
+
+def _influences(result: Estimate, responses: Response) -> tuple[Matrices, Matrices]:
+    """How the stack follows each field's shape: in the default zero, and in the field's."""
+    bins, response = result.bins, result.equations.response
+    solved = solver(response, bins)
+    nearest = nearest_shown(bins).astype(response.normal.dtype)
+    balanced = from_field_zero(bins, responses.pair_weight)
+    return (
+        matmul(matmul(solved.shape, responses.normal), nearest),
+        matmul(matmul(to_the_field(solved, response, bins), responses.normal), balanced),
+    )
+
+
+@compiled(light=True)
+def propagated_jointly(
+    result: JointEstimate,
+    parts: Sequence[JointEstimate],
+    shares: Sequence[PerField],
+    responses: Sequence[Response],
+) -> JointEstimate:
+    """The joint covariance of a stack whose pairs are `propagated`, with each pair's arguments."""
+    both = list(map(_influences, result.estimates, responses))
+    entries = result.valid.shape[-1]
+
+    def in_zero(zero: int, errors: list[Array | None], own: list[Array | None]) -> Array | None:
+        if any(x is None for x in errors + own):
+            return None
+        each = [x[zero] * share[:, None, None] for x, share in zip(both, shares, strict=True)]
+        return transformed(
+            jnp.stack(each, axis=1),
+            jnp.concatenate([jnp.reshape(x, (-1, entries)) for x in errors]),  # type: ignore[arg-type]
+            jnp.concatenate([jnp.reshape(x, (-1, entries, entries)) for x in own]),  # type: ignore[arg-type]
+        )
+
+    return replace(
+        result,
+        coefficients=in_zero(0, [x.error for x in parts], [x.coefficients for x in parts]),
+        field_coefficients=in_zero(
+            1, [x.field_error for x in parts], [x.field_coefficients for x in parts]
+        ),
     )
 
 

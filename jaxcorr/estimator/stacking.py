@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Iterable
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +13,10 @@ from jaxcorr.bins.membership import SAME_EDGE, Bins
 from jaxcorr.bins.sight import SightBins
 from jaxcorr.estimator.equations import Equations
 from jaxcorr.estimator.jackknife import with_scatter, with_spread_of
+from jaxcorr.estimator.joint_result import JointEstimate, with_joint_jackknife, with_joint_spread
 from jaxcorr.estimator.pair_counts import PairCounts
-from jaxcorr.estimator.propagation import propagated
+from jaxcorr.estimator.propagation import propagated, propagated_jointly
+from jaxcorr.estimator.response import Response
 from jaxcorr.estimator.result import Estimate, assemble
 from jaxcorr.support.arithmetic import magnitude, matmul, nan_unless
 from jaxcorr.support.arrays import is_false, is_traced, module_for, real_array
@@ -27,22 +29,33 @@ from jaxcorr.support.types import Array, ArrayLike, Bool, Float
 JACKKNIFE_GROUPS = 256
 
 PerField: TypeAlias = Float[Array, " fields"]
+Found = TypeVar("Found", Estimate, JointEstimate)
+
+
+class _Stacked(NamedTuple):
+    """One pair's stack, and what a joint covariance needs of each field."""
+
+    result: Estimate
+    shares: PerField
+    responses: Response
+    shapes: Float[Array, "fields shown"] | None = None  # If the errors are their scatter.
 
 
 @lenient
 def stack(
-    estimates: Estimate | Iterable[Estimate],
+    estimates: Found | Iterable[Found],
     weights: ArrayLike | None = None,
     *,
     errors: str | None = "jackknife",
-) -> Estimate:
+) -> Found:
     """Solve for one shape from several independent fields, by adding their normal equations.
 
     The fields must share their edges and units, but may differ in size, footprint, pixel scale
     and depth. Each counts by its pair weights, so their pixel weights should be on one scale.
 
     Args:
-        estimates: A sequence of estimates, or a batch made by `jax.vmap`, or a mixture.
+        estimates: A sequence of estimates, or a batch made by `jax.vmap`, or a mixture. Joint
+            estimates give a joint one, with the covariance between its pairs.
         weights: A factor on each field's pair weights.
         errors: "jackknife" takes `error` and `covariance` from the scatter of two fields or more,
             and needs more fields than bins for a fit. A bin that only one field populates then has
@@ -61,14 +74,32 @@ def stack(
             f"errors must be 'jackknife', 'propagate', 'scatter' or None, but got {errors!r}."
         )
     parts = _checked_parts(estimates)
+    if not isinstance(parts[0], JointEstimate):
+        return _stacked(parts, weights, errors, parts[0].valid.shape[-1]).result
+    entries = parts[0].valid.shape[-1]
+    each_pair = zip(*(part.estimates for part in parts), strict=True)
+    results, shares, responses, shapes = zip(
+        *(_stacked(list(fields), weights, errors, entries) for fields in each_pair), strict=True
+    )
+    result = JointEstimate(results, parts[0].names)
+    if errors == "scatter":
+        return with_joint_spread(result, shapes, [share != 0 for share in shares])
+    if errors == "propagate":
+        return propagated_jointly(result, parts, shares, responses)
+    return with_joint_jackknife(result)
+
+
+def _stacked(
+    parts: list[Estimate], weights: ArrayLike | None, errors: str | None, fitted: int
+) -> _Stacked:
+    """So many bins would be `fitted` together."""
     if not all(part.bins.hides_directions for part in parts):
         parts = list(map(_undivided, parts))
     bins = _common_bins(parts)
     equations, scales = _field_by_field(parts, bins.count)
     weights = _field_weights(weights, len(scales), scales.dtype)
-    shown = parts[0].valid.shape[-1]
     have_errors = all(part.error is not None for part in parts)
-    if errors == "jackknife" and have_errors and len(scales) <= shown:
+    if errors == "jackknife" and have_errors and len(scales) <= fitted:
         warn(
             f"A jackknife of {len(scales)} field(s) is too noisy to fit with, and replaces their "
             "own covariances; errors='propagate' (--errors propagate) uses those."
@@ -83,12 +114,16 @@ def stack(
     if errors == "scatter":
         if len(scales) < 2:
             raise ValueError("The scatter needs two fields or more, but there is one.")
-        return _with_spread(result, equations, scales, weights != 0)
-    if errors != "propagate":
-        # So few fields' jackknife cannot weight the bins.
-        return replace(result, prefers_model=result.is_catalogue and 1 < len(scales) <= shown + 1)
-    result = replace(result, prefers_model=all(part.prefers_model for part in parts))
-    return propagated(result, parts, shares, equations.response)
+        result, shapes = _with_spread(result, equations, scales, weights != 0)
+        return _Stacked(result, shares, equations.response, shapes)
+    if errors == "propagate":
+        result = replace(result, prefers_model=all(part.prefers_model for part in parts))
+        result = propagated(result, parts, shares, equations.response)
+    else:  # So few fields' jackknife cannot weight the bins.
+        result = replace(
+            result, prefers_model=result.is_catalogue and 1 < len(scales) <= fitted + 1
+        )
+    return _Stacked(result, shares, equations.response)
 
 
 def _mean_counts(parts: list[Estimate], shares: PerField) -> PairCounts | None:
@@ -105,21 +140,26 @@ def _mean_counts(parts: list[Estimate], shares: PerField) -> PairCounts | None:
 @compiled(light=True)
 def _with_spread(
     result: Estimate, equations: Equations, scales: PerField, used: Bool[Array, " fields"]
-) -> Estimate:
+) -> tuple[Estimate, Float[Array, "fields shown"]]:
     fields = lax.map(lambda x: assemble(result.bins, *x), (equations, scales))
     return with_spread_of(result, fields, used)
 
 
-def _checked_parts(estimates: Estimate | Iterable[Estimate]) -> list[Estimate]:
-    parts = [estimates] if isinstance(estimates, Estimate) else list(estimates)
+def _checked_parts(estimates: Found | Iterable[Found]) -> list[Found]:
+    parts = [estimates] if isinstance(estimates, Estimate | JointEstimate) else list(estimates)
     if not parts:
         raise ValueError("estimates is empty; pass at least one Estimate.")
     for part in parts:
-        if not isinstance(part, Estimate):
+        if not isinstance(part, Estimate | JointEstimate):
             raise TypeError(
                 f"estimates must hold Estimates, but holds a {type(part).__name__}; of a "
                 "Variogram, stack its `estimate`."
             )
+    if len(maps := {getattr(part, "names", ()) for part in parts}) > 1:
+        raise ValueError(
+            f"Joint estimates stack only with others of the same maps in the same order, but "
+            f"these are of {sorted(maps)}."
+        )
     return parts
 
 

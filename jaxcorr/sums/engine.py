@@ -96,7 +96,7 @@ class Engine(abc.ABC):
         return sums.reshape(-1, *sums.shape[2:])[: len(a)].swapaxes(1, 2)
 
     def sums_of_pairs(self, maps: Sequence[Map], pairs: MapPairs) -> Float[Array, "pairs bins"]:
-        """`pair_sums` for each of some pairs of the maps."""
+        """`pair_sums` for one pair of the maps, or for all their pairs."""
         if len(pairs) > 1:
             return self.sums_between(jnp.stack(maps))[tuple(np.transpose(pairs))]
         a, b = pairs[0]

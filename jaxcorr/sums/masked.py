@@ -1,5 +1,6 @@
 """Sums over a map of which only some pixels take part."""
 
+from collections.abc import Sequence
 from typing import Self
 
 import jax
@@ -10,7 +11,7 @@ from jaxcorr.bins.kernels import Kernel
 from jaxcorr.bins.membership import Bins
 from jaxcorr.bins.steps import Steps
 from jaxcorr.spaces.subset import Subset
-from jaxcorr.sums.engine import Engine, NeighbourMoments, Others, PatchMoments, Rows
+from jaxcorr.sums.engine import Engine, MapPairs, NeighbourMoments, Others, PatchMoments, Rows
 from jaxcorr.sums.groups import GroupMoments, Groups
 from jaxcorr.support.arrays import is_traced
 from jaxcorr.support.pytree import pytree, replace, static
@@ -47,6 +48,9 @@ class Masked(Engine):
 
     def pair_sums(self, a: Map, b: Map | None = None) -> PerBin:
         return self.inner.pair_sums(*self._seen(a, b))
+
+    def sums_of_pairs(self, maps: Sequence[Map], pairs: MapPairs) -> Float[Array, "pairs bins"]:
+        return self.inner.sums_of_pairs(self._seen(*maps), pairs)
 
     def overlap(self, a: Map, b: Map | None = None) -> BinMatrix:
         return self.inner.overlap(*self._seen(a, b))

@@ -1,6 +1,6 @@
 """The engine that sums over a tree."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -15,7 +15,7 @@ from jaxcorr.bins.membership import Bins
 from jaxcorr.bins.steps import Steps
 from jaxcorr.spaces.scattered import Scattered
 from jaxcorr.sums.all_pairs import AllPairs
-from jaxcorr.sums.engine import Engine, NeighbourMoments, PatchMoments, Rows, each_group
+from jaxcorr.sums.engine import Engine, MapPairs, NeighbourMoments, PatchMoments, Rows, each_group
 from jaxcorr.sums.gram import gram
 from jaxcorr.sums.groups import GroupMoments, Groups
 from jaxcorr.sums.tree import library
@@ -24,7 +24,7 @@ from jaxcorr.sums.tree.nodes import Nodes
 from jaxcorr.sums.tree.order import Columns
 from jaxcorr.sums.tree.planting import allowed_errors, plant
 from jaxcorr.sums.tree.tree import Tree
-from jaxcorr.support.arithmetic import divide, matmul
+from jaxcorr.support.arithmetic import divide, magnitude, matmul
 from jaxcorr.support.arrays import default_float, is_traced, module_for, placed
 from jaxcorr.support.limits import require_memory
 from jaxcorr.support.pytree import pytree, replace, static
@@ -150,6 +150,20 @@ class OnTree(Engine):
 
     def pair_sums(self, a: Map, b: Map | None = None) -> PerBin:
         return self.patch_sums(a[None], None if b is None else b[None]).sum(axis=(0, 1))
+
+    def sums_of_pairs(self, maps: Sequence[Map], pairs: MapPairs) -> Float[Array, "pairs bins"]:
+        """A map's sums with itself are the quickest, so a·b comes from (a + b)² − a² − b²."""
+        if len(pairs) == 1:
+            return super().sums_of_pairs(maps, pairs)
+        rows = jnp.stack(maps)
+        # Maps of like size lose nothing in that difference.
+        sizes = jax.vmap(magnitude)(rows)
+        sizes *= jnp.maximum(jnp.linalg.norm(lax.stop_gradient(rows) / sizes[:, None], axis=1), 1)
+        rows /= sizes[:, None]
+        a, b = np.transpose(pairs)
+        sums = lax.map(self.pair_sums, rows[a] + rows[b], batch_size=min(len(a), MOST_MAPS))
+        own = sums[np.array([pairs.index((k, k)) for k in range(len(maps))])] / 4
+        return (sums - own[a] - own[b]) / 2 * (sizes[a] * sizes[b])[:, None]
 
     def overlap(self, a: Map, b: Map | None = None) -> BinMatrix:
         if self.bins.basis == "tophat":
