@@ -10,55 +10,65 @@ from jax import lax
 from jaxcorr.bins.kernels import Kernel, Mapped
 from jaxcorr.estimator.detector import Detector
 from jaxcorr.estimator.inputs import check_level
-from jaxcorr.estimator.measurement import Measurement
+from jaxcorr.estimator.measurement import Joint, Measured, for_each_map, pairs_of, shared_noises
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.estimator.terms import Coupling
 from jaxcorr.geometry.base import Geometry
-from jaxcorr.models.checks import Domain, check_model, traceable
+from jaxcorr.geometry.psf import blurred, psf_between
+from jaxcorr.models.checks import Domain, check_model, traceable, traceable_terms
+from jaxcorr.models.coregional import Coregional
 from jaxcorr.support.arithmetic import divide, magnitude, nan_unless
 from jaxcorr.support.arrays import is_traced, real_array
 from jaxcorr.support.compiling import compiled
-from jaxcorr.support.types import Array, ArrayLike, Map, MapOrScalar, Scalar
+from jaxcorr.support.types import ArrayLike, Map, MapOrScalar, Scalar
 
 
 class Assumptions(NamedTuple):
     """What a covariance needs beyond the measurement's description."""
 
-    model: Kernel  # C, or C_ab.
-    own: tuple[Kernel, ...]  # Each map's C, if there are two.
-    means: tuple[MapOrScalar, ...]  # Each map's mean rate, for counts.
+    kernels: tuple[Kernel, ...]  # C for every pair of the maps, in the order of `pairs_of`.
+    means: tuple[MapOrScalar | None, ...] = (None,)  # Each map's mean rate, if it holds counts.
+
+    @property
+    def model(self) -> Kernel:
+        """The first map's C."""
+        return self.kernels[0]
 
 
 def assume(
-    measurement: Measurement,
+    measured: Measured,
     model: Kernel,
     mean: ArrayLike | None = None,
     own: Sequence[Kernel | None] = (None, None),
 ) -> Assumptions:
-    """Check the models, and the mean rate: a number or a map, or a pair for two maps."""
-    if [each is not None for each in own] != [measurement.crossed] * 2:
+    """Check the model and the mean rates. Two maps may have C_ab and their `own` as the model."""
+    geometry, count = measured.geometry, len(measured.detectors)
+    is_whole = isinstance(measured, Joint) or isinstance(model, Coregional) and count > 1
+    if [each is not None for each in own] != [count > 1 and not is_whole] * 2:
         raise ValueError(
-            "A cross-correlation's errors depend on each map's own C: pass both model_a and "
-            "model_b for a plan from prepare_cross, and neither for any other."
+            "A cross-correlation's errors depend on each map's own C: pass a models.Coregional, or "
+            "both model_a and model_b, for a plan from prepare_cross. No other takes those two."
         )
-    if measurement.counted != (mean is not None):
+    detectors = measured.detectors
+    if any(x.exposure is not None for x in detectors) != (mean is not None):
         raise ValueError(
             "Counts need a mean rate, for their shot noise: pass mean for counts alone."
         )
-    means: tuple[Array, ...] = ()
-    if mean is not None:
-        is_pair = isinstance(mean, list | tuple) or getattr(mean, "shape", ()) == (2,)
-        given = mean if measurement.crossed and is_pair else [mean] * len(measurement.detectors)
-        each_map = zip(measurement.detectors, given, strict=True)
-        means = tuple(_rate(measurement, detector, rate) for detector, rate in each_map)
-    geometry = measurement.geometry
+    means = tuple(
+        None if detector.exposure is None else _rate(measured, detector, rate)
+        for detector, rate in zip(detectors, for_each_map(measured, mean), strict=True)
+    )
+    if is_whole:
+        whole = traceable_terms(Domain.of(geometry), model, count)
+        return Assumptions(tuple(whole[pair] for pair in pairs_of(count)), means)
     if own[0] is None or own[1] is None:
-        return Assumptions(with_variance(geometry, model, "model"), (), means)
-    checked = with_variance(geometry, own[0], "model_a"), with_variance(geometry, own[1], "model_b")
-    return Assumptions(traceable(Domain.of(geometry), model), checked, means)
+        return Assumptions((with_variance(geometry, model, "model"),), means)
+    first = with_variance(geometry, own[0], "model_a")
+    second = with_variance(geometry, own[1], "model_b")
+    return Assumptions((first, traceable(Domain.of(geometry), model), second), means)
 
 
-def _rate(measurement: Measurement, detector: Detector, mean: ArrayLike) -> MapOrScalar:
+def _rate(measurement: Measured, detector: Detector, mean: ArrayLike) -> MapOrScalar:
     mean = real_array("mean", mean)
     if mean.ndim:
         return check_level(measurement.geometry, "mean", mean, detector.weights)
@@ -103,22 +113,29 @@ class Scaled(NamedTuple):
 
     kernels: list[list[Kernel]]  # C between each map and each.
     noises: list[Noise]
-    unit: Scalar  # The size of C that now counts as one.
+    roots: Sequence[Scalar]  # For each map, the value that now counts as one.
+    shared: dict[tuple[int, int], MapOrScalar]  # The covariance of the noise, where there is one.
+
+    def noise(self, a: int, b: int) -> MapOrScalar | None:
+        """The covariance of two maps' noise at one sample, if they have any."""
+        return self.noises[a].variance if a == b else self.shared.get((min(a, b), max(a, b)))
 
 
-def to_order_one(measurement: Measurement, assumed: Assumptions) -> Scaled:
+def to_order_one(measurement: Measured, assumed: Assumptions) -> Scaled:
     """Scale the assumptions. The unit follows the measurement's weights, and has no derivative."""
     dtype = measurement.dtype
-    own = [measurement.blurred(each) for each in assumed.own or [assumed.model]]
+    psfs = [detector.psf for detector in measurement.detectors]
+    each_pair = zip(pairs_of(len(psfs)), assumed.kernels, strict=True)
+    seen = {pair: blurred(psf_between(psfs, *pair), kernel) for pair, kernel in each_pair}
     noises = []
     roots = []
     for k, detector in enumerate(measurement.detectors):
-        signal = own[k](jnp.zeros(())).astype(dtype)
+        signal = seen[k, k](jnp.zeros(())).astype(dtype)
         typical = detector.weights / magnitude(detector.weights)
-        if detector.exposure is not None:
+        if detector.exposure is not None and (mean := assumed.means[k]) is not None:
             gain = detector.gain
             unit = detector.unit
-            counts = assumed.means[k] * detector.exposure + detector.background
+            counts = mean * detector.exposure + detector.background
             level = jnp.mean(typical * gain * gain * counts)
             root = jnp.sqrt(magnitude(signal + level / unit / unit))
             gain = jnp.broadcast_to(gain / (unit * root), (measurement.geometry.size,))
@@ -130,8 +147,9 @@ def to_order_one(measurement: Measurement, assumed: Assumptions) -> Scaled:
         roots.append(lax.stop_gradient(nan_unless(signal >= 0, root)))
 
     def scaled(i: int, j: int) -> Kernel:
-        kernel = own[i] if i == j else measurement.blurred(assumed.model)
+        kernel = seen[min(i, j), max(i, j)]
         return Mapped(kernel, lambda c: c.astype(dtype) / roots[i] / roots[j])
 
-    maps = range(len(own))
-    return Scaled([[scaled(i, j) for j in maps] for i in maps], noises, roots[0] * roots[-1])
+    maps = range(len(psfs))
+    shared = {(a, b): x / roots[a] / roots[b] for (a, b), x in shared_noises(measurement).items()}
+    return Scaled([[scaled(i, j) for j in maps] for i in maps], noises, roots, shared)

@@ -12,7 +12,7 @@ from jaxcorr.errors.assumptions import Assumptions, Scaled, to_order_one
 from jaxcorr.errors.poisson import poisson_terms
 from jaxcorr.errors.probes import Probes, draw_probes, nearest_definite, probed_traces
 from jaxcorr.errors.traces import exact_traces, require_dense
-from jaxcorr.estimator.measurement import Measurement
+from jaxcorr.estimator.measurement import Measured
 from jaxcorr.geometry.base import Geometry
 from jaxcorr.spaces.lattice import Lattice
 from jaxcorr.support.arithmetic import divide, groups_of, matmul, nan_unless
@@ -21,7 +21,8 @@ from jaxcorr.support.compiling import compiled
 from jaxcorr.support.limits import require_memory
 from jaxcorr.support.types import Array, Flag, Float, Key, Scalar, Shown, ShownMatrix
 
-# Beyond this many samples random probes are quicker than the exact covariance.
+# Beyond this many samples random probes are quicker than the exact covariance. Over two maps
+# share twice as many.
 CHEAP_SAMPLES = 1500
 # Enough for error bars good to about 5%.
 PROBES = 12
@@ -56,34 +57,37 @@ class ScaledCovariance(NamedTuple):
     """A covariance in units of `unit`², with its accuracy."""
 
     covariance: ShownMatrix
-    unit: Scalar
+    unit: Scalar | Shown  # One for each entry, if there are several pairs.
     accuracy: Shown
     departures: Float[Array, "draws shown shown"] | None  # Of the pseudo-values from their mean.
 
 
 def scaled_covariance(
-    measurement: Measurement, scaled: Scaled, probes: Probes | None
+    measured: Measured, scaled: Scaled, probes: Probes | None
 ) -> ScaledCovariance:
-    """The covariance of the shape: exact if there are no probes."""
-    coupling = measurement.coupling
-    solved = coupling.solver
+    """The covariance of the pairs' shapes, end to end: exact if there are no probes."""
+    shapes = jnp.stack([part.coupling.solver.shape for part in measured.parts])
+    valid = jnp.concatenate([part.coupling.solver.valid for part in measured.parts])
 
-    def of_shape(matrix: Array) -> Array:
-        return matmul(matmul(solved.shape, matrix), solved.shape.T)
+    def of_shapes(blocks: Array) -> Array:
+        blocks = matmul(matmul(shapes[:, None], blocks), shapes.mT)
+        return blocks.swapaxes(1, 2).reshape(len(valid), len(valid))
 
     if probes is None:
-        total = of_shape(exact_traces(coupling, scaled))
-        uncertainty: Array = jnp.zeros(len(total), measurement.dtype)
+        total = of_shapes(exact_traces(measured, scaled))
+        uncertainty: Array = jnp.zeros(len(total), measured.dtype)
         departures = None
     else:
-        samples, uncertainty = probed_traces(coupling, scaled, probes, solved.shape)
+        samples, uncertainty = probed_traces(measured, scaled, probes, shapes)
         total = nearest_definite(samples.mean(axis=0))
         departures = samples - samples.mean(axis=0)
-    if measurement.counted:
-        total += of_shape(poisson_terms(coupling, scaled, measurement.projects))
-    total = (total + total.T) / 2 * (solved.valid[:, None] & solved.valid)
+    if any(noise.gain is not None for noise in scaled.noises):
+        total += of_shapes(poisson_terms(measured, scaled))
+    total = (total + total.T) / 2 * (valid[:, None] & valid)
     accuracy = divide(uncertainty, 2 * jnp.diagonal(total), jnp.diagonal(total) > 0)
-    return ScaledCovariance(total, scaled.unit, accuracy, departures)
+    units = [scaled.roots[a] * scaled.roots[b] for a, b in measured.pairs]
+    unit = units[0] if len(units) == 1 else jnp.repeat(jnp.stack(units), shapes.shape[1])
+    return ScaledCovariance(total, unit, accuracy, departures)
 
 
 def _probe_factor(geometry: Geometry) -> int:
@@ -93,39 +97,44 @@ def _probe_factor(geometry: Geometry) -> int:
     return 2
 
 
-def _group(measurement: Measurement) -> int:
+def _group(measurement: Measured) -> int:
     """How many draws are held at once."""
     return int(np.clip(GROUP_SAMPLES // measurement.geometry.size, *GROUP))
 
 
-def require_probed(measurement: Measurement, probes: int) -> None:
+def require_probed(measurement: Measured, probes: int) -> None:
     """Refuse a stochastic covariance that would not fit in memory."""
     geometry = measurement.geometry
-    columns = measurement.coupling.sides[0].count
+    columns = max(side.count for side in measurement.sides)
+    counted = any(each.exposure is not None for each in measurement.detectors)
     # How many maps are held: neighbour sums, the Poisson terms, and the probes with their images.
-    rows = (2 + measurement.counted * (6 + 3 * columns)) * geometry.bins.count
+    rows = (2 + counted * (6 + 3 * columns)) * geometry.bins.count
     probes *= _probe_factor(geometry)
     rows += 14 * (probes + min(DRAWS_PER_PROBE * probes, _group(measurement)))
+    held = rows * geometry.size * len(measurement.detectors)
+    # Each draw has a matrix of its own, for every two pairs of maps.
+    entries = len(measurement.pairs) * len(measurement.parts[0].coupling.solver.valid)
+    held += 8 * DRAWS_PER_PROBE * probes * entries**2
     require_memory(
         f"A covariance of {geometry.size:,} samples in {geometry.bins.count} bins",
-        measurement.dtype.itemsize * rows * geometry.size * len(measurement.detectors),
+        measurement.dtype.itemsize * held,
         "Rebin the map, use fewer bins or probes",
     )
 
 
 @compiled(static="count")
 def _covariance(
-    measurement: Measurement, assumed: Assumptions, key: Key | None, count: int
+    measurement: Measured, assumed: Assumptions, key: Key | None, count: int
 ) -> tuple[StochasticCovariance, Flag]:
     scaled = to_order_one(measurement, assumed)
     probes = None
     if key is not None:
-        count *= _probe_factor(measurement.geometry) * len(measurement.detectors)
+        count *= _probe_factor(measurement.geometry) * min(2, len(measurement.detectors))
         groups = groups_of(_group(measurement), DRAWS_PER_PROBE * count)
         draws = groups, DRAWS_PER_PROBE * count // groups
-        probes = draw_probes(key, measurement.coupling, scaled, count, draws)
+        probes = draw_probes(key, measurement, scaled, count, draws)
     result = scaled_covariance(measurement, scaled, probes)
-    matrix = result.covariance * result.unit * result.unit
+    matrix = result.covariance * result.unit * result.unit[..., None]
     variance = jnp.diagonal(matrix)
     lost = (variance == 0) & (jnp.diagonal(result.covariance) > 0)
     in_range = ~jnp.any(lost | jnp.isinf(variance))
@@ -133,20 +142,22 @@ def _covariance(
 
 
 def quickest_covariance(
-    measurement: Measurement, assumed: Assumptions, key: Key | None = None, probes: int = PROBES
+    measurement: Measured, assumed: Assumptions, key: Key | None = None, probes: int = PROBES
 ) -> StochasticCovariance:
     """The covariance: exact where that is cheap, and stochastic beyond."""
-    exact = measurement.geometry.size <= CHEAP_SAMPLES
+    exact = measurement.geometry.size * max(2, len(measurement.detectors)) <= 2 * CHEAP_SAMPLES
     return shape_covariance(measurement, assumed, None if exact else key_or_default(key), probes)
 
 
 def shape_covariance(
-    measurement: Measurement, assumed: Assumptions, key: Key | None, probes: int = PROBES
+    measurement: Measured, assumed: Assumptions, key: Key | None, probes: int = PROBES
 ) -> StochasticCovariance:
     """The covariance: stochastic with a key, and otherwise exact."""
     if key is None:
         mend = "Use Plan.covariance, stochastic_covariance or stochastic_covariance_counts"
-        itemsize = measurement.dtype.itemsize * len(measurement.detectors)
+        itemsize = measurement.dtype.itemsize * max(
+            len(measurement.detectors), len(measurement.pairs)
+        )
         require_dense("An exact covariance", measurement.geometry.engine, itemsize, mend)
     else:
         checked_key(key)

@@ -91,7 +91,7 @@ class Merged(NamedTuple):
                 diagonal=gain * forms.diagonal(0, 1, 2),
                 spread=gain * np.einsum("pij,ij->pi", forms, signal),
                 squares=flat * (signal * gain * gain[:, None]).ravel() @ flat.T,
-                times_sigma=lambda rows: rows @ sigma,
+                sigma=sigma,
                 alpha=None if from_counts else cells.weights,
             )
         every = np.zeros((len(self.memberships),) * 2)

@@ -4,13 +4,11 @@ The pair sums are RᵀQ_pR, with Q_p = W d_p W = A d_p A − Σ_m (z_pm u_mᵀ +
 z_pm = A K^m_p − ½ Σ_n N^mn_p u_n. Expanding Q leaves only convolutions, so any size is exact.
 """
 
-from collections.abc import Callable
-
 import jax.numpy as jnp
-import numpy as np
 
 from jaxcorr.bins.kernels import Kernel
 from jaxcorr.errors.assumptions import Scaled
+from jaxcorr.estimator.measurement import Measured
 from jaxcorr.estimator.terms import Coupling, each_column
 from jaxcorr.support.arithmetic import matmul
 from jaxcorr.support.types import Array, BinMatrix, Float, Map, Neighbours
@@ -57,55 +55,65 @@ def _squares(coupling: Coupling, z: list[Array], gains: list[Map], kernel: Kerne
     return total
 
 
-def poisson_terms(coupling: Coupling, scaled: Scaled, from_counts: bool) -> BinMatrix:
+def _spread(coupling: Coupling, z: list[Array], kernel: Kernel, k: int) -> Neighbours:
+    """U_i = Σ_j (Q_p)_ij C_ij, for the samples i of side k."""
+    engine, here, there = coupling.engine, coupling.sides[k], coupling.sides[-1 - k]
+    spread = here.weights * engine.times(kernel).neighbour_sums(there.weights)
+    spread -= jnp.sum(z[k] * engine.convolve(there.weighted, kernel)[:, None], axis=0)
+    across = each_column(lambda m: m[1] * engine.convolve(m[0], kernel), (z[-1 - k], here.weighted))
+    return spread - across.sum(axis=0)
+
+
+def poisson_terms(measured: Measured, scaled: Scaled) -> Float[Array, "pairs pairs bins bins"]:
     """The addition to the covariance of the corrected sums.
 
-    The noise that is subtracted comes from the mean rate or, if `from_counts`, from each sample.
+    With D the diagonal of Q, and L the noise that is subtracted for a count in each sample, it is
+    EΣEᵀ + 2UEᵀ + 2EUᵀ + `_squares`, where E = D − L. Noise that is taken from each sample's own
+    counts has E = 0; that from the mean rate does not.
     """
-    engine = coupling.engine
-    side = coupling.sides[0]
-    kernel = scaled.kernels[0][-1]
-    z = [_partners(coupling, k) for k in range(len(coupling.sides))]
-    gains = [noise.gain for noise in scaled.noises if noise.gain is not None]
-    squares = _squares(coupling, z, gains, kernel)
-    if len(coupling.sides) == 2:
-        return squares  # The two maps' noise is independent, but its level is not.
+    engine, pairs = measured.engine, measured.pairs
+    gains = {k: noise.gain for k, noise in enumerate(scaled.noises) if noise.gain is not None}
+    couplings = [part.coupling for part in measured.parts]
+    partners = [[_partners(x, k) for k in range(len(x.sides))] for x in couplings]
+    total = jnp.zeros(
+        (len(pairs), len(pairs), engine.bins.count, engine.bins.count), measured.dtype
+    )
+    excesses = {}
+    for n, (a, b) in enumerate(pairs):
+        if a == b and a in gains and not measured.detectors[a].projects:
+            side = measured.sides[a]
+            diagonal = engine.bins.self_pairs(measured.dtype)[:, None] * side.weights**2
+            diagonal -= 2 * jnp.sum(partners[n][0] * side.weighted[:, None], axis=0)
+            excesses[a] = _excess(diagonal * gains[a], side.weights)
+    for n, ((a, b), coupling, z) in enumerate(zip(pairs, couplings, partners, strict=True)):
+        kernel, ends = scaled.kernels[a][b], sorted({a, b})
+        if a in gains and b in gains:
+            squares = _squares(coupling, z, [gains[k] for k in ends], kernel)
+            total = total.at[n, n].add(squares * 2 / len(ends))
+        for k, end in enumerate(ends):
+            if end in excesses:
+                spread = gains[end] * _spread(coupling, z, kernel, k)
+                tie, own = matmul(spread, excesses[end].T) * 2 / len(ends), pairs.index((end, end))
+                total = total.at[n, own].add(tie).at[own, n].add(tie.T)
+        if a in excesses and b in excesses:
+            image = engine.convolve(excesses[a], kernel)
+            image += scaled.noises[a].variance * excesses[a] if a == b else 0
+            tie = matmul(image, excesses[b].T) * len(ends) / 2
+            first, second = pairs.index((a, a)), pairs.index((b, b))
+            total = total.at[first, second].add(tie).at[second, first].add(tie.T)
+    return total
 
-    variance = scaled.noises[0].variance
-    gain = gains[0]
-    alpha = side.weights
-    u = side.weighted
-    own_pair = engine.bins.self_pairs(alpha.dtype)[:, None] * alpha**2
-    diagonal = (own_pair - 2 * jnp.sum(z[0] * u[:, None], 0)) * gain  # D/e
-    spread = alpha * engine.times(kernel).neighbour_sums(alpha)
-    spread -= jnp.sum(z[0] * engine.convolve(u, kernel)[:, None], axis=0)
-    spread -= each_column(lambda m: m[1] * engine.convolve(m[0], kernel), (z[0], u)).sum(axis=0)
-    spread *= gain  # U/e
 
-    def times_sigma(rows: Array) -> Array:
-        return engine.convolve(rows, kernel) + variance * rows
-
-    return cumulant_terms(diagonal, spread, squares, times_sigma, None if from_counts else alpha)
+def _excess(diagonal: Neighbours, alpha: Map) -> Neighbours:
+    """E, from D/e and the weights of the mean rate."""
+    return diagonal - diagonal.sum(axis=1)[:, None] * alpha
 
 
 def cumulant_terms(
-    diagonal: Neighbours,
-    spread: Neighbours,
-    squares: BinMatrix,
-    times_sigma: Callable[[Array], Array],
-    alpha: Map | None,
+    diagonal: Neighbours, spread: Neighbours, squares: BinMatrix, sigma: Array, alpha: Map | None
 ) -> BinMatrix:
-    """The terms from D/e, U/e and `_squares`. `alpha` gives the mean rate, if that is the noise."""
-    dot = np.matmul if isinstance(diagonal, np.ndarray) else matmul
-    tie = times_sigma(diagonal) + 2 * spread  # Cov(RᵀQ_pR, R_i)
-    fourth = _both_ways(dot(tie + 2 * spread, diagonal.T) + 2 * squares) / 2
-
-    # The subtracted noise is linear in R, so it varies, and is tied to the quadratic form.
+    """The same for one map on the host. `alpha` gives the mean rate, if that is the noise."""
     if alpha is None:
-        linear = diagonal
-        own = dot(diagonal, (tie - 2 * spread).T)
-    else:
-        v = diagonal.sum(axis=1)
-        linear = v[:, None] * alpha
-        own = v[:, None] * v * dot(times_sigma(alpha[None])[0], alpha)
-    return fourth - _both_ways(dot(tie, linear.T)) + own
+        return 2 * squares
+    excess = _excess(diagonal, alpha)
+    return 2 * squares + excess @ sigma @ excess.T + 2 * _both_ways(spread @ excess.T)

@@ -4,14 +4,17 @@ from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxcorr.bins.kernels import Lag, Pairs
 from jaxcorr.errors.assumptions import Scaled
 from jaxcorr.errors.twins import twin_fields
-from jaxcorr.estimator.terms import Coupling
+from jaxcorr.estimator.measurement import Measured, pairs_of
+from jaxcorr.estimator.terms import Coupling, each_column
 from jaxcorr.spaces.lattice import Lattice
 from jaxcorr.support.arithmetic import (
+    added,
     divide,
     magnitude,
     matmul,
@@ -29,17 +32,22 @@ SHARPENINGS = 2
 PLAIN = 4
 
 
-def apply_covariance(coupling: Coupling, scaled: Scaled, rows: Joined) -> Joined:
+def apply_covariance(measured: Measured, scaled: Scaled, rows: Joined) -> Joined:
     """T times each row."""
-    sides = coupling.sides
-    convolve = coupling.engine.convolve
+    sides = measured.sides
     maps = jnp.split(rows, len(sides), axis=1)
     parts = [side.weights * side.residual(x) for side, x in zip(sides, maps, strict=True)]
-    images = []
-    for side, kernels, noise, own in zip(sides, scaled.kernels, scaled.noises, parts, strict=True):
-        image = sum(map(convolve, parts, kernels), noise.variance * own)
-        images.append(side.weighted_residual(side.weights * image))
-    return jnp.concatenate(images, axis=1)
+    images: list[list[Array]] = [[] for _ in sides]
+    for a, b in pairs_of(len(sides)):
+        ends = sorted({a, b})
+        sources = jnp.concatenate([parts[k] for k in ends])
+        image = measured.engine.convolve(sources, scaled.kernels[a][b])
+        if (noise := scaled.noise(a, b)) is not None:
+            image += noise * sources
+        for k, each in zip(ends[::-1], jnp.split(image, len(ends)), strict=True):
+            images[k].append(each)
+    totals = zip(sides, map(added, images), strict=True)
+    return jnp.concatenate([side.weighted_residual(side.weights * x) for side, x in totals], axis=1)
 
 
 class Probes(NamedTuple):
@@ -63,17 +71,19 @@ class _Sparseness:
 
 
 def draw_probes(
-    key: Key, coupling: Coupling, scaled: Scaled, modes: int, draws: tuple[int, int]
+    key: Key, measured: Measured, scaled: Scaled, modes: int, draws: tuple[int, int]
 ) -> Probes:
     """Random probes for a field."""
     first, second = jax.random.split(key)
-    size = len(coupling.sides) * coupling.engine.space.size
-    start: Array = jax.random.normal(first, (min(modes, size), size), coupling.weights.dtype)
-    observed = jnp.concatenate([side.weights > 0 for side in coupling.sides])
+    sides, coupling = measured.sides, measured.parts[0].coupling
+    size = len(sides) * coupling.engine.space.size
+    start: Array = jax.random.normal(first, (min(modes, size), size), measured.dtype)
+    observed = jnp.concatenate([side.weights > 0 for side in sides])
 
     def focus(rows: Array, _: None) -> tuple[Array, None]:
-        plain, aimed = jnp.split(apply_covariance(coupling, scaled, rows), [len(rows) // PLAIN])
-        parts = jnp.split(aimed, len(coupling.sides), axis=1)[::-1]
+        plain, aimed = jnp.split(apply_covariance(measured, scaled, rows), [len(rows) // PLAIN])
+        parts = jnp.split(aimed, len(sides), axis=1)
+        parts = parts if coupling.sides[1:] == () else parts[::-1]  # A map meets the other alone.
         seen = coupling.engine.convolve(jnp.concatenate(parts), _Sparseness(coupling))
         seen = jnp.concatenate(jnp.split(seen, len(parts)), axis=1) * observed
         return jnp.linalg.qr(lax.stop_gradient(jnp.concatenate([plain, seen])).T)[0].T, None
@@ -82,27 +92,26 @@ def draw_probes(
 
 
 def probed_traces(
-    coupling: Coupling, scaled: Scaled, probes: Probes, shape: Float[Array, "shown bins"]
+    measured: Measured, scaled: Scaled, probes: Probes, shapes: Float[Array, "pairs each bins"]
 ) -> tuple[Float[Array, "draws shown shown"], Shown]:
-    """Jackknife pseudo-values of shape · traces · shapeᵀ, and the error of their mean's diagonal.
+    """Jackknife pseudo-values of the traces for the pairs' shapes, and their mean's errors.
 
     Write T = FᵀF + R, with F the Nyström factor on the strong modes, and draw *twins* x and x′
     with ⟨x x′ᵀ⟩ = R. Then (xᵀd_p y)(x′ᵀd_q y′) has the mean tr(d_p R d_q R) for any two draws,
     so k of them give k² samples. The terms that hold F alone are exact: a long-ranged field has
     few modes, on which plain sampling would converge slowly.
     """
-    engine = coupling.engine
-    side = coupling.sides[0]
-    dtype = coupling.weights.dtype
+    engine, sides, dtype = measured.engine, measured.sides, measured.dtype
+    side = sides[0]
     eps = float(jnp.finfo(dtype).eps)
     count = probes.keys.shape[1]
-    images = apply_covariance(coupling, scaled, probes.modes)
+    images = apply_covariance(measured, scaled, probes.modes)
     core = matmul(probes.modes, images.T)
     ridge = eps**0.5 * jnp.trace(core) + jnp.finfo(dtype).tiny
     lower = jnp.linalg.cholesky(core + ridge * jnp.eye(len(core), dtype=dtype))
     factor = jax.scipy.linalg.solve_triangular(lower, images, lower=True)
     draw_twins = None
-    if len(coupling.sides) == 1 and isinstance(engine.space, Lattice):
+    if len(sides) == 1 and isinstance(engine.space, Lattice):
         draw_twins = twin_fields(engine.space, scaled.kernels[0][0], dtype)
 
     def filtered_twins(key: Key) -> Array:
@@ -120,17 +129,23 @@ def probed_traces(
         if draw_twins is not None:
             first, second = lax.map(filtered_twins, keys).swapaxes(0, 1)
             return first, second
-        sizes = lax.stop_gradient(jnp.concatenate([each.weights for each in coupling.sides]))
+        sizes = lax.stop_gradient(jnp.concatenate([each.weights for each in sides]))
         signs = jax.vmap(lambda key: random_signs(key, sizes.shape, dtype))(keys)
         duals = divide(signs, sizes, sizes > 0)
-        images = apply_covariance(coupling, scaled, duals) - matmul(matmul(duals, factor.T), factor)
+        images = apply_covariance(measured, scaled, duals) - matmul(matmul(duals, factor.T), factor)
         return signs * sizes, images
 
     def products(rows: Array) -> Array:
-        sums = engine.sums_between(
-            *jnp.split(jnp.concatenate([factor, rows]), len(coupling.sides), 1)
-        )
-        return matmul(sums + sums.swapaxes(0, 1), shape.T) / 2
+        rows = jnp.concatenate([factor, rows])
+        maps = rows.reshape(len(rows), len(sides), -1).swapaxes(0, 1)
+
+        def of_pair(each: tuple[Array, Array]) -> Array:
+            (a, b), shape = each
+            sums = engine.sums_between(*((maps[a], maps[b]) if len(sides) > 1 else maps))
+            return matmul(sums + sums.swapaxes(0, 1), shape.T) / 2
+
+        found = each_column(of_pair, (np.array(measured.pairs), shapes))
+        return jnp.moveaxis(found, 0, 2).reshape(len(rows), len(rows), -1)
 
     @jax.checkpoint
     def of_group(keys: Key) -> tuple[Array, Array]:
@@ -151,7 +166,7 @@ def probed_traces(
         return pseudo + pseudo.swapaxes(1, 2), 2 * jnp.mean(beyond**2, axis=(0, 1)) / (count - 1)
 
     pseudo, twice = lax.map(of_group, probes.keys)
-    pseudo = pseudo.reshape(-1, len(shape), len(shape))
+    pseudo = pseudo.reshape(-1, *pseudo.shape[-2:])
     scatter = jnp.diagonal(pseudo, axis1=1, axis2=2).var(axis=0, ddof=1)
     scatter = jnp.maximum(scatter - twice.mean(axis=0), scatter / 2)
     return pseudo, jnp.sqrt(lax.stop_gradient(scatter) / len(pseudo))

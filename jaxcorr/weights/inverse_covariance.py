@@ -266,7 +266,7 @@ def _by_modes(
     bias = matmul(solved.shape, sums) - target
     size = magnitude(target)
     measurement = Measurement(geometry, (detector,), coupling)
-    found = shape_covariance(measurement, Assumptions(truth, (), ()), jax.random.key(0), 2 * PROBES)
+    found = shape_covariance(measurement, Assumptions((truth,)), jax.random.key(0), 2 * PROBES)
     return PairWeights(
         separation=nodes.astype(dtype),
         valid=solved.valid,

@@ -126,7 +126,7 @@ def _judged(
     def values(weights: Array) -> Array:
         """The objective as each random draw has it, to first order."""
         trial = measurement.with_weights(weights)
-        probes = draw_probes(key, trial.coupling, scaled, MODES, (1, draws))
+        probes = draw_probes(key, trial, scaled, MODES, (1, draws))
         found = scaled_covariance(trial, scaled, probes)
 
         def goal(matrix: Array) -> Array:
