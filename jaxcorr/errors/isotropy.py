@@ -1,5 +1,6 @@
 """Whether an estimate's sectors agree."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -9,7 +10,6 @@ from jaxcorr.errors.plug_in import plug_in
 from jaxcorr.estimator.measure import measure
 from jaxcorr.estimator.measurement import Measurement
 from jaxcorr.estimator.result import Estimate, shown_modes
-from jaxcorr.simulate.fields import Sampler
 from jaxcorr.simulate.observed import observe, sky_sampler
 from jaxcorr.support.compiling import compiled
 from jaxcorr.support.types import Array, Float, Key
@@ -59,7 +59,7 @@ def _squares(
 
 @compiled()
 def _shapes(
-    measurement: Measurement, noisy: Measurement, sampler: Sampler, keys: Key
+    measurement: Measurement, noisy: Measurement, sampler: Callable[[Key], Array], keys: Key
 ) -> Float[Array, "maps shown"]:
     def one(key: Key) -> Array:
         values = observe(noisy, sampler, key).ravel()

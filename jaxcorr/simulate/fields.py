@@ -149,7 +149,7 @@ def sampler(
     """
     checked = check_model(Domain.of(geometry), model)
     dtype = working_float(mean, *jax.tree.leaves(checked.function))
-    mean = _checked_mean(mean, lognormal).astype(dtype)
+    mean = checked_mean(mean, lognormal).astype(dtype)
     concrete = checked.values is not None and not is_traced(geometry, mean if lognormal else None)
     default = LOGNORMAL_LIMIT if lognormal else TOLERANCE
     limit = default if tolerance is None else tolerance
@@ -171,14 +171,15 @@ def sampler(
         error = jnp.min(jnp.stack(errors))
         deviation = nan_unless(error <= limit, deviations[0])
     if not is_traced(error):
-        _report(float(error), limit, lognormal, quiet=tolerance is not None)
+        report_error(float(error), limit, lognormal, quiet=tolerance is not None)
     if lognormal:
         variance = checked.function(jnp.zeros(())).astype(dtype)
         mean = mean / jnp.sqrt(1 + variance / mean / mean)  # The median.
     return Sampler(error, geometry, roots, choice, deviation, mean, tuple(tried), lognormal)
 
 
-def _checked_mean(mean: ArrayLike, lognormal: bool) -> Shaped[Array, ""]:
+def checked_mean(mean: ArrayLike, lognormal: bool) -> Shaped[Array, ""]:
+    """A user's mean. A bad one that is traced becomes NaN."""
     mean = real_array("mean", mean)
     if mean.ndim:
         raise ValueError(f"mean must be one number, but has shape {mean.shape}; add a map after.")
@@ -190,7 +191,8 @@ def _checked_mean(mean: ArrayLike, lognormal: bool) -> Shaped[Array, ""]:
     return mean
 
 
-def _report(error: float, limit: float, lognormal: bool, quiet: bool) -> None:
+def report_error(error: float, limit: float, lognormal: bool, quiet: bool) -> None:
+    """Refuse a covariance whose error is over the limit, or warn of one that is not small."""
     cause = (
         "No log-normal field has this correlation function unless log(1 + C/mean²) is positive "
         "definite; lower the amplitude"
