@@ -22,10 +22,10 @@ from jaxcorr.io.saving.arrays import Settings
 from jaxcorr.models.text import parse_model
 from jaxcorr.support.messages import warn
 
-NOT_FOR_READING = ("command", "path", "others", "reference", "output", "plot", "no_cache")
+NOT_FOR_READING = ("command", "path", "others", "reference", "output", "plot", "no_cache", "joint")
 FOR_FITS = ("model", "anisotropic", "fix", "covariance")
 FOR_ERRORS = ("errors", "error_model")
-FOR_MAPS = ("counts", "variogram", *FOR_ERRORS)
+FOR_MAPS = ("counts", "bands", "variogram", *FOR_ERRORS)
 
 
 def run(options: argparse.Namespace) -> None:
@@ -74,6 +74,12 @@ def _keywords(
     return {name: value for name, value in vars(options).items() if name in taken}
 
 
+def map_keywords(options: argparse.Namespace) -> Settings:
+    """The options that `read` takes."""
+    keywords = _keywords(read, options, FOR_MAPS, "a map without --randoms")
+    return keywords | ({"exposure": 1.0} if options.counts and options.exposure is None else {})
+
+
 def catalogue_keywords(options: argparse.Namespace) -> Settings:
     """The options that `read_catalogue` takes."""
     keywords = _keywords(read_catalogue, options, FOR_ERRORS, "a catalogue")
@@ -89,7 +95,7 @@ def measure_catalogue(
     ):
         result = _on_the_host(catalogue.measure())
     if is_first:
-        _save_patches(options, catalogue.plan.patches, catalogue.axes)
+        save_patches(options, catalogue.plan.patches, catalogue.axes)
     if options.errors or model is not None:
         with working("computing error bars"):
             result = with_catalogue_errors(catalogue.plan, result, model)
@@ -100,20 +106,19 @@ def measure_catalogue(
 
 
 def _of_a_map(options: argparse.Namespace, model: Kernel | None) -> tuple[Result, Observation]:
-    reading = _keywords(read, options, FOR_MAPS, "a map without --randoms")
-    if options.counts and options.exposure is None:
-        reading["exposure"] = 1.0
     with working("reading"):
-        data = read(**reading)
+        data = read(**map_keywords(options))
     check_outputs(options, data.inputs)
     with working(f"summing the pairs of {data.geometry.size:,} samples"):
         result = _on_the_host(data.measure())
         if options.variogram:
-            found = variogram_of(data.plan.measurement, data.values, result.estimate)
+            found = variogram_of(
+                data.plan.measurement, [x.values for x in data.maps], result.estimate
+            )
             result = dataclasses.replace(result, variogram=jax.device_get(found))
     if options.cross is None:
         Samples.of(data.plan.measurement, data.values).warn_if_bright()
-    _save_patches(options, data.plan.patches, data.axes)
+    save_patches(options, data.plan.patches, data.axes)
     if options.sectors and options.sectors > 1 and options.cross is None:
         with working("testing isotropy"):
             try:
@@ -126,7 +131,8 @@ def _of_a_map(options: argparse.Namespace, model: Kernel | None) -> tuple[Result
     return result, data
 
 
-def _save_patches(options: argparse.Namespace, patches: Patches | None, axes: Axes) -> None:
+def save_patches(options: argparse.Namespace, patches: Patches | None, axes: Axes) -> None:
+    """Save their centres, if that was asked for."""
     if options.save_patches and patches is not None:
         if patches.names:
             warn("The patches were given as labels, so their centres will give other patches.")

@@ -1,6 +1,6 @@
 """The variogram, an independent route to the same shape."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -16,8 +16,8 @@ from jaxcorr.estimator.scatter import Curve, Valid
 from jaxcorr.estimator.solve import Solver, solver
 from jaxcorr.sums.differences import Differences
 from jaxcorr.sums.engine import Engine
-from jaxcorr.support.arithmetic import epsilon, magnitude, matmul, nan_unless
-from jaxcorr.support.arrays import require_in_range
+from jaxcorr.support.arithmetic import epsilon, magnitude, matmul, nan_unless, safe_sqrt
+from jaxcorr.support.arrays import is_traced, require_in_range
 from jaxcorr.support.compiling import compiled, lenient
 from jaxcorr.support.pytree import fill, pytree, replace, with_attributes
 from jaxcorr.support.types import Array, ArrayLike, Float, Map, Shown
@@ -33,7 +33,7 @@ class _Columns(NamedTuple):
     valid: Valid
 
 
-@with_attributes("estimate")
+@with_attributes("estimate", fixed=("is_cross",))
 class Variogram(_Columns):
     """A variogram over the bins asked for. Invalid bins hold 0. It unpacks as its first four.
 
@@ -43,15 +43,19 @@ class Variogram(_Columns):
         correlation: −γ less its mean over the valid bins, to compare with `Estimate.correlation`.
         valid: Whether the data determine each bin.
         estimate: The corrected `Estimate` from the same pairs, which fits and stacks use.
+        is_cross: Whether it is the cross-variogram of two maps.
         direction: With sectors, each entry's direction in radians, and otherwise None.
     """
 
     estimate: Estimate
+    is_cross: bool = False
 
     @classmethod
-    def of(cls, columns: Iterable[Array], estimate: Estimate) -> "Variogram":
+    def of(
+        cls, columns: Iterable[Array], estimate: Estimate, is_cross: bool = False
+    ) -> "Variogram":
         """The variogram with these four columns."""
-        return fill(cls(*columns), estimate=estimate)
+        return fill(cls(*columns), estimate=estimate, is_cross=is_cross)
 
     @property
     def direction(self) -> np.ndarray | None:
@@ -59,24 +63,40 @@ class Variogram(_Columns):
 
 
 @lenient
-def variogram_of(measurement: Measurement, values: ArrayLike, estimate: Estimate) -> Variogram:
-    """The variogram of a map of values whose estimate is known."""
-    if measurement.counted or measurement.crossed or measurement.projects:
+def variogram_of(
+    measurement: Measurement, given: Sequence[ArrayLike], estimate: Estimate
+) -> Variogram:
+    """The variogram of one map of values, or the cross-variogram of two, with this estimate."""
+    if measurement.projects or any(x.exposure is not None for x in measurement.detectors):
         raise ValueError(
-            "A variogram is of one map of values, with no templates, trend or groups; otherwise "
-            "use the corrected estimate, which is the same shape upside down."
+            "A variogram is of one map of values or two, with no templates, trend or groups; "
+            "otherwise use the corrected estimate, which is the same shape upside down."
         )
-    maps, _ = checked_maps(measurement, values)
-    columns = _variogram(measurement, maps[0])
+    maps, _ = checked_maps(measurement, *given)
+    weights = [side.weights for side in measurement.sides]
+    if measurement.crossed and not is_traced(weights) and np.all(weights, axis=0).sum() < 2:
+        raise ValueError(
+            "A cross-variogram needs samples at which both maps are observed; without them, use "
+            "the cross-correlation."
+        )
+    columns = _variogram(measurement, maps)
     require_in_range(columns.semivariance)
-    return Variogram.of(columns, estimate)
+    return Variogram.of(columns, estimate, measurement.crossed)
+
+
+def _common_weights(measurement: Measurement) -> Map:
+    """α, or the geometric mean of two maps' own."""
+    if not measurement.crossed:
+        return measurement.coupling.weights
+    both = safe_sqrt(measurement.sides[0].weights) * safe_sqrt(measurement.sides[1].weights)
+    return both / both.sum()
 
 
 def _solver(measurement: Measurement) -> Solver:
     """From half the sums of squared differences to γ: itself in `inverse`, centred in `shape`."""
     engine = measurement.coupling.engine
     bins = measurement.geometry.bins
-    alpha = measurement.coupling.weights
+    alpha = _common_weights(measurement)
     # H γ = halves. Taking the average over all pairs out of both sides leaves the same kind of
     # system as the estimator's, with the same treatment of undetermined bins.
     overlap = engine.overlap(alpha)
@@ -94,25 +114,28 @@ def _solver(measurement: Measurement) -> Solver:
 
 
 @compiled(light=True)
-def _variogram(measurement: Measurement, values: Map) -> _Columns:
+def _variogram(measurement: Measurement, maps: Sequence[Map]) -> _Columns:
     engine = measurement.coupling.engine
     bins = measurement.geometry.bins
-    detector = measurement.detectors[0]
-    side = measurement.coupling.sides[0]
-    alpha = side.weights
-    values = jnp.where(alpha != 0, side.residual(side.residual(values)), 0)
-    unit = magnitude(values)
-    values = values / unit
-    noise = 0 if detector.noise_variance is None else detector.noise_variance / unit / unit
-    halves = engine.pair_sums(alpha, alpha * (values**2 - noise)) - engine.pair_sums(alpha * values)
+    alpha = _common_weights(measurement)
+    for _ in range(2):  # The second pass removes the first one's round-off.
+        maps = [jnp.where(alpha != 0, x - matmul(alpha, x), 0) for x in maps]
+    units = list(map(magnitude, maps))
+    maps = list(map(jnp.divide, maps, units))
+    known = (
+        measurement.shared_noise if measurement.crossed else measurement.detectors[0].noise_variance
+    )
+    noise = 0 if known is None else known / units[0] / units[-1]
+    halves = engine.pair_sums(alpha, alpha * (maps[0] * maps[-1] - noise))
+    halves -= engine.pair_sums(*(alpha * x for x in maps))
     halves += bins.self_pairs(alpha.dtype) * jnp.sum(alpha**2 * noise)
     solved = _solver(measurement)
     semivariance = jnp.where(solved.valid, matmul(solved.inverse[bins.visible], halves), 0)
     sound = jnp.all(jnp.isfinite(halves))
     return _Columns(
         separation=bins.limits()[1].astype(alpha.dtype),
-        semivariance=nan_unless(sound, semivariance * unit * unit),
-        correlation=nan_unless(sound, -matmul(solved.shape, halves) * unit * unit),
+        semivariance=nan_unless(sound, semivariance * units[0] * units[-1]),
+        correlation=nan_unless(sound, -matmul(solved.shape, halves) * units[0] * units[-1]),
         valid=solved.valid & sound,
     )
 

@@ -6,9 +6,10 @@ from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 
+from jaxcorr.fitting.joint import JointProblem
 from jaxcorr.fitting.least_squares import least_squares, parameter_covariance
 from jaxcorr.fitting.likelihood import Whitener
-from jaxcorr.fitting.parameters import Coordinates, Free, from_vector
+from jaxcorr.fitting.parameters import Coordinates, Free, are_determined, from_vector
 from jaxcorr.fitting.problem import Problem
 from jaxcorr.fitting.result import Fit
 from jaxcorr.support.arithmetic import nan_unless, safe_sqrt
@@ -35,11 +36,12 @@ class Solution(NamedTuple):
 
 
 def solve(
-    problem: Problem,
+    problem: Problem | JointProblem,
     model: PyTree,
     free: Free,
     whiten: Whitener | Callable[[PyTree], Whitener],
     parts: Scalar | None = None,
+    rounds: int = ROUNDS,
 ) -> Solution:
     """Fit from this start, with a whitener or a function that gives a model's."""
     if isinstance(whiten, Whitener):
@@ -50,7 +52,7 @@ def solve(
     def reweighed(model: PyTree) -> Refit:
         return functools.partial(whitened_fit, problem, whiten(model), None)
 
-    for _ in range(ROUNDS):
+    for _ in range(rounds):
         last = whiten(model)
         refit = functools.partial(whitened_fit, problem, last, None)
         fit = refit(model, free)
@@ -59,17 +61,21 @@ def solve(
 
 
 @compiled(light=True)
-def _blank(problem: Problem, whiten: Whitener) -> Scalar:
+def _blank(problem: Problem | JointProblem, whiten: Whitener) -> Scalar:
     return jnp.sum(whiten(problem.observed.values) ** 2)
 
 
 @compiled(light=True)
 def whitened_fit(
-    problem: Problem, whiten: Whitener, parts: Scalar | None, model: PyTree, free: Free
+    problem: Problem | JointProblem,
+    whiten: Whitener,
+    parts: Scalar | None,
+    model: PyTree,
+    free: Free,
 ) -> Fit:
     """The least squares, for a covariance that may be a jackknife's of so many `parts`."""
     data = problem.observed.values
-    place = Coordinates.about(model, problem.extent, problem.forwards[0].signed)
+    place = Coordinates.about(model, problem.extent, problem.signed)
 
     def residuals(step: Array) -> Array:
         expected = problem.expected(from_vector(model, place.values(step * free)))
@@ -99,5 +105,5 @@ def whitened_fit(
         predicted=problem.predict(best),
         chi2=chi2,
         dof=dof,
-        converged=settled & jnp.all(jnp.isfinite(errors)) & ~runaway.any(),
+        converged=settled & are_determined(model, errors) & ~runaway.any(),
     )

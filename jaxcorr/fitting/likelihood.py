@@ -10,7 +10,7 @@ from jaxcorr.support.arithmetic import centre, divide, epsilon, magnitude, matmu
 from jaxcorr.support.arrays import is_false, real_array
 from jaxcorr.support.compiling import compiled, lenient
 from jaxcorr.support.orthonormal import orthonormalise
-from jaxcorr.support.pytree import pytree
+from jaxcorr.support.pytree import pytree, static
 from jaxcorr.support.types import (
     Array,
     ArrayLike,
@@ -36,25 +36,30 @@ class Whitener:
     freedom: Index  # The number of those normals.
     log_determinant: Scalar  # Of the covariance within the space of shapes free of those modes.
     definite: Flag
+    curves: int = static()  # So many shapes lie end to end, each with a constant of its own.
 
     def __call__(self, residual: Shown) -> Shown:
-        return matmul(self.matrix, centre(residual, self.usable))
+        each = (x.reshape(self.curves, -1) for x in (residual, self.usable))
+        return matmul(self.matrix, jax.vmap(centre)(*each).ravel())
 
 
-@compiled(light=True)
+@compiled(static="curves", light=True)
 def whitener(
     error: Shown,
     coefficients: ShownMatrix,
     valid: Bool[Array, " shown"],
     modes: Float[Array, "modes shown"],
+    curves: int = 1,
 ) -> Whitener:
-    """The whitener for these errors and coefficients, blind to `modes` and the constant."""
+    """The whitener for these errors, blind to `modes` and each curve's constant."""
     usable = valid & ~jnp.isinf(error)
     identity = jnp.eye(len(error), dtype=error.dtype)
-    unit = magnitude(jnp.where(usable, error, 0))
+    unit = jax.vmap(magnitude)(jnp.where(usable, error, 0).reshape(curves, -1))
+    unit = unit.repeat(len(error) // curves)
     # A bin that is the zero point has no error of its own.
     error = jnp.where(usable & (error != 0), error / unit, 1)
-    modes = jnp.concatenate([jnp.ones_like(error)[None], modes]) * usable
+    constants = np.eye(curves, dtype=error.dtype).repeat(len(error) // curves, axis=1)
+    modes = jnp.concatenate([constants, modes]) * usable
     directions, _, norms = orthonormalise(modes / error)
     plain = orthonormalise(modes).norms
     kept = identity * usable - matmul(directions.T, directions)
@@ -65,9 +70,9 @@ def whitener(
     lower = nan_unless(definite, jnp.linalg.cholesky(lifted))
     matrix = jax.scipy.linalg.solve_triangular(lower, kept / error, lower=True) / unit
     freedom = usable.sum() - jnp.sum(norms > 0)
-    logs = jnp.log(jnp.diagonal(lower) * error).sum() + freedom.astype(error.dtype) * jnp.log(unit)
+    logs = jnp.log(jnp.diagonal(lower) * error).sum() + jnp.sum(jnp.diagonal(kept) * jnp.log(unit))
     logs += jnp.log(jnp.where(norms > 0, divide(norms, plain, norms > 0), 1)).sum()
-    return Whitener(matrix, usable, freedom, 2 * logs, definite)
+    return Whitener(matrix, usable, freedom, 2 * logs, definite, curves)
 
 
 def require_one(estimate: object) -> Estimate:

@@ -14,7 +14,7 @@ from jax import lax
 from jaxcorr.models.base import POSITIVE, Parameter, parameters, with_values
 from jaxcorr.models.text import parse_model
 from jaxcorr.support.arrays import module_for
-from jaxcorr.support.types import Array, Bool, Float, PyTree, Scalar
+from jaxcorr.support.types import Array, Bool, Flag, Float, PyTree, Scalar
 
 LENGTHS = ("length", "core")
 # A fit keeps within these ranges. Those of lengths are in units of the field's extent.
@@ -68,7 +68,10 @@ def select_parameters(model: PyTree, names: str | Sequence[str]) -> Bool[np.ndar
 def free_parameters(model: PyTree, fixed: str | Sequence[str]) -> Bool[np.ndarray, " parameters"]:
     """Flags for the entries that are not held."""
     free = ~select_parameters(model, fixed)
-    if any(x.value is None and not flag for x, flag in zip(parameters(model), free, strict=False)):
+    listed = parameters(model)
+    if np.any(
+        np.repeat([x.value is None for x in listed], [np.size(x.value) for x in listed]) & ~free
+    ):
         raise ValueError("A parameter that is fixed needs a value; give it one in the model.")
     return free
 
@@ -81,7 +84,11 @@ def entry_labels(model: PyTree) -> list[str]:
         f"{x.owner}.{x.name}" if several and x.owner not in ("", "anisotropic") else x.name
         for x in listed
     ]
-    return np.repeat(labels, [np.size(x.value) for x in listed]).tolist()
+    return [
+        label + (str(list(index)).replace(" ", "") if x.name == "matrix" else "")
+        for label, x in zip(labels, listed, strict=True)
+        for index in np.ndindex(np.shape(x.value))
+    ]
 
 
 def entry_owners(model: PyTree) -> np.ndarray:
@@ -97,6 +104,11 @@ def entry_names(model: PyTree) -> np.ndarray:
     return np.repeat(
         [x.name if x.owner else "" for x in listed], [np.size(x.value) for x in listed]
     )
+
+
+def are_determined(model: PyTree, errors: Vector) -> Flag:
+    """Whether the errors are finite. A loading on a variance of zero need not be."""
+    return jnp.all(jnp.isfinite(errors) | (entry_names(model) == "loading") & jnp.isinf(errors))
 
 
 class Coordinates(NamedTuple):
@@ -121,7 +133,7 @@ class Coordinates(NamedTuple):
         # An amplitude of zero takes its size from the others.
         typical = jnp.max(jnp.abs(still), where=is_amplitude, initial=0) * is_amplitude
         sizes = jnp.where(still != 0, jnp.abs(still), jnp.where(typical > 0, typical, 1))
-        sizes = jnp.where(names == "angle", 1, sizes)
+        sizes = jnp.where(np.isin(names, ("angle", "loading")), 1, sizes)
         low, high = jnp.where(
             logarithmic, jnp.log(jnp.abs(limits) / sizes), (limits - still) / sizes
         )

@@ -44,6 +44,11 @@ class Problem:
     extent: Scalar | float
     singular: bool = static()  # Whether the model is infinite at zero separation.
 
+    @property
+    def signed(self) -> bool:
+        """Whether amplitudes may be negative."""
+        return self.forwards[0].signed
+
     def kernel(self, model: Kernel) -> Kernel:
         """The model as a function of pairs."""
         kernel = in_sight(model, self.estimate.bins.along)
@@ -91,13 +96,16 @@ def starting_point(problem: Problem, model: PyTree) -> PyTree:
     return _best_guess(problem, candidates(model, problem.extent), scaled)
 
 
+def guessing_weights(observed: Observed, extent: Scalar | float) -> Float[Array, " entries"]:
+    """Roots of weights between the pairs', which ignore narrow bins, and equal ones."""
+    distances = jnp.maximum(observed.separation / extent, NEAREST)
+    return safe_sqrt(observed.shares / observed.shares.sum() / distances)
+
+
 @compiled(static="scaled", light=True)
 def _best_guess(problem: Problem, guesses: PyTree, scaled: tuple[bool, ...]) -> PyTree:
     """The guess that fits best, once the amplitudes that are flagged are `scaled` together."""
-    values, shares, separation = problem.observed
-    # Between pair weights, which ignore the narrow bins, and equal ones, which trust the last.
-    distances = jnp.maximum(separation / problem.extent, NEAREST)
-    roots = safe_sqrt(shares / shares.sum() / distances)
+    values, roots = problem.observed.values, guessing_weights(problem.observed, problem.extent)
     unit = magnitude(values)
 
     def weighted(shape: Array) -> Array:
@@ -110,7 +118,7 @@ def _best_guess(problem: Problem, guesses: PyTree, scaled: tuple[bool, ...]) -> 
         factor = 1 / unit
         if any(scaled):
             factor = divide(matmul(shape, target), matmul(shape, shape), jnp.any(shape != 0))
-        if not problem.forwards[0].signed:
+        if not problem.signed:
             factor = jnp.maximum(factor, FAINT * jnp.abs(factor))
         return jnp.sum((factor * shape - target) ** 2), factor * unit
 

@@ -1,7 +1,9 @@
 """The result of a fit."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -13,9 +15,10 @@ from jaxcorr.estimator.result import (
     showing_self_pairs,
     shown_modes,
 )
-from jaxcorr.support.arithmetic import matmul
+from jaxcorr.fitting.parameters import from_vector, to_vector
+from jaxcorr.support.arithmetic import divide, matmul, safe_sqrt
 from jaxcorr.support.arrays import is_traced
-from jaxcorr.support.compiling import compiled
+from jaxcorr.support.compiling import compiled, lenient
 from jaxcorr.support.orthonormal import orthonormalise
 from jaxcorr.support.pytree import with_attributes
 from jaxcorr.support.types import Array, Flag, Float, Index, PyTree, Scalar, Shown
@@ -41,13 +44,13 @@ class Fit(_Fit):
         errors: The same pytree holding standard errors: `errors.length`, say. Zero if fixed.
         covariance: The parameters' covariance, in the order of the model's leaves.
         offset: What the model implies must be added to `estimate.correlation` to give C. If a
-            trend hides modes, it has a value for each bin.
+            trend hides modes, or there are several maps, it has a value for each bin.
         predicted: The model's `expected` estimate.
         chi2: The sum of squared, whitened residuals; from `fit_map`, of their correlations.
         dof: Its degrees of freedom.
         converged: Whether a minimum was found at which every free parameter is determined.
         low: The model of each parameter's lower limit, from `fit_map` or a catalogue's fit. It is
-            None from a fit to a map's bins, and under `jit`, `vmap` or `grad`.
+            None from a fit to a map's bins or to several maps, and under `jit`, `vmap` or `grad`.
         high: The same for the upper limits. A limit that the data do not set is 0 or infinite.
         integral_constraint: For a catalogue, the model's mean over all the field's pairs. Add it
             to `field_w`, or as papers do to `naive_w`, for w itself. It is None for a map.
@@ -60,6 +63,21 @@ class Fit(_Fit):
     integral_constraint: Scalar | None = None
     w_offset: Scalar | Shown | None = None
     covariance_source: str = "model"
+
+    @lenient
+    def derived(self, function: Callable[[PyTree], Array]) -> tuple[Array, Array]:
+        """A function of the fitted model, and its standard error to first order."""
+
+        def of_entries(vector: Array) -> tuple[Array, Array]:
+            return (jnp.asarray(function(from_vector(self.model, vector))),) * 2
+
+        slopes, value = jax.jacfwd(of_entries, has_aux=True)(jnp.asarray(to_vector(self.model)))
+        errors = jnp.asarray(to_vector(self.errors))
+        slopes = jnp.where(slopes == 0, 0, slopes * errors)
+        known = (errors > 0) & (errors < np.inf)
+        coefficients = divide(self.covariance, jnp.outer(errors, errors), known & known[:, None])
+        variance = jnp.sum(matmul(slopes, coefficients) * slopes, axis=-1)
+        return value, jnp.where(jnp.isinf(slopes).any(axis=-1), jnp.inf, safe_sqrt(variance))
 
     if TYPE_CHECKING:
 

@@ -42,7 +42,9 @@ def warn_of_faults(fit: Fit, free: Free, domain: Domain, data: str, signed: bool
     # An amplitude that is consistent with zero is still measured, and so is a user's parameter.
     widest = np.where(names == "angle", np.pi / 2, np.abs(values))
     widest[names == "amplitude"] = np.abs(values[names == "amplitude"]).sum()
-    widest[(names == "") | signed & (names == "amplitude")] = np.finfo(values.dtype).max
+    widest[np.isin(names, ("", "matrix")) | signed & (names == "amplitude")] = np.finfo(
+        values.dtype
+    ).max
     vague = free & ~at_bounds & ~(to_vector(errors) <= widest)
     if fit.high is not None:
         vague |= ~at_bounds & np.isinf(to_vector(fit.high))

@@ -117,9 +117,14 @@ def fit_plans(
 
     Plans that are not the estimate's are refused or, unless `strict`, draw a warning.
     """
+    if isinstance(estimate, Variogram) and estimate.is_cross:
+        raise ValueError(
+            "A cross-variogram's errors depend on both maps' own; fit them together, with "
+            "prepare_joint and a models.Coregional."
+        )
     asked = require_one(estimate.estimate if isinstance(estimate, Variogram) else estimate)
     normal = deviations(level)
-    source = _source(asked, covariance, w_covariance)
+    source = covariance_source(asked, covariance, w_covariance)
     covariance = None if isinstance(covariance, str) else covariance
     model = as_model(model)
     free = free_parameters(model, fixed)
@@ -130,7 +135,7 @@ def fit_plans(
     differenced &= not asked.bins.along and source != "given"
     differenced &= source == "model" or asked.jackknife_parts is None
     fitted = asked
-    if source != "given" and not differenced and _needs_self_pairs(asked, model):
+    if source != "given" and not differenced and needs_self_pairs(asked, model):
         fitted, source = showing_self_pairs(asked), "model"
         plans = [plan.showing_self_pairs() for plan in plans]
     forwards = [plan.forward().like(fitted.bins) for plan in plans]
@@ -159,7 +164,9 @@ def fit_plans(
     return solution._replace(fit=fit)
 
 
-def _source(estimate: Estimate, covariance: Covariance, w_covariance: ArrayLike | None) -> str:
+def covariance_source(
+    estimate: Estimate, covariance: Covariance, w_covariance: ArrayLike | None
+) -> str:
     """Whose covariance a fit takes."""
     if w_covariance is not None and covariance is not None:
         raise ValueError("Pass covariance or w_covariance, not both.")
@@ -178,7 +185,7 @@ def _is_counted(estimate: Estimate) -> bool:
     return tally is not None and not is_false((tally.shot > 0).all())
 
 
-def _needs_self_pairs(estimate: Estimate, model: PyTree) -> bool:
+def needs_self_pairs(estimate: Estimate, model: PyTree) -> bool:
     """Whether the model has a nugget, which only the hidden bin of self-pairs can show."""
     return estimate.bins.hides_self_pairs and any(x.owner == "nugget" for x in parameters(model))
 

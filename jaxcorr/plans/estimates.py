@@ -143,15 +143,19 @@ def variogram(
     weights: ArrayLike | None = None,
     *,
     noise_variance: ArrayLike | None = None,
+    other: ArrayLike | None = None,
 ) -> Variogram:
     """γ_p = Σ_ij d_ij(p) α_i α_j (s_i − s_j)² / 2n_p, less the bias of the noise.
 
     The sum runs over distinct samples. On the linear basis the result is the least-squares fit
-    to the same half squared differences. Arguments are those of `estimate`.
+    to the same half squared differences. Arguments are those of `estimate`. With an `other` map t,
+    this is the cross-variogram: (s_i − s_j)(t_i − t_j) takes the place of the square, and the sum
+    runs over the samples at which both are observed.
 
     Examples:
         >>> jc.variogram(jc.Grid(3, [0.5, 1.5, 2.5]), [0, 1, 2]).semivariance.round(3).tolist()
         [0.5, 2.0]
     """
-    plan = plan_for(geometry, Maps(values, weights, noise_variance=noise_variance))
-    return variogram_of(plan.measurement, values, plan(values))
+    given = [values] if other is None else [values, other]
+    plan = plan_for(geometry, *(Maps(x, weights, noise_variance=noise_variance) for x in given))
+    return variogram_of(plan.measurement, given, plan(*given))

@@ -20,19 +20,26 @@ from jaxcorr.estimator.describe import (
     named_axes,
     required,
 )
-from jaxcorr.estimator.expectation import Forward, expectation, forward
+from jaxcorr.estimator.expectation import (
+    Forward,
+    expectation,
+    forward,
+    mean_estimate,
+    quick_forward,
+)
 from jaxcorr.estimator.inputs import Maps
 from jaxcorr.estimator.measure import measure
-from jaxcorr.estimator.measurement import Measurement
+from jaxcorr.estimator.measurement import Measured, Measurement
 from jaxcorr.estimator.patched import Jackknife, patches_for, with_jackknife
 from jaxcorr.estimator.result import Estimate, is_field
-from jaxcorr.fitting.maps.fit import Layout, domain_of, fit_map, require_definite
-from jaxcorr.fitting.maps.restricted import log_density, restricted
+from jaxcorr.fitting.maps.fit import Layout, fit_map, likelihood_of
+from jaxcorr.fitting.maps.several import fit_maps
 from jaxcorr.fitting.profiles import deviations
-from jaxcorr.fitting.result import Fit
+from jaxcorr.fitting.result import Fit, finished
 from jaxcorr.geometry.base import Geometry
 from jaxcorr.geometry.patches import Patches
 from jaxcorr.models.checks import Domain, traceable
+from jaxcorr.models.coregional import Coregional, require_maps
 from jaxcorr.plans.base import BasePlan
 from jaxcorr.simulate.observed import observe, sky_sampler
 from jaxcorr.support.arrays import (
@@ -51,7 +58,17 @@ from jaxcorr.weights.descent import Optimizer
 from jaxcorr.weights.objective import Search
 from jaxcorr.weights.pixels import OptimizedWeights, optimize
 
-_LAYOUTS: "weakref.WeakKeyDictionary[Plan, Layout]" = weakref.WeakKeyDictionary()
+_LAYOUTS: "weakref.WeakKeyDictionary[object, Layout]" = weakref.WeakKeyDictionary()
+
+
+def layout_of(plan: object, measured: Measured) -> Layout:
+    """The blocks of a plan's likelihood. A concrete plan keeps them, even from within `jit`."""
+    if is_traced(plan):
+        return Layout.of(measured)
+    if plan not in _LAYOUTS:
+        with jax.core.eval_context():
+            _LAYOUTS[plan] = Layout.of(measured)
+    return _LAYOUTS[plan]
 
 
 @pytree
@@ -100,6 +117,8 @@ class Plan(BasePlan):
         The model is evaluated at every separation, so nothing is assumed about it inside a bin.
         `mean`, a pair for two maps, shows in `mean` and `w`, and in the shot noise of `naive`.
         """
+        if self.measurement.crossed and isinstance(model, Coregional):
+            model = require_maps(model, 2)[0, 1]
         model = traceable(self.domain, model)
         mean = real_array("mean", mean).astype(self.measurement.dtype)
         if mean.shape not in ((), (len(self.measurement.detectors),)):
@@ -123,7 +142,8 @@ class Plan(BasePlan):
         """The covariance of `correlation`: exact up to 1,500 samples, and stochastic beyond.
 
         Args:
-            model: C; for a cross-correlation, C_ab.
+            model: C. For a cross-correlation it is a `models.Coregional`, or C_ab with the
+                next two.
             mean: For counts, the mean rate: a number or a map, or a pair for two maps.
             key: Seeds the stochastic covariance. By default the seed is fixed.
             model_a: For a cross-correlation, the first map's own C.
@@ -190,6 +210,7 @@ class Plan(BasePlan):
         """One map as it would be observed, blurred and with its noise, and 0 where unobserved.
 
         A diffuse field is Gaussian. Counts come from a log-normal rate, whose `mean` is needed.
+        A cross-correlation's plan takes a `models.Coregional`, and gives both its maps.
         """
         return observe(
             self.measurement, sky_sampler(self.measurement, model, mean), checked_key(key)
@@ -201,7 +222,7 @@ class Plan(BasePlan):
             raise TypeError("This method runs on the host; call it outside jit, vmap and grad.")
         if self.measurement.crossed:
             raise ValueError(
-                "This method is for one map; a cross-correlation has covariance and fit."
+                "This method is for one map; a cross-correlation has covariance, fit and fit_map."
             )
         return Plan(self.measurement)(values)
 
@@ -219,15 +240,17 @@ class Plan(BasePlan):
         Samples.of(self.measurement, values).warn_if_bright()
         return Uncertainty.of(self.measurement, values, estimate).limits(level, reference)
 
-    @property
-    def _layout(self) -> Layout:
-        """The blocks of the likelihood. A concrete plan keeps them, even from within `jit`."""
-        if is_traced(self):
-            return Layout.of(self.measurement)
-        if self not in _LAYOUTS:
-            with jax.core.eval_context():
-                _LAYOUTS[self] = Layout.of(self.measurement)
-        return _LAYOUTS[self]
+    def _listed(self, values: ArrayLike) -> list[ArrayLike]:
+        """The maps of a likelihood."""
+        if not self.measurement.crossed:
+            return [values]
+        is_two = len(values) == 2 and np.shape(values[0]) == self.measurement.geometry.shape
+        if not is_two:
+            raise ValueError(
+                "The likelihood of a cross-correlation is that of both its maps; pass a list of "
+                "the two, with a models.Coregional."
+            )
+        return list(values)
 
     @lenient
     def map_log_likelihood(self, values: ArrayLike, model: Kernel) -> Scalar:
@@ -243,12 +266,8 @@ class Plan(BasePlan):
             >>> round(float(plan.map_log_likelihood(values, jc.models.Nugget(1.0))))
             -84
         """
-        blocks = self._layout.blocks
-        model = traceable(domain_of(self.measurement), model)
-        maps, _ = checked_maps(self.measurement, values)
-        result = log_density(restricted(self.measurement, maps[0], blocks), model)
-        require_definite(result, self.measurement.dtype)
-        return result
+        maps, _ = checked_maps(self.measurement, *self._listed(values))
+        return likelihood_of(self.measurement, layout_of(self, self.measurement), maps, model)
 
     @lenient
     def fit_map(
@@ -262,16 +281,24 @@ class Plan(BasePlan):
         """Fit a model to a map itself, by `map_log_likelihood`. No fit to bins is more precise.
 
         Args:
-            values: The map, or the counts.
+            values: The map, or the counts. A cross-correlation's plan takes a list of its two
+                maps, and fits them as `JointPlan.fit_map` does.
             model: As for `fit`. The search tries starts of its own too.
             fixed: Names of parameters to hold.
             level: The probability between the fit's `low` and `high`, which come from the profile
                 of the likelihood where errors are skewed. Under `jit` and `vmap` they are None.
         """
         deviations(level)
-        layout = self._layout
-        estimate = Plan(self.measurement)(values)
-        maps, _ = checked_maps(self.measurement, values)
+        given, layout = self._listed(values), layout_of(self, self.measurement)
+        estimate = Plan(self.measurement)(*given)
+        maps, _ = checked_maps(self.measurement, *given)
+        if self.measurement.crossed:
+            fit = fit_maps(self.measurement, layout, maps, estimate.means, model, fixed)
+            predicted = mean_estimate(
+                quick_forward(self.measurement), fit.model[0, 1], estimate.means
+            )
+            done = finished(fit._replace(model=fit.model[0, 1], predicted=predicted), estimate)
+            return done._replace(model=fit.model)
         if not is_traced(estimate):
             Samples.of(self.measurement, values).warn_if_bright()
         return fit_map(self.measurement, layout, maps[0], estimate, model, fixed, level)

@@ -14,7 +14,7 @@ from jax import lax
 
 from jaxcorr.spaces.base import Space
 from jaxcorr.support.arithmetic import groups_of
-from jaxcorr.support.arrays import is_traced
+from jaxcorr.support.arrays import is_traced, module_for
 from jaxcorr.support.compiling import compiled
 from jaxcorr.support.pytree import pytree, replace, static
 from jaxcorr.support.types import Array, Bool, Index, Int
@@ -40,6 +40,23 @@ class Blocks:
     def thinned(self, samples: int) -> "Blocks":
         """The same with only about so many samples used."""
         return replace(self, used=np.asarray(min(len(self.members), samples // (GROUP * BLOCK))))
+
+    def for_maps(self, observed: Bool[Array, "maps samples"]) -> "Blocks":
+        """The same for maps that lie end to end. Each sample's maps stay together."""
+        xp = module_for(self, observed)
+
+        def in_each(samples: Array, must_be_observed: bool) -> Array:
+            known = samples[..., None] != NOBODY
+            known = known & xp.asarray(observed).T[samples] if must_be_observed else known
+            places = samples[..., None] + observed.shape[1] * np.arange(
+                len(observed), dtype=samples.dtype
+            )
+            return xp.where(known, places, NOBODY).reshape(*samples.shape[:-1], -1)
+
+        knots = None if self.knots is None else in_each(xp.asarray(self.knots), False)
+        return Blocks(
+            in_each(xp.asarray(self.members), True), knots, self.used, self.given * len(observed)
+        )
 
 
 def one_block(observed: Bool[Array, " samples"]) -> Blocks:

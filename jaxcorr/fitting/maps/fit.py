@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcorr.estimator.expectation import Forward, mean_estimate, quick_forward
-from jaxcorr.estimator.measurement import Measurement
+from jaxcorr.bins.kernels import Kernel
+from jaxcorr.estimator.expectation import mean_estimate, quick_forward
+from jaxcorr.estimator.measurement import Joint, Measured, Measurement
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.fitting.least_squares import Fisher, parameter_covariance
 from jaxcorr.fitting.maps.blocks import Blocks, many_blocks, one_block
@@ -15,11 +16,13 @@ from jaxcorr.fitting.maps.descent import Peak
 from jaxcorr.fitting.maps.limits import parameter_limits
 from jaxcorr.fitting.maps.photons import counts_covariance, widened
 from jaxcorr.fitting.maps.residuals import misfit
-from jaxcorr.fitting.maps.restricted import Restricted, restricted
-from jaxcorr.fitting.maps.search import highest_peak
+from jaxcorr.fitting.maps.restricted import Restricted, log_density, restricted
+from jaxcorr.fitting.maps.search import Starts, highest_peak, starts_for
 from jaxcorr.fitting.parameters import (
     Free,
+    are_determined,
     as_model,
+    entry_names,
     example_of,
     free_parameters,
     from_vector,
@@ -27,13 +30,13 @@ from jaxcorr.fitting.parameters import (
 )
 from jaxcorr.fitting.result import Fit, finished
 from jaxcorr.fitting.verdict import runs_away, warn_of_faults
-from jaxcorr.models.checks import Domain, traceable
+from jaxcorr.models.checks import Domain, traceable, traceable_terms
 from jaxcorr.support.arithmetic import epsilon, nan_unless, safe_sqrt
 from jaxcorr.support.arrays import is_false, is_traced, module_for
 from jaxcorr.support.compiling import compiled, without_derivative
 from jaxcorr.support.limits import require_memory
 from jaxcorr.support.pytree import pytree
-from jaxcorr.support.types import Index, Map, PyTree, Scalar
+from jaxcorr.support.types import Array, Float, Index, Map, PyTree, Scalar
 
 # The likelihood is exact up to this many samples. Beyond the second, the search starts in blocks.
 EXACT_SAMPLES, QUICK_SAMPLES = 3000, 800
@@ -53,34 +56,29 @@ class Layout:
     rough: tuple[Blocks, ...]
 
     @classmethod
-    def of(cls, measurement: Measurement) -> "Layout":
+    def of(cls, measured: Measured) -> "Layout":
         """If the weights are traced, every sample counts as one that may be observed."""
-        if measurement.crossed:
-            raise ValueError(
-                "The likelihood is that of one map, since C_ab does not describe two; fit a "
-                "cross-correlation's estimate with `fit`."
-            )
-        space = measurement.geometry.space
-        weights = measurement.coupling.weights
-        observed = module_for(weights).asarray(weights) != 0
-        count = space.size if is_traced(observed) else int(observed.sum())
-        columns = measurement.coupling.sides[0].count
+        space, sides = measured.geometry.space, measured.sides
+        xp = module_for([side.weights for side in sides])
+        observed = xp.stack([xp.asarray(side.weights) != 0 for side in sides])
+        count = observed.size if is_traced(observed) else int(observed.sum())
+        columns = sum(side.count for side in sides)
         held = PAIR_COPIES * count**2 * (count <= EXACT_SAMPLES)
-        held += (SAMPLE_COPIES + 4 * columns) * space.size
+        held += (SAMPLE_COPIES + 4 * columns) * observed.size
         job = f"The likelihood of {count:,} samples"
-        require_memory(job, measurement.dtype.itemsize * held, "Rebin the map")
+        require_memory(job, measured.dtype.itemsize * held, "Rebin the map")
         if count <= QUICK_SAMPLES:
-            return cls(one_block(observed), ())
-        blocks = many_blocks(space, observed)
+            return cls(one_block(observed.ravel()), ())
+        blocks = many_blocks(space, observed.any(axis=0)).for_maps(observed)
         if count <= EXACT_SAMPLES:
-            return cls(one_block(observed), (blocks,))
-        sizes = [FIRST_SAMPLES, max(count // THINNING, 4 * FIRST_SAMPLES)]
+            return cls(one_block(observed.ravel()), (blocks,))
+        sizes = [FIRST_SAMPLES, max(count // len(sides) // THINNING, 4 * FIRST_SAMPLES)]
         return cls(blocks, tuple(blocks.thinned(size) for size in sizes))
 
 
-def domain_of(measurement: Measurement) -> Domain:
+def domain_of(measured: Measured) -> Domain:
     """Where the likelihood evaluates a model: at the samples' own pairs, whatever the bins."""
-    space = measurement.geometry.space
+    space = measured.geometry.space
     return Domain(space.extent, has_directions=space.has_directions)
 
 
@@ -92,6 +90,17 @@ def require_definite(deviance: Scalar, dtype: np.dtype) -> None:
             "smooth model, a PSF or samples at one position need a nugget or a noise_variance; "
             "on the sphere or in a periodic box, some models are valid only at short lengths."
         )
+
+
+def likelihood_of(measured: Measured, layout: Layout, maps: Sequence[Map], model: Kernel) -> Scalar:
+    """ln L of checked maps, for a user's model."""
+    if isinstance(measured, Joint) or measured.crossed:
+        model = traceable_terms(domain_of(measured), model, len(maps))
+    else:
+        model = traceable(domain_of(measured), model)
+    result = log_density(restricted(measured, maps, layout.blocks), model)
+    require_definite(result, measured.dtype)
+    return result
 
 
 def fit_map(
@@ -108,25 +117,17 @@ def fit_map(
     free = free_parameters(model, fixed)
     domain = domain_of(measurement)
     traceable(domain, example_of(model, domain.extent))
-    data = restricted(measurement, values, layout.blocks)
-    data, model = without_derivative(
-        (data, model), "A fit has no derivative; differentiate map_log_likelihood instead."
-    )
-    _require_enough(measurement, data, values, int(free.sum()))
-    rough = list(map(data.in_blocks, layout.rough))
-    peak = highest_peak(data, rough, model, free)
-    require_definite(peak.deviance, measurement.dtype)
-    best = from_vector(model, peak.values)
-    relative = None
-    if measurement.counted:
-        cheapest = data if len(data.blocks.members) > 1 or not rough else rough[0]
-        relative = counts_covariance(measurement, cheapest, best, estimate.mean, peak, free)
-    forward = quick_forward(measurement)
-    fit = _as_fit(peak, relative, best, free, forward, estimate, *misfit(data, best))
-    fit = finished(fit._replace(converged=fit.converged & ~runs_away(best, free, domain)), estimate)
+    data, model = prepared(measurement, layout, [values], model, free)
+    starts = starts_for(data, model, free)
+    fit, peak = summit(measurement, layout, data, model, starts, free, estimate.means[:1])
+    predicted = mean_estimate(quick_forward(measurement), fit.model, estimate.means)
+    fit = finished(fit._replace(predicted=predicted), estimate)
     if is_traced(fit):
         return fit
-    limits = parameter_limits(data, rough, best, peak, free, level)
+    best = from_vector(model, peak.values)
+    limits = parameter_limits(
+        data, list(map(data.in_blocks, layout.rough)), best, peak, free, level
+    )
     if measurement.counted:
         limits = widened(limits, best, peak, free, np.asarray(to_vector(fit.errors)), level)
     low, high = limits
@@ -135,21 +136,57 @@ def fit_map(
     return fit
 
 
-def _require_enough(measurement: Measurement, data: Restricted, values: Map, free: int) -> None:
-    if is_traced(data, values):
-        return
-    if data.freedom <= free:
+def prepared(
+    measured: Measured, layout: Layout, maps: Sequence[Map], model: PyTree, free: Free
+) -> tuple[Restricted, PyTree]:
+    """The maps' likelihood and the model, which refuse a derivative, if there is enough to fit."""
+    data, model = without_derivative(
+        (restricted(measured, maps, layout.blocks), model),
+        "A fit has no derivative; differentiate map_log_likelihood instead.",
+    )
+    if is_traced(data, maps):
+        return data, model
+    if data.freedom <= free.sum():
         raise ValueError(
             f"Too few samples for the model: the mean and templates leave {int(data.freedom)} "
-            f"degrees of freedom for {free} free parameter(s). Hold some with `fixed`."
+            f"degrees of freedom for {free.sum()} free parameter(s). Hold some with `fixed`."
         )
-    detector = measurement.detectors[0]
-    largest = np.abs(np.asarray(detector.signal(values) / detector.unit)).max()
-    if not np.any(data.columns[:, -1]) or data.unit <= CONSTANT_ULPS * epsilon(values) * largest:
-        raise ValueError(
-            "The map is constant once its templates and trend are removed, so it holds no "
-            "correlation to fit."
-        )
+    residuals = np.asarray(data.columns)[:, -1].reshape(len(maps), -1)
+    for k, (detector, values) in enumerate(zip(measured.detectors, maps, strict=True)):
+        largest = np.abs(np.asarray(detector.signal(values) / detector.unit)).max()
+        least = CONSTANT_ULPS * epsilon(values) * largest
+        if not np.any(residuals[k]) or np.asarray(data.units)[k] <= least:
+            raise ValueError(
+                f"{f'Map {k}' if len(maps) > 1 else 'The map'} is constant once its templates and "
+                "trend are removed, so it holds no correlation to fit."
+            )
+    return data, model
+
+
+def summit(
+    measured: Measured,
+    layout: Layout,
+    data: Restricted,
+    model: PyTree,
+    starts: Starts,
+    free: Free,
+    means: Float[Array, " maps"],
+) -> tuple[Fit, Peak]:
+    """The highest peak, and its fit without a prediction or an offset."""
+    rough = list(map(data.in_blocks, layout.rough))
+    peak = highest_peak(data, rough, model, starts, free)
+    require_definite(peak.deviance, measured.dtype)
+    best = from_vector(model, peak.values)
+    relative = None
+    if any(detector.exposure is not None for detector in measured.detectors):
+        cheapest = data if len(data.blocks.members) > 1 or not rough else rough[0]
+        relative = counts_covariance(measured, cheapest, best, means, peak, free)
+    chi2, terms = misfit(data, best)
+    # The residuals of several maps are pooled, so a term's whole matrix counts as one parameter.
+    names = entry_names(best)
+    counts = np.select([names == "amplitude", names == "loading"], [1 / len(means), 0], 1)
+    fit = _as_fit(peak, relative, best, free, chi2, terms - round(counts @ free))
+    return fit._replace(converged=fit.converged & ~runs_away(best, free, domain_of(measured))), peak
 
 
 @compiled(light=True)
@@ -158,10 +195,8 @@ def _as_fit(
     relative: Fisher | None,
     model: PyTree,
     free: Free,
-    forward: Forward,
-    estimate: Estimate,
     chi2: Scalar,
-    terms: Index,
+    dof: Index,
 ) -> Fit:
     relative = parameter_covariance(peak.fisher, free) if relative is None else relative
     errors = peak.sizes * safe_sqrt(jnp.diagonal(relative))
@@ -171,8 +206,8 @@ def _as_fit(
         errors=from_vector(model, errors),
         covariance=peak.sizes[:, None] * relative * peak.sizes,
         offset=jnp.zeros_like(chi2),
-        predicted=mean_estimate(forward, model, estimate.means),
+        predicted=None,  # type: ignore[arg-type]
         chi2=chi2,
-        dof=jnp.maximum(terms - free.sum(), 0),
-        converged=peak.settled & jnp.all(jnp.isfinite(errors)),
+        dof=jnp.maximum(dof, 0),
+        converged=peak.settled & are_determined(model, errors),
     )

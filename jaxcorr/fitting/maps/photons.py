@@ -4,24 +4,27 @@ Mock maps of the fitted model have a log-normal rate and Poisson counts. Each mo
 Newton step, and they share one factorisation, as further columns of the map.
 """
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxcorr.estimator.measurement import Measurement
+from jaxcorr.estimator.measurement import Measured
+from jaxcorr.fitting.factors import multiplied
 from jaxcorr.fitting.least_squares import Fisher, parameter_covariance
 from jaxcorr.fitting.maps.descent import Peak
 from jaxcorr.fitting.maps.limits import Bounds
 from jaxcorr.fitting.maps.restricted import Restricted, restricted
 from jaxcorr.fitting.parameters import Free, from_vector, ranges
 from jaxcorr.fitting.profiles import deviations
-from jaxcorr.simulate.fields import Sampler
+from jaxcorr.models.coregional import Coregional
 from jaxcorr.simulate.observed import observe, sky_sampler
 from jaxcorr.support.arithmetic import divide, matmul
 from jaxcorr.support.compiling import compiled
 from jaxcorr.support.pytree import replace
-from jaxcorr.support.types import Array, Float, Key, PyTree, Scalar
+from jaxcorr.support.types import Array, Float, Key, PyTree
 
 # The mocks have about this many samples in all, within these limits on their number.
 SAMPLES, FEWEST_MOCKS, MOST_MOCKS = 2**23, 32, 256
@@ -32,12 +35,20 @@ LEAST_MEAN = 0.125
 
 
 def counts_covariance(
-    measurement: Measurement, data: Restricted, model: PyTree, mean: Scalar, peak: Peak, free: Free
+    measurement: Measured,
+    data: Restricted,
+    model: PyTree,
+    means: Float[Array, " maps"],
+    peak: Peak,
+    free: Free,
 ) -> Fisher:
     """The covariance of the parameters over their `sizes`. It is at least a Gaussian field's."""
-    least = LEAST_MEAN * jnp.sqrt(model(jnp.zeros((), mean.dtype))) + jnp.finfo(mean.dtype).tiny
-    sky = sky_sampler(measurement, model, jnp.maximum(mean, least), np.inf)
-    count = int(np.clip(SAMPLES // data.space.size, FEWEST_MOCKS, MOST_MOCKS))
+    is_joint = isinstance(model, Coregional)
+    field = multiplied(model) if is_joint else model
+    variances = jnp.atleast_2d(field(jnp.zeros((), means.dtype))).diagonal()
+    means = jnp.maximum(means, LEAST_MEAN * jnp.sqrt(variances) + jnp.finfo(means.dtype).tiny)
+    sky = sky_sampler(measurement, field, means if is_joint else means[0], np.inf)
+    count = int(np.clip(SAMPLES // len(data.noise), FEWEST_MOCKS, MOST_MOCKS))
     return _sandwich(measurement, data, sky, model, peak, free, count=count)
 
 
@@ -62,26 +73,34 @@ def widened(
 
 @compiled(static="count")
 def _sandwich(
-    measurement: Measurement,
+    measurement: Measured,
     data: Restricted,
-    sky: Sampler,
+    sky: Callable[[Key], Array],
     model: PyTree,
     peak: Peak,
     free: Free,
     count: int,
 ) -> Fisher:
-    observed = measurement.coupling.weights != 0
+    observed = jnp.stack([side.weights != 0 for side in measurement.sides])
+    assumed = data.noise.reshape(observed.shape)
 
     def mock(key: Key) -> tuple[Array, Array]:
-        found = restricted(measurement, observe(measurement, sky, key).ravel(), data.blocks)
-        ratio = found.unit / data.unit
-        noise = divide(found.noise * ratio**2, data.noise, observed).sum() / observed.sum()
-        return found.columns[:, -1] * ratio, noise
+        drawn = observe(measurement, sky, key).reshape(observed.shape)
+        found = restricted(measurement, list(drawn), data.blocks)
+        ratios = (found.units / data.units)[:, None]
+        noise = divide(
+            found.noise.reshape(observed.shape) * ratios**2, assumed, observed & (assumed > 0)
+        )
+        values = found.columns[:, -1].reshape(observed.shape) * ratios
+        return values.ravel(), noise.sum(axis=1) / observed.sum(axis=1)
 
     first, second = jax.random.split(jax.random.key(0))
     maps, levels = lax.map(mock, jax.random.split(first, count))
-    white = jax.random.normal(second, (NOISE_MAPS, len(observed)), maps.dtype)
-    maps = jnp.concatenate([maps, white * jnp.sqrt(data.noise) * observed])
+    white = jax.random.normal(second, (NOISE_MAPS, *observed.shape), maps.dtype)
+    alone = (
+        np.eye(len(observed), dtype=bool)[:, None, :, None] * white * jnp.sqrt(assumed) * observed
+    )
+    maps = jnp.concatenate([maps, alone.reshape(-1, observed.size)])
     together = replace(data, columns=jnp.concatenate([data.columns[:, :-1], maps.T], axis=1))
 
     def squares(step: Array) -> Float[Array, " maps"]:
@@ -91,7 +110,8 @@ def _sandwich(
     zero = jnp.zeros_like(peak.values)
     # One parameter at a time, since batches of factorisations can wait for each other's threads.
     slopes = lax.map(lambda axis: jax.jvp(squares, (zero,), (axis,))[1], jnp.diag(zero + free)).T
-    scores = (slopes[:count] - levels[:, None] * slopes[count:].mean(axis=0)) / 2
+    of_noise = slopes[count:].reshape(len(observed), NOISE_MAPS, -1).mean(axis=1)
+    scores = (slopes[:count] - matmul(levels, of_noise)) / 2
     gaussian = parameter_covariance(peak.fisher, free)
     steps = matmul(scores - scores.mean(axis=0), jnp.where(jnp.isfinite(gaussian), gaussian, 0))
     scatter = (matmul(steps.T, steps) / (count - 1)).astype(gaussian.dtype)

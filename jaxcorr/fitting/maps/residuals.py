@@ -36,7 +36,7 @@ def misfit(data: Restricted, model: Kernel) -> tuple[Scalar, Index]:
     def moments(members: Int[Array, " width"]) -> Float[Array, "terms 3"]:
         residuals = matmul(whiten(members).columns, jnp.append(-amplitudes, 1))
         own = members[data.blocks.given :]
-        octaves = jnp.log2(data.space.extent / data.space.pairs_between(own, own).separation)
+        octaves = jnp.log2(data.space.extent / data.pairs_between(own, own).separation)
         rings = jnp.clip(PER_OCTAVE * octaves, 0, RINGS - 1).astype(int)
         same = jnp.eye(len(own), dtype=bool)
         counted = jnp.tril((own != NOBODY)[:, None] & (own != NOBODY))

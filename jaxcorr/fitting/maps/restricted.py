@@ -1,25 +1,28 @@
-"""The Gaussian likelihood of a map, blind to its mean, its templates and its trend.
+"""The Gaussian likelihood of maps, blind to their means, their templates and their trends.
 
 Write Σ = UUᵀ + R, with U what the knots explain; an exact likelihood has none. Whitening the
 columns X = [U, F, y] by R, block by block, gives XᵀR⁻¹X. Once U's unit prior is added, its Cholesky
 factor holds ln|Σ| − ln|R|, then ln|FᵀΣ⁻¹F|, and last the root of the generalised residual squares.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.linalg import solve_triangular
+from jax.scipy.linalg import block_diag, solve_triangular
 
 from jaxcorr.bins.kernels import Kernel, Pairs, evaluate
-from jaxcorr.estimator.measurement import Measurement
+from jaxcorr.estimator.detector import Detector
+from jaxcorr.estimator.measurement import Measured, noise_matrices, pairs_of, shared_noises
+from jaxcorr.estimator.templates import Projection
 from jaxcorr.fitting.maps.blocks import NOBODY, Blocks
-from jaxcorr.geometry.psf import Psf
+from jaxcorr.geometry.psf import Psf, blurred, psf_between
+from jaxcorr.models.coregional import Coregional
 from jaxcorr.spaces.base import Space
-from jaxcorr.support.arithmetic import epsilon, magnitude, matmul, nan_unless
+from jaxcorr.support.arithmetic import added, epsilon, magnitude, matmul, nan_unless
 from jaxcorr.support.compiling import compiled
 from jaxcorr.support.orthonormal import orthonormalise
 from jaxcorr.support.pytree import pytree, replace
@@ -40,43 +43,66 @@ class Whitened(NamedTuple):
 
 @pytree
 class Restricted:
-    """A map as its likelihood needs it, in a unit that makes it of order one."""
+    """Maps as their likelihood needs them: end to end, each scaled to be of order one."""
 
     space: Space
-    psf: Psf | None
+    psfs: tuple[Psf | None, ...]
     blocks: Blocks
-    columns: Float[Array, "samples columns"]  # F, orthonormal or zero, and then y.
-    noise: Map
-    unit: Scalar
-    freedom: Scalar  # The number of observed samples, less that of the columns of F.
+    columns: Float[Array, "joined columns"]  # F, orthonormal or zero, and then y.
+    noise: Float[Array, " joined"]
+    shared_noise: Float[Array, "samples maps maps"] | None  # Between the maps at one sample.
+    units: Float[Array, " maps"]
+    freedoms: Float[Array, " maps"]  # The observed samples, less the columns of F.
 
     def in_blocks(self, blocks: Blocks) -> "Restricted":
-        """The same map, taken in other blocks."""
+        """The same maps, taken in other blocks."""
         return replace(self, blocks=blocks)
 
     @property
-    def variance(self) -> Scalar:
-        """That of the map less its templates, in `unit`²."""
-        return jnp.sum(self.columns[:, -1] ** 2) / self.freedom
+    def freedom(self) -> Scalar:
+        """That of all the maps."""
+        return self.freedoms.sum()
+
+    def pairs_between(self, rows: Int[Array, " rows"], columns: Int[Array, " others"]) -> Pairs:
+        """Those of the samples at some places of the joined maps."""
+        return self.space.pairs_between(rows % self.space.size, columns % self.space.size)
+
+    def _terms(self, model: Kernel) -> Sequence[tuple[Array, Kernel]]:
+        """Matrices, and the kernels that they multiply, once those are blurred."""
+        if not isinstance(model, Coregional):
+            return [(np.ones((1, 1), self.units.dtype), blurred(self.psfs[0], model))]
+        if all(psf is None for psf in self.psfs):
+            return list(zip(model.matrices, model.models, strict=True))
+        terms = []
+        for a, b in pairs_of(len(self.psfs)):
+            matrix = np.zeros((len(self.psfs),) * 2, self.units.dtype)
+            matrix[a, b] = matrix[b, a] = 1
+            terms.append((matrix, blurred(psf_between(self.psfs, a, b), model[a, b])))
+        return terms
 
     def whitener(self, model: Kernel) -> Callable[[Members], Whitened]:
         """The function that whitens one block."""
-        kernel = model if self.psf is None else self.psf.blur_kernel(model)
+        terms, size = self._terms(model), self.space.size
         knots = self.blocks.knots
         given = self.blocks.given
 
         def covariance(rows: Array, columns: Array, latent: bool = False) -> Array:
-            pairs = self.space.pairs_between(rows, columns)
+            pairs = self.pairs_between(rows, columns)
             if latent:  # A knot has no nugget.
                 pairs = Pairs(pairs.separation, False, pairs.lag)
-            values = evaluate(kernel, pairs).astype(self.unit.dtype) / self.unit / self.unit
+            a, b = (rows[:, None] // size, columns // size) if len(self.units) > 1 else (0, 0)
+            values = added(jnp.asarray(x)[a, b] * evaluate(kernel, pairs) for x, kernel in terms)
+            units = jnp.asarray(self.units)
+            values = values.astype(units.dtype) / units[a] / units[b]
+            if self.shared_noise is not None and not latent:
+                values += pairs.same * jnp.asarray(self.shared_noise)[columns % size, a, b]
             return jnp.where((rows != NOBODY)[:, None] & (columns != NOBODY), values, 0)
 
         if knots is not None:
             among = covariance(knots, knots, latent=True)
             identity = jnp.eye(len(knots), dtype=among.dtype)
             # Knots with a little noise are as valid, and can be factorised however smooth C is.
-            jitter = epsilon(among) ** 0.4 * (1 + lax.stop_gradient(among[0, 0]))
+            jitter = epsilon(among) ** 0.4 * (1 + lax.stop_gradient(among.diagonal().max()))
             root = jnp.linalg.cholesky(among + jitter * identity)
             inverse = solve_triangular(root, identity, lower=True)
 
@@ -140,11 +166,18 @@ class Restricted:
         return logs + 2 * jnp.log(diagonal[:-1]).sum() + diagonal[-1] ** 2 - 1
 
 
-@compiled(light=True)
-def restricted(measurement: Measurement, values: Map, blocks: Blocks) -> Restricted:
-    """For a checked map. Counts are taken as a Gaussian rate with the Poisson variance."""
-    detector = measurement.detectors[0]
-    side = measurement.coupling.sides[0]
+class _Alone(NamedTuple):
+    """One map's part of a `Restricted`."""
+
+    basis: Float[Array, "samples columns"]
+    residual: Map
+    noise: Map
+    unit: Scalar
+    freedom: Scalar
+
+
+def _alone(detector: Detector, side: Projection, values: Map) -> _Alone:
+    """Counts are taken as a Gaussian rate with the Poisson variance."""
     observed = side.weights != 0
     signal = detector.signal(values)
     basis = orthonormalise(side.columns * observed)
@@ -153,8 +186,7 @@ def restricted(measurement: Measurement, values: Map, blocks: Blocks) -> Restric
         residual -= matmul(matmul(basis.rows, residual), basis.rows)
     size = magnitude(residual)
     noise = jnp.zeros_like(residual)
-    if measurement.counted:
-        assert detector.exposure is not None
+    if detector.exposure is not None:
         counts = (signal - side.residual(signal)) * (detector.exposure / detector.unit)
         counts += detector.background
         typical = jnp.sum(values) * (detector.exposure / detector.unit)
@@ -162,19 +194,32 @@ def restricted(measurement: Measurement, values: Map, blocks: Blocks) -> Restric
         noise += jnp.maximum(counts, LEAST_RATE * typical) * (detector.gain / size) ** 2
     elif detector.noise_variance is not None:
         noise += detector.noise_variance / size / size
+    unit = nan_unless(jnp.isfinite(side.scale), size / detector.unit)
+    freedom = (observed.sum() - jnp.sum(basis.norms > 0)).astype(residual.dtype)
+    return _Alone(basis.rows.T, residual / size, noise, unit, freedom)
+
+
+@compiled(light=True)
+def restricted(measured: Measured, maps: Sequence[Map], blocks: Blocks) -> Restricted:
+    """For checked maps."""
+    each = map(_alone, measured.detectors, measured.sides, maps)
+    bases, residuals, noises, units, freedoms = zip(*each, strict=True)
+    space = measured.geometry.space
+    shared = {(a, b): x / units[a] / units[b] for (a, b), x in shared_noises(measured).items()}
     return Restricted(
-        space=measurement.geometry.space,
-        psf=measurement.psf,
+        space=space,
+        psfs=tuple(detector.psf for detector in measured.detectors),
         blocks=blocks,
-        columns=jnp.concatenate([basis.rows, residual[None] / size]).T,
-        noise=noise,
-        unit=nan_unless(jnp.isfinite(side.scale), size / detector.unit),
-        freedom=(observed.sum() - jnp.sum(basis.norms > 0)).astype(residual.dtype),
+        columns=jnp.column_stack([block_diag(*bases), jnp.concatenate(residuals)]),
+        noise=jnp.concatenate(noises),
+        shared_noise=noise_matrices([None] * len(units), shared, space.size) if shared else None,
+        units=jnp.stack(units),
+        freedoms=jnp.stack(freedoms),
     )
 
 
 @compiled()
 def log_density(data: Restricted, model: Kernel) -> Scalar:
     """ln L, as the density of the map's orthonormal contrasts."""
-    constant = data.freedom * (float(np.log(2 * np.pi)) + 2 * jnp.log(data.unit))
+    constant = jnp.sum(data.freedoms * (float(np.log(2 * np.pi)) + 2 * jnp.log(data.units)))
     return -(data.deviance(model) + constant) / 2

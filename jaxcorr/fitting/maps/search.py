@@ -50,10 +50,11 @@ class _Scan(NamedTuple):
     rises: Float[Array, " peaks"]  # In the deviance, over that of the peak that was scanned about.
 
 
-def highest_peak(data: Restricted, rough: list[Restricted], model: PyTree, free: Free) -> Peak:
+def highest_peak(
+    data: Restricted, rough: list[Restricted], model: PyTree, starts: Starts, free: Free
+) -> Peak:
     """Search each of the `rough` copies in turn, cheapest first, and then `data` itself."""
     stages = [*rough, data]
-    starts = _starts(stages[0], model, free)
     shape = from_vector(model, starts[0])
     climb = functools.partial(descend, model=shape, free=free)
     values = _likeliest(stages[0], shape, starts)
@@ -78,7 +79,7 @@ def rippled(model: PyTree) -> Free:
     return (entry_owners(model) == "spherical") & (entry_names(model) == "length")
 
 
-def _starts(data: Restricted, model: PyTree, free: Free) -> Starts:
+def starts_for(data: Restricted, model: PyTree, free: Free) -> Starts:
     """Guesses for all that is free, and for only what the user left unset."""
     listed = parameters(model)
     firsts = np.cumsum([0, *(np.size(x.value) for x in listed)])
@@ -91,9 +92,11 @@ def _starts(data: Restricted, model: PyTree, free: Free) -> Starts:
 
 @compiled(light=True)
 def _guesses(data: Restricted, *models: PyTree) -> Starts:
-    variance = data.variance
+    variance = jnp.sum(data.columns[:, -1] ** 2) / data.freedom
     noise = jnp.sum(data.noise) / data.freedom
-    variance = jnp.maximum(variance - noise, LEAST_SIGNAL * variance) * data.unit * data.unit
+    variance = (
+        jnp.maximum(variance - noise, LEAST_SIGNAL * variance) * data.units[0] * data.units[0]
+    )
 
     def of(model: PyTree) -> Array:
         if not is_unset(model):
@@ -107,7 +110,7 @@ def _guesses(data: Restricted, *models: PyTree) -> Starts:
         return jnp.where(unset, variance * shares[:, None], rows).reshape(-1, len(unset))
 
     distinct = {jax.tree.structure(model): model for model in models}
-    return jnp.concatenate(list(map(of, distinct.values()))).astype(data.unit.dtype)
+    return jnp.concatenate(list(map(of, distinct.values()))).astype(data.units.dtype)
 
 
 def _deviances(data: Restricted, model: PyTree, trials: Starts) -> Float[Array, " starts"]:
