@@ -8,6 +8,7 @@ from jaxcorr.bins.edges import linear_edges, log_edges
 from jaxcorr.catalogues.redshifts import comoving_positions
 from jaxcorr.errors.covariances import StochasticCovariance
 from jaxcorr.errors.isotropy import Isotropy
+from jaxcorr.estimator.joint_result import JointEstimate
 from jaxcorr.estimator.moments import Moments
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.estimator.stacking import stack
@@ -28,6 +29,8 @@ from jaxcorr.plans.estimates import (
     estimate_cross_counts,
     variogram,
 )
+from jaxcorr.plans.joining import prepare_joint
+from jaxcorr.plans.joint import JointPlan
 from jaxcorr.plans.maps import Plan, prepare, prepare_counts, prepare_cross
 from jaxcorr.plans.pieces import (
     bias_matrix,
@@ -64,6 +67,8 @@ __all__ = [
     "Grid",
     "Healpix",
     "Isotropy",
+    "JointEstimate",
+    "JointPlan",
     "Moments",
     "OptimizedWeights",
     "PairWeights",
@@ -96,6 +101,7 @@ __all__ = [
     "prepare_catalogue",
     "prepare_counts",
     "prepare_cross",
+    "prepare_joint",
     "reconstruct",
     "shot_noise_vector",
     "simulate",

@@ -51,6 +51,10 @@ class Patches:
         """The number of patches."""
         return self.centres.shape[-2]
 
+    def as_given(self) -> np.ndarray:
+        """The centres or, for a set of randoms that had labels, those."""
+        return np.array(self.names)[self.labels] if self.names else np.asarray(self.centres)
+
 
 def divide_field(
     space: Space, given: ArrayLike, unit: str, observed: Bool[np.ndarray, " samples"] | None = None

@@ -111,6 +111,27 @@ class CataloguePlan(ObjectPlan):
     def region(self) -> Survey:
         return self.survey
 
+    def point_sets(self) -> list[list[ArrayLike]]:
+        """The positions, weights, templates and groups of each set of randoms, to make it again."""
+        survey, found = self.survey, []
+        stops = np.cumsum(survey.counts)
+        sides = self.randoms.sides if is_traced(self) else jax.device_get(self.randoms.sides)
+        for side, stop, count in zip(sides, stops, survey.counts, strict=True):
+            own = slice(stop - count, stop)
+            templates = side.templates[1 : len(side.templates) - len(survey.levels[0]), own]
+            groups = None
+            if survey.groups is not None and survey.options.shells is None:
+                groups = np.array(survey.group_names)[survey.groups[own]]
+            found.append(
+                [
+                    survey.given[own],
+                    side.weights[own],
+                    templates if len(templates) else None,
+                    groups,
+                ]
+            )
+        return found
+
     def groups_of(self, objects: ArrayLike) -> np.ndarray:
         """The group of the random that is nearest to each object, as a mock's `groups`."""
         survey = self.survey

@@ -1,6 +1,7 @@
 """Expectations, covariances, fits and weights in one call: each makes a `Plan` and asks it."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -10,12 +11,14 @@ from jaxcorr.errors.assumptions import assume
 from jaxcorr.errors.covariances import PROBES, StochasticCovariance, shape_covariance
 from jaxcorr.estimator.describe import required
 from jaxcorr.estimator.inputs import Maps
+from jaxcorr.estimator.joint_result import JointEstimate
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.estimator.variogram import Variogram
 from jaxcorr.fitting.fit import Covariance
 from jaxcorr.fitting.result import Fit
 from jaxcorr.geometry.base import Geometry
 from jaxcorr.plans.base import BasePlan, fit_plans
+from jaxcorr.plans.joint import JointPlan, fit_joint_plans
 from jaxcorr.plans.maps import Plan, plan_for
 from jaxcorr.support.arrays import module_for, real_array, working_float
 from jaxcorr.support.compiling import lenient
@@ -145,9 +148,9 @@ def stochastic_covariance_counts(
 
 
 def fit(
-    estimate: Estimate | Variogram,
+    estimate: Estimate | Variogram | JointEstimate,
     model: PyTree,
-    geometry: Geometry | BasePlan | Sequence[Geometry | BasePlan],
+    geometry: Geometry | BasePlan | JointPlan | Sequence[Geometry | BasePlan | JointPlan],
     weights: ArrayLike | None = None,
     *,
     covariance: Covariance = None,
@@ -163,7 +166,7 @@ def fit(
         model: The starting point, if any; see `Plan.fit`.
         geometry: The field's geometry, or one for each field of a stack. If the fields share
             their geometry and weights, pass them once. Plans may stand for geometries, and must
-            if there are templates or a point-spread function.
+            if there are templates or a point-spread function, or if the estimate is a joint one.
         weights: The weights that the estimate used (for counts, by default, the exposure), or a
             sequence of them to match a sequence of geometries.
         covariance: The covariance of `estimate.correlation`, a function from a model to it,
@@ -186,7 +189,17 @@ def fit(
     if not geometries or len(weights) != len(geometries):
         raise ValueError(f"There are {len(geometries)} geometries but {len(weights)} weight maps.")
 
-    def plan_of(field: Geometry | BasePlan, its_weights: ArrayLike | None) -> BasePlan:
+    if isinstance(estimate, JointEstimate):
+        joint = [plan for plan in geometries if isinstance(plan, JointPlan)]
+        if len(joint) < len(geometries) or any(x is not None for x in weights):
+            raise TypeError("A joint estimate is fitted through the plans from prepare_joint.")
+        given = {"covariance": covariance, "w_covariance": w_covariance}
+        factors = field_weights if len(joint) > 1 else None
+        return fit_joint_plans(
+            estimate, model, joint, **given, fixed=fixed, field_weights=factors, strict=False
+        )
+
+    def plan_of(field: Any, its_weights: ArrayLike | None) -> BasePlan:
         if not isinstance(field, BasePlan):
             return plan_for(field, Maps(weights=its_weights), dtype=estimate.correlation.dtype)
         if its_weights is not None:

@@ -5,7 +5,6 @@ import zipfile
 import zlib
 from pathlib import Path
 
-import jax
 import numpy as np
 from astropy.table import Table
 from jax.sharding import Mesh
@@ -23,6 +22,7 @@ from jaxcorr.support.files import PathLike, check_target, write_atomically
 OPTIONS = ("sky", "basis", "slop", "trend", "area", "sectors", "units_per_degree", "unit")
 VIEW = ("mu", "pi", "line_of_sight", "periodic")
 PAIRS = ("normal", "products", "overlap", "plain")
+POINT_SET = ("randoms", "weights", "templates", "groups")
 SUFFIXES = ("", "_b")
 # What the command calls the plan that it keeps beside the results of many catalogues.
 BESIDE_RESULTS = "plan.npz"
@@ -67,17 +67,9 @@ def _randoms_arrays(plan: CataloguePlan) -> dict[str, object]:
     arrays: dict[str, object] = dict(zip(PAIRS, selection.pairs, strict=True))
     arrays["shells"] = survey.options.shells
     if (patches := survey.patches) is not None:
-        named = patches.names
-        arrays["patches"] = np.array(named)[patches.labels] if named else patches.centres
-    stops = np.cumsum(survey.counts)
-    sides = jax.device_get(plan.randoms.sides)
-    for suffix, side, stop, count in zip(SUFFIXES, sides, stops, survey.counts, strict=False):
-        own = slice(stop - count, stop)
-        templates = side.templates[1 : len(side.templates) - len(survey.levels[0]), own]
-        arrays |= {"randoms" + suffix: survey.given[own], "weights" + suffix: side.weights[own]}
-        arrays["templates" + suffix] = templates if len(templates) else None
-        if survey.groups is not None and survey.options.shells is None:
-            arrays["groups" + suffix] = np.array(survey.group_names)[survey.groups[own]]
+        arrays["patches"] = patches.as_given()
+    for suffix, each in zip(SUFFIXES, plan.point_sets(), strict=False):
+        arrays |= {name + suffix: x for name, x in zip(POINT_SET, each, strict=True)}
     return arrays
 
 
@@ -102,10 +94,7 @@ def load_plan(
         shells=arrays.get("shells"),
         frame=frame and Table.read(frame, format="ascii.ecsv")["frame"],
     )
-    sets = (
-        [arrays.get(x + suffix) for x in ("randoms", "weights", "templates", "groups")]
-        for suffix in SUFFIXES
-    )
+    sets = ([arrays.get(x + suffix) for x in POINT_SET] for suffix in SUFFIXES)
     known = None
     if "normal" in arrays:
         known = RandomPairs(arrays["normal"], arrays["products"], *map(arrays.get, PAIRS[2:]))
