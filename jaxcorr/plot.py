@@ -1,13 +1,14 @@
 """Plots. Each function draws on `ax`, or on a new figure, and returns the axes."""
 
 import functools
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxcorr.bins.kernels import TOUCHING, along_angle
 from jaxcorr.errors.intervals import Limits
+from jaxcorr.estimator.joint_result import JointEstimate
 from jaxcorr.estimator.moments import Moments
 from jaxcorr.estimator.result import Estimate, unknown_part
 from jaxcorr.estimator.variogram import Variogram
@@ -19,6 +20,7 @@ from jaxcorr.support.types import ArrayLike
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 require("matplotlib", "Plotting")
 
@@ -29,6 +31,7 @@ __all__ = [
     "estimate",
     "moments",
     "residuals",
+    "triangle",
     "variogram",
     "weights",
 ]
@@ -204,6 +207,48 @@ def variogram(
         ax.set_xscale("log")
     ax.legend()
     return ax
+
+
+def triangle(
+    result: JointEstimate,
+    figure: "Figure | None" = None,
+    *,
+    unit: str = "",
+    value_units: Sequence[str] | None = None,
+    fit: Fit | None = None,
+    variograms: Mapping[tuple[int, int], Variogram] | None = None,
+) -> np.ndarray:
+    """Every pair of several maps, with each map's own on the diagonal. It returns a grid of axes.
+
+    Args:
+        result: The joint estimate.
+        figure: The figure to fill.
+        unit: The unit of separations.
+        value_units: The unit of each map's values.
+        fit: A joint fit, whose prediction is drawn.
+        variograms: Those of `JointPlan.variograms`, to draw in place of the correlations.
+    """
+    count = len(result.names)
+    if figure is None:
+        import matplotlib.pyplot as plt
+
+        figure = plt.figure(figsize=(1.2 + 2.6 * count, 1 + 2.1 * count), layout="constrained")
+    axes = figure.subplots(count, count, sharex=True, squeeze=False)
+    for a, b in result.pairs:
+        own = fit and fit._replace(model=fit.model[a, b], predicted=fit.predicted[a, b])
+        units = [value_units[k] for k in (a, b)] if value_units else ["", ""]
+        squared = f"({units[0]})^2" if units[0] == units[1] else "({}) ({})".format(*units)
+        shown = (variograms or {}).get((a, b), result[a, b])
+        ax = estimate(shown, axes[b, a], unit=unit, value_unit=squared * all(units), fit=own)
+        names = dict.fromkeys(result.names[k] for k in (a, b))
+        ax.set_title(" x ".join(names), parse_math=False, fontsize="medium")
+        ax.set_xlabel(ax.get_xlabel() * (b == count - 1))
+        handles = ax.get_legend_handles_labels()
+        ax.legend().remove()
+        if a != b:
+            axes[a, b].set_axis_off()
+    axes[0, -1].legend(*handles, fontsize="small")
+    return axes
 
 
 def _semivariance(fit: Fit, r: np.ndarray, angle: np.ndarray | float) -> np.ndarray:

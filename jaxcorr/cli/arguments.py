@@ -3,6 +3,7 @@
 import argparse
 import os
 import re
+import warnings
 from typing import Any, NoReturn, TypeAlias
 
 import jaxcorr
@@ -33,6 +34,11 @@ def numbers(text: str) -> list[float]:
 def names(text: str) -> tuple[str, ...]:
     """A comma-separated list of columns."""
     return tuple(text.split(","))
+
+
+def planes(text: str) -> int | list[int]:
+    """One number, or several."""
+    return [int(part) for part in text.split(",")] if "," in text else int(text)
 
 
 def pi_edges(text: str) -> list[float]:
@@ -121,19 +127,20 @@ def _add_measurement(command: argparse.ArgumentParser) -> None:
 
 def _add_estimate(command: argparse.ArgumentParser) -> None:
     command.add_argument("path", metavar="MAP", help=OBSERVATION)
-    command.add_argument(
-        "others",
-        nargs="*",
-        default=[],
-        metavar="MOCK",
-        help="further catalogues; -o is then a folder for their results and their covariance",
-    )
     _add_observation(command)
     _add_outputs(command)
 
 
 def _add_observation(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
+    add(
+        "others",
+        nargs="*",
+        default=[],
+        metavar="MAP",
+        help="further maps, to measure every pair; an F may then be a list, with one for each. "
+        "Further catalogues are mocks, and -o is a folder for their results and their covariance",
+    )
     add("--exposure", metavar="F", help="the exposure; means that MAP holds counts")
     add("--counts", action="store_true", help="MAP holds counts, evenly exposed")
     add("--weights", metavar="F", help="weights (default: the exposure, or one)")
@@ -143,8 +150,13 @@ def _add_observation(command: argparse.ArgumentParser) -> None:
 
     add = command.add_argument_group("what to read").add_argument
     add("--rebin", type=int, metavar="N", help="merge N pixels along each axis")
-    add("--plane", type=int, metavar="K", help="one plane of a cube or band of a raster, from 0")
-    add("--column", metavar="NAME", help="the column of values, or the variable")
+    add(
+        "--plane",
+        type=planes,
+        metavar="K,...",
+        help="planes of a cube or bands of a raster, from 0",
+    )
+    add("--column", metavar="NAME,...", help="the columns of values, or the variables")
     add("--positions", type=names, metavar="A,B", help="their positions")
     add("--sky", action="store_true", default=None, help="those are longitude and latitude")
     add("--flat", action="store_false", dest="sky", default=None, help="those are flat")
@@ -155,6 +167,7 @@ def _add_observation(command: argparse.ArgumentParser) -> None:
         metavar=("LO", "HI"),
         help="band of events or of a cube, in keV",
     )
+    add("--bands", type=numbers, metavar="A,B,C,...", help="or, the edges of several bands")
     add("--energy-column", metavar="NAME", help="apply --energy to this column, in its own units")
 
     add = command.add_argument_group("catalogues").add_argument
@@ -165,6 +178,11 @@ def _add_observation(command: argparse.ArgumentParser) -> None:
         help="their column of weights (default: --weights, if there)",
     )
     add("--random-positions", type=names, metavar="A,B", help="their positions, if named otherwise")
+    add(
+        "--joint",
+        action="store_true",
+        help="several catalogues are tracers; --randoms may be a list",
+    )
     add("--area", type=float, metavar="X", help="the area or volume surveyed, for stacking")
 
     add = command.add_argument_group("redshift surveys and boxes").add_argument
@@ -267,7 +285,28 @@ def module_of(options: argparse.Namespace) -> str:
         return str(options.command)
     is_catalogue = options.randoms is not None or options.periodic is not None
     to_folder = is_catalogue and (options.output or "").endswith(os.sep)
+    if is_joint(options):
+        return "joint"
     return "mocks" if options.others or to_folder else "estimate"
+
+
+def is_joint(options: argparse.Namespace) -> bool:
+    """Whether several maps or catalogues are to be measured together."""
+    if options.randoms is not None or options.periodic is not None:
+        return bool(options.joint)
+    columns = "," in (options.column or "") and not _is_one_column(options)
+    return bool(options.others or options.bands or columns or isinstance(options.plane, list))
+
+
+def _is_one_column(options: argparse.Namespace) -> bool:
+    """Whether a table has a column whose name holds the commas."""
+    from jaxcorr.io.reading.formats.detect import read_sheet
+
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return bool(read_sheet(options.path).has(options.column))
+    except (ValueError, OSError):
+        return False
 
 
 def parser() -> argparse.ArgumentParser:

@@ -17,7 +17,7 @@ from jaxcorr.support.files import write_atomically
 if TYPE_CHECKING:  # The demo runs without the extras.
     from matplotlib.figure import Figure
 
-    from jaxcorr.io import Result
+    from jaxcorr.io import JointResult, Result
 
 FORMATS = ("png", "pdf", "svg", "jpg", "jpeg")
 
@@ -32,12 +32,12 @@ def plot_format(path: str) -> str:
 
 
 @contextlib.contextmanager
-def figure_saved_to(path: str, height: float = 4.4) -> Iterator["Figure"]:
+def figure_saved_to(path: str, height: float = 4.4, width: float = 7.0) -> Iterator["Figure"]:
     """A figure that is written to `path` at the end. No display is needed."""
     kind = plot_format(path)
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(7, height), layout="constrained")
+    figure = Figure(figsize=(width, height), layout="constrained")
     stream = io.BytesIO()
     yield figure
     figure.savefig(stream, format=kind, dpi=130)
@@ -120,3 +120,23 @@ def draw(path: str, result: "Result", fit: Fit | None = None) -> None:
         if fit is not None:
             plot.residuals(shown, fit, *below, unit=result.unit)
             ax.set_xlabel("")
+
+
+def draw_jointly(path: str, result: "JointResult", fit: Fit | None = None) -> None:
+    """Plot the triangle of pairs."""
+    from jaxcorr import plot
+
+    found, parts = result.estimate, result.parts
+    known = found.error is None or found.field_error is not None
+    if known and "reference" not in result.settings:
+        found = found.relative_to("field")
+        fit = fit and fit._replace(predicted=fit.predicted.relative_to("field"))
+    variograms = {
+        pair: x.variogram for pair, x in zip(found.pairs, parts, strict=True) if x.variogram
+    }
+    side = 1.2 + 2.6 * len(found.names)
+    with figure_saved_to(path, 0.8 * side, side) as figure:
+        units = [result[k, k].value_unit for k in range(len(found.names))]
+        plot.triangle(
+            found, figure, unit=result.unit, value_units=units, fit=fit, variograms=variograms
+        )

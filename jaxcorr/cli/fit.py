@@ -2,28 +2,30 @@
 
 import argparse
 import warnings
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from astropy.table import Table
 
 from jaxcorr import io, models
+from jaxcorr.cli import joint
+from jaxcorr.cli.arguments import is_joint
 from jaxcorr.cli.estimate import measured, warn_of_unused
-from jaxcorr.cli.figures import draw
-from jaxcorr.cli.parameters import Row, rows_of, with_vague_lengths
+from jaxcorr.cli.figures import draw, draw_jointly
+from jaxcorr.cli.parameters import Row, joint_rows, rows_of, with_vague_lengths
 from jaxcorr.cli.report import check_outputs, print_notes
 from jaxcorr.cli.terminal import printable, working
 from jaxcorr.fitting.maps.fit import EXACT_SAMPLES
 from jaxcorr.fitting.parameters import free_parameters
 from jaxcorr.fitting.result import Fit
-from jaxcorr.io.reading.catalogue import Catalogue
 from jaxcorr.io.reading.directions import compass_of
+from jaxcorr.io.reading.several import Several
 from jaxcorr.io.saving.files import is_result, write_table
 from jaxcorr.models.text import parse_model
 from jaxcorr.plans.base import BasePlan, fit_plans
 from jaxcorr.support.messages import warn
-from jaxcorr.support.types import PyTree
+from jaxcorr.support.types import ArrayLike, PyTree
 
 # Where no model gives a catalogue's covariance, it comes from this many patches by default.
 PATCHES = 100
@@ -42,35 +44,49 @@ def run(options: argparse.Namespace) -> None:
     plain = parse_model(options.model)
     model = models.Anisotropic(plain) if options.anisotropic else plain
     free_parameters(model, options.fix or ())  # Refuses unknown names before the work is done.
-    check_outputs(options, [options.path])
+    check_outputs(options, [options.path, *options.others])
+    if options.others and not is_joint(options):
+        raise ValueError("A fit takes one catalogue or saved result, or several with --joint.")
     result, data = _loaded(options) if is_result(options.path) else _read(options)
-    if options.anisotropic and result.estimate.bins.along:  # The axis is the line of sight.
+    first = result.parts[0] if isinstance(result, io.JointResult) else result
+    if options.anisotropic and first.estimate.bins.along:  # The axis is the line of sight.
         model, options.fix = (
             models.Anisotropic(plain, None, 0.0),
             [*(options.fix or ()), "angle"],
         )
     with working("fitting"), warnings.catch_warnings(record=True, action="always") as caught:
-        if isinstance(data, io.Observation):
+        if isinstance(result, io.JointResult):
+            found = _of_several(options, result, data, plain)
+        elif isinstance(data, io.Observation):
             found = _of_map(options, data, model)
         else:
             found = _of_bins(options, result, [data.plan] if data else result.plans(), model)
     faults = list(dict.fromkeys(str(x.message) for x in caught if x.category is UserWarning))
     if options.output:
-        _save(options, result, found, faults)
+        _save(options, first, found, faults)
     if options.plot:
-        draw(options.plot, result, found.fit)
-    _print(result, found, not (isinstance(data, io.Observation) or result.estimate.is_catalogue))
+        (draw if result is first else draw_jointly)(options.plot, result, found.fit)
+    has_limits = isinstance(data, io.Observation) or first.estimate.is_catalogue
+    _print(first, found, result is not first or not has_limits)
     for fault in faults:
         warn(fault)
 
 
-def _loaded(options: argparse.Namespace) -> tuple[io.Result, None]:
+def _loaded(options: argparse.Namespace) -> tuple[Any, None]:
+    if options.others:
+        raise ValueError("A fit takes one saved result; stack several first.")
     warn_of_unused(options, (), "a saved result")
     return io.load(options.path), None
 
 
-def _read(options: argparse.Namespace) -> tuple[io.Result, io.Observation | Catalogue | None]:
+def _read(options: argparse.Namespace) -> tuple[Any, Any]:
     """The estimate, and what was read unless the options ask for a fit to a map's bins."""
+    if is_joint(options):
+        if options.patches is None and options.joint:
+            raise ValueError("Several catalogues are fitted with their jackknife; pass --patches.")
+        several, maps = joint.measured(options)
+        print_notes(several.settings)
+        return several, maps
     if options.patches is None and not (options.errors or options.error_model):
         is_catalogue = options.randoms is not None or options.periodic is not None
         if is_catalogue and (options.basis == "linear" or options.covariance == "estimate"):
@@ -97,6 +113,31 @@ def _of_map(options: argparse.Namespace, data: io.Observation, model: PyTree) ->
     )
     compass = compass_of(data.contents) if options.anisotropic else None
     return Outcome(fit, rows_of(fit, compass), method)
+
+
+def _of_several(
+    options: argparse.Namespace, result: io.JointResult, data: Several | None, plain: PyTree
+) -> Outcome:
+    """Every term gets a matrix. The maps themselves are fitted, unless bins were asked for."""
+    terms = plain.terms if isinstance(plain, models.Sum) else (plain,)
+    if options.anisotropic:
+        raise ValueError("--anisotropic is for one map; in Python, a Coregional may be so too.")
+    model, fixed = models.Coregional((None, term) for term in terms), options.fix or ()
+    found = result.estimate
+    if data is None:
+        fit = result.fit(model, covariance=options.covariance, fixed=fixed)
+    elif options.variogram or options.covariance or found.error is not None:
+        fit = data.plan.fit(found, model, covariance=options.covariance, fixed=fixed)
+    else:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".* samples carry")  # Said with the estimate.
+            fit = data.plan.fit_map(data.values, model, fixed)
+        method = "Fitted to the maps by their joint restricted likelihood, for Gaussian fields"
+        return Outcome(fit, joint_rows(fit, found.names), method)
+    source = "the model's, for Gaussian fields"
+    if fit.covariance_source == "estimate":
+        source = f"the result's own ({result.settings.get('errors', 'as saved')})"
+    return Outcome(fit, joint_rows(fit, found.names), f"Covariance: {source}")
 
 
 def _of_bins(
@@ -143,7 +184,7 @@ def _save(
         "warnings": faults,
     }
     if fit.integral_constraint is not None:
-        meta["integral_constraint"] = float(fit.integral_constraint)
+        meta["integral_constraint"] = np.asarray(fit.integral_constraint).tolist()
         meta["w_offset"] = np.asarray(fit.w_offset).tolist()
     write_table(options.output, Table(rows=found.rows, names=Row._fields, meta=meta))
 
@@ -154,12 +195,21 @@ def _print(result: io.Result, found: Outcome, binned: bool) -> None:
     print(f"{'parameter':<{width}}", *(f"{x:>12}" for x in Row._fields[1 : 3 if binned else 5]))
     for row in rows:
         limits = () if binned else (f"{row.low:>12.4g}", f"{row.high:>12.4g}")
-        print(f"{row.parameter:<{width}}", f"{row.value:>12.5g}", f"{row.error:>12.3g}", *limits)
+        print(
+            f"{printable(row.parameter):<{width}}",
+            f"{row.value:>12.5g}",
+            f"{row.error:>12.3g}",
+            *limits,
+        )
     print(f"chi2 {fit.chi2:.4g} for {fit.dof} degrees of freedom.")
     name, offset = ("the correlation", fit.offset) if fit.w_offset is None else ("w", fit.w_offset)
-    print(f"Implied offset, to add to {name}: {', '.join(f'{x:.4g}' for x in np.ravel(offset))}.")
-    if fit.integral_constraint is not None:
-        print(f"Integral constraint, to add to field_w or naive_w: {fit.integral_constraint:.4g}.")
+    constraint = fit.integral_constraint
+    if isinstance(fit.model, models.Coregional):  # One for each pair, as the first bin has it.
+        step, name = len(result.estimate.valid), f"{name} of each pair in turn"
+        offset, constraint = offset[::step], None if constraint is None else constraint[::step]
+    print(f"Implied offset, to add to {name}: {_numbers(offset)}.")
+    if constraint is not None:
+        print(f"Integral constraint, to add to field_w or naive_w: {_numbers(constraint)}.")
     print(f"Lengths in {result.unit or 'the units of the positions'}.")
     print(f"{printable(method)}.")
     if not fit.converged:
@@ -167,6 +217,10 @@ def _print(result: io.Result, found: Outcome, binned: bool) -> None:
     for row in rows:
         if binned and not np.isnan(row.low):
             print(_bounds(row))
+
+
+def _numbers(values: ArrayLike) -> str:
+    return ", ".join(f"{x:.4g}" for x in np.ravel(values))
 
 
 def _bounds(row: Row) -> str:

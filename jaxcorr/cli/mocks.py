@@ -34,8 +34,6 @@ DEFAULT_FOLDER = "results"
 
 def run(options: argparse.Namespace) -> None:
     """Measure each catalogue that has no result yet, and report their stack."""
-    if options.randoms is None and options.periodic is None:
-        raise ValueError("Several files must be catalogues, with --randoms or --periodic.")
     if options.cross is not None:
         raise ValueError("--cross takes one catalogue at a time.")
     model, paths = checked_model(options), [options.path, *options.others]

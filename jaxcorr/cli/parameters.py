@@ -1,15 +1,20 @@
 """A fit's parameters as the rows of a table."""
 
+import functools
+import itertools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
+from jaxcorr.estimator.measurement import pairs_of
 from jaxcorr.fitting.fit import Solution
 from jaxcorr.fitting.limits import with_limits
 from jaxcorr.fitting.parameters import LENGTHS, Free, entry_names, from_vector, to_vector
 from jaxcorr.fitting.result import Fit
 from jaxcorr.models.base import parameters
+from jaxcorr.models.coregional import Coregional
 
 # A one-sided 95% limit is at this many standard deviations.
 ONE_SIDED = 1.645
@@ -37,6 +42,26 @@ def rows_of(fit: Fit, compass: list[float] | None) -> list[Row]:
             label = f"{owner}.{label}"
         row = Row(label, *numbers)
         rows += _angle_rows(row, compass) if name == "angle" else [row]
+    return rows
+
+
+def joint_rows(fit: Fit, names: Sequence[str]) -> list[Row]:
+    """Each term's free parameters and its matrix, with the correlation coefficients."""
+    fit, rows, term = jax.device_get(fit), [], 0
+    for (name, owner, value), error in zip(
+        parameters(fit.model), parameters(fit.errors), strict=True
+    ):
+        if name != "matrix":
+            if name != "amplitude":
+                rows.append(Row(f"{owner}.{name}", float(value), float(error.value)))
+            continue
+        for a, b in pairs_of(len(names)):
+            label = f"{owner}.matrix[{names[a]},{names[b]}]"
+            rows.append(Row(label, float(value[a, b]), float(error.value[a, b])))
+        for a, b in itertools.combinations(range(len(names)), 2):
+            found = fit.derived(functools.partial(Coregional.coefficient, a=a, b=b, term=term))
+            rows.append(Row(f"{owner}.coefficient[{names[a]},{names[b]}]", *map(float, found)))
+        term += 1
     return rows
 
 

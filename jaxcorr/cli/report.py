@@ -66,33 +66,49 @@ def report(options: argparse.Namespace, result: Result) -> None:
     if options.plot:
         draw(options.plot, result)
     print_notes(settings)
-    columns = shown_columns(result)
-    squared = squared_unit(result)
+    print_pair(result)
+    print_zero(result, options.reference)
+    if options.reference is None and (hint := _better_zero(estimate)):
+        print(hint)
+    if test := settings.get("isotropy"):
+        print(
+            f"Isotropy: p = {test['p_value']:.3g}, by simulation (chi2 {test['chi2']:.1f} for "
+            f"{test['dof']} differences)."
+        )
+    if "errors" in settings:
+        print(f"Errors: {settings['errors']}.")
+
+
+def print_pair(result: Result, is_alone: bool = True) -> None:
+    """One correlation's table, and what was fitted. Among others, that is a map's own to say."""
+    estimate, settings = result.estimate, result.settings
     unshown = *IN_UNITS, *DIMENSIONLESS, "field_low", "field_high"
-    further = {name: x for name, x in columns.items() if name not in unshown}
+    further = {name: x for name, x in shown_columns(result).items() if name not in unshown}
     angles = {name: x for name, x in further.items() if name == "position_angle"}
     print(tabulate(angles | printed_columns(estimate) | further, estimate.valid))
     if estimate.bins.along:
         _print_moments(result)
-    print(f"mean {float(estimate.mean):.6g}")
+    is_own = is_alone or "cross_unit" not in settings
+    if is_own:
+        print(f"mean {float(estimate.mean):.6g}")
     print(f"Separations in {result.unit or 'the units of the positions'}", end="")
-    print(f"; correlation in {squared}." if squared else ".")
-    print(
-        f"The correlation is known up to {unknown_part(estimate)}, and "
-        f"{_zero_point(options.reference)}."
-    )
+    print(f"; correlation in {squared}." if (squared := squared_unit(result)) else ".")
     print(_correction(estimate))
-    if options.reference is None and (hint := _better_zero(estimate)):
-        print(hint)
-    if estimate.amplitudes is not None:
+    if is_own and estimate.amplitudes is not None:
         print(f"Fitted: {_amplitudes(estimate, settings)}.")
-    if estimate.offsets is not None:
+    if is_own and estimate.offsets is not None:
         print(_offsets(estimate))
     if lost := int(np.sum(~np.asarray(estimate.valid) & (np.asarray(estimate.pair_weight) > 0))):
         print(
             f"{lost} bin(s) hold pairs but are left blank: once the offsets and templates are "
             "removed, too little is left to tie them to the others."
         )
+
+
+def print_zero(result: Result, reference: Reference) -> None:
+    """What the columns of a table are measured from."""
+    estimate, columns = result.estimate, shown_columns(result)
+    print(f"The correlation is known up to {unknown_part(estimate)}, and {_zero_point(reference)}.")
     if estimate.is_catalogue:
         print("naive_w is the Landy-Szalay estimate, and field_w the corrected one.")
     if "direction" in columns:
@@ -102,13 +118,6 @@ def report(options: argparse.Namespace, result: Result) -> None:
             else "direction runs from the first axis towards the second"
         )
         print(f"Angles in degrees: {axes}.")
-    if test := settings.get("isotropy"):
-        print(
-            f"Isotropy: p = {test['p_value']:.3g}, by simulation (chi2 {test['chi2']:.1f} for "
-            f"{test['dof']} differences)."
-        )
-    if "errors" in settings:
-        print(f"Errors: {settings['errors']}.")
 
 
 def _print_moments(result: Result) -> None:

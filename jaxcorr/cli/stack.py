@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 
 from jaxcorr import io
+from jaxcorr.cli import joint
 from jaxcorr.cli.report import check_outputs, report
 from jaxcorr.cli.terminal import working
 
@@ -16,6 +17,9 @@ def run(options: argparse.Namespace) -> None:
     with working(f"stacking {len(options.results)} results"):
         loaded = [io.load(path) for path in options.results]
         result = io.stack(loaded, options.weights, errors=options.errors)
+    if isinstance(result, io.JointResult):
+        joint.report(options, result)
+        return
     if any(each.variogram is not None for each in loaded):
         result.settings["notes"] = [
             "variograms are stacked as their corrected shapes, C = const - semivariance"

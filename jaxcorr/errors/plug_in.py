@@ -7,13 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcorr.bins.kernels import PerPair
+from jaxcorr.errors.assumptions import Assumptions
 from jaxcorr.estimator.expectation import forward
-from jaxcorr.estimator.measurement import Measurement
+from jaxcorr.estimator.joining import shared_bias
+from jaxcorr.estimator.joint_result import JointEstimate
+from jaxcorr.estimator.measurement import Joint, Measurement
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.geometry.base import Geometry
 from jaxcorr.support.compiling import compiled
 from jaxcorr.support.pytree import pytree, replace, static
-from jaxcorr.support.types import Array, Float, Index, Map
+from jaxcorr.support.types import Array, ArrayLike, Float, Index, Map
 
 # Sums of Gaussians an octave apart follow any smooth C. One longer than this share of the field's
 # extent would be all but a constant.
@@ -77,6 +80,8 @@ def _templates(
     coupling = measurement.coupling
     signal = forward(measurement).signal
     terms = jax.lax.map(lambda k: signal(mixture.term(k))[0], jnp.arange(len(mixture.lengths)))
+    if measurement.crossed:
+        return jnp.concatenate([terms, shared_bias(coupling, noise)[None]])
     return jnp.concatenate([terms, coupling.white_noise(coupling.weights**2 * noise)[None]])
 
 
@@ -102,6 +107,43 @@ def fitted_amplitudes(
         return nnls(design / norms, target / size, maxiter=1000)[0] * size / norms
     limits = largest * norms / size + 1e-12
     return lsq_linear(design / norms, target / size, (-limits, limits)).x * size / norms
+
+
+def plug_in_jointly(joint: Joint, found: JointEstimate) -> tuple[Joint, Assumptions]:
+    """The same for every pair of several maps, so that each Gaussian has a covariance matrix."""
+    own = [plug_in(each, found[k, k]) for k, each in enumerate(joint.own)]
+    unknown = np.array([has_unknown_noise(each) for each in joint.own])
+    noises: list[ArrayLike] = [
+        x.measurement.detectors[0].noise_variance if y else 0
+        for x, y in zip(own, unknown, strict=True)
+    ]
+    # The last term is the unknown white noise, in units of each map's own.
+    roots = np.sqrt([np.append(x.model.amplitudes, y) for x, y in zip(own, unknown, strict=True)])
+    coefficients = np.tile(np.eye(len(own)), (roots.shape[1], 1, 1))
+    for (a, b), part, estimate in zip(joint.pairs, joint.parts, found.estimates, strict=True):
+        if a != b:
+            white = np.broadcast_to(np.sqrt(noises[a] * noises[b]), joint.geometry.size)
+            templates = np.asarray(_templates(part, own[0].model, white.astype(joint.dtype)), float)
+            largest = roots[a] * roots[b]
+            amplitudes = fitted_amplitudes(templates, estimate, largest)
+            ratios = np.divide(amplitudes, largest, np.zeros(len(largest)), where=largest > 0)
+            coefficients[:, a, b] = coefficients[:, b, a] = ratios
+    values, vectors = np.linalg.eigh(coefficients)
+    halves = vectors * np.sqrt(np.maximum(values, 0))[:, None]
+    halves /= np.linalg.norm(halves, axis=2, keepdims=True)
+    coefficients = halves @ halves.swapaxes(1, 2)
+
+    parts, kernels = [], []
+    for (a, b), part in zip(joint.pairs, joint.parts, strict=True):
+        amplitudes = coefficients[:, a, b] * roots[a] * roots[b]
+        kernels.append(replace(own[0].model, amplitudes=amplitudes[:-1]))
+        if a != b and unknown[a] and unknown[b]:
+            shared = amplitudes[-1] * np.sqrt(noises[a] * noises[b])
+            part = replace(part, shared_noise=shared.astype(joint.dtype))
+        parts.append(own[a].measurement if a == b else part)
+    rates = np.maximum(found.means, 0).astype(joint.dtype)
+    means = [rate if each.counted else None for rate, each in zip(rates, joint.own, strict=True)]
+    return replace(joint, parts=tuple(parts)), Assumptions(tuple(kernels), tuple(means))
 
 
 def plug_in(measurement: Measurement, estimate: Estimate, largest: Terms | None = None) -> PlugIn:

@@ -80,6 +80,13 @@ class Catalogue:
         edges = np.array(self.settings["edges"])
         return self.randoms.plan(edges, self.settings["basis"], self.patches)
 
+    @property
+    def value_unit(self) -> str:
+        """That of the density."""
+        axes = self.randoms.sampling.coordinates.shape[1]
+        volume = f"({self.unit}){axes}" if "/" in self.unit else f"{self.unit}{axes}"
+        return f"1 / {volume}" if "area" in self.settings and self.unit else ""
+
     def with_objects(self, path: PathLike) -> "Catalogue":
         """Another table of objects, with the same randoms and plan."""
         if self.read_like is None:
@@ -92,9 +99,7 @@ class Catalogue:
 
     def measure(self) -> Result:
         """Run the estimator, and label the result for saving."""
-        axes = self.randoms.sampling.coordinates.shape[1]
-        volume = f"({self.unit}){axes}" if "/" in self.unit else f"{self.unit}{axes}"
-        density = f"1 / {volume}" if "area" in self.settings and self.unit else ""
+        density = self.value_unit
         settings = dict(self.settings)
         first, *others = self.objects
         keywords = {"templates": first.templates, "labels": first.labels, "groups": first.groups}

@@ -65,10 +65,12 @@ def read_accompanied(
     request: Request,
     main: Contents | None = None,
     is_exposure: bool = False,
+    bins_onto_main: bool = True,
 ) -> Accompanied:
     """Read `path` and its `sources`, aligned with the map `main` if there is one already.
 
-    If `is_exposure`, the file is the exposure of a map that is yet to be made.
+    If `is_exposure`, the file is the exposure of a map that is yet to be made. Events need not be
+    binned onto `main` if that is another band of their file, since all bands have the same cells.
     """
     paths, given, columns = _sort_sources(sources)
     whole = request._replace(column=None, positions=None, reserved=frozenset())
@@ -79,10 +81,8 @@ def read_accompanied(
         for key, source in paths.items()
     }
     reserved = request.reserved | frozenset(columns.values())
-    contents = read_contents(
-        path,
-        request._replace(reserved=reserved, weights=weights, onto=files.get("exposure", main)),
-    )
+    onto = files.get("exposure", main if bins_onto_main else None)
+    contents = read_contents(path, request._replace(reserved=reserved, weights=weights, onto=onto))
     if weights is not None and contents.labels is not None:  # In a table, a number is a column's.
         columns["weights"] = weights
     main = contents if main is None else main

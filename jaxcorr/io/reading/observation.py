@@ -30,8 +30,8 @@ from jaxcorr.support.files import PathLike
 from jaxcorr.support.messages import warn
 from jaxcorr.support.types import ArrayLike
 
-CROSS_COMPANIONS = ("exposure", "background", "weights", "mask")
-COMPANIONS = (*CROSS_COMPANIONS, "noise_variance", "quality")
+CROSS_OPTIONS = ("exposure", "background", "weights", "mask", "column", "positions")
+COMPANIONS = ("exposure", "background", "weights", "mask", "noise_variance", "quality")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -172,17 +172,32 @@ def read_exposure(keywords: Settings) -> Observation:
 
 def _observation(given: Options, is_exposure: bool = False) -> Observation:
     """The observation for the arguments of `read`."""
+    second = {name: getattr(given, f"cross_{name}") for name in CROSS_OPTIONS}
+    second = {name: source for name, source in second.items() if source is not None}
+    if given.cross is None:
+        if second:
+            raise ValueError("Options for a second map were given, but no second map (--cross).")
+        return observations(given, [], is_exposure)[0]
+    # The second map shares whatever it is not given, but for the background and the noise.
+    second = {"path": given.cross, "background": None, "noise_variance": None, **second}
+    first, other = observations(given, [second], is_exposure)
+    settings = first.settings | {"cross_unit": other.value_unit}
+    return dataclasses.replace(first, other=other.maps[0], settings=settings)
+
+
+def observations(
+    given: Options, others: Sequence[Settings], is_exposure: bool = False
+) -> list[Observation]:
+    """That map, and on its geometry one more for each set of changes to the arguments."""
+    each_map = [given, *(Options(**vars(given) | changes) for changes in others)]
     settings = recorded(given)
     binning = Binning.of(given)
     asked = Asked.of(given.patches)
     grouped = None if is_file(given.groups) else given.groups
-    request = _request(given, binning)._replace(
-        reserved=frozenset(listed(asked.column) + listed(grouped))
-    )
-    found = _read_maps(given, request, is_exposure)
-    main = found[0].contents
-    if given.cross is not None:
-        settings["cross_unit"] = found[1].value_unit
+    reserved = frozenset(listed(asked.column) + listed(grouped))
+    requests = [_request(each, binning)._replace(reserved=reserved) for each in each_map]
+    found = _read_maps(each_map, requests, is_exposure)
+    main, request = found[0].contents, requests[0]
 
     sampling, sides, kept = place(main, [each.maps for each in found], request.rebin)
     wanted = None if given.unit is None else str(given.unit)
@@ -213,11 +228,9 @@ def _observation(given: Options, is_exposure: bool = False) -> Observation:
         groups = map_groups(given.groups, main, observed, request.rebin, kept)
         groups = groups if sampling.kind == "grid" else groups[kept]
         inputs += [] if grouped else [split_extension(given.groups)[0].resolve()]
-    psf, merged = None, 1
-    if given.psf is not None:
-        psf = read_psf(given.psf, main)
-        merged = main.cell if main.area is not None else given.rebin or 1
-        inputs.append(split_extension(given.psf)[0].resolve())
+    psfs = [None if each.psf is None else read_psf(each.psf, main) for each in each_map]
+    inputs += [split_extension(each.psf)[0].resolve() for each in each_map if each.psf is not None]
+    merged = main.cell if main.area is not None else given.rebin or 1
 
     notes = [note for each in found for note in each.notes]
     why = (
@@ -233,55 +246,59 @@ def _observation(given: Options, is_exposure: bool = False) -> Observation:
     settings["counts"] = sides[0].exposure is not None
     if settings["counts"] and (size := pixel_size(main, conversion)):
         settings.update(pixel_size=size, pixel_axes=2 if main.healpix else main.values.ndim)
-    return Observation(
-        geometry=geometry,
-        **sides[0]._asdict(),
-        unit=unit,
-        value_unit=found[0].value_unit,
-        other=sides[1] if given.cross is not None else None,
-        described=SavedMaps(
-            sampling,
-            (),
-            given.trend,
-            groups=groups,
-            free_background=given.free_background,
-            psf=psf,
-            merged=merged,
-        ),
-        settings=settings,
-        inputs=tuple(inputs),
-        contents=main,
-        kept=kept,
-        patches=patches,
-        axes=axes,
-    )
-
-
-def _read_maps(given: Options, request: Request, is_exposure: bool) -> list[Accompanied]:
-    """The map, and any second one, each with its companions."""
-    first = {name: getattr(given, name) for name in COMPANIONS}
-    first |= {f"template {k}": source for k, source in enumerate(listed(given.templates), 1)}
-    second = {name: getattr(given, f"cross_{name}") for name in CROSS_COMPANIONS}
-    second = {name: source for name, source in second.items() if source is not None}
-    if given.cross is None and (second or given.cross_column or given.cross_positions):
-        raise ValueError("Options for a second map were given, but no second map (--cross).")
-    if given.free_background and given.background is None and given.cross_background is None:
-        raise ValueError("--free-background fits the level of a background; pass --background too.")
-    exclude = listed(given.exclude)
-    found = [read_accompanied(given.path, first, exclude, request, is_exposure=is_exposure)]
-    if given.cross is not None:
-        # The second map shares whatever it is not given, but for the background and the noise.
-        shared = {**first, "background": None, "noise_variance": None, **second}
-        request = request._replace(
-            reserved=frozenset(),
-            column=given.cross_column or request.column,
-            positions=tuple(listed(given.cross_positions)) or request.positions,
+    return [
+        Observation(
+            geometry=geometry,
+            **side._asdict(),
+            unit=unit,
+            value_unit=each.value_unit,
+            other=None,
+            described=SavedMaps(
+                sampling,
+                (),
+                given.trend,
+                groups=groups,
+                free_background=given.free_background
+                and (side.spurious is not None or given.cross is not None),
+                psf=psf,
+                merged=1 if psf is None else merged,
+            ),
+            settings=settings | recorded(Options(**changes)),
+            inputs=tuple(inputs),
+            contents=main,
+            kept=kept,
+            patches=patches,
+            axes=axes,
         )
-        found.append(read_accompanied(given.cross, shared, exclude, request, found[0].contents))
+        for each, side, psf, changes in zip(found, sides, psfs, [{}, *others], strict=True)
+    ]
+
+
+def _read_maps(
+    each_map: Sequence[Options], requests: Sequence[Request], is_exposure: bool
+) -> list[Accompanied]:
+    """Each map with its companions, on the samples of the first."""
+    first = each_map[0]
+    if first.free_background and all(each.background is None for each in each_map):
+        raise ValueError("--free-background fits the level of a background; pass --background too.")
+    templates = {f"template {k}": source for k, source in enumerate(listed(first.templates), 1)}
+    found: list[Accompanied] = []
+    for given, request in zip(each_map, requests, strict=True):
+        sources = {name: getattr(given, name) for name in COMPANIONS} | templates
+        main = found[0].contents if found else None
+        is_apart = given.path != first.path
+        if is_apart:
+            request = request._replace(reserved=frozenset())
+        exclude, is_first = listed(first.exclude), not found
+        found.append(
+            read_accompanied(
+                given.path, sources, exclude, request, main, is_exposure and is_first, is_apart
+            )
+        )
     if len({each.maps.exposure is None for each in found}) > 1:
         raise ValueError("Both maps must hold counts, or neither; give both an exposure.")
     applied = {option for each in found for option in each.contents.applied}
-    _warn_of_unused(given.path, request, applied)
+    _warn_of_unused(first.path, requests[0], applied)
     return found
 
 

@@ -12,7 +12,7 @@ from jaxcorr.estimator.response import Response
 from jaxcorr.estimator.result import AboutField, Estimate, assemble
 from jaxcorr.estimator.variogram import Variogram
 from jaxcorr.io.sampling import Sampling
-from jaxcorr.io.saving.arrays import Arrays, Settings, unzipped, zipped
+from jaxcorr.io.saving.arrays import Arrays, Settings, zipped
 from jaxcorr.io.saving.field import SavedField, SavedMaps, SavedRandoms
 from jaxcorr.io.saving.result import Result
 from jaxcorr.io.units import plain
@@ -60,14 +60,14 @@ def pack(result: Result) -> bytes:
         "in_field_zero": result.estimate.in_field_zero,
         "prefers_model": result.estimate.prefers_model,
         "groups": result.estimate.group_labels,
+        "is_cross": getattr(result.variogram, "is_cross", False),
         "fields": list(map(_field_description, result.fields)),
     }
     return zipped(arrays, description)
 
 
-def unpack(content: bytes) -> Result:
-    """The inverse of `pack`, for every version."""
-    arrays, description = unzipped(content)
+def unpack(arrays: Arrays, description: Settings) -> Result:
+    """The inverse of `pack` for every version, once that is unzipped."""
     if description["format_version"] == 1:
         _migrate(arrays, description)
     bins = Bins(arrays["bins.edges"], arrays["bins.slack"], *description["bins"])
@@ -87,7 +87,11 @@ def unpack(content: bytes) -> Result:
         settings=description["settings"],
         intervals=intervals,
         field_intervals=field_intervals,
-        variogram=Variogram.of([variogram[x] for x in VARIOGRAM], estimate) if variogram else None,
+        variogram=Variogram.of(
+            [variogram[x] for x in VARIOGRAM], estimate, description.get("is_cross", False)
+        )
+        if variogram
+        else None,
         fields=tuple(
             _field_from(_under(arrays, f"field{k}."), *field)
             for k, field in enumerate(description["fields"])

@@ -2,20 +2,24 @@
 
 import base64
 import dataclasses
+import functools
 import io
 import zipfile
 import zlib
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from astropy.io import fits
 from astropy.table import Table
 
+from jaxcorr.estimator.joint_result import JointEstimate
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.estimator.variogram import Variogram
 from jaxcorr.io.saving.archive import pack, unpack
-from jaxcorr.io.saving.arrays import FORMAT_VERSION, NewerFormat
+from jaxcorr.io.saving.arrays import FORMAT_VERSION, NewerFormat, unzipped
+from jaxcorr.io.saving.joint import JointResult, joint_table, pack_jointly, unpack_jointly
 from jaxcorr.io.saving.result import Result
 from jaxcorr.io.saving.table import as_text, result_table, without_foreign_units
 from jaxcorr.support.files import PathLike, check_target, write_atomically
@@ -47,12 +51,15 @@ def write_table(path: PathLike, table: Table, archive: Callable[[], bytes] | Non
     write_atomically(path, text.rstrip().encode() + trailer + b"\n")
 
 
-def save(path: PathLike, result: Result | Estimate | Variogram) -> None:
+def save(
+    path: PathLike, result: Result | Estimate | Variogram | JointResult | JointEstimate
+) -> None:
     """Write a result atomically: FITS or plain CSV by the file's suffix, and otherwise ECSV.
 
     ECSV and FITS reload exactly with `load`. CSV holds the table alone.
     """
-    if not isinstance(result, Result | Estimate | Variogram):
+    result = JointResult.of(result) if isinstance(result, JointEstimate) else result
+    if not isinstance(result, Result | Estimate | Variogram | JointResult):
         kind = type(result).__name__
         raise TypeError(f"save takes a result, not a {kind}; a catalogue's plan has save_plan.")
     if isinstance(result, Variogram):
@@ -61,13 +68,16 @@ def save(path: PathLike, result: Result | Estimate | Variogram) -> None:
     if np.ndim(result.estimate.valid) != 1:
         raise ValueError("A batch of estimates cannot be saved; stack it, or save each one.")
     check_target(path, result.inputs)
-    table = result_table(result)
+    if isinstance(result, JointResult):
+        table, archive = joint_table(result), functools.partial(pack_jointly, result)
+    else:
+        table, archive = result_table(result), functools.partial(pack, result)
     table.meta["format_version"] = FORMAT_VERSION
-    write_table(path, table, lambda: pack(result))
+    write_table(path, table, archive)
 
 
-def load(path: PathLike) -> Result:
-    """Read a result that `save` or the command wrote as ECSV or FITS."""
+def load(path: PathLike) -> Any:
+    """Read what `save` or the command wrote as ECSV or FITS: a `Result`, or a `JointResult`."""
     path = Path(path)
     require_memory(f"Reading {path}", 4 * path.stat().st_size, "Check that it is a saved result")
     content = path.read_bytes()
@@ -76,7 +86,8 @@ def load(path: PathLike) -> Result:
             archive = fits.getdata(io.BytesIO(content), EXTENSION).tobytes()
         else:
             archive = base64.b64decode(content.partition(MARKER)[2])
-        result = unpack(archive)
+        arrays, description = unzipped(archive)
+        result = (unpack_jointly if "joint" in description else unpack)(arrays, description)
     except NewerFormat as error:
         raise ValueError(f"{path} {error}") from error
     except (

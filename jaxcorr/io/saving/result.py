@@ -7,7 +7,6 @@ from pathlib import Path
 import numpy as np
 
 from jaxcorr.errors.intervals import Limits
-from jaxcorr.estimator import stacking
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.estimator.variogram import Variogram
 from jaxcorr.fitting.fit import Covariance
@@ -208,15 +207,16 @@ def _converted(number: int, result: Result, first: Result) -> Result:
     return dataclasses.replace(result, estimate=estimate, fields=fields)
 
 
-def stack(
-    results: Sequence[Result], weights: ArrayLike | None = None, *, errors: str = "jackknife"
+def in_first_units(results: Sequence[Result]) -> list[Result]:
+    """Results that can be stacked."""
+    return [_converted(number, each, results[0]) for number, each in enumerate(results, 1)]
+
+
+def labelled_stack(
+    joint: Estimate, results: Sequence[Result], weights: ArrayLike | None, errors: str
 ) -> Result:
-    """`jaxcorr.stack`, in the units of the first result. Rates are put per pixel of its size."""
-    if not results:
-        raise ValueError("results is empty; pass at least one Result.")
+    """The result for the stack of these, which are in one set of units."""
     first = results[0]
-    results = [_converted(number, each, first) for number, each in enumerate(results, 1)]
-    joint = stacking.stack([result.estimate for result in results], weights, errors=errors)
     factors = np.ones(len(results)) if weights is None else np.ravel(weights)
     fields = tuple(
         dataclasses.replace(field, factor=field.factor * float(factor))

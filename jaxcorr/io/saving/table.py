@@ -84,6 +84,9 @@ def without_foreign_units(table: Table) -> Table:
     """A copy for FITS: no metadata, and in a comment any unit that FITS cannot spell."""
     table = Table(table, copy=True)
     table.meta = {"comments": []}
+    for name in table.colnames:
+        if table[name].dtype.kind == "U":
+            table[name] = np.char.encode(table[name], "ascii", "backslashreplace")
     for column in table.itercols():
         try:
             with warnings.catch_warnings():
@@ -112,6 +115,10 @@ def as_text(table: Table, kind: str) -> str:
     stream = io.StringIO(newline="\n")
     table = Table(table, copy=True)
     table.meta = _inert(dict(table.meta)) if kind == "ecsv" else {}
+    for name in table.colnames:
+        if table[name].dtype.kind == "U":  # An apostrophe tells a spreadsheet that a cell is text.
+            cells = np.ma.filled(table[name], "").tolist()
+            table[name] = [re.sub(r"^(?=\s*[-=+@])", "'", cell) for cell in cells]
     table.write(stream, format=f"ascii.{kind}")
     text = stream.getvalue()
     for sign, stand_in in FORMULA.items():

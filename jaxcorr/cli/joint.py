@@ -1,0 +1,121 @@
+"""`jaxcorr estimate` on several maps or tracers together."""
+
+import argparse
+import dataclasses
+import itertools
+
+import jax
+import numpy as np
+
+from jaxcorr import io
+from jaxcorr.cli.estimate import catalogue_keywords, checked_model, map_keywords, save_patches
+from jaxcorr.cli.figures import draw_jointly
+from jaxcorr.cli.report import check_outputs, print_notes, print_pair, print_zero
+from jaxcorr.cli.terminal import printable, working
+from jaxcorr.errors.covariances import accuracy_in_words, quickest_covariance
+from jaxcorr.errors.plug_in import plug_in_jointly
+from jaxcorr.errors.samples import Samples
+from jaxcorr.estimator.joint_result import JointEstimate
+from jaxcorr.estimator.measurement import Measurement
+from jaxcorr.io.reading.observation import COMPANIONS
+from jaxcorr.io.reading.several import Several, read_maps, read_tracers, split
+from jaxcorr.plans.joint_maps import JointMaps
+
+
+def run(options: argparse.Namespace) -> None:
+    """Read, estimate, and report."""
+    check_outputs(options, [options.path, *options.others])
+    report(options, measured(options)[0])
+
+
+def measured(options: argparse.Namespace) -> tuple[io.JointResult, Several]:
+    """The joint result, and what was read."""
+    data = _read(options)
+    check_outputs(options, data.inputs)
+    with working(f"summing the pairs of {len(data.members)} maps or catalogues"):
+        result = data.measure()
+    plan = data.plan
+    save_patches(options, plan.patches, data.each[0].axes)
+    if isinstance(plan, JointMaps):
+        for own, values in zip(plan.joint.own, data.values, strict=True):
+            Samples.of(own, values).warn_if_bright()
+        if options.variogram:
+            each = zip(result.labels, plan.variograms(data.values).values(), strict=True)
+            labels = tuple(dataclasses.replace(x, variogram=jax.device_get(y)) for x, y in each)
+            result = dataclasses.replace(result, labels=labels)
+        if options.errors:
+            with working("computing error bars"):
+                result = _with_errors(plan, result)
+    return dataclasses.replace(result, estimate=jax.device_get(result.estimate)), data
+
+
+def _read(options: argparse.Namespace) -> Several:
+    if checked_model(options) is not None:
+        raise ValueError("--error-model is one map's model; use --errors or --patches for several.")
+    if options.cross is not None:
+        raise ValueError("Several maps are all cross-correlated; list them, and drop --cross.")
+    paths = {"path": [options.path, *options.others]}
+    with working("reading"):
+        if options.randoms is None and options.periodic is None:
+            keywords = map_keywords(options) | paths
+            keywords |= {x: split(keywords[x]) for x in ("column", "psf", *COMPANIONS)}
+            if options.bands is not None:
+                if options.energy is not None or len(options.bands) < 3:
+                    raise ValueError("--bands takes three edges or more, in place of --energy.")
+                keywords["energy"] = list(itertools.pairwise(options.bands))
+            return read_maps(keywords)
+        if options.errors or not options.others:
+            raise ValueError("--joint takes two catalogues or more, with errors from --patches.")
+        return read_tracers(
+            catalogue_keywords(options) | paths | {"randoms": split(options.randoms)}
+        )
+
+
+def _with_errors(plan: JointMaps, result: io.JointResult) -> io.JointResult:
+    joint, assumed = plug_in_jointly(plan.joint, result.estimate)
+    covariance, accuracy = quickest_covariance(joint.each(Measurement.in_field_zero), assumed)
+    assumption = (
+        "1 sigma, assuming homogeneous Gaussian fields with every C, and any noise that was not "
+        "given, fitted to these maps (too small if the field is a few correlation lengths wide)"
+    )
+    errors = "; ".join(filter(None, [assumption, accuracy_in_words(accuracy)]))
+    estimate = result.estimate.with_covariance(covariance, reference="field")
+    return dataclasses.replace(
+        result, estimate=estimate, settings=result.settings | {"errors": errors}
+    )
+
+
+def report(options: argparse.Namespace, result: io.JointResult) -> None:
+    """Write the files that were asked for, then print each pair's table."""
+    if not np.any(result.estimate.valid):
+        raise ValueError("No bin holds enough pairs; check --unit, --min-sep and --max-sep.")
+    if options.reference is not None:
+        estimate = result.estimate.relative_to(options.reference)
+        settings = result.settings | {"reference": options.reference}
+        result = dataclasses.replace(result, estimate=estimate, settings=settings)
+    if options.output:
+        io.save(options.output, result)
+    if options.plot:
+        draw_jointly(options.plot, result)
+    print_notes(result.settings)
+    found = result.estimate
+    for (a, b), part in zip(found.pairs, result.parts, strict=True):
+        print(f"\n{printable(found.names[a])} x {printable(found.names[b])}")
+        print_pair(part, is_alone=False)
+    print()
+    print_zero(result.parts[0], options.reference)
+    if "errors" in result.settings:
+        print(f"Errors: {result.settings['errors']}.")
+    if found.coefficients is not None and len(found.estimates) > 1:
+        print(_correlated_errors(found))
+
+
+def _correlated_errors(found: JointEstimate) -> str:
+    pairs, shown = len(found.estimates), found.estimates[0].valid.size
+    blocks = np.asarray(found.coefficients).reshape(pairs, shown, pairs, shown)
+    alike = blocks.diagonal(axis1=1, axis2=3)[np.triu_indices(pairs, 1)]
+    low, high = np.percentile(alike[alike != 0] if alike.any() else 0, [5, 95])
+    return (
+        f"In one bin, the errors of different pairs are mostly correlated by {low:.2f} to "
+        f"{high:.2f}. A saved ECSV or FITS file holds the joint covariance."
+    )

@@ -1,0 +1,98 @@
+"""The command on several maps, and saved joint results."""
+
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from astropy.io import fits
+from astropy.table import Table
+from cases import close
+
+import jaxcorr as jc
+from jaxcorr.cli import main
+
+pytestmark = pytest.mark.usefixtures("in_a_scratch_folder")
+RNG = np.random.default_rng(0)
+CUBE = np.cumsum(RNG.normal(size=(3, 20, 18)), axis=0)
+EDGES = [0, 2, 5, 12, 30]
+BINS = "--edges 0,2,5,12,30 --unit pix"
+
+
+def run(command):
+    assert main(command.split()) == 0
+
+
+def test_planes_and_files_give_one_result_that_reloads_and_stacks(capsys):
+    fits.writeto("cube.fits", CUBE[:2])
+    for name, plane, unit in zip(("=w", "v"), CUBE, ("K", "Jy"), strict=False):
+        fits.writeto(f"{name}.fits", plane, fits.Header({"BUNIT": unit}))
+    run(f"estimate cube.fits --plane 0,1 {BINS} --patches 6 -o planes.fits")
+    run(f"estimate =w.fits v.fits {BINS} --patches 6 -o files.ecsv")
+    assert "\n=w x v\n" in capsys.readouterr().out
+    truth = jc.prepare_joint([jc.prepare(jc.Grid((20, 18), EDGES))] * 2, patches=6)(CUBE[:2])
+    for name in ("planes.fits", "files.ecsv"):
+        saved = jc.io.load(name)
+        close(saved.estimate.correlation, truth.correlation)
+        close(saved.estimate.covariance, truth.covariance)
+    assert saved.estimate.names == ("=w", "v") and saved["=w", "v"].settings["cross_unit"] == "Jy"
+    table = Table.read("files.ecsv")
+    assert list(table["first"][::4]) == ["'=w", "'=w", "v"] and table["unit"][4] == "Jy K"
+    close(jc.io.stack([saved, saved], errors="propagate").estimate.covariance, truth.covariance / 2)
+    for command, message in [
+        ("v.fits v.fits", "listed twice"),
+        ("v.fits =w.fits --weights 1,2,3", "2 maps, but 3 entries in --weights"),
+        ("v.fits cube.fits", "has shape"),
+    ]:
+        assert main(f"estimate {command} {BINS}".split()) == 1
+        assert message in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_columns_with_gaps_have_errors_variograms_a_plot_and_a_fit(capsys):
+    x = RNG.random((200, 2)) * 20
+    points = jc.Points(x, EDGES)
+    model = jc.models.Coregional([([[1, 0.8], [0.8, 1]], jc.models.Exponential(1.0, 1.5))])
+    cu, zn = np.array(jc.prepare_joint([jc.prepare(points)] * 2).simulate(jax.random.key(0), model))
+    zn[:20] = np.nan
+    Table([*x.T, cu, zn, cu], names=["x", "y", "Cu", "Zn", "Cu,Zn again"]).write("soil.csv")
+    common = "soil.csv --column Cu,Zn --positions x,y --edges 0,2,5,12,30"
+    run(f"estimate {common} --variogram --errors -o soil.ecsv --plot soil.png")
+    saved = jc.io.load("soil.ecsv")
+    cross = jc.variogram(points, cu, other=np.ma.masked_invalid(zn))
+    close(saved[0, 1].variogram.semivariance, cross.semivariance)
+    plan = jc.prepare_joint([jc.prepare(points), jc.prepare(points, ~np.isnan(zn))])
+    ratios = saved.estimate.error / np.sqrt(np.diag(plan.covariance(model)))
+    assert saved[0, 1].variogram.is_cross and ratios.min() > 0.5 and ratios.max() < 2
+    assert saved.estimate.coefficients[0, 4] > 0.5 and Path("soil.png").stat().st_size > 10_000
+    run("fit soil.ecsv --model exponential -o fit.ecsv --plot fit.png")
+    rows = {row["parameter"]: row for row in Table.read("fit.ecsv")}
+    found = rows["exponential.coefficient[Cu,Zn]"]
+    assert abs(found["value"] - 0.8) < 3 * found["error"] < 0.4
+    capsys.readouterr()
+    assert main(["estimate", "soil.csv", "--column", "Cu,Zn again", "--edges", "0,2,5,12,30"]) == 0
+    assert " x " not in capsys.readouterr().out
+
+
+@pytest.mark.slow
+def test_tracers_and_energy_bands():
+    objects, randoms = RNG.random((2, 300, 2)), RNG.random((2, 1500, 2))
+    for name, x in zip(("red", "blue", "r0", "r1"), (*objects, *randoms), strict=True):
+        Table(x, names=["x", "y"]).write(f"{name}.csv")
+    run(
+        "estimate red.csv blue.csv --joint --randoms r0.csv,r1.csv "
+        "--edges 0.02,0.05,0.1,0.2 --patches 16 -o w.ecsv"
+    )
+    plans = [jc.prepare_catalogue(x, [0.02, 0.05, 0.1, 0.2]) for x in randoms]
+    truth = jc.prepare_joint(plans, patches=16)(objects)
+    close(jc.io.load("w.ecsv").estimate.w_covariance, truth.w_covariance)
+
+    events = Table({"X": RNG.uniform(1, 12, 9000), "Y": RNG.uniform(1, 12, 9000)})
+    events["ENERGY"] = RNG.uniform(0.5, 7, 9000)
+    events["ENERGY"].unit = "keV"
+    fits.HDUList([fits.PrimaryHDU(), fits.BinTableHDU(events, name="EVENTS")]).writeto(
+        "events.fits"
+    )
+    run(f"estimate events.fits --bands 0.5,2,7 {BINS} -o bands.ecsv")
+    hard = jc.io.read("events.fits", EDGES, energy=(2, 7), unit="pix").measure()
+    close(jc.io.load("bands.ecsv").estimate["2-7", "2-7"].correlation, hard.estimate.correlation)
