@@ -6,6 +6,7 @@ nav:
   - A catalogue: catalogues.md
   - Mocks and gradients: mocks.md
   - Chips, lines and shells: groups.md
+  - Several maps at once: several.md
   - A sky map: sky.md
   - A table or a raster: tables.md
   - Errors, fits and stacks: statistics.md

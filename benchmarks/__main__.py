@@ -48,6 +48,7 @@ GROUPS = {
         "grouped_bins",
         "shuffled_redshifts",
     ],
+    "joint": ["six_maps", "joint_errors", "wmap_bands"],
     "scale": ["large_grids", "many_maps", "error_bars", "scattered_fields", "rasters"],
     "weights": ["optimising", "against_the_optimum", "pair_weights"],
     "accuracy": [
