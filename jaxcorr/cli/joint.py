@@ -3,6 +3,7 @@
 import argparse
 import dataclasses
 import itertools
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -24,6 +25,11 @@ from jaxcorr.plans.joint_maps import JointMaps
 
 def run(options: argparse.Namespace) -> None:
     """Read, estimate, and report."""
+    if options.others and not options.joint and Path(options.output or "?").is_dir():
+        raise ValueError(
+            "With a folder for -o, several files must be catalogues, with --randoms or --periodic. "
+            "Several maps give one result, so name a file for it."
+        )
     check_outputs(options, [options.path, *options.others])
     report(options, measured(options)[0])
 
