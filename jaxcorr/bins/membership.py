@@ -13,6 +13,7 @@ from jaxcorr.bins.edges import Edges, checked_edges, edges_above, edges_below
 from jaxcorr.bins.kernels import TOUCHING, Pairs, PerPair
 from jaxcorr.support.arithmetic import added, divide
 from jaxcorr.support.arrays import default_float, is_traced, module_for, real_array, whole_number
+from jaxcorr.support.limits import require_memory
 from jaxcorr.support.pytree import pytree, replace, static
 from jaxcorr.support.types import (
     Array,
@@ -37,6 +38,8 @@ FEW_EDGES = 49
 # Two sets of edges are the same if they agree this well, which allows for float32.
 SAME_EDGE = 1e-6
 MAX_SECTORS = 36
+# M is held about this many times over while it is inverted.
+MATRIX_COPIES = 16
 # A function is averaged over a bin at this many separations.
 QUADRATURE = 24
 
@@ -134,6 +137,9 @@ class Bins:
         gaps = xp.diff(full)
         nearest = xp.minimum(xp.append(gaps, gaps[-1]), xp.append(gaps[0], gaps))
         slack = rounding * full + xp.minimum(jitter, MOST_SLACK * nearest)
+        cells = len(full) * max(sectors, 1)
+        job = f"The bias matrix of {len(edges) - 1:,} bins by {max(sectors, 1)} sectors"
+        require_memory(job, MATRIX_COPIES * 8 * cells**2 * (sectors > 0), "Use fewer")
         shown = len(edges) - (basis == "tophat")
         return cls(full, slack, basis, len(below), shown, radius, unit, sectors)
 

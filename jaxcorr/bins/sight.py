@@ -238,7 +238,9 @@ def checked_cuts(
             "sky, add a redshift or a distance."
         )
     if mu is not None:
-        return "mu", tuple(np.linspace(0, 1, whole_number("mu", mu) + 1).tolist())
+        if whole_number("mu", mu) > MAX_BINS:
+            raise ValueError(f"mu is {mu:,}, and the limit is {MAX_BINS:,} bins; use fewer.")
+        return "mu", tuple(np.linspace(0, 1, mu + 1).tolist())
     if is_traced(pi) or np.ndim(pi) != 1:
         raise ValueError("pi must be the edges of |pi|, as from linear_edges, and not be traced.")
     return "pi", tuple(np.asarray(checked_edges(lengths_in(unit, "pi", pi)), float).tolist())

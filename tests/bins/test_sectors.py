@@ -144,6 +144,10 @@ def test_what_has_no_directions_says_so():
     rng = np.random.default_rng(1)
     for call, message in [
         (lambda: jc.Grid((3, 3, 3), [0, 2], sectors=4), "two dimensions"),
+        (
+            lambda: jc.Grid((9, 9), np.linspace(0, 9, 1900), sectors=36),
+            "by 36 sectors is too large",
+        ),
         (lambda: jc.expected(jc.Points(rng.random((9, 2)), [0, 2], slop=0.1), MODEL), "sectors"),
         (lambda: jc.expected(jc.Grid(4, [0, 4]), MODEL), "depends on direction"),
     ]:

@@ -176,6 +176,7 @@ def test_slop_patches_transforms_and_float32():
 def test_refusals():
     for options, message in [
         ({"mu": 2, "pi": PI}, "not both"),
+        ({"mu": 10**12}, "the limit is 2,000 bins"),
         ({"line_of_sight": 1}, "bins of mu or pi"),
         ({"mu": 2, "periodic": 9.0}, "pass line_of_sight"),
         ({"mu": 2, "basis": "linear"}, "top-hat"),
