@@ -21,7 +21,8 @@ def cache_folder() -> Path:
     return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache") / "jaxcorr"
 
 
-def _usable() -> Path | None:
+def usable_folder() -> Path | None:
+    """That folder, made ready; or None if the cache is off or cannot be used."""
     # JAX bounds the cache, and shares it between runs, only with filelock.
     if os.environ.get(OFF_VARIABLE, "0") not in ("", "0") or not importlib.util.find_spec(
         "filelock"
@@ -34,7 +35,22 @@ def _usable() -> Path | None:
         return None
     # What is in the cache gets run, so it must be this user's own.
     own = not hasattr(os, "getuid") or folder.stat().st_uid == os.getuid()
-    return folder if own and os.access(folder, os.W_OK) else None
+    if not own or not os.access(folder, os.W_OK):
+        return None
+    _remove_halves(folder)
+    return folder
+
+
+def _remove_halves(folder: Path) -> None:
+    """An entry is two files. If a run ended between them, JAX could never write another."""
+    from filelock import FileLock
+
+    with contextlib.suppress(OSError), FileLock(folder / ".lockfile", timeout=1):
+        names = set(os.listdir(folder))
+        for name in names:
+            key, _, kind = name.rpartition("-")
+            if kind in ("cache", "atime") and not {f"{key}-cache", f"{key}-atime"} <= names:
+                (folder / name).unlink()
 
 
 def _in_use() -> str | None:
@@ -55,7 +71,7 @@ def is_complaint(message: str) -> bool:
 @contextlib.contextmanager
 def caching(wanted: bool) -> Iterator[None]:
     """Use the cache meanwhile, unless it is off or unusable, or the user has given JAX another."""
-    folder = _usable() if wanted and not _in_use() else None
+    folder = usable_folder() if wanted and not _in_use() else None
     settings = {
         "jax_compilation_cache_dir": str(folder),
         "jax_compilation_cache_max_size": MAX_BYTES,
