@@ -7,7 +7,7 @@ from jaxcorr.geometry.base import Geometry
 from jaxcorr.geometry.groups import Grouping
 from jaxcorr.geometry.psf import Psf
 from jaxcorr.support.arithmetic import divide, magnitude
-from jaxcorr.support.pytree import pytree, static
+from jaxcorr.support.pytree import pytree, replace, static
 from jaxcorr.support.types import Array, Float, Map, MapOrScalar, Scalar
 
 
@@ -24,6 +24,7 @@ class Detector:
     spurious: MapOrScalar | None = None  # λ^sp
     noise_variance: MapOrScalar | None = None  # σ²
     templates: Float[Array, "templates samples"] | None = None
+    template_zeros: Float[Array, " templates"] | None = None  # What has been taken off each.
     grouping: Grouping | None = None
     psf: Psf | None = None
     trend: int = static(default=0)
@@ -65,4 +66,9 @@ class Detector:
         rate = None
         if self.free_background:
             rate = jnp.broadcast_to(self.background * self.gain / self.unit, geometry.size)
-        return project(geometry, self.weights, self.templates, rate, self.trend, self.grouping)
+        side = project(geometry, self.weights, self.templates, rate, self.trend, self.grouping)
+        if self.template_zeros is None or side.marks is None:
+            return side
+        # The mean is that of the map less the templates as they were given.
+        zeros = jnp.pad(self.template_zeros, (0, len(side.marks) - len(self.template_zeros)))
+        return replace(side, marks=side.marks - zeros)

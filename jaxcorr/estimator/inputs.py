@@ -14,7 +14,7 @@ import numpy as np
 from jaxcorr.estimator.detector import Detector
 from jaxcorr.geometry.base import Geometry
 from jaxcorr.support.arithmetic import nan_unless
-from jaxcorr.support.arrays import is_false, is_traced, module_for, real_array
+from jaxcorr.support.arrays import far_zeros, is_false, is_traced, module_for, real_array
 from jaxcorr.support.foreign import UNSEEN, with_gaps
 from jaxcorr.support.types import Array, ArrayLike, Bool, Flag, Float, Map, MapOrScalar, Scalar
 
@@ -114,10 +114,13 @@ def check_values(
 
 def _check_templates(
     geometry: Geometry, templates: ArrayLike, weights: MapOrScalar
-) -> Float[Array, "templates samples"] | None:
-    """The templates as rows. One map may stand for a set of one."""
+) -> tuple[Float[Array, "templates samples"], Float[Array, " templates"]] | tuple[None, None]:
+    """The templates as rows, less any large offsets, which float32 could not hold; and those.
+
+    One map may stand for a set of one.
+    """
     if templates is None or isinstance(templates, list | tuple) and not templates:
-        return None
+        return None, None
     array = real_array("templates", with_gaps(templates))
     array = array[None] if array.shape == geometry.shape else array
     if array.shape[1:] != geometry.shape:
@@ -126,13 +129,16 @@ def _check_templates(
             f"(T, {', '.join(map(str, geometry.shape))}): T maps like the geometry's."
         )
     if not len(array):
-        return None
-    if is_traced(array, weights):
-        rows = array.reshape(-1, geometry.size).astype(weights.dtype)
-        return _clean(geometry, "templates", rows, weights != 0, signed=True)
-    return np.stack(
-        [check_map(geometry, f"templates[{k}]", x, weights) for k, x in enumerate(array)]
-    )
+        return None, None
+    rows = array.reshape(-1, geometry.size)
+    zeros = far_zeros(rows, True if is_traced(weights) and not is_traced(rows) else weights != 0)
+    rows = rows - zeros[:, None]
+    if is_traced(rows, weights):
+        rows = _clean(geometry, "templates", rows.astype(weights.dtype), weights != 0, signed=True)
+    else:
+        each = enumerate(rows.reshape(array.shape))
+        rows = np.stack([check_map(geometry, f"templates[{k}]", x, weights) for k, x in each])
+    return rows, zeros.astype(weights.dtype)
 
 
 def _unmasked(geometry: Geometry, maps: Maps) -> Observed:
@@ -171,12 +177,14 @@ def check_detector(geometry: Geometry, maps: Maps, dtype: np.dtype, suffix: str 
     def optional(name: str, value: ArrayLike) -> Array | None:
         return None if value is None else check_level(geometry, name, value, weights)
 
+    templates, zeros = _check_templates(geometry, maps.templates, weights)
     return Detector(
         weights=weights,
         exposure=exposure,
         spurious=optional("spurious" + suffix, maps.spurious),
         noise_variance=optional("noise_variance", maps.noise_variance),
-        templates=_check_templates(geometry, maps.templates, weights),
+        templates=templates,
+        template_zeros=zeros,
     )
 
 

@@ -13,6 +13,8 @@ from jaxcorr.support.types import Array, ArrayLike, Flag, Float, Key, PyTree, Sh
 
 # An array of more entries than this is worth keeping on the device.
 LARGE = 2**20
+# A zero is far from some numbers if it lies this many times their range away.
+FAR = 100
 
 
 def is_traced(*trees: object) -> bool:
@@ -92,6 +94,16 @@ def real_array(name: str, value: ArrayLike) -> Shaped[Array, "..."]:
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
         array = np.where(np.ma.getmaskarray(value), np.nan, array)
     return array
+
+
+def far_zeros(rows: Shaped[Array, "rows n"], seen: ArrayLike) -> Shaped[Array, " rows"]:
+    """The middle of each row whose zero is far beyond its range, and 0 for any other."""
+    xp = module_for(rows, seen)
+    rows = (lax.stop_gradient(rows) if is_traced(rows) else rows) * 1.0
+    low, high = (xp.min(xp.where(seen, x, np.inf), axis=1) for x in (rows, -rows))
+    with np.errstate(invalid="ignore"):
+        middle = low / 2 - high / 2
+        return xp.where(xp.abs(middle) > FAR * (-high - low), middle, 0)
 
 
 def working_float(*values: ArrayLike) -> np.dtype:

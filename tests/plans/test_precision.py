@@ -66,3 +66,20 @@ def test_small_separations_far_from_the_origin(basis, float32):
     ):
         sums = oracle.pair_sums(oracle.membership(r * 1e5, edges * 1e5, basis), a, a)
         close(jc.pair_sums(geometry, a)[:4], sums[:4], 1e-5)
+
+
+@pytest.mark.parametrize("offset", slow_but([1e3, 1e6, 2.4e9], 2.4e9))
+def test_a_template_with_a_large_offset_is_removed(offset):
+    rng = np.random.default_rng(1)
+    field, template = rng.normal(size=(2, 12, 13))
+    grid = jc.Grid(field.shape, jc.linear_edges(0, 12, 6))
+    values = field + 30 * template
+    right = jc.estimate(grid, field, templates=template)
+    with jax.enable_x64(False):
+        rough = jc.estimate(grid, np.float32(values), templates=offset + template)
+    assert rough.correlation.dtype == np.float32
+    close(rough.correlation, right.correlation, 1e-3)
+    # The mean is still that of the map less the template as it was given.
+    design = np.c_[np.ones(field.size), template.ravel()]
+    level, slope = np.linalg.lstsq(design, values.ravel())[0]
+    assert rough.mean == pytest.approx(level - slope * offset, rel=1e-4)
