@@ -76,11 +76,19 @@ class Samples(NamedTuple):
         sums = _neighbour_sums(measurement.coupling.engine, whole)
         return np.asarray(sums)[:, self.observed] * np.float64(unit)
 
-    def warn_if_bright(self) -> None:
-        """Warn if a few samples carry most of the variance, beyond what their noise would."""
-        squares = self.weights * self.values**2
+    def warn_if_bright(self, heeds_noise: bool = False) -> None:
+        """Warn if a few samples carry most of the variance, beyond what their noise would.
+
+        A likelihood `heeds_noise`, and so is not led by samples that are far noisier than the rest.
+        """
+        weights, values = self.weights, self.values
+        if heeds_noise and self.gain is None and np.ptp(self.noise) > 0:
+            typical = np.median(self.noise) + np.median((values - np.median(values)) ** 2)
+            weights = weights * (self.noise <= FEW * typical)
+            values = values - weights @ values / weights.sum()
+        squares = weights * values**2
         few = max(len(squares) // FEW, 1)
-        excess = np.partition(squares - self.weights * self.noise, -few)[-few:].sum()
+        excess = np.partition(squares - weights * self.noise, -few)[-few:].sum()
         if len(squares) >= FEWEST and excess > MOST * squares.sum():
             warn(
                 f"{few:,} of the {len(squares):,} samples carry {excess / squares.sum():.0%} of "

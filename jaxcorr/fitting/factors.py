@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxcorr.bins.kernels import Kernel
 from jaxcorr.fitting.parameters import (
+    Extent,
     Free,
     as_model,
     candidates,
@@ -29,7 +30,7 @@ from jaxcorr.support.arrays import is_traced
 from jaxcorr.support.compiling import compiled
 from jaxcorr.support.messages import warn
 from jaxcorr.support.pytree import fill, pytree
-from jaxcorr.support.types import Array, ArrayLike, Bool, Float, PyTree, Scalar
+from jaxcorr.support.types import Array, ArrayLike, Bool, Float, PyTree
 
 # A guess at a matrix keeps this share of each map's variance, so that no fit starts at a bound.
 FLOOR = 0.02
@@ -105,7 +106,7 @@ def free_entries(
     return np.array(own), np.array(of_factors)
 
 
-def trial_models(model: Coregional, extent: Scalar | float) -> tuple[Kernel, ...]:
+def trial_models(model: Coregional, extent: Extent) -> tuple[Kernel, ...]:
     """The terms' own models as a batch, with guesses for what is unset."""
     return jax.tree.map(jnp.asarray, candidates(Sum(model.models), extent)).terms
 

@@ -36,6 +36,8 @@ SHRINKAGE = 4.0
 NUGGET_SHARE = 0.2
 
 Vector: TypeAlias = Float[Array, " parameters"]
+# A field's extent. One with far outliers has two: that of its closest samples, and its whole.
+Extent: TypeAlias = Scalar | float | Float[Array, " 2"]
 Free: TypeAlias = Bool[Array, " parameters"]
 
 
@@ -122,7 +124,7 @@ class Coordinates(NamedTuple):
     least: Vector  # The values at `low`.
 
     @classmethod
-    def about(cls, model: PyTree, extent: Scalar | float, signed: bool = False) -> "Coordinates":
+    def about(cls, model: PyTree, extent: Extent, signed: bool = False) -> "Coordinates":
         """The coordinates round `model`. If `signed`, amplitudes may be negative."""
         start = to_vector(model)
         still = lax.stop_gradient(start)
@@ -163,12 +165,13 @@ class Coordinates(NamedTuple):
         return self.sizes * jnp.exp(jnp.where(self.logarithmic, step, 0)).astype(self.sizes.dtype)
 
 
-def ranges(model: PyTree, extent: Scalar | float, signed: bool) -> Float[Array, "2 parameters"]:
+def ranges(model: PyTree, extent: Extent, signed: bool) -> Float[Array, "2 parameters"]:
     """The least and the greatest value of each entry."""
     names = entry_names(model)
     limits = np.array([RANGES.get(name, (-np.inf, np.inf)) for name in names]).T
     limits[0, signed & (names == "amplitude")] = -np.inf
-    return limits * module_for(extent).where(np.isin(names, LENGTHS), extent, 1)
+    xp = module_for(extent)
+    return limits * xp.where(np.isin(names, LENGTHS), xp.broadcast_to(extent, 2)[:, None], 1)
 
 
 def to_vector(model: PyTree) -> Vector:
@@ -185,7 +188,7 @@ def from_vector(model: PyTree, vector: Vector) -> PyTree:
     return with_values(model, values)
 
 
-def candidates(model: PyTree, extent: Scalar | float) -> PyTree:
+def candidates(model: PyTree, extent: Extent) -> PyTree:
     """A batch of models, with guesses for the parameters that are unset."""
     listed = parameters(model)
     unset = {each.name for each in listed if each.value is None}
@@ -199,7 +202,9 @@ def candidates(model: PyTree, extent: Scalar | float) -> PyTree:
         if value is not None:
             return module_for(value).broadcast_to(value, (len(length), *np.shape(value)))
         if name in LENGTHS:
-            return extent * length * next(shrinking)
+            finest, widest = module_for(extent).broadcast_to(extent, 2)
+            reach = (finest / widest) ** (np.log(length) / np.log(TRIAL_LENGTHS[0]))
+            return widest * length * reach * next(shrinking)
         if name == "angle":
             return angle
         share = NUGGET_SHARE if owner.startswith("nugget") else 1.0
@@ -208,7 +213,7 @@ def candidates(model: PyTree, extent: Scalar | float) -> PyTree:
     return with_values(model, list(map(guess, listed)))
 
 
-def example_of(model: PyTree, extent: Scalar | float) -> PyTree:
+def example_of(model: PyTree, extent: Extent) -> PyTree:
     """The model, with a guess for any parameter that is unset."""
     return jax.tree.map(lambda x: x[0], candidates(model, extent)) if is_unset(model) else model
 

@@ -15,13 +15,13 @@ from jaxcorr.models.coregional import Coregional, require_maps, term_of
 from jaxcorr.support.arrays import default_float, is_traced
 from jaxcorr.support.compiling import compiled
 from jaxcorr.support.pytree import pytree
-from jaxcorr.support.types import Array, Float, Scalar, Shaped
+from jaxcorr.support.types import Array, Float, Shaped
 
 
 class Domain(NamedTuple):
     """Where a model will be evaluated."""
 
-    extent: Scalar | float
+    extent: Array | float
     self_pairs: bool = True  # Whether its value at zero separation matters.
     has_directions: bool = False
     along: str = ""  # As for `Bins`.

@@ -135,7 +135,7 @@ class JointMaps(JointPlan):
         found, layout = replace(self, jackknives=None)(maps), layout_of(self, self.joint)
         if not is_traced(found):
             for own, values in zip(self.joint.own, self._in_order(maps), strict=True):
-                Samples.of(own, values).warn_if_bright()
+                Samples.of(own, values).warn_if_bright(heeds_noise=True)
         fit = fit_maps(self.joint, layout, self._checked(maps)[0], found.means, model, fixed)
         forwards = {k: quick_forward(self.joint.parts[k]) for k in set(self.kinds)}
         each = zip(self.kinds, self.pairs, found.estimates, strict=True)

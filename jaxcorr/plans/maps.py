@@ -300,7 +300,7 @@ class Plan(BasePlan):
             done = finished(fit._replace(model=fit.model[0, 1], predicted=predicted), estimate)
             return done._replace(model=fit.model)
         if not is_traced(estimate):
-            Samples.of(self.measurement, values).warn_if_bright()
+            Samples.of(self.measurement, values).warn_if_bright(heeds_noise=True)
         return fit_map(self.measurement, layout, maps[0], estimate, model, fixed, level)
 
     @lenient

@@ -138,3 +138,40 @@ def test_errors_on_sparse_counts_allow_for_a_rate_that_is_not_gaussian():
     counted = pulls(lambda _: jc.prepare_counts(grid, 1.0))
     gaussian = pulls(lambda counts: jc.prepare(grid, noise_variance=counts.mean()))
     assert sigmas(np.abs(counted) < 1, 0.6827) < 3 < 6 < sigmas(np.abs(gaussian) < 1, 0.6827)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error:.*samples carry", "ignore:The map cannot determine")
+def test_a_stray_site_or_a_few_huge_variances_leave_the_peak_where_it_was():
+    (values,) = draws(Exponential, (1.0, 25.0, 0.3), 1, 3)
+    kept = jc.Points(SITES[3:], jc.linear_edges(0, 60, 10))
+    right = jc.prepare(kept, noise_variance=0.1).fit_map(values[3:], Exponential() + Nugget())
+    noise = np.r_[[1e12] * 3, [0.1] * 117]
+    noisy = values + np.r_[1e6, -2e6, 3e5, np.zeros(117)]
+    fit = jc.prepare(POINTS, noise_variance=noise).fit_map(noisy, Exponential() + Nugget())
+    np.testing.assert_allclose(jax.tree.leaves(fit.model), jax.tree.leaves(right.model), rtol=0.02)
+
+    sites = np.r_[[[5e6, 4e6]], SITES[1:]]
+    apart = oracle.euclidean(sites)
+
+    def deviance(logs):
+        sill, length, nugget = np.exp(logs)
+        matrix = sill * np.exp(-apart / length) + nugget * np.eye(len(sites))
+        return -oracle.restricted_log_likelihood(matrix, values)
+
+    best = np.exp(scipy.optimize.minimize(deviance, np.log([1, 25, 0.3])).x)
+    with pytest.warns(UserWarning, match="1 site.* far from all the others, the first at index 0"):
+        plan = jc.prepare(jc.Points(sites, jc.linear_edges(0, 60, 10)))
+        fit = plan.fit_map(values, Exponential() + Nugget())
+    assert fit.converged
+    np.testing.assert_allclose(jax.tree.leaves(fit.model), best, rtol=0.02)
+
+
+@pytest.mark.slow
+def test_repeated_rows_are_named():
+    (values,) = draws(Exponential, (1.0, 25.0, 0.3), 1, 3)
+    rows = np.r_[:100, :20]
+    plan = jc.prepare(jc.Points(SITES[rows], jc.linear_edges(0, 60, 10)))
+    with pytest.warns(UserWarning) as caught:
+        plan.fit_map(values[rows], Exponential() + Nugget())
+    assert any("20 of the 120 samples are repeated" in str(x.message) for x in caught)

@@ -67,7 +67,7 @@ def descend(
     model = from_vector(model, start)
     floors = np.where(entry_owners(model) == "nugget", NUGGET_FLOOR, FLOOR)
     floors = (floors * (entry_names(model) == "amplitude")).astype(start.dtype)
-    place = Coordinates.about(model, data.space.extent).bent(floors)
+    place = Coordinates.about(model, data.extents).bent(floors)
 
     @jax.value_and_grad
     def deviance(step: Array) -> Array:

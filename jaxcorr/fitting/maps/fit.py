@@ -18,6 +18,7 @@ from jaxcorr.fitting.maps.photons import counts_covariance, widened
 from jaxcorr.fitting.maps.residuals import misfit
 from jaxcorr.fitting.maps.restricted import Restricted, log_density, restricted
 from jaxcorr.fitting.maps.search import Starts, highest_peak, starts_for
+from jaxcorr.fitting.maps.sites import warn_of_odd_sites
 from jaxcorr.fitting.parameters import (
     Free,
     are_determined,
@@ -132,7 +133,7 @@ def fit_map(
         limits = widened(limits, best, peak, free, np.asarray(to_vector(fit.errors)), level)
     low, high = limits
     fit = fit._replace(low=from_vector(best, low), high=from_vector(best, high))
-    warn_of_faults(fit, free, domain, "the map")
+    warn_of_faults(fit, free, domain._replace(extent=data.extents), "the map")
     return fit
 
 
@@ -151,9 +152,13 @@ def prepared(
             f"Too few samples for the model: the mean and templates leave {int(data.freedom)} "
             f"degrees of freedom for {free.sum()} free parameter(s). Hold some with `fixed`."
         )
+    warn_of_odd_sites(measured, maps)
     residuals = np.asarray(data.columns)[:, -1].reshape(len(maps), -1)
+    trusted = np.asarray(data.trust).reshape(residuals.shape) == 1
     for k, (detector, values) in enumerate(zip(measured.detectors, maps, strict=True)):
-        largest = np.abs(np.asarray(detector.signal(values) / detector.unit)).max()
+        largest = np.abs(np.asarray(detector.signal(values) / detector.unit)[trusted[k]]).max(
+            initial=0
+        )
         least = CONSTANT_ULPS * epsilon(values) * largest
         if not np.any(residuals[k]) or np.asarray(data.units)[k] <= least:
             raise ValueError(
@@ -186,7 +191,9 @@ def summit(
     names = entry_names(best)
     counts = np.select([names == "amplitude", names == "loading"], [1 / len(means), 0], 1)
     fit = _as_fit(peak, relative, best, free, chi2, terms - round(counts @ free))
-    return fit._replace(converged=fit.converged & ~runs_away(best, free, domain_of(measured))), peak
+    return fit._replace(
+        converged=fit.converged & ~runs_away(best, free, Domain(data.extents))
+    ), peak
 
 
 @compiled(light=True)

@@ -36,7 +36,7 @@ def parameter_limits(
     normal = deviations(level)
     best = np.asarray(peak.values)
     errors = np.asarray(_errors(peak, free))
-    bounds = np.asarray(ranges(model, float(data.space.extent), signed=False))
+    bounds = np.asarray(ranges(model, np.asarray(data.extents, float), signed=False))
     positive = bounds[0] >= 0
     limits = _symmetric(best, normal * errors, positive)
     plain = errors <= best * (SKEWED if data.freedom <= LARGE else VERY_SKEWED)

@@ -22,14 +22,20 @@ from jaxcorr.fitting.maps.blocks import NOBODY, Blocks
 from jaxcorr.geometry.psf import Psf, blurred, psf_between
 from jaxcorr.models.coregional import Coregional
 from jaxcorr.spaces.base import Space
-from jaxcorr.support.arithmetic import added, epsilon, magnitude, matmul, nan_unless
+from jaxcorr.support.arithmetic import added, divide, epsilon, magnitude, matmul, nan_unless
 from jaxcorr.support.compiling import compiled
 from jaxcorr.support.orthonormal import orthonormalise
 from jaxcorr.support.pytree import pytree, replace
-from jaxcorr.support.types import Array, Float, Int, Map, PyTree, Scalar
+from jaxcorr.support.types import Array, Bool, Float, Int, Map, PyTree, Scalar
 
 # A fitted rate counts as at least this share of the mean one, for its shot noise.
 LEAST_RATE = 0.1
+# A sample is trusted in full if its noise is under this many times the typical variance.
+TRUSTED = 100.0
+# Typical values are those of about so many samples, and spacings those of so many.
+TYPICAL, SPACED = 1024, 64
+# Lengths are sought from a thousandth of the extent, or from the samples' spacing if that is less.
+SPACINGS = 1e3
 
 Members: TypeAlias = Int[Array, " width"]
 
@@ -53,6 +59,8 @@ class Restricted:
     shared_noise: Float[Array, "samples maps maps"] | None  # Between the maps at one sample.
     units: Float[Array, " maps"]
     freedoms: Float[Array, " maps"]  # The observed samples, less the columns of F.
+    trust: Float[Array, " joined"]  # One, or less where the noise is out of all proportion.
+    extents: Float[Array, " 2"]  # As an `Extent`.
 
     def in_blocks(self, blocks: Blocks) -> "Restricted":
         """The same maps, taken in other blocks."""
@@ -172,6 +180,7 @@ class _Alone(NamedTuple):
     basis: Float[Array, "samples columns"]
     residual: Map
     noise: Map
+    trust: Map
     unit: Scalar
     freedom: Scalar
 
@@ -182,8 +191,6 @@ def _alone(detector: Detector, side: Projection, values: Map) -> _Alone:
     signal = detector.signal(values)
     basis = orthonormalise(side.columns * observed)
     residual = side.residual(signal) * observed
-    for _ in range(2):  # The second pass removes the first one's round-off.
-        residual -= matmul(matmul(basis.rows, residual), basis.rows)
     size = magnitude(residual)
     noise = jnp.zeros_like(residual)
     if detector.exposure is not None:
@@ -194,16 +201,44 @@ def _alone(detector: Detector, side: Projection, values: Map) -> _Alone:
         noise += jnp.maximum(counts, LEAST_RATE * typical) * (detector.gain / size) ** 2
     elif detector.noise_variance is not None:
         noise += detector.noise_variance / size / size
+    # A few samples with huge errors must set neither the map's level nor its unit.
+    trust, rows = observed.astype(noise.dtype), basis.rows
+    variance = detector.noise_variance
+    if detector.exposure is not None or variance is not None and np.ndim(variance):
+        trust = _trust(lax.stop_gradient(residual / size), lax.stop_gradient(noise), observed)
+        rows = orthonormalise(basis.rows, trust**2).rows
+    for _ in range(2):  # The second pass removes the first one's round-off.
+        residual -= matmul(matmul(rows, trust**2 * residual), rows)
+    noise *= (size / (size := magnitude(residual * jnp.sqrt(trust)))) ** 2
     unit = nan_unless(jnp.isfinite(side.scale), size / detector.unit)
     freedom = (observed.sum() - jnp.sum(basis.norms > 0)).astype(residual.dtype)
-    return _Alone(basis.rows.T, residual / size, noise, unit, freedom)
+    return _Alone(basis.rows.T, residual / size, noise, trust, unit, freedom)
+
+
+def _trust(values: Map, noise: Map, observed: Bool[Array, " samples"]) -> Map:
+    step = max(1, len(values) // TYPICAL) | 1
+
+    def median(x: Array) -> Array:
+        return jnp.nanmedian(jnp.where(observed, x, jnp.nan)[::step])
+
+    most = TRUSTED * (median(noise) + median((values - median(values)) ** 2))
+    return jnp.where((noise > most) & (most > 0), divide(most, noise, noise > 0), observed)
+
+
+def _extents(space: Space, blocks: Blocks) -> Float[Array, " 2"]:
+    members = jnp.asarray(blocks.members)[0, 0, blocks.given :]
+    some = members[:: max(1, len(members) // SPACED)]
+    apart = space.pairs_between(some % space.size, members % space.size).separation
+    usable = (apart > 0) & (members != NOBODY) & (some != NOBODY)[:, None]
+    spacing = jnp.nanmedian(jnp.nanmin(jnp.where(usable, apart, jnp.nan), axis=1))
+    return lax.stop_gradient(jnp.stack([jnp.fmin(space.extent, SPACINGS * spacing), space.extent]))
 
 
 @compiled(light=True)
 def restricted(measured: Measured, maps: Sequence[Map], blocks: Blocks) -> Restricted:
     """For checked maps."""
     each = map(_alone, measured.detectors, measured.sides, maps)
-    bases, residuals, noises, units, freedoms = zip(*each, strict=True)
+    bases, residuals, noises, trusts, units, freedoms = zip(*each, strict=True)
     space = measured.geometry.space
     shared = {(a, b): x / units[a] / units[b] for (a, b), x in shared_noises(measured).items()}
     return Restricted(
@@ -215,6 +250,8 @@ def restricted(measured: Measured, maps: Sequence[Map], blocks: Blocks) -> Restr
         shared_noise=noise_matrices([None] * len(units), shared, space.size) if shared else None,
         units=jnp.stack(units),
         freedoms=jnp.stack(freedoms),
+        trust=jnp.concatenate(trusts),
+        extents=_extents(space, blocks),
     )
 
 

@@ -92,8 +92,8 @@ def starts_for(data: Restricted, model: PyTree, free: Free) -> Starts:
 
 @compiled(light=True)
 def _guesses(data: Restricted, *models: PyTree) -> Starts:
-    variance = jnp.sum(data.columns[:, -1] ** 2) / data.freedom
-    noise = jnp.sum(data.noise) / data.freedom
+    variance = jnp.sum((data.trust * data.columns[:, -1]) ** 2) / data.freedom
+    noise = jnp.sum(data.trust**2 * data.noise) / data.freedom
     variance = (
         jnp.maximum(variance - noise, LEAST_SIGNAL * variance) * data.units[0] * data.units[0]
     )
@@ -101,7 +101,7 @@ def _guesses(data: Restricted, *models: PyTree) -> Starts:
     def of(model: PyTree) -> Array:
         if not is_unset(model):
             return to_vector(model)[None]
-        rows = jax.vmap(to_vector)(jax.tree.map(jnp.asarray, candidates(model, data.space.extent)))
+        rows = jax.vmap(to_vector)(jax.tree.map(jnp.asarray, candidates(model, data.extents)))
         listed = parameters(model)
         unset = np.repeat([x.value is None for x in listed], [np.size(x.value) for x in listed])
         unset &= entry_names(model) == "amplitude"

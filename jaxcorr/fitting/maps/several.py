@@ -45,7 +45,7 @@ def fit_maps(
     traceable(domain, example_of(Sum(model.models), domain.extent))
     data, model = prepared(measured, layout, maps, model, free)
     fit = in_matrices(summit(measured, layout, data, *_starts(data, model), free, means)[0], free)
-    warn_of_faults(fit, own, domain, "the maps")
+    warn_of_faults(fit, own, domain._replace(extent=data.extents), "the maps")
     return fit
 
 
@@ -54,8 +54,8 @@ def _starts(
     data: Restricted, model: Coregional
 ) -> tuple[Coregional, Float[Array, "starts parameters"]]:
     """One factored model, and the entries of many. They share out the maps' covariance."""
-    values = data.columns[:, -1].reshape(len(data.units), -1)
-    noise = data.noise.reshape(values.shape).sum(axis=1) / data.freedoms
+    values = (data.trust * data.columns[:, -1]).reshape(len(data.units), -1)
+    noise = (data.trust**2 * data.noise).reshape(values.shape).sum(axis=1) / data.freedoms
     values /= jnp.sqrt(data.freedoms)[:, None]
     whole = matmul(values, values.T)
     whole -= jnp.diag(jnp.minimum(noise, (1 - LEAST_SIGNAL) * jnp.diagonal(whole)))
@@ -64,7 +64,7 @@ def _starts(
     shares = np.where(white, 1 - SHARES[:, None], SHARES[:, None] / max(1, np.sum(~white)))
     if all(matrix is not None for matrix in model.matrices):
         shares = shares[:1]
-    trials = trial_models(model, data.space.extent)
+    trials = trial_models(model, data.extents)
 
     def start(k: Array, share: Array) -> Coregional:
         inner = jax.tree.map(lambda x: x[k], trials)
