@@ -45,6 +45,7 @@ class Region(abc.ABC):
     sky: bool = False
     frame: ArrayLike = None  # A SkyCoord, if the randoms were one.
     group_names: Names = ()
+    template_zeros: Sequence[np.ndarray] = (np.zeros(0),)  # Taken off each side's templates.
 
     def read(self, name: str, positions: ArrayLike) -> Float[Array, "points columns"]:
         """A user's positions in the region's unit and frame. They may not be finite."""
@@ -78,7 +79,7 @@ class Region(abc.ABC):
         """How many it has, as an error says it."""
 
     @abc.abstractmethod
-    def check(self, side: int, name: str, x: Places) -> None:
+    def check(self, side: int, name: str, x: Places, weights: np.ndarray) -> None:
         """Refuse or warn of embedded objects that do not suit the region."""
 
     def suits(
@@ -184,6 +185,8 @@ def _checked(region: Region, side: int, given: PointSet, dtype: np.dtype) -> _Ch
     weights = checked_weights(given, count, dtype)
     live = weights != 0
     templates = checked_templates(given, live)
+    if len(zeros := region.template_zeros[-side % len(region.template_zeros)]) == len(templates):
+        templates = templates - zeros[:, None]
     if given.labels is not None and region.patches is None:
         raise ValueError(f"{name} was given, but the randoms have none; pass patches too.")
     if given.labels is not None and np.shape(given.labels) != (count,):
@@ -212,7 +215,7 @@ def _checked(region: Region, side: int, given: PointSet, dtype: np.dtype) -> _Ch
             patches = None if patches is None else np.ma.asarray(patches)[live]
             largest = float(np.abs(x).max())
         x = region.places(given.name, np.asfortranarray(x))  # NumPy is quicker along columns.
-        region.check(side, given.name, x)
+        region.check(side, given.name, x, np.asarray(weights))
         usable, labels = np.ones(len(x), bool), np.zeros(len(x), np.int32)
         if region.patches is not None:
             labels = labels_at(region.patches, region.space, x, patches, name)

@@ -100,7 +100,7 @@ class Periodic(Region):
     def has_axes(self) -> str:
         return f"the box {self.axes} sides"
 
-    def check(self, side: int, name: str, x: Places) -> None:
+    def check(self, side: int, name: str, x: Places, weights: np.ndarray) -> None:
         require_count(len(x), 0 if self.patches else self.slop, "objects")
 
     def random_pairs(self) -> tuple[PerBin, np.ndarray | None]:

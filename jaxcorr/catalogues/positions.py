@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxcorr.catalogues.footprint import SAMPLE, is_empty_end, some_of
 from jaxcorr.spaces.angles import in_degrees, unit_vectors
 from jaxcorr.spaces.base import Places
 from jaxcorr.spaces.flat import Flat
@@ -75,7 +76,13 @@ def wrapped(name: str, x: Places, periods: np.ndarray | None) -> Places:
             f"{name} spans {spans.tolist()}, which is more than the periodic box; check that both "
             "are in one unit."
         )
-    if len(x) > MANY and np.any((spans < periods / OVERHANG) & (periods < np.inf)):
+    some = some_of(x, SAMPLE)
+    is_short = (
+        span < side / OVERHANG or is_empty_end(1 - span / side, column / side)
+        for span, side, column in zip(spans, periods, some.T, strict=True)
+        if side < np.inf
+    )
+    if len(x) > MANY and any(is_short):
         warn(
             f"{name} spans only {spans.tolist()}; check the side of the periodic box, and its unit."
         )

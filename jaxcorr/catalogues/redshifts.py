@@ -1,5 +1,7 @@
 """Positions in three dimensions, from the sky and a redshift or a distance."""
 
+import re
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -14,6 +16,21 @@ from jaxcorr.support.types import ArrayLike
 TABLE = 512
 # A larger redshift is more likely a velocity, or a mark for a missing one.
 HIGHEST = 20
+# Curvature is refused if it changes a separation by more than this share.
+CURVED = 1e-3
+# astropy's names for the parameters, and what else they are called.
+PARAMETERS = {
+    "H0": "h0",
+    "h": "h",
+    "Om0": "om0 om omegam",
+    "Ode0": "ode0 ode ol omegal omegalambda",
+    "Ok0": "ok0 ok omegak",
+    "Ob0": "ob0 ob omegab",
+    "w0": "w0 w",
+    "wa": "wa",
+    "Tcmb0": "tcmb0 tcmb",
+    "Neff": "neff",
+}
 
 
 def cosmology_of(cosmology: object) -> Any:
@@ -25,12 +42,65 @@ def cosmology_of(cosmology: object) -> Any:
     known = {name.lower(): name for name in names}
     if isinstance(cosmology, str) and cosmology.lower() in known:
         return getattr(astropy.cosmology, known[cosmology.lower()])
+    if isinstance(cosmology, Mapping) or isinstance(cosmology, str) and "=" in cosmology:
+        return _from_parameters(cosmology)
     if not hasattr(cosmology, "comoving_distance"):
         raise ValueError(
-            f"Redshifts need a cosmology (--cosmology): one of astropy's, or of "
-            f"{', '.join(names)}; but got {cosmology!r}."
+            f"Redshifts need a cosmology (--cosmology): one of astropy's, one of "
+            f"{', '.join(names)}, or parameters such as H0=70,Om0=0.3; but got {cosmology!r}."
         )
     return cosmology
+
+
+def _from_parameters(given: str | Mapping[str, float]) -> Any:
+    """It is flat unless Ode0 or Ok0 is given, and has a constant dark energy unless w0 or wa is."""
+    import astropy.cosmology
+
+    known = {word: name for name, words in PARAMETERS.items() for word in words.split()}
+    try:
+        items = (
+            (x.split("=") for x in given.split(",")) if isinstance(given, str) else given.items()
+        )
+        values = {known[re.sub(r"[\s_]", "", key).lower()]: float(x) for key, x in items}
+        if "h" in values:
+            values["H0"] = 100 * values.pop("h")
+        if "Ok0" in values:
+            values["Ode0"] = 1 - values["Om0"] - values.pop("Ok0")
+        kind = "w0waCDM" if {"w0", "wa"} & set(values) else "LambdaCDM"
+        return getattr(astropy.cosmology, "Flat" * ("Ode0" not in values) + kind)(**values)
+    except (KeyError, TypeError, ValueError):
+        raise ValueError(
+            f"Cannot read the cosmology {given!r}. It needs H0 or h, and Om0, as in "
+            f"H0=70,Om0=0.3; and may have any of {list(PARAMETERS)[3:]}."
+        ) from None
+
+
+def _as_redshifts(given: ArrayLike) -> ArrayLike:
+    """Numbers, from redshifts or from velocities cz."""
+    from astropy import constants
+
+    if not hasattr(given, "unit") or not unit_of(given):
+        return given
+    if given.unit.is_equivalent("km/s"):
+        return given.value * float(given.unit.to("m/s") / constants.c.value)
+    if not (given.unit.is_equivalent("") or str(given.unit) == "redshift"):
+        raise ValueError(
+            f"The redshift is in {given.unit}; it must have no unit, or be a velocity."
+        )
+    return given.value * given.unit.decompose().scale
+
+
+def _require_flat(model: Any, redshift: float) -> None:
+    """No flat space has a curved one's separations both across the line of sight and along it."""
+    along, across = (
+        f(redshift).to_value("Mpc")
+        for f in (model.comoving_distance, model.comoving_transverse_distance)
+    )
+    if abs(across / along - 1) > CURVED:
+        raise ValueError(
+            f"The cosmology is curved: at z = {redshift:.3g}, flat positions would be off by "
+            f"{abs(across / along - 1):.1%} across the line of sight. Use a flat cosmology."
+        )
 
 
 def comoving_positions(
@@ -49,9 +119,10 @@ def comoving_positions(
     Args:
         ra: Right ascensions, in degrees unless they state a unit.
         dec: Declinations.
-        redshift: Positive redshifts.
+        redshift: Positive redshifts, or velocities cz with their unit.
         distance: In their place, comoving distances; in `unit` unless they state one.
-        cosmology: An astropy cosmology, or the name of one such as "Planck18".
+        cosmology: A flat astropy cosmology, the name of one such as "Planck18", or its parameters,
+            as in "H0=70,Om0=0.3" or a dictionary.
         unit: "Mpc" or "Mpc/h".
 
     Examples:
@@ -70,8 +141,9 @@ def comoving_positions(
     if (redshift is None) == (distance is None):
         raise ValueError("Pass either a redshift or a distance.")
     if distance is None:
-        z = checked_radii("redshift", redshift, HIGHEST)
+        z = checked_radii("redshift", _as_redshifts(redshift), HIGHEST)
         model = cosmology_of(cosmology)
+        _require_flat(model, z.max())
         nodes = np.linspace(0, np.log1p(z.max()), TABLE)
         table = model.comoving_distance(np.expm1(nodes)).to_value("Mpc")
         radii = CubicSpline(nodes, table)(np.log1p(z)) * (model.h if unit == "Mpc/h" else 1)
@@ -101,8 +173,14 @@ def checked_radii(name: str, values: ArrayLike, most: float = np.inf) -> np.ndar
     }
     for fault, where in faults.items():
         if where.any():
+            are_velocities = most < np.inf and np.nanmedian(x) > most
+            mend = (
+                "if they are velocities, give them the unit km/s"
+                if are_velocities
+                else "remove them"
+            )
             raise ValueError(
                 f"The {name} is {fault} in {where.sum():,} row(s), first in row "
-                f"{where.argmax() + 1}; remove them."
+                f"{where.argmax() + 1}; {mend}."
             )
     return x

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxcorr.bins.membership import checked_sectors
 from jaxcorr.bins.sight import checked_cuts, covering
-from jaxcorr.catalogues.footprint import Footprint
+from jaxcorr.catalogues.footprint import SAMPLE, Footprint, some_of
 from jaxcorr.catalogues.groups import PointSet, checked_shells, groups_of_randoms
 from jaxcorr.catalogues.objects import Region, checked_templates, checked_weights, with_columns
 from jaxcorr.catalogues.options import Options
@@ -33,7 +33,7 @@ from jaxcorr.spaces.globe import NUDGE
 from jaxcorr.spaces.sight import Sight
 from jaxcorr.sums.choice import catalogue_engine, checked_engine
 from jaxcorr.sums.counter import Counter
-from jaxcorr.support.arrays import is_traced, module_for
+from jaxcorr.support.arrays import default_float, far_zeros, is_traced, module_for
 from jaxcorr.support.compiling import compiled
 from jaxcorr.support.foreign import is_sky, split_edges, unit_of
 from jaxcorr.support.limits import require_memory
@@ -49,6 +49,16 @@ LEAST_RANDOMS = 4
 @compiled(static="curved", light=True)
 def _spanned(offsets: Offsets, side: Weighted, curved: bool) -> Spans:
     return spanned_degrees(offsets, side.projection(None), curved)
+
+
+def _zeros_of_templates(randoms: PointSet, count: int) -> np.ndarray:
+    """A template such as a date is taken about its middle, and not about a zero that is far off."""
+    templates = checked_templates(randoms, np.ones(count, bool))
+    return (
+        np.zeros(len(templates))
+        if is_traced(templates)
+        else np.asarray(far_zeros(templates, True), float)
+    )
 
 
 class Survey(Region):
@@ -131,10 +141,21 @@ class Survey(Region):
             sky=self.sky, units_per_degree=units_per_degree, shells=shells
         )
 
-        self.footprints = list(map(Footprint, np.split(self.x, np.cumsum(self.counts)[:-1])))
+        is_open = self.axes == 3 and self.periods is None
+        origin = self.space.embedded(np.zeros((1, 3)))[0] if is_open else None
+        sets = np.split(self.x, np.cumsum(self.counts)[:-1])
+        self.footprints = [
+            Footprint(
+                x,
+                None if each.weights is None else checked_weights(each, len(x), default_float()),
+                origin,
+            )
+            for x, each in zip(sets, randoms, strict=True)
+        ]
+        self.template_zeros = list(map(_zeros_of_templates, randoms, self.counts))
         self.middle = self.x.mean(axis=0) + NUDGE * self.sky * np.eye(self.x.shape[1])[0]
         # With zero mean, a trend leaves the density as it is.
-        self.levels = [self._polynomials(each.sample).mean(axis=1) for each in self.footprints]
+        self.levels = [self._polynomials(some_of(x, 25 * SAMPLE)).mean(axis=1) for x in sets]
         chosen = repr(self.frame), self.sky, trend, self.slop, self.bins.layout, self.label, radius
         seen = cuts, view.line_of_sight, repr(self.periods), options.engine, options.mesh
         groups = self.group_names, repr(shells)
@@ -143,6 +164,7 @@ class Survey(Region):
             *seen,
             *groups,
             self.counts,
+            np.concatenate(self.template_zeros).tobytes(),
             x[0].tobytes(),
             self.bins.edges.tobytes(),
         )
@@ -170,6 +192,7 @@ class Survey(Region):
         for k, (catalogue, (start, stop)) in enumerate(zip(given, limits, strict=True)):
             weights = checked_weights(catalogue, stop - start, dtype)
             templates = checked_templates(catalogue, np.ones(stop - start, bool))
+            templates = templates - self.template_zeros[k][:, None]
             side = with_columns(weights, templates, self.trend_at(k, self.x[start:stop]))
             padding = start, len(self.x) - stop
             side = Weighted(
@@ -196,8 +219,8 @@ class Survey(Region):
     def has_axes(self) -> str:
         return f"the randoms have {self.axes}"
 
-    def check(self, side: int, name: str, x: Places) -> None:
-        self.footprints[-side].check(name, x)
+    def check(self, side: int, name: str, x: Places, weights: np.ndarray) -> None:
+        self.footprints[-side].check(name, x, weights)
 
     def suits(
         self, side: int, x: Float[Array, "points axes"], live: Bool[Array, " points"]

@@ -116,9 +116,12 @@ class CataloguePlan(ObjectPlan):
         survey, found = self.survey, []
         stops = np.cumsum(survey.counts)
         sides = self.randoms.sides if is_traced(self) else jax.device_get(self.randoms.sides)
-        for side, stop, count in zip(sides, stops, survey.counts, strict=True):
+        for side, stop, count, zeros in zip(
+            sides, stops, survey.counts, survey.template_zeros, strict=True
+        ):
             own = slice(stop - count, stop)
             templates = side.templates[1 : len(side.templates) - len(survey.levels[0]), own]
+            templates = templates + zeros[:, None] if zeros.any() else templates
             groups = None
             if survey.groups is not None and survey.options.shells is None:
                 groups = np.array(survey.group_names)[survey.groups[own]]
