@@ -2,10 +2,10 @@
 
 import importlib.util
 
-PACKAGES = {"astropy_healpix": "astropy-healpix"}
+PACKAGES = {"astropy_healpix": "astropy-healpix", "cf_xarray": "cf-xarray"}
 
 # These are in the extra `geo`, and all others in `cli`.
-GEO = ("rasterio", "netCDF4", "openpyxl")
+GEO = ("rasterio", "netCDF4", "openpyxl", "pyproj", "xarray", "cf_xarray")
 
 
 def require(module: str, purpose: str) -> None:
