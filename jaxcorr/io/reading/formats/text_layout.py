@@ -19,11 +19,23 @@ MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 SAMPLE_LINES = 200
-SUMMARY = re.compile(
-    r"(?i)(grand |sub)?(totals?|sum|summe|gesamt|mean|average|avg|median|min|max|std|count)( .*)?:?"
+# A row with one of the first labels is a summary anywhere; with the second, at the table's end;
+# and with the third, only below another summary.
+TOTAL = re.compile(
+    r"(?i)(grand |sub-?)?(totals?|sum|summe|gesamt|mean|average|avg|median):?|.+ total"
 )
+SUMMARY = re.compile(
+    rf"{TOTAL.pattern}|(grand |sub)?(totals?|sum|summe|gesamt|mean|average|avg|median|min(imum)?|"
+    r"max(imum)?|std|count|st(an)?d(ard)?[. ]*dev(iation)?\.?|variance)( .*)?:?"
+)
+STATISTIC = re.compile(
+    r"(?i)(s\.?[de]\.?m?|n|cv|var|range|mode|skew\w*|kurt\w*|[qp]\d+|\d+ ?%)( .*)?:?"
+)
+# A block of summaries has at most this many rows.
+SUMMARY_ROWS = 20
 # Spreadsheets' errors, such as #DIV/0!, are cells and not comments.
 COMMENT = re.compile(r'\s*"?(#(?!N/A|[A-Z/0]+[!?])|sep=)')
+REMARK = re.compile(r":$|^=$")
 QUOTED = re.compile(r'(?<![^,;\t\r\n])"(?:[^"]|""){0,2000}+"(?![^,;\t\r\n])')
 
 
@@ -150,6 +162,27 @@ def _geo_eas(lines: list[str]) -> list[str]:
     return [""] * (1 + len(names)) + [" ".join(names), *lines[2 + len(names) :]]
 
 
+def _summaries(data: list[tuple[int, list[str]]]) -> dict[int, str]:
+    """The label of each line that sums up others."""
+
+    def label(row: list[str]) -> str:
+        return next((cell for cell in row if cell and not looks_like_data(cell)), "")
+
+    def has(pattern: re.Pattern[str], row: list[str]) -> bool:
+        return any(map(pattern.fullmatch, row))
+
+    found = {n: label(row) for n, row in data if has(TOTAL, row)}
+    if 2 * len(found) > len(data):  # The word is then a value of its column.
+        return {}
+    for k in range(max(2, len(data) - SUMMARY_ROWS), len(data)):
+        rows = [row for _, row in data[k:]]
+        is_apart = data[k][0] > data[k - 1][0] + 1 and data[k - 1][0] == data[k - 2][0] + 1
+        follow = has(SUMMARY, rows[0]) and all(has(SUMMARY, x) or has(STATISTIC, x) for x in rows)
+        if follow or is_apart and any(has(SUMMARY, x) for x in rows) and all(map(label, rows)):
+            return found | {n: label(row) for n, row in data[k:]}
+    return found
+
+
 def split_table(path: str, text: str, delimiter: str | None = None) -> TextTable:
     """Find the delimiter, skip titles and comments, and find the header if there is one."""
     numbered = [
@@ -190,12 +223,18 @@ def split_table(path: str, text: str, delimiter: str | None = None) -> TextTable
     ):
         units = [cell.strip("()[]") if cell.strip("-") else "" for cell in candidates.pop(0)]
     names = _header(candidates[: start + 1], width, delimiter)
+    if not start and (not names or any(map(REMARK.search, names))) and above:
+        # Some programs put the names in their first comment, and remarks below them.
+        first = above[0][1]
+        listed = _spaced_names(first, width) if delimiter == " " else _split(first, delimiter)
+        if len(listed) == width and not any(map(REMARK.search, listed)):
+            names, units = listed, []
     width = max(width, len(names))
 
     data = [(n, row) for n, row in rows[start:] if row != names]
-    notes = []
-    while len(data) > 2 and (label := next(filter(SUMMARY.fullmatch, data[-1][1]), None)):
-        notes.append(f"line {data.pop()[0]}, {label!r}, is a summary and is left out")
+    summaries = _summaries(data)
+    notes = [f"line {n}, {label!r}, is a summary and is left out" for n, label in summaries.items()]
+    data = [(n, row) for n, row in data if n not in summaries]
     for n, row in data:
         # With spaces between cells, only a two-column table shows which cell is missing.
         short = len(row) < width and delimiter == " " and width > 2

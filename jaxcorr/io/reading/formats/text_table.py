@@ -36,11 +36,19 @@ def text_sheet(path: str, content: bytes) -> Sheet:
 def untidy_sheet(path: str, text: str, delimiter: str | None = None, *notes: str) -> Sheet:
     """A table as people write one."""
     table = split_table(path, text, delimiter)
+    # A few cells under no name, beside columns that have names, are remarks.
+    is_remark = [
+        any(table.names) and not name and 0 < 2 * sum(map(bool, cells)) < len(cells)
+        for name, cells in zip(table.names, table.columns, strict=True)
+    ]
+    notes += ("a few cells beside the table are left out",) * any(is_remark)
     sheet = Sheet(path, [], table.lines, notes=(*notes, *table.notes))
     mark = decimal_mark(table.columns)
-    for name, unit, cells in zip(table.names, table.units, table.columns, strict=True):
+    for name, unit, cells, skip in zip(
+        table.names, table.units, table.columns, is_remark, strict=True
+    ):
         parse = functools.cache(functools.partial(parse_column, cells, sheet.where, mark))
-        if name or any(cells):
+        if not skip and (name or any(cells)):
             sheet.columns.append(Column(plain(name), plain(unit), parse, cells.copy))
     # The row numbers that pandas and R write have no name.
     if (

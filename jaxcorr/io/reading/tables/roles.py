@@ -1,11 +1,13 @@
 """Which of a table's columns are the positions, and which is the value."""
 
 import re
+from collections.abc import Sequence
 
 import numpy as np
 
 from jaxcorr.io.reading.tables.sheets import Column, Sheet
 from jaxcorr.io.reading.tables.sky_names import SKY, sky_pair
+from jaxcorr.support.messages import warn
 
 # Patterns for whole names, in lower case and without their units and punctuation.
 _AXIS = "(loc|location|coord|coordinate|pos|position|image|utm)?"
@@ -19,6 +21,8 @@ INDEX = (
     r"indexlevel0|"
 )
 FLAG = r".*(flags?|quality)|qual|dq|qc|mask|status|valid|good"
+VECTOR = r"pos|positions?|coord(inate)?s?|xyz?"
+WEIGHT = r".*weights?.*|wt|wgt|w(fkp|sys|systot|tot|comp|cp|noz|zfail)"
 ERROR = r".*(err|error|errors|sigma|uncertainty|stddev)|unc|sd|std|weights?"
 
 
@@ -48,11 +52,30 @@ def named_positions(columns: list[Column], spare: int = 0) -> list[Column]:
     """The columns whose names make them positions, leaving `spare` others."""
     if pair := sky_pair(columns):
         return pair[0]
+    if (vector := _first(columns, VECTOR)) and vector.components():
+        return vector.components()
     axes = [_first(columns, pattern) for pattern in (X, Y, Z)]
     flat = [column for k, column in enumerate(axes) if column and all(axes[:k])]
     flat = flat[: max(len(columns) - spare, 0)]
     time = _first(columns, TIME) or _first(columns, "t")
     return [time] if time and len(flat) < 2 and (not flat or time.key != "t") else flat
+
+
+def warn_of_unused_weights(
+    sheet: Sheet, used: Sequence[Column | None], option: str, *names: str
+) -> None:
+    """Warn of columns of numbers that are named like weights, or by `names`, and have no role."""
+    known = {part for column in used if column for part in (column, *column.factors)}
+    unused = [
+        x.name
+        for x in sheet.columns
+        if x not in known and is_named(x, WEIGHT, *names) and not x.is_text
+    ]
+    if unused:
+        warn(
+            f"{sheet.path} has the column(s) {unused}, which are named like weights but are not "
+            f"used. To use them, pass {option} with a name, or with a product such as 'A*B'."
+        )
 
 
 def first_axis(positions: list[Column]) -> str:
@@ -73,7 +96,12 @@ def choose(
         if len(usable) == 1 + needed and len(positions) < 2:
             dated = [c for c in usable if c.parse()[1]]
             positions = dated[:1] or [c for c in positions if c.key != "t"] or usable[:1]
-    rest = [c for c in usable if c not in positions]
+    rest = [
+        c
+        for c in usable
+        if c not in positions
+        and not (is_named(c, VECTOR, *(re.escape(x.key) for x in positions)) and c.components())
+    ]
     if positions and value is not None:
         return positions, value
     if positions and len(rest) == 1 and _may_be_value(rest[0], positions, free):

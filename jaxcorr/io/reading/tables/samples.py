@@ -73,7 +73,8 @@ def read_table(sheet: Sheet, request: Request) -> Contents:
     given = None if request.column is None else sheet.find(request.column)
     weights = None if request.weights is None else sheet.find(request.weights)
     reserved += [weights] if weights else []
-    asked = [sheet.find(name) for name in request.positions or ()]
+    reserved += [factor for column in reserved for factor in column.factors]
+    asked = sheet.find_all(request.positions or ())
     roles.require_one_role(sheet, asked, {"the value": given, "the weights": weights})
     positions, value = roles.choose(sheet, given, asked, reserved)
     values = sheet.numbers(value, request.missing)
@@ -103,6 +104,9 @@ def read_table(sheet: Sheet, request: Request) -> Contents:
                 f"{sheet.path} flags rows in its column {column.name}, and all of them are used. "
                 f"To keep those where it is zero, pass --quality {column.name}."
             )
+
+    if request.warns_of_weights:
+        roles.warn_of_unused_weights(sheet, [value, *reserved], "--weights")
 
     def other(name: str) -> tuple[np.ndarray, str]:
         return sheet.numbers(sheet.find(name), request.missing)[placed], sheet.find(name).unit

@@ -2,14 +2,16 @@
 
 import dataclasses
 import functools
+import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from jaxcorr.io.reading.contents import blank_missing
 from jaxcorr.io.reading.tables.text_cells import is_text, parse_column
 from jaxcorr.io.units import parse_unit, plain
+from jaxcorr.support.foreign import kind_of
 from jaxcorr.support.types import ArrayLike
 
 BRACKETS = re.compile(r"\s*[(\[]\s*([^)\]]*?)\s*[)\]]?$")
@@ -29,6 +31,8 @@ class Column:
     stated_unit: str
     parse: Callable[[], tuple[np.ndarray, bool]]  # The numbers, and whether they are dates in days.
     cells: Callable[[], list[str]] | None = None  # If they are text.
+    components: Callable[[], list["Column"]] = list  # If each cell is a vector.
+    factors: tuple["Column", ...] = ()  # If it is the product of these.
 
     @functools.cached_property
     def is_text(self) -> bool:
@@ -62,7 +66,7 @@ class Column:
             return stated
         if found := BRACKETS.search(self.name):
             remark = re.fullmatch(
-                r"(?i)icrs|[jb]?(2000|1950)(\.0)?|fk[45]|wgs ?84|utc|-*", found[1]
+                r"(?i)icrs|[jb]?(2000|1950)(\.0)?|fk[45]|wgs ?84|utc|-*|\d+", found[1]
             )
             return "" if remark else found[1]
         found = SUFFIX.search(self.name)
@@ -107,8 +111,20 @@ class Sheet:
         """Whether a column has this name. Only one with no name answers to its number."""
         return (found := self._named(name)) is not None and not (name.isdigit() and found.name)
 
+    def find_all(self, names: Sequence[str]) -> list[Column]:
+        """The columns of these names, with a vector as its components."""
+        return [part for x in map(self.find, names) for part in x.components() or [x]]
+
     def find(self, name: str) -> Column:
-        """The column of this name or number."""
+        """The column of this name or number, or the product of several, as in "a*b"."""
+        if self._named(name) is None and len(names := factor_names(name)) > 1:
+            factors = tuple(map(self.find, names))
+            return Column(
+                name,
+                "",
+                lambda: (math.prod(map(self.numbers, factors), start=np.ones(1)), False),
+                factors=factors,
+            )
         if (found := self._named(name)) is None:
             raise ValueError(
                 f"{self.path} has no single column {name!r}; its columns are {self.names}."
@@ -122,6 +138,8 @@ class Sheet:
             raise ValueError(
                 f"Column {column.name!r} of {self.path} holds dates; it must hold numbers."
             )
+        for factor in column.factors if missing else ():
+            values = values + 0 * self.numbers(factor, missing)
         return blank_missing(f"{self.label(column)} of {self.path}", values, missing)
 
     def labels(self, name: str, missing: tuple[float, ...] = ()) -> np.ndarray:
@@ -130,6 +148,11 @@ class Sheet:
         if column.cells is not None and column.is_text:
             return np.array(column.cells())
         return self.numbers(column, missing)
+
+
+def factor_names(name: str) -> list[str]:
+    """The names in a product."""
+    return [each.strip() for each in name.split("*")]
 
 
 def with_masks(columns: list[Column]) -> list[Column]:
@@ -177,4 +200,16 @@ def array_column(
         masked = np.ma.masked_array(np.asarray(data, float), getattr(data, "mask", False))
         return masked.filled(np.nan), False
 
-    return Column(plain(name), plain(unit), functools.cache(parse), cells if text else None)
+    def components() -> list[Column]:
+        data: ArrayLike = np.zeros(0) if text else load()
+        if kind_of(data) == "O" and len({np.shape(row) for row in data}) == 1:
+            data = np.stack(list(data))
+        if data.ndim != 2 or data.shape[1] not in (2, 3):
+            return []
+        parts = (functools.partial(data.__getitem__, np.s_[:, k]) for k in range(data.shape[1]))
+        return [array_column(path, f"{name}[{k}]", unit, part) for k, part in enumerate(parts)]
+
+    words = cells if text else None
+    return Column(
+        plain(name), plain(unit), functools.cache(parse), words, functools.cache(components)
+    )
