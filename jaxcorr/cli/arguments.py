@@ -36,8 +36,10 @@ def names(text: str) -> tuple[str, ...]:
     return tuple(text.split(","))
 
 
-def planes(text: str) -> int | list[int]:
-    """One number, or several."""
+def planes(text: str) -> int | list[int] | dict[str, int]:
+    """One number, several, or one for each of some named dimensions."""
+    if "=" in text:
+        return {name: int(index) for name, index in (x.split("=") for x in text.split(","))}
     return [int(part) for part in text.split(",")] if "," in text else int(text)
 
 
@@ -47,8 +49,8 @@ def pi_edges(text: str) -> list[float]:
     return jaxcorr.linear_edges(0, float(most), int(count)).tolist() if colon else numbers(text)
 
 
-def shells(text: str) -> float | list[float]:
-    """A width, or edges."""
+def one_or_several(text: str) -> float | list[float]:
+    """A number, or a list of them."""
     return numbers(text) if "," in text else float(text)
 
 
@@ -143,7 +145,11 @@ def _add_observation(command: argparse.ArgumentParser) -> None:
     )
     add("--exposure", metavar="F", help="the exposure; means that MAP holds counts")
     add("--counts", action="store_true", help="MAP holds counts, evenly exposed")
-    add("--weights", metavar="F", help="weights (default: the exposure, or one)")
+    add(
+        "--weights",
+        metavar="F",
+        help="weights, or columns to multiply as A*B (default: the exposure, or one)",
+    )
     add("--noise-variance", metavar="F", help="variance of the white noise to remove")
     add("--variogram", action="store_true", help="add the semivariance, and plot that")
     _add_measurement(command)
@@ -154,11 +160,16 @@ def _add_observation(command: argparse.ArgumentParser) -> None:
         "--plane",
         type=planes,
         metavar="K,...",
-        help="planes of a cube or bands of a raster, from 0",
+        help="planes of a cube or bands of a raster, from 0; in NetCDF also as time=2,level=0",
     )
     add("--column", metavar="NAME,...", help="the columns of values, or the variables")
     add("--positions", type=names, metavar="A,B", help="their positions")
-    add("--sky", action="store_true", default=None, help="those are longitude and latitude")
+    add(
+        "--sky",
+        action="store_true",
+        default=None,
+        help="those are longitude and latitude; or undo a raster's projection",
+    )
     add("--flat", action="store_false", dest="sky", default=None, help="those are flat")
     add(
         "--energy",
@@ -189,14 +200,23 @@ def _add_observation(command: argparse.ArgumentParser) -> None:
     add("--redshift", metavar="NAME", help="the column of redshifts; --unit is Mpc or Mpc/h")
     add("--distance", metavar="NAME", help="or, the column of comoving distances")
     add("--random-radial", metavar="NAME", help="that column of the randoms, if named otherwise")
-    add("--cosmology", metavar="NAME", help="one of astropy's, such as Planck18")
+    add(
+        "--cosmology",
+        metavar="NAME",
+        help="one of astropy's, such as Planck18; or as H0=70,Om0=0.3",
+    )
     add(
         "--shells",
-        type=shells,
+        type=one_or_several,
         metavar="X|A,B,...",
         help="width or edges of shells, if the randoms have the objects' redshifts",
     )
-    add("--periodic", type=float, metavar="SIDE", help="MAP is a catalogue in a periodic box")
+    add(
+        "--periodic",
+        type=one_or_several,
+        metavar="SIDE,...",
+        help="MAP is a catalogue in a periodic box",
+    )
     add("--mu", type=int, metavar="N", help="divide each bin of s into N of |mu|")
     add("--pi", type=pi_edges, metavar="MAX:N|A,B,...", help="bins of |pi|; the others are of r_p")
     add("--line-of-sight", type=int, metavar="K", help="an axis, from 0 (default: from the origin)")

@@ -34,7 +34,7 @@ class Sampling:
         slop: As for `Grid` and `Points`.
         sectors: As for `Grid`.
         mu, pi, line_of_sight: As for `Points`.
-        periodic: A catalogue's periodic side.
+        periodic: A catalogue's periodic side, or one for each axis.
         engine: As for `Points`. It is no part of a measurement, and so is not saved.
     """
 
@@ -46,7 +46,7 @@ class Sampling:
     mu: int | None = None
     pi: Sequence[float] | None = None
     line_of_sight: int | None = None
-    periodic: float | None = None
+    periodic: float | Sequence[float] | None = None
     engine: str = "auto"
 
     def in_unit(self, factor: float) -> "Sampling":
@@ -57,7 +57,7 @@ class Sampling:
             self,
             coordinates=self.coordinates * factor,
             pi=self.pi and [factor * x for x in self.pi],
-            periodic=self.periodic and factor * self.periodic,
+            periodic=self.periodic and np.multiply(factor, self.periodic).tolist(),
         )
 
     def seen_as(self, options: object) -> "Sampling":

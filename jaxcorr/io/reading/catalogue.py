@@ -4,26 +4,21 @@ import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
 from jaxcorr.catalogues.groups import checked_shells
 from jaxcorr.estimator.inputs import Maps
 from jaxcorr.io.reading.binning import Binning
-from jaxcorr.io.reading.contents import Contents
 from jaxcorr.io.reading.directions import sight_notes, with_sectors
-from jaxcorr.io.reading.formats.detect import read_sheet, split_extension
+from jaxcorr.io.reading.formats.detect import split_extension
 from jaxcorr.io.reading.groups import have_copied_distances
 from jaxcorr.io.reading.options import Options, listed, recorded
 from jaxcorr.io.reading.patches import Asked, Axes, PatchSource, in_words, read_centres
 from jaxcorr.io.reading.placing import as_summed, separation_unit
+from jaxcorr.io.reading.points import Listed, read_points
 from jaxcorr.io.reading.radial import Radial
-from jaxcorr.io.reading.regions.exclusions import excluded
 from jaxcorr.io.reading.sky import frame_of, moved
-from jaxcorr.io.reading.tables import roles
-from jaxcorr.io.reading.tables.samples import decision, locate
-from jaxcorr.io.reading.tables.sheets import Column, Sheet
 from jaxcorr.io.sampling import Sampling
 from jaxcorr.io.saving.arrays import Settings
 from jaxcorr.io.saving.field import SavedRandoms
@@ -35,25 +30,10 @@ from jaxcorr.sums.choice import engine_name
 from jaxcorr.support.files import PathLike
 from jaxcorr.support.messages import warn
 from jaxcorr.support.pytree import fill
-from jaxcorr.support.types import ArrayLike, Float
+from jaxcorr.support.types import ArrayLike
 
 # So many shells are suggested for a survey that needs them.
 SHELLS = 50
-
-
-class Listed(NamedTuple):
-    """One table's points."""
-
-    path: PathLike
-    sampling: Sampling
-    unit: str
-    frame: str
-    weights: Float[np.ndarray, " points"]
-    templates: Float[np.ndarray, "templates points"] | None
-    labels: np.ndarray | None  # Of their patches.
-    groups: np.ndarray | None
-    first_axis: str
-    notes: list[str]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -118,90 +98,6 @@ class Catalogue:
         return Result(
             estimate, self.unit, density, settings, fields=(self.randoms,), inputs=self.inputs
         )
-
-
-def _position_columns(
-    sheet: Sheet,
-    choices: Sequence[Sequence[str] | None],
-    weights: Column | None,
-    others: list[Column],
-) -> list[Column]:
-    """The table's own choice; else the first inherited one that it has; else those named so."""
-    own, *inherited = map(listed, choices)
-    names = own or next((x for x in inherited if x and all(map(sheet.has, x))), [])
-    free = [column for column in sheet.columns if column is not weights]
-    named = list(map(sheet.find, names)) or roles.named_positions(free)
-    if not named and (numbers := [x for x in inherited if x and all(map(str.isdigit, x))]):
-        named = list(map(sheet.find, numbers[0]))
-    free = [column for column in free if column not in others]
-    if not named and (any(column.name for column in free) or len(free) > 3):
-        raise ValueError(
-            f"{sheet.path} has the columns {sheet.names}; say which are the positions with "
-            "--positions, --random-positions or --cross-positions."
-        )
-    roles.require_one_role(sheet, named, {"the weights": weights})
-    return named or free
-
-
-def _read_points(
-    path: PathLike,
-    given: Options,
-    position_names: Sequence[Sequence[str] | None],
-    weight_names: Sequence[str | None],
-    of_randoms: bool = False,
-) -> Listed:
-    """Each list of names starts with the table's own. It inherits the others if it has them."""
-    sheet = read_sheet(path)
-    missing = tuple(listed(given.missing))
-    own, *inherited = weight_names
-    column = own or next((name for name in inherited if name and sheet.has(name)), None)
-    patches = Asked.of(given.patches).column
-    others = list(map(sheet.find, listed(given.templates)))
-    templates = [sheet.numbers(each, missing) for each in others]
-    weighted = None if column is None else sheet.find(column)
-    others += map(sheet.find, listed(patches) + listed(given.groups))
-    positions = _position_columns(sheet, position_names, weighted, others)
-    sampling, unit, frame = locate(sheet, positions, missing, given.sky)
-    weights = np.ones(len(sampling.coordinates))
-    if weighted is not None:
-        weights = sheet.numbers(weighted, missing)
-
-    kept = np.isfinite(sampling.coordinates).all(axis=1) & ~np.isnan(weights)
-    where = " and ".join(map(sheet.label, positions))
-    weighting = "unweighted" if column is None else f"weighted by {column!r}"
-    notes = [
-        f"{path}: {kept.sum():,} points at {where}, {weighting}; {decision(sampling, frame)}",
-        *sheet.notes,
-    ]
-    if not kept.all():
-        notes.append(f"{path}: {np.sum(~kept):,} rows have no position or weight, and are left out")
-    kept &= weights != 0
-    for source in listed(given.exclude):
-        inside, note = excluded(source, Contents(weights, sampling, unit, frame=frame), kept)
-        kept &= ~inside
-        notes.append(note)
-    if radial := Radial.of(given):
-        third = radial.column(sheet, of_randoms)
-        roles.require_one_role(
-            sheet, positions, {f"the {radial.kind}": third, "the weights": weighted}
-        )
-        (sampling, unit), frame = radial.positions(sheet, third, sampling, frame, given), ""
-        notes.append(
-            f"{path}: {radial.kind} from {sheet.label(third)}; comoving positions in {unit}"
-        )
-    rows = slice(None) if kept.all() else kept  # A large table is not copied without need.
-    return Listed(
-        path=path,
-        sampling=Sampling(sampling.kind, sampling.coordinates[rows]),
-        unit=unit,
-        frame=frame,
-        weights=weights[rows],
-        templates=np.stack(templates)[:, rows] if templates else None,
-        labels=None if patches is None else sheet.labels(patches, missing)[rows],
-        groups=None if given.groups is None else sheet.labels(given.groups, missing)[rows],
-        first_axis=roles.first_axis(positions),
-        notes=notes,
-    )
 
 
 def _no_randoms(objects: Listed) -> Listed:
@@ -275,7 +171,7 @@ def read_catalogue(
     mu: int | None = None,
     pi: ArrayLike | None = None,
     line_of_sight: int | None = None,
-    periodic: float | None = None,
+    periodic: float | Sequence[float] | None = None,
     redshift: str | None = None,
     distance: str | None = None,
     random_radial: str | None = None,
@@ -295,10 +191,10 @@ def read_catalogue(
         x is not None for x in (cross_weights, cross_randoms, cross_positions)
     ):
         raise ValueError("Options for a second catalogue were given, but no second one (--cross).")
-    objects = [_read_points(path, given, [positions], [weights])]
+    objects = [read_points(path, given, [positions], [weights])]
     if cross is not None:
         objects.append(
-            _read_points(cross, given, [cross_positions, positions], [cross_weights, weights])
+            read_points(cross, given, [cross_positions, positions], [cross_weights, weights])
         )
     if randoms is None and periodic is None:
         raise ValueError("A catalogue needs randoms (--randoms), unless it is a --periodic box.")
@@ -308,11 +204,18 @@ def read_catalogue(
         sides = [_no_randoms(objects[0])]
     else:
         names = [random_positions, positions]
-        sides = [_read_points(randoms, given, names, [random_weights, weights], of_randoms=True)]
+        sides = [read_points(randoms, given, names, [random_weights, weights], of_randoms=True)]
     if cross_randoms is not None:
         names = [None, random_positions, cross_positions, positions]
         columns = [None, random_weights, cross_weights, weights]
-        sides.append(_read_points(cross_randoms, given, names, columns, of_randoms=True))
+        sides.append(read_points(cross_randoms, given, names, columns, of_randoms=True))
+    for table, own in zip(objects, sides * 2, strict=False):
+        if table.is_weighted and not own.is_weighted and randoms is not None:
+            warn(
+                f"The objects in {table.path} have weights, but the randoms have none. That is "
+                "right only if the weighted objects follow the randoms, as with weights for "
+                "completeness. Otherwise name the randoms' column with --random-weights."
+            )
     main = objects[0]
     unit, conversion = separation_unit(path, main.unit, main.frame, unit)
     objects = [_like(main, table, conversion) for table in objects]
@@ -325,15 +228,24 @@ def read_catalogue(
         objects, sides = tables[: len(objects)], tables[len(objects) :]
     every_random = np.concatenate([table.sampling.coordinates for table in sides])
     sampling = dataclasses.replace(sides[0].sampling, coordinates=every_random)
-    sampling = as_summed(sampling, slop, engine)
-    sampling = dataclasses.replace(sampling, periodic=periodic).seen_as(given)
+    axis_count = every_random.shape[1]
+    periods = None if periodic is None else np.asarray(periodic, float)
+    if periods is not None and periods.shape not in ((), (axis_count,)):
+        raise ValueError(
+            f"--periodic has {periods.size} sides, but the positions have {axis_count} axes; give "
+            "one side, or one for each axis."
+        )
+    sampling = dataclasses.replace(sampling, periodic=None if periods is None else periods.tolist())
     nearest = objects[0].sampling.reach(())[0]
     binning = Binning.of(given)
-    if periodic is not None and edges is None and max_sep is None:
+    if periods is not None and edges is None and max_sep is None:
         # The last node of the linear basis fades out within half the box too.
-        binning = binning._replace(max_sep=periodic / (2 if basis == "tophat" else 5))
-    field = objects[0].sampling if randoms is None else sampling
+        binning = binning._replace(max_sep=periods.min() / (2 if basis == "tophat" else 5))
+    field = (
+        objects[0].sampling if randoms is None else dataclasses.replace(sampling, slop=slop or 0)
+    )
     edges = binning.for_field(field, main.weights.shape, unit, nearest)
+    sampling = as_summed(sampling, slop, engine, edges).seen_as(given)
     described = tuple(Maps(weights=table.weights, templates=table.templates) for table in sides)
 
     notes = [note for table in objects + sides for note in table.notes]
@@ -341,13 +253,14 @@ def read_catalogue(
     if (radial := Radial.of(given)) and radial.cosmology is not None:
         settings["cosmology"] = radial.in_words()
         notes.append(f"cosmology: {settings['cosmology']}")
-    box = "" if periodic is None else f"a periodic box of side {periodic:g}; "
+    lengths = " by ".join(f"{x:g}" for x in np.ravel(() if periods is None else periods))
+    box = f"a periodic box of side {lengths}; " if lengths else ""
     described_randoms = "no randoms" if randoms is None else f"randoms are {sampling.describe(())}"
     notes.append(f"engine: {engine_name(sampling.engine)}")
     notes.append(f"geometry: {box}{described_randoms}")
     settings.update(edges=edges.tolist(), catalogue=True, counts=True, notes=notes)
     if randoms is None:
-        settings["area"] = sampling.periodic and sampling.periodic ** every_random.shape[1]
+        settings["area"] = float(np.prod(np.broadcast_to(sampling.periodic or 0, axis_count)))
     else:
         crowding = sides[0].weights.mean() ** (1 / every_random.shape[1])
         settings["random_spacing"] = sampling.reach(())[0] / crowding
@@ -370,7 +283,7 @@ def read_catalogue(
     files = [table.path for table in objects + sides] + listed(exclude) + listed(asked.file)
 
     def read_like(path: PathLike) -> Listed:
-        return _like(main, _read_points(path, given, [positions], [weights]), conversion)
+        return _like(main, read_points(path, given, [positions], [weights]), conversion)
 
     return Catalogue(
         unit=unit,

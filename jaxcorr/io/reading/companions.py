@@ -82,7 +82,12 @@ def read_accompanied(
     }
     reserved = request.reserved | frozenset(columns.values())
     onto = files.get("exposure", main if bins_onto_main else None)
-    contents = read_contents(path, request._replace(reserved=reserved, weights=weights, onto=onto))
+    contents = read_contents(
+        path,
+        request._replace(
+            reserved=reserved, weights=weights, onto=onto, warns_of_weights=main is None
+        ),
+    )
     if weights is not None and contents.labels is not None:  # In a table, a number is a column's.
         columns["weights"] = weights
     main = contents if main is None else main

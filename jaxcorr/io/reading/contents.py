@@ -2,12 +2,13 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from astropy.wcs import WCS
 
+from jaxcorr.io.reading.ground import System
 from jaxcorr.io.sampling import Sampling
 from jaxcorr.support.files import PathLike
 from jaxcorr.support.foreign import UNSEEN
@@ -28,7 +29,7 @@ class Request(NamedTuple):
     positions: tuple[str, ...] | None = None
     sky: bool | None = None  # Whether positions are on the sphere, if the user said.
     weights: str | None = None  # The name or number of a column, if the weights may be one.
-    plane: int | None = None
+    plane: int | Mapping[str, int] | None = None  # Or the index along each named dimension.
     energy: tuple[float, float] | None = None
     energy_column: str | None = None
     missing: tuple[float, ...] = ()
@@ -37,7 +38,15 @@ class Request(NamedTuple):
     reserved: frozenset[str] = frozenset()  # Columns that have another use.
     onto: "Contents | None" = None  # The map on whose pixels events are counted.
     band: Band = np.sum
+    warns_of_weights: bool = False  # Whether a column of weights that is not used draws a warning.
     bins: int = 0  # If a grid is to be measured: for how many bins each pixel holds a sum.
+
+    @property
+    def plane_number(self) -> int | None:
+        """The plane, for a format whose dimensions have no names."""
+        if isinstance(self.plane, Mapping):
+            raise ValueError("Only NetCDF has named dimensions; give --plane a number.")
+        return self.plane
 
 
 class HealpixPixels(NamedTuple):
@@ -63,7 +72,9 @@ class Contents:
     healpix: HealpixPixels | None = None
     frame: str = ""  # Of a table or HEALPix map: an astropy frame, or "earth"; "" if unknown.
     first_axis: str = "y"  # That from which directions are counted.
-    crs: str | None = None  # Of a raster: its reference system as WKT; "" if unknown.
+    is_raster: bool = False  # Whether it is on the ground, where an image's WCS is on the sky.
+    system: System | None = None  # Its coordinate reference system.
+    unprojects: bool = False  # Whether its projected positions are to be put on the sphere.
     columns: Callable[[str], tuple[np.ndarray, str]] | None = None  # Numbers and unit by name.
     labels: Callable[[str], np.ndarray] | None = None  # Of a table: a column's numbers or words.
     events: bool = False
@@ -90,12 +101,22 @@ def require_size(path: PathLike, shape: tuple[int, ...], request: Request | None
         )
 
 
+def is_marked(values: np.ndarray, mark: float) -> np.ndarray:
+    """Where the values equal a mark, though either may have been rounded to float32."""
+    with np.errstate(over="ignore"):
+        single = np.float32(mark)
+    found = values == mark
+    for twin in {float(single), float(str(single))} - {mark} if np.isfinite(single) else ():
+        found |= values == twin
+    return found
+
+
 def blank_missing(name: str, values: np.ndarray, missing: tuple[float, ...]) -> np.ndarray:
     """NaN for the declared fill values and for UNSEEN, and a warning if another seems to be one."""
     low = np.fmin.reduce(values, None, initial=np.inf)
     high = np.fmax.reduce(values, None, initial=-np.inf)
     for fill in (*missing, *[UNSEEN] * bool(low < UNSEEN / 2)):
-        values = np.where((values == fill) | (values == np.float32(fill)), np.nan, values)
+        values = np.where(is_marked(values, fill), np.nan, values)
     for extreme in {float(low), float(high)}:
         digits = f"{abs(extreme):.7g}".replace(".", "")
         nines = abs(extreme) >= 99 and set(digits.rstrip("0").removesuffix("25")) == {"9"}

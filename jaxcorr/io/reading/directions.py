@@ -34,7 +34,7 @@ def with_sectors(
 def compass_of(main: Contents) -> list[float] | None:
     """That (a, b) for an image or a raster, or None if it does not say where north is."""
     wcs = main.wcs
-    if wcs is None or not on_the_sky(wcs) and main.crs is None:
+    if wcs is None or not on_the_sky(wcs) and not main.is_raster:
         return None
     middle = (np.array(wcs.pixel_shape) - 1) / 2
     # An array's first axis is FITS's second.

@@ -8,7 +8,6 @@ import numpy as np
 from jaxcorr.estimator.inputs import Maps
 from jaxcorr.io.reading.contents import Contents
 from jaxcorr.io.reading.formats.fits_healpix import on_pixels
-from jaxcorr.io.reading.formats.raster import same_system
 from jaxcorr.io.reading.sky import require_same_pixels
 from jaxcorr.io.reading.tables.sky_names import UNNAMED
 from jaxcorr.io.units import factor_between
@@ -32,7 +31,7 @@ def aligned(
             f"{name} has shape {other.values.shape}, but the map has shape {main.values.shape}; "
             "they must be sampled alike."
         )
-    if main.crs and other.crs and main.crs != other.crs and not same_system(main.crs, other.crs):
+    if main.system and other.system and not main.system.equals(other.system):
         raise ValueError(f"{name} is in another reference system than the map; reproject it.")
     if main.wcs is not None and other.wcs is not None and other.wcs is not main.wcs:
         require_same_pixels(name, main.wcs, other.wcs)

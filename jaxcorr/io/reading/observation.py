@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import inspect
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -140,7 +140,7 @@ def read(
     rebin: int | None = None,
     column: str | None = None,
     positions: tuple[str, ...] | None = None,
-    plane: int | None = None,
+    plane: int | Mapping[str, int] | None = None,
     energy: tuple[float, float] | None = None,
     energy_column: str | None = None,
     patches: PatchSource = None,
@@ -201,14 +201,14 @@ def observations(
 
     sampling, sides, kept = place(main, [each.maps for each in found], request.rebin)
     wanted = None if given.unit is None else str(given.unit)
-    unit, conversion = separation_unit(given.path, main.unit, main.frame, wanted)
+    unit, conversion = separation_unit(given.path, main.unit, main.frame, wanted, main.system)
     sampling = sampling.in_unit(conversion)
     if given.sectors is not None:
         sampling, settings["position_angle"] = with_sectors(main, sampling, given.sectors)
         settings["first_axis"] = main.first_axis
-    sampling = as_summed(sampling, given.slop, given.engine).seen_as(given)
     shape = sides[0].values.shape
-    edges = binning.for_field(sampling, shape, unit)
+    edges = binning.for_field(dataclasses.replace(sampling, slop=given.slop or 0.0), shape, unit)
+    sampling = as_summed(sampling, given.slop, given.engine, edges).seen_as(given)
     # A map with a line of sight, or scattered with a slop, has only top-hat bins.
     can_be_linear = (
         given.mu is None and given.pi is None and (sampling.kind == "grid" or not sampling.slop)
@@ -218,7 +218,7 @@ def observations(
     geometry = sampling.geometry(shape, edges, settings["basis"])
 
     inputs = [file for each in found for file in each.inputs]
-    frame = frame_of(main.wcs) if on_the_sky(main.wcs) and main.crs is None else None
+    frame = frame_of(main.wcs) if on_the_sky(main.wcs) and not main.is_raster else None
     axes = Axes(sampling, unit, main.frame if frame is None else frame.name)
     patches = map_patches(asked, main, kept, axes)
     inputs += [split_extension(file)[0].resolve() for file in listed(asked.file)]
@@ -235,7 +235,7 @@ def observations(
     notes = [note for each in found for note in each.notes]
     why = (
         " (the pixels' true positions, as a flat grid would err by over 1%)"
-        if main.curved and main.crs is None
+        if main.curved and main.wcs is not None and not main.is_raster
         else ""
     )
     notes += [f"engine: {geometry.engine.name}", f"geometry: {sampling.describe(shape)}{why}"]

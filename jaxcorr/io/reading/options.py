@@ -1,6 +1,7 @@
 """The keywords that a reader was called with."""
 
 import types
+from collections.abc import Mapping
 from typing import TypeAlias
 
 import numpy as np
@@ -27,6 +28,8 @@ def recorded(options: Options) -> Settings:
 def _plain(value: ArrayLike) -> object:
     if isinstance(value, list | tuple):
         return list(map(_plain, value))
+    if isinstance(value, Mapping):
+        return {str(key): _plain(each) for key, each in value.items()}
     if hasattr(value, "comoving_distance"):
         return str(value)
     array = np.asarray(value)

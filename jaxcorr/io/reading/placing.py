@@ -8,6 +8,7 @@ from jaxcorr.estimator.inputs import Maps
 from jaxcorr.geometry.samples import MAX_POINTS
 from jaxcorr.io.reading.contents import Contents
 from jaxcorr.io.reading.formats.fits_healpix import centres
+from jaxcorr.io.reading.ground import System
 from jaxcorr.io.reading.maps import at, block_labels, merge
 from jaxcorr.io.reading.sky import true_positions
 from jaxcorr.io.reading.tables.sky_names import UNNAMED
@@ -17,7 +18,9 @@ from jaxcorr.sums.choice import checked_engine
 from jaxcorr.support.files import PathLike
 from jaxcorr.support.messages import warn
 
-DEFAULT_SLOP = 0.3
+# The slop for a large input: the first where every bin is wider than this share of its upper edge,
+# as logarithmic ones are, and otherwise the second. Narrow bins show finer structure.
+WIDE_BIN, WIDE_SLOP, NARROW_SLOP = 0.15, 0.3, 0.1
 
 
 def _factor(main: Contents, rebin: int | None) -> int:
@@ -61,20 +64,25 @@ def place(
         axes = [(x + np.minimum(x + factor, n) - 1) / 2 for x, n in zip(starts, sizes, strict=True)]
         pixels = np.stack([x.ravel() for x in np.meshgrid(*axes, indexing="ij")][::-1], axis=1)
         sampling = true_positions(main.wcs, pixels)
+    if main.unprojects and main.system is not None:
+        metres = 1e3 * main.system.km_per_degree
+        sampling = Sampling("sphere", main.system.lonlat(sampling.coordinates), metres)
     used = np.any([side.weights.ravel() > 0 for side in sides], axis=0)
     used &= np.isfinite(sampling.coordinates).all(axis=1)
-    kept = Sampling(sampling.kind, sampling.coordinates[used])
+    kept = dataclasses.replace(sampling, coordinates=sampling.coordinates[used])
     used = used.reshape(sides[0].values.shape)
     return kept, [at(side, used) for side in sides], used
 
 
-def as_summed(sampling: Sampling, slop: float | None, engine: str | None) -> Sampling:
+def as_summed(
+    sampling: Sampling, slop: float | None, engine: str | None, edges: np.ndarray
+) -> Sampling:
     """The sampling with its engine and the slop asked for, or one if it is too large without."""
     engine = checked_engine("auto" if engine is None else engine)
     if sampling.kind == "grid" and engine != "auto":
         warn("--engine does not apply to a grid, whose sums are FFTs, and is ignored.")
     if slop is None and sampling.kind != "grid" and len(sampling.coordinates) > MAX_POINTS:
-        slop = DEFAULT_SLOP
+        slop = WIDE_SLOP if np.all(np.diff(edges) > WIDE_BIN * edges[1:]) else NARROW_SLOP
         warn(
             f"{len(sampling.coordinates):,} points are over the limit of {MAX_POINTS:,} for exact "
             f"sums; using --slop {slop}."
@@ -92,7 +100,7 @@ def pixel_size(main: Contents, conversion: float) -> float | None:
 
 
 def separation_unit(
-    path: PathLike, native: str, frame: str, wanted: str | None
+    path: PathLike, native: str, frame: str, wanted: str | None, system: System | None = None
 ) -> tuple[str, float]:
     """The unit of separations, and the factor from the file's own."""
     if wanted is None or wanted == native:
@@ -104,7 +112,7 @@ def separation_unit(
     if not native:
         return canonical(wanted), 1.0
     if frame in ("earth", UNNAMED) and (per_km := factor_between("km", wanted)):
-        return canonical(wanted), EARTH_KM_PER_DEGREE * per_km
+        return canonical(wanted), (system.km_per_degree if system else EARTH_KM_PER_DEGREE) * per_km
     if (factor := factor_between(native, wanted)) is None:
         found = "in pixels, as it has no WCS" if native == "pix" else f"in {native}"
         raise ValueError(f"Separations in {path} are {found}, and cannot be given in {wanted}.")

@@ -10,9 +10,12 @@ from jaxcorr.io.reading.sky import frame_of, moved
 from jaxcorr.io.reading.tables import roles
 from jaxcorr.io.reading.tables.sheets import Column, Sheet
 from jaxcorr.io.sampling import Sampling
-from jaxcorr.io.units import canonical, factor_between
+from jaxcorr.io.units import canonical, factor_between, parse_unit
 
-USUAL = {"redshift": "z|redshift", "distance": "(comoving)?dist(ance)?|chi"}
+USUAL = {
+    "redshift": "z|redshift|z(spec|obs|cmb|helio)|cz",
+    "distance": "(comoving)?dist(ance)?|chi",
+}
 
 
 class Radial(NamedTuple):
@@ -41,23 +44,32 @@ class Radial(NamedTuple):
         model = cosmology_of(given.cosmology) if kind == "redshift" else None
         return cls(kind, getattr(given, kind), given.random_radial, unit, model)
 
-    def column(self, sheet: Sheet, of_randoms: bool) -> Column:
+    def column(self, sheet: Sheet, of_randoms: bool, is_first: bool) -> Column:
         """The one named; in a table that lacks the objects' name, the one with a usual name."""
         name = self.random_name if of_randoms and self.random_name else self.name
         usual = [x for x in sheet.columns if roles.is_named(x, USUAL[self.kind])]
-        inherits = of_randoms and not self.random_name and not sheet.has(name)
+        inherits = not is_first and not (of_randoms and self.random_name) and not sheet.has(name)
         return usual[0] if inherits and len(usual) == 1 else sheet.find(name)
 
     def positions(
-        self, sheet: Sheet, column: Column, sampling: Sampling, frame: str, given: Options
+        self,
+        sheet: Sheet,
+        column: Column,
+        sampling: Sampling,
+        frame: str,
+        given: Options,
+        kept: np.ndarray,
     ) -> tuple[Sampling, str]:
-        """Cartesian positions and their unit, with NaN for a row that has no direction."""
+        """Cartesian positions and their unit. Those of rows that are not `kept` mean nothing."""
         if sampling.kind != "sphere":
             raise ValueError(
                 f"A {self.kind} needs positions on the sky, but {sheet.path} has none."
             )
         radii = sheet.numbers(column, tuple(listed(given.missing)))
-        unit = self.unit
+        usable = radii[kept & (radii > 0)]
+        radii, unit = np.where(kept, radii, np.median(usable) if len(usable) else 1), self.unit
+        if self.kind == "redshift" and (stated := self.velocity_unit(column)):
+            radii = radii * parse_unit(stated)
         if self.kind == "distance":
             stated = canonical(column.unit)
             unit = unit or stated
@@ -77,6 +89,13 @@ class Radial(NamedTuple):
         except ValueError as error:
             raise ValueError(f"{sheet.path}, {sheet.label(column)}: {error}") from None
         return Sampling("points", np.where(placed[:, None], x, np.nan)), unit
+
+    @staticmethod
+    def velocity_unit(column: Column) -> str:
+        """The unit of a column of redshifts, if it has a dimension; km/s if it is called cz."""
+        if (unit := parse_unit(column.unit)) is not None and not unit.is_equivalent(""):
+            return column.unit
+        return "km/s" if roles.is_named(column, "cz.*") else ""
 
     def in_words(self) -> str:
         """The cosmology, as it is printed and saved."""

@@ -1,16 +1,19 @@
 """ESRI ASCII grids. GDAL would read a cell that is no number as zero, so NumPy reads them."""
 
 import re
+import tempfile
 import warnings
 from pathlib import Path
 from typing import IO
 
 import numpy as np
 
-from jaxcorr.io.reading.contents import Contents, Request, require_size
+from jaxcorr.io.reading.contents import Contents, Request, is_marked, require_size
 from jaxcorr.io.reading.formats.raster import Placement, raster_contents
 from jaxcorr.io.reading.formats.streams import read_text
 from jaxcorr.io.reading.formats.text_layout import decode
+from jaxcorr.io.reading.ground import System
+from jaxcorr.support.extras import require
 
 CARD = re.compile(
     r"(?i)\s*(ncols|nrows|[xy]ll(?:corner|cent(?:er|re))|cellsize|dx|dy|nodata_value)[ \t]+(\S+)"
@@ -51,13 +54,33 @@ def read_esri_grid(path: Path, stream: IO[bytes], request: Request) -> Contents:
     text = decode(str(path), read_text(path, stream))
     values = _cells(path, text, shape)
     if (fill := cards.get("nodata_value")) is not None:
-        values[np.isclose(values, fill, 1e-6 if abs(fill) > 1e20 else 0, 0)] = np.nan
+        values[is_marked(values, fill) | np.isclose(values, fill, 1e-6 * (abs(fill) > 1e20), 0)] = (
+            np.nan
+        )
     place = Placement(np.array([x, y + (shape[0] - 1) * dy]), np.diag([dx, -dy]))
     stem = path.with_suffix("") if path.suffix in (".gz", ".bz2", ".xz") else path
-    if (sidecar := stem.with_suffix(".prj")).is_file():
-        with sidecar.open("rb") as file:
-            place = place.in_crs(str(sidecar), decode(str(sidecar), file.read(2**16)))
+    sidecars = (stem.with_suffix(suffix) for suffix in (".prj", ".PRJ", ".Prj"))
+    if sidecar := next(filter(Path.is_file, sidecars), None):
+        place = place.in_system(_system(sidecar))
     return raster_contents(str(path), values, place, request, f"{path}: ESRI ASCII grid")
+
+
+def _system(sidecar: Path) -> System:
+    with sidecar.open("rb") as file:
+        text = decode(str(sidecar), file.read(2**16))
+    if not re.match(r"\s*\w+\s*[\[(]", text):
+        # The older list of keywords is known only to GDAL, which reads it only beside a grid.
+        require("rasterio", "A coordinate reference system")
+        import rasterio
+
+        with tempfile.TemporaryDirectory() as folder:
+            Path(folder, "a.prj").write_text(text)
+            Path(folder, "a.asc").write_text(
+                "ncols 1\nnrows 1\nxllcorner 1\nyllcorner 1\ncellsize 2\n0"
+            )
+            with rasterio.open(Path(folder, "a.asc"), driver="AAIGrid") as grid:
+                text = grid.crs.to_wkt() if grid.crs else text
+    return System.of(str(sidecar), text)
 
 
 def _cells(path: Path, text: str, shape: tuple[int, int]) -> np.ndarray:

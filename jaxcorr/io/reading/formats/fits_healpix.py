@@ -57,7 +57,7 @@ def read_healpix(path: str, found: Hdu, request: Request) -> Contents:
 
     def stored(name: str) -> tuple[np.ndarray, str]:
         if found.is_image:
-            values = _image_row(path, hdu, request.plane)
+            values = _image_row(path, hdu, request.plane_number)
             label = header.get("BUNIT")
         elif name.upper() in maps:
             column = hdu.columns[names.index(name.upper())]

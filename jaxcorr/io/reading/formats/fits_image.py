@@ -34,7 +34,7 @@ def read_image(path: str, hdu: fits.ImageHDU, request: Request, others: Iterable
     """An image; `others` are the file's HDUs, where a cube's energies may be."""
     header = hdu.header
     notes = []
-    values, applied = take_plane(path, scaled_image(hdu), request.plane)
+    values, applied = take_plane(path, scaled_image(hdu), request.plane_number)
     values = blank_missing(path, values, request.missing)
     if request.energy is not None and values.squeeze().ndim > 2:
         values, note = take_band(path, values, header, others, request)

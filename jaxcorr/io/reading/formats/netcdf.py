@@ -1,183 +1,220 @@
-"""NetCDF files: a variable on a grid or at listed places, or the variables along one dimension."""
+"""NetCDF files, read as the CF conventions describe them: a raster, or else a table of places."""
 
 import dataclasses
-import re
+import functools
+import warnings
 from pathlib import Path
-from typing import Any, TypeAlias
 
 import numpy as np
 
-from jaxcorr.io.reading.contents import Contents, Request, blank_missing, require_size
-from jaxcorr.io.reading.formats.raster import Placement, raster_contents
-from jaxcorr.io.reading.tables import roles
-from jaxcorr.io.reading.tables.samples import locate
+from jaxcorr.io.reading.contents import Contents, Request, require_size
+from jaxcorr.io.reading.formats import cf
+from jaxcorr.io.reading.formats.cf_layout import Layout, layout_of
+from jaxcorr.io.reading.formats.netcdf_classic import require_whole
+from jaxcorr.io.reading.formats.raster import Placement, on_the_ground, raster_contents
+from jaxcorr.io.reading.ground import System, warn_of_distortion
+from jaxcorr.io.reading.tables.samples import read_table
 from jaxcorr.io.reading.tables.sheets import Column, Sheet, array_column
-from jaxcorr.io.reading.tables.sky_names import sky_pair
 from jaxcorr.io.units import canonical, factor_between, plain
 from jaxcorr.support.extras import require
 
 MARKS = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
-# Coordinates are evenly spaced if they stray by less than this share of a step.
+# Coordinates are evenly spaced if they stray by less than this share of a step, or by round-off.
 EVEN = 0.01
-# These attributes name variables that describe others.
-DESCRIBING = ("coordinates", "bounds", "grid_mapping")
-
-Variable: TypeAlias = Any  # Of netCDF4, which is imported late.
+DEGREES = {"lon": "degrees_east", "lat": "degrees_north"}
+# A grid is compared with the longitudes and latitudes of so many of its cells along each axis.
+COMPARED = 6
 
 
 def read_netcdf(path: Path, name: str | None, request: Request | None) -> Contents | Sheet:
-    """The variable of this name, or the only map. Packed and missing values follow CF."""
-    require("netCDF4", "Reading NetCDF")
-    import netCDF4
+    """The variable of this name, or the only map; with no request, the file as a table."""
+    for module in ("netCDF4", "xarray", "cf_xarray", "pyproj"):
+        require(module, "Reading NetCDF")
+    import xarray
 
+    require_whole(path)
+    options = {"engine": "netcdf4", "decode_cf": False, "create_default_indexes": False}
     try:
-        with netCDF4.Dataset(path.resolve()) as file:
-            variables = {
-                k: x for k, x in file.variables.items() if np.dtype(x.dtype).kind in "biuf"
-            }
-            named = " ".join(_text(x, key) for x in variables.values() for key in DESCRIBING)
-            others = {*named.split(), *file.dimensions}
-            maps = [k for k, x in variables.items() if len(_long(x)) > 1 and k not in others]
-            if request is None or not maps:
-                return _sheet(path, variables, name or (request and request.column))
-            name = name or request.column
-            maps = [k for k in maps if k not in request.reserved] or maps
-            if name not in variables and (name is not None or len(maps) > 1):
-                raise ValueError(f"{path} has the variables {maps}; choose one with --column.")
-            return _map(path, file.variables, variables[name or maps[0]], request)
-    except RuntimeError as error:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="xarray|cf_xarray")
+            with xarray.open_dataset(path.resolve(), **options) as file:  # type: ignore[arg-type]
+                layout = layout_of(str(path), file, name, request)
+                return _contents(layout, request) if request else _sheet(layout, renames=True)
+    except (RuntimeError, IndexError) as error:
         raise EOFError(error) from error
 
 
-def _text(variable: Variable, attribute: str) -> str:
-    return str(getattr(variable, attribute, ""))
+def _column(layout: Layout, name: str, renames: bool) -> Column:
+    variable, kind = layout.file.variables[name], layout.kinds.get(name, "")
+    unit = cf.unit_of(variable)
+    if kind in DEGREES and canonical(unit) != "rad":
+        name, unit = kind if renames else name, DEGREES[kind]
+    values = layout.on_the_map(variable).ravel()
+    return array_column(layout.path, name, unit, lambda: values, values.dtype.kind in "SU")
 
 
-def _long(variable: Variable) -> list[str]:
-    return [
-        name for name, size in zip(variable.dimensions, variable.shape, strict=True) if size > 1
-    ]
+def _sheet(layout: Layout, renames: bool = False) -> Sheet:
+    """The variables that vary over the map alone. If it `renames`, two are called lon and lat."""
+    columns = [_column(layout, name, renames) for name in layout.beside]
+    return Sheet(layout.path, columns, notes=tuple(layout.notes))
 
 
-def _values(path: Path, variable: Variable, index: tuple[int | slice, ...] = ()) -> np.ndarray:
-    if not index:
-        require_size(path, variable.shape)
-    if isinstance(chunks := variable.chunking(), list):  # Each is unpacked whole.
-        require_size(path, tuple(chunks))
-    return np.ma.filled(np.ma.asarray(variable[index or ...]).astype(float), np.nan)
-
-
-def _column(path: Path, variable: Variable, values: np.ndarray) -> Column:
-    unit = re.sub(r"\s+since .*", "", _text(variable, "units"))
-    name = variable.name
-    if re.fullmatch(r"(?i)degrees?_?(e|east|n|north)", unit):
-        name, unit = "lat" if re.search("(?i)n|north$", unit[6:]) else "lon", "deg"
-    return array_column(str(path), name, unit, values.ravel)
-
-
-def _sheet(path: Path, variables: dict[str, Variable], name: str | None) -> Sheet:
-    rows = [x for x in variables.values() if len(_long(x)) == 1]
-    if not rows:
-        raise ValueError(f"{path} holds no map and no table of numbers outside its groups.")
-    along = _long(variables.get(name or "", max(rows, key=lambda x: x.size)))
-    return Sheet(str(path), [_column(path, x, _values(path, x)) for x in rows if _long(x) == along])
-
-
-def _map(
-    path: Path, variables: dict[str, Variable], chosen: Variable, request: Request
-) -> Contents:
-    *outer, first, second = _long(chosen)
-    sizes = dict(zip(chosen.dimensions, chosen.shape, strict=True))
-    if len(outer) > 1 or outer and request.plane not in range(sizes[outer[0]]):
-        raise ValueError(
-            f"{chosen.name} in {path} has the dimensions {sizes}; choose one map with --plane, "
-            "from 0, or save that map alone."
-        )
-    require_size(path, (sizes[first], sizes[second]), request)
-
-    def plane(variable: Variable) -> np.ndarray:
-        picked = {first: slice(None), second: slice(None)} | dict.fromkeys(
-            outer, request.plane or 0
-        )
-        values = _values(path, variable, tuple(picked.get(x, 0) for x in variable.dimensions))
-        order = [x for x in variable.dimensions if x in (first, second)]
-        return values.T if order == [second, first] else values
-
-    axes = [variables[x] for x in (second, first) if x in variables]
-    if len(axes) < 2:  # Then each cell may have coordinates of its own.
-        listed = [variables[x] for x in _text(chosen, "coordinates").split() if x in variables]
-        axes = [x for x in listed if _long(x) and set(_long(x)) <= {first, second}][:2]
-    coordinates = [plane(x) for x in axes]
-    columns = [_column(path, x, values) for x, values in zip(axes, coordinates, strict=True)]
-    note = f"{path}: NetCDF, variable {plain(chosen.name)!r}"
-    note += f", {plain(outer[0])} {request.plane}" if outer else ""
-    values = plane(chosen)
-    if len(axes) < 2:
-        found = raster_contents(str(path), values, None, request, note)
-    elif all(map(_is_even, coordinates)):
-        place = _placement(path, columns, coordinates, _long(axes[0]) == [first])
-        mapping = variables.get(_text(chosen, "grid_mapping"))
-        if wkt := _text(mapping, "crs_wkt") or _text(mapping, "spatial_ref"):
-            stated = place.in_crs(str(path), wkt)
-            place = dataclasses.replace(place, crs=wkt) if place.unit else stated
-        found = raster_contents(str(path), values, place, request, note)
+def _contents(layout: Layout, request: Request) -> Contents:
+    path, system = layout.path, _system(layout)
+    require_size(path, layout.shape, request if len(layout.dimensions) == 2 else None)
+    place = _placement(layout, system, request)
+    if place is None and (layout.positions or len(layout.dimensions) != 2):
+        found = _as_table(layout, system, request)
     else:
-        full = [
-            x[:, None] if _long(a) == [first] else x for a, x in zip(axes, coordinates, strict=True)
-        ]
-        columns = [
-            _column(path, a, np.broadcast_to(x, values.shape))
-            for a, x in zip(axes, full, strict=True)
-        ]
-        sampling, unit, frame = locate(Sheet(str(path), columns), columns, (), request.sky)
-        values = blank_missing(str(path), values.ravel(), request.missing)
-        note += "; its cells are unevenly spaced, and are taken as points"
-        found = Contents(
-            values, sampling, unit, frame=frame, applied=frozenset({"sky"}), notes=(note,)
-        )
+        found = _as_raster(layout, place, request)
+    return dataclasses.replace(found, applied=found.applied | layout.applied | {"column"})
 
+
+def _as_raster(layout: Layout, place: Placement | None, request: Request) -> Contents:
+    variables = layout.file.variables
+    values = layout.on_the_map(variables[layout.name])
+    note = "; ".join([f"{layout.path}: NetCDF, variable {plain(layout.name)!r}", *layout.notes])
+    found = raster_contents(layout.path, values, place, request, note)
     layers = {
-        name: (plane(variables[name]).reshape(values.shape), plain(_text(variables[name], "units")))
-        for name in request.reserved
-        if name in variables and {first, second} <= set(_long(variables[name])) <= set(sizes)
+        name: layout.on_the_map(variables[name]) for name in request.reserved & {*layout.beside}
     }
 
     def layer(name: str) -> tuple[np.ndarray, str]:
         if name not in layers:
-            raise ValueError(f"{name} is no file, and no variable of {path} on the map's grid.")
-        return layers[name]
+            raise ValueError(
+                f"{name} is no file, and no variable of {layout.path} on the map's grid."
+            )
+        return layers[name], plain(cf.text(variables[name], "units"))
 
-    return dataclasses.replace(
-        found,
-        value_unit=plain(_text(chosen, "units")),
-        columns=layer,
-        applied=found.applied | {"column", *["plane"] * len(outer)},
-    )
-
-
-def _is_even(x: np.ndarray) -> bool:
-    if x.ndim != 1:
-        return False
-    return bool(np.abs(x - np.linspace(x[0], x[-1], len(x))).max() <= EVEN * abs(x[1] - x[0]))
+    if place is not None and place.system is None and request.sky is None:
+        _compare(layout, place)
+    unit = plain(cf.text(variables[layout.name], "units"))
+    labels = functools.partial(lambda name: layer(name)[0]) if layers else None
+    return dataclasses.replace(found, value_unit=unit, columns=layer, labels=labels)
 
 
-def _placement(
-    path: Path, columns: list[Column], coordinates: list[np.ndarray], crossed: bool
-) -> Placement:
-    """From the last dimension's coordinates and the other's or, if `crossed`, the reverse."""
-    geographic = sky_pair(columns)
-    units = [canonical(column.unit) or ("deg" if geographic else "") for column in columns]
-    if (factor := factor_between(units[1], units[0])) is None:
-        raise ValueError(f"The axes of {path} have the units {units}, so it has no separations.")
-    x, y = coordinates[0], coordinates[1] * factor
-    start = np.array([x[0], y[0]])
-    steps = np.diag([(each[-1] - each[0]) / (len(each) - 1) for each in (x, y)])
-    steps = steps[:, ::-1] if crossed else steps
-    is_y_first = (
-        geographic[0][0] is columns[1] if geographic else roles.is_named(columns[0], roles.Y)
-    )
+def _compare(layout: Layout, place: Placement) -> None:
+    """A grid in metres with no reference system may still say where its cells are."""
+    if layout.lonlat and (factor := factor_between(place.unit, "m")):
+        cells = np.ix_(*(np.linspace(0, n - 1, COMPARED).astype(int) for n in layout.shape))
+        rows, columns = np.broadcast_arrays(*cells)
+        x = factor * np.c_[columns.ravel(), rows.ravel()] @ place.steps.T
+        lonlat = [
+            layout.on_the_map(layout.file.variables[name])[cells].ravel() for name in layout.lonlat
+        ]
+        warn_of_distortion(layout.path, "its grid", x, np.transpose(lonlat))
+
+
+def _as_table(layout: Layout, system: System | None, request: Request) -> Contents:
+    sheet, positions = _sheet(layout), request.positions or layout.positions or None
+    is_projected = system is not None and system.unit[0] == "m" and not layout.is_geographic
+    sky = request.sky
+    if layout.is_geographic or system is not None and not is_projected:
+        sky = sky is not False
+    elif is_projected:
+        sky = False
+    if len(layout.positions) == 2 and system is not None and not layout.is_geographic:
+        own = [sheet.find(name) for name in layout.positions]
+        columns = dict(zip(own, (_in_system(layout.path, x, system) for x in own), strict=True))
+        sheet = dataclasses.replace(sheet, columns=[columns.get(x, x) for x in sheet.columns])
+    found = read_table(sheet, request._replace(column=layout.name, positions=positions, sky=sky))
+    if len(layout.positions) != 2:
+        return found
+    if sky:
+        found = dataclasses.replace(found, frame="earth")
+    assert found.sampling is not None
+    return on_the_ground(layout.path, found, system, found.sampling.coordinates, request)
+
+
+def _in_system(path: str, column: Column, system: System) -> Column:
+    unit, factor = _unit_in(path, column.unit, system)
+    return Column(column.name, unit, lambda: (column.parse()[0] * factor, False))
+
+
+def _unit_in(path: str, stated: str, system: System) -> tuple[str, float]:
+    """The unit that an axis is put in, and the factor. The system has it if the axis does not."""
+    unit, size = system.unit
+    if (factor := factor_between(canonical(stated), unit)) is not None:
+        return unit, factor
+    if canonical(stated) == "rad" and (
+        height := system.crs.to_cf().get("perspective_point_height")
+    ):
+        return unit, height  # A geostationary view has its angles of scan as axes.
+    if any(factor_between(stated, other) for other in ("m", "deg")):
+        raise ValueError(
+            f"The axes of {path} are in {stated}, but its reference system is in "
+            f"{'degrees' if unit == 'deg' else 'metres'}; correct one of them."
+        )
+    return unit, size
+
+
+def _system(layout: Layout) -> System | None:
+    """That of the positions. The attribute may list several, as in "a: x y b: lat lon"."""
+    variables = layout.file.variables
+    words = cf.text(variables[layout.name], "grid_mapping").split() if layout.name else []
+    name = next(iter(words), "").rstrip(":")
+    for k, word in enumerate(words):
+        if word in layout.positions:
+            name = next((x[:-1] for x in words[k::-1] if x.endswith(":")), name)
+    if name not in variables:
+        return None
+    stated = dict(variables[name].attrs)
+    if not {"crs_wkt", "spatial_ref", "grid_mapping_name"} & set(stated):
+        return None
+    if layout.positions:  # CF gives the false origin in the unit of the axes.
+        factor = factor_between(cf.unit_of(variables[layout.positions[0]]), "m") or 1
+        stated |= {
+            key: stated[key] * factor
+            for key in ("false_easting", "false_northing")
+            if key in stated
+        }
+    return System.of(layout.path, stated)
+
+
+def _line(values: np.ndarray, dtype: np.dtype) -> tuple[float, float] | None:
+    """The start and the step of even coordinates. A fit sees through their round-off."""
+    index = np.arange(len(values))
+    if not np.isfinite(values).all():
+        return None
+    start, step = values[0], (values[-1] - values[0]) / index[-1]
+    rounding = np.abs(values).max() * np.finfo(dtype).eps if dtype == np.float32 else 0
+    if rounding:
+        step, start = np.polyfit(index, values, 1)
+        # Steps are nearly always a round number, or one over it. The roundest that fits is taken.
+        for digits, power in ((1, 1), (2, -1), (3, 1), (4, -1)) if step else ():
+            likely = float(f"{step**power:.{digits}g}") ** power
+            if np.ptp(values - likely * index) <= rounding:
+                step, start = likely, np.mean(values - likely * index)
+                break
+    strays = np.abs(values - start - step * index).max()
     return (
-        Placement(start[::-1], steps[::-1], units[0])
-        if is_y_first
-        else Placement(start, steps, units[0])
+        (start, step)
+        if step and strays <= max(EVEN * abs(step), min(rounding, abs(step) / 2))
+        else None
     )
+
+
+def _placement(layout: Layout, system: System | None, request: Request) -> Placement | None:
+    """Where the cells are, if each of two dimensions has one even coordinate."""
+    axes = [layout.file.variables[name] for name in layout.positions]
+    if len(layout.dimensions) != 2 or sorted(x.dims for x in axes) != sorted(
+        (x,) for x in layout.dimensions
+    ):
+        return None
+    lines = [_line(cf.decoded(x, []), x.dtype) for x in axes]
+    if lines[0] is None or lines[1] is None:
+        return None
+    units = [canonical(cf.unit_of(x)) for x in axes]
+    if layout.is_geographic:
+        unit, factors = "deg", [factor_between(x, "deg") or 1.0 for x in units]
+    elif system is not None:
+        (unit, _), factors = system.unit, [_unit_in(layout.path, x, system)[1] for x in units]
+    elif (factor := factor_between(units[1], units[0])) is not None:
+        unit, factors = units[0], [1.0, factor]
+    else:
+        raise ValueError(
+            f"The axes of {layout.path} have the units {units}, so it has no separations."
+        )
+    starts, steps = np.transpose(lines) * factors  # type: ignore[arg-type]
+    is_x_last = axes[0].dims[0] == layout.dimensions[1]
+    return Placement(starts, np.diag(steps)[:, :: 1 if is_x_last else -1], unit, system)

@@ -42,7 +42,7 @@ def read_npy(path: str, stream: IO[bytes], request: Request | None) -> Contents 
 
 def bare_array(path: str, values: np.ndarray, request: Request, *notes: str) -> Contents:
     """An array that has no coordinates."""
-    plane, applied = take_plane(path, values, request.plane)
+    plane, applied = take_plane(path, values, request.plane_number)
     plane = blank_missing(path, plane.squeeze(), request.missing)
     return Contents(
         plane, Sampling("grid", np.ones(plane.ndim)), "pix", applied=applied, notes=notes

@@ -6,9 +6,8 @@ import numpy as np
 from astropy.wcs import WCS
 
 from jaxcorr.io.reading.contents import Contents, Request, blank_missing
+from jaxcorr.io.reading.ground import System
 from jaxcorr.io.sampling import Sampling
-from jaxcorr.support.extras import require
-from jaxcorr.support.messages import warn
 
 # The axes are at right angles if their cosine is under this.
 SKEW = 1e-6
@@ -22,39 +21,39 @@ class Placement:
         start: The x and y of the first cell's centre.
         steps: Its columns are the changes in x and y from one column, and one row, to the next.
         unit: That of x and y; "deg" means longitude and latitude, and "" that it is not stated.
-        crs: The coordinate reference system as WKT, or "".
+        system: The coordinate reference system, if one is stated.
     """
 
     start: np.ndarray
     steps: np.ndarray
     unit: str = ""
-    crs: str = ""
+    system: System | None = None
 
-    def in_crs(self, path: str, wkt: str) -> "Placement":
-        """With the unit that this system states. One that astropy lacks becomes metres."""
-        require("rasterio", "A coordinate reference system")
-        from rasterio.crs import CRS
-        from rasterio.errors import CRSError
-
-        try:
-            crs = CRS.from_wkt(wkt)
-            _, size = crs.units_factor
-        except CRSError as error:
-            raise ValueError(f"The reference system of {path} cannot be read: {error}") from error
-        if crs.to_dict().get("proj") == "merc":
-            warn(
-                f"{path} is in a Mercator projection, which stretches distances by 1/cos(latitude)."
-            )
-        unit, factor = ("deg", round(np.degrees(size), 12)) if crs.is_geographic else ("m", size)
-        return Placement(self.start * factor, self.steps * factor, unit, wkt)
+    def in_system(self, system: System) -> "Placement":
+        """For coordinates in the system's own unit, which becomes degrees or metres."""
+        unit, factor = system.unit
+        return Placement(self.start * factor, self.steps * factor, unit, system)
 
 
-def same_system(first: str, second: str) -> bool:
-    """Whether two texts describe one reference system."""
-    from rasterio.crs import CRS
-
-    a, b = map(CRS.from_wkt, (first, second))
-    return bool(a == b or a.to_dict() and a.to_dict() == b.to_dict())
+def on_the_ground(
+    path: str, found: Contents, system: System | None, x: np.ndarray, request: Request
+) -> Contents:
+    """The contents in their reference system, which is checked at the places `x`."""
+    if system is None:
+        return found
+    is_flat = found.unit == "m" and system.crs.is_projected
+    if is_flat and request.sky is None:
+        system.check(path, x)
+    unprojects = is_flat and bool(request.sky)
+    if unprojects or found.unit == "deg":
+        system.check_sphere(path)
+    notes = (
+        found.notes + (f"{path}: its cells are at their true places on the ground",) * unprojects
+    )
+    curved = found.curved or unprojects
+    return dataclasses.replace(
+        found, system=system, unprojects=unprojects, curved=curved, notes=notes
+    )
 
 
 def raster_contents(
@@ -76,22 +75,26 @@ def raster_contents(
     where = "on the sphere" if sky else "in a plane"
     note += f"; cells of {sides[0]:g} by {sides[1]:g} {unit or 'in no stated unit'}, {where}"
     skewed = abs(place.steps[:, 0] @ place.steps[:, 1]) > SKEW * sides.prod()
-    return Contents(
+    found = Contents(
         values,
         Sampling("grid", np.ones(2) if request.pixels else sides[::-1]),
         "pix" if request.pixels else unit,
         wcs=wcs,
         curved=bool(sky or skewed) and not request.pixels,
         frame="earth" if sky else "",
-        crs=place.crs,
+        is_raster=True,
         applied=frozenset({"sky"}),
         notes=(note,),
     )
+    lattice = np.indices((5, 5)).reshape(2, -1).T / 4 * (np.array(values.shape[::-1]) - 1)
+    return on_the_ground(path, found, place.system, place.start + lattice @ place.steps.T, request)
 
 
 def _is_on_the_sphere(
     path: str, place: Placement, shape: tuple[int, ...], request: Request
 ) -> bool:
+    if place.unit == "m" and place.system is not None and place.system.crs.is_projected:
+        return False
     if request.sky and place.unit not in ("", "deg"):
         raise ValueError(f"The cells of {path} are in {place.unit}, so --sky does not fit it.")
     if request.sky is not None:

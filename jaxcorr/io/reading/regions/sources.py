@@ -70,7 +70,7 @@ def _flat_system(unit: str, places: Places) -> tuple[str, str]:
     if places.kind == "points":
         return "linear", main.unit or unit
     is_linear = main.wcs is not None and not on_the_sky(main.wcs)
-    if is_linear and unit != "pix" and (unit or main.crs is not None):
+    if is_linear and unit != "pix" and (unit or main.is_raster):
         places.guesses.append("x and y are taken as the map's coordinates")
         return "linear", str(main.wcs.wcs.cunit[0]) or unit
     system = "image" if main.area is None else "physical"
