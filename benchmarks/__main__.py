@@ -59,6 +59,7 @@ GROUPS = {
         "fitting",
         "grid_slop",
         "point_slop",
+        "small_catalogue_slop",
     ],
     "fits": ["precision", "limits", "counts", "large_fits", "commands"],
     "deep_fields": ["amplitudes", "free_slope", "other_fields", "deep_field_command"],

@@ -239,3 +239,23 @@ def point_slop():
             name,
             f"{np.abs(errors.mean(axis=0) / errors.std(axis=0)).max() * len(errors) ** 0.5:.1f}",
         )
+
+
+def small_catalogue_slop():
+    """What a slop does to `field_w` of clustered objects on ten times as many randoms."""
+    header("objects and bins", "slop 0.3, of the peak", "slop 0.1")
+    for count in (2000, 5000, 20_000):
+        rng = np.random.default_rng(count)
+        centres = rng.random((count // 5, 2))
+        objects = (np.repeat(centres, 5, axis=0) + rng.normal(0, 0.02, (count, 2))) % 1
+        randoms = rng.random((10 * count, 2))
+        for kind, edges in (
+            ("equal", jc.linear_edges(0, 1, 32)),
+            ("log", jc.log_edges(0.01, 1, 10)),
+        ):
+            right, *found = (
+                np.asarray(jc.estimate_catalogue(objects, randoms, edges, slop=slop).field_w)
+                for slop in (0, 0.3, 0.1)
+            )
+            errors = (np.abs(each - right).max() / np.abs(right).max() for each in found)
+            row(f"{count:,}, {kind}", *(f"{error:.1%}" for error in errors))
