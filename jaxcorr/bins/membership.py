@@ -327,9 +327,9 @@ class Bins:
         index, share = self._locate_ring(pairs)
         if not self.sectors:
             return index, share
-        apart = pairs.separation > 0
-        index = jnp.where(pairs.same, 0, self.by_direction(index, pairs.lag, apart))
-        return index, share if share is None else share * apart
+        is_nonzero = pairs.separation > 0
+        index = jnp.where(pairs.same, 0, self.by_direction(index, pairs.lag, is_nonzero))
+        return index, share if share is None else share * is_nonzero
 
     def bin_of(self, ring: Int[Array, "..."], division: Int[Array, "..."]) -> Int[Array, "..."]:
         """The bin of distinct samples in a division of a ring.
@@ -358,7 +358,7 @@ class Bins:
         return slopes, self.leeway * (1 + float(slopes[0]))
 
     def by_direction(
-        self, ring: Int[Array, "..."], lag: Sequence[Array], apart: Bool[Array, "..."]
+        self, ring: Int[Array, "..."], lag: Sequence[Array], is_nonzero: Bool[Array, "..."]
     ) -> Int[Array, "..."]:
         """With sectors, the bin of distinct samples in a ring."""
         x, y = lax.stop_gradient(tuple(lag))
@@ -366,7 +366,7 @@ class Bins:
         # Both orders of a pair must give the same bits.
         x = jnp.where((y < 0) | (y == 0) & (x < 0), -x, x) - shift
         passed = added((x < slope * jnp.abs(y)).astype(jnp.int32) for slope in slopes.tolist())
-        return self.bin_of(ring, jnp.where(apart, passed, self.sectors + 1)).astype(jnp.int32)
+        return self.bin_of(ring, jnp.where(is_nonzero, passed, self.sectors + 1)).astype(jnp.int32)
 
     def ring_of(self, separation: PerPair) -> Int[Array, "..."]:
         """The interval between edges that holds each separation."""

@@ -154,10 +154,10 @@ def checked_objects(
     """
     found = [_checked(region, k, each, dtype) for k, each in enumerate(given)]
     limits = np.cumsum([0, *(len(each.x) for each in found)]).tolist()
-    room = rounded_up(sum(each.rows for each in found), 2)
+    capacity = rounded_up(sum(each.rows for each in found), 2)
 
     def padded(a: Array, before: int) -> Array:
-        widths = [(0, 0)] * (a.ndim - 1) + [(before, room - before - a.shape[-1])]
+        widths = [(0, 0)] * (a.ndim - 1) + [(before, capacity - before - a.shape[-1])]
         return module_for(a).pad(a, widths)
 
     def joined(*arrays: Array) -> Array:
@@ -172,7 +172,7 @@ def checked_objects(
     if len(found) > 1:
         order = sharing(found[0].x, found[1].x, usable)
         sides[1] = Weighted(*(module_for(a, order).asarray(a)[..., order] for a in sides[1]))
-        is_even = not is_traced(order) and (order == np.arange(room)).all()
+        is_even = not is_traced(order) and (order == np.arange(capacity)).all()
     objects = Objects(
         in_three_parts(x), x.astype(dtype), tuple(sides), labels, groups, usable, bool(is_even)
     )

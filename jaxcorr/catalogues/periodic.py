@@ -112,32 +112,32 @@ class Periodic(Region):
         n[-1] = 1 - n.sum()
         return n, shared
 
-    def counter(self, room: int, dtype: np.dtype) -> tuple[Counter, PerBin]:
+    def counter(self, capacity: int, dtype: np.dtype) -> tuple[Counter, PerBin]:
         """That for so many objects, and each bin's share of the pairs as it finds them."""
-        if (room, dtype) not in self._counters:
+        if (capacity, dtype) not in self._counters:
             with jax.ensure_compile_time_eval():
-                self._counters[room, dtype] = self._counter(room, dtype)
-        return self._counters[room, dtype]
+                self._counters[capacity, dtype] = self._counter(capacity, dtype)
+        return self._counters[capacity, dtype]
 
-    def _counter(self, room: int, dtype: np.dtype) -> tuple[Counter, PerBin]:
+    def _counter(self, capacity: int, dtype: np.dtype) -> tuple[Counter, PerBin]:
         bins, slop, labels = self.bins, self.slop, None
         x = np.zeros((1, self.axes))
         if self.divisions is not None:
             corners = np.indices(self.divisions).reshape(self.axes, -1).T
             each = _evenly_spread(
-                math.ceil(max(EVEN_POINTS * room, LEAST_EVEN_POINTS) / len(corners)), self.axes
+                math.ceil(max(EVEN_POINTS * capacity, LEAST_EVEN_POINTS) / len(corners)), self.axes
             )
             x = ((corners[:, None] + each) / self.divisions).reshape(-1, self.axes)
             slop, labels = 0.0, np.repeat(np.arange(len(corners), dtype=np.int32), len(each))
         elif slop:
-            x = _lattice(min(room, MOST_SITES), self.periods)
+            x = _lattice(min(capacity, MOST_SITES), self.periods)
         x = self.space.embedded(x * self.periods)
-        space, choice = holding(self.space, x, len(x)), noticed(self.engine, room)
+        space, choice = holding(self.space, x, len(x)), noticed(self.engine, capacity)
         engine = catalogue_engine(space, x, bins, slop, choice, labels, self.mesh)
         reach = int(np.sum(engine.divided)) if bins.along == "pi" else bins.below + bins.shown
         counter = Counter.of(engine, reach)
         if labels is None:
-            counter = counter.for_objects(room)
+            counter = counter.for_objects(capacity)
         n = self.random_pairs()[0].astype(dtype)
         if counter.far is not None:
             n = np.asarray(_even_pairs(counter, np.full(len(x), 1 / len(x), dtype), n[None, None]))[

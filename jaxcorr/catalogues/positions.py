@@ -151,18 +151,20 @@ def jitter_of(given: Sequence[Places], units_per_degree: float | None = None) ->
 def sharing(
     first: Float[Array, "_first axes"],
     second: Float[Array, "_second axes"],
-    usable: Bool[Array, " room"],
-) -> Int[Array, " room"]:
+    usable: Bool[Array, " capacity"],
+) -> Int[Array, " capacity"]:
     """For two catalogues end to end: the order that moves an object in both to its first place."""
-    room = len(usable)
+    capacity = len(usable)
     if is_traced(first, second):  # Then only equal positions are the same.
         x = lax.stop_gradient(jnp.concatenate([first, second]))
         keys = jnp.vstack([x.T, usable[: len(x)]])
         rows = jnp.lexsort(keys)
         same = jnp.all(keys[:, rows[1:]] == keys[:, rows[:-1]], axis=0)
         same &= (rows[:-1] < len(first)) & (rows[1:] >= len(first))
-        ours, theirs = jnp.where(same, jnp.stack([rows[:-1], rows[1:]]), room)
-        return jnp.arange(room).at[ours].set(theirs, mode="drop").at[theirs].set(ours, mode="drop")
+        ours, theirs = jnp.where(same, jnp.stack([rows[:-1], rows[1:]]), capacity)
+        return (
+            jnp.arange(capacity).at[ours].set(theirs, mode="drop").at[theirs].set(ours, mode="drop")
+        )
     from scipy.spatial import KDTree
 
     chance = np.ptp(first, axis=0).max() * (CHANCE / len(first) / len(second)) ** (
@@ -177,6 +179,6 @@ def sharing(
             f"{len(ours):,} objects are at the same place in both catalogues. They are taken to be "
             "shared, and are not paired with themselves."
         )
-    order = np.arange(room)
+    order = np.arange(capacity)
     order[ours], order[theirs + len(first)] = theirs + len(first), ours
     return order

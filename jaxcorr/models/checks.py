@@ -74,9 +74,9 @@ class Apart:
         return is_directional(self.model)
 
     def __call__(self, separation: Array, *lag: Lag) -> Array:
-        apart = separation > 2 * TOUCHING
-        safe = jax.tree.map(lambda x: jnp.where(apart, x, 1), (separation, *lag))
-        return jnp.where(apart, self.model(*safe), 0)
+        is_nonzero = separation > 2 * TOUCHING
+        safe = jax.tree.map(lambda x: jnp.where(is_nonzero, x, 1), (separation, *lag))
+        return jnp.where(is_nonzero, self.model(*safe), 0)
 
 
 class CheckedModel(NamedTuple):

@@ -58,7 +58,7 @@ class BasePlan(abc.ABC):
         """What a catalogue's covariance needs of its plan. Maps have none."""
         return None
 
-    def behind(self, estimate: Estimate) -> Measurement:
+    def measurement_of(self, estimate: Estimate) -> Measurement:
         """The measurement of maps that gave this estimate, with the noise that was removed."""
         raise TypeError("A variogram is fitted through the plan of its map, not a catalogue's.")
 
@@ -144,7 +144,7 @@ def fit_plans(
     relative, signed = forwards[0].relative, forwards[0].signed
     if differenced and isinstance(estimate, Variogram):
         source = "model"
-        solution = solve_variogram(problem, estimate, plans[0].behind(asked), model, free)
+        solution = solve_variogram(problem, estimate, plans[0].measurement_of(asked), model, free)
     elif source == "model" and _is_counted(fitted):
         clustering = Clustering.of(problem, [plan.tables() for plan in plans])
         solution = solve(clustering, starting_point(problem, model), free, clustering.whitener)

@@ -172,9 +172,9 @@ class Plan(BasePlan):
             )
         if measurement.counted:
             return self.covariance(model, mean=means[0])
-        return Plan(self.behind(estimate)).covariance(model)
+        return Plan(self.measurement_of(estimate)).covariance(model)
 
-    def behind(self, estimate: Estimate) -> Measurement:
+    def measurement_of(self, estimate: Estimate) -> Measurement:
         measurement = self.measurement
         if measurement.detectors[0].noise_variance is not None:
             return measurement

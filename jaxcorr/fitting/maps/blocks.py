@@ -90,8 +90,8 @@ def _laid_out(
         away = space.pairs_between(centres[k, None], centres).separation[0]
         near = _least(away, jnp.arange(len(blocks)) < k, NEAR_BLOCKS)
         others = jnp.where(near[:, None] == NOBODY, NOBODY, blocks[near]).ravel()
-        apart = space.pairs_between(others, blocks[k]).separation
-        gaps = apart.min(axis=1, where=blocks[k] != NOBODY, initial=jnp.inf)
+        separations = space.pairs_between(others, blocks[k]).separation
+        gaps = separations.min(axis=1, where=blocks[k] != NOBODY, initial=jnp.inf)
         nearest = _least(gaps, others != NOBODY, NEIGHBOURS)
         return jnp.where(nearest == NOBODY, NOBODY, others[nearest])
 

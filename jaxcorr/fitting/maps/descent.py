@@ -93,6 +93,7 @@ def descend(
             value, slope = deviance(x + nudge * axis)
             slope = jnp.where(free, slope / 2, 0)
             change = jnp.outer(axis, slope - point.slope) / (nudge * len(signs))
+            # A point whose slope is not finite gets a NaN deviance, and so is never accepted.
             first = point._replace(chi2=value + 0 * slope.sum(), slope=slope)
             later = point._replace(fisher=point.fisher + change)
             return k + 1, jax.tree.map(lambda a, b: jnp.where(k == 0, a, b), first, later)

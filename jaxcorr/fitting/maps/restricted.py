@@ -228,9 +228,9 @@ def _trust(values: Map, noise: Map, observed: Bool[Array, " samples"]) -> Map:
 def _extents(space: Space, blocks: Blocks) -> Float[Array, " 2"]:
     members = jnp.asarray(blocks.members)[0, 0, blocks.given :]
     some = members[:: max(1, len(members) // SPACED)]
-    apart = space.pairs_between(some % space.size, members % space.size).separation
-    usable = (apart > 0) & (members != NOBODY) & (some != NOBODY)[:, None]
-    spacing = jnp.nanmedian(jnp.nanmin(jnp.where(usable, apart, jnp.nan), axis=1))
+    separations = space.pairs_between(some % space.size, members % space.size).separation
+    usable = (separations > 0) & (members != NOBODY) & (some != NOBODY)[:, None]
+    spacing = jnp.nanmedian(jnp.nanmin(jnp.where(usable, separations, jnp.nan), axis=1))
     return lax.stop_gradient(jnp.stack([jnp.fmin(space.extent, SPACINGS * spacing), space.extent]))
 
 
