@@ -20,6 +20,7 @@ from jaxcorr.geometry.grid import Grid
 from jaxcorr.geometry.healpix import Healpix
 from jaxcorr.geometry.points import Points
 from jaxcorr.geometry.sphere import Sphere
+from jaxcorr.plans.boxes import BoxPlan
 from jaxcorr.plans.catalogues import CataloguePlan, estimate_catalogue, prepare_catalogue
 from jaxcorr.plans.cells import Cells, counts_in_cells
 from jaxcorr.plans.estimates import (
@@ -59,6 +60,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "BoxPlan",
     "CataloguePlan",
     "Cells",
     "Estimate",

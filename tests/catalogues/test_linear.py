@@ -128,6 +128,7 @@ def test_what_the_linear_basis_refuses():
     with pytest.raises(ValueError, match="fade out only at"):
         jc.prepare_catalogue(None, NODES, basis="linear", periodic=1.0)
     plan = jc.prepare_catalogue(None, NODES, basis="linear", periodic=2.0)
+    assert isinstance(plan, jc.BoxPlan)
     with pytest.raises(ValueError, match="needs top-hat bins"):
         plan.covariance(Exponential(1.0, 0.1), count=100)
     assert plan.simulate(jax.random.key(0), Exponential(1.0, 0.1), count=100).shape == (100, 3)
