@@ -4,10 +4,14 @@ from collections.abc import Callable
 
 import numpy as np
 
+from jaxcorr.support.messages import warn
 from jaxcorr.support.types import Float
 
 # The posterior is drawn with this many walkers and steps, of which the first are dropped.
 WALKERS, STEPS, SETTLING = 48, 220, 100
+# A walk has converged if its two halves agree to this many of the posterior's standard deviations,
+# and this share of its steps were accepted. If not, it is started again from its end, this often.
+DRIFT, ACCEPTED, ATTEMPTS = 0.5, 0.02, 4
 # The prior's range of ln(amplitude), about the one that would explain the whole map.
 FAINTEST, BRIGHTEST = -16, 12
 # From one length to the next shorter, ln(amplitude) typically rises by one of these. A small field
@@ -51,7 +55,7 @@ def draw_amplitudes(
 
     starts = _smooth_spectra(10 * WALKERS, len(parts), rng)
     likeliest = starts[np.argsort(-log_density(starts))[:WALKERS]]
-    return unit * np.exp(_walk(log_density, likeliest, rng))
+    return unit * np.exp(converged_draws(log_density, likeliest, rng))
 
 
 def _smooth_spectra(
@@ -65,9 +69,30 @@ def _smooth_spectra(
     return logs
 
 
+def converged_draws(
+    log_density: Callable[[np.ndarray], np.ndarray], walkers: np.ndarray, rng: np.random.Generator
+) -> Float[np.ndarray, "draws parts"]:
+    """Draws of ln(amplitudes) from these starting points, with a warning if they still drift."""
+    for _ in range(ATTEMPTS):
+        chain = _walk(log_density, walkers, rng)
+        walkers = chain[-1].copy()
+        # The limits depend on the signal's whole variance far more than on any one part.
+        variances = np.logaddexp.reduce(chain[..., :-1], axis=-1)
+        early, late = np.array_split(variances, 2)
+        accepted = np.any(np.diff(chain, axis=0), axis=-1).mean()
+        if abs(early.mean() - late.mean()) <= DRIFT * variances.std() and accepted >= ACCEPTED:
+            break
+    else:
+        warn(
+            "The sampler behind the intervals did not converge, so they may be too narrow. Take "
+            "errors from a model (--error-model) or from patches, and compare."
+        )
+    return np.concatenate(chain)
+
+
 def _walk(
     log_density: Callable[[np.ndarray], np.ndarray], walkers: np.ndarray, rng: np.random.Generator
-) -> np.ndarray:
+) -> Float[np.ndarray, "steps walkers parts"]:
     """Differential-evolution Monte Carlo: each half moves along differences of the other."""
     density = log_density(walkers)
     kept = []
@@ -86,4 +111,4 @@ def _walk(
         density[moving[accepted]] = found[accepted]
         if step >= 2 * SETTLING and step % 2:
             kept.append(walkers.copy())
-    return np.concatenate(kept)
+    return np.array(kept)
