@@ -67,8 +67,8 @@ def _add_outputs(command: argparse.ArgumentParser, shape: bool = True) -> None:
         add(
             "--reference",
             type=reference,
-            metavar="field|pairs|LO,HI",
-            help="the average of C that is called zero (default: over the bins)",
+            metavar="field|pairs|bins|LO,HI",
+            help="which mean of C is shown as zero (default: field, over all its pairs)",
         )
     add("-o", "--output", metavar="TABLE", help="save as ECSV, or as .fits or .csv")
     add("--plot", metavar="PNG", help="save a plot (.png, .pdf or .svg)")
@@ -81,8 +81,14 @@ def _add_measurement(command: argparse.ArgumentParser) -> None:
     ).add_argument
     add("--background", metavar="F", help="expected spurious counts in each pixel")
     add("--free-background", action="store_true", help="fit the level of --background")
-    add("--template", action="append", dest="templates", metavar="F", help="project out this map")
-    add("--trend", type=int, default=0, metavar="K", help="project out polynomials up to degree K")
+    add(
+        "--template",
+        action="append",
+        dest="templates",
+        metavar="F",
+        help="remove this map, with a fitted amplitude",
+    )
+    add("--trend", type=int, default=0, metavar="K", help="remove a fitted polynomial of degree K")
     add(
         "--groups",
         metavar="F|rows|columns",
@@ -91,9 +97,18 @@ def _add_measurement(command: argparse.ArgumentParser) -> None:
     add("--mask", metavar="F", help="nonzero where the data are good")
     add("--quality", metavar="F", help="flags that are zero where the data are good")
     add(
-        "--exclude", action="append", metavar="F", help="DS9 or CIAO regions, or a table of sources"
+        "--exclude",
+        action="append",
+        metavar="F",
+        help="leave out these DS9 or CIAO regions, or this table of sources",
     )
-    add("--missing", type=numbers, action="extend", metavar="X,...", help="marks for missing data")
+    add(
+        "--missing",
+        type=numbers,
+        action="extend",
+        metavar="X,...",
+        help="the values that mark missing data",
+    )
     add("--psf", metavar="F", help="the point-spread function, for errors and fits")
 
     add = command.add_argument_group("bins").add_argument
@@ -143,7 +158,7 @@ def _add_observation(command: argparse.ArgumentParser) -> None:
         help="further maps, to measure every pair; an F may then be a list, with one for each. "
         "Further catalogues are mocks, and -o is a folder for their results and their covariance",
     )
-    add("--exposure", metavar="F", help="the exposure; means that MAP holds counts")
+    add("--exposure", metavar="F", help="the exposure, which implies that MAP holds counts")
     add("--counts", action="store_true", help="MAP holds counts, evenly exposed")
     add(
         "--weights",
@@ -151,7 +166,7 @@ def _add_observation(command: argparse.ArgumentParser) -> None:
         help="weights, or columns to multiply as A*B (default: the exposure, or one)",
     )
     add("--noise-variance", metavar="F", help="variance of the white noise to remove")
-    add("--variogram", action="store_true", help="add the semivariance, and plot that")
+    add("--variogram", action="store_true", help="also give the semivariance, and plot it")
     _add_measurement(command)
 
     add = command.add_argument_group("what to read").add_argument
@@ -163,14 +178,20 @@ def _add_observation(command: argparse.ArgumentParser) -> None:
         help="planes of a cube or bands of a raster, from 0; in NetCDF also as time=2,level=0",
     )
     add("--column", metavar="NAME,...", help="the columns of values, or the variables")
-    add("--positions", type=names, metavar="A,B", help="their positions")
+    add("--positions", type=names, metavar="A,B", help="the columns of positions")
     add(
         "--sky",
         action="store_true",
         default=None,
-        help="those are longitude and latitude; or undo a raster's projection",
+        help="the positions are longitude and latitude; a raster is unprojected",
     )
-    add("--flat", action="store_false", dest="sky", default=None, help="those are flat")
+    add(
+        "--flat",
+        action="store_false",
+        dest="sky",
+        default=None,
+        help="the positions are in a plane",
+    )
     add(
         "--energy",
         type=float,
@@ -178,17 +199,22 @@ def _add_observation(command: argparse.ArgumentParser) -> None:
         metavar=("LO", "HI"),
         help="band of events or of a cube, in keV",
     )
-    add("--bands", type=numbers, metavar="A,B,C,...", help="or, the edges of several bands")
+    add("--bands", type=numbers, metavar="A,B,C,...", help="the edges of several energy bands")
     add("--energy-column", metavar="NAME", help="apply --energy to this column, in its own units")
 
     add = command.add_argument_group("catalogues").add_argument
-    add("--randoms", metavar="TABLE", help="random positions; means that MAP is a catalogue")
+    add("--randoms", metavar="TABLE", help="the randoms, which imply that MAP is a catalogue")
     add(
         "--random-weights",
         metavar="NAME",
-        help="their column of weights (default: --weights, if there)",
+        help="the randoms' column of weights (default: --weights, if they have it)",
     )
-    add("--random-positions", type=names, metavar="A,B", help="their positions, if named otherwise")
+    add(
+        "--random-positions",
+        type=names,
+        metavar="A,B",
+        help="the randoms' columns of positions, if they have other names",
+    )
     add(
         "--joint",
         action="store_true",
@@ -198,8 +224,12 @@ def _add_observation(command: argparse.ArgumentParser) -> None:
 
     add = command.add_argument_group("redshift surveys and boxes").add_argument
     add("--redshift", metavar="NAME", help="the column of redshifts; --unit is Mpc or Mpc/h")
-    add("--distance", metavar="NAME", help="or, the column of comoving distances")
-    add("--random-radial", metavar="NAME", help="that column of the randoms, if named otherwise")
+    add("--distance", metavar="NAME", help="the column of comoving distances")
+    add(
+        "--random-radial",
+        metavar="NAME",
+        help="the randoms' redshifts or distances, if their column has another name",
+    )
     add(
         "--cosmology",
         metavar="NAME",
@@ -218,8 +248,18 @@ def _add_observation(command: argparse.ArgumentParser) -> None:
         help="MAP is a catalogue in a periodic box",
     )
     add("--mu", type=int, metavar="N", help="divide each bin of s into N of |mu|")
-    add("--pi", type=pi_edges, metavar="MAX:N|A,B,...", help="bins of |pi|; the others are of r_p")
-    add("--line-of-sight", type=int, metavar="K", help="an axis, from 0 (default: from the origin)")
+    add(
+        "--pi",
+        type=pi_edges,
+        metavar="MAX:N|A,B,...",
+        help="the bins of |pi|; --bins are then those of r_p",
+    )
+    add(
+        "--line-of-sight",
+        type=int,
+        metavar="K",
+        help="the axis of the line of sight, from 0 (default: the direction from the origin)",
+    )
 
     add = command.add_argument_group("cross-correlation").add_argument
     add("--cross", metavar="MAP2", help="a second map or catalogue, with independent noise")

@@ -53,13 +53,14 @@ def squared_unit(result: "Result") -> str:
     return f"({first})^2" if first == second else f"({first}) ({second})"
 
 
+def shows_field_zero(result: "Result") -> bool:
+    """That zero is shown, unless another was asked for or the errors there are unknown."""
+    known = result.estimate.error is None or result.estimate.field_error is not None
+    return known and "reference" not in result.settings
+
+
 def _as_shown(result: "Result", estimate: Estimate) -> Estimate:
-    """In the field's zero, unless another was asked for or the errors there are unknown."""
-    own = result.estimate
-    known = own.error is None or own.field_error is not None
-    return (
-        estimate.relative_to("field") if known and "reference" not in result.settings else estimate
-    )
+    return estimate.relative_to("field") if shows_field_zero(result) else estimate
 
 
 def _moments(estimate: Estimate) -> Moments:

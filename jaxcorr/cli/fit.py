@@ -225,6 +225,6 @@ def _numbers(values: ArrayLike) -> str:
 
 def _bounds(row: Row) -> str:
     sides = [f"{sign} {x:.4g}" for sign, x in ((">", row.low), ("<", row.high)) if 0 < x < np.inf]
-    bound = f"it is {' and '.join(sides)}, each at 95%" if sides else "no value is ruled out"
+    bound = f"it is {' and '.join(sides)} (95% limits)" if sides else "no value is ruled out"
     verb = "constrains poorly" if len(sides) == 2 else "cannot constrain"
     return f"The field {verb} {row.parameter}: {bound}."

@@ -12,12 +12,10 @@ from jaxcorr.estimator.measurement import pairs_of
 from jaxcorr.fitting.fit import Solution
 from jaxcorr.fitting.limits import with_limits
 from jaxcorr.fitting.parameters import LENGTHS, Free, entry_names, from_vector, to_vector
+from jaxcorr.fitting.profiles import LEVEL, deviations
 from jaxcorr.fitting.result import Fit
 from jaxcorr.models.base import parameters
 from jaxcorr.models.coregional import Coregional
-
-# A one-sided 95% limit is at this many standard deviations.
-ONE_SIDED = 1.645
 
 
 class Row(NamedTuple):
@@ -84,6 +82,6 @@ def with_vague_lengths(solution: Solution, free: Free, extent: float) -> Fit:
     values, errors = to_vector(fit.model), to_vector(fit.errors)
     well_known = fit.converged & (errors < values / 2) & (values < extent)
     chosen = free & np.isin(entry_names(fit.model), LENGTHS) & ~well_known
-    fit = with_limits(solution, free, chosen, ONE_SIDED, extent, False)
+    fit = with_limits(solution, free, chosen, deviations(LEVEL), extent, False)
     low, high = (np.where(chosen, to_vector(x), np.nan) for x in (fit.low, fit.high))
     return fit._replace(low=from_vector(fit.model, low), high=from_vector(fit.model, high))

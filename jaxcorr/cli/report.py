@@ -8,14 +8,10 @@ from pathlib import Path
 import numpy as np
 
 from jaxcorr.cli.arguments import Reference
-from jaxcorr.cli.figures import draw, moment_columns, plot_format, squared_unit
+from jaxcorr.cli.figures import draw, moment_columns, plot_format, shows_field_zero, squared_unit
 from jaxcorr.cli.terminal import printable
-from jaxcorr.estimator.result import Estimate, printed_columns, unknown_part
-from jaxcorr.estimator.tabulate import (
-    DIMENSIONLESS,
-    IN_UNITS,
-    tabulate,
-)
+from jaxcorr.estimator.result import Estimate, unknown_part
+from jaxcorr.estimator.tabulate import LABELS, Columns, tabulate
 from jaxcorr.io import Result, save
 from jaxcorr.io.saving.arrays import Settings
 from jaxcorr.io.saving.table import shown_columns
@@ -23,10 +19,8 @@ from jaxcorr.support.arrays import require_in_range
 from jaxcorr.support.files import PathLike, check_target
 from jaxcorr.support.messages import warn
 
-# The default zero point is pointed out if it makes errors this many times as large. Without errors,
-# a last bin with one in SPARSE of the usual pairs counts as making them as large.
-WORTH_SAYING = 1.3
-SPARSE = 100
+# A correction is called negligible under this share of the peak.
+NEGLIGIBLE = 1e-4
 # The offsets of up to this many groups are printed.
 LISTED_GROUPS = 20
 
@@ -68,8 +62,6 @@ def report(options: argparse.Namespace, result: Result) -> None:
     print_notes(settings)
     print_pair(result)
     print_zero(result, options.reference)
-    if options.reference is None and (hint := _better_zero(estimate)):
-        print(hint)
     if test := settings.get("isotropy"):
         print(
             f"Isotropy: p = {test['p_value']:.3g}, by simulation (chi2 {test['chi2']:.1f} for "
@@ -82,10 +74,7 @@ def report(options: argparse.Namespace, result: Result) -> None:
 def print_pair(result: Result, is_alone: bool = True) -> None:
     """One correlation's table, and what was fitted. Among others, that is a map's own to say."""
     estimate, settings = result.estimate, result.settings
-    unshown = *IN_UNITS, *DIMENSIONLESS, "field_low", "field_high"
-    further = {name: x for name, x in shown_columns(result).items() if name not in unshown}
-    angles = {name: x for name, x in further.items() if name == "position_angle"}
-    print(tabulate(angles | printed_columns(estimate) | further, estimate.valid))
+    print(tabulate(_columns(result), estimate.valid))
     if estimate.bins.along:
         _print_moments(result)
     is_own = is_alone or "cross_unit" not in settings
@@ -105,12 +94,30 @@ def print_pair(result: Result, is_alone: bool = True) -> None:
         )
 
 
+def _corrected(result: Result) -> str:
+    """The name of the one corrected column that is printed, which is also the one plotted."""
+    name = "w" if result.estimate.is_catalogue else "correlation"
+    return "field_" * shows_field_zero(result) + name
+
+
+def _columns(result: Result) -> Columns:
+    """The bins, the corrected shape with its errors, the naive estimate, and any variogram."""
+    saved, name = shown_columns(result), _corrected(result)
+    prefix = "field_" * shows_field_zero(result)
+    wanted = [name, f"{name}_error", "naive_w"]
+    if not result.estimate.is_catalogue:
+        wanted = [name, *(prefix + x for x in ("error", "low", "high")), "naive", prefix + "w"]
+    places = [x for x in saved if x in LABELS]
+    return {x: saved[x] for x in (*places, *wanted, "semivariance") if x in saved}
+
+
 def print_zero(result: Result, reference: Reference) -> None:
     """What the columns of a table are measured from."""
     estimate, columns = result.estimate, shown_columns(result)
-    print(f"The correlation is known up to {unknown_part(estimate)}, and {_zero_point(reference)}.")
-    if estimate.is_catalogue:
-        print("naive_w is the Landy-Szalay estimate, and field_w the corrected one.")
+    naive = "naive_w is the Landy-Szalay" if estimate.is_catalogue else "naive is the usual"
+    zero = _zero_point("field" if shows_field_zero(result) else reference)
+    print(f"{_corrected(result)} is the corrected estimate, and {naive} one.")
+    print(f"The correlation is known up to {unknown_part(estimate)}. It is shifted so that {zero}.")
     if "direction" in columns:
         axes = (
             "position_angle is east of north"
@@ -124,51 +131,30 @@ def _print_moments(result: Result) -> None:
     moments, columns = moment_columns(result)
     print(f"\n{tabulate(columns, moments.valid)}")
     entered = "w_p, in every bin alike" if moments.orders is None else "the monopole alone"
-    print(f"The unknown constant enters {entered}. Its default is the field's zero.")
+    print(f"The unknown constant enters {entered}.")
 
 
 def _correction(estimate: Estimate) -> str:
     """How far the corrected shape is from the naive one, in the same zero."""
-    is_catalogue = estimate.is_catalogue
-    ours, naive = ("field_w", "naive_w") if is_catalogue else ("field_correlation", "naive")
     shape = np.asarray(estimate.field_correlation)
     change = np.abs(shape - estimate.naive)
-    peak = max(np.abs(shape).max(), np.abs(estimate.naive).max()) or 1.0
-    noisy = not is_catalogue and np.any(estimate.equations.naive != estimate.equations.corrected)
+    share = change.max() / (max(np.abs(shape).max(), np.abs(estimate.naive).max()) or 1.0)
+    if share < NEGLIGIBLE:
+        return "The correction does not change the shape."
+    equations = estimate.equations
+    noisy = not estimate.is_catalogue and np.any(equations.naive != equations.corrected)
     return (
-        f"{ours} has the zero of {naive}, over all the field's pairs. The correction"
-        f"{', noise included,' if noisy else ''} is at most {100 * change.max() / peak:.3g}% of "
-        f"the peak, at a separation of {estimate.separation[change.argmax()]:.4g}."
+        f"The correction{', noise included,' * bool(noisy)} is at most {100 * share:.3g}% of the "
+        f"peak, at a separation of {estimate.separation[change.argmax()]:.4g}."
     )
 
 
 def _zero_point(reference: Reference) -> str:
     if reference == "field":
-        return "averages zero over all the field's pairs"
+        return "its mean over all pairs in the field is zero, as the usual estimate's is"
     if isinstance(reference, list):
-        return "averages zero over the pairs from {:g} to {:g}".format(*reference)
-    return "averages zero over the pairs" if reference == "pairs" else "is shown with zero mean"
-
-
-def _better_zero(estimate: Estimate) -> str:
-    """A pointer to the pair-weighted zero point, if the default one costs precision."""
-    valid = np.asarray(estimate.valid)
-    pairs = np.asarray(estimate.pair_weight)[valid]
-    if estimate.error is None:
-        ratio = pairs.mean() / pairs[-1] / SPARSE
-        cause = "The last bin is nearly empty, yet shares in the zero point"
-    else:
-        known = valid & np.isfinite(estimate.error)
-        if known.sum() < 3 or not np.any(estimate.error):
-            return ""
-        errors = [
-            np.median(np.asarray(x.error)[known]) for x in (estimate, estimate.relative_to("pairs"))
-        ]
-        ratio = errors[0] / errors[1]
-        cause = (
-            f"Sparse bins share in the zero point, and make the errors {ratio:.1f} times as large"
-        )
-    return f"{cause}; --reference pairs gives a steadier one." if ratio > WORTH_SAYING else ""
+        return "its mean over the pairs from {:g} to {:g} is zero".format(*reference)
+    return f"its mean over the {'pairs in the bins' if reference == 'pairs' else 'bins'} is zero"
 
 
 def _offsets(estimate: Estimate) -> str:

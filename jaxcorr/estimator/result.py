@@ -414,7 +414,7 @@ class Estimate:
         known = all(isinstance(x, np.ndarray | np.generic | Array) for x in jax.tree.leaves(self))
         if not known or is_traced(self) or shape is None or len(shape) != 1:
             return f"Estimate(correlation of shape {shape})"
-        lines = [tabulate(printed_columns(self), self.valid), f"mean {float(self.mean):.6g}"]
+        lines = [tabulate(_printed_columns(self), self.valid), f"mean {float(self.mean):.6g}"]
         if self.hidden_modes:
             lines.append(f"correlation is known up to {unknown_part(self)}")
         return "\n".join(lines)
@@ -439,7 +439,7 @@ def _checked_for_units(estimate: Estimate) -> Estimate:
     return estimate
 
 
-def printed_columns(estimate: Estimate) -> Columns:
+def _printed_columns(estimate: Estimate) -> Columns:
     """Each bin's place, and then the shape in the field's zero and the rest."""
     places = {name: x for name, x in estimate.columns().items() if name in LABELS}
     return places | named(estimate, DIMENSIONLESS if estimate.is_catalogue else IN_UNITS)

@@ -78,10 +78,17 @@ def test_templates_trend_background_psf_and_zero_point(capsys):
     assert run(line) == 1 and "template 1 is NaN" in capsys.readouterr().err
 
 
-def test_a_sparse_last_bin_is_pointed_out(capsys):
+def test_one_corrected_shape_is_printed_beside_the_naive_one(capsys):
     image("map.fits")
-    assert run("estimate map.fits --edges 0,0.1,0.2,0.26,0.3") == 0
-    assert "--reference pairs" in capsys.readouterr().out
+    for option, name, zero in [
+        ("", "field_correlation", "over all pairs in the field is zero"),
+        ("--reference bins", "correlation", "over the bins is zero"),
+    ]:
+        assert run(f"estimate map.fits --edges 0,0.1,0.2,0.26 -o out.ecsv {option}") == 0
+        shown = capsys.readouterr().out
+        header, *rows = [x.split() for x in shown.splitlines() if not x.startswith("#")][:4]
+        assert header[3:] == [name, "naive"] and zero in shown
+        close([float(row[3]) for row in rows], Table.read("out.ecsv")[name], 1e-4)
 
 
 @pytest.mark.slow
