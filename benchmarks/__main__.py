@@ -63,7 +63,14 @@ GROUPS = {
     ],
     "fits": ["precision", "limits", "counts", "large_fits", "commands"],
     "deep_fields": ["amplitudes", "free_slope", "other_fields", "deep_field_command"],
-    "coverage": ["wide_intervals", "small_intervals", "tiles", "false_alarms", "patches"],
+    "coverage": [
+        "wide_intervals",
+        "small_intervals",
+        "tiles",
+        "false_alarms",
+        "patches",
+        "jackknives",
+    ],
 }
 CASES = {case: group for group, cases in GROUPS.items() for case in cases}
 

@@ -151,3 +151,41 @@ def patches():
             f"Gaussian map, length {length:g}",
             *ratios([of_maps(draw(k)) for k in keys], lambda _: 1),
         )
+
+
+def jackknives():
+    """Our jackknife errors over those of the peers, on 20 clustered fields."""
+    import treecorr
+
+    rng, edges = np.random.default_rng(0), jc.log_edges(0.02, 0.5, 5)
+    randoms = rng.random((10_000, 2))
+    plan = jc.prepare_catalogue(randoms, edges, patches=25)
+    bins = {"min_sep": 0.02, "max_sep": 0.5, "nbins": 5, "bin_slop": 0.1}
+
+    def counted(first, second=None):
+        pairs = treecorr.NNCorrelation(**bins)
+        pairs.process(first, second)
+        return pairs
+
+    def listed(x, labels):
+        return treecorr.Catalog(x=x[:, 0], y=x[:, 1], patch=np.asarray(labels), npatch=25)
+
+    theirs = listed(randoms, plan.patches.labels)
+    rr, ratios = counted(theirs), []
+    for key in jax.random.split(jax.random.key(0), 20):
+        x = np.asarray(plan.simulate(key, jc.models.Exponential(0.3, 0.04), count=800))
+        found, objects = plan(x), listed(x, plan.labels_of(x))
+        left = found.pair_counts.replicas
+        pycorr = np.std((left.dd - left.dr - left.rd + left.rr) / left.rr, axis=0) * 24**0.5
+        dd = counted(objects)
+        dd.calculateXi(rr=rr, dr=counted(objects, theirs))
+        covariances = (
+            dd.estimate_cov("jackknife", cross_patch_weight=k) for k in ("match", "simple")
+        )
+        errors = [pycorr, *(np.diag(matrix) ** 0.5 for matrix in covariances)]
+        ratios.append(np.asarray(found.field_w_error) / np.array(errors))
+    header("ours over", "the median in each bin", "the range over fields and bins")
+    names = "pycorr's formula", "TreeCorr, match", "TreeCorr, simple"
+    for name, each in zip(names, np.swapaxes(ratios, 0, 1), strict=True):
+        medians = ", ".join(f"{x:.2f}" for x in np.median(each, axis=0))
+        row(name, medians, f"{each.min():.2f}–{each.max():.2f}")
