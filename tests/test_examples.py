@@ -5,6 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import manual
 import numpy as np
 import pytest
 from files import table
@@ -13,12 +14,12 @@ ROOT = Path(__file__).parents[1]
 EXAMPLES = sorted(set(ROOT.glob("examples/*.py")) - {ROOT / "examples/common.py"})
 PAGES = [
     page
-    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
     if "```python" in page.read_text()
 ]
-pytestmark = pytest.mark.slow
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("example", EXAMPLES, ids=lambda path: path.stem)
 def test_example(example, tmp_path, plain_environment, request):
     files = [request.getfixturevalue("data") / "rosat"] if "rosat" in example.stem else []
@@ -36,12 +37,18 @@ def test_example(example, tmp_path, plain_environment, request):
     assert len(list(tmp_path.glob("*.png"))) == (5 if example.stem == "paper_figures" else 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.stem)
 def test_manual(page, tmp_path, plain_environment):
-    code = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
-    command = [sys.executable, "-c", code]
-    done = subprocess.run(
-        command, cwd=tmp_path, env=plain_environment, capture_output=True, text=True
-    )
-    assert done.returncode == 0, done.stderr
-    assert not re.search(r"\bnan\b", done.stdout)
+    printed = manual.printed(page, tmp_path, plain_environment)
+    assert printed and not re.search(r"\bnan\b", "".join(printed))
+    for now, shown in zip(printed, manual.shown(page), strict=True):
+        assert manual.agree(now, shown), f"Run `python tests/manual.py {page}`; it prints:\n{now}"
+    if page.parent.name == "tutorials":
+        assert manual.figures(page) and all((tmp_path / x).exists() for x in manual.figures(page))
+
+
+def test_an_output_that_is_out_of_date_is_noticed():
+    assert manual.agree("length [ 1.20 -0.  ] of 12\n", "length [1.21 0.] of 12")
+    for other in ("1.22 of 12", "-1.20 of 12", "1.20 of 13", "nan of 12", "1.20 in 12", ""):
+        assert not manual.agree("1.20 of 12", other)
