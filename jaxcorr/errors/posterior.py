@@ -9,7 +9,7 @@ from jaxcorr.support.types import Float
 
 # The posterior is drawn with this many walkers and steps, of which the first are dropped.
 WALKERS, STEPS, SETTLING = 48, 220, 100
-# A walk has converged if its two halves agree to this many of the posterior's standard deviations,
+# A walk has converged if its two halves' means and spreads agree to this many standard deviations,
 # and this share of its steps were accepted. If not, it is started again from its end, this often.
 DRIFT, ACCEPTED, ATTEMPTS = 0.5, 0.02, 4
 # The prior's range of ln(amplitude), about the one that would explain the whole map.
@@ -80,7 +80,8 @@ def converged_draws(
         variances = np.logaddexp.reduce(chain[..., :-1], axis=-1)
         early, late = np.array_split(variances, 2)
         accepted = np.any(np.diff(chain, axis=0), axis=-1).mean()
-        if abs(early.mean() - late.mean()) <= DRIFT * variances.std() and accepted >= ACCEPTED:
+        drift = max(abs(early.mean() - late.mean()), abs(early.std() - late.std()))
+        if drift <= DRIFT * min(early.std(), late.std()) and accepted >= ACCEPTED:
             break
     else:
         warn(
