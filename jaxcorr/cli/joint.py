@@ -11,7 +11,7 @@ import numpy as np
 from jaxcorr import io
 from jaxcorr.cli.estimate import catalogue_keywords, checked_model, map_keywords, save_patches
 from jaxcorr.cli.figures import draw_jointly
-from jaxcorr.cli.report import check_outputs, print_notes, print_pair, print_zero
+from jaxcorr.cli.report import check_outputs, print_notes, print_pair, print_zero, saved_as_asked
 from jaxcorr.cli.terminal import printable, working
 from jaxcorr.errors.covariances import accuracy_in_words, quickest_covariance
 from jaxcorr.errors.plug_in import plug_in_jointly
@@ -93,16 +93,7 @@ def _with_errors(plan: JointMaps, result: io.JointResult) -> io.JointResult:
 
 def report(options: argparse.Namespace, result: io.JointResult) -> None:
     """Write the files that were asked for, then print each pair's table."""
-    if not np.any(result.estimate.valid):
-        raise ValueError("No bin holds enough pairs; check --unit, --min-sep and --max-sep.")
-    if options.reference is not None:
-        estimate = result.estimate.relative_to(options.reference)
-        settings = result.settings | {"reference": options.reference}
-        result = dataclasses.replace(result, estimate=estimate, settings=settings)
-    if options.output:
-        io.save(options.output, result)
-    if options.plot:
-        draw_jointly(options.plot, result)
+    result = saved_as_asked(options, result, draw_jointly)
     print_notes(result.settings)
     found = result.estimate
     for (a, b), part in zip(found.pairs, result.parts, strict=True):

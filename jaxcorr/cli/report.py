@@ -2,8 +2,9 @@
 
 import argparse
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from jaxcorr.cli.figures import draw, moment_columns, plot_format, shows_field_z
 from jaxcorr.cli.terminal import printable
 from jaxcorr.estimator.result import Estimate, unknown_part
 from jaxcorr.estimator.tabulate import LABELS, Columns, tabulate
-from jaxcorr.io import Result, save
+from jaxcorr.io import JointResult, Result, save
 from jaxcorr.io.saving.arrays import Settings
 from jaxcorr.io.saving.table import shown_columns
 from jaxcorr.support.arrays import require_in_range
@@ -23,6 +24,8 @@ from jaxcorr.support.messages import warn
 NEGLIGIBLE = 1e-4
 # The offsets of up to this many groups are printed.
 LISTED_GROUPS = 20
+
+AnyResult = TypeVar("AnyResult", Result, JointResult)
 
 
 def check_outputs(options: argparse.Namespace, inputs: Iterable[PathLike]) -> None:
@@ -44,21 +47,28 @@ def print_notes(settings: Settings) -> None:
         print(f"# {printable(note)}")
 
 
-def report(options: argparse.Namespace, result: Result) -> None:
-    """Write the files that were asked for, then print the table."""
-    estimate = result.estimate
-    settings = result.settings
-    require_in_range(estimate.correlation)
-    if not np.any(estimate.valid):
+def saved_as_asked(
+    options: argparse.Namespace, result: AnyResult, plot: Callable[[str, AnyResult], None]
+) -> AnyResult:
+    """The result in the zero that was asked for, once its table and its plot are written."""
+    if not np.any(result.estimate.valid):
         raise ValueError("No bin holds enough pairs; check --unit, --min-sep and --max-sep.")
     if options.reference is not None:
-        estimate = estimate.relative_to(options.reference)
-        settings = {**settings, "reference": options.reference}
+        estimate = result.estimate.relative_to(options.reference)
+        settings = {**result.settings, "reference": options.reference}
         result = dataclasses.replace(result, estimate=estimate, settings=settings)
     if options.output:
         save(options.output, result)
     if options.plot:
-        draw(options.plot, result)
+        plot(options.plot, result)
+    return result
+
+
+def report(options: argparse.Namespace, result: Result) -> None:
+    """Write the files that were asked for, then print the table."""
+    require_in_range(result.estimate.correlation)
+    result = saved_as_asked(options, result, draw)
+    settings = result.settings
     print_notes(settings)
     print_pair(result)
     print_zero(result, options.reference)

@@ -4,6 +4,7 @@ import abc
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
+from jaxcorr.errors.covariances import PROBES
 from jaxcorr.estimator.joint_result import JointEstimate, number_of
 from jaxcorr.estimator.measurement import pairs_of
 from jaxcorr.estimator.result import showing_self_pairs
@@ -111,7 +112,7 @@ class JointPlan(abc.ABC):
         *,
         mean: ArrayLike | None = None,
         key: Key | None = None,
-        probes: int = 12,
+        probes: int = PROBES,
         reference: str | None = None,
     ) -> ShownMatrix:
         """The covariance of the flat `correlation`. The arguments are those of `Plan.covariance`.
