@@ -113,9 +113,9 @@ class Averaged:
     def __call__(self, model: Kernel) -> tuple[PerBin, Scalar]:
         n = self.pair_weight
         separations, angles, shares = self.quadrature
-        apart = jnp.sum(shares * along_angle(model, separations, angles), axis=0)
+        between = jnp.sum(shares * along_angle(model, separations, angles), axis=0)
         own = divide(self.own * self.bins.self_pairs(n.dtype), n, n > 0)
-        averages = (apart + own * (model(jnp.zeros(())) - apart)).astype(n.dtype)
+        averages = (between + own * (model(jnp.zeros(())) - between)).astype(n.dtype)
         return matmul(self.normal, averages), matmul(n, averages)
 
 

@@ -18,7 +18,7 @@ from jaxcorr.fitting.factors import factored, trial_models
 from jaxcorr.fitting.likelihood import Whitener, whitener
 from jaxcorr.fitting.problem import Observed, Problem, guessing_weights
 from jaxcorr.fitting.result import Fit, finished
-from jaxcorr.models.checks import Apart
+from jaxcorr.models.checks import Singular
 from jaxcorr.models.coregional import Coregional, term_of
 from jaxcorr.sums.engine import MapPairs
 from jaxcorr.support.arithmetic import divide, magnitude, matmul
@@ -91,7 +91,7 @@ class JointProblem:
         """Each pair's mean estimate in each field."""
         each = zip(model.terms, self.singular, strict=True)
         model = model.with_terms(
-            term_of(x.matrix, Apart(x.model) if y else x.model) for x, y in each
+            term_of(x.matrix, Singular(x.model) if y else x.model) for x, y in each
         )
         return [
             [

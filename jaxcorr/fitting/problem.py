@@ -14,7 +14,7 @@ from jaxcorr.estimator.result import Estimate
 from jaxcorr.estimator.stacking import stack
 from jaxcorr.fitting.parameters import candidates, example_of, is_unset
 from jaxcorr.models.base import parameters, with_values
-from jaxcorr.models.checks import Apart, Domain, traceable
+from jaxcorr.models.checks import Domain, Singular, traceable
 from jaxcorr.support.arithmetic import divide, magnitude, matmul, safe_sqrt
 from jaxcorr.support.compiling import compiled
 from jaxcorr.support.pytree import pytree, static
@@ -52,7 +52,7 @@ class Problem:
     def kernel(self, model: Kernel) -> Kernel:
         """The model as a function of pairs."""
         kernel = in_sight(model, self.estimate.bins.along)
-        return Apart(kernel) if self.singular else kernel
+        return Singular(kernel) if self.singular else kernel
 
     def _fields(self, model: Kernel) -> list[Estimate]:
         return [forward(self.kernel(model), self.estimate.means) for forward in self.forwards]
@@ -85,7 +85,7 @@ class Problem:
 
 def is_singular(domain: Domain, model: PyTree) -> bool:
     """Check a model that may lack values, and say whether it is infinite at zero separation."""
-    return isinstance(traceable(domain, example_of(model, domain.extent)), Apart)
+    return isinstance(traceable(domain, example_of(model, domain.extent)), Singular)
 
 
 def starting_point(problem: Problem, model: PyTree) -> PyTree:

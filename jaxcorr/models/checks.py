@@ -63,7 +63,7 @@ class _Function:
 
 
 @pytree
-class Apart:
+class Singular:
     """A model that is infinite at zero separation, where it is taken as 0."""
 
     model: Kernel
@@ -138,7 +138,7 @@ def check_model(domain: Domain, model: Kernel, name: str = "model") -> CheckedMo
             f"{name} is not finite at separation {where:g}. A map's variance and simulations need "
             "a core, as in models.PowerLaw; for its expected shape, start the bins above zero."
         )
-    return CheckedModel(Apart(model) if singular else model, known)
+    return CheckedModel(Singular(model) if singular else model, known)
 
 
 def _program(function: Kernel, arguments: int) -> Hashable:

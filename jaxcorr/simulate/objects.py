@@ -11,7 +11,7 @@ from jax import lax
 
 from jaxcorr.bins.kernels import Kernel, Lag, Mapped, Pairs, along_angle, evaluate, is_directional
 from jaxcorr.bins.membership import Bins, ball_volume
-from jaxcorr.models.checks import Apart
+from jaxcorr.models.checks import Singular
 from jaxcorr.simulate.methods.waves import PlaneWaves, Spectrum
 from jaxcorr.spaces.base import Places
 from jaxcorr.spaces.globe import Globe
@@ -50,7 +50,7 @@ class _Logarithm:
         return jnp.log1p(values)
 
     def __call__(self, separation: Array, lag: Lag = ()) -> Array:
-        if not isinstance(self.model, Apart):
+        if not isinstance(self.model, Singular):
             return self._at(separation, lag)
         r = jnp.maximum(separation, self.core)
         length = jnp.where(separation > 0, separation, 1)
@@ -114,7 +114,9 @@ class InBox:
         if axis is not None:
             lags = np.abs(lags[axis]), np.sqrt(r**2 - lags[axis] ** 2)
         wanted = np.array(evaluate(_Logarithm(model, cell), Pairs(r, r == 0, lags)))
-        if isinstance(model, Apart):  # Each cell takes the pairs that its neighbours do not hold.
+        if isinstance(
+            model, Singular
+        ):  # Each cell takes the pairs that its neighbours do not hold.
             near, volume = r < 3 * cell, sides.prod() / r.size
             radius = (near.sum() * volume / ball_volume(len(sides))) ** (1 / len(sides))
             own = _integral(model, radius, len(sides)) / volume - np.expm1(wanted[near][1:]).sum()

@@ -62,8 +62,8 @@ class Globe(Scattered):
 
     def _apart(self, first: Split, second: Split) -> tuple[Array, Lag]:
         # Unlike arccos or arcsin, this is accurate both near 0 and near 180 degrees.
-        apart = safe_sqrt(squared_distance(first, second))
-        angle = 2 * jnp.arctan2(apart, safe_sqrt(squared_distance(first, -second)))
+        chord = safe_sqrt(squared_distance(first, second))
+        angle = 2 * jnp.arctan2(chord, safe_sqrt(squared_distance(first, -second)))
         return self.units_per_degree * jnp.degrees(angle), ()
 
     def chord(self, separation: Array) -> Array:

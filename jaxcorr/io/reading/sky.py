@@ -100,9 +100,9 @@ def flat_spacing(path: str, wcs: WCS, nominal: np.ndarray) -> np.ndarray | None:
     steps = np.array([a + sign * b for a in eye for b in eye for sign in (1, -1)]) * (last > 0)
     first = np.repeat(lattice, len(lattice) + len(steps), axis=0)
     second = np.concatenate([np.concatenate([lattice, x + steps / 4]) for x in lattice])
-    apart = np.any(first != second, axis=1)
-    first = first[apart]
-    second = second[apart]
+    distinct = np.any(first != second, axis=1)
+    first = first[distinct]
+    second = second[distinct]
     true = _separations(wcs, first, second)
     local = _separations(wcs, last / 2 - eye / 2, last / 2 + eye / 2)
     for spacing in (nominal, local):

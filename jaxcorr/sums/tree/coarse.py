@@ -48,9 +48,9 @@ def cheapest_split(engine: OnTree, reach: int) -> Split:
         least = int(np.sum(bins.divided_rings()[0])) + (engine.corners is not None)
     costs = {Split(reach, 0): neighbours[reach]}
     for level in range(1, nodes.height - TILE_HEIGHT + 1 if engine.slop else 0):
-        scatter, grain = boxes[len(boxes) >> level + 1 : len(boxes) >> level, -2:].T
+        scatter, node_scatter = boxes[len(boxes) >> level + 1 : len(boxes) >> level, -2:].T
         # The points of a cell scatter less about their own centre than other points do.
-        variance = 2 * grain[scatter >= 0].mean() / (1 - 0.5**level)
+        variance = 2 * node_scatter[scatter >= 0].mean() / (1 - 0.5**level)
         rings = max(least, int(np.flatnonzero(errors < variance).max(initial=-1)) + 1)
         far = FAR_COST * (USUAL_SLOP / engine.slop) ** ndim * DIMENSION_COST ** (ndim - 2)
         if rings < reach:

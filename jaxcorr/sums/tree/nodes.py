@@ -29,9 +29,9 @@ Merge: TypeAlias = Callable[[np.ndarray, np.ndarray], np.ndarray]
 class Nodes(NamedTuple):
     """What a walk needs. Lengths are sums of float32 parts, so they need no float64 from JAX.
 
-    A row of `boxes` holds a tile's low and high corners, its scatter and its grain. The scatter is
-    what the node adds to the variance of a distance if it is taken whole, or −1 if it is empty. The
-    grain is the same for the nodes of its tile.
+    A row of `boxes` holds a tile's low and high corners, its scatter and its nodes' scatter. The
+    first is what the tile adds to the variance of a distance if it is taken whole, or −1 if it is
+    empty. The second is what it adds if its nodes are taken one by one.
     """
 
     centres: Float[Array, "parts axes nodes"]
@@ -97,7 +97,7 @@ def in_parts(x: np.ndarray, out: np.ndarray) -> np.ndarray:
 def grow(
     x: Columns, members: Int[np.ndarray, " leaves"], roots: int, parts: int
 ) -> tuple[Float[np.ndarray, "parts axes nodes"], Float[np.ndarray, "tiles corners_and_2"]]:
-    """The centres and boxes of `Nodes`. Scatter and grain are plain mean squares so far."""
+    """The centres and boxes of `Nodes`. Both scatters are plain mean squares so far."""
     size = len(members)
     centres = np.zeros((parts, len(x), 2 * size), np.float32)
     library = kernel()
@@ -144,8 +144,8 @@ def _grown(x: Columns, members: np.ndarray, roots: int, centres: np.ndarray) -> 
 
     tiles = 2 * size // WIDTH
     scatter = np.where(weights[:tiles] > 0, variance[:tiles], -1)
-    grain = np.pad(_grain(variance, weights[:size]), (0, tiles // 2))
-    return np.vstack([low, high, scatter, grain]).T
+    node_scatter = np.pad(_node_scatter(variance, weights[:size]), (0, tiles // 2))
+    return np.vstack([low, high, scatter, node_scatter]).T
 
 
 def _upwards(lowest: np.ndarray, merge: Merge, sizes: list[int]) -> np.ndarray:
@@ -156,7 +156,7 @@ def _upwards(lowest: np.ndarray, merge: Merge, sizes: list[int]) -> np.ndarray:
     return heap
 
 
-def _grain(variance: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def _node_scatter(variance: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Each tile's mean variance of a node, but no less than a quarter of the largest."""
     variance, weights = variance.reshape(-1, WIDTH), weights.reshape(-1, WIDTH)
     mean = np.einsum("ij,ij->i", variance, weights) / np.maximum(weights.sum(axis=1), 1)

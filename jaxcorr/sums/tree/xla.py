@@ -79,10 +79,10 @@ def _first_of(flags: Array) -> tuple[Array, Array]:
     return jnp.flatnonzero(flags, size=len(flags)), flags.sum(dtype=jnp.int32)
 
 
-def _extremes(ahead: Array, behind: Array, periods: Array) -> tuple[Array, Array]:
+def _extremes(gap_above: Array, gap_below: Array, periods: Array) -> tuple[Array, Array]:
     """The least and greatest squared distances between boxes, whose axes are last."""
-    near = jnp.maximum(jnp.maximum(ahead, behind), 0)
-    far = -jnp.minimum(ahead, behind)
+    near = jnp.maximum(jnp.maximum(gap_above, gap_below), 0)
+    far = -jnp.minimum(gap_above, gap_below)
     periods = jnp.where(periods > 0, periods, jnp.inf)
     near, far = jnp.clip(periods - far, 0, near), jnp.minimum(far, periods - near)
     return jnp.sum(near**2, axis=-1), jnp.sum(jnp.minimum(far, periods / 2) ** 2, axis=-1)
@@ -112,7 +112,7 @@ class _Pass(NamedTuple):
         scatter = _pick(nodes.boxes[:, -2], ends)
         swap = (scatter[0] < scatter[1]) | (scatter[0] == scatter[1]) & (ends[0] > ends[1])
         t, u = ends = jnp.where(swap, ends[::-1], ends)
-        scatter, grain = _pick(nodes.boxes[:, -2], ends), _pick(nodes.boxes[:, -1], ends)
+        scatter, node_scatter = _pick(nodes.boxes[:, -2], ends), _pick(nodes.boxes[:, -1], ends)
         live &= scatter[1] >= 0
         (low, high), (other_low, other_high) = self.corners(t), self.corners(u)
         bounds = _extremes(low - other_high, other_low - high, nodes.periods.astype(float).sum(0))
@@ -122,21 +122,23 @@ class _Pass(NamedTuple):
         straddled = (rings >= lowest[:, None]) & (rings <= highest[:, None])
         allowed = jnp.where(straddled, locator.errors, jnp.inf).min(axis=1)
 
-        apart = t != u
+        distinct = t != u
         in_one = (lowest == highest) & ~locator.divided[lowest] & (self.form.terms == 1)
-        whole = live & apart & (in_one | (scatter.sum(axis=0) < allowed))
-        lowly = ends >= nodes.leaves // WIDTH
-        tiles = live & ~whole & (apart & (grain.sum(axis=0) < allowed) | lowly.all(axis=0))
-        variance = jnp.maximum(grain[0] + scatter[1], LEAP * allowed)
+        whole = live & distinct & (in_one | (scatter.sum(axis=0) < allowed))
+        is_tile = ends >= nodes.leaves // WIDTH
+        tiles = (
+            live & ~whole & (distinct & (node_scatter.sum(axis=0) < allowed) | is_tile.all(axis=0))
+        )
+        variance = jnp.maximum(node_scatter[0] + scatter[1], LEAP * allowed)
         strict = straddled & ~(variance[:, None] < locator.errors)
         beyond = jnp.where(strict, locator.limits, 0).max(axis=1)
-        beyond = jnp.where(apart, beyond, jnp.inf)
+        beyond = jnp.where(distinct, beyond, jnp.inf)
 
-        parent, other = jnp.where(lowly[0], ends[::-1], ends)
-        twin = jnp.where(apart, other, 2 * parent + 1)
+        parent, other = jnp.where(is_tile[0], ends[::-1], ends)
+        twin = jnp.where(distinct, other, 2 * parent + 1)
         children = [(2 * parent, twin), (2 * parent + 1, twin), (2 * parent, 2 * parent)]
         split = live & ~whole & ~tiles
-        born = jnp.concatenate([split, split, split & ~apart])
+        born = jnp.concatenate([split, split, split & ~distinct])
         return _Choice(ends, whole, tiles, beyond, jnp.hstack(list(map(jnp.stack, children))), born)
 
     def locate(self, i: Array, j: Array, ends: Array, beyond: Array | None) -> _Found:
@@ -303,8 +305,8 @@ class _Pass(NamedTuple):
             a, wanted = jnp.minimum(a, roots - 1), a <= b
             order, count = _first_of(wanted if nodes.meets is None else wanted & nodes.meets[a, b])
             # Each split of a node leaves at most two batches behind.
-            room = batch * (4 * (nodes.height - TILE_HEIGHT) + 3)
-            stack = roots + jnp.pad(jnp.stack([a, b])[:, order], ((0, 0), (0, room)))
+            capacity = batch * (4 * (nodes.height - TILE_HEIGHT) + 3)
+            stack = roots + jnp.pad(jnp.stack([a, b])[:, order], ((0, 0), (0, capacity)))
             out = lax.while_loop(lambda state: state[2] > 0, descend, (out, stack, count))[0]
             if self.form.reports:
                 tenths = 10 * (number + 1) // feeds

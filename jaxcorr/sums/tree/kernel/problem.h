@@ -33,7 +33,7 @@ struct Node {
 
 struct Tree {
   const float* centres;          // [part][axis][node]
-  const float* boxes;            // [node][the low corner, the high corner, scatter, grain]
+  const float* boxes;            // [node][low corner, high corner, scatter, its nodes' scatter]
   const int32_t* patches;        // [root]
   const bool* meets;             // [root][root], or null if all do.
   std::vector<double> periods;   // Zero for an open axis.
@@ -44,7 +44,7 @@ struct Tree {
   const float* Low(Node node) const { return boxes + node.index * (2 * axes + 2); }
   const float* High(Node node) const { return Low(node) + axes; }
   float Scatter(Node node) const { return Low(node)[2 * axes]; }
-  float Grain(Node node) const { return Low(node)[2 * axes + 1]; }
+  float NodeScatter(Node node) const { return Low(node)[2 * axes + 1]; }
   bool IsEmpty(Node node) const { return Scatter(node) < 0; }
   Node Root(int64_t k) const { return {roots + k, height}; }
   bool Meet(int64_t a, int64_t b) const { return !meets || meets[a * roots + b]; }

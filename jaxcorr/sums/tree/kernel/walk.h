@@ -8,9 +8,9 @@
 
 // The least and greatest distance along one axis between two intervals.
 template <typename V, typename T>
-void Extremes(V ahead, V behind, T period, V& near, V& far) {
-  near = Max(Max(ahead, behind), T{0});
-  far = -Min(ahead, behind);
+void Extremes(V gap_above, V gap_below, T period, V& near, V& far) {
+  near = Max(Max(gap_above, gap_below), T{0});
+  far = -Min(gap_above, gap_below);
   if (period > 0) {
     const V around = period - near;
     near = Max(Min(near, period - far), T{0});
@@ -42,7 +42,7 @@ class Walker : public Worker {
     const Node t = tree_.Root(a), u = tree_.Root(b);
     if (tree_.IsEmpty(t) || tree_.IsEmpty(u) || !tree_.Meet(a, b)) return 0;
     const Span span = SpanOf(t, u);
-    if (tree_.Grain(t) + tree_.Grain(u) < binning_.errors[span.lowest]) return 0;
+    if (tree_.NodeScatter(t) + tree_.NodeScatter(u) < binning_.errors[span.lowest]) return 0;
     return (span.highest - span.lowest + 1) * (span.divided ? 4 : 1);
   }
 
@@ -50,8 +50,8 @@ class Walker : public Worker {
   Span SpanOf(Node t, Node u) const {
     double across = 0, along = 0, greatest = 0, near, far;
     for (int64_t k = 0; k < tree_.axes; ++k) {
-      const double ahead = double{tree_.Low(t)[k]} - tree_.High(u)[k];
-      Extremes(ahead, double{tree_.Low(u)[k]} - tree_.High(t)[k], tree_.periods[k], near, far);
+      const double gap_above = double{tree_.Low(t)[k]} - tree_.High(u)[k];
+      Extremes(gap_above, double{tree_.Low(u)[k]} - tree_.High(t)[k], tree_.periods[k], near, far);
       (k == binning_.sight ? along : across) += near * near;
       greatest += far * far;
     }
@@ -79,7 +79,7 @@ class Walker : public Worker {
 
   void Walk(Node t, Node u) {
     if (tree_.IsEmpty(t) || tree_.IsEmpty(u) || stopped_.load(std::memory_order_relaxed)) return;
-    const bool apart = t.index != u.index;
+    const bool distinct = t.index != u.index;
     const Span span = SpanOf(t, u);
     if (IsUnread(span.lowest)) return;
     float allowed = binning_.errors[span.highest];
@@ -87,19 +87,19 @@ class Walker : public Worker {
       allowed = std::min(allowed, binning_.errors[ring]);
     }
     const bool in_one = span.lowest == span.highest && IsLevel(span, span.lowest);
-    if (apart && (in_one || tree_.Scatter(t) + tree_.Scatter(u) < allowed))
+    if (distinct && (in_one || tree_.Scatter(t) + tree_.Scatter(u) < allowed))
       return Wholes(t, u, span);
 
     // From here on, t is the wider of the two.
     const float ours = tree_.Scatter(t), theirs = tree_.Scatter(u);
     if (ours < theirs || (ours == theirs && t.index > u.index)) std::swap(t, u);
-    if ((apart && tree_.Grain(t) + tree_.Grain(u) < allowed) ||
+    if ((distinct && tree_.NodeScatter(t) + tree_.NodeScatter(u) < allowed) ||
         std::max(t.height, u.height) == kTileHeight) {
       return Tiles(t, u, span, allowed);
     }
     if (t.height == kTileHeight) std::swap(t, u);
-    for (int k = 0; apart && k < 2; ++k) Walk(t.Child(k), u);
-    for (int k = 0; !apart && k < 3; ++k) Walk(t.Child(k / 2), t.Child(k > 0));
+    for (int k = 0; distinct && k < 2; ++k) Walk(t.Child(k), u);
+    for (int k = 0; !distinct && k < 3; ++k) Walk(t.Child(k / 2), t.Child(k > 0));
   }
 
   // Starts a batch with one row.
@@ -122,11 +122,11 @@ class Walker : public Worker {
 
   // Each node of t's tile meets those of u's or, if it is far or near enough, u as a whole.
   [[gnu::noinline]] void Tiles(Node t, Node u, Span span, float allowed) {
-    const bool apart = t.index != u.index;
+    const bool distinct = t.index != u.index;
     const int uncounted = sums_.bins - 1;
     frame_.Set(t, u);
     int whole[kWidth] = {};
-    const Span of_wholes = apart ? FindWholeRows(t, u, span, allowed, whole) : span;
+    const Span of_wholes = distinct ? FindWholeRows(t, u, span, allowed, whole) : span;
 
     Start(t.Tile(), u.Tile(), kWidth, span);
     int rows = 0;
@@ -136,7 +136,7 @@ class Walker : public Worker {
     }
     if ((batch_.rows = rows)) {
       locator_.Locate(frame_.first.data(), frame_.second.data(), span, batch_);
-      for (int i = 0; !apart && i < kWidth; ++i) std::fill_n(batch_.bins[i], i + 1, uncounted);
+      for (int i = 0; !distinct && i < kWidth; ++i) std::fill_n(batch_.bins[i], i + 1, uncounted);
       Add();
     }
     if (rows == kWidth || IsUnread(of_wholes.lowest)) return;
@@ -155,7 +155,7 @@ class Walker : public Worker {
   // Returns the span of those rows.
   Span FindWholeRows(Node t, Node u, Span span, float allowed, int* whole) const {
     constexpr float kLeap = 16;  // As `LEAP` in xla.py.
-    const float variance = std::max(tree_.Grain(t) + tree_.Scatter(u), kLeap * allowed);
+    const float variance = std::max(tree_.NodeScatter(t) + tree_.Scatter(u), kLeap * allowed);
     int ring = span.highest + 1;
     while (ring > span.lowest && variance < binning_.errors[ring - 1]) --ring;
     if (ring > span.highest && IsLevel(span, span.highest)) --ring;
