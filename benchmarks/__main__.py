@@ -61,7 +61,7 @@ GROUPS = {
         "point_slop",
         "small_catalogue_slop",
     ],
-    "fits": ["precision", "limits", "counts", "large_fits", "commands"],
+    "fits": ["precision", "limits", "bin_limits", "counts", "large_fits", "commands"],
     "deep_fields": ["amplitudes", "free_slope", "other_fields", "deep_field_command"],
     "coverage": [
         "wide_intervals",

@@ -104,6 +104,31 @@ def limits(count=50):
         row(name, *(f"{x:.0%}" for x in np.mean((low <= truth) & (truth <= high), axis=0)))
 
 
+def bin_limits(count=50):
+    """The same for fits to bins, with the seconds that a fit takes with limits and without."""
+    header("Case", "95% limits cover", "Seconds", "Without limits")
+    warnings.simplefilter("ignore")
+    name, sites, family, truth = next(_cases())
+    points = jc.Points(sites, np.linspace(0, cdist(sites, sites).max() / 2, BINS + 1))
+    variograms = [jc.variogram(points, x) for x in _draws(sites, family, truth, count)]
+    grid, field = jc.Grid((14, 16), jc.linear_edges(0, 20, 8)), Exponential(1.0, 3.0)
+    plan = jc.prepare(grid, noise_variance=0.1)
+    maps = [plan.simulate(key, field) for key in jax.random.split(jax.random.key(32), 2 * count)]
+    cases = {
+        f"Variogram of {name}": (jc.prepare(points), variograms, family() + Nugget(), truth),
+        "14 × 16 grid, exponential": (plan, list(map(plan, maps)), Exponential(), (1.0, 3.0)),
+    }
+    for name, (plan, estimates, model, truth) in cases.items():
+        seconds = []
+        for level, chosen in ((0.95, estimates[:1]), (None, estimates[:10]), (0.95, estimates)):
+            start = time.perf_counter()
+            fits = [plan.fit(x, model, level=level) for x in chosen]
+            seconds.append((time.perf_counter() - start) / len(fits))
+        low, high = np.moveaxis([[jax.tree.leaves(x) for x in (f.low, f.high)] for f in fits], 1, 0)
+        covered = np.mean((low <= truth) & (truth <= high), axis=0)
+        row(name, ", ".join(f"{x:.0%}" for x in covered), *(f"{x:.2g}" for x in seconds[:0:-1]))
+
+
 def counts(count=100):
     """Fits to log-normal counts: the median over the truth, and how often the limits hold it."""
     names = "Median over the truth", "68% limits cover", "95% limits cover"

@@ -13,11 +13,12 @@ from jaxcorr.cli import joint
 from jaxcorr.cli.arguments import is_joint
 from jaxcorr.cli.estimate import measured, warn_of_unused
 from jaxcorr.cli.figures import draw, draw_jointly
-from jaxcorr.cli.parameters import Row, joint_rows, rows_of, with_vague_lengths
+from jaxcorr.cli.parameters import Row, joint_rows, rows_of
 from jaxcorr.cli.report import check_outputs, print_notes
 from jaxcorr.cli.terminal import printable, working
 from jaxcorr.fitting.maps.fit import EXACT_SAMPLES
 from jaxcorr.fitting.parameters import free_parameters
+from jaxcorr.fitting.profiles import LEVEL
 from jaxcorr.fitting.result import Fit
 from jaxcorr.io.reading.directions import compass_of
 from jaxcorr.io.reading.several import Several
@@ -66,8 +67,7 @@ def run(options: argparse.Namespace) -> None:
         _save(options, first, found, faults)
     if options.plot:
         (draw if result is first else draw_jointly)(options.plot, result, found.fit)
-    has_limits = isinstance(data, io.Observation) or first.estimate.is_catalogue
-    _print(first, found, result is not first or not has_limits)
+    _print(first, found)
     for fault in faults:
         warn(fault)
 
@@ -134,10 +134,14 @@ def _of_several(
             fit = data.plan.fit_map(data.values, model, fixed)
         method = "Fitted to the maps by their joint restricted likelihood, for Gaussian fields"
         return Outcome(fit, joint_rows(fit, found.names), method)
-    source = "the model's, for Gaussian fields"
+    method = _covariance_in_words(result, fit, "Gaussian fields")
+    return Outcome(fit, joint_rows(fit, found.names), method)
+
+
+def _covariance_in_words(result: io.Result | io.JointResult, fit: Fit, field: str) -> str:
     if fit.covariance_source == "estimate":
-        source = f"the result's own ({result.settings.get('errors', 'as saved')})"
-    return Outcome(fit, joint_rows(fit, found.names), f"Covariance: {source}")
+        return f"Covariance: the result's own ({result.settings.get('errors', 'as saved')})"
+    return f"Covariance: the model's, for {field}"
 
 
 def _of_bins(
@@ -147,25 +151,21 @@ def _of_bins(
         raise ValueError(
             "An anisotropic fit needs three directions or more; estimate with --sectors 4."
         )
-    fixed = options.fix or ()
-    solution = fit_plans(
+    fit = fit_plans(
         result.variogram or result.estimate,
         model,
         plans,
         covariance=options.covariance,
-        fixed=fixed,
+        fixed=options.fix or (),
+        level=LEVEL,
         field_weights=result.field_weights,
         strict=False,
     )
-    fit, field, limits = solution.fit, "a log-normal density", ". low and high are 95% limits"
-    if fit.low is None:
-        free, extent = free_parameters(model, fixed), float(plans[0].domain.extent)
-        fit, field, limits = with_vague_lengths(solution, free, extent), "a Gaussian field", ""
-    source = f"the model's, for {field}"
-    if fit.covariance_source == "estimate":
-        source = f"the result's own ({result.settings.get('errors', 'as saved')})"
+    field = "a log-normal density" if result.estimate.is_catalogue else "a Gaussian field"
     rows = rows_of(fit, result.settings.get("position_angle"))
-    return Outcome(fit, rows, f"Covariance: {source}{limits}")
+    return Outcome(
+        fit, rows, f"{_covariance_in_words(result, fit, field)}. low and high are 95% limits"
+    )
 
 
 def _save(
@@ -189,12 +189,15 @@ def _save(
     write_table(options.output, Table(rows=found.rows, names=Row._fields, meta=meta))
 
 
-def _print(result: io.Result, found: Outcome, binned: bool) -> None:
+def _print(result: io.Result, found: Outcome) -> None:
     fit, rows, method = found
     width = max(len(row.parameter) for row in rows) + 2
-    print(f"{'parameter':<{width}}", *(f"{x:>12}" for x in Row._fields[1 : 3 if binned else 5]))
+    print(
+        f"{'parameter':<{width}}",
+        *(f"{x:>12}" for x in Row._fields[1 : 3 if fit.low is None else 5]),
+    )
     for row in rows:
-        limits = () if binned else (f"{row.low:>12.4g}", f"{row.high:>12.4g}")
+        limits = () if fit.low is None else (f"{row.low:>12.4g}", f"{row.high:>12.4g}")
         print(
             f"{printable(row.parameter):<{width}}",
             f"{row.value:>12.5g}",
@@ -215,16 +218,14 @@ def _print(result: io.Result, found: Outcome, binned: bool) -> None:
     if not fit.converged:
         print("The fit did not converge, or the data do not determine every parameter.")
     for row in rows:
-        if binned and not np.isnan(row.low):
-            print(_bounds(row))
+        if row.high == np.inf:
+            print(_unbounded(row))
 
 
 def _numbers(values: ArrayLike) -> str:
     return ", ".join(f"{x:.4g}" for x in np.ravel(values))
 
 
-def _bounds(row: Row) -> str:
-    sides = [f"{sign} {x:.4g}" for sign, x in ((">", row.low), ("<", row.high)) if 0 < x < np.inf]
-    bound = f"it is {' and '.join(sides)} (95% limits)" if sides else "no value is ruled out"
-    verb = "constrains poorly" if len(sides) == 2 else "cannot constrain"
-    return f"The field {verb} {row.parameter}: {bound}."
+def _unbounded(row: Row) -> str:
+    bound = f"it is > {row.low:.4g} (95% limits)" if row.low > 0 else "no upper limit is set"
+    return f"The field cannot constrain {row.parameter}: {bound}."

@@ -9,17 +9,14 @@ import jax
 import numpy as np
 
 from jaxcorr.estimator.measurement import pairs_of
-from jaxcorr.fitting.fit import Solution
-from jaxcorr.fitting.limits import with_limits
-from jaxcorr.fitting.parameters import LENGTHS, Free, entry_names, from_vector, to_vector
-from jaxcorr.fitting.profiles import LEVEL, deviations
+from jaxcorr.fitting.parameters import to_vector
 from jaxcorr.fitting.result import Fit
 from jaxcorr.models.base import parameters
 from jaxcorr.models.coregional import Coregional
 
 
 class Row(NamedTuple):
-    """One parameter. A fit to a map's bins gives limits only for a length that is vague."""
+    """One parameter. A fit to several maps gives no limits."""
 
     parameter: str
     value: float
@@ -74,14 +71,3 @@ def _angle_rows(radians: Row, compass: list[float] | None) -> list[Row]:
     if compass:
         rows.append(at("position_angle_deg", (compass[0] + compass[1] * value) % 180))
     return rows
-
-
-def with_vague_lengths(solution: Solution, free: Free, extent: float) -> Fit:
-    """A fit to a map's bins, with limits for each length that is poorly constrained."""
-    fit = jax.device_get(solution.fit)
-    values, errors = to_vector(fit.model), to_vector(fit.errors)
-    well_known = fit.converged & (errors < values / 2) & (values < extent)
-    chosen = free & np.isin(entry_names(fit.model), LENGTHS) & ~well_known
-    fit = with_limits(solution, free, chosen, deviations(LEVEL), extent, False)
-    low, high = (np.where(chosen, to_vector(x), np.nan) for x in (fit.low, fit.high))
-    return fit._replace(low=from_vector(fit.model, low), high=from_vector(fit.model, high))

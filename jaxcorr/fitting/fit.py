@@ -4,35 +4,76 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxcorr.fitting.joint import JointProblem
 from jaxcorr.fitting.least_squares import least_squares, parameter_covariance
 from jaxcorr.fitting.likelihood import Whitener
-from jaxcorr.fitting.parameters import Coordinates, Free, are_determined, from_vector
+from jaxcorr.fitting.limits import Bounds, Profile
+from jaxcorr.fitting.parameters import Coordinates, Free, from_vector, ranges
+from jaxcorr.fitting.peak import Peak
 from jaxcorr.fitting.problem import Problem
 from jaxcorr.fitting.result import Fit
-from jaxcorr.support.arithmetic import nan_unless, safe_sqrt
+from jaxcorr.support.arithmetic import nan_unless
 from jaxcorr.support.compiling import compiled
 from jaxcorr.support.types import Array, ArrayLike, PyTree, Scalar
 
 # A covariance that depends on the model is brought up to date this many times.
 ROUNDS = 4
+# The rise in its χ² is then a geometric mean of that with the trial's covariance and that with the
+# best fit's. With this share of the first, it is the likelihood ratio of a variable whose scatter
+# is a power of its mean, to third order.
+TRIAL_SHARE = 2 / 3
+TINY = 1e-12
+# The first damping and the tolerance in χ², for a fit and for a point of its profile. That starts
+# near its minimum, and need not be exact.
+THOROUGH, ROUGH = (0.05, 1e-10), (1e-3, 1e-2)
 
 # A matrix, a function from a model to one, "model" or "estimate", or None for the default.
 Covariance: TypeAlias = ArrayLike | Callable[[PyTree], ArrayLike] | str | None
-# A fit with one covariance, from a model and what is free.
-Refit: TypeAlias = Callable[[PyTree, Free], Fit]
 
 
 class Solution(NamedTuple):
     """A fit, and what its limits need."""
 
     fit: Fit
-    refit: Refit
-    reweighed: Callable[[PyTree], Refit] | None = None  # With a model's covariance, if it varies.
-    caution: float | Scalar = 1.0  # The factor on a rise in χ² that allows for a noisy covariance.
-    blank: float | Scalar = 0.0  # If it varies, the χ² of no correlation at all.
+    peak: Peak
+    inflation: Scalar  # Of the parameters' variance, by the noise in a jackknife's covariance.
+    problem: Problem | JointProblem
+    parts: Scalar | None
+    whiten: Whitener
+    whitener_of: Callable[[PyTree], Whitener] | None  # If the covariance depends on the model.
+
+    def refit(self, whiten: Whitener, start: PyTree, free: Free) -> Peak:
+        """A rougher search, with other weights or from another start."""
+        return _whitened_fit(self.problem, self.parts, whiten, start, free, ROUGH)[1]
+
+    def limits(self, free: Free, normal: float, skewed: float) -> Bounds:
+        """Those at so many standard deviations. This runs on the host."""
+        problem = self.problem
+        model, least = jax.device_get(self.fit.model), float(self.peak.deviance)
+        signal = 0.0 if self.whitener_of is None else float(_blank(problem, self.whiten)) - least
+
+        def climb(start: np.ndarray, others: Free) -> Peak:
+            trial = jax.device_get(self.refit(self.whiten, from_vector(model, start), others))
+            if self.whitener_of is None:
+                return trial
+            found = from_vector(model, trial.values)
+            try:
+                refit = functools.partial(self.refit, self.whitener_of(found))
+            except ValueError:  # So far from the fit, a model may have no usable covariance.
+                return trial
+            held = max(float(trial.deviance) - least, 0.0)
+            renewed = float(refit(found, others).deviance - refit(model, free).deviance)
+            # A variance that grows faster than the signal's square is that of ever rarer fields.
+            renewed = max(renewed, held / (1 + np.sqrt(held / max(signal, TINY))) ** 2)
+            return trial._replace(deviance=least + held ** (1 - TRIAL_SHARE) * renewed**TRIAL_SHARE)
+
+        bounds = np.asarray(ranges(model, float(problem.extent), problem.signed))
+        profile = Profile(self.peak, climb, bounds, skewed, np.zeros(len(free), bool))
+        return profile.limits(model, free, normal * float(self.inflation) ** 0.5)
 
 
 def solve(
@@ -44,35 +85,29 @@ def solve(
     rounds: int = ROUNDS,
 ) -> Solution:
     """Fit from this start, with a whitener or a function that gives a model's."""
-    if isinstance(whiten, Whitener):
-        refit = functools.partial(whitened_fit, problem, whiten, parts)
-        fit = refit(model, free)
-        return Solution(fit, refit, None, 1.0 if parts is None else 1 - (fit.dof - 1) / (parts - 2))
-
-    def reweighed(model: PyTree) -> Refit:
-        return functools.partial(whitened_fit, problem, whiten(model), None)
-
-    for _ in range(rounds):
-        last = whiten(model)
-        refit = functools.partial(whitened_fit, problem, last, None)
-        fit = refit(model, free)
+    whitener_of = None if isinstance(whiten, Whitener) else whiten
+    for _ in range(1 if whitener_of is None else rounds):
+        last = whiten if isinstance(whiten, Whitener) else whiten(model)
+        fit, peak, inflation = _whitened_fit(problem, parts, last, model, free, THOROUGH)
         model = fit.model
-    return Solution(fit, refit, reweighed, blank=_blank(problem, last))
+    return Solution(fit, peak, inflation, problem, parts, last, whitener_of)
 
 
 @compiled(light=True)
 def _blank(problem: Problem | JointProblem, whiten: Whitener) -> Scalar:
+    """The χ² of no correlation at all."""
     return jnp.sum(whiten(problem.observed.values) ** 2)
 
 
 @compiled(light=True)
-def whitened_fit(
+def _whitened_fit(
     problem: Problem | JointProblem,
-    whiten: Whitener,
     parts: Scalar | None,
+    whiten: Whitener,
     model: PyTree,
     free: Free,
-) -> Fit:
+    search: tuple[Scalar | float, Scalar | float],
+) -> tuple[Fit, Peak, Scalar]:
     """The least squares, for a covariance that may be a jackknife's of so many `parts`."""
     data = problem.observed.values
     place = Coordinates.about(model, problem.extent, problem.signed)
@@ -82,28 +117,18 @@ def whitened_fit(
         return whiten(expected - data).astype(data.dtype)
 
     point, settled = least_squares(
-        residuals, place.low.astype(data.dtype), place.high.astype(data.dtype)
+        residuals, place.low.astype(data.dtype), place.high.astype(data.dtype), *search
     )
-    relative = parameter_covariance(point.fisher, free)
-    chi2 = point.chi2
-    dof = whiten.freedom - free.sum()
+    runaway = place.logarithmic & free & ((point.x <= place.low) | (point.x >= place.high))
+    values = jnp.where(free, place.settled(point.x), place.start)
+    sizes = place.slopes(point.x * free)
+    peak = Peak(values, point.chi2, point.fisher, sizes, settled & ~runaway.any())
+    chi2, dof, inflation = point.chi2, whiten.freedom - free.sum(), jnp.ones((), data.dtype)
     if parts is not None:
         # A covariance from few samples inflates χ², and both the parameters' scatter and how far
         # the Fisher matrix understates it.
         spare = nan_unless(parts - 2 > dof, parts - 2 - dof)
-        relative *= (parts - 1) * (parts - 2) / (spare * (spare + 1))
+        inflation *= (parts - 1) * (parts - 2) / (spare * (spare + 1))
         chi2 *= spare / (parts - 1)
-    slopes = place.slopes(point.x * free)
-    errors = slopes * safe_sqrt(jnp.diagonal(relative))
-    runaway = place.logarithmic & free & ((point.x <= place.low) | (point.x >= place.high))
-    best = from_vector(model, jnp.where(free, place.settled(point.x), place.start))
-    return Fit(
-        model=best,
-        errors=from_vector(model, errors.astype(slopes.dtype)),
-        covariance=slopes[:, None] * relative * slopes,
-        offset=jnp.zeros((), data.dtype),
-        predicted=problem.predict(best),
-        chi2=chi2,
-        dof=dof,
-        converged=settled & are_determined(model, errors) & ~runaway.any(),
-    )
+    fit = peak.as_fit(model, inflation * parameter_covariance(point.fisher, free), chi2, dof)
+    return fit._replace(predicted=problem.predict(fit.model)), peak, inflation

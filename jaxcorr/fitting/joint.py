@@ -12,17 +12,16 @@ from jax.flatten_util import ravel_pytree
 from jaxcorr.bins.kernels import Kernel
 from jaxcorr.estimator.expectation import mean_estimate
 from jaxcorr.estimator.joint_result import JointEstimate
-from jaxcorr.estimator.result import Estimate, shown_modes
+from jaxcorr.estimator.result import Estimate
 from jaxcorr.estimator.stacking import stack
 from jaxcorr.fitting.factors import factored, trial_models
-from jaxcorr.fitting.likelihood import Whitener, whitener
 from jaxcorr.fitting.problem import Observed, Problem, guessing_weights
 from jaxcorr.fitting.result import Fit, finished
 from jaxcorr.models.checks import Singular
 from jaxcorr.models.coregional import Coregional, term_of
 from jaxcorr.sums.engine import MapPairs
 from jaxcorr.support.arithmetic import divide, magnitude, matmul
-from jaxcorr.support.arrays import is_false, module_for
+from jaxcorr.support.arrays import module_for
 from jaxcorr.support.compiling import compiled
 from jaxcorr.support.pytree import pytree, replace, static
 from jaxcorr.support.types import Array, Float, Scalar, ShownMatrix
@@ -176,29 +175,6 @@ def joint_start(problem: JointProblem, model: Coregional) -> Coregional:
 def count_of(batch: object) -> int:
     """The length of a batch of models."""
     return next((len(x) for x in jax.tree.leaves(batch)), 1)
-
-
-def joint_whitener(found: JointEstimate) -> Whitener:
-    """The whitener for its covariance, which is blind to each pair's own hidden modes."""
-    if found.coefficients is None:
-        raise ValueError("The estimate has no errors; pass covariance, or stack several fields.")
-    result = _joint_whitener(found)
-    if is_false(result.definite):
-        raise ValueError(
-            f"The joint covariance is singular. A jackknife needs more patches or fields than all "
-            f"the pairs have bins, {found.valid.shape[-1]}; and no map may be a mixture of the "
-            "others, with no noise of its own. Use fewer bins, or a model's covariance."
-        )
-    return result
-
-
-@compiled(light=True)
-def _joint_whitener(found: JointEstimate) -> Whitener:
-    assert found.coefficients is not None
-    modes = jax.scipy.linalg.block_diag(*map(shown_modes, found.estimates))
-    return whitener(
-        found.error, found.coefficients, found.valid, modes, curves=len(found.estimates)
-    )
 
 
 def finished_jointly(

@@ -15,11 +15,11 @@ from jaxcorr.support.types import Array, Flag, Float, Index, PyTree, Scalar
 MAX_STEPS = 200
 # No coordinate moves further than this in one step.
 STRIDE = 2.0
-# The damping's start, the factors by which it falls after a success and rises after a failure, and
-# the level at which the search gives up.
-DAMPING, EASING, STIFFENING, STUCK = 0.05, 5, 8, 1e8
-# The search stops at this promised fall in χ². Under the second it has settled.
-FINISHED, SETTLED = 1e-10, 1e-2
+# The factors by which the damping falls after a success and rises after a failure, and the level
+# at which the search gives up.
+EASING, STIFFENING, STUCK = 5, 8, 1e8
+# A search has settled if a full step promises less than this fall in χ².
+SETTLED = 1e-2
 
 Fisher: TypeAlias = Float[Array, "parameters parameters"]
 
@@ -56,9 +56,16 @@ def parameter_covariance(fisher: Fisher, free: Free) -> Fisher:
 
 
 def least_squares(
-    function: Callable[[Array], Array], low: Vector, high: Vector
+    function: Callable[[Array], Array],
+    low: Vector,
+    high: Vector,
+    damping: Scalar | float,
+    finished: Scalar | float,
 ) -> tuple[Point, Flag]:
-    """From 0, minimise the squares of `function`; and say whether that settled."""
+    """From 0, minimise the squares of `function`; and say whether that settled.
+
+    The search starts with this `damping`, and stops once it promises a fall of under `finished`.
+    """
 
     @jax.jit  # Traced once, for its shape and for the loop.
     def point_at(x: Array) -> Point:
@@ -66,7 +73,7 @@ def least_squares(
         return Point(x, jnp.sum(r**2), matmul(jacobian.T, jacobian), matmul(r, jacobian))
 
     blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(point_at, low))
-    return minimise(lambda x, _: point_at(x), blank, low, high)
+    return minimise(lambda x, _: point_at(x), blank, low, high, damping, finished)
 
 
 def minimise(
@@ -74,8 +81,8 @@ def minimise(
     blank: Point,
     low: Vector,
     high: Vector,
-    damping: Scalar | float = DAMPING,
-    finished: Scalar | float = FINISHED,
+    damping: Scalar | float,
+    finished: Scalar | float,
 ) -> tuple[Point, Flag]:
     """The same for any function, which is also told the best point so far: at first, `blank`."""
 

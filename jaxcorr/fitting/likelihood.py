@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxcorr.estimator.joint_result import JointEstimate
 from jaxcorr.estimator.result import Estimate, shown_modes
 from jaxcorr.support.arithmetic import centre, divide, epsilon, magnitude, matmul, nan_unless
 from jaxcorr.support.arrays import is_false, real_array
@@ -101,16 +102,19 @@ def _at_density(predicted: Estimate, estimate: Estimate) -> Shown:
     return predicted.correlation * jnp.where(default, estimate.means.prod(), 1)
 
 
-def whitener_for(estimate: Estimate) -> Whitener:
-    """The whitener for the estimate's covariance."""
-    if estimate.error is None or estimate.coefficients is None:
+def whitener_for(found: Estimate | JointEstimate) -> Whitener:
+    """The whitener for an estimate's covariance, which is blind to each curve's hidden modes."""
+    if found.error is None or found.coefficients is None:
         raise ValueError("The estimate has no errors; pass covariance, or stack several fields.")
-    result = whitener(estimate.error, estimate.coefficients, estimate.valid, shown_modes(estimate))
+    each = list(map(shown_modes, found.estimates if isinstance(found, JointEstimate) else [found]))
+    modes = each[0] if len(each) == 1 else jax.scipy.linalg.block_diag(*each)
+    result = whitener(found.error, found.coefficients, found.valid, modes, curves=len(each))
     if is_false(result.definite):
         raise ValueError(
-            "The covariance is singular beyond its constant mode. A jackknife needs more fields "
-            "than bins: for few, stack with errors='propagate' (--errors propagate). A smooth "
-            "field needs some noise; otherwise use fewer bins or float64."
+            "The covariance is singular beyond its constant mode. A jackknife needs more patches "
+            f"or fields than there are bins, {found.valid.shape[-1]}: for few fields, stack with "
+            "errors='propagate' (--errors propagate). A smooth field needs some noise, and so does "
+            "a map that is a mixture of others. Otherwise use fewer bins or float64."
         )
     return result
 

@@ -1,56 +1,119 @@
-"""Limits on the parameters of a fit to bins, from the profile of χ². This runs on the host."""
+"""Limits on each parameter, from the profile of χ² or of a likelihood. This runs on the host."""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
 
 import jax
 import numpy as np
 
-from jaxcorr.fitting.fit import Solution
-from jaxcorr.fitting.parameters import Free, from_vector, ranges, to_vector
-from jaxcorr.fitting.profiles import Axis, crossing
+from jaxcorr.fitting.parameters import LENGTHS, Free, entry_names, entry_owners, from_vector
+from jaxcorr.fitting.peak import Peak
+from jaxcorr.fitting.profiles import GROWTH, Axis, crossing
 from jaxcorr.fitting.result import Fit
+from jaxcorr.support.compiling import compiled
+from jaxcorr.support.types import Float, PyTree
 
-# Where the covariance depends on the model, the rise in χ² is a geometric mean of that with the
-# trial's covariance and that with the best fit's. With this share of the first, it is the
-# likelihood ratio of a variable whose scatter is a power of its mean, to third order.
-TRIAL_SHARE = 2 / 3
-TINY = 1e-12
+# Where a profile is costly, it is walked only if an error is over one of these shares of its
+# value. The second is for the slowest. Other limits are symmetric in the logarithm.
+SKEWED, VERY_SKEWED = 0.1, 0.3
+# A profile with ripples is walked in these steps, until it is this far above the threshold.
+RIPPLE_STEPS = np.cumsum(np.geomspace(0.05, 1.5, 20))
+RIPPLE_MARGIN = 4.0
 
+Bounds: TypeAlias = Float[np.ndarray, "2 parameters"]
 
-def with_limits(
-    solution: Solution, free: Free, chosen: Free, normal: float, extent: float, signed: bool
-) -> Fit:
-    """The fit with limits for the `chosen` entries, at so many standard deviations.
-
-    An entry that is fixed has its value for both, and any other has NaN.
-    """
-    fit = jax.device_get(solution.fit)
-    best = to_vector(fit.model)
-    bounds = np.asarray(ranges(fit.model, extent, signed))
-    limits = np.where(free, np.nan, [best, best])
-    for k in np.flatnonzero(free & chosen).tolist():
-        axis = Axis.about(float(best[k]), float(to_vector(fit.errors)[k]), bounds[:, k])
-        limits[:, k] = [_limit(solution, fit, free, k, axis, side, normal) for side in (0, 1)]
-    low, high = (from_vector(fit.model, x.astype(best.dtype)) for x in limits)
-    return fit._replace(low=low, high=high)
+_ridge = compiled(light=True)(Peak.ridge)
+_errors = compiled(light=True)(Peak.errors)
 
 
-def _limit(
-    solution: Solution, fit: Fit, free: Free, k: int, axis: Axis, side: int, normal: float
-) -> float:
-    """One entry's limit on one side, with the others free."""
-    vector = np.array(to_vector(fit.model))  # Each step starts from where the last one ended.
-    others = free & (np.arange(len(free)) != k)
+class Profile(NamedTuple):
+    """A fit's peak, and the means to search round it."""
 
-    def rise(step: float) -> float:
-        vector[k] = axis.at(step)
-        trial = jax.device_get(solution.refit(from_vector(fit.model, vector.copy()), others))
-        vector[:] = to_vector(trial.model)
-        held = max(float(trial.chi2 - fit.chi2), 0.0)
-        if solution.reweighed is None:
-            return held * float(solution.caution)
-        refit = solution.reweighed(trial.model)
-        renewed = float(refit(trial.model, others).chi2 - refit(fit.model, free).chi2)
-        # A variance that grows faster than the signal's square is that of ever rarer fields.
-        growth = 1 + np.sqrt(held / max(float(solution.blank - fit.chi2), TINY))
-        return held ** (1 - TRIAL_SHARE) * max(renewed, held / growth**2) ** TRIAL_SHARE
+    peak: Peak
+    climb: Callable[[np.ndarray, Free], Peak]  # From a start, with only these entries free.
+    bounds: Bounds
+    skewed: float
+    rippled: Free  # The entries whose profiles have many peaks.
+    rough_peak: Callable[[], Peak] | None = None  # If `climb` searches a cheaper copy, its peak.
 
-    return axis.limit(crossing(rise, axis.steps(normal, side), normal**2))
+    def limits(self, model: PyTree, free: Free, normal: float) -> Bounds:
+        """Those at so many standard deviations. An entry that is fixed has its value for both."""
+        best, errors = np.asarray(self.peak.values), np.asarray(_errors(self.peak, free))
+        if not np.isfinite(normal * self.peak.deviance):
+            return np.where(free, np.nan, [best, best]).astype(best.dtype)
+        limits = _symmetric(best, np.where(free, normal * errors, 0), self.bounds[0] >= 0)
+        plain = (errors <= np.abs(best) * self.skewed) | (entry_names(model) == "angle")
+        chosen = np.flatnonzero(free & (~plain | self.rippled))
+        if not len(chosen):
+            return limits.astype(best.dtype)
+        peak = jax.device_get(self.peak if self.rough_peak is None else self.rough_peak())
+        found = np.array([peak.values] * 2)
+        for k in chosen.tolist():
+            for side in (0, 1):
+                seen = self._walk(model, peak, free, k, side, normal)
+                found = np.array([np.fmin(found[0], seen[0]), np.fmax(found[1], seen[1])])
+        moved = (best > 0) & (peak.values > 0)
+        found *= np.divide(best, peak.values, np.ones_like(best), where=moved)
+        limits[:, chosen] = found[:, chosen]
+        return np.array([np.minimum(limits[0], best), np.maximum(limits[1], best)], best.dtype)
+
+    def _walk(
+        self, model: PyTree, peak: Peak, free: Free, k: int, side: int, normal: float
+    ) -> Bounds:
+        """The values that are allowed along one side of entry k's profile."""
+        bounds, has_ripples = self.bounds, bool(self.rippled[k])
+        value, error = float(peak.values[k]), float(np.asarray(_errors(peak, free))[k])
+        error = error if error > 0 else np.inf
+        others = free & (np.arange(len(free)) != k)
+        is_length = np.isin(entry_names(model), LENGTHS)
+        floor: float | None = 0.0
+        if bounds[0, k] < 0:
+            floor, error = None, error if error < np.inf else abs(value) or 1.0
+        elif value == 0 or entry_owners(model)[k] == "nugget":
+            # With a floor, a nugget can reach zero and anything can leave it.
+            floor = min(error, abs(float(peak.sizes[k])) * GROWTH**4)
+        axis = Axis(value, error, floor, bounds[:, k])
+        allowed = np.array([peak.values] * 2)
+        last = peak
+
+        def rise(step: float) -> float:
+            nonlocal last
+            start = np.array(last.values)
+            if start[k] > 0 and floor == 0:
+                start *= (axis.at(step) / start[k]) ** np.asarray(_ridge(peak, free, k))
+            start[k] = axis.at(step)
+            start = np.where(free, np.clip(start, *bounds), start).astype(start.dtype)
+            trial = jax.device_get(self.climb(start, others))
+            height = float(trial.deviance - peak.deviance)
+            if not height < normal**2:
+                return height
+            last = trial
+            # Only the search's own bound on a length would stop an amplitude that grows with it.
+            if side and np.any(others & is_length & (trial.values > bounds[1] / 2)):
+                allowed[1, k] = np.inf
+            if has_ripples:  # The others' own profiles stay within one ripple.
+                reach = np.sqrt(normal**2 - max(height, 0)) * np.asarray(_errors(trial, others))
+                low, high = np.clip(trial.values + np.outer([-1, 1], reach), *bounds)
+                allowed[:] = np.fmin(allowed[0], low), np.fmax(allowed[1], high)
+            return height
+
+        steps = axis.steps(normal, side, RIPPLE_STEPS if has_ripples else None)
+        end = crossing(rise, steps, normal**2, RIPPLE_MARGIN * has_ripples)
+        if np.isfinite(allowed[side, k]):
+            allowed[side, k] = axis.limit(end)
+        return allowed
+
+
+def with_limits(fit: Fit, limits: Bounds) -> Fit:
+    """The fit with these as its `low` and `high`."""
+    return fit._replace(
+        low=from_vector(fit.model, limits[0]), high=from_vector(fit.model, limits[1])
+    )
+
+
+def _symmetric(values: np.ndarray, reach: np.ndarray, positive: np.ndarray) -> Bounds:
+    """Limits that are symmetric in the logarithm of what is positive, and else in the value."""
+    reach = np.array([-reach, reach])
+    with np.errstate(all="ignore"):
+        limits = np.where(positive & (values > 0), values * np.exp(reach / values), values + reach)
+    return np.where(positive, np.maximum(limits, 0), limits)

@@ -32,13 +32,6 @@ class Axis(NamedTuple):
     floor: float | None
     bounds: np.ndarray
 
-    @classmethod
-    def about(cls, value: float, error: float, bounds: np.ndarray) -> "Axis":
-        """What cannot be zero has a floor of zero. What can is given its error, to reach it."""
-        error = error if 0 < error < np.inf else abs(value) or 1.0
-        floor = None if bounds[0] < 0 else error * (bounds[0] == 0)
-        return cls(value, error, floor, bounds)
-
     @property
     def unit(self) -> float:
         """The change in the value for each unit of a small step."""

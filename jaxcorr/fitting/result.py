@@ -49,8 +49,8 @@ class Fit(_Fit):
         chi2: The sum of squared, whitened residuals; from `fit_map`, of their correlations.
         dof: Its degrees of freedom.
         converged: Whether a minimum was found at which every free parameter is determined.
-        low: The model of each parameter's lower limit, from `fit_map` or a catalogue's fit. It is
-            None from a fit to a map's bins or to several maps, and under `jit`, `vmap` or `grad`.
+        low: The model of each parameter's lower limit, at the fit's `level`. It is None from a fit
+            to several maps, or to a map's bins with no `level`, and under `jit`, `vmap` or `grad`.
         high: The same for the upper limits. A limit that the data do not set is 0 or infinite.
         integral_constraint: For a catalogue, the model's mean over all the field's pairs. Add it
             to `field_w`, or as papers do to `naive_w`, for w itself. It is None for a map.

@@ -1,7 +1,5 @@
 """Fits to semivariances, which the field's own variance does not blur as it does products."""
 
-import functools
-
 import jax.numpy as jnp
 
 from jaxcorr.bins.kernels import Kernel
@@ -10,7 +8,7 @@ from jaxcorr.errors.covariances import quickest_covariance
 from jaxcorr.estimator.measurement import Measurement
 from jaxcorr.estimator.scatter import split_covariance
 from jaxcorr.estimator.variogram import Semivariances, Variogram, semivariances
-from jaxcorr.fitting.fit import Solution, whitened_fit
+from jaxcorr.fitting.fit import Solution, solve
 from jaxcorr.fitting.likelihood import Whitener, whitener
 from jaxcorr.fitting.parameters import Free
 from jaxcorr.fitting.problem import Observed, Problem, starting_point
@@ -58,11 +56,14 @@ def solve_variogram(
         **vars(products), variogram=variogram, semivariances=semivariances(measurement)
     )
     start = starting_point(problem, model)
-    first = whitened_fit(problem, _usual_weights(problem), None, start, free).model
+    first = solve(problem, start, free, _usual_weights(problem)).fit.model
     differenced = problem.semivariances.measurement
-    covariance = quickest_covariance(differenced, assume(differenced, first)).covariance
-    refit = functools.partial(whitened_fit, problem, _shrunk(problem, covariance), None)
-    return Solution(refit(first, free), refit)
+
+    def whitener_of(trial: Kernel) -> Whitener:
+        covariance = quickest_covariance(differenced, assume(differenced, trial)).covariance
+        return _shrunk(problem, covariance)
+
+    return solve(problem, first, free, whitener_of, rounds=1)
 
 
 @compiled(light=True)

@@ -8,13 +8,14 @@ from typing import Self
 from jaxcorr.bins.kernels import Kernel
 from jaxcorr.errors.catalogues.covariance import Tables
 from jaxcorr.estimator.expectation import Forward
+from jaxcorr.estimator.joint_result import JointEstimate
 from jaxcorr.estimator.measurement import Measurement
 from jaxcorr.estimator.result import Estimate, showing_self_pairs
 from jaxcorr.estimator.variogram import Variogram
 from jaxcorr.fitting.clustering import Clustering
-from jaxcorr.fitting.fit import Covariance, Solution, solve
+from jaxcorr.fitting.fit import Covariance, solve
 from jaxcorr.fitting.likelihood import Whitener, carrying, require_one, whitener_for
-from jaxcorr.fitting.limits import with_limits
+from jaxcorr.fitting.limits import VERY_SKEWED, with_limits
 from jaxcorr.fitting.matching import require_match
 from jaxcorr.fitting.parameters import as_model, free_parameters
 from jaxcorr.fitting.patches import warn_of_patches
@@ -70,7 +71,7 @@ class BasePlan(abc.ABC):
         covariance: Covariance = None,
         w_covariance: ArrayLike | None = None,
         fixed: str | Sequence[str] = (),
-        level: float = LEVEL,
+        level: float | None = None,
     ) -> Fit:
         """Fit a model to an estimate from this plan, or to a stack of them.
 
@@ -87,7 +88,8 @@ class BasePlan(abc.ABC):
                 none or is a catalogue's jackknife over patches.
             w_covariance: Or, the covariance of the dimensionless `estimate.w`.
             fixed: Names of parameters to hold.
-            level: For a catalogue, the probability between `low` and `high`.
+            level: The probability between the fit's `low` and `high`. By default it is 0.95 for a
+                catalogue. A map has them only if it is given, as they take several times as long.
         """
         return fit_plans(
             estimate,
@@ -97,7 +99,7 @@ class BasePlan(abc.ABC):
             w_covariance=w_covariance,
             fixed=fixed,
             level=level,
-        ).fit
+        )
 
 
 @lenient
@@ -109,10 +111,10 @@ def fit_plans(
     covariance: Covariance = None,
     w_covariance: ArrayLike | None = None,
     fixed: str | Sequence[str] = (),
-    level: float = LEVEL,
+    level: float | None = None,
     field_weights: ArrayLike | None = None,
     strict: bool = True,
-) -> Solution:
+) -> Fit:
     """Fit through the plans of the fields that the estimate was stacked from.
 
     Plans that are not the estimate's are refused or, unless `strict`, draw a warning.
@@ -123,7 +125,7 @@ def fit_plans(
             "prepare_joint and a models.Coregional."
         )
     asked = require_one(estimate.estimate if isinstance(estimate, Variogram) else estimate)
-    normal = deviations(level)
+    normal = deviations(LEVEL if level is None else level)
     source = covariance_source(asked, covariance, w_covariance)
     covariance = None if isinstance(covariance, str) else covariance
     model = as_model(model)
@@ -151,17 +153,19 @@ def fit_plans(
     else:
         if source == "model":
             covariance = functools.partial(_implied_covariance, problem, plans)
-        whiten = _whitener(fitted, covariance, w_covariance, source)
+        whiten = whitening(carrying(fitted, None, w_covariance), covariance, source)
         parts = fitted.jackknife_parts if source == "estimate" else None
         solution = solve(problem, starting_point(problem, model), free, whiten, parts)
     fit = finished(solution.fit, asked, relative)._replace(covariance_source=source)
-    solution = solution._replace(fit=fit)
-    if relative and not is_traced(fit):
-        fit = with_limits(solution, free, free, normal, float(domain.extent), signed)
-        if len(plans) == 1 and fitted.prefers_model and fitted.jackknife_parts is not None:
-            warn_of_patches(Clustering.of(problem, [plans[0].tables()]), fit.model)
+    if is_traced(fit):
+        return fit
+    if relative or level is not None:
+        is_slow = solution.whitener_of is not None and not relative  # A covariance for each step.
+        fit = with_limits(fit, solution.limits(free, normal, VERY_SKEWED if is_slow else 0.0))
+    if relative and len(plans) == 1 and fitted.prefers_model and fitted.jackknife_parts is not None:
+        warn_of_patches(Clustering.of(problem, [plans[0].tables()]), fit.model)
     warn_of_faults(fit, free, domain, "these bins", signed)
-    return solution._replace(fit=fit)
+    return fit
 
 
 def covariance_source(
@@ -190,12 +194,14 @@ def needs_self_pairs(estimate: Estimate, model: PyTree) -> bool:
     return estimate.bins.hides_self_pairs and any(x.owner == "nugget" for x in parameters(model))
 
 
-def _whitener(
-    estimate: Estimate, covariance: Covariance, w_covariance: ArrayLike | None, source: str
+def whitening(
+    found: Estimate | JointEstimate, covariance: Covariance, source: str
 ) -> Whitener | Callable[[PyTree], Whitener]:
+    """The whitener for a matrix, or else for the estimate's own; or that of each model."""
     if not callable(covariance):
-        return whitener_for(carrying(estimate, covariance, w_covariance))
-    attach = estimate.carrying if source == "model" else estimate.with_covariance
+        return whitener_for(found if covariance is None else found.with_covariance(covariance))
+    is_ours = source == "model" and isinstance(found, Estimate)  # Its unit is then not in doubt.
+    attach = found.carrying if is_ours else found.with_covariance  # type: ignore[union-attr]
     return lambda model: whitener_for(attach(covariance(model)))
 
 

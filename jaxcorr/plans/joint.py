@@ -11,8 +11,7 @@ from jaxcorr.estimator.result import showing_self_pairs
 from jaxcorr.estimator.variogram import Variogram
 from jaxcorr.fitting.factors import as_joint_model, free_entries, in_matrices, multiplied
 from jaxcorr.fitting.fit import Covariance, solve
-from jaxcorr.fitting.joint import JointProblem, finished_jointly, joint_start, joint_whitener
-from jaxcorr.fitting.likelihood import Whitener
+from jaxcorr.fitting.joint import JointProblem, finished_jointly, joint_start
 from jaxcorr.fitting.matching import require_match
 from jaxcorr.fitting.problem import Problem, is_singular
 from jaxcorr.fitting.result import Fit
@@ -20,7 +19,7 @@ from jaxcorr.fitting.verdict import warn_of_faults
 from jaxcorr.geometry.patches import Patches
 from jaxcorr.models.checks import traceable_terms
 from jaxcorr.models.coregional import Coregional
-from jaxcorr.plans.base import BasePlan, covariance_source, needs_self_pairs
+from jaxcorr.plans.base import BasePlan, covariance_source, needs_self_pairs, whitening
 from jaxcorr.sums.engine import MapPairs
 from jaxcorr.support.arrays import module_for, real_array
 from jaxcorr.support.compiling import lenient
@@ -195,6 +194,7 @@ def fit_joint_plans(
     source = covariance_source(
         replace(asked.estimates[0], prefers_model=False), covariance, w_covariance
     )
+    covariance = None if isinstance(covariance, str) else covariance
     if w_covariance is not None:
         units = [x.equations.squared_mean for x in asked.estimates]
         unit = module_for(units).repeat(
@@ -209,22 +209,18 @@ def fit_joint_plans(
         plans, source = [plan.showing_self_pairs() for plan in plans], "model"
     problem = joint_problem(fitted, plans, model, field_weights, strict)
 
-    def whitener_of(trial: Coregional) -> Whitener:
+    def matrix_of(trial: Coregional) -> ArrayLike:
         trial = multiplied(trial)
         if callable(covariance):
-            return joint_whitener(fitted.with_covariance(covariance(trial)))
-        matrices = [plan.covariance_for(fitted, trial) for plan in plans]
-        return joint_whitener(fitted.with_covariance(problem.stacked(trial, matrices)))
+            return covariance(trial)
+        return problem.stacked(trial, [plan.covariance_for(fitted, trial) for plan in plans])
 
-    start = joint_start(problem, model)
-    if source == "model" or callable(covariance):
-        fit = solve(problem, start, free, whitener_of, rounds=ROUNDS).fit
-    elif source == "given":
-        fit = solve(problem, start, free, joint_whitener(fitted.with_covariance(covariance))).fit
-    else:
-        sizes = [x.jackknife_parts for x in fitted.estimates]
-        parts = None if sizes[0] is None else module_for(sizes).min(module_for(sizes).stack(sizes))
-        fit = solve(problem, start, free, joint_whitener(fitted), parts).fit
+    varies = source == "model" or callable(covariance)
+    whiten = whitening(fitted, matrix_of if varies else covariance, source)
+    sizes = [x.jackknife_parts for x in fitted.estimates]
+    is_noisy = source == "estimate" and sizes[0] is not None
+    parts = module_for(sizes).stack(sizes).min() if is_noisy else None
+    fit = solve(problem, joint_start(problem, model), free, whiten, parts, ROUNDS).fit
     fit = in_matrices(fit, free)._replace(covariance_source=source)
     relative = problem.problems[0].forwards[0].relative
     fit = finished_jointly(fit, problem.predictions(fit.model), asked, relative)

@@ -156,7 +156,7 @@ def fit(
     covariance: Covariance = None,
     w_covariance: ArrayLike | None = None,
     fixed: str | Sequence[str] = (),
-    level: float = 0.95,
+    level: float | None = None,
     field_weights: ArrayLike | None = None,
 ) -> Fit:
     """Fit a model to a shape, by pushing it through the same estimator as the data.
@@ -173,7 +173,7 @@ def fit(
             "model" or "estimate"; see `Plan.fit`.
         w_covariance: Or, the covariance of the dimensionless `estimate.w`.
         fixed: Names of parameters to hold.
-        level: For a catalogue, the probability between `low` and `high`.
+        level: The probability between `low` and `high`; see `Plan.fit`.
         field_weights: The weights given to `stack`, with a sequence of geometries.
 
     Examples:
@@ -207,7 +207,7 @@ def fit(
         return field
 
     plans = list(map(plan_of, geometries, weights))
-    solution = fit_plans(
+    return fit_plans(
         estimate,
         model,
         plans,
@@ -218,7 +218,6 @@ def fit(
         field_weights=field_weights if len(plans) > 1 else None,
         strict=False,
     )
-    return solution.fit
 
 
 def optimize_weights(

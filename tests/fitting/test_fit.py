@@ -94,3 +94,34 @@ def test_fitted_length_is_unbiased_with_honest_errors_where_the_naive_fit_fails(
     )
     likeness = np.corrcoef(naive[:, 1:], curves)[:stacks, stacks:]
     assert sigmas(trial[likeness.argmax(axis=1)][:, None], 4.0) > 20
+
+
+def test_limits_from_bins_are_where_chi2_has_risen_by_the_square_of_the_deviations():
+    c = case("grid2")
+    plan, covariance = jc.prepare(c.geometry, c.weights), 0.08**2 * np.eye(5)
+    mean = plan.expected(jc.models.Exponential(2.0, 3.0))
+    fit = plan.fit(mean, jc.models.Exponential(1.0, 2.0), covariance=covariance, level=0.9)
+
+    def chi2(length):
+        """With the best amplitude and offset, which are linear."""
+        shape = np.exp(-c.r / length)
+        forms = oracle.quadratic_forms(c.d, c.alpha, c.visible, c.valid)
+        design = np.c_[np.sum(forms * shape, axis=(1, 2)), np.ones(5)]
+        return np.linalg.lstsq(design, np.asarray(mean.correlation))[1][0] / 0.08**2
+
+    assert fit.high.length - 3 > 1.2 * (3 - fit.low.length) > 0
+    close([chi2(fit.low.length), chi2(fit.high.length)], [1.645**2] * 2, 0.03)
+    assert plan.fit(mean, fit.model, covariance=covariance).low is None
+
+
+def test_limits_are_found_though_the_covariance_fails_far_from_the_fit():
+    c = case("grid2")
+    plan, covariance = jc.prepare(c.geometry, c.weights), 0.12**2 * np.eye(5)
+    mean = plan.expected(truth := jc.models.Exponential(2.0, 3.0))
+
+    def narrow(model):
+        return covariance * (1 if abs(model.length - 3) < 0.1 else np.nan)
+
+    found, right = (plan.fit(mean, truth, covariance=x, level=0.9) for x in (narrow, covariance))
+    assert found.errors.length > 0.3 * 3  # So that its profile is walked.
+    close(found.low.length, right.low.length, 1e-6)

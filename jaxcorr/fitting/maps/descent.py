@@ -1,13 +1,11 @@
 """From one start to the nearest peak of a map's likelihood, by Newton's method."""
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxcorr.fitting.least_squares import Fisher, Point, minimise, parameter_covariance
+from jaxcorr.fitting.least_squares import Fisher, Point, minimise
 from jaxcorr.fitting.maps.restricted import Restricted
 from jaxcorr.fitting.parameters import (
     Coordinates,
@@ -17,9 +15,10 @@ from jaxcorr.fitting.parameters import (
     entry_owners,
     from_vector,
 )
+from jaxcorr.fitting.peak import Peak
 from jaxcorr.support.arithmetic import divide, epsilon, matmul, safe_sqrt
 from jaxcorr.support.compiling import compiled
-from jaxcorr.support.types import Array, Flag, Index, PyTree, Scalar
+from jaxcorr.support.types import Array, PyTree, Scalar
 
 # An amplitude moves in its logarithm down to this share of its start, and from there on to zero.
 # In logarithms the ridge of amplitude over length is straight. A nugget, though, is often nil.
@@ -31,32 +30,6 @@ DAMPING = 1e-3
 # The search stops at this promised fall in the deviance, or at this many units in the last place
 # for each sample.
 FINISHED, DEVIANCE_ULPS = 1e-3, 16
-# Along a ridge, an amplitude grows as this power of a length at most.
-STEEPEST = 2.0
-
-
-class Peak(NamedTuple):
-    """Where a descent ended."""
-
-    values: Vector
-    deviance: Scalar
-    fisher: Fisher  # In the values over their `sizes`.
-    sizes: Vector
-    settled: Flag
-
-    def errors(self, free: Free) -> Vector:
-        """The standard errors, with the other entries held."""
-        return self.sizes * safe_sqrt(jnp.diagonal(parameter_covariance(self.fisher, free)))
-
-    def ridge(self, free: Free, k: Index | int) -> Vector:
-        """How ln(values) best follow that of entry k, if it is held away from the peak."""
-        held = jnp.arange(len(free)) == k
-        others = free & ~held & (self.values > 0)
-        covariance = parameter_covariance(self.fisher, others)
-        follow = -matmul(jnp.where(jnp.isfinite(covariance), covariance, 0), self.fisher[:, k])
-        logs = divide(self.sizes, self.values, self.values > 0)
-        follow = divide(follow * logs, logs[k], logs[k] > 0)
-        return jnp.where(others, jnp.clip(follow, -STEEPEST, STEEPEST), held)
 
 
 @compiled()

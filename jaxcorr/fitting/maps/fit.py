@@ -1,5 +1,6 @@
 """A map's likelihood and its fit, from a user's arguments."""
 
+import functools
 from collections.abc import Sequence
 
 import jax
@@ -11,28 +12,30 @@ from jaxcorr.estimator.expectation import mean_estimate, quick_forward
 from jaxcorr.estimator.measurement import Joint, Measured, Measurement
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.fitting.least_squares import Fisher, parameter_covariance
+from jaxcorr.fitting.limits import SKEWED, VERY_SKEWED, Profile, with_limits
 from jaxcorr.fitting.maps.blocks import Blocks, many_blocks, one_block
-from jaxcorr.fitting.maps.descent import Peak
-from jaxcorr.fitting.maps.limits import parameter_limits
+from jaxcorr.fitting.maps.descent import descend
 from jaxcorr.fitting.maps.photons import counts_covariance, widened
 from jaxcorr.fitting.maps.residuals import misfit
 from jaxcorr.fitting.maps.restricted import Restricted, log_density, restricted
-from jaxcorr.fitting.maps.search import Starts, highest_peak, starts_for
+from jaxcorr.fitting.maps.search import Starts, highest_peak, rippled, starts_for
 from jaxcorr.fitting.maps.sites import warn_of_odd_sites
 from jaxcorr.fitting.parameters import (
     Free,
-    are_determined,
     as_model,
     entry_names,
     example_of,
     free_parameters,
     from_vector,
+    ranges,
     to_vector,
 )
+from jaxcorr.fitting.peak import Peak
+from jaxcorr.fitting.profiles import deviations
 from jaxcorr.fitting.result import Fit, finished
 from jaxcorr.fitting.verdict import runs_away, warn_of_faults
 from jaxcorr.models.checks import Domain, traceable, traceable_terms
-from jaxcorr.support.arithmetic import epsilon, nan_unless, safe_sqrt
+from jaxcorr.support.arithmetic import epsilon, nan_unless
 from jaxcorr.support.arrays import is_false, is_traced, module_for
 from jaxcorr.support.compiling import compiled, without_derivative
 from jaxcorr.support.limits import require_memory
@@ -47,6 +50,9 @@ FIRST_SAMPLES, THINNING = 2048, 8
 PAIR_COPIES, SAMPLE_COPIES = 12, 40
 # A map is constant if its residuals are under this many units in the last place of its values.
 CONSTANT_ULPS = 64
+# Each point of a profile is found to this multiple of the usual tolerance. Over so many samples
+# that is slow.
+PROFILE_EASE, SLOW_SAMPLES = 30.0, 2**14
 
 
 @pytree
@@ -126,15 +132,26 @@ def fit_map(
     if is_traced(fit):
         return fit
     best = from_vector(model, peak.values)
-    limits = parameter_limits(
-        data, list(map(data.in_blocks, layout.rough)), best, peak, free, level
-    )
+    limits = _profile(data, layout, best, peak, free).limits(best, free, deviations(level))
     if measurement.counted:
         limits = widened(limits, best, peak, free, np.asarray(to_vector(fit.errors)), level)
-    low, high = limits
-    fit = fit._replace(low=from_vector(best, low), high=from_vector(best, high))
+    fit = with_limits(fit, limits)
     warn_of_faults(fit, free, domain._replace(extent=data.extents), "the map")
     return fit
+
+
+def _profile(data: Restricted, layout: Layout, model: PyTree, peak: Peak, free: Free) -> Profile:
+    """It is walked on the last of the cheaper copies, if there are any."""
+    walked = data.in_blocks(layout.rough[-1]) if layout.rough else data
+    climb = functools.partial(descend, walked, model)
+    return Profile(
+        peak=peak,
+        climb=lambda start, others: climb(start, others, PROFILE_EASE),
+        bounds=np.asarray(ranges(model, np.asarray(data.extents, float), signed=False)),
+        skewed=SKEWED if data.freedom <= SLOW_SAMPLES else VERY_SKEWED,
+        rippled=rippled(model),
+        rough_peak=(lambda: climb(np.asarray(peak.values), free, 1.0)) if layout.rough else None,
+    )
 
 
 def prepared(
@@ -206,15 +223,6 @@ def _as_fit(
     dof: Index,
 ) -> Fit:
     relative = parameter_covariance(peak.fisher, free) if relative is None else relative
-    errors = peak.sizes * safe_sqrt(jnp.diagonal(relative))
+    fit = peak.as_fit(model, relative, chi2, jnp.maximum(dof, 0))
     sound = jnp.isfinite(peak.deviance)
-    return Fit(
-        model=jax.tree.map(lambda x: nan_unless(sound, x), model),
-        errors=from_vector(model, errors),
-        covariance=peak.sizes[:, None] * relative * peak.sizes,
-        offset=jnp.zeros_like(chi2),
-        predicted=None,  # type: ignore[arg-type]
-        chi2=chi2,
-        dof=jnp.maximum(dof, 0),
-        converged=peak.settled & are_determined(model, errors),
-    )
+    return fit._replace(model=jax.tree.map(lambda x: nan_unless(sound, x), fit.model))

@@ -14,10 +14,10 @@ from jax import lax
 from jaxcorr.estimator.measurement import Measured
 from jaxcorr.fitting.factors import multiplied
 from jaxcorr.fitting.least_squares import Fisher, parameter_covariance
-from jaxcorr.fitting.maps.descent import Peak
-from jaxcorr.fitting.maps.limits import Bounds
+from jaxcorr.fitting.limits import Bounds
 from jaxcorr.fitting.maps.restricted import Restricted, restricted
 from jaxcorr.fitting.parameters import Free, from_vector, ranges
+from jaxcorr.fitting.peak import Peak
 from jaxcorr.fitting.profiles import deviations
 from jaxcorr.models.coregional import Coregional
 from jaxcorr.simulate.observed import observe, sky_sampler

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxcorr.fitting.maps.descent import Peak, descend
+from jaxcorr.fitting.maps.descent import descend
 from jaxcorr.fitting.maps.restricted import Restricted
 from jaxcorr.fitting.parameters import (
     GUESSES,
@@ -22,6 +22,7 @@ from jaxcorr.fitting.parameters import (
     is_unset,
     to_vector,
 )
+from jaxcorr.fitting.peak import Peak
 from jaxcorr.models.base import parameters, with_values
 from jaxcorr.support.arrays import is_false
 from jaxcorr.support.compiling import compiled

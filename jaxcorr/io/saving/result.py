@@ -79,7 +79,7 @@ class Result:
         covariance: Covariance = None,
         w_covariance: ArrayLike | None = None,
         fixed: str | Sequence[str] = (),
-        level: float = 0.95,
+        level: float | None = None,
     ) -> Fit:
         """`jaxcorr.fit` with the saved plans."""
         return fit(
