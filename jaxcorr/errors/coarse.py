@@ -5,47 +5,36 @@ the pairs. A small map's cells are its samples, and that is then exact.
 """
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxcorr.errors.cells import CellMatrix, Cells, PerCell, clustered
 from jaxcorr.errors.samples import Samples
 from jaxcorr.estimator.measurement import Measurement
 from jaxcorr.spaces.base import Space
 from jaxcorr.support.compiling import compiled
-from jaxcorr.support.k_means import k_means, nearest
+from jaxcorr.support.pytree import pytree
 from jaxcorr.support.types import Array, Float, Int, Map
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 CELLS, MOST_GROUPS = 1024, 128
-# Centres come from this many rounds of k-means on this many samples for each.
-ROUNDS, DRAWN = 7, 24
 # Cells resolve the bins if the first holds this many times the pairs that lie within a cell, and
 # no other is narrower than this share of it. More bins than this would take too much memory.
 FIRST_BIN, NARROWEST, MOST_BINS = 2.5, 0.9, 66
 
-PerCell: TypeAlias = Float[np.ndarray, " cells"]
-CellMatrix: TypeAlias = Float[np.ndarray, "cells cells"]
 
-
-def clustered(places: np.ndarray, importance: np.ndarray, count: int) -> Int[np.ndarray, " points"]:
-    """Labels from 0 for at most `count` compact groups, smaller where `importance` is high."""
-    from scipy.spatial import KDTree
-
+def compact(places: np.ndarray, importance: Map, count: int) -> Int[np.ndarray, " points"]:
+    """Labels from 0 for at most `count` cells, none of which is empty."""
     if len(places) <= count:
         return np.arange(len(places))
-    # Even steps along a k-d tree's order spread a draw evenly over the field.
-    order = KDTree(places, balanced_tree=False).indices
-    levels = (np.arange(DRAWN * count) + 0.5) / (DRAWN * count) * importance.sum()
-    drawn = places[order[np.searchsorted(np.cumsum(importance[order]), levels)]]
-    centres = k_means(drawn, drawn.reshape(count, DRAWN, -1).mean(axis=1), ROUNDS)
-    return np.unique(nearest(places, centres), return_inverse=True)[1]
+    return np.unique(clustered(places, importance, count)[1], return_inverse=True)[1]
 
 
 def _within_groups(places: np.ndarray, importance: np.ndarray, groups: np.ndarray) -> np.ndarray:
-    """`clustered` into about `CELLS`, of which each group has its share."""
+    """`compact`, into about `CELLS`, of which each group has its share."""
     if len(places) <= CELLS:
         return np.arange(len(places))
     shares = np.bincount(groups, importance) / importance.sum()
@@ -57,15 +46,9 @@ def _within_groups(places: np.ndarray, importance: np.ndarray, groups: np.ndarra
     labels, count = np.zeros(len(places), int), 0
     for group, share in enumerate(shares):
         mine = groups == group
-        labels[mine] = count + clustered(
-            places[mine], importance[mine], max(1, round(share * CELLS))
-        )
+        labels[mine] = count + compact(places[mine], importance[mine], max(1, round(share * CELLS)))
         count = labels.max() + 1
     return labels
-
-
-def _averages(rows: np.ndarray, weights: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    return np.array([np.bincount(labels, weights * x) for x in rows]) / np.bincount(labels, weights)
 
 
 @compiled(light=True)
@@ -78,12 +61,10 @@ def _separations(space: Space, samples: Int[Array, " cells"]) -> Float[Array, "c
     return space.pairs_between(samples, samples).separation
 
 
-class Coarse(NamedTuple):
-    """Each cell stands for the weighted mean of its samples."""
+@pytree
+class Coarse(Cells):
+    """The cells of the observed samples, and the pairs between them."""
 
-    labels: Int[np.ndarray, " observed"]
-    shares: Float[np.ndarray, " observed"]  # Of each sample in its cell.
-    weights: PerCell  # α
     places: Float[np.ndarray, "cells axes"]
     spread: PerCell  # The variance of the samples' places along one axis.
     dimensions: int
@@ -93,7 +74,7 @@ class Coarse(NamedTuple):
     limits: Float[np.ndarray, " edges"]  # The same at each bin's edges.
 
     @classmethod
-    def of(cls, measurement: Measurement, samples: Samples, near: np.ndarray) -> "Coarse":
+    def of_map(cls, measurement: Measurement, samples: Samples, near: np.ndarray) -> "Coarse":
         """Given the neighbour sums of the weights. The cells do not depend on the map's values."""
         from scipy.linalg import orth
         from scipy.spatial.distance import cdist
@@ -109,8 +90,8 @@ class Coarse(NamedTuple):
         if side.groups is not None:
             groups = np.unique(np.asarray(side.groups.labels)[observed], return_inverse=True)[1]
         labels = _within_groups(places, importance, groups)
-        weights = np.bincount(labels, alpha)
-        centres = _averages(places.T, alpha, labels).T
+        cells = Cells.of(labels, alpha, labels.max() + 1)
+        weights, centres = cells.weights, np.asarray(cells.mean(places.T)).T
         squares = np.sum((places - centres[labels]) ** 2, axis=1)
         if space.wraps:
             middlemost = np.lexsort((squares, labels))[
@@ -120,15 +101,13 @@ class Coarse(NamedTuple):
         else:
             distances = cdist(centres, centres)
         templates = () if side.basis is None else np.asarray(side.basis, float)[:, observed]
-        owners, *averages = _averages(np.array([groups, *templates]), alpha, labels)
+        owners, *averages = cells.mean(np.array([groups, *templates], float))
         columns = np.vstack([owners.round() == np.arange(groups.max() + 1)[:, None], *averages])
         roots = np.sqrt(weights)[:, None]
         return cls(
-            labels=labels,
-            shares=alpha / weights[labels],
-            weights=weights,
+            **vars(cells),
             places=centres,
-            spread=_averages(squares[None], alpha, labels)[0] / space.dimensions,
+            spread=cells.mean(squares) / space.dimensions,
             dimensions=space.dimensions,
             distances=distances,
             basis=roots * orth(roots * columns.T, 1e-6),
@@ -145,18 +124,10 @@ class Coarse(NamedTuple):
         wide = plain and widths[bins.visible].min() >= NARROWEST * widths[0]
         return bool(wide and self.limits[1] >= FIRST_BIN * self.weights @ self.weights)
 
-    def mean(self, values: np.ndarray) -> PerCell:
-        """Each cell's value."""
-        return np.bincount(self.labels, self.shares * values)
-
-    def noise(self, variance: np.ndarray | float) -> PerCell:
-        """Each cell's variance from its samples' white noise."""
-        return self.mean(self.shares * variance)
-
     def gaussian(self, length: float) -> CellMatrix:
         """The covariance for C = exp(−r²/2 length²), as if each cell were a Gaussian blob."""
         widened = length**2 + self.spread[:, None] + self.spread
-        matrix = (length**2 / widened) ** (self.dimensions / 2)
+        matrix = np.asarray(length**2 / widened) ** (self.dimensions / 2)
         matrix *= np.exp(np.maximum(-(self.distances**2) / (2 * widened), -50))
         np.fill_diagonal(matrix, np.maximum(matrix.diagonal(), self.noise(1.0)))
         return matrix

@@ -4,7 +4,8 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from jaxcorr.errors.coarse import CellMatrix, Coarse, PerCell
+from jaxcorr.errors.cells import CellMatrix, PerCell
+from jaxcorr.errors.coarse import Coarse
 from jaxcorr.errors.plug_in import fitted_amplitudes, has_unknown_noise, mixture_for
 from jaxcorr.errors.poisson import cumulant_terms
 from jaxcorr.errors.samples import Samples

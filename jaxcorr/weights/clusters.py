@@ -1,82 +1,26 @@
-"""A coarse copy of a field: its samples in a few hundred clusters, with the pairs between them."""
+"""A few hundred cells as the samples of a field, under a trace, with the pairs between them."""
 
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from jaxcorr.bins.kernels import Kernel, Pairs, evaluate
 from jaxcorr.bins.membership import Bins
+from jaxcorr.errors.cells import Cells, spaced
 from jaxcorr.spaces.base import Places, Space
 from jaxcorr.sums.engine import Engine, Rows
-from jaxcorr.support.arithmetic import divide, magnitude, matmul
-from jaxcorr.support.k_means import k_means, nearest
+from jaxcorr.support.arithmetic import divide, matmul
 from jaxcorr.support.pytree import pytree
-from jaxcorr.support.types import Array, BinMatrix, Bool, Float, Int, Map, Neighbours, Scalar
+from jaxcorr.support.types import Array, BinMatrix, Float, Int, Map, Neighbours, Scalar
 
 # Enough to resolve the weights' pattern, and few enough for an exact covariance at each step.
 CLUSTERS = 256
 # Pairs between two clusters are averaged over this many samples of each.
 DELEGATES = 8
-# The centres come from this many rounds of k-means on this many samples for each.
-ROUNDS = 6
-DRAWN = 16
-GOLDEN_RATIO = (5**0.5 - 1) / 2
 # Bins narrower than this many spacings of the delegates would be judged by a few chance pairs.
 RESOLUTION = 3
-
-PerCluster: TypeAlias = Float[Array, " clusters"]
-
-
-def _spaced(shares: Map, levels: Float[Array, " n"]) -> Int[Array, " n"]:
-    """The indices at which the running total of `shares` passes these levels, from 0 to 1."""
-    running = jnp.cumsum(shares)
-    return jnp.searchsorted(running, levels * running[-1]).clip(0, len(shares) - 1)
-
-
-@pytree
-class Clustering:
-    """Each sample's place, the clusters' centres, and each sample's cluster."""
-
-    places: Float[Array, "samples axes"]
-    centres: Float[Array, "clusters axes"]
-    labels: Int[Array, " samples"]
-
-    @classmethod
-    def of(cls, offsets: Float[Array, "axes samples"], importance: Map) -> "Clustering":
-        """Clusters that are smaller where `importance` is high."""
-        places = offsets.T / magnitude(offsets)
-        # Steps of the golden ratio spread a draw evenly in any order of the samples.
-        levels = (0.5 + jnp.arange(DRAWN * CLUSTERS, dtype=places.dtype) * GOLDEN_RATIO) % 1
-        drawn = places[_spaced(importance, levels)]
-        centres = k_means(drawn, drawn[:CLUSTERS], ROUNDS)
-        return cls(places, centres, nearest(places, centres))
-
-    def totals(self, x: Float[Array, "*rows samples"]) -> Float[Array, "*rows clusters"]:
-        """The sum over each cluster."""
-        return jax.ops.segment_sum(x.T, self.labels, CLUSTERS).T
-
-    def spacings(self) -> PerCluster:
-        """Each centre's distance from its four nearest neighbours."""
-        squares = jnp.sum((self.centres[:, None] - self.centres) ** 2, axis=-1)
-        return jnp.sqrt(jnp.sort(jnp.where(squares > 0, squares, 4), axis=1)[:, :4].mean(axis=1))
-
-    def spread(
-        self,
-        values: PerCluster,
-        present: Bool[Array, " clusters"],
-        width: PerCluster,
-        places: Float[Array, "places axes"],
-    ) -> Float[Array, " places"]:
-        """From the clusters that are `present` to some places, smoothed over each one's width."""
-
-        def at(x: Array) -> Array:
-            closeness = -jnp.sum((x - self.centres) ** 2, axis=1) / (2 * width**2)
-            return matmul(jax.nn.softmax(closeness, where=present), values)
-
-        return lax.map(at, places, batch_size=CLUSTERS)
 
 
 class Averaged(NamedTuple):
@@ -97,16 +41,15 @@ class Delegates(Space):
     shape = (CLUSTERS,)
 
     @classmethod
-    def of(cls, space: Space, clustering: Clustering, alpha: Map) -> "Delegates":
+    def of(cls, space: Space, cells: Cells, alpha: Map) -> "Delegates":
         """The copy of a space whose samples have these weights."""
-        totals = clustering.totals(alpha)
-        order = jnp.argsort(clustering.labels)
+        totals, order = cells.weights, jnp.argsort(cells.labels)
         within = totals[:, None] * (jnp.arange(DELEGATES) + 0.5) / DELEGATES
         levels = (jnp.cumsum(totals)[:, None] - within).ravel() / totals.sum()
-        delegates = order[_spaced(alpha[order], levels)]
+        delegates = order[spaced(alpha[order], levels)]
         pairs = space.pairs_between(delegates, delegates)
         # Within a cluster, self-pairs take their true share.
-        own = jnp.diag(divide(clustering.totals(alpha**2), totals**2, totals > 0))
+        own = jnp.diag(cells.noise(1.0))
         same = jnp.reshape(pairs.same, (CLUSTERS, DELEGATES) * 2)
         counts = same.sum(axis=(1, 3)).astype(alpha.dtype)
         own = jnp.where(counts == DELEGATES**2, 1, own)
@@ -115,8 +58,7 @@ class Delegates(Space):
             divide(own, counts, counts > 0)[:, None, :, None],
             divide(1 - own, DELEGATES**2 - counts, counts < DELEGATES**2)[:, None, :, None],
         )
-        places = divide(clustering.totals(alpha * space.offsets(alpha)), totals, totals > 0)
-        return cls(space.extent, places, pairs, shares)
+        return cls(space.extent, cells.mean(space.offsets(alpha)), pairs, shares)
 
     @property
     def extent(self) -> Scalar:

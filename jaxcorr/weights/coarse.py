@@ -3,11 +3,13 @@
 from collections.abc import Callable
 from typing import cast
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 
 from jaxcorr.bins.kernels import Kernel
 from jaxcorr.errors.assumptions import Assumptions, Noise, Scaled, to_order_one
+from jaxcorr.errors.cells import Cells, clustered
 from jaxcorr.errors.covariances import scaled_covariance
 from jaxcorr.estimator.detector import Detector
 from jaxcorr.estimator.measurement import Measurement
@@ -16,8 +18,8 @@ from jaxcorr.geometry.base import Geometry
 from jaxcorr.support.arithmetic import divide, groups_of, magnitude, matmul
 from jaxcorr.support.compiling import compiled
 from jaxcorr.support.pytree import replace
-from jaxcorr.support.types import Array, Map, Scalar
-from jaxcorr.weights.clusters import CLUSTERS, Averaged, Clustering, Clusters, Delegates
+from jaxcorr.support.types import Array, Float, Map, Scalar
+from jaxcorr.weights.clusters import CLUSTERS, Averaged, Clusters, Delegates
 from jaxcorr.weights.descent import History, descend
 from jaxcorr.weights.objective import Search
 
@@ -47,19 +49,22 @@ def search_a_copy(
         )
     scaled = to_order_one(measurement, assumed)
     offsets = space.offsets(coupling.weights)
+    unit = magnitude(offsets)
+    places = offsets.T / unit
     seen = coupling.weights > 0
     importance = EVEN_SHARE * seen / seen.sum() + _leverage(coupling)
 
     def improve(base: Array, _: None) -> tuple[Array, Array]:
         # Each pass makes a new copy, whose clusters are small where the weight has gathered.
         base /= base.sum()
-        clustering = Clustering.of(offsets, base + importance)
+        centres, labels = clustered(places, base + importance, CLUSTERS)
+        cells = Cells.of(labels, base, CLUSTERS)
         value, factors = _copy(
-            measurement, assumed.model, scaled, search, clustering, base, magnitude(offsets)
+            measurement, assumed.model, scaled, search, cells, centres, base, unit
         )
         start = jnp.zeros(CLUSTERS, base.dtype)
         best, history = descend(value, start, search.optimizer, groups_of(PASSES, search.steps))
-        return base * factors(best, clustering.places), history
+        return base * factors(best, places), history
 
     # What neighbouring samples do not share of the signal acts as noise. Inverse variances then
     # suit the finest scales, which a copy cannot see.
@@ -85,43 +90,46 @@ def _copy(
     model: Kernel,
     scaled: Scaled,
     search: Search,
-    clustering: Clustering,
+    cells: Cells,
+    centres: Float[Array, "clusters axes"],
     base: Map,
     unit: Scalar,
 ) -> tuple[Callable[[Array], Array], Callable[[Array, Array], Array]]:
     """The objective, and the weights' factors at some places, from one number for each cluster.
 
-    `base` is the weights so far, and `unit` that of the clustering's places.
+    `base` is the weights so far, and `unit` that of the cells' `centres`.
     """
     engine = measurement.coupling.engine
     side = measurement.coupling.sides[0]
     kernel = scaled.kernels[0][0]
-    clusters = Clusters.of(Delegates.of(engine.space, clustering, base), engine.bins)
+    clusters = Clusters.of(Delegates.of(engine.space, cells, base), engine.bins)
     geometry = Geometry(clusters)
-    totals = clustering.totals(base)
-    present = totals > 0
-    templates = None
-    if side.count > 1:
-        templates = divide(clustering.totals(base * side.columns[1:]), totals, present)
+    templates = cells.mean(side.columns[1:]) if side.count > 1 else None
 
     variance = kernel(jnp.zeros((), base.dtype))
     signal = Averaged(clusters.space.matrix(kernel))
-    white = divide(clustering.totals(base**2 * scaled.noises[0].variance), totals**2, present)
+    white = cells.noise(scaled.noises[0].variance)
     averaged = scaled._replace(kernels=[[cast(Kernel, signal)]], noises=[Noise(white)])
     within = jnp.diagonal(signal.matrix)
     uneven = white + within * (1 - divide(within, variance, variance > 0))
 
-    gaps = clustering.spacings()
+    # Each centre's distance from its four nearest neighbours.
+    squares = jnp.sum((centres[:, None] - centres) ** 2, axis=-1)
+    gaps = jnp.sqrt(jnp.sort(jnp.where(squares > 0, squares, 4), axis=1)[:, :4].mean(axis=1))
     smoothness = divide(kernel(gaps * unit), variance, variance > 0).clip(0, 1) ** 4
     widths = (ROUGH_WIDTH + (SMOOTH_WIDTH - ROUGH_WIDTH) * smoothness) * gaps
     widths = jnp.maximum(search.smoothing / unit, widths)
 
     def factors(theta: Array, places: Array) -> Array:
-        spread = clustering.spread(theta, present, widths, places)
+        def smoothed(x: Array) -> Array:
+            closeness = -jnp.sum((x - centres) ** 2, axis=1) / (2 * widths**2)
+            return matmul(jax.nn.softmax(closeness, where=cells.weights > 0), theta)
+
+        spread = lax.map(smoothed, places, batch_size=CLUSTERS)
         return jnp.exp(PASS_RANGE * jnp.tanh(spread / PASS_RANGE))
 
     def value(theta: Array) -> Array:
-        detector = Detector(totals * factors(theta, clustering.centres), templates=templates)
+        detector = Detector(cells.weights * factors(theta, centres), templates=templates)
         coupling = couple(clusters, (replace(detector.projection(geometry), spans=side.spans),))
         trial = Measurement(geometry, (detector,), coupling)
         found = scaled_covariance(trial, averaged, None)

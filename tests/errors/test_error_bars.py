@@ -73,7 +73,7 @@ def test_cells_give_the_covariance_of_their_samples(kind, monkeypatch):
     samples, estimate = Samples.of(plan.measurement, counts), plan(counts)
     near = samples.neighbour_sums(plan.measurement, samples.weights)
     merged = Merged.of(
-        plan.measurement, samples, Coarse.of(plan.measurement, samples, near), estimate
+        plan.measurement, samples, Coarse.of_map(plan.measurement, samples, near), estimate
     )
     shape = plan.measurement.coupling.solver.shape
     found = shape @ merged.covariance(samples, kind == "trend") @ shape.T
