@@ -268,7 +268,10 @@ def covering(
         )
     along, values = cuts
     if bins.shown * (len(values) - 1) > MAX_BINS:
-        raise ValueError(f"{bins.shown} bins by {len(values) - 1} of {along} is over {MAX_BINS:,}.")
+        raise ValueError(
+            f"{bins.shown} bins of separation by {len(values) - 1} of {along} is over the limit "
+            f"of {MAX_BINS:,} cells; use fewer."
+        )
     if basis != "tophat":  # The last node fades over a ring, and another must lie beyond that.
         asked = checked_edges(edges)
         least = asked[-1] + 2 * (asked[-1] - asked[-2])

@@ -12,6 +12,8 @@ from jaxcorr.support.types import Array, Bool, Flag, Float
 
 # The checks look at this many points of a catalogue, and at 25 times as many randoms.
 SAMPLE = 2000
+# Footprints and means are taken from this many.
+LARGE_SAMPLE = 25 * SAMPLE
 # Under a trace they compare so many objects with so many randoms.
 TRACED_OBJECTS, TRACED_RANDOMS = 256, 4096
 # With fewer randoms for each object than these, there is a warning, and then a refusal.
@@ -57,7 +59,7 @@ class Footprint:
             self.is_weighted = bool(np.ptp(weights[weights > 0]) > 0)
             randoms = randoms if weights.all() else randoms[weights > 0]
         self.count = len(randoms)
-        self.sample = some_of(randoms, 25 * SAMPLE)
+        self.sample = some_of(randoms, LARGE_SAMPLE)
         self.tree = KDTree(self.sample)
         probes = some_of(self.sample, SAMPLE)
         gaps = self.tree.query(probes, 2)[0][:, 1]
@@ -100,7 +102,7 @@ class Footprint:
         else:
             self._check_ends(name, some)
         if not self.is_weighted and weights.min() < weights.max():
-            self._check_weights(name, some_of(np.c_[objects, weights], 25 * SAMPLE))
+            self._check_weights(name, some_of(np.c_[objects, weights], LARGE_SAMPLE))
 
     def _coordinates(self, x: Places) -> dict[str, Float[np.ndarray, " points"]]:
         found = {f"along axis {k}": column for k, column in enumerate(x.T)}

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxcorr.bins.membership import checked_sectors
 from jaxcorr.bins.sight import checked_cuts, covering
-from jaxcorr.catalogues.footprint import SAMPLE, Footprint, some_of
+from jaxcorr.catalogues.footprint import LARGE_SAMPLE, Footprint, some_of
 from jaxcorr.catalogues.groups import PointSet, checked_shells, groups_of_randoms
 from jaxcorr.catalogues.objects import Region, checked_templates, checked_weights, with_columns
 from jaxcorr.catalogues.options import Options
@@ -155,7 +155,7 @@ class Survey(Region):
         self.template_zeros = list(map(_zeros_of_templates, randoms, self.counts))
         self.middle = self.x.mean(axis=0) + NUDGE * self.sky * np.eye(self.x.shape[1])[0]
         # With zero mean, a trend leaves the density as it is.
-        self.levels = [self._polynomials(some_of(x, 25 * SAMPLE)).mean(axis=1) for x in sets]
+        self.levels = [self._polynomials(some_of(x, LARGE_SAMPLE)).mean(axis=1) for x in sets]
         chosen = repr(self.frame), self.sky, trend, self.slop, self.bins.layout, self.label, radius
         seen = cuts, view.line_of_sight, repr(self.periods), options.engine, options.mesh
         groups = self.group_names, repr(shells)

@@ -151,9 +151,9 @@ def vet(measurement: Measurement) -> None:
         taken = kept[1:].sum() + (1 if side.heights is None else np.count_nonzero(side.heights))
         if measurement.projects and (taken >= observed or all_lost):
             raise ValueError(
-                f"Nothing is left to measure: the {removed} take {taken:,} of {observed:,} "
-                f"observed samples' freedom, and no bin is then determined. Use fewer {kind}, a "
-                "lower trend or more bins."
+                f"Nothing is left to measure: the {removed} take {taken:,} degrees of freedom from "
+                f"{observed:,} observed samples, and no bin is then determined. Use fewer {kind}, "
+                "a lower trend or more bins."
             )
         if np.isnan(side.scale):
             raise ValueError(

@@ -16,7 +16,7 @@ from jaxcorr.errors.covariances import require_probed, scaled_covariance
 from jaxcorr.errors.probes import draw_probes
 from jaxcorr.estimator.measurement import Measurement
 from jaxcorr.estimator.terms import Coupling
-from jaxcorr.support.arithmetic import divide, magnitude
+from jaxcorr.support.arithmetic import divide, magnitude, nan_unless
 from jaxcorr.support.arrays import is_traced, key_or_default
 from jaxcorr.support.compiling import compiled
 from jaxcorr.support.types import Array, Float, Key, Map, Scalar
@@ -92,7 +92,8 @@ def _kept(
     """The weights and their gain, or the measurement's own weights if there is none."""
     weights = jnp.where(gain > 0, weights, measurement.detectors[0].weights)
     gain = jnp.maximum(gain, 0)
-    return (weights / weights.max()).reshape(measurement.geometry.shape) + 0 * gain, gain
+    weights = nan_unless(jnp.isfinite(gain), weights / weights.max())
+    return weights.reshape(measurement.geometry.shape), gain
 
 
 @compiled(static="search")

@@ -111,7 +111,7 @@ def _read(source: PathLike, request: Request | None) -> Contents | Sheet:
         elif start.startswith(workbook.OLD_MARK):
             raise ValueError(f"{path} is an old or a locked workbook; save it as .xlsx or CSV.")
         elif extension is not None:
-            raise ValueError(f"{path} has one part alone, so it has no extension {extension}.")
+            raise ValueError(f"{path} is in a format without extensions; drop [{extension}].")
         elif start.startswith(NPY):
             return read_npy(name, stream, request)
         elif start.startswith(PARQUET):

@@ -82,7 +82,7 @@ def _as_raster(layout: Layout, place: Placement | None, request: Request) -> Con
     def layer(name: str) -> tuple[np.ndarray, str]:
         if name not in layers:
             raise ValueError(
-                f"{name} is no file, and no variable of {layout.path} on the map's grid."
+                f"{name} is neither a file nor a variable of {layout.path} on the map's grid."
             )
         return layers[name], plain(cf.text(variables[name], "units"))
 

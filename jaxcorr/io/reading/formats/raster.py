@@ -96,7 +96,7 @@ def _is_on_the_sphere(
     if place.unit == "m" and place.system is not None and place.system.crs.is_projected:
         return False
     if request.sky and place.unit not in ("", "deg"):
-        raise ValueError(f"The cells of {path} are in {place.unit}, so --sky does not fit it.")
+        raise ValueError(f"The cells of {path} are in {place.unit}, which is no angle; drop --sky.")
     if request.sky is not None:
         return request.sky
     if place.unit or request.pixels:
@@ -123,7 +123,10 @@ def _geographic(path: str, place: Placement, shape: tuple[int, ...]) -> WCS:
     """The plate carrée, about the middle of the raster's longitudes."""
     last = place.start + place.steps @ (np.array(shape[::-1]) - 1)
     if max(abs(place.start[1]), abs(last[1])) > 90 + 1e-6 or abs(last[0] - place.start[0]) > 360:
-        raise ValueError(f"The coordinates of {path} are not those of longitude and latitude.")
+        raise ValueError(
+            f"The coordinates of {path} are beyond the range of longitude and latitude; if they "
+            "are flat, pass --flat."
+        )
     origin = np.array([(place.start[0] + last[0]) / 2, 0])
     wcs = WCS(naxis=2)
     wcs.wcs.ctype, wcs.wcs.cunit = ["TLON-CAR", "TLAT-CAR"], ["deg", "deg"]

@@ -46,8 +46,8 @@ def read_text(path: Path, stream: IO[bytes]) -> bytes:
         total += len(part)
     if total > limit:
         raise ValueError(
-            f"{path} is too large: as a text table it may take {limit:,} bytes. If it is a real "
-            "table, decompress it, or save it as FITS or Parquet."
+            f"{path} is too large: the limit for this text table is {limit:,} bytes. If it is a "
+            "real table, decompress it, or save it as FITS or Parquet."
         )
     return b"".join(parts)
 

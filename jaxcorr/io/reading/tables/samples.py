@@ -56,7 +56,9 @@ def locate(
         names.append("d" if dated or julian else canonical(column.unit))
     factors = [factor_between(name, names[0]) for name in names]
     if None in factors:
-        raise ValueError(f"The positions in {sheet.path} mix the units {names}.")
+        raise ValueError(
+            f"The positions in {sheet.path} mix the units {names}, which do not convert."
+        )
     return Sampling("points", np.stack(axes, axis=1) * np.array(factors)), names[0], ""
 
 

@@ -139,7 +139,7 @@ class Sheet:
                 f"Column {column.name!r} of {self.path} holds dates; it must hold numbers."
             )
         for factor in column.factors if missing else ():
-            values = values + 0 * self.numbers(factor, missing)
+            values = np.where(np.isfinite(self.numbers(factor, missing)), values, np.nan)
         return blank_missing(f"{self.label(column)} of {self.path}", values, missing)
 
     def labels(self, name: str, missing: tuple[float, ...] = ()) -> np.ndarray:
