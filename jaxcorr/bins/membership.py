@@ -35,6 +35,8 @@ ULPS = 4
 MOST_SLACK = 1e-3
 # Up to this many edges, comparing a separation with each beats a binary search.
 FEW_EDGES = 49
+# For so few numbers, a quicker search would not repay the time that it takes to compile.
+FEW_NUMBERS = 2**12
 # Two sets of edges are the same if they agree this well, which allows for float32.
 SAME_EDGE = 1e-6
 MAX_SECTORS = 36
@@ -69,7 +71,9 @@ def ball_volume(ndim: int) -> float:
 
 
 def interval_of(limits: Float[Array, " limits"], x: Float[Array, "..."]) -> Int[Array, "..."]:
-    """How many of the rising limits each number has reached. For long loops."""
+    """How many of the rising limits each number has reached."""
+    if x.size <= FEW_NUMBERS:
+        return jnp.sum(x[..., None] >= limits, axis=-1, dtype=jnp.int32)
     if len(limits) > FEW_EDGES:
         return jnp.searchsorted(limits, x, side="right", method="scan_unrolled")
     # Written out term by term, the count compiles to one vectorised loop.

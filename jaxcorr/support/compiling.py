@@ -66,8 +66,7 @@ def compiled(
         nested = jax.jit(function, static_argnames=static)
 
         @functools.cache
-        def outermost(small: bool, scatters: bool) -> Callable[P, R]:
-            wanted = QUICK | (SCATTERING if scatters else QUICKEST if small else {})
+        def outermost(**wanted: bool | int) -> Callable[P, R]:
             options = {name: wanted[name] for name in _accepted(*QUICK)}
             return jax.jit(function, static_argnames=static, compiler_options=options)
 
@@ -76,17 +75,30 @@ def compiled(
             # JAX allows options on the outermost program alone.
             if not _at_top_level() or jax.default_backend() != "cpu":
                 return nested(*args, **keywords)
-            small = light and _is_small(args) or _any_says("delegates", args)
-            return outermost(small, _any_says("scatters", args))(*args, **keywords)
+            return outermost(**QUICK | _changes_for(args, light))(*args, **keywords)
 
         return call
 
     return decorate
 
 
-def _is_small(arguments: object) -> bool:
+def _changes_for(arguments: object, light: bool) -> dict[str, bool] | dict[str, int]:
+    """The changes to `QUICK` that suit these arguments. This runs at every call."""
+    parts = jax.tree.leaves(arguments, is_leaf=_sums_pairs)
+    engines = list(filter(_sums_pairs, parts))
+    if _any_says("scatters", engines):
+        return SCATTERING
+    is_small = light and all(getattr(x, "size", 1) <= SMALL for x in parts) and _is_small(engines)
+    return QUICKEST if is_small or _any_says("delegates", engines) else {}
+
+
+def _sums_pairs(part: object) -> bool:
+    return hasattr(type(part), "work") or hasattr(type(part), "delegates")
+
+
+def _is_small(engines: object) -> bool:
     """An engine counts by its `work`, and an array by its size."""
-    leaves = jax.tree.leaves(arguments, is_leaf=lambda x: hasattr(x, "work"))
+    leaves = jax.tree.leaves(engines, is_leaf=lambda x: hasattr(x, "work"))
     return all(getattr(x, "work", getattr(x, "size", 1)) <= SMALL for x in leaves)
 
 

@@ -7,6 +7,7 @@ import pytest
 from cases import close, vignetted
 
 import jaxcorr as jc
+from jaxcorr.bins.membership import interval_of
 
 
 def test_edge_helpers():
@@ -65,3 +66,12 @@ def test_nodes_that_the_separations_cannot_tell_apart_are_invalid():
     result = jc.expected(grid, lambda r: 10 - r)
     np.testing.assert_array_equal(result.valid, [True, False, False, True, True, True])
     close(result.correlation, oracle.centred(-result.separation, result.valid))
+
+
+@pytest.mark.parametrize(("numbers", "limits"), [(50, 7), (5000, 7), (5000, 60)])
+def test_every_search_for_an_interval_agrees_with_numpy(numbers, limits):
+    rng = np.random.default_rng(0)
+    edges = np.sort(rng.random(limits))
+    x = np.append(edges, rng.uniform(-0.1, 1.1, numbers))
+    found = jax.jit(interval_of)(edges, x)
+    np.testing.assert_array_equal(found, np.searchsorted(edges, x, side="right"))

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxcorr.bins.membership import FEW_NUMBERS, interval_of
 from jaxcorr.sums.tree.form import Form, Output
 from jaxcorr.sums.tree.locator import Locator
 from jaxcorr.sums.tree.nodes import TILE_HEIGHT, WIDTH, Nodes
@@ -24,6 +25,8 @@ from jaxcorr.support.types import Array, Bool, Flag, Float, Int, PyTree
 
 # A step of the walk takes this many pairs of nodes, and a visit this many products of points.
 CANDIDATES, PRODUCTS = 2**10, 2**16
+# A tree this small takes longer to compile than to walk, and small visits compile sooner.
+FEW_LEAVES = 2**11
 # In float32 one long sum of like terms would drift, so a root's is split over this many heights.
 SPLIT_HEIGHTS = 4
 # A row meets a node whole only in rings that allow this many times the variance of the tiles'
@@ -76,7 +79,10 @@ def _alone(function: Callable[[], T], always: Flag) -> T:
 
 def _first_of(flags: Array) -> tuple[Array, Array]:
     """The indices of the true flags, with zeros after them, and how many they are."""
-    return jnp.flatnonzero(flags, size=len(flags)), flags.sum(dtype=jnp.int32)
+    # `jnp.flatnonzero` would do, but takes several times as long to compile.
+    ranks, every = jnp.cumsum(flags, dtype=jnp.int32), jnp.arange(len(flags), dtype=jnp.int32)
+    places = jnp.zeros_like(every).at[jnp.where(flags, ranks - 1, len(flags))]
+    return places.set(every, mode="drop", wrap_negative_indices=False), ranks[-1]
 
 
 def _extremes(gap_above: Array, gap_below: Array, periods: Array) -> tuple[Array, Array]:
@@ -90,9 +96,7 @@ def _extremes(gap_above: Array, gap_below: Array, periods: Array) -> tuple[Array
 
 def _ancestors(nodes: Array, rows: int, most: int) -> Array:
     """Each node's first ancestor with a number under `rows`, which is at most so many steps up."""
-    return nodes >> added(
-        [0 * nodes, *((nodes >= rows << k).astype(nodes.dtype) for k in range(most))]
-    )
+    return nodes >> interval_of(rows << np.arange(most, dtype=np.int32), nodes).astype(nodes.dtype)
 
 
 class _Pass(NamedTuple):
@@ -112,11 +116,11 @@ class _Pass(NamedTuple):
         scatter = _pick(nodes.boxes[:, -2], ends)
         swap = (scatter[0] < scatter[1]) | (scatter[0] == scatter[1]) & (ends[0] > ends[1])
         t, u = ends = jnp.where(swap, ends[::-1], ends)
-        scatter, node_scatter = _pick(nodes.boxes[:, -2], ends), _pick(nodes.boxes[:, -1], ends)
+        scatter, node_scatter = jnp.unstack(_pick(nodes.boxes[:, -2:], ends), axis=-1)
         live &= scatter[1] >= 0
         (low, high), (other_low, other_high) = self.corners(t), self.corners(u)
         bounds = _extremes(low - other_high, other_low - high, nodes.periods.astype(float).sum(0))
-        lowest, highest = map(locator.ring_of, bounds)
+        lowest, highest = locator.ring_of(jnp.stack(bounds))
         rings = jnp.arange(len(locator.errors))
         live &= lowest < len(rings) - locator.bounded
         straddled = (rings >= lowest[:, None]) & (rings <= highest[:, None])
@@ -145,10 +149,7 @@ class _Pass(NamedTuple):
         """The bins of the pairs of nodes i and j. Rows may meet the second end whole."""
         centres, periods = self.nodes.centres, self.nodes.periods.astype(float)
         x, y, whole = (
-            [
-                jnp.stack([_pick(part, index) for part in axis]).astype(float)
-                for axis in centres.swapaxes(0, 1)
-            ]
+            jnp.unstack(jnp.take(centres, index, axis=-1, mode="clip").astype(float), axis=1)
             for index in (i, j, ends[1][None, None])
         )
         far: Array = np.zeros((), bool)
@@ -273,7 +274,9 @@ class _Pass(NamedTuple):
         """Add those of some pairs of nodes that need not be split."""
         choice = self.choose(ends, live)
         order, count = _first_of(choice.tiles)
-        batch = min(len(order), max(1, PRODUCTS // (WIDTH**2 * math.prod(self.first.shape[1:]))))
+        pairs = PRODUCTS // math.prod(self.first.shape[1:])
+        pairs = min(pairs, FEW_NUMBERS) if self.nodes.leaves <= FEW_LEAVES else pairs
+        batch = min(len(order), max(1, pairs // WIDTH**2))
 
         def tiles(number: Array, out: Array) -> Array:
             places = number * batch + jnp.arange(batch, dtype=jnp.int32)
