@@ -12,11 +12,12 @@ import pytest
 
 jaxtyping.install_import_hook("jaxcorr", "shapes.checked")
 
-# The tests spend their time tracing and compiling small programs, not running them.
-FLAGS = "--xla_backend_optimization_level=0"
+# Most tests spend their time tracing and compiling small programs, not running them.
+FLAGS = "--xla_backend_optimization_level=1"
 if jax.__version__.startswith("0.10."):
     FLAGS += " --xla_cpu_use_fusion_emitters=false"  # Later releases reject this flag.
 os.environ.setdefault("XLA_FLAGS", FLAGS)
+os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # For subprocesses.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # For the workers, which fill the cores.
 os.environ["JAXCORR_NO_CACHE"] = "1"
 os.environ.setdefault("MPLBACKEND", "Agg")
@@ -28,11 +29,17 @@ gc.set_threshold(200_000)  # Tracing makes many objects, and nearly all of them 
 def pytest_collection_finish(session):
     from jaxcorr.support import compiling
 
-    # The workers fill the cores already. Only slow tests run long enough to repay optimising.
-    compiling.QUICK.update(xla_cpu_parallel_codegen_split_count=1)
-    if not any(item.get_closest_marker("slow") for item in session.items):
-        compiling.QUICK.update(xla_backend_optimization_level=0)
+    compiling.QUICK.update(xla_cpu_parallel_codegen_split_count=1)  # The workers fill the cores.
     gc.freeze()
+
+
+def pytest_runtest_setup(item):
+    """Only the programs of a long simulation repay optimising."""
+    from jaxcorr.support import compiling
+
+    optimised = item.get_closest_marker("optimised") is not None
+    compiling.QUICK.update(xla_backend_optimization_level=int(optimised))
+    jax.config.update("jax_disable_most_optimizations", not optimised)
 
 
 def pytest_runtest_teardown():
@@ -53,7 +60,8 @@ def float32():
 @pytest.fixture
 def plain_environment():
     """The environment for a subprocess that should run as it would for a user."""
-    return {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
+    ours = "XLA_FLAGS", "JAX_DISABLE_MOST_OPTIMIZATIONS"
+    return {name: value for name, value in os.environ.items() if name not in ours}
 
 
 @pytest.fixture

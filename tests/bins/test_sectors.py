@@ -129,6 +129,7 @@ def test_an_ensembles_ratio_and_angle_are_recovered_within_their_errors():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_the_isotropy_test_seldom_alarms_falsely_and_finds_stripes():
     plan = jc.prepare(jc.Grid((20, 20), np.linspace(0, 12, 4), sectors=4))
     keys = jax.random.split(jax.random.key(0), 60)

@@ -38,6 +38,7 @@ def test_mocks_in_a_box_have_the_models_pairs():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 @pytest.mark.parametrize("amplitude", [0.2, 2.0])
 def test_mocks_among_randoms_are_unbiased_down_to_zero_separation(amplitude):
     rng = np.random.default_rng(1)
@@ -93,6 +94,7 @@ def estimate(plan):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_the_amplitude_is_unbiased_and_its_limits_cover(plan):
     count, ours, jackknifed, covered = 150, [], [], []

@@ -120,6 +120,7 @@ def test_sub_boxes_are_laid_out_and_are_like_patches_of_randoms():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 @pytest.mark.parametrize("basis", ["tophat", "linear"])
 @pytest.mark.parametrize("kind", ["survey", "templates", "sectors", "box"])
 def test_cells_stay_close_to_exact_sums(kind, basis, monkeypatch):

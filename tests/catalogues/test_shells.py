@@ -145,8 +145,11 @@ def test_a_slop_keeps_close_to_the_exact_estimate_and_its_errors():
 
 
 @pytest.mark.slow
-def test_shells_give_the_expected_multipoles_of_shuffled_redshifts():
+@pytest.mark.optimised
+def test_shells_give_the_expected_multipoles_of_shuffled_redshifts(monkeypatch):
     """Each object has one partner at a Gaussian lag, so ξ is that Gaussian over the density."""
+    # The search for a bias from wide bins would take most of each mock's time.
+    monkeypatch.setattr("jaxcorr.estimator.wide_bins.MAGNIFIED", np.inf)
     rng, spread, density = np.random.default_rng(0), 0.08, 800
     low, high = np.array([-0.25, -0.25, 1000]), np.array([0.25, 0.25, 1001])
     options = {"edges": [0.06, 0.14, 0.22, 0.3], "mu": 2}

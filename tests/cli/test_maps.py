@@ -117,6 +117,7 @@ def test_error_bars_for_a_given_model_state_their_assumption(capsys):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_fitted_error_bars_cover():
     from jaxcorr.cli.error_bars import _covariance
 

@@ -46,6 +46,7 @@ def test_intervals_cover_on_a_small_field_where_symmetric_errors_do_not():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_intervals_on_a_wide_field_of_counts_cover_and_are_tight():
     plan = jc.prepare_counts(jc.Grid((24, 24), [0, 2, 4, 6, 9]), 5.0)
     model = Exponential(0.8, 1.0)

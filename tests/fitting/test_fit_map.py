@@ -50,6 +50,7 @@ def test_the_fit_is_at_the_highest_peak_of_the_dense_likelihood(family):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_parameters_scatter_at_the_bound_and_less_than_from_bins():
     truth, count = (1.0, 8.0, 0.05), 400
     plan, maps = jc.prepare(POINTS), draws(Exponential, truth, count, 1)
@@ -119,6 +120,7 @@ def test_a_fit_says_what_the_map_cannot_tell():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_errors_on_sparse_counts_allow_for_a_rate_that_is_not_gaussian():
     grid, count = jc.Grid((20, 20), [0, 5, 30]), 150
     logarithm = np.log1p(2 * np.exp(-oracle.euclidean(oracle.grid_positions(grid.shape)) / 1.0))

@@ -44,6 +44,7 @@ def test_the_mean_and_covariance_are_those_of_the_quadratic_forms(slop):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_the_fit_is_as_precise_as_the_usual_one_and_beats_products():
     points = jc.Points(SITES, EDGES)
     plan = jc.prepare(points)

@@ -45,6 +45,7 @@ def test_probes_find_it_too(monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 @pytest.mark.parametrize("kind", ["diffuse", "counts"])
 def test_simulations_have_the_expected_mean_and_scatter(kind):
     if kind == "diffuse":

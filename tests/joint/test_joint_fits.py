@@ -77,6 +77,7 @@ def test_the_mean_estimate_gives_back_the_model():
     close(listed(fit.errors), np.sqrt(np.diag(np.linalg.inv(slopes.T @ inverse @ slopes))), 1e-3)
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("way", ["bins", "maps"])
 def test_fits_are_unbiased_and_know_their_scatter(way):
     grid = jc.Grid((48, 48) if way == "bins" else (16, 14), [0, 0.5, 1.2, 2.1, 3.5, 6])

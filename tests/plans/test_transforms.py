@@ -111,9 +111,8 @@ def test_lowering_for_accelerators(name, float32):
 
     both = jax.jit(jax.value_and_grad(loss, range(4)))
     args = [np.float32(x) for x in arguments(c)]
-    for platform in ("cuda", "tpu"):
-        text = jax.export.export(both, platforms=[platform])(*args).mlir_module()
-        assert "callback" not in text and "f64" not in text
+    text = jax.export.export(both, platforms=["cuda", "tpu"])(*args).mlir_module()
+    assert "callback" not in text and "f64" not in text
 
 
 def test_new_geometry_of_the_same_shape_reuses_the_program():

@@ -62,6 +62,7 @@ def test_lognormal_in_float32_at_a_tiny_rate(float32):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 @pytest.mark.parametrize("model", [Gaussian(1.0, 500.0), Exponential(1.0, 800.0)])
 def test_a_million_pixels(model):
     sampler = jc.simulate.sampler(jc.Grid((1024, 1024), [0, 2000]), model)

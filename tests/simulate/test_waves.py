@@ -10,6 +10,7 @@ import jaxcorr as jc
 from jaxcorr.models import Anisotropic, Exponential, Nugget, Spherical
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("kind", slow_but(["flat", "stretched", "healpix"]))
 def test_plane_waves_give_the_covariance(kind, monkeypatch):
     monkeypatch.setattr("jaxcorr.simulate.methods.choice.MAX_DENSE_POINTS", 0)

@@ -118,6 +118,7 @@ def test_the_rosat_field(data, log):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_the_mean_shape_is_right_where_the_naive_one_is_not(few_exact_bins):
     shape, model = (64, 64), jc.models.Exponential(1.0, 25.0)
     edges = jc.linear_edges(0, 90, 36)

@@ -151,6 +151,7 @@ def test_pair_weights_from_modes_agree_with_the_dense_inverse(x64, monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_pair_weights_beyond_the_dense_limit_beat_exposure_weights_on_fresh_maps():
     shape, model = (72, 72), jc.models.Gaussian(1.0, 35.0)
     grid, noise = jc.Grid(shape, np.linspace(0, 101, 9), basis="linear"), 20 / vignetted(shape)
