@@ -163,9 +163,10 @@ def _of_bins(
     )
     field = "a log-normal density" if result.estimate.is_catalogue else "a Gaussian field"
     rows = rows_of(fit, result.settings.get("position_angle"))
-    return Outcome(
-        fit, rows, f"{_covariance_in_words(result, fit, field)}. low and high are 95% limits"
-    )
+    method = f"{_covariance_in_words(result, fit, field)}. low and high are 95% limits"
+    if len(plans) == 1 and not (result.estimate.is_catalogue or result.variogram):
+        method += ", which are too narrow if the map is only a few correlation lengths wide"
+    return Outcome(fit, rows, method)
 
 
 def _save(
@@ -192,10 +193,8 @@ def _save(
 def _print(result: io.Result, found: Outcome) -> None:
     fit, rows, method = found
     width = max(len(row.parameter) for row in rows) + 2
-    print(
-        f"{'parameter':<{width}}",
-        *(f"{x:>12}" for x in Row._fields[1 : 3 if fit.low is None else 5]),
-    )
+    columns = Row._fields[1 : 3 if fit.low is None else 5]
+    print(f"{'parameter':<{width}}", *(f"{x:>12}" for x in columns))
     for row in rows:
         limits = () if fit.low is None else (f"{row.low:>12.4g}", f"{row.high:>12.4g}")
         print(
