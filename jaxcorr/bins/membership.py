@@ -24,6 +24,7 @@ from jaxcorr.support.types import (
     Index,
     Int,
     PerBin,
+    Real,
     Scalar,
     Shaped,
     Shown,
@@ -70,7 +71,7 @@ def ball_volume(ndim: int) -> float:
     return float(np.pi ** (ndim / 2) / math.gamma(ndim / 2 + 1))
 
 
-def interval_of(limits: Float[Array, " limits"], x: Float[Array, "..."]) -> Int[Array, "..."]:
+def interval_of(limits: Real[Array, " limits"], x: Real[Array, "..."]) -> Int[Array, "..."]:
     """How many of the rising limits each number has reached."""
     if x.size <= FEW_NUMBERS:
         return jnp.sum(x[..., None] >= limits, axis=-1, dtype=jnp.int32)
