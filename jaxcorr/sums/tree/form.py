@@ -4,8 +4,11 @@ Each node has targets and sources, and a row of a table. Over ordered pairs of d
 
     F = Σ_ij Σ_k targets[i, k] sources[j, k] Σ_t table[row(i), side_ij, t, bin_ij] factor_ijt
 
-for each column. A pass gives the derivative of F by one of the three from the other two, so its
-transposes are passes too. By the table, that is the weighted histogram of the pairs.
+for each column. The values have the axes (nodes, channels, columns), and the table (rows, sides,
+terms, bins + 1, columns). Its last bin takes what does not count, and must be zero in an operand.
+
+A pass gives the derivative of F by one of the three from the other two, so its transposes are
+passes too. By the table, that is the weighted histogram of the pairs.
 
 The side is one if the pair crosses a patch's border. With one term the factor is one. With more,
 the factors are the products of a pair's share and 1 − share that the linear basis needs. Nodes that
@@ -17,15 +20,9 @@ A pass of `slopes` is how a symmetric F changes as its nodes move. Each target i
 """
 
 import enum
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 from jax.sharding import Mesh
-
-from jaxcorr.support.types import Array, Float
-
-PerNode: TypeAlias = Float[Array, "nodes channels columns"]
-# The last bin takes what does not count. It must be zero in an operand.
-Table: TypeAlias = Float[Array, "rows sides terms bins_and_1 columns"]
 
 
 class Output(enum.IntEnum):

@@ -21,6 +21,7 @@ from jaxcorr.sums.tree.locator import Locator
 from jaxcorr.sums.tree.nodes import TILE_HEIGHT, WIDTH, Nodes
 from jaxcorr.support import progress
 from jaxcorr.support.arithmetic import added
+from jaxcorr.support.pytree import pytree, static
 from jaxcorr.support.types import Array, Bool, Flag, Float, Int, PyTree
 
 # A step of the walk takes this many pairs of nodes, and a visit this many products of points.
@@ -73,13 +74,14 @@ def _alone(function: Callable[[], T], always: Flag) -> T:
     A loop that holds a look-up is not vectorised, so arithmetic runs ten times as fast without it.
     The flag must be true, but not known to be.
     """
-    blank = functools.partial(jax.tree.map, jnp.zeros_like, jax.eval_shape(function))
-    return lax.cond(always, function, blank)
+    once = jax.jit(function)  # Traced once, for its shape and for the branch.
+    blank = functools.partial(jax.tree.map, jnp.zeros_like, jax.eval_shape(once))
+    return lax.cond(always, once, blank)
 
 
+@jax.jit
 def _first_of(flags: Array) -> tuple[Array, Array]:
     """The indices of the true flags, with zeros after them, and how many they are."""
-    # `jnp.flatnonzero` would do, but takes several times as long to compile.
     ranks, every = jnp.cumsum(flags, dtype=jnp.int32), jnp.arange(len(flags), dtype=jnp.int32)
     places = jnp.zeros_like(every).at[jnp.where(flags, ranks - 1, len(flags))]
     return places.set(every, mode="drop", wrap_negative_indices=False), ranks[-1]
@@ -94,23 +96,27 @@ def _extremes(gap_above: Array, gap_below: Array, periods: Array) -> tuple[Array
     return jnp.sum(near**2, axis=-1), jnp.sum(jnp.minimum(far, periods / 2) ** 2, axis=-1)
 
 
+@jax.jit(static_argnames=("rows", "most"))
 def _ancestors(nodes: Array, rows: int, most: int) -> Array:
     """Each node's first ancestor with a number under `rows`, which is at most so many steps up."""
     return nodes >> interval_of(rows << np.arange(most, dtype=np.int32), nodes).astype(nodes.dtype)
 
 
-class _Pass(NamedTuple):
-    first: Array
-    second: Array
+@pytree
+class _Search:
+    """The part of a walk that does not depend on what is summed. Passes share its traces."""
+
     nodes: Nodes
     locator: Locator
-    form: Form
-    pooled: bool  # Whether a pair of tiles can be added once, to one row at each end.
+    terms: int = static()  # These two are as for `Form`.
+    slopes: bool = static()
+    dtype: np.dtype = static()
 
     def corners(self, node: Array) -> list[jax.Array]:
         """The low and the high one of each node's box."""
         return jnp.split(_pick(self.nodes.boxes, node)[:, :-2].astype(float), 2, axis=1)
 
+    @jax.jit
     def choose(self, ends: Int[Array, "2 batch"], live: Bool[Array, " batch"]) -> _Choice:
         nodes, locator = self.nodes, self.locator
         scatter = _pick(nodes.boxes[:, -2], ends)
@@ -127,7 +133,7 @@ class _Pass(NamedTuple):
         allowed = jnp.where(straddled, locator.errors, jnp.inf).min(axis=1)
 
         distinct = t != u
-        in_one = (lowest == highest) & ~locator.divided[lowest] & (self.form.terms == 1)
+        in_one = (lowest == highest) & ~locator.divided[lowest] & (self.terms == 1)
         whole = live & distinct & (in_one | (scatter.sum(axis=0) < allowed))
         is_tile = ends >= nodes.leaves // WIDTH
         tiles = (
@@ -145,6 +151,7 @@ class _Pass(NamedTuple):
         born = jnp.concatenate([split, split, split & ~distinct])
         return _Choice(ends, whole, tiles, beyond, jnp.hstack(list(map(jnp.stack, children))), born)
 
+    @jax.jit
     def locate(self, i: Array, j: Array, ends: Array, beyond: Array | None) -> _Found:
         """The bins of the pairs of nodes i and j. Rows may meet the second end whole."""
         centres, periods = self.nodes.centres, self.nodes.periods.astype(float)
@@ -176,18 +183,18 @@ class _Pass(NamedTuple):
 
     def factors(self, bins: Array, lag: list[Array], sums: list[Array]) -> Array:
         """`_Found.factors`."""
-        locator, dtype = self.locator, self.first.dtype
+        locator, dtype = self.locator, self.dtype
         if not locator.coordinates:
             return jnp.ones((1, 1, *bins.shape, 1), dtype)
         ramps = _pick(locator.ramps(), bins)
-        degree = round(self.form.terms ** (1 / locator.coordinates)) - 1
+        degree = round(self.terms ** (1 / locator.coordinates)) - 1
 
         def terms(lag: list[Array], sums: list[Array]) -> Array:
             shares = locator.shares(ramps, lag, sums)[::-1]
             each = [[x**k * (1 - x) ** (degree - k) for k in range(degree + 1)] for x in shares]
             return jnp.stack(list(map(math.prod, itertools.product(*each))))
 
-        if not self.form.slopes:
+        if not self.slopes:
             return terms(lag, sums)[None, ..., None].astype(dtype)
 
         def slope(move: Array, sign: Array) -> Array:
@@ -197,6 +204,20 @@ class _Pass(NamedTuple):
         along_axes = jax.vmap(slope, (0, None), -1)
         both = jax.vmap(along_axes, (None, 0))(jnp.eye(len(lag)), jnp.array([1.0, -1.0]))
         return both.astype(dtype)
+
+
+class _Pass(NamedTuple):
+    first: Array
+    second: Array
+    nodes: Nodes
+    locator: Locator
+    form: Form
+    pooled: bool  # Whether a pair of tiles can be added once, to one row at each end.
+
+    @property
+    def search(self) -> _Search:
+        form = self.form
+        return _Search(self.nodes, self.locator, form.terms, form.slopes, self.first.dtype)
 
     def visit(
         self, out: Array, ends: Array, live: Array, width: int, beyond: Array | None
@@ -208,7 +229,7 @@ class _Pass(NamedTuple):
         nodes, form = self.nodes, self.form
         members = ends[:, None] * width + jnp.arange(width, dtype=ends.dtype)[:, None]
         i, j = members[0][None], members[1][:, None]
-        bins, factors = self.locate(i, j, ends, beyond)
+        bins, factors = self.search.locate(i, j, ends, beyond)
         size = self.locator.bins.count + 1
         bins = jnp.where(live & ((ends[0] != ends[1]) | (i < j)), bins, size - 1)
         patches = _pick(
@@ -272,7 +293,7 @@ class _Pass(NamedTuple):
 
     def step(self, out: Array, ends: Array, live: Array) -> tuple[Array, _Choice]:
         """Add those of some pairs of nodes that need not be split."""
-        choice = self.choose(ends, live)
+        choice = self.search.choose(ends, live)
         order, count = _first_of(choice.tiles)
         pairs = PRODUCTS // math.prod(self.first.shape[1:])
         pairs = min(pairs, FEW_NUMBERS) if self.nodes.leaves <= FEW_LEAVES else pairs
