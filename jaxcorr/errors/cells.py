@@ -59,20 +59,21 @@ class Cells:
     @classmethod
     def of(cls, labels: Int[Array, " samples"], alpha: Map, count: int) -> "Cells":
         """For samples with these weights."""
-        weights = _totals(alpha, labels, count)
+        weights = totals(alpha, labels, count)
         whole = module_for(weights).where(weights > 0, weights, 1)
         return Cells(labels, alpha / whole[labels], weights)
 
     def mean(self, values: Float[Array, "*rows samples"] | float) -> Float[Array, "*rows cells"]:
         """Each cell's value."""
-        return _totals(self.shares * values, self.labels, len(self.weights))
+        return totals(self.shares * values, self.labels, len(self.weights))
 
     def noise(self, variance: MapOrScalar | float) -> PerCell:
         """Each cell's variance from its samples' white noise."""
         return self.mean(self.shares * variance)
 
 
-def _totals(x: Array, labels: Array, count: int) -> Array:
+def totals(x: Array, labels: Array, count: int) -> Array:
+    """The sum over each cell, along the last axis."""
     if is_traced(x, labels):
         return jax.ops.segment_sum(x.T, labels, count).T
     return np.apply_along_axis(lambda row: np.bincount(labels, row, count), -1, x)

@@ -10,6 +10,7 @@ from jaxcorr.bins.kernels import Kernel, Pairs, evaluate
 from jaxcorr.bins.membership import Bins, ball_volume
 from jaxcorr.catalogues.positions import holding
 from jaxcorr.catalogues.selection import Randoms, Weighted
+from jaxcorr.errors.cells import CellMatrix, PerCell, totals
 from jaxcorr.estimator.expectation import Forward
 from jaxcorr.estimator.solve import to_the_field
 from jaxcorr.estimator.templates import Projection
@@ -40,8 +41,6 @@ SMOOTHING, SMOOTHING_IN_SPACE = 2.0, 0.8
 # A table of bins by cells by cells is held about this many times over.
 TABLE_COPIES = 8
 
-PerCell: TypeAlias = Float[Array, " cells"]
-CellMatrix: TypeAlias = Float[Array, "cells cells"]
 ByBin: TypeAlias = Float[Array, "bins cells cells"]
 
 
@@ -84,7 +83,7 @@ class Division(NamedTuple):
 
     def totals(self, values: Float[Array, "... members"]) -> Float[Array, "... cells"]:
         """The sum over each cell's members."""
-        return jax.ops.segment_sum(values.T, self.labels, len(self.volumes)).T
+        return totals(values, self.labels, len(self.volumes))
 
 
 def _positive(sizes: np.ndarray) -> np.ndarray:
@@ -93,7 +92,7 @@ def _positive(sizes: np.ndarray) -> np.ndarray:
 
 
 @pytree
-class Cells:
+class CellForms:
     """The estimator on the cells."""
 
     division: Division
@@ -124,7 +123,7 @@ def cells_of(
     forward: Forward,
     lags: Float[Array, "2 bins"],
     extent: Scalar | float,
-) -> Cells:
+) -> CellForms:
     """`lags` are each bin's typical ones along and across the line of sight, over the extent."""
     sides = tuple(Weighted(*(x[..., division.members] for x in side)) for side in randoms.sides)
     grouping = randoms.grouping
@@ -150,14 +149,14 @@ def cells_of(
     factor = SMOOTHING_IN_SPACE if division.centres.dimensions > 2 else SMOOTHING
     widths = factor * (division.squares[:, None] + division.squares).astype(alphas.dtype)
     smoothing = jnp.exp(-squares / widths) * weights[:, None]
-    totals = smoothing.sum(axis=2, keepdims=True)
-    smoothing = divide(smoothing, totals, totals > 0)
+    sums = smoothing.sum(axis=2, keepdims=True)
+    smoothing = divide(smoothing, sums, sums > 0)
     first, second = (
         matmul(smoothing[k], _projector(division, sides[k].projection(grouping))) for k in (0, -1)
     )
     forms = matmul(first.T, matmul(forms.reshape(-1, count, count), second))
     blurs = jnp.sum(smoothing * squares, axis=2).mean(axis=0)
-    return Cells(division, alphas, forms, pairs[forward.bins.visible], blurs)
+    return CellForms(division, alphas, forms, pairs[forward.bins.visible], blurs)
 
 
 def _counted(division: Division, bins: Bins, alphas: Float[Array, "2 members"]) -> ByBin:
@@ -205,9 +204,9 @@ def _projector(division: Division, side: Projection) -> CellMatrix:
     )
 
 
-def one_cell(centre: Scattered, volume: float, shown: int, dtype: np.dtype) -> Cells:
+def one_cell(centre: Scattered, volume: float, shown: int, dtype: np.dtype) -> CellForms:
     """A periodic box of this volume, in units of its extent. Its mean is all that the cell has."""
     only = np.zeros(1, np.int32)
     division = Division(only, only, centre, centre, np.full(1, volume), np.zeros(1))
     table = np.ones((shown, 1, 1), dtype)
-    return Cells(division, np.ones((2, 1), dtype), 0 * table, table, np.zeros(1, dtype))
+    return CellForms(division, np.ones((2, 1), dtype), 0 * table, table, np.zeros(1, dtype))

@@ -8,8 +8,9 @@ import numpy as np
 from jaxcorr.bins.kernels import Kernel, in_sight
 from jaxcorr.bins.membership import ball_volume
 from jaxcorr.catalogues.selection import Randoms
-from jaxcorr.errors.catalogues.cells import CellMatrix, Cells, Division, PerCell, cells_of
+from jaxcorr.errors.catalogues.cells import CellForms, Division, cells_of
 from jaxcorr.errors.catalogues.modes import Modes, PerMode, Profile
+from jaxcorr.errors.cells import CellMatrix, PerCell
 from jaxcorr.estimator.expectation import Forward
 from jaxcorr.estimator.solve import to_the_field
 from jaxcorr.support.arithmetic import divide, matmul, safe_sqrt
@@ -26,7 +27,7 @@ class Noise(NamedTuple):
     """White noise in the first catalogue, in the second, and between them.
 
     An auto-correlation has the same in all three. Each is Σu² for normalised weights u, or 1/N if
-    they are even, times the `Cells.patterns` of the weights.
+    they are even, times the `CellForms.patterns` of the weights.
     """
 
     first: PerCell
@@ -39,7 +40,7 @@ class Tables:
     """All that the covariance needs of a plan."""
 
     forward: Forward
-    cells: Cells
+    cells: CellForms
     modes: Modes
     randoms: Noise
 
