@@ -14,6 +14,8 @@ from jaxcorr.support.types import ArrayLike, Float, Int, Map, Neighbours
 
 # Samples are bright if one in FEW carries this share of the variance. It takes FEWEST to tell.
 FEW, MOST, FEWEST = 100, 0.5, 30
+# A likelihood trusts a sample in full if its noise is under this many times the typical variance.
+TRUSTED = 100.0
 
 Observed: TypeAlias = Float[np.ndarray, " observed"]
 
@@ -84,7 +86,7 @@ class Samples(NamedTuple):
         weights, values = self.weights, self.values
         if heeds_noise and self.gain is None and np.ptp(self.noise) > 0:
             typical = np.median(self.noise) + np.median((values - np.median(values)) ** 2)
-            weights = weights * (self.noise <= FEW * typical)
+            weights = weights * (self.noise <= TRUSTED * typical)
             values = values - weights @ values / weights.sum()
         squares = weights * values**2
         few = max(len(squares) // FEW, 1)

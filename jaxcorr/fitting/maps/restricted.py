@@ -15,6 +15,7 @@ from jax import lax
 from jax.scipy.linalg import block_diag, solve_triangular
 
 from jaxcorr.bins.kernels import Kernel, Pairs, evaluate
+from jaxcorr.errors.samples import TRUSTED
 from jaxcorr.estimator.detector import Detector
 from jaxcorr.estimator.measurement import Measured, noise_matrices, pairs_of, shared_noises
 from jaxcorr.estimator.templates import Projection
@@ -30,8 +31,6 @@ from jaxcorr.support.types import Array, Bool, Float, Int, Map, PyTree, Scalar
 
 # A fitted rate counts as at least this share of the mean one, for its shot noise.
 LEAST_RATE = 0.1
-# A sample is trusted in full if its noise is under this many times the typical variance.
-TRUSTED = 100.0
 # Typical values are those of about so many samples, and spacings those of so many.
 TYPICAL, SPACED = 1024, 64
 # Lengths are sought from a thousandth of the extent, or from the samples' spacing if that is less.
