@@ -47,10 +47,12 @@ class Profile(NamedTuple):
         if not len(chosen):
             return limits.astype(best.dtype)
         peak = jax.device_get(self.peak if self.rough_peak is None else self.rough_peak())
+        errors = errors if self.rough_peak is None else np.asarray(_errors(peak, free))
         found = np.array([peak.values] * 2)
         for k in chosen.tolist():
+            axis = _axis(model, peak, k, float(errors[k]), self.bounds[:, k])
             for side in (0, 1):
-                seen = self._walk(model, peak, free, k, side, normal)
+                seen = self._walk(model, peak, free, k, axis, side, normal)
                 found = np.array([np.fmin(found[0], seen[0]), np.fmax(found[1], seen[1])])
         moved = (best > 0) & (peak.values > 0)
         found *= np.divide(best, peak.values, np.ones_like(best), where=moved)
@@ -58,28 +60,19 @@ class Profile(NamedTuple):
         return np.array([np.minimum(limits[0], best), np.maximum(limits[1], best)], best.dtype)
 
     def _walk(
-        self, model: PyTree, peak: Peak, free: Free, k: int, side: int, normal: float
+        self, model: PyTree, peak: Peak, free: Free, k: int, axis: Axis, side: int, normal: float
     ) -> Bounds:
         """The values that are allowed along one side of entry k's profile."""
         bounds, has_ripples = self.bounds, bool(self.rippled[k])
-        value, error = float(peak.values[k]), float(np.asarray(_errors(peak, free))[k])
-        error = error if error > 0 else np.inf
         others = free & (np.arange(len(free)) != k)
         is_length = np.isin(entry_names(model), LENGTHS)
-        floor: float | None = 0.0
-        if bounds[0, k] < 0:
-            floor, error = None, error if error < np.inf else abs(value) or 1.0
-        elif value == 0 or entry_owners(model)[k] == "nugget":
-            # With a floor, a nugget can reach zero and anything can leave it.
-            floor = min(error, abs(float(peak.sizes[k])) * GROWTH**4)
-        axis = Axis(value, error, floor, bounds[:, k])
         allowed = np.array([peak.values] * 2)
         last = peak
 
         def rise(step: float) -> float:
             nonlocal last
             start = np.array(last.values)
-            if start[k] > 0 and floor == 0:
+            if start[k] > 0 and axis.floor == 0:
                 start *= (axis.at(step) / start[k]) ** np.asarray(_ridge(peak, free, k))
             start[k] = axis.at(step)
             start = np.where(free, np.clip(start, *bounds), start).astype(start.dtype)
@@ -102,6 +95,17 @@ class Profile(NamedTuple):
         if np.isfinite(allowed[side, k]):
             allowed[side, k] = axis.limit(end)
         return allowed
+
+
+def _axis(model: PyTree, peak: Peak, k: int, error: float, bounds: np.ndarray) -> Axis:
+    """The steps that suit entry k, which has this error."""
+    value, error = float(peak.values[k]), error if error > 0 else np.inf
+    if bounds[0] < 0:
+        return Axis(value, error if error < np.inf else abs(value) or 1.0, None, bounds)
+    if value == 0 or entry_owners(model)[k] == "nugget":
+        # With a floor, a nugget can reach zero and anything can leave it.
+        return Axis(value, error, min(error, abs(float(peak.sizes[k])) * GROWTH**4), bounds)
+    return Axis(value, error, 0.0, bounds)
 
 
 def with_limits(fit: Fit, limits: Bounds) -> Fit:

@@ -127,7 +127,6 @@ def fit_plans(
     asked = require_one(estimate.estimate if isinstance(estimate, Variogram) else estimate)
     normal = deviations(LEVEL if level is None else level)
     source = covariance_source(asked, covariance, w_covariance)
-    covariance = None if isinstance(covariance, str) else covariance
     model = as_model(model)
     free = free_parameters(model, fixed)
     domain = plans[0].domain
@@ -150,17 +149,18 @@ def fit_plans(
     elif source == "model" and _is_counted(fitted):
         clustering = Clustering.of(problem, [plan.tables() for plan in plans])
         solution = solve(clustering, starting_point(problem, model), free, clustering.whitener)
+    elif source == "model":
+        implied = functools.partial(_implied_whitener, problem, plans)
+        solution = solve(problem, starting_point(problem, model), free, implied)
     else:
-        if source == "model":
-            covariance = functools.partial(_implied_covariance, problem, plans)
-        whiten = whitening(carrying(fitted, None, w_covariance), covariance, source)
+        whiten = whitening(carrying(fitted, None, w_covariance), covariance)
         parts = fitted.jackknife_parts if source == "estimate" else None
         solution = solve(problem, starting_point(problem, model), free, whiten, parts)
     fit = finished(solution.fit, asked, relative)._replace(covariance_source=source)
     if is_traced(fit):
         return fit
     if relative or level is not None:
-        is_slow = solution.whitener_of is not None and not relative  # A covariance for each step.
+        is_slow = source == "model" and not relative  # Each step needs a map's covariance.
         fit = with_limits(fit, solution.limits(free, normal, VERY_SKEWED if is_slow else 0.0))
     if relative and len(plans) == 1 and fitted.prefers_model and fitted.jackknife_parts is not None:
         warn_of_patches(Clustering.of(problem, [plans[0].tables()]), fit.model)
@@ -195,15 +195,15 @@ def needs_self_pairs(estimate: Estimate, model: PyTree) -> bool:
 
 
 def whitening(
-    found: Estimate | JointEstimate, covariance: Covariance, source: str
+    found: Estimate | JointEstimate, covariance: Covariance
 ) -> Whitener | Callable[[PyTree], Whitener]:
     """The whitener for a matrix, or else for the estimate's own; or that of each model."""
-    if not callable(covariance):
-        return whitener_for(found if covariance is None else found.with_covariance(covariance))
-    is_ours = source == "model" and isinstance(found, Estimate)  # Its unit is then not in doubt.
-    attach = found.carrying if is_ours else found.with_covariance  # type: ignore[union-attr]
-    return lambda model: whitener_for(attach(covariance(model)))
+    if callable(covariance):
+        return lambda model: whitener_for(found.with_covariance(covariance(model)))
+    is_own = covariance is None or isinstance(covariance, str)
+    return whitener_for(found if is_own else found.with_covariance(covariance))
 
 
-def _implied_covariance(problem: Problem, plans: Sequence[BasePlan], model: Kernel) -> ShownMatrix:
-    return problem.joint(model, [plan.covariance_for(problem.estimate, model) for plan in plans])
+def _implied_whitener(problem: Problem, plans: Sequence[BasePlan], model: Kernel) -> Whitener:
+    each = [plan.covariance_for(problem.estimate, model) for plan in plans]
+    return whitener_for(problem.estimate.carrying(problem.joint(model, each)))

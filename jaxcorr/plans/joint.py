@@ -194,7 +194,6 @@ def fit_joint_plans(
     source = covariance_source(
         replace(asked.estimates[0], prefers_model=False), covariance, w_covariance
     )
-    covariance = None if isinstance(covariance, str) else covariance
     if w_covariance is not None:
         units = [x.equations.squared_mean for x in asked.estimates]
         unit = module_for(units).repeat(
@@ -216,7 +215,7 @@ def fit_joint_plans(
         return problem.stacked(trial, [plan.covariance_for(fitted, trial) for plan in plans])
 
     varies = source == "model" or callable(covariance)
-    whiten = whitening(fitted, matrix_of if varies else covariance, source)
+    whiten = whitening(fitted, matrix_of if varies else covariance)
     sizes = [x.jackknife_parts for x in fitted.estimates]
     is_noisy = source == "estimate" and sizes[0] is not None
     parts = module_for(sizes).stack(sizes).min() if is_noisy else None

@@ -193,6 +193,8 @@ def fit(
         joint = [plan for plan in geometries if isinstance(plan, JointPlan)]
         if len(joint) < len(geometries) or any(x is not None for x in weights):
             raise TypeError("A joint estimate is fitted through the plans from prepare_joint.")
+        if level is not None:
+            raise ValueError("A joint fit has errors, but no low and high; drop level.")
         given = {"covariance": covariance, "w_covariance": w_covariance}
         factors = field_weights if len(joint) > 1 else None
         return fit_joint_plans(

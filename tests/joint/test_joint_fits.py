@@ -57,6 +57,8 @@ def test_the_mean_estimate_gives_back_the_model():
     close(fit.model.matrices, t.model.matrices, 1e-5)
     close(fit.predicted.correlation, mean.correlation, 1e-5)
     assert fit.converged and fit.dof == 6 * 4 - 13 and fit.covariance_source == "given"
+    with pytest.raises(ValueError, match="no low and high"):
+        jc.fit(mean, t.model, t.plan, level=0.9)
     level = t.alphas[0] @ t.signal[:63, 63:126] @ t.alphas[1]
     close((mean.correlation + fit.offset - mean.field_correlation)[5:10], np.full(5, level), 1e-4)
 
