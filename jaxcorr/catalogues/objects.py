@@ -60,7 +60,7 @@ class Region(abc.ABC):
         require_finite(name, x)
         x = self.space.embedded(wrapped(name, x, self.periods))
         if (sight := self.space.line_of_sight) is not None:
-            sight.require_apart(name, x)
+            sight.refuse_at_observer(name, x)
         return x
 
     def labels_of(self, objects: ArrayLike) -> Labels:

@@ -62,7 +62,7 @@ class Periodic(Region):
         bins = covering(
             cuts, edges, options.basis, extent, True, is_even=True, unit=self.label, sectors=sectors
         )
-        self._require_room(bins)
+        self._require_bins_in_half_box(bins)
         if bins.basis == "tophat":  # All hidden pairs beyond the bins are kept in the last.
             kept = np.r_[: min(bins.asked.stop + (bins.along == "pi"), len(bins.edges) - 1), -1]
             bins = replace(bins, edges=bins.edges[kept], slack=bins.slack[kept])
@@ -84,7 +84,7 @@ class Periodic(Region):
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Periodic) and self.identity == other.identity
 
-    def _require_room(self, bins: Bins) -> None:
+    def _require_bins_in_half_box(self, bins: Bins) -> None:
         is_linear = bins.basis != "tophat"
         reach = np.full(self.axes, bins.edges[min(bins.below + bins.shown, len(bins.edges) - 1)])
         if bins.along == "pi" and self.sight is not None:

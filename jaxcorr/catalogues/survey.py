@@ -122,7 +122,7 @@ class Survey(Region):
         if cuts is not None:
             observer = self.space.embedded(np.zeros((1, 3)))[0]
             self.sight = Sight.of(view.line_of_sight, self.space.wraps, observer)
-            self.sight.require_apart("randoms", self.x)
+            self.sight.refuse_at_observer("randoms", self.x)
             self.space = replace(self.space, sight=self.sight)
         self.extent = float(self.space.extent)
         radius = float(self.space.scale) if self.sky else None

@@ -76,7 +76,7 @@ class Points(Geometry):
         cuts, sight = checked_cuts(mu, pi, line_of_sight, x.shape[1], label), None
         if cuts is not None:
             sight = Sight.of(line_of_sight, periods is not None, -origin / unit)
-            sight.require_apart("positions", x)
+            sight.refuse_at_observer("positions", x)
         space = Flat(
             (len(x),), stored(x, slop), diagonal_of(x, scaled), unit, scaled, origin, sight
         )

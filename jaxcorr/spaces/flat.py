@@ -63,7 +63,7 @@ class Flat(Scattered):
     def offsets(self, weights: Map) -> Float[Array, "axes samples"]:
         return (self._centred(weights) * self.unit).astype(weights.dtype)
 
-    def _apart(self, first: Split, second: Split) -> tuple[Array, Lag]:
+    def _separation_and_lag(self, first: Split, second: Split) -> tuple[Array, Lag]:
         lag = differences(first, second)
         if self.periods is not None:
             sides = jnp.where(jnp.isfinite(self.periods), self.periods, OPEN_SIDE)

@@ -60,7 +60,7 @@ class Globe(Scattered):
         offsets = jnp.concatenate([tangent, (height - matmul(height, weights))[None]])
         return (offsets * self.radius).astype(weights.dtype)
 
-    def _apart(self, first: Split, second: Split) -> tuple[Array, Lag]:
+    def _separation_and_lag(self, first: Split, second: Split) -> tuple[Array, Lag]:
         # Unlike arccos or arcsin, this is accurate both near 0 and near 180 degrees.
         chord = safe_sqrt(squared_distance(first, second))
         angle = 2 * jnp.arctan2(chord, safe_sqrt(squared_distance(first, -second)))

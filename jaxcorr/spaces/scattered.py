@@ -67,7 +67,7 @@ class Scattered(Space):
     span: Scalar  # An upper bound on the chords.
 
     @abc.abstractmethod
-    def _apart(self, first: Split, second: Split) -> tuple[Array, Lag]:
+    def _separation_and_lag(self, first: Split, second: Split) -> tuple[Array, Lag]:
         """The separation and the lag vector."""
 
     @abc.abstractmethod
@@ -100,13 +100,13 @@ class Scattered(Space):
     def pairs_between(self, rows: Int[Array, " rows"], columns: Int[Array, " columns"]) -> Pairs:
         x = jnp.asarray(self.coordinates)
         first, second = (x[..., each].astype(float) for each in (rows, columns))
-        separation, lag = self._apart(first[..., None], second[..., None, :])
+        separation, lag = self._separation_and_lag(first[..., None], second[..., None, :])
         return Pairs(separation, rows[:, None] == columns, lag)
 
     def pairs_of(self, rows: Int[Array, " rows"]) -> Pairs:
         """The pairs of some samples with all."""
         x = jnp.asarray(self.coordinates, float)
-        separation, lag = self._apart(x[..., rows, None], x[..., None, :])
+        separation, lag = self._separation_and_lag(x[..., rows, None], x[..., None, :])
         return Pairs(separation, rows[:, None] == jnp.arange(self.size), lag)
 
     def places_of(self, samples: Int[np.ndarray, " points"]) -> Places:

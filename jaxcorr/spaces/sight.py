@@ -46,7 +46,7 @@ class Sight:
             return x[:, self.axis]
         return np.linalg.norm(x - np.asarray(self.observer), axis=1)
 
-    def require_apart(self, name: str, x: Float[Array, "points axes"]) -> None:
+    def refuse_at_observer(self, name: str, x: Float[Array, "points axes"]) -> None:
         """Refuse points, in the space's own coordinates, that are at the observer."""
         if self.observer is not None and not is_traced(self, x):
             at = np.flatnonzero(self.is_at_observer(np.asarray(x)))

@@ -68,7 +68,7 @@ def engine_for(
     found = OnTree.of(
         space, np.asarray(x).T, bins, slop, noticed(engine, space.size), checked_mesh(mesh)
     )
-    found.require_room()
+    found.require_memory_for_blocks()
     return found
 
 

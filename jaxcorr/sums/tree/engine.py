@@ -201,7 +201,7 @@ class OnTree(Engine):
 
     def blocks_of(self, a: Map, weights: Map, rows: Rows) -> Blocks:
         """For the arguments of `neighbour_moments`."""
-        self.require_room()
+        self.require_memory_for_blocks()
         tree = self.tree
         metric = tree.block_totals(weights)
         factors: Array = jax.vmap(tree.block_totals)(rows)
@@ -257,7 +257,7 @@ class OnTree(Engine):
 
         return each_group(one, groups.heights(a))
 
-    def require_room(self) -> None:
+    def require_memory_for_blocks(self) -> None:
         """Raise ValueError unless the sums for each block fit in memory."""
         tree, level = self.tree, self.tree.block_level
         terms = 4 if self.corners else 1 + (self.bins.basis != "tophat")
