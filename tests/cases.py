@@ -122,6 +122,7 @@ def check_derivatives(function, args, step=1e-5):
     rng = np.random.default_rng(0)
     direction = [rng.normal(size=np.shape(x)) * x for x in args]
 
+    @jax.jit  # Traced once for all the derivatives.
     def along(t):
         result = function(*(x + t * d for x, d in zip(args, direction, strict=True)))
         return jnp.sum(result * np.cos(np.arange(result.size)).reshape(result.shape))

@@ -106,6 +106,7 @@ def test_derivatives_match_finite_differences(name):
     plan, x, weights = made(name, "linear")
     moves, changes = RNG.normal(size=x.shape) * np.ptp(x), RNG.normal(size=len(x))
 
+    @jax.jit  # Traced once for both derivatives.
     def along(t):
         found = summary(plan(x + t[0] * moves, weights + t[1] * changes))
         return jnp.sum(found * np.cos(np.arange(found.size)).reshape(found.shape))
