@@ -7,10 +7,10 @@ import astropy.coordinates
 import astropy.table
 import astropy.wcs  # noqa: F401
 import jax
-import jaxtyping
 import pytest
+import shapes
 
-jaxtyping.install_import_hook("jaxcorr", "shapes.checked")
+shapes.install()
 
 # Most tests spend their time tracing and compiling small programs, not running them.
 FLAGS = "--xla_backend_optimization_level=1"

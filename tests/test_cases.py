@@ -3,6 +3,9 @@
 import numpy as np
 import pytest
 from cases import close, sigmas
+from jaxtyping import TypeCheckError
+
+from jaxcorr.errors.cells import Cells, spaced
 
 DRAWS = np.array([[1.0, 0.0], [3.0, 4.0]])
 
@@ -23,3 +26,10 @@ def test_sigmas_fails_on_a_broken_result(broken):
 def test_close_fails_on_a_broken_result(broken):
     with pytest.raises(AssertionError):
         close(broken, DRAWS)
+
+
+def test_the_package_is_tested_with_its_shapes_checked():
+    with pytest.raises(TypeCheckError, match="levels"):
+        spaced(np.ones(3), DRAWS)
+    with pytest.raises(TypeCheckError, match="shares"):
+        Cells(np.zeros(3, int), np.ones(4), np.ones(1))
