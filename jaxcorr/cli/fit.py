@@ -209,7 +209,11 @@ def _print(result: io.Result, found: Outcome) -> None:
     if isinstance(fit.model, models.Coregional):  # One for each pair, as the first bin has it.
         step, name = len(result.estimate.valid), f"{name} of each pair in turn"
         offset, constraint = offset[::step], None if constraint is None else constraint[::step]
-    print(f"Implied offset, to add to {name}: {_numbers(offset)}.")
+    shown = _numbers(offset)
+    if np.ndim(offset) and not isinstance(fit.model, models.Coregional):  # A trend hides a curve.
+        each = np.asarray(offset)[np.asarray(result.estimate.valid)]
+        shown = f"from {each.min():.4g} to {each.max():.4g}, by bin; the table of -o has them all"
+    print(f"Implied offset, to add to {name}: {shown}.")
     if constraint is not None:
         print(f"Integral constraint, to add to field_w or naive_w: {_numbers(constraint)}.")
     print(f"Lengths in {result.unit or 'the units of the positions'}.")

@@ -130,6 +130,7 @@ def test_an_observation_is_fitted_in_one_command(capsys):
     close(found["value"], jax.tree.leaves(right.model), 1e-3)
     assert ((found["low"] < [1, 3, 0.4]) & (found["high"] > [1, 3, 0.4])).all()
     assert "restricted likelihood, exact" in shown.out
+    assert f"to {max(found.meta['offset']):.4g}, by bin" in shown.out
 
     assert run("fit sites.csv --column zinc --model nugget --variogram -o poor.ecsv") == 0
     assert "describes these bins poorly" in capsys.readouterr().err
