@@ -19,6 +19,8 @@ SKEWED, VERY_SKEWED = 0.1, 0.3
 # A profile with ripples is walked in these steps, until it is this far above the threshold.
 RIPPLE_STEPS = np.cumsum(np.geomspace(0.05, 1.5, 20))
 RIPPLE_MARGIN = 4.0
+# A parameter has no effect at the peak if its error is this many times its value.
+IDLE = 100.0
 
 Bounds: TypeAlias = Float[np.ndarray, "2 parameters"]
 
@@ -42,7 +44,9 @@ class Profile(NamedTuple):
         if not np.isfinite(normal * self.peak.deviance):
             return np.where(free, np.nan, [best, best]).astype(best.dtype)
         limits = _symmetric(best, np.where(free, normal * errors, 0), self.bounds[0] >= 0)
-        plain = (errors <= np.abs(best) * self.skewed) | (entry_names(model) == "angle")
+        # The others' errors mean little if they leave out that of a length.
+        is_lost = np.any(free & np.isin(entry_names(model), LENGTHS) & (errors > IDLE * best))
+        plain = (errors <= np.abs(best) * self.skewed) & ~is_lost | (entry_names(model) == "angle")
         chosen = np.flatnonzero(free & (~plain | self.rippled))
         if not len(chosen):
             return limits.astype(best.dtype)
@@ -66,6 +70,8 @@ class Profile(NamedTuple):
         bounds, has_ripples = self.bounds, bool(self.rippled[k])
         others = free & (np.arange(len(free)) != k)
         is_length = np.isin(entry_names(model), LENGTHS)
+        # The others' own profiles stay within one ripple, and find no slope along an idle entry.
+        leads_others = has_ripples or axis.error > IDLE * axis.unit
         allowed = np.array([peak.values] * 2)
         last = peak
 
@@ -84,7 +90,7 @@ class Profile(NamedTuple):
             # Only the search's own bound on a length would stop an amplitude that grows with it.
             if side and np.any(others & is_length & (trial.values > bounds[1] / 2)):
                 allowed[1, k] = np.inf
-            if has_ripples:  # The others' own profiles stay within one ripple.
+            if leads_others:
                 reach = np.sqrt(normal**2 - max(height, 0)) * np.asarray(_errors(trial, others))
                 low, high = np.clip(trial.values + np.outer([-1, 1], reach), *bounds)
                 allowed[:] = np.fmin(allowed[0], low), np.fmax(allowed[1], high)

@@ -125,3 +125,31 @@ def test_limits_are_found_though_the_covariance_fails_far_from_the_fit():
     found, right = (plan.fit(mean, truth, covariance=x, level=0.9) for x in (narrow, covariance))
     assert found.errors.length > 0.3 * 3  # So that its profile is walked.
     close(found.low.length, right.low.length, 1e-6)
+
+
+@pytest.mark.slow
+def test_an_amplitudes_limits_allow_for_every_length_that_the_bins_do():
+    """The best length is far under a pixel, where χ² has no slope that leads to the longer ones."""
+    grid, sigma = jc.Grid((12, 12), [0, 3, 6, 9, 16]), 0.008
+    r, alpha = oracle.euclidean(oracle.grid_positions(grid.shape)), np.ones(grid.size)
+    d = oracle.membership(r, grid.bins.edges, "tophat", 4)
+    forms = oracle.quadratic_forms(d, alpha, grid.bins.visible, np.ones(4, bool))
+    plan = jc.prepare(grid)
+    data = plan.expected(lambda s: 2.0 * (s < 0.5) - 0.1 * (abs(s - 1) < 0.2))
+    with pytest.warns(UserWarning):
+        start = jc.models.Exponential(1.0, 0.02)
+        fit = plan.fit(data, start, covariance=sigma**2 * np.eye(4), level=0.95)
+
+    shapes = [np.sum(forms * np.exp(-r / x), axis=(1, 2)) for x in np.geomspace(0.01, 9, 300)]
+    amplitudes = np.geomspace(0.01, 9, 900)
+    residuals = amplitudes[:, None, None] * shapes - np.asarray(data.correlation)
+    profile = np.min(4 * residuals.var(axis=-1), axis=1) / sigma**2
+    allowed = amplitudes[profile < profile.min() + 1.96**2]
+    assert fit.model.length < 0.1 and allowed[0] < fit.model.amplitude / 5
+    np.testing.assert_allclose([fit.low.amplitude, fit.high.amplitude], allowed[[0, -1]], rtol=0.15)
+
+    # With the model's covariance a small error would give symmetric limits, but for that length.
+    wide, white = jc.prepare(jc.Grid((30, 30), [0, 2, 4, 6, 9])), jc.models.Exponential(1.0, 1e-3)
+    with pytest.warns(UserWarning):
+        fit = wide.fit(wide.expected(white), white, level=0.95)
+    assert fit.errors.amplitude < 0.3 and fit.low.amplitude < np.exp(-3 * fit.errors.amplitude)
