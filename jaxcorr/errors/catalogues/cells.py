@@ -83,7 +83,7 @@ class Division(NamedTuple):
 
     def totals(self, values: Float[Array, "... members"]) -> Float[Array, "... cells"]:
         """The sum over each cell's members."""
-        return totals(values, self.labels, len(self.volumes))
+        return totals(values, self.labels, len(self.volumes)).astype(values.dtype)
 
 
 def _positive(sizes: np.ndarray) -> np.ndarray:
