@@ -19,6 +19,7 @@ OBJECTS = LOW + (HIGH - LOW) * (
 )
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
 def test_positions_are_astropys_and_carry_their_unit():
     ra, dec, z = OBJECTS.T
     right = SkyCoord(ra * u.deg, dec * u.deg, Planck18.comoving_distance(z)).cartesian.xyz.T.value
@@ -26,8 +27,7 @@ def test_positions_are_astropys_and_carry_their_unit():
     per_h = jc.comoving_positions(ra, dec, z, cosmology=Planck18, unit="Mpc/h")
     close([plain.value, per_h.value / Planck18.h], [right] * 2, 1e-9)
     for edges in ([1, 5, 9], [1, 5, 9] * u.Mpc):
-        with pytest.raises(ValueError, match="littleh"), np.testing.suppress_warnings() as quiet:
-            quiet.filter(UserWarning)
+        with pytest.raises(ValueError, match="littleh"):
             jc.estimate_catalogue(plain, per_h, edges)
     for bad, message in [(-0.1, "negative"), (np.nan, "missing"), (0, "observer"), (3e4, "over")]:
         with pytest.raises(ValueError, match=message):
