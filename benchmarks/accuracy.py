@@ -57,7 +57,7 @@ def binning():
 
 
 def partial_bins():
-    header("bins", "naive", "reconstructed")
+    header("bins", "naive", "corrected")
     weights = vignetted((56, 64))
     for name, edges in (
         ("10 linear, 0 to 3′", jc.linear_edges(0, 3, 10)),

@@ -117,7 +117,7 @@ def estimate(
     fit: Fit | None = None,
     directions: Sequence[str] | None = None,
 ) -> "Axes":
-    """The reconstructed shape, with its errors if it has any, beside the naive estimate.
+    """The corrected shape, with its errors if it has any, beside the naive estimate.
 
     A catalogue is drawn as `field_w`, or as `w` if it has been given another zero. Invalid bins
     are left out. With sectors there is a curve for each, and no naive one. In logarithmic bins, a
@@ -158,7 +158,7 @@ def estimate(
             fmt=style,
             color=colour,
             markersize=4,
-            label=name or f"reconstructed, {known}",
+            label=name or f"corrected, {known}",
         )
         if fit is not None:
             ax.plot(

@@ -30,21 +30,17 @@ def run(options: argparse.Namespace) -> None:
     shape = np.asarray(joint.correlation)
     error = np.asarray(joint.error)
     print("Shapes of C, each less its mean:\n")
-    print(f"{'arcmin':>8}{'truth':>10}{'naive':>10}{'reconstructed':>19}")
+    print(f"{'arcmin':>8}{'truth':>10}{'naive':>10}{'corrected':>19}")
     for row in zip(np.asarray(joint.separation), truth, naive, shape, error, strict=True):
         print("{:8.2f}{:10.3f}{:10.3f}{:10.3f} +- {:.3f}".format(*row))
     worst = [np.abs(curve - truth).max() / np.ptp(truth) for curve in (naive, shape)]
-    print(
-        "\nLargest error, as a share of the range: naive {:.1%}, reconstructed {:.1%}".format(
-            *worst
-        )
-    )
+    print("\nLargest error, as a share of the range: naive {:.1%}, corrected {:.1%}".format(*worst))
     if options.plot:
         with figure_saved_to(options.plot) as figure:
             ax = figure.subplots()
             ax.plot(joint.separation, truth, color="k", label="truth")
             ax.plot(joint.separation, naive, "s--", color="C1", label="naive")
-            ax.errorbar(joint.separation, shape, error, fmt="o", label="reconstructed")
+            ax.errorbar(joint.separation, shape, error, fmt="o", label="corrected")
             ax.set(xlabel="separation [arcmin]", ylabel="C less its mean")
             ax.set_title(f"{FIELDS:,} simulated fields of 7′ × 8′, correlation length 3.9′")
             ax.legend()

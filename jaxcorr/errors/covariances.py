@@ -1,4 +1,4 @@
-"""The covariance of the reconstructed shape.
+"""The covariance of the corrected shape.
 
 The field, or the intensity behind the counts, is taken to have Gaussian third and fourth moments.
 """

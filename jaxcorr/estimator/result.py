@@ -72,7 +72,7 @@ class Estimate:
         separation: The middle of each bin, or each node of the linear basis.
         lower: Each bin's lower limit.
         upper: Each bin's upper limit.
-        correlation: The reconstructed shape: C less its mean over the valid bins. See also
+        correlation: The corrected shape: C less its mean over the valid bins. See also
             `relative_to` and `hidden_modes`.
         naive: The usual estimate C0, with the integral constraint and any white noise in it.
         mean: The whole field's weighted mean; for counts, the mean rate. Fitted templates are

@@ -188,8 +188,8 @@ def test_long_work_shows_progress(monkeypatch, capsys):
 @pytest.mark.slow
 def test_demo(capsys):
     assert run("demo --plot demo.png") == 0
-    naive, reconstructed = map(float, re.findall(r"([\d.]+)%", capsys.readouterr().out))
-    assert naive > 25 and reconstructed < 3
+    naive, corrected = map(float, re.findall(r"([\d.]+)%", capsys.readouterr().out))
+    assert naive > 25 and corrected < 3
 
 
 @pytest.mark.slow
