@@ -2,9 +2,10 @@
 
 import jax.numpy as jnp
 
+from jaxcorr.estimator.assembly import assemble
 from jaxcorr.estimator.equations import make_equations
 from jaxcorr.estimator.response import make_response, normal_matrix
-from jaxcorr.estimator.result import Estimate, assemble
+from jaxcorr.estimator.result import Estimate
 from jaxcorr.geometry.base import Geometry
 from jaxcorr.sums.gram import gram
 from jaxcorr.support.arithmetic import matmul

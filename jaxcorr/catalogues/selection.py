@@ -11,9 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxcorr.bins.membership import Bins, Quadrature
-from jaxcorr.bins.steps import Steps
-from jaxcorr.estimator.expectation import Averaged, Forward, Stepped
+from jaxcorr.bins.membership import Bins
 from jaxcorr.estimator.response import Response, make_response, normal_matrix
 from jaxcorr.estimator.solve import Solver, solver
 from jaxcorr.estimator.templates import Projection, Spans, hidden_degrees, with_templates
@@ -21,7 +19,7 @@ from jaxcorr.estimator.terms import Products, moments_between, of_constants, pro
 from jaxcorr.geometry.groups import Grouping
 from jaxcorr.sums.counter import Counter
 from jaxcorr.sums.engine import Engine
-from jaxcorr.support.arithmetic import divide, magnitude, matmul, safe_sqrt
+from jaxcorr.support.arithmetic import divide, magnitude
 from jaxcorr.support.compiling import compiled
 from jaxcorr.support.pytree import replace
 from jaxcorr.support.types import Array, BinMatrix, ByPatch, Float, Int, PerBin, Scalar
@@ -98,7 +96,8 @@ def distinct_pairs(alphas: Sequence[PerPoint]) -> Scalar:
     return 1 - jnp.sum(alphas[0] * alphas[-1])
 
 
-def _normal(engine: Engine, sides: Sequence[Projection]) -> RandomPairs:
+def random_pairs(engine: Engine, sides: Sequence[Projection]) -> RandomPairs:
+    """The sums over the pairs of these randoms, in the engine's bins."""
     is_linear, alphas = engine.bins.basis != "tophat", [side.weights for side in sides]
     none = alphas[0][None][:0]
     halves = [moments_between(engine, side, sides[-1 - k], none) for k, side in enumerate(sides)]
@@ -146,7 +145,7 @@ def _summed(
     counter: Counter, sides: Sequence[Projection], known: RandomPairs | None
 ) -> tuple[RandomPairs, Array]:
     if known is None:
-        known = _normal(counter.engine, sides)
+        known = random_pairs(counter.engine, sides)
         if known.plain is not None and counter.has_patches:
             alphas = [side.weights for side in sides]
             rr = counter.engine.patch_sums(*(x[None] for x in alphas))
@@ -179,44 +178,3 @@ def _solved(
     hidden = hidden_degrees(spans[0], spans[-1], bins.curved)
     response = make_response(pairs.normal, n, norm, 0 * n, hidden, layers)
     return response, solver(response, bins)
-
-
-@compiled()
-def catalogue_forward(
-    randoms: Randoms, selection: Selection, fine: Engine, steps: Steps
-) -> Forward:
-    """How the sums respond to a model, from an engine that sorts the randoms' pairs into steps."""
-    sides = selection.sides(randoms)
-    pairs = _normal(fine, sides)
-    matrix = matmul(steps.fold.astype(pairs.normal.dtype), pairs.normal)
-    return Forward(
-        bins=randoms.bins,
-        response=selection.response,
-        solver=selection.solver,
-        scale=sides[0].scale * randoms.unit,
-        signal=Stepped(matrix, lax.stop_gradient(steps), pairs.rr.sum(axis=(0, 1))),
-        relative=True,
-        signed=len(sides) > 1,
-    )
-
-
-@compiled(light=True)
-def averaged_forward(randoms: Randoms, selection: Selection, quadrature: Quadrature) -> Forward:
-    """The same from the model's average over each bin, for bins too many to cut into steps."""
-    response = selection.response
-    zero, normal = jnp.zeros_like(randoms.unit), response.normal
-    overlap = selection.pairs.overlap
-    if overlap is not None:  # From the averages about the nodes to the values at them.
-        scaling = divide(1, safe_sqrt(response.norm), response.populated)
-        scaled = scaling[:, None] * overlap * scaling
-        inverse = scaling[:, None] * jnp.linalg.pinv(scaled, hermitian=True) * scaling
-        normal = matmul(normal, inverse * response.pair_weight)
-    return Forward(
-        bins=randoms.bins,
-        response=response,
-        solver=selection.solver,
-        scale=randoms.sides[0].normalised()[1] * randoms.unit,
-        signal=Averaged(normal, response.pair_weight, quadrature, zero, randoms.bins),
-        relative=True,
-        signed=len(randoms.sides) > 1,
-    )

@@ -10,11 +10,12 @@ from jaxcorr.bins.membership import Bins
 from jaxcorr.catalogues.density import DensityFit, fitted_pairs
 from jaxcorr.catalogues.objects import Objects
 from jaxcorr.catalogues.selection import Randoms, Selection, distinct_pairs, gains
+from jaxcorr.estimator.assembly import assemble, with_fitted
 from jaxcorr.estimator.equations import Tally, make_equations
 from jaxcorr.estimator.jackknife import removed, with_patch_errors
 from jaxcorr.estimator.pair_counts import PairCounts
 from jaxcorr.estimator.response import Response
-from jaxcorr.estimator.result import Estimate, assemble, with_fitted
+from jaxcorr.estimator.result import Estimate
 from jaxcorr.estimator.solve import Solver
 from jaxcorr.geometry.labels import Names
 from jaxcorr.sums.counter import Counter, Placed

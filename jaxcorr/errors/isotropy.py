@@ -7,9 +7,10 @@ import jax
 import numpy as np
 
 from jaxcorr.errors.plug_in import plug_in
+from jaxcorr.estimator.assembly import shown_modes
 from jaxcorr.estimator.measure import measure
 from jaxcorr.estimator.measurement import Measurement
-from jaxcorr.estimator.result import Estimate, shown_modes
+from jaxcorr.estimator.result import Estimate
 from jaxcorr.simulate.observed import observe, sky_sampler
 from jaxcorr.support.compiling import compiled
 from jaxcorr.support.types import Array, Float, Key

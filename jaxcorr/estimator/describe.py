@@ -11,7 +11,7 @@ from jaxcorr.estimator.detector import Detector
 from jaxcorr.estimator.inputs import Maps, check_detector, check_values, maybe_observed
 from jaxcorr.estimator.measurement import Measurement, coupling_of
 from jaxcorr.estimator.templates import checked_trend
-from jaxcorr.estimator.wide_bins import warn_of_wide_bins
+from jaxcorr.estimator.vetting import vet
 from jaxcorr.geometry.base import Geometry, require_geometry
 from jaxcorr.geometry.groups import Grouping, checked_groups
 from jaxcorr.geometry.psf import Psf
@@ -19,7 +19,6 @@ from jaxcorr.support.arithmetic import nan_unless
 from jaxcorr.support.arrays import LARGE, is_traced, working_float
 from jaxcorr.support.foreign import axes_of, conversion, in_order, squared, unit_of, with_gaps
 from jaxcorr.support.limits import require_memory
-from jaxcorr.support.messages import warn
 from jaxcorr.support.pytree import replace
 from jaxcorr.support.types import ArrayLike, Map, Scalar
 
@@ -135,44 +134,3 @@ def checked_maps(
         for usual, values, detector in zip(names, given, measurement.detectors, strict=True)
     ]
     return [values for values, _ in checked], [level for _, level in checked]
-
-
-def vet(measurement: Measurement) -> None:
-    """Say what the weights and templates leave undetermined."""
-    coupling = measurement.coupling
-    valid = np.asarray(coupling.solver.valid)
-    populated = np.asarray(coupling.response.pair_weight)[measurement.geometry.bins.visible] > 0
-    all_lost = populated.any() and not valid.any()
-    kind = "templates" if all(side.groups is None for side in coupling.sides) else "groups"
-    removed = f"{'mean' if kind == 'templates' else 'offsets of the groups'}, templates and trend"
-    for detector, side in zip(measurement.detectors, coupling.sides, strict=True):
-        kept = np.diagonal(np.asarray(side.mixing)) != 0
-        observed = np.count_nonzero(np.asarray(side.weights))
-        taken = kept[1:].sum() + (1 if side.heights is None else np.count_nonzero(side.heights))
-        if measurement.projects and (taken >= observed or all_lost):
-            raise ValueError(
-                f"Nothing is left to measure: the {removed} take {taken:,} degrees of freedom from "
-                f"{observed:,} observed samples, and no bin is then determined. Use fewer {kind}, "
-                "a lower trend or more bins."
-            )
-        if np.isnan(side.scale):
-            raise ValueError(
-                "The templates hold a gradient in one direction, which hides part of the "
-                "anisotropy; with sectors, pass trend=1 as well."
-            )
-        background = 1 + (0 if detector.templates is None else len(detector.templates))
-        if detector.free_background and not kept[background]:
-            warn(
-                "The background has the pattern of the exposure or of the templates, so its level "
-                "cannot be fitted. The shape is right, but the mean and w assume the level given."
-            )
-    geometry = measurement.geometry
-    if not is_traced(geometry):
-        side = max(coupling.sides, key=lambda x: x.count)
-        warn_of_wide_bins(geometry.space, geometry.bins, side, coupling.response, coupling.solver)
-    if lost := np.sum(populated & ~valid):
-        cause = f"The {kind} leave" if measurement.projects else "The two footprints overlap"
-        warn(
-            f"{cause} too little to fix the shape in {lost} populated bin(s), which are marked "
-            "invalid. Use wider bins, or stack with other fields."
-        )

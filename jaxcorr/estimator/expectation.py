@@ -11,10 +11,11 @@ from jaxcorr.bins.kernels import Kernel, along_angle, in_sight
 from jaxcorr.bins.membership import Bins, Quadrature
 from jaxcorr.bins.sight import SightBins
 from jaxcorr.bins.steps import Steps
+from jaxcorr.estimator.assembly import assemble
 from jaxcorr.estimator.equations import Tally, make_equations
 from jaxcorr.estimator.measurement import Measurement
 from jaxcorr.estimator.response import Response
-from jaxcorr.estimator.result import Estimate, assemble
+from jaxcorr.estimator.result import Estimate
 from jaxcorr.estimator.solve import Solver, solver
 from jaxcorr.estimator.templates import Projection
 from jaxcorr.estimator.terms import Coupling, couple, each_column, of_constants

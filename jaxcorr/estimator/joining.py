@@ -5,12 +5,13 @@ from collections.abc import Mapping, Sequence
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcorr.estimator.describe import TEMPLATE_COPIES, vet
+from jaxcorr.estimator.describe import TEMPLATE_COPIES
 from jaxcorr.estimator.expectation import projected_sums
 from jaxcorr.estimator.inputs import check_map
 from jaxcorr.estimator.measurement import Joint, Measurement, noise_matrices, pairs_of
 from jaxcorr.estimator.templates import Projection
 from jaxcorr.estimator.terms import Coupling, couple
+from jaxcorr.estimator.vetting import vet
 from jaxcorr.models.coregional import is_semidefinite
 from jaxcorr.sums.engine import Engine
 from jaxcorr.support.arithmetic import magnitude, nan_unless

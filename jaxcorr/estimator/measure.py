@@ -6,11 +6,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
+from jaxcorr.estimator.assembly import assemble, with_fitted
 from jaxcorr.estimator.chunks import in_chunks
 from jaxcorr.estimator.detector import Detector
 from jaxcorr.estimator.equations import make_equations
 from jaxcorr.estimator.measurement import Measured, Measurement
-from jaxcorr.estimator.result import Estimate, assemble, with_fitted
+from jaxcorr.estimator.result import Estimate
 from jaxcorr.estimator.templates import Projection
 from jaxcorr.support.arithmetic import magnitude, nan_unless
 from jaxcorr.support.compiling import compiled, lenient

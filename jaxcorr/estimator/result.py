@@ -25,7 +25,6 @@ from jaxcorr.estimator.scatter import (
     errors_about,
     from_field_zero,
 )
-from jaxcorr.estimator.solve import Solver, hidden_modes, solver, to_the_field
 from jaxcorr.estimator.tabulate import (
     DIMENSIONLESS,
     IN_UNITS,
@@ -38,7 +37,7 @@ from jaxcorr.estimator.tabulate import (
 )
 from jaxcorr.estimator.units import warn_of_units
 from jaxcorr.geometry.labels import Names
-from jaxcorr.support.arithmetic import divide, matmul, nan_unless
+from jaxcorr.support.arithmetic import divide, matmul
 from jaxcorr.support.arrays import is_traced, real_array
 from jaxcorr.support.compiling import compiled, lenient
 from jaxcorr.support.foreign import lengths_in, unit_of
@@ -533,54 +532,6 @@ def _moments(estimate: Estimate, weights: Array, orders: tuple[int, ...] | None)
         orders=orders,
         is_catalogue=estimate.is_catalogue,
     )
-
-
-def assemble(
-    bins: Bins, equations: Equations, scale: Scalar, solved: Solver | None = None
-) -> Estimate:
-    """Solve a field's equations."""
-    solved = solver(equations.response, bins) if solved is None else solved
-    sound = jnp.all(jnp.isfinite(equations.corrected)) & jnp.all(jnp.isfinite(solved.shape))
-    lower, separation, upper = (x.astype(equations.naive.dtype) for x in bins.limits())
-    naive = jnp.where(solved.valid, equations.response.average(equations.naive)[bins.visible], 0)
-    about_field = matmul(to_the_field(solved, equations.response, bins), equations.corrected)
-    return Estimate(
-        separation=separation,
-        lower=lower,
-        upper=upper,
-        correlation=nan_unless(sound, matmul(solved.shape, equations.corrected)),
-        naive=nan_unless(sound, naive),
-        mean=nan_unless(sound, equations.means[0]),
-        pair_weight=equations.response.pair_weight[bins.visible] * scale * scale,
-        valid=solved.valid & sound,
-        error=None,
-        coefficients=None,
-        bins=bins,
-        equations=equations,
-        scale=scale,
-        about_field=AboutField(nan_unless(sound, about_field)),
-    )
-
-
-def with_fitted(
-    result: Estimate, amplitudes: Sequence[Array], names: Names, offsets: Array | None
-) -> Estimate:
-    """The estimate with each side's mean and amplitudes, and with the offsets of any groups."""
-    fitted = tuple(amplitudes) if any(len(each) > 1 for each in amplitudes) else ()
-    return replace(result, fitted=fitted, levels=offsets if names else None, group_labels=names)
-
-
-@compiled(static="shown", light=True)
-def showing_self_pairs(estimate: Estimate, shown: bool = True) -> Estimate:
-    """The estimate solved again, without errors, with the bin of self-pairs shown or hidden."""
-    return assemble(
-        replace(estimate.bins, shows_self_pairs=shown), estimate.equations, estimate.scale
-    )
-
-
-def shown_modes(estimate: Estimate) -> Float[Array, "modes shown"]:
-    """The hidden modes besides the constant, over the bins asked for."""
-    return hidden_modes(estimate.equations.response, estimate.bins)[:, estimate.bins.visible]
 
 
 def implied_offset(estimate: Estimate) -> Scalar:

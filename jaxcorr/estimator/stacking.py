@@ -11,13 +11,14 @@ from jax import lax
 
 from jaxcorr.bins.membership import SAME_EDGE, Bins
 from jaxcorr.bins.sight import SightBins
+from jaxcorr.estimator.assembly import assemble
 from jaxcorr.estimator.equations import Equations
 from jaxcorr.estimator.jackknife import with_scatter, with_spread_of
 from jaxcorr.estimator.joint_result import JointEstimate, with_joint_jackknife, with_joint_spread
 from jaxcorr.estimator.pair_counts import PairCounts
 from jaxcorr.estimator.propagation import propagated, propagated_jointly
 from jaxcorr.estimator.response import Response
-from jaxcorr.estimator.result import Estimate, assemble
+from jaxcorr.estimator.result import Estimate
 from jaxcorr.support.arithmetic import magnitude, matmul, nan_unless
 from jaxcorr.support.arrays import is_false, is_traced, module_for, real_array
 from jaxcorr.support.compiling import compiled, lenient

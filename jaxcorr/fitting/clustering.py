@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxcorr.bins.kernels import Kernel
 from jaxcorr.errors.catalogues.covariance import Noise, Tables, field_bias, field_covariance
+from jaxcorr.estimator.assembly import shown_modes
 from jaxcorr.estimator.equations import Tally
-from jaxcorr.estimator.result import shown_modes
 from jaxcorr.estimator.scatter import split_covariance
 from jaxcorr.fitting.fit import solve
 from jaxcorr.fitting.likelihood import Whitener, whitener

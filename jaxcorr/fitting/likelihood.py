@@ -5,8 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxcorr.estimator.assembly import shown_modes
 from jaxcorr.estimator.joint_result import JointEstimate
-from jaxcorr.estimator.result import Estimate, shown_modes
+from jaxcorr.estimator.result import Estimate
 from jaxcorr.support.arithmetic import centre, divide, epsilon, magnitude, matmul, nan_unless
 from jaxcorr.support.arrays import is_false, real_array
 from jaxcorr.support.compiling import compiled, lenient

@@ -8,13 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcorr.bins.kernels import Kernel, along_angle, in_sight
-from jaxcorr.estimator.result import (
-    Estimate,
-    about,
-    implied_offset,
-    showing_self_pairs,
-    shown_modes,
-)
+from jaxcorr.estimator.assembly import showing_self_pairs, shown_modes
+from jaxcorr.estimator.result import Estimate, about, implied_offset
 from jaxcorr.fitting.parameters import from_vector, to_vector
 from jaxcorr.support.arithmetic import divide, matmul, safe_sqrt
 from jaxcorr.support.arrays import is_traced

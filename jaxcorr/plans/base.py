@@ -7,10 +7,11 @@ from typing import Self
 
 from jaxcorr.bins.kernels import Kernel
 from jaxcorr.errors.catalogues.covariance import Tables
+from jaxcorr.estimator.assembly import showing_self_pairs
 from jaxcorr.estimator.expectation import Forward
 from jaxcorr.estimator.joint_result import JointEstimate
 from jaxcorr.estimator.measurement import Measurement
-from jaxcorr.estimator.result import Estimate, showing_self_pairs
+from jaxcorr.estimator.result import Estimate
 from jaxcorr.estimator.variogram import Variogram
 from jaxcorr.fitting.clustering import Clustering
 from jaxcorr.fitting.fit import Covariance, solve

@@ -10,18 +10,12 @@ from jax.sharding import Mesh
 
 from jaxcorr.bins.kernels import Kernel
 from jaxcorr.catalogues.box import Box
+from jaxcorr.catalogues.forward import averaged_forward, catalogue_forward
 from jaxcorr.catalogues.groups import PointSet, no_randoms
 from jaxcorr.catalogues.objects import checked_objects, checked_weights
 from jaxcorr.catalogues.options import Options, View
 from jaxcorr.catalogues.periodic import Periodic
-from jaxcorr.catalogues.selection import (
-    RandomPairs,
-    Randoms,
-    Selection,
-    averaged_forward,
-    catalogue_forward,
-    select,
-)
+from jaxcorr.catalogues.selection import RandomPairs, Randoms, Selection, select
 from jaxcorr.catalogues.sums import measure_objects
 from jaxcorr.catalogues.survey import Survey
 from jaxcorr.errors.catalogues.cells import Division

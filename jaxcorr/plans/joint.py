@@ -5,9 +5,9 @@ from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 from jaxcorr.errors.covariances import PROBES
+from jaxcorr.estimator.assembly import showing_self_pairs
 from jaxcorr.estimator.joint_result import JointEstimate, number_of
 from jaxcorr.estimator.measurement import pairs_of
-from jaxcorr.estimator.result import showing_self_pairs
 from jaxcorr.estimator.variogram import Variogram
 from jaxcorr.fitting.factors import as_joint_model, free_entries, in_matrices, multiplied
 from jaxcorr.fitting.fit import Covariance, solve

@@ -5,11 +5,12 @@ import numpy as np
 
 from jaxcorr.bins.membership import Bins
 from jaxcorr.bins.sight import SightBins
+from jaxcorr.estimator.assembly import assemble
 from jaxcorr.estimator.equations import Equations, Tally
 from jaxcorr.estimator.inputs import Maps
 from jaxcorr.estimator.pair_counts import PairCounts
 from jaxcorr.estimator.response import Response
-from jaxcorr.estimator.result import AboutField, Estimate, assemble
+from jaxcorr.estimator.result import AboutField, Estimate
 from jaxcorr.estimator.variogram import Variogram
 from jaxcorr.io.sampling import Sampling
 from jaxcorr.io.saving.arrays import Arrays, Settings, zipped
