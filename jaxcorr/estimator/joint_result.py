@@ -211,6 +211,7 @@ def _reversed(estimate: Estimate) -> Estimate:
         fitted=estimate.fitted[::-1],
         levels=None if estimate.levels is None else estimate.levels[..., ::-1, :],
         pair_counts=counts,
+        value_units=estimate.value_units[::-1],
     )
 
 

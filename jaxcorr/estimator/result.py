@@ -81,6 +81,7 @@ class Estimate:
         error: The standard error of `correlation`, or None. See `stack` and `with_covariance`.
         pair_counts: For a catalogue, its DD, DR, RD and RR; otherwise None.
         group_labels: The labels of any groups, in the order of `offsets`.
+        value_units: The units of the two maps' values or rates, or "" where none was stated.
     """
 
     separation: Curve
@@ -104,6 +105,7 @@ class Estimate:
     jackknife_parts: Float[Array, "*#batch"] | None = None  # If the errors are a jackknife's.
     pair_counts: PairCounts | None = None
     group_labels: Names = static(default=())
+    value_units: tuple[str, str] = static(default=("", ""))
     in_field_zero: bool = static(default=False)
     prefers_model: bool = static(default=False)  # Whether a fit sets these errors aside.
 
