@@ -1,4 +1,7 @@
-"""From a user's arguments to a checked `Measurement`."""
+"""From a user's arguments to a checked `Measurement`, and to the maps that it measures.
+
+Every path takes its arrays in here, so that none drops a mask, a unit or a coordinate.
+"""
 
 import itertools
 from collections.abc import Sequence
@@ -10,6 +13,7 @@ import numpy as np
 from jaxcorr.estimator.detector import Detector
 from jaxcorr.estimator.inputs import Maps, check_detector, check_values, maybe_observed
 from jaxcorr.estimator.measurement import Measurement, coupling_of
+from jaxcorr.estimator.result import Estimate
 from jaxcorr.estimator.templates import checked_trend
 from jaxcorr.estimator.vetting import vet
 from jaxcorr.geometry.base import Geometry, require_geometry
@@ -17,7 +21,17 @@ from jaxcorr.geometry.groups import Grouping, checked_groups
 from jaxcorr.geometry.psf import Psf
 from jaxcorr.support.arithmetic import nan_unless
 from jaxcorr.support.arrays import LARGE, is_traced, working_float
-from jaxcorr.support.foreign import axes_of, conversion, in_order, squared, unit_of, with_gaps
+from jaxcorr.support.foreign import (
+    Dimensions,
+    axes_of,
+    conversion,
+    in_order,
+    is_per_time,
+    squared,
+    unit_of,
+    value_unit_of,
+    with_gaps,
+)
 from jaxcorr.support.limits import require_memory
 from jaxcorr.support.pytree import replace
 from jaxcorr.support.types import ArrayLike, Map, Scalar
@@ -40,13 +54,11 @@ def describe(
     if psf is not None:
         blurring = Psf.checked(psf, geometry)
         detectors = tuple(replace(each, psf=blurring) for each in detectors)
-    noise_unit = unit_of(given[0].noise_variance) if given[0].values is None else ""
     coupling = coupling_of(geometry, detectors)
     if geometry.size > LARGE:  # Its memory is then free again before a map needs any.
         jax.block_until_ready(coupling.products)
-    measurement = Measurement(
-        geometry, detectors, coupling, None, named_axes(geometry, given), noise_unit
-    )
+    axes = named_axes(geometry, given)
+    measurement = Measurement(geometry, detectors, coupling, None, axes, detectors[0].noise_unit)
     if (measurement.projects or measurement.crossed) and not is_traced(coupling):
         vet(measurement)
     return measurement
@@ -68,11 +80,18 @@ def checked_detectors(
     if free_background and all(maps.spurious is None for maps in given):
         raise ValueError("free_background needs the background's pattern; pass it as spurious.")
     axes = named_axes(geometry, given)
-    plain = [_plain(maps, axes) for maps in given]
+    given = tuple(map(_with_noise_converted, given))
+    plain = [Maps(*(with_gaps(in_order(axes, each)) for each in maps)) for maps in given]
     dtype = working_float(*itertools.chain(*plain)) if dtype is None else dtype
     detectors = []
-    for maps, suffix in zip(plain, [""] if len(plain) == 1 else ["_a", "_b"], strict=True):
-        detector = check_detector(geometry, maps, dtype, suffix)
+    suffixes = [""] if len(plain) == 1 else ["_a", "_b"]
+    for own, maps, suffix in zip(given, plain, suffixes, strict=True):
+        _require_no_rate("spurious" + suffix, own.spurious)
+        detector = replace(
+            check_detector(geometry, maps, dtype, suffix),
+            exposure_unit=value_unit_of(own.exposure),
+            noise_unit=unit_of(own.noise_variance),
+        )
         free = bool(free_background) and maps.spurious is not None
         detectors.append(replace(detector, trend=trend, free_background=free))
     count = max(0 if each.templates is None else len(each.templates) for each in detectors)
@@ -95,20 +114,35 @@ def _in_groups(geometry: Geometry, detectors: list[Detector], given: ArrayLike) 
     return [replace(x, weights=nan_unless(k, x.weights)) for x, k in zip(found, ok, strict=True)]
 
 
-def named_axes(geometry: Geometry, given: Sequence[Maps]) -> tuple[str, ...] | None:
-    """The order in which xarray maps are taken."""
-    return geometry.axes or axes_of(*itertools.chain(*given))
+def named_axes(geometry: Geometry, given: Sequence[Maps]) -> Dimensions | None:
+    """The order in which labelled maps are taken, and the coordinates that they must have."""
+    return axes_of(geometry.axes, *itertools.chain(*given))
 
 
-def _plain(maps: Maps, axes: tuple[str, ...] | None) -> Maps:
-    """The maps without units and in one order of axes, with the noise in the values' unit."""
-    noise_unit = unit_of(maps.noise_variance)
-    value_unit = unit_of(maps.values)
-    maps = Maps(*(with_gaps(in_order(axes, each)) for each in maps))
-    if noise_unit and value_unit:
-        factor = conversion("noise_variance", noise_unit, squared(value_unit))
-        return maps._replace(noise_variance=maps.noise_variance * factor)
-    return maps
+def _with_noise_converted(maps: Maps) -> Maps:
+    """The maps with the noise variance in the square of the values' unit, if both state one."""
+    noise_unit, value_unit = unit_of(maps.noise_variance), value_unit_of(maps.values)
+    if not (noise_unit and value_unit):
+        return maps
+    factor = conversion("noise_variance", noise_unit, squared(value_unit))
+    return maps._replace(noise_variance=with_gaps(maps.noise_variance) * factor)
+
+
+def _require_no_rate(name: str, counts: ArrayLike) -> None:
+    if is_per_time(unit := unit_of(counts)):
+        raise ValueError(f"{name} must hold counts, but is in {unit}; multiply it by the exposure.")
+
+
+def _check_unit(name: str, values: ArrayLike, detector: Detector) -> None:
+    """Refuse a map whose unit is not the one that its plan was made for."""
+    unit, noise_unit = value_unit_of(values), detector.noise_unit
+    if detector.exposure is not None:
+        _require_no_rate(name, values)
+    elif unit and noise_unit and conversion("noise_variance", noise_unit, squared(unit)) != 1:
+        raise ValueError(
+            f"{name} has the unit {unit}, but the plan's noise_variance has the unit "
+            f"{noise_unit}; convert one of them."
+        )
 
 
 def checked_maps(
@@ -117,20 +151,26 @@ def checked_maps(
     """The maps to measure, and the level that has been taken from each."""
     if len(given) != len(measurement.detectors):
         raise TypeError("A plan from prepare_cross takes two maps, and any other takes one.")
-    unit = unit_of(given[0])
-    noise_unit = measurement.noise_unit
-    if unit and noise_unit and conversion("noise_variance", noise_unit, squared(unit)) != 1:
-        raise ValueError(
-            f"values has the unit {unit}, but the plan's noise_variance has the unit "
-            f"{noise_unit}; convert one of them."
-        )
     if measurement.counted:
         names = ["counts_a", "counts_b"] if measurement.crossed else ["counts"]
     else:
         names = ["a", "b"] if measurement.crossed else ["values"]
-    axes = measurement.axes or axes_of(*given)
-    checked = [
-        check_values(measurement.geometry, name or usual, in_order(axes, values), detector)
-        for usual, values, detector in zip(names, given, measurement.detectors, strict=True)
-    ]
+    axes = axes_of(measurement.axes, *given)
+    checked = []
+    for usual, values, detector in zip(names, given, measurement.detectors, strict=True):
+        own = name or usual
+        _check_unit(own, values, detector)
+        checked.append(check_values(measurement.geometry, own, in_order(axes, values), detector))
     return [values for values, _ in checked], [level for _, level in checked]
+
+
+def with_units(estimate: Estimate, measurement: Measurement, *given: ArrayLike) -> Estimate:
+    """The estimate from these maps, with the units of their values or rates."""
+
+    def unit(values: ArrayLike, detector: Detector) -> str:
+        if detector.exposure is None:
+            return value_unit_of(values)
+        return detector.exposure_unit and f"{unit_of(values) or 'ct'} / ({detector.exposure_unit})"
+
+    units = list(map(unit, given, measurement.detectors))
+    return replace(estimate, value_units=(units[0], units[-1]))

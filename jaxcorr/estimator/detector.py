@@ -29,6 +29,8 @@ class Detector:
     psf: Psf | None = None
     trend: int = static(default=0)
     free_background: bool = static(default=False)  # Whether `spurious` is a template too.
+    exposure_unit: str = static(default="")
+    noise_unit: str = static(default="")  # That of `noise_variance`.
 
     @property
     def projects(self) -> bool:

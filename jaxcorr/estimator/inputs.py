@@ -10,11 +10,12 @@ from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxcorr.estimator.detector import Detector
 from jaxcorr.geometry.base import Geometry
 from jaxcorr.support.arithmetic import nan_unless
-from jaxcorr.support.arrays import far_zeros, is_false, is_traced, module_for, real_array
+from jaxcorr.support.arrays import far_zeros, is_false, is_traced, module_for, real_array, squarable
 from jaxcorr.support.foreign import UNSEEN, with_gaps
 from jaxcorr.support.types import Array, ArrayLike, Bool, Flag, Float, Map, MapOrScalar, Scalar
 
@@ -99,7 +100,9 @@ def check_values(
     """A detector's map less a level, and that level: a large mean then survives float32."""
     weights = detector.weights
     if detector.exposure is not None:
-        return check_map(geometry, name, value, weights, signed=False), 0.0
+        counts = check_map(geometry, name, value, weights, signed=False)
+        rate = _largest(counts, weights != 0) / _largest(detector.exposure, weights != 0)
+        return squarable(f"The rate of {name}", counts, rate), 0.0
     array = real_array(name, with_gaps(value))
     level = 0.0
     narrowed = weights.dtype == np.float32 and array.dtype != np.float32
@@ -109,7 +112,17 @@ def check_values(
             level = typical
             array = array.astype(float) - level
     with np.errstate(over="ignore"):
-        return check_map(geometry, name, array, weights), weights.dtype.type(level)
+        values = check_map(geometry, name, array, weights)
+        given = array.ravel() if narrowed else values  # The cast may have left only zeros.
+        spread = _largest(given, weights != 0) + _largest(-1.0 * given, weights != 0)
+        return squarable(name, values, spread), weights.dtype.type(level)
+
+
+def _largest(array: MapOrScalar, observed: Observed) -> Scalar:
+    """The largest observed entry, with no derivative."""
+    xp = module_for(array, observed)
+    array = lax.stop_gradient(array) if is_traced(array) else array
+    return xp.max(xp.where(observed, array, -np.inf))
 
 
 def _check_templates(

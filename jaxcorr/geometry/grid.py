@@ -9,7 +9,7 @@ from jax.sharding import Mesh
 from jaxcorr.bins.membership import Bins, checked_sectors, rounding_of
 from jaxcorr.bins.sight import checked_cuts, covering
 from jaxcorr.geometry.base import Geometry, checked_footprint
-from jaxcorr.geometry.samples import checked_slop
+from jaxcorr.geometry.samples import checked_slop, held_still
 from jaxcorr.spaces.lattice import Lattice
 from jaxcorr.spaces.sight import Sight
 from jaxcorr.sums.fourier.blocks import BlockFourier, block_sides
@@ -70,8 +70,9 @@ class Grid(Geometry):
     ) -> None:
         sizes = _checked_shape(shape)
         wraps = tuple(bool(flag) for flag in _per_axis("periodic", periodic, len(sizes)))
-        edges, unit = split_edges(edges)
+        edges, unit = split_edges(held_still("edges", edges, basis))
         steps = _per_axis("spacing", lengths_in(unit, "spacing", spacing), len(sizes))
+        steps = held_still("spacing", steps, basis)
         cuts = checked_cuts(mu, pi, line_of_sight, len(sizes), unit)
         sight = None if cuts is None else Sight.along(line_of_sight, "a grid")
         lattice = Lattice(sizes, wraps, _checked_spacing(steps), sight)

@@ -6,7 +6,7 @@ from jax.sharding import Mesh
 from jaxcorr.bins.membership import Bins, checked_sectors, rounding_of
 from jaxcorr.bins.sight import checked_cuts, covering
 from jaxcorr.geometry.base import Geometry
-from jaxcorr.geometry.samples import checked_slop, stored
+from jaxcorr.geometry.samples import checked_slop, held_still, stored
 from jaxcorr.spaces.flat import Flat
 from jaxcorr.spaces.scattered import checked_positions, diagonal_of
 from jaxcorr.spaces.sight import Sight
@@ -14,7 +14,7 @@ from jaxcorr.sums.choice import engine_for
 from jaxcorr.support.arithmetic import magnitude
 from jaxcorr.support.arrays import is_traced, module_for, real_array
 from jaxcorr.support.compiling import lenient
-from jaxcorr.support.foreign import lengths_in, split_edges
+from jaxcorr.support.foreign import lengths_in, rows_of, split_edges
 from jaxcorr.support.pytree import fill, pytree
 from jaxcorr.support.types import Array, ArrayLike, Float, Scalar, Shaped
 
@@ -64,12 +64,13 @@ class Points(Geometry):
         engine: str = "auto",
         mesh: Mesh | None = None,
     ) -> None:
-        edges, label = split_edges(edges)
+        edges, label = split_edges(held_still("edges", edges, basis))
         x = checked_positions("positions", lengths_in(label, "positions", positions))
         rounding = rounding_of(x)
         slop = checked_slop(slop, basis, x, edges)
         periods = checked_periods(periodic, label, x.shape[1])
         directions = checked_sectors(sectors, x.shape[1])
+        x = held_still("positions", x, basis, directions > 0)
         origin = np.zeros(x.shape[1]) if is_traced(x) else np.array([c.min() for c in x.T], float)
         x, unit, largest = _embedded(x, periods)
         scaled = None if periods is None else periods / unit
@@ -88,9 +89,8 @@ class Points(Geometry):
                 cuts, edges, basis, extent, jitter=jitter, unit=label, sectors=directions
             )
 
-        fill(
-            self, engine=engine_for(space, x, cover, slop, engine, mesh), footprint=None, axes=None
-        )
+        sums = engine_for(space, x, cover, slop, engine, mesh)
+        fill(self, engine=sums, footprint=None, axes=rows_of(positions))
 
     def __repr__(self) -> str:
         return f"Points(size={self.size}, bins={self.bins.shown}, basis={self.bins.basis!r})"

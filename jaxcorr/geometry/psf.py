@@ -13,6 +13,7 @@ from jaxcorr.sums.fourier.engine import Fourier
 from jaxcorr.sums.fourier.torus import Image, along, fast_length
 from jaxcorr.support.arithmetic import nan_unless
 from jaxcorr.support.arrays import is_false, is_traced, module_for, real_array
+from jaxcorr.support.foreign import with_gaps
 from jaxcorr.support.pytree import pytree, replace, static
 from jaxcorr.support.types import Array, ArrayLike, Float
 
@@ -77,7 +78,7 @@ class Psf:
             psf, merged = psf.through_blocks(), psf.merged
             shape = tuple(n * merged for n in lattice.shape)
             lattice = replace(lattice, shape=shape, spacing=lattice.spacing / merged)
-        image = real_array("psf", psf) * 1.0
+        image = real_array("psf", with_gaps(psf)) * 1.0
         if image.ndim != len(lattice.shape) or image.size == 0:
             raise ValueError(
                 f"psf has shape {image.shape}, but the grid has {len(lattice.shape)} axes; pass an "

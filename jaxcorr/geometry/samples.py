@@ -1,11 +1,12 @@
-"""Checks on the number of scattered samples and on their slop, and how they are kept."""
+"""Checks on the number of samples, their slop and their derivatives, and how they are kept."""
 
 import numpy as np
 
 from jaxcorr.spaces.scattered import split
 from jaxcorr.support.arrays import is_traced
+from jaxcorr.support.compiling import without_derivative
 from jaxcorr.support.limits import require_memory
-from jaxcorr.support.types import Array, Float
+from jaxcorr.support.types import Array, ArrayLike, Float
 
 MAX_POINTS = 1_000_000
 # With a slop the limit is that of a 32-bit index to the nodes of a tree, with its padding.
@@ -25,6 +26,18 @@ def checked_slop(slop: float, basis: str = "tophat", *placing: object) -> float:
             "With a slop, points are sorted on the host; build the geometry outside jit."
         )
     return float(slop)
+
+
+def held_still(name: str, value: ArrayLike, basis: str, is_directed: bool = False) -> ArrayLike:
+    """Positions, spacings or edges, whose derivative is refused if the bins give none."""
+    if basis != "tophat" and not is_directed:
+        return value
+    jumps = "Top-hat bins" if basis == "tophat" else "Sectors"
+    return without_derivative(
+        value,
+        f"{jumps} have no derivative in the {name}, since a pair jumps from one to the next. Make "
+        'the geometry with basis="linear" and no sectors.',
+    )
 
 
 def require_count(size: int, slop: float = 0.0, what: str = "scattered samples") -> None:

@@ -7,14 +7,14 @@ from jax.sharding import Mesh
 
 from jaxcorr.bins.membership import Bins, rounding_of
 from jaxcorr.geometry.base import Geometry
-from jaxcorr.geometry.samples import checked_slop, stored
+from jaxcorr.geometry.samples import checked_slop, held_still, stored
 from jaxcorr.spaces.angles import angular_edges, in_degrees, unit_vectors
 from jaxcorr.spaces.globe import Globe
 from jaxcorr.spaces.scattered import diagonal_of
 from jaxcorr.sums.choice import engine_for
 from jaxcorr.support.arrays import real_array
 from jaxcorr.support.compiling import lenient
-from jaxcorr.support.foreign import is_sky
+from jaxcorr.support.foreign import is_sky, rows_of
 from jaxcorr.support.pytree import fill, pytree
 from jaxcorr.support.types import ArrayLike
 
@@ -63,10 +63,11 @@ class Sphere(Geometry):
             lon, lat = lon.spherical.lon, lon.spherical.lat
         if edges is None:
             raise TypeError("Sphere takes (lon, lat, edges), or a SkyCoord and edges.")
-        edges, unit, scale = angular_edges(edges, units_per_degree)
+        edges, unit, scale = angular_edges(held_still("edges", edges, basis), units_per_degree)
+        axes = rows_of(lon, lat)
         lon = in_degrees("lon", lon)
         lat = in_degrees("lat", lat)
-        vectors = unit_vectors(lon, lat)
+        vectors = held_still("positions", unit_vectors(lon, lat), basis)
         rounding = max(rounding_of(real_array("lon", lon)), rounding_of(real_array("lat", lat)))
 
         slop = checked_slop(slop, basis, vectors, edges)
@@ -83,7 +84,7 @@ class Sphere(Geometry):
             self,
             engine=engine_for(space, vectors, cover, slop, engine, mesh),
             footprint=None,
-            axes=None,
+            axes=axes,
         )
 
     def __repr__(self) -> str:

@@ -6,17 +6,17 @@ Bins that hold no pairs are zero in every result.
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcorr.estimator.describe import checked_detectors, required
+from jaxcorr.estimator.describe import checked_detectors, named_axes, required
 from jaxcorr.estimator.detector import Detector
-from jaxcorr.estimator.inputs import Maps, check_detector, check_map, check_values
+from jaxcorr.estimator.inputs import Maps, check_map, check_values
 from jaxcorr.estimator.measurement import coupling_of
 from jaxcorr.estimator.solve import pseudo_inverse
 from jaxcorr.estimator.terms import Coupling
-from jaxcorr.geometry.base import Geometry, require_geometry
+from jaxcorr.geometry.base import Geometry
 from jaxcorr.support.arithmetic import matmul, nan_unless
-from jaxcorr.support.arrays import is_traced, real_array, require_in_range, working_float
+from jaxcorr.support.arrays import is_traced, real_array, require_in_range, squarable, working_float
 from jaxcorr.support.compiling import compiled, lenient
-from jaxcorr.support.foreign import axes_of, in_order
+from jaxcorr.support.foreign import in_order
 from jaxcorr.support.types import Array, ArrayLike, BinMatrix, Float, Index, Map, PerBin
 
 
@@ -26,22 +26,21 @@ def pair_sums(geometry: Geometry, a: ArrayLike, b: ArrayLike | None = None) -> P
 
     These are raw sums: on a grid an empty bin holds the FFT's round-off, not an exact zero.
     """
-    require_geometry(geometry)
-    dtype = working_float(a, b)
-    axes = axes_of(a, b)
-
-    def checked(name: str, values: ArrayLike) -> Array:
-        values = in_order(axes, values)
-        observed = check_detector(geometry, Maps(values), dtype).weights
-        return check_map(geometry, name, values, observed)
-
-    result = _pair_sums(geometry, checked("a", a), None if b is None else checked("b", b))
+    given = {"a": a} if b is None else {"a": a, "b": b}
+    sides = [Maps(values) for values in given.values()]
+    axes = named_axes(geometry, sides)
+    maps = [
+        check_map(geometry, name, in_order(axes, given[name]), detector.weights)
+        for name, detector in zip(given, checked_detectors(geometry, *sides), strict=True)
+    ]
+    maps = [squarable(name, x, abs(x).max()) for name, x in zip(given, maps, strict=True)]
+    result = _pair_sums(geometry, *maps)
     require_in_range(result)
     return result
 
 
 @compiled(light=True)
-def _pair_sums(geometry: Geometry, a: Map, b: Map | None) -> PerBin:
+def _pair_sums(geometry: Geometry, a: Map, b: Map | None = None) -> PerBin:
     sound = geometry.is_sound() & jnp.isfinite(a.sum() + (0 if b is None else b.sum()))
     return nan_unless(sound, geometry.engine.pair_sums(a, b))
 
@@ -67,7 +66,7 @@ def naive_correlation(
     """
     maps = Maps(values, weights, templates=templates)
     (detector,) = checked_detectors(geometry, maps, trend=trend, groups=groups)
-    ordered = in_order(geometry.axes or axes_of(*maps), values)
+    ordered = in_order(named_axes(geometry, [maps]), values)
     result = _naive_correlation(
         geometry, detector, check_values(geometry, "values", ordered, detector)[0]
     )

@@ -1,5 +1,6 @@
 """Turning what users pass into arrays, and the checks that every layer makes."""
 
+import math
 from types import ModuleType
 
 import jax
@@ -7,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxcorr.support.arithmetic import nan_unless
 from jaxcorr.support.foreign import holds_times, is_sky, unit_of, with_gaps
-from jaxcorr.support.messages import warn
-from jaxcorr.support.types import Array, ArrayLike, Flag, Float, Key, PyTree, Shaped
+from jaxcorr.support.types import Array, ArrayLike, Flag, Float, Key, PyTree, Scalar, Shaped
 
 # An array of more entries than this is worth keeping on the device.
 LARGE = 2**20
@@ -70,9 +71,9 @@ def real_array(name: str, value: ArrayLike) -> Shaped[Array, "..."]:
     unit = unit_of(value)
     value = with_gaps(value)
     if unit and not holds_times(value):
-        warn(
-            f"{name} has the unit {unit}, which is not converted: it must be that of the edges or "
-            "of the map. Pass plain numbers to silence this."
+        raise TypeError(
+            f"{name} has the unit {unit}, which cannot be converted here; pass plain numbers in "
+            f"the unit of the edges or of the map, as with to_value."
         )
     if isinstance(value, jax.core.Tracer):
         array: Array = _gathered(value)
@@ -137,6 +138,21 @@ def require_in_range(*results: Float[Array, "..."]) -> None:
             f"The result overflows {results[0].dtype}: the values are too large to square. "
             "Rescale them, mask any fill values, or use float64."
         )
+
+
+def squarable(name: str, values: Float[Array, "..."], size: Scalar) -> Float[Array, "..."]:
+    """The values, unless their squares, of this size squared, would be lost in their precision.
+
+    A bin's sum is C times its share of the pairs, which may be as small as the round-off.
+    """
+    limits = jnp.finfo(values.dtype)
+    ok = ~((size > 0) & (size < math.sqrt(float(limits.tiny) / float(limits.eps))))
+    if is_false(ok):
+        raise ValueError(
+            f"{name} varies by only {size:.2g}, which is too little to square in {values.dtype}; "
+            "rescale it, or use float64 with jax_enable_x64."
+        )
+    return nan_unless(ok, values) if is_traced(ok) else values
 
 
 def checked_key(key: Key) -> Key:

@@ -1,23 +1,41 @@
 """Arrays from astropy, pandas and xarray: their units, gaps and axes. None of them is imported."""
 
+import functools
 import sys
+import zlib
+from collections.abc import Iterator
 
 import jax
 import numpy as np
 
 from jaxcorr.support.messages import warn
-from jaxcorr.support.types import ArrayLike
+from jaxcorr.support.pytree import pytree, replace, static
+from jaxcorr.support.types import Array, ArrayLike, Shaped
 
 # HEALPix's mark for a missing pixel.
 UNSEEN = -1.6375e30
 TICKS = {"W": "wk", "D": "d", "m": "min"}  # NumPy's units of time, where astropy's names differ.
 # A longer list is taken to hold plain entries, which are not searched one by one.
 LONGEST_NESTING = 10_000
+WITH_UNITS = (
+    ("astropy.units", "Quantity"),
+    ("astropy.table", "Column"),
+    ("astropy.nddata", "NDData"),
+)
 
 
 def _is(value: ArrayLike, module: str, *names: str) -> bool:
     loaded = sys.modules.get(module)
     return loaded is not None and isinstance(value, tuple(getattr(loaded, name) for name in names))
+
+
+def _is_xarray(value: ArrayLike) -> bool:
+    return _is(value, "xarray", "DataArray")
+
+
+def _lists_arrays(value: ArrayLike) -> bool:
+    is_list = isinstance(value, list | tuple) and 0 < len(value) < LONGEST_NESTING
+    return is_list and not np.isscalar(value[0])
 
 
 def kind_of(value: ArrayLike) -> str:
@@ -49,14 +67,28 @@ def gathered(value: ArrayLike) -> ArrayLike:
 
 
 def unit_of(value: ArrayLike) -> str:
-    """The unit that a quantity, a table's column or an array of durations states, or ""."""
+    """The unit that a quantity, a column, an image or an array of durations states, or ""."""
     value = gathered(value)
-    if _is(value, "astropy.units", "Quantity") or _is(value, "astropy.table", "Column"):
+    if any(_is(value, *kind) for kind in WITH_UNITS):
         return "" if value.unit is None else value.unit.to_string()
     if holds_times(value):
         tick, count = np.datetime_data(np.asarray(value).dtype)
         return f"{count} " * (count != 1) + TICKS.get(tick, tick)
     return ""
+
+
+def value_unit_of(value: ArrayLike) -> str:
+    """A map's `unit_of`, or the one that xarray notes beside it."""
+    return str(value.attrs.get("units", "")) if _is_xarray(value) else unit_of(value)
+
+
+def is_per_time(unit: str) -> bool:
+    """Whether a unit that `unit_of` gave is that of a rate."""
+    units = sys.modules.get("astropy.units")
+    if not unit or units is None:
+        return False
+    found = units.Unit(unit, parse_strict="silent")
+    return any(base.is_equivalent(("s", "Hz")) for base in getattr(found, "bases", ()))
 
 
 def conversion(name: str, source: str, target: str) -> float:
@@ -87,6 +119,9 @@ def without_unit(value: ArrayLike) -> ArrayLike:
     value = gathered(value)
     if _is(value, "astropy.utils.masked", "Masked"):
         return np.ma.masked_array(np.asarray(value.unmasked), value.mask)
+    if _is(value, "astropy.nddata", "NDData"):
+        numbers = without_unit(value.data)
+        return numbers if value.mask is None else np.ma.masked_array(numbers, value.mask)
     if _is(value, "astropy.table", "Column"):
         return value.data
     if _is(value, "astropy.units", "Quantity"):
@@ -143,6 +178,8 @@ def split_edges(edges: ArrayLike) -> tuple[ArrayLike, str]:
 
 def with_gaps(value: ArrayLike) -> ArrayLike:
     """A map's numbers, as a masked array if it marks gaps by a mask, pandas' NA or UNSEEN."""
+    if _lists_arrays(value) and any(_is(x, "astropy.nddata", "NDData") for x in value):
+        return np.ma.stack(list(map(with_gaps, value)))
     if not holds_times(value):
         value = without_unit(value)
     if _is(value, "pandas", "Series", "DataFrame", "Index") or hasattr(value, "_from_sequence"):
@@ -161,24 +198,90 @@ def with_gaps(value: ArrayLike) -> ArrayLike:
     return value
 
 
-def axes_of(*values: ArrayLike) -> tuple[str, ...] | None:
-    """The names of the axes of the first xarray map, after a check that all have its labels."""
-    named = [x for x in values if _is(x, "xarray", "DataArray") and x.ndim]
-    for other in named[1:]:
-        for axis in set(named[0].indexes) & set(other.indexes):
-            if not named[0].indexes[axis].equals(other.indexes[axis]):
-                raise ValueError(f"The maps' coordinates along {axis!r} differ; align them first.")
-    return tuple(named[0].dims) if named else None
+@pytree
+class Dimensions:
+    """The axes of a labelled array, as a geometry or a plan remembers them.
+
+    Attributes:
+        checksums: For each axis, that of its coordinates in their order, and that of the same in
+            any order. Both are 0 if it has none. They are a leaf, so that maps with other
+            coordinates share one compiled program.
+        names: As xarray names the axes. pandas gives none.
+    """
+
+    checksums: Shaped[Array, "labelled_axes 2"]
+    names: tuple[str, ...] = static()
 
 
-def in_order(axes: tuple[str, ...] | None, value: ArrayLike) -> ArrayLike:
-    """An xarray map, or a list of them, with these axes last and in this order."""
-    if axes is not None and isinstance(value, list | tuple):
-        return [in_order(axes, each) for each in value] if len(value) < LONGEST_NESTING else value
-    if axes is None or not _is(value, "xarray", "DataArray") or not value.ndim:
+def _checksums(index: ArrayLike) -> list[int]:
+    if index is None:
+        return [0, 0]
+    if kind_of(index) in ("i", "u", "f"):  # Equal labels must hash alike in any type.
+        index = index.astype(float)
+    elif holds_times(index):
+        index = index.as_unit("ns")
+    hashes = sys.modules["pandas"].util.hash_pandas_object(index, index=False).to_numpy()
+    return [zlib.crc32(x.tobytes()) | 1 for x in (hashes, hashes.sum())]
+
+
+def _dimensions(value: ArrayLike) -> Iterator[Dimensions]:
+    """Those of a labelled array, or of each in a list."""
+    if isinstance(value, Dimensions):
+        yield value
+    elif _lists_arrays(value):
+        for each in value:
+            yield from _dimensions(each)
+    elif _is_xarray(value) and value.ndim:
+        sums = [_checksums(value.indexes.get(name)) for name in value.dims]
+        yield Dimensions(np.array(sums, np.uint32), tuple(value.dims))
+    elif _is(value, "pandas", "Series", "DataFrame"):
+        yield Dimensions(np.array(list(map(_checksums, value.axes)), np.uint32), ())
+
+
+def _agreed(first: Dimensions, other: Dimensions) -> Dimensions:
+    """The first with any coordinates that only the other has, after a check of the rest."""
+    count, shared = len(first.checksums), set(first.names) & set(other.names)
+    if 0 < len(shared) < count:
+        raise ValueError(f"A map has the dimensions {other.names}, but another has {first.names}.")
+    ours, theirs = first.checksums, other.checksums
+    if len(theirs) < count or any(isinstance(x, jax.core.Tracer) for x in (ours, theirs)):
+        return first
+    places = [other.names.index(name) for name in first.names] if shared else range(-count, 0)
+    ours, theirs = np.asarray(ours), np.asarray(theirs)[list(places)]
+    differ = (ours != theirs) & (ours != 0) & (theirs != 0)
+    # Rows of a table may be numbered afresh, so there only the same labels in another order clash.
+    clashes = differ[:, 0] & (bool(shared) | ~differ[:, 1])
+    if clashes.any():
+        axis = int(clashes.argmax())
+        along = repr(first.names[axis]) if first.names else f"axis {axis}"
+        raise ValueError(
+            f"The coordinates along {along} differ between the arrays, or from those that the "
+            "geometry or the plan was made with; align them first, or pass plain arrays."
+        )
+    return replace(first, checksums=np.where(ours != 0, ours, theirs))
+
+
+def axes_of(*values: ArrayLike) -> Dimensions | None:
+    """What some maps and `Dimensions` say of their axes, after a check that they agree."""
+    found = [each for value in values for each in _dimensions(value)]
+    found.sort(key=lambda x: (len(x.checksums), not x.names))
+    return functools.reduce(_agreed, found) if found else None
+
+
+def rows_of(*values: ArrayLike) -> Dimensions | None:
+    """As `axes_of` for the first axis alone, along which positions are listed."""
+    found = [each for value in values for each in _dimensions(value)]
+    return axes_of(*(Dimensions(x.checksums[:1], x.names[:1]) for x in found))
+
+
+def in_order(axes: Dimensions | None, value: ArrayLike) -> ArrayLike:
+    """A map, or a list of them, with these axes last and in this order, and checked by them."""
+    if axes is None:
         return value
-    if not set(axes) <= set(value.dims):
-        if set(axes) & set(value.dims) and len(axes) > 1:
-            raise ValueError(f"A map has the dimensions {value.dims}, but another has {axes}.")
-        return value
-    return value.transpose(..., *axes)
+    if _lists_arrays(value):
+        return [in_order(axes, each) for each in value]
+    for own in _dimensions(value):
+        _agreed(axes, own)
+        if set(axes.names) & set(own.names):
+            return value.transpose(..., *axes.names)
+    return value

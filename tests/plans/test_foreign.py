@@ -9,6 +9,7 @@ import pytest
 import xarray as xr
 from astropy import units as u
 from astropy.coordinates import SkyCoord
+from astropy.nddata import CCDData
 from astropy.time import Time
 from cases import case, close
 
@@ -35,7 +36,7 @@ def test_lengths_are_converted_to_the_edges_unit():
         jc.Points(STEPS * u.s, [0, 1] * u.km)
     with pytest.warns(UserWarning, match="taking both to be in m"):
         jc.Points(STEPS * u.m, [0, 1])
-    with pytest.warns(UserWarning, match="length has the unit km"):
+    with pytest.raises(TypeError, match="length has the unit km"):
         jc.models.Gaussian(1, 2 * u.km)
     with pytest.raises(ValueError, match="one unit"):
         jc.stack(
@@ -89,6 +90,58 @@ def test_xarray_dimensions_are_matched_by_name():
     )
     with pytest.raises(ValueError, match="along 'x' differ"):
         jc.estimate(GRID, values.assign_coords(x=range(6)), named.assign_coords(x=range(6, 0, -1)))
+
+
+def test_the_mask_of_an_astropy_image_is_heeded_on_every_path():
+    hit = MAP > 1
+    image = CCDData(np.where(hit, 1e3, MAP), unit="adu", mask=hit)
+    masked = np.ma.masked_array(MAP, hit)
+    close(jc.estimate(GRID, image).naive, jc.estimate(GRID, MAP, 1.0 * ~hit).naive)
+    close(jc.variogram(GRID, image).semivariance, jc.variogram(GRID, masked).semivariance)
+    close(jc.pair_sums(GRID, image), jc.pair_sums(GRID, np.where(hit, 0, MAP)))
+    close(jc.naive_correlation(GRID, image), jc.naive_correlation(GRID, masked))
+    plan = jc.prepare(GRID)
+    for call in (plan, lambda x: jc.prepare(GRID, templates=[x])):
+        with pytest.raises(ValueError, match="masked"):
+            call(image)
+
+
+def test_a_plan_remembers_the_coordinates_that_it_was_made_with():
+    axes = {"y": np.arange(6), "x": np.arange(6)}
+    values, weights = xr.DataArray(MAP, axes), xr.DataArray(1 + MAP**2, axes)
+    flipped = values.sortby("y", ascending=False)
+    plan, right = jc.prepare(GRID, weights), jc.estimate(GRID, MAP, 1 + MAP**2).correlation
+    close(plan(values.T.assign_coords(x=np.arange(6.0))).correlation, right)
+    with_footprint = jc.Grid((6, 6), [0, 2, 4, 8], footprint=weights > 0)
+    for call in (
+        plan,
+        lambda x: plan.fit_map(x, "exponential"),
+        lambda x: jc.prepare(GRID, weights, groups=x > 0),
+        lambda x: jc.prepare(GRID, weights, templates=[x]),
+        lambda x: jc.estimate_cross(GRID, values, x),
+        lambda x: jc.pair_sums(with_footprint, x),
+    ):
+        with pytest.raises(ValueError, match="coordinates along 'y' differ"):
+            call(flipped)
+
+
+def test_the_rows_of_a_table_must_be_in_one_order():
+    table = pd.DataFrame({"x": STEPS, "z": MAP[0, :4]}, index=[3, 5, 8, 9])
+    points = jc.Points(table[["x"]], [0, 20, 50])
+    right = jc.estimate(points, MAP[0, :4]).naive
+    close(jc.estimate(points, table.z.reset_index(drop=True)).naive, right)
+    with pytest.raises(ValueError, match="align them first"):
+        jc.estimate(points, table.z[::-1])
+    with pytest.raises(ValueError, match="align them first"):
+        jc.Sphere(table.x, table.z[::-1], [0, 90])
+
+
+def test_a_rate_is_not_taken_for_counts():
+    counts = np.round(MAP**2)
+    with pytest.raises(ValueError, match="counts must hold counts, but is in ct / s"):
+        jc.estimate_counts(GRID, counts * u.ct / u.s, 2 * u.s)
+    with pytest.raises(ValueError, match="spurious must hold counts"):
+        jc.prepare_counts(GRID, 2 * u.s, spurious=0.1 / u.s)
 
 
 def test_transposed_positions_and_overflow_are_named():

@@ -83,3 +83,18 @@ def test_a_template_with_a_large_offset_is_removed(offset):
     design = np.c_[np.ones(field.size), template.ravel()]
     level, slope = np.linalg.lstsq(design, values.ravel())[0]
     assert rough.mean == pytest.approx(level - slope * offset, rel=1e-4)
+
+
+def test_values_too_faint_to_square_are_refused(float32):
+    grid, values = jc.Grid((6, 6), [0, 2, 4, 8]), np.random.default_rng(0).normal(size=(6, 6))
+    plan = jc.prepare(grid)
+    for faint in (np.float32(1e-20 * values), 1e-50 * values, 1e-14 + 1e-20 * values):
+        with pytest.raises(ValueError, match="too little to square in float32"):
+            plan(faint)
+    with pytest.raises(ValueError, match="too little to square in float32"):
+        jc.estimate_counts(grid, np.round(values**2), 1e20)
+    with pytest.raises(ValueError, match="too little to square in float32"):
+        jc.pair_sums(grid, 1e-20 * values)
+    faint, least, even = jax.vmap(plan)(np.multiply.outer([1e-20, 1e-16, 0], values)).correlation
+    assert np.isnan(faint).all() and not even.any()
+    close(np.float64(least) * 1e32, plan(values).correlation, 1e-5)

@@ -161,6 +161,28 @@ def test_traced_positions_and_edges(kind, basis):
         check_derivatives(shape, (x[1], edges[1]), step=1e-7)
 
 
+@pytest.mark.parametrize(
+    ("name", "geometry"),
+    [
+        ("positions", lambda x: jc.Points(x * np.arange(4), [0, 2, 5])),
+        ("positions", lambda x: jc.Sphere(x * np.arange(4), np.zeros(4), [0, 2, 5])),
+        ("positions", lambda x: jc.Points(x * np.eye(4, 2), [0, 2, 5], basis="linear", sectors=2)),
+        ("spacing", lambda x: jc.Grid(4, [0, 2, 5], spacing=x)),
+        ("edges", lambda x: jc.Grid(4, [0, x, 5])),
+        ("edges", lambda x: jc.Points(np.arange(4), [0, x, 5])),
+    ],
+)
+def test_bins_with_sharp_borders_refuse_a_derivative_in_the_geometry(name, geometry):
+    with pytest.raises(TypeError, match=f'no derivative in the {name}.*basis="linear"'):
+        jax.grad(lambda x: jc.estimate(geometry(x), np.arange(4.0)).correlation[0])(1.5)
+
+
+def test_traced_positions_leave_the_derivative_in_the_values():
+    x, values = np.array([0, 1.0, 3, 7]), np.array([1.0, 4, 2, 0])
+    total = jax.jit(lambda values, x: jc.pair_sums(jc.Points(x, [0, 1.5, 9]), values)[0])
+    close(jax.grad(total)(values, x), 2 * (oracle.euclidean(x) < 1.5) @ values)
+
+
 def test_reconstruct_has_derivatives_where_singular_values_coincide():
     def solve(matrix, naive):
         return jc.reconstruct(matrix - matrix.mean(axis=1, keepdims=True), naive)
