@@ -57,8 +57,7 @@ def describe(
     coupling = coupling_of(geometry, detectors)
     if geometry.size > LARGE:  # Its memory is then free again before a map needs any.
         jax.block_until_ready(coupling.products)
-    axes = named_axes(geometry, given)
-    measurement = Measurement(geometry, detectors, coupling, None, axes, detectors[0].noise_unit)
+    measurement = Measurement(geometry, detectors, coupling, None, named_axes(geometry, given))
     if (measurement.projects or measurement.crossed) and not is_traced(coupling):
         vet(measurement)
     return measurement

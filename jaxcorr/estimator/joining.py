@@ -17,7 +17,7 @@ from jaxcorr.sums.engine import Engine
 from jaxcorr.support.arithmetic import magnitude, nan_unless
 from jaxcorr.support.arrays import is_false, is_traced, module_for, real_array
 from jaxcorr.support.compiling import compiled
-from jaxcorr.support.foreign import conversion, in_order, unit_of
+from jaxcorr.support.foreign import axes_of, conversion, in_order, unit_of, with_gaps
 from jaxcorr.support.limits import require_memory
 from jaxcorr.support.messages import warn
 from jaxcorr.support.pytree import are_equal, replace
@@ -71,11 +71,12 @@ def _first_like(k: int, trees: Sequence[object]) -> int:
 def _on_one_geometry(own: Sequence[Measurement]) -> list[Measurement]:
     """Each footprint is in its map's weights already, so the footprints may differ."""
     first = own[0]
-    axes = {each.axes for each in own} - {None}
-    if len(axes) > 1:
+    orders = {each.axes.names for each in own if each.axes is not None} - {()}
+    if len(orders) > 1:
         raise ValueError(
-            f"The plans take their axes in different orders, {sorted(map(str, axes))}."
+            f"The plans take their axes in different orders, {sorted(map(str, orders))}."
         )
+    axes = axes_of(*(each.axes for each in own))
     geometry = replace(first.geometry, footprint=None)
     found = []
     for k, each in enumerate(own):
@@ -98,9 +99,7 @@ def _on_one_geometry(own: Sequence[Measurement]) -> list[Measurement]:
         if is_traced(same):
             side = coupling.sides[0]
             coupling = replace(coupling, sides=(replace(side, scale=nan_unless(same, side.scale)),))
-        found.append(
-            replace(each, geometry=geometry, coupling=coupling, axes=next(iter(axes), None))
-        )
+        found.append(replace(each, geometry=geometry, coupling=coupling, axes=axes))
     return found
 
 
@@ -149,10 +148,10 @@ def _checked_noise(
             raise ValueError(
                 f"{name} needs both maps' own noise_variance. Maps of counts must share no event."
             )
-        factor, units = 1.0, [own[k].noise_unit for k in (a, b)]
+        factor, units = 1.0, [own[k].detectors[0].noise_unit for k in (a, b)]
         if unit_of(value) and all(units):
             factor = conversion(name, unit_of(value), "({})(1/2) ({})(1/2)".format(*units))
-        value = real_array(name, in_order(own[0].axes, value)) * factor
+        value = real_array(name, with_gaps(in_order(own[0].axes, value))) * factor
         xp = module_for(value, own[a].sides, own[b].sides)
         both = (own[a].sides[0].weights != 0) & (own[b].sides[0].weights != 0)
         value = value if value.ndim else xp.broadcast_to(value, geometry.shape)

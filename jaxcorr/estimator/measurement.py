@@ -18,6 +18,7 @@ from jaxcorr.sums.engine import Engine, MapPairs
 from jaxcorr.support.arithmetic import magnitude
 from jaxcorr.support.arrays import module_for
 from jaxcorr.support.compiling import compiled
+from jaxcorr.support.foreign import Dimensions
 from jaxcorr.support.pytree import pytree, replace, static
 from jaxcorr.support.types import Array, ArrayLike, Float, Map, MapOrScalar
 
@@ -61,8 +62,7 @@ class Measurement:
     detectors: tuple[Detector, ...]
     coupling: Coupling
     shared_noise: MapOrScalar | None = None  # The covariance of two maps' noise at one sample.
-    axes: tuple[str, ...] | None = static(default=None)  # As xarray names them.
-    noise_unit: str = static(default="")
+    axes: Dimensions | None = None  # Those of any labelled arrays that it was made from.
 
     @property
     def parts(self) -> tuple["Measurement"]:

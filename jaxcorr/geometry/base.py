@@ -8,8 +8,8 @@ from jaxcorr.spaces.base import Space
 from jaxcorr.sums.engine import Engine
 from jaxcorr.support.arrays import is_traced, real_array
 from jaxcorr.support.compiling import lenient
-from jaxcorr.support.foreign import with_gaps
-from jaxcorr.support.pytree import pytree, static
+from jaxcorr.support.foreign import Dimensions, with_gaps
+from jaxcorr.support.pytree import pytree
 from jaxcorr.support.types import Array, ArrayLike, Bool, Flag, Float, Scalar
 
 
@@ -27,7 +27,7 @@ class Geometry:
 
     engine: Engine
     footprint: Bool[Array, "..."] | None = None
-    axes: tuple[str, ...] | None = static(default=None)  # As xarray names the footprint's.
+    axes: Dimensions | None = None  # Those of a labelled footprint, or of labelled positions.
 
     @property
     def space(self) -> Space:
