@@ -49,6 +49,8 @@ def with_errors(
     if result.intervals is not None:
         assumption += f". low and high are {LEVEL:.0%} limits that allow for C being uncertain"
     settings = {**result.settings, "errors": assumption}
+    # A C that follows the map makes its errors follow its scatter, which would bias a fit.
+    estimate = replace(estimate, prefers_model=model is None)
     return dataclasses.replace(result, estimate=estimate, settings=settings)
 
 
@@ -97,6 +99,8 @@ def _covariance(
         model = model or plug_in(measurement, estimate, largest).model
     elif model is None:
         model, measurement = plug_in(measurement, estimate)
+    else:
+        measurement = data.plan.measurement_of(estimate, model).in_field_zero()
     mean = None
     if measurement.counted:
         mean = np.maximum(estimate.means if measurement.crossed else estimate.mean, 0)
@@ -113,7 +117,7 @@ def _in_words(data: Observation, model: Kernel | None) -> str:
         noise = "Poisson counts"
     elif data.noise_variance is not None:
         noise = "the given noise"
-    elif model is None or data.other is not None:
+    elif model is None or data.other is not None or data.geometry.bins.hides_self_pairs:
         noise = "fitted white noise of variance proportional to 1/weight"
     else:
         noise = "no noise"

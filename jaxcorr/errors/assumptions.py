@@ -11,15 +11,12 @@ from jaxcorr.bins.kernels import Kernel, Mapped
 from jaxcorr.estimator.detector import Detector
 from jaxcorr.estimator.inputs import check_level
 from jaxcorr.estimator.measurement import Joint, Measured, for_each_map, pairs_of, shared_noises
-from jaxcorr.estimator.result import Estimate
-from jaxcorr.estimator.terms import Coupling
 from jaxcorr.geometry.base import Geometry
 from jaxcorr.geometry.psf import blurred, psf_between
 from jaxcorr.models.checks import Domain, check_model, traceable, traceable_terms
 from jaxcorr.models.coregional import Coregional
-from jaxcorr.support.arithmetic import divide, magnitude, nan_unless
+from jaxcorr.support.arithmetic import magnitude, nan_unless
 from jaxcorr.support.arrays import is_traced, real_array
-from jaxcorr.support.compiling import compiled
 from jaxcorr.support.types import ArrayLike, Map, MapOrScalar, Scalar
 
 
@@ -84,21 +81,6 @@ def with_variance(geometry: Geometry, model: Kernel, name: str) -> Kernel:
     if values is not None and values[0] < 0:
         raise ValueError(f"{name}(0) is the field's variance, but is {values[0]}; it must be >= 0.")
     return model
-
-
-@compiled(light=True)
-def removed_noise(coupling: Coupling, estimate: Estimate) -> Map:
-    """The white noise that was removed from a diffuse estimate.
-
-    Only the level can be told from an estimate. The variance is taken to go as 1/weight.
-    """
-    alpha = coupling.weights
-    pattern = divide(alpha.max(), alpha, alpha > 0)
-    ours = coupling.white_noise(alpha**2 * pattern)
-    theirs = estimate.equations.naive - estimate.equations.corrected
-    strongest = jnp.argmax(ours)
-    level = divide(theirs[strongest], ours[strongest], ours[strongest] > 0)
-    return jnp.maximum(level, 0) * pattern
 
 
 class Noise(NamedTuple):

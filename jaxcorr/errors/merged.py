@@ -6,9 +6,10 @@ import numpy as np
 
 from jaxcorr.errors.cells import CellMatrix, PerCell
 from jaxcorr.errors.coarse import Coarse
-from jaxcorr.errors.plug_in import fitted_amplitudes, has_unknown_noise, mixture_for
+from jaxcorr.errors.plug_in import fitted_amplitudes, mixture_for
 from jaxcorr.errors.poisson import cumulant_terms
 from jaxcorr.errors.samples import Samples
+from jaxcorr.errors.unstated import has_unknown_noise
 from jaxcorr.estimator.measurement import Measurement
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.support.types import Float

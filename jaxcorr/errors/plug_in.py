@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxcorr.bins.kernels import PerPair
 from jaxcorr.errors.assumptions import Assumptions
+from jaxcorr.errors.unstated import has_unknown_noise
 from jaxcorr.estimator.expectation import forward
 from jaxcorr.estimator.joining import shared_bias
 from jaxcorr.estimator.joint_result import JointEstimate
@@ -83,12 +84,6 @@ def _templates(
     if measurement.crossed:
         return jnp.concatenate([terms, shared_bias(coupling, noise)[None]])
     return jnp.concatenate([terms, coupling.white_noise(coupling.weights**2 * noise)[None]])
-
-
-def has_unknown_noise(measurement: Measurement) -> bool:
-    """Whether white noise is fitted too, as it is for one diffuse map that states none."""
-    stated = measurement.counted or measurement.detectors[0].noise_variance is not None
-    return not (stated or measurement.crossed)
 
 
 def fitted_amplitudes(

@@ -11,13 +11,12 @@ from jaxcorr.estimator.assembly import shown_modes
 from jaxcorr.estimator.equations import Tally
 from jaxcorr.estimator.scatter import split_covariance
 from jaxcorr.fitting.fit import solve
-from jaxcorr.fitting.likelihood import Whitener, whitener
+from jaxcorr.fitting.likelihood import UNKNOWN_ERRORS, Whitener, whitener
 from jaxcorr.fitting.problem import Observed, Problem, starting_point
 from jaxcorr.models.families import PurePowerLaw
 from jaxcorr.support.arithmetic import matmul, safe_sqrt
 from jaxcorr.support.arrays import is_traced
 from jaxcorr.support.compiling import compiled
-from jaxcorr.support.messages import warn
 from jaxcorr.support.pytree import pytree
 from jaxcorr.support.types import Array, Float, Shown, ShownMatrix
 
@@ -71,11 +70,7 @@ class Clustering(Problem):
 
     def _weighed(self, model: Kernel) -> tuple[Whitener, ShownMatrix]:
         if not is_traced(self) and self.is_crossed:
-            warn(
-                "The cross-correlation has no errors, so each catalogue is taken to cluster as "
-                "the fitted model does. If either clusters more, the errors are too small: use "
-                "patches, or pass plan.covariance with model_a and model_b."
-            )
+            raise ValueError(UNKNOWN_ERRORS)
         # Each plan is compiled apart, so that fields of one shape share their program.
         matrices = [
             field_covariance(tables, self.kernel(model), (), noise, True, PEAKS)

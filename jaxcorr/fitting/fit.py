@@ -1,22 +1,25 @@
 """Least-squares fits of a model's parameters."""
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
+from jaxcorr.estimator.joint_result import JointEstimate
+from jaxcorr.estimator.result import Estimate
+from jaxcorr.fitting.implicit import with_derivative
 from jaxcorr.fitting.joint import JointProblem
 from jaxcorr.fitting.least_squares import least_squares, parameter_covariance
 from jaxcorr.fitting.likelihood import Whitener
 from jaxcorr.fitting.limits import Bounds, Profile
-from jaxcorr.fitting.parameters import Coordinates, Free, from_vector, ranges
+from jaxcorr.fitting.parameters import Coordinates, Free, Vector, from_vector, ranges, to_vector
 from jaxcorr.fitting.peak import Peak
 from jaxcorr.fitting.problem import Problem
 from jaxcorr.fitting.result import Fit
-from jaxcorr.support.arithmetic import nan_unless
+from jaxcorr.support.arithmetic import divide, matmul, nan_unless, safe_sqrt
 from jaxcorr.support.compiling import compiled
 from jaxcorr.support.types import Array, ArrayLike, PyTree, Scalar
 
@@ -27,6 +30,9 @@ ROUNDS = 4
 # is a power of its mean, to third order.
 TRIAL_SHARE = 2 / 3
 TINY = 1e-12
+# The other parameters of a trial are fitted with its own covariance this many times. Only after
+# the second does that covariance describe the data: with one, 95% limits cover as little as 85%.
+TRIAL_ROUNDS = 2
 # The first damping and the tolerance in χ², for a fit and for a point of its profile. That starts
 # near its minimum, and need not be exact.
 THOROUGH, ROUGH = (0.05, 1e-10), (1e-3, 1e-2)
@@ -40,7 +46,7 @@ class Solution(NamedTuple):
 
     fit: Fit
     peak: Peak
-    inflation: Scalar  # Of the parameters' variance, by the noise in a jackknife's covariance.
+    inflation: Scalar | Vector  # Of the parameters' variances, over what the peak says.
     problem: Problem | JointProblem
     parts: Scalar | None
     whiten: Whitener
@@ -49,6 +55,15 @@ class Solution(NamedTuple):
     def refit(self, whiten: Whitener, start: PyTree, free: Free) -> Peak:
         """A rougher search, with other weights or from another start."""
         return _whitened_fit(self.problem, self.parts, whiten, start, free, ROUGH)[1]
+
+    def widened(self, found: Estimate | JointEstimate, free: Free) -> "Solution":
+        """With each error raised to what the estimate's own errors imply, if that is more.
+
+        A jackknife misses what is larger than its patches, and a model what is not Gaussian.
+        """
+        own = found.error, found.coefficients
+        fit, inflation = _widened(self.problem, self.whiten, self.fit, self.peak, free, *own)
+        return self._replace(fit=fit, inflation=inflation)
 
     def limits(self, free: Free, normal: float, skewed: float) -> Bounds:
         """Those at so many standard deviations. This runs on the host."""
@@ -60,20 +75,23 @@ class Solution(NamedTuple):
             trial = jax.device_get(self.refit(self.whiten, from_vector(model, start), others))
             if self.whitener_of is None:
                 return trial
-            found = from_vector(model, trial.values)
+            again = trial
             try:
-                refit = functools.partial(self.refit, self.whitener_of(found))
+                for _ in range(TRIAL_ROUNDS if others.any() else 1):
+                    found = from_vector(model, again.values)
+                    whiten = self.whitener_of(found)
+                    again = jax.device_get(self.refit(whiten, found, others))
             except ValueError:  # So far from the fit, a model may have no usable covariance.
                 return trial
             held = max(float(trial.deviance) - least, 0.0)
-            renewed = float(refit(found, others).deviance - refit(model, free).deviance)
+            renewed = float(again.deviance - self.refit(whiten, model, free).deviance)
             # A variance that grows faster than the signal's square is that of ever rarer fields.
             renewed = max(renewed, held / (1 + np.sqrt(held / max(signal, TINY))) ** 2)
             return trial._replace(deviance=least + held ** (1 - TRIAL_SHARE) * renewed**TRIAL_SHARE)
 
         bounds = np.asarray(ranges(model, float(problem.extent), problem.signed))
         profile = Profile(self.peak, climb, bounds, skewed, np.zeros(len(free), bool))
-        return profile.limits(model, free, normal * float(self.inflation) ** 0.5)
+        return profile.limits(model, free, normal * np.sqrt(self.inflation))
 
 
 def solve(
@@ -109,26 +127,71 @@ def _whitened_fit(
     search: tuple[Scalar | float, Scalar | float],
 ) -> tuple[Fit, Peak, Scalar]:
     """The least squares, for a covariance that may be a jackknife's of so many `parts`."""
-    data = problem.observed.values
-    place = Coordinates.about(model, problem.extent, problem.signed)
-
-    def residuals(step: Array) -> Array:
-        expected = problem.expected(from_vector(model, place.values(step * free)))
-        return whiten(expected - data).astype(data.dtype)
-
-    point, settled = least_squares(
-        residuals, place.low.astype(data.dtype), place.high.astype(data.dtype), *search
-    )
-    runaway = place.logarithmic & free & ((point.x <= place.low) | (point.x >= place.high))
-    values = jnp.where(free, place.settled(point.x), place.start)
-    sizes = place.slopes(point.x * free)
-    peak = Peak(values, point.chi2, point.fisher, sizes, settled & ~runaway.any())
-    chi2, dof, inflation = point.chi2, whiten.freedom - free.sum(), jnp.ones((), data.dtype)
+    peak, inside = _search(*lax.stop_gradient((problem, whiten, model)), free, search)
+    given = problem, whiten, lax.stop_gradient(model)
+    peak = with_derivative(_residuals, given, to_vector(model), peak, free, inside)
+    chi2, dof, inflation = peak.deviance, whiten.freedom - free.sum(), jnp.ones_like(peak.deviance)
     if parts is not None:
         # A covariance from few samples inflates χ², and both the parameters' scatter and how far
         # the Fisher matrix understates it.
         spare = nan_unless(parts - 2 > dof, parts - 2 - dof)
         inflation *= (parts - 1) * (parts - 2) / (spare * (spare + 1))
         chi2 *= spare / (parts - 1)
-    fit = peak.as_fit(model, inflation * parameter_covariance(point.fisher, free), chi2, dof)
+    fit = peak.as_fit(model, inflation * parameter_covariance(peak.fisher, free), chi2, dof)
     return fit._replace(predicted=problem.predict(fit.model)), peak, inflation
+
+
+def _residuals(given: tuple[Problem | JointProblem, Whitener, PyTree], values: Vector) -> Array:
+    problem, whiten, model = given
+    data = problem.observed.values
+    return whiten(problem.expected(from_vector(model, values)) - data).astype(data.dtype)
+
+
+def _search(
+    problem: Problem | JointProblem,
+    whiten: Whitener,
+    model: PyTree,
+    free: Free,
+    search: tuple[Scalar | float, Scalar | float],
+) -> tuple[Peak, Free]:
+    """The minimum, and which free entries are inside their ranges there."""
+    data = problem.observed.values
+    place = Coordinates.about(model, problem.extent, problem.signed)
+
+    def residuals(step: Array) -> Array:
+        expected = problem.searched(from_vector(model, place.values(step * free)))
+        return whiten(expected - data).astype(data.dtype)
+
+    point, settled = least_squares(
+        residuals, place.low.astype(data.dtype), place.high.astype(data.dtype), *search
+    )
+    inside = free & (point.x > place.low) & (point.x < place.high)
+    settled &= ~jnp.any(place.logarithmic & free & ~inside)
+    values = jnp.where(free, place.settled(point.x), place.start)
+    return Peak(values, point.chi2, point.fisher, place.slopes(point.x * free), settled), inside
+
+
+@compiled(light=True)
+def _widened(
+    problem: Problem | JointProblem,
+    whiten: Whitener,
+    fit: Fit,
+    peak: Peak,
+    free: Free,
+    error: Array,
+    coefficients: Array,
+) -> tuple[Fit, Vector]:
+    """The fit is linear in the bins to first order, so their errors propagate to it."""
+
+    def residuals(step: Vector) -> Array:
+        return _residuals((problem, whiten, fit.model), peak.values + peak.sizes * step)
+
+    relative = parameter_covariance(peak.fisher, free)
+    known = jnp.where(jnp.isfinite(relative), relative, 0)
+    gain = matmul(known, jax.jacfwd(residuals)(jnp.zeros_like(peak.values)).T)
+    gain = matmul(gain, whiten.matrix * jnp.where(jnp.isinf(error), 0, error))
+    variances = jnp.sum(matmul(gain, coefficients) * gain, axis=1)
+    inflation = jnp.maximum(divide(variances, known.diagonal(), known.diagonal() > 0), 1)
+    roots = safe_sqrt(inflation)
+    wider = peak.as_fit(fit.model, roots[:, None] * relative * roots, fit.chi2, fit.dof)
+    return wider._replace(predicted=fit.predicted), inflation

@@ -68,7 +68,11 @@ class JointProblem:
         return jnp.stack([found[k] * x for k, x in zip(self.kinds, factors, strict=True)])
 
     def expected(self, model: Coregional) -> Float[Array, " entries"]:
-        """The mean of the observed values, with its first derivatives alone."""
+        """The mean of the observed values."""
+        return self._mixed(model, self.shapes(model.models))
+
+    def searched(self, model: Coregional) -> Float[Array, " entries"]:
+        """As for a `Problem`."""
         # The matrices have many entries, whose derivatives need not go through the sums.
         inner, unravel = ravel_pytree(model.models)
         still = lax.stop_gradient(inner)
@@ -79,6 +83,11 @@ class JointProblem:
             shapes += matmul(slopes, inner - still)
         else:
             shapes = self.shapes(model.models)
+        return self._mixed(model, shapes)
+
+    def _mixed(
+        self, model: Coregional, shapes: Float[Array, "pairs terms shown"]
+    ) -> Float[Array, " entries"]:
         entries = jnp.stack(model.matrices, axis=-1)[tuple(np.transpose(self.pairs))]
         return jnp.sum(entries[..., None] * shapes, axis=1).ravel()
 
@@ -110,7 +119,7 @@ class JointProblem:
     def stacked(self, model: Coregional, matrices: Sequence[ShownMatrix]) -> ShownMatrix:
         """The covariance of the stack, from that of each of its fields."""
         if len(matrices) == 1:
-            return matrices[0]
+            return matrices[0] / self.problems[0].copies
         names = tuple(map(str, range(len(model.matrices[0]))))
         fields = (JointEstimate(x, names) for x in zip(*self._fields(model), strict=True))
         carried = list(map(JointEstimate.with_covariance, fields, matrices))

@@ -28,6 +28,12 @@ from jaxcorr.support.types import (
 # A covariance is definite if its least eigenvalue is this many units in the last place of its most.
 DEFINITE_ULPS = 16
 
+UNKNOWN_ERRORS = (
+    "The errors of a cross-correlation depend on each side's own correlation, which its model does "
+    "not give. Estimate it with patches (--patches, or for maps --errors), pass a covariance from "
+    "plan.covariance with model_a and model_b, or fit all three pairs with prepare_joint."
+)
+
 
 @pytree
 class Whitener:

@@ -38,10 +38,11 @@ class Profile(NamedTuple):
     rippled: Free  # The entries whose profiles have many peaks.
     rough_peak: Callable[[], Peak] | None = None  # If `climb` searches a cheaper copy, its peak.
 
-    def limits(self, model: PyTree, free: Free, normal: float) -> Bounds:
-        """Those at so many standard deviations. An entry that is fixed has its value for both."""
+    def limits(self, model: PyTree, free: Free, normal: float | np.ndarray) -> Bounds:
+        """Those at so many deviations, for all or for each. A fixed entry has its own value."""
+        normal = np.broadcast_to(normal, len(free))
         best, errors = np.asarray(self.peak.values), np.asarray(_errors(self.peak, free))
-        if not np.isfinite(normal * self.peak.deviance):
+        if not np.isfinite(normal * float(self.peak.deviance)).all():
             return np.where(free, np.nan, [best, best]).astype(best.dtype)
         limits = _symmetric(best, np.where(free, normal * errors, 0), self.bounds[0] >= 0)
         # The others' errors mean little if they leave out that of a length.
@@ -56,7 +57,7 @@ class Profile(NamedTuple):
         for k in chosen.tolist():
             axis = _axis(model, peak, k, float(errors[k]), self.bounds[:, k])
             for side in (0, 1):
-                seen = self._walk(model, peak, free, k, axis, side, normal)
+                seen = self._walk(model, peak, free, k, axis, side, float(normal[k]))
                 found = np.array([np.fmin(found[0], seen[0]), np.fmax(found[1], seen[1])])
         moved = (best > 0) & (peak.values > 0)
         found *= np.divide(best, peak.values, np.ones_like(best), where=moved)

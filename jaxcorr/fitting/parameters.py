@@ -188,6 +188,12 @@ def from_vector(model: PyTree, vector: Vector) -> PyTree:
     return with_values(model, values)
 
 
+def with_positive_amplitudes(model: PyTree) -> PyTree:
+    """A cross-correlation's model as one that a map may have alone."""
+    values = [abs(x.value) if x.name == "amplitude" else x.value for x in parameters(model)]
+    return with_values(model, values)
+
+
 def candidates(model: PyTree, extent: Extent) -> PyTree:
     """A batch of models, with guesses for the parameters that are unset."""
     listed = parameters(model)

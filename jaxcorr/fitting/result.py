@@ -11,7 +11,7 @@ from jaxcorr.bins.kernels import Kernel, along_angle, in_sight
 from jaxcorr.estimator.assembly import showing_self_pairs, shown_modes
 from jaxcorr.estimator.result import Estimate, about, implied_offset
 from jaxcorr.fitting.parameters import from_vector, to_vector
-from jaxcorr.support.arithmetic import divide, matmul, safe_sqrt
+from jaxcorr.support.arithmetic import divide, matmul, nan_unless, safe_sqrt
 from jaxcorr.support.arrays import is_traced
 from jaxcorr.support.compiling import compiled, lenient
 from jaxcorr.support.orthonormal import orthonormalise
@@ -77,6 +77,14 @@ class Fit(_Fit):
     if TYPE_CHECKING:
 
         def _replace(self, **changes: Any) -> Self: ...  # type: ignore[override]
+
+
+def spoilt_unless(sound: Flag, fit: Fit) -> Fit:
+    """The fit, or under a trace that cannot refuse it, one whose parameters and errors are NaN."""
+    if not is_traced(sound):
+        return fit
+    model, errors = jax.tree.map(lambda x: nan_unless(sound, x), (fit.model, fit.errors))
+    return fit._replace(model=model, errors=errors, converged=fit.converged & sound)
 
 
 def finished(fit: Fit, asked: Estimate, relative: bool = False) -> Fit:

@@ -1,5 +1,7 @@
 """Fits to semivariances, which the field's own variance does not blur as it does products."""
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 
 from jaxcorr.bins.kernels import Kernel
@@ -10,11 +12,11 @@ from jaxcorr.estimator.scatter import split_covariance
 from jaxcorr.estimator.variogram import Semivariances, Variogram, semivariances
 from jaxcorr.fitting.fit import Solution, solve
 from jaxcorr.fitting.likelihood import Whitener, whitener
-from jaxcorr.fitting.parameters import Free
+from jaxcorr.fitting.parameters import Free, example_of
 from jaxcorr.fitting.problem import Observed, Problem, starting_point
 from jaxcorr.support.arithmetic import divide, magnitude
 from jaxcorr.support.compiling import compiled
-from jaxcorr.support.pytree import pytree
+from jaxcorr.support.pytree import pytree, replace
 from jaxcorr.support.types import Array, Float, PyTree, Shown, ShownMatrix
 
 # Correlations between the bins are shrunk by this share. They come from a first fit, and a smooth
@@ -46,20 +48,27 @@ class VariogramProblem(Problem):
 
 
 def solve_variogram(
-    products: Problem, variogram: Variogram, measurement: Measurement, model: PyTree, free: Free
+    products: Problem,
+    variogram: Variogram,
+    measurement_of: Callable[[Kernel], Measurement],
+    model: PyTree,
+    free: Free,
 ) -> Solution:
     """Fit with the usual weights, N/h², and then with the covariance that the result implies.
 
-    Further rounds gain nothing, and can run away.
+    Further rounds gain nothing, and can run away. `measurement_of` gives the measurement with
+    the noise that a model leaves unexplained.
     """
+    measurement = measurement_of(example_of(model, products.extent))
     problem = VariogramProblem(
         **vars(products), variogram=variogram, semivariances=semivariances(measurement)
     )
     start = starting_point(problem, model)
     first = solve(problem, start, free, _usual_weights(problem)).fit.model
-    differenced = problem.semivariances.measurement
 
     def whitener_of(trial: Kernel) -> Whitener:
+        detectors = measurement_of(trial).detectors
+        differenced = replace(problem.semivariances.measurement, detectors=detectors)
         covariance = quickest_covariance(differenced, assume(differenced, trial)).covariance
         return _shrunk(problem, covariance)
 

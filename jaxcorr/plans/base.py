@@ -15,11 +15,10 @@ from jaxcorr.estimator.result import Estimate
 from jaxcorr.estimator.variogram import Variogram
 from jaxcorr.fitting.clustering import Clustering
 from jaxcorr.fitting.fit import Covariance, solve
-from jaxcorr.fitting.likelihood import Whitener, carrying, require_one, whitener_for
+from jaxcorr.fitting.likelihood import UNKNOWN_ERRORS, Whitener, carrying, require_one, whitener_for
 from jaxcorr.fitting.limits import VERY_SKEWED, with_limits
 from jaxcorr.fitting.matching import require_match
 from jaxcorr.fitting.parameters import as_model, free_parameters
-from jaxcorr.fitting.patches import warn_of_patches
 from jaxcorr.fitting.problem import Problem, is_singular, starting_point
 from jaxcorr.fitting.profiles import LEVEL, deviations
 from jaxcorr.fitting.result import Fit, finished
@@ -27,6 +26,7 @@ from jaxcorr.fitting.variograms import solve_variogram
 from jaxcorr.fitting.verdict import warn_of_faults
 from jaxcorr.models.base import parameters
 from jaxcorr.models.checks import Domain
+from jaxcorr.support.arithmetic import matmul
 from jaxcorr.support.arrays import is_false, is_traced
 from jaxcorr.support.compiling import lenient
 from jaxcorr.support.types import ArrayLike, PyTree, ShownMatrix
@@ -60,8 +60,8 @@ class BasePlan(abc.ABC):
         """What a catalogue's covariance needs of its plan. Maps have none."""
         return None
 
-    def measurement_of(self, estimate: Estimate) -> Measurement:
-        """The measurement of maps that gave this estimate, with the noise that was removed."""
+    def measurement_of(self, estimate: Estimate, model: Kernel) -> Measurement:
+        """The measurement of a map, with any noise that its estimate holds beyond this model."""
         raise TypeError("A variogram is fitted through the plan of its map, not a catalogue's.")
 
     def fit(
@@ -79,14 +79,16 @@ class BasePlan(abc.ABC):
         Args:
             estimate: The measurement. One from another geometry, or other weights or templates,
                 is refused. Of a variogram the semivariances are fitted, unless it has a
-                jackknife's errors or `covariance` is given.
+                stack's errors or `covariance` is given.
             model: The starting point: a pytree such as `models.Gaussian(1.0, 3.0)`. With
                 parameters left out, as in `models.Gaussian()` or "spherical+nugget", one is found.
                 For a catalogue it is dimensionless.
             covariance: The covariance of `estimate.correlation`, or a function from a model to
                 it, which is then updated as the fit proceeds. "estimate" asks for the estimate's
                 own, and "model" for the model's. The default is the estimate's, unless it has
-                none or is a catalogue's jackknife over patches.
+                none or they come from one field's patches. The model's is then taken, with any
+                white noise that the hidden self-pairs show, and a map's errors are at least
+                what its patches imply.
             w_covariance: Or, the covariance of the dimensionless `estimate.w`.
             fixed: Names of parameters to hold.
             level: The probability between the fit's `low` and `high`. By default it is 0.95 for a
@@ -132,6 +134,9 @@ def fit_plans(
     free = free_parameters(model, fixed)
     domain = plans[0].domain
     singular = is_singular(domain, model)
+    is_default = covariance is None and source == "model" and not asked.is_catalogue
+    if is_default and singular and asked.error is not None:  # The model has no covariance.
+        source = "estimate"
     # A jackknife's errors, and any that are given, are those of the shape.
     differenced = isinstance(estimate, Variogram) and len(plans) == 1 and not singular
     differenced &= not asked.bins.along and source != "given"
@@ -146,13 +151,22 @@ def fit_plans(
     relative, signed = forwards[0].relative, forwards[0].signed
     if differenced and isinstance(estimate, Variogram):
         source = "model"
-        solution = solve_variogram(problem, estimate, plans[0].measurement_of(asked), model, free)
+        measurement_of = functools.partial(plans[0].measurement_of, asked)
+        solution = solve_variogram(problem, estimate, measurement_of, model, free)
     elif source == "model" and _is_counted(fitted):
         clustering = Clustering.of(problem, [plan.tables() for plan in plans])
         solution = solve(clustering, starting_point(problem, model), free, clustering.whitener)
+    elif source == "model" and signed and not relative:
+        if not is_default or fitted.error is None:
+            raise ValueError(UNKNOWN_ERRORS)
+        source, blended = "estimate", functools.partial(_blended_whitener, problem, plans)
+        start = starting_point(problem, model)
+        solution = solve(problem, start, free, blended, fitted.jackknife_parts)
     elif source == "model":
-        implied = functools.partial(_implied_whitener, problem, plans)
+        implied = whitening(fitted, functools.partial(_implied_covariance, problem, plans))
         solution = solve(problem, starting_point(problem, model), free, implied)
+        if is_default and fitted.error is not None:
+            solution = solution.widened(fitted, free)
     else:
         whiten = whitening(carrying(fitted, None, w_covariance), covariance)
         parts = fitted.jackknife_parts if source == "estimate" else None
@@ -161,10 +175,8 @@ def fit_plans(
     if is_traced(fit):
         return fit
     if relative or level is not None:
-        is_slow = source == "model" and not relative  # Each step needs a map's covariance.
+        is_slow = not relative and (is_default or source == "model")  # A covariance at each step.
         fit = with_limits(fit, solution.limits(free, normal, VERY_SKEWED if is_slow else 0.0))
-    if relative and len(plans) == 1 and fitted.prefers_model and fitted.jackknife_parts is not None:
-        warn_of_patches(Clustering.of(problem, [plans[0].tables()]), fit.model)
     warn_of_faults(fit, free, domain, "these bins", signed)
     return fit
 
@@ -205,6 +217,21 @@ def whitening(
     return whitener_for(found if is_own else found.with_covariance(covariance))
 
 
-def _implied_whitener(problem: Problem, plans: Sequence[BasePlan], model: Kernel) -> Whitener:
+def _implied_covariance(problem: Problem, plans: Sequence[BasePlan], model: Kernel) -> ShownMatrix:
     each = [plan.covariance_for(problem.estimate, model) for plan in plans]
-    return whitener_for(problem.estimate.carrying(problem.joint(model, each)))
+    return problem.joint(model, each) / problem.copies
+
+
+def _blended_whitener(problem: Problem, plans: Sequence[BasePlan], model: Kernel) -> Whitener:
+    """For a cross-correlation, whose own errors and whose model's may both fall short.
+
+    Its own hold each map's noise, and the model's the field's large scales. Their sum, less their
+    parallel sum, follows the larger in every direction and is at most 1.5 times as much.
+    """
+    estimate = problem.estimate
+    own = estimate.covariance
+    assert own is not None
+    both = own + _implied_covariance(problem, plans, model)
+    whiten = whitener_for(estimate.carrying(both)).matrix
+    common = matmul(matmul(whiten, own).T, matmul(whiten, both - own))
+    return whitener_for(estimate.carrying(both - (common + common.T) / 2))

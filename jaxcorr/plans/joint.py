@@ -9,12 +9,13 @@ from jaxcorr.estimator.assembly import showing_self_pairs
 from jaxcorr.estimator.joint_result import JointEstimate, number_of
 from jaxcorr.estimator.measurement import pairs_of
 from jaxcorr.estimator.variogram import Variogram
+from jaxcorr.fitting.dependence import require_independent_bins
 from jaxcorr.fitting.factors import as_joint_model, free_entries, in_matrices, multiplied
 from jaxcorr.fitting.fit import Covariance, solve
 from jaxcorr.fitting.joint import JointProblem, finished_jointly, joint_start
 from jaxcorr.fitting.matching import require_match
 from jaxcorr.fitting.problem import Problem, is_singular
-from jaxcorr.fitting.result import Fit
+from jaxcorr.fitting.result import Fit, spoilt_unless
 from jaxcorr.fitting.verdict import warn_of_faults
 from jaxcorr.geometry.patches import Patches
 from jaxcorr.models.checks import traceable_terms
@@ -191,9 +192,10 @@ def fit_joint_plans(
     maps = len(asked.names)
     if not all(isinstance(plan, JointPlan) and len(plan.names) == maps for plan in plans):
         raise ValueError(f"The estimate is of {maps} maps; fit it with its own joint plan.")
-    source = covariance_source(
-        replace(asked.estimates[0], prefers_model=False), covariance, w_covariance
-    )
+    first = asked.estimates[0]
+    if first.is_catalogue:  # Several have no model covariance.
+        first = replace(first, prefers_model=False)
+    source = covariance_source(first, covariance, w_covariance)
     if w_covariance is not None:
         units = [x.equations.squared_mean for x in asked.estimates]
         unit = module_for(units).repeat(
@@ -202,6 +204,7 @@ def fit_joint_plans(
         covariance = real_array("w_covariance", w_covariance) * unit * unit[:, None]
     model = as_joint_model(model, maps)
     own, free = free_entries(model, maps, fixed)
+    independent = require_independent_bins(asked)
     fitted = asked
     if source != "given" and needs_self_pairs(asked.estimates[0], model):
         fitted = JointEstimate(tuple(map(showing_self_pairs, asked.estimates)), asked.names)
@@ -214,17 +217,21 @@ def fit_joint_plans(
             return covariance(trial)
         return problem.stacked(trial, [plan.covariance_for(fitted, trial) for plan in plans])
 
+    if covariance is None and fitted.error is not None and any(problem.singular):
+        source = "estimate"  # The model has no covariance.
     varies = source == "model" or callable(covariance)
     whiten = whitening(fitted, matrix_of if varies else covariance)
     sizes = [x.jackknife_parts for x in fitted.estimates]
     is_noisy = source == "estimate" and sizes[0] is not None
     parts = module_for(sizes).stack(sizes).min() if is_noisy else None
-    fit = solve(problem, joint_start(problem, model), free, whiten, parts, ROUNDS).fit
-    fit = in_matrices(fit, free)._replace(covariance_source=source)
+    solution = solve(problem, joint_start(problem, model), free, whiten, parts, ROUNDS)
+    if covariance is None and source == "model" and fitted.error is not None:
+        solution = solution.widened(fitted, free)
+    fit = in_matrices(solution.fit, free)._replace(covariance_source=source)
     relative = problem.problems[0].forwards[0].relative
     fit = finished_jointly(fit, problem.predictions(fit.model), asked, relative)
     warn_of_faults(fit, own, plans[0].plans[0].domain, "these bins")
-    return fit
+    return spoilt_unless(independent, fit)
 
 
 def joint_problem(

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxcorr.errors.assumptions import assume
 from jaxcorr.errors.covariances import PROBES, quickest_covariance
 from jaxcorr.errors.samples import Samples
+from jaxcorr.errors.unstated import with_unstated_noises
 from jaxcorr.estimator.describe import checked_maps
 from jaxcorr.estimator.expectation import mean_estimate, quick_forward
 from jaxcorr.estimator.joining import join
@@ -95,7 +96,8 @@ class JointMaps(JointPlan):
         require_in_range(*(x.correlation for x in found), *(x.naive for x in found))
         if self.jackknives is not None:
             ends = ([checked[k] for k in sorted(set(pair))] for pair in self.pairs)
-            found = list(map(with_jackknife, found, self.jackknives, self.joint.parts, ends))
+            patched = map(with_jackknife, found, self.jackknives, self.joint.parts, ends)
+            found = [replace(each, prefers_model=True) for each in patched]
         return with_joint_jackknife(JointEstimate(tuple(found), self.names))
 
     @lenient
@@ -113,7 +115,9 @@ class JointMaps(JointPlan):
 
     def covariance_for(self, found: JointEstimate, model: Coregional) -> ShownMatrix:
         counted = any(each.counted for each in self.joint.own)
-        return self.covariance(model, mean=jnp.maximum(found.means, 0) if counted else None)
+        predicted = self.expected(model) if found[0, 0].bins.hides_self_pairs else found
+        noisy = replace(self, joint=with_unstated_noises(self.joint, found, predicted))
+        return noisy.covariance(model, mean=jnp.maximum(found.means, 0) if counted else None)
 
     def showing_self_pairs(self) -> "JointMaps":
         return JointMaps(self.joint.each(Measurement.showing_self_pairs), None, self.names)
@@ -136,7 +140,8 @@ class JointMaps(JointPlan):
         if not is_traced(found):
             for own, values in zip(self.joint.own, self._in_order(maps), strict=True):
                 Samples.of(own, values).warn_if_bright(heeds_noise=True)
-        fit = fit_maps(self.joint, layout, self._checked(maps)[0], found.means, model, fixed)
+        checked = self._checked(maps)[0]
+        fit = fit_maps(self.joint, layout, checked, found.means, model, fixed, self.names)
         forwards = {k: quick_forward(self.joint.parts[k]) for k in set(self.kinds)}
         each = zip(self.kinds, self.pairs, found.estimates, strict=True)
         predicted = [mean_estimate(forwards[k], fit.model[pair], x.means) for k, pair, x in each]

@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcorr.bins.kernels import Kernel
-from jaxcorr.errors.assumptions import assume, removed_noise
+from jaxcorr.errors.assumptions import assume
 from jaxcorr.errors.covariances import PROBES, quickest_covariance
 from jaxcorr.errors.intervals import Limits, Uncertainty
 from jaxcorr.errors.isotropy import Isotropy, isotropy_test
 from jaxcorr.errors.samples import Samples
+from jaxcorr.errors.unstated import has_unknown_noise, with_unstated_noise
 from jaxcorr.estimator.describe import (
     checked_detectors,
     checked_maps,
@@ -34,6 +35,7 @@ from jaxcorr.estimator.patched import Jackknife, patches_for, with_jackknife
 from jaxcorr.estimator.result import Estimate, is_field
 from jaxcorr.fitting.maps.fit import Layout, fit_map, likelihood_of
 from jaxcorr.fitting.maps.several import fit_maps
+from jaxcorr.fitting.parameters import with_positive_amplitudes
 from jaxcorr.fitting.profiles import deviations
 from jaxcorr.fitting.result import Fit, finished
 from jaxcorr.geometry.base import Geometry
@@ -51,8 +53,7 @@ from jaxcorr.support.arrays import (
 )
 from jaxcorr.support.compiling import lenient
 from jaxcorr.support.foreign import in_order
-from jaxcorr.support.messages import warn
-from jaxcorr.support.pytree import pytree
+from jaxcorr.support.pytree import pytree, replace
 from jaxcorr.support.types import Array, ArrayLike, Float, Key, PyTree, Scalar, ShownMatrix
 from jaxcorr.weights.descent import Optimizer
 from jaxcorr.weights.objective import Search
@@ -92,7 +93,8 @@ class Plan(BasePlan):
         require_in_range(result.correlation, result.naive)
         if self.jackknife is None:
             return result
-        return with_jackknife(result, self.jackknife, self.measurement, maps)
+        result = with_jackknife(result, self.jackknife, self.measurement, maps)
+        return replace(result, prefers_model=True)
 
     @property
     def patches(self) -> Patches | None:
@@ -161,24 +163,19 @@ class Plan(BasePlan):
     def covariance_for(self, estimate: Estimate, model: Kernel) -> ShownMatrix:
         measurement = self.measurement
         means = jnp.maximum(estimate.means, 0)
-        if measurement.crossed:
-            warn(
-                "The cross-correlation has no errors, so both maps are taken to hold the fitted "
-                "field and only the noise that was stated. If they hold more, the errors are too "
-                "small: pass covariance, or estimate with --errors."
-            )
-            return self.covariance(
-                model, mean=means if measurement.counted else None, model_a=model, model_b=model
-            )
+        if measurement.crossed:  # The least there can be: both maps hold only what they share.
+            own = with_positive_amplitudes(model)
+            mean = means if measurement.counted else None
+            return self.covariance(model, mean=mean, model_a=own, model_b=own)
         if measurement.counted:
             return self.covariance(model, mean=means[0])
-        return Plan(self.measurement_of(estimate)).covariance(model)
+        return Plan(self.measurement_of(estimate, model)).covariance(model)
 
-    def measurement_of(self, estimate: Estimate) -> Measurement:
-        measurement = self.measurement
-        if measurement.detectors[0].noise_variance is not None:
-            return measurement
-        return measurement.assuming_noise(removed_noise(measurement.coupling, estimate))
+    def measurement_of(self, estimate: Estimate, model: Kernel) -> Measurement:
+        if not has_unknown_noise(self.measurement):
+            return self.measurement
+        predicted = self.expected(model) if estimate.bins.hides_self_pairs else estimate
+        return with_unstated_noise(self.measurement, estimate, predicted)
 
     @lenient
     def optimize(

@@ -177,3 +177,23 @@ def test_repeated_rows_are_named():
     with pytest.warns(UserWarning) as caught:
         plan.fit_map(values[rows], Exponential() + Nugget())
     assert any("20 of the 120 samples are repeated" in str(x.message) for x in caught)
+
+
+@pytest.mark.slow
+def test_a_field_that_is_too_smooth_for_float32_is_refused():
+    noise, found = np.random.default_rng(0).normal(size=len(R)), []
+    smooth, rough = (
+        np.linalg.cholesky(np.exp(-0.5 * (R / 25) ** 2) + x * np.eye(len(R))) @ noise
+        for x in (1e-5, 1e-2)
+    )
+    for x64 in (True, False):
+        with jax.enable_x64(x64):
+            plan = jc.prepare(jc.Points(SITES, [0, 30, 60]))
+            found.append(jax.tree.leaves(plan.fit_map(rough, "gaussian+nugget")[:2]))
+    np.testing.assert_allclose(found[1], found[0], rtol=0.03)
+    with jax.enable_x64(False):
+        model = jc.models.Gaussian(1.0, 25.0) + Nugget(1e-5)
+        for method in (plan.fit_map, plan.map_log_likelihood):
+            with pytest.raises(ValueError, match="too smooth for float32.*float64"):
+                method(smooth, model)
+        assert np.isnan(jax.jit(plan.map_log_likelihood)(smooth, model))

@@ -122,7 +122,8 @@ def test_maps_that_are_fully_correlated_draw_a_warning_and_a_stack_fits():
     alone = plans[0].fit(means[0], start, fixed="length")
     assert fit.covariance_source == "model" and fit.errors.models[0].length == 0
     assert np.all(fit.errors.matrices[0] < 0.85 * alone.errors.matrices[0])
-    maps = plans[0].simulate(jax.random.key(0), over)[[0, 0], ...]
+    maps = plans[0].simulate(jax.random.key(0), over)
+    maps = [maps[0], 0.9 * maps[0] + 0.1 * maps[1]]  # They differ by less than their noise.
     with pytest.warns(UserWarning, match=r"exponential\.matrix is singular"):
         close(plans[0].fit_map(maps, start, "length").model.coefficient(0, 1), 1.0, 1e-9)
 
@@ -156,3 +157,19 @@ def test_under_jit_and_grad_and_in_float32():
     assert fit.chi2.dtype == np.float32
     close(fit.model.matrices[0] / UNITS, truth.model.matrices[0], 3e-3)
     close(fit.errors.matrices[0] / UNITS, truth.errors.matrices[0], 3e-3)
+
+
+def test_maps_that_depend_on_each_other_are_refused():
+    grid = jc.Grid((8, 9), [0, 1.2, 2.5, 5, 8])
+    one, keys = jc.prepare(grid), jax.random.split(jax.random.key(0), 3)
+    sand, silt, zinc = (30 + 8 * np.asarray(one.simulate(x, Exponential(1.0, 2.0))) for x in keys)
+    plan = jc.prepare_joint(dict.fromkeys(["sand", "zinc", "silt", "clay"], one))
+    maps = np.array([sand, zinc, silt, 100 - sand - silt])
+    for attempt in (
+        lambda: plan.fit_map(maps.round(1), "exponential"),
+        lambda: plan.fit(plan(maps), "exponential"),
+    ):
+        with pytest.raises(ValueError, match="sand, silt, clay are linearly dependent"):
+            attempt()
+    with pytest.raises(ValueError, match="linearly dependent"):
+        jc.prepare_cross(grid).fit_map([sand, -3 * sand], "exponential")

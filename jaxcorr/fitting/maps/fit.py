@@ -3,7 +3,6 @@
 import functools
 from collections.abc import Sequence
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -32,7 +31,7 @@ from jaxcorr.fitting.parameters import (
 )
 from jaxcorr.fitting.peak import Peak
 from jaxcorr.fitting.profiles import deviations
-from jaxcorr.fitting.result import Fit, finished
+from jaxcorr.fitting.result import Fit, finished, spoilt_unless
 from jaxcorr.fitting.verdict import runs_away, warn_of_faults
 from jaxcorr.models.checks import Domain, traceable, traceable_terms
 from jaxcorr.support.arithmetic import epsilon, nan_unless
@@ -40,7 +39,7 @@ from jaxcorr.support.arrays import is_false, is_traced, module_for
 from jaxcorr.support.compiling import compiled, without_derivative
 from jaxcorr.support.limits import require_memory
 from jaxcorr.support.pytree import pytree
-from jaxcorr.support.types import Array, Float, Index, Map, PyTree, Scalar
+from jaxcorr.support.types import Array, Flag, Float, Index, Map, PyTree, Scalar
 
 # The likelihood is exact up to this many samples. Beyond the second, the search starts in blocks.
 EXACT_SAMPLES, QUICK_SAMPLES = 3000, 800
@@ -53,6 +52,9 @@ CONSTANT_ULPS = 64
 # Each point of a profile is found to this multiple of the usual tolerance. Over so many samples
 # that is slow.
 PROFILE_EASE, SLOW_SAMPLES = 30.0, 2**14
+# The largest round-off at which ln L of a few hundred samples is good to about 0.1, and at which
+# a fit's errors, which are differences of its slopes, are good to about 5%.
+ROUGHEST_DENSITY, ROUGHEST_FIT = 5e-4, 1e-4
 
 
 @pytree
@@ -99,15 +101,28 @@ def require_definite(deviance: Scalar, dtype: np.dtype) -> None:
         )
 
 
+def require_precise(round_off: Scalar, limit: float, dtype: np.dtype) -> Flag:
+    """Raise ValueError if a concrete round-off is over the limit, and else say if it is within."""
+    precise = round_off <= limit
+    if is_false(precise):
+        mend = "Use float64 (jax_enable_x64), or add" if dtype == np.float32 else "Add"
+        raise ValueError(
+            f"The field is too smooth for {dtype}: under this model each sample is so nearly fixed "
+            f"by its neighbours that round-off decides the likelihood. {mend} a nugget or a "
+            "noise_variance that is not negligible."
+        )
+    return precise
+
+
 def likelihood_of(measured: Measured, layout: Layout, maps: Sequence[Map], model: Kernel) -> Scalar:
     """ln L of checked maps, for a user's model."""
     if isinstance(measured, Joint) or measured.crossed:
         model = traceable_terms(domain_of(measured), model, len(maps))
     else:
         model = traceable(domain_of(measured), model)
-    result = log_density(restricted(measured, maps, layout.blocks), model)
+    result, round_off = log_density(restricted(measured, maps, layout.blocks), model)
     require_definite(result, measured.dtype)
-    return result
+    return nan_unless(require_precise(round_off, ROUGHEST_DENSITY, measured.dtype), result)
 
 
 def fit_map(
@@ -199,15 +214,16 @@ def summit(
     peak = highest_peak(data, rough, model, starts, free)
     require_definite(peak.deviance, measured.dtype)
     best = from_vector(model, peak.values)
+    chi2, terms, round_off = misfit(data, best)
+    precise = require_precise(round_off, ROUGHEST_FIT, measured.dtype)
     relative = None
     if any(detector.exposure is not None for detector in measured.detectors):
         cheapest = data if len(data.blocks.members) > 1 or not rough else rough[0]
         relative = counts_covariance(measured, cheapest, best, means, peak, free)
-    chi2, terms = misfit(data, best)
     # The residuals of several maps are pooled, so a term's whole matrix counts as one parameter.
     names = entry_names(best)
     counts = np.select([names == "amplitude", names == "loading"], [1 / len(means), 0], 1)
-    fit = _as_fit(peak, relative, best, free, chi2, terms - round(counts @ free))
+    fit = _as_fit(peak, relative, best, free, chi2, terms - round(counts @ free), precise)
     return fit._replace(
         converged=fit.converged & ~runs_away(best, free, Domain(data.extents))
     ), peak
@@ -221,8 +237,8 @@ def _as_fit(
     free: Free,
     chi2: Scalar,
     dof: Index,
+    precise: Flag,
 ) -> Fit:
     relative = parameter_covariance(peak.fisher, free) if relative is None else relative
     fit = peak.as_fit(model, relative, chi2, jnp.maximum(dof, 0))
-    sound = jnp.isfinite(peak.deviance)
-    return fit._replace(model=jax.tree.map(lambda x: nan_unless(sound, x), fit.model))
+    return spoilt_unless(precise & jnp.isfinite(peak.deviance), fit)

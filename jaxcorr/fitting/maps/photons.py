@@ -104,7 +104,8 @@ def _sandwich(
     together = replace(data, columns=jnp.concatenate([data.columns[:, :-1], maps.T], axis=1))
 
     def squares(step: Array) -> Float[Array, " maps"]:
-        lower, _ = together.factor(from_vector(model, peak.values + peak.sizes * step), len(maps))
+        trial = from_vector(model, peak.values + peak.sizes * step)
+        lower = together.factor(trial, len(maps)).lower
         return jnp.sum(lower[-len(maps) :, -len(maps) :] ** 2, axis=1)
 
     zero = jnp.zeros_like(peak.values)

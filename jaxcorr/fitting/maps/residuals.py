@@ -1,5 +1,7 @@
 """Whether a model describes a map: its whitened residuals should show no correlation."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
@@ -20,14 +22,19 @@ FEWEST_PAIRS = 8
 NEIGHBOURS = 32
 
 
-@compiled()
-def misfit(data: Restricted, model: Kernel) -> tuple[Scalar, Index]:
-    """χ² of the residuals' variance and of their products by separation, and its number of terms.
+class Misfit(NamedTuple):
+    """What the whitened residuals say of a fit."""
 
-    Each term is judged by the scatter of its own products, so skewed values raise no alarm.
-    """
+    chi2: Scalar  # Of their variance, and of their products by separation.
+    terms: Index
+    round_off: Scalar  # As for a `Factor`.
+
+
+@compiled()
+def misfit(data: Restricted, model: Kernel) -> Misfit:
+    """Each term of χ² is judged by the scatter of its products, so skewed values raise no alarm."""
     whiten = data.whitener(model)
-    lower, _ = data.factor(model)
+    lower, _, round_off = data.factor(model)
     # The knots' best values would take out some noise too. Drawn from their posterior, they do not.
     is_knot = jnp.arange(len(lower) - 1) < len(lower) - data.columns.shape[1]
     scatter = is_knot * jax.random.normal(jax.random.key(0), is_knot.shape, jnp.float32)
@@ -48,4 +55,4 @@ def misfit(data: Restricted, model: Kernel) -> tuple[Scalar, Index]:
     sums, squares, pairs = data.total(lambda group: jax.lax.map(moments, group).sum(axis=0)).T
     nearer = jnp.cumsum(pairs[::-1])[::-1] - pairs[-1]
     used = (pairs >= FEWEST_PAIRS) & (2 * nearer <= NEIGHBOURS * pairs[-1])
-    return divide(sums**2, squares, used).sum(), used.sum()
+    return Misfit(divide(sums**2, squares, used).sum(), used.sum(), round_off)

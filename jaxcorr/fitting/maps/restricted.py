@@ -44,6 +44,21 @@ class Whitened(NamedTuple):
 
     columns: Float[Array, "own unknowns"]  # X at the block's own samples.
     log_determinant: Scalar
+    cancelled: Scalar  # The summed squares of each sample's variance over what is left of it.
+
+
+class Factor(NamedTuple):
+    """All the blocks."""
+
+    lower: Float[Array, "unknowns unknowns"]  # The Cholesky factor of XᵀR⁻¹X with its priors.
+    log_determinant: Scalar  # ln|R|
+    round_off: Scalar  # The typical relative error in a sample's variance, given earlier ones.
+
+    @property
+    def deviance(self) -> Scalar:
+        """−2 ln L of one map, less a constant."""
+        diagonal = jnp.diagonal(self.lower)
+        return self.log_determinant + 2 * jnp.log(diagonal[:-1]).sum() + diagonal[-1] ** 2 - 1
 
 
 @pytree
@@ -116,18 +131,21 @@ class Restricted:
         def whiten(members: Members) -> Whitened:
             here = members != NOBODY
             rest = covariance(members, members) + jnp.diag(jnp.where(here, self.noise[members], 1))
+            variances = jnp.diagonal(rest)[given:]
             columns = jnp.where(here[:, None], self.columns[members], 0)
             if knots is not None:
                 explained = matmul(covariance(members, knots, latent=True), inverse.T)
                 rest -= matmul(explained, explained.T)
                 columns = jnp.concatenate([explained, columns], axis=1)
             lower = jnp.linalg.cholesky(rest, symmetrize_input=False)
-            logs = 2 * jnp.log(jnp.diagonal(lower)[given:]).sum()
+            pivots = jnp.diagonal(lower)[given:]
+            logs = 2 * jnp.log(pivots).sum()
+            cancelled = lax.stop_gradient(jnp.sum((variances / pivots**2) ** 2))
             if not given:
-                return Whitened(solve_triangular(lower, columns, lower=True), logs)
+                return Whitened(solve_triangular(lower, columns, lower=True), logs, cancelled)
             own = jnp.eye(len(lower), dtype=lower.dtype)[:, given:]
             rows = solve_triangular(lower, own, lower=True, trans=1).T
-            return Whitened(matmul(rows, columns), logs)
+            return Whitened(matmul(rows, columns), logs, cancelled)
 
         return whiten
 
@@ -147,30 +165,27 @@ class Restricted:
 
         return lax.scan(add, nothing, (jnp.arange(len(members)), members))[0]
 
-    def factor(
-        self, model: Kernel, maps: int = 1
-    ) -> tuple[Float[Array, "unknowns unknowns"], Scalar]:
-        """The Cholesky factor of XᵀR⁻¹X with its priors, and ln|R|. X ends in so many `maps`."""
+    def factor(self, model: Kernel, maps: int = 1) -> Factor:
+        """The factorisation for this model. X ends in so many `maps`."""
         whiten = self.whitener(model)
 
-        def products(group: Array) -> tuple[Array, Array]:
+        def products(group: Array) -> tuple[Array, Array, Array]:
             # Not vmap: on the CPU, batches of factorisations can wait for each other's threads.
-            columns, logs = lax.map(whiten, group)
+            columns, logs, cancelled = lax.map(whiten, group)
             columns = columns.reshape(-1, columns.shape[-1])
-            return matmul(columns.T, columns), logs.sum()
+            return matmul(columns.T, columns), logs.sum(), cancelled.sum()
 
-        gram, logs = self.total(products)
+        gram, logs, cancelled = self.total(products)
         # A template that repeats others is zero, and a prior keeps it from making this singular.
         # The one on y does the same for a map that the templates describe in full.
         idle = jnp.all(self.columns == 0, axis=0).at[-maps:].set(True)
         prior = jnp.append(jnp.ones(len(gram) - len(idle), bool), idle).astype(gram.dtype)
-        return jnp.linalg.cholesky(gram + jnp.diag(prior)), logs
+        lower = jnp.linalg.cholesky(gram + jnp.diag(prior))
+        return Factor(lower, logs, epsilon(gram) * jnp.sqrt(cancelled / self.freedom))
 
     def deviance(self, model: Kernel) -> Scalar:
         """−2 ln L, less a constant."""
-        lower, logs = self.factor(model)
-        diagonal = jnp.diagonal(lower)
-        return logs + 2 * jnp.log(diagonal[:-1]).sum() + diagonal[-1] ** 2 - 1
+        return self.factor(model).deviance
 
 
 class _Alone(NamedTuple):
@@ -255,7 +270,8 @@ def restricted(measured: Measured, maps: Sequence[Map], blocks: Blocks) -> Restr
 
 
 @compiled()
-def log_density(data: Restricted, model: Kernel) -> Scalar:
-    """ln L, as the density of the map's orthonormal contrasts."""
+def log_density(data: Restricted, model: Kernel) -> tuple[Scalar, Scalar]:
+    """ln L, as the density of the map's orthonormal contrasts, and its `Factor.round_off`."""
     constant = jnp.sum(data.freedoms * (float(np.log(2 * np.pi)) + 2 * jnp.log(data.units)))
-    return -(data.deviance(model) + constant) / 2
+    factor = data.factor(model)
+    return -(factor.deviance + constant) / 2, factor.round_off

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcorr.estimator.measurement import Measured
+from jaxcorr.fitting.dependence import require_independent_maps
 from jaxcorr.fitting.factors import (
     as_joint_model,
     factored,
@@ -19,7 +20,7 @@ from jaxcorr.fitting.maps.fit import Layout, domain_of, prepared, summit
 from jaxcorr.fitting.maps.restricted import Restricted
 from jaxcorr.fitting.maps.search import LEAST_SIGNAL, SHARES
 from jaxcorr.fitting.parameters import example_of, to_vector
-from jaxcorr.fitting.result import Fit
+from jaxcorr.fitting.result import Fit, spoilt_unless
 from jaxcorr.fitting.verdict import warn_of_faults
 from jaxcorr.models.base import Sum
 from jaxcorr.models.checks import traceable
@@ -37,6 +38,7 @@ def fit_maps(
     means: Float[Array, " maps"],
     model: PyTree,
     fixed: str | Sequence[str],
+    names: Sequence[str] = ("a", "b"),
 ) -> Fit:
     """The fit to checked maps with these means, without its prediction and offset."""
     model = as_joint_model(model, len(maps))
@@ -44,9 +46,10 @@ def fit_maps(
     domain = domain_of(measured)
     traceable(domain, example_of(Sum(model.models), domain.extent))
     data, model = prepared(measured, layout, maps, model, free)
+    independent = require_independent_maps(measured, data, names)
     fit = in_matrices(summit(measured, layout, data, *_starts(data, model), free, means)[0], free)
     warn_of_faults(fit, own, domain._replace(extent=data.extents), "the maps")
-    return fit
+    return spoilt_unless(independent, fit)
 
 
 @compiled(light=True)
