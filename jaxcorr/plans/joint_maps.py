@@ -8,7 +8,7 @@ from jaxcorr.errors.assumptions import assume
 from jaxcorr.errors.covariances import PROBES, quickest_covariance
 from jaxcorr.errors.samples import Samples
 from jaxcorr.errors.unstated import with_unstated_noises
-from jaxcorr.estimator.describe import checked_maps
+from jaxcorr.estimator.describe import checked_maps, with_units
 from jaxcorr.estimator.expectation import mean_estimate, quick_forward
 from jaxcorr.estimator.joining import join
 from jaxcorr.estimator.joint_result import JointEstimate, number_of, with_joint_jackknife
@@ -80,7 +80,7 @@ class JointMaps(JointPlan):
 
     def _in_order(self, given: Sequence[ArrayLike]) -> list[ArrayLike]:
         maps = self._listed("maps", given)
-        axes = self.joint.parts[0].axes or axes_of(*maps)
+        axes = axes_of(self.joint.parts[0].axes, *maps)
         return [in_order(axes, each) for each in maps]
 
     def _checked(self, given: Sequence[ArrayLike]) -> tuple[list[Map], list[Scalar | float]]:
@@ -92,7 +92,12 @@ class JointMaps(JointPlan):
     def __call__(self, maps: Sequence[ArrayLike]) -> JointEstimate:
         """Estimate from the maps, in the order of the plans."""
         checked, levels = self._checked(maps)
-        found = measure_pairs(self.joint, checked, levels)
+        given = self._listed("maps", maps)
+        each = zip(measure_pairs(self.joint, checked, levels), self.joint.parts, strict=True)
+        found = [
+            with_units(estimate, part, given[a], given[b])
+            for (estimate, part), (a, b) in zip(each, self.pairs, strict=True)
+        ]
         require_in_range(*(x.correlation for x in found), *(x.naive for x in found))
         if self.jackknives is not None:
             ends = ([checked[k] for k in sorted(set(pair))] for pair in self.pairs)

@@ -20,6 +20,7 @@ from jaxcorr.estimator.describe import (
     describe,
     named_axes,
     required,
+    with_units,
 )
 from jaxcorr.estimator.expectation import (
     Forward,
@@ -89,7 +90,7 @@ class Plan(BasePlan):
         """Estimate from a map of values, or of counts if the plan is for counts."""
         given = [values] if other is None else [values, other]
         maps, levels = checked_maps(self.measurement, *given)
-        result = measure(self.measurement, maps, levels)
+        result = with_units(measure(self.measurement, maps, levels), self.measurement, *given)
         require_in_range(result.correlation, result.naive)
         if self.jackknife is None:
             return result
