@@ -24,7 +24,7 @@ EDGES = [0.01, 0.03, 0.06, 0.1, 0.2]
 def given(t):
     """The data, the covariance and a fixed parameter all vary."""
     plan = jc.prepare(GRID)
-    covariance = 1e-6 * np.diag(1 + t * np.arange(5))
+    covariance = 1e-6 * jnp.diag(1 + t * np.arange(5))
     found = plan(MAPS[0] + t * MAPS[1])
     model = MODEL + Gaussian(0.1 + t / 9, 1.0)
     return plan.fit(
