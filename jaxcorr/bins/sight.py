@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxcorr.bins.corners import turn_hats, under_hats
 from jaxcorr.bins.edges import MAX_BINS, checked_edges
 from jaxcorr.bins.kernels import TOUCHING, Pairs
 from jaxcorr.bins.membership import ULPS, Bins, Located, Quadrature, interval_of
@@ -20,9 +19,7 @@ from jaxcorr.support.pytree import pytree, replace, static
 from jaxcorr.support.types import Array, ArrayLike, Float, Index, Int, PerBin
 
 # A model is averaged over this many values of each coordinate in a bin.
-NODES = 8
-# A node with no width has this weight at each of them.
-TINY = 1e-200
+NODES = 12
 # Pairs beyond the cells are in at least so many bins of |μ|, unless the cells have fewer.
 HIDDEN_DIVISIONS = 10
 
@@ -116,45 +113,35 @@ class SightBins(Bins):
         return edges[:-1] < np.hypot(high, self.cuts[-1]), np.full(len(edges) - 1, finest)
 
     def quadrature(self, dimensions: int, nodes: int = NODES) -> Quadrature:
-        if self.basis != "tophat":
-            return self._about_nodes()
-        steps = (np.arange(nodes) + 0.5) / nodes
-        first, second = np.repeat(steps**2, nodes)[:, None], np.tile(steps, nodes)[:, None]
+        """Gauss's rule in each top-hat bin, with its nodes crowded where a model has its peak."""
+        steps, weights = (x / 2 for x in np.polynomial.legendre.leggauss(nodes))
+        first, second = (x.reshape(-1, 1) + 0.5 for x in np.meshgrid(steps, steps))
         low, _, high = map(np.asarray, self._all_limits())
-        r = np.maximum(low + (high - low) * first, TOUCHING)
-        width = np.full(self.count, 1 / self.hidden_divisions)
-        start = width * ((np.arange(self.count) - self.first_hidden) % self.hidden_divisions)
-        cells = slice(1, self.first_hidden)
-        start[cells], width[cells] = (
-            np.repeat(x, self.shown) for x in (self.cuts[:-1], np.diff(self.cuts))
-        )
-        along = start + width * second
-        shares = np.sqrt(first) * (r / r[-1]) ** 2
-        if self.along == "pi":
-            shares[:, cells] = np.sqrt(first) * r[:, cells]
-            r[:, cells] = np.hypot(r[:, cells], along[:, cells])
-            along[:, cells] /= r[:, cells]
-        return Quadrature(r, np.arccos(along), shares / shares.sum(axis=0))
+        r = np.maximum(low + (high - low) * first**2, TOUCHING)
+        shares = np.outer(weights, weights).reshape(-1, 1) * first * (r / r.max(axis=0)) ** 2
 
-    def _about_nodes(self) -> Quadrature:
-        """`quadrature` on the linear basis."""
-        r, radial = under_hats(*map(np.asarray, self._all_limits()))
-        # A hidden node has every direction.
-        along, turns = (
-            np.repeat(x, self.count, axis=1) for x in under_hats(*np.c_[[0, 0.5, 1, 1, 1]])
+        cuts, cells = np.array(self.cuts), slice(1, self.first_hidden)
+        hidden = np.linspace(0, 1, self.hidden_divisions + 1)
+        if self.along == "mu":
+            hidden = cuts[:: self.divisions // self.hidden_divisions]
+        start, stop = (
+            np.r_[
+                k, np.repeat(cuts[ends], self.shown), np.tile(hidden[ends], len(self._hidden_rings))
+            ]
+            for k, ends in enumerate((slice(-1), slice(1, None)))
         )
-        cells = slice(1, self.first_hidden)
-        along[:, cells], turns[:, cells] = (
-            np.repeat(x, self.shown, axis=1) for x in turn_hats(self)
-        )
-        r, along = np.broadcast_arrays(np.maximum(r, TOUCHING)[:, None], along)
-        r, along = (x.reshape(-1, self.count).copy() for x in (r, along))
-        shares = ((radial + TINY)[:, None] * turns).reshape(r.shape) * (r / r[-1]) ** 2
-        if self.along == "pi":
-            shares[:, cells] /= r[:, cells]
-            r[:, cells] = np.hypot(r[:, cells], along[:, cells])
-            along[:, cells] /= r[:, cells]
-        return Quadrature(r, np.arccos(along), shares / shares.sum(axis=0))
+        # Fingers along the line of sight are narrow in μ, but not in the angle.
+        start_angle, stop_angle = np.arccos(np.minimum([start, stop], 1))
+        angles = start_angle + (stop_angle - start_angle) * second
+        jacobian = np.sin(angles)
+        if self.along == "pi":  # With π = r_p sinh t, a peak of width r_p is as wide as the bin.
+            start_t, stop_t = (np.arcsinh(x[cells] / r[:, cells]) for x in (start, stop))
+            t = start_t + (stop_t - start_t) * second
+            angles[:, cells] = np.arctan2(1, np.sinh(t))
+            jacobian[:, cells] = np.cosh(t) * (stop_t - start_t)
+            r[:, cells] *= np.cosh(t)
+        shares *= jacobian
+        return Quadrature(r, angles, shares / shares.sum(axis=0))
 
     def times(self, factor: float) -> "Bins":
         cuts = self.cuts if self.along == "mu" else tuple(factor * x for x in self.cuts)

@@ -16,8 +16,12 @@ from jaxcorr.support.types import Array, Float, Int, Shaped
 STEPS, WIDEST_LOG = 4, 0.12
 # A bin that starts at zero is cut at these shares of its width.
 FROM_ZERO = np.array([1 / 16, 1 / 4, 1 / 2, 3 / 4, 1])
-# A model is averaged over this many angles in a step; along a line of sight, as many radii too.
+# A model is averaged over this many angles in a sector's step.
 ANGLES = 4
+# Along a line of sight it is averaged over this many values of each coordinate.
+NODES = 3
+# Steps of π are even up to the narrowest bin, or up to this share of the last edge.
+LEAST_CORE = 1e-3
 # Steps that resolve direction have at least this many sectors, or bins of |μ|.
 DIRECTIONS = 20
 
@@ -52,7 +56,7 @@ class Steps:
         steps = fine.bin_of(*np.ix_(np.arange(1, len(rings)), np.arange(len(divisions))))
         owners[steps] = bins.bin_of(*np.ix_(rings[1:], divisions))
         if isinstance(fine, SightBins):
-            lags = fine.quadrature(dimensions, ANGLES)
+            lags = fine.quadrature(dimensions, NODES)
         else:
             lags = _typical_lags(fine, dimensions)
         lags.separations[:, 0] = 0
@@ -100,12 +104,19 @@ def _finer_divisions(bins: Bins, directions: int) -> tuple[Bins, Int[np.ndarray,
         return replace(bins, sectors=parts * count), np.append(passed, count + 1)
     if not isinstance(bins, SightBins):
         return bins, np.zeros(1, int)
-    parts = parts if bins.along == "mu" else max(parts, STEPS)
-    cuts = np.interp(np.arange(parts * count + 1) / parts, np.arange(count + 1), bins.cuts)
+    cuts, each = np.array(bins.cuts), np.full(count, parts)
+    if bins.along == "pi":  # A model peaks at π = 0, over a width of r_p.
+        core = max(bins.narrowest, LEAST_CORE * cuts[-1])
+        cuts = np.arcsinh(cuts / core)
+        each = np.maximum(parts, np.ceil(np.diff(cuts) / WIDEST_LOG).astype(int))
+    starts = np.cumsum([0, *each])
+    cuts = np.interp(np.arange(starts[-1] + 1), starts, cuts)
+    cuts = core * np.sinh(cuts) if bins.along == "pi" else cuts
+    cuts[starts] = bins.cuts
     hidden = parts * count if bins.along == "mu" else directions
     fine = replace(bins, cuts=tuple(cuts.tolist()), hidden_divisions=hidden)
-    beyond = np.arange(fine.all_divisions - parts * count) * bins.hidden_divisions // hidden
-    return fine, np.append(np.arange(parts * count) // parts, count + beyond)
+    beyond = np.arange(fine.all_divisions - starts[-1]) * bins.hidden_divisions // hidden
+    return fine, np.append(np.repeat(np.arange(count), each), count + beyond)
 
 
 def _typical_lags(fine: Bins, k: int) -> Quadrature:

@@ -7,6 +7,7 @@ hidden pairs are kept in the last bin.
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcorr.bins.averages import Averages
 from jaxcorr.bins.kernels import Kernel, along_angle
 from jaxcorr.bins.membership import Bins, Quadrature, ball_volume
 from jaxcorr.catalogues.objects import Objects
@@ -70,7 +71,9 @@ class Box:
         nodes, weights = np.polynomial.legendre.leggauss(8)
         angles = np.arccos(nodes) if len(sides) > 2 else (nodes + 1) * np.pi / 2
         whole = Quadrature(*np.broadcast_arrays(r, angles, shares * weights / shares.sum() / 2))
-        signal = _Signal(self, self.region.bins.quadrature(len(sides)), whole)
+        bins = self.region.bins
+        cells = Averages.of(bins).without_edges() if bins.along else bins.quadrature(len(sides))
+        signal = _Signal(self, cells, whole)
         response = self.response(default_float())
         scale = np.asarray(sides.prod(), response.normal.dtype)
         return Forward(self.bins, response, solver(response, self.bins), scale, signal, True)
@@ -87,13 +90,17 @@ class Box:
 @pytree
 class _Signal:
     box: Box
-    cells: Quadrature
+    cells: Averages | Quadrature
     whole: Quadrature
 
     def __call__(self, model: Kernel) -> tuple[PerBin, Scalar]:
-        cells, whole = (x.shares * along_angle(model, *x[:2]) for x in (self.cells, self.whole))
-        level = whole.sum()
-        return self.box.balanced(self.box.pair_weight * (cells.sum(axis=0) - level)), level
+        def averaged(x: Averages | Quadrature) -> Array:
+            if isinstance(x, Averages):
+                return x(model)
+            return jnp.sum(x.shares * along_angle(model, x.separations, x.angles), axis=0)
+
+        level = averaged(self.whole).sum()
+        return self.box.balanced(self.box.pair_weight * (averaged(self.cells) - level)), level
 
 
 @compiled()

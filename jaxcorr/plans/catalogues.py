@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
+from jaxcorr.bins.averages import Averages
 from jaxcorr.bins.kernels import Kernel
 from jaxcorr.catalogues.box import Box
 from jaxcorr.catalogues.forward import averaged_forward, catalogue_forward
@@ -149,9 +150,8 @@ class CataloguePlan(ObjectPlan):
         if found is None:
             stepped = self.counter.engine.stepped()
             if stepped is None:
-                found = averaged_forward(
-                    self.randoms, self.selection, self.survey.bins.quadrature(3)
-                )
+                averages = Averages.of(self.survey.bins)
+                found = averaged_forward(self.randoms, self.selection, self.counter, averages)
             else:
                 found = catalogue_forward(self.randoms, self.selection, *stepped)
             if not is_traced(found):
