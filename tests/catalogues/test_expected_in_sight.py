@@ -90,7 +90,7 @@ def test_wp_of_a_power_law_in_a_box_does_not_depend_on_the_bins_of_pi(count):
 
 @pytest.mark.slow
 def test_sparse_randoms_in_a_slice_give_its_closed_form(float32):
-    """The first bin has so few pairs under the peak that their own average would be mostly noise."""
+    """The first bin has so few pairs under the peak that their own average is mostly noise."""
     randoms = np.random.default_rng(1).uniform(0, [200, 200, 20], (8000, 3))
     edges, length = np.array([0.25, 0.5, 1, 4, 8]), 1.0
     plan = jc.prepare_catalogue(randoms, edges, pi=[0, 20], line_of_sight=2)
