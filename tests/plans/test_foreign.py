@@ -195,3 +195,22 @@ def test_strict_promotion(name):
         strict = work()
     for found, right in zip(strict, work(), strict=True):
         close(found, right)
+
+
+def test_an_estimate_has_the_units_of_its_maps():
+    image, named = CCDData(MAP, unit="adu"), xr.DataArray(MAP, attrs={"units": "degC"})
+    assert jc.prepare(GRID)(MAP * u.mK).value_units == ("mK", "mK")
+    assert jc.variogram(GRID, image).estimate.value_units == ("adu", "adu")
+    assert jc.estimate_cross(GRID, named, MAP).value_units == ("degC", "")
+    rate = jc.estimate_counts(GRID, np.round(MAP**2), 2 * u.ks).value_units[0]
+    assert u.Unit(rate) == u.ct / u.ks
+    found = jc.prepare_joint([jc.prepare(GRID)] * 2)([MAP * u.K, image])
+    assert [found[pair].value_units for pair in ((0, 0), (1, 0))] == [("K", "K"), ("adu", "K")]
+
+
+def test_a_joint_plan_has_the_coordinates_of_any_of_its_plans():
+    values = xr.DataArray(MAP, {"y": np.arange(6), "x": np.arange(6)})
+    plan = jc.prepare_joint([jc.prepare(GRID), jc.prepare(GRID, values**2)])
+    close(plan([values.T, values]).correlation, plan([MAP, MAP]).correlation)
+    with pytest.raises(ValueError, match="coordinates along 'x' differ"):
+        plan([values[:, ::-1], MAP])
