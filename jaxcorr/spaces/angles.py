@@ -5,11 +5,12 @@ import numpy as np
 from jaxcorr.spaces.scattered import require_finite
 from jaxcorr.support.arrays import is_traced, module_for, real_array
 from jaxcorr.support.foreign import conversion, split_edges, unit_of, without_unit
-from jaxcorr.support.messages import warn
 from jaxcorr.support.types import Array, ArrayLike, Float
 
-# Beyond this many degrees from its centre a field is too wide to treat as flat.
+# Within this many degrees of its centre, a flat field's north hardly turns.
 FLAT_RADIUS = 5.0
+# Beyond this many, an equal-area projection distorts separations by over 1%.
+PROJECTED_RADIUS = 16.0
 
 
 def in_degrees(name: str, angles: ArrayLike) -> ArrayLike:
@@ -62,10 +63,10 @@ def flatten_sky(lon: ArrayLike, lat: ArrayLike) -> Float[np.ndarray, "samples 2"
     east = np.array([-np.sin(phi), np.cos(phi), 0])
     cosine = np.clip(vectors @ centre, -1 + 1e-12, 1)
     radius = np.degrees(np.arccos(cosine.min()))
-    if radius > FLAT_RADIUS:
-        warn(
+    if radius > PROJECTED_RADIUS:
+        raise ValueError(
             f"The field reaches {radius:.3g} degrees from its centre, too wide to be flat: "
-            "separations are distorted towards its edge. Use a Sphere or a HEALPix map."
+            "separations would be distorted by over 1%. Use a Sphere or a HEALPix map."
         )
     offsets = vectors @ np.stack([east, np.cross(centre, east)], axis=1)
     return np.degrees(offsets * np.sqrt(2 / (1 + cosine))[:, None])
