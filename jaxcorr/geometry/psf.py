@@ -1,5 +1,6 @@
-"""A point-spread function on a grid's pixels."""
+"""A point-spread function on a grid's pixels, and the blur of pixels that were merged."""
 
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -8,14 +9,18 @@ import numpy as np
 
 from jaxcorr.bins.kernels import Kernel, Lag, evaluate
 from jaxcorr.geometry.base import Geometry
+from jaxcorr.geometry.merging import averaged_over_cells, cell_sides
 from jaxcorr.spaces.lattice import Lattice
 from jaxcorr.sums.fourier.engine import Fourier
 from jaxcorr.sums.fourier.torus import Image, along, fast_length
-from jaxcorr.support.arithmetic import nan_unless
+from jaxcorr.support.arithmetic import added, nan_unless
 from jaxcorr.support.arrays import is_false, is_traced, module_for, real_array
 from jaxcorr.support.foreign import with_gaps
 from jaxcorr.support.pytree import pytree, replace, static
-from jaxcorr.support.types import Array, ArrayLike, Float
+from jaxcorr.support.types import Array, ArrayLike, Float, Scalar
+
+# Merged pixels up to this many apart are averaged over exactly, and farther ones at a few points.
+NEAR_BLOCKS = 3
 
 
 @pytree
@@ -38,6 +43,11 @@ def _convolve_inside(image: Image, window: Image) -> Image:
     lengths = [fast_length(n) for n in image.shape]
     whole = jnp.fft.irfftn(jnp.fft.rfftn(image, lengths) * jnp.fft.rfftn(window, lengths), lengths)
     return whole[tuple(slice(k - 1, n) for k, n in zip(window.shape, image.shape, strict=True))]
+
+
+def sharp(shape: tuple[int, ...]) -> np.ndarray:
+    """The image of no blur, with which a `FinePsf` is that of merging alone, for such maps."""
+    return np.ones((1,) * len(shape))
 
 
 class FinePsf(NamedTuple):
@@ -66,12 +76,15 @@ class Psf:
     def checked(cls, psf: ArrayLike, geometry: Geometry) -> "Psf":
         """Check and normalise a user's image."""
         lattice = geometry.space
+        is_sharp = isinstance(psf, FinePsf) and psf.image.size == 1
+        if is_sharp and not isinstance(lattice, Lattice):
+            return RoundWindow.of(geometry, psf.merged)
         if not isinstance(lattice, Lattice):
             raise ValueError(
                 "A psf is an image on a Grid's pixels, but the geometry is a "
                 f"{type(geometry).__name__}; smooth the model instead."
             )
-        if lattice.sight is not None:
+        if lattice.sight is not None and not is_sharp:
             raise ValueError("A psf does not combine with mu or pi; smooth the model instead.")
         merged = 1
         if isinstance(psf, FinePsf):
@@ -97,14 +110,40 @@ class Psf:
         wide = jnp.pad(self.image, [(n - 1, n - 1) for n in other.shape])
         return _convolve_inside(wide, jnp.flip(other))
 
-    def blur_kernel(self, kernel: Kernel) -> LagTable:
+    def blur_kernel(self, kernel: Kernel) -> Kernel:
         """The kernel convolved with the even part of `correlation`."""
+        if self.lattice.sight is not None:
+            raise ValueError("Models do not combine with both rebin and mu or pi; drop one.")
+        if self.merged > 1 and set(self.image.shape) == {self.merged}:
+            return self._over_blocks(kernel)
         window = self.correlation()
         window = window if self.partner is None else (window + jnp.flip(window)) / 2
         widest = np.add(self.lattice.longest_lags, self.image.shape) - 1
         lags = [along(jnp.arange(-n, n + 1), axis, window.ndim) for axis, n in enumerate(widest)]
         values = evaluate(kernel, self.lattice.pairs_at(lags))
         return LagTable(_convolve_inside(values * 1.0, window), jnp.asarray(self.lattice.spacing))
+
+    def _over_blocks(self, kernel: Kernel) -> LagTable:
+        """The kernel's mean between merged pixels, at a cost that the finer ones do not set."""
+        m, ndim = self.merged, self.image.ndim
+        most = np.array(self.lattice.longest_lags) // m
+        near = np.minimum(most, NEAR_BLOCKS)
+
+        def at(lags: Sequence[np.ndarray]) -> Array:
+            offsets = [along(jnp.asarray(x), axis, ndim) for axis, x in enumerate(lags)]
+            return evaluate(kernel, self.lattice.pairs_at(offsets)) * 1.0
+
+        # Two points on each axis, with the variance of the offsets, average a cubic exactly.
+        step = np.sqrt((m**2 - 1) / 6)
+        table = added(
+            at([m * np.arange(-n, n + 1) + x for n, x in zip(most, shifts, strict=True)])
+            for shifts in itertools.product((-step, step), repeat=ndim)
+        )
+        fine = at([np.arange(1 - m * (n + 1), m * (n + 1)) for n in near])
+        exact = _convolve_inside(fine, self.correlation())[(slice(None, None, m),) * ndim]
+        middle = tuple(slice(n - k, n + k + 1) for n, k in zip(most, near, strict=True))
+        table = (table / 2**ndim).at[middle].set(exact.astype(table.dtype))
+        return LagTable(table, m * jnp.asarray(self.lattice.spacing))
 
     def widen(self, grid: Geometry) -> Geometry:
         """The grid with the margin from which light reaches it; for simulating only."""
@@ -118,6 +157,28 @@ class Psf:
         wide = jnp.pad(wide, [(n // 2, n - n // 2) for n in margins], "wrap")
         seen = _convolve_inside(wide, jnp.asarray(self.image, wide.dtype))
         return seen[(slice(None, None, self.merged),) * seen.ndim]
+
+
+@pytree
+class RoundWindow(Psf):
+    """The blur of merged pixels that are not on a flat grid. Its lattice is that of one of them."""
+
+    extent: Scalar | None = None  # The field's.
+
+    @classmethod
+    def of(cls, geometry: Geometry, merged: int) -> "RoundWindow":
+        """For a geometry whose samples each merge so many pixels along two axes."""
+        block = Lattice((merged,) * 2, (False,) * 2, cell_sides(geometry.space) / merged)
+        return cls(np.full(block.shape, merged**-2.0), block, merged, None, geometry.extent)
+
+    def blur_kernel(self, kernel: Kernel) -> Kernel:
+        return averaged_over_cells(kernel, self.merged, self.lattice.spacing, self.extent)
+
+    def widen(self, grid: Geometry) -> Geometry:
+        raise ValueError(
+            "Merged pixels are simulated only on a flat grid; drop rebin, or draw a field at "
+            "their centres with simulate.gaussian."
+        )
 
 
 def of_one_shape(psfs: Sequence[Psf | None]) -> list[Psf]:
