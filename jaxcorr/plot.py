@@ -1,7 +1,8 @@
 """Plots. Each function draws on `ax`, or on a new figure, and returns the axes."""
 
+import contextlib
 import functools
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,7 +11,8 @@ from jaxcorr.bins.kernels import TOUCHING, along_angle
 from jaxcorr.errors.intervals import Limits
 from jaxcorr.estimator.joint_result import JointEstimate
 from jaxcorr.estimator.moments import Moments
-from jaxcorr.estimator.result import Estimate, unknown_part
+from jaxcorr.estimator.result import Estimate, about, unknown_part
+from jaxcorr.estimator.tabulate import product_in_words
 from jaxcorr.estimator.variogram import Variogram
 from jaxcorr.fitting.result import Fit
 from jaxcorr.simulate.ensembles import Ensemble
@@ -37,6 +39,12 @@ __all__ = [
 ]
 
 DECADE = 10
+# A far bin is nearly empty if it has under this share of the pairs in the fullest.
+NEARLY_EMPTY = 0.05
+# So is any bin whose error is this many times the median, and over its value's size.
+WILD = 4
+# A nearly empty bin may still widen the scale by this share on either side.
+LEEWAY = 0.25
 
 
 def _axes(ax: "Axes | None") -> "Axes":
@@ -68,14 +76,57 @@ def _curves(result: Estimate, names: Sequence[str] | None) -> list[tuple[slice, 
 
 
 def _as_drawn(result: Estimate, fit: Fit | None = None) -> tuple[Estimate, ArrayLike]:
-    """The estimate and a fit's prediction. A catalogue's become w, by default as `field_w`."""
+    """The estimate, its naive one and a fit's prediction, all in the zero that is shown.
+
+    A catalogue's become dimensionless. A result without errors takes any that the fit implies.
+    """
     predicted = result if fit is None else fit.predicted
+    if result.reference is None:
+        result, predicted = result.as_shown(), replace(predicted, reference=None).as_shown()
+    else:
+        naive = result.naive - np.sum(result.reference * result.naive)
+        result, predicted = replace(result, naive=naive), about(predicted, result.reference)
+    if result.error is None and predicted.error is not None:
+        known = replace(result.about_field, error=predicted.field_error)
+        result = replace(result, error=predicted.error, about_field=known)
     if not result.is_catalogue:
         return result, predicted.correlation
-    if result.reference is None and (result.error is None or result.field_error is not None):
-        result, predicted = (x.relative_to("field") for x in (result, predicted))
     shown = replace(result, correlation=result.w, naive=result.naive_w, error=result.w_error)
     return shown, predicted.w
+
+
+def _well_filled(result: Estimate | Moments, values: ArrayLike, errors: ArrayLike) -> np.ndarray:
+    """The bins that may set a plot's scale. Near ones hold few pairs by nature, and so do count."""
+    shares, r = np.asarray(result.pair_shares), np.asarray(result.separation)
+    is_far = r > r[shares.argmax()]
+    filled = np.isfinite(values) & ~(is_far & (shares < NEARLY_EMPTY * shares.max()))
+    if errors is None or not np.any(filled & np.isfinite(errors)):
+        return filled
+    is_wild = errors > WILD * np.nanmedian(errors[filled])
+    return filled & ~(is_wild & (np.abs(values) < errors))
+
+
+@contextlib.contextmanager
+def _scaled_by(
+    ax: "Axes", result: Estimate | Moments, values: ArrayLike, errors: ArrayLike, *others: ArrayLike
+) -> Iterator[None]:
+    """What is drawn meanwhile sets the vertical scale only by its bins that are well filled."""
+    before = ax.dataLim.intervaly.copy()
+    yield
+    reach = 0 if errors is None else np.nan_to_num(errors)
+    drawn = np.array([values - reach, values + reach, *others], float)
+    solid = drawn[:, _well_filled(result, values, errors)]
+    if not np.isfinite(solid).any():
+        return
+    low, high = np.nanmin(solid), np.nanmax(solid)
+    near = drawn[np.abs(drawn - (low + high) / 2) <= (0.5 + LEEWAY) * (high - low)]
+    limits = [low, high, *near, *before[np.isfinite(before)]]
+    ax.dataLim.intervaly = min(limits), max(limits)
+    ax.autoscale_view()
+
+
+def _bars(result: Estimate | Variogram | Moments) -> np.ndarray | None:
+    return None if result.error is None else _where(result.valid, result.error)
 
 
 def _where(valid: ArrayLike, values: ArrayLike) -> np.ndarray:
@@ -119,16 +170,17 @@ def estimate(
 ) -> "Axes":
     """The corrected shape, with its errors if it has any, beside the naive estimate.
 
-    A catalogue is drawn as `field_w`, or as `w` if it has been given another zero. Invalid bins
-    are left out. With sectors there is a curve for each, and no naive one. In logarithmic bins, a
-    shape that is positive and falls is drawn on logarithmic axes.
+    Both have the field's zero, unless `relative_to` chose another. A catalogue's are dimensionless.
+    Invalid bins are left out, and nearly empty ones may be off the scale. With sectors there is a
+    curve for each, and no naive one. In logarithmic bins, a shape that is positive and falls is
+    drawn on logarithmic axes.
 
     Args:
         result: The estimate. A variogram is drawn by `variogram`.
         ax: The axes.
         unit: The unit of separations, for the label.
-        value_unit: The unit of C.
-        intervals: The result of `Plan.intervals`, to draw as a band.
+        value_unit: The unit of C; by default, that which the maps stated.
+        intervals: The result of `Plan.intervals` in the zero of `result.correlation`, as a band.
         fit: The result of a fit, whose prediction is drawn.
         directions: The sectors' names; by default their directions.
     """
@@ -137,39 +189,35 @@ def estimate(
             result, ax, unit=unit, value_unit=value_unit, fit=fit, directions=directions
         )
     curves = _curves(result, directions)
-    result, predicted = _as_drawn(result, fit)
+    drawn, predicted = _as_drawn(result, fit)
     ax = _axes(ax)
     x = np.asarray(result.separation)
     shown = functools.partial(_where, result.valid)
+    y, naive, predicted = map(shown, (drawn.correlation, drawn.naive, predicted))
+    errors = _bars(drawn)
     known = f"up to {unknown_part(result)}"
-    ax.axhline(0, color="0.8", linewidth=0.8)
-    if len(curves) == 1:
-        ax.plot(x, shown(result.naive), "s--", color="C1", markersize=3, label="naive")
-    if intervals is not None:
-        low, high = map(shown, intervals)
-        ax.fill_between(x, low, high, color="C0", alpha=0.15, lw=0, label="interval")
-    for part, colour, name in curves:
-        errors = None if result.error is None else shown(result.error)[part]
-        style = "o-" if fit is None else "o"
-        ax.errorbar(
-            x[part],
-            shown(result.correlation)[part],
-            errors,
-            fmt=style,
-            color=colour,
-            markersize=4,
-            label=name or f"corrected, {known}",
-        )
-        if fit is not None:
-            ax.plot(
-                x[part],
-                shown(predicted)[part],
-                color=colour,
-                label=None if name else "fit",
-            )
+    # Errors and limits that were found in another zero lack the uncertainty of this one.
+    alone = " of the shape alone"
+    label = f"corrected, {known}" + f"; errors{alone}" * drawn.errs_in_shape_alone
+    is_moved = drawn.in_field_zero and not result.in_field_zero
+    shift = result.field_correlation - result.correlation if is_moved else 0
+    band = [shown(limit + shift) for limit in intervals or ()]
+    with _scaled_by(ax, result, y, errors, predicted, *band, *[naive] * (len(curves) == 1)):
+        if len(curves) == 1:
+            ax.plot(x, naive, "s--", color="C1", markersize=3, label="naive")
+        if band:
+            name = "interval" + alone * is_moved
+            ax.fill_between(x, *band, color="C0", alpha=0.15, lw=0, label=name)
+        for part, colour, name in curves:
+            bars, style = None if errors is None else errors[part], "o-" if fit is None else "o"
+            ax.errorbar(x[part], y[part], bars, fmt=style, color=colour, ms=4, label=name or label)
+            if fit is not None:
+                ax.plot(x[part], predicted[part], color=colour, label=None if name else "fit")
+    ax.axhline(0, color="0.8", linewidth=0.8, zorder=0)
+    value_unit = value_unit or product_in_words(result.value_units)
     quantity = ("w", "") if result.is_catalogue else ("C", value_unit)
     _label_in_units(ax, unit or result.bins.unit, *quantity)
-    _choose_scales(ax, result)
+    _choose_scales(ax, drawn)
     ax.legend(title=f"shape {known.partition(',')[0]}" if len(curves) > 1 else None)
     return ax
 
@@ -188,20 +236,19 @@ def variogram(
     ax = _axes(ax)
     x = np.asarray(result.separation)
     r = np.linspace(x.min() / 2 if _is_logarithmic(result.estimate) else 0, x.max(), 500)
-    for k, (part, colour, name) in enumerate(curves):
-        style = "o-" if fit is None else "o"
-        ax.plot(
-            x[part],
-            _where(result.valid, result.semivariance)[part],
-            style,
-            color=colour,
-            markersize=4,
-            label=name or "measured",
-        )
-        if fit is not None:
-            model = _semivariance(fit, r, k * np.pi / len(curves))
-            ax.plot(r, model, color=colour, label=None if name else "fit")
+    y, errors = _where(result.valid, result.semivariance), _bars(result)
+    fitted = [] if fit is None else [_fitted_semivariance(result, fit)]
+    with _scaled_by(ax, result.estimate, y, errors, *fitted):
+        for k, (part, colour, name) in enumerate(curves):
+            bars, style = None if errors is None else errors[part], "o-" if fit is None else "o"
+            ax.errorbar(
+                x[part], y[part], bars, fmt=style, color=colour, ms=4, label=name or "measured"
+            )
+            if fit is not None:
+                model = _semivariance(fit, r, k * np.pi / len(curves))
+                ax.plot(r, model, color=colour, label=None if name else "fit")
     ax.set_ylim(bottom=min(0, ax.get_ylim()[0]))
+    value_unit = value_unit or product_in_words(result.estimate.value_units)
     _label_in_units(ax, unit or result.estimate.bins.unit, "semivariance", value_unit)
     if _is_logarithmic(result.estimate):
         ax.set_xscale("log")
@@ -236,10 +283,9 @@ def triangle(
     axes = figure.subplots(count, count, sharex=True, squeeze=False)
     for a, b in result.pairs:
         own = fit and fit._replace(model=fit.model[a, b], predicted=fit.predicted[a, b])
-        units = [value_units[k] for k in (a, b)] if value_units else ["", ""]
-        squared = f"({units[0]})^2" if units[0] == units[1] else "({}) ({})".format(*units)
+        squared = product_in_words([value_units[a], value_units[b]]) if value_units else ""
         shown = (variograms or {}).get((a, b), result[a, b])
-        ax = estimate(shown, axes[b, a], unit=unit, value_unit=squared * all(units), fit=own)
+        ax = estimate(shown, axes[b, a], unit=unit, value_unit=squared, fit=own)
         names = dict.fromkeys(result.names[k] for k in (a, b))
         ax.set_title(" x ".join(names), parse_math=False, fontsize="medium")
         ax.set_xlabel(ax.get_xlabel() * (b == count - 1))
@@ -255,26 +301,29 @@ def _semivariance(fit: Fit, r: np.ndarray, angle: np.ndarray | float) -> np.ndar
     return np.asarray(fit.model(0.0) - along_angle(fit.model, np.maximum(r, TOUCHING), angle))
 
 
+def _fitted_semivariance(result: Variogram, fit: Fit) -> np.ndarray:
+    angle = 0.0 if result.direction is None else result.direction
+    return _semivariance(fit, np.asarray(result.separation), angle)
+
+
 def residuals(
     result: Estimate | Variogram, fit: Fit, ax: "Axes | None" = None, *, unit: str = ""
 ) -> "Axes":
     """The measurement less a fit's prediction, with the estimate's errors if it has any."""
     ax = _axes(ax)
     x = np.asarray(result.separation)
-    errors = None
     if isinstance(result, Variogram):
-        y = result.semivariance - _semivariance(
-            fit, x, 0.0 if result.direction is None else result.direction
-        )
-        estimate = result.estimate
+        y = result.semivariance - _fitted_semivariance(result, fit)
+        estimate, errors = result.estimate, _bars(result)
     else:
         estimate, predicted = _as_drawn(result, fit)
-        y, errors = estimate.correlation - predicted, estimate.error
-    shown = functools.partial(_where, result.valid)
-    ax.axhline(0, color="0.6", linewidth=0.8)
-    for part, colour, _ in _curves(estimate, None):
-        bars = None if errors is None else shown(errors)[part]
-        ax.errorbar(x[part], shown(y)[part], bars, fmt="o", color=colour, markersize=4)
+        y, errors = estimate.correlation - predicted, _bars(estimate)
+    y = _where(result.valid, y)
+    with _scaled_by(ax, estimate, y, errors):
+        for part, colour, _ in _curves(estimate, None):
+            bars = None if errors is None else errors[part]
+            ax.errorbar(x[part], y[part], bars, fmt="o", color=colour, markersize=4)
+    ax.axhline(0, color="0.6", linewidth=0.8, zorder=0)
     _label_in_units(ax, unit or estimate.bins.unit, "data − fit", "")
     return ax
 
@@ -291,15 +340,16 @@ def moments(
     def rows(values: ArrayLike) -> np.ndarray:
         return np.atleast_2d(_where(result.valid, values) * factor)
 
-    ax.axhline(0, color="0.8", linewidth=0.8)
     for k, name in enumerate([f"ℓ = {order}" for order in result.orders or ()] or ["corrected"]):
+        y, naive = rows(result.correlation)[k], rows(result.naive)[k]
         errors = None if result.error is None else rows(result.error)[k]
-        ax.errorbar(
-            x, rows(result.correlation)[k], errors, fmt="o", color=f"C{k}", ms=4, label=name
-        )
-        ax.plot(x, rows(result.naive)[k], "--", color=f"C{k}", label=None if k else "naive")
-        if predicted is not None:
-            ax.plot(x, rows(predicted.correlation)[k], color=f"C{k}", label=None if k else "fit")
+        fitted = y if predicted is None else rows(predicted.correlation)[k]
+        with _scaled_by(ax, result, y, errors, naive, fitted):
+            ax.errorbar(x, y, errors, fmt="o", color=f"C{k}", ms=4, label=name)
+            ax.plot(x, naive, "--", color=f"C{k}", label=None if k else "naive")
+            if predicted is not None:
+                ax.plot(x, fitted, color=f"C{k}", label=None if k else "fit")
+    ax.axhline(0, color="0.8", linewidth=0.8, zorder=0)
     names = ("r_p", "w_p") if result.orders is None else ("s", "s² ξ")
     _label(ax, f"{names[0]} [{unit}]" if unit else names[0], names[1])
     if len(x) > 2 and np.ptp(np.diff(np.log(x))) < 1e-3:
@@ -319,8 +369,8 @@ def cells(result: Estimate, ax: "Axes | None" = None, *, unit: str = "") -> "Axe
 
     ax = _axes(ax)
     values = _where(result.valid, _as_drawn(result)[0].correlation)
+    reach = np.abs(values[_well_filled(result, values, None)]).max(initial=0) or 1
     values = values.reshape(bins.divisions, bins.shown)
-    reach = np.nanmax(np.abs(values), initial=0) or 1
     norm = AsinhNorm(reach / DECADE**2, -reach, reach)
     drawn = ax.pcolormesh(bins.edges[bins.asked], bins.cuts, values, cmap="RdBu_r", norm=norm)
     ax.figure.colorbar(drawn, ax=ax, label="ξ", format="%.2g")

@@ -13,7 +13,9 @@ def test_plots_draw_the_numbers_on_the_axes_given(tmp_path):
     result = jc.estimate(c.geometry, c.values, c.weights).with_covariance(np.eye(6))
     assert jc.plot.estimate(result, axes[0], unit="$\\broken{$") is axes[0]
     shown = axes[0].containers[0].lines[0].get_ydata()
-    np.testing.assert_array_equal(np.float64(shown), np.where(c.valid, result.correlation, np.nan))
+    np.testing.assert_array_equal(
+        np.float64(shown), np.where(c.valid, result.field_correlation, np.nan)
+    )
     jc.plot.bias_matrix([[0.5, -0.5], [-1, 1]], axes[1], subtract_identity=True)
     close(axes[1].images[0].get_array(), [[-0.5, -0.5], [-1, 0]])
     ensemble = jc.simulate.ensemble(jax.random.key(0), lambda k: jax.random.normal(k, (3,)), 20)
@@ -27,8 +29,45 @@ def test_plots_draw_the_numbers_on_the_axes_given(tmp_path):
 def test_a_falling_shape_in_logarithmic_bins_gets_logarithmic_axes():
     grid, axes = jc.Grid(400, jc.log_edges(1, 16, 4)), Figure().subplots(3)
     mean = jc.expected(grid, jc.models.Exponential(1.0, 8.0))
-    assert jc.plot.estimate(mean.relative_to("field"), axes[0]).get_yscale() == "log"
-    assert (jc.plot.estimate(mean, axes[1]).get_yscale(), axes[1].get_xscale()) == ("linear", "log")
-    fit = jc.Fit(*[None] * 4, mean.relative_to("field"), *[None] * 3)
-    drawn = jc.plot.residuals(mean, fit, axes[2]).containers[0].lines[0].get_ydata()
-    close(np.float64(drawn), mean.correlation - fit.predicted.correlation)
+    assert jc.plot.estimate(mean, axes[0]).get_yscale() == "log"
+    assert (
+        jc.plot.estimate(mean.relative_to("bins"), axes[1]).get_yscale(),
+        axes[1].get_xscale(),
+    ) == ("linear", "log")
+
+
+def curves(ax):
+    """The corrected points, and each labelled line."""
+    lines = {line.get_label(): np.float64(line.get_ydata()) for line in ax.lines}
+    return lines | {"points": np.float64(ax.containers[0].lines[0].get_ydata())}
+
+
+def test_every_curve_of_a_plot_has_one_zero():
+    grid, axes = jc.Grid(60, [0, 2, 4, 8]), Figure().subplots(4)
+    mean, other = (jc.expected(grid, jc.models.Exponential(x, 8.0)) for x in (1.0, 2.0))
+    fit = jc.Fit(*[None] * 4, other.relative_to("pairs"), *[None] * 3)
+    limits = tuple(np.add.outer([-0.1, 0.1], np.asarray(mean.correlation)))
+    drawn = curves(jc.plot.estimate(mean, axes[0], fit=fit, intervals=limits))
+    close([drawn["points"], drawn["fit"] / 2], [mean.field_correlation] * 2)
+    close(drawn["naive"], mean.naive)
+    close(axes[0].collections[0].get_paths()[0].vertices[:, 1].max(), drawn["points"][0] + 0.1)
+    close(curves(jc.plot.residuals(mean, fit, axes[1]))["points"], -mean.field_correlation)
+
+    drawn = curves(jc.plot.estimate(mean.relative_to("bins"), axes[2], fit=fit))
+    close([drawn["points"], drawn["fit"] / 2], [mean.correlation] * 2)
+    close(drawn["naive"], mean.naive - mean.naive.mean())
+    jc.plot.estimate(mean.with_covariance(np.eye(3)), axes[3])
+    assert axes[3].containers[0].get_label().endswith("errors of the shape alone")
+
+
+def test_a_nearly_empty_bin_does_not_set_the_scale():
+    values = np.random.default_rng(0).normal(size=(16, 16))
+    values[::15, ::15] = 6  # The last bin holds only the pairs of opposite corners.
+    grid, axes = jc.Grid(values.shape, [0, 0.5, 5, 10, 15, 21, 22]), Figure().subplots(2)
+    result = jc.estimate(grid, values)
+    low, high = jc.plot.estimate(result, axes[0]).get_ylim()
+    shape = result.field_correlation
+    assert low < shape[:-1].min() and shape[0] < high < 2 * shape[0] < shape[-1] / 5
+    values[0, ::15] *= -1
+    variogram = jc.variogram(grid, values)
+    assert jc.plot.variogram(variogram, axes[1]).get_ylim()[1] < variogram.semivariance[-1] / 5

@@ -113,8 +113,13 @@ def _add_measurement(command: argparse.ArgumentParser) -> None:
 
     add = command.add_argument_group("bins").add_argument
     add("--bins", type=int, metavar="N", help="number of bins (default: up to 32)")
-    add("--min-sep", type=float, metavar="X", help="first edge (default: 0, or a pixel with --log)")
-    add("--max-sep", type=float, metavar="X", help="last edge (default: across the field)")
+    add("--min-sep", type=float, metavar="X", help="first edge (default: near 0; a pixel if --log)")
+    add(
+        "--max-sep",
+        type=float,
+        metavar="X",
+        help="last edge (default: across the samples; half for --variogram)",
+    )
     add("--log", action="store_true", help="logarithmic bins")
     add("--zero-lag", action="store_true", help="add a bin for zero separation alone")
     add("--edges", type=numbers, metavar="A,B,...", help="explicit edges")
@@ -337,6 +342,13 @@ COMMANDS = {
     "fit": (_add_fit, "fit a model to a map, a catalogue or a saved result"),
     "weights": (_add_weights, "find the optimal weights for an exposure map and a model"),
 }
+
+
+def given_options(options: argparse.Namespace) -> list[str]:
+    """The names of the options for reading and estimating that do not have their defaults."""
+    _add_observation(plain := argparse.ArgumentParser())
+    defaults = vars(plain.parse_args([]))
+    return [name for name, usual in defaults.items() if getattr(options, name) != usual]
 
 
 def module_of(options: argparse.Namespace) -> str:

@@ -25,11 +25,10 @@ def run(options: argparse.Namespace) -> None:
     keys = jax.random.split(jax.random.key(0), FIELDS)
     joint = jc.stack(jax.jit(jax.vmap(lambda key: plan(draw(key))))(keys))
 
-    # The offset cannot be measured, so every curve is shown with zero mean.
-    truth, naive = (np.asarray(x - x.mean()) for x in (model(joint.separation), joint.naive))
-    shape = np.asarray(joint.correlation)
-    error = np.asarray(joint.error)
-    print("Shapes of C, each less its mean:\n")
+    # The constant cannot be measured, so the truth is given the zero that the estimates have.
+    truth = np.asarray(model(joint.separation) - plan.expected(model).equations.level)
+    naive, shape, error = map(np.asarray, (joint.naive, joint.field_correlation, joint.field_error))
+    print("C less its mean over all the pairs in the field:\n")
     print(f"{'arcmin':>8}{'truth':>10}{'naive':>10}{'corrected':>19}")
     for row in zip(np.asarray(joint.separation), truth, naive, shape, error, strict=True):
         print("{:8.2f}{:10.3f}{:10.3f}{:10.3f} +- {:.3f}".format(*row))
@@ -41,6 +40,6 @@ def run(options: argparse.Namespace) -> None:
             ax.plot(joint.separation, truth, color="k", label="truth")
             ax.plot(joint.separation, naive, "s--", color="C1", label="naive")
             ax.errorbar(joint.separation, shape, error, fmt="o", label="corrected")
-            ax.set(xlabel="separation [arcmin]", ylabel="C less its mean")
+            ax.set(xlabel="separation [arcmin]", ylabel="C less its mean over the field")
             ax.set_title(f"{FIELDS:,} simulated fields of 7′ × 8′, correlation length 3.9′")
             ax.legend()

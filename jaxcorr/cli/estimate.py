@@ -9,23 +9,25 @@ import jax
 import numpy as np
 
 from jaxcorr.bins.kernels import Kernel
+from jaxcorr.cli.arguments import given_options
 from jaxcorr.cli.error_bars import check_patches, with_catalogue_errors, with_errors
 from jaxcorr.cli.report import check_outputs, report
 from jaxcorr.cli.terminal import working
 from jaxcorr.errors.samples import Samples
-from jaxcorr.estimator.variogram import variogram_of
 from jaxcorr.geometry.patches import Patches
 from jaxcorr.io import Observation, Result, read, read_catalogue
 from jaxcorr.io.reading.catalogue import Catalogue
+from jaxcorr.io.reading.options import flag_of
 from jaxcorr.io.reading.patches import Asked, Axes, write_centres
 from jaxcorr.io.saving.arrays import Settings
 from jaxcorr.models.text import parse_model
+from jaxcorr.plans.maps import Plan
 from jaxcorr.support.messages import warn
+from jaxcorr.support.pytree import replace
 
-NOT_FOR_READING = ("command", "path", "others", "reference", "output", "plot", "no_cache", "joint")
-FOR_FITS = ("model", "anisotropic", "fix", "covariance")
+FOR_ALL = ("others", "joint")
 FOR_ERRORS = ("errors", "error_model")
-FOR_MAPS = ("counts", "bands", "variogram", *FOR_ERRORS)
+FOR_MAPS = ("counts", "bands", *FOR_ERRORS)
 
 
 def run(options: argparse.Namespace) -> None:
@@ -57,12 +59,11 @@ def checked_model(options: argparse.Namespace) -> Kernel | None:
     return None if options.error_model is None else parse_model(options.error_model, complete=True)
 
 
-def warn_of_unused(options: argparse.Namespace, used: Iterable[str], kind: str) -> None:
-    """Warn of each option for reading that was given, and is not among those `used`."""
-    known = {*NOT_FOR_READING, *FOR_FITS, *used}
-    for name, value in vars(options).items():
-        if name not in known and value not in (None, False, "tophat"):
-            warn(f"--{name.replace('_', '-')} does not apply to {kind}, and is ignored.")
+def refuse_unused(options: argparse.Namespace, used: Iterable[str], kind: str) -> None:
+    """Refuse any option for reading that was given, and is not among those `used`."""
+    if unused := [name for name in given_options(options) if name not in (*FOR_ALL, *used)]:
+        flags = ", ".join(flag_of(name, getattr(options, name)) for name in unused)
+        raise ValueError(f"{flags} does not apply to {kind}; drop it.")
 
 
 def _keywords(
@@ -70,7 +71,7 @@ def _keywords(
 ) -> Settings:
     """The options that `reader` takes."""
     taken = inspect.signature(reader).parameters
-    warn_of_unused(options, (*taken, *used, "save_patches"), kind)
+    refuse_unused(options, (*taken, *used, "save_patches"), kind)
     return {name: value for name, value in vars(options).items() if name in taken}
 
 
@@ -111,18 +112,14 @@ def _of_a_map(options: argparse.Namespace, model: Kernel | None) -> tuple[Result
     check_outputs(options, data.inputs)
     with working(f"summing the pairs of {data.geometry.size:,} samples"):
         result = _on_the_host(data.measure())
-        if options.variogram:
-            found = variogram_of(
-                data.plan.measurement, [x.values for x in data.maps], result.estimate
-            )
-            result = dataclasses.replace(result, variogram=jax.device_get(found))
     if options.cross is None:
         Samples.of(data.plan.measurement, data.values).warn_if_bright()
     save_patches(options, data.plan.patches, data.axes)
     if options.sectors and options.sectors > 1 and options.cross is None:
         with working("testing isotropy"):
             try:
-                result.settings["isotropy"] = data.plan.isotropy(data.values)._asdict()
+                test = _as_merged(data, options).isotropy(data.values)
+                result.settings["isotropy"] = test._asdict()
             except ValueError as error:
                 warn(f"Isotropy was not tested: {error}")
     if options.errors or model is not None:
@@ -131,13 +128,25 @@ def _of_a_map(options: argparse.Namespace, model: Kernel | None) -> tuple[Result
     return result, data
 
 
+def _as_merged(data: Observation, options: argparse.Namespace) -> Plan:
+    """The plan for a model of the merged pixels, which is simulated without the finer ones."""
+    if options.psf is not None:
+        return data.plan
+    measurement = data.plan.measurement
+    return Plan(replace(measurement, detectors=(replace(measurement.detectors[0], psf=None),)))
+
+
 def save_patches(options: argparse.Namespace, patches: Patches | None, axes: Axes) -> None:
     """Save their centres, if that was asked for."""
     if options.save_patches and patches is not None:
         if patches.names:
-            warn("The patches were given as labels, so their centres will give other patches.")
+            raise ValueError(
+                "The patches were given as labels, and their centres would give other patches; "
+                "drop --save-patches, and pass the labels again."
+            )
         write_centres(options.save_patches, np.asarray(patches.centres), axes)
 
 
 def _on_the_host(result: Result) -> Result:
-    return dataclasses.replace(result, estimate=jax.device_get(result.estimate))
+    estimate, variogram = jax.device_get((result.estimate, result.variogram))
+    return dataclasses.replace(result, estimate=estimate, variogram=variogram)

@@ -10,9 +10,11 @@ import numpy as np
 
 from jaxcorr.estimator.moments import Moments
 from jaxcorr.estimator.result import Estimate
+from jaxcorr.estimator.tabulate import product_in_words
 from jaxcorr.fitting.result import Fit
 from jaxcorr.support.extras import require
 from jaxcorr.support.files import write_atomically
+from jaxcorr.support.pytree import replace
 
 if TYPE_CHECKING:  # The demo runs without the extras.
     from matplotlib.figure import Figure
@@ -46,24 +48,13 @@ def figure_saved_to(path: str, height: float = 4.4, width: float = 7.0) -> Itera
 
 def squared_unit(result: "Result") -> str:
     """The unit of a result's correlation, as the file spelt it."""
-    first = result.value_unit
     second = result.settings.get("cross_unit", result.value_unit)
-    if not first or not second:
-        return ""
-    return f"({first})^2" if first == second else f"({first}) ({second})"
-
-
-def shows_field_zero(result: "Result") -> bool:
-    """That zero is shown, unless another was asked for or the errors there are unknown."""
-    known = result.estimate.error is None or result.estimate.field_error is not None
-    return known and "reference" not in result.settings
-
-
-def _as_shown(result: "Result", estimate: Estimate) -> Estimate:
-    return estimate.relative_to("field") if shows_field_zero(result) else estimate
+    return product_in_words([result.value_unit, second])
 
 
 def _moments(estimate: Estimate) -> Moments:
+    if estimate.errs_in_shape_alone:  # Only an old file's can, and they are not those of a sum.
+        estimate = replace(estimate, error=None, coefficients=None)
     if estimate.bins.along == "pi":
         return estimate.projected()
     return estimate.multipoles((0, 2, 4)[: estimate.bins.divisions])
@@ -71,7 +62,7 @@ def _moments(estimate: Estimate) -> Moments:
 
 def moment_columns(result: "Result") -> tuple[Moments, dict[str, np.ndarray]]:
     """A result's multipoles or w_p, and their table: dimensionless for a catalogue."""
-    found = _moments(_as_shown(result, result.estimate)).as_shown()
+    found = _moments(result.estimate).as_shown()
     kinds = found.naive, found.correlation, found.error
     columns = {"separation": np.asarray(found.separation)}
     for k, name in enumerate([f"xi{x}" for x in found.orders or ()] or ["w_p"]):
@@ -88,22 +79,19 @@ def draw(path: str, result: "Result", fit: Fit | None = None) -> None:
 
     settings = result.settings
     columns = shown_columns(result)
-    estimate, predicted = (
-        _as_shown(result, x)
-        for x in (result.estimate, result.estimate if fit is None else fit.predicted)
-    )
-    intervals = result.intervals if estimate is result.estimate else result.field_intervals
+    estimate, intervals = result.estimate, result.intervals
+    if estimate.reference is None and result.field_intervals is not None:
+        estimate, intervals = estimate.as_shown(), result.field_intervals
     directions = None
     if "position_angle" in columns:
         directions = [f"PA {x:.0f}°" for x in columns["position_angle"][:: estimate.bins.shown]]
     if estimate.bins.along:
         with figure_saved_to(path, 8.0) as figure:
             top, bottom = figure.subplots(2)
-            fitted = None if fit is None else _moments(predicted)
+            fitted = None if fit is None else _moments(fit.predicted)
             plot.moments(_moments(estimate), top, unit=result.unit, predicted=fitted)
             plot.cells(estimate, bottom, unit=result.unit)
         return
-    fit = None if fit is None else fit._replace(predicted=predicted)
     shown = result.variogram or estimate
     with figure_saved_to(path, 4.4 if fit is None else 5.6) as figure:
         rows = [3] if fit is None else [3, 1]
@@ -128,10 +116,6 @@ def draw_jointly(path: str, result: "JointResult", fit: Fit | None = None) -> No
     from jaxcorr import plot
 
     found, parts = result.estimate, result.parts
-    known = found.error is None or found.field_error is not None
-    if known and "reference" not in result.settings:
-        found = found.relative_to("field")
-        fit = fit and fit._replace(predicted=fit.predicted.relative_to("field"))
     variograms = {
         pair: x.variogram for pair, x in zip(found.pairs, parts, strict=True) if x.variogram
     }

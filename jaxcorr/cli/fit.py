@@ -11,9 +11,11 @@ from astropy.table import Table
 from jaxcorr import io, models
 from jaxcorr.cli import joint
 from jaxcorr.cli.arguments import is_joint
-from jaxcorr.cli.estimate import measured, warn_of_unused
+from jaxcorr.cli.estimate import measured, refuse_unused
 from jaxcorr.cli.figures import draw, draw_jointly
-from jaxcorr.cli.parameters import Row, joint_rows, rows_of
+from jaxcorr.cli.fit_errors import jointly_with_implied_errors, with_implied_errors
+from jaxcorr.cli.fit_meaning import field_offset, offset_in_words, units_in_words
+from jaxcorr.cli.parameters import Row, fractional_rows, joint_rows, rows_of
 from jaxcorr.cli.report import check_outputs, print_notes
 from jaxcorr.cli.terminal import printable, working
 from jaxcorr.fitting.maps.fit import EXACT_SAMPLES
@@ -23,10 +25,11 @@ from jaxcorr.fitting.result import Fit
 from jaxcorr.io.reading.directions import compass_of
 from jaxcorr.io.reading.several import Several
 from jaxcorr.io.saving.files import is_result, write_table
+from jaxcorr.io.saving.table import has_mean_rate
 from jaxcorr.models.text import parse_model
 from jaxcorr.plans.base import BasePlan, fit_plans
 from jaxcorr.support.messages import warn
-from jaxcorr.support.types import ArrayLike, PyTree
+from jaxcorr.support.types import PyTree
 
 # Where no model gives a catalogue's covariance, it comes from this many patches by default.
 PATCHES = 100
@@ -58,16 +61,19 @@ def run(options: argparse.Namespace) -> None:
     with working("fitting"), warnings.catch_warnings(record=True, action="always") as caught:
         if isinstance(result, io.JointResult):
             found = _of_several(options, result, data, plain)
-        elif isinstance(data, io.Observation):
+        elif isinstance(data, io.Observation) and not _wants_bins(options, result):
             found = _of_map(options, data, model)
         else:
             found = _of_bins(options, result, [data.plan] if data else result.plans(), model)
+    if result is first and has_mean_rate(result):
+        found.rows.extend(fractional_rows(found.rows, float(result.estimate.means.prod())))
     faults = list(dict.fromkeys(str(x.message) for x in caught if x.category is UserWarning))
     if options.output:
         _save(options, first, found, faults)
     if options.plot:
-        (draw if result is first else draw_jointly)(options.plot, result, found.fit)
-    _print(first, found)
+        with working("computing the plot's error bars"):
+            _draw(options.plot, result, [data.plan] if data else result.plans(), found.fit)
+    _print(result, found)
     for fault in faults:
         warn(fault)
 
@@ -75,12 +81,12 @@ def run(options: argparse.Namespace) -> None:
 def _loaded(options: argparse.Namespace) -> tuple[Any, None]:
     if options.others:
         raise ValueError("A fit takes one saved result; stack several first.")
-    warn_of_unused(options, (), "a saved result")
+    refuse_unused(options, (), "a saved result")
     return io.load(options.path), None
 
 
 def _read(options: argparse.Namespace) -> tuple[Any, Any]:
-    """The estimate, and what was read unless the options ask for a fit to a map's bins."""
+    """The estimate, and what was read."""
     if is_joint(options):
         if options.patches is None and options.joint:
             raise ValueError("Several catalogues are fitted with their jackknife; pass --patches.")
@@ -97,8 +103,26 @@ def _read(options: argparse.Namespace) -> tuple[Any, Any]:
             options.patches = str(PATCHES)
     result, data = measured(options)
     print_notes(result.settings)
-    binned = options.variogram or options.covariance or result.estimate.error is not None
-    return result, None if binned and isinstance(data, io.Observation) else data
+    return result, data
+
+
+def _wants_bins(options: argparse.Namespace, result: io.Result | io.JointResult) -> bool:
+    """Whether the options ask for a fit to the bins, and not to the maps themselves."""
+    return bool(options.variogram or options.covariance or result.estimate.error is not None)
+
+
+def _draw(path: str, result: Any, plans: list[Any], fit: Fit) -> None:
+    """Plot the fit. One field's bins get the model's errors if they have none of their own."""
+    is_joint_result, is_one = isinstance(result, io.JointResult), len(plans) == 1
+    if is_joint_result:
+        implied = jointly_with_implied_errors(result, plans[0], fit.model) if is_one else result
+        draw_jointly(path, implied, fit)
+        return
+    if is_one:
+        result = with_implied_errors(result, plans[0], fit.model)
+    if result.variogram is not None:  # Its curve is the model itself, as the pixels see it.
+        fit = fit._replace(model=plans[0].measurement.blurred(fit.model))
+    draw(path, result, fit)
 
 
 def _of_map(options: argparse.Namespace, data: io.Observation, model: PyTree) -> Outcome:
@@ -126,7 +150,7 @@ def _of_several(
     found = result.estimate
     if data is None:
         fit = result.fit(model, covariance=options.covariance, fixed=fixed)
-    elif options.variogram or options.covariance or found.error is not None:
+    elif _wants_bins(options, result):
         fit = data.plan.fit(found, model, covariance=options.covariance, fixed=fixed)
     else:
         with warnings.catch_warnings():
@@ -179,6 +203,7 @@ def _save(
         "dof": int(fit.dof),
         "converged": bool(fit.converged),
         "offset": np.asarray(fit.offset).tolist(),
+        "field_offset": field_offset(fit).tolist(),
         "unit": result.unit,
         "value_unit": result.value_unit,
         "method": found.method,
@@ -190,7 +215,7 @@ def _save(
     write_table(options.output, Table(rows=found.rows, names=Row._fields, meta=meta))
 
 
-def _print(result: io.Result, found: Outcome) -> None:
+def _print(result: io.Result | io.JointResult, found: Outcome) -> None:
     fit, rows, method = found
     width = max(len(row.parameter) for row in rows) + 2
     columns = Row._fields[1 : 3 if fit.low is None else 5]
@@ -204,29 +229,14 @@ def _print(result: io.Result, found: Outcome) -> None:
             *limits,
         )
     print(f"chi2 {fit.chi2:.4g} for {fit.dof} degrees of freedom.")
-    name, offset = ("the correlation", fit.offset) if fit.w_offset is None else ("w", fit.w_offset)
-    constraint = fit.integral_constraint
-    if isinstance(fit.model, models.Coregional):  # One for each pair, as the first bin has it.
-        step, name = len(result.estimate.valid), f"{name} of each pair in turn"
-        offset, constraint = offset[::step], None if constraint is None else constraint[::step]
-    shown = _numbers(offset)
-    if np.ndim(offset) and not isinstance(fit.model, models.Coregional):  # A trend hides a curve.
-        each = np.asarray(offset)[np.asarray(result.estimate.valid)]
-        shown = f"from {each.min():.4g} to {each.max():.4g}, by bin; the table of -o has them all"
-    print(f"Implied offset, to add to {name}: {shown}.")
-    if constraint is not None:
-        print(f"Integral constraint, to add to field_w or naive_w: {_numbers(constraint)}.")
-    print(f"Lengths in {result.unit or 'the units of the positions'}.")
+    print(f"{offset_in_words(result, fit)}.")
+    print(f"{printable(units_in_words(result))}.")
     print(f"{printable(method)}.")
     if not fit.converged:
         print("The fit did not converge, or the data do not determine every parameter.")
     for row in rows:
         if row.high == np.inf:
             print(_unbounded(row))
-
-
-def _numbers(values: ArrayLike) -> str:
-    return ", ".join(f"{x:.4g}" for x in np.ravel(values))
 
 
 def _unbounded(row: Row) -> str:

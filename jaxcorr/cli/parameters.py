@@ -40,6 +40,15 @@ def rows_of(fit: Fit, compass: list[float] | None) -> list[Row]:
     return rows
 
 
+def fractional_rows(rows: Sequence[Row], squared_mean: float) -> list[Row]:
+    """For counts, each amplitude over the square of the measured mean rate."""
+    return [
+        Row(f"fractional_{row.parameter}", *(x / squared_mean for x in row[1:]))
+        for row in rows
+        if row.parameter.endswith("amplitude")
+    ]
+
+
 def joint_rows(fit: Fit, names: Sequence[str]) -> list[Row]:
     """Each term's free parameters and its matrix, with the correlation coefficients."""
     fit, rows, term = jax.device_get(fit), [], 0

@@ -9,16 +9,15 @@ from typing import TypeVar
 import numpy as np
 
 from jaxcorr.cli.arguments import Reference
-from jaxcorr.cli.figures import draw, moment_columns, plot_format, shows_field_zero, squared_unit
+from jaxcorr.cli.figures import draw, moment_columns, plot_format, squared_unit
 from jaxcorr.cli.terminal import printable
-from jaxcorr.estimator.result import Estimate, unknown_part
+from jaxcorr.estimator.result import Estimate, printed_names, unknown_part
 from jaxcorr.estimator.tabulate import LABELS, Columns, tabulate
 from jaxcorr.io import JointResult, Result, save
 from jaxcorr.io.saving.arrays import Settings
-from jaxcorr.io.saving.table import shown_columns
+from jaxcorr.io.saving.table import has_negative_background, shown_columns
 from jaxcorr.support.arrays import require_in_range
 from jaxcorr.support.files import PathLike, check_target
-from jaxcorr.support.messages import warn
 
 # A correction is called negligible under this share of the peak.
 NEGLIGIBLE = 1e-4
@@ -88,7 +87,12 @@ def print_pair(result: Result, is_alone: bool = True) -> None:
     if estimate.bins.along:
         _print_moments(result)
     is_own = is_alone or "cross_unit" not in settings
-    if is_own:
+    if is_own and has_negative_background(result):
+        print(
+            "The mean and w are not given, since the fitted background is negative: its pattern is "
+            "too faint to fit, or has taken up a source. Exclude that, or drop --free-background."
+        )
+    elif is_own:
         print(f"mean {float(estimate.mean):.6g}")
     print(f"Separations in {result.unit or 'the units of the positions'}", end="")
     print(f"; correlation in {squared}." if (squared := squared_unit(result)) else ".")
@@ -104,29 +108,22 @@ def print_pair(result: Result, is_alone: bool = True) -> None:
         )
 
 
-def _corrected(result: Result) -> str:
-    """The name of the one corrected column that is printed, which is also the one plotted."""
-    name = "w" if result.estimate.is_catalogue else "correlation"
-    return "field_" * shows_field_zero(result) + name
-
-
 def _columns(result: Result) -> Columns:
     """The bins, the corrected shape with its errors, the naive estimate, and any variogram."""
-    saved, name = shown_columns(result), _corrected(result)
-    prefix = "field_" * shows_field_zero(result)
-    wanted = [name, f"{name}_error", "naive_w"]
-    if not result.estimate.is_catalogue:
-        wanted = [name, *(prefix + x for x in ("error", "low", "high")), "naive", prefix + "w"]
+    saved = shown_columns(result)
+    shape, error, *others = printed_names(result.estimate)
+    prefix = "field_" * shape.startswith("field_")
+    wanted = [shape, error, prefix + "low", prefix + "high", *others, prefix + "w"]
     places = [x for x in saved if x in LABELS]
-    return {x: saved[x] for x in (*places, *wanted, "semivariance") if x in saved}
+    return {x: saved[x] for x in (*places, *wanted, "semivariance", "pairs") if x in saved}
 
 
 def print_zero(result: Result, reference: Reference) -> None:
     """What the columns of a table are measured from."""
     estimate, columns = result.estimate, shown_columns(result)
     naive = "naive_w is the Landy-Szalay" if estimate.is_catalogue else "naive is the usual"
-    zero = _zero_point("field" if shows_field_zero(result) else reference)
-    print(f"{_corrected(result)} is the corrected estimate, and {naive} one.")
+    zero = _zero_point("field" if estimate.reference is None else reference)
+    print(f"{printed_names(estimate)[0]} is the corrected estimate, and {naive} one.")
     print(f"The correlation is known up to {unknown_part(estimate)}. It is shifted so that {zero}.")
     if "direction" in columns:
         axes = (
@@ -189,12 +186,6 @@ def _amplitudes(estimate: Estimate, settings: Settings) -> str:
     if settings.get("free_background") and "background" in settings:
         level = 1 + values.pop(0)
         parts.append(f"background at {level:.3f} of the level given")
-        if level < 0:
-            warn(
-                "The fitted background is negative: its pattern has taken up something else, such "
-                "as an extended source, or is too faint to fit. The shape allows for that, but the "
-                "mean and w are not the sky's."
-            )
     if values:
         parts.append("trend " + ", ".join(f"{x:.4g}" for x in values))
     return "; ".join(parts)

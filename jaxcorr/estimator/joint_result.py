@@ -10,7 +10,8 @@ from jax import lax
 
 from jaxcorr.estimator.measurement import maps_in, pairs_of
 from jaxcorr.estimator.result import Estimate, is_field
-from jaxcorr.estimator.scatter import checked_split, split_covariance
+from jaxcorr.estimator.scatter import checked_split, scaled, split_covariance
+from jaxcorr.estimator.tabulate import IN_UNITS, MATRICES
 from jaxcorr.sums.engine import MapPairs
 from jaxcorr.support.arithmetic import centre, divide, matmul
 from jaxcorr.support.arrays import is_traced, module_for, real_array
@@ -92,15 +93,27 @@ class JointEstimate:
     @property
     def covariance(self) -> JointMatrix | None:
         """The covariance of `correlation`, or None. Bins of unknown error hold 0."""
-        return _scaled(self.coefficients, self.error)
+        return scaled(self.coefficients, self.error)
 
     @property
     def w_covariance(self) -> JointMatrix | None:
         """The covariance of `w`, or None."""
+        return scaled(self.coefficients, self._signed(self.w_error))
+
+    @property
+    def field_covariance(self) -> JointMatrix | None:
+        """The covariance of `field_correlation`, or None if it is not known."""
+        return scaled(self.field_coefficients, self.field_error)
+
+    @property
+    def field_w_covariance(self) -> JointMatrix | None:
+        """The covariance of `field_w`, or None."""
+        return scaled(self.field_coefficients, self._signed(self.field_w_error))
+
+    def _signed(self, error: Array | None) -> Array | None:
+        """A dimensionless error with the sign of the product of means that it was divided by."""
         signs = jnp.stack([jnp.sign(x.equations.squared_mean) for x in self.estimates], axis=-1)
-        if (error := self.w_error) is None:
-            return None
-        return _scaled(self.coefficients, error * signs.repeat(self._shown, axis=-1))
+        return None if error is None else error * signs.repeat(self._shown, axis=-1)
 
     @property
     def _shown(self) -> int:
@@ -158,11 +171,15 @@ class JointEstimate:
         tables = [estimate.to_table() for estimate in self.estimates]
         for table, (a, b) in zip(tables, self.pairs, strict=True):
             table.meta = {}
+            if len({x.value_units for x in self.estimates}) > 1:  # A column has only one.
+                for name in set(IN_UNITS) & set(table.colnames):
+                    table[name].unit = None
             table.add_columns([self.names[a], self.names[b]], [0, 0], ["first", "second"])
         table = vstack(tables)
         table.meta["means"] = np.asarray(self.means).tolist()
-        if "w_covariance" in table.colnames:
-            table["w_covariance"] = np.asarray(self.w_covariance)
+        table.meta["value_units"] = [self[k, k].value_units[0] for k in range(len(self.names))]
+        for name in set(MATRICES) & set(table.colnames):
+            table[name] = np.asarray(getattr(self, name))
         return table
 
     def to_pandas(self) -> "DataFrame":
@@ -184,14 +201,6 @@ def _moved(found: JointEstimate, error: Array, coefficients: JointMatrix) -> Joi
     if found.estimates[0].in_field_zero and found.field_coefficients is not None:
         return replace(found, coefficients=found.field_coefficients)
     return replace(found, coefficients=_in_their_zero(found.estimates, error, coefficients))
-
-
-@lenient
-def _scaled(coefficients: JointMatrix | None, error: Array | None) -> JointMatrix | None:
-    if coefficients is None or error is None:
-        return None
-    error = jnp.where(jnp.isinf(error), 0, error)
-    return error[..., :, None] * coefficients * error[..., None, :]
 
 
 def _reversed(estimate: Estimate) -> Estimate:

@@ -19,16 +19,18 @@ class Moments:
 
     Attributes:
         separation: The middle of each bin of s, or of r_p.
-        correlation: The corrected values, in the estimate's zero.
+        correlation: The corrected values, in the field's zero unless `relative_to` chose another.
         naive: Those of the usual estimate.
         w: `correlation` over the squared mean: a catalogue's ξ_ℓ or w_p.
         naive_w: The same for `naive`, from Landy–Szalay.
         valid: Whether the data determine every cell that goes into each bin.
+        pair_shares: Each bin's share of the field's pairs.
         constant: What adding one to the estimate would add. It is 1 for the monopole, 0 for the
             other multipoles, and twice the range of π for w_p.
         error: The standard error of `correlation`, or None.
         w_error: That of `w`.
         covariance: That of `correlation`, flattened order after order.
+        w_covariance: That of `w`.
         naive_covariance: That of `naive`, if the errors in the field's zero are known.
         orders: Each row's ℓ, or None for w_p.
     """
@@ -39,10 +41,12 @@ class Moments:
     w: Float[Array, "..."]
     naive_w: Float[Array, "..."]
     valid: Bool[Array, "*batch rings"]
+    pair_shares: Float[Array, "*batch rings"]
     constant: Float[Array, "..."]
     error: Float[Array, "..."] | None
     w_error: Float[Array, "..."] | None
     covariance: Float[Array, "..."] | None
+    w_covariance: Float[Array, "..."] | None
     naive_covariance: Float[Array, "..."] | None
     orders: tuple[int, ...] | None = static()
     is_catalogue: bool = static(default=False)
@@ -51,7 +55,8 @@ class Moments:
         """For tables and plots: a catalogue's dimensionless values take the others' places."""
         if not self.is_catalogue:
             return self
-        return replace(self, correlation=self.w, naive=self.naive_w, error=self.w_error)
+        shown = replace(self, correlation=self.w, naive=self.naive_w)
+        return replace(shown, error=self.w_error, covariance=self.w_covariance)
 
 
 def legendre_weights(bins: Bins, orders: Sequence[int]) -> Float[np.ndarray, "orders divisions"]:

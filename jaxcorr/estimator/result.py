@@ -24,24 +24,26 @@ from jaxcorr.estimator.scatter import (
     checked_split,
     errors_about,
     from_field_zero,
+    scaled,
 )
 from jaxcorr.estimator.tabulate import (
     DIMENSIONLESS,
     IN_UNITS,
     LABELS,
+    MATRICES,
     Columns,
     as_table,
+    is_printable,
     masked,
     named,
     tabulate,
 )
 from jaxcorr.estimator.units import warn_of_units
 from jaxcorr.geometry.labels import Names
-from jaxcorr.support.arithmetic import divide, matmul
-from jaxcorr.support.arrays import is_traced, real_array
+from jaxcorr.support.arithmetic import divide, matmul, nan_unless
+from jaxcorr.support.arrays import is_false, is_traced, real_array
 from jaxcorr.support.compiling import compiled, lenient
 from jaxcorr.support.foreign import lengths_in, unit_of
-from jaxcorr.support.messages import warn
 from jaxcorr.support.pytree import pytree, replace, static
 from jaxcorr.support.types import Array, ArrayLike, Float, Scalar
 
@@ -125,6 +127,16 @@ class Estimate:
         return self.about_field.error
 
     @property
+    def field_covariance(self) -> CurveMatrix | None:
+        """The covariance of `field_correlation`, or None if it is not known."""
+        return scaled(self.about_field.coefficients, self.field_error)
+
+    @property
+    def field_w_covariance(self) -> CurveMatrix | None:
+        """The covariance of `field_w`, or None."""
+        return scaled(self.about_field.coefficients, self.field_w_error)
+
+    @property
     def field_w(self) -> Curve:
         """`field_correlation` divided as `w` is. For a catalogue, this is the one to plot."""
         return _dimensionless(self.field_correlation, self.equations, self.valid)
@@ -147,7 +159,7 @@ class Estimate:
     @property
     def w_covariance(self) -> CurveMatrix | None:
         """The covariance of `w`, or None."""
-        return replace(self, error=self.w_error).covariance
+        return scaled(self.coefficients, self.w_error)
 
     @property
     @lenient
@@ -249,13 +261,9 @@ class Estimate:
         return self.equations.means
 
     @property
-    @lenient
     def covariance(self) -> CurveMatrix | None:
         """The covariance of `correlation`, or None. Bins of unknown error hold 0."""
-        if self.error is None or self.coefficients is None:
-            return None
-        error = jnp.where(jnp.isinf(self.error), 0, self.error)
-        return error[..., :, None] * self.coefficients * error[..., None, :]
+        return scaled(self.coefficients, self.error)
 
     @lenient
     def with_covariance(self, covariance: ArrayLike, *, reference: str | None = None) -> "Estimate":
@@ -277,7 +285,7 @@ class Estimate:
         return _checked_for_units(replace(result, error=error, about_field=about_field))
 
     def carrying(self, covariance: ArrayLike, reference: str | None = None) -> "Estimate":
-        """`with_covariance` for the library's own matrices, whose units are not in doubt."""
+        """`with_covariance` for the library's own matrices, whose units and zero need no check."""
         matrix = real_array("covariance", covariance)
         expected = self.valid.shape[-1:] * 2
         if matrix.shape[-2:] != expected:
@@ -299,7 +307,7 @@ class Estimate:
             error, coefficients = errors_about(error, coefficients, self.valid, shares)
         result = replace(self, error=error, coefficients=coefficients, about_field=known)
         result = replace(result, jackknife_parts=None, prefers_model=False)
-        return result.relative_to("field") if self.in_field_zero else result
+        return result.as_shown() if self.in_field_zero else result
 
     @lenient
     def relative_to(self, reference: str | ArrayLike) -> "Estimate":
@@ -312,22 +320,29 @@ class Estimate:
                 for the default, in which every valid bin counts alike.
         """
         if isinstance(reference, str) and reference == "field":
-            return self._in_field_zero()
+            return _with_true_errors(self._in_field_zero())
         usable = self.valid if self.error is None else self.valid & (self.error != np.inf)
         shares = usable * self._reference_weights(reference)
         if not is_traced(shares) and not np.any(shares, axis=-1).all():
             raise ValueError(f"No valid bin lies in the reference {reference}; widen it.")
         return about(self, shares / shares.sum(axis=-1, keepdims=True))
 
+    def as_shown(self) -> "Estimate":
+        """In the zero that `relative_to` chose, or else in the field's. It is for plots.
+
+        Where `errs_in_shape_alone`, the errors leave out that of the field's zero.
+        """
+        return self if self.reference is not None else self._in_field_zero()
+
+    @property
+    def errs_in_shape_alone(self) -> bool:
+        """Whether it is shown in the field's zero, but has errors only for another."""
+        return self.reference is None and self.error is not None and self.field_error is None
+
     def _in_field_zero(self) -> "Estimate":
         errors: Estimate | AboutField = self.about_field
         if self.error is not None and errors.error is None:
             errors = self.relative_to("pairs")
-            if is_traced(self) or np.min(np.sum(self.pair_shares, axis=-1)) < 1 - FEW_HIDDEN:
-                warn(
-                    "The errors leave out that of the field's zero, which depends on pairs beyond "
-                    "the bins; pass reference='field' to both covariance and with_covariance."
-                )
         return replace(
             self,
             correlation=self.about_field.correlation,
@@ -354,14 +369,23 @@ class Estimate:
 
     @lenient
     def multipoles(self, orders: Sequence[int] = (0, 2, 4)) -> Moments:
-        """ξ_ℓ(s), from bins of μ. The unknown constant enters the monopole alone."""
+        """ξ_ℓ(s), from bins of μ, in the field's zero unless `relative_to` chose another.
+
+        The unknown constant enters the monopole alone.
+        """
         orders = tuple(np.atleast_1d(orders).tolist())
-        return _moments(self, legendre_weights(self.bins, orders), orders=orders)
+        weights = legendre_weights(self.bins, orders)
+        shown = _with_true_errors(self.as_shown()) if 0 in orders else self
+        return _moments(shown, weights, orders=orders)
 
     @lenient
     def projected(self) -> Moments:
-        """w_p(r_p) = 2 Σ ξ Δπ, from bins of π. The unknown constant enters every bin alike."""
-        return _moments(self, projection_weights(self.bins), orders=None)
+        """w_p(r_p) = 2 Σ ξ Δπ, from bins of π, in the zero that `multipoles` takes.
+
+        The unknown constant enters every bin alike.
+        """
+        weights = projection_weights(self.bins)
+        return _moments(_with_true_errors(self.as_shown()), weights, orders=None)
 
     def __getitem__(self, index: ArrayLike) -> "Estimate":
         """One estimate of a batch, or a part of the batch."""
@@ -381,16 +405,14 @@ class Estimate:
         """What a table shows, with directions in degrees."""
         if np.ndim(self.valid) != 1:
             raise ValueError("This is a batch of estimates; index it or stack it first.")
-        names = ["separation", "lower", "upper", "naive", "correlation"]
-        if self.error is not None:
-            names.append("error")
+        names = ("separation", "lower", "upper", "naive", *IN_UNITS)
         directions = {} if self.direction is None else {"direction": np.degrees(self.direction)}
         if self.bins.along:
             directions = {self.bins.along: getattr(self, self.bins.along)}
-        return directions | {name: np.asarray(getattr(self, name)) for name in names}
+        return directions | named(self, names)
 
     def _all_columns(self) -> Columns:
-        further = named(self, (IN_UNITS + DIMENSIONLESS) * self.is_catalogue)
+        further = named(self, DIMENSIONLESS * self.is_catalogue)
         weights = named(self, ("pair_weight", "valid"))
         shapes = masked(self.columns(), self.valid) | weights | masked(further, self.valid)
         return shapes | named(self.pair_counts, KINDS)
@@ -398,11 +420,11 @@ class Estimate:
     def to_table(self) -> "Table":
         """An astropy table of the bins, masked where invalid. Directions are in degrees.
 
-        A catalogue's has the dimensionless columns too, and `w_covariance` if that is known.
+        A catalogue's has the dimensionless columns too, and their covariances if they are known.
         """
-        matrix = named(self, ["w_covariance"] * self.is_catalogue)
+        matrix = named(self, MATRICES * self.is_catalogue)
         meta = {"mean": float(self.mean), "known_up_to": unknown_part(self)}
-        return as_table(self._all_columns() | matrix, self.bins.unit, meta)
+        return as_table(self._all_columns() | matrix, self.bins.unit, self.value_units, meta)
 
     def to_pandas(self) -> "DataFrame":
         """The same as a pandas data frame, with NaN where invalid, and without the covariance."""
@@ -411,11 +433,10 @@ class Estimate:
         return pandas.DataFrame(self._all_columns())
 
     def __repr__(self) -> str:
-        shape = getattr(self.correlation, "shape", None)
-        known = all(isinstance(x, np.ndarray | np.generic | Array) for x in jax.tree.leaves(self))
-        if not known or is_traced(self) or shape is None or len(shape) != 1:
-            return f"Estimate(correlation of shape {shape})"
-        lines = [tabulate(_printed_columns(self), self.valid), f"mean {float(self.mean):.6g}"]
+        if not is_printable(self, self.correlation):
+            return f"Estimate(correlation of shape {getattr(self.correlation, 'shape', None)})"
+        columns = places_of(self) | named(self, printed_names(self))
+        lines = [tabulate(columns, self.valid), f"mean {float(self.mean):.6g}"]
         if self.hidden_modes:
             lines.append(f"correlation is known up to {unknown_part(self)}")
         return "\n".join(lines)
@@ -431,6 +452,20 @@ def is_field(reference: str | None) -> bool:
     return reference is not None
 
 
+def _with_true_errors(estimate: Estimate) -> Estimate:
+    """Refuse errors that are called those of the field's zero, but leave out pairs that set it."""
+    if not (estimate.in_field_zero and estimate.errs_in_shape_alone):
+        return estimate
+    ok = estimate.pair_shares.sum(axis=-1, keepdims=True) >= 1 - FEW_HIDDEN
+    if is_false(ok.all()):
+        raise ValueError(
+            "The covariance does not give the errors in the field's zero, which depends on pairs "
+            "beyond the bins. Pass reference='field' to both covariance and with_covariance, or "
+            "choose another zero, as with relative_to('pairs')."
+        )
+    return replace(estimate, error=nan_unless(ok, estimate.error))
+
+
 def _checked_for_units(estimate: Estimate) -> Estimate:
     error = estimate.error
     if estimate.is_catalogue and error is not None and error.ndim == 1 and not is_traced(estimate):
@@ -440,10 +475,20 @@ def _checked_for_units(estimate: Estimate) -> Estimate:
     return estimate
 
 
-def _printed_columns(estimate: Estimate) -> Columns:
-    """Each bin's place, and then the shape in the field's zero and the rest."""
-    places = {name: x for name, x in estimate.columns().items() if name in LABELS}
-    return places | named(estimate, DIMENSIONLESS if estimate.is_catalogue else IN_UNITS)
+def places_of(estimate: Estimate) -> Columns:
+    """The columns that say where each bin is."""
+    return {name: x for name, x in estimate.columns().items() if name in LABELS}
+
+
+def printed_names(estimate: Estimate) -> tuple[str, ...]:
+    """The shape and its error in the zero that is shown, and the naive estimate.
+
+    Errors that are known only in the default zero follow, with the shape that they belong to.
+    """
+    names = DIMENSIONLESS if estimate.is_catalogue else IN_UNITS
+    if estimate.reference is not None:
+        return (*names[3:], names[2])
+    return names if estimate.errs_in_shape_alone else names[:3]
 
 
 def unknown_part(estimate: Estimate) -> str:
@@ -504,11 +549,11 @@ def _moments(estimate: Estimate, weights: Array, orders: tuple[int, ...] | None)
     def summed(x: Array) -> Array:
         return shaped(matmul(matrix, x[..., None]))
 
-    error = w_error = covariance = naive_covariance = None
+    error = w_error = covariance = w_covariance = naive_covariance = None
     if estimate.error is not None and estimate.coefficients is not None:
         error, covariance = summed_covariance(matrix, estimate.error, estimate.coefficients)
-        scaled = _dimensionless(estimate.error, estimate.equations, estimate.valid)
-        w_error = shaped(summed_covariance(matrix, scaled, estimate.coefficients)[0])
+        relative = _dimensionless(estimate.error, estimate.equations, estimate.valid)
+        w_error, w_covariance = summed_covariance(matrix, relative, estimate.coefficients)
     known = estimate.about_field
     if known.error is not None and known.coefficients is not None:
         response = estimate.equations.response
@@ -526,10 +571,12 @@ def _moments(estimate: Estimate, weights: Array, orders: tuple[int, ...] | None)
         w=summed(estimate.w),
         naive_w=summed(estimate.naive_w),
         valid=valid,
+        pair_shares=estimate.pair_shares.reshape(*batch, bins.divisions, bins.shown).sum(axis=-2),
         constant=weights.sum(axis=-1).round(5) if orders else weights.sum(),
         error=None if error is None else shaped(error),
-        w_error=w_error,
+        w_error=None if w_error is None else shaped(w_error),
         covariance=covariance,
+        w_covariance=w_covariance,
         naive_covariance=naive_covariance,
         orders=orders,
         is_catalogue=estimate.is_catalogue,

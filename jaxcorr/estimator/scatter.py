@@ -8,7 +8,7 @@ from jax import lax
 
 from jaxcorr.bins.membership import Bins
 from jaxcorr.support.arithmetic import divide, matmul, nan_unless, safe_sqrt
-from jaxcorr.support.compiling import compiled
+from jaxcorr.support.compiling import compiled, lenient
 from jaxcorr.support.types import Array, Bool, Float
 
 Curve: TypeAlias = Float[Array, "*#batch shown"]
@@ -21,6 +21,15 @@ def split_covariance(matrix: CurveMatrix) -> tuple[Curve, CurveMatrix]:
     error = safe_sqrt(matrix.diagonal(axis1=-2, axis2=-1))
     inverse = divide(1, error, error > 0)
     return error, inverse[..., :, None] * matrix * inverse[..., None, :]
+
+
+@lenient
+def scaled(coefficients: Array | None, error: Array | None) -> Array | None:
+    """The covariance that these make, if both are known. Bins of unknown error hold 0."""
+    if coefficients is None or error is None:
+        return None
+    error = jnp.where(jnp.isinf(error), 0, error)
+    return error[..., :, None] * coefficients * error[..., None, :]
 
 
 @compiled(light=True)

@@ -11,9 +11,10 @@ from jaxcorr.bins.steps import Steps
 from jaxcorr.estimator.describe import checked_maps
 from jaxcorr.estimator.measurement import Measurement
 from jaxcorr.estimator.response import make_response
-from jaxcorr.estimator.result import Estimate
+from jaxcorr.estimator.result import Estimate, places_of
 from jaxcorr.estimator.scatter import Curve, Valid
 from jaxcorr.estimator.solve import Solver, solver
+from jaxcorr.estimator.tabulate import is_printable, named, tabulate
 from jaxcorr.sums.differences import Differences
 from jaxcorr.sums.engine import Engine
 from jaxcorr.support.arithmetic import epsilon, magnitude, matmul, nan_unless, safe_sqrt
@@ -33,7 +34,7 @@ class _Columns(NamedTuple):
     valid: Valid
 
 
-@with_attributes("estimate", fixed=("is_cross",))
+@with_attributes("estimate", "pairs", "error", fixed=("is_cross",))
 class Variogram(_Columns):
     """A variogram over the bins asked for. Invalid bins hold 0. It unpacks as its first four.
 
@@ -43,11 +44,16 @@ class Variogram(_Columns):
         correlation: −γ less its mean over the valid bins, to compare with `Estimate.correlation`.
         valid: Whether the data determine each bin.
         estimate: The corrected `Estimate` from the same pairs, which fits and stacks use.
+        pairs: The number of pairs of distinct samples in each bin, each counted once. It is None
+            if the variogram was saved without them.
+        error: The standard error of `semivariance` that a model implies, or None.
         is_cross: Whether it is the cross-variogram of two maps.
         direction: With sectors, each entry's direction in radians, and otherwise None.
     """
 
     estimate: Estimate
+    pairs: Curve | None = None
+    error: Curve | None = None
     is_cross: bool = False
 
     @classmethod
@@ -60,6 +66,12 @@ class Variogram(_Columns):
     @property
     def direction(self) -> np.ndarray | None:
         return self.estimate.direction
+
+    def __repr__(self) -> str:
+        if not is_printable(self, self.semivariance):
+            return f"Variogram(semivariance of shape {getattr(self.semivariance, 'shape', None)})"
+        columns = named(self, ("semivariance", "error", "pairs"))
+        return tabulate(places_of(self.estimate) | columns, self.valid)
 
 
 @lenient
@@ -79,9 +91,9 @@ def variogram_of(
             "A cross-variogram needs samples at which both maps are observed; without them, use "
             "the cross-correlation."
         )
-    columns = _variogram(measurement, maps)
+    columns, pairs = _variogram(measurement, maps)
     require_in_range(columns.semivariance)
-    return Variogram.of(columns, estimate, measurement.crossed)
+    return Variogram.of(columns, estimate, measurement.crossed)._replace(pairs=pairs)
 
 
 def _common_weights(measurement: Measurement) -> Map:
@@ -114,7 +126,7 @@ def _solver(measurement: Measurement) -> Solver:
 
 
 @compiled(light=True)
-def _variogram(measurement: Measurement, maps: Sequence[Map]) -> _Columns:
+def _variogram(measurement: Measurement, maps: Sequence[Map]) -> tuple[_Columns, Curve]:
     engine = measurement.coupling.engine
     bins = measurement.geometry.bins
     alpha = _common_weights(measurement)
@@ -132,12 +144,15 @@ def _variogram(measurement: Measurement, maps: Sequence[Map]) -> _Columns:
     solved = _solver(measurement)
     semivariance = jnp.where(solved.valid, matmul(solved.inverse[bins.visible], halves), 0)
     sound = jnp.all(jnp.isfinite(halves))
-    return _Columns(
+    seen = (alpha != 0).astype(alpha.dtype)
+    ordered = engine.pair_sums(seen) - bins.self_pairs(alpha.dtype) * seen.sum()
+    columns = _Columns(
         separation=bins.limits()[1].astype(alpha.dtype),
         semivariance=nan_unless(sound, semivariance * units[0] * units[-1]),
         correlation=nan_unless(sound, -matmul(solved.shape, halves) * units[0] * units[-1]),
         valid=solved.valid & sound,
     )
+    return columns, jnp.maximum(jnp.round(ordered[bins.visible] / 2), 0)
 
 
 @pytree

@@ -27,12 +27,13 @@ def test_catalogues_are_estimated_saved_stacked_and_fitted(capsys):
         "estimate g.fits --randoms r.parquet --weights W --unit arcmin --log --min-sep 2 --max-sep "
         "60 --bins 5"
     )
-    assert run(f"{line} --patches 12 --rebin 2 -o a.ecsv --plot a.png") == 0
+    assert run(f"{line} --patches 12 -o a.ecsv --plot a.png") == 0
     saved, shown = Table.read("a.ecsv"), capsys.readouterr()
     right = jc.estimate_catalogue(x, randoms, edges / 60, weights=weights, sky=True, patches=12)
     close([saved["w"], saved["naive_w"]], [right.w, right.naive_w], 1e-9)
     close(saved["w_error"], right.error * right.w / right.correlation, 1e-9)
-    assert "Landy-Szalay" in shown.out and "--rebin does not apply" in shown.err
+    assert "Landy-Szalay" in shown.out
+    assert run(f"{line} --rebin 2") != 0 and "--rebin does not apply" in capsys.readouterr().err
     assert (
         run(f"{line} --patches 10 -o b.ecsv")
         == run("stack a.ecsv b.ecsv --errors propagate -o c.fits")

@@ -37,11 +37,12 @@ def test_counts_to_table_and_plot(capsys):
 
 
 @pytest.mark.slow
-def test_a_negative_background_draws_a_warning(capsys):
+def test_a_negative_background_leaves_the_mean_unknown(capsys):
     pattern = np.random.default_rng(0).random(SHAPE)
     image("n.fits", np.round(50 - 30 * pattern)), image("b.fits", pattern)
     assert run("estimate n.fits --counts --background b.fits --free-background --bins 4") == 0
-    assert "background is negative" in capsys.readouterr().err
+    shown = capsys.readouterr().out
+    assert "background is negative" in shown and "field_w" not in shown and "\nmean" not in shown
 
 
 @pytest.mark.slow

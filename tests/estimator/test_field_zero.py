@@ -33,8 +33,28 @@ def test_the_shape_and_its_covariance_are_the_oracles():
     close(
         jc.stack([found, default], errors="propagate").about_field.error * 2**0.5, found.error, 0.05
     )
-    with pytest.warns(UserWarning, match="leave out that of the field's zero"):
-        found.with_covariance(plan.covariance(MODEL))
+    close(default.field_covariance, matrix)
+    close(default.to_table()["field_error"], found.error)
+    shape_alone = default.with_covariance(default.covariance)
+    with pytest.raises(ValueError, match="Pass reference='field'"):
+        shape_alone.relative_to("field")
+    assert np.isnan(jax.jit(lambda x: x.relative_to("field").error)(shape_alone)).all()
+
+
+def test_sums_along_the_line_of_sight_have_that_zero_and_its_covariance():
+    rng = np.random.default_rng(0)
+    x = (np.repeat(rng.random((60, 3)), 5, axis=0) + rng.normal(0, 0.02, (300, 3))) % 1
+    options = {"periodic": 1.0, "pi": [0, 0.1, 0.3], "line_of_sight": 2}
+    root = rng.normal(size=(4, 4))
+    found = jc.estimate_catalogue(x, None, [0.01, 0.05, 0.2], **options)
+    sums = np.kron([0.2, 0.4], np.eye(2))
+    # In a box there is nothing to correct, so w_p is the usual one.
+    w_p = found.with_w_covariance(root @ root.T, reference="field").projected()
+    close([w_p.w, w_p.naive_w], [sums @ found.naive_w] * 2, 1e-9)
+    close(w_p.w_covariance, sums @ root @ root.T @ sums.T)
+    close(found.relative_to("bins").projected().w, sums @ found.w)
+    with pytest.raises(ValueError, match="Pass reference='field'"):
+        found.with_w_covariance(root @ root.T).projected()
 
 
 @pytest.mark.parametrize(

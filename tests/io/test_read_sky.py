@@ -213,7 +213,7 @@ def test_units_across_layers():
         )
 
 
-def test_options_that_do_not_apply_draw_a_warning():
+def test_options_that_do_not_apply_are_refused():
     for options in ({"column": "v"}, {"plane": 0}, {"positions": ("x",)}, {"energy_column": "PI"}):
-        with pytest.warns(UserWarning, match="does not apply"):
+        with pytest.raises(ValueError, match="does not apply"):
             jc.io.read(image("a.fits"), **options)

@@ -10,14 +10,16 @@ import numpy as np
 
 from jaxcorr.bins.edges import MAX_BINS
 from jaxcorr.estimator.inputs import Maps
+from jaxcorr.estimator.variogram import variogram_of
 from jaxcorr.geometry.base import Geometry
+from jaxcorr.geometry.psf import sharp
 from jaxcorr.io.reading.binning import Binning
 from jaxcorr.io.reading.companions import Accompanied, Source, read_accompanied, read_psf
 from jaxcorr.io.reading.contents import Contents, Request
 from jaxcorr.io.reading.directions import sight_notes, with_sectors
 from jaxcorr.io.reading.formats.detect import is_file, split_extension
 from jaxcorr.io.reading.groups import map_groups
-from jaxcorr.io.reading.options import Options, listed, recorded
+from jaxcorr.io.reading.options import Options, flag_of, listed, recorded
 from jaxcorr.io.reading.patches import Asked, Axes, PatchSource, in_words, map_patches
 from jaxcorr.io.reading.placing import as_summed, pixel_size, place, separation_unit
 from jaxcorr.io.reading.sky import frame_of, on_the_sky
@@ -27,7 +29,6 @@ from jaxcorr.io.saving.result import Result
 from jaxcorr.plans.maps import Plan
 from jaxcorr.support.arrays import whole_number
 from jaxcorr.support.files import PathLike
-from jaxcorr.support.messages import warn
 from jaxcorr.support.types import ArrayLike
 
 CROSS_OPTIONS = ("exposure", "background", "weights", "mask", "column", "positions")
@@ -93,8 +94,10 @@ class Observation:
 
     def measure(self) -> Result:
         """Run the estimator that suits the data, and label the result for saving."""
-        estimate = self.plan(*(maps.values for maps in self.maps))
-        settings = self.settings
+        given = [maps.values for maps in self.maps]
+        estimate, settings, variogram = self.plan(*given), self.settings, None
+        if settings.get("variogram"):
+            variogram = variogram_of(self.plan.measurement, given, estimate)
         if self.plan.patches is not None:
             settings = {**settings, "errors": in_words(self.plan.patches.count)}
         return Result(
@@ -102,6 +105,7 @@ class Observation:
             self.unit,
             self.value_unit,
             settings,
+            variogram=variogram,
             fields=(self.field,),
             inputs=self.inputs,
         )
@@ -152,6 +156,7 @@ def read(
     line_of_sight: int | None = None,
     engine: str | None = None,
     groups: PathLike | None = None,
+    variogram: bool = False,
 ) -> Observation:
     """Read a FITS image, an event list, a HEALPix map, a raster, a `.npy` array or a table.
 
@@ -207,7 +212,9 @@ def observations(
         sampling, settings["position_angle"] = with_sectors(main, sampling, given.sectors)
         settings["first_axis"] = main.first_axis
     shape = sides[0].values.shape
-    edges = binning.for_field(dataclasses.replace(sampling, slop=given.slop or 0.0), shape, unit)
+    edges = binning.for_maps(
+        dataclasses.replace(sampling, slop=given.slop or 0.0), sides, unit, given.variogram
+    )
     sampling = as_summed(sampling, given.slop, given.engine, edges).seen_as(given)
     # A map with a line of sight, or scattered with a slop, has only top-hat bins.
     can_be_linear = (
@@ -231,6 +238,8 @@ def observations(
     psfs = [None if each.psf is None else read_psf(each.psf, main) for each in each_map]
     inputs += [split_extension(each.psf)[0].resolve() for each in each_map if each.psf is not None]
     merged = main.cell if main.area is not None else given.rebin or 1
+    if merged > 1:
+        psfs = [sharp(shape) if psf is None else psf for psf in psfs]
 
     notes = [note for each in found for note in each.notes]
     why = (
@@ -261,7 +270,7 @@ def observations(
                 free_background=given.free_background
                 and (side.spurious is not None or given.cross is not None),
                 psf=psf,
-                merged=1 if psf is None else merged,
+                merged=merged,
             ),
             settings=settings | recorded(Options(**changes)),
             inputs=tuple(inputs),
@@ -298,7 +307,7 @@ def _read_maps(
     if len({each.maps.exposure is None for each in found}) > 1:
         raise ValueError("Both maps must hold counts, or neither; give both an exposure.")
     applied = {option for each in found for option in each.contents.applied}
-    _warn_of_unused(first.path, requests[0], applied)
+    _refuse_unused(first.path, requests[0], applied)
     return found
 
 
@@ -323,9 +332,9 @@ def _request(given: Options, binning: Binning) -> Request:
     )
 
 
-def _warn_of_unused(path: PathLike, request: Request, applied: set[str]) -> None:
+def _refuse_unused(path: PathLike, request: Request, applied: set[str]) -> None:
     if request.energy is not None and "energy" not in applied:
         raise ValueError(f"{path} is not an event list or a cube, so it has no energies to select.")
     for option in ("column", "positions", "plane", "energy_column", "sky"):
-        if getattr(request, option) is not None and option not in applied:
-            warn(f"--{option.replace('_', '-')} does not apply to {path}, and is ignored.")
+        if (value := getattr(request, option)) is not None and option not in applied:
+            raise ValueError(f"{flag_of(option, value)} does not apply to {path}; drop it.")

@@ -20,6 +20,12 @@ def listed(value: ArrayLike) -> list[ArrayLike]:
     return list(value) if isinstance(value, list | tuple | np.ndarray) else [value]
 
 
+def flag_of(name: str, value: object) -> str:
+    """The command's flag that gives a keyword this value."""
+    spelt = {"templates": "template", "sky": "sky" if value else "flat"}.get(name, name)
+    return "--" + spelt.replace("_", "-")
+
+
 def recorded(options: Options) -> Settings:
     """The options that were given, as plain JSON data."""
     return {name: _plain(value) for name, value in vars(options).items() if value is not None}

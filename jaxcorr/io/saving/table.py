@@ -11,12 +11,27 @@ from astropy.table import Column, MaskedColumn, Table
 from jaxcorr.estimator.pair_counts import KINDS
 from jaxcorr.estimator.result import unknown_part
 from jaxcorr.estimator.tabulate import DIMENSIONLESS, LABELS, named
+from jaxcorr.io.reading.options import listed
 from jaxcorr.io.saving.arrays import Settings
 from jaxcorr.io.saving.result import Result
 from jaxcorr.io.units import parse_unit, product
 
 # What starts a spreadsheet's formula, and the private characters that stand in for it meanwhile.
 FORMULA = {sign: chr(0xF8F0 + k) for k, sign in enumerate("=+-@")}
+
+
+def has_mean_rate(result: Result) -> bool:
+    """Whether it is of counts whose mean is the sky's, so that C has a fractional value."""
+    is_positive = bool(result.settings.get("counts") and (result.estimate.means > 0).all())
+    return is_positive and not has_negative_background(result)
+
+
+def has_negative_background(result: Result) -> bool:
+    """Whether a free background has taken up part of the sky, which leaves the mean unknown."""
+    amplitudes, settings = result.estimate.amplitudes, result.settings
+    if amplitudes is None or not (settings.get("free_background") and "background" in settings):
+        return False
+    return bool(1 + amplitudes[len(listed(settings.get("templates")))] < 0)
 
 
 def shown_columns(result: Result) -> dict[str, np.ndarray]:
@@ -28,9 +43,6 @@ def shown_columns(result: Result) -> dict[str, np.ndarray]:
     if compass and "direction" in columns:
         angles = (compass[0] + compass[1] * columns["direction"]) % 180
         columns = {"position_angle": angles} | columns
-    beside_naive = named(estimate, ("field_correlation", "field_error"))
-    place = list(columns).index("naive") + 1
-    columns = dict(list(columns.items())[:place]) | beside_naive | columns
     if result.intervals is not None:
         columns["low"], columns["high"] = result.intervals
     if result.field_intervals is not None:
@@ -39,9 +51,10 @@ def shown_columns(result: Result) -> dict[str, np.ndarray]:
         columns["semivariance"] = np.ma.masked_array(
             result.variogram.semivariance, ~np.asarray(result.variogram.valid)
         )
+        columns |= named(result.variogram, ["pairs"])
     if estimate.is_catalogue:
         columns |= named(estimate, ("naive_w", *DIMENSIONLESS))
-    elif settings.get("counts") and estimate.mean > 0:
+    elif has_mean_rate(result):
         columns |= named(estimate, ("field_w", "w"))
     return columns
 
@@ -58,6 +71,8 @@ def result_table(result: Result) -> Table:
             unit = "deg" if name in ("direction", "position_angle") else parse_unit(result.unit)
             unit = None if name == "mu" else unit
             columns.append(Column(values, name, unit=unit))
+        elif name == "pairs":
+            columns.append(Column(values, name))
         else:
             unit = None if name in DIMENSIONLESS else squared
             columns.append(
