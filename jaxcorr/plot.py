@@ -44,7 +44,7 @@ NEARLY_EMPTY = 0.05
 # So is any bin whose error is this many times the median, and over its value's size.
 WILD = 4
 # A nearly empty bin may still widen the scale by this share on either side.
-LEEWAY = 0.25
+LEEWAY = 0.1
 
 
 def _axes(ax: "Axes | None") -> "Axes":
@@ -144,10 +144,22 @@ def _is_logarithmic(result: Estimate) -> bool:
     return bool(len(edges) > 3 and edges[0] > 0 and np.ptp(np.diff(np.log(edges))) < 1e-3)
 
 
+def _use_log_separations(ax: "Axes") -> None:
+    """With plain labels at 1, 2 and 5 on a short axis, where the usual ones would overlap."""
+    from matplotlib.ticker import LogLocator, NullFormatter
+
+    ax.set_xscale("log")
+    low, high = ax.get_xlim()
+    if high < DECADE**2 * low:
+        ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        ax.xaxis.set_major_formatter("{x:g}")
+        ax.xaxis.set_minor_formatter(NullFormatter())
+
+
 def _choose_scales(ax: "Axes", result: Estimate) -> None:
     if not _is_logarithmic(result):
         return
-    ax.set_xscale("log")
+    _use_log_separations(ax)
     order = np.argsort(np.asarray(result.separation)[np.asarray(result.valid)])
     y = np.asarray(result.correlation)[np.asarray(result.valid)][order]
     if len(y) < 2 or y[0] <= y[-1] or y[: 1 + 2 * len(y) // 3].min() <= 0:
@@ -251,7 +263,7 @@ def variogram(
     value_unit = value_unit or product_in_words(result.estimate.value_units)
     _label_in_units(ax, unit or result.estimate.bins.unit, "semivariance", value_unit)
     if _is_logarithmic(result.estimate):
-        ax.set_xscale("log")
+        _use_log_separations(ax)
     ax.legend()
     return ax
 
@@ -353,7 +365,7 @@ def moments(
     names = ("r_p", "w_p") if result.orders is None else ("s", "s² ξ")
     _label(ax, f"{names[0]} [{unit}]" if unit else names[0], names[1])
     if len(x) > 2 and np.ptp(np.diff(np.log(x))) < 1e-3:
-        ax.set_xscale("log")
+        _use_log_separations(ax)
         if result.orders is None and np.nanmin(rows(result.correlation)) > 0:
             ax.set_yscale("log")
     ax.legend()
@@ -377,7 +389,7 @@ def cells(result: Estimate, ax: "Axes | None" = None, *, unit: str = "") -> "Axe
     unit = f" [{unit or bins.unit}]" if unit or bins.unit else ""
     _label(ax, *((f"s{unit}", "|μ|") if bins.along == "mu" else (f"r_p{unit}", f"|π|{unit}")))
     if _is_logarithmic(result):
-        ax.set_xscale("log")
+        _use_log_separations(ax)
     return ax
 
 

@@ -22,14 +22,15 @@ def with_implied_errors(result: Result, plan: BasePlan, model: Kernel) -> Result
     if not isinstance(plan, Plan):
         return with_catalogue_errors(plan, result, model) if estimate.error is None else result
     if result.variogram is not None:
-        measurement = semivariances(plan.measurement_of(estimate)).measurement
+        measurement = semivariances(plan.measurement_of(estimate, model)).measurement
         matrix = quickest_covariance(measurement, assume(measurement, model)).covariance
         variogram = result.variogram._replace(error=np.sqrt(np.diagonal(matrix)))
         return dataclasses.replace(result, variogram=variogram)
     if estimate.error is not None or plan.measurement.crossed:
         return result
     mean = np.maximum(estimate.mean, 0) if plan.measurement.counted else None
-    matrix = plan.covariance(model, mean=mean, reference="field")
+    noisy = Plan(plan.measurement_of(estimate, model))
+    matrix = noisy.covariance(model, mean=mean, reference="field")
     return dataclasses.replace(result, estimate=estimate.with_covariance(matrix, reference="field"))
 
 
