@@ -104,29 +104,40 @@ def limits(count=50):
         row(name, *(f"{x:.0%}" for x in np.mean((low <= truth) & (truth <= high), axis=0)))
 
 
-def bin_limits(count=50):
-    """The same for fits to bins, with the seconds that a fit takes with limits and without."""
-    header("Case", "95% limits cover", "Seconds", "Without limits")
-    warnings.simplefilter("ignore")
+def _bin_cases(count):
+    """Each case's name, plan, estimates, starting model and true parameters."""
+    field, rng = Exponential(1.0, 3.0), np.random.default_rng(3801)
+    pixels = np.indices((14, 16), float).reshape(2, -1).T
+    root = np.linalg.cholesky(_covariance(pixels, Exponential, 1.0, 3.0, 0.0))
+
+    def maps(variance, sides=1):
+        signals = (rng.normal(size=(count, len(root))) @ root.T).reshape(count, 1, 14, 16)
+        return signals + variance**0.5 * rng.normal(size=(count, sides, 14, 16))
+
+    whole, above = (jc.Grid((14, 16), jc.linear_edges(x, 20, 8)) for x in (0, 0.5))
+    for name, plan, drawn in [
+        ("14 × 16 grid", jc.prepare(whole, noise_variance=0.1), maps(0.1)),
+        ("Noise of 1 that is not stated", jc.prepare(above), maps(1.0)),
+        ("16 patches", jc.prepare(whole, noise_variance=0.1, patches=16), maps(0.1)),
+        ("Two maps, 20 patches", jc.prepare_cross(whole, patches=20), maps(1.0, 2)),
+    ]:
+        yield name, plan, [plan(*x) for x in drawn], Exponential(), jax.tree.leaves(field)
     name, sites, family, truth = next(_cases())
     points = jc.Points(sites, np.linspace(0, cdist(sites, sites).max() / 2, BINS + 1))
-    variograms = [jc.variogram(points, x) for x in _draws(sites, family, truth, count)]
-    grid, field = jc.Grid((14, 16), jc.linear_edges(0, 20, 8)), Exponential(1.0, 3.0)
-    plan = jc.prepare(grid, noise_variance=0.1)
-    maps = [plan.simulate(key, field) for key in jax.random.split(jax.random.key(32), 2 * count)]
-    cases = {
-        f"Variogram of {name}": (jc.prepare(points), variograms, family() + Nugget(), truth),
-        "14 × 16 grid, exponential": (plan, list(map(plan, maps)), Exponential(), (1.0, 3.0)),
-    }
-    for name, (plan, estimates, model, truth) in cases.items():
-        seconds = []
-        for level, chosen in ((0.95, estimates[:1]), (None, estimates[:10]), (0.95, estimates)):
-            start = time.perf_counter()
-            fits = [plan.fit(x, model, level=level) for x in chosen]
-            seconds.append((time.perf_counter() - start) / len(fits))
+    root = np.linalg.cholesky(_covariance(sites, family, *truth))
+    variograms = [jc.variogram(points, root @ x) for x in rng.normal(size=(count // 2, len(root)))]
+    yield f"Variogram of {name}", jc.prepare(points), variograms, family() + Nugget(), truth
+
+
+def bin_limits(count=200):
+    """The share of the 95% limits from fits to bins that hold the truth."""
+    header("Case", "95% limits cover")
+    warnings.simplefilter("ignore")
+    for name, plan, estimates, model, truth in _bin_cases(count):
+        fits = [plan.fit(x, model, level=0.95) for x in estimates]
         low, high = np.moveaxis([[jax.tree.leaves(x) for x in (f.low, f.high)] for f in fits], 1, 0)
         covered = np.mean((low <= truth) & (truth <= high), axis=0)
-        row(name, ", ".join(f"{x:.0%}" for x in covered), *(f"{x:.2g}" for x in seconds[:0:-1]))
+        row(name, ", ".join(f"{x:.1%}" for x in covered))
 
 
 def counts(count=100):

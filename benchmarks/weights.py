@@ -1,6 +1,5 @@
 """Optimal weights: their time from cold, and their gain on fresh simulations."""
 
-import warnings
 
 import jax
 import numpy as np
@@ -133,8 +132,8 @@ def pair_weights():
         noise = level / vignetted(shape)
         best = jc.optimize_weights(grid, model, noise_variance=noise).weights
         plan = jc.prepare(grid, best, noise_variance=noise)
-        with warnings.catch_warnings(action="ignore"):
-            time, pairs = once(jc.pair_weights, grid, model, noise_variance=noise, truth=truth)
+        options = {"noise_variance": noise, "truth": truth, "tolerance": np.inf}
+        time, pairs = once(jc.pair_weights, grid, model, **options)
 
         def errors(key, plan=plan, pairs=pairs):
             values = jc.simulate.observed.observe(plan.measurement, field, key)

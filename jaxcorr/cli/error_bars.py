@@ -15,7 +15,7 @@ from jaxcorr.errors.plug_in import PlugIn, plug_in
 from jaxcorr.estimator.inputs import Maps
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.fitting.clustering import Clustering, power_law
-from jaxcorr.fitting.patches import NARROW, may_be_narrow, warn_of_patches
+from jaxcorr.fitting.patches import is_narrow, may_be_narrow
 from jaxcorr.fitting.problem import Problem, is_singular
 from jaxcorr.fitting.profiles import LEVEL
 from jaxcorr.io.reading.catalogue import Catalogue
@@ -24,9 +24,6 @@ from jaxcorr.io.saving.result import Result
 from jaxcorr.plans.base import BasePlan
 from jaxcorr.support.messages import warn
 from jaxcorr.support.pytree import replace
-
-# With more randoms than this, a fit takes too long to run only for a warning.
-QUICK_FIT = 2**18
 
 
 def with_errors(
@@ -74,14 +71,22 @@ def with_catalogue_errors(plan: BasePlan, result: Result, model: Kernel | None) 
 
 def check_patches(catalogue: Catalogue, estimate: Estimate) -> None:
     """Warn if a jackknife's patches are too narrow for the clustering that it has measured."""
-    sampling = catalogue.randoms.sampling
-    if not estimate.prefers_model or not may_be_narrow(estimate, sampling.coordinates.shape[1]):
-        return
-    if len(sampling.coordinates) > QUICK_FIT:
-        warn(f"{NARROW} Its errors may be too small; `jaxcorr fit` says by what factor.")
-        return
+    with_checked_patches(catalogue, Result(estimate))
+
+
+def with_checked_patches(catalogue: Catalogue, result: Result) -> Result:
+    """The result, with a model's errors if its patches are too narrow for its clustering."""
+    estimate, ndim = result.estimate, catalogue.randoms.sampling.coordinates.shape[1]
+    if not estimate.prefers_model or not may_be_narrow(estimate, ndim):
+        return result
     problem = _clustering(catalogue.plan, estimate, None)
-    warn_of_patches(problem, power_law(problem))
+    if not is_narrow(problem, power_law(problem)):
+        return result
+    warn(
+        "The patches are not much wider than the correlation, and a jackknife would miss what is "
+        "larger than they are. The errors are therefore a fitted model's, as with --errors."
+    )
+    return with_catalogue_errors(catalogue.plan, result, None)
 
 
 def _covariance(

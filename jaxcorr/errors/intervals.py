@@ -2,7 +2,8 @@
 
 The error has three parts. A small field's lies in a few modes, whose true variances are what is
 unknown, so those are drawn from their posterior. All other modes give a Gaussian error. A field
-with peaks scatters more than that, by as much as its patches show.
+with peaks scatters more than that, by as much as its patches show, and a positive one may hold
+much of its variance in peaks that are too rare to be on the map at all.
 """
 
 from statistics import NormalDist
@@ -19,12 +20,21 @@ from jaxcorr.errors.posterior import draw_amplitudes
 from jaxcorr.errors.samples import Samples
 from jaxcorr.estimator.measurement import Measurement
 from jaxcorr.estimator.result import Estimate
+from jaxcorr.support.messages import warn
 from jaxcorr.support.types import ArrayLike, Float
 
 # These modes hold the part of a small field's error that is far from Gaussian.
 MODES = 40
 # Peaks are resampled in this many patches.
 PATCHES = 36
+# The standard deviations of a field's logarithm that are tried. The last has a contrast of 8,000.
+SPREADS = np.linspace(0.05, 3, 60)
+# A C that may be over this many times the map's has no limit: the factor soon runs into thousands.
+UNBOUNDED = 100.0
+# A map of few correlation areas is cut off no lower than this quantile. Its modes give the rest.
+LEAST_SEEN = 0.99
+# Values this far below zero, as a share of their mean, are zeros with round-off.
+ROUND_OFF = 1e-4
 
 Limits: TypeAlias = tuple[Float[np.ndarray, " shown"], Float[np.ndarray, " shown"]]
 
@@ -38,6 +48,8 @@ class Uncertainty(NamedTuple):
     spread: Float[np.ndarray, "shown modes modes"]  # Twice the trace of its square is its variance.
     patches: Float[np.ndarray, "patches shown"]  # What each adds to the shape, beyond its share.
     mean_scatter: float  # The variance of the logarithm of a rate's mean.
+    contrast: float  # A positive field's variance over its squared mean; otherwise zero.
+    areas: float  # How many correlation areas the field holds.
 
     @classmethod
     def of(cls, measurement: Measurement, values: ArrayLike, estimate: Estimate) -> "Uncertainty":
@@ -66,6 +78,7 @@ class Uncertainty(NamedTuple):
         modes = amplitudes @ np.einsum("kab,pab->kp", parts, forms)
         scatter = amplitudes[:, :-1] @ (merged.parts[:-1] @ cells.weights @ cells.weights)
         mean = float(estimate.mean) if measurement.counted and estimate.mean > 0 else np.inf
+        contrast, areas = _contrast(samples, merged, float(estimate.mean))
         return cls(
             estimate=estimate.with_covariance(covariance, reference="field"),
             method=method,
@@ -73,6 +86,8 @@ class Uncertainty(NamedTuple):
             spread=forms @ (np.tensordot(merged.amplitudes, parts, 1) + noise),
             patches=_by_patch(measurement, samples, cells, near) @ shape.T,
             mean_scatter=float(np.log1p(scatter / mean**2).mean()),
+            contrast=contrast,
+            areas=areas,
         )
 
     def limits(self, level: float, reference: str | ArrayLike | None) -> Limits:
@@ -96,7 +111,42 @@ class Uncertainty(NamedTuple):
         low, high = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
         # Where the family of Gaussians is stiffer than the truth, the draws are too confident.
         least = error * NormalDist().inv_cdf((1 + level) / 2) / 2
-        return np.minimum(low, centre - least) * valid, np.maximum(high, centre + least) * valid
+        whole = centre * (factor := unseen_factor(self.contrast, self.areas, (1 - level) / 2))
+        if factor > UNBOUNDED:
+            warn(
+                f"The map's variance is {self.contrast:.2g} times its squared mean. So peaked a "
+                "field may hold any amount more in rarer peaks, so the outer limits are infinite. "
+                "If the peaks are sources, mask them with --exclude, or with weights of zero."
+            )
+            whole = np.where(centre == 0, 0, np.copysign(np.inf, centre))
+        ends = np.array([low, high, centre - least, centre + least, whole])
+        return np.where(valid, ends.min(axis=0), 0), np.where(valid, ends.max(axis=0), 0)
+
+
+def _contrast(samples: Samples, merged: Merged, mean: float) -> tuple[float, float]:
+    """`Uncertainty.contrast` and `areas`, from the C that was fitted to the cells."""
+    weights, signal = merged.cells.weights, merged.signal
+    variance = float(weights @ signal.diagonal())
+    is_positive = samples.gain is not None or samples.values.min() >= -mean * (1 + ROUND_OFF)
+    if not (is_positive and mean > 0 and variance > 0):
+        return 0.0, np.inf
+    return variance / mean**2, 1 / float(weights @ (signal / variance) ** 2 @ weights)
+
+
+def unseen_factor(contrast: float, areas: float, chance: float) -> float:
+    """How many times a map's C the true one may be, if the field is log-normal.
+
+    With this `chance`, none of the map's `areas` rises above z standard deviations in the
+    logarithm. The field is then the one that shows this `contrast` when it is cut off at z.
+    """
+    from scipy.special import ndtr, ndtri
+
+    if not contrast > 0:
+        return 1.0
+    z = ndtri(max(chance ** (1 / areas), LEAST_SEEN))
+    mean, square = ndtr(z - SPREADS) / ndtr(z), np.exp(SPREADS**2) * ndtr(z - 2 * SPREADS) / ndtr(z)
+    seen = square - mean**2
+    return float(np.interp(contrast, seen / mean**2, np.expm1(SPREADS**2) / seen))
 
 
 def _covariance(

@@ -4,7 +4,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxcorr.support.messages import warn
 from jaxcorr.support.types import Float
 
 # The posterior is drawn with this many walkers and steps, of which the first are dropped.
@@ -72,7 +71,7 @@ def _smooth_spectra(
 def converged_draws(
     log_density: Callable[[np.ndarray], np.ndarray], walkers: np.ndarray, rng: np.random.Generator
 ) -> Float[np.ndarray, "draws parts"]:
-    """Draws of ln(amplitudes) from these starting points, with a warning if they still drift."""
+    """Draws of ln(amplitudes) from these starting points. It refuses ones that still drift."""
     for _ in range(ATTEMPTS):
         chain = _walk(log_density, walkers, rng)
         walkers = chain[-1].copy()
@@ -82,13 +81,11 @@ def converged_draws(
         accepted = np.any(np.diff(chain, axis=0), axis=-1).mean()
         drift = max(abs(early.mean() - late.mean()), abs(early.std() - late.std()))
         if drift <= DRIFT * min(early.std(), late.std()) and accepted >= ACCEPTED:
-            break
-    else:
-        warn(
-            "The sampler behind the intervals did not converge, so they may be too narrow. Take "
-            "errors from a model (--error-model) or from patches, and compare."
-        )
-    return np.concatenate(chain)
+            return np.concatenate(chain)
+    raise ValueError(
+        "The sampler behind the intervals did not converge on this map. Take errors from a model "
+        "(--error-model) or from patches (--patches) instead."
+    )
 
 
 def _walk(

@@ -94,6 +94,6 @@ class Samples(NamedTuple):
         if len(squares) >= FEWEST and excess > MOST * squares.sum():
             warn(
                 f"{few:,} of the {len(squares):,} samples carry {excess / squares.sum():.0%} of "
-                "the variance, so the result describes them and not the field, and its errors are "
-                "unreliable. Mask a bright source with --exclude, or with weights of zero."
+                "the variance, so the result is mostly theirs. If they are a source that you do "
+                "not want, mask it with --exclude, or with weights of zero."
             )

@@ -66,7 +66,8 @@ def _of_samples(measured: Measured, data: Restricted) -> tuple[Flag, Float[Array
 
 @compiled(light=True)
 def _of_sums(found: JointEstimate) -> tuple[Flag, Float[Array, " maps"]]:
-    sums = jnp.stack([each.equations.naive for each in found.estimates], axis=1)
+    count = min(each.bins.count for each in found.estimates)  # Wider fields hide more.
+    sums = jnp.stack([each.equations.naive[:count] for each in found.estimates], axis=1)
     (a, b), maps = np.transpose(found.pairs), len(found.names)
     matrices = jnp.zeros((len(sums), maps, maps), sums.dtype)
     least, combination = _weakest(matrices.at[:, a, b].set(sums).at[:, b, a].set(sums))

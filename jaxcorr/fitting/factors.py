@@ -157,7 +157,7 @@ def in_matrices(fit: Fit, free: Free) -> Fit:
         for owner in dict.fromkeys(owners[lost]):
             warn(
                 f"{owner}.matrix is singular, at the limit of its range: in that term some map has "
-                "no variance of its own. Its errors are only a guide."
+                "no variance of its own, so its errors are one-sided."
             )
     return _in_matrices(fit)
 

@@ -30,7 +30,7 @@ def require_match(
     weights = np.ones(len(forwards)) if field_weights is None else field_weights
     responses = [forward.response for forward in forwards]
     scales = [forward.scale for forward in forwards]
-    stepped = any(isinstance(x.signal, Stepped | Averaged) for x in forwards)
+    stepped = any(x.relative or isinstance(x.signal, Stepped | Averaged) for x in forwards)
     least = RAGGED if stepped and not strict else 0.0
     matches = _matches(estimate.equations.response, responses, scales, weights, least)
     if is_traced(matches) and strict:

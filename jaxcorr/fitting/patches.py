@@ -6,17 +6,11 @@ import numpy as np
 from jaxcorr.bins.kernels import Kernel, along_angle
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.fitting.clustering import Clustering, usual_slope
-from jaxcorr.support.messages import warn
 
 # Jackknife errors are too small if the model's are this many times as large in some bin.
 UNDERSTATED = 1.3
 # Clustering is seen if its amplitude is this many times its error.
 SEEN = 3
-
-NARROW = (
-    "The patches are not much wider than the correlation, and a jackknife misses what is larger "
-    "than they are."
-)
 
 
 def _known(estimate: Estimate) -> np.ndarray:
@@ -50,19 +44,14 @@ def may_be_narrow(estimate: Estimate, ndim: int) -> bool:
     return bool(line[0] > max(SEEN * np.sqrt(covariance[0, 0]), error.min()))
 
 
-def warn_of_patches(problem: Clustering, model: Kernel) -> None:
-    """Warn if one catalogue's jackknife errors are smaller than the fitted model allows."""
+def is_narrow(problem: Clustering, model: Kernel) -> bool:
+    """Whether one catalogue's jackknife errors are smaller than the fitted model allows."""
     estimate = jax.device_get(problem.estimate)
     known = _known(estimate)
     if not known.any() or problem.is_crossed:
-        return
+        return False
     errors = np.sqrt(np.diagonal(problem.covariance(model)))[known]
     factors = errors / np.asarray(estimate.field_w_error)[known]
     width = _patch_width(estimate, problem.tables[0].modes.ndim)
     across = along_angle(problem.kernel(model), np.full(1, width), np.pi / 2)[0]
-    if abs(across) > errors.min() and factors.max() > UNDERSTATED:
-        warn(
-            f"{NARROW} By the fitted model its errors are too small by a factor of up to "
-            f"{factors.max():.2g} ({np.median(factors):.2g} in the median bin). Quote the model's "
-            "errors, from plan.covariance or --errors."
-        )
+    return bool(abs(across) > errors.min() and factors.max() > UNDERSTATED)

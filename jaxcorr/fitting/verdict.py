@@ -52,11 +52,11 @@ def warn_of_faults(fit: Fit, free: Free, domain: Domain, data: str, signed: bool
     if fit.dof > 0 and (chance := chdtrc(int(fit.dof), float(fit.chi2))) < POOR:
         warn(
             f"The model describes {data} poorly: chi2 is {float(fit.chi2):.4g} for {int(fit.dof)} "
-            f"degrees of freedom (p = {chance:.1g}), so its errors are not to be trusted. Try "
-            "another model, a nugget or a trend."
+            f"degrees of freedom (p = {chance:.1g}). The parameters and errors assume that it "
+            "holds; try another model, a nugget or a trend."
         )
     for label, value in zip(labels[at_bounds], values[at_bounds], strict=True):
-        warn(f"{label} is at the limit of its range, {value:.3g}; its error is only a guide.")
+        warn(f"{label} is at the limit of its range, {value:.3g}, so its error is one-sided.")
     if vague.any():
         warn(
             f"{data.capitalize()} cannot determine {' or '.join(labels[vague])}. Hold a parameter "

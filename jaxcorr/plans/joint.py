@@ -123,7 +123,12 @@ class JointPlan(abc.ABC):
         raise ValueError(NOT_FOR_TRACERS.format("model covariance"))
 
     def simulate(
-        self, key: Key, model: Coregional, *, mean: ArrayLike | None = None
+        self,
+        key: Key,
+        model: Coregional,
+        *,
+        mean: ArrayLike | None = None,
+        tolerance: float | None = None,
     ) -> Float[Array, "maps ..."]:
         """The maps as they would be observed, along a first axis. See `Plan.simulate`."""
         raise ValueError(NOT_FOR_TRACERS.format("joint mocks"))

@@ -129,9 +129,15 @@ class JointMaps(JointPlan):
 
     @lenient
     def simulate(
-        self, key: Key, model: Coregional, *, mean: ArrayLike | None = None
+        self,
+        key: Key,
+        model: Coregional,
+        *,
+        mean: ArrayLike | None = None,
+        tolerance: float | None = None,
     ) -> Float[Array, "maps ..."]:
-        return observe(self.joint, sky_sampler(self.joint, model, mean), checked_key(key))
+        sky = sky_sampler(self.joint, model, mean, tolerance)
+        return observe(self.joint, sky, checked_key(key))
 
     @lenient
     def map_log_likelihood(self, maps: Sequence[ArrayLike], model: Coregional) -> Scalar:

@@ -203,16 +203,21 @@ class Plan(BasePlan):
 
     @lenient
     def simulate(
-        self, key: Key, model: Kernel, *, mean: ArrayLike | None = None
+        self,
+        key: Key,
+        model: Kernel,
+        *,
+        mean: ArrayLike | None = None,
+        tolerance: float | None = None,
     ) -> Float[Array, "..."]:
         """One map as it would be observed, blurred and with its noise, and 0 where unobserved.
 
         A diffuse field is Gaussian. Counts come from a log-normal rate, whose `mean` is needed.
         A cross-correlation's plan takes a `models.Coregional`, and gives both its maps.
+        `tolerance` is as for `simulate.sampler`.
         """
-        return observe(
-            self.measurement, sky_sampler(self.measurement, model, mean), checked_key(key)
-        )
+        sky = sky_sampler(self.measurement, model, mean, tolerance)
+        return observe(self.measurement, sky, checked_key(key))
 
     def _on_the_host(self, values: ArrayLike) -> Estimate:
         """The estimate, for the methods that take one map and cannot be traced."""

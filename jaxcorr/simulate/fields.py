@@ -19,14 +19,13 @@ from jaxcorr.sums.fourier.torus import Image
 from jaxcorr.support.arithmetic import magnitude, nan_unless
 from jaxcorr.support.arrays import checked_key, is_traced, real_array, working_float
 from jaxcorr.support.compiling import compiled, lenient
-from jaxcorr.support.messages import warn
 from jaxcorr.support.pytree import pytree, static
 from jaxcorr.support.types import Array, ArrayLike, Index, Key, Scalar, Shaped
 
 # Errors in the covariance, as fractions of the model's range over the field.
 GOOD_ENOUGH = 1e-4  # No further method is tried.
 TOLERANCE = 1e-3
-LOGNORMAL_LIMIT = 2e-2  # Up to here a log-normal field draws a warning, not an error.
+LOGNORMAL_LIMIT = 5e-3  # No log-normal field has an exactly Gaussian C, but most come this near.
 # A root is off by this many units in the last place however well it suits the model.
 ROUND_OFF_ULPS = 64
 
@@ -135,7 +134,7 @@ def sampler(
         mean: The field's mean, one number.
         lognormal: Whether the field is log-normal instead of Gaussian.
         tolerance: The error to accept in the covariance, as a fraction of its range over the
-            field. By default 1e-3; for a log-normal field 2e-2, with a warning above 1e-3.
+            field. By default 1e-3; for a log-normal field 5e-3.
 
     Raises:
         ValueError: If no method meets the tolerance. With a traced model the maps are NaN.
@@ -171,7 +170,7 @@ def sampler(
         error = jnp.min(jnp.stack(errors))
         deviation = nan_unless(error <= limit, deviations[0])
     if not is_traced(error):
-        report_error(float(error), limit, lognormal, quiet=tolerance is not None)
+        require_within(float(error), limit, lognormal)
     if lognormal:
         variance = checked.function(jnp.zeros(())).astype(dtype)
         mean = mean / jnp.sqrt(1 + variance / mean / mean)  # The median.
@@ -191,8 +190,8 @@ def checked_mean(mean: ArrayLike, lognormal: bool) -> Shaped[Array, ""]:
     return mean
 
 
-def report_error(error: float, limit: float, lognormal: bool, quiet: bool) -> None:
-    """Refuse a covariance whose error is over the limit, or warn of one that is not small."""
+def require_within(error: float, limit: float, lognormal: bool) -> None:
+    """Refuse a covariance whose error is over the limit."""
     cause = (
         "No log-normal field has this correlation function unless log(1 + C/mean²) is positive "
         "definite; lower the amplitude"
@@ -200,11 +199,11 @@ def report_error(error: float, limit: float, lognormal: bool, quiet: bool) -> No
         else "It is not positive definite on this geometry, or is both rough and long-ranged on "
         "too large a grid; change the model"
     )
-    text = f"is off by {error:.2g} of its range. {cause}, or pass a tolerance to accept that."
     if error > limit:
-        raise ValueError(f"model cannot be simulated: the nearest covariance {text}")
-    if error > TOLERANCE and not quiet:
-        warn(f"The simulated covariance {text}")
+        raise ValueError(
+            f"model cannot be simulated: the nearest covariance is off by {error:.2g} of its "
+            f"range. {cause}, or pass a tolerance to accept that."
+        )
 
 
 def gaussian(

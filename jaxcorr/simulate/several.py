@@ -25,7 +25,7 @@ from jaxcorr.simulate.fields import (
     ROUND_OFF_ULPS,
     Sampler,
     checked_mean,
-    report_error,
+    require_within,
     sampler,
 )
 from jaxcorr.simulate.methods.choice import MAX_DENSE_PIXELS, MAX_TORUS_CELLS
@@ -206,7 +206,7 @@ def joint_sampler(
                 break
         deviations = nan_unless(error <= limit, target.deviations)
     if not is_traced(error):
-        report_error(float(error), limit, any(lognormal), quiet=tolerance is not None)
+        require_within(float(error), limit, any(lognormal))
     assert draw is not None
     return JointSampler(draw, deviations, target.means, lognormal)
 

@@ -29,10 +29,9 @@ from jaxcorr.support.arithmetic import (
     nan_unless,
     safe_sqrt,
 )
-from jaxcorr.support.arrays import is_traced, working_float
+from jaxcorr.support.arrays import is_false, is_traced, working_float
 from jaxcorr.support.compiling import compiled, lenient
 from jaxcorr.support.limits import require_memory
-from jaxcorr.support.messages import warn
 from jaxcorr.support.pytree import pytree, replace
 from jaxcorr.support.types import (
     Array,
@@ -109,12 +108,17 @@ class PairWeights:
 
 @lenient
 def pair_weights(
-    geometry: Geometry, model: Kernel, *, noise_variance: ArrayLike, truth: Kernel | None = None
+    geometry: Geometry,
+    model: Kernel,
+    *,
+    noise_variance: ArrayLike,
+    truth: Kernel | None = None,
+    tolerance: float = COLLAPSE,
 ) -> PairWeights:
     """Weight pairs by W = Σ⁻¹, with the mean projected out, instead of by α_i α_j.
 
     The variance is lower than with any pixel weights, but W magnifies whatever the basis cannot
-    describe. With little noise the estimate collapses towards zero, and this function warns.
+    describe. With little noise the estimate collapses towards zero, and is refused.
     Beyond 5,000 samples W holds the signal's 64 strongest modes, and `covariance` is stochastic.
 
     Args:
@@ -122,6 +126,7 @@ def pair_weights(
         model: The assumed C, from which W is built.
         noise_variance: The white noise; positive at every observed sample.
         truth: The C for which to report bias and covariance, if not `model`.
+        tolerance: The `relative_bias` to accept. Beyond it, a traced estimator gives NaN.
     """
     dtype = working_float(noise_variance, *jax.tree.leaves(model))
     (detector,) = checked_detectors(geometry, Maps(noise_variance=noise_variance), dtype=dtype)
@@ -146,13 +151,15 @@ def pair_weights(
     result = (_by_inversion if dense else _by_modes)(geometry, detector, model, truth)
     if not is_traced(result) and not np.isfinite(result.covariance).all():
         raise ValueError("model plus noise is not positive definite; check it, or use float64.")
-    if not is_traced(result) and not float(result.relative_bias) <= COLLAPSE:
-        warn(
+    sound = ~(result.relative_bias > tolerance)
+    if is_false(sound):
+        raise ValueError(
             f"The pair-weighted estimate collapses: its squared bias is {result.relative_bias:.0%} "
-            "of the squared signal, so its small variance misleads. Use more nodes, or "
-            "optimize_weights."
+            "of the squared signal. Use more nodes or optimize_weights, or pass a tolerance to "
+            "accept that."
         )
-    return result
+    estimator = result._estimator  # noqa: SLF001
+    return replace(result, _estimator=replace(estimator, shape=nan_unless(sound, estimator.shape)))
 
 
 @compiled()

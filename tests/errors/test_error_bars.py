@@ -12,6 +12,7 @@ import jaxcorr as jc
 from jaxcorr.errors.assumptions import assume
 from jaxcorr.errors.coarse import Coarse
 from jaxcorr.errors.covariances import quickest_covariance
+from jaxcorr.errors.intervals import unseen_factor
 from jaxcorr.errors.merged import Merged
 from jaxcorr.errors.plug_in import Mixture, plug_in
 from jaxcorr.errors.samples import Samples
@@ -84,6 +85,27 @@ def test_cells_give_the_covariance_of_their_samples(kind, monkeypatch):
         np.testing.assert_allclose(np.diag(found) ** 0.5, np.diag(right) ** 0.5, rtol=0.15)
     else:
         close(found, right, 1e-7)
+
+
+def test_limits_allow_for_the_peaks_that_a_lognormal_map_lacks():
+    """Of independent samples: the factor holds the truth as often as it is asked to."""
+    fields = np.random.default_rng(0).lognormal(0, 1.5, (1000, 1000))
+    truth = np.exp(1.5**2) * np.expm1(1.5**2)
+    factors = [unseen_factor(x.var() / x.mean() ** 2, 1000, 0.025) for x in fields]
+    assert np.mean(fields.var(axis=1) > truth) < 0.4
+    assert sigmas(fields.var(axis=1) * factors > truth, 0.975) < 3
+    assert unseen_factor(0.01, 1000, 0.025) < 1.05
+
+
+@pytest.mark.slow
+def test_a_very_peaked_map_sets_no_outer_limit():
+    counts = np.random.default_rng(0).poisson(1.0, SHAPE)
+    counts[3, 4] = 400
+    plan = jc.prepare_counts(GRID, 1.0)
+    with pytest.warns(UserWarning) as caught:
+        low, high = plan.intervals(counts)
+    assert any("outer limits are infinite" in str(x.message) for x in caught)
+    assert high[0] == np.inf and -np.inf < low[0] < plan(counts).correlation[0]
 
 
 def test_a_bright_source_is_named_and_sparse_counts_are_not():

@@ -26,6 +26,6 @@ def test_it_finds_a_gaussian_even_from_far_away(start):
     [lambda x: x.sum(axis=1), lambda x: np.full(len(x), np.nan)],
     ids=["runs away", "never moves"],
 )
-def test_it_warns_if_it_does_not_converge(log_density):
-    with pytest.warns(UserWarning, match="did not converge"):
+def test_it_refuses_if_it_does_not_converge(log_density):
+    with pytest.raises(ValueError, match="did not converge"):
         draws(log_density)

@@ -170,13 +170,12 @@ def test_a_stray_site_or_a_few_huge_variances_leave_the_peak_where_it_was():
 
 
 @pytest.mark.slow
-def test_repeated_rows_are_named():
+def test_repeated_rows_are_refused():
     (values,) = draws(Exponential, (1.0, 25.0, 0.3), 1, 3)
     rows = np.r_[:100, :20]
     plan = jc.prepare(jc.Points(SITES[rows], jc.linear_edges(0, 60, 10)))
-    with pytest.warns(UserWarning) as caught:
+    with pytest.raises(ValueError, match="20 of the 120 samples are repeated"):
         plan.fit_map(values[rows], Exponential() + Nugget())
-    assert any("20 of the 120 samples are repeated" in str(x.message) for x in caught)
 
 
 @pytest.mark.slow
@@ -197,3 +196,14 @@ def test_a_field_that_is_too_smooth_for_float32_is_refused():
             with pytest.raises(ValueError, match="too smooth for float32.*float64"):
                 method(smooth, model)
         assert np.isnan(jax.jit(plan.map_log_likelihood)(smooth, model))
+
+
+@pytest.mark.slow
+def test_an_amplitudes_error_allows_for_heavy_tails():
+    noise = np.random.default_rng(0).laplace(size=(300, len(R))) / 2**0.5
+    maps = noise @ np.linalg.cholesky(covariance(Exponential, 1.0, 3.0, 0.0)).T
+    plan = jc.prepare(POINTS)
+    fits = jax.lax.map(lambda x: plan.fit_map(x, Exponential(1.0, 3.0), "length"), maps)
+    squares = np.log(fits.model.amplitude) ** 2
+    assert sigmas(squares - (fits.errors.amplitude / fits.model.amplitude) ** 2, 0) < 3
+    assert sigmas(squares, 2 / len(R)) > 5  # What a Gaussian field would have.

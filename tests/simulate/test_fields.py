@@ -101,8 +101,10 @@ def test_what_cannot_be_simulated_is_said():
     with pytest.raises(ValueError, match="not positive definite"):
         jc.simulate.gaussian(KEY, grid, box(9))
     assert np.isnan(jax.jit(lambda x: jc.simulate.gaussian(KEY, grid, box(x)))(9.0)).all()
-    with pytest.warns(UserWarning, match="No log-normal field"):
-        jc.simulate.lognormal(KEY, grid, Gaussian(1.0, 4.0), 1.0)
+    with pytest.raises(ValueError, match="No log-normal field.*tolerance"):
+        jc.simulate.lognormal(KEY, grid, Gaussian(3.0, 4.0), 1.0)
+    counted = jc.prepare_counts(grid, 9.0)
+    assert counted.simulate(KEY, Gaussian(3.0, 4.0), mean=1.0, tolerance=0.05).mean() > 0
     with pytest.raises(ValueError, match="8,192"):
         jc.simulate.gaussian(
             KEY, jc.Points(np.arange(9000), [0, 9000], periodic=9000), Gaussian(1.0, 4.0)

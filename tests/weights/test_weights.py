@@ -123,8 +123,10 @@ def test_pair_weights_report_the_bias_and_variance_that_simulations_show():
     assert sigmas((draws - draws.mean(axis=0)) ** 2, np.diag(pairs.covariance)) < 4
     plain = np.trace(jc.covariance(grid, truth, EXPOSURE, noise_variance=noise))
     assert pairs.mean_squared_error < plain
-    with pytest.warns(UserWarning, match="collapses"):
-        jc.pair_weights(grid, MODEL, noise_variance=1e-4 / EXPOSURE, truth=MODEL)
+    quiet = {"noise_variance": 1e-4 / EXPOSURE, "truth": MODEL}
+    with pytest.raises(ValueError, match="collapses.*tolerance"):
+        jc.pair_weights(grid, MODEL, **quiet)
+    assert jc.pair_weights(grid, MODEL, **quiet, tolerance=np.inf).relative_bias > 0.05
 
 
 @pytest.mark.slow

@@ -34,7 +34,7 @@ from jaxcorr.fitting.profiles import deviations
 from jaxcorr.fitting.result import Fit, finished, spoilt_unless
 from jaxcorr.fitting.verdict import runs_away, warn_of_faults
 from jaxcorr.models.checks import Domain, traceable, traceable_terms
-from jaxcorr.support.arithmetic import epsilon, nan_unless
+from jaxcorr.support.arithmetic import divide, epsilon, nan_unless
 from jaxcorr.support.arrays import is_false, is_traced, module_for
 from jaxcorr.support.compiling import compiled, without_derivative
 from jaxcorr.support.limits import require_memory
@@ -148,8 +148,7 @@ def fit_map(
         return fit
     best = from_vector(model, peak.values)
     limits = _profile(data, layout, best, peak, free).limits(best, free, deviations(level))
-    if measurement.counted:
-        limits = widened(limits, best, peak, free, np.asarray(to_vector(fit.errors)), level)
+    limits = widened(limits, best, peak, free, np.asarray(to_vector(fit.errors)), level)
     fit = with_limits(fit, limits)
     warn_of_faults(fit, free, domain._replace(extent=data.extents), "the map")
     return fit
@@ -214,12 +213,13 @@ def summit(
     peak = highest_peak(data, rough, model, starts, free)
     require_definite(peak.deviance, measured.dtype)
     best = from_vector(model, peak.values)
-    chi2, terms, round_off = misfit(data, best)
+    chi2, terms, tails, round_off = misfit(data, best)
     precise = require_precise(round_off, ROUGHEST_FIT, measured.dtype)
-    relative = None
     if any(detector.exposure is not None for detector in measured.detectors):
         cheapest = data if len(data.blocks.members) > 1 or not rough else rough[0]
         relative = counts_covariance(measured, cheapest, best, means, peak, free)
+    else:
+        relative = _with_tails(peak, best, free, tails)
     # The residuals of several maps are pooled, so a term's whole matrix counts as one parameter.
     names = entry_names(best)
     counts = np.select([names == "amplitude", names == "loading"], [1 / len(means), 0], 1)
@@ -230,15 +230,21 @@ def summit(
 
 
 @compiled(light=True)
+def _with_tails(peak: Peak, model: PyTree, free: Free, tails: Scalar) -> Fisher:
+    """The covariance of the values over their sizes. Heavy tails scale all amplitudes together."""
+    scaling = divide(peak.values, peak.sizes, free & (entry_names(model) == "amplitude"))
+    return parameter_covariance(peak.fisher, free) + tails * jnp.outer(scaling, scaling)
+
+
+@compiled(light=True)
 def _as_fit(
     peak: Peak,
-    relative: Fisher | None,
+    relative: Fisher,
     model: PyTree,
     free: Free,
     chi2: Scalar,
     dof: Index,
     precise: Flag,
 ) -> Fit:
-    relative = parameter_covariance(peak.fisher, free) if relative is None else relative
     fit = peak.as_fit(model, relative, chi2, jnp.maximum(dof, 0))
     return spoilt_unless(precise & jnp.isfinite(peak.deviance), fit)

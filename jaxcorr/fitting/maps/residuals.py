@@ -20,6 +20,8 @@ FEWEST_PAIRS = 8
 # So are those beyond this many neighbours of each sample. Their sums hang on a few modes, and
 # would raise false alarms.
 NEIGHBOURS = 32
+# Tails are heavy if the kurtosis is this many of its standard errors above a Gaussian's.
+HEAVY = 2
 
 
 class Misfit(NamedTuple):
@@ -27,6 +29,7 @@ class Misfit(NamedTuple):
 
     chi2: Scalar  # Of their variance, and of their products by separation.
     terms: Index
+    tails: Scalar  # What their kurtosis adds to the variance of the logarithm of their variance.
     round_off: Scalar  # As for a `Factor`.
 
 
@@ -55,4 +58,8 @@ def misfit(data: Restricted, model: Kernel) -> Misfit:
     sums, squares, pairs = data.total(lambda group: jax.lax.map(moments, group).sum(axis=0)).T
     nearer = jnp.cumsum(pairs[::-1])[::-1] - pairs[-1]
     used = (pairs >= FEWEST_PAIRS) & (2 * nearer <= NEIGHBOURS * pairs[-1])
-    return Misfit(divide(sums**2, squares, used).sum(), used.sum(), round_off)
+    second = 1 + sums[-1] / pairs[-1]
+    fourth = squares[-1] / pairs[-1] + 2 * second - 1
+    excess = divide(fourth, second**2, second > 0) - 3
+    tails = jnp.where(excess > HEAVY * jnp.sqrt(24 / pairs[-1]), excess / pairs[-1], 0)
+    return Misfit(divide(sums**2, squares, used).sum(), used.sum(), tails, round_off)

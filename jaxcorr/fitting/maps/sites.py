@@ -14,7 +14,7 @@ STRAY, MOST = 30, 0.95
 
 
 def warn_of_odd_sites(measured: Measured, maps: Sequence[Map]) -> None:
-    """Warn of scattered samples that lie far from the rest, or that repeat others."""
+    """Warn of scattered samples that lie far from the rest, and refuse rows that are repeated."""
     space = measured.geometry.space
     if isinstance(space, Lattice):
         return
@@ -28,8 +28,10 @@ def warn_of_odd_sites(measured: Measured, maps: Sequence[Map]) -> None:
         )
     rows = np.c_[x, np.transpose(maps)[seen]]
     is_counted = any(each.exposure is not None for each in measured.detectors)
-    if not is_counted and (repeats := len(rows) - len(np.unique(rows, axis=0))):
-        warn(
+    repeats = len(rows) - len(np.unique(rows, axis=0))
+    # Replicates that were measured apart differ at some site, even if rounding makes others agree.
+    if not is_counted and 0 < repeats == len(x) - len(np.unique(x, axis=0)):
+        raise ValueError(
             f"{repeats:,} of the {len(rows):,} samples are repeated: each has the position and the "
-            "value of another. That drives a nugget to zero; remove the repeated rows."
+            "value of another, which would drive a nugget to zero. Remove the repeated rows."
         )
