@@ -1,6 +1,5 @@
 """Optimal weights: their time from cold, and their gain on fresh simulations."""
 
-
 import jax
 import numpy as np
 

@@ -1,5 +1,7 @@
 """The Gaussian likelihood of a shape, with its unknown offset marginalised."""
 
+from typing import TypeVar
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -27,6 +29,8 @@ from jaxcorr.support.types import (
 
 # A covariance is definite if its least eigenvalue is this many units in the last place of its most.
 DEFINITE_ULPS = 16
+
+Found = TypeVar("Found", Estimate, JointEstimate)
 
 UNKNOWN_ERRORS = (
     "The errors of a cross-correlation depend on each side's own correlation, which its model does "
@@ -90,6 +94,12 @@ def require_one(estimate: object) -> Estimate:
     return estimate
 
 
+def without_field_zero(found: Found) -> Found:
+    """In a zero that takes any covariance of the shape. A likelihood is blind to the choice."""
+    first = found.estimates[0] if isinstance(found, JointEstimate) else found
+    return found.relative_to("bins") if first.in_field_zero else found
+
+
 def carrying(
     estimate: Estimate, covariance: ArrayLike | None, w_covariance: ArrayLike | None = None
 ) -> Estimate:
@@ -148,7 +158,7 @@ def log_likelihood(
         covariance: The covariance of `estimate.correlation`; by default, the estimate's own.
         w_covariance: Or, that of `estimate.w`. An array `predicted` is then dimensionless too.
     """
-    estimate = carrying(require_one(estimate), covariance, w_covariance)
+    estimate = carrying(without_field_zero(require_one(estimate)), covariance, w_covariance)
     whiten = whitener_for(estimate)
     if isinstance(predicted, Estimate):
         values = _at_density(predicted, estimate)

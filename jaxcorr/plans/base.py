@@ -15,7 +15,14 @@ from jaxcorr.estimator.result import Estimate
 from jaxcorr.estimator.variogram import Variogram
 from jaxcorr.fitting.clustering import Clustering
 from jaxcorr.fitting.fit import Covariance, solve
-from jaxcorr.fitting.likelihood import UNKNOWN_ERRORS, Whitener, carrying, require_one, whitener_for
+from jaxcorr.fitting.likelihood import (
+    UNKNOWN_ERRORS,
+    Whitener,
+    carrying,
+    require_one,
+    whitener_for,
+    without_field_zero,
+)
 from jaxcorr.fitting.limits import VERY_SKEWED, with_limits
 from jaxcorr.fitting.matching import require_match
 from jaxcorr.fitting.parameters import as_model, free_parameters
@@ -141,7 +148,7 @@ def fit_plans(
     differenced = isinstance(estimate, Variogram) and len(plans) == 1 and not singular
     differenced &= not asked.bins.along and source != "given"
     differenced &= source == "model" or asked.jackknife_parts is None
-    fitted = asked
+    fitted = without_field_zero(asked)
     if source != "given" and not differenced and needs_self_pairs(asked, model):
         fitted, source = showing_self_pairs(asked), "model"
         plans = [plan.showing_self_pairs() for plan in plans]

@@ -13,6 +13,7 @@ from jaxcorr.fitting.dependence import require_independent_bins
 from jaxcorr.fitting.factors import as_joint_model, free_entries, in_matrices, multiplied
 from jaxcorr.fitting.fit import Covariance, solve
 from jaxcorr.fitting.joint import JointProblem, finished_jointly, joint_start
+from jaxcorr.fitting.likelihood import without_field_zero
 from jaxcorr.fitting.matching import require_match
 from jaxcorr.fitting.problem import Problem, is_singular
 from jaxcorr.fitting.result import Fit, spoilt_unless
@@ -210,7 +211,7 @@ def fit_joint_plans(
     model = as_joint_model(model, maps)
     own, free = free_entries(model, maps, fixed)
     independent = require_independent_bins(asked)
-    fitted = asked
+    fitted = without_field_zero(asked)
     if source != "given" and needs_self_pairs(asked.estimates[0], model):
         fitted = JointEstimate(tuple(map(showing_self_pairs, asked.estimates)), asked.names)
         plans, source = [plan.showing_self_pairs() for plan in plans], "model"

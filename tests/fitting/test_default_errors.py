@@ -25,7 +25,7 @@ def test_the_self_pairs_tell_the_noise_that_was_not_stated():
     stated = jc.prepare(GRID, noise_variance=9.0).covariance(MODEL)
     noisy = plan.expected(MODEL + Nugget(9.0))
     close(error(plan, noisy), error(plan, noisy, covariance=stated), 1e-6)
-    quiet = error(plan, plan.expected(MODEL))
+    quiet = error(plan, plan.expected(MODEL).relative_to("field"))
     close(quiet, error(plan, noisy, covariance=plan.covariance(MODEL)), 1e-6)
     assert error(plan, noisy) > 3 * quiet
     close(error(plan, jc.stack([noisy] * 4, errors=None)), error(plan, noisy) / 2, 1e-6)
