@@ -5,10 +5,11 @@ import functools
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcorr.catalogues.weighting import Districts, halvings_for
 from jaxcorr.spaces.base import Places
 from jaxcorr.support.arrays import is_traced
 from jaxcorr.support.messages import warn
-from jaxcorr.support.types import Array, Bool, Flag, Float
+from jaxcorr.support.types import Array, Bool, Flag, Float, Int
 
 # The checks look at this many points of a catalogue, and at 25 times as many randoms.
 SAMPLE = 2000
@@ -18,18 +19,25 @@ LARGE_SAMPLE = 25 * SAMPLE
 TRACED_OBJECTS, TRACED_RANDOMS = 256, 4096
 # With fewer randoms for each object than these, there is a warning, and then a refusal.
 FEW_RANDOMS, TOO_FEW_RANDOMS = 5, 0.5
-# The same for the share of the objects that lie far from any random.
-SOME_STRAYS, TOO_MANY_STRAYS = 0.005, 0.05
-# Clustering leaves voids, but not this many times as wide as any among the randoms, nor so many.
-VOID_WIDTH, VOID_SHARE = 3, 0.2
-# With no more points than this, voids say nothing.
-FEW_POINTS = 100
+# Objects are refused if the first share lies far from any random. The second share is enough if
+# they are also this many times as far as the nearest random is from its own fourth neighbour.
+TOO_MANY_STRAYS, SURE_STRAYS, STRAY_SPACINGS = 0.05, 0.005, 2
+# Clustering leaves voids, but not this many times as wide as any among the randoms, nor so many;
+# unless it raises the density beside an object this many times.
+VOID_WIDTH, VOID_SHARE, CLUMPED = 3, 0.2, 2
+# With no more points than these, empty ends and voids say nothing.
+FEW_POINTS, FEW_FOR_VOIDS = 100, 400
 # An end of a field is empty if its gap is this many times any other, and over this share of it.
-END_GAP, END_SHARE = 4, 0.02
-# Randoms draw a warning if over this share of them repeat others.
+END_GAP, END_SHARE = 4, 0.01
+# It must also lack this many clumps, whose number is told from the scatter between so many slices.
+END_CLUMPS, END_SLICES = 40, 12
+# Randoms repeat each other if over this share of them do.
 REPEATS = 0.01
-# Weights draw one if they take the objects' centre this many standard errors from the randoms'.
-PULL = 6
+# Distances are compared in slices that hold about this many objects. Independent randoms give a χ²
+# of one for each slice. Copies give less than the second number, and than this chance allows.
+SLICE_OBJECTS, COPIED, CHANCE = 2, 0.5, 1e-5
+# So many shells are suggested for a survey that needs them.
+SHELLS = 50
 
 
 def some_of(x: Places, count: int) -> Float[np.ndarray, "chosen axes"]:
@@ -39,37 +47,57 @@ def some_of(x: Places, count: int) -> Float[np.ndarray, "chosen axes"]:
     return x[np.random.default_rng(0).choice(len(x), count, replace=False)]
 
 
-def is_empty_end(share: float, places: Float[np.ndarray, " points"]) -> bool:
-    """Whether a share of a field beyond some points is more than their own gaps would leave."""
-    gaps = np.diff(np.sort(places))
-    return len(places) > FEW_POINTS and share > max(END_SHARE, END_GAP * gaps.max())
+def is_empty_end(share: float, ranks: Float[np.ndarray, " points"]) -> bool:
+    """Whether clustering cannot have left a share of a field empty, above these sorted points."""
+    if len(ranks) <= FEW_POINTS or share <= max(END_SHARE, END_GAP * np.diff(ranks).max()):
+        return False
+    counts = np.histogram(ranks, END_SLICES)[0]
+    variance = max(counts.var(ddof=1) / counts.mean() ** 2, 1 / counts.mean())
+    # Points in one plane leave all the rest empty.
+    return bool(np.ptp(ranks) == 0 or share * END_SLICES > END_CLUMPS * variance * (1 - share))
 
 
 class Footprint:
     """Where the randoms are, from a sample of those that have weight."""
 
     def __init__(
-        self, randoms: Places, weights: Array | None = None, observer: np.ndarray | None = None
+        self,
+        randoms: Places,
+        weights: Array | None = None,
+        observer: np.ndarray | None = None,
+        groups: Int[np.ndarray, " points"] | None = None,
+        unit: float = 1.0,
     ) -> None:
-        """In open space, distances from an `observer` are checked too."""
+        """In open space, distances from an `observer` are checked too; `unit` scales them."""
         from scipy.spatial import KDTree
 
-        self.observer, self.is_weighted = observer, weights is not None
-        if weights is not None and not is_traced(weights):
-            self.is_weighted = bool(np.ptp(weights[weights > 0]) > 0)
-            randoms = randoms if weights.all() else randoms[weights > 0]
-        self.count = len(randoms)
-        self.sample = some_of(randoms, LARGE_SAMPLE)
+        known = np.ones(len(randoms)) if weights is None or is_traced(weights) else weights
+        rows = np.flatnonzero(known)
+        self.observer, self.unit, self.count = observer, unit, len(rows)
+        self.distances = None
+        if observer is not None and groups is None:
+            self.distances = np.sort(np.linalg.norm(randoms - observer, axis=1)[rows])
+        rng = np.random.default_rng(0)
+        rows = rng.choice(rows, min(len(rows), LARGE_SAMPLE), replace=False)
+        self.sample = randoms[rows]
+        self.groups = np.zeros(len(rows), int) if groups is None else groups[rows]
+        # Where the randoms have little weight, there may be few objects.
+        self.expect_objects = rng.random(len(rows)) * np.mean(known[rows]) <= np.asarray(
+            known[rows]
+        )
         self.tree = KDTree(self.sample)
-        probes = some_of(self.sample, SAMPLE)
-        gaps = self.tree.query(probes, 2)[0][:, 1]
+        gaps = self.tree.query(self.sample[:SAMPLE], 2)[0][:, 1]
         self.repeats = float(np.mean(gaps == 0))
         if self.repeats:
-            gaps = KDTree(np.unique(self.sample, axis=0)).query(probes, 2)[0][:, 1]
+            self.tree = KDTree(np.unique(self.sample, axis=0))
+            gaps = self.tree.query(self.sample[:SAMPLE], 2)[0][:, 1]
         self.widest_gap = 2 * np.quantile(gaps, 0.99)
+        self._districts: dict[int, Districts] = {}
 
-    def check(self, name: str, objects: Places, weights: Float[np.ndarray, " points"]) -> None:
-        """Refuse or warn of randoms that are too few, or that lie elsewhere than the objects."""
+    def check(
+        self, name: str, objects: Places, groups: Int[np.ndarray, " points"], from_zero: bool
+    ) -> None:
+        """Refuse randoms that do not suit the objects. The bins may start `from_zero`."""
         ratio = self.count / len(objects)
         few = f"There are only {ratio:.2g} randoms for each of the {name}"
         if ratio < TOO_FEW_RANDOMS:
@@ -79,75 +107,102 @@ class Footprint:
                 f"{few}. They leave no bias, but raise the shot-noise errors {1 + 1 / ratio:.2g} "
                 "times; use more."
             )
-        if self.repeats > REPEATS:
-            warn(
-                f"At least {self.repeats:.0%} of the randoms repeat another's position. They add "
-                "pairs at zero separation, and no precision; list each random once."
-            )
         some = some_of(objects, SAMPLE)
-        stray = self.tree.query(some, distance_upper_bound=self.widest_gap)[0] == np.inf
-        if stray.sum() > 2 and stray.mean() > SOME_STRAYS:
-            problem = (
-                f"The randoms miss the objects' footprint: {stray.mean():.1%} of the {name} lie "
-                "far from any random. Check that both have one mask, unit and frame."
-            )
-            if stray.mean() > TOO_MANY_STRAYS:
-                raise ValueError(problem)
-            warn(problem)
-        if (empty := self._share_in_voids(some)) > VOID_SHARE:
-            warn(
-                f"{empty:.0%} of the randoms lie far from any of the {name}. If they cover "
-                "more than was surveyed, the difference is measured as clustering."
-            )
-        else:
-            self._check_ends(name, some)
-        if not self.is_weighted and weights.min() < weights.max():
-            self._check_weights(name, some_of(np.c_[objects, weights], LARGE_SAMPLE))
+        self._refuse_strays(name, some)
+        self._check_repeats(some, from_zero)
+        # A group with no objects is scaled to nothing.
+        surveyed = self.sample[self.expect_objects & np.isin(self.groups, groups)]
+        if len(surveyed) > FEW_POINTS:
+            self._refuse_empty_ends(name, some_of(objects, LARGE_SAMPLE), surveyed)
+            _refuse_voids(name, some, surveyed)
+        self._refuse_copied_distances(name, objects)
 
-    def _coordinates(self, x: Places) -> dict[str, Float[np.ndarray, " points"]]:
-        found = {f"along axis {k}": column for k, column in enumerate(x.T)}
-        if self.observer is None:
-            return found
-        return {"in distance or redshift": np.linalg.norm(x - self.observer, axis=1)} | found
-
-    def _check_ends(self, name: str, objects: Places) -> None:
-        ours = self._coordinates(objects)
-        for where, theirs in self._coordinates(self.sample).items():
-            ranks = np.searchsorted(np.sort(theirs), ours[where]) / len(theirs)
-            share = max(np.mean(theirs < ours[where].min()), np.mean(theirs > ours[where].max()))
-            if is_empty_end(share, ranks):
-                warn(
-                    f"{share:.0%} of the randoms lie beyond all the {name} {where}, and so far "
-                    "from any. That is measured as clustering; give both the same limits."
-                )
-                return
-
-    def _check_weights(self, name: str, weighted: Places) -> None:
-        """Weights for completeness bring the objects nearer to the randoms, and others do not."""
-        weights = weighted[:, -1] / weighted[:, -1].sum()
-        theirs = self._coordinates(self.sample)
-        for where, x in self._coordinates(weighted[:, :-1]).items():
-            centre, error = (
-                theirs[where].mean(),
-                np.linalg.norm((weights - weights.mean()) * (x - x.mean())),
+    def _refuse_strays(self, name: str, objects: Places) -> None:
+        far = objects[self.tree.query(objects, distance_upper_bound=self.widest_gap)[0] == np.inf]
+        if len(far) <= 2:
+            return
+        gaps, nearest = self.tree.query(far)
+        spacings = self.tree.query(self.tree.data[nearest], [5])[0][:, 0]
+        sure, share = np.sum(gaps > STRAY_SPACINGS * spacings), len(far) / len(objects)
+        if share > TOO_MANY_STRAYS or sure > max(2, SURE_STRAYS * len(objects)):
+            raise ValueError(
+                f"The randoms miss the objects' footprint: {share:.1%} of the {name} lie far from "
+                "any random. Check that both have one mask, unit and frame."
             )
-            if (
-                abs(weights @ x - centre) - abs(x.mean() - centre)
-                > PULL * error + 1e-9 * np.abs(x).max()
-            ):
-                warn(
-                    f"The weights of the {name} change {where}, but the randoms have no weights, "
-                    "so that change is measured as clustering. Unless that is meant, give the "
-                    "randoms the same kind of weights with random_weights (--random-weights)."
-                )
-                return
+
+    def _check_repeats(self, objects: Places, from_zero: bool) -> None:
+        if self.repeats <= REPEATS:
+            return
+        # If positions are rounded, objects fall on the randoms' places too, and the pairs cancel.
+        if np.mean(self.tree.query(objects)[0] == 0) > self.repeats / 2:
+            return
+        problem = f"At least {self.repeats:.0%} of the randoms repeat another's position"
+        if from_zero:
+            raise ValueError(
+                f"{problem}, and those pairs would raise the first bin. List each random once, or "
+                "start the bins above zero."
+            )
+        warn(f"{problem}. Their pairs are below the first bin, and a copy adds no precision.")
+
+    def _refuse_empty_ends(self, name: str, objects: Places, randoms: Places) -> None:
+        def coordinates(x: Places) -> dict[str, np.ndarray]:
+            found = {f"along axis {k}": column for k, column in enumerate(x.T)}
+            if self.observer is None:
+                return found
+            return {"in distance or redshift": np.linalg.norm(x - self.observer, axis=1)} | found
+
+        ours = coordinates(objects)
+        for where, theirs in coordinates(randoms).items():
+            x, y = np.sort(ours[where]), np.sort(theirs)
+            for a, b in ((x, y), (-x[::-1], -y[::-1])):
+                ranks = np.searchsorted(b, a, side="right") / len(b)
+                if is_empty_end(1 - ranks[-1], ranks):
+                    raise ValueError(
+                        f"{1 - ranks[-1]:.0%} of the randoms lie beyond all the {name} {where}, "
+                        "which would be measured as clustering. Cut the randoms to the objects' "
+                        "limits."
+                    )
+
+    def _refuse_copied_distances(self, name: str, objects: Places) -> None:
+        """Copies follow the objects in distance more closely than chance allows."""
+        from scipy.special import chdtri
+
+        if self.distances is None or not FEW_POINTS <= len(objects) <= self.count:
+            return
+        ours = np.sort(np.linalg.norm(objects - self.observer, axis=1))
+        low, high = np.quantile(ours, [0.01, 0.99])
+        cuts = np.linspace(low, high, len(ours) // SLICE_OBJECTS + 1)
+        d, r = (np.diff(np.searchsorted(x, cuts)) for x in (ours, self.distances))
+        if high - low <= 1e-6 * high or not d.any():
+            return
+        ratio = r.sum() / d.sum()
+        variances = r + ratio**2 * d
+        # Slices of unlike density count as fewer.
+        slices = r.sum() ** 2 / max(np.sum(r**2), 1) / (1 + 1 / (2 * SLICE_OBJECTS)) or 1
+        most = min(COPIED, chdtri(slices, 1 - CHANCE) / slices)
+        if np.sum((r - ratio * d) ** 2) < most * variances.sum():
+            raise ValueError(
+                f"The randoms' redshifts are copies of those of the {name}, which removes all "
+                "clustering along the mean line of sight (the radial integral constraint). Pass "
+                f"shells (--shells) to correct for that; {(high - low) * self.unit / SHELLS:.2g} "
+                "is a good width."
+            )
+
+    def lacks(self, objects: Float[Array, "points axes"], weights: Float[Array, " points"]) -> Flag:
+        """Whether unweighted randoms lack the objects' weights. Both arrays may be traced."""
+        halvings = halvings_for(min(len(objects), self.count))
+        if not halvings:
+            return np.False_
+        if halvings not in self._districts:
+            self._districts[halvings] = Districts.of(self.sample, self.observer, halvings)
+        return self._districts[halvings].lack(objects, weights)
 
     @functools.cached_property
     def _thinned(self) -> "Footprint":
-        return Footprint(some_of(self.sample, TRACED_RANDOMS))
+        return Footprint(self.sample[:TRACED_RANDOMS])
 
     def suits(self, objects: Float[Array, "points axes"], live: Bool[Array, " points"]) -> Flag:
-        """Under a trace, whether `check` would let the `live` objects pass. It looks at fewer."""
+        """Under a trace, whether the `live` objects are among the randoms, and fewer than they."""
         passed = jnp.cumsum(live)
         ranks = (np.arange(TRACED_OBJECTS) + 0.5) / TRACED_OBJECTS * passed[-1]
         some = objects[jnp.searchsorted(passed, ranks, side="right")]
@@ -158,14 +213,21 @@ class Footprint:
         few_strays = (strays <= TOO_MANY_STRAYS) | (strays * passed[-1] < 2.5)
         return few_strays & (self.count >= TOO_FEW_RANDOMS * passed[-1])
 
-    def _share_in_voids(self, objects: Places) -> float:
-        from scipy.spatial import KDTree
 
-        probes = some_of(self.sample[::-1], SAMPLE)
-        if min(len(probes), len(objects)) <= FEW_POINTS:
-            return 0.0
-        unclustered = KDTree(some_of(self.sample, len(objects)))
-        reach = VOID_WIDTH * np.quantile(unclustered.query(probes)[0], 0.99)
-        return float(
-            np.mean(KDTree(objects).query(probes, distance_upper_bound=reach)[0] == np.inf)
+def _refuse_voids(name: str, objects: Places, randoms: Places) -> None:
+    from scipy.spatial import KDTree
+
+    count = min(len(objects), len(randoms) // 2)
+    if count <= FEW_FOR_VOIDS:
+        return
+    tree, even, probes = KDTree(objects), KDTree(randoms[:count]), randoms[count : count + SAMPLE]
+    spacing = np.quantile(even.query(probes)[0], 0.99)
+    empty = np.mean(tree.query(probes, distance_upper_bound=VOID_WIDTH * spacing)[0] == np.inf)
+    if empty <= VOID_SHARE:
+        return
+    ours, theirs = ((x.count_neighbors(x, spacing) - x.n) / x.n**2 for x in (tree, even))
+    if ours * (1 - empty) < CLUMPED * theirs:
+        raise ValueError(
+            f"{empty:.0%} of the randoms lie far from any of the {name}, which would be measured "
+            "as clustering. Give the randoms the objects' mask."
         )

@@ -5,14 +5,16 @@ positions or weights are traced nothing can raise, so a fault makes every weight
 """
 
 import abc
+import copy
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxcorr.catalogues.footprint import Footprint
 from jaxcorr.catalogues.groups import PointSet, groups_of_objects
 from jaxcorr.catalogues.options import Options
 from jaxcorr.catalogues.positions import fits_in, plain_positions, sharing, within_periods, wrapped
@@ -24,7 +26,7 @@ from jaxcorr.spaces.scattered import Scattered, in_three_parts, require_finite
 from jaxcorr.sums.counter import Counter, Placed
 from jaxcorr.support.arithmetic import added, nan_unless, rounded_up
 from jaxcorr.support.arrays import is_false, is_traced, module_for, real_array
-from jaxcorr.support.foreign import with_gaps
+from jaxcorr.support.foreign import axes_of, rows_of, with_gaps
 from jaxcorr.support.pytree import pytree, static
 from jaxcorr.support.types import Array, ArrayLike, Bool, Flag, Float, Int, Shaped
 
@@ -42,10 +44,18 @@ class Region(abc.ABC):
     label: str  # Their unit.
     periods: np.ndarray | None
     patches: Patches | None
+    # For each set of randoms, whether its weights were given. If not, the objects' are checked.
+    stated: tuple[bool, ...]
     sky: bool = False
     frame: ArrayLike = None  # A SkyCoord, if the randoms were one.
     group_names: Names = ()
     template_zeros: Sequence[np.ndarray] = (np.zeros(0),)  # Taken off each side's templates.
+
+    def stating(self, *stated: bool) -> Self:
+        """A copy in which the randoms' weights count as given, or not."""
+        other = copy.copy(self)
+        other.stated = stated
+        return other
 
     def read(self, name: str, positions: ArrayLike) -> Float[Array, "points columns"]:
         """A user's positions in the region's unit and frame. They may not be finite."""
@@ -79,13 +89,23 @@ class Region(abc.ABC):
         """How many it has, as an error says it."""
 
     @abc.abstractmethod
-    def check(self, side: int, name: str, x: Places, weights: np.ndarray) -> None:
-        """Refuse or warn of embedded objects that do not suit the region."""
+    def footprint(self, side: int) -> Footprint:
+        """Where a catalogue's randoms are, or would be."""
+
+    @abc.abstractmethod
+    def check(self, side: int, name: str, x: Places, groups: Int[np.ndarray, " points"]) -> None:
+        """Refuse embedded objects that do not suit the region."""
+
+    def lacks(
+        self, side: int, x: Float[Array, "points axes"], weights: Float[Array, " points"]
+    ) -> Flag:
+        """Whether the objects' weights are of a kind that the randoms need too, and lack."""
+        return np.False_ if self.stated[-side] else self.footprint(side).lacks(x, weights)
 
     def suits(
         self, side: int, x: Float[Array, "points axes"], live: Bool[Array, " points"]
     ) -> Flag | bool:
-        """Under a trace, whether `check` would let the `live` objects pass."""
+        """Under a trace, whether the `live` objects lie in the region."""
         return True
 
     def trend_at(self, side: int, x: Float[Array, "points axes"]) -> Float[Array, "terms points"]:
@@ -204,7 +224,10 @@ def _checked(region: Region, side: int, given: PointSet, dtype: np.dtype) -> _Ch
             labels = traced_labels(region.patches, region.space, x, given.labels, name)
             ok &= jnp.all((labels >= 0) | ~live)
             usable, labels = usable & (labels >= 0), labels.clip(0)
-        weights = nan_unless(ok, jnp.where(usable, weights, 0))
+        weights = jnp.where(usable, weights, 0)
+        if given.weights is not None:
+            ok &= ~region.lacks(side, *lax.stop_gradient((x, weights)))
+        weights = nan_unless(ok, weights)
         largest = min(FARTHEST * float(region.space.extent), largest)
     else:
         patches = given.labels
@@ -215,12 +238,24 @@ def _checked(region: Region, side: int, given: PointSet, dtype: np.dtype) -> _Ch
             patches = None if patches is None else np.ma.asarray(patches)[live]
             largest = float(np.abs(x).max())
         x = region.places(given.name, np.asfortranarray(x))  # NumPy is quicker along columns.
-        region.check(side, given.name, x, np.asarray(weights))
+        region.check(side, given.name, x, np.asarray(groups))
+        if np.ptp(weights) > 0 and region.lacks(side, x, np.asarray(weights)):
+            raise ValueError(_lacking(given, len(region.stated) > 1))
         usable, labels = np.ones(len(x), bool), np.zeros(len(x), np.int32)
         if region.patches is not None:
             labels = labels_at(region.patches, region.space, x, patches, name)
     weighted = with_columns(weights, templates, region.trend_at(side, x))
     return _Checked(x, weighted, labels, groups, usable, count, largest)
+
+
+def _lacking(given: PointSet, has_own_randoms: bool) -> str:
+    option = given.prefix * has_own_randoms + "random_weights"
+    return (
+        f"The {given.prefix}weights change across the field, and it is the unweighted {given.name} "
+        "that are spread as the randoms are, so that change would be measured as clustering. Give "
+        f"the randoms the same kind of weights with {option} (--random-weights), as FKP weights "
+        f"need. If the change is what you mean to measure, say so with {option}=1."
+    )
 
 
 def _embedded_under_a_trace(
@@ -250,9 +285,13 @@ def with_columns(
 
 
 def checked_weights(catalogue: PointSet, count: int, dtype: np.dtype) -> Float[Array, " points"]:
-    """A set's weights, which are one by default."""
+    """A set's weights, which are one by default. A number is the weight of every point."""
     name = catalogue.prefix + "weights"
-    given = np.ones(count) if catalogue.weights is None else catalogue.weights
+    rows = rows_of(catalogue.positions, catalogue.weights, catalogue.groups, catalogue.labels)
+    axes_of(rows, catalogue.templates)
+    given = 1.0 if catalogue.weights is None else catalogue.weights
+    if isinstance(given, int | float) or getattr(given, "ndim", None) == 0:
+        given = given * np.ones(count)
     weights = _finite(name, _per_point(name, given, count))
     if weights.ndim != 1:
         raise ValueError(f"{name} must have shape ({count},); use jax.vmap for a batch.")

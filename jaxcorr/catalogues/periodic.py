@@ -1,5 +1,6 @@
 """The static part of a box's plan: its bins, its sub-boxes, and the points that stand for it."""
 
+import functools
 import itertools
 import math
 
@@ -10,6 +11,7 @@ from jax.sharding import Mesh
 from jaxcorr.bins.corners import turn_nodes
 from jaxcorr.bins.membership import Bins, checked_sectors
 from jaxcorr.bins.sight import checked_cuts, covering
+from jaxcorr.catalogues.footprint import LARGE_SAMPLE, Footprint, is_empty_end, some_of
 from jaxcorr.catalogues.objects import Region
 from jaxcorr.catalogues.options import Options
 from jaxcorr.catalogues.positions import holding, space_of
@@ -25,7 +27,7 @@ from jaxcorr.support.arrays import whole_number
 from jaxcorr.support.compiling import compiled
 from jaxcorr.support.foreign import split_edges
 from jaxcorr.support.pytree import replace
-from jaxcorr.support.types import ArrayLike, ByPatch, PerBin
+from jaxcorr.support.types import ArrayLike, ByPatch, Int, PerBin
 
 # Between sub-boxes, this many evenly spread points for each object stand in for randoms,
 # and at least so many.
@@ -39,8 +41,8 @@ class Periodic(Region):
 
     periods: np.ndarray
 
-    def __init__(self, edges: ArrayLike, axes: int, options: Options) -> None:
-        view = options.view
+    def __init__(self, edges: ArrayLike, axes: int, options: Options, stated: bool = False) -> None:
+        view, self.stated = options.view, (stated,)
         edges, self.label = split_edges(edges)
         sides = checked_periods(view.periodic, self.label, axes)
         if sides is None or not np.isfinite(sides).all():
@@ -82,7 +84,9 @@ class Periodic(Region):
         return hash(self.identity)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Periodic) and self.identity == other.identity
+        if not isinstance(other, Periodic):
+            return False
+        return self.identity == other.identity and self.stated == other.stated
 
     def _require_bins_in_half_box(self, bins: Bins) -> None:
         is_linear = bins.basis != "tophat"
@@ -100,8 +104,26 @@ class Periodic(Region):
     def has_axes(self) -> str:
         return f"the box {self.axes} sides"
 
-    def check(self, side: int, name: str, x: Places, weights: np.ndarray) -> None:
+    @functools.cached_property
+    def _footprint(self) -> Footprint:
+        even = _evenly_spread(LEAST_EVEN_POINTS, self.axes) * self.periods
+        return Footprint(self.space.embedded(even))
+
+    def footprint(self, side: int) -> Footprint:
+        return self._footprint
+
+    def check(self, side: int, name: str, x: Places, groups: Int[np.ndarray, " points"]) -> None:
         require_count(len(x), 0 if self.patches else self.slop, "objects")
+        for axis, column in enumerate((some_of(x, LARGE_SAMPLE) / self.space.sides).T):
+            # The widest gap may be anywhere, since a box may have any corner.
+            places = np.sort(column)
+            ranks = np.sort((places - places[np.argmax((places - np.roll(places, 1)) % 1)]) % 1)
+            if is_empty_end(1 - ranks[-1], ranks):
+                raise ValueError(
+                    f"The {name} fill only {ranks[-1]:.1%} of the periodic box along axis {axis}, "
+                    "which would be measured as clustering. Check the side of the box and its "
+                    "unit or, if they are meant to fill a part of it, pass randoms."
+                )
 
     def random_pairs(self) -> tuple[PerBin, np.ndarray | None]:
         """Each bin's share of all pairs and, on the linear basis, `shared_volumes` as shares."""

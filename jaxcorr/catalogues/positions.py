@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxcorr.catalogues.footprint import SAMPLE, is_empty_end, some_of
 from jaxcorr.spaces.angles import in_degrees, unit_vectors
 from jaxcorr.spaces.base import Places
 from jaxcorr.spaces.flat import Flat
@@ -23,8 +22,8 @@ from jaxcorr.support.types import Array, ArrayLike, Bool, Flag, Float, Int
 # Two objects are one if they are this close when embedded, which allows for float32; or closer, so
 # that at most this many pairs are expected to match by chance.
 SAME_PLACE, CHANCE = 3e-7, 0.01
-# Points may span this factor more than their box, as velocities move them; or less, if not MANY.
-OVERHANG, MANY = 1.2, 200
+# Points may span this factor more than their box, as velocities move them.
+OVERHANG = 1.2
 
 
 def host_positions(catalogues: dict[str, ArrayLike], unit: str, sky: bool) -> list[np.ndarray]:
@@ -75,16 +74,6 @@ def wrapped(name: str, x: Places, periods: np.ndarray | None) -> Places:
         raise ValueError(
             f"{name} spans {spans.tolist()}, which is more than the periodic box; check that both "
             "are in one unit."
-        )
-    some = some_of(x, SAMPLE)
-    is_short = (
-        span < side / OVERHANG or is_empty_end(1 - span / side, column / side)
-        for span, side, column in zip(spans, periods, some.T, strict=True)
-        if side < np.inf
-    )
-    if len(x) > MANY and any(is_short):
-        warn(
-            f"{name} spans only {spans.tolist()}; check the side of the periodic box, and its unit."
         )
     is_inside = np.all((low >= 0) & (high < periods))
     return x if is_inside else np.asarray(within_periods(x, periods))

@@ -38,7 +38,7 @@ from jaxcorr.support.compiling import compiled
 from jaxcorr.support.foreign import is_sky, split_edges, unit_of
 from jaxcorr.support.limits import require_memory
 from jaxcorr.support.pytree import replace
-from jaxcorr.support.types import Array, ArrayLike, Bool, Flag, Float
+from jaxcorr.support.types import Array, ArrayLike, Bool, Flag, Float, Int
 
 # Sorting and tiling take about this many bytes for each random.
 RANDOM_BYTES = 400
@@ -143,14 +143,14 @@ class Survey(Region):
 
         is_open = self.axes == 3 and self.periods is None
         origin = self.space.embedded(np.zeros((1, 3)))[0] if is_open else None
-        sets = np.split(self.x, np.cumsum(self.counts)[:-1])
+        starts = np.cumsum(self.counts)[:-1]
+        sets = np.split(self.x, starts)
+        labels = [None] * len(sets) if self.groups is None else np.split(self.groups, starts)
+        scale = float(self.space.scale)
+        self.stated = tuple(each.weights is not None for each in randoms)
         self.footprints = [
-            Footprint(
-                x,
-                None if each.weights is None else checked_weights(each, len(x), default_float()),
-                origin,
-            )
-            for x, each in zip(sets, randoms, strict=True)
+            Footprint(x, checked_weights(each, len(x), default_float()), origin, own, scale)
+            for x, each, own in zip(sets, randoms, labels, strict=True)
         ]
         self.template_zeros = list(map(_zeros_of_templates, randoms, self.counts))
         self.middle = self.x.mean(axis=0) + NUDGE * self.sky * np.eye(self.x.shape[1])[0]
@@ -175,6 +175,8 @@ class Survey(Region):
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Survey) or self.identity != other.identity:
+            return False
+        if self.stated != other.stated:
             return False
         ours, theirs = (
             jax.tree.leaves((each.x, each.patches, each.groups)) for each in (self, other)
@@ -219,13 +221,16 @@ class Survey(Region):
     def has_axes(self) -> str:
         return f"the randoms have {self.axes}"
 
-    def check(self, side: int, name: str, x: Places, weights: np.ndarray) -> None:
-        self.footprints[-side].check(name, x, weights)
+    def footprint(self, side: int) -> Footprint:
+        return self.footprints[-side]
+
+    def check(self, side: int, name: str, x: Places, groups: Int[np.ndarray, " points"]) -> None:
+        self.footprint(side).check(name, x, groups, from_zero=not self.bins.below)
 
     def suits(
         self, side: int, x: Float[Array, "points axes"], live: Bool[Array, " points"]
     ) -> Flag:
-        return self.footprints[-side].suits(x, live)
+        return self.footprint(side).suits(x, live)
 
     def trend_at(self, side: int, x: Float[Array, "points axes"]) -> Float[Array, "terms points"]:
         return (

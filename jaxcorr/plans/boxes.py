@@ -1,6 +1,7 @@
 """The plan for catalogues in a periodic box, with no randoms."""
 
 from collections.abc import Callable
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,12 +18,12 @@ from jaxcorr.errors.catalogues.modes import Modes
 from jaxcorr.estimator.expectation import Forward
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.models.checks import Domain
-from jaxcorr.plans.objects import ObjectPlan
+from jaxcorr.plans.objects import ObjectPlan, Weighting
 from jaxcorr.simulate.objects import InBox, Objects
 from jaxcorr.support.arrays import require_in_range, working_float
 from jaxcorr.support.compiling import lenient
-from jaxcorr.support.pytree import pytree
-from jaxcorr.support.types import Array, ArrayLike, Float, Key
+from jaxcorr.support.pytree import pytree, replace
+from jaxcorr.support.types import ArrayLike, Key
 
 
 @pytree
@@ -34,6 +35,12 @@ class BoxPlan(ObjectPlan):
     @property
     def region(self) -> Periodic:
         return self.box.region
+
+    def stating(self, *stated: bool) -> Self:
+        return replace(self, box=replace(self.box, region=self.region.stating(*stated)))
+
+    def point_sets(self) -> list[list[ArrayLike]]:
+        return [[None, 1.0 if self.region.stated[0] else None, None, None]]
 
     @lenient
     def __call__(
@@ -85,7 +92,9 @@ class BoxPlan(ObjectPlan):
         modes = Modes.of(self.region.bins, len(sides), extent, dtype)
         return Tables(forward, cells, modes, Noise(*np.zeros((3, 1), dtype)))
 
-    def _weighted_noise(self, tables: Tables, weights: ArrayLike) -> Float[Array, "2 cells"]:
+    def _weighted_noise(self, tables: Tables, weights: ArrayLike | None) -> Weighting:
         given = PointSet("objects", "", None, weights, None)
-        sample = checked_weights(given, np.size(weights), tables.forward.scale.dtype)
-        return jnp.full((2, 1), jnp.mean((sample / sample.mean()) ** 2))
+        count = np.size(weights) if np.ndim(weights) else 2
+        sample = checked_weights(given, count, tables.forward.scale.dtype)
+        mean = sample.mean()
+        return Weighting(jnp.full((2, 1), jnp.mean((sample / mean) ** 2)), jnp.full(2, mean))

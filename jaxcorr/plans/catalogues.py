@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -28,10 +29,10 @@ from jaxcorr.estimator.wide_bins import warn_of_wide_bins
 from jaxcorr.geometry.patches import nearest_sample
 from jaxcorr.models.checks import Domain
 from jaxcorr.plans.boxes import BoxPlan
-from jaxcorr.plans.objects import ObjectPlan
+from jaxcorr.plans.objects import ObjectPlan, Weighting
 from jaxcorr.simulate.objects import AmongRandoms, Objects
 from jaxcorr.sums.counter import Counter
-from jaxcorr.support.arithmetic import divide, matmul
+from jaxcorr.support.arithmetic import added, divide, matmul
 from jaxcorr.support.arrays import (
     is_traced,
     require_in_range,
@@ -39,8 +40,8 @@ from jaxcorr.support.arrays import (
 )
 from jaxcorr.support.compiling import lenient
 from jaxcorr.support.foreign import is_sky
-from jaxcorr.support.pytree import fill, pytree, static
-from jaxcorr.support.types import Array, ArrayLike, Float, Key
+from jaxcorr.support.pytree import fill, pytree, replace, static
+from jaxcorr.support.types import ArrayLike, Key
 
 
 @pytree
@@ -106,13 +107,15 @@ class CataloguePlan(ObjectPlan):
     def region(self) -> Survey:
         return self.survey
 
+    def stating(self, *stated: bool) -> Self:
+        return replace(self, survey=self.survey.stating(*stated))
+
     def point_sets(self) -> list[list[ArrayLike]]:
-        """The positions, weights, templates and groups of each set of randoms, to make it again."""
         survey, found = self.survey, []
         stops = np.cumsum(survey.counts)
         sides = self.randoms.sides if is_traced(self) else jax.device_get(self.randoms.sides)
-        for side, stop, count, zeros in zip(
-            sides, stops, survey.counts, survey.template_zeros, strict=True
+        for side, stop, count, zeros, stated in zip(
+            sides, stops, survey.counts, survey.template_zeros, survey.stated, strict=True
         ):
             own = slice(stop - count, stop)
             templates = side.templates[1 : len(side.templates) - len(survey.levels[0]), own]
@@ -123,7 +126,7 @@ class CataloguePlan(ObjectPlan):
             found.append(
                 [
                     survey.given[own],
-                    side.weights[own],
+                    side.weights[own] if stated else None,
                     templates if len(templates) else None,
                     groups,
                 ]
@@ -171,13 +174,17 @@ class CataloguePlan(ObjectPlan):
         division = Division.of(survey.space, survey.x, survey.bins)
         return survey_tables(division, self.randoms, forward, modes)
 
-    def _weighted_noise(self, tables: Tables, weights: ArrayLike) -> Float[Array, "2 cells"]:
-        given = PointSet("objects", "", None, weights, None)
-        each = checked_weights(given, len(self.survey.x), self.randoms.unit.dtype)
+    def _weighted_noise(self, tables: Tables, weights: ArrayLike | None) -> Weighting:
+        sides = self.randoms.sides
+        each = added(side.weights for side in sides)  # Each side weights its own randoms alone.
+        if weights is not None:
+            given = PointSet("objects", "", None, weights, None)
+            each = checked_weights(given, len(self.survey.x), self.randoms.unit.dtype)
         # The randoms' weights follow the weighted objects, so over `each` they follow the objects.
-        alphas = jnp.stack([self.randoms.sides[k].normalised()[0] for k in (0, -1)])
-        excess = matmul(alphas, each) * divide(alphas, each, each > 0).sum(axis=1)
-        return excess[:, None] * tables.cells.patterns(each[tables.cells.division.members])
+        alphas = jnp.stack([sides[k].normalised()[0] for k in (0, -1)])
+        means = 1 / divide(alphas, each, each > 0).sum(axis=1)
+        patterns = tables.cells.patterns(each[tables.cells.division.members])
+        return Weighting((matmul(alphas, each) / means)[:, None] * patterns, means)
 
 
 @lenient
@@ -196,14 +203,15 @@ def catalogue_plan(
     """
     area, periodic = options.area, options.view.periodic
     if given[0].positions is None:
-        others = area, given[0].weights, given[0].templates, given[0].groups, options.shells
+        others = area, given[0].templates, given[0].groups, options.shells
         if options.sky or options.trend or len(given) > 1 or any(x is not None for x in others):
             raise ValueError(
                 "Templates, a trend, groups, shells, an area and the sky need randoms."
             )
-        return BoxPlan(
-            Box.of(Periodic(edges, len(periodic) if np.ndim(periodic) else axes, options))
-        )
+        if np.ndim(given[0].weights):
+            raise ValueError("With no randoms, random_weights can only be a number.")
+        axes = len(periodic) if np.ndim(periodic) else axes
+        return BoxPlan(Box.of(Periodic(edges, axes, options, given[0].weights is not None)))
     if area is not None and not 0 < area < np.inf:
         raise ValueError(f"area must be positive and finite, but got {area}.")
     survey = Survey(given, edges, options)
@@ -259,7 +267,8 @@ def prepare_catalogue(
         randoms: Unclustered positions that follow the survey's footprint and selection: (R, D).
             A box that is `periodic` on every axis may have None.
         edges: Increasing bin edges, in the positions' unit or in degrees on the sky.
-        random_weights: The randoms' weights.
+        random_weights: The randoms' weights. Without them, objects are refused if they follow the
+            randoms only when they are not weighted. A number, such as 1, says that this is meant.
         sky: Whether positions are (longitude, latitude) in degrees. A SkyCoord implies it.
         basis: "tophat" for ordinary bins, or "linear" for a piecewise-linear function whose nodes
             are the edges. That has derivatives in the objects' positions.

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +25,13 @@ from jaxcorr.support.pytree import fill
 from jaxcorr.support.types import Array, ArrayLike, Float, Key, ShownMatrix
 
 
+class Weighting(NamedTuple):
+    """What their weights do to each of two catalogues."""
+
+    noise: Float[Array, "2 cells"]  # The shot noise, over that of as many objects with no weights.
+    means: Float[Array, " 2"]  # The objects' mean weight.
+
+
 class ObjectPlan(BasePlan):
     """A plan for catalogues. Its models are a dimensionless ξ or w."""
 
@@ -32,6 +39,14 @@ class ObjectPlan(BasePlan):
     @abc.abstractmethod
     def region(self) -> Region:
         """Where the objects may lie."""
+
+    @abc.abstractmethod
+    def stating(self, *stated: bool) -> Self:
+        """The plan in which the weights of each set of randoms count as given, or not."""
+
+    @abc.abstractmethod
+    def point_sets(self) -> list[list[ArrayLike]]:
+        """The positions, weights, templates and groups of each set of randoms, to make it again."""
 
     @property
     def patches(self) -> Patches | None:
@@ -47,8 +62,8 @@ class ObjectPlan(BasePlan):
         """`tables`, made afresh."""
 
     @abc.abstractmethod
-    def _weighted_noise(self, tables: Tables, weights: ArrayLike) -> Float[Array, "2 cells"]:
-        """The shot noise of objects with a user's weights, over that of as many without."""
+    def _weighted_noise(self, tables: Tables, weights: ArrayLike | None) -> Weighting:
+        """For objects with a user's weights or, by default, with those of the randoms."""
 
     @abc.abstractmethod
     def _mocks(self, model: Kernel) -> Callable[[Key, int], Objects]:
@@ -99,7 +114,7 @@ class ObjectPlan(BasePlan):
     ) -> ShownMatrix:
         """The covariance of `correlation`, for catalogues of so many objects.
 
-        The arguments are those of `w_covariance`. The objects' weights must average 1.
+        The arguments are those of `w_covariance`.
         """
         options = {"weights": weights, "model_a": model_a, "model_b": model_b}
         matrix = self.w_covariance(
@@ -107,7 +122,8 @@ class ObjectPlan(BasePlan):
         )
         counts = jnp.broadcast_to(jnp.asarray(count, matrix.dtype), 2)
         distinct = counts[0] * (counts[1] - (np.ndim(count) == 0))
-        return matrix * (distinct / self.forward().scale ** 2) ** 2
+        means = self._weighted_noise(self.tables(), weights).means / self.forward().scale
+        return matrix * (distinct * means[0] * means[1]) ** 2
 
     @lenient
     def w_covariance(
@@ -126,8 +142,8 @@ class ObjectPlan(BasePlan):
         Args:
             model: ξ or w; for a cross-correlation, that between the catalogues.
             count: The number of objects; for a cross-correlation, a pair of numbers.
-            weights: If the objects have weights, the one that an object would have at each
-                random. In a box they are a sample of the weights.
+            weights: The weight that an object would have at each random; by default, the random's
+                own. Pass 1 for objects with no weights. In a box they are a sample of the weights.
             model_a: For a cross-correlation, the first catalogue's own ξ.
             model_b: The second catalogue's.
             lognormal: Whether the density is log-normal, as a fit takes it, and not Gaussian.
@@ -142,9 +158,7 @@ class ObjectPlan(BasePlan):
             raise ValueError("This plan has two sets of randoms, so count must be a pair.")
         own = {"model_a": model_a, "model_b": model_b}
         autos = tuple(traceable(self.domain, x, name) for name, x in own.items() if x is not None)
-        noise = tables.cells.patterns(1.0)
-        noise = noise if weights is None else self._weighted_noise(tables, weights)
-        first, second = noise / counts[:, None]
+        first, second = self._weighted_noise(tables, weights).noise / counts[:, None]
         objects = Noise(first, second, first * (not crossed))
         model = traceable(self.domain, model)
         matrix = field_covariance(tables, model, autos, objects, lognormal)

@@ -37,7 +37,9 @@ class JointTracers(JointPlan):
         """The arguments are those of `prepare_joint`."""
         _require_alike(plans)
         like = [next(j for j, x in enumerate(plans) if _are_one(x, plan)) for plan in plans]
-        own = {k: plans[k] for k in sorted(set(like))}
+        # Tracers that share their randoms share what any of them says of the randoms' weights.
+        stated = {k for k, plan in zip(like, plans, strict=True) if plan.region.stated[0]}
+        own = {k: plans[k].stating(k in stated) for k in sorted(set(like))}
         if patches is not None:
             own = dict(zip(own, _in_patches(list(own.values()), patches), strict=True))
         _require_same_patches([plan.patches for plan in own.values()])
@@ -90,7 +92,8 @@ class JointTracers(JointPlan):
 
 def _are_one(first: Tracer, second: Tracer) -> bool:
     if isinstance(first, CataloguePlan) and isinstance(second, CataloguePlan):
-        return first.survey == second.survey and are_equal(first.randoms, second.randoms) is True
+        is_alike = first.survey == second.survey.stating(*first.survey.stated)
+        return is_alike and are_equal(first.randoms, second.randoms) is True
     return True  # Boxes with the same options differ at most in their patches.
 
 
@@ -135,7 +138,7 @@ def _remade(plans: Sequence[Tracer], patches: ArrayLike | None) -> Tracer:
     region = plans[0].region
     frame = next((x.region.frame for x in plans if x.region.frame is not None), None)
     options = region.options._replace(patches=patches, frame=frame)
-    sets = [x.point_sets()[0] if isinstance(x, CataloguePlan) else [None] * 4 for x in plans]
+    sets = [x.point_sets()[0] for x in plans]
     return catalogue_plan(named_randoms(*(*sets, [None] * 4)[:2]), region.edges, options)
 
 

@@ -18,7 +18,6 @@ from jaxcorr.spaces.globe import Globe
 from jaxcorr.spaces.scattered import Scattered
 from jaxcorr.support.arithmetic import added
 from jaxcorr.support.compiling import compiled
-from jaxcorr.support.messages import warn
 from jaxcorr.support.pytree import pytree, static
 from jaxcorr.support.types import Array, Float, Int, Key, Scalar
 
@@ -28,7 +27,7 @@ CELLS_IN_A_BIN, FEWEST_CELLS, MOST_CELLS = 4, 2**15, 2**24
 NUDGE, NEIGHBOURS = 1e-3, 4
 # A density among randoms is the sum of this many draws of plane waves.
 DRAWS = 2
-# There is a warning if ln(1 + ξ) is missed by this share of its largest value.
+# A model is refused if ln(1 + ξ) is missed by this share of its largest value.
 MISSED = 0.02
 # At this angle from the line of sight a quadrupole is zero.
 TYPICAL_ANGLE = math.acos(3**-0.5)
@@ -81,11 +80,12 @@ def _chosen(key: Key, density: Float[Array, " places"], count: int, even: int = 
     return jnp.searchsorted(running, jnp.concatenate([spaced, free]), side="right")
 
 
-def _warn_if_missed(error: float, variance: float) -> None:
+def _refuse_if_missed(error: float, variance: float) -> None:
     if error > MISSED * variance:
-        warn(
-            "No log-normal density has this correlation function: the mocks miss ln(1 + ξ) by up "
-            f"to {error:.2g}, where its largest value is {variance:.2g}."
+        raise ValueError(
+            "No log-normal density has this correlation function: mocks would miss ln(1 + ξ) by "
+            f"up to {error:.2g}, where its largest value is {variance:.2g}. Choose a weaker model, "
+            "one with a sharper peak or, in a box, one that falls well within it."
         )
 
 
@@ -107,7 +107,10 @@ class InBox:
         )
         cell = float(np.clip(bins.narrowest / CELLS_IN_A_BIN, least, largest))
         if cell > bins.narrowest / 2:
-            warn(f"The mocks are even within cells of {cell:.3g}, which blurs the narrowest bins.")
+            raise ValueError(
+                f"Mocks in this box are even within cells of {cell:.3g}, which would blur the "
+                f"narrowest bins. Use a smaller box, or no edge between 0 and {2 * cell:.3g}."
+            )
         shape = tuple(next_fast_len(math.ceil(side / cell), True) for side in sides)
         lags = np.ix_(*(np.fft.fftfreq(n) * side for n, side in zip(shape, sides, strict=True)))
         r = np.sqrt(added(x**2 for x in lags))
@@ -125,7 +128,7 @@ class InBox:
         # The mean does not matter, and nor does what varies within a cell.
         spectrum.flat[0] = 0
         missed = irfftn(np.minimum(spectrum, 0), shape)
-        _warn_if_missed(np.abs(missed[r > 2 * cell]).max(initial=0), wanted.max())
+        _refuse_if_missed(np.abs(missed[r > 2 * cell]).max(initial=0), wanted.max())
         return cls(np.sqrt(spectrum.clip(0)), sides.astype(wanted.dtype), shape)
 
     @functools.partial(jax.jit, static_argnames="count")
@@ -174,7 +177,7 @@ class AmongRandoms:
         logarithm = _Logarithm(model, min(volume ** (1 / ndim), bins.narrowest))
         spectrum, error = PlaneWaves().factor(space, logarithm, dtype)
         variance = float(along_angle(logarithm, jnp.zeros(()), 0.0))
-        _warn_if_missed(float(error), variance)
+        _refuse_if_missed(float(error), variance)
 
         # Shared places also stand for the pairs that the core has lost.
         whole, kept = (
@@ -189,7 +192,7 @@ class AmongRandoms:
     def draw(self, key: Key, count: int, weights: Float[Array, " randoms"]) -> Objects:
         """One mock, whose mean density follows the randoms' weights."""
         if count * self.crowding > len(self.order):
-            warn(
+            raise ValueError(
                 f"Mocks put objects at the randoms' places, and {len(self.order):,} are too few "
                 f"for so clustered a catalogue; use {math.ceil(count * self.crowding):,} or more."
             )

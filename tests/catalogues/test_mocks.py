@@ -64,8 +64,13 @@ def test_mocks_that_cannot_be_drawn_are_refused():
         plan.simulate(key, TRUTH, count=10.5)
     with pytest.raises(TypeError, match="cannot be traced"):
         jax.jit(lambda model: plan.simulate(key, model, count=10))(TRUTH)
-    with pytest.warns(UserWarning, match="No log-normal density"):
+    with pytest.raises(ValueError, match="No log-normal density"):
         plan.simulate(key, lambda r: 1.0 * (r < 0.2), count=10)
+    with pytest.raises(ValueError, match="would blur the narrowest bins"):
+        jc.prepare_catalogue(None, [0.1, 1], periodic=500.0).simulate(key, TRUTH, count=10)
+    few = jc.prepare_catalogue(np.random.default_rng(0).random((300, 2)), [0.1, 0.3])
+    with pytest.raises(ValueError, match="too few for so clustered a catalogue"):
+        few.simulate(key, Exponential(2.0, 0.1), count=200)
 
 
 def fields(rng, count, objects):
@@ -110,9 +115,8 @@ def test_the_amplitude_is_unbiased_and_its_limits_cover(plan):
 
 
 @pytest.mark.slow
-def test_a_fit_warns_of_narrow_patches_and_gives_the_integral_constraint(plan, estimate):
-    with pytest.warns(UserWarning, match=r"too small by a factor of up to \d"):
-        fit = plan.fit(estimate, PurePowerLaw(None, 0.8), fixed="slope")
+def test_a_fit_sets_patches_aside_and_gives_the_integral_constraint(plan, estimate):
+    fit = plan.fit(estimate, PurePowerLaw(None, 0.8), fixed="slope")
     assert fit.covariance_source == "model" and fit.low.slope == fit.high.slope == 0.8
     assert fit.low.length < fit.model.length < fit.high.length
     close(fit.integral_constraint, np.mean(fit.model(pdist(RANDOMS))), 2e-3)
@@ -122,14 +126,6 @@ def test_a_fit_warns_of_narrow_patches_and_gives_the_integral_constraint(plan, e
     assert traced.low is None
     close(traced.model.length, fit.model.length, 1e-6)
     close(traced.integral_constraint, fit.integral_constraint, 1e-6)
-
-
-@pytest.mark.slow
-def test_wide_patches_draw_no_warning(plan):
-    estimate = plan(np.random.default_rng(4).random((500, 2)))
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        plan.fit(estimate, Exponential(None, 0.02), fixed="length")
-    assert not [x for x in caught if "patches" in str(x.message)]
 
 
 @pytest.mark.slow

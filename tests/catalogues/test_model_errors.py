@@ -57,7 +57,7 @@ def rings(r, edges):
 
 
 @pytest.mark.parametrize(
-    "kind", slow_but(["plain", "weights", "templates", "cross", "sky"], "plain")
+    "kind", slow_but(["plain", "weights", "no weights", "templates", "cross", "sky"], "plain")
 )
 def test_it_is_that_of_the_quadratic_form(kind):
     x = lattice(30, 30)
@@ -65,7 +65,7 @@ def test_it_is_that_of_the_quadratic_form(kind):
     rng = np.random.default_rng(1)
     randoms = rng.random((20_000, 2))
     randoms = randoms[np.hypot(*(randoms - 0.3).T) > 0.2]
-    weight = (lambda x: 0.2 + 3 * x[:, 0] ** 2) if kind == "weights" else lambda x: np.ones(len(x))
+    weight = (lambda x: 0.2 + 3 * x[:, 0] ** 2) if "weights" in kind else lambda x: np.ones(len(x))
     maps = (lambda x: np.cos(4 * x.T)) if kind == "templates" else lambda x: x.T[:0]
     options = {"random_templates": maps(randoms)} if kind == "templates" else {}
     plan = jc.prepare_catalogue(
@@ -73,8 +73,10 @@ def test_it_is_that_of_the_quadratic_form(kind):
     )
     r, f = cdist(x, x), weight(x) / weight(x).mean()
     of_randoms = f / len(randoms)
-    covariances, noises = [MODEL(r)] * 3, [f / COUNT + of_randoms] * 3
-    options = {"count": COUNT, "weights": weight(randoms) if kind == "weights" else None}
+    # Objects with the randoms' weights are spread evenly, and those with none follow the weights.
+    of_objects = f / COUNT if kind != "no weights" else 1 / COUNT
+    covariances, noises = [MODEL(r)] * 3, [of_objects + of_randoms] * 3
+    options = {"count": COUNT, "weights": 1 if kind == "no weights" else None}
     if kind == "cross":
         own = Exponential(0.2, 0.15), Exponential(0.05, 0.3)
         covariances[:2] = (each(r) for each in own)
@@ -111,6 +113,23 @@ def test_it_is_the_scatter_of_unclustered_catalogues_along_the_line_of_sight():
     found = jc.prepare_catalogue(place(500), **options).w_covariance(Gaussian(0.0, 1.0), count=100)
     ratios = draws.std(axis=0) / np.sqrt(np.diag(found))
     assert np.abs(ratios - 1).max() < 4 / np.sqrt(2 * 300), ratios
+
+
+@pytest.mark.slow
+def test_it_is_the_scatter_of_catalogues_with_fkp_weights():
+    rng, model = np.random.default_rng(4), Gaussian(1e-6, 0.05)
+
+    def draw(count):
+        x = rng.random((count, 2)) ** [2, 1]
+        return x, 0.1 + 3 * x[:, 0] ** 0.5
+
+    randoms, weights = draw(6000)
+    plan = jc.prepare_catalogue(randoms, EDGES, random_weights=weights)
+    fields = [plan(*draw(200)) for _ in range(400)]
+    for form, covariance in (("w", plan.w_covariance), ("correlation", plan.covariance)):
+        scatter = np.std([getattr(each, form) for each in fields], axis=0)
+        ratios = scatter / np.sqrt(np.diag(covariance(model, count=200)))
+        assert np.abs(ratios - 1).max() < 4 / np.sqrt(2 * 400), ratios
 
 
 @pytest.fixture(scope="module")

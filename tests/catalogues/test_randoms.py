@@ -188,6 +188,7 @@ def test_randoms_that_do_not_suit_are_named():
     rng = np.random.default_rng(1)
     for objects, options, message in [
         (OBJECTS + [0.5, 0], {}, "miss the objects' footprint"),
+        (rng.random((150, 2)) * 0.3, {}, "randoms lie beyond all the objects"),
         (rng.random((900, 2)), {}, "only 0.33 randoms"),
         (OBJECTS, {"weights": -np.ones(50)}, "must not be negative"),
         (OBJECTS, {"templates": np.ones(50)}, "same maps"),
@@ -195,11 +196,8 @@ def test_randoms_that_do_not_suit_are_named():
     ]:
         with pytest.raises(ValueError, match=message):
             jc.estimate_catalogue(objects, RANDOMS, EDGES, **options)
-    with (
-        pytest.warns(UserWarning, match="only 2 randoms"),
-        pytest.warns(UserWarning, match="cover more"),
-    ):
-        jc.estimate_catalogue(rng.random((150, 2)) * 0.3, RANDOMS, EDGES)
+    with pytest.warns(UserWarning, match="only 2 randoms"):
+        jc.estimate_catalogue(rng.random((150, 2)), RANDOMS, EDGES)
 
 
 @pytest.mark.slow

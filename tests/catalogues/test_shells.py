@@ -168,8 +168,8 @@ def test_shells_give_the_expected_multipoles_of_shuffled_redshifts(monkeypatch):
     def misses(shells, count):
         plan = jc.prepare_catalogue(rng.uniform(low, high, (8000, 3)), shells=shells, **options)
         every = [plan.expected(model), *(estimate(shells) for _ in range(count))]
-        assert every[0].hidden_modes == ("f(pi)",) * (shells is not None)
+        assert every[0].hidden_modes == ("f(pi)",) * (len(shells) > 2)
         right, *found = (x.multipoles((0, 2)).naive_w.ravel() for x in every)
         return sigmas(found, right)
 
-    assert misses(shells, 300) < 3.5 < misses(None, 100)
+    assert misses(shells, 300) < 3.5 < misses(shells[[0, -1]], 100)

@@ -50,8 +50,10 @@ def test_weights_multiply_and_none_is_dropped_in_silence():
             survey(both, SKY | {"WEIGHT_FKP": B}, weights="WEIGHT_SYS*WEIGHT_FKP").randoms.weights,
             B,
         )
-    with pytest.warns(UserWarning, match="randoms have none.*--random-weights"):
-        survey(SKY | {"W1": A}, weights="W1")
+    assert survey(SKY | {"W1": A}, weights="W1").stated == (False,)
+    for number in (1, "1", "1.0"):
+        found = survey(SKY | {"W1": A}, SKY | {"W1": B}, weights="W1", random_weights=number)
+        assert found.stated == (True,) and (found.randoms.weights == 1).all()
     with pytest.warns(
         UserWarning, match=r"r\.fits has the column\(s\) \['WEIGHT'\].*--random-weights"
     ):

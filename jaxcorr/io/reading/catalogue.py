@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
@@ -12,7 +13,6 @@ from jaxcorr.estimator.inputs import Maps
 from jaxcorr.io.reading.binning import Binning
 from jaxcorr.io.reading.directions import sight_notes, with_sectors
 from jaxcorr.io.reading.formats.detect import split_extension
-from jaxcorr.io.reading.groups import have_copied_distances
 from jaxcorr.io.reading.options import Options, listed, recorded
 from jaxcorr.io.reading.patches import Asked, Axes, PatchSource, in_words, read_centres
 from jaxcorr.io.reading.placing import as_summed, separation_unit
@@ -28,12 +28,8 @@ from jaxcorr.plans.boxes import BoxPlan
 from jaxcorr.plans.catalogues import CataloguePlan
 from jaxcorr.sums.choice import engine_name
 from jaxcorr.support.files import PathLike
-from jaxcorr.support.messages import warn
 from jaxcorr.support.pytree import fill
 from jaxcorr.support.types import ArrayLike
-
-# So many shells are suggested for a survey that needs them.
-SHELLS = 50
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,6 +44,7 @@ class Catalogue:
     # The rest are for the library's own use.
     objects: tuple[Listed, ...]  # One catalogue, or two.
     randoms: SavedRandoms
+    stated: tuple[bool, ...]  # Whether each set of randoms was given weights.
     patches: int | np.ndarray | None
     axes: Axes
     settings: Settings
@@ -58,7 +55,7 @@ class Catalogue:
     def plan(self) -> CataloguePlan | BoxPlan:
         """The randoms' part of the measurement."""
         edges = np.array(self.settings["edges"])
-        return self.randoms.plan(edges, self.settings["basis"], self.patches)
+        return self.randoms.plan(edges, self.settings["basis"], self.patches).stating(*self.stated)
 
     @property
     def value_unit(self) -> str:
@@ -104,8 +101,20 @@ def _no_randoms(objects: Listed) -> Listed:
     """An empty table of the objects' kind."""
     sampling = Sampling(objects.sampling.kind, objects.sampling.coordinates[:0])
     return objects._replace(
-        sampling=sampling, weights=np.zeros(0), templates=None, groups=None, notes=[]
+        sampling=sampling,
+        weights=np.zeros(0),
+        templates=None,
+        groups=None,
+        notes=[],
+        is_weighted=False,
     )
+
+
+def _is_a_number(random_weights: str | float | None, weights: str | None) -> bool:
+    """Whether it gives every random one weight. Other whole numbers in text count columns."""
+    if not isinstance(random_weights, str):
+        return random_weights is not None
+    return random_weights != weights and re.fullmatch(r"1|\d+\.\d*", random_weights) is not None
 
 
 def _like(first: Listed, other: Listed, conversion: float) -> Listed:
@@ -146,7 +155,7 @@ def read_catalogue(
     edges: ArrayLike | None = None,
     *,
     weights: str | None = None,
-    random_weights: str | None = None,
+    random_weights: str | float | None = None,
     templates: str | Sequence[str] | None = None,
     trend: int = 0,
     exclude: PathLike | Sequence[PathLike] | None = None,
@@ -185,6 +194,7 @@ def read_catalogue(
 
     The keywords are the options of `jaxcorr estimate --randoms`. Weights, templates and groups are
     names of columns. A table with no names of its own takes the objects' columns, if it has them.
+    `random_weights=1` says that the randoms are meant to have no weights.
     """
     given = Options(**locals())
     if cross is None and any(
@@ -200,22 +210,16 @@ def read_catalogue(
         raise ValueError("A catalogue needs randoms (--randoms), unless it is a --periodic box.")
     if randoms is None and (groups is not None or shells is not None):
         raise ValueError("--groups and --shells need randoms; pass --randoms.")
+    named = [None] if _is_a_number(random_weights, weights) else [random_weights, weights]
     if randoms is None:
         sides = [_no_randoms(objects[0])]
     else:
         names = [random_positions, positions]
-        sides = [read_points(randoms, given, names, [random_weights, weights], of_randoms=True)]
+        sides = [read_points(randoms, given, names, named, of_randoms=True)]
     if cross_randoms is not None:
         names = [None, random_positions, cross_positions, positions]
-        columns = [None, random_weights, cross_weights, weights]
+        columns = named if len(named) == 1 else [None, random_weights, cross_weights, weights]
         sides.append(read_points(cross_randoms, given, names, columns, of_randoms=True))
-    for table, own in zip(objects, sides * 2, strict=False):
-        if table.is_weighted and not own.is_weighted and randoms is not None:
-            warn(
-                f"The objects in {table.path} have weights, but the randoms have none. That is "
-                "right only if the weighted objects follow the randoms, as with weights for "
-                "completeness. Otherwise name the randoms' column with --random-weights."
-            )
     main = objects[0]
     unit, conversion = separation_unit(path, main.unit, main.frame, unit)
     objects = [_like(main, table, conversion) for table in objects]
@@ -271,15 +275,6 @@ def read_catalogue(
         layout = np.concatenate([np.asarray(table.labels) for table in sides])
     labels = None if groups is None else np.concatenate([np.asarray(x.groups) for x in sides])
     shells = None if shells is None else checked_shells(shells, unit)
-    is_in_space = sampling.kind == "points" and every_random.shape[1] == 3 and periodic is None
-    ours = objects[0].sampling.coordinates, sides[0].sampling.coordinates
-    if is_in_space and shells is None and groups is None and have_copied_distances(*ours):
-        depth = np.ptp(np.linalg.norm(ours[0], axis=1))
-        warn(
-            "The randoms' redshifts are copies of the objects', which removes all clustering along "
-            "the mean line of sight and biases the result low (the radial integral constraint). "
-            f"Pass --shells with a width, such as --shells {depth / SHELLS:.2g}, to allow for that."
-        )
     files = [table.path for table in objects + sides] + listed(exclude) + listed(asked.file)
 
     def read_like(path: PathLike) -> Listed:
@@ -289,6 +284,7 @@ def read_catalogue(
         unit=unit,
         objects=tuple(objects),
         randoms=SavedRandoms(sampling, described, trend, area=area, groups=labels, shells=shells),
+        stated=tuple(random_weights is not None or x.is_weighted for x in sides),
         patches=layout,
         axes=axes,
         settings=settings,
