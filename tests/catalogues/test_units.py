@@ -33,7 +33,7 @@ def test_the_dimensionless_columns_are_over_the_distinct_pairs(plan):
     for name in ("field_w", "field_w_error", "naive_w", "w", "w_error", "w_covariance"):
         close(table[name], getattr(found, name))
     assert repr(found).split()[3:6] == ["field_w", "field_w_error", "naive_w"]
-    assert list(found.to_pandas()) == table.colnames[:-1]
+    assert list(found.to_pandas()) == table.colnames[:-2]
 
 
 def test_a_box_leads_with_xi():
