@@ -213,13 +213,16 @@ def estimate(
     label = f"corrected, {known}" + f"; errors{alone}" * drawn.errs_in_shape_alone
     is_moved = drawn.in_field_zero and not result.in_field_zero
     shift = result.field_correlation - result.correlation if is_moved else 0
-    band = [shown(limit + shift) for limit in intervals or ()]
+    limits = [np.where(result.valid, limit + shift, np.nan) for limit in intervals or ()]
+    band = list(map(shown, limits))
     with _scaled_by(ax, result, y, errors, predicted, *band, *[naive] * (len(curves) == 1)):
         if len(curves) == 1:
             ax.plot(x, naive, "s--", color="C1", markersize=3, label="naive")
-        if band:
+        if band:  # A limit that the data do not set runs off the plot.
+            beyond = DECADE**2 * np.nanmax(np.abs([y, *band]))
+            low, high = np.clip(limits, -beyond, beyond)
             name = "interval" + alone * is_moved
-            ax.fill_between(x, *band, color="C0", alpha=0.15, lw=0, label=name)
+            ax.fill_between(x, low, high, color="C0", alpha=0.15, lw=0, label=name)
         for part, colour, name in curves:
             bars, style = None if errors is None else errors[part], "o-" if fit is None else "o"
             ax.errorbar(x[part], y[part], bars, fmt=style, color=colour, ms=4, label=name or label)

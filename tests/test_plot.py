@@ -71,3 +71,13 @@ def test_a_nearly_empty_bin_does_not_set_the_scale():
     values[0, ::15] *= -1
     variogram = jc.variogram(grid, values)
     assert jc.plot.variogram(variogram, axes[1]).get_ylim()[1] < variogram.semivariance[-1] / 5
+
+
+def test_an_interval_without_a_limit_runs_off_the_plot():
+    mean = jc.expected(jc.Grid(9, [0, 2, 4, 9]), jc.models.Exponential(1.0, 3.0))
+    shape = np.asarray(mean.correlation)
+    ax = jc.plot.estimate(
+        mean, Figure().subplots(), intervals=(shape - 0.1, shape + [np.inf, 0, 0])
+    )
+    band = ax.collections[0].get_paths()[0].vertices
+    assert band[:, 0].min() == 1 and band[:, 1].max() > ax.get_ylim()[1] < 1

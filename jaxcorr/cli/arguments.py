@@ -212,7 +212,7 @@ def _add_observation(command: argparse.ArgumentParser) -> None:
     add(
         "--random-weights",
         metavar="NAME",
-        help="the randoms' column of weights (default: --weights, if they have it)",
+        help="the randoms' column of weights, or 1 for none (default: --weights, if they have it)",
     )
     add(
         "--random-positions",

@@ -69,11 +69,6 @@ def with_catalogue_errors(plan: BasePlan, result: Result, model: Kernel | None) 
     return dataclasses.replace(result, estimate=estimate, settings=settings)
 
 
-def check_patches(catalogue: Catalogue, estimate: Estimate) -> None:
-    """Warn if a jackknife's patches are too narrow for the clustering that it has measured."""
-    with_checked_patches(catalogue, Result(estimate))
-
-
 def with_checked_patches(catalogue: Catalogue, result: Result) -> Result:
     """The result, with a model's errors if its patches are too narrow for its clustering."""
     estimate, ndim = result.estimate, catalogue.randoms.sampling.coordinates.shape[1]

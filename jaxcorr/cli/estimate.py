@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxcorr.bins.kernels import Kernel
 from jaxcorr.cli.arguments import given_options
-from jaxcorr.cli.error_bars import check_patches, with_catalogue_errors, with_errors
+from jaxcorr.cli.error_bars import with_catalogue_errors, with_checked_patches, with_errors
 from jaxcorr.cli.report import check_outputs, report
 from jaxcorr.cli.terminal import working
 from jaxcorr.errors.samples import Samples
@@ -90,7 +90,7 @@ def catalogue_keywords(options: argparse.Namespace) -> Settings:
 def measure_catalogue(
     options: argparse.Namespace, catalogue: Catalogue, model: Kernel | None, is_first: bool = True
 ) -> Result:
-    """A catalogue's result. Patches are saved and checked for the first of many alone."""
+    """A catalogue's result. Patches are saved for the first of many alone."""
     with working(
         f"summing the pairs of {len(catalogue.randoms.weights):,} randoms and the objects"
     ):
@@ -100,9 +100,9 @@ def measure_catalogue(
     if options.errors or model is not None:
         with working("computing error bars"):
             result = with_catalogue_errors(catalogue.plan, result, model)
-    elif is_first and options.command == "estimate":  # A fit checks them against its own model.
+    elif options.command == "estimate":  # A fit takes its own model's errors.
         with working("checking the patches"):
-            check_patches(catalogue, result.estimate)
+            result = with_checked_patches(catalogue, result)
     return result
 
 

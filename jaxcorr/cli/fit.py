@@ -188,8 +188,6 @@ def _of_bins(
     field = "a log-normal density" if result.estimate.is_catalogue else "a Gaussian field"
     rows = rows_of(fit, result.settings.get("position_angle"))
     method = f"{_covariance_in_words(result, fit, field)}. low and high are 95% limits"
-    if len(plans) == 1 and not (result.estimate.is_catalogue or result.variogram):
-        method += ", which may be too narrow if the map is only a few correlation lengths wide"
     return Outcome(fit, rows, method)
 
 

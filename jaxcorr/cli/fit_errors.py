@@ -8,12 +8,15 @@ from jaxcorr.bins.kernels import Kernel
 from jaxcorr.cli.error_bars import with_catalogue_errors
 from jaxcorr.errors.assumptions import assume
 from jaxcorr.errors.covariances import quickest_covariance
+from jaxcorr.errors.unstated import with_unstated_noises
 from jaxcorr.estimator.variogram import semivariances
 from jaxcorr.io import JointResult, Result
 from jaxcorr.models.coregional import Coregional
 from jaxcorr.plans.base import BasePlan
 from jaxcorr.plans.joint import JointPlan
+from jaxcorr.plans.joint_maps import JointMaps
 from jaxcorr.plans.maps import Plan
+from jaxcorr.support.pytree import replace
 
 
 def with_implied_errors(result: Result, plan: BasePlan, model: Kernel) -> Result:
@@ -39,8 +42,9 @@ def jointly_with_implied_errors(
 ) -> JointResult:
     """As `with_implied_errors`, for several maps."""
     found = result.estimate
-    if found.error is not None:
+    if found.error is not None or not isinstance(plan, JointMaps):
         return result
+    plan = replace(plan, joint=with_unstated_noises(plan.joint, found, plan.expected(model)))
     mean = np.maximum(found.means, 0) if result.parts[0].settings.get("counts") else None
     matrix = plan.covariance(model, mean=mean, reference="field")
     return dataclasses.replace(result, estimate=found.with_covariance(matrix, reference="field"))

@@ -21,6 +21,7 @@ from jaxcorr.estimator.measurement import Measurement
 from jaxcorr.io.reading.observation import COMPANIONS
 from jaxcorr.io.reading.several import Several, read_maps, read_tracers, split
 from jaxcorr.plans.joint_maps import JointMaps
+from jaxcorr.support.pytree import replace
 
 
 def run(options: argparse.Namespace) -> None:
@@ -86,6 +87,8 @@ def _with_errors(plan: JointMaps, result: io.JointResult) -> io.JointResult:
     )
     errors = "; ".join(filter(None, [assumption, accuracy_in_words(accuracy)]))
     estimate = result.estimate.with_covariance(covariance, reference="field")
+    estimates = tuple(replace(each, prefers_model=True) for each in estimate.estimates)
+    estimate = replace(estimate, estimates=estimates)
     return dataclasses.replace(
         result, estimate=estimate, settings=result.settings | {"errors": errors}
     )

@@ -133,7 +133,7 @@ class JointEstimate:
 
     @lenient
     def with_covariance(
-        self, covariance: ArrayLike, *, reference: str | None = None
+        self, covariance: ArrayLike, *, reference: str | None = None, check_units: bool = True
     ) -> "JointEstimate":
         """A copy that carries this covariance of `correlation`. See `Estimate.with_covariance`."""
         matrix = real_array("covariance", covariance) * 1.0
@@ -147,7 +147,7 @@ class JointEstimate:
             raise ValueError("covariance holds NaN or infinity; recompute it.")
         blocks = [slice(k, k + self._shown) for k in range(0, expected[0], self._shown)]
         estimates = tuple(
-            x.with_covariance(matrix[..., own, own], reference=reference)
+            x.with_covariance(matrix[..., own, own], reference=reference, check_units=check_units)
             for x, own in zip(self.estimates, blocks, strict=True)
         )
         error, coefficients = checked_split(matrix)

@@ -24,7 +24,7 @@ class Moments:
         w: `correlation` over the squared mean: a catalogue's ξ_ℓ or w_p.
         naive_w: The same for `naive`, from Landy–Szalay.
         valid: Whether the data determine every cell that goes into each bin.
-        pair_shares: Each bin's share of the field's pairs.
+        pair_shares: The share of the field's pairs in each bin's emptiest cell.
         constant: What adding one to the estimate would add. It is 1 for the monopole, 0 for the
             other multipoles, and twice the range of π for w_p.
         error: The standard error of `correlation`, or None.

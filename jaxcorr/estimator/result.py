@@ -38,7 +38,7 @@ from jaxcorr.estimator.tabulate import (
     named,
     tabulate,
 )
-from jaxcorr.estimator.units import warn_of_units
+from jaxcorr.estimator.units import require_right_units
 from jaxcorr.geometry.labels import Names
 from jaxcorr.support.arithmetic import divide, matmul, nan_unless
 from jaxcorr.support.arrays import is_false, is_traced, real_array
@@ -266,23 +266,28 @@ class Estimate:
         return scaled(self.coefficients, self.error)
 
     @lenient
-    def with_covariance(self, covariance: ArrayLike, *, reference: str | None = None) -> "Estimate":
+    def with_covariance(
+        self, covariance: ArrayLike, *, reference: str | None = None, check_units: bool = True
+    ) -> "Estimate":
         """A copy that carries this covariance of `correlation`, for tables, plots and fits.
 
         `reference="field"` says that the matrix is for that zero, as from `Plan.covariance`.
+        With `check_units`, a catalogue refuses a matrix that has the size of that of `w`.
         """
-        return _checked_for_units(self.carrying(covariance, reference))
+        result = _with_true_errors(self.carrying(covariance, reference))
+        return _checked_for_units(result) if check_units else result
 
     @lenient
     def with_w_covariance(
-        self, covariance: ArrayLike, *, reference: str | None = None
+        self, covariance: ArrayLike, *, reference: str | None = None, check_units: bool = True
     ) -> "Estimate":
         """The same for a covariance of the dimensionless `w` or `field_w`."""
-        result = self.carrying(covariance, reference)
+        result = _with_true_errors(self.carrying(covariance, reference))
         unit = jnp.abs(self.equations.squared_mean)[..., None]
         error, field_error = jax.tree.map(lambda x: x * unit, (result.error, result.field_error))
         about_field = replace(result.about_field, error=field_error)
-        return _checked_for_units(replace(result, error=error, about_field=about_field))
+        result = replace(result, error=error, about_field=about_field)
+        return _checked_for_units(result) if check_units else result
 
     def carrying(self, covariance: ArrayLike, reference: str | None = None) -> "Estimate":
         """`with_covariance` for the library's own matrices, whose units and zero need no check."""
@@ -471,7 +476,7 @@ def _checked_for_units(estimate: Estimate) -> Estimate:
     if estimate.is_catalogue and error is not None and error.ndim == 1 and not is_traced(estimate):
         used = np.asarray(estimate.valid) & (np.asarray(error) > 0)
         curves = estimate.correlation, error, estimate.pair_shares
-        warn_of_units(estimate.equations, *(np.asarray(x)[used] for x in curves))
+        require_right_units(estimate.equations, *(np.asarray(x)[used] for x in curves))
     return estimate
 
 
@@ -571,7 +576,7 @@ def _moments(estimate: Estimate, weights: Array, orders: tuple[int, ...] | None)
         w=summed(estimate.w),
         naive_w=summed(estimate.naive_w),
         valid=valid,
-        pair_shares=estimate.pair_shares.reshape(*batch, bins.divisions, bins.shown).sum(axis=-2),
+        pair_shares=estimate.pair_shares.reshape(*batch, bins.divisions, bins.shown).min(axis=-2),
         constant=weights.sum(axis=-1).round(5) if orders else weights.sum(),
         error=None if error is None else shaped(error),
         w_error=None if w_error is None else shaped(w_error),

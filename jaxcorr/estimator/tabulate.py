@@ -51,13 +51,16 @@ def as_table(
     """An astropy table, with separations in this unit, of maps whose values have those."""
     require("astropy", "to_table")
     from astropy.table import Table
-    from astropy.units import Unit
+    from astropy.units import Unit, UnitsError
 
     units = dict.fromkeys(("separation", "lower", "upper", "pi"), unit or None)
     if all(value_units):
         try:
             square = Unit(value_units[0]) * Unit(value_units[1])
-        except ValueError:  # Such as a magnitude, or a name that astropy does not know.
+        except (
+            ValueError,
+            UnitsError,
+        ):  # Such as a magnitude, or a name that astropy does not know.
             square = product_in_words(value_units)
         units |= dict.fromkeys(IN_UNITS, square)
     units["direction"] = "deg"

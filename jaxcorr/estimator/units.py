@@ -3,17 +3,16 @@
 import numpy as np
 
 from jaxcorr.estimator.equations import Equations
-from jaxcorr.support.messages import warn
 
 # Errors are plausible if the typical bin's is over this share of its Poisson noise, and some bin's
 # is under this multiple of that noise or under this share of the shape's range.
 LEAST, MOST, OF_RANGE = 0.25, 20.0, 0.2
 
 
-def warn_of_units(
+def require_right_units(
     equations: Equations, correlation: np.ndarray, error: np.ndarray, shares: np.ndarray
 ) -> None:
-    """Warn if the errors of bins with these shares of the pairs suit only the other unit."""
+    """Refuse errors, of bins with these shares of the pairs, that suit only the other unit."""
     tally, unit = equations.tally, abs(float(equations.squared_mean))
     if tally is None or not (len(error) and tally.shot.all() and unit):
         return
@@ -24,8 +23,9 @@ def warn_of_units(
         return bool(np.median(error / poisson) > LEAST and np.any(error < most))
 
     if not plausible(error) and (plausible(error * unit) or plausible(error / unit)):
-        warn(
+        raise ValueError(
             f"These errors are {np.median(error / poisson):.2g} times the objects' Poisson noise, "
-            "so the covariance seems to be in the wrong units. That of `correlation` is in squared "
-            "densities; for the dimensionless w, use w_covariance or with_w_covariance."
+            "so the covariance is in the wrong units. That of `correlation` is in squared "
+            "densities; for the dimensionless w, use w_covariance or with_w_covariance. If it is "
+            "right after all, attach it to the estimate with check_units=False."
         )

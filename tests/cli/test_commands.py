@@ -31,7 +31,7 @@ def test_catalogues_are_estimated_saved_stacked_and_fitted(capsys):
     saved, shown = Table.read("a.ecsv"), capsys.readouterr()
     right = jc.estimate_catalogue(x, randoms, edges / 60, weights=weights, sky=True, patches=12)
     close([saved["w"], saved["naive_w"]], [right.w, right.naive_w], 1e-9)
-    close(saved["w_error"], right.error * right.w / right.correlation, 1e-9)
+    assert (saved["w_error"] > right.w_error).all() and "patches are not much wider" in shown.err
     assert "Landy-Szalay" in shown.out
     assert run(f"{line} --rebin 2") != 0 and "--rebin does not apply" in capsys.readouterr().err
     assert (

@@ -7,7 +7,6 @@ from cases import close
 
 import jaxcorr as jc
 from jaxcorr.cli import main
-from jaxcorr.io.reading.groups import have_copied_distances
 
 pytestmark = pytest.mark.usefixtures("in_a_scratch_folder")
 ROWS, COLUMNS = np.indices((48, 48))
@@ -64,15 +63,6 @@ def test_labels_are_read_from_a_map_a_word_or_a_column():
     assert [x.geometry.bins.basis for x in chosen] == ["linear", "tophat"]
 
 
-def test_copied_redshifts_are_told_from_independent_ones():
-    rng = np.random.default_rng(0)
-    objects, randoms = (rng.normal(size=(n, 3)) + [0, 0, 9] for n in (300, 3000))
-    distances = rng.choice(np.linalg.norm(objects, axis=1), 3000)
-    copies = randoms * (distances / np.linalg.norm(randoms, axis=1))[:, None]
-    assert have_copied_distances(objects, np.float32(copies))
-    assert not have_copied_distances(objects, randoms)
-
-
 @pytest.mark.slow
 def test_a_survey_with_shuffled_redshifts(capsys):
     rng = np.random.default_rng(0)
@@ -83,8 +73,8 @@ def test_a_survey_with_shuffled_redshifts(capsys):
             [*x.T, np.where(x[:, 0] < 10, "east", "west")], names=["ra", "dec", "dist", "cap"]
         ).write(name)
     line = "estimate g.csv --randoms r.csv --distance dist --unit Mpc --edges 1,6,12,20 --mu 2"
-    assert run(f"{line} -o plain.ecsv") == 0
-    assert "Pass --shells" in capsys.readouterr().err
+    assert run(f"{line} -o plain.ecsv") != 0
+    assert "--shells" in capsys.readouterr().err
     assert run(f"{line} --shells 4 -o a.ecsv") == 0
     shown = capsys.readouterr()
     assert "--shells" not in shown.err and "a + f(pi)" in shown.out

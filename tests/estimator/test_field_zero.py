@@ -37,6 +37,8 @@ def test_the_shape_and_its_covariance_are_the_oracles():
     close(default.to_table()["field_error"], found.error)
     shape_alone = default.with_covariance(default.covariance)
     with pytest.raises(ValueError, match="Pass reference='field'"):
+        found.with_covariance(default.covariance)
+    with pytest.raises(ValueError, match="Pass reference='field'"):
         shape_alone.relative_to("field")
     assert np.isnan(jax.jit(lambda x: x.relative_to("field").error)(shape_alone)).all()
 

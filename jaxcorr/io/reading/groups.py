@@ -9,12 +9,7 @@ from jaxcorr.io.reading.formats.detect import is_file, read_contents
 from jaxcorr.io.reading.maps import aligned
 from jaxcorr.io.reading.placing import merging
 from jaxcorr.support.files import PathLike
-from jaxcorr.support.types import Bool, Float
-
-# Redshifts are compared in slices that hold about this many objects, if there are this many.
-SLICE_OBJECTS, LEAST_OBJECTS = 2, 100
-# Independent randoms give a χ² of one for each slice, and copies at most a half.
-COPIED = 0.6
+from jaxcorr.support.types import Bool
 
 
 def map_groups(
@@ -49,18 +44,3 @@ def map_groups(
             )
     # A sample that is not observed may have any label.
     return np.array(names)[numbers].reshape(kept.shape)
-
-
-def have_copied_distances(
-    objects: Float[np.ndarray, "objects axes"], randoms: Float[np.ndarray, "randoms axes"]
-) -> bool:
-    """Whether the randoms follow the objects in distance more closely than chance allows."""
-    if len(objects) < LEAST_OBJECTS or len(randoms) < len(objects):
-        return False
-    ours, theirs = (np.sqrt(np.einsum("ij,ij->i", x, x)) for x in (objects, randoms))
-    span = tuple(np.quantile(ours, [0.01, 0.99]))
-    if span[1] - span[0] <= 1e-6 * span[1]:
-        return False
-    d, r = (np.histogram(x, len(ours) // SLICE_OBJECTS, span)[0] for x in (ours, theirs))
-    ratio = r.sum() / d.sum()
-    return bool(np.sum((r - ratio * d) ** 2) < COPIED * np.sum(r + ratio**2 * d))
