@@ -59,7 +59,7 @@ def test_too_many_points_take_a_slop_and_say_so(monkeypatch, capsys):
 def test_an_image_with_a_slop_is_estimated_saved_and_fitted(capsys):
     grid, model = jc.Grid((64, 64), [0, 1]), jc.models.Exponential(1.0, 4.0)
     np.save("map.npy", values := jc.simulate.gaussian(jax.random.key(0), grid, model))
-    assert run("estimate map.npy --bins 6 --max-sep 18 --slop 2 --errors -o a.ecsv") == 0
+    assert run("estimate map.npy --edges 0,3,6,9,12,15,18 --slop 2 --errors -o a.ecsv") == 0
     assert "64 x 64 pixels, with a slop of 2" in capsys.readouterr().out
     saved = jc.io.load("a.ecsv")
     sloppy, exact = (
@@ -131,7 +131,7 @@ def test_an_observation_is_fitted_in_one_command(capsys):
     close(found["value"], jax.tree.leaves(right.model), 1e-3)
     assert ((found["low"] < [1, 3, 0.4]) & (found["high"] > [1, 3, 0.4])).all()
     assert "restricted likelihood, exact" in shown.out
-    assert f"to {max(found.meta['offset']):.4g}, by bin" in shown.out
+    assert f"to {max(found.meta['field_offset']):.4g} by bin" in shown.out
 
     assert run("fit sites.csv --column zinc --model nugget --variogram -o poor.ecsv") == 0
     assert "describes these bins poorly" in capsys.readouterr().err
@@ -181,7 +181,7 @@ def test_errors_give_limits_and_cross_correlations_are_fitted():
         saved["correlation"] < saved["high"]
     ).all()
     close(jc.io.load("a.ecsv").intervals, [saved["low"], saved["high"]])
-    assert run("estimate a.fits --cross b.fits --bins 6 --errors -o ab.ecsv") == 0
+    assert run("estimate a.fits --cross b.fits --bins 6 --min-sep 0 --errors -o ab.ecsv") == 0
     assert run("fit ab.ecsv --model exponential:,0.02 --fix length -o fit.csv") == 0
     amplitude = Table.read("fit.csv")[0]
     assert abs(amplitude["value"] + 1) < 3 * amplitude["error"] < 1
