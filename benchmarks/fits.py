@@ -110,13 +110,13 @@ def _bin_cases(count):
     pixels = np.indices((14, 16), float).reshape(2, -1).T
     root = np.linalg.cholesky(_covariance(pixels, Exponential, 1.0, 3.0, 0.0))
 
-    def maps(variance, sides=1):
+    def maps(variance, sides=1, count=count):
         signals = (rng.normal(size=(count, len(root))) @ root.T).reshape(count, 1, 14, 16)
         return signals + variance**0.5 * rng.normal(size=(count, sides, 14, 16))
 
     whole, above = (jc.Grid((14, 16), jc.linear_edges(x, 20, 8)) for x in (0, 0.5))
     for name, plan, drawn in [
-        ("14 × 16 grid", jc.prepare(whole, noise_variance=0.1), maps(0.1)),
+        ("14 × 16 grid", jc.prepare(whole, noise_variance=0.1), maps(0.1, count=2 * count)),
         ("Noise of 1 that is not stated", jc.prepare(above), maps(1.0)),
         ("16 patches", jc.prepare(whole, noise_variance=0.1, patches=16), maps(0.1)),
         ("Two maps, 20 patches", jc.prepare_cross(whole, patches=20), maps(1.0, 2)),
@@ -125,11 +125,11 @@ def _bin_cases(count):
     name, sites, family, truth = next(_cases())
     points = jc.Points(sites, np.linspace(0, cdist(sites, sites).max() / 2, BINS + 1))
     root = np.linalg.cholesky(_covariance(sites, family, *truth))
-    variograms = [jc.variogram(points, root @ x) for x in rng.normal(size=(count // 2, len(root)))]
+    variograms = [jc.variogram(points, root @ x) for x in rng.normal(size=(count, len(root)))]
     yield f"Variogram of {name}", jc.prepare(points), variograms, family() + Nugget(), truth
 
 
-def bin_limits(count=200):
+def bin_limits(count=100):
     """The share of the 95% limits from fits to bins that hold the truth."""
     header("Case", "95% limits cover")
     warnings.simplefilter("ignore")
