@@ -62,7 +62,8 @@ def with_catalogue_errors(plan: BasePlan, result: Result, model: Kernel | None) 
     problem = _clustering(plan, result.estimate, model)
     source = "given" if model else "fitted"
     model = model or jax.tree.map(lambda x: float(f"{x:.4g}"), power_law(problem))
-    estimate = result.estimate.with_w_covariance(problem.covariance(model), reference="field")
+    matrix = problem.covariance(model)
+    estimate = result.estimate.with_w_covariance(matrix, reference="field", check_units=False)
     estimate = jax.device_get(replace(estimate, prefers_model=not problem.is_crossed))
     assumption = f"1 sigma, assuming a log-normal density with the {source} w = {model}"
     settings = {**result.settings, "errors": assumption}

@@ -24,6 +24,8 @@ CELLS, MOST_GROUPS = 1024, 128
 # Cells resolve the bins if the first holds this many times the pairs that lie within a cell, and
 # no other is narrower than this share of it. More bins than this would take too much memory.
 FIRST_BIN, NARROWEST, MOST_BINS = 2.5, 0.9, 66
+# A first edge under this share of its bin's width leaves out only pairs at one position.
+NEAR_ZERO = 1e-3
 
 
 def compact(places: np.ndarray, importance: Map, count: int) -> Int[np.ndarray, " points"]:
@@ -119,10 +121,12 @@ class Coarse(Cells):
         """Whether the bins are so wide that merging hardly changes the estimate's scatter."""
         bins = measurement.geometry.bins
         widths = np.diff(np.asarray(bins.edges))
-        plain = bins.basis == "tophat" and not bins.below and bins.count <= MOST_BINS
+        first = bins.below  # Hidden bins in front do no harm if they hold only the self-pairs.
+        plain = bins.basis == "tophat" and bins.count <= MOST_BINS + first
+        plain &= bins.edges[first] <= NEAR_ZERO * widths[first]
         plain &= measurement.coupling.sides[0].groups is None  # They magnify the cells' errors.
-        wide = plain and widths[bins.visible].min() >= NARROWEST * widths[0]
-        return bool(wide and self.limits[1] >= FIRST_BIN * self.weights @ self.weights)
+        wide = plain and widths[bins.visible].min() >= NARROWEST * widths[first]
+        return bool(wide and self.limits[first + 1] >= FIRST_BIN * self.weights @ self.weights)
 
     def gaussian(self, length: float) -> CellMatrix:
         """The covariance for C = exp(−r²/2 length²), as if each cell were a Gaussian blob."""

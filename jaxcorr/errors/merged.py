@@ -44,8 +44,13 @@ class Merged(NamedTuple):
         fitted = slice(1, None if has_unknown_noise(measurement) else -1)
         spread = np.array([cells.projected(part) for part in parts[fitted]])
         sums = [spread[:, d.row, d.col] @ d.data for d in (d.tocoo() for d in memberships)]
+        templates = np.transpose(sums)
+        if has_unknown_noise(measurement):
+            # The pairs within a cell may be shared among bins, but its noise is all in the first.
+            within = np.array([d.diagonal() for d in memberships]) @ (cells.weights**2 * white)
+            templates[-1] += within.sum() * (np.arange(len(within)) == 0) - within
         amplitudes = np.zeros(len(parts))
-        amplitudes[fitted] = fitted_amplitudes(np.transpose(sums), estimate)
+        amplitudes[fitted] = fitted_amplitudes(templates, estimate)
         noise = cells.noise(samples.expected_noise(float(estimate.mean)))
         return cls(cells, memberships, lengths, parts, amplitudes, noise)
 
