@@ -35,7 +35,7 @@ def measured(parameters):
     centrals = (1 + jax.scipy.special.erf((mass - lightest) / 0.3)) / 2
     weights = jnp.concatenate([centrals, (centrals * 10 ** (mass - one_satellite) / sites)[hosts]])
     result = plan(positions, weights)
-    return result.relative_to("field").projected().w, result.mean
+    return result.projected().w, result.mean
 
 
 truth, start = jnp.array([12.2, 13.4]), jnp.array([11.8, 13.9])

@@ -21,7 +21,8 @@ for k, (side, pixel, depth) in enumerate([(16, 0.25, 8.0), (16, 0.5, 3.0), (24, 
 joint = jc.stack(batches)
 print(joint)
 truth = model(joint.separation)
-ax = jc.plot.estimate(joint, unit="arcmin")
+# The fields differ in their own zeros, so all are compared in that of the bins.
+ax = jc.plot.estimate(joint.relative_to("bins"), unit="arcmin")
 ax.plot(joint.separation, truth - truth.mean(), "k:", label="truth less its mean")
 average = np.mean([batch.correlation.mean(axis=0) for batch in batches], axis=0)
 ax.plot(joint.separation, average, "x", color="C3", label="average of each field's shape (wrong)")

@@ -18,6 +18,6 @@ def measure(key):
 
 joint = jc.stack(measure(jax.random.split(jax.random.key(0), 50 if args.quick else 2000)))
 ax = jc.plot.estimate(joint, unit="arcmin")
-ax.plot(joint.separation, jc.expected(grid, model).correlation, "k:", label="expected")
+ax.plot(joint.separation, jc.expected(grid, model).field_correlation, "k:", label="expected")
 ax.legend()
 save(ax.figure, args.output, "vmap_ensemble")
