@@ -108,14 +108,14 @@ def _well_filled(result: Estimate | Moments, values: ArrayLike, errors: ArrayLik
 
 @contextlib.contextmanager
 def _scaled_by(
-    ax: "Axes", result: Estimate | Moments, values: ArrayLike, errors: ArrayLike, *others: ArrayLike
+    ax: "Axes", filled: np.ndarray, values: ArrayLike, errors: ArrayLike, *others: ArrayLike
 ) -> Iterator[None]:
     """What is drawn meanwhile sets the vertical scale only by its bins that are well filled."""
     before = ax.dataLim.intervaly.copy()
     yield
     reach = 0 if errors is None else np.nan_to_num(errors)
     drawn = np.array([values - reach, values + reach, *others], float)
-    solid = drawn[:, _well_filled(result, values, errors)]
+    solid = drawn[:, filled]
     if not np.isfinite(solid).any():
         return
     low, high = np.nanmin(solid), np.nanmax(solid)
@@ -215,7 +215,8 @@ def estimate(
     shift = result.field_correlation - result.correlation if is_moved else 0
     limits = [np.where(result.valid, limit + shift, np.nan) for limit in intervals or ()]
     band = list(map(shown, limits))
-    with _scaled_by(ax, result, y, errors, predicted, *band, *[naive] * (len(curves) == 1)):
+    filled = _well_filled(result, y, errors)
+    with _scaled_by(ax, filled, y, errors, predicted, *band, *[naive] * (len(curves) == 1)):
         if len(curves) == 1:
             ax.plot(x, naive, "s--", color="C1", markersize=3, label="naive")
         if band:  # A limit that the data do not set runs off the plot.
@@ -253,7 +254,7 @@ def variogram(
     r = np.linspace(x.min() / 2 if _is_logarithmic(result.estimate) else 0, x.max(), 500)
     y, errors = _where(result.valid, result.semivariance), _bars(result)
     fitted = [] if fit is None else [_fitted_semivariance(result, fit)]
-    with _scaled_by(ax, result.estimate, y, errors, *fitted):
+    with _scaled_by(ax, _well_filled(result.estimate, y, errors), y, errors, *fitted):
         for k, (part, colour, name) in enumerate(curves):
             bars, style = None if errors is None else errors[part], "o-" if fit is None else "o"
             ax.errorbar(
@@ -328,13 +329,14 @@ def residuals(
     ax = _axes(ax)
     x = np.asarray(result.separation)
     if isinstance(result, Variogram):
-        y = result.semivariance - _fitted_semivariance(result, fit)
+        data, predicted = result.semivariance, _fitted_semivariance(result, fit)
         estimate, errors = result.estimate, _bars(result)
     else:
         estimate, predicted = _as_drawn(result, fit)
-        y, errors = estimate.correlation - predicted, _bars(estimate)
-    y = _where(result.valid, y)
-    with _scaled_by(ax, estimate, y, errors):
+        data, errors = estimate.correlation, _bars(estimate)
+    data = _where(result.valid, data)
+    y = data - np.asarray(predicted)
+    with _scaled_by(ax, _well_filled(estimate, data, errors), y, errors):
         for part, colour, _ in _curves(estimate, None):
             bars = None if errors is None else errors[part]
             ax.errorbar(x[part], y[part], bars, fmt="o", color=colour, markersize=4)
@@ -359,7 +361,7 @@ def moments(
         y, naive = rows(result.correlation)[k], rows(result.naive)[k]
         errors = None if result.error is None else rows(result.error)[k]
         fitted = y if predicted is None else rows(predicted.correlation)[k]
-        with _scaled_by(ax, result, y, errors, naive, fitted):
+        with _scaled_by(ax, _well_filled(result, y, errors), y, errors, naive, fitted):
             ax.errorbar(x, y, errors, fmt="o", color=f"C{k}", ms=4, label=name)
             ax.plot(x, naive, "--", color=f"C{k}", label=None if k else "naive")
             if predicted is not None:

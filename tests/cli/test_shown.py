@@ -10,6 +10,7 @@ from cases import close
 
 import jaxcorr as jc
 from jaxcorr.cli import main
+from jaxcorr.io.saving.table import has_mean_rate
 
 pytestmark = pytest.mark.usefixtures("in_a_scratch_folder")
 SITES = np.random.default_rng(0).uniform(0, 100, (40, 2))
@@ -107,6 +108,8 @@ def test_counts_have_a_fractional_amplitude():
     assert main(line.split()) == 0
     rows = {row[0]: list(row)[1:] for row in Table.read("fit.ecsv")}
     close(rows["fractional_amplitude"], np.divide(rows["amplitude"], (counts.mean() / 4) ** 2))
+    Table(rng.random((50, 2)), names=["x", "y"]).write("objects.csv")
+    assert not has_mean_rate(jc.io.read_catalogue("objects.csv", periodic=1.0, bins=2).measure())
 
 
 @pytest.mark.parametrize("option", ["--line-of-sight 0", "--flat", "--template t.npy", "--errors"])

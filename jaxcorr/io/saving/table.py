@@ -22,7 +22,8 @@ FORMULA = {sign: chr(0xF8F0 + k) for k, sign in enumerate("=+-@")}
 
 def has_mean_rate(result: Result) -> bool:
     """Whether it is of counts whose mean is the sky's, so that C has a fractional value."""
-    is_positive = bool(result.settings.get("counts") and (result.estimate.means > 0).all())
+    is_counted = result.settings.get("counts") and not result.estimate.is_catalogue
+    is_positive = bool(is_counted and (result.estimate.means > 0).all())
     return is_positive and not has_negative_background(result)
 
 
