@@ -84,8 +84,8 @@ def _as_drawn(result: Estimate, fit: Fit | None = None) -> tuple[Estimate, Array
     if result.reference is None:
         result, predicted = result.as_shown(), replace(predicted, reference=None).as_shown()
     else:
-        naive = result.naive - np.sum(result.reference * result.naive)
-        result, predicted = replace(result, naive=naive), about(predicted, result.reference)
+        predicted = about(predicted, result.reference)
+        result = replace(result, naive=result.naive - np.sum(result.reference * result.naive))
     if result.error is None and predicted.error is not None:
         known = replace(result.about_field, error=predicted.field_error)
         result = replace(result, error=predicted.error, about_field=known)

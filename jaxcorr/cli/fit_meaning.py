@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxcorr.cli.figures import squared_unit
+from jaxcorr.estimator.joint_result import JointEstimate
 from jaxcorr.estimator.result import printed_names
 from jaxcorr.fitting.result import Fit
 from jaxcorr.io import JointResult, Result
@@ -18,7 +19,7 @@ def field_offset(fit: Fit) -> np.ndarray:
 def offset_in_words(result: Result | JointResult, fit: Fit) -> str:
     """What to add to the column that `estimate` prints and plots."""
     is_joint = isinstance(result, JointResult)
-    pairs = fit.predicted.estimates if is_joint else [fit.predicted]
+    pairs = fit.predicted.estimates if isinstance(fit.predicted, JointEstimate) else [fit.predicted]
     shown = result.parts[0].estimate if isinstance(result, JointResult) else result.estimate
     offset = field_offset(fit) if shown.reference is None else fit.offset
     rows = np.broadcast_to(offset, np.shape(fit.predicted.valid)).reshape(len(pairs), -1)

@@ -459,7 +459,7 @@ def is_field(reference: str | None) -> bool:
 
 def _with_true_errors(estimate: Estimate) -> Estimate:
     """Refuse errors that are called those of the field's zero, but leave out pairs that set it."""
-    if not (estimate.in_field_zero and estimate.errs_in_shape_alone):
+    if estimate.error is None or not (estimate.in_field_zero and estimate.errs_in_shape_alone):
         return estimate
     ok = estimate.pair_shares.sum(axis=-1, keepdims=True) >= 1 - FEW_HIDDEN
     if is_false(ok.all()):

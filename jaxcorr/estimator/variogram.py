@@ -1,7 +1,7 @@
 """The variogram, an independent route to the same shape."""
 
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -66,6 +66,10 @@ class Variogram(_Columns):
     @property
     def direction(self) -> np.ndarray | None:
         return self.estimate.direction
+
+    if TYPE_CHECKING:
+
+        def _replace(self, **changes: Any) -> Self: ...  # type: ignore[override]
 
     def __repr__(self) -> str:
         if not is_printable(self, self.semivariance):

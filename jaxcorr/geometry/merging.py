@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcorr.bins.kernels import Kernel, is_directional
-from jaxcorr.spaces.base import Space
+from jaxcorr.spaces.scattered import Scattered
 from jaxcorr.support.arithmetic import matmul
 from jaxcorr.support.pytree import pytree
 from jaxcorr.support.types import Array, Float, Scalar
@@ -22,7 +22,7 @@ NODES, ANGLES = 256, 8
 MOST_PARTS = 8
 
 
-def cell_sides(space: Space) -> Float[np.ndarray, " 2"]:
+def cell_sides(space: Scattered) -> Float[np.ndarray, " 2"]:
     """Those of a rectangle with the typical area and nearest neighbour of a sample."""
     from scipy.spatial import KDTree
 

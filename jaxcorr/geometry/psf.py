@@ -1,8 +1,9 @@
 """A point-spread function on a grid's pixels, and the blur of pixels that were merged."""
 
+import dataclasses
 import itertools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +12,7 @@ from jaxcorr.bins.kernels import Kernel, Lag, evaluate
 from jaxcorr.geometry.base import Geometry
 from jaxcorr.geometry.merging import averaged_over_cells, cell_sides
 from jaxcorr.spaces.lattice import Lattice
+from jaxcorr.spaces.scattered import Scattered
 from jaxcorr.sums.fourier.engine import Fourier
 from jaxcorr.sums.fourier.torus import Image, along, fast_length
 from jaxcorr.support.arithmetic import added, nan_unless
@@ -163,13 +165,14 @@ class Psf:
 class RoundWindow(Psf):
     """The blur of merged pixels that are not on a flat grid. Its lattice is that of one of them."""
 
-    extent: Scalar | None = None  # The field's.
+    extent: Scalar = dataclasses.field(kw_only=True)  # The field's.
 
     @classmethod
     def of(cls, geometry: Geometry, merged: int) -> "RoundWindow":
         """For a geometry whose samples each merge so many pixels along two axes."""
-        block = Lattice((merged,) * 2, (False,) * 2, cell_sides(geometry.space) / merged)
-        return cls(np.full(block.shape, merged**-2.0), block, merged, None, geometry.extent)
+        sides = cell_sides(cast(Scattered, geometry.space))
+        block = Lattice((merged,) * 2, (False,) * 2, sides / merged)
+        return cls(np.full(block.shape, merged**-2.0), block, merged, extent=geometry.extent)
 
     def blur_kernel(self, kernel: Kernel) -> Kernel:
         return averaged_over_cells(kernel, self.merged, self.lattice.spacing, self.extent)

@@ -14,7 +14,14 @@ from jaxcorr.estimator.solve import pseudo_inverse
 from jaxcorr.estimator.terms import Coupling
 from jaxcorr.geometry.base import Geometry
 from jaxcorr.support.arithmetic import matmul, nan_unless
-from jaxcorr.support.arrays import is_traced, real_array, require_in_range, squarable, working_float
+from jaxcorr.support.arrays import (
+    is_traced,
+    module_for,
+    real_array,
+    require_in_range,
+    squarable,
+    working_float,
+)
 from jaxcorr.support.compiling import compiled, lenient
 from jaxcorr.support.foreign import in_order
 from jaxcorr.support.types import Array, ArrayLike, BinMatrix, Float, Index, Map, PerBin
@@ -33,7 +40,9 @@ def pair_sums(geometry: Geometry, a: ArrayLike, b: ArrayLike | None = None) -> P
         check_map(geometry, name, in_order(axes, given[name]), detector.weights)
         for name, detector in zip(given, checked_detectors(geometry, *sides), strict=True)
     ]
-    maps = [squarable(name, x, abs(x).max()) for name, x in zip(given, maps, strict=True)]
+    maps = [
+        squarable(name, x, module_for(x).abs(x).max()) for name, x in zip(given, maps, strict=True)
+    ]
     result = _pair_sums(geometry, *maps)
     require_in_range(result)
     return result

@@ -109,7 +109,9 @@ def test_counts_have_a_fractional_amplitude():
     rows = {row[0]: list(row)[1:] for row in Table.read("fit.ecsv")}
     close(rows["fractional_amplitude"], np.divide(rows["amplitude"], (counts.mean() / 4) ** 2))
     Table(rng.random((50, 2)), names=["x", "y"]).write("objects.csv")
-    assert not has_mean_rate(jc.io.read_catalogue("objects.csv", periodic=1.0, bins=2).measure())
+    assert not has_mean_rate(
+        jc.io.read_catalogue("objects.csv", None, periodic=1.0, bins=2).measure()
+    )
 
 
 @pytest.mark.parametrize("option", ["--line-of-sight 0", "--flat", "--template t.npy", "--errors"])

@@ -11,7 +11,6 @@ from astropy.table import Column, MaskedColumn, Table
 from jaxcorr.estimator.pair_counts import KINDS
 from jaxcorr.estimator.result import unknown_part
 from jaxcorr.estimator.tabulate import DIMENSIONLESS, LABELS, named
-from jaxcorr.io.reading.options import listed
 from jaxcorr.io.saving.arrays import Settings
 from jaxcorr.io.saving.result import Result
 from jaxcorr.io.units import parse_unit, product
@@ -32,7 +31,7 @@ def has_negative_background(result: Result) -> bool:
     amplitudes, settings = result.estimate.amplitudes, result.settings
     if amplitudes is None or not (settings.get("free_background") and "background" in settings):
         return False
-    return bool(1 + amplitudes[len(listed(settings.get("templates")))] < 0)
+    return bool(1 + amplitudes[np.size(settings.get("templates", []))] < 0)
 
 
 def shown_columns(result: Result) -> dict[str, np.ndarray]:
