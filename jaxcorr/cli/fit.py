@@ -1,6 +1,7 @@
 """`jaxcorr fit`."""
 
 import argparse
+import functools
 import warnings
 from typing import Any, NamedTuple
 
@@ -58,13 +59,14 @@ def run(options: argparse.Namespace) -> None:
             models.Anisotropic(plain, None, 0.0),
             [*(options.fix or ()), "angle"],
         )
+    plans = functools.cache(lambda: [data.plan] if data else result.plans())
     with working("fitting"), warnings.catch_warnings(record=True, action="always") as caught:
         if isinstance(result, io.JointResult):
             found = _of_several(options, result, data, plain)
         elif isinstance(data, io.Observation) and not _wants_bins(options, result):
             found = _of_map(options, data, model)
         else:
-            found = _of_bins(options, result, [data.plan] if data else result.plans(), model)
+            found = _of_bins(options, result, plans(), model)
     if result is first and has_mean_rate(result):
         found.rows.extend(fractional_rows(found.rows, float(result.estimate.means.prod())))
     faults = list(dict.fromkeys(str(x.message) for x in caught if x.category is UserWarning))
@@ -72,7 +74,7 @@ def run(options: argparse.Namespace) -> None:
         _save(options, first, found, faults)
     if options.plot:
         with working("computing the plot's error bars"):
-            _draw(options.plot, result, [data.plan] if data else result.plans(), found.fit)
+            _draw(options.plot, result, plans(), found.fit)
     _print(result, found)
     for fault in faults:
         warn(fault)
