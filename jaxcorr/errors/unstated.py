@@ -46,10 +46,12 @@ def with_unstated_noises(joint: Joint, found: JointEstimate, predicted: JointEst
         shared = [(a, b) for a, b in joint.pairs if a in unknown and b in unknown]
         excesses = jnp.stack([_excess(found[pair], predicted[pair]) for pair in shared])
         coefficients = _coefficients(excesses, count=len(unknown))
+        roots = {
+            k: safe_sqrt(jnp.asarray(parts[k, k].detectors[0].noise_variance)) for k in unknown
+        }
         for (a, b), coefficient in zip(shared, coefficients, strict=True):
             if a != b:
-                first, second = (safe_sqrt(parts[k, k].detectors[0].noise_variance) for k in (a, b))
-                parts[a, b] = replace(parts[a, b], shared_noise=coefficient * first * second)
+                parts[a, b] = replace(parts[a, b], shared_noise=coefficient * roots[a] * roots[b])
     return replace(joint, parts=tuple(parts.values()))
 
 

@@ -61,6 +61,7 @@ class Solution(NamedTuple):
 
         A jackknife misses what is larger than its patches, and a model what is not Gaussian.
         """
+        assert found.error is not None and found.coefficients is not None
         own = found.error, found.coefficients
         fit, inflation = _widened(self.problem, self.whiten, self.fit, self.peak, free, *own)
         return self._replace(fit=fit, inflation=inflation)

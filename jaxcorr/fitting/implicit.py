@@ -38,7 +38,7 @@ def with_derivative(
         varied = {k: x for k, x in enumerate(changes) if not isinstance(x, SymbolicZero)}
 
         def at(step: Vector, parts: dict[int, Array]) -> Array:
-            whole = structure.unflatten([parts.get(k, x) for k, x in enumerate(leaves)])
+            whole = jax.tree.unflatten(structure, [parts.get(k, x) for k, x in enumerate(leaves)])
             return residuals(whole, peak.values + peak.sizes * step)
 
         def measured(step: Vector, parts: dict[int, Array]) -> tuple[Array, Array, Array]:

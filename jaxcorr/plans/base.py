@@ -166,6 +166,7 @@ def fit_plans(
     elif source == "model" and signed and not relative:
         if not is_default or fitted.error is None:
             raise ValueError(UNKNOWN_ERRORS)
+        whitener_for(fitted)  # This refuses a jackknife of too few parts.
         source, blended = "estimate", functools.partial(_blended_whitener, problem, plans)
         start = starting_point(problem, model)
         solution = solve(problem, start, free, blended, fitted.jackknife_parts)
