@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 import tempfile
+import warnings
 from pathlib import Path
 
 import jax
@@ -236,3 +237,49 @@ def patches_of_maps():
         ]
         plain, divided = best(*jobs, repeats=3)
         row(name, plain, divided, divided / plain)
+
+
+def automatic_slop():
+    """The command's own slop against exact sums, with its limit lowered to below the randoms."""
+    from astropy.table import Table
+
+    from jaxcorr.io.reading import catalogue
+
+    rng = np.random.default_rng(3802)
+
+    def clusters(count, members, width, axes=2):
+        centres = np.repeat(rng.random((count // members, axes)), members, axis=0)
+        return (centres + rng.normal(0, width, centres.shape)) % 1
+
+    def table(x):
+        if x.shape[1] > 2:
+            return Table(100 * x + [0, 0, 200], names=list("xyz"))
+        ra, dec = 150 + 7 * x[:, 0], np.degrees(np.arcsin(0.5 + 0.08 * x[:, 1]))
+        return Table([ra, dec, rng.uniform(1, 3, len(x))], names=["ra", "dec", "completeness"])
+
+    log = {"log": True, "bins": 12, "max_sep": 2.0}
+    cases = {
+        "1,000 objects, default bins": (clusters(1000, 4, 0.03), {}),
+        "3,000, weighted, logarithmic": (
+            clusters(3000, 3, 0.01),
+            log | {"weights": "completeness"},
+        ),
+        "10,000, equal bins": (clusters(10_000, 10, 0.01), {"bins": 10, "max_sep": 2.0}),
+        "10,000, sectors": (clusters(10_000, 10, 0.004), log | {"sectors": 4}),
+        "30,000, weak, logarithmic": (clusters(30_000, 3, 0.01), log),
+        "30,000, strong, logarithmic": (clusters(30_000, 30, 0.005), log),
+        "20,000 in rich clusters": (clusters(20_000, 100, 0.012), log),
+        "10,000 in a cube": (clusters(10_000, 10, 0.03, 3), {"log": True, "bins": 8}),
+    }
+    warnings.simplefilter("ignore")
+    catalogue.MAX_POINTS = 0
+    header("Objects and bins", "Slop", "Error in `field_w`, of the peak")
+    for name, (x, options) in cases.items():
+        with tempfile.TemporaryDirectory() as folder:
+            paths = f"{folder}/objects.fits", f"{folder}/randoms.fits"
+            table(x).write(paths[0])
+            table(rng.random((200_000 // (x.shape[1] - 1), x.shape[1]))).write(paths[1])
+            found, exact = (jc.io.read_catalogue(*paths, slop=x, **options) for x in (None, 0))
+        ours, right = (x.measure().estimate for x in (found, exact))
+        error = departure(ours.field_w[right.valid], right.field_w[right.valid])
+        row(name, f"{found.randoms.sampling.slop:g}", error)

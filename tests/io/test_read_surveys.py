@@ -127,3 +127,27 @@ def test_the_commands_own_slop_follows_the_bins(monkeypatch):
     for edges, slop in ((jc.log_edges(1, 100, 12), 0.3), (np.linspace(3.5, 6.5, 11), 0.1)):
         with pytest.warns(UserWarning, match=f"--slop {slop}"):
             assert as_summed(Sampling("points", BOX), None, None, edges).slop == slop
+
+
+@pytest.mark.slow
+def test_a_catalogues_slop_keeps_within_half_a_per_cent_of_its_peak(monkeypatch):
+    monkeypatch.setattr("jaxcorr.io.reading.catalogue.MAX_POINTS", 10)
+    rng = np.random.default_rng(7)
+    randoms = saved("r.fits", dict(zip("xy", rng.random((2, 100_000)), strict=True)))
+
+    def read(count, members, width):
+        centres = np.repeat(rng.random((count // members, 2)), members, axis=0)
+        x = (centres + width * rng.normal(size=centres.shape)) % 1
+        objects = saved(f"{count}.fits", {"x": x[:, 0], "y": x[:, 1]})
+        with pytest.warns(UserWarning, match="using --slop"):
+            found = jc.io.read_catalogue(objects, randoms, jc.log_edges(0.01, 0.5, 8))
+        return x, found
+
+    assert read(20_000, 40, 0.005)[1].randoms.sampling.slop == 0.3
+    x, few = read(1500, 3, 0.02)
+    exact, usual = (
+        jc.estimate_catalogue(x, few.randoms.sampling.coordinates, few.settings["edges"], slop=slop)
+        for slop in (0, 0.3)
+    )
+    close(few.measure().estimate.field_w, exact.field_w, 0.005)
+    assert np.abs(usual.field_w - exact.field_w).max() > 0.005 * exact.field_w.max()

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxcorr.catalogues.groups import checked_shells
 from jaxcorr.estimator.inputs import Maps
+from jaxcorr.geometry.samples import MAX_POINTS
 from jaxcorr.io.reading.binning import Binning
 from jaxcorr.io.reading.directions import sight_notes, with_sectors
 from jaxcorr.io.reading.formats.detect import split_extension
@@ -19,6 +20,7 @@ from jaxcorr.io.reading.placing import as_summed, separation_unit
 from jaxcorr.io.reading.points import Listed, read_points
 from jaxcorr.io.reading.radial import Radial
 from jaxcorr.io.reading.sky import frame_of, moved
+from jaxcorr.io.reading.slop import automatic_slop
 from jaxcorr.io.sampling import Sampling
 from jaxcorr.io.saving.arrays import Settings
 from jaxcorr.io.saving.field import SavedRandoms
@@ -28,6 +30,7 @@ from jaxcorr.plans.boxes import BoxPlan
 from jaxcorr.plans.catalogues import CataloguePlan
 from jaxcorr.sums.choice import engine_name
 from jaxcorr.support.files import PathLike
+from jaxcorr.support.messages import warn
 from jaxcorr.support.pytree import fill
 from jaxcorr.support.types import ArrayLike
 
@@ -249,7 +252,14 @@ def read_catalogue(
         objects[0].sampling if randoms is None else dataclasses.replace(sampling, slop=slop or 0)
     )
     edges = binning.for_field(field, main.weights.shape, unit, nearest)
-    sampling = as_summed(sampling, slop, engine, edges).seen_as(given)
+    sampling = sampling.seen_as(given)
+    if slop is None and len(every_random) > MAX_POINTS:
+        slop = automatic_slop(sampling, list(zip(objects, sides * 2, strict=False)), edges)
+        warn(
+            f"{len(every_random):,} randoms are over the limit of {MAX_POINTS:,} for exact sums; "
+            f"using --slop {slop}, which suits these objects and bins."
+        )
+    sampling = as_summed(sampling, slop, engine, edges)
     described = tuple(Maps(weights=table.weights, templates=table.templates) for table in sides)
 
     notes = [note for table in objects + sides for note in table.notes]
