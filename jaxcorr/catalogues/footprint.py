@@ -205,7 +205,7 @@ class Footprint:
         """Under a trace, whether the `live` objects are among the randoms, and fewer than they."""
         passed = jnp.cumsum(live)
         ranks = (np.arange(TRACED_OBJECTS) + 0.5) / TRACED_OBJECTS * passed[-1]
-        some = objects[jnp.searchsorted(passed, ranks, side="right")]
+        some = jnp.asarray(objects)[jnp.searchsorted(passed, ranks, side="right")]
         squares = sum(
             (x[:, None] - y) ** 2 for x, y in zip(some.T, self._thinned.sample.T, strict=True)
         )

@@ -180,7 +180,7 @@ def test_every_kind_of_plan_refuses_them_until_a_number_is_stated(kind, tmp_path
         with pytest.raises(ValueError, match="random_weights=1"):
             call()
     assert np.isnan(traced(plan, objects, weights)).all()
-    assert np.isfinite(traced(plan, objects, RNG.permutation(weights))).all()
+    assert np.isfinite(jax.jit(lambda w: plan(objects, w).naive_w)(RNG.permutation(weights))).all()
     plan, passed = calls(1)
     first, saved, crossed, joint = (call().naive_w for call in passed)
     close([saved, joint, traced(plan, objects, weights)], [first] * 3, 1e-9)

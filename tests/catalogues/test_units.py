@@ -65,12 +65,13 @@ def test_the_likelihood_of_w_differs_by_the_units_alone(plan):
         jc.log_likelihood(found, predicted, found.covariance, w_covariance=found.w_covariance)
 
 
-def test_a_covariance_in_the_wrong_units_draws_a_warning(plan):
+def test_a_covariance_in_the_wrong_units_is_refused(plan):
     found = plan(OBJECTS)
     with warnings.catch_warnings(action="error"):
         close(found.with_w_covariance(found.w_covariance).error, found.error)
         close(found.with_covariance(found.covariance).w_error, found.w_error)
-    with pytest.warns(UserWarning, match="wrong units"):
+    with pytest.raises(ValueError, match="wrong units"):
         found.with_covariance(found.w_covariance)
-    with pytest.warns(UserWarning, match="wrong units"):
+    with pytest.raises(ValueError, match="wrong units"):
         found.with_w_covariance(found.covariance)
+    close(found.with_covariance(found.w_covariance, check_units=False).error, found.w_error)
