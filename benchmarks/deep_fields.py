@@ -7,6 +7,7 @@ import tempfile
 import warnings
 from pathlib import Path
 
+import jax
 import numpy as np
 from astropy.table import Table
 from scipy import fft
@@ -75,14 +76,22 @@ def clusters(rng, centres, members, width):
     return jc.prepare_catalogue(rng.random((20_000, 2)), EDGES, slop=0.2), mocks(), model
 
 
-def roche_eales(estimate, unit):
-    """The amplitude of w less its mean over the field, with Poisson weights."""
-    weights = estimate.pair_weight / (1 + np.maximum(estimate.naive_w, -0.9))
-    return float(np.sum(weights * unit * estimate.naive_w) / np.sum(weights * unit**2))
+def poisson_amplitudes(estimates, unit):
+    """Roche and Eales fit Landy–Szalay with the model less its mean over the field, `unit`."""
+    found = np.array([each.naive_w for each in estimates])
+    weights = estimates[0].pair_weight / (1 + np.maximum(found, -0.9))
+    return (weights * found) @ unit / (weights @ unit**2)
+
+
+def correlated_amplitudes(found, unit):
+    """The same fit of each field, with the covariance of all the other fields."""
+    others = (np.cov(np.delete(found, k, axis=0).T) for k in range(len(found)))
+    weights = np.array([np.linalg.solve(matrix, unit) for matrix in others])
+    return np.sum(weights * found, axis=1) / (weights @ unit)
 
 
 def fitted(plan, mocks, truth, fixed):
-    """Each field's estimate and fit, and how often the 68% and 95% limits hold each parameter."""
+    """Each field's fit, and how often the 68% and 95% limits hold each parameter."""
     warnings.simplefilter("ignore")
     free = [x for x in vars(truth) if x != fixed]
     start = type(truth)(**{x: None if x in free else y for x, y in vars(truth).items()})
@@ -97,7 +106,7 @@ def fitted(plan, mocks, truth, fixed):
         for each, fit in zip(estimates, fits, strict=True)
     ]
     shares = [" and ".join(f"{x:.1%}" for x in each) for each in np.mean(covered, axis=0)]
-    return estimates, fits, shares
+    return fits, shares
 
 
 def mean_of(values):
@@ -106,16 +115,13 @@ def mean_of(values):
 
 def study(name, plan, mocks, truth, fixed, pivot=PIVOT):
     """The amplitude is the model's value at the pivot."""
-    estimates, fits, shares = fitted(plan, mocks, truth, fixed)
+    fits, shares = fitted(plan, mocks, truth, fixed)
     ours = [float(fit.model(pivot) / truth(pivot)) for fit in fits]
-    usual = [roche_eales(each, np.asarray(plan.expected(truth).field_w)) for each in estimates]
-    peer = f"{np.mean(usual):.2f}, {np.std(usual):.2f}"
-    row(name, mean_of(ours), f"{np.std(ours):.2f}", *shares, peer)
+    row(name, mean_of(ours), f"{np.std(ours):.2f}", *shares)
 
 
 def _header():
-    names = "Mean amplitude", "Scatter", "68% limits cover", "95% limits cover"
-    header("Fields", *names, "Roche–Eales: mean, scatter")
+    header("Fields", "Mean amplitude", "Scatter", "68% limits cover", "95% limits cover")
 
 
 def amplitudes():
@@ -128,10 +134,34 @@ def amplitudes():
     study("A narrow redshift survey", *narrow_survey(rngs[5]), SPATIAL, "slope", 5.0)
 
 
+def roche_eales():
+    """The usual fit beside ours, on the first fields of `amplitudes`. Scatter is over the mean."""
+    warnings.simplefilter("ignore")
+    plan, mocks = angular(np.random.default_rng(2701).spawn(6)[0], 800)
+    estimates = [plan(objects) for _, objects in zip(range(FIELDS), mocks, strict=False)]
+    unit = np.asarray(plan.expected(ANGULAR).field_w)
+    start = PurePowerLaw(None, ANGULAR.slope)
+    fitted_at_pivot = jax.jit(lambda each: plan.fit(each, start, fixed="slope").model(PIVOT))
+    naive, corrected = (
+        np.array([getattr(x, y) for x in estimates]) for y in ("naive_w", "field_w")
+    )
+    found = {
+        "Roche–Eales, Poisson errors": poisson_amplitudes(estimates, unit),
+        "Roche–Eales, the mocks' covariance": correlated_amplitudes(naive, unit),
+        "The same on the corrected shape": correlated_amplitudes(corrected, unit),
+        "`plan.fit`": np.array([fitted_at_pivot(each) / ANGULAR(PIVOT) for each in estimates]),
+    }
+    draws = np.random.default_rng(0).integers(FIELDS, size=(1000, FIELDS))
+    header("Fit", "Mean amplitude", "Scatter over the mean")
+    for name, x in found.items():
+        error = np.std(x[draws].std(axis=1) / x[draws].mean(axis=1))
+        row(name, mean_of(x), f"{x.std() / x.mean():.3f} ± {error:.3f}")
+
+
 def free_slope():
     """With the slope free, a few flat fits have any amplitude, and so that has no useful mean."""
     plan, mocks = angular(np.random.default_rng(2701).spawn(6)[4], 800)
-    _, fits, shares = fitted(plan, mocks, ANGULAR, ())
+    fits, shares = fitted(plan, mocks, ANGULAR, ())
     level = plan.expected(ANGULAR).equations.level / plan.expected(ANGULAR).equations.squared_mean
     at_pivot = np.array([fit.model(PIVOT) for fit in fits])
     levels = np.array([fit.integral_constraint for fit in fits])
