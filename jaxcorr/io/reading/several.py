@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import inspect
+import warnings
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
@@ -20,6 +21,7 @@ from jaxcorr.io.saving.joint import JointResult
 from jaxcorr.io.saving.result import Result
 from jaxcorr.plans.joining import prepare_joint
 from jaxcorr.plans.joint import JointPlan
+from jaxcorr.support.messages import warn
 from jaxcorr.support.pytree import are_equal
 from jaxcorr.support.types import ArrayLike
 
@@ -144,6 +146,15 @@ def read_tracers(keywords: Settings) -> Several:
         "zero_lag": False,
     }
     chosen |= {"edges": first.settings["edges"], "slop": first.randoms.sampling.slop}
+    if keywords.get("slop") is None and chosen["slop"]:  # They share the least that any needs.
+        automatic: Settings = keywords | chosen | {"slop": None}
+        with warnings.catch_warnings(action="ignore"):
+            alone = [read_catalogue(**automatic | x) for x in others]
+        least = min(x.randoms.sampling.slop or np.inf for x in alone)
+        if least < chosen["slop"]:
+            warn(f"Another of the catalogues needs less; using --slop {least} for them all.")
+            chosen["slop"] = least
+            first = read_catalogue(**keywords | own | chosen)
     found = [first]
     for other in others:
         if other.get("randoms") == own.get("randoms"):
