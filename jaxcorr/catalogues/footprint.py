@@ -192,7 +192,7 @@ class Footprint:
         """Whether unweighted randoms lack the objects' weights. Both arrays may be traced."""
         halvings = halvings_for(min(len(objects), self.count))
         if not halvings:
-            return np.False_
+            return np.zeros((), bool)
         if halvings not in self._districts:
             self._districts[halvings] = Districts.of(self.sample, self.observer, halvings)
         return self._districts[halvings].lack(objects, weights)

@@ -100,7 +100,9 @@ class Region(abc.ABC):
         self, side: int, x: Float[Array, "points axes"], weights: Float[Array, " points"]
     ) -> Flag:
         """Whether the objects' weights are of a kind that the randoms need too, and lack."""
-        return np.False_ if self.stated[-side] else self.footprint(side).lacks(x, weights)
+        if self.stated[-side]:
+            return np.zeros((), bool)
+        return self.footprint(side).lacks(x, weights)
 
     def suits(
         self, side: int, x: Float[Array, "points axes"], live: Bool[Array, " points"]

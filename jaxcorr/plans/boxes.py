@@ -18,9 +18,9 @@ from jaxcorr.errors.catalogues.modes import Modes
 from jaxcorr.estimator.expectation import Forward
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.models.checks import Domain
-from jaxcorr.plans.objects import ObjectPlan, Weighting
+from jaxcorr.plans.objects import ObjectPlan, Weighting, in_range
 from jaxcorr.simulate.objects import InBox, Objects
-from jaxcorr.support.arrays import require_in_range, working_float
+from jaxcorr.support.arrays import working_float
 from jaxcorr.support.compiling import lenient
 from jaxcorr.support.pytree import pytree, replace
 from jaxcorr.support.types import ArrayLike, Key
@@ -64,9 +64,7 @@ class BoxPlan(ObjectPlan):
         checked, largest = checked_objects(self.region, given, dtype)
         counter, ragged = self.region.counter(len(checked.labels), dtype)
         counter = counter.with_jitter(jitter_of([np.append(self.region.periods, largest)[None]]))
-        result = measure_box(self.box, counter, ragged, checked)
-        require_in_range(result.correlation)
-        return result
+        return in_range(measure_box(self.box, counter, ragged, checked))
 
     @property
     def domain(self) -> Domain:
@@ -94,7 +92,7 @@ class BoxPlan(ObjectPlan):
 
     def _weighted_noise(self, tables: Tables, weights: ArrayLike | None) -> Weighting:
         given = PointSet("objects", "", None, weights, None)
-        count = np.size(weights) if np.ndim(weights) else 2
+        count = np.size(given.weights) if np.ndim(given.weights) else 2
         sample = checked_weights(given, count, tables.forward.scale.dtype)
         mean = sample.mean()
         return Weighting(jnp.full((2, 1), jnp.mean((sample / mean) ** 2)), jnp.full(2, mean))

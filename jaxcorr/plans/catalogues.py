@@ -29,13 +29,12 @@ from jaxcorr.estimator.wide_bins import warn_of_wide_bins
 from jaxcorr.geometry.patches import nearest_sample
 from jaxcorr.models.checks import Domain
 from jaxcorr.plans.boxes import BoxPlan
-from jaxcorr.plans.objects import ObjectPlan, Weighting
+from jaxcorr.plans.objects import ObjectPlan, Weighting, in_range
 from jaxcorr.simulate.objects import AmongRandoms, Objects
 from jaxcorr.sums.counter import Counter
 from jaxcorr.support.arithmetic import added, divide, matmul
 from jaxcorr.support.arrays import (
     is_traced,
-    require_in_range,
     working_float,
 )
 from jaxcorr.support.compiling import lenient
@@ -100,8 +99,7 @@ class CataloguePlan(ObjectPlan):
                 "Many objects lie far from the randoms of their patch, which a slop does not "
                 "allow. Label the objects and the randoms alike."
             )
-        require_in_range(result.correlation)
-        return result
+        return in_range(result)
 
     @property
     def region(self) -> Survey:

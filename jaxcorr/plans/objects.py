@@ -19,7 +19,7 @@ from jaxcorr.models.checks import traceable
 from jaxcorr.plans.base import BasePlan
 from jaxcorr.simulate.objects import Objects
 from jaxcorr.support.arithmetic import matmul, nan_unless
-from jaxcorr.support.arrays import checked_key, is_false, is_traced, real_array
+from jaxcorr.support.arrays import checked_key, is_false, is_traced, real_array, require_in_range
 from jaxcorr.support.compiling import lenient
 from jaxcorr.support.pytree import fill
 from jaxcorr.support.types import Array, ArrayLike, Float, Key, ShownMatrix
@@ -187,6 +187,20 @@ class ObjectPlan(BasePlan):
             with jax.ensure_compile_time_eval():
                 fill(self, _draw=self._mocks(model), _identity=identity)
         return vars(self)["_draw"](key, int(count))
+
+
+def in_range(result: Estimate) -> Estimate:
+    """The result, unless it is concrete and its density is too high or too low to square."""
+    require_in_range(result.correlation)
+    if not is_traced(result):
+        means, limits = np.asarray(result.means, float), np.finfo(result.correlation.dtype)
+        # A bin's sum is the squared density times its share of the pairs, which may be tiny.
+        if means[0] * means[-1] < float(limits.tiny) / float(limits.eps):
+            raise ValueError(
+                f"The density of objects is {means.min():.2g}, which is too low to square in "
+                f"{limits.dtype}; rescale the weights or the area, or use float64."
+            )
+    return result
 
 
 def _checked_counts(count: ArrayLike, dtype: np.dtype) -> Float[Array, " 2"]:

@@ -75,3 +75,12 @@ def test_a_covariance_in_the_wrong_units_is_refused(plan):
     with pytest.raises(ValueError, match="wrong units"):
         found.with_w_covariance(found.covariance)
     close(found.with_covariance(found.w_covariance, check_units=False).error, found.w_error)
+
+
+@pytest.mark.slow
+def test_a_density_too_low_to_square_is_refused(float32):
+    x, edges = np.random.default_rng(0).random((600, 2)), np.array([0.05, 0.1, 0.3])
+    with pytest.raises(ValueError, match="too low to square in float32"):
+        jc.estimate_catalogue(x[:100], x[100:], edges, weights=1e-22)
+    with pytest.raises(ValueError, match="too low to square in float32"):
+        jc.estimate_catalogue(1e12 * x, None, 1e12 * edges, periodic=1e12)

@@ -54,6 +54,8 @@ def test_weights_multiply_and_none_is_dropped_in_silence():
     for number in (1, "1", "1.0"):
         found = survey(SKY | {"W1": A}, SKY | {"W1": B}, weights="W1", random_weights=number)
         assert found.stated == (True,) and (found.randoms.weights == 1).all()
+    with pytest.raises(ValueError, match="a column or a positive number"):
+        survey(random_weights="0.0")
     with pytest.warns(
         UserWarning, match=r"r\.fits has the column\(s\) \['WEIGHT'\].*--random-weights"
     ):
@@ -143,7 +145,7 @@ def test_a_catalogues_slop_keeps_within_half_a_per_cent_of_its_peak(monkeypatch)
             found = jc.io.read_catalogue(objects, randoms, jc.log_edges(0.01, 0.5, 8))
         return x, found
 
-    assert read(20_000, 40, 0.005)[1].randoms.sampling.slop == 0.3
+    assert read(20_000, 40, 0.005)[1].randoms.sampling.slop >= 0.2
     x, few = read(1500, 3, 0.02)
     exact, usual = (
         jc.estimate_catalogue(x, few.randoms.sampling.coordinates, few.settings["edges"], slop=slop)

@@ -113,11 +113,18 @@ def _no_randoms(objects: Listed) -> Listed:
     )
 
 
-def _is_a_number(random_weights: str | float | None, weights: str | None) -> bool:
-    """Whether it gives every random one weight. Other whole numbers in text count columns."""
-    if not isinstance(random_weights, str):
-        return random_weights is not None
-    return random_weights != weights and re.fullmatch(r"1|\d+\.\d*", random_weights) is not None
+def _random_columns(own: str | float | None, *inherited: str | None) -> list[str | None]:
+    """The names that the randoms' weights may have; none, if they are one number.
+
+    A whole number in text counts columns, unless it is a 1 that the objects' weights are not.
+    """
+    if own is None or isinstance(own, str) and not re.fullmatch(r"1|\d+\.\d*", own):
+        return [own, *inherited]
+    if own in inherited:
+        return [str(own)]
+    if not 0 < float(own) < np.inf:
+        raise ValueError(f"random_weights must be a column or a positive number, but is {own}.")
+    return [None]
 
 
 def _like(first: Listed, other: Listed, conversion: float) -> Listed:
@@ -213,15 +220,15 @@ def read_catalogue(
         raise ValueError("A catalogue needs randoms (--randoms), unless it is a --periodic box.")
     if randoms is None and (groups is not None or shells is not None):
         raise ValueError("--groups and --shells need randoms; pass --randoms.")
-    named = [None] if _is_a_number(random_weights, weights) else [random_weights, weights]
     if randoms is None:
         sides = [_no_randoms(objects[0])]
     else:
         names = [random_positions, positions]
-        sides = [read_points(randoms, given, names, named, of_randoms=True)]
+        columns = _random_columns(random_weights, weights)
+        sides = [read_points(randoms, given, names, columns, of_randoms=True)]
     if cross_randoms is not None:
         names = [None, random_positions, cross_positions, positions]
-        columns = named if len(named) == 1 else [None, random_weights, cross_weights, weights]
+        columns = [None, *_random_columns(random_weights, cross_weights, weights)]
         sides.append(read_points(cross_randoms, given, names, columns, of_randoms=True))
     main = objects[0]
     unit, conversion = separation_unit(path, main.unit, main.frame, unit)

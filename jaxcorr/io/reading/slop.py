@@ -79,7 +79,7 @@ def _some(sampling: Sampling, count: int) -> tuple[np.ndarray, np.ndarray]:
     every = len(sampling.coordinates)
     chosen = np.random.default_rng(0).choice(every, min(count, every), replace=False)
     x = sampling.coordinates[chosen]
-    return unit_vectors(*x.T) if sampling.kind == "sphere" else x, chosen
+    return np.asarray(unit_vectors(*x.T)) if sampling.kind == "sphere" else x, chosen
 
 
 def _look(fields: Sequence[Field], radii: np.ndarray) -> np.ndarray:
