@@ -4,6 +4,7 @@ Such a combination has no variance at any separation. A fit explains that by an 
 """
 
 from collections.abc import Sequence
+from typing import TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +12,6 @@ from jax import lax
 
 from jaxcorr.estimator.joint_result import JointEstimate
 from jaxcorr.estimator.measurement import Measured
-from jaxcorr.fitting.maps.restricted import Restricted
 from jaxcorr.support.arithmetic import divide, epsilon, matmul, safe_sqrt
 from jaxcorr.support.arrays import is_false
 from jaxcorr.support.compiling import compiled
@@ -27,10 +27,14 @@ FEWEST = 3
 # A map takes part in the combination if it has this share of the largest coefficient.
 INVOLVED = 0.02
 
+Joined: TypeAlias = Float[Array, " joined"]  # The maps, end to end.
 
-def require_independent_maps(measured: Measured, data: Restricted, names: Sequence[str]) -> Flag:
-    """Refuse maps that are dependent where all are observed. If they are traced, say if not."""
-    return _require(*_of_samples(measured, data), names)
+
+def require_independent_maps(
+    measured: Measured, residuals: Joined, trust: Joined, names: Sequence[str]
+) -> Flag:
+    """Refuse maps that are dependent where all are fully trusted. Traced, they give False."""
+    return _require(*_of_samples(measured, residuals, trust), names)
 
 
 def require_independent_bins(found: JointEstimate) -> Flag:
@@ -51,10 +55,12 @@ def _require(independent: Flag, combination: Float[Array, " maps"], names: Seque
 
 
 @compiled(light=True)
-def _of_samples(measured: Measured, data: Restricted) -> tuple[Flag, Float[Array, " maps"]]:
-    maps = len(data.units)
-    shared = (data.trust.reshape(maps, -1) == 1).all(axis=0)
-    values = data.columns[:, -1].reshape(maps, -1) * shared
+def _of_samples(
+    measured: Measured, residuals: Joined, trust: Joined
+) -> tuple[Flag, Float[Array, " maps"]]:
+    maps = len(measured.detectors)
+    shared = (trust.reshape(maps, -1) == 1).all(axis=0)
+    values = residuals.reshape(maps, -1) * shared
     values = (values - divide(values.sum(axis=1), shared.sum(), shared.any())[:, None]) * shared
     least, combination = _weakest(matmul(values, values.T)[None])
     is_stated = all(

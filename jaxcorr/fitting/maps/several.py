@@ -46,7 +46,7 @@ def fit_maps(
     domain = domain_of(measured)
     traceable(domain, example_of(Sum(model.models), domain.extent))
     data, model = prepared(measured, layout, maps, model, free)
-    independent = require_independent_maps(measured, data, names)
+    independent = require_independent_maps(measured, data.columns[:, -1], data.trust, names)
     fit = in_matrices(summit(measured, layout, data, *_starts(data, model), free, means)[0], free)
     warn_of_faults(fit, own, domain._replace(extent=data.extents), "the maps")
     return spoilt_unless(independent, fit)
