@@ -301,11 +301,16 @@ class Bins:
         """The round-off that a lag inherits from the positions, for borders of direction."""
         return (lax.stop_gradient(self.slack) if is_traced(self) else self.slack)[self.below]
 
+    @property
+    def closing(self) -> slice:
+        """The edges that belong to the interval below them, as the last one asked for does."""
+        last = self.below + self.shown
+        return slice(last, last + (self.basis == "tophat"))
+
     def thresholds(self, precision: type | None = None) -> Float[Array, " inner_edges"]:
         """The separation at which each interval after the first begins."""
         side = -np.ones(self.edges.shape[-1], np.int8)
-        if self.basis == "tophat":
-            side[self.below + self.shown] = 1  # The last bin asked for is closed above.
+        side[self.closing] = 1
         edges = lax.stop_gradient(self.edges) if is_traced(self) else self.edges
         return (edges + side * self.tolerance(precision))[1:-1]
 

@@ -1,5 +1,7 @@
 """The pseudo-inverse, and the solution of the normal equations built on it."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -63,43 +65,64 @@ def _pseudo_inverse_jvp(
 
 @pytree
 class Solver:
-    """The linear map from pair sums to C."""
+    """The linear map from pair sums to C. The sums may be in finer bins."""
 
-    inverse: BinMatrix  # To every bin, with an arbitrary constant.
+    inverse: Float[Array, "_all_bins bins"]  # To every bin, with an arbitrary constant.
     shape: Float[Array, "shown bins"]  # To the bins asked for, with zero mean over the valid ones.
     valid: Bool[Array, " shown"]
 
 
 def hidden_modes(response: Response, bins: Bins) -> Float[Array, "modes bins"]:
     """The shapes besides the constant that give no response. Some may be zero."""
-    flags = lax.stop_gradient(response.hidden[1:]) > 0
+    flags, dtype = lax.stop_gradient(response.hidden[1:]) > 0, response.normal.dtype
     rows = [flag * mode for j, flag in enumerate(flags, 1) for mode in bins.trend_modes(j)]
-    return jnp.stack(rows).astype(response.normal.dtype) if rows else response.normal[:0]
+    return jnp.stack(rows).astype(dtype) if rows else jnp.zeros((0, bins.count), dtype)
+
+
+class Unknowns(NamedTuple):
+    """Scales normal equations so that their singular values lie between 0 and 1.
+
+    The modes that are known to give no response are set aside. Binning leaves those of a trend only
+    nearly null, and inverting them would magnify its bias.
+    """
+
+    scaling: PerBin  # Zero where there are no pairs.
+    known: Float[Array, "known bins"]  # Orthonormal: the constant, and any other hidden modes.
+
+    @classmethod
+    def of(cls, norm: PerBin, modes: Float[Array, "modes bins"]) -> "Unknowns":
+        """For functions whose squares have these sums over the pairs."""
+        # The scaling cancels, unless it decides how much of a hidden mode the solution holds.
+        norm = norm if len(modes) else lax.stop_gradient(norm)
+        known: Array = safe_sqrt(divide(norm, norm.sum(), norm > 0))[None]
+        if len(modes):
+            known = orthonormalise(jnp.concatenate([known, known * modes])).rows
+        return cls(divide(1, safe_sqrt(norm), norm > 0), known)
+
+    def measured(self, matrix: Float[Array, "bins columns"]) -> Float[Array, "bins columns"]:
+        """Scaled columns, less any hidden modes. The constant needs no such care."""
+        if len(self.known) == 1:
+            return matrix
+        return matrix - matmul(self.known.T, matmul(self.known, matrix))
+
+    def scaled(self, normal: BinMatrix) -> BinMatrix:
+        """The matrix for the modes that are measured."""
+        return self.measured(self.measured(self.scaling[:, None] * normal * self.scaling).T).T
+
+    def lifted(self, normal: BinMatrix) -> BinMatrix:
+        """`scaled`, with the known modes and the empty bins at 1. No threshold need find them."""
+        empty = jnp.diag((self.scaling == 0).astype(normal.dtype))
+        return self.scaled(normal) + matmul(self.known.T, self.known) + empty
 
 
 @compiled(light=True)
 def solver(response: Response, bins: Bins) -> Solver:
     """Invert a response. A bin is valid if it is fixed up to the modes that all bins share."""
-    populated = response.populated
-    dtype = response.normal.dtype
-    modes = hidden_modes(response, bins)
-    # The scaling cancels, unless it decides how much of a hidden mode the solution holds.
-    norm = response.norm if len(modes) else lax.stop_gradient(response.norm)
-    # Scaled so that the singular values lie between 0 and 1 whatever the bins' pair weights.
-    scaling = divide(1, safe_sqrt(norm), populated)
-    known: Array = safe_sqrt(divide(norm, norm.sum(), populated))[None]
-    scaled = scaling[:, None] * response.normal * scaling
-    if len(modes):
-        # Binning leaves these modes only nearly null, and inverting them would magnify its bias.
-        known = orthonormalise(jnp.concatenate([known, known * modes])).rows
-        others = jnp.eye(bins.count, dtype=dtype) - matmul(known.T, known)
-        scaled = matmul(matmul(others, scaled), others)
-    # The null modes known in advance and the empty bins are lifted to 1, so no threshold has to
-    # find them.
-    lifted = scaled + matmul(known.T, known) + jnp.diag((~populated).astype(dtype))
-    noise = divide(response.round_off, SPARE_MARGIN * norm, populated)
-    inverse, null = pseudo_inverse(lifted, jnp.asarray(bins.count), noise)
-    inverse = scaling[:, None] * (matmul(inverse, others) if len(modes) else inverse) * scaling
+    unknowns = Unknowns.of(response.norm, hidden_modes(response, bins))
+    scaling, known = unknowns
+    noise = lax.stop_gradient(response.round_off * scaling**2 / SPARE_MARGIN)
+    inverse, null = pseudo_inverse(unknowns.lifted(response.normal), jnp.asarray(bins.count), noise)
+    inverse = scaling[:, None] * unknowns.measured(inverse.T).T * scaling
 
     shown = bins.visible
     valid = _determined(lax.stop_gradient(null)[shown][:, shown], scaling[shown])

@@ -11,6 +11,7 @@ from jax import lax
 
 from jaxcorr.bins.kernels import Kernel
 from jaxcorr.bins.membership import Bins
+from jaxcorr.bins.refinement import Cut
 from jaxcorr.bins.steps import Steps
 from jaxcorr.spaces.base import Space
 from jaxcorr.sums.gram import gram
@@ -173,6 +174,13 @@ class Engine(abc.ABC):
     def stepped(self) -> "tuple[Engine, Steps] | None":
         """If kernels are taken in steps of separation: the engine for those, and the steps."""
         return None
+
+    def recut(self, cut: Cut, groups: Groups | None = None) -> Self:
+        """The engine whose bins are these parts of its own.
+
+        Given `groups`, a slop moves its pairs just as it does in their moments.
+        """
+        return replace(self, bins=cut.bins)
 
     def with_bins(self, bins: Bins) -> Self:
         """The engine with the same full set of bins, shown otherwise."""

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxcorr.bins.kernels import Kernel
 from jaxcorr.bins.membership import Bins
+from jaxcorr.bins.refinement import Cut
 from jaxcorr.bins.steps import Steps
 from jaxcorr.spaces.subset import Subset
 from jaxcorr.sums.engine import Engine, MapPairs, NeighbourMoments, Others, PatchMoments, Rows
@@ -102,6 +103,9 @@ class Masked(Engine):
     def stepped(self) -> tuple[Engine, Steps] | None:
         found = self.inner.stepped()
         return found and (replace(self, inner=found[0]), found[1])
+
+    def recut(self, cut: Cut, groups: Groups | None = None) -> Self:
+        return replace(self, inner=self.inner.recut(cut, groups and self._inner_groups(groups)))
 
     def with_bins(self, bins: Bins) -> Self:
         return replace(self, inner=self.inner.with_bins(bins))

@@ -12,6 +12,7 @@ from jax import lax
 
 from jaxcorr.bins.kernels import Kernel, evaluate, is_directional
 from jaxcorr.bins.membership import Bins, Reducer
+from jaxcorr.bins.refinement import Cut
 from jaxcorr.spaces.lattice import Lattice
 from jaxcorr.sums.engine import (
     Engine,
@@ -27,7 +28,9 @@ from jaxcorr.sums.fourier.torus import Corner, Torus, along, corner_pairs, fast_
 from jaxcorr.sums.gram import gram
 from jaxcorr.sums.groups import GroupMoments, Groups
 from jaxcorr.support.arithmetic import added, epsilon, magnitude, matmul
+from jaxcorr.support.arrays import default_float
 from jaxcorr.support.compiling import lenient
+from jaxcorr.support.limits import require_memory
 from jaxcorr.support.pytree import pytree, replace, static
 from jaxcorr.support.types import (
     Array,
@@ -159,6 +162,13 @@ class Fourier(Engine):
     def times(self, kernel: Kernel) -> "Fourier":
         directed = self.directed or is_directional(kernel)
         return replace(self, directed=directed, kernel=kernel, spectra=None)
+
+    def recut(self, cut: Cut, groups: Groups | None = None) -> Self:
+        found = replace(self, bins=cut.bins, spectra=None)
+        job = f"The smooth correction, for a grid of shape {self.space.shape} with these bins,"
+        size = default_float().itemsize * found.numbers_held
+        require_memory(job, size, "Rebin or crop the map, use a slop or fewer bins")
+        return found
 
     def cached(self, dtype: np.dtype) -> Self:
         if self.spectra is not None or self.work > CACHE_ENTRIES:

@@ -12,6 +12,7 @@ from jax.sharding import Mesh
 from jaxcorr.bins.corners import Corners
 from jaxcorr.bins.kernels import Kernel
 from jaxcorr.bins.membership import Bins
+from jaxcorr.bins.refinement import Cut, Ramps, kernel_steps
 from jaxcorr.bins.steps import Steps
 from jaxcorr.spaces.scattered import Scattered
 from jaxcorr.sums.all_pairs import AllPairs
@@ -140,6 +141,20 @@ class OnTree(Engine):
         chords = precise_chords(self.space, _as_rounded(cells, self.space, self.slop))
         corners = self.corners and replace(self.corners, cells=cells)
         return replace(self, bins=bins, chords=chords, corners=corners)
+
+    def recut(self, cut: Cut, groups: Groups | None = None) -> "OnTree":
+        bins, chords, steps = cut.bins, None, None
+        errors = self.errors[cut.rings] * cut.slops.astype(np.float32) ** 2
+        if isinstance(bins, Ramps):  # They must split the pairs just as the fine bins do.
+            ends = np.append(cut.rings[1:] - 1, -1)
+            chords = None if self.chords is None else self.chords[:, ends]
+        else:
+            if not is_traced(self.space, bins):
+                chords = precise_chords(self.space, _as_rounded(bins, self.space, self.slop))
+            steps = self.steps and kernel_steps(bins)
+        tree = groups.layout if self.slop and groups and groups.layout else self.tree
+        found = replace(self, bins=bins, tree=tree, chords=chords, errors=errors, steps=steps)
+        return replace(found, divided=self.divided[cut.rings], model_steps=steps)
 
     def own(self, dtype: np.dtype) -> PerBin:
         """What a sample paired with itself adds to each bin. The tree leaves those pairs out."""
