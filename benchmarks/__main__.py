@@ -29,6 +29,7 @@ GROUPS = {
         "patches_of_maps",
         "healpix",
         "largest",
+        "automatic_slop",
     ],
     "counters": [
         "cube",
@@ -46,6 +47,8 @@ GROUPS = {
         "grouped_points",
         "grouped_catalogues",
         "grouped_bins",
+        "grouped_jackknives",
+        "unlike_depths",
         "shuffled_redshifts",
     ],
     "joint": ["six_maps", "joint_errors", "wmap_bands"],
@@ -62,7 +65,13 @@ GROUPS = {
         "small_catalogue_slop",
     ],
     "fits": ["precision", "limits", "bin_limits", "counts", "large_fits", "commands"],
-    "deep_fields": ["amplitudes", "free_slope", "other_fields", "deep_field_command"],
+    "deep_fields": [
+        "amplitudes",
+        "roche_eales",
+        "free_slope",
+        "other_fields",
+        "deep_field_command",
+    ],
     "coverage": [
         "wide_intervals",
         "small_intervals",

@@ -4,6 +4,7 @@ import warnings
 
 import jax
 import numpy as np
+from scipy.signal import correlate
 
 import jaxcorr as jc
 from benchmarks.counters import SURVEY_EDGES, survey
@@ -124,7 +125,7 @@ def shuffled_redshifts():
         randoms = points(np.ones(shape), 6000)
         distances = np.repeat(np.linalg.norm(objects, axis=1), 6)
         randoms = randoms * (distances / np.linalg.norm(randoms, axis=1))[:, None]
-        for name, chosen in {"with": shells, "without": None}.items():
+        for name, chosen in {"with": shells, "without": shells[[0, -1]]}.items():
             estimate = jc.estimate_catalogue(objects, randoms, shells=chosen, **options)
             found[name].append(moments(estimate.relative_to("field")))
     # The mocks are even within each cell, which widens their Gaussian a little.
@@ -133,7 +134,7 @@ def shuffled_redshifts():
     even = points(np.ones(shape), 30_000)
     print("The largest departure of the mean from `expected`, in standard errors.\n")
     header("`shells`", "Naive ξ₀", "Naive ξ₂", "Corrected ξ₀", "Corrected ξ₂", "First bin of ξ₀")
-    for name, chosen in {"with": shells, "without": None}.items():
+    for name, chosen in {"with": shells, "without": shells[[0, -1]]}.items():
         expected = jc.prepare_catalogue(even, shells=chosen, **options).expected(model)
         right, draws = moments(expected.relative_to("field")), np.array(found[name])
         misses = np.abs(draws.mean(axis=0) - right) / draws.std(axis=0, ddof=1) * MOCKS**0.5
@@ -142,17 +143,88 @@ def shuffled_redshifts():
 
 
 def grouped_bins():
-    """The bias of wide bins on 48² pixels in 16 chips, beyond what one mean leaves."""
+    """The error of the exact mean on 48² pixels with uneven weights, and the noise of the shape."""
+    M = jc.models
+    models = [M.Gaussian(1.0, 4.0), M.Gaussian(1.0, 20.0), M.Exponential(1.0, 2.0)]
+    models += [
+        M.Matern(1.0, 15.0, 1.5),
+        M.Spherical(1.0, 25.0),
+        M.Exponential(1.0, 8.0) + M.Nugget(3.0),
+    ]
+    weights, (rows, columns) = vignetted((48, 48)), np.indices((48, 48))
+    lags = np.arange(-47, 48)
+    r, pairs = np.hypot(lags[:, None], lags), correlate(weights, weights, method="direct")
+
+    def bias(plan, edges, model):
+        sums, counts = (np.histogram(r, edges, weights=w)[0] for w in (pairs * model(r), pairs))
+        right = sums / counts - np.average(model(r), weights=pairs)
+        return np.abs(plan.expected(model).field_correlation - right).max() / np.ptp(right)
+
+    def noise(plan):
+        return np.diag(plan.covariance(models[-1], reference="field"))[1] ** 0.5
+
+    header("Chips", "Bins", "Largest error", "With one mean", "Noise, over that with one mean")
+    for across, count in [(2, 8), (4, 8), (4, 16), (4, 32), (8, 32)]:
+        edges, labels = (
+            jc.linear_edges(0, 66.5, count),
+            rows * across // 48 * across + columns * across // 48,
+        )
+        plans = [jc.prepare(jc.Grid((48, 48), edges), weights, groups=x) for x in (labels, None)]
+        errors = (f"{max(bias(plan, edges, x) for x in models):.2%}" for plan in plans)
+        row(across**2, count, *errors, noise(plans[0]) / noise(plans[1]))
+
+
+def grouped_jackknives():
+    """The rms jackknife error of `field_correlation` over the scatter of 200 maps of 64² pixels."""
+    header("Chips", "Patches", "Correlation length", "Least ratio", "Greatest")
+    grid, (rows, columns) = jc.Grid((64, 64), jc.linear_edges(0, 20, 5)), np.indices((64, 64))
+    keys = jax.random.split(jax.random.key(5), 200)
+    for across in 2, 4:
+        labels = rows * across // 64 * across + columns * across // 64
+        plan = jc.prepare(grid, groups=labels, patches=30)
+        for length in 1.0, 2.5:
+            maps = jax.vmap(plan.simulate, (0, None))(keys, jc.models.Exponential(1.0, length))
+            found = jax.vmap(plan)(maps)
+            ratios = np.sqrt(np.mean(found.field_error**2, 0)) / found.field_correlation.std(
+                0, ddof=1
+            )
+            row(across**2, 30, length, float(ratios.min()), float(ratios.max()))
+
+
+def unlike_depths():
+    """The amplitude of catalogues' mean shape over the true one, for clusters of members."""
     warnings.simplefilter("ignore")
-    rows, columns = np.indices((48, 48)) // 12
-    model = jc.models.Gaussian(1.0, 6.0)
+    rng, spread, edges = np.random.default_rng(7), 0.015, [0, 0.02, 0.04, 0.08]
+    randoms = rng.random((20_000, 2))
 
-    def bias(count, basis):
-        grid = jc.Grid((48, 48), jc.linear_edges(0, 66.5, count), basis=basis)
-        plans = (jc.prepare(grid, groups=x) for x in (4 * rows + columns, None))
-        ours, right = (plan.expected(model).correlation for plan in plans)
-        return f"{np.abs(ours - right).max() / np.ptp(right):.2%}"
+    def chip(x):
+        return (2 * x).astype(int) @ [2, 1]
 
-    header("Bins", "Top-hat", "Linear")
-    for count in (8, 16, 32):
-        row(count, bias(count, "tophat"), bias(count, "linear"))
+    def draw(clusters, depths):
+        centres = rng.uniform(-0.1, 1.1, (rng.poisson(clusters * 1.44), 2))
+        x = np.repeat(centres, rng.poisson(2000 / clusters, len(centres)), axis=0)
+        x = x + rng.normal(0, spread, x.shape)
+        x = x[np.all((x > 0) & (x < 1), axis=1)]
+        x = x[rng.random(len(x)) < np.asarray(depths)[chip(x)]]
+        return np.resize(x, (3072, 2)), 1.0 * (np.arange(3072) < len(x))
+
+    plain, grouped = (
+        jc.prepare_catalogue(randoms, edges, random_groups=x) for x in (None, chip(randoms))
+    )
+    header("Case", "w̄ of a field", "Amplitude")
+    for clusters in 400, 100:
+        model = jc.models.Gaussian(1 / (clusters * 4 * np.pi * spread**2), 2**0.5 * spread)
+        right = plain.expected(model).w
+        pairs = (
+            [plain(*draw(clusters, [depth] * 4)) for depth in (1, 0.2)] for _ in range(MOCKS // 2)
+        )
+        mosaics = (draw(clusters, [1, 0.3, 0.8, 0.2]) for _ in range(MOCKS // 2))
+        for name, found in {
+            "Two fields, one five times as deep": [jc.stack(x).w for x in pairs],
+            "Four chips, up to five times as deep": [
+                grouped(*x, groups=chip(x[0])).w for x in mosaics
+            ],
+        }.items():
+            ratios = np.dot(found, right) / np.dot(right, right)
+            error = ratios.std(ddof=1) / len(ratios) ** 0.5
+            row(name, 1 / clusters, f"{ratios.mean():.3f} ± {error:.3f}")

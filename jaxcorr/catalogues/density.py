@@ -9,12 +9,16 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
+from jaxcorr.bins.membership import Bins
 from jaxcorr.catalogues.selection import Selection, Weighted, distinct_pairs
 from jaxcorr.estimator.templates import Projection
 from jaxcorr.sums.counter import Counter, Placed
 from jaxcorr.sums.groups import Groups
 from jaxcorr.support.arithmetic import divide, matmul
-from jaxcorr.support.types import Array, Bool, ByPatch, Float, Int
+from jaxcorr.support.types import Array, Bool, ByPatch, Float, Int, Scalar
+
+# The closest pairs of a field, which hold its clustering, are about this share of them all.
+CLOSE_SHARE = 0.01
 
 
 class DensityFit(NamedTuple):
@@ -54,6 +58,16 @@ class DensityFit(NamedTuple):
     def lost(self) -> Bool[Array, " _groups"]:
         """The groups that have objects but no randoms."""
         return (self.by_group(self.u) > 0) & (self.heights == 0)
+
+    def in_contrast(self) -> "DensityFit":
+        """With each group's objects weighted up to its share of the randoms.
+
+        The pairs then measure the contrast of the density, however deep each group is.
+        """
+        if not len(self.heights):
+            return self
+        excesses = self.by_group(self.u) * self.heights**2
+        return self._replace(u=self.u * self.groups.spread(divide(1, excesses, excesses > 0)))
 
     def in_templates(self) -> tuple[Array, Array]:
         """The amplitudes and the offsets, as shares of the mean density."""
@@ -112,6 +126,22 @@ def fitted_pairs(
             rest += counter.within(placed, fit.groups.labels, *ends) * 2 / len(fits)
     n = rr.sum(axis=(0, 1))
     return sums + rr * divide(rest, n, n > 0)
+
+
+def close_pairs(selection: Selection, fits: Sequence[DensityFit], bins: Bins) -> Scalar:
+    """The weight of the objects' distinct pairs over the randoms', if nothing is clustered.
+
+    A group of N objects lacks 1/N of its own pairs, and an empty one lacks all. That
+    depends on the separation, and is taken at the closest pairs.
+    """
+    first, last = fits[0], fits[-1]
+    count, n = len(first.heights), selection.pairs.rr.sum(axis=(0, 1))
+    rings = bins.rings()[0]
+    is_close = jnp.sum(n * (rings < rings[:, None]), axis=1) < CLOSE_SHARE
+    whole = first.products(first.u)[:count, None] * last.products(last.u)[:count]
+    kept = whole - jnp.diag(_self_pairs(first, last)[1])
+    between = matmul(selection.pairs.products[:count, :count, 0, 0], is_close.astype(n.dtype))
+    return jnp.sum(kept * between) / jnp.sum(n * is_close)
 
 
 def _self_pairs(first: DensityFit, last: DensityFit) -> tuple[Array, Array]:

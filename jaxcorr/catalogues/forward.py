@@ -1,5 +1,7 @@
 """How a catalogue's sums respond to a model."""
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jax import lax
 
@@ -13,7 +15,20 @@ from jaxcorr.sums.engine import Engine
 from jaxcorr.support.arithmetic import divide, matmul, safe_sqrt
 from jaxcorr.support.compiling import compiled
 from jaxcorr.support.pytree import pytree, replace
-from jaxcorr.support.types import BinMatrix, PerBin, Scalar
+from jaxcorr.support.types import BinMatrix, PerBin, PyTree, Scalar
+
+
+def _forward(randoms: Randoms, selection: Selection, signal: Callable[[Kernel], PyTree]) -> Forward:
+    return Forward(
+        bins=randoms.bins,
+        response=selection.response,
+        solver=selection.solver,
+        scale=selection.projections[0].scale * randoms.unit,
+        signal=signal,
+        relative=True,
+        signed=len(selection.projections) > 1,
+        smoothing=selection.smoothing,
+    )
 
 
 @compiled()
@@ -21,18 +36,16 @@ def catalogue_forward(
     randoms: Randoms, selection: Selection, fine: Engine, steps: Steps
 ) -> Forward:
     """How the sums respond to a model, from an engine that sorts the randoms' pairs into steps."""
-    sides = selection.sides(randoms)
-    pairs = random_pairs(fine, sides)
+    pairs = random_pairs(fine, selection.sides(randoms))
     matrix = matmul(steps.fold.astype(pairs.normal.dtype), pairs.normal)
-    return Forward(
-        bins=randoms.bins,
-        response=selection.response,
-        solver=selection.solver,
-        scale=sides[0].scale * randoms.unit,
-        signal=Stepped(matrix, lax.stop_gradient(steps), pairs.rr.sum(axis=(0, 1))),
-        relative=True,
-        signed=len(sides) > 1,
-    )
+    signal = Stepped(matrix, lax.stop_gradient(steps), pairs.rr.sum(axis=(0, 1)))
+    return _forward(randoms, selection, signal)
+
+
+def smooth_forward(randoms: Randoms, selection: Selection, dimensions: int) -> Forward:
+    """How the sums in fine bins respond to a model. The smooth correction has found that."""
+    assert selection.smoothing is not None
+    return _forward(randoms, selection, Stepped.on_ramps(selection.smoothing, dimensions))
 
 
 @pytree
@@ -63,14 +76,5 @@ def averaged_forward(
     fine = replace(counter.randoms.in_steps(averages.steps), corners=None)
     pairs = fine.pair_sums(*(side.weights for side in sides))
     one = jnp.sum(sides[0].weights ** 2) * jnp.sum(sides[-1].weights ** 2)
-    return Forward(
-        bins=randoms.bins,
-        response=response,
-        solver=selection.solver,
-        scale=sides[0].scale * randoms.unit,
-        signal=OverPairs(
-            normal, response.pair_weight, lax.stop_gradient(averages).over(pairs, one)
-        ),
-        relative=True,
-        signed=len(sides) > 1,
-    )
+    averages = lax.stop_gradient(averages).over(pairs, one)
+    return _forward(randoms, selection, OverPairs(normal, response.pair_weight, averages))

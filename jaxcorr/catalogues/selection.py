@@ -12,17 +12,27 @@ import numpy as np
 from jax import lax
 
 from jaxcorr.bins.membership import Bins
+from jaxcorr.bins.refinement import Refinement, ramps_of
 from jaxcorr.estimator.response import Response, make_response, normal_matrix
+from jaxcorr.estimator.smoothing import (
+    OverRamps,
+    Smoothing,
+    magnifies,
+    refinement_for,
+    require_smooth,
+    smoothing_for,
+)
 from jaxcorr.estimator.solve import Solver, solver
 from jaxcorr.estimator.templates import Projection, Spans, hidden_degrees, with_templates
 from jaxcorr.estimator.terms import Products, moments_between, of_constants, products_of
 from jaxcorr.geometry.groups import Grouping
 from jaxcorr.sums.counter import Counter
 from jaxcorr.sums.engine import Engine
-from jaxcorr.support.arithmetic import divide, magnitude
+from jaxcorr.support.arithmetic import divide, magnitude, matmul
+from jaxcorr.support.arrays import is_false, is_traced
 from jaxcorr.support.compiling import compiled
 from jaxcorr.support.pytree import replace
-from jaxcorr.support.types import Array, BinMatrix, ByPatch, Float, Int, PerBin, Scalar
+from jaxcorr.support.types import Array, ByPatch, Flag, Float, Int, PerBin, Scalar
 
 PerPoint: TypeAlias = Float[Array, " points"]
 
@@ -60,9 +70,9 @@ class Randoms(NamedTuple):
 class RandomPairs(NamedTuple):
     """What takes the time in a plan, and so what a saved one keeps."""
 
-    normal: BinMatrix  # B
+    normal: Float[Array, "_summed _summed"]  # B. For fine bins, it and H are over their ramps.
     products: Products  # N
-    overlap: BinMatrix | None  # H, on the linear basis.
+    overlap: Float[Array, "_summed _summed"] | None  # H, on the linear basis.
     plain: ByPatch | None = None  # RR, if there are groups and so N has no column for it.
 
     @property
@@ -80,6 +90,7 @@ class Selection(NamedTuple):
     ragged: Float[Array, "_columns _other_columns _patches _sides bins"]
     response: Response
     solver: Solver
+    smoothing: Smoothing | None  # If the pairs are counted in fine bins.
 
     def sides(self, randoms: Randoms) -> list[Projection]:
         """The projection of each set of randoms."""
@@ -96,9 +107,13 @@ def distinct_pairs(alphas: Sequence[PerPoint]) -> Scalar:
     return 1 - jnp.sum(alphas[0] * alphas[-1])
 
 
-def random_pairs(engine: Engine, sides: Sequence[Projection]) -> RandomPairs:
-    """The sums over the pairs of these randoms, in the engine's bins."""
+def random_pairs(
+    engine: Engine, sides: Sequence[Projection], refinement: Refinement | None = None
+) -> RandomPairs:
+    """The sums over the pairs of these randoms. With a `refinement`, the engine has its bins."""
     is_linear, alphas = engine.bins.basis != "tophat", [side.weights for side in sides]
+    if refinement is not None:
+        engine = engine.recut(ramps_of(engine.bins), sides[0].groups)
     none = alphas[0][None][:0]
     halves = [moments_between(engine, side, sides[-1 - k], none) for k, side in enumerate(sides)]
 
@@ -115,6 +130,10 @@ def random_pairs(engine: Engine, sides: Sequence[Projection]) -> RandomPairs:
     overlap = engine.overlap(*alphas) / distinct_pairs(alphas) if is_linear else None
     grams = list(map(gram, range(len(sides))))
     normal = normal_matrix(overlap, grams, products.sum(axis=(2, 3)), distinct=True)
+    if refinement is not None:
+        if overlap is None:
+            overlap = jnp.diag(of_constants(sides, products).sum(axis=(0, 1)))
+        products = matmul(products, refinement.to_fine(normal.dtype).T)
     plain = None if sides[0].groups is None else of_constants(sides, products)
     return RandomPairs(normal, products, overlap, plain)
 
@@ -142,10 +161,13 @@ def _ragged(counter: Counter, sides: Sequence[Projection], known: RandomPairs) -
 
 @compiled()
 def _summed(
-    counter: Counter, sides: Sequence[Projection], known: RandomPairs | None
+    counter: Counter,
+    sides: Sequence[Projection],
+    known: RandomPairs | None,
+    refinement: Refinement | None,
 ) -> tuple[RandomPairs, Array]:
     if known is None:
-        known = random_pairs(counter.engine, sides)
+        known = random_pairs(counter.engine, sides, refinement)
         if known.plain is not None and counter.has_patches:
             alphas = [side.weights for side in sides]
             rr = counter.engine.patch_sums(*(x[None] for x in alphas))
@@ -153,14 +175,48 @@ def _summed(
     return known, _ragged(counter, sides, known)
 
 
-def select(randoms: Randoms, counter: Counter, known: RandomPairs | None = None) -> Selection:
-    """The randoms' terms. Their pairs are counted unless they are `known`."""
+def select(
+    randoms: Randoms, counter: Counter, has_templates: bool, known: RandomPairs | None = None
+) -> tuple[Counter, Selection]:
+    """The randoms' terms, and their counter in fine bins if the smooth correction is needed.
+
+    Their pairs are counted unless they are `known`.
+    """
+    refinement = refinement_for(randoms.bins, [randoms.grouping])
+    if known is not None:
+        refinement = refinement if len(known.normal) > randoms.bins.count else None
+    elif randoms.grouping is None and not has_templates:
+        refinement = None
+    elif randoms.grouping is None and not is_traced(randoms):
+        plain = selection_in(randoms, counter, None)
+        if refinement is None or is_false(_magnifies(plain)):
+            return counter, plain
+    if refinement is not None:
+        counter = Counter.of(counter.engine.recut(refinement.fine))
+    selection = selection_in(randoms, counter, refinement, known)
+    require_smooth(selection.smoothing, "groups" if randoms.grouping else "templates")
+    return counter, selection
+
+
+@compiled(light=True)
+def _magnifies(plain: Selection) -> Flag:
+    overlap = jnp.diag(plain.response.norm) if plain.pairs.overlap is None else plain.pairs.overlap
+    return magnifies(plain.response, plain.solver, overlap)
+
+
+def selection_in(
+    randoms: Randoms,
+    counter: Counter,
+    refinement: Refinement | None,
+    known: RandomPairs | None = None,
+) -> Selection:
+    """For a counter that has the fine bins of a refinement, or else the randoms' own."""
     # Sums over pairs are compiled with more care than the rest, and so apart from it.
     projections = _projections(randoms)
     sides = [replace(side, grouping=randoms.grouping) for side in projections]
-    pairs, ragged = _summed(counter, sides, known)
+    pairs, ragged = _summed(counter, sides, known, refinement)
     layers = randoms.grouping.layers if randoms.grouping else None
-    solved = _solved(randoms.bins, randoms.spans, layers, pairs)
+    solved = _solved(randoms.bins, randoms.spans, layers, pairs, refinement)
     return Selection(projections, pairs, ragged, *solved)
 
 
@@ -171,10 +227,18 @@ def _projections(randoms: Randoms) -> tuple[Projection, ...]:
 
 @compiled(light=True)
 def _solved(
-    bins: Bins, spans: tuple[Spans, ...], layers: Array | None, pairs: RandomPairs
-) -> tuple[Response, Solver]:
+    bins: Bins,
+    spans: tuple[Spans, ...],
+    layers: Array | None,
+    pairs: RandomPairs,
+    refinement: Refinement | None,
+) -> tuple[Response, Solver, Smoothing | None]:
     n = pairs.rr.sum(axis=(0, 1))
+    known = 0 * n, hidden_degrees(spans[0], spans[-1], bins.curved), layers
+    if refinement is not None and pairs.overlap is not None:
+        sums = OverRamps(pairs.normal, pairs.overlap, pairs.products.sum(axis=(2, 3)))
+        smoothing, _ = smoothing_for(refinement, sums, *known)
+        return smoothing.response, smoothing.solver, smoothing
     norm = n if pairs.overlap is None else jnp.diagonal(pairs.overlap)
-    hidden = hidden_degrees(spans[0], spans[-1], bins.curved)
-    response = make_response(pairs.normal, n, norm, 0 * n, hidden, layers)
-    return response, solver(response, bins)
+    response = make_response(pairs.normal, n, norm, *known)
+    return response, solver(response, bins), None

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxcorr.bins.membership import Bins
-from jaxcorr.catalogues.density import DensityFit, fitted_pairs
+from jaxcorr.catalogues.density import DensityFit, close_pairs, fitted_pairs
 from jaxcorr.catalogues.objects import Objects
 from jaxcorr.catalogues.selection import Randoms, Selection, distinct_pairs, gains
 from jaxcorr.estimator.assembly import assemble, with_fitted
@@ -17,6 +17,7 @@ from jaxcorr.estimator.pair_counts import PairCounts
 from jaxcorr.estimator.response import Response
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.estimator.solve import Solver
+from jaxcorr.estimator.split_groups import SmoothPatches
 from jaxcorr.geometry.labels import Names
 from jaxcorr.sums.counter import Counter, Placed
 from jaxcorr.support.arithmetic import added, divide, matmul, nan_unless
@@ -105,18 +106,35 @@ def measure_objects(
     projections = [selection.sides(randoms)[-k] for k in sides]
     alphas, areas = [x.weights for x in projections], [x.scale for x in projections]
     fits = [DensityFit.of(projections[k], u[k], objects.sides[k], objects.groups) for k in sides]
-    distinct = distinct_pairs(u)
+    amplitudes, offsets = zip(*(fit.in_templates() for fit in fits), strict=True)
+    lost = jnp.any(jnp.stack([fit.lost for fit in fits]), axis=0)
+    fits = [fit.in_contrast() for fit in fits]
+    v, distinct = [fit.u for fit in fits], distinct_pairs(u)
 
     placed = objects.placed(counter)
-    dd = counter.among(placed, u[0][None], u[1][None] if u[1:] else None)
+
+    def among(a: Array, b: Array | None = None) -> ByPatch:
+        return counter.among(placed, a[None], None if b is None else b[None])
+
+    # The pair counts are of the objects as they were given.
+    dd, contrasts = (
+        [among(*u)] * 2
+        if randoms.grouping is None
+        else jax.vmap(among)(*map(jnp.stack, zip(u, v, strict=True)))
+    )
     ends = [(u[k][None], alphas[-1 - k][None]) for k in sides]
     projects = any(x.count > 1 or x.groups for x in projections)
     if projects or not objects.is_even:
-        ends += [fits[-1 - k].ends(u[k]) for k in sides]
+        ends += [fits[-1 - k].ends(v[k]) for k in sides]
     crossed = _between(counter, placed, ends)
     dr, rd = crossed[0], crossed[sides[-1]]
     mixed = added(crossed[len(u) :] or [distinct * x for x in crossed]) * 2 / len(u)
-    sums = dd - mixed + fitted_pairs(counter, selection, placed, fits)
+    sums = contrasts - mixed + fitted_pairs(counter, selection, placed, fits)
+    if selection.smoothing is not None and counter.far is not None:
+        sums = _balanced(sums, selection.pairs.rr, counter)
+    if randoms.grouping is not None:
+        v = [x / x.sum() for x in v]
+        sums *= distinct_pairs(v) / close_pairs(selection, fits, counter.engine.bins)
     # What the slop does to the randoms' pairs is undone for every kind.
     rr, ragged = selection.pairs.rr, selection.ragged[0, 0]
     gain = 1 if counter.far is None else gains(rr.sum(axis=(0, 1)), ragged.sum(axis=(0, 1)))
@@ -127,24 +145,36 @@ def measure_objects(
         areas[k] * randoms.unit * (own[0].weights.sum() / own[k].weights.sum()) for k in sides
     ]
     strayed = jnp.sum(added(u) * placed.strays) > TOO_MANY_STRAYS * len(u)
-    lost = jnp.any(jnp.stack([fit.lost for fit in fits]), axis=0)
-    every, sparseness = pair_totals(
-        Shares.of(u, objects.labels, len(rr)), Shares.of(alphas, randoms.labels, len(rr))
-    )
-    amplitudes, offsets = zip(*(fit.in_templates() for fit in fits), strict=True)
+    of_randoms = Shares.of(alphas, randoms.labels, len(rr))
+    every, _ = pair_totals(Shares.of(u, objects.labels, len(rr)), of_randoms)
+    _, sparseness = pair_totals(Shares.of(v, objects.labels, len(rr)), of_randoms)
     summed = Summed(
         counts=jnp.stack(counts),
         totals=every,
         sums=nan_unless(~strayed & ~lost.any(), gain * sums),
-        u=u,
+        u=v,
         amplitudes=tuple(weights[k] / scales[k] * amplitudes[k] for k in sides),
         sparseness=sparseness,
         scale=jnp.sqrt(scales[0] * scales[-1]),
         offsets=jnp.stack([weights[k] / scales[k] * offsets[k] for k in sides]),
     )
     names = randoms.grouping.names if randoms.grouping else ()
-    result = estimate_from(randoms.bins, selection.response, selection.solver, summed, names)
+    smooth = None
+    if selection.smoothing is not None:
+        smooth = SmoothPatches(selection.smoothing, selection.sides(randoms), randoms.labels)
+    result = estimate_from(
+        randoms.bins, selection.response, selection.solver, summed, names, smooth
+    )
     return result, Faults(strayed, lost)
+
+
+def _balanced(sums: ByPatch, rr: ByPatch, counter: Counter) -> ByPatch:
+    """The sums with their true total of zero, which the smooth correction relies on.
+
+    Where exact pairs give way to cells, a few are counted twice or not at all.
+    """
+    border = rr * (counter.engine.bins.rings()[0] == counter.rings)
+    return sums - border * divide(sums.sum(), border.sum(), border.sum() > 0)
 
 
 def _between(counter: Counter, placed: Placed, ends: list[tuple[Rows, Rows]]) -> list[ByPatch]:
@@ -156,15 +186,27 @@ def _between(counter: Counter, placed: Placed, ends: list[tuple[Rows, Rows]]) ->
 
 
 def estimate_from(
-    bins: Bins, response: Response, solved: Solver, summed: Summed, groups: Names = ()
+    bins: Bins,
+    response: Response,
+    solved: Solver,
+    summed: Summed,
+    groups: Names = (),
+    smooth: SmoothPatches | None = None,
 ) -> Estimate:
-    """The estimate, with jackknife errors if there are patches."""
+    """The estimate, with jackknife errors if there are patches.
+
+    With a `smooth` correction, the sums are in its fine bins.
+    """
     u, amplitudes = summed.u, summed.amplitudes
+    smoothing = None if smooth is None else smooth.smoothing
     densities = [each[0] for each in amplitudes]
     square, shot = densities[0] * densities[-1], matmul(u[0], u[-1])
     sums = summed.sums * square
-    equations = make_equations(response, sums.sum(axis=(0, 1)), 0.0, *densities)
+    equations = make_equations(
+        response, sums.sum(axis=(0, 1)), 0.0, *densities, smoothing=smoothing
+    )
     counts = nan_unless(jnp.isfinite(sums).all(), summed.counts)
+    counts = counts if smoothing is None else matmul(counts, smoothing.fold.T)
     whole = counts.sum(axis=(1, 2))
     naive = equations.naive
     if not groups and all(len(each) == 1 for each in amplitudes):
@@ -180,7 +222,7 @@ def estimate_from(
     if len(sums) == 1:
         return result
     # The scatter is that of w, so each sum is divided by the densities without its patch.
-    result = with_patch_errors(result, solved, sums, summed.counts[3], summed.sparseness)
+    result = with_patch_errors(result, solved, sums, summed.counts[3], smooth, summed.sparseness)
     gone, totals = (
         jax.vmap(removed, (0, None))(x, jnp.asarray(result.jackknife_parts))
         for x in (counts, summed.totals)

@@ -124,7 +124,7 @@ class Coarse(Cells):
         first = bins.below  # Hidden bins in front do no harm if they hold only the self-pairs.
         plain = bins.basis == "tophat" and bins.count <= MOST_BINS + first
         plain &= bins.edges[first] <= NEAR_ZERO * widths[first]
-        plain &= measurement.coupling.sides[0].groups is None  # They magnify the cells' errors.
+        plain &= measurement.coupling.smoothing is None  # It magnifies the cells' errors.
         wide = plain and widths[bins.visible].min() >= NARROWEST * widths[first]
         return bool(wide and self.limits[first + 1] >= FIRST_BIN * self.weights @ self.weights)
 

@@ -171,7 +171,7 @@ def _by_patch(
     weighted = samples.weights * samples.values
     sums = samples.neighbour_sums(measurement, weighted) * weighted
     sums -= np.outer(
-        measurement.geometry.bins.self_pairs(np.dtype(float)), samples.weights**2 * samples.noise
+        measurement.engine.bins.self_pairs(np.dtype(float)), samples.weights**2 * samples.noise
     )
     sums, pairs = (
         np.array([np.bincount(labels, row) for row in x]).T for x in (sums, near * samples.weights)

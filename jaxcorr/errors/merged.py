@@ -49,6 +49,7 @@ class Merged(NamedTuple):
             # The pairs within a cell may be shared among bins, but its noise is all in the first.
             within = np.array([d.diagonal() for d in memberships]) @ (cells.weights**2 * white)
             templates[-1] += within.sum() * (np.arange(len(within)) == 0) - within
+        templates = np.asarray(measurement.coupling.right_side(templates), float)
         amplitudes = np.zeros(len(parts))
         amplitudes[fitted] = fitted_amplitudes(templates, estimate)
         noise = cells.noise(samples.expected_noise(float(estimate.mean)))

@@ -77,13 +77,15 @@ class PlugIn(NamedTuple):
 def _templates(
     measurement: Measurement, mixture: Mixture, noise: Map
 ) -> Float[Array, "parts bins"]:
-    """The pair sums for each Gaussian, and for white noise of this pattern."""
+    """An estimate's corrected sums for each Gaussian, and for white noise of this pattern."""
     coupling = measurement.coupling
     signal = forward(measurement).signal
     terms = jax.lax.map(lambda k: signal(mixture.term(k))[0], jnp.arange(len(mixture.lengths)))
     if measurement.crossed:
-        return jnp.concatenate([terms, shared_bias(coupling, noise)[None]])
-    return jnp.concatenate([terms, coupling.white_noise(coupling.weights**2 * noise)[None]])
+        white = shared_bias(coupling, noise)
+    else:
+        white = coupling.white_noise(coupling.weights**2 * noise)
+    return coupling.right_side(jnp.concatenate([terms, white[None]]))
 
 
 def fitted_amplitudes(

@@ -69,9 +69,9 @@ class Samples(NamedTuple):
         self, measurement: Measurement, a: Observed
     ) -> Float[np.ndarray, "bins observed"]:
         """K_pi of these values."""
-        geometry = measurement.geometry
-        job = f"Intervals for {geometry.size:,} samples in {geometry.bins.count} bins"
-        require_memory(job, 32 * geometry.size * geometry.bins.count, "Rebin the map")
+        geometry, count = measurement.geometry, measurement.engine.bins.count
+        job = f"Intervals for {geometry.size:,} samples in {count} bins"
+        require_memory(job, 32 * geometry.size * count, "Rebin the map")
         unit = np.abs(a).max() or 1.0
         whole = np.zeros(geometry.size, measurement.dtype)
         whole[self.observed] = a / unit

@@ -60,12 +60,14 @@ def _variance(coupling: Coupling, found: Estimate, predicted: Estimate) -> Map:
     """That which was removed when the estimate was made, or else that of its hidden self-pairs."""
     alpha = coupling.weights
     pattern = divide(jnp.sum(alpha**2), alpha, alpha > 0)  # Its mean over the self-pairs is one.
-    ours = coupling.white_noise(alpha**2 * pattern)
-    removed = found.equations.naive - found.equations.corrected
-    strongest = jnp.argmax(ours)
-    level = divide(removed[strongest], ours[strongest], ours[strongest] > 0)
+    level: Array = jnp.zeros((), alpha.dtype)
+    if coupling.smoothing is None:  # The smooth correction is in that difference too.
+        ours = coupling.white_noise(alpha**2 * pattern)
+        removed = found.equations.naive - found.equations.corrected
+        strongest = jnp.argmax(ours)
+        level = divide(removed[strongest], ours[strongest], ours[strongest] > 0)
     if found.bins.hides_self_pairs:
-        level = jnp.where(level > 0, level, _excess(found, predicted))
+        level = jnp.maximum(level, 0) + _excess(found, predicted)
     return jnp.maximum(level, 0).astype(alpha.dtype) * pattern
 
 

@@ -4,9 +4,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcorr.estimator.response import Response
-from jaxcorr.support.arithmetic import nan_unless
+from jaxcorr.estimator.smoothing import Smoothing
+from jaxcorr.support.arithmetic import matmul, nan_unless
 from jaxcorr.support.arrays import module_for
-from jaxcorr.support.pytree import pytree, replace
+from jaxcorr.support.pytree import pytree, replace, static
 from jaxcorr.support.types import Array, Float, PerBin, Scalar
 
 
@@ -32,20 +33,23 @@ class Equations:
 
     response: Response
     naive: PerBin  # n C0
-    corrected: PerBin  # The same less the noise terms: the right-hand side.
+    corrected: PerBin  # The same less the noise terms, and any smooth correction: the right side.
     means: Float[Array, " 2"]  # Of the two maps; equal for an auto-correlation.
     level: Scalar  # The average of C over all pairs. Data cannot tell it, and give 0.
     shot: Scalar  # What a catalogue's objects, paired with themselves, add to the squared mean.
     tally: Tally | None = None  # For a catalogue.
+    # For a stack of catalogues, the factor that each field's depth has put on its weight.
+    depths: Float[Array, " fields"] | None = None
+    is_of_cells: bool = static(default=False)  # Whether its map counts a catalogue's objects.
 
     @property
-    def squared_mean(self) -> Scalar:
+    def squared_mean(self) -> Float[Array, "*batch"]:
         """What makes C dimensionless."""
         return self.means[..., 0] * self.means[..., 1] - self.shot
 
     def times(self, first: float, second: float) -> "Equations":
         """The equations of two maps that have been multiplied by these factors."""
-        square, factors = first * second, np.array([first, second])
+        square, factors = first * second, np.array([first, second], self.means.dtype)
         tally = self.tally and replace(self.tally, shot=self.tally.shot * factors**2)
         return replace(
             self,
@@ -59,11 +63,17 @@ class Equations:
 
 
 def make_equations(
-    response: Response, naive: PerBin, noise: PerBin | float, *means: Scalar
+    response: Response,
+    naive: Float[Array, " summed"],
+    noise: Float[Array, " summed"] | float,
+    *means: Scalar,
+    smoothing: Smoothing | None = None,
 ) -> Equations:
-    """The equations of a measured field with one mean or two."""
-    # Masking the empty bins must not hide a NaN.
+    """The equations of a measured field with one mean or two, whose sums may be in fine bins."""
     corrected = naive - noise
+    if smoothing is not None:
+        naive, corrected = matmul(smoothing.fold, naive), matmul(smoothing.matrix, corrected)
+    # Masking the empty bins must not hide a NaN.
     sound = jnp.all(jnp.isfinite(corrected)) & jnp.isfinite(means[0] + means[-1])
     zero = jnp.zeros((), naive.dtype)
     return Equations(

@@ -1,6 +1,6 @@
 """The estimator's exact ensemble mean."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
 import jax
@@ -9,6 +9,7 @@ from jax import lax
 
 from jaxcorr.bins.kernels import Kernel, along_angle, in_sight
 from jaxcorr.bins.membership import Bins, Quadrature
+from jaxcorr.bins.refinement import OnRamps, ramps_of
 from jaxcorr.bins.sight import SightBins
 from jaxcorr.bins.steps import Steps
 from jaxcorr.estimator.assembly import assemble
@@ -16,6 +17,7 @@ from jaxcorr.estimator.equations import Tally, make_equations
 from jaxcorr.estimator.measurement import Measurement
 from jaxcorr.estimator.response import Response
 from jaxcorr.estimator.result import Estimate
+from jaxcorr.estimator.smoothing import Smoothing
 from jaxcorr.estimator.solve import Solver, solver
 from jaxcorr.estimator.templates import Projection
 from jaxcorr.estimator.terms import Coupling, couple, each_column, of_constants
@@ -93,11 +95,18 @@ class Stepped:
     """The same from the response to C in steps much finer than the bins."""
 
     matrix: Float[Array, "bins steps"]
-    steps: Steps
+    steps: Steps | OnRamps
     pair_weight: Float[Array, " steps"]
+    psf: Psf | None = None
+
+    @classmethod
+    def on_ramps(cls, smoothing: Smoothing, dimensions: int) -> "Stepped":
+        """For fine bins, whose response to a sloping C is known already."""
+        ramps = ramps_of(smoothing.refinement.fine.bins).bins
+        return cls(smoothing.to_ramps, OnRamps(ramps, dimensions), smoothing.ramp_weight)
 
     def __call__(self, model: Kernel) -> tuple[PerBin, Scalar]:
-        values = self.steps.values(model).astype(self.matrix.dtype)
+        values = self.steps.values(blurred(self.psf, model)).astype(self.matrix.dtype)
         return matmul(self.matrix, values), matmul(self.pair_weight, values)
 
 
@@ -110,9 +119,10 @@ class Averaged:
     quadrature: Quadrature
     own: Scalar  # The weight of the self-pairs.
     bins: Bins
+    psf: Psf | None
 
     def __call__(self, model: Kernel) -> tuple[PerBin, Scalar]:
-        n = self.pair_weight
+        n, model = self.pair_weight, blurred(self.psf, model)
         separations, angles, shares = self.quadrature
         between = jnp.sum(shares * along_angle(model, separations, angles), axis=0)
         own = divide(self.own * self.bins.self_pairs(n.dtype), n, n > 0)
@@ -132,6 +142,7 @@ class Forward:
     relative: bool = static(default=False)  # Whether models are in units of the squared mean.
     signed: bool = static(default=False)  # Whether they may be negative, as between two maps.
     fold: Float[Array, "bins finer"] | None = None  # If `signal` is for finer hidden bins.
+    smoothing: Smoothing | None = None  # If it is for fine bins throughout.
 
     def like(self, bins: Bins) -> "Forward":
         """For an estimate with these bins, whose far pairs may have no direction."""
@@ -143,17 +154,32 @@ class Forward:
         response = self.response.merged(fold)
         return replace(self, bins=bins, response=response, solver=solver(response, bins), fold=fold)
 
+    def right_side(self, model: Kernel) -> tuple[PerBin, Scalar]:
+        """The mean of `Equations.corrected` for a unit mean, and the model's over all pairs."""
+        sums, level = self.signal(model)
+        return sums if self.smoothing is None else matmul(self.smoothing.matrix, sums), level
+
     def __call__(self, model: Kernel, mean: Means, noise: PerBin | float = 0.0) -> Estimate:
+        """`noise` is in the user's bins."""
         means = jnp.broadcast_to(mean, 2)
         signal, level = self.signal(in_sight(model, self.bins.along))
         signal = signal if self.fold is None else matmul(self.fold, signal)
         if self.relative:
             signal, level = (x * means[0] * means[1] for x in (signal, level))
-        equations = make_equations(self.response, signal, 0.0, *means)
+        equations = make_equations(self.response, signal, 0.0, *means, smoothing=self.smoothing)
         naive = equations.naive + jnp.where(self.response.populated, noise, 0)
         tally = Tally.of(jnp.zeros(2, naive.dtype)) if self.relative else None
         equations = replace(equations, naive=naive, level=level, tally=tally)
         return assemble(self.bins, equations, self.scale, self.solver)
+
+
+def forwards_for(estimate: Estimate, forwards: Sequence[Forward]) -> list[Forward]:
+    """The forward models of an estimate's fields, each with the weight that it had in the stack."""
+    found, depths = [each.like(estimate.bins) for each in forwards], estimate.equations.depths
+    if depths is None or len(depths) != len(found):
+        return found
+    roots = jnp.sqrt(jnp.where(depths > 0, depths, 1))
+    return [replace(x, scale=x.scale * root) for x, root in zip(found, roots, strict=True)]
 
 
 mean_estimate = compiled(light=True)(Forward.__call__)
@@ -166,18 +192,27 @@ def _in_steps(fine: Engine, steps: Steps, coupling: Coupling) -> Stepped:
     return Stepped(matrix, steps, response.pair_weight)
 
 
+def _forward_of(measurement: Measurement, signal: Callable[[Kernel], PyTree]) -> Forward:
+    coupling = measurement.coupling
+    return Forward(
+        bins=measurement.geometry.bins,
+        response=coupling.reported.response,
+        solver=coupling.reported.solver,
+        scale=coupling.scale,
+        signal=signal,
+        signed=measurement.crossed,
+        smoothing=coupling.smoothing,
+    )
+
+
 def forward(measurement: Measurement) -> Forward:
     """The forward model of a measurement of maps."""
     coupling = measurement.coupling
-    stepped = coupling.engine.stepped()
-    return Forward(
-        bins=measurement.geometry.bins,
-        response=coupling.response,
-        solver=coupling.solver,
-        scale=coupling.scale,
-        signal=_in_steps(*stepped, coupling) if stepped else Direct(coupling, measurement.psf),
-        signed=measurement.crossed,
-    )
+    if (stepped := coupling.engine.stepped()) is None:
+        return _forward_of(measurement, Direct(coupling, measurement.psf))
+    if coupling.smoothing is not None:
+        return rough_forward(measurement)
+    return _forward_of(measurement, replace(_in_steps(*stepped, coupling), psf=measurement.psf))
 
 
 def quick_forward(measurement: Measurement) -> Forward:
@@ -192,15 +227,18 @@ def quick_forward(measurement: Measurement) -> Forward:
 def rough_forward(measurement: Measurement) -> Forward:
     """The forward model for a C that is averaged over each bin, as if the field had no edge.
 
-    It visits no pairs, and leaves out any point-spread function.
+    It visits no pairs. It is for scattered samples, whose only blur is that of merged pixels.
     """
-    coupling = measurement.coupling
-    bins = measurement.geometry.bins
-    response = coupling.response
-    quadrature = bins.quadrature(measurement.geometry.space.dimensions)
+    coupling, geometry = measurement.coupling, measurement.geometry
+    if coupling.smoothing is not None:
+        signal = Stepped.on_ramps(coupling.smoothing, geometry.space.dimensions)
+        return _forward_of(measurement, replace(signal, psf=measurement.psf))
+    response, quadrature = coupling.response, geometry.bins.quadrature(geometry.space.dimensions)
     own = (coupling.sides[0].weights * coupling.sides[-1].weights).sum()
-    signal = Averaged(response.normal, response.pair_weight, quadrature, own, bins)
-    return Forward(bins, response, coupling.solver, coupling.scale, signal)
+    averaged = Averaged(
+        response.normal, response.pair_weight, quadrature, own, geometry.bins, measurement.psf
+    )
+    return _forward_of(measurement, averaged)
 
 
 @compiled(light=True)
@@ -214,4 +252,6 @@ def expectation(measurement: Measurement, model: Kernel, mean: Means) -> Estimat
         if measurement.projects:
             rows = jax.vmap(coupling.white_noise)(detector.excesses(coupling.weights))
         noise = (mean.ravel()[0] * rows[0] + rows[1] / detector.unit) / detector.unit
+    if coupling.smoothing is not None:
+        noise = matmul(coupling.smoothing.fold, noise)
     return forward(measurement)(model, mean, noise)

@@ -9,6 +9,7 @@ from jaxcorr.estimator.equations import Equations
 from jaxcorr.estimator.result import AboutField, Estimate
 from jaxcorr.estimator.scatter import split_covariance
 from jaxcorr.estimator.solve import Solver, solver, to_the_field
+from jaxcorr.estimator.split_groups import SmoothPatches, shrinkage
 from jaxcorr.support.arithmetic import centre, divide, epsilon, magnitude, matmul, nan_unless
 from jaxcorr.support.pytree import replace
 from jaxcorr.support.types import Array, Bool, ByPatch, Float, Scalar
@@ -53,31 +54,41 @@ def with_patch_errors(
     solved: Solver,
     sums: ByPatch,
     pairs: ByPatch,
+    smooth: SmoothPatches | None,
     factors: Float[Array, " patches"] | float = 1.0,
 ) -> Estimate:
     """The result with jackknife errors, from its sums and pair weights by patch.
 
     Each bin's average is taken without each patch in turn, times that patch's factor, and solved
-    as the whole field's is.
+    as the whole field's is. With a `smooth` correction the sums are in its fine bins.
     """
     used = pairs.sum(axis=(1, 2)) > 0
     count = used.sum().astype(sums.dtype)
-    response = result.equations.response
-    total = pairs.sum(axis=(0, 1))
-    gone = removed(pairs, count)
-    left = total - gone
-    # A bin whose pairs are all in one patch has no scatter to show.
-    shared = left > epsilon(left) ** 0.5 * total
-    average = divide(sums.sum(axis=(0, 1)), total, total > 0)
-    change = divide(average * gone - removed(sums, count), left, shared)
     factors = jnp.reshape(factors, (-1, 1))
-    changes = factors * change + (factors - 1) * average
-    # As the whole field's do, the averages must have zero mean over the pairs.
-    n = response.pair_weight
-    changes = (changes - matmul(changes, n)[:, None] / n.sum()) * n
-    known = jnp.all(shared, axis=0)[result.bins.visible]
+
+    def changes_of(sums: ByPatch, pairs: ByPatch, n: Array) -> tuple[Array, Array]:
+        total = pairs.sum(axis=(0, 1))
+        gone = removed(pairs, count)
+        left = total - gone
+        # A bin whose pairs are all in one patch has no scatter to show.
+        shared = left > epsilon(left) ** 0.5 * total
+        average = divide(sums.sum(axis=(0, 1)), total, total > 0)
+        change = divide(average * gone - removed(sums, count), left, shared)
+        changes = factors * change + (factors - 1) * average
+        # As the whole field's do, the averages must have zero mean over the pairs.
+        return (changes - matmul(changes, n)[:, None] / n.sum()) * n, jnp.all(shared, axis=0)
+
+    response = result.equations.response
+    if smooth is None:
+        changes, known = changes_of(sums, pairs, response.pair_weight)
+    else:
+        smoothing, fold = smooth.smoothing, smooth.smoothing.fold.T
+        changes, known = changes_of(matmul(sums, fold), matmul(pairs, fold), response.pair_weight)
+        fine, _ = changes_of(sums, pairs, pairs.sum(axis=(0, 1)))
+        matrix = matmul(shrinkage(smooth, pairs[:, 0]), smoothing.matrix)
+        changes = jnp.where(smoothing.is_used, matmul(fine, matrix.T), changes)
     shapes = matmul(changes, to_the_field(solved, response, result.bins).T)
-    return _with_replicas(result, shapes, known, used)
+    return _with_replicas(result, shapes, known[result.bins.visible], used)
 
 
 def _with_replicas(

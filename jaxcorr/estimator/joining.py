@@ -5,10 +5,11 @@ from collections.abc import Mapping, Sequence
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcorr.bins.refinement import Refinement
 from jaxcorr.estimator.describe import TEMPLATE_COPIES
 from jaxcorr.estimator.expectation import projected_sums
 from jaxcorr.estimator.inputs import check_map
-from jaxcorr.estimator.measurement import Joint, Measurement, noise_matrices, pairs_of
+from jaxcorr.estimator.measurement import Joint, Measurement, coupling_in, noise_matrices, pairs_of
 from jaxcorr.estimator.templates import Projection
 from jaxcorr.estimator.terms import Coupling, couple
 from jaxcorr.estimator.vetting import vet
@@ -46,7 +47,7 @@ def join(own: Sequence[Measurement], noise: Mapping[tuple[int, int], ArrayLike])
             continue
         is_new = (like[a], like[b]) not in couplings
         if is_new:
-            couplings[like[a], like[b]] = _coupling(own[0].engine, sides[a], sides[b])
+            couplings[like[a], like[b]] = _coupling(own[0].coupling, sides[a], sides[b])
         coupling = couplings[like[a], like[b]]
         quiet = np.zeros((1, coupling.noise.shape[1]), own[0].dtype)
         coupling = replace(coupling, sides=(sides[a], sides[b]), noise=quiet)
@@ -78,6 +79,9 @@ def _on_one_geometry(own: Sequence[Measurement]) -> list[Measurement]:
         )
     axes = axes_of(*(each.axes for each in own))
     geometry = replace(first.geometry, footprint=None)
+    # All the maps are summed together, so all take the finest bins that any of them needs.
+    finest = max(own, key=lambda each: each.engine.bins.count)
+    refinement = finest.coupling.refinement
     found = []
     for k, each in enumerate(own):
         if each.geometry.shape != geometry.shape:
@@ -95,7 +99,10 @@ def _on_one_geometry(own: Sequence[Measurement]) -> list[Measurement]:
                 f"Plan {k} works in {each.dtype}, and plan 0 in {first.dtype}; give all their "
                 "weights one precision."
             )
-        coupling = replace(each.coupling, engine=first.engine)
+        coupling = each.coupling
+        if each.engine.bins.count < finest.engine.bins.count:
+            coupling = coupling_in(each.geometry, each.detectors, refinement)
+        coupling = replace(coupling, engine=finest.engine)
         if is_traced(same):
             side = coupling.sides[0]
             coupling = replace(coupling, sides=(replace(side, scale=nan_unless(same, side.scale)),))
@@ -103,7 +110,9 @@ def _on_one_geometry(own: Sequence[Measurement]) -> list[Measurement]:
     return found
 
 
-def _coupling(engine: Engine, first: Projection, second: Projection) -> Coupling:
+def _coupling(like: Coupling, first: Projection, second: Projection) -> Coupling:
+    """That of two maps, in the bins of another."""
+    engine = like.engine
     same = are_equal(first.grouping, second.grouping)
     same_groups = not is_traced(same) and bool(same)
     if not same_groups:
@@ -111,14 +120,16 @@ def _coupling(engine: Engine, first: Projection, second: Projection) -> Coupling
         size = TEMPLATE_COPIES * first.weights.dtype.itemsize * count * engine.space.size
         job = f"Correlating maps that differ in {count:,} groups"
         require_memory(job, size, "Give them the same groups, rebin them")
-    found = _coupled(engine, (first, second), same_groups=same_groups)
+    found = _coupled(engine, (first, second), like.refinement, same_groups=same_groups)
     return replace(found, engine=engine)
 
 
 @compiled(static="same_groups", light=True)
-def _coupled(engine: Engine, sides: tuple[Projection, ...], same_groups: bool) -> Coupling:
+def _coupled(
+    engine: Engine, sides: tuple[Projection, ...], refinement: Refinement | None, same_groups: bool
+) -> Coupling:
     """Without the engine and the sides, which would come back as copies."""
-    return replace(couple(engine, sides, None, same_groups), engine=None, sides=())
+    return replace(couple(engine, sides, None, same_groups, refinement), engine=None, sides=())
 
 
 @compiled(light=True)

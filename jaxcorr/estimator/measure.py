@@ -61,7 +61,7 @@ def _sums(
     measured: Measured, maps: Sequence[Map], levels: Sequence[Scalar | float]
 ) -> tuple[Sequence[tuple[PerBin, PerBin]], list[_Removed]]:
     flat = in_chunks(_flat_sums, measured.engine.maps_at_once)(measured, jnp.stack(maps))
-    lengths = [measured.geometry.bins.count] * 2 * len(measured.pairs)
+    lengths = [measured.engine.bins.count] * 2 * len(measured.pairs)
     for side in measured.sides:
         lengths += [len(side.mixing), 0 if side.groups is None else side.groups.count]
     pieces = iter(lax.split(flat, lengths))
@@ -75,8 +75,11 @@ def _sums(
 def _solved(part: Measurement, naive: PerBin, noise: PerBin, ends: list[_Removed]) -> Estimate:
     coupling = part.coupling
     naive = nan_unless(~jnp.isnan(coupling.scale), naive)
-    equations = make_equations(coupling.response, naive, noise, *(x.mean for x in ends))
-    result = assemble(part.geometry.bins, equations, coupling.scale, coupling.solver)
+    reported, means = coupling.reported, [x.mean for x in ends]
+    equations = make_equations(
+        reported.response, naive, noise, *means, smoothing=coupling.smoothing
+    )
+    result = assemble(part.geometry.bins, equations, coupling.scale, reported.solver)
     grouping = part.sides[0].grouping if coupling.same_groups else None
     offsets = jnp.stack([x.offsets for x in ends]) if grouping else None
     return with_fitted(

@@ -5,10 +5,13 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import TypeAlias
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxcorr.bins.kernels import Kernel
+from jaxcorr.bins.refinement import Refinement
 from jaxcorr.estimator.detector import Detector
+from jaxcorr.estimator.smoothing import magnifies, refinement_for
 from jaxcorr.estimator.solve import solver, to_the_field
 from jaxcorr.estimator.templates import Projection
 from jaxcorr.estimator.terms import Coupling, couple
@@ -16,42 +19,77 @@ from jaxcorr.geometry.base import Geometry
 from jaxcorr.geometry.psf import Psf, blurred, psf_between
 from jaxcorr.sums.engine import Engine, MapPairs
 from jaxcorr.support.arithmetic import magnitude
-from jaxcorr.support.arrays import module_for
+from jaxcorr.support.arrays import is_false, is_traced, module_for
 from jaxcorr.support.compiling import compiled
 from jaxcorr.support.foreign import Dimensions
 from jaxcorr.support.pytree import pytree, replace, static
-from jaxcorr.support.types import Array, ArrayLike, Float, Map, MapOrScalar
+from jaxcorr.support.types import Array, ArrayLike, Flag, Float, Map, MapOrScalar, Scalar
 
 _to_the_field = compiled(light=True)(to_the_field)
 
 
 def coupling_of(geometry: Geometry, detectors: tuple[Detector, ...]) -> Coupling:
-    """M, its inverse and the noise terms."""
-    coupling = _coupling_alone(geometry, detectors)
-    return replace(coupling, engine=coupling.engine or geometry.engine)
+    """M, its inverse and the noise terms, with the smooth correction wherever that is needed."""
+    refinement = refinement_for(geometry.bins, [x.grouping for x in detectors])
+    if refinement is None or not any(
+        x.templates is not None or x.grouping or x.free_background for x in detectors
+    ):
+        return coupling_in(geometry, detectors, None)
+    # Under a trace the fine bins must be there, in case the templates turn out to need them.
+    if not is_traced(geometry, detectors) and all(x.grouping is None for x in detectors):
+        plain = coupling_in(geometry, detectors, None)
+        if is_false(_magnifies(plain)):
+            return plain
+    return coupling_in(geometry, detectors, refinement)
 
 
 @compiled(light=True)
-def _coupling_alone(geometry: Geometry, detectors: tuple[Detector, ...]) -> Coupling:
-    """The same without an engine that is the geometry's own, which would come back as a copy."""
-    engine = geometry.engine.cached(detectors[0].weights.dtype)
-    coupling = _with_noise(engine, detectors, tuple(x.projection(geometry) for x in detectors))
-    return replace(coupling, engine=None) if engine is geometry.engine else coupling
+def _magnifies(coupling: Coupling) -> Flag:
+    overlap: Array = jnp.diag(coupling.response.norm)
+    if coupling.engine.bins.basis != "tophat":
+        overlap = coupling.engine.overlap(*(side.weights for side in coupling.sides))
+    return magnifies(coupling.response, coupling.solver, overlap)
 
 
-def _with_noise(
-    engine: Engine, detectors: tuple[Detector, ...], sides: tuple[Projection, ...]
+def coupling_in(
+    geometry: Geometry, detectors: tuple[Detector, ...], refinement: Refinement | None
 ) -> Coupling:
-    """Two maps' noise is independent, so it adds nothing."""
+    """The coupling of sums in the fine bins of a refinement, or else in the geometry's own."""
+    groups = next((x.grouping.groups for x in detectors if x.grouping), None)
+    fine = None if refinement is None else geometry.engine.recut(refinement.fine, groups)
+    coupling = _coupling_alone(geometry, detectors, fine, refinement)
+    return replace(coupling, engine=coupling.engine or fine or geometry.engine)
+
+
+@compiled(light=True)
+def _coupling_alone(
+    geometry: Geometry,
+    detectors: tuple[Detector, ...],
+    fine: Engine | None,
+    refinement: Refinement | None,
+) -> Coupling:
+    """Without an engine that it was given, which would come back as a copy."""
+    given = fine or geometry.engine
+    engine = given.cached(detectors[0].weights.dtype)
+    sides = tuple(x.projection(geometry) for x in detectors)
+    excesses, unit = _known_noise(detectors, sides[0].weights)
+    coupling = couple(engine, sides, excesses, refinement=refinement)
+    return replace(
+        coupling, noise=unit * coupling.noise, engine=None if engine is given else engine
+    )
+
+
+def _known_noise(
+    detectors: tuple[Detector, ...], alpha: Map
+) -> tuple[Float[Array, "noises samples"] | None, Scalar | int]:
+    """The excesses α²σ², and their unit. Two maps' noise is independent, so it adds nothing."""
     detector = detectors[0]
-    alpha = sides[0].weights
-    if len(sides) == 1 and detector.exposure is not None and not detector.projects:
-        return couple(engine, sides, detector.excesses(alpha))
-    if len(sides) == 1 and detector.noise_variance is not None:
+    if len(detectors) == 1 and detector.exposure is not None and not detector.projects:
+        return detector.excesses(alpha), 1
+    if len(detectors) == 1 and detector.noise_variance is not None:
         unit = magnitude(detector.noise_variance)
-        coupling = couple(engine, sides, (alpha**2 * (detector.noise_variance / unit))[None])
-        return replace(coupling, noise=unit * coupling.noise)
-    return couple(engine, sides)
+        return (alpha**2 * (detector.noise_variance / unit))[None], unit
+    return None, 1
 
 
 @pytree
@@ -115,9 +153,11 @@ class Measurement:
 
     def with_weights(self, weights: Map) -> "Measurement":
         """The same measurement of one map, weighted otherwise."""
-        geometry = replace(self.geometry, engine=self.coupling.engine)
         detectors = (replace(self.detectors[0], weights=weights),)
-        return replace(self, detectors=detectors, coupling=coupling_of(geometry, detectors))
+        refinement = self.coupling.refinement
+        geometry = self.geometry if refinement else replace(self.geometry, engine=self.engine)
+        coupling = coupling_in(geometry, detectors, refinement)
+        return replace(self, detectors=detectors, coupling=coupling)
 
     def assuming_noise(self, variance: MapOrScalar) -> "Measurement":
         """For covariances and simulations: one map has this noise, though it is not removed."""
@@ -126,7 +166,7 @@ class Measurement:
     def in_field_zero(self) -> "Measurement":
         """For covariances: the shape has zero mean over all the field's pairs."""
         coupling = self.coupling
-        shape = _to_the_field(coupling.solver, coupling.response, self.geometry.bins)
+        shape = _to_the_field(coupling.solver, coupling.reported.response, self.geometry.bins)
         return replace(
             self, coupling=replace(coupling, solver=replace(coupling.solver, shape=shape))
         )
@@ -135,7 +175,11 @@ class Measurement:
         """The same measurement with its hidden bin of self-pairs shown."""
         bins = replace(self.geometry.bins, shows_self_pairs=True)
         geometry = replace(self.geometry, engine=self.geometry.engine.with_bins(bins))
-        coupling = replace(self.coupling, solver=solver(self.coupling.response, bins))
+        solved, smoothing = solver(self.coupling.reported.response, bins), self.coupling.smoothing
+        if smoothing is not None:
+            smoothing = replace(smoothing, solver=solved)
+            solved = smoothing.from_fine_sums
+        coupling = replace(self.coupling, solver=solved, smoothing=smoothing)
         return replace(self, geometry=geometry, coupling=coupling)
 
 

@@ -12,6 +12,7 @@ from jaxcorr.estimator.inputs import maybe_observed
 from jaxcorr.estimator.jackknife import with_patch_errors
 from jaxcorr.estimator.measurement import Measurement
 from jaxcorr.estimator.result import Estimate
+from jaxcorr.estimator.split_groups import SmoothPatches
 from jaxcorr.estimator.templates import Projection
 from jaxcorr.geometry.base import Geometry
 from jaxcorr.geometry.patches import Patches, divide_field
@@ -43,7 +44,9 @@ class Jackknife:
         """For a measurement on a concrete geometry."""
         if is_traced(geometry):
             raise TypeError("With patches, edges cannot be traced; build the geometry outside jit.")
-        sums = geometry.engine.in_patches(np.ravel(patches.labels), patches.count)
+        engine, refinement = geometry.engine, measurement.coupling.refinement
+        engine = engine if refinement is None else engine.recut(refinement.fine)
+        sums = engine.in_patches(np.ravel(patches.labels), patches.count)
         return cls(patches, sums, _pairs(sums, *(x.weights for x in measurement.sides)))
 
     def for_other(self, measurement: Measurement) -> "Jackknife":
@@ -93,4 +96,8 @@ def with_jackknife(
     coupling = measurement.coupling
     summed = in_chunks(_sums_of_maps, coupling.engine.maps_at_once)
     sums = summed((jackknife, measurement), jnp.stack(maps)).reshape(jackknife.pairs.shape)
-    return with_patch_errors(result, coupling.solver, sums, jackknife.pairs)
+    smooth = None
+    if coupling.smoothing is not None:
+        labels = jnp.ravel(jackknife.patches.labels)
+        smooth = SmoothPatches(coupling.smoothing, coupling.sides, labels)
+    return with_patch_errors(result, coupling.reported.solver, sums, jackknife.pairs, smooth)

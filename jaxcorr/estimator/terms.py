@@ -12,11 +12,13 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxcorr.bins.refinement import Refinement, ramps_of
 from jaxcorr.estimator.response import Response, make_response, normal_matrix
+from jaxcorr.estimator.smoothing import OverRamps, Smoothing, smoothing_for
 from jaxcorr.estimator.solve import Solver, solver
 from jaxcorr.estimator.templates import Projection, hidden_degrees
 from jaxcorr.sums.engine import Engine
-from jaxcorr.support.arithmetic import added
+from jaxcorr.support.arithmetic import added, matmul
 from jaxcorr.support.pytree import pytree, replace, static
 from jaxcorr.support.types import Array, BinMatrix, Float, Map, PerBin, PyTree, Scalar
 
@@ -32,7 +34,10 @@ def each_column(function: Callable[[PyTree], PyTree], columns: PyTree) -> PyTree
 
 @pytree
 class Coupling:
-    """All of an estimate that needs no map: M, its inverse, and the noise terms."""
+    """All of an estimate that needs no map: M, its inverse, and the noise terms.
+
+    Its sums are in its engine's bins. With a `smoothing` those are finer than the user's.
+    """
 
     engine: Engine
     sides: tuple[Projection, ...]  # One for each map.
@@ -41,6 +46,21 @@ class Coupling:
     solver: Solver
     noise: Float[Array, "noises bins"]  # `white_noise` of each known excess, or one row of zeros.
     same_groups: bool = static(default=True)  # Whether both sides have the same ones, or none.
+    smoothing: Smoothing | None = None
+
+    @property
+    def reported(self) -> "Coupling | Smoothing":
+        """What has the `response` and the `solver` of an estimate, in the user's bins."""
+        return self.smoothing or self
+
+    @property
+    def refinement(self) -> Refinement | None:
+        """How the engine's bins were cut from the user's."""
+        return None if self.smoothing is None else self.smoothing.refinement
+
+    def right_side(self, sums: Float[Array, "*rows bins"]) -> Float[Array, "*rows _reported"]:
+        """Sums as they stand in an estimate's `Equations.corrected`."""
+        return sums if self.smoothing is None else matmul(sums, self.smoothing.matrix.T)
 
     @property
     def weights(self) -> Map:
@@ -149,36 +169,46 @@ def couple(
     sides: tuple[Projection, ...],
     excesses: Float[Array, "noises samples"] | None = None,
     same_groups: bool = True,
+    refinement: Refinement | None = None,
 ) -> Coupling:
     """The `Coupling`. The noise of each row of `excesses` comes from the same neighbour sums.
 
     diag(n) M = tr(d_p W d_q W). For two maps, each side's neighbour sums meet the other's weights.
+    With a `refinement`, the engine has its fine bins.
     """
-    bins = engine.bins
-    first = sides[0]
-    last = sides[-1]
+    bins, first, last = engine.bins, sides[0], sides[-1]
+    summing = engine if refinement is None else engine.recut(ramps_of(bins))
     noises = first.weights[None][:0] if excesses is None else excesses
     halves = [
-        moments_between(engine, x, sides[-1 - k], noises, same_groups) for k, x in enumerate(sides)
+        moments_between(summing, x, sides[-1 - k], noises, same_groups) for k, x in enumerate(sides)
     ]
     products = products_of(halves[0], halves[-1], same_groups).sum(axis=(2, 3))
-    pair_weight = of_constants(sides, products)
-    overlap: Array = jnp.diag(pair_weight)
-    if bins.basis != "tophat":
-        overlap = engine.overlap(*(side.weights for side in sides))
-    layers = [x.grouping.layers for x in sides if x.grouping and x.grouping.layers is not None]
-    response = make_response(
+    overlap: Array = jnp.diag(of_constants(sides, products))
+    if bins.basis != "tophat":  # For top-hat bins, only the row sums of the ramps' H matter.
+        overlap = summing.overlap(*(side.weights for side in sides))
+    normal, along = (
         normal_matrix(overlap, [half.gram for half in halves], products),
-        pair_weight,
-        jnp.diagonal(overlap),
-        engine.round_off(*lax.stop_gradient((first.weights, last.weights, pair_weight))),
-        hidden_degrees(first.spans, last.spans, bins.curved),
-        jnp.maximum(layers[0], layers[-1]) if layers else None,
+        halves[0].along,
     )
+    if refinement is not None:
+        to_fine = refinement.to_fine(normal.dtype)
+        products, along = jax.tree.map(lambda x: matmul(x, to_fine.T), (products, along))
+    pair_weight = of_constants(sides, products)
+    round_off = engine.round_off(*lax.stop_gradient((first.weights, last.weights, pair_weight)))
+    each = [x.grouping.layers for x in sides if x.grouping and x.grouping.layers is not None]
+    layers = jnp.maximum(each[0], each[-1]) if each else None
+    known = round_off, hidden_degrees(first.spans, last.spans, bins.curved), layers
+    if refinement is None:
+        smoothing = None
+        response = make_response(normal, pair_weight, jnp.diagonal(overlap), *known)
+        solved = solver(response, bins)
+    else:
+        smoothing, response = smoothing_for(
+            refinement, OverRamps(normal, overlap, products), *known
+        )
+        solved = smoothing.from_fine_sums
     quiet = jnp.zeros_like(pair_weight)[None]
-    coupling = Coupling(
-        engine, sides, products, response, solver(response, bins), quiet, same_groups
-    )
+    coupling = Coupling(engine, sides, products, response, solved, quiet, same_groups, smoothing)
     if excesses is None:
         return coupling
-    return replace(coupling, noise=jax.vmap(coupling.white_noise)(excesses, halves[0].along))
+    return replace(coupling, noise=jax.vmap(coupling.white_noise)(excesses, along))

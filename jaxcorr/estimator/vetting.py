@@ -3,8 +3,7 @@
 import numpy as np
 
 from jaxcorr.estimator.measurement import Measurement
-from jaxcorr.estimator.wide_bins import warn_of_wide_bins
-from jaxcorr.support.arrays import is_traced
+from jaxcorr.estimator.smoothing import require_smooth
 from jaxcorr.support.messages import warn
 
 
@@ -12,7 +11,7 @@ def vet(measurement: Measurement) -> None:
     """Say what the weights and templates leave undetermined."""
     coupling = measurement.coupling
     valid = np.asarray(coupling.solver.valid)
-    populated = np.asarray(coupling.response.pair_weight)[measurement.geometry.bins.visible] > 0
+    populated = np.asarray(coupling.reported.response.populated)[measurement.geometry.bins.visible]
     all_lost = populated.any() and not valid.any()
     kind = "templates" if all(side.groups is None for side in coupling.sides) else "groups"
     removed = f"{'mean' if kind == 'templates' else 'offsets of the groups'}, templates and trend"
@@ -20,6 +19,8 @@ def vet(measurement: Measurement) -> None:
         kept = np.diagonal(np.asarray(side.mixing)) != 0
         observed = np.count_nonzero(np.asarray(side.weights))
         taken = kept[1:].sum() + (1 if side.heights is None else np.count_nonzero(side.heights))
+        if taken < observed and not np.isnan(side.scale):
+            require_smooth(coupling.smoothing, kind)
         if measurement.projects and (taken >= observed or all_lost):
             raise ValueError(
                 f"Nothing is left to measure: the {removed} take {taken:,} degrees of freedom from "
@@ -37,10 +38,6 @@ def vet(measurement: Measurement) -> None:
                 "The background has the pattern of the exposure or of the templates, so its level "
                 "cannot be fitted. The shape is right, but the mean and w assume the level given."
             )
-    geometry = measurement.geometry
-    if not is_traced(geometry):
-        side = max(coupling.sides, key=lambda x: x.count)
-        warn_of_wide_bins(geometry.space, geometry.bins, side, coupling.response, coupling.solver)
     if lost := np.sum(populated & ~valid):
         cause = f"The {kind} leave" if measurement.projects else "The two footprints overlap"
         warn(

@@ -15,6 +15,7 @@ from jaxcorr.geometry.labels import (
 from jaxcorr.spaces.base import Space
 from jaxcorr.spaces.lattice import Lattice
 from jaxcorr.sums.engine import Engine
+from jaxcorr.sums.fourier.boxes import Boxes
 from jaxcorr.sums.groups import Groups, are_layers
 from jaxcorr.support.arrays import is_traced
 from jaxcorr.support.limits import require_memory
@@ -34,18 +35,22 @@ class Grouping:
 
     groups: Groups
     names: Names = static()
+    across: float = static()  # About how many of them fit across the field.
     # If they are layers, and bins have directions: one for the part of a lag that crosses them.
     layers: Float[Array, " 2"] | None = None
 
     @classmethod
     def of(cls, engine: Engine, labels: Labels, names: Names) -> "Grouping":
         """For samples with these numbers."""
-        count, bins = len(names), engine.bins
+        count, space, bins = len(names), engine.space, engine.bins
         if count > MAX_GROUPS:
             raise ValueError(f"There are {count:,} groups, and the limit is {MAX_GROUPS:,}.")
         job = f"Removing the offsets of {count:,} groups in {bins.count} bins"
         require_memory(job, TABLE_COPIES * 8 * count**2 * bins.count, "Use fewer")
-        return cls(engine.lay_out(labels, count), names, _layers(engine.space, bins, labels))
+        across = count ** (1 / space.dimensions)
+        if isinstance(space, Lattice):  # Its groups may be long lines, or scattered all over it.
+            across = min(across, max(space.shape) / max(Boxes.around(space, labels, count).shape))
+        return cls(engine.lay_out(labels, count), names, across, _layers(space, bins, labels))
 
 
 def checked_groups(

@@ -12,7 +12,7 @@ from jax.sharding import Mesh
 from jaxcorr.bins.averages import Averages
 from jaxcorr.bins.kernels import Kernel
 from jaxcorr.catalogues.box import Box
-from jaxcorr.catalogues.forward import averaged_forward, catalogue_forward
+from jaxcorr.catalogues.forward import averaged_forward, catalogue_forward, smooth_forward
 from jaxcorr.catalogues.groups import PointSet, no_randoms
 from jaxcorr.catalogues.objects import checked_objects, checked_weights
 from jaxcorr.catalogues.options import Options, View
@@ -25,7 +25,6 @@ from jaxcorr.errors.catalogues.covariance import Tables, survey_tables
 from jaxcorr.errors.catalogues.modes import Modes
 from jaxcorr.estimator.expectation import Forward
 from jaxcorr.estimator.result import Estimate
-from jaxcorr.estimator.wide_bins import warn_of_wide_bins
 from jaxcorr.geometry.patches import nearest_sample
 from jaxcorr.models.checks import Domain
 from jaxcorr.plans.boxes import BoxPlan
@@ -150,7 +149,9 @@ class CataloguePlan(ObjectPlan):
         found = vars(self).get("_forward")
         if found is None:
             stepped = self.counter.engine.stepped()
-            if stepped is None:
+            if self.selection.smoothing is not None:
+                found = smooth_forward(self.randoms, self.selection, self.survey.space.dimensions)
+            elif stepped is None:
                 averages = Averages.of(self.survey.bins)
                 found = averaged_forward(self.randoms, self.selection, self.counter, averages)
             else:
@@ -216,11 +217,8 @@ def catalogue_plan(
     arrays = [x for catalogue in given for x in (catalogue.weights, catalogue.templates)]
     counter = survey.counter()
     randoms = survey.randoms(given, working_float(*arrays, *precision_of), counter)
-    selection = select(randoms, counter, known)
-    if not is_traced(selection):
-        side = max(selection.sides(randoms), key=lambda x: x.count)
-        warn_of_wide_bins(survey.space, survey.bins, side, selection.response, selection.solver)
-    return CataloguePlan(survey, randoms, counter, selection)
+    has_templates = any(each.templates is not None for each in given)
+    return CataloguePlan(survey, randoms, *select(randoms, counter, has_templates, known))
 
 
 def named_randoms(first: Sequence[ArrayLike], second: Sequence[ArrayLike]) -> list[PointSet]:
@@ -278,7 +276,7 @@ def prepare_catalogue(
             a label for each random, followed by those of any `other_randoms`. A box with no
             randoms takes a number of sub-boxes, or the number along each axis.
         area: The area or volume that the randoms cover. Without it densities are in objects for
-            each random, and fields stack only if their randoms are equally dense.
+            each random.
         other_randoms: For a cross-correlation, the second catalogue's randoms if it has its own.
         other_random_weights: Their weights.
         other_random_templates: The templates at them.

@@ -174,6 +174,7 @@ def _jackknife(joint: Joint, plans: Sequence[Plan], given: ArrayLike | None) -> 
     if given is None and not own:
         return None
     is_whole = len(own) == len(plans)
+    is_whole &= plans[0].measurement.engine.bins.count == joint.engine.bins.count
     if given is None and is_whole and all(are_equal(x.labels, own[0].labels) is True for x in own):
         return plans[0].jackknife
     if given is None:

@@ -8,7 +8,7 @@ from cases import close, sigmas, slow_but
 
 import jaxcorr as jc
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(magnify|randoms for each|at the same place)")
+pytestmark = pytest.mark.filterwarnings("ignore:.*(randoms for each|at the same place)")
 
 RNG = np.random.default_rng(0)
 OBJECTS, OTHER, RANDOMS = (RNG.random((n, 3)) + [0, 0, 1] for n in (90, 70, 300))
@@ -29,9 +29,11 @@ def test_shells_match_the_sum_over_distinct_objects():
     plan = jc.prepare_catalogue(RANDOMS, EDGES, random_weights=RANDOM_WEIGHTS, shells=WIDTH)
     found = plan(OBJECTS, WEIGHTS)
     u, alpha = WEIGHTS / WEIGHTS.sum(), RANDOM_WEIGHTS / RANDOM_WEIGHTS.sum()
+    # Each shell's objects are weighted up to its share of the randoms.
+    v = u * (indicators(RANDOMS) @ alpha / (indicators(OBJECTS) @ u) @ indicators(OBJECTS))
     # Each object is a point less its own group's randoms, and meets every other object.
     same = (shell(OBJECTS)[:, None] == shell(RANDOMS)) * alpha
-    rows = np.c_[np.eye(90), -same / same.sum(axis=1, keepdims=True)] * u[:, None]
+    rows = np.c_[np.eye(90), -same / same.sum(axis=1, keepdims=True)] * v[:, None]
     d = oracle.membership(oracle.euclidean(np.r_[OBJECTS, RANDOMS]), EDGES) * (1 - np.eye(390))
     d[:, 90:, 90:] /= 1 - alpha @ alpha
     sums = np.sum(rows @ d @ rows.T * (1 - np.eye(90)), axis=(1, 2))
@@ -39,10 +41,19 @@ def test_shells_match_the_sum_over_distinct_objects():
     members = indicators(RANDOMS) * alpha
     shares, rr = members.sum(axis=1), np.einsum("pij,gi,gj->pg", d[:, 90:, 90:], members, members)
     sums += rr @ (members @ alpha / shares**2) - alpha @ alpha * (d[:, 90:, 90:] @ alpha @ alpha)
-    close(found.naive_w, sums / (d[:, 90:, 90:] @ alpha @ alpha) / (1 - u @ u), 1e-9)
+    # The objects lack a share of their closest pairs too, which one factor makes up for.
+    ratios = sums / (d[:, 90:, 90:] @ alpha @ alpha) / found.naive_w
+    close(ratios, np.full(5, ratios[0]), 1e-9)
+    lacking = rr[0] / (d[0, 90:, 90:] @ alpha @ alpha) @ (indicators(OBJECTS) @ v**2 / shares**2)
+    close(1 - ratios[0], lacking, 0.1)
     excess = indicators(OBJECTS) @ u / (indicators(RANDOMS) @ alpha) - 1
     close(found.offsets / found.mean, excess)
     close(found.mean, WEIGHTS.sum() / RANDOM_WEIGHTS.sum())
+
+
+def evened(x, weights):
+    """Weights with which each shell holds its share of the randoms."""
+    return weights * (indicators(RANDOMS).sum(axis=1) / (indicators(x) @ weights) @ indicators(x))
 
 
 VARIANTS = {
@@ -61,15 +72,25 @@ def test_groups_equal_the_same_groups_as_templates(name):
     sets["other_random_"] = options.get("other_randoms")
     sets = {prefix: x for prefix, x in sets.items() if x is not None}
 
+    # Templates leave each shell's depth as it is, so the shells are given one depth.
+    weights = {
+        "weights": evened(OBJECTS, WEIGHTS),
+        "random_weights": evened(RANDOMS, RANDOM_WEIGHTS),
+    }
+    for prefix in set(sets) - {"", "random_"}:
+        weights[prefix + "weights"] = evened(sets[prefix], np.ones(len(sets[prefix])))
+
     def estimate(kind, function):
         given = {prefix + kind: function(x) for prefix, x in sets.items()}
-        weights = {"weights": WEIGHTS, "random_weights": RANDOM_WEIGHTS}
         return jc.estimate_catalogue(OBJECTS, RANDOMS, EDGES, **weights, **options, **more, **given)
 
     ours = estimate("groups", lambda x: np.char.add("shell ", shell(x).astype(str)))
     theirs = estimate("templates", indicators)
-    for field in ("w", "naive_w", "means", "pair_weight"):
-        close(getattr(ours, field), getattr(theirs, field), 1e-9)
+    # Only groups make up for the pairs that a shell of few objects lacks.
+    factor = ours.naive_w[0] / theirs.naive_w[0]
+    assert 0.95 < factor < 1.05
+    for field, ratio in ("w", factor), ("naive_w", factor), ("means", 1), ("pair_weight", 1):
+        close(getattr(ours, field), ratio * getattr(theirs, field), 1e-9)
     close(ours.pair_counts.dr, theirs.pair_counts.dr)
     if name == "patches":  # Only the self-pairs are shared out otherwise.
         close(ours.error, theirs.error, 0.1)
@@ -146,10 +167,8 @@ def test_a_slop_keeps_close_to_the_exact_estimate_and_its_errors():
 
 @pytest.mark.slow
 @pytest.mark.optimised
-def test_shells_give_the_expected_multipoles_of_shuffled_redshifts(monkeypatch):
+def test_shells_give_the_expected_multipoles_of_shuffled_redshifts():
     """Each object has one partner at a Gaussian lag, so ξ is that Gaussian over the density."""
-    # The search for a bias from wide bins would take most of each mock's time.
-    monkeypatch.setattr("jaxcorr.estimator.wide_bins.MAGNIFIED", np.inf)
     rng, spread, density = np.random.default_rng(0), 0.08, 800
     low, high = np.array([-0.25, -0.25, 1000]), np.array([0.25, 0.25, 1001])
     options = {"edges": [0.06, 0.14, 0.22, 0.3], "mu": 2}

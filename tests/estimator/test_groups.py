@@ -1,8 +1,5 @@
 """An unknown offset for each group of a map's samples."""
 
-import re
-import warnings
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,8 +8,6 @@ import pytest
 from cases import case, check_derivatives, close, sigmas, slow_but
 
 import jaxcorr as jc
-
-pytestmark = pytest.mark.filterwarnings("ignore:.*magnify")
 
 
 def labelled(c):
@@ -33,8 +28,15 @@ def chips(size, count):
     return rows * count + columns
 
 
-def solved(c, normal, sums):
-    return oracle.centred(oracle.solve(normal, sums)[c.visible], c.valid)
+def forms_of(plan, c, w_a, w_b):
+    """Q[p] for which correlation[p] = aᵀ Q[p] b, from the oracle's sums in the plan's fine bins.
+
+    test_smoothing.py checks the matrix that takes those sums to the shape.
+    """
+    coupling = plan.measurement.coupling
+    bins = coupling.engine.bins
+    d = oracle.membership(c.r, bins.edges, bins.basis, bins.below + bins.shown)
+    return np.tensordot(coupling.solver.shape, w_a @ d @ w_b, 1) / coupling.scale**2
 
 
 GEOMETRIES = ["grid2", "grid_linear", "grid_cylinder", "points_hidden", "points_linear", "sphere"]
@@ -53,15 +55,11 @@ def test_groups_with_a_template_and_noise_match_the_oracle(name):
         groups=labels.reshape(shape),
     )
     w = oracle.projector(c.alpha, [*indicators(labels), template])
-    forms, normal = w @ c.d @ w, oracle.normal(c.d, w, w)
-    found = plan(c.values)
-    sums = forms @ values @ values - forms.diagonal(0, 1, 2) @ noise
-    close(found.correlation, solved(c, normal, sums), 1e-9)
-    close(
-        plan.expected(c.model).correlation,
-        solved(c, normal, np.sum(forms * c.model(c.r), (1, 2))),
-        1e-9,
-    )
+    forms, found = forms_of(plan, c, w, w), plan(c.values)
+    close(found.correlation, forms @ values @ values - forms.diagonal(0, 1, 2) @ noise, 1e-9)
+    close(plan.expected(c.model).correlation, np.sum(forms * c.model(c.r), (1, 2)), 1e-9)
+    naive = oracle.pair_average(c.d, c.alpha, oracle.products(c.alpha, w @ values))
+    close(found.naive, naive[c.visible], 1e-9)
 
     levels, amplitude = np.split(
         oracle.amplitudes(c.alpha, [*indicators(labels)[1:], template], values), [-1]
@@ -109,14 +107,9 @@ def test_a_cross_correlation_matches_the_oracle(name):
     )
     w_a = oracle.projector(c.alpha, indicators(labels))
     w_b = oracle.projector(other.ravel(), [*indicators(labels), template])
-    forms, normal = w_a @ c.d @ w_b, oracle.normal(c.d, w_a, w_b)
-    found = plan(c.values, c.spurious)
-    close(found.correlation, solved(c, normal, forms @ c.spurious.ravel() @ c.values.ravel()), 1e-9)
-    close(
-        plan.expected(c.model).correlation,
-        solved(c, normal, np.sum(forms * c.model(c.r), (1, 2))),
-        1e-9,
-    )
+    forms, found = forms_of(plan, c, w_a, w_b), plan(c.values, c.spurious)
+    close(found.correlation, forms @ c.spurious.ravel() @ c.values.ravel(), 1e-9)
+    close(plan.expected(c.model).correlation, np.sum(forms * c.model(c.r), (1, 2)), 1e-9)
     assert found.offsets_b[found.group_labels.index(0)] == 0
 
 
@@ -218,25 +211,10 @@ def bias_of(plan, model):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", ["groups", "templates"])
-def test_wide_bins_draw_a_warning_of_their_true_bias(kind):
-    labels, model = chips(48, 4), jc.models.Gaussian(1.0, 6.0)
-    given = {kind: labels if kind == "groups" else indicators(labels)}
-    edges = jc.linear_edges(0, 67, 16)
-    with pytest.warns(UserWarning, match=f"{kind} magnify.*basis='linear'") as caught:
-        plan = jc.prepare(jc.Grid((48, 48), edges), **given)
-    told = float(re.search(r"(\d+)%", str(caught[0].message))[1])
-    close(told / 100, bias_of(plan, model), 0.15)
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
-        plan = jc.prepare(jc.Grid((48, 48), edges, basis="linear"), **given)
-    assert bias_of(plan, model) < 0.01
-
-
-@pytest.mark.slow
-def test_simulated_chips_have_the_expected_mean_and_covariance_and_are_fitted():
+@pytest.mark.parametrize("basis", ["tophat", "linear"])
+def test_simulated_chips_have_the_expected_mean_and_covariance_and_are_fitted(basis):
     labels, model = chips(16, 2), jc.models.Exponential(1.0, 3.0)
-    grid = jc.Grid((16, 16), jc.linear_edges(0, 22, 6), basis="linear")
+    grid = jc.Grid((16, 16), jc.linear_edges(0, 22, 6), basis=basis)
     plan, plain = (jc.prepare(grid, noise_variance=0.2, groups=x) for x in (labels, None))
     keys = jax.random.split(jax.random.key(0), 3000)
     maps = jax.vmap(lambda key: plan.simulate(key, model))(keys)

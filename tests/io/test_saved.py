@@ -98,6 +98,40 @@ def test_version_4_files_open_with_their_pair_counts_and_their_plan():
 
 
 @pytest.mark.slow
+def test_a_version_4_file_with_groups_is_fitted_as_it_was_measured():
+    saved = jc.io.load(Path(__file__).parents[1] / "version4_groups.ecsv")
+    # The map (i² mod 7) of shape (12, 12) in two chips, with 2 × 2 pixels merged.
+    x, model = oracle.grid_positions((12, 12)), jc.models.Exponential(1.0, 3.0)
+    merged = ((x // 2) @ [6, 1] == np.arange(36)[:, None]) / 4
+    d = oracle.membership(oracle.euclidean(merged @ x), saved.estimate.bins.edges, closed=4)
+    w = oracle.projector(np.ones(36), [np.arange(36) < 18])
+
+    def shape(products):
+        sums = np.sum(d * (w @ products @ w), axis=(1, 2))
+        return oracle.centred(oracle.solve(oracle.normal(d, w, w), sums)[:4], np.ones(4, bool))
+
+    values = merged @ (np.arange(144) ** 2 % 7)
+    close(saved.estimate.correlation, shape(np.outer(values, values)))
+    (plan,) = saved.plans()
+    right = shape(merged @ model(oracle.euclidean(x)) @ merged.T)
+    close(plan.expected(model).correlation, right, 1e-4)  # Far pixels are averaged by a rule.
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*randoms for each")
+def test_version_5_files_open_with_their_depths_and_their_smooth_correction():
+    folder, x = Path(__file__).parents[1], np.arange(260.0)[:, None] ** 2 * [2**0.5, 3**0.5] % 1
+    saved, plan = jc.io.load(folder / "version5.ecsv"), jc.io.load_plan(folder / "version5.npz")
+    # The stack of the first 20 points and the next 40, in quarters of the square.
+    chips = (2 * x).astype(int) @ [2, 1]
+    fresh = jc.prepare_catalogue(x[60:], [0.1, 0.3, 0.6], random_groups=chips[60:])
+    for each in plan, fresh:
+        found = jc.stack([each(x[k], groups=chips[k]) for k in (slice(20), slice(20, 60))])
+        close(found.field_w, saved.estimate.field_w, 1e-8)
+        close(found.equations.depths, saved.estimate.equations.depths)
+
+
+@pytest.mark.slow
 def test_a_saved_stack_can_be_fitted(tmp_path):
     model, paths = jc.models.Exponential(2.0, 0.07), []
     for k, scale in enumerate((0.01, 0.02)):
@@ -146,9 +180,9 @@ def test_damaged_and_newer_files_are_refused(tmp_path, result, monkeypatch):
     with pytest.raises(ValueError, match="not a whole jaxcorr result"):
         jc.io.load(path)
     with monkeypatch.context() as patch:
-        patch.setattr("jaxcorr.io.saving.arrays.FORMAT_VERSION", 5)
+        patch.setattr("jaxcorr.io.saving.arrays.FORMAT_VERSION", 99)
         jc.io.save(path, result)
-    with pytest.raises(ValueError, match="format version 5.*upgrade"):
+    with pytest.raises(ValueError, match="format version 99.*upgrade"):
         jc.io.load(path)
 
 

@@ -54,7 +54,7 @@ def test_a_loaded_plan_gives_the_same_without_pairing_its_randoms(name, monkeypa
     arguments, options, (objects, given) = CASES[name]
     plan = jc.prepare_catalogue(*arguments, **options)
     jc.io.save_plan("plan.npz", plan)
-    monkeypatch.setattr(selection, "_normal", None)
+    monkeypatch.setattr(selection, "random_pairs", None)
     found, right = (each(objects, **given) for each in (jc.io.load_plan("plan.npz"), plan))
     assert jax.tree.structure(found) == jax.tree.structure(right)
     close(found.w, right.w)

@@ -70,7 +70,7 @@ def _as_seen(
     forward: Forward, modes: Modes, model: Kernel, lognormal: bool
 ) -> tuple[Shown, Profile, Scalar, Scalar | int]:
     """A large stack's shape, the model less its level, that level, and a factor on all three."""
-    sums, level = forward.signal(model)
+    sums, level = forward.right_side(model)
     shape = matmul(to_the_field(forward.solver, forward.response, forward.bins), sums)
     # A log-normal field over its own mean is the same for any multiple of 1 + w.
     return shape, modes.profile(model) - level, level, 1 / (1 + level) if lognormal else 1
@@ -221,4 +221,4 @@ def field_bias(forward: Forward, modes: Modes, model: Kernel) -> Shown:
     shape, profile, _, scale = _as_seen(forward, modes, model, True)
     shares, near, far = _beside_pairs(forward, modes, scale * profile)
     excess = jnp.clip(matmul(far, shares * near), -0.5, MOST_EXCESS)
-    return ((1 + scale * shape) / (1 + excess) ** 2 - 1 - shape) * forward.solver.valid
+    return (1 + scale * shape) * ((1 + excess) ** -2 - 1) * forward.solver.valid

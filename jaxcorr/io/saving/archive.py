@@ -1,5 +1,7 @@
 """A result as the arrays of an archive."""
 
+from typing import Any
+
 import jax
 import numpy as np
 
@@ -12,6 +14,7 @@ from jaxcorr.estimator.pair_counts import PairCounts
 from jaxcorr.estimator.response import Response
 from jaxcorr.estimator.result import AboutField, Estimate
 from jaxcorr.estimator.variogram import Variogram
+from jaxcorr.geometry.psf import sharp
 from jaxcorr.io.sampling import Sampling
 from jaxcorr.io.saving.arrays import Arrays, Settings, zipped
 from jaxcorr.io.saving.field import SavedField, SavedMaps, SavedRandoms
@@ -49,6 +52,7 @@ def pack(result: Result) -> bytes:
     arrays |= {"intervals": result.intervals, "about_field.intervals": result.field_intervals}
     if result.variogram is not None:
         arrays |= {f"variogram.{name}": getattr(result.variogram, name) for name in VARIOGRAM}
+        arrays["variogram.pairs"] = result.variogram.pairs
     for k, field in enumerate(result.fields):
         arrays |= {f"field{k}.{name}": array for name, array in _field_arrays(field).items()}
     description = {
@@ -61,6 +65,8 @@ def pack(result: Result) -> bytes:
         "in_field_zero": result.estimate.in_field_zero,
         "prefers_model": result.estimate.prefers_model,
         "groups": result.estimate.group_labels,
+        "value_units": result.estimate.value_units,
+        "is_of_cells": result.estimate.equations.is_of_cells,
         "is_cross": getattr(result.variogram, "is_cross", False),
         "fields": list(map(_field_description, result.fields)),
     }
@@ -70,14 +76,22 @@ def pack(result: Result) -> bytes:
 def unpack(arrays: Arrays, description: Settings) -> Result:
     """The inverse of `pack` for every version, once that is unzipped."""
     if description["format_version"] == 1:
-        _migrate(arrays, description)
+        _from_version_1(arrays, description)
+    if description["format_version"] < 5:
+        _from_version_4(arrays, description)
     bins = Bins(arrays["bins.edges"], arrays["bins.slack"], *description["bins"])
     along, cuts = description.get("sight", ["", []])
     if along:
         bins = SightBins.of(bins, along, cuts, description.get("hidden_divisions", 1))
     estimate = _estimate_from(arrays, bins, description.get("in_field_zero", False))
     estimate = _tallied(estimate, _under(arrays, "tally."), description)
-    estimate = replace(estimate, group_labels=tuple(description.get("groups", ())))
+    stacked = {"depths": arrays.get("depths"), "is_of_cells": description["is_of_cells"]}
+    estimate = replace(
+        estimate,
+        equations=replace(estimate.equations, **stacked),
+        group_labels=tuple(description.get("groups", ())),
+        value_units=tuple(description["value_units"]),
+    )
     limits = [arrays.get(name) for name in ("intervals", "about_field.intervals")]
     intervals, field_intervals = (None if x is None else (x[0], x[1]) for x in limits)
     variogram = _under(arrays, "variogram.")
@@ -90,7 +104,7 @@ def unpack(arrays: Arrays, description: Settings) -> Result:
         field_intervals=field_intervals,
         variogram=Variogram.of(
             [variogram[x] for x in VARIOGRAM], estimate, description.get("is_cross", False)
-        )
+        )._replace(pairs=variogram.get("pairs"))
         if variogram
         else None,
         fields=tuple(
@@ -117,6 +131,7 @@ def _estimate_arrays(estimate: Estimate) -> dict[str, object]:
         arrays |= {prefix + name: getattr(each, name, None) for name in PAIR_COUNTS}
     arrays |= {
         "scale": estimate.scale,
+        "depths": equations.depths,
         "bins.edges": estimate.bins.edges,
         "bins.slack": estimate.bins.slack,
     }
@@ -128,9 +143,8 @@ def _estimate_arrays(estimate: Estimate) -> dict[str, object]:
 def _estimate_from(arrays: Arrays, bins: Bins, in_field_zero: bool) -> Estimate:
     response = _under(arrays, "response.")
     response["hidden"] = np.insert(response["hidden"], 0, 1)
-    equations = Equations(
-        Response(**response), **{x: arrays[f"sums.{x}"] for x in SUMS}, tally=None
-    )
+    sums: dict[str, Any] = {x: arrays[f"sums.{x}"] for x in SUMS}
+    equations = Equations(Response(**response), **sums)
     fitted = tuple(
         np.insert(arrays[name], 0, mean)
         for name, mean in zip(("amplitudes", "amplitudes_b"), equations.means, strict=True)
@@ -156,6 +170,7 @@ def _estimate_from(arrays: Arrays, bins: Bins, in_field_zero: bool) -> Estimate:
         about_field=about_field,
         pair_counts=counts,
         group_labels=(),
+        value_units=("", ""),
         in_field_zero=in_field_zero,
         prefers_model=False,
     )
@@ -189,7 +204,7 @@ def _field_description(field: SavedField) -> list[object]:
     geometry = {
         name: getattr(sampling, name) for name in GEOMETRY if getattr(sampling, name) is not None
     }
-    options: Settings = {"trend": field.trend}
+    options: Settings = {"trend": field.trend, "staircase": field.staircase}
     if isinstance(field, SavedRandoms):
         options |= {"area": field.area, "catalogue": True}
     if isinstance(field, SavedMaps):
@@ -206,7 +221,7 @@ def _field_from(
         for suffix in SUFFIXES
         if "weights" + suffix in arrays
     )
-    trend = options.get("trend", 0)
+    trend, staircase = options.get("trend", 0), options["staircase"]
     if options.get("catalogue"):
         return SavedRandoms(
             sampling,
@@ -216,6 +231,7 @@ def _field_from(
             options["area"],
             arrays.get("shells"),
             groups=arrays.get("groups"),
+            staircase=staircase,
         )
     free_background = options.get("free_background", False)
     return SavedMaps(
@@ -227,10 +243,29 @@ def _field_from(
         arrays.get("psf"),
         options.get("merged", 1),
         groups=arrays.get("groups"),
+        staircase=staircase,
     )
 
 
-def _migrate(arrays: Arrays, description: Settings) -> None:
+def _from_version_4(arrays: Arrays, description: Settings) -> None:
+    """Up to it there was no smooth correction, and merged pixels had no window without a PSF."""
+
+    def of_fields(settings: Settings) -> list[Settings]:
+        parts = settings.get("fields")
+        return [x for part in parts for x in of_fields(part)] if parts else [settings]
+
+    description |= {"value_units": ["", ""], "is_of_cells": False}
+    settings, fields = description["settings"], description["fields"]
+    if "plan" in settings:
+        settings["staircase"] = True
+    for k, ((*_, options), own) in enumerate(zip(fields, of_fields(settings), strict=False)):
+        options["staircase"] = True
+        if (own.get("rebin") or 1) > 1 and f"field{k}.psf" not in arrays:
+            arrays[f"field{k}.psf"] = sharp(arrays[f"field{k}.weights"].shape)
+            options["merged"] = own["rebin"]
+
+
+def _from_version_1(arrays: Arrays, description: Settings) -> None:
     """Version 1 is version 2 without templates, and with only the weights of each field."""
     arrays["response.hidden"] = np.zeros(0, arrays["response.normal"].dtype)
     arrays["sums.shot"] = 0 * arrays["sums.level"]

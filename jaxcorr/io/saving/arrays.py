@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxcorr.support.limits import require_memory
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 # An array is compressed if so many of its numbers shrink to less than this share.
 PROBED, WORTHWHILE = 2**13, 0.9
 

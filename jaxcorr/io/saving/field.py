@@ -7,7 +7,9 @@ from typing import Self
 import numpy as np
 
 from jaxcorr.catalogues.options import Options, View
+from jaxcorr.catalogues.selection import selection_in
 from jaxcorr.estimator.inputs import Maps
+from jaxcorr.estimator.measurement import coupling_in
 from jaxcorr.geometry.base import Geometry
 from jaxcorr.geometry.psf import FinePsf
 from jaxcorr.io.sampling import Sampling
@@ -15,7 +17,21 @@ from jaxcorr.plans.base import BasePlan
 from jaxcorr.plans.boxes import BoxPlan
 from jaxcorr.plans.catalogues import CataloguePlan, catalogue_plan, named_randoms
 from jaxcorr.plans.maps import Plan, plan_for
+from jaxcorr.support.pytree import replace
 from jaxcorr.support.types import ArrayLike, Float
+
+
+def as_staircase(plan: BasePlan) -> BasePlan:
+    """The plan without its smooth correction, to fit a result that was measured so."""
+    if isinstance(plan, Plan) and (measured := plan.measurement).coupling.smoothing:
+        plain = coupling_in(measured.geometry, measured.detectors, None)
+        return Plan(replace(measured, coupling=plain))
+    if isinstance(plan, CataloguePlan) and plan.selection.smoothing:
+        counter = plan.survey.counter()
+        return CataloguePlan(
+            plan.survey, plan.randoms, counter, selection_in(plan.randoms, counter, None)
+        )
+    return plan
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,6 +44,7 @@ class SavedField(abc.ABC):
         trend: As for `prepare`.
         factor: The field's weight in its stack.
         groups: Each sample's label, or None.
+        staircase: Whether it was measured with no smooth correction, as it was before version 5.
     """
 
     sampling: Sampling
@@ -35,6 +52,7 @@ class SavedField(abc.ABC):
     trend: int = 0
     factor: float = 1.0
     groups: np.ndarray | None = dataclasses.field(default=None, kw_only=True)
+    staircase: bool = dataclasses.field(default=False, kw_only=True)
 
     @property
     def weights(self) -> Float[np.ndarray, "..."]:

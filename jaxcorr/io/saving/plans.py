@@ -50,7 +50,7 @@ def save_plan(path: PathLike, plan: CataloguePlan | BoxPlan, *, note: str = "") 
         "note": note,
     }
     if isinstance(region, Periodic):
-        arrays["patches"] = region.divisions
+        arrays["patches"], arrays["weights"] = region.divisions, plan.point_sets()[0][1]
     if isinstance(plan, CataloguePlan):
         arrays |= _randoms_arrays(plan)
         if region.frame is not None:
@@ -94,11 +94,22 @@ def load_plan(
         shells=arrays.get("shells"),
         frame=frame and Table.read(frame, format="ascii.ecsv")["frame"],
     )
+    if description["format_version"] < 5:
+        _from_version_4(arrays)
     sets = ([arrays.get(x + suffix) for x in POINT_SET] for suffix in SUFFIXES)
     known = None
     if "normal" in arrays:
         known = RandomPairs(arrays["normal"], arrays["products"], *map(arrays.get, PAIRS[2:]))
     return catalogue_plan(named_randoms(*sets), arrays["edges"], options, known=known)
+
+
+def _from_version_4(arrays: Arrays) -> None:
+    """It gave unweighted randoms weights of one, and had no sums for the smooth correction."""
+    for suffix in SUFFIXES:
+        if np.all(arrays.get("weights" + suffix, 0) == 1) and "randoms" in arrays:
+            del arrays["weights" + suffix]
+    if {"groups", "shells", "templates", "templates_b"} & set(arrays):
+        del arrays["normal"]
 
 
 def note_of(path: PathLike) -> str | None:

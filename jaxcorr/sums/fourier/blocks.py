@@ -39,7 +39,7 @@ LEAST_BLOCK_PAIRS = 2**9
 # This share of a block's mean square counts as variance, so that even weights have a pattern too.
 EVEN_SHARE = 1e-3
 # Groups magnify the errors of blocks, so the longest side of a group has at least this many.
-GROUP_BLOCKS = 32
+GROUP_BLOCKS = 64
 # The shortest wave across many layers has this many blocks between its nodes.
 WAVE_BLOCKS = 4
 
