@@ -24,10 +24,8 @@ def run(options: argparse.Namespace) -> None:
         result.settings["notes"] = [
             "variograms are stacked as their corrected shapes, C = const - semivariance"
         ]
-    few = len(loaded) <= len(result.estimate.valid) and options.errors == "jackknife"
-    if few and any(each.estimate.error is None for each in loaded):
-        result.settings["errors"] = result.settings.get("errors", "none") + (
-            ". That is too few fields to fit with; estimate each with --errors, and stack with "
-            "--errors propagate"
+    if result.estimate.prefers_model and any(each.estimate.error is None for each in loaded):
+        result.settings["errors"] += (
+            ". So few fields give rough errors; estimate each with --errors for better ones"
         )
     report(options, result)

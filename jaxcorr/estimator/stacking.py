@@ -1,8 +1,9 @@
 """The joint solution for several fields, with errors from their scatter."""
 
+import math
 import operator
-from collections.abc import Iterable
-from typing import NamedTuple, TypeAlias, TypeVar
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple, Protocol, TypeVar, cast, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,8 @@ from jax import lax
 from jaxcorr.bins.membership import SAME_EDGE, Bins
 from jaxcorr.bins.sight import SightBins
 from jaxcorr.estimator.assembly import assemble
+from jaxcorr.estimator.comparable import in_one_unit, kind_of
+from jaxcorr.estimator.contrast import PerField, at_one_density
 from jaxcorr.estimator.equations import Equations
 from jaxcorr.estimator.jackknife import with_scatter, with_spread_of
 from jaxcorr.estimator.joint_result import JointEstimate, with_joint_jackknife, with_joint_spread
@@ -22,22 +25,35 @@ from jaxcorr.estimator.result import Estimate
 from jaxcorr.support.arithmetic import magnitude, matmul, nan_unless
 from jaxcorr.support.arrays import is_false, is_traced, module_for, real_array
 from jaxcorr.support.compiling import compiled, lenient
-from jaxcorr.support.messages import warn
 from jaxcorr.support.pytree import replace
 from jaxcorr.support.types import Array, ArrayLike, Bool, Float
 
 # With more fields than this, the jackknife leaves out one of this many groups at a time.
 JACKKNIFE_GROUPS = 256
 
-PerField: TypeAlias = Float[Array, " fields"]
-Found = TypeVar("Found", Estimate, JointEstimate)
+# By default the fields' own covariances are kept unless there are this many fields, and as many
+# more for each bin. A jackknife of fewer is too noisy to weight the bins of a fit.
+ENOUGH_FIELDS, FIELDS_PER_BIN = 10, 2
+METHODS = "auto", "jackknife", "propagate", "scatter", None
+
+
+@runtime_checkable
+class Labelled(Protocol):
+    """An estimate with its units and settings, as a saved result is."""
+
+    @classmethod
+    def stack_of(cls, results: Sequence[Any], weights: ArrayLike | None, errors: str | None) -> Any:
+        """`stack`, for results of this class."""
+
+
+Found = TypeVar("Found", bound=Estimate | JointEstimate | Labelled)
 
 
 class _Stacked(NamedTuple):
     """One pair's stack, and what a joint covariance needs of each field."""
 
     result: Estimate
-    shares: PerField
+    shares: PerField  # Of each one's own shape in the stack's.
     responses: Response
     shapes: Float[Array, "fields shown"] | None = None  # If the errors are their scatter.
 
@@ -47,22 +63,25 @@ def stack(
     estimates: Found | Iterable[Found],
     weights: ArrayLike | None = None,
     *,
-    errors: str | None = "jackknife",
+    errors: str | None = "auto",
 ) -> Found:
     """Solve for one shape from several independent fields, by adding their normal equations.
 
-    The fields must share their edges and units, but may differ in size, footprint, pixel scale
-    and depth. Each counts by its pair weights, so their pixel weights should be on one scale.
+    The fields must be of one kind and share their edges, but may differ in size, footprint, pixel
+    scale and depth. The result is in the units of the first. A map counts by its pair weights, so
+    the maps' weights should be on one scale. A catalogue counts by its pairs of objects.
 
     Args:
         estimates: A sequence of estimates, or a batch made by `jax.vmap`, or a mixture. Joint
-            estimates give a joint one, with the covariance between its pairs.
-        weights: A factor on each field's pair weights.
-        errors: "jackknife" takes `error` and `covariance` from the scatter of two fields or more,
-            and needs more fields than bins for a fit. A bin that only one field populates then has
-            an infinite error. "propagate" combines the fields' own covariances. "scatter" gives
-            the errors of one field and not of the joint shape, as mocks are used: the sample
-            covariance of the fields' own shapes, or for catalogues of their `w`. None gives none.
+            estimates give a joint one, with the covariance between its pairs. Results from
+            `io.load` give a result, whose rates are per pixel of the first one's size.
+        weights: A factor on each field's share.
+        errors: "jackknife" takes `error` and `covariance` from the scatter of two fields or more.
+            A bin that only one field populates then has an infinite error. "propagate" combines
+            the fields' own covariances. "auto" propagates them if every field has one, unless
+            there are at least ten fields and two more for each bin. "scatter" gives the errors of
+            one field and not of the joint shape, as mocks are used: the sample covariance of the
+            fields' own shapes, or for catalogues of their `w`. None gives none.
 
     Examples:
         >>> grid = jc.Grid((8, 8), [0, 2, 5, 10])
@@ -70,24 +89,43 @@ def stack(
         >>> jc.stack(jax.vmap(jc.prepare(grid))(maps)).error.shape
         (3,)
     """
-    if errors not in ("jackknife", "propagate", "scatter", None):
-        raise ValueError(
-            f"errors must be 'jackknife', 'propagate', 'scatter' or None, but got {errors!r}."
-        )
+    if errors not in METHODS:
+        raise ValueError(f"errors must be one of {METHODS}, but got {errors!r}.")
     parts = _checked_parts(estimates)
+    if isinstance(parts[0], Labelled):
+        return parts[0].stack_of(parts, weights, errors)
+    errors, entries = method_for(parts, errors), parts[0].valid.shape[-1]
     if not isinstance(parts[0], JointEstimate):
-        return _stacked(parts, weights, errors, parts[0].valid.shape[-1]).result
-    entries = parts[0].valid.shape[-1]
-    each_pair = zip(*(part.estimates for part in parts), strict=True)
+        return cast(Found, _stacked(in_one_unit(parts), weights, errors, entries).result)
+    each_pair = list(map(in_one_unit, zip(*(part.estimates for part in parts), strict=True)))
     results, shares, responses, shapes = zip(
-        *(_stacked(list(fields), weights, errors, entries) for fields in each_pair), strict=True
+        *(_stacked(fields, weights, errors, entries) for fields in each_pair), strict=True
     )
     result = JointEstimate(results, parts[0].names)
     if errors == "scatter":
-        return with_joint_spread(result, shapes, [share != 0 for share in shares])
-    if errors == "propagate":
-        return propagated_jointly(result, parts, shares, responses)
-    return with_joint_jackknife(result)
+        result = with_joint_spread(result, shapes, [share != 0 for share in shares])
+    elif errors == "propagate":
+        each = zip(parts, zip(*each_pair, strict=True), strict=True)
+        parts = [replace(part, estimates=pairs) for part, pairs in each]
+        result = propagated_jointly(result, parts, shares, responses)
+    else:
+        result = with_joint_jackknife(result)
+    return cast(Found, result)
+
+
+def method_for(parts: Sequence[Estimate | JointEstimate], errors: str | None) -> str | None:
+    """Where the errors of their stack come from."""
+    have_errors = all(part.error is not None and part.coefficients is not None for part in parts)
+    if errors == "propagate" and not have_errors:
+        raise ValueError(
+            "To propagate errors every field needs its own; attach them with with_covariance, or "
+            "estimate with --errors."
+        )
+    if errors != "auto":
+        return errors
+    count = sum(math.prod(part.valid.shape[:-1]) for part in parts)
+    is_few = count < ENOUGH_FIELDS + FIELDS_PER_BIN * parts[0].valid.shape[-1]
+    return "propagate" if have_errors and is_few else "jackknife"
 
 
 def _stacked(
@@ -99,32 +137,42 @@ def _stacked(
     bins = _common_bins(parts)
     equations, scales = _field_by_field(parts, bins.count)
     weights = _field_weights(weights, len(scales), scales.dtype)
-    have_errors = all(part.error is not None for part in parts)
-    if errors == "jackknife" and have_errors and len(scales) <= fitted:
-        warn(
-            f"A jackknife of {len(scales)} field(s) is too noisy to fit with, and replaces their "
-            "own covariances; errors='propagate' (--errors propagate) uses those."
-        )
-    if errors == "propagate" and not have_errors:
-        raise ValueError(
-            "To propagate errors every field needs its own; attach them with with_covariance, or "
-            "estimate with --errors."
-        )
-    result, shares = _stack(bins, equations, scales, weights, errors == "jackknife")
-    result = replace(result, pair_counts=_mean_counts(parts, shares))
+    factors: PerField | int = 1
+    depths = None
+    if kind_of(parts[0]) != "maps":
+        equations, factors, depths = at_one_density(equations, scales, weights)
+    counted = weights if depths is None else weights * depths
+    result, shares = _stack(bins, equations, scales, counted, errors == "jackknife")
+    result = replace(
+        result,
+        equations=replace(result.equations, depths=_all_depths(parts, depths)),
+        pair_counts=_mean_counts(parts, shares),
+        value_units=parts[0].value_units,
+    )
     if errors == "scatter":
         if len(scales) < 2:
             raise ValueError("The scatter needs two fields or more, but there is one.")
         result, shapes = _with_spread(result, equations, scales, weights != 0)
         return _Stacked(result, shares, equations.response, shapes)
+    shares = shares * factors
     if errors == "propagate":
         result = replace(result, prefers_model=all(part.prefers_model for part in parts))
         result = propagated(result, parts, shares, equations.response)
     else:  # So few fields' jackknife cannot weight the bins.
-        result = replace(
-            result, prefers_model=result.is_catalogue and 1 < len(scales) <= fitted + 1
-        )
+        result = replace(result, prefers_model=1 < len(scales) <= fitted + 1)
     return _Stacked(result, shares, equations.response)
+
+
+def _all_depths(parts: list[Estimate], depths: PerField | None) -> Float[Array, " every"] | None:
+    """Those of every field, where some of the parts are stacks themselves."""
+    if depths is None or all(part.equations.depths is None for part in parts):
+        return depths
+    stops = np.cumsum([np.size(part.scale) for part in parts])
+    found = []
+    for part, outer in zip(parts, jnp.split(depths, stops[:-1]), strict=True):
+        inner = part.equations.depths
+        found.append(outer if inner is None else outer[:, None] * inner.reshape(len(outer), -1))
+    return jnp.concatenate(found, axis=None)
 
 
 def _mean_counts(parts: list[Estimate], shares: PerField) -> PairCounts | None:
@@ -146,16 +194,23 @@ def _with_spread(
     return with_spread_of(result, fields, used)
 
 
-def _checked_parts(estimates: Found | Iterable[Found]) -> list[Found]:
-    parts = [estimates] if isinstance(estimates, Estimate | JointEstimate) else list(estimates)
+def _checked_parts(estimates: Any) -> list[Any]:
+    kinds = Estimate, JointEstimate, Labelled
+    parts = [estimates] if isinstance(estimates, kinds) else list(estimates)
     if not parts:
         raise ValueError("estimates is empty; pass at least one Estimate.")
     for part in parts:
-        if not isinstance(part, Estimate | JointEstimate):
+        if not isinstance(part, kinds):
             raise TypeError(
                 f"estimates must hold Estimates, but holds a {type(part).__name__}; of a "
                 "Variogram, stack its `estimate`."
             )
+    types = set(map(type, parts))
+    if len(types) > 1 and any(issubclass(each, Labelled) for each in types):
+        raise ValueError(
+            "Saved results stack only with each other, and one of several maps only with others of "
+            f"several, but these are {sorted(each.__name__ for each in types)}."
+        )
     if len(maps := {getattr(part, "names", ()) for part in parts}) > 1:
         raise ValueError(
             f"Joint estimates stack only with others of the same maps in the same order, but "
@@ -204,7 +259,6 @@ def _field_by_field(parts: list[Estimate], count: int) -> tuple[Equations, PerFi
     xp = module_for(parts)
     powers = max(part.equations.response.hidden.shape[-1] for part in parts)
 
-    tallied = all(part.is_catalogue for part in parts)
     layered = any(part.equations.response.layers is not None for part in parts)
 
     def pad(x: Array, length: int = count) -> Array:
@@ -213,14 +267,15 @@ def _field_by_field(parts: list[Estimate], count: int) -> tuple[Equations, PerFi
 
     def padded(part: Estimate) -> Equations:
         leading = np.ndim(part.scale)
-        flat = jax.tree.map(lambda x: xp.asarray(x).reshape(-1, *x.shape[leading:]), part.equations)
+        own = replace(part.equations, depths=None)
+        flat = jax.tree.map(lambda x: xp.asarray(x).reshape(-1, *x.shape[leading:]), own)
         response = jax.tree.map(pad, replace(flat.response, hidden=None, layers=None))
         layers = flat.response.layers
         if layers is None and layered:
             layers = xp.zeros((len(flat.naive), 2), flat.naive.dtype)
         response = replace(response, hidden=pad(flat.response.hidden, powers), layers=layers)
         sums = {"naive": pad(flat.naive), "corrected": pad(flat.corrected)}
-        return replace(flat, response=response, tally=flat.tally if tallied else None, **sums)
+        return replace(flat, response=response, **sums)
 
     equations = jax.tree.map(lambda *each: xp.concatenate(each), *map(padded, parts))
     scales = xp.concatenate([xp.ravel(part.scale) for part in parts])
@@ -266,9 +321,6 @@ def _stack(
     def in_groups(x: Array) -> Array:
         return jax.ops.segment_sum(x, jnp.arange(len(scales)) % count, count)
 
-    # The shot term is a variance, which falls as fields are added.
-    shot, tally = jax.tree.map(lambda x: (x.T * shares).T, (equations.shot, equations.tally))
-    equations = replace(equations, shot=shot, tally=tally)
     groups = jax.tree.map(lambda x: in_groups((jnp.where(used, x.T, 0) * shares).T), equations)
     result = assemble(bins, jax.tree.map(lambda x: x.sum(axis=0), groups), scale)
     if jackknife and count > 1:

@@ -49,7 +49,9 @@ class Clustering(Problem):
     def expected(self, model: Kernel) -> Shown:
         shares, copies = self.shares()
         biases = [field_bias(x.forward, x.modes, self.kernel(model)) for x in self.tables]
-        return self.predict(model).w + matmul(shares**2, jnp.stack(biases)) / copies
+        predicted = self.predict(model)
+        shape = predicted.w / (1 + self.constraint(predicted))
+        return shape + matmul(shares**2, jnp.stack(biases)) / copies
 
     def covariance(self, model: Kernel) -> ShownMatrix:
         """That of `field_w`."""
@@ -86,13 +88,16 @@ class Clustering(Problem):
 
 @compiled(light=True)
 def _noises(problem: Clustering) -> list[Noise]:
-    """That of one field of each plan. The fields are taken to have one density."""
+    """That of one field of each plan. Their scales are in proportion to their objects."""
     means, shot = problem.estimate.means, problem.estimate.equations.shot
     shares, copies = problem.shares()
     scales = jnp.stack([forward.scale for forward in problem.forwards])
-    unit = copies / jnp.sum(shares**2 / scales)  # To the noise of a field of unit area.
+    sizes = scales / scales.max()
+    # To the noise of a field of unit area.
+    unit = scales.max() * copies / jnp.sqrt(jnp.sum(shares**2) * jnp.sum((shares / sizes) ** 2))
     own, shared = problem.tally.shot / means / means * unit, shot / means[0] / means[1] * unit
-    is_weighted = jnp.abs(own * means - 1) > UNWEIGHTED
+    typical = problem.tally.shot / means * problem.estimate.scale / jnp.sqrt(problem.tally.share)
+    is_weighted = jnp.abs(typical - 1) > UNWEIGHTED
     noises = []
     for tables, scale in zip(problem.tables, scales, strict=True):
         cells = tables.cells

@@ -51,8 +51,8 @@ class JointProblem:
         """What is fitted."""
         return jax.tree.map(lambda *x: jnp.concatenate(x), *(x.observed for x in self.problems))
 
-    def shapes(self, models: Sequence[Kernel]) -> Float[Array, "pairs terms shown"]:
-        """Each pair's mean estimate for each term, if that has a matrix of ones."""
+    def shapes(self, models: Sequence[Kernel]) -> Float[Array, "pairs terms shown_and_1"]:
+        """Each pair's mean estimate and then its `constraint`, for each term's matrix of ones."""
 
         def of_kind(problem: Problem) -> Array:
             if problem.forwards[0].relative:
@@ -61,11 +61,11 @@ class JointProblem:
                 )
                 problem = replace(problem, estimate=replace(problem.estimate, equations=equations))
             each = zip(models, self.singular, strict=True)
-            return jnp.stack([replace(problem, singular=y).expected(x) for x, y in each])
+            found = [replace(problem, singular=y).predict(x) for x, y in each]
+            return jnp.stack([jnp.append(x.correlation, problem.constraint(x)) for x in found])
 
         found = {kind: of_kind(self.problems[kind]) for kind in set(self.kinds)}
-        factors = [x.estimate.means.prod() if x.forwards[0].relative else 1 for x in self.problems]
-        return jnp.stack([found[k] * x for k, x in zip(self.kinds, factors, strict=True)])
+        return jnp.stack([found[kind] for kind in self.kinds])
 
     def expected(self, model: Coregional) -> Float[Array, " entries"]:
         """The mean of the observed values."""
@@ -86,10 +86,12 @@ class JointProblem:
         return self._mixed(model, shapes)
 
     def _mixed(
-        self, model: Coregional, shapes: Float[Array, "pairs terms shown"]
+        self, model: Coregional, shapes: Float[Array, "pairs terms shown_and_1"]
     ) -> Float[Array, " entries"]:
         entries = jnp.stack(model.matrices, axis=-1)[tuple(np.transpose(self.pairs))]
-        return jnp.sum(entries[..., None] * shapes, axis=1).ravel()
+        mixed = jnp.sum(entries[..., None] * shapes, axis=1)
+        factors = [x.estimate.means.prod() if x.forwards[0].relative else 1 for x in self.problems]
+        return (mixed[:, :-1].T * jnp.array(factors) / (1 + mixed[:, -1])).T.ravel()
 
     def predict(self, model: Coregional) -> Any:
         """Nothing: `predictions` makes them after the search."""

@@ -91,9 +91,17 @@ class Problem:
         data = self.estimate
         return Observed(data.correlation, data.pair_shares * data.valid, data.separation)
 
+    def constraint(self, predicted: Estimate) -> Scalar | float:
+        """w̄ if the data are of objects, whose own density divides their shape by 1 + w̄."""
+        tally, equations = self.estimate.equations.tally, predicted.equations
+        if tally is None or not self.forwards[0].relative:
+            return 0.0
+        return jnp.all(tally.shot > 0) * equations.level / equations.squared_mean
+
     def expected(self, model: Kernel) -> Float[Array, " entries"]:
         """The mean of the observed values."""
-        return self.predict(model).correlation
+        predicted = self.predict(model)
+        return predicted.correlation / (1 + self.constraint(predicted))
 
     def searched(self, model: Kernel) -> Float[Array, " entries"]:
         """`expected` as a search needs it, with its first derivatives in the model alone."""

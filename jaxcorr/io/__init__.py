@@ -4,13 +4,13 @@ from jaxcorr.support.extras import require
 
 require("astropy", "Reading and writing files")
 
+from jaxcorr.estimator.stacking import stack  # noqa: E402
 from jaxcorr.io.reading.catalogue import read_catalogue  # noqa: E402
 from jaxcorr.io.reading.observation import Observation, read  # noqa: E402
 from jaxcorr.io.saving.files import load, save  # noqa: E402
 from jaxcorr.io.saving.joint import JointResult  # noqa: E402
 from jaxcorr.io.saving.plans import load_plan, save_plan  # noqa: E402
 from jaxcorr.io.saving.result import Result  # noqa: E402
-from jaxcorr.io.saving.stacks import stack  # noqa: E402
 
 __all__ = [
     "JointResult",

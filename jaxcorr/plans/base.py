@@ -8,7 +8,7 @@ from typing import Self
 from jaxcorr.bins.kernels import Kernel
 from jaxcorr.errors.catalogues.covariance import Tables
 from jaxcorr.estimator.assembly import showing_self_pairs
-from jaxcorr.estimator.expectation import Forward
+from jaxcorr.estimator.expectation import Forward, forwards_for
 from jaxcorr.estimator.joint_result import JointEstimate
 from jaxcorr.estimator.measurement import Measurement
 from jaxcorr.estimator.result import Estimate
@@ -152,7 +152,7 @@ def fit_plans(
     if source != "given" and not differenced and needs_self_pairs(asked, model):
         fitted, source = showing_self_pairs(asked), "model"
         plans = [plan.showing_self_pairs() for plan in plans]
-    forwards = [plan.forward().like(fitted.bins) for plan in plans]
+    forwards = forwards_for(fitted, [plan.forward() for plan in plans])
     fitted = require_match(fitted, forwards, field_weights, strict)
     problem = Problem(fitted, forwards, field_weights, domain.extent, singular)
     relative, signed = forwards[0].relative, forwards[0].signed

@@ -11,7 +11,7 @@ from jaxcorr.spaces.angles import flatten_sky
 from jaxcorr.support.arrays import default_float, real_array
 from jaxcorr.support.foreign import conversion, is_sky, lengths_in, split_edges, unit_of
 from jaxcorr.support.messages import warn
-from jaxcorr.support.pytree import pytree, static
+from jaxcorr.support.pytree import pytree, replace, static
 from jaxcorr.support.types import Array, ArrayLike, Float, Int
 
 # With fewer randoms for each object, their shot noise raises the errors by over a tenth.
@@ -42,9 +42,11 @@ class Cells:
         noise: its bias is removed, and objects in cells that no random hit are kept.
         """
         if not self._has_randoms:
-            return estimate_counts(self.geometry, self.counts, self.exposure)
-        counts, randoms = (x.ravel().astype(default_float()) for x in (self.counts, self.exposure))
-        return against_randoms(self.geometry, counts, randoms)
+            found = estimate_counts(self.geometry, self.counts, self.exposure)
+        else:
+            maps = (x.ravel().astype(default_float()) for x in (self.counts, self.exposure))
+            found = against_randoms(self.geometry, *maps)
+        return replace(found, equations=replace(found.equations, is_of_cells=True))
 
 
 def counts_in_cells(

@@ -6,6 +6,7 @@ from typing import Any, Self
 
 from jaxcorr.errors.covariances import PROBES
 from jaxcorr.estimator.assembly import showing_self_pairs
+from jaxcorr.estimator.expectation import forwards_for
 from jaxcorr.estimator.joint_result import JointEstimate, number_of
 from jaxcorr.estimator.measurement import pairs_of
 from jaxcorr.estimator.variogram import Variogram
@@ -251,17 +252,12 @@ def joint_problem(
     kinds = list(zip(*(plan.kinds for plan in plans), strict=True))
     firsts = tuple(map(kinds.index, kinds))
     fields = [plan.plans for plan in plans]
-    bins, domain = found.estimates[0].bins, fields[0][0].domain
-    forwards = {k: [field[k].forward().like(bins) for field in fields] for k in set(firsts)}
-    problems = [
-        Problem(
-            require_match(estimate, forwards[k], field_weights, strict),
-            forwards[k],
-            field_weights,
-            domain.extent,
-            False,
-        )
-        for k, estimate in zip(firsts, found.estimates, strict=True)
-    ]
+    domain = fields[0][0].domain
+    shared = {k: [field[k].forward() for field in fields] for k in set(firsts)}
+    problems = []
+    for k, estimate in zip(firsts, found.estimates, strict=True):
+        forwards = forwards_for(estimate, shared[k])
+        estimate = require_match(estimate, forwards, field_weights, strict)
+        problems.append(Problem(estimate, forwards, field_weights, domain.extent, False))
     singular = tuple(is_singular(domain, each) for each in model.models)
     return JointProblem(problems, found.pairs, firsts, singular)

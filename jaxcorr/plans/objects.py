@@ -92,8 +92,9 @@ class ObjectPlan(BasePlan):
 
     @lenient
     def expected(self, model: Kernel, *, mean: ArrayLike = 1.0) -> Estimate:
-        """The mean estimate, as a large stack gives it, for a dimensionless ξ or w as `model`.
+        """The mean estimate for a dimensionless ξ or w as `model`, at a known mean density.
 
+        A catalogue is divided by its own density, so a large stack's `w` is this over 1 + w̄.
         `mean` is the density, in objects for each random, or for each unit of `area` or of a box.
         """
         forward = self.forward()

@@ -1,5 +1,6 @@
 """Stacks."""
 
+import astropy.units as u
 import jax
 import numpy as np
 import oracle
@@ -69,3 +70,31 @@ def test_grouped_jackknife_errors_match_the_scatter():
     batch = jax.vmap(jc.prepare(c.geometry))(maps)
     ratio = jc.stack(batch).error / (batch.correlation.std(axis=0) / np.sqrt(3000))
     assert np.abs(ratio - 1).max() < 4 / np.sqrt(2 * 255)
+
+
+def test_a_few_fields_keep_their_own_covariances_and_many_give_their_scatter():
+    plan = jc.prepare(jc.Grid(9, [0, 2, 5, 8]))
+    matrix = plan.covariance(jc.models.Nugget(1.0))
+    maps = np.random.default_rng(0).normal(size=(16, 9))
+    each = [plan(values).with_covariance(matrix) for values in maps]
+    close(jc.stack(each[:2]).covariance, matrix / 2)
+    shapes = np.array([x.correlation for x in each])
+    close(jc.stack(each).covariance, np.cov(shapes.T) / 16)
+
+
+def test_only_estimates_of_one_kind_stack_and_their_units_are_converted():
+    grid, rng = jc.Grid(9, [0, 2, 5, 8]), np.random.default_rng(0)
+    a, b = rng.normal(size=(2, 9))
+    found = jc.stack([jc.estimate(grid, a * u.K), jc.estimate(grid, 1000 * b * u.mK)])
+    close(found.correlation, jc.stack([jc.estimate(grid, x) for x in (a, b)]).correlation)
+    assert found.value_units == ("K", "K") and jc.io.stack is jc.stack
+    cells = jc.counts_in_cells(9 * rng.random(50), [0, 2, 5, 8], 1.0).estimate()
+    for other, message in [
+        (jc.estimate(grid, b * u.m), "cannot be converted"),
+        (jc.estimate(grid, b), "only one has a unit"),
+        (jc.estimate_cross(grid, a * u.K, b * u.K), "cross-correlation"),
+        (cells, "counts in cells and the first is of maps"),
+        (jc.io.Result(found), "Saved results stack only with each other"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            jc.stack([found, other])

@@ -62,9 +62,7 @@ def save(
     if not isinstance(result, Result | Estimate | Variogram | JointResult):
         kind = type(result).__name__
         raise TypeError(f"save takes a result, not a {kind}; a catalogue's plan has save_plan.")
-    if isinstance(result, Variogram):
-        result = Result(result.estimate, result.estimate.bins.unit, variogram=result)
-    result = Result(result, result.bins.unit) if isinstance(result, Estimate) else result
+    result = Result.of(result) if isinstance(result, Estimate | Variogram) else result
     if np.ndim(result.estimate.valid) != 1:
         raise ValueError("A batch of estimates cannot be saved; stack it, or save each one.")
     check_target(path, result.inputs)

@@ -43,7 +43,7 @@ class JointResult:
     @classmethod
     def of(cls, estimate: JointEstimate) -> "JointResult":
         """For a bare estimate."""
-        return cls(estimate, tuple(Result(x, x.bins.unit) for x in estimate.estimates))
+        return cls(estimate, tuple(map(Result.of, estimate.estimates)))
 
     @property
     def unit(self) -> str:
@@ -88,25 +88,29 @@ class JointResult:
             strict=False,
         )
 
-
-def stack_jointly(results: Sequence[JointResult], weights: ArrayLike, errors: str) -> JointResult:
-    """As `stack`. The maps are matched by their order, and take the first result's names."""
-    first = results[0].estimate
-    if any(len(each.estimate.names) != len(first.names) for each in results):
-        raise ValueError("Joint results stack only if they are of the same number of maps.")
-    pairs = [in_first_units(fields) for fields in zip(*(x.parts for x in results), strict=True)]
-    converted = [
-        replace(each.estimate, estimates=tuple(x[k].estimate for x in pairs), names=first.names)
-        for k, each in enumerate(results)
-    ]
-    found = stacking.stack(converted, weights, errors=errors)
-    labels = [
-        labelled_stack(*each, weights, errors) for each in zip(found.estimates, pairs, strict=True)
-    ]
-    settings = {key: x for key, x in labels[0].settings.items() if key in ("errors", "weights")}
-    if len(names := {each.estimate.names for each in results}) > 1:
-        settings["notes"] = [f"maps are matched by their order: {sorted(names)}"]
-    return JointResult(found, tuple(labels), settings, sum((x.inputs for x in results), ()))
+    @classmethod
+    def stack_of(
+        cls, results: Sequence["JointResult"], weights: ArrayLike | None, errors: str | None
+    ) -> "JointResult":
+        """What `stack` does. Maps are matched by their order, and take the first's names."""
+        first = results[0].estimate
+        if any(len(each.estimate.names) != len(first.names) for each in results):
+            raise ValueError("Joint results stack only if they are of the same number of maps.")
+        pairs = [in_first_units(fields) for fields in zip(*(x.parts for x in results), strict=True)]
+        converted = [
+            replace(each.estimate, estimates=tuple(x[k].estimate for x in pairs), names=first.names)
+            for k, each in enumerate(results)
+        ]
+        errors = stacking.method_for(converted, errors)
+        found = stacking.stack(converted, weights, errors=errors)
+        labels = [
+            labelled_stack(*each, weights, errors)
+            for each in zip(found.estimates, pairs, strict=True)
+        ]
+        settings = {key: x for key, x in labels[0].settings.items() if key in ("errors", "weights")}
+        if len(names := {each.estimate.names for each in results}) > 1:
+            settings["notes"] = [f"maps are matched by their order: {sorted(names)}"]
+        return JointResult(found, tuple(labels), settings, sum((x.inputs for x in results), ()))
 
 
 def joint_table(result: JointResult) -> Table:

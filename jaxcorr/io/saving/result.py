@@ -7,17 +7,18 @@ from pathlib import Path
 import numpy as np
 
 from jaxcorr.errors.intervals import Limits
+from jaxcorr.estimator.comparable import rescaled
 from jaxcorr.estimator.result import Estimate
+from jaxcorr.estimator.stacking import method_for, stack
 from jaxcorr.estimator.variogram import Variogram
 from jaxcorr.fitting.fit import Covariance
 from jaxcorr.fitting.result import Fit
 from jaxcorr.io.saving.arrays import Settings
-from jaxcorr.io.saving.field import SavedField
+from jaxcorr.io.saving.field import SavedField, as_staircase
 from jaxcorr.io.saving.plans import BESIDE_RESULTS, load_plan, note_of
 from jaxcorr.io.units import factor_between
 from jaxcorr.plans.base import BasePlan
 from jaxcorr.plans.statistics import fit
-from jaxcorr.support.messages import warn
 from jaxcorr.support.pytree import replace
 from jaxcorr.support.types import ArrayLike, Float, PyTree
 
@@ -38,8 +39,6 @@ SHARED = (
 )
 # Sectors stack if they point the same way to within this many degrees.
 SAME_ANGLE = 1
-# Randoms are alike if the logarithms of their spacings differ by no more than this.
-SAME_SPACING = 0.1
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,6 +66,16 @@ class Result:
     fields: tuple[SavedField, ...] = dataclasses.field(default=(), repr=False, kw_only=True)
     inputs: tuple[Path, ...] = dataclasses.field(default=(), repr=False, kw_only=True)
 
+    @classmethod
+    def of(cls, found: Estimate | Variogram) -> "Result":
+        """For a bare estimate or variogram."""
+        estimate, variogram = (
+            (found, None) if isinstance(found, Estimate) else (found.estimate, found)
+        )
+        first, second = estimate.value_units
+        settings = {} if first == second else {"cross_unit": second}
+        return cls(estimate, estimate.bins.unit, first, settings, variogram=variogram)
+
     @property
     def field_weights(self) -> Float[np.ndarray, " fields"]:
         """Each field's weight in the stack."""
@@ -93,6 +102,16 @@ class Result:
             level=level,
         )
 
+    @classmethod
+    def stack_of(
+        cls, results: Sequence["Result"], weights: ArrayLike | None, errors: str | None
+    ) -> "Result":
+        """What `stack` does with results."""
+        converted = in_first_units(results)
+        estimates = [each.estimate for each in converted]
+        errors = method_for(estimates, errors)
+        return labelled_stack(stack(estimates, weights, errors=errors), converted, weights, errors)
+
     def plans(self) -> list[BasePlan]:
         """The plan of each field."""
         if not self.fields and "plan" in self.settings:
@@ -102,7 +121,8 @@ class Result:
                     f"This result's randoms are in the {BESIDE_RESULTS} that was written with it; "
                     "keep both in one folder."
                 )
-            return [load_plan(path)]
+            plan = load_plan(path)
+            return [as_staircase(plan) if self.settings.get("staircase") else plan]
         if not self.fields:
             raise ValueError(
                 "This result holds no geometry: it was saved from a bare Estimate, or is a "
@@ -110,7 +130,8 @@ class Result:
             )
         edges = np.array(self.settings["edges"])
         basis = self.estimate.bins.basis
-        return [field.plan(edges, basis) for field in self.fields]
+        each = ((field.plan(edges, basis), field.staircase) for field in self.fields)
+        return [as_staircase(plan) if staircase else plan for plan, staircase in each]
 
 
 def _factors(number: int, result: Result, first: Result) -> tuple[float, tuple[float, float]]:
@@ -118,13 +139,16 @@ def _factors(number: int, result: Result, first: Result) -> tuple[float, tuple[f
 
     def labels(each: Result) -> tuple[str, ...]:
         kind = "cross-correlation" if "cross_unit" in each.settings else "auto-correlation"
-        if each.settings.get("catalogue"):
+        if each.estimate.is_catalogue:
             kind += " of catalogues"
         return kind, each.unit, each.value_unit, each.settings.get("cross_unit", each.value_unit)
 
     factors = []
-    for theirs, ours in zip(labels(result), labels(first), strict=True):
-        if (factor := factor_between(theirs, ours)) is None:
+    for k, (theirs, ours) in enumerate(zip(labels(result), labels(first), strict=True)):
+        factor = factor_between(theirs, ours)
+        if factor is None and k > 1 and result.estimate.is_catalogue:
+            factor = 1.0  # Only the contrast of a density is stacked, so any unit will do.
+        if factor is None:
             raise ValueError(
                 f"Result {number} has {theirs!r} where the first has {ours!r}; results must be of "
                 "one kind, and in the same units or in ones that convert, to be stacked."
@@ -141,7 +165,7 @@ def _first_axis(result: Result) -> str:
     return result.settings.get("first_axis", "y" if is_array else "x")
 
 
-def _require_comparable(number: int, ours: Settings, first: Settings, length: float) -> None:
+def _require_comparable(number: int, ours: Settings, first: Settings) -> None:
     if len({each.get("cosmology") for each in (ours, first)} - {None}) > 1:
         raise ValueError(f"Result {number} was made with another cosmology than the first.")
     a = ours.get("position_angle")
@@ -150,14 +174,6 @@ def _require_comparable(number: int, ours: Settings, first: Settings, length: fl
         raise ValueError(
             f"The sectors of result {number} point other ways on the sky than the first's; "
             "reproject its map."
-        )
-    if ("area" in ours) != ("area" in first):
-        raise ValueError("Give every catalogue an --area, or none.")
-    own, usual = (each.get("random_spacing") for each in (ours, first))
-    if "area" not in first and own and usual and abs(np.log(own * length / usual)) > SAME_SPACING:
-        warn(
-            f"The randoms of result {number} are not as dense as the first's, so its densities "
-            "are on another scale; estimate each field with --area."
         )
 
 
@@ -182,28 +198,21 @@ def _converted(number: int, result: Result, first: Result) -> Result:
             f"The directions of result {number} are counted from {axes[0]}, and the first's from "
             f"{axes[1]}. An array's first axis is y; read a table with --positions y,x to match."
         )
-    _require_comparable(number, result.settings, first.settings, length)
+    _require_comparable(number, result.settings, first.settings)
+    estimate, by_exposure = result.estimate, _weighted_by_exposure(result.settings)
     # Weights that are exposures have the rate's unit in them.
-    weight = 1 / np.sqrt(values[0] * values[1]) if _weighted_by_exposure(result.settings) else 1.0
-    size = first.settings.get("pixel_size")
-    own = result.settings.get("pixel_size")
+    factor = 1 / (values[0] * values[1]) if by_exposure else 1.0
+    estimate = rescaled(estimate, *values, by_exposure)
+    size, own = (each.settings.get("pixel_size") for each in (first, result))
     if size is not None and own is not None:
         ratio = size / own / length ** result.settings.get("pixel_axes", 2)
-        values = values[0] * ratio, values[1] * ratio
-    estimate = result.estimate
-    square = values[0] * values[1]
-    about_field = estimate.about_field
-    if about_field.error is not None:
-        about_field = replace(about_field, error=about_field.error * square)
-    estimate = replace(
-        estimate,
-        about_field=about_field,
-        error=None if estimate.error is None else estimate.error * square,
-        equations=estimate.equations.times(*values),
-        bins=estimate.bins.times(length),
-        scale=estimate.scale * weight,
-    )
-    fields = tuple(field.rescaled(length, values, weight**2) for field in result.fields)
+        estimate, values = (
+            rescaled(estimate, ratio, ratio, False),
+            (values[0] * ratio, values[1] * ratio),
+        )
+    units = first.estimate.value_units
+    estimate = replace(estimate, bins=estimate.bins.times(length), value_units=units)
+    fields = tuple(field.rescaled(length, values, factor) for field in result.fields)
     return dataclasses.replace(result, estimate=estimate, fields=fields)
 
 
@@ -213,7 +222,7 @@ def in_first_units(results: Sequence[Result]) -> list[Result]:
 
 
 def labelled_stack(
-    joint: Estimate, results: Sequence[Result], weights: ArrayLike | None, errors: str
+    joint: Estimate, results: Sequence[Result], weights: ArrayLike | None, errors: str | None
 ) -> Result:
     """The result for the stack of these, which are in one set of units."""
     first = results[0]
@@ -226,7 +235,9 @@ def labelled_stack(
     settings = {key: first.settings[key] for key in SHARED if key in first.settings}
     settings.update(fields=[result.settings for result in results], weights=factors.tolist())
     if len({result.settings.get("plan") for result in results}) == 1 and "plan" in first.settings:
-        settings["plan"] = first.settings["plan"]
+        settings |= {
+            key: first.settings[key] for key in ("plan", "staircase") if key in first.settings
+        }
     if errors == "scatter":
         settings["errors"] = f"those of one field, from the scatter of {len(results)}"
     elif errors == "propagate":
