@@ -1,7 +1,5 @@
 """Bias, variance and coverage, mostly on a vignetted 7′ × 8′ field with a 3.9′ Gaussian C."""
 
-import warnings
-
 import jax
 import numpy as np
 import scipy.ndimage
@@ -112,9 +110,7 @@ def weighting():
                 ("optimised", optimised),
             )
         }
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            pairs = jc.pair_weights(grid, MODEL, noise_variance=noise, truth=truth)
+        pairs = jc.pair_weights(grid, MODEL, noise_variance=noise, truth=truth, tolerance=np.inf)
         found["pair weights"] = np.trace(pairs.covariance), pairs.bias
 
         def variogram(values, noise=noise):
