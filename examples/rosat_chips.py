@@ -21,7 +21,6 @@ data = jc.io.read(
     **files,
     rebin=8 if args.quick else 4,
     unit="arcmin",
-    basis="linear",
     bins=16,
     max_sep=64,
 )

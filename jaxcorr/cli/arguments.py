@@ -123,11 +123,7 @@ def _add_measurement(command: argparse.ArgumentParser) -> None:
     add("--log", action="store_true", help="logarithmic bins")
     add("--zero-lag", action="store_true", help="add a bin for zero separation alone")
     add("--edges", type=numbers, metavar="A,B,...", help="explicit edges")
-    add(
-        "--basis",
-        choices=["tophat", "linear"],
-        help="linear: edges are nodes (default: tophat, but for a map with --groups)",
-    )
+    add("--basis", choices=["tophat", "linear"], default="tophat", help="linear: edges are nodes")
     add(
         "--unit",
         metavar="U",

@@ -83,8 +83,7 @@ def map_keywords(options: argparse.Namespace) -> Settings:
 
 def catalogue_keywords(options: argparse.Namespace) -> Settings:
     """The options that `read_catalogue` takes."""
-    keywords = _keywords(read_catalogue, options, FOR_ERRORS, "a catalogue")
-    return keywords | {"basis": options.basis or "tophat"}
+    return _keywords(read_catalogue, options, FOR_ERRORS, "a catalogue")
 
 
 def measure_catalogue(

@@ -1,6 +1,7 @@
 """`--groups` and `--shells`, and their saved files."""
 
 import numpy as np
+import oracle
 import pytest
 from astropy.table import Table
 from cases import close
@@ -24,8 +25,7 @@ def test_the_defaults_leave_little_bias_on_chips_and_the_file_is_whole(capsys):
     np.save("chips.npy", CHIPS)
     assert run("estimate map.npy --groups chips.npy -o a.ecsv") == 0
     shown = capsys.readouterr()
-    assert "basis: linear" in shown.out and "Offsets of the 16 group" in shown.out
-    assert "magnify" not in shown.err
+    assert "Offsets of the 16 group" in shown.out
     saved = jc.io.load("a.ecsv")
     (plan,) = saved.plans()
     close(saved.estimate.correlation, plan(values).correlation)
@@ -35,11 +35,13 @@ def test_the_defaults_leave_little_bias_on_chips_and_the_file_is_whole(capsys):
     )
     assert saved.estimate.group_labels == tuple(range(16))
     close(Table.read("a.ecsv").meta["offsets"], saved.estimate.offsets)
+    read = jc.io.read("map.npy", groups="chips.npy", unit="pix")
+    close(read.plan(values).correlation, saved.estimate.correlation)
     mean = plan.expected(model := jc.models.Gaussian(1.0, 6.0))
-    truth = model(mean.separation)
-    assert np.abs(mean.correlation - (truth - truth.mean())).max() < 0.02 * np.ptp(truth)
-    assert run("estimate map.npy --groups chips.npy --basis tophat") == 0
-    assert "--basis linear" in capsys.readouterr().err
+    r = oracle.euclidean(oracle.grid_positions(CHIPS.shape))
+    c, edges = np.asarray(model(r)), np.r_[mean.lower, np.inf]
+    sums, pairs = (np.histogram(r, edges, weights=x)[0] for x in (c, None))
+    close(mean.field_correlation, sums / pairs - c.mean(), 0.01)
 
 
 @pytest.mark.filterwarnings("ignore:.*no WCS")
@@ -59,8 +61,6 @@ def test_labels_are_read_from_a_map_a_word_or_a_column():
     value[4], nights = np.nan, np.tile(["=a", "b"], 15)
     Table({"x": x, "y": y, "night": nights, "value": value}).write("t.csv")
     assert (jc.io.read("t.csv", groups="night").field.groups == np.delete(nights, 4)).all()
-    chosen = [jc.io.read("t.csv", groups="night", basis=None, slop=x) for x in (0, 0.3)]
-    assert [x.geometry.bins.basis for x in chosen] == ["linear", "tophat"]
 
 
 @pytest.mark.slow

@@ -162,8 +162,7 @@ def read(
 
     The keywords are the options of `jaxcorr estimate`, and the manual's first page describes
     them. Each further map is a path, a number or, for a table, the name of one of its columns.
-    An `exposure` means that the map holds counts; pass 1 if there is no exposure map. With
-    `basis=None` the basis is chosen as the command does it.
+    An `exposure` means that the map holds counts; pass 1 if there is no exposure map.
     """
     return _observation(Options(**locals()))
 
@@ -216,12 +215,7 @@ def observations(
         dataclasses.replace(sampling, slop=given.slop or 0.0), sides, unit, given.variogram
     )
     sampling = as_summed(sampling, given.slop, given.engine, edges).seen_as(given)
-    # A map with a line of sight, or scattered with a slop, has only top-hat bins.
-    can_be_linear = (
-        given.mu is None and given.pi is None and (sampling.kind == "grid" or not sampling.slop)
-    )
-    is_chosen = given.basis is None and given.groups is not None and can_be_linear
-    settings["basis"] = given.basis or ("linear" if is_chosen else "tophat")
+    settings["basis"] = given.basis or "tophat"
     geometry = sampling.geometry(shape, edges, settings["basis"])
 
     inputs = [file for each in found for file in each.inputs]
@@ -249,8 +243,6 @@ def observations(
     )
     notes += [f"engine: {geometry.engine.name}", f"geometry: {sampling.describe(shape)}{why}"]
     notes += sight_notes(sampling)
-    if is_chosen:
-        notes.append("basis: linear, since groups magnify the bias of top-hat bins")
     settings.update(edges=edges.tolist(), title=main.title, notes=list(dict.fromkeys(notes)))
     settings["counts"] = sides[0].exposure is not None
     if settings["counts"] and (size := pixel_size(main, conversion)):
