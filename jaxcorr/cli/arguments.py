@@ -221,7 +221,7 @@ def _add_observation(command: argparse.ArgumentParser) -> None:
         action="store_true",
         help="several catalogues are tracers; --randoms may be a list",
     )
-    add("--area", type=float, metavar="X", help="the area or volume surveyed, for stacking")
+    add("--area", type=float, metavar="X", help="the area or volume surveyed, for densities")
 
     add = command.add_argument_group("redshift surveys and boxes").add_argument
     add("--redshift", metavar="NAME", help="the column of redshifts; --unit is Mpc or Mpc/h")
@@ -287,9 +287,10 @@ def _add_stack(command: argparse.ArgumentParser) -> None:
     add("--weights", type=numbers, metavar="A,B,...", help="a factor for each")
     add(
         "--errors",
-        choices=["jackknife", "propagate", "scatter"],
-        default="jackknife",
-        help="propagate: from each result's own; scatter: those of one field, as for mocks",
+        choices=["auto", "jackknife", "propagate", "scatter"],
+        default="auto",
+        help="propagate: from each result's own, the default for a few; "
+        "scatter: those of one field, as for mocks",
     )
     _add_outputs(command)
 
