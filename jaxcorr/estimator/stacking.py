@@ -26,7 +26,7 @@ from jaxcorr.support.arithmetic import magnitude, matmul, nan_unless
 from jaxcorr.support.arrays import is_false, is_traced, module_for, real_array
 from jaxcorr.support.compiling import compiled, lenient
 from jaxcorr.support.pytree import replace
-from jaxcorr.support.types import Array, ArrayLike, Bool, Float
+from jaxcorr.support.types import Array, ArrayLike, Bool, Float, Scalar
 
 # With more fields than this, the jackknife leaves out one of this many groups at a time.
 JACKKNIFE_GROUPS = 256
@@ -143,9 +143,10 @@ def _stacked(
         equations, factors, depths = at_one_density(equations, scales, weights)
     counted = weights if depths is None else weights * depths
     result, shares = _stack(bins, equations, scales, counted, errors == "jackknife")
+    share = None if result.is_catalogue else _summed_share(parts, shares)
     result = replace(
         result,
-        equations=replace(result.equations, depths=_all_depths(parts, depths)),
+        equations=replace(result.equations, depths=_all_depths(parts, depths), share=share),
         pair_counts=_mean_counts(parts, shares),
         value_units=parts[0].value_units,
     )
@@ -161,6 +162,16 @@ def _stacked(
     else:  # So few fields' jackknife cannot weight the bins.
         result = replace(result, prefers_model=1 < len(scales) <= fitted + 1)
     return _Stacked(result, shares, equations.response)
+
+
+def _summed_share(parts: list[Estimate], shares: PerField) -> Scalar:
+    """`Equations.share`, where some of the parts may be stacks themselves."""
+    xp = module_for(parts, shares)
+    inner = (
+        np.ones(np.shape(x.scale), shares.dtype) if x.equations.share is None else x.equations.share
+        for x in parts
+    )
+    return xp.sum(shares**2 * xp.concatenate([xp.ravel(x) for x in inner]))
 
 
 def _all_depths(parts: list[Estimate], depths: PerField | None) -> Float[Array, " every"] | None:
@@ -267,7 +278,7 @@ def _field_by_field(parts: list[Estimate], count: int) -> tuple[Equations, PerFi
 
     def padded(part: Estimate) -> Equations:
         leading = np.ndim(part.scale)
-        own = replace(part.equations, depths=None)
+        own = replace(part.equations, depths=None, share=None)
         flat = jax.tree.map(lambda x: xp.asarray(x).reshape(-1, *x.shape[leading:]), own)
         response = jax.tree.map(pad, replace(flat.response, hidden=None, layers=None))
         layers = flat.response.layers

@@ -9,40 +9,36 @@ from jaxcorr.estimator.expectation import Averaged, Forward, Stepped
 from jaxcorr.estimator.response import Response
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.support.arithmetic import matmul, nan_unless
-from jaxcorr.support.arrays import is_false, is_traced
+from jaxcorr.support.arrays import is_traced
 from jaxcorr.support.compiling import compiled
-from jaxcorr.support.messages import warn
 from jaxcorr.support.pytree import replace
 from jaxcorr.support.types import Array, ArrayLike, Flag, Scalar
 
 # Responses match if they differ by this share of the largest pair weight, in float64 and float32.
 FINE, COARSE = 1e-6, 2e-4
-# A saved result's ragged bins may be those of another release, and differ by this much.
-RAGGED = 0.05
+# A saved result's ragged bins, or its grid's blocks, may be another release's and differ this much.
+RAGGED, BLOCKS = 0.05, 1e-3
 
 
 def require_match(
     estimate: Estimate, forwards: Sequence[Forward], field_weights: ArrayLike | None, strict: bool
 ) -> Estimate:
-    """Refuse other measurements or, unless `strict`, warn of them. Traced, they give NaN."""
+    """Refuse other measurements; traced, they give NaN. Unless `strict`, a slop may differ."""
     if not all(forward.bins.asks_for_the_same(estimate.bins) for forward in forwards):
         raise ValueError("geometry and estimate have different bins; pass the estimate's geometry.")
     weights = np.ones(len(forwards)) if field_weights is None else field_weights
     responses = [forward.response for forward in forwards]
     scales = [forward.scale for forward in forwards]
     stepped = any(x.relative or isinstance(x.signal, Stepped | Averaged) for x in forwards)
-    least = RAGGED if stepped and not strict else 0.0
+    least = 0.0 if strict else RAGGED if stepped else BLOCKS
     matches = _matches(estimate.equations.response, responses, scales, weights, least)
-    if is_traced(matches) and strict:
+    if is_traced(matches):
         return replace(estimate, correlation=nan_unless(matches, estimate.correlation))
-    if is_false(matches):
-        problem = (
+    if not matches:
+        raise ValueError(
             "The estimate was made with another geometry, or other weights or templates, so the "
             "model would not be measured as the data were; fit with the estimate's own plan."
         )
-        if strict:
-            raise ValueError(problem)
-        warn(problem)
     return estimate
 
 

@@ -24,8 +24,6 @@ from jaxcorr.support.types import Array, ArrayLike, Float, PyTree, Scalar, Shown
 NEAREST = 1e-3
 # A guess that would need a negative amplitude gets this share of its size instead.
 FAINT = 1e-3
-# A stack is of like fields if its weight is a whole multiple of theirs to within this share.
-WHOLE = 1e-4
 
 
 class Observed(NamedTuple):
@@ -54,13 +52,8 @@ class Problem:
     @property
     def copies(self) -> Scalar | float:
         """How many like fields of a stack of maps its one forward model stands for."""
-        if len(self.forwards) > 1:
-            return 1.0
-        ratio = (self.estimate.scale / self.forwards[0].scale) ** 2
-        if self.field_weights is not None:
-            ratio /= jnp.sum(jnp.asarray(self.field_weights, ratio.dtype))
-        whole = jnp.maximum(jnp.round(ratio), 1)
-        return jnp.where(jnp.abs(ratio / whole - 1) < WHOLE, whole, 1)
+        share = self.estimate.equations.share
+        return 1.0 if share is None or len(self.forwards) > 1 else 1 / share
 
     def kernel(self, model: Kernel) -> Kernel:
         """The model as a function of pairs."""

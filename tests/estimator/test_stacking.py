@@ -98,3 +98,12 @@ def test_only_estimates_of_one_kind_stack_and_their_units_are_converted():
     ]:
         with pytest.raises(ValueError, match=message):
             jc.stack([found, other])
+
+
+@pytest.mark.slow
+def test_a_weighted_stack_is_fitted_through_one_plan_with_the_stacks_errors():
+    plan, model = jc.prepare(jc.Grid(9, [0, 2, 5, 8])), jc.models.Exponential(1.0, 2.0)
+    mean = plan.expected(model)
+    stacked = jc.stack([jc.stack([mean] * 2, errors=None), mean], [1.5, 1], errors=None)
+    one, many = (plan.fit(x, model, fixed="length").errors.amplitude for x in (mean, stacked))
+    close(many, one * np.linalg.norm([1.5, 1.5, 1]) / 4, 1e-6)

@@ -374,5 +374,5 @@ def test_a_fit_knows_the_estimates_own_measurement():
     ):
         with pytest.raises(ValueError, match="other weights or templates"):
             plan.fit(estimate, model)
-    with pytest.warns(UserWarning, match="another geometry, or other weights"):
+    with pytest.raises(ValueError, match="another geometry, or other weights"):
         jc.fit(estimate, model, c.geometry)

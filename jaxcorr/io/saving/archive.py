@@ -36,6 +36,7 @@ ABOUT_FIELD = ("correlation", "error", "coefficients", "replicas")
 PAIR_COUNTS = ("dd", "dr", "rd", "rr")
 RESPONSE = ("normal", "pair_weight", "norm", "round_off", "hidden", "layers")
 SUMS = ("naive", "corrected", "means", "level", "shot")
+STACKED = ("depths", "share")
 TALLY = ("shot", "share")
 BINS = ("basis", "below", "shown", "radius", "unit", "sectors")
 SIDE = ("weights", "exposure", "spurious", "noise_variance", "templates")
@@ -85,10 +86,10 @@ def unpack(arrays: Arrays, description: Settings) -> Result:
         bins = SightBins.of(bins, along, cuts, description.get("hidden_divisions", 1))
     estimate = _estimate_from(arrays, bins, description.get("in_field_zero", False))
     estimate = _tallied(estimate, _under(arrays, "tally."), description)
-    stacked = {"depths": arrays.get("depths"), "is_of_cells": description["is_of_cells"]}
+    stacked = {name: arrays.get(name) for name in STACKED}
     estimate = replace(
         estimate,
-        equations=replace(estimate.equations, **stacked),
+        equations=replace(estimate.equations, **stacked, is_of_cells=description["is_of_cells"]),
         group_labels=tuple(description.get("groups", ())),
         value_units=tuple(description["value_units"]),
     )
@@ -126,12 +127,12 @@ def _estimate_arrays(estimate: Estimate) -> dict[str, object]:
     arrays |= {f"about_field.{name}": getattr(estimate.about_field, name) for name in ABOUT_FIELD}
     arrays |= {f"sums.{name}": getattr(equations, name) for name in SUMS}
     arrays |= {f"tally.{name}": getattr(equations.tally, name, None) for name in TALLY}
+    arrays |= {name: getattr(equations, name) for name in STACKED}
     counts = estimate.pair_counts
     for prefix, each in (("pair_counts.", counts), ("pair_replicas.", counts and counts.replicas)):
         arrays |= {prefix + name: getattr(each, name, None) for name in PAIR_COUNTS}
     arrays |= {
         "scale": estimate.scale,
-        "depths": equations.depths,
         "bins.edges": estimate.bins.edges,
         "bins.slack": estimate.bins.slack,
     }
