@@ -13,7 +13,7 @@ from jaxcorr.estimator.equations import Equations, Tally
 from jaxcorr.support.arithmetic import divide, magnitude, matmul, safe_sqrt
 from jaxcorr.support.compiling import compiled
 from jaxcorr.support.pytree import replace
-from jaxcorr.support.types import Array, Float
+from jaxcorr.support.types import Array, Float, Scalar
 
 PerField: TypeAlias = Float[Array, " fields"]
 
@@ -24,11 +24,17 @@ class AtOneDensity(NamedTuple):
     equations: Equations
     factors: PerField  # What each one's C has been multiplied by.
     depths: PerField  # And what its weight must be, to count by its pairs of objects.
+    objects: Scalar  # As `Equations.objects`.
 
 
 @compiled(light=True)
-def at_one_density(fields: Equations, scales: PerField, weights: PerField) -> AtOneDensity:
-    """The fields at their root-mean-square density, each with the noise of the whole stack."""
+def at_one_density(
+    fields: Equations, scales: PerField, weights: PerField, stacked: PerField
+) -> AtOneDensity:
+    """The fields at their root-mean-square density, each with the noise of the whole stack.
+
+    Those that are `stacked` already have that as their `Equations.objects`, and others have zero.
+    """
     used = weights != 0
     means, scales = jnp.where(used[:, None], fields.means, 1), jnp.where(used, scales, 0)
     own, parts = 0 * means, jnp.ones_like(scales)
@@ -37,8 +43,9 @@ def at_one_density(fields: Equations, scales: PerField, weights: PerField) -> At
     # One over the number of objects, or for a stack over the root of their summed squares.
     noise = own / means**2 / jnp.sqrt(parts)[:, None]
     counts = jnp.where(noise > 0, divide(1, noise, noise > 0), scales[:, None] * means)
-    pairs, areas = jnp.prod(counts / magnitude(counts), axis=1), (scales / magnitude(scales)) ** 2
-    weights = weights / magnitude(weights)
+    counts = jnp.where(used & (stacked > 0), stacked, jnp.prod(safe_sqrt(counts), axis=1))
+    pairs, areas = ((x / magnitude(x)) ** 2 for x in (counts, scales))
+    objects = magnitude(counts) * jnp.sqrt(matmul(weights, pairs))
     pairs, areas = (x / matmul(weights, x) for x in (pairs, areas))
     shares = weights * pairs
 
@@ -56,4 +63,4 @@ def at_one_density(fields: Equations, scales: PerField, weights: PerField) -> At
     )
     sums = {name: (getattr(fields, name).T * factors).T for name in ("naive", "corrected", "level")}
     equations = replace(fields, means=means, shot=shots, tally=tallies, **sums)
-    return AtOneDensity(equations, factors, divide(pairs, areas, used))
+    return AtOneDensity(equations, factors, divide(pairs, areas, used), objects)

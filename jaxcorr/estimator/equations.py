@@ -40,6 +40,7 @@ class Equations:
     tally: Tally | None = None  # For a catalogue.
     # For a stack of catalogues, the factor that each field's depth has put on its weight.
     depths: Float[Array, " fields"] | None = None
+    objects: Scalar | None = None  # For such a stack, the root of its weighted pairs of objects.
     share: Scalar | None = None  # As `Tally.share`, for a stack with no tally.
     is_of_cells: bool = static(default=False)  # Whether its map counts a catalogue's objects.
 

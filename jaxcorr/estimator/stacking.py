@@ -26,7 +26,7 @@ from jaxcorr.support.arithmetic import magnitude, matmul, nan_unless
 from jaxcorr.support.arrays import is_false, is_traced, module_for, real_array
 from jaxcorr.support.compiling import compiled, lenient
 from jaxcorr.support.pytree import replace
-from jaxcorr.support.types import Array, ArrayLike, Bool, Float, Scalar
+from jaxcorr.support.types import Array, ArrayLike, Bool, Float
 
 # With more fields than this, the jackknife leaves out one of this many groups at a time.
 JACKKNIFE_GROUPS = 256
@@ -137,16 +137,18 @@ def _stacked(
     bins = _common_bins(parts)
     equations, scales = _field_by_field(parts, bins.count)
     weights = _field_weights(weights, len(scales), scales.dtype)
-    factors: PerField | int = 1
-    depths = None
+    factors = depths = objects = None
     if kind_of(parts[0]) != "maps":
-        equations, factors, depths = at_one_density(equations, scales, weights)
+        stacked = _of_stacks(parts, "objects", 0)
+        equations, factors, depths, objects = at_one_density(equations, scales, weights, stacked)
     counted = weights if depths is None else weights * depths
     result, shares = _stack(bins, equations, scales, counted, errors == "jackknife")
-    share = None if result.is_catalogue else _summed_share(parts, shares)
+    xp = module_for(parts, shares)
+    share = xp.sum(xp.asarray(shares) ** 2 * _of_stacks(parts, "share", 1))
+    kept = {"depths": _all_depths(parts, depths), "objects": objects}
     result = replace(
         result,
-        equations=replace(result.equations, depths=_all_depths(parts, depths), share=share),
+        equations=replace(result.equations, **kept, share=None if result.is_catalogue else share),
         pair_counts=_mean_counts(parts, shares),
         value_units=parts[0].value_units,
     )
@@ -155,7 +157,7 @@ def _stacked(
             raise ValueError("The scatter needs two fields or more, but there is one.")
         result, shapes = _with_spread(result, equations, scales, weights != 0)
         return _Stacked(result, shares, equations.response, shapes)
-    shares = shares * factors
+    shares = shares if factors is None else shares * factors
     if errors == "propagate":
         result = replace(result, prefers_model=all(part.prefers_model for part in parts))
         result = propagated(result, parts, shares, equations.response)
@@ -164,14 +166,15 @@ def _stacked(
     return _Stacked(result, shares, equations.response)
 
 
-def _summed_share(parts: list[Estimate], shares: PerField) -> Scalar:
-    """`Equations.share`, where some of the parts may be stacks themselves."""
-    xp = module_for(parts, shares)
-    inner = (
-        np.ones(np.shape(x.scale), shares.dtype) if x.equations.share is None else x.equations.share
-        for x in parts
-    )
-    return xp.sum(shares**2 * xp.concatenate([xp.ravel(x) for x in inner]))
+def _of_stacks(parts: list[Estimate], name: str, default: float) -> PerField:
+    """An attribute that the equations have only if they are those of a stack, for every field."""
+    xp, found = module_for(parts), []
+    for part in parts:
+        own = getattr(part.equations, name)
+        found.append(
+            np.full(np.shape(part.scale), default, part.scale.dtype) if own is None else own
+        )
+    return xp.concatenate([xp.ravel(x) for x in found])
 
 
 def _all_depths(parts: list[Estimate], depths: PerField | None) -> Float[Array, " every"] | None:
@@ -278,7 +281,7 @@ def _field_by_field(parts: list[Estimate], count: int) -> tuple[Equations, PerFi
 
     def padded(part: Estimate) -> Equations:
         leading = np.ndim(part.scale)
-        own = replace(part.equations, depths=None, share=None)
+        own = replace(part.equations, depths=None, objects=None, share=None)
         flat = jax.tree.map(lambda x: xp.asarray(x).reshape(-1, *x.shape[leading:]), own)
         response = jax.tree.map(pad, replace(flat.response, hidden=None, layers=None))
         layers = flat.response.layers

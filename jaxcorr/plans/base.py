@@ -127,7 +127,7 @@ def fit_plans(
 ) -> Fit:
     """Fit through the plans of the fields that the estimate was stacked from.
 
-    Plans that are not the estimate's are refused. Unless `strict`, they may be made again from a file.
+    Plans that are not the estimate's are refused. Unless `strict`, a slop may differ a little.
     """
     if isinstance(estimate, Variogram) and estimate.is_cross:
         raise ValueError(

@@ -75,7 +75,8 @@ def test_the_scatter_of_mocks_is_their_sample_covariance():
     found = jc.stack(mocks, errors="scatter")
     close(found.w_covariance, np.cov([each.w for each in mocks], rowvar=False))
     close(found.field_w_error, np.std([each.field_w for each in mocks], axis=0, ddof=1))
-    close(found.pair_counts.dd, np.mean([each.pair_counts.dd for each in mocks], axis=0))
+    pooled = np.average([each.pair_counts.dd for each in mocks], 0, np.arange(100, 120) ** 2)
+    close(found.pair_counts.dd, pooled)
     with pytest.raises(ValueError, match="two fields or more"):
         jc.stack(mocks[:1], errors="scatter")
 

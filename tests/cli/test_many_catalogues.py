@@ -53,9 +53,9 @@ def test_each_gets_a_result_and_a_second_run_goes_on(capsys, monkeypatch):
 
 
 def _needing_known(summed):
-    def guarded(counter, sides, known):
+    def guarded(counter, sides, known, refinement):
         assert known is not None, "The randoms were paired again."
-        return summed(counter, sides, known)
+        return summed(counter, sides, known, refinement)
 
     return guarded
 

@@ -134,11 +134,10 @@ def test_propagated_errors_are_those_of_the_joint_solution(edges):
     plans = [jc.prepare(grid, alpha.reshape(7, 9)) for alpha in alphas]
     fields = [plan(c.values).with_covariance(plan.covariance(model)) for plan in plans]
     exact = sum(2 * np.einsum("pij,qji->pq", x, x) for x in spreads)
-    close(jc.stack(fields, errors="propagate").covariance, exact, 1e-9 if edges[0] == 0 else 0.02)
-    with pytest.warns(UserWarning, match="errors='propagate'"):
-        few = jc.stack(fields)
+    close(jc.stack(fields).covariance, exact, 1e-9 if edges[0] == 0 else 0.02)
+    few = jc.stack(fields, errors="jackknife")
     with pytest.raises(ValueError, match="errors='propagate'"):
-        jc.fit(few, model, plans)
+        jc.fit(few, model, plans, covariance="estimate")
 
 
 @pytest.mark.slow

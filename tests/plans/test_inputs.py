@@ -126,10 +126,10 @@ def test_masked_integer_big_endian_and_list_inputs():
 def test_an_estimate_is_immutable_and_prints_as_a_table():
     c = case("grid1")
     result = jc.estimate(c.geometry, c.values, c.weights)
-    lines, shapes = str(result).splitlines(), ["field_correlation", "naive", "correlation"]
+    lines, shapes = str(result).splitlines(), ["field_correlation", "naive"]
     assert lines[0].split() == ["separation", "lower", "upper", *shapes]
     assert float(lines[1].split()[3]) == pytest.approx(float(result.field_correlation[0]), rel=1e-4)
-    assert float(lines[1].split()[-1]) == pytest.approx(float(result.correlation[0]), rel=1e-4)
+    assert float(lines[1].split()[-1]) == pytest.approx(float(result.naive[0]), rel=1e-4)
     assert lines[2].split()[-2:] == ["--", "--"]
     with pytest.raises(AttributeError):
         result.mean = 0
