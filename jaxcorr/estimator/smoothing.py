@@ -22,13 +22,13 @@ from jaxcorr.geometry.groups import Grouping
 from jaxcorr.support.arithmetic import divide, epsilon, matmul, nan_unless, safe_sqrt
 from jaxcorr.support.arrays import is_traced
 from jaxcorr.support.pytree import pytree, replace
-from jaxcorr.support.types import Array, BinMatrix, Flag, Float, Int, PerBin
+from jaxcorr.support.types import Array, BinMatrix, Flag, Float, Int, PerBin, Scalar
 
 # Groups and templates need the smooth correction if they leave some mode of C under this share of
 # its response. The mean alone leaves 0.7, and two chips 0.4 with about twice its small bias.
 FAINTEST = 1 / 3
 # A spline that the fine bins cannot tell from another is held back by this share of the square of
-# its variation within them. That shrinks a smooth mode by under a thousandth.
+# its variation within them. That hardly moves a smooth mode.
 STIFFNESS = 3e-4
 # Every mode is taken to have a response of at least so many units in the last place.
 LEAST_ULPS = 4
@@ -143,10 +143,15 @@ def smoothing_for(
     unprojected = _folded(matrix, fine_overlap - fine.normal - matmul(flat.T, flat)) / 2
     to_ramps = matmul(to_fine, sums.normal)
     solved = solver(response, bins)
-    # A smooth mode that is lost in round-off leaves few bins tied together, and their zero wrong.
-    matrix = nan_unless(2 * solved.valid.sum() >= steps.valid.sum(), matrix)
+    # A smooth mode that is lost in round-off would leave the field's zero wrong.
+    matrix = nan_unless(_rank(response, solved) > _rank(plain, steps) - 0.5, matrix)
     parts = solved, fold, matrix, to_ramps, sums.overlap.sum(axis=1)
     return Smoothing(refinement, response, *parts, unprojected * is_used, is_used), fine
+
+
+def _rank(response: Response, solved: Solver) -> Scalar:
+    """The number of modes that are measured."""
+    return jnp.sum(solved.inverse * response.normal.T)
 
 
 def _nearest_populated(bins: Bins, response: Response) -> Int[Array, " bins"]:
