@@ -211,7 +211,7 @@ def unlike_depths():
     plain, grouped = (
         jc.prepare_catalogue(randoms, edges, random_groups=x) for x in (None, chip(randoms))
     )
-    header("Case", "w̄ of a field", "Amplitude")
+    header("Case", "w̄ of a field or chip", "Amplitude")
     for clusters in 400, 100:
         model = jc.models.Gaussian(1 / (clusters * 4 * np.pi * spread**2), 2**0.5 * spread)
         right = plain.expected(model).w
@@ -219,12 +219,12 @@ def unlike_depths():
             [plain(*draw(clusters, [depth] * 4)) for depth in (1, 0.2)] for _ in range(MOCKS // 2)
         )
         mosaics = (draw(clusters, [1, 0.3, 0.8, 0.2]) for _ in range(MOCKS // 2))
-        for name, found in {
-            "Two fields, one five times as deep": [jc.stack(x).w for x in pairs],
-            "Four chips, up to five times as deep": [
+        for (name, parts), found in {
+            ("Two fields, one five times as deep", 1): [jc.stack(x).w for x in pairs],
+            ("Four chips, up to five times as deep", 4): [
                 grouped(*x, groups=chip(x[0])).w for x in mosaics
             ],
         }.items():
             ratios = np.dot(found, right) / np.dot(right, right)
             error = ratios.std(ddof=1) / len(ratios) ** 0.5
-            row(name, 1 / clusters, f"{ratios.mean():.3f} ± {error:.3f}")
+            row(name, parts / clusters, f"{ratios.mean():.3f} ± {error:.3f}")
