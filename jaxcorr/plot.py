@@ -268,7 +268,7 @@ def variogram(
     _label_in_units(ax, unit or result.estimate.bins.unit, "semivariance", value_unit)
     if _is_logarithmic(result.estimate):
         _use_log_separations(ax)
-    ax.legend()
+    ax.legend(loc="lower right" if ax.get_ylim()[0] == 0 else "best")  # "best" ignores error bars.
     return ax
 
 
