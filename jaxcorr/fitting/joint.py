@@ -155,7 +155,7 @@ def joint_start(problem: JointProblem, model: Coregional) -> Coregional:
         )
 
     def judge(models: Sequence[Kernel]) -> tuple[Array, Array]:
-        shapes = problem.shapes(models)
+        shapes = problem.shapes(models)[..., :-1]
         sizes = jax.vmap(magnitude)(shapes)
         entries, misfits = jax.vmap(of_pair)(
             shapes / sizes[:, None, None], values / units[:, None], roots

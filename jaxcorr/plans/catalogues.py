@@ -182,7 +182,7 @@ class CataloguePlan(ObjectPlan):
         # The randoms' weights follow the weighted objects, so over `each` they follow the objects.
         alphas = jnp.stack([sides[k].normalised()[0] for k in (0, -1)])
         means = 1 / divide(alphas, each, each > 0).sum(axis=1)
-        patterns = tables.cells.patterns(each[tables.cells.division.members])
+        patterns = tables.cells.patterns(jnp.asarray(each)[tables.cells.division.members])
         return Weighting((matmul(alphas, each) / means)[:, None] * patterns, means)
 
 
