@@ -110,3 +110,4 @@ def test_groups_of_unlike_depth_give_the_true_shape():
         np.array([weights, weights * 10.0 ** quarter(x)])
     )
     close(both[1], both[0], 1e-9)
+    close(plan(x, weights * 10.0 ** quarter(x), groups=quarter(x)).w, both[0], 1e-9)
