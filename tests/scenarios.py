@@ -262,6 +262,13 @@ class Scenario:
         norm, n = (oracle.pair_sums(x, alphas[0], alphas[-1]) for x in (d**2, d))
         return oracle.normal(d, ws[0], ws[-1]), norm, n, naive, naive - noise
 
+    def best_fit(self, d, maps, sigma, modes):
+        """The least-squares fit of the bins to the covariance `sigma`, less the hidden modes."""
+        pairs = np.outer(*(m.weights * self.places[2] for m in (maps[0], maps[-1])))
+        overlap = np.tensordot(d * pairs, d, ([1, 2], [1, 2]))
+        fit, norm = np.linalg.lstsq(overlap, np.tensordot(d, pairs * sigma))[0], np.diag(overlap)
+        return solution(np.diag(norm), norm, norm * fit, modes)[0]
+
     def covariance(self, model):
         """Σ_ij for a model, as seen through the PSF."""
         if not self.psf:

@@ -132,13 +132,18 @@ def test_a_fit_sets_patches_aside_and_gives_the_integral_constraint(plan, estima
 def test_a_covariance_that_is_passed_is_used_as_given(plan, estimate):
     variances = 0.01 * np.arange(6, 0, -1.0) ** 2 / 36
     design = np.c_[plan.expected(TRUTH).w, np.ones(6)] / np.sqrt(variances)[:, None]
-    wanted = np.linalg.lstsq(design, estimate.w / np.sqrt(variances))[0][0] * 499 / 500
-    error = np.sqrt(np.linalg.inv(design.T @ design)[0, 0]) * 499 / 500
+    seen = np.linalg.lstsq(design, estimate.w / np.sqrt(variances))[0][0]
+    error = np.sqrt(np.linalg.inv(design.T @ design)[0, 0])
+    seen = (seen + np.array([0, -1.96, 1.96]) * error) * 499 / 500
     with warnings.catch_warnings(action="ignore"):
         fit = plan.fit(estimate, TRUTH, fixed="slope", w_covariance=np.diag(variances))
     assert fit.covariance_source == "given"
-    close(amplitude(fit.model), wanted, 1e-6)
-    close([amplitude(fit.low), amplitude(fit.high)], wanted + np.array([-1.96, 1.96]) * error, 0.02)
+    # An amplitude a is seen as a / (1 + a w̄), where w̄ is the integral constraint for a = 1.
+    level = fit.integral_constraint / amplitude(fit.model)
+    close(level, np.mean(TRUTH(pdist(RANDOMS))), 2e-3)
+    wanted = seen / (1 - seen * level)
+    close(amplitude(fit.model), wanted[0], 1e-6)
+    close([amplitude(fit.low), amplitude(fit.high)], wanted[1:], 0.02)
 
 
 @pytest.mark.slow

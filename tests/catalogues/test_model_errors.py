@@ -66,7 +66,7 @@ def test_it_is_that_of_the_quadratic_form(kind):
     randoms = rng.random((20_000, 2))
     randoms = randoms[np.hypot(*(randoms - 0.3).T) > 0.2]
     weight = (lambda x: 0.2 + 3 * x[:, 0] ** 2) if "weights" in kind else lambda x: np.ones(len(x))
-    maps = (lambda x: np.cos(4 * x.T)) if kind == "templates" else lambda x: x.T[:0]
+    maps = (lambda x: np.cos(9 * x.T)) if kind == "templates" else lambda x: x.T[:0]
     options = {"random_templates": maps(randoms)} if kind == "templates" else {}
     plan = jc.prepare_catalogue(
         randoms, EDGES, random_weights=weight(randoms), sky=kind == "sky", slop=0.3, **options
@@ -84,6 +84,21 @@ def test_it_is_that_of_the_quadratic_form(kind):
         options = {"count": (COUNT, 900), "model_a": own[0], "model_b": own[1]}
     wanted = dense(x, f, maps(x), rings(r, EDGES), np.array(covariances), noises)[:4, :4]
     agree(plan.w_covariance(MODEL, **options), wanted, 0.1)
+
+
+@pytest.mark.slow
+def test_it_has_the_noise_of_the_smooth_correction():
+    """These templates are nearly a gradient, which the correction pays for in the last bin."""
+    rng, trials = np.random.default_rng(2), 200
+    randoms = rng.random((20_000, 2))
+    plan = jc.prepare_catalogue(randoms, EDGES, random_templates=np.cos(4 * randoms.T), slop=0.3)
+    found = np.array([plan(x, templates=np.cos(4 * x.T)).w for x in rng.random((trials, COUNT, 2))])
+    steps = np.diff(np.eye(4), axis=0)
+    covariance = plan.w_covariance(Exponential(1e-6, 0.15), count=COUNT)
+    errors = np.sqrt(np.diag(steps @ covariance @ steps.T))
+    assert errors[2] > 2 * errors[1]
+    # The scatter of a square's sum has a standard error of up to sqrt(3.5 / trials).
+    assert np.abs((found @ steps.T).std(axis=0) / errors - 1).max() < 2 * np.sqrt(3.5 / trials)
 
 
 def test_a_box_has_the_sum_over_its_modes():

@@ -114,7 +114,9 @@ def test_a_stack_of_small_fields_is_unbiased_where_landy_szalay_is_not():
         distinct(x, edges), np.ones(1500), np.asarray(model(oracle.euclidean(x)))
     )
     truth -= truth.mean()
-    assert np.abs((joint.w - truth) * joint.mean**2 / joint.error).max() < 4
+    # Each field's pairs go as 1 + w, and the square of its number of objects as 1 + w̄.
+    level = np.mean(model(oracle.euclidean(x)))
+    assert np.abs((joint.w - truth / (1 + level)) * joint.mean**2 / joint.error).max() < 4
     usual = np.array([each.naive_w for each in fields])
     assert sigmas(usual - usual.mean(axis=1, keepdims=True), truth) > 5
     close(plan.expected(model).w, truth, 0.04)

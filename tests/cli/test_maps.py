@@ -95,10 +95,11 @@ def test_one_corrected_shape_is_printed_beside_the_naive_one(capsys):
 @pytest.mark.slow
 def test_stack_and_cross(capsys):
     grid, fields = jc.Grid(SHAPE, [0, 0.05, 0.1, 0.3], spacing=(0.02, 0.01)), []
+    image("map.fits")
     for k in range(3):
-        image(f"{k}.fits", VALUES ** (k + 1))
-        assert run(f"estimate {k}.fits --cross 0.fits --edges 0,0.05,0.1,0.3 -o {k}.ecsv") == 0
-        fields.append(jc.estimate_cross(grid, VALUES ** (k + 1), VALUES))
+        image(f"{k}.fits", VALUES ** (k + 2))
+        assert run(f"estimate {k}.fits --cross map.fits --edges 0,0.05,0.1,0.3 -o {k}.ecsv") == 0
+        fields.append(jc.estimate_cross(grid, VALUES ** (k + 2), VALUES))
     assert run("stack 0.ecsv 1.ecsv 2.ecsv --weights 1,2,3 -o all.csv") == 0
     table, joint = Table.read("all.csv"), jc.stack(fields, [1, 2, 3])
     close([table["correlation"], table["error"]], [joint.correlation, joint.error])

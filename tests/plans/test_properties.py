@@ -53,22 +53,31 @@ def test_maps(scenario):
     def check_against(estimate, normal, norm, n, naive, corrected, tolerance=1e-7):
         valid = norm[shown] > 1e-12 * norm.max()
         np.testing.assert_array_equal(estimate.valid, valid)
-        shape = solution(normal, norm, corrected, modes)[0][shown]
-        close(estimate.correlation, oracle.centred(shape, valid), tolerance)
+        if not is_smooth:  # The smooth correction solves other equations, and must do better.
+            shape = solution(normal, norm, corrected, modes)[0][shown]
+            close(estimate.correlation, oracle.centred(shape, valid), tolerance)
         close(estimate.pair_weight, n[shown])
         if naive is not None:
             close(estimate.naive[valid], naive[shown][valid] / n[shown][valid], 1e-8)
 
     plans, estimates = zip(*(scenario.measure(geometry, maps) for maps in fields), strict=True)
+    smoothings = [plan.measurement.coupling.smoothing for plan in plans]
+    is_smooth = any(x is not None and x.is_used for x in smoothings)
     check_against(estimates[0], *sums[0])
     check_against(check_stacks_and_files(*estimates), *map(sum, zip(*sums, strict=True)))
 
     length = 0.3 * scenario.r.max()
-    *response, _, mean = scenario.sums(
-        d, fields[0], scenario.covariance(lambda r: np.exp(-r / length))
-    )
+    sigma = scenario.covariance(lambda r: np.exp(-r / length))
+    *response, _, mean = scenario.sums(d, fields[0], sigma)
     expected = plans[0].expected(jc.models.Exponential(1.0, length))
     check_against(expected, *response, None, mean, 0.1 if scenario.slop else 1e-7)
+    if is_smooth:
+        both = (
+            scenario.best_fit(d, fields[0], sigma, modes),
+            solution(*response[:2], mean, modes)[0],
+        )
+        right, steps = (oracle.centred(x[shown], np.asarray(expected.valid)) for x in both)
+        close(expected.correlation, right, 1e-7 + np.abs(steps - right).max() / np.abs(right).max())
 
     shuffled = scenario.geometry(shuffled=True)
     same(scenario.measure(shuffled, fields[0], shuffled=True)[1], estimates[0])
