@@ -95,7 +95,7 @@ def test_limits_on_the_length_cover_on_a_small_map():
     """A trial's covariance must be that of its own best amplitude, or these cover 85%."""
     grid, count = jc.Grid((10, 10), jc.linear_edges(0, 12.8, 6)), 100
     sigma = np.exp(-oracle.euclidean(oracle.grid_positions(grid.shape)) / 3) + 0.1 * np.eye(100)
-    maps = np.random.default_rng(0).multivariate_normal(np.zeros(100), sigma, count)
+    maps = np.random.default_rng(0).normal(size=(count, 100)) @ np.linalg.cholesky(sigma).T
     plan = jc.prepare(grid, noise_variance=0.1)
     fits = [plan.fit(plan(x.reshape(10, 10)), Exponential(), level=0.95) for x in maps]
     covered = np.mean([fit.low.length < 3 < fit.high.length for fit in fits])

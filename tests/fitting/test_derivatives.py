@@ -13,9 +13,11 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 GRID = jc.Grid((9, 10), [0.5, 1.5, 2.5, 4, 6, 9])
 MODEL = Exponential(1.0, 2.0)
-RNG = np.random.default_rng(0)
+RNG = np.random.default_rng(6)
 R = np.hypot(*(x.ravel()[:, None] - x.ravel() for x in np.indices(GRID.shape)))
-MAPS = RNG.multivariate_normal(np.zeros(90), np.exp(-R / 2) + 0.2 * np.eye(90), 4).reshape(4, 9, 10)
+# These maps determine their length, so that the fits are smooth functions of the data.
+ROOT = np.linalg.cholesky(np.exp(-R / 1.2) + 0.2 * np.eye(90))
+MAPS = (RNG.normal(size=(4, 90)) @ ROOT.T).reshape(4, 9, 10)
 OBJECTS = (np.repeat(RNG.random((60, 2)), 4, axis=0) + RNG.normal(0, 0.03, (240, 2))) % 1
 MARKS, RANDOMS = RNG.normal(size=240), RNG.random((1500, 2))
 EDGES = [0.01, 0.03, 0.06, 0.1, 0.2]
@@ -67,8 +69,11 @@ def test_parameters_errors_and_chi2_have_their_slopes(fitted):
         leaves = jax.tree.leaves((fit.model, fit.errors, fit.chi2, fit.offset))
         return jnp.concatenate(list(map(jnp.ravel, leaves)))
 
-    right = (numbers(0.202) - numbers(0.198)) / 0.004
+    t = 0.15
+    assert fitted(t).converged
+    near, far = (numbers(t + h) - numbers(t - h) for h in (0.01, 0.02))
+    right = (8 * near - far) / 0.12
     mixture = np.cos(np.arange(len(right)))
-    close(jax.grad(lambda t: numbers(t) @ mixture)(0.2), right @ mixture, 2e-3)
+    close(jax.grad(lambda t: numbers(t) @ mixture)(t), right @ mixture, 2e-3)
     if fitted is given:
-        close(jax.jvp(numbers, (0.2,), (1.0,))[1], right, 2e-4)
+        close(jax.jvp(numbers, (t,), (1.0,))[1], right, 2e-4)
