@@ -25,7 +25,7 @@ from jaxcorr.spaces.base import Places
 from jaxcorr.spaces.scattered import Scattered, in_three_parts, require_finite
 from jaxcorr.sums.counter import Counter, Placed
 from jaxcorr.support.arithmetic import added, nan_unless, rounded_up
-from jaxcorr.support.arrays import is_false, is_traced, module_for, real_array
+from jaxcorr.support.arrays import is_false, is_traced, module_for, real_array, totals_by
 from jaxcorr.support.foreign import axes_of, rows_of, with_gaps
 from jaxcorr.support.pytree import pytree, static
 from jaxcorr.support.types import Array, ArrayLike, Bool, Flag, Float, Int, Shaped
@@ -97,11 +97,19 @@ class Region(abc.ABC):
         """Refuse embedded objects that do not suit the region."""
 
     def lacks(
-        self, side: int, x: Float[Array, "points axes"], weights: Float[Array, " points"]
+        self,
+        side: int,
+        x: Float[Array, "points axes"],
+        weights: Float[Array, " points"],
+        groups: Int[Array, " points"],
     ) -> Flag:
         """Whether the objects' weights are of a kind that the randoms need too, and lack."""
         if self.stated[-side]:
             return np.zeros((), bool)
+        if count := len(self.group_names):  # A group's own scale of weights does not matter.
+            xp = module_for(weights, groups)
+            sums, numbers = (totals_by(groups, count, w) for w in (weights, xp.sign(weights)))
+            weights = weights * (numbers / xp.where(sums > 0, sums, 1))[groups]
         return self.footprint(side).lacks(x, weights)
 
     def suits(
@@ -228,7 +236,7 @@ def _checked(region: Region, side: int, given: PointSet, dtype: np.dtype) -> _Ch
             usable, labels = usable & (labels >= 0), labels.clip(0)
         weights = jnp.where(usable, weights, 0)
         if given.weights is not None:
-            ok &= ~_is_lacking(region, side, *lax.stop_gradient((x, weights)), groups)
+            ok &= ~region.lacks(side, *lax.stop_gradient((x, weights)), groups)
         weights = nan_unless(ok, weights)
         largest = min(FARTHEST * float(region.space.extent), largest)
     else:
@@ -241,31 +249,13 @@ def _checked(region: Region, side: int, given: PointSet, dtype: np.dtype) -> _Ch
             largest = float(np.abs(x).max())
         x = region.places(given.name, np.asfortranarray(x))  # NumPy is quicker along columns.
         region.check(side, given.name, x, np.asarray(groups))
-        if np.ptp(weights) > 0 and _is_lacking(region, side, x, np.asarray(weights), groups):
+        if np.ptp(weights) > 0 and region.lacks(side, x, np.asarray(weights), groups):
             raise ValueError(_lacking(given, len(region.stated) > 1))
         usable, labels = np.ones(len(x), bool), np.zeros(len(x), np.int32)
         if region.patches is not None:
             labels = labels_at(region.patches, region.space, x, patches, name)
     weighted = with_columns(weights, templates, region.trend_at(side, x))
     return _Checked(x, weighted, labels, groups, usable, count, largest)
-
-
-def _is_lacking(
-    region: Region,
-    side: int,
-    x: Float[Array, "points axes"],
-    weights: Float[Array, " points"],
-    groups: Int[Array, " points"],
-) -> Flag:
-    """Whether the randoms lack these weights. A group's own scale of weights is divided out."""
-    if count := len(region.group_names):
-        xp = module_for(x, weights, groups)
-        length = {"minlength" if xp is np else "length": count}
-        sums, numbers = (
-            xp.bincount(groups, each, **length) for each in (weights, xp.sign(weights))
-        )
-        weights = weights * (numbers / xp.where(sums > 0, sums, 1))[groups]
-    return region.lacks(side, x, weights)
 
 
 def _lacking(given: PointSet, has_own_randoms: bool) -> str:

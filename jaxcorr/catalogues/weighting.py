@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcorr.spaces.base import Places
-from jaxcorr.support.arrays import module_for
+from jaxcorr.support.arrays import module_for, totals_by
 from jaxcorr.support.types import Array, Flag, Float, Int
 
 # The field is halved this many times at least and at most, to leave so many objects in a district.
@@ -73,11 +73,10 @@ class Districts(NamedTuple):
         """Whether the randoms lack the objects' weights. One of zero is no object."""
         xp, count = module_for(objects, weights), len(self.axes)
         where = _districts(_coordinates(objects, self.observer), self.axes, self.cuts)
-        length = {"minlength" if xp is np else "length": count}
         live = (weights > 0).astype(weights.dtype)
         weights = weights / weights.max()
         weights = weights * (live.sum() / weights.sum())
-        numbers, sums = (xp.bincount(where, x, **length) for x in (live, weights))
+        numbers, sums = (totals_by(where, count, x) for x in (live, weights))
 
         explained = xp.sum((sums - numbers) ** 2 / numbers.clip(1))
         least = xp.maximum(PATTERN, OVER_CHANCE * count / live.sum())

@@ -10,7 +10,7 @@ from jax import lax
 
 from jaxcorr.support.arithmetic import nan_unless
 from jaxcorr.support.foreign import holds_times, is_sky, unit_of, with_gaps
-from jaxcorr.support.types import Array, ArrayLike, Flag, Float, Key, PyTree, Scalar, Shaped
+from jaxcorr.support.types import Array, ArrayLike, Flag, Float, Int, Key, PyTree, Scalar, Shaped
 
 # An array of more entries than this is worth keeping on the device.
 LARGE = 2**20
@@ -26,6 +26,15 @@ def is_traced(*trees: object) -> bool:
 def module_for(*trees: object) -> ModuleType:
     """`jax.numpy` if any leaf is traced, and otherwise NumPy, which needs no compiling."""
     return jnp if is_traced(trees) else np
+
+
+def totals_by(
+    labels: Int[Array, " entries"], count: int, values: Shaped[Array, " entries"] | None = None
+) -> Shaped[Array, " labels"]:
+    """The sum of the values with each of so many labels, or their number. It may be traced."""
+    if is_traced(labels, values):
+        return jnp.bincount(labels, values, length=count)
+    return np.bincount(labels, values, minlength=count)
 
 
 def is_false(flag: Flag | np.bool_ | bool) -> bool:

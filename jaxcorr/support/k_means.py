@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxcorr.support.arrays import is_traced, module_for
+from jaxcorr.support.arrays import is_traced, module_for, totals_by
 from jaxcorr.support.types import Array, Float, Int
 
 # With more centres than this, a tree finds the nearest sooner than trying each does.
@@ -38,9 +38,8 @@ def k_means(
 
     def improve(_: object, centres: Array) -> Array:
         labels = nearest(x, centres)
-        size = {"minlength" if xp is np else "length": len(centres)}
-        counts = xp.bincount(labels, **size)[:, None].astype(x.dtype)
-        totals = xp.stack([xp.bincount(labels, axis, **size) for axis in x.T], axis=1)
+        counts = totals_by(labels, len(centres))[:, None].astype(x.dtype)
+        totals = xp.stack([totals_by(labels, len(centres), axis) for axis in x.T], axis=1)
         return xp.where(counts > 0, totals / xp.maximum(counts, 1), centres)
 
     if xp is not np:
