@@ -60,8 +60,16 @@ def _clustering(plan: BasePlan, estimate: Estimate, model: Kernel | None) -> Clu
 def with_catalogue_errors(plan: BasePlan, result: Result, model: Kernel | None) -> Result:
     """The result with the covariance of a model: by default, of the power law that fits it."""
     problem = _clustering(plan, result.estimate, model)
-    source = "given" if model else "fitted"
-    model = model or jax.tree.map(lambda x: float(f"{x:.4g}"), power_law(problem))
+    if model:
+        return _with_errors_of(model, "given", problem, result)
+    return _with_errors_of(_rounded(power_law(problem)), "fitted", problem, result)
+
+
+def _rounded(model: Kernel) -> Kernel:
+    return jax.tree.map(lambda x: float(f"{x:.4g}"), model)
+
+
+def _with_errors_of(model: Kernel, source: str, problem: Clustering, result: Result) -> Result:
     matrix = problem.covariance(model)
     estimate = result.estimate.with_w_covariance(matrix, reference="field", check_units=False)
     estimate = jax.device_get(replace(estimate, prefers_model=not problem.is_crossed))
@@ -76,13 +84,13 @@ def with_checked_patches(catalogue: Catalogue, result: Result) -> Result:
     if not estimate.prefers_model or not may_be_narrow(estimate, ndim):
         return result
     problem = _clustering(catalogue.plan, estimate, None)
-    if not is_narrow(problem, power_law(problem)):
+    if not is_narrow(problem, model := power_law(problem)):
         return result
     warn(
         "The patches are not much wider than the correlation, and a jackknife would miss what is "
         "larger than they are. The errors are therefore a fitted model's, as with --errors."
     )
-    return with_catalogue_errors(catalogue.plan, result, None)
+    return _with_errors_of(_rounded(model), "fitted", problem, result)
 
 
 def _covariance(
