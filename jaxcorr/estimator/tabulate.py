@@ -57,10 +57,7 @@ def as_table(
     if all(value_units):
         try:
             square = Unit(value_units[0]) * Unit(value_units[1])
-        except (
-            ValueError,
-            UnitsError,
-        ):  # Such as a magnitude, or a name that astropy does not know.
+        except (ValueError, UnitsError):  # A magnitude, or a name that astropy does not know.
             square = product_in_words(value_units)
         units |= dict.fromkeys(IN_UNITS, square)
     units["direction"] = "deg"
