@@ -9,12 +9,12 @@ from jaxcorr.estimator.result import Estimate
 from jaxcorr.geometry.base import Geometry
 from jaxcorr.sums.gram import gram
 from jaxcorr.support.arithmetic import matmul
-from jaxcorr.support.compiling import compiled, lenient
+from jaxcorr.support.compiling import compiled, numpy_promotion
 from jaxcorr.support.types import Map
 
 
 @compiled(light=True)
-@lenient
+@numpy_promotion
 def against_randoms(geometry: Geometry, counts: Map, randoms: Map) -> Estimate:
     """As for an exposure map, but with the bias of the randoms' own shot noise removed."""
     engine = geometry.engine.cached(counts.dtype)

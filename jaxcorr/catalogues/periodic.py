@@ -21,7 +21,7 @@ from jaxcorr.geometry.points import checked_periods
 from jaxcorr.geometry.samples import checked_slop, require_count
 from jaxcorr.spaces.base import Places
 from jaxcorr.spaces.sight import Sight
-from jaxcorr.sums.choice import catalogue_engine, checked_engine, checked_mesh, noticed
+from jaxcorr.sums.choice import catalogue_engine, checked_engine, checked_mesh, engine_for_size
 from jaxcorr.sums.counter import Counter
 from jaxcorr.support.arrays import whole_number
 from jaxcorr.support.compiling import compiled
@@ -154,7 +154,7 @@ class Periodic(Region):
         elif slop:
             x = _lattice(min(capacity, MOST_SITES), self.periods)
         x = self.space.embedded(x * self.periods)
-        space, choice = holding(self.space, x, len(x)), noticed(self.engine, capacity)
+        space, choice = holding(self.space, x, len(x)), engine_for_size(self.engine, capacity)
         engine = catalogue_engine(space, x, bins, slop, choice, labels, self.mesh)
         reach = int(np.sum(engine.divided)) if bins.along == "pi" else bins.below + bins.shown
         counter = Counter.of(engine, reach)

@@ -49,7 +49,7 @@ def clustered(
 
 
 @pytree
-class Cells:
+class MergedSamples:
     """Each cell stands for the weighted mean of its samples. One that has no weight holds zeros."""
 
     labels: Int[Array, " samples"]
@@ -57,11 +57,11 @@ class Cells:
     weights: PerCell
 
     @classmethod
-    def of(cls, labels: Int[Array, " samples"], alpha: Map, count: int) -> "Cells":
+    def of(cls, labels: Int[Array, " samples"], alpha: Map, count: int) -> "MergedSamples":
         """For samples with these weights."""
         weights = totals(alpha, labels, count)
         whole = module_for(weights).where(weights > 0, weights, 1)
-        return Cells(labels, alpha / whole[labels], weights)
+        return MergedSamples(labels, alpha / whole[labels], weights)
 
     def mean(self, values: Float[Array, "*rows samples"] | float) -> Float[Array, "*rows cells"]:
         """Each cell's value."""

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxcorr.errors.cells import CellMatrix, Cells, PerCell, clustered
+from jaxcorr.errors.cells import CellMatrix, MergedSamples, PerCell, clustered
 from jaxcorr.errors.samples import Samples
 from jaxcorr.estimator.measurement import Measurement
 from jaxcorr.spaces.base import Space
@@ -64,7 +64,7 @@ def _separations(space: Space, samples: Int[Array, " cells"]) -> Float[Array, "c
 
 
 @pytree
-class Coarse(Cells):
+class CoarseField(MergedSamples):
     """The cells of the observed samples, and the pairs between them."""
 
     places: Float[np.ndarray, "cells axes"]
@@ -76,7 +76,7 @@ class Coarse(Cells):
     limits: Float[np.ndarray, " edges"]  # The same at each bin's edges.
 
     @classmethod
-    def of_map(cls, measurement: Measurement, samples: Samples, near: np.ndarray) -> "Coarse":
+    def of_map(cls, measurement: Measurement, samples: Samples, near: np.ndarray) -> "CoarseField":
         """Given the neighbour sums of the weights. The cells do not depend on the map's values."""
         from scipy.linalg import orth
         from scipy.spatial.distance import cdist
@@ -92,7 +92,7 @@ class Coarse(Cells):
         if side.groups is not None:
             groups = np.unique(np.asarray(side.groups.labels)[observed], return_inverse=True)[1]
         labels = _within_groups(places, importance, groups)
-        cells = Cells.of(labels, alpha, labels.max() + 1)
+        cells = MergedSamples.of(labels, alpha, labels.max() + 1)
         weights, centres = cells.weights, np.asarray(cells.mean(places.T)).T
         squares = np.sum((places - centres[labels]) ** 2, axis=1)
         if space.wraps:

@@ -15,7 +15,7 @@ from jaxcorr.errors.traces import exact_traces, require_dense
 from jaxcorr.estimator.measurement import Measured
 from jaxcorr.geometry.base import Geometry
 from jaxcorr.spaces.lattice import Lattice
-from jaxcorr.support.arithmetic import divide, groups_of, matmul, nan_unless
+from jaxcorr.support.arithmetic import ceil_div, divide, matmul, nan_unless
 from jaxcorr.support.arrays import checked_key, is_false, key_or_default, whole_number
 from jaxcorr.support.compiling import compiled
 from jaxcorr.support.limits import require_memory
@@ -130,7 +130,7 @@ def _covariance(
     probes = None
     if key is not None:
         count *= _probe_factor(measurement.geometry) * min(2, len(measurement.detectors))
-        groups = groups_of(_group(measurement), DRAWS_PER_PROBE * count)
+        groups = ceil_div(DRAWS_PER_PROBE * count, _group(measurement))
         draws = groups, DRAWS_PER_PROBE * count // groups
         probes = draw_probes(key, measurement, scaled, count, draws)
     result = scaled_covariance(measurement, scaled, probes)

@@ -12,7 +12,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from jaxcorr.errors.assumptions import assume
-from jaxcorr.errors.coarse import Coarse, compact
+from jaxcorr.errors.coarse import CoarseField, compact
 from jaxcorr.errors.covariances import CHEAP_SAMPLES, accuracy_in_words, quickest_covariance
 from jaxcorr.errors.merged import Merged
 from jaxcorr.errors.plug_in import plug_in
@@ -64,7 +64,7 @@ class Uncertainty(NamedTuple):
         if count < 2:
             raise ValueError("Too few samples are observed to give an interval.")
         near = samples.neighbour_sums(measurement, samples.weights)
-        cells = Coarse.of_map(measurement, samples, near)
+        cells = CoarseField.of_map(measurement, samples, near)
         merged = Merged.of(measurement, samples, cells, estimate)
         shape = np.asarray(measurement.coupling.solver.shape, float)
         covariance, method = _covariance(measurement, samples, merged, estimate)
@@ -164,7 +164,7 @@ def _covariance(
 
 
 def _by_patch(
-    measurement: Measurement, samples: Samples, cells: Coarse, near: np.ndarray
+    measurement: Measurement, samples: Samples, cells: CoarseField, near: np.ndarray
 ) -> Float[np.ndarray, "patches bins"]:
     """Each patch's corrected pair sums, less its share of the whole field's."""
     labels = compact(cells.places, cells.weights, PATCHES)[cells.labels]

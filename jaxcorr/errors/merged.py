@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from jaxcorr.errors.cells import CellMatrix, PerCell
-from jaxcorr.errors.coarse import Coarse
+from jaxcorr.errors.coarse import CoarseField
 from jaxcorr.errors.plug_in import fitted_amplitudes, mixture_for
 from jaxcorr.errors.poisson import cumulant_terms
 from jaxcorr.errors.samples import Samples
@@ -24,7 +24,7 @@ WHITE = 0.01
 class Merged(NamedTuple):
     """The cells' covariance is Σ amplitudes · parts, plus the known noise."""
 
-    cells: Coarse
+    cells: CoarseField
     memberships: "list[csr_array]"
     lengths: Float[np.ndarray, " terms"]
     parts: Float[np.ndarray, "parts cells cells"]  # A Gaussian for each length, and white noise.
@@ -33,7 +33,7 @@ class Merged(NamedTuple):
 
     @classmethod
     def of(
-        cls, measurement: Measurement, samples: Samples, cells: Coarse, estimate: Estimate
+        cls, measurement: Measurement, samples: Samples, cells: CoarseField, estimate: Estimate
     ) -> "Merged":
         """Fit the amplitudes. The first length is too great to fit, but not to matter."""
         lengths = np.asarray(mixture_for(measurement.geometry).lengths)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.sharding import PartitionSpec
 
-from jaxcorr.support.arithmetic import groups_of
+from jaxcorr.support.arithmetic import ceil_div
 from jaxcorr.support.types import Array, PyTree
 
 T = TypeVar("T")
@@ -28,7 +28,7 @@ def in_chunks(function: Callable[[T, Array], Array], size: int) -> Callable[[T, 
             return jax.vmap(function, (None, 0))(shared, values)
         # Equal chunks compile once; an exact divisor spares a padded copy of the maps.
         fitting = [k for k in range(size, size // 2, -1) if count % k == 0]
-        chunk = fitting[0] if fitting else groups_of(groups_of(size, count), count)
+        chunk = fitting[0] if fitting else ceil_div(count, ceil_div(count, size))
         values = jnp.pad(values, ((0, -count % chunk), (0, 0), (0, 0)), "edge")
         return lax.map(lambda one: function(shared, one), values, batch_size=chunk)[:count]
 

@@ -23,7 +23,7 @@ from jaxcorr.estimator.templates import Projection
 from jaxcorr.estimator.terms import Coupling, couple, each_column, of_constants
 from jaxcorr.geometry.psf import Psf, blurred
 from jaxcorr.sums.engine import Engine
-from jaxcorr.support.arithmetic import divide, groups_of, matmul
+from jaxcorr.support.arithmetic import ceil_div, divide, matmul
 from jaxcorr.support.arrays import is_traced
 from jaxcorr.support.compiling import compiled
 from jaxcorr.support.pytree import pytree, replace, static
@@ -83,8 +83,8 @@ def in_batches(function: Callable[[Array], PyTree], side: Projection) -> PyTree:
     parts = [function(side.dense)] if len(side.dense) else []
     if side.groups is not None:
         count = side.groups.count
-        batches = groups_of(max(1, BATCH_SAMPLES // len(side.weights)), count)
-        chosen = jnp.arange(batches * groups_of(batches, count)).reshape(batches, -1)
+        batches = ceil_div(count, max(1, BATCH_SAMPLES // len(side.weights)))
+        chosen = jnp.arange(batches * ceil_div(count, batches)).reshape(batches, -1)
         found = lax.map(jax.checkpoint(lambda x: function(side.indicators(x))), chosen)
         parts.insert(0, jax.tree.map(lambda x: lax.collapse(x, 0, 2)[:count], found))
     return jax.tree.map(lambda *each: jnp.concatenate(each), *parts)

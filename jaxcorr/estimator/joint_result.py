@@ -15,7 +15,7 @@ from jaxcorr.estimator.tabulate import IN_UNITS, MATRICES
 from jaxcorr.sums.engine import MapPairs
 from jaxcorr.support.arithmetic import centre, divide, matmul
 from jaxcorr.support.arrays import is_traced, module_for, real_array
-from jaxcorr.support.compiling import compiled, lenient
+from jaxcorr.support.compiling import compiled, numpy_promotion
 from jaxcorr.support.pytree import pytree, replace, static
 from jaxcorr.support.types import Array, ArrayLike, Bool, Float
 
@@ -131,7 +131,7 @@ class JointEstimate:
         found = self.estimates[self.pairs.index((min(a, b), max(a, b)))]
         return found if a <= b else _reversed(found)
 
-    @lenient
+    @numpy_promotion
     def with_covariance(
         self, covariance: ArrayLike, *, reference: str | None = None, check_units: bool = True
     ) -> "JointEstimate":
@@ -158,7 +158,7 @@ class JointEstimate:
             return result
         return _moved(result, error, coefficients)
 
-    @lenient
+    @numpy_promotion
     def relative_to(self, reference: str | ArrayLike) -> "JointEstimate":
         """Every pair with another zero. See `Estimate.relative_to`."""
         moved = replace(self, estimates=tuple(x.relative_to(reference) for x in self.estimates))

@@ -14,7 +14,7 @@ from jaxcorr.estimator.measurement import Measured, Measurement
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.estimator.templates import Projection
 from jaxcorr.support.arithmetic import magnitude, nan_unless
-from jaxcorr.support.compiling import compiled, lenient
+from jaxcorr.support.compiling import compiled, numpy_promotion
 from jaxcorr.support.types import Array, Float, Map, PerBin, Scalar
 
 
@@ -39,7 +39,7 @@ def _noise(part: Measurement, values: Map, mean_rate: Scalar) -> PerBin:
     return size * coupling.white_noise(excess / size)
 
 
-@lenient
+@numpy_promotion
 def _flat_sums(measured: Measured, maps: Float[Array, "maps samples"]) -> Float[Array, " sums"]:
     """Each pair's sums and their noise, and then each map's amplitudes and offsets, end to end."""
     fits = list(map(Projection.fit, measured.sides, map(Detector.signal, measured.detectors, maps)))

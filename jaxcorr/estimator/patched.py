@@ -19,7 +19,7 @@ from jaxcorr.geometry.patches import Patches, divide_field
 from jaxcorr.sums.engine import Engine
 from jaxcorr.support.arithmetic import magnitude
 from jaxcorr.support.arrays import is_traced
-from jaxcorr.support.compiling import compiled, lenient
+from jaxcorr.support.compiling import compiled, numpy_promotion
 from jaxcorr.support.pytree import pytree, replace
 from jaxcorr.support.types import Array, ArrayLike, ByPatch, Float, Map
 
@@ -59,7 +59,7 @@ def _pairs(sums: Engine, *weights: Map) -> ByPatch:
     return sums.patch_sums(*(x[None] for x in weights))
 
 
-@lenient
+@numpy_promotion
 def _sums_of_maps(
     shared: tuple[Jackknife, Measurement], maps: Float[Array, "maps samples"]
 ) -> Float[Array, " sums"]:

@@ -42,7 +42,7 @@ from jaxcorr.estimator.units import require_right_units
 from jaxcorr.geometry.labels import Names
 from jaxcorr.support.arithmetic import divide, matmul, nan_unless
 from jaxcorr.support.arrays import is_false, is_traced, real_array
-from jaxcorr.support.compiling import compiled, lenient
+from jaxcorr.support.compiling import compiled, numpy_promotion
 from jaxcorr.support.foreign import lengths_in, unit_of
 from jaxcorr.support.pytree import pytree, replace, static
 from jaxcorr.support.types import Array, ArrayLike, Float, Scalar
@@ -162,7 +162,7 @@ class Estimate:
         return scaled(self.coefficients, self.w_error)
 
     @property
-    @lenient
+    @numpy_promotion
     def replicas(self) -> Float[Array, "*batch parts shown"] | None:
         """With a jackknife's errors, `correlation` without each patch or field in turn; or None.
 
@@ -178,7 +178,7 @@ class Estimate:
         return self.correlation[..., None, :] + jnp.where(known, changes - zero[..., None], 0)
 
     @property
-    @lenient
+    @numpy_promotion
     def w_replicas(self) -> Float[Array, "*batch parts shown"] | None:
         """`replicas` divided as `w` is."""
         if (shapes := self.replicas) is None:
@@ -265,7 +265,7 @@ class Estimate:
         """The covariance of `correlation`, or None. Bins of unknown error hold 0."""
         return scaled(self.coefficients, self.error)
 
-    @lenient
+    @numpy_promotion
     def with_covariance(
         self, covariance: ArrayLike, *, reference: str | None = None, check_units: bool = True
     ) -> "Estimate":
@@ -277,7 +277,7 @@ class Estimate:
         result = _with_true_errors(self.carrying(covariance, reference))
         return _checked_for_units(result) if check_units else result
 
-    @lenient
+    @numpy_promotion
     def with_w_covariance(
         self, covariance: ArrayLike, *, reference: str | None = None, check_units: bool = True
     ) -> "Estimate":
@@ -314,7 +314,7 @@ class Estimate:
         result = replace(result, jackknife_parts=None, prefers_model=False)
         return result.as_shown() if self.in_field_zero else result
 
-    @lenient
+    @numpy_promotion
     def relative_to(self, reference: str | ArrayLike) -> "Estimate":
         """The same shape and errors, with another average of C called zero.
 
@@ -372,7 +372,7 @@ class Estimate:
             f"reference must be 'field', 'pairs', 'bins' or (low, high), not {reference!r}."
         )
 
-    @lenient
+    @numpy_promotion
     def multipoles(self, orders: Sequence[int] = (0, 2, 4)) -> Moments:
         """ξ_ℓ(s), from bins of μ, in the field's zero unless `relative_to` chose another.
 
@@ -383,7 +383,7 @@ class Estimate:
         shown = _with_true_errors(self.as_shown()) if 0 in orders else self
         return _moments(shown, weights, orders=orders)
 
-    @lenient
+    @numpy_promotion
     def projected(self) -> Moments:
         """w_p(r_p) = 2 Σ ξ Δπ, from bins of π, in the zero that `multipoles` takes.
 
@@ -521,7 +521,7 @@ def about(estimate: Estimate, shares: Curve) -> Estimate:
 
 
 @compiled(light=True)
-@lenient
+@numpy_promotion
 def _dimensionless(correlation: Curve, equations: Equations, valid: Valid) -> Curve:
     """C over the product of the means, less what a catalogue's self-pairs add to that."""
     first, second = (jnp.where(valid, equations.means[..., k, None], 1) for k in (0, 1))

@@ -8,7 +8,7 @@ from jax import lax
 
 from jaxcorr.bins.membership import Bins
 from jaxcorr.support.arithmetic import divide, matmul, nan_unless, safe_sqrt
-from jaxcorr.support.compiling import compiled, lenient
+from jaxcorr.support.compiling import compiled, numpy_promotion
 from jaxcorr.support.types import Array, Bool, Float
 
 Curve: TypeAlias = Float[Array, "*#batch shown"]
@@ -23,7 +23,7 @@ def split_covariance(matrix: CurveMatrix) -> tuple[Curve, CurveMatrix]:
     return error, inverse[..., :, None] * matrix * inverse[..., None, :]
 
 
-@lenient
+@numpy_promotion
 def scaled(coefficients: Array | None, error: Array | None) -> Array | None:
     """The covariance that these make, if both are known. Bins of unknown error hold 0."""
     if coefficients is None or error is None:

@@ -9,7 +9,7 @@ from jax import lax
 from jaxcorr.bins.membership import Bins
 from jaxcorr.estimator.response import Response
 from jaxcorr.support.arithmetic import centre, divide, epsilon, matmul, safe_sqrt
-from jaxcorr.support.compiling import compiled, lenient
+from jaxcorr.support.compiling import compiled, numpy_promotion
 from jaxcorr.support.orthonormal import orthonormalise
 from jaxcorr.support.pytree import pytree
 from jaxcorr.support.types import (
@@ -33,7 +33,7 @@ TIED_ULPS = 8
 
 
 @jax.custom_jvp
-@lenient
+@numpy_promotion
 def pseudo_inverse(matrix: BinMatrix, rank: Index, noise: PerBin) -> tuple[BinMatrix, BinMatrix]:
     """M⁺ and the projector onto M's null space.
 
@@ -46,7 +46,7 @@ def pseudo_inverse(matrix: BinMatrix, rank: Index, noise: PerBin) -> tuple[BinMa
 
 
 @pseudo_inverse.defjvp
-@lenient
+@numpy_promotion
 def _pseudo_inverse_jvp(
     primals: PyTree, tangents: PyTree
 ) -> tuple[tuple[BinMatrix, BinMatrix], tuple[BinMatrix, BinMatrix]]:

@@ -24,7 +24,7 @@ from jaxcorr.estimator.response import Response
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.support.arithmetic import magnitude, matmul, nan_unless
 from jaxcorr.support.arrays import is_false, is_traced, module_for, real_array
-from jaxcorr.support.compiling import compiled, lenient
+from jaxcorr.support.compiling import compiled, numpy_promotion
 from jaxcorr.support.pytree import replace
 from jaxcorr.support.types import Array, ArrayLike, Bool, Float
 
@@ -58,7 +58,7 @@ class _Stacked(NamedTuple):
     shapes: Float[Array, "fields shown"] | None = None  # If the errors are their scatter.
 
 
-@lenient
+@numpy_promotion
 def stack(
     estimates: Found | Iterable[Found],
     weights: ArrayLike | None = None,

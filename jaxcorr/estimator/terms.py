@@ -97,7 +97,7 @@ class Coupling:
         return sums - 2 * along + jnp.sum(matrix[..., None] * self.products[first:], axis=(0, 1))
 
 
-class Moments(NamedTuple):
+class NeighbourMoments(NamedTuple):
     """What M needs of the neighbour sums K^m of one side's columns, met by the other's weights."""
 
     gram: BinMatrix  # G, which adds up over the columns.
@@ -112,7 +112,7 @@ def moments_between(
     other: Projection,
     excesses: Float[Array, "noises samples"],
     same_groups: bool = True,
-) -> Moments:
+) -> NeighbourMoments:
     """Unless both sides have the `same_groups` or none, all the other's columns count as rows."""
     rows = other.weights[None][:0] if other.basis is None else other.weights * other.basis
     rows = rows if same_groups else other.weighted
@@ -134,10 +134,12 @@ def moments_between(
         gram, dots = each_column(one, side.dense)
         grams.append(gram.sum(axis=0))
         of_dense, along = dots[:, : 1 + len(rows)], dots[:, 1 + len(rows) :].sum(axis=(0, 2, 3))
-    return Moments(added(grams), of_groups, of_dense, along)
+    return NeighbourMoments(added(grams), of_groups, of_dense, along)
 
 
-def products_of(first: Moments, last: Moments, same_groups: bool = True) -> Products:
+def products_of(
+    first: NeighbourMoments, last: NeighbourMoments, same_groups: bool = True
+) -> Products:
     """N, from the moments of each side. With groups, all patches are taken as one."""
     if not same_groups:
         dense = None if first.of_dense is None else first.of_dense[:, 1:].sum(axis=(2, 3))

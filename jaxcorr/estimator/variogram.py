@@ -19,7 +19,7 @@ from jaxcorr.sums.differences import Differences
 from jaxcorr.sums.engine import Engine
 from jaxcorr.support.arithmetic import epsilon, magnitude, matmul, nan_unless, safe_sqrt
 from jaxcorr.support.arrays import is_traced, require_in_range
-from jaxcorr.support.compiling import compiled, lenient
+from jaxcorr.support.compiling import compiled, numpy_promotion
 from jaxcorr.support.pytree import fill, pytree, replace, with_attributes
 from jaxcorr.support.types import Array, ArrayLike, Float, Map, Shown
 
@@ -78,7 +78,7 @@ class Variogram(_Columns):
         return tabulate(places_of(self.estimate) | columns, self.valid)
 
 
-@lenient
+@numpy_promotion
 def variogram_of(
     measurement: Measurement, given: Sequence[ArrayLike], estimate: Estimate
 ) -> Variogram:

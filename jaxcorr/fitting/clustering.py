@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcorr.bins.kernels import Kernel
-from jaxcorr.errors.catalogues.covariance import Noise, Tables, field_bias, field_covariance
+from jaxcorr.errors.catalogues.covariance import ShotNoise, Tables, field_bias, field_covariance
 from jaxcorr.estimator.assembly import shown_modes
 from jaxcorr.estimator.equations import Tally
 from jaxcorr.estimator.scatter import split_covariance
@@ -87,7 +87,7 @@ class Clustering(Problem):
 
 
 @compiled(light=True)
-def _noises(problem: Clustering) -> list[Noise]:
+def _noises(problem: Clustering) -> list[ShotNoise]:
     """That of one field of each plan. Their scales are in proportion to their objects."""
     means, shot = problem.estimate.means, problem.estimate.equations.shot
     shares, copies = problem.shares()
@@ -102,7 +102,9 @@ def _noises(problem: Clustering) -> list[Noise]:
     for tables, scale in zip(problem.tables, scales, strict=True):
         cells = tables.cells
         first, second = cells.patterns(jnp.where(is_weighted[:, None], cells.alphas, 1)) / scale
-        noises.append(Noise(own[0] * first, own[1] * second, shared * safe_sqrt(first * second)))
+        noises.append(
+            ShotNoise(own[0] * first, own[1] * second, shared * safe_sqrt(first * second))
+        )
     return noises
 
 

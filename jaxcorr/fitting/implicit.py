@@ -13,7 +13,7 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jaxcorr.fitting.parameters import Free, Vector
 from jaxcorr.fitting.peak import Peak
 from jaxcorr.support.arithmetic import divide, matmul
-from jaxcorr.support.compiling import lenient
+from jaxcorr.support.compiling import numpy_promotion
 from jaxcorr.support.types import Array, PyTree
 
 # The whitened residuals, from what is fitted and the parameters' values.
@@ -29,7 +29,7 @@ def with_derivative(
     their ranges stay at their bounds. The rule is of the first order.
     """
 
-    @lenient
+    @numpy_promotion
     def rule(primals: PyTree, tangents: PyTree) -> tuple[Peak, Peak]:
         given, _, peak, free, inside = primals
         leaves, structure = jax.tree.flatten(given)

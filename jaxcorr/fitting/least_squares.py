@@ -34,7 +34,7 @@ class Point(NamedTuple):
     extra: PyTree = None  # Whatever else the function keeps.
 
 
-class _Search(NamedTuple):
+class _State(NamedTuple):
     best: Point
     damping: Scalar
     steps: Index | int
@@ -95,7 +95,7 @@ def minimise(
         damped += damping * jnp.eye(len(low), dtype=low.dtype)
         return -scale * jnp.linalg.solve(damped, scale * point.slope)
 
-    def advance(search: _Search) -> _Search:
+    def advance(search: _State) -> _State:
         best = search.best
         step = jnp.clip(newton(best, search.damping), -STRIDE, STRIDE * (1 + jnp.abs(best.x)))
         trial = point_at(jnp.clip(best.x + step, low, high), best)
@@ -103,14 +103,14 @@ def minimise(
         best = jax.tree.map(functools.partial(jnp.where, better), trial, best)
         damping = jnp.where(better, search.damping / EASING, search.damping * STIFFENING)
         promise = -matmul(best.slope, newton(best, 8 * epsilon(low)))
-        return _Search(best, damping, search.steps + 1, promise)
+        return _State(best, damping, search.steps + 1, promise)
 
-    def unsettled(search: _Search) -> Array:
+    def unsettled(search: _State) -> Array:
         return (search.promise > finished) & (search.damping < STUCK) & (search.steps < MAX_STEPS)
 
     # Starting from an infinite χ² lets the loop's first pass measure the start itself.
     endless = jnp.asarray(jnp.inf, low.dtype)
-    start = _Search(blank._replace(chi2=endless), jnp.asarray(damping, low.dtype), 0, endless)
+    start = _State(blank._replace(chi2=endless), jnp.asarray(damping, low.dtype), 0, endless)
     end = lax.while_loop(unsettled, advance, start)
     settled = end.promise <= jnp.maximum(SETTLED, finished)
     return end.best, settled & jnp.isfinite(end.best.chi2)

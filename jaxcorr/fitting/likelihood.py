@@ -12,7 +12,7 @@ from jaxcorr.estimator.joint_result import JointEstimate
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.support.arithmetic import centre, divide, epsilon, magnitude, matmul, nan_unless
 from jaxcorr.support.arrays import is_false, real_array
-from jaxcorr.support.compiling import compiled, lenient
+from jaxcorr.support.compiling import compiled, numpy_promotion
 from jaxcorr.support.orthonormal import orthonormalise
 from jaxcorr.support.pytree import pytree, static
 from jaxcorr.support.types import (
@@ -136,7 +136,7 @@ def whitener_for(found: Estimate | JointEstimate) -> Whitener:
     return result
 
 
-@lenient
+@numpy_promotion
 def log_likelihood(
     estimate: Estimate,
     predicted: Estimate | ArrayLike,

@@ -13,7 +13,7 @@ from jaxcorr.estimator.result import Estimate, about, implied_offset
 from jaxcorr.fitting.parameters import from_vector, to_vector
 from jaxcorr.support.arithmetic import divide, matmul, nan_unless, safe_sqrt
 from jaxcorr.support.arrays import is_traced
-from jaxcorr.support.compiling import compiled, lenient
+from jaxcorr.support.compiling import compiled, numpy_promotion
 from jaxcorr.support.orthonormal import orthonormalise
 from jaxcorr.support.pytree import with_attributes
 from jaxcorr.support.types import Array, Flag, Float, Index, PyTree, Scalar, Shown
@@ -59,7 +59,7 @@ class Fit(_Fit):
     w_offset: Scalar | Shown | None = None
     covariance_source: str = "model"
 
-    @lenient
+    @numpy_promotion
     def derived(self, function: Callable[[PyTree], Array]) -> tuple[Array, Array]:
         """A function of the fitted model, and its standard error to first order."""
 

@@ -7,7 +7,7 @@ from jaxcorr.bins.membership import Bins
 from jaxcorr.spaces.base import Space
 from jaxcorr.sums.engine import Engine
 from jaxcorr.support.arrays import is_traced, real_array
-from jaxcorr.support.compiling import lenient
+from jaxcorr.support.compiling import numpy_promotion
 from jaxcorr.support.foreign import Dimensions, with_gaps
 from jaxcorr.support.pytree import pytree
 from jaxcorr.support.types import Array, ArrayLike, Bool, Flag, Float, Scalar
@@ -49,7 +49,7 @@ class Geometry:
     def extent(self) -> Scalar:
         return self.space.extent
 
-    @lenient
+    @numpy_promotion
     def separations(self) -> Float[Array, "samples samples"]:
         """Every r_ij."""
         return self.space.all_pairs().separation

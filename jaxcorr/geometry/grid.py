@@ -16,7 +16,7 @@ from jaxcorr.sums.fourier.blocks import BlockFourier, block_sides
 from jaxcorr.sums.fourier.devices import SpreadFourier
 from jaxcorr.sums.fourier.engine import Fourier
 from jaxcorr.support.arrays import default_float, is_traced, module_for, real_array, whole_number
-from jaxcorr.support.compiling import lenient
+from jaxcorr.support.compiling import numpy_promotion
 from jaxcorr.support.foreign import axes_of, lengths_in, split_edges
 from jaxcorr.support.limits import require_memory
 from jaxcorr.support.pytree import fill, pytree
@@ -51,7 +51,7 @@ class Grid(Geometry):
 
     engine: Fourier
 
-    @lenient
+    @numpy_promotion
     def __init__(
         self,
         shape: int | Sequence[int],
@@ -109,7 +109,7 @@ class Grid(Geometry):
     def mesh(self) -> Mesh | None:
         return getattr(self.engine, "mesh", None)
 
-    @lenient
+    @numpy_promotion
     def separations(
         self, coordinates: Sequence[ArrayLike] | None = None
     ) -> Float[Array, "samples samples"]:

@@ -13,7 +13,7 @@ from jaxcorr.spaces.sight import Sight
 from jaxcorr.sums.choice import engine_for
 from jaxcorr.support.arithmetic import magnitude
 from jaxcorr.support.arrays import is_traced, module_for, real_array
-from jaxcorr.support.compiling import lenient
+from jaxcorr.support.compiling import numpy_promotion
 from jaxcorr.support.foreign import lengths_in, rows_of, split_edges
 from jaxcorr.support.pytree import fill, pytree
 from jaxcorr.support.types import Array, ArrayLike, Float, Scalar, Shaped
@@ -48,7 +48,7 @@ class Points(Geometry):
         5.0
     """
 
-    @lenient
+    @numpy_promotion
     def __init__(
         self,
         positions: ArrayLike,

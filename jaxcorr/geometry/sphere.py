@@ -13,7 +13,7 @@ from jaxcorr.spaces.globe import Globe
 from jaxcorr.spaces.scattered import diagonal_of
 from jaxcorr.sums.choice import engine_for
 from jaxcorr.support.arrays import real_array
-from jaxcorr.support.compiling import lenient
+from jaxcorr.support.compiling import numpy_promotion
 from jaxcorr.support.foreign import is_sky, rows_of
 from jaxcorr.support.pytree import fill, pytree
 from jaxcorr.support.types import ArrayLike
@@ -43,7 +43,7 @@ class Sphere(Geometry):
         60
     """
 
-    @lenient
+    @numpy_promotion
     def __init__(
         self,
         lon: ArrayLike,

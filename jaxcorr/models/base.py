@@ -11,7 +11,7 @@ import numpy as np
 from jaxcorr.bins.kernels import Kernel, Lag, is_directional
 from jaxcorr.support.arithmetic import added
 from jaxcorr.support.arrays import is_traced, real_array
-from jaxcorr.support.compiling import lenient
+from jaxcorr.support.compiling import numpy_promotion
 from jaxcorr.support.foreign import unit_of
 from jaxcorr.support.pytree import fill, pytree
 from jaxcorr.support.types import Array, ArrayLike, PyTree, Real
@@ -28,7 +28,7 @@ class Model:
 
     takes_name_of_part = False  # Whether its parameters are named as those of the model within.
 
-    @lenient
+    @numpy_promotion
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
             if value is None or name in PARTS:
@@ -64,7 +64,7 @@ class Model:
     def _at(self, separation: Values, *lag: Lag) -> Values:
         raise NotImplementedError
 
-    @lenient
+    @numpy_promotion
     def __call__(self, separation: ArrayLike, *lag: Lag) -> Values:
         if unset := [name for name, value in vars(self).items() if value is None]:
             raise TypeError(

@@ -10,7 +10,7 @@ from jaxcorr.bins.kernels import Kernel, Lag, is_directional
 from jaxcorr.models.base import Model, Sum, Values
 from jaxcorr.support.arithmetic import epsilon, nan_unless
 from jaxcorr.support.arrays import is_traced, module_for
-from jaxcorr.support.compiling import lenient
+from jaxcorr.support.compiling import numpy_promotion
 from jaxcorr.support.pytree import fill, pytree
 from jaxcorr.support.types import Array, ArrayLike, Flag, Float, Scalar
 
@@ -109,7 +109,7 @@ class Coregional(Sum):
         """A model of other terms, which are not checked."""
         return fill(object.__new__(Coregional), terms=tuple(terms))
 
-    @lenient
+    @numpy_promotion
     def coefficient(self, a: int, b: int, term: int | None = None) -> Scalar:
         """The correlation coefficient of two maps at one place: in all, or in one term alone.
 

@@ -35,7 +35,7 @@ from jaxcorr.models.base import parameters
 from jaxcorr.models.checks import Domain
 from jaxcorr.support.arithmetic import matmul
 from jaxcorr.support.arrays import is_false, is_traced
-from jaxcorr.support.compiling import lenient
+from jaxcorr.support.compiling import numpy_promotion
 from jaxcorr.support.types import ArrayLike, PyTree, ShownMatrix
 
 
@@ -112,7 +112,7 @@ class BasePlan(abc.ABC):
         )
 
 
-@lenient
+@numpy_promotion
 def fit_plans(
     estimate: Estimate | Variogram,
     model: PyTree,

@@ -13,7 +13,7 @@ from jaxcorr.catalogues.objects import checked_objects, checked_weights
 from jaxcorr.catalogues.periodic import Periodic
 from jaxcorr.catalogues.positions import jitter_of
 from jaxcorr.errors.catalogues.cells import one_cell
-from jaxcorr.errors.catalogues.covariance import Noise, Tables
+from jaxcorr.errors.catalogues.covariance import ShotNoise, Tables
 from jaxcorr.errors.catalogues.modes import Modes
 from jaxcorr.estimator.expectation import Forward
 from jaxcorr.estimator.result import Estimate
@@ -21,7 +21,7 @@ from jaxcorr.models.checks import Domain
 from jaxcorr.plans.objects import ObjectPlan, Weighting, in_range
 from jaxcorr.simulate.objects import InBox, Objects
 from jaxcorr.support.arrays import working_float
-from jaxcorr.support.compiling import lenient
+from jaxcorr.support.compiling import numpy_promotion
 from jaxcorr.support.pytree import pytree, replace
 from jaxcorr.support.types import ArrayLike, Key
 
@@ -42,7 +42,7 @@ class BoxPlan(ObjectPlan):
     def point_sets(self) -> list[list[ArrayLike]]:
         return [[None, 1.0 if self.region.stated[0] else None, None, None]]
 
-    @lenient
+    @numpy_promotion
     def __call__(
         self,
         objects: ArrayLike,
@@ -73,7 +73,7 @@ class BoxPlan(ObjectPlan):
             float(np.linalg.norm(self.region.periods)) / 2, False, bins.directed, bins.along
         )
 
-    @lenient
+    @numpy_promotion
     def forward(self) -> Forward:
         return self.box.forward()
 
@@ -88,7 +88,7 @@ class BoxPlan(ObjectPlan):
             self.region.space, np.prod(sides / extent), len(forward.solver.valid), dtype
         )
         modes = Modes.of(self.region.bins, len(sides), extent, dtype)
-        return Tables(forward, cells, modes, Noise(*np.zeros((3, 1), dtype)))
+        return Tables(forward, cells, modes, ShotNoise(*np.zeros((3, 1), dtype)))
 
     def _weighted_noise(self, tables: Tables, weights: ArrayLike | None) -> Weighting:
         given = PointSet("objects", "", None, weights, None)

@@ -36,7 +36,7 @@ from jaxcorr.support.arrays import (
     is_traced,
     working_float,
 )
-from jaxcorr.support.compiling import lenient
+from jaxcorr.support.compiling import numpy_promotion
 from jaxcorr.support.foreign import is_sky
 from jaxcorr.support.pytree import fill, pytree, replace, static
 from jaxcorr.support.types import ArrayLike, Key
@@ -57,7 +57,7 @@ class CataloguePlan(ObjectPlan):
     def __repr__(self) -> str:
         return f"CataloguePlan(randoms={sum(self.survey.counts)}, bins={self.survey.bins.shown})"
 
-    @lenient
+    @numpy_promotion
     def __call__(
         self,
         objects: ArrayLike,
@@ -143,7 +143,7 @@ class CataloguePlan(ObjectPlan):
         bins = self.survey.bins
         return Domain(self.survey.extent, False, bins.directed, bins.along)
 
-    @lenient
+    @numpy_promotion
     def forward(self) -> Forward:
         # It costs more than an estimate, so it is kept; but a tracer must not outlive its trace.
         found = vars(self).get("_forward")
@@ -186,7 +186,7 @@ class CataloguePlan(ObjectPlan):
         return Weighting((matmul(alphas, each) / means)[:, None] * patterns, means)
 
 
-@lenient
+@numpy_promotion
 def catalogue_plan(
     given: Sequence[PointSet],
     edges: ArrayLike,

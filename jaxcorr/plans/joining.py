@@ -9,11 +9,11 @@ from jaxcorr.plans.joint import JointPlan
 from jaxcorr.plans.joint_maps import JointMaps
 from jaxcorr.plans.maps import Plan
 from jaxcorr.plans.tracers import JointTracers
-from jaxcorr.support.compiling import lenient
+from jaxcorr.support.compiling import numpy_promotion
 from jaxcorr.support.types import ArrayLike
 
 
-@lenient
+@numpy_promotion
 def prepare_joint(
     plans: Sequence[BasePlan] | Mapping[str, BasePlan],
     *,

@@ -25,7 +25,7 @@ from jaxcorr.models.coregional import Coregional
 from jaxcorr.plans.base import BasePlan, covariance_source, needs_self_pairs, whitening
 from jaxcorr.sums.engine import MapPairs
 from jaxcorr.support.arrays import module_for, real_array
-from jaxcorr.support.compiling import lenient
+from jaxcorr.support.compiling import numpy_promotion
 from jaxcorr.support.pytree import replace
 from jaxcorr.support.types import Array, ArrayLike, Float, Key, PyTree, Scalar, ShownMatrix
 
@@ -97,7 +97,7 @@ class JointPlan(abc.ABC):
             )
         return [None if given is None else given[k] for k in range(len(self.names))]
 
-    @lenient
+    @numpy_promotion
     def expected(self, model: Coregional, *, mean: ArrayLike | None = None) -> JointEstimate:
         """The ensemble mean of the estimate. `mean` is one number, or one for each map."""
         plans, means = self.plans, self._means(mean)
@@ -181,7 +181,7 @@ class JointPlan(abc.ABC):
         )
 
 
-@lenient
+@numpy_promotion
 def fit_joint_plans(
     asked: JointEstimate,
     model: PyTree,

@@ -28,7 +28,7 @@ from jaxcorr.plans.joint import JointPlan
 from jaxcorr.plans.maps import Plan, layout_of
 from jaxcorr.simulate.observed import observe, sky_sampler
 from jaxcorr.support.arrays import checked_key, is_false, is_traced, require_in_range
-from jaxcorr.support.compiling import lenient
+from jaxcorr.support.compiling import numpy_promotion
 from jaxcorr.support.foreign import axes_of, in_order
 from jaxcorr.support.pytree import are_equal, pytree, replace, static
 from jaxcorr.support.types import Array, ArrayLike, Float, Key, Map, PyTree, Scalar, ShownMatrix
@@ -88,7 +88,7 @@ class JointMaps(JointPlan):
         found = [checked_maps(own, x, name=f"Map {name}") for own, x, name in each]
         return [maps[0] for maps, _ in found], [levels[0] for _, levels in found]
 
-    @lenient
+    @numpy_promotion
     def __call__(self, maps: Sequence[ArrayLike]) -> JointEstimate:
         """Estimate from the maps, in the order of the plans."""
         checked, levels = self._checked(maps)
@@ -105,7 +105,7 @@ class JointMaps(JointPlan):
             found = [replace(each, prefers_model=True) for each in patched]
         return with_joint_jackknife(JointEstimate(tuple(found), self.names))
 
-    @lenient
+    @numpy_promotion
     def covariance(
         self,
         model: Coregional,
@@ -127,7 +127,7 @@ class JointMaps(JointPlan):
     def showing_self_pairs(self) -> "JointMaps":
         return JointMaps(self.joint.each(Measurement.showing_self_pairs), None, self.names)
 
-    @lenient
+    @numpy_promotion
     def simulate(
         self,
         key: Key,
@@ -139,11 +139,11 @@ class JointMaps(JointPlan):
         sky = sky_sampler(self.joint, model, mean, tolerance)
         return observe(self.joint, sky, checked_key(key))
 
-    @lenient
+    @numpy_promotion
     def map_log_likelihood(self, maps: Sequence[ArrayLike], model: Coregional) -> Scalar:
         return likelihood_of(self.joint, layout_of(self, self.joint), self._checked(maps)[0], model)
 
-    @lenient
+    @numpy_promotion
     def fit_map(
         self, maps: Sequence[ArrayLike], model: PyTree, fixed: str | Sequence[str] = ()
     ) -> Fit:
@@ -158,7 +158,7 @@ class JointMaps(JointPlan):
         predicted = [mean_estimate(forwards[k], fit.model[pair], x.means) for k, pair, x in each]
         return finished_jointly(fit, predicted, found, relative=False)
 
-    @lenient
+    @numpy_promotion
     def variograms(self, maps: Sequence[ArrayLike]) -> dict[tuple[int, int], Variogram]:
         given = self._in_order(maps)
         each = zip(self.pairs, self.joint.parts, self(given).estimates, strict=True)

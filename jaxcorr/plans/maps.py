@@ -34,7 +34,7 @@ from jaxcorr.estimator.measure import measure
 from jaxcorr.estimator.measurement import Measured, Measurement
 from jaxcorr.estimator.patched import Jackknife, patches_for, with_jackknife
 from jaxcorr.estimator.result import Estimate, is_field
-from jaxcorr.fitting.maps.fit import Layout, fit_map, likelihood_of
+from jaxcorr.fitting.maps.fit import Vecchia, fit_map, likelihood_of
 from jaxcorr.fitting.maps.several import fit_maps
 from jaxcorr.fitting.parameters import with_positive_amplitudes
 from jaxcorr.fitting.profiles import deviations
@@ -52,7 +52,7 @@ from jaxcorr.support.arrays import (
     real_array,
     require_in_range,
 )
-from jaxcorr.support.compiling import lenient
+from jaxcorr.support.compiling import numpy_promotion
 from jaxcorr.support.foreign import in_order
 from jaxcorr.support.pytree import pytree, replace
 from jaxcorr.support.types import Array, ArrayLike, Float, Key, PyTree, Scalar, ShownMatrix
@@ -60,16 +60,16 @@ from jaxcorr.weights.descent import Optimizer
 from jaxcorr.weights.objective import Search
 from jaxcorr.weights.pixels import OptimizedWeights, optimize
 
-_LAYOUTS: "weakref.WeakKeyDictionary[object, Layout]" = weakref.WeakKeyDictionary()
+_LAYOUTS: "weakref.WeakKeyDictionary[object, Vecchia]" = weakref.WeakKeyDictionary()
 
 
-def layout_of(plan: object, measured: Measured) -> Layout:
+def layout_of(plan: object, measured: Measured) -> Vecchia:
     """The blocks of a plan's likelihood. A concrete plan keeps them, even from within `jit`."""
     if is_traced(plan):
-        return Layout.of(measured)
+        return Vecchia.of(measured)
     if plan not in _LAYOUTS:
         with jax.core.eval_context():
-            _LAYOUTS[plan] = Layout.of(measured)
+            _LAYOUTS[plan] = Vecchia.of(measured)
     return _LAYOUTS[plan]
 
 
@@ -85,7 +85,7 @@ class Plan(BasePlan):
     measurement: Measurement
     jackknife: Jackknife | None = None
 
-    @lenient
+    @numpy_promotion
     def __call__(self, values: ArrayLike, other: ArrayLike | None = None) -> Estimate:
         """Estimate from a map of values, or of counts if the plan is for counts."""
         given = [values] if other is None else [values, other]
@@ -109,11 +109,11 @@ class Plan(BasePlan):
     def domain(self) -> Domain:
         return Domain.of(self.measurement.geometry, variance=self.measurement.psf is not None)
 
-    @lenient
+    @numpy_promotion
     def forward(self) -> Forward:
         return forward(self.measurement)
 
-    @lenient
+    @numpy_promotion
     def expected(self, model: Kernel, *, mean: ArrayLike = 0.0) -> Estimate:
         """The ensemble mean of the estimate, for a field whose correlation function is `model`.
 
@@ -130,7 +130,7 @@ class Plan(BasePlan):
         require_in_range(result.correlation)
         return result
 
-    @lenient
+    @numpy_promotion
     def covariance(
         self,
         model: Kernel,
@@ -178,7 +178,7 @@ class Plan(BasePlan):
         predicted = self.expected(model) if estimate.bins.hides_self_pairs else estimate
         return with_unstated_noise(self.measurement, estimate, predicted)
 
-    @lenient
+    @numpy_promotion
     def optimize(
         self,
         model: Kernel,
@@ -201,7 +201,7 @@ class Plan(BasePlan):
         )
         return optimize(self.measurement, assumed, search, key)
 
-    @lenient
+    @numpy_promotion
     def simulate(
         self,
         key: Key,
@@ -229,7 +229,7 @@ class Plan(BasePlan):
             )
         return Plan(self.measurement)(values)
 
-    @lenient
+    @numpy_promotion
     def intervals(
         self, values: ArrayLike, level: float = 0.95, *, reference: str | ArrayLike | None = None
     ) -> Limits:
@@ -255,7 +255,7 @@ class Plan(BasePlan):
             )
         return list(values)
 
-    @lenient
+    @numpy_promotion
     def map_log_likelihood(self, values: ArrayLike, model: Kernel) -> Scalar:
         """The restricted log-likelihood of a map: blind to its mean, templates and trend.
 
@@ -272,7 +272,7 @@ class Plan(BasePlan):
         maps, _ = checked_maps(self.measurement, *self._listed(values))
         return likelihood_of(self.measurement, layout_of(self, self.measurement), maps, model)
 
-    @lenient
+    @numpy_promotion
     def fit_map(
         self,
         values: ArrayLike,
@@ -306,7 +306,7 @@ class Plan(BasePlan):
             Samples.of(self.measurement, values).warn_if_bright(heeds_noise=True)
         return fit_map(self.measurement, layout, maps[0], estimate, model, fixed, level)
 
-    @lenient
+    @numpy_promotion
     def parameter_intervals(
         self,
         values: ArrayLike,
@@ -320,7 +320,7 @@ class Plan(BasePlan):
         fit = self.fit_map(values, model, fixed, level=level)
         return fit.model, fit.low, fit.high
 
-    @lenient
+    @numpy_promotion
     def isotropy(self, values: ArrayLike, *, key: Key | None = None) -> Isotropy:
         """Test whether a map's sectors agree, against simulations of its isotropic fit.
 
@@ -329,7 +329,7 @@ class Plan(BasePlan):
         return isotropy_test(self.measurement, self._on_the_host(values), key_or_default(key))
 
 
-@lenient
+@numpy_promotion
 def plan_for(
     geometry: Geometry,
     *given: Maps,

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxcorr.bins.kernels import Kernel
 from jaxcorr.catalogues.objects import Region
-from jaxcorr.errors.catalogues.covariance import Noise, Tables, field_covariance
+from jaxcorr.errors.catalogues.covariance import ShotNoise, Tables, field_covariance
 from jaxcorr.estimator.expectation import mean_estimate
 from jaxcorr.estimator.result import Estimate, is_field
 from jaxcorr.geometry.labels import Labels
@@ -20,7 +20,7 @@ from jaxcorr.plans.base import BasePlan
 from jaxcorr.simulate.objects import Objects
 from jaxcorr.support.arithmetic import matmul, nan_unless
 from jaxcorr.support.arrays import checked_key, is_false, is_traced, real_array, require_in_range
-from jaxcorr.support.compiling import lenient
+from jaxcorr.support.compiling import numpy_promotion
 from jaxcorr.support.pytree import fill
 from jaxcorr.support.types import Array, ArrayLike, Float, Key, ShownMatrix
 
@@ -69,7 +69,7 @@ class ObjectPlan(BasePlan):
     def _mocks(self, model: Kernel) -> Callable[[Key, int], Objects]:
         """The function that draws so many objects."""
 
-    @lenient
+    @numpy_promotion
     def tables(self) -> Tables:
         if self.forward().bins.basis != "tophat":
             raise ValueError(
@@ -90,7 +90,7 @@ class ObjectPlan(BasePlan):
             "covariance=plan.covariance(model, count=N)."
         )
 
-    @lenient
+    @numpy_promotion
     def expected(self, model: Kernel, *, mean: ArrayLike = 1.0) -> Estimate:
         """The mean estimate for a dimensionless ξ or w as `model`, at a known mean density.
 
@@ -101,7 +101,7 @@ class ObjectPlan(BasePlan):
         mean = real_array("mean", mean).astype(forward.scale.dtype)
         return mean_estimate(forward, traceable(self.domain, model), mean)
 
-    @lenient
+    @numpy_promotion
     def covariance(
         self,
         model: Kernel,
@@ -126,7 +126,7 @@ class ObjectPlan(BasePlan):
         means = self._weighted_noise(self.tables(), weights).means / self.forward().scale
         return matrix * (distinct * means[0] * means[1]) ** 2
 
-    @lenient
+    @numpy_promotion
     def w_covariance(
         self,
         model: Kernel,
@@ -160,7 +160,7 @@ class ObjectPlan(BasePlan):
         own = {"model_a": model_a, "model_b": model_b}
         autos = tuple(traceable(self.domain, x, name) for name, x in own.items() if x is not None)
         first, second = self._weighted_noise(tables, weights).noise / counts[:, None]
-        objects = Noise(first, second, first * (not crossed))
+        objects = ShotNoise(first, second, first * (not crossed))
         model = traceable(self.domain, model)
         matrix = field_covariance(tables, model, autos, objects, lognormal)
         if is_field(reference):
@@ -169,7 +169,7 @@ class ObjectPlan(BasePlan):
         centring = jnp.diag(valid) - jnp.outer(valid, valid) / valid.sum()
         return matmul(matmul(centring, matrix), centring)
 
-    @lenient
+    @numpy_promotion
     def simulate(self, key: Key, model: Kernel, *, count: int) -> Objects:
         """The positions of exactly `count` objects from a log-normal density, as (N, D).
 

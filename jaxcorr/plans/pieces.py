@@ -22,12 +22,12 @@ from jaxcorr.support.arrays import (
     squarable,
     working_float,
 )
-from jaxcorr.support.compiling import compiled, lenient
+from jaxcorr.support.compiling import compiled, numpy_promotion
 from jaxcorr.support.foreign import in_order
 from jaxcorr.support.types import Array, ArrayLike, BinMatrix, Float, Index, Map, PerBin
 
 
-@lenient
+@numpy_promotion
 def pair_sums(geometry: Geometry, a: ArrayLike, b: ArrayLike | None = None) -> PerBin:
     """Σ_ij d_ij(p) a_i b_j over ordered pairs, i = j included; b defaults to a.
 
@@ -59,7 +59,7 @@ def _averaged(coupling: Coupling, sums: Float[Array, "*rows bins"]) -> Float[Arr
     return nan_unless(sound, coupling.response.average(sums))
 
 
-@lenient
+@numpy_promotion
 def naive_correlation(
     geometry: Geometry,
     values: ArrayLike,
@@ -90,7 +90,7 @@ def _naive_correlation(geometry: Geometry, detector: Detector, values: Map) -> P
     return _averaged(coupling, coupling.engine.pair_sums(weighted) * size * size)
 
 
-@lenient
+@numpy_promotion
 def bias_matrix(
     geometry: Geometry,
     weights: ArrayLike | None = None,
@@ -114,7 +114,7 @@ def _bias_matrix(geometry: Geometry, detector: Detector) -> BinMatrix:
     return _averaged(coupling, coupling.response.normal.T).T
 
 
-@lenient
+@numpy_promotion
 def shot_noise_vector(
     geometry: Geometry, exposure: ArrayLike, weights: ArrayLike | None = None
 ) -> PerBin:
@@ -123,7 +123,7 @@ def shot_noise_vector(
     return _noise_terms(geometry, *checked_detectors(geometry, maps))[0]
 
 
-@lenient
+@numpy_promotion
 def spurious_bias(
     geometry: Geometry, exposure: ArrayLike, spurious: ArrayLike, weights: ArrayLike | None = None
 ) -> PerBin:
@@ -139,7 +139,7 @@ def _noise_terms(geometry: Geometry, detector: Detector) -> tuple[PerBin, PerBin
     return shot / detector.unit, spurious / detector.unit / detector.unit
 
 
-@lenient
+@numpy_promotion
 def reconstruct(matrix: ArrayLike, naive: ArrayLike, *, rank: int | None = None) -> PerBin:
     """M⁺ C0, the minimum-norm solution of M C = C0, by SVD.
 

@@ -21,7 +21,7 @@ from jaxcorr.plans.base import BasePlan, fit_plans
 from jaxcorr.plans.joint import JointPlan, fit_joint_plans
 from jaxcorr.plans.maps import Plan, plan_for
 from jaxcorr.support.arrays import module_for, real_array, working_float
-from jaxcorr.support.compiling import lenient
+from jaxcorr.support.compiling import numpy_promotion
 from jaxcorr.support.foreign import with_gaps
 from jaxcorr.support.types import Array, ArrayLike, Key, PyTree, ShownMatrix
 from jaxcorr.weights.descent import Optimizer
@@ -64,7 +64,7 @@ def expected(
     return _plan(geometry, maps, model).expected(model, mean=mean)
 
 
-@lenient
+@numpy_promotion
 def _covariance(
     geometry: Geometry,
     maps: Maps,
@@ -287,7 +287,7 @@ def optimize_weights(
     )
 
 
-@lenient
+@numpy_promotion
 def _inverse_variance(noise_variance: ArrayLike | None) -> ArrayLike | None:
     """Inverse-variance weights if the noise is positive everywhere, and otherwise ones."""
     if noise_variance is None:

@@ -13,7 +13,7 @@ from jaxcorr.plans.base import BasePlan
 from jaxcorr.plans.boxes import BoxPlan
 from jaxcorr.plans.catalogues import CataloguePlan, catalogue_plan, named_randoms
 from jaxcorr.plans.joint import JointPlan
-from jaxcorr.support.compiling import lenient
+from jaxcorr.support.compiling import numpy_promotion
 from jaxcorr.support.pytree import are_equal, pytree, static
 from jaxcorr.support.types import ArrayLike
 
@@ -66,7 +66,7 @@ class JointTracers(JointPlan):
             return [1.0 if mean is None else mean] * len(self.names)
         return self._listed("mean", mean)
 
-    @lenient
+    @numpy_promotion
     def __call__(
         self,
         objects: Sequence[ArrayLike],

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxcorr.support.arithmetic import groups_of
+from jaxcorr.support.arithmetic import ceil_div
 from jaxcorr.support.arrays import checked_key, whole_number
 from jaxcorr.support.extras import require
 from jaxcorr.support.limits import require_memory
@@ -100,9 +100,7 @@ def ensemble(
     if not all(0 <= level <= 100 for level in percentiles):
         raise ValueError(f"percentiles must lie between 0 and 100, but got {percentiles}.")
     devices = np.array(jax.local_devices()[:1]) if mesh is None else mesh.devices.ravel()
-    step = len(devices) * min(
-        whole_number("chunk_size", chunk_size), groups_of(len(devices), count)
-    )
+    step = len(devices) * min(whole_number("chunk_size", chunk_size), ceil_div(count, len(devices)))
     with jax.set_mesh(None):  # The caller's mesh, if any, has other axes.
         run = _compile(statistic, checked_key(key), tuple(args), Mesh(devices, ("draws",)))
 

@@ -18,7 +18,7 @@ from jaxcorr.simulate.methods.choice import methods_for
 from jaxcorr.sums.fourier.torus import Image
 from jaxcorr.support.arithmetic import magnitude, nan_unless
 from jaxcorr.support.arrays import checked_key, is_traced, real_array, working_float
-from jaxcorr.support.compiling import compiled, lenient
+from jaxcorr.support.compiling import compiled, numpy_promotion
 from jaxcorr.support.pytree import pytree, static
 from jaxcorr.support.types import Array, ArrayLike, Index, Key, Scalar, Shaped
 
@@ -48,7 +48,7 @@ class Sampler:
     _methods: tuple[Method, ...] = static()
     _lognormal: bool = static()
 
-    @lenient
+    @numpy_promotion
     def __call__(self, key: Key) -> Image:
         return self._draw(checked_key(key))
 
@@ -117,7 +117,7 @@ def _choose(
     return {chosen: tried[chosen]}
 
 
-@lenient
+@numpy_promotion
 def sampler(
     geometry: Geometry,
     model: Kernel,

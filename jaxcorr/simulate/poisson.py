@@ -9,7 +9,7 @@ from jax import lax
 
 from jaxcorr.support.arithmetic import nan_unless
 from jaxcorr.support.arrays import checked_key, is_traced, real_array, working_float
-from jaxcorr.support.compiling import lenient
+from jaxcorr.support.compiling import numpy_promotion
 from jaxcorr.support.foreign import axes_of, in_order
 from jaxcorr.support.types import Array, ArrayLike, Float, Key
 
@@ -19,7 +19,7 @@ LARGE_MEAN = 1e4
 Level: TypeAlias = Float[Array, "*#shape"]
 
 
-@lenient
+@numpy_promotion
 def counts(
     key: Key, rate: ArrayLike, exposure: ArrayLike, spurious: ArrayLike | None = None
 ) -> Level:

@@ -66,7 +66,7 @@ def engine_for(
             )
         return AllPairs(space, bins)
     found = OnTree.of(
-        space, np.asarray(x).T, bins, slop, noticed(engine, space.size), checked_mesh(mesh)
+        space, np.asarray(x).T, bins, slop, engine_for_size(engine, space.size), checked_mesh(mesh)
     )
     found.require_memory_for_blocks()
     return found
@@ -82,7 +82,7 @@ def catalogue_engine(
     mesh: Mesh | None = None,
 ) -> OnTree:
     """The engine for points that are not paired with themselves."""
-    engine, mesh = noticed(engine, space.size), checked_mesh(mesh)
+    engine, mesh = engine_for_size(engine, space.size), checked_mesh(mesh)
     return OnTree.of(space, x.T, bins, slop, engine, mesh, patches, distinct=True)
 
 
@@ -93,7 +93,7 @@ def checked_mesh(mesh: Mesh | None) -> Mesh | None:
     return mesh
 
 
-def noticed(engine: str, points: int) -> str:
+def engine_for_size(engine: str, points: int) -> str:
     """A user's `engine`, after a notice if so many points will be slow without the kernel."""
     slow = points >= LARGE_JOB and jax.default_backend() == "cpu" and library.absence()
     if checked_engine(engine) == "auto" and slow:

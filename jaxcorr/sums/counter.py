@@ -1,7 +1,7 @@
 """Sums over objects that come and go, among themselves and with randoms that stay.
 
 The objects get a tree inside the program, so they may be traced. Near pairs are exact. With a slop,
-those beyond some ring are pairs of `Coarse` cells.
+those beyond some ring are pairs of `CellTree` cells.
 """
 
 from typing import NamedTuple
@@ -14,7 +14,7 @@ from jax import lax
 from jaxcorr.sums.engine import Engine
 from jaxcorr.sums.groups import Groups
 from jaxcorr.sums.tree import library
-from jaxcorr.sums.tree.coarse import Clouds, Coarse, Split, cheapest_split
+from jaxcorr.sums.tree.coarse import CellTree, Clouds, Split, cheapest_split
 from jaxcorr.sums.tree.engine import LONG_PASS, OnTree
 from jaxcorr.sums.tree.locator import Locator
 from jaxcorr.sums.tree.moving import Leaves, grown, sorted_leaves
@@ -45,7 +45,7 @@ class Counter:
     """No point is paired with itself, and each end's patch has half of a pair."""
 
     randoms: OnTree  # Its first `rings` are exact.
-    far: Coarse | None
+    far: CellTree | None
     rings: int = static()
     root: int = static()  # How many objects each root of their tree has room for.
 
@@ -55,7 +55,7 @@ class Counter:
         assert isinstance(randoms, OnTree)
         reach = len(randoms.errors) if reach is None else reach
         split = cheapest_split(randoms, reach) if randoms.slop else Split(reach, 0)
-        far = Coarse.of(randoms, split, reach) if split.level else None
+        far = CellTree.of(randoms, split, reach) if split.level else None
         errors = randoms.errors * (np.arange(len(randoms.errors)) >= split.rings)
         return cls(
             replace(randoms, errors=errors), far, split.rings, 1 << randoms.tree.nodes.height

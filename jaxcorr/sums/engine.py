@@ -16,7 +16,7 @@ from jaxcorr.bins.steps import Steps
 from jaxcorr.spaces.base import Space
 from jaxcorr.sums.gram import gram
 from jaxcorr.sums.groups import GroupMoments, Groups
-from jaxcorr.support.arithmetic import added, groups_of, matmul
+from jaxcorr.support.arithmetic import added, ceil_div, matmul
 from jaxcorr.support.pytree import pytree, replace, static
 from jaxcorr.support.types import (
     Array,
@@ -91,7 +91,7 @@ class Engine(abc.ABC):
         others = a if b is None else b
         size = self.space.size
         most = max(1, min(self.maps_at_once, HELD_NEIGHBOURS // (size * self.bins.count)))
-        groups = groups_of(most, len(a))
+        groups = ceil_div(len(a), most)
         padded = jnp.pad(a, ((0, -len(a) % groups), (0, 0))).reshape(groups, -1, size)
         sums = lax.map(lambda rows: matmul(self.neighbour_sums_of_rows(rows), others.T), padded)
         return sums.reshape(-1, *sums.shape[2:])[: len(a)].swapaxes(1, 2)

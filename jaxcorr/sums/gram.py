@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxcorr.support.arithmetic import matmul
-from jaxcorr.support.compiling import lenient
+from jaxcorr.support.compiling import numpy_promotion
 from jaxcorr.support.types import Array, BinMatrix, Map, Neighbours, Real
 
 # G is summed over this many samples at a time, which spares a second copy of K.
@@ -13,7 +13,7 @@ GRAM_BLOCK = 2**13
 
 
 @jax.custom_jvp
-@lenient
+@numpy_promotion
 def gram(neighbours: Real[Array, "bins samples"], weights: Map) -> BinMatrix:
     """G_pq = Σ_i α_i K_ip K_iq."""
 
@@ -30,7 +30,7 @@ def gram(neighbours: Real[Array, "bins samples"], weights: Map) -> BinMatrix:
 
 
 @gram.defjvp
-@lenient
+@numpy_promotion
 def _gram_jvp(
     primals: tuple[Neighbours, Map], tangents: tuple[Neighbours, Map]
 ) -> tuple[BinMatrix, BinMatrix]:

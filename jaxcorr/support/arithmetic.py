@@ -61,15 +61,15 @@ def epsilon(x: Float[Array, "..."]) -> float:
     return float(jnp.finfo(x.dtype).eps)
 
 
-def groups_of(size: int, count: int) -> int:
-    """How many groups of `size` it takes to hold `count`."""
+def ceil_div(count: int, size: int) -> int:
+    """`count` over `size`, rounded up."""
     return -(-count // size)
 
 
 def rounded_up(count: int, bits: int) -> int:
     """The next number with so few leading bits. Like sizes then share a compiled program."""
     step = 1 << max(0, count.bit_length() - bits)
-    return max(1, groups_of(step, count) * step)
+    return max(1, ceil_div(count, step) * step)
 
 
 def factors_of(matrix: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Array, " n"]]:
@@ -93,6 +93,6 @@ def twin_factors(product: Float[Array, "*shape"], floor: float) -> Float[Array, 
 
 def random_signs(key: Key, shape: tuple[int, ...], dtype: np.dtype) -> Float[Array, "..."]:
     """Random signs, 32 to a draw: four times as fast as `jax.random.rademacher`."""
-    words = jax.random.bits(key, (*shape[:-1], groups_of(32, shape[-1]), 1), jnp.uint32)
+    words = jax.random.bits(key, (*shape[:-1], ceil_div(shape[-1], 32), 1), jnp.uint32)
     bits = (words >> jnp.arange(32, dtype=jnp.uint32)) & 1
     return 2 * bits.reshape(*shape[:-1], -1)[..., : shape[-1]].astype(dtype) - 1

@@ -14,7 +14,7 @@ P = ParamSpec("P")
 R = TypeVar("R")
 
 
-def lenient(function: Callable[P, R]) -> Callable[P, R]:
+def numpy_promotion(function: Callable[P, R]) -> Callable[P, R]:
     """`function` under NumPy's rules of promotion, whichever the caller has chosen.
 
     Entry points need it, and so do derivative and batching rules, which JAX calls later.

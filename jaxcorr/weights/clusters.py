@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxcorr.bins.kernels import Kernel, Pairs, evaluate
 from jaxcorr.bins.membership import Bins
-from jaxcorr.errors.cells import Cells, spaced
+from jaxcorr.errors.cells import MergedSamples, spaced
 from jaxcorr.spaces.base import Places, Space
 from jaxcorr.sums.engine import Engine, Rows
 from jaxcorr.support.arithmetic import divide, matmul
@@ -23,7 +23,7 @@ DELEGATES = 8
 RESOLUTION = 3
 
 
-class Averaged(NamedTuple):
+class DelegateMatrix(NamedTuple):
     """A kernel's `Delegates.matrix`, which can stand in for it."""
 
     matrix: Float[Array, "clusters clusters"]
@@ -41,7 +41,7 @@ class Delegates(Space):
     shape = (CLUSTERS,)
 
     @classmethod
-    def of(cls, space: Space, cells: Cells, alpha: Map) -> "Delegates":
+    def of(cls, space: Space, cells: MergedSamples, alpha: Map) -> "Delegates":
         """The copy of a space whose samples have these weights."""
         totals, order = cells.weights, jnp.argsort(cells.labels)
         within = totals[:, None] * (jnp.arange(DELEGATES) + 0.5) / DELEGATES
@@ -64,8 +64,8 @@ class Delegates(Space):
     def extent(self) -> Scalar:
         return self.reach
 
-    def matrix(self, kernel: Kernel | Averaged) -> Float[Array, "clusters clusters"]:
-        if isinstance(kernel, Averaged):
+    def matrix(self, kernel: Kernel | DelegateMatrix) -> Float[Array, "clusters clusters"]:
+        if isinstance(kernel, DelegateMatrix):
             return kernel.matrix
         values = evaluate(kernel, self.pairs).reshape(self.shares.shape)
         return jnp.sum(values * self.shares, axis=(1, 3)).astype(self.shares.dtype)

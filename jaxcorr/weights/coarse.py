@@ -9,17 +9,17 @@ from jax import lax
 
 from jaxcorr.bins.kernels import Kernel
 from jaxcorr.errors.assumptions import Assumptions, Noise, Scaled, to_order_one
-from jaxcorr.errors.cells import Cells, clustered
+from jaxcorr.errors.cells import MergedSamples, clustered
 from jaxcorr.errors.covariances import scaled_covariance
 from jaxcorr.estimator.detector import Detector
 from jaxcorr.estimator.measurement import Measurement
 from jaxcorr.estimator.terms import Coupling, couple
 from jaxcorr.geometry.base import Geometry
-from jaxcorr.support.arithmetic import divide, groups_of, magnitude, matmul
+from jaxcorr.support.arithmetic import ceil_div, divide, magnitude, matmul
 from jaxcorr.support.compiling import compiled
 from jaxcorr.support.pytree import replace
 from jaxcorr.support.types import Array, Float, Map, Scalar
-from jaxcorr.weights.clusters import CLUSTERS, Averaged, Clusters, Delegates
+from jaxcorr.weights.clusters import CLUSTERS, Clusters, DelegateMatrix, Delegates
 from jaxcorr.weights.descent import History, descend
 from jaxcorr.weights.objective import Search
 
@@ -58,12 +58,12 @@ def search_a_copy(
         # Each pass makes a new copy, whose clusters are small where the weight has gathered.
         base /= base.sum()
         centres, labels = clustered(places, base + importance, CLUSTERS)
-        cells = Cells.of(labels, base, CLUSTERS)
+        cells = MergedSamples.of(labels, base, CLUSTERS)
         value, factors = _copy(
             measurement, assumed.model, scaled, search, cells, centres, base, unit
         )
         start = jnp.zeros(CLUSTERS, base.dtype)
-        best, history = descend(value, start, search.optimizer, groups_of(PASSES, search.steps))
+        best, history = descend(value, start, search.optimizer, ceil_div(search.steps, PASSES))
         return base * factors(best, places), history
 
     # What neighbouring samples do not share of the signal acts as noise. Inverse variances then
@@ -90,7 +90,7 @@ def _copy(
     model: Kernel,
     scaled: Scaled,
     search: Search,
-    cells: Cells,
+    cells: MergedSamples,
     centres: Float[Array, "clusters axes"],
     base: Map,
     unit: Scalar,
@@ -107,7 +107,7 @@ def _copy(
     templates = cells.mean(side.columns[1:]) if side.count > 1 else None
 
     variance = kernel(jnp.zeros((), base.dtype))
-    signal = Averaged(clusters.space.matrix(kernel))
+    signal = DelegateMatrix(clusters.space.matrix(kernel))
     white = cells.noise(scaled.noises[0].variance)
     averaged = scaled._replace(kernels=[[cast(Kernel, signal)]], noises=[Noise(white)])
     within = jnp.diagonal(signal.matrix)

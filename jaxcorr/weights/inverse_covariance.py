@@ -30,7 +30,7 @@ from jaxcorr.support.arithmetic import (
     safe_sqrt,
 )
 from jaxcorr.support.arrays import is_false, is_traced, working_float
-from jaxcorr.support.compiling import compiled, lenient
+from jaxcorr.support.compiling import compiled, numpy_promotion
 from jaxcorr.support.limits import require_memory
 from jaxcorr.support.pytree import pytree, replace
 from jaxcorr.support.types import (
@@ -100,13 +100,13 @@ class PairWeights:
         """Variance plus squared bias, summed over the nodes: the figure to judge by."""
         return jnp.trace(self.covariance) + jnp.sum(self.bias**2)
 
-    @lenient
+    @numpy_promotion
     def __call__(self, values: ArrayLike) -> Shown:
         estimator = self._estimator
         return estimator(check_map(estimator.geometry, "values", values, estimator.observed))
 
 
-@lenient
+@numpy_promotion
 def pair_weights(
     geometry: Geometry,
     model: Kernel,

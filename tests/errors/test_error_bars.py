@@ -10,7 +10,7 @@ from cases import case, close, sigmas, slow_but, vignetted
 
 import jaxcorr as jc
 from jaxcorr.errors.assumptions import assume
-from jaxcorr.errors.coarse import Coarse
+from jaxcorr.errors.coarse import CoarseField
 from jaxcorr.errors.covariances import quickest_covariance
 from jaxcorr.errors.intervals import unseen_factor
 from jaxcorr.errors.merged import Merged
@@ -75,7 +75,7 @@ def test_cells_give_the_covariance_of_their_samples(kind, monkeypatch):
     samples, estimate = Samples.of(plan.measurement, counts), plan(counts)
     near = samples.neighbour_sums(plan.measurement, samples.weights)
     merged = Merged.of(
-        plan.measurement, samples, Coarse.of_map(plan.measurement, samples, near), estimate
+        plan.measurement, samples, CoarseField.of_map(plan.measurement, samples, near), estimate
     )
     shape = plan.measurement.coupling.solver.shape
     found = shape @ merged.covariance(samples, kind == "trend") @ shape.T

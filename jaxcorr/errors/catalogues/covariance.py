@@ -23,7 +23,7 @@ from jaxcorr.support.types import Array, Index, Scalar, Shown, ShownMatrix
 MOST_EXCESS = 0.05
 
 
-class Noise(NamedTuple):
+class ShotNoise(NamedTuple):
     """White noise in the first catalogue, in the second, and between them.
 
     An auto-correlation has the same in all three. Each is Σu² for normalised weights u, or 1/N if
@@ -42,7 +42,7 @@ class Tables:
     forward: Forward
     cells: CellForms
     modes: Modes
-    randoms: Noise
+    randoms: ShotNoise
 
 
 @compiled()
@@ -52,7 +52,7 @@ def survey_tables(division: Division, randoms: Randoms, forward: Forward, modes:
     cells = cells_of(division, randoms, forward, modes.lags, modes.extent)
     squares = jnp.stack([jnp.sum(sides[k].normalised()[0] ** 2) for k in (0, -1)])
     first, second = squares[:, None] * cells.patterns(cells.alphas)
-    return Tables(forward, cells, modes, Noise(first, second, first * (len(sides) == 1)))
+    return Tables(forward, cells, modes, ShotNoise(first, second, first * (len(sides) == 1)))
 
 
 class _Field(NamedTuple):
@@ -153,10 +153,12 @@ def _measured(forward: Forward, covariance: ShownMatrix) -> ShownMatrix:
     return matmul(matmul(response, covariance), response.T)
 
 
-def _of_shot_noise(tables: Tables, field: _Field, objects: Noise, total: Noise) -> ShownMatrix:
+def _of_shot_noise(
+    tables: Tables, field: _Field, objects: ShotNoise, total: ShotNoise
+) -> ShownMatrix:
     forward = tables.forward
 
-    def pairs(noise: Noise) -> Shown:
+    def pairs(noise: ShotNoise) -> Shown:
         both = noise.first[:, None] * noise.second + noise.shared[:, None] * noise.shared
         return jnp.sum(tables.cells.pairs * both, axis=(1, 2))
 
@@ -187,7 +189,7 @@ def field_covariance(
     tables: Tables,
     model: Kernel,
     autos: tuple[Kernel, ...],
-    objects: Noise,
+    objects: ShotNoise,
     lognormal: bool,
     peaks: float = 1.0,
 ) -> ShownMatrix:
@@ -199,7 +201,7 @@ def field_covariance(
     """
     field = _field(tables, model, lognormal)
     first, second = [_field(tables, x, lognormal) for x in autos] or (field, field)
-    total = Noise(*map(jnp.add, objects, tables.randoms))
+    total = ShotNoise(*map(jnp.add, objects, tables.randoms))
     # Without `autos` each catalogue's own field is the model, made positive. Moving that sign to
     # the noise lets both terms share their products of matrices.
     sign = 1 if autos else field.sign

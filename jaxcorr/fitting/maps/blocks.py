@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 
 from jaxcorr.spaces.base import Space
-from jaxcorr.support.arithmetic import groups_of
+from jaxcorr.support.arithmetic import ceil_div
 from jaxcorr.support.arrays import is_traced, module_for
 from jaxcorr.support.compiling import compiled
 from jaxcorr.support.pytree import pytree, replace, static
@@ -70,7 +70,7 @@ def one_block(observed: Bool[Array, " samples"]) -> Blocks:
 def many_blocks(space: Space, observed: Bool[Array, " samples"]) -> Blocks:
     """For the approximate one. They depend on the positions alone."""
     count = space.size if is_traced(observed) else int(np.count_nonzero(observed))
-    groups = groups_of(GROUP * BLOCK, count)
+    groups = ceil_div(count, GROUP * BLOCK)
     members, knots = _laid_out(lax.stop_gradient(space), observed, groups=groups)
     return Blocks(members, knots, np.asarray(groups), NEIGHBOURS)
 

@@ -58,14 +58,14 @@ ROUGHEST_DENSITY, ROUGHEST_FIT = 5e-4, 1e-4
 
 
 @pytree
-class Layout:
+class Vecchia:
     """The blocks of a measurement's likelihood, and those of cheaper copies, cheapest first."""
 
     blocks: Blocks
     rough: tuple[Blocks, ...]
 
     @classmethod
-    def of(cls, measured: Measured) -> "Layout":
+    def of(cls, measured: Measured) -> "Vecchia":
         """If the weights are traced, every sample counts as one that may be observed."""
         space, sides = measured.geometry.space, measured.sides
         xp = module_for([side.weights for side in sides])
@@ -114,7 +114,9 @@ def require_precise(round_off: Scalar, limit: float, dtype: np.dtype) -> Flag:
     return precise
 
 
-def likelihood_of(measured: Measured, layout: Layout, maps: Sequence[Map], model: Kernel) -> Scalar:
+def likelihood_of(
+    measured: Measured, layout: Vecchia, maps: Sequence[Map], model: Kernel
+) -> Scalar:
     """ln L of checked maps, for a user's model."""
     if isinstance(measured, Joint) or measured.crossed:
         model = traceable_terms(domain_of(measured), model, len(maps))
@@ -127,7 +129,7 @@ def likelihood_of(measured: Measured, layout: Layout, maps: Sequence[Map], model
 
 def fit_map(
     measurement: Measurement,
-    layout: Layout,
+    layout: Vecchia,
     values: Map,
     estimate: Estimate,
     model: PyTree,
@@ -141,7 +143,7 @@ def fit_map(
     traceable(domain, example_of(model, domain.extent))
     data, model = prepared(measurement, layout, [values], model, free)
     starts = starts_for(data, model, free)
-    fit, peak = summit(measurement, layout, data, model, starts, free, estimate.means[:1])
+    fit, peak = maximise(measurement, layout, data, model, starts, free, estimate.means[:1])
     predicted = mean_estimate(quick_forward(measurement), fit.model, estimate.means)
     fit = finished(fit._replace(predicted=predicted), estimate)
     if is_traced(fit):
@@ -154,7 +156,7 @@ def fit_map(
     return fit
 
 
-def _profile(data: Restricted, layout: Layout, model: PyTree, peak: Peak, free: Free) -> Profile:
+def _profile(data: Restricted, layout: Vecchia, model: PyTree, peak: Peak, free: Free) -> Profile:
     """It is walked on the last of the cheaper copies, if there are any."""
     walked = data.in_blocks(layout.rough[-1]) if layout.rough else data
     climb = functools.partial(descend, walked, model)
@@ -169,7 +171,7 @@ def _profile(data: Restricted, layout: Layout, model: PyTree, peak: Peak, free: 
 
 
 def prepared(
-    measured: Measured, layout: Layout, maps: Sequence[Map], model: PyTree, free: Free
+    measured: Measured, layout: Vecchia, maps: Sequence[Map], model: PyTree, free: Free
 ) -> tuple[Restricted, PyTree]:
     """The maps' likelihood and the model, which refuse a derivative, if there is enough to fit."""
     data, model = without_derivative(
@@ -199,9 +201,9 @@ def prepared(
     return data, model
 
 
-def summit(
+def maximise(
     measured: Measured,
-    layout: Layout,
+    layout: Vecchia,
     data: Restricted,
     model: PyTree,
     starts: Starts,

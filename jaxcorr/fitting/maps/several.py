@@ -16,7 +16,7 @@ from jaxcorr.fitting.factors import (
     trial_models,
 )
 from jaxcorr.fitting.joint import count_of
-from jaxcorr.fitting.maps.fit import Layout, domain_of, prepared, summit
+from jaxcorr.fitting.maps.fit import Vecchia, domain_of, maximise, prepared
 from jaxcorr.fitting.maps.restricted import Restricted
 from jaxcorr.fitting.maps.search import LEAST_SIGNAL, SHARES
 from jaxcorr.fitting.parameters import example_of, to_vector
@@ -33,7 +33,7 @@ from jaxcorr.support.types import Array, Float, Map, PyTree
 
 def fit_maps(
     measured: Measured,
-    layout: Layout,
+    layout: Vecchia,
     maps: Sequence[Map],
     means: Float[Array, " maps"],
     model: PyTree,
@@ -47,7 +47,7 @@ def fit_maps(
     traceable(domain, example_of(Sum(model.models), domain.extent))
     data, model = prepared(measured, layout, maps, model, free)
     independent = require_independent_maps(measured, data.columns[:, -1], data.trust, names)
-    fit = in_matrices(summit(measured, layout, data, *_starts(data, model), free, means)[0], free)
+    fit = in_matrices(maximise(measured, layout, data, *_starts(data, model), free, means)[0], free)
     warn_of_faults(fit, own, domain._replace(extent=data.extents), "the maps")
     return spoilt_unless(independent, fit)
 

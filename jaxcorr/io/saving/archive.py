@@ -20,7 +20,7 @@ from jaxcorr.io.saving.arrays import Arrays, Settings, zipped
 from jaxcorr.io.saving.field import SavedField, SavedMaps, SavedRandoms
 from jaxcorr.io.saving.result import Result
 from jaxcorr.io.units import plain
-from jaxcorr.support.compiling import compiled, lenient
+from jaxcorr.support.compiling import compiled, numpy_promotion
 from jaxcorr.support.pytree import replace
 
 # These names are the format. They are spelled out so that renaming an attribute cannot change it.
@@ -44,7 +44,7 @@ GEOMETRY = ("slop", "sectors", "mu", "pi", "line_of_sight", "periodic")
 SUFFIXES = ("", "_b")
 VARIOGRAM = ("separation", "semivariance", "correlation", "valid")
 
-_assemble = compiled(light=True)(lenient(assemble))
+_assemble = compiled(light=True)(numpy_promotion(assemble))
 
 
 def pack(result: Result) -> bytes:

@@ -10,14 +10,14 @@ from jaxcorr.bins.kernels import Kernel
 from jaxcorr.simulate.methods.base import Method
 from jaxcorr.spaces.base import Space
 from jaxcorr.support.arithmetic import divide, epsilon, matmul, safe_sqrt
-from jaxcorr.support.compiling import lenient
+from jaxcorr.support.compiling import numpy_promotion
 from jaxcorr.support.types import Array, Float, Key, Scalar
 
 Square: TypeAlias = Float[Array, "n n"]
 
 
 @jax.custom_jvp
-@lenient
+@numpy_promotion
 def matrix_root(matrix: Square) -> Square:
     """The symmetric square root. Unlike Cholesky's factor it exists for a singular matrix."""
     return _root_parts(matrix)[0]
@@ -30,7 +30,7 @@ def _root_parts(matrix: Square) -> tuple[Square, Float[Array, " n"], Square]:
 
 
 @matrix_root.defjvp
-@lenient
+@numpy_promotion
 def _matrix_root_jvp(primals: tuple[Square], tangents: tuple[Square]) -> tuple[Square, Square]:
     # Divides by sums of eigenvalues' roots, where eigh's own rule divides by their differences.
     root, roots, vectors = _root_parts(primals[0])

@@ -19,7 +19,7 @@ from jaxcorr.sums.fourier.engine import ROUND_OFF_MARGIN, Fourier, LaidOut
 from jaxcorr.sums.fourier.torus import Corner, Torus, corner_pairs, torus_for
 from jaxcorr.sums.gram import gram
 from jaxcorr.sums.groups import GroupMoments, Groups, are_layers
-from jaxcorr.support.arithmetic import divide, epsilon, groups_of, matmul, safe_sqrt
+from jaxcorr.support.arithmetic import ceil_div, divide, epsilon, matmul, safe_sqrt
 from jaxcorr.support.arrays import is_traced
 from jaxcorr.support.orthonormal import orthonormalise
 from jaxcorr.support.pytree import pytree, replace, static
@@ -73,7 +73,7 @@ class BlockFourier(Fourier):
     @property
     def _coarse(self) -> Torus:
         """The padded map of blocks."""
-        shape = tuple(map(groups_of, self.sides, self.space.shape))
+        shape = tuple(map(ceil_div, self.sides, self.space.shape))
         return torus_for(replace(self.space, shape=shape), self.directed)
 
     @property

@@ -29,7 +29,7 @@ from jaxcorr.sums.gram import gram
 from jaxcorr.sums.groups import GroupMoments, Groups
 from jaxcorr.support.arithmetic import added, epsilon, magnitude, matmul
 from jaxcorr.support.arrays import default_float
-from jaxcorr.support.compiling import lenient
+from jaxcorr.support.compiling import numpy_promotion
 from jaxcorr.support.limits import require_memory
 from jaxcorr.support.pytree import pytree, replace, static
 from jaxcorr.support.types import (
@@ -321,7 +321,7 @@ class _Cropped(InPatches):
 
 
 @jax.custom_jvp
-@lenient
+@numpy_promotion
 def _packed_moments(engine: Fourier, a: Map, weights: Map, rows: Rows) -> NeighbourMoments:
     """`neighbour_moments`, holding K as 32-bit integers. That moves G by under 1e-9."""
     neighbours = engine.neighbours_in_bin(a)
@@ -336,6 +336,6 @@ def _packed_moments(engine: Fourier, a: Map, weights: Map, rows: Rows) -> Neighb
 
 
 @_packed_moments.defjvp
-@lenient
+@numpy_promotion
 def _packed_jvp(primals: PyTree, tangents: PyTree) -> tuple[NeighbourMoments, NeighbourMoments]:
     return jax.jvp(Engine.neighbour_moments, primals, tangents)

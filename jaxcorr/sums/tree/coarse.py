@@ -68,7 +68,7 @@ class Clouds(NamedTuple):
 
 
 @pytree
-class Coarse:
+class CellTree:
     """The tree whose leaves are the cells."""
 
     engine: OnTree
@@ -76,7 +76,7 @@ class Coarse:
     reach: int = static()
 
     @classmethod
-    def of(cls, engine: OnTree, split: Split, reach: int) -> "Coarse":
+    def of(cls, engine: OnTree, split: Split, reach: int) -> "CellTree":
         """From a concrete engine."""
         tree, (rings, level) = engine.tree, split
         centres, boxes = np.asarray(tree.nodes.centres), np.asarray(tree.nodes.boxes)

@@ -61,7 +61,7 @@ def _as_rounded(bins: Bins, space: Scattered, slop: float) -> Bins:
     return replace(bins, slack=bins.slack + SLOPPY_ROUNDING * space.scale) if slop else bins
 
 
-class Blocks(NamedTuple):
+class BlockSums(NamedTuple):
     """Sums over a tree's blocks or, if it has none, at its leaves."""
 
     sums: Callable[[Nodes], Float[Array, "blocks sides bins"]]  # As `Tree.block_sums`.
@@ -214,7 +214,7 @@ class OnTree(Engine):
         sums = self.tree.pair_sums(self.locator, a, b)
         return self._with_own(sums, jnp.sum(a * (a if b is None else b), axis=0))
 
-    def blocks_of(self, a: Map, weights: Map, rows: Rows) -> Blocks:
+    def blocks_of(self, a: Map, weights: Map, rows: Rows) -> BlockSums:
         """For the arguments of `neighbour_moments`."""
         self.require_memory_for_blocks()
         tree = self.tree
@@ -225,7 +225,7 @@ class OnTree(Engine):
             factors *= metric
         own = tree.block_totals(a * weights if tree.block_level else a)[:, None] * self.own(a.dtype)
         sums = tree.block_sums(self.locator, a, weights if tree.block_level else None)
-        return Blocks(sums, own, metric, factors, tree.nodes.roots)
+        return BlockSums(sums, own, metric, factors, tree.nodes.roots)
 
     def patch_moments(self, a: Map, weights: Map, rows: Rows) -> PatchMoments:
         blocks = self.blocks_of(a, weights, rows)

@@ -14,8 +14,8 @@ from jax.interpreters import batching, mlir
 from jaxcorr.sums.tree import library
 from jaxcorr.sums.tree.nodes import PADDING, WIDTH, Nodes
 from jaxcorr.sums.tree.tree import Tree
-from jaxcorr.support.arithmetic import groups_of
-from jaxcorr.support.compiling import lenient
+from jaxcorr.support.arithmetic import ceil_div
+from jaxcorr.support.compiling import numpy_promotion
 from jaxcorr.support.pytree import replace
 from jaxcorr.support.types import Array, Float, Int
 
@@ -47,7 +47,7 @@ def sorted_leaves(
     order = _order_p.bind(centres[0], groups, count=count, root=root, engine=like.engine)
     sizes = jnp.bincount(groups, length=count).astype(jnp.int32)
     roots = -(-sizes // root)
-    every = jnp.arange(groups_of(root, len(groups)) + count - 1, dtype=jnp.int32)
+    every = jnp.arange(ceil_div(len(groups), root) + count - 1, dtype=jnp.int32)
     patches = jnp.sum(every[:, None] >= jnp.cumsum(roots)[:-1], axis=1, dtype=jnp.int32)
     first_root, first_point = ((jnp.cumsum(x) - x)[patches, None] for x in (roots, sizes))
     ranks = (every[:, None] - first_root) * root + jnp.arange(root, dtype=jnp.int32)
@@ -86,14 +86,14 @@ def grown(leaves: Leaves, like: Tree) -> Tree:
 _order_p = Primitive("jaxcorr_order")
 
 
-@lenient
+@numpy_promotion
 def _sorted(x: jax.Array, groups: jax.Array, *, count: int, root: int) -> Array:
     """That order, from one sort for each level of the tree."""
     size = len(groups)
     every = jnp.arange(size, dtype=jnp.int32)
     groups, order = lax.sort((groups, every), num_keys=1)
     ranks = every - jnp.searchsorted(groups, groups)
-    levels = (groups_of(WIDTH, size) - 1).bit_length()
+    levels = (ceil_div(size, WIDTH) - 1).bit_length()
 
     def split(level: Array, order: jax.Array) -> Array:
         nodes, y = every - ranks % (WIDTH << levels - level), x.T[order]

@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxcorr.sums.tree.library import kernel
 from jaxcorr.sums.tree.order import Columns, tree_order
-from jaxcorr.support.arithmetic import groups_of, rounded_up
+from jaxcorr.support.arithmetic import ceil_div, rounded_up
 from jaxcorr.support.types import Array, Bool, Float, Int
 
 TILE_HEIGHT = 5
@@ -66,7 +66,7 @@ class Nodes(NamedTuple):
 def root_size(points: int, groups: int) -> int:
     """How many points each root has room for."""
     wanted = max(min(math.isqrt(points) // 4, MOST_ROOTS), groups)
-    return max(WIDTH, 1 << (groups_of(wanted, points) - 1).bit_length())
+    return max(WIDTH, 1 << (ceil_div(points, wanted) - 1).bit_length())
 
 
 def lay_out(

@@ -15,7 +15,7 @@ from jaxcorr.sums.tree import library, native, xla
 from jaxcorr.sums.tree.form import Form, Output
 from jaxcorr.sums.tree.locator import Locator
 from jaxcorr.sums.tree.nodes import Nodes
-from jaxcorr.support.compiling import lenient
+from jaxcorr.support.compiling import numpy_promotion
 from jaxcorr.support.types import Array, Float, PyTree
 
 Abstract: TypeAlias = jax.core.ShapedArray
@@ -119,7 +119,7 @@ def _transpose(
     return changes + [None] * len(leaves)
 
 
-@lenient
+@numpy_promotion
 def _batch(
     args: Sequence[Array], axes: Sequence[int | None], *, structure: PyTree, form: Form
 ) -> tuple[Array, int]:
@@ -147,7 +147,7 @@ def _batch(
 def _lower(ctx: Any, *args: Any, structure: PyTree, form: Form, on_cpu: bool) -> Any:
     is_native = library.lowers_natively(ctx, form.engine, on_cpu)
 
-    @lenient
+    @numpy_promotion
     def run(first: Array, second: Array, _: Array, *leaves: Array) -> Array:
         nodes, locator = jax.tree.unflatten(structure, leaves)
         walk = native.walk if is_native and (nodes.axes <= 3 or not form.slopes) else xla.walk

@@ -15,7 +15,7 @@ from jaxcorr.io.reading.tables.sheets import Sheet
 from jaxcorr.io.reading.tables.sky_names import sky_pair
 from jaxcorr.io.units import factor_between, plain
 from jaxcorr.spaces.angles import unit_vectors
-from jaxcorr.support.arithmetic import groups_of
+from jaxcorr.support.arithmetic import ceil_div
 from jaxcorr.support.messages import warn
 
 # With no cell size given, events are binned into at most this many cells a side.
@@ -162,8 +162,8 @@ def _in_own_cells(
     pixels = np.floor(pixels[:, ::-1] + 0.5)
     low = pixels[placed].min(axis=0)
     sides = (pixels[placed].max(axis=0) - low + 1).astype(int)
-    cell = request.rebin or int(groups_of(DEFAULT_SIDE, sides.max()))
-    shape = tuple(groups_of(cell, int(side)) for side in sides)
+    cell = request.rebin or int(ceil_div(sides.max(), DEFAULT_SIDE))
+    shape = tuple(ceil_div(int(side), cell) for side in sides)
     require_size(path, shape)
     if min(shape) < 2:
         raise ValueError(f"The events of {path} span too few cells; give an exposure map.")
