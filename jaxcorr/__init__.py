@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING
 
-from jaxcorr import _moved, models, simulate
+from jaxcorr import models, simulate
 from jaxcorr.bins.edges import linear_edges, log_edges
 from jaxcorr.catalogues.redshifts import comoving_positions
 from jaxcorr.errors.covariances import StochasticCovariance
@@ -113,8 +113,6 @@ __all__ = [
     "stochastic_covariance_counts",
     "variogram",
 ]
-
-_moved.keep_old_paths()
 
 # Loaded on first use, because they import astropy and matplotlib.
 _LAZY = ("io", "plot")

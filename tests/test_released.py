@@ -1,14 +1,10 @@
 """What has been released stays. `released.json` only ever grows."""
 
-import importlib
 import json
-import operator
 from pathlib import Path
 
 import pytest
 import surface
-
-import jaxcorr as jc
 
 RELEASED = json.loads(Path(__file__).with_name("released.json").read_text())
 
@@ -33,21 +29,3 @@ def test_attributes(path, listed):
 @pytest.mark.parametrize(("command", "listed"), RELEASED["flags"].items())
 def test_flags(command, listed):
     assert set(listed.split()) <= set(surface.flags()[command])
-
-
-@pytest.mark.parametrize(
-    "path",
-    [
-        "catalogues.plan.CataloguePlan",
-        "estimator.variogram.Variogram",
-        "inference.covariances.StochasticCovariance",
-        "inference.fitting.Fit",
-        "inference.isotropy.Isotropy",
-        "inference.pairs.PairWeights",
-        "inference.weights.OptimizedWeights",
-    ],
-)
-def test_paths_that_a_manual_gave(path):
-    module, _, name = path.rpartition(".")
-    imported = getattr(importlib.import_module(f"jaxcorr.{module}"), name)
-    assert imported is operator.attrgetter(path)(jc) is getattr(jc, name)
