@@ -19,6 +19,7 @@ from jaxcorr.cli.fit_meaning import field_offset, offset_in_words, units_in_word
 from jaxcorr.cli.parameters import Row, fractional_rows, joint_rows, rows_of
 from jaxcorr.cli.report import check_outputs, print_notes
 from jaxcorr.cli.terminal import printable, working
+from jaxcorr.fitting.fit_plans import fit_plans
 from jaxcorr.fitting.maps.fit import EXACT_SAMPLES
 from jaxcorr.fitting.parameters import free_parameters
 from jaxcorr.fitting.profiles import LEVEL
@@ -28,7 +29,7 @@ from jaxcorr.io.reading.several import Several
 from jaxcorr.io.saving.files import is_result, write_table
 from jaxcorr.io.saving.table import has_mean_rate
 from jaxcorr.models.text import parse_model
-from jaxcorr.plans.base import BasePlan, fit_plans
+from jaxcorr.plans.base import BasePlan
 from jaxcorr.support.messages import warn
 from jaxcorr.support.types import PyTree
 

@@ -5,32 +5,20 @@ from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 from jaxcorr.errors.covariances import PROBES
-from jaxcorr.estimator.assembly import showing_self_pairs
-from jaxcorr.estimator.expectation import forwards_for
 from jaxcorr.estimator.joint_result import JointEstimate, number_of
 from jaxcorr.estimator.measurement import pairs_of
 from jaxcorr.estimator.variogram import Variogram
-from jaxcorr.fitting.dependence import require_independent_bins
-from jaxcorr.fitting.factors import as_joint_model, free_entries, in_matrices, multiplied
-from jaxcorr.fitting.fit import Covariance, solve
-from jaxcorr.fitting.joint import JointProblem, finished_jointly, joint_start
-from jaxcorr.fitting.likelihood import without_field_zero
-from jaxcorr.fitting.matching import require_match
-from jaxcorr.fitting.problem import Problem, is_singular
-from jaxcorr.fitting.result import Fit, spoilt_unless
-from jaxcorr.fitting.verdict import warn_of_faults
+from jaxcorr.fitting.fit import Covariance
+from jaxcorr.fitting.fit_plans import fit_joint_plans
+from jaxcorr.fitting.result import Fit
 from jaxcorr.geometry.patches import Patches
 from jaxcorr.models.checks import traceable_terms
 from jaxcorr.models.coregional import Coregional
-from jaxcorr.plans.base import BasePlan, covariance_source, needs_self_pairs, whitening
+from jaxcorr.plans.base import BasePlan
 from jaxcorr.sums.engine import MapPairs
-from jaxcorr.support.arrays import module_for, real_array
 from jaxcorr.support.compiling import numpy_promotion
-from jaxcorr.support.pytree import replace
 from jaxcorr.support.types import Array, ArrayLike, Float, Key, PyTree, Scalar, ShownMatrix
 
-# The joint covariance is costly, and a start from every pair is close, so it is found twice.
-ROUNDS = 2
 NOT_FOR_TRACERS = (
     "Several catalogues have no {}. Take their joint covariance from patches, or from a stack of "
     "mocks, and fit the bins."
@@ -179,85 +167,3 @@ class JointPlan(abc.ABC):
         return fit_joint_plans(
             estimate, model, [self], covariance=covariance, w_covariance=w_covariance, fixed=fixed
         )
-
-
-@numpy_promotion
-def fit_joint_plans(
-    asked: JointEstimate,
-    model: PyTree,
-    plans: Sequence[JointPlan],
-    *,
-    covariance: Covariance = None,
-    w_covariance: ArrayLike | None = None,
-    fixed: str | Sequence[str] = (),
-    field_weights: ArrayLike | None = None,
-    strict: bool = True,
-) -> Fit:
-    """As `fit_plans`."""
-    if not isinstance(asked, JointEstimate) or asked.valid.ndim != 1:
-        raise TypeError("estimate must be one JointEstimate; stack a batch, or use jax.vmap.")
-    maps = len(asked.names)
-    if not all(isinstance(plan, JointPlan) and len(plan.names) == maps for plan in plans):
-        raise ValueError(f"The estimate is of {maps} maps; fit it with its own joint plan.")
-    first = asked.estimates[0]
-    if first.is_catalogue:  # Several have no model covariance.
-        first = replace(first, prefers_model=False)
-    source = covariance_source(first, covariance, w_covariance)
-    if w_covariance is not None:
-        units = [x.equations.squared_mean for x in asked.estimates]
-        unit = module_for(units).repeat(
-            module_for(units).stack(units), len(asked.valid) // len(units)
-        )
-        covariance = real_array("w_covariance", w_covariance) * unit * unit[:, None]
-    model = as_joint_model(model, maps)
-    own, free = free_entries(model, maps, fixed)
-    independent = require_independent_bins(asked)
-    fitted = without_field_zero(asked)
-    if source != "given" and needs_self_pairs(asked.estimates[0], model):
-        fitted = JointEstimate(tuple(map(showing_self_pairs, asked.estimates)), asked.names)
-        plans, source = [plan.showing_self_pairs() for plan in plans], "model"
-    problem = joint_problem(fitted, plans, model, field_weights, strict)
-
-    def matrix_of(trial: Coregional) -> ArrayLike:
-        trial = multiplied(trial)
-        if callable(covariance):
-            return covariance(trial)
-        return problem.stacked(trial, [plan.covariance_for(fitted, trial) for plan in plans])
-
-    if covariance is None and fitted.error is not None and any(problem.singular):
-        source = "estimate"  # The model has no covariance.
-    varies = source == "model" or callable(covariance)
-    whiten = whitening(fitted, matrix_of if varies else covariance)
-    sizes = [x.jackknife_parts for x in fitted.estimates]
-    is_noisy = source == "estimate" and sizes[0] is not None
-    parts = module_for(sizes).stack(sizes).min() if is_noisy else None
-    solution = solve(problem, joint_start(problem, model), free, whiten, parts, ROUNDS)
-    if covariance is None and source == "model" and fitted.error is not None:
-        solution = solution.widened(fitted, free)
-    fit = in_matrices(solution.fit, free)._replace(covariance_source=source)
-    relative = problem.problems[0].forwards[0].relative
-    fit = finished_jointly(fit, problem.predictions(fit.model), asked, relative)
-    warn_of_faults(fit, own, plans[0].plans[0].domain, "these bins")
-    return spoilt_unless(independent, fit)
-
-
-def joint_problem(
-    found: JointEstimate,
-    plans: Sequence[JointPlan],
-    model: Coregional,
-    field_weights: ArrayLike | None = None,
-    strict: bool = True,
-) -> JointProblem:
-    """What a fit of this model compares."""
-    kinds = list(zip(*(plan.kinds for plan in plans), strict=True))
-    firsts = tuple(map(kinds.index, kinds))
-    fields = [plan.plans for plan in plans]
-    domain = fields[0][0].domain
-    shared = {k: [field[k].forward() for field in fields] for k in set(firsts)}
-    problems = []
-    for k, estimate in zip(firsts, found.estimates, strict=True):
-        forwards = forwards_for(estimate, shared[k])
-        estimate = require_match(estimate, forwards, field_weights, strict)
-        problems.append(Problem(estimate, forwards, field_weights, domain.extent, False))
-    singular = tuple(is_singular(domain, each) for each in model.models)
-    return JointProblem(problems, found.pairs, firsts, singular)

@@ -15,10 +15,11 @@ from jaxcorr.estimator.joint_result import JointEstimate
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.estimator.variogram import Variogram
 from jaxcorr.fitting.fit import Covariance
+from jaxcorr.fitting.fit_plans import fit_joint_plans, fit_plans
 from jaxcorr.fitting.result import Fit
 from jaxcorr.geometry.base import Geometry
-from jaxcorr.plans.base import BasePlan, fit_plans
-from jaxcorr.plans.joint import JointPlan, fit_joint_plans
+from jaxcorr.plans.base import BasePlan
+from jaxcorr.plans.joint import JointPlan
 from jaxcorr.plans.maps import Plan, plan_for
 from jaxcorr.support.arrays import module_for, real_array, working_float
 from jaxcorr.support.compiling import numpy_promotion

@@ -10,13 +10,14 @@ from astropy.table import Table, vstack
 from jaxcorr.estimator import stacking
 from jaxcorr.estimator.joint_result import JointEstimate, number_of
 from jaxcorr.fitting.fit import Covariance
+from jaxcorr.fitting.fit_plans import fit_joint_plans
 from jaxcorr.fitting.result import Fit
 from jaxcorr.io.saving.archive import pack, unpack
 from jaxcorr.io.saving.arrays import Arrays, Settings, unzipped, zipped
 from jaxcorr.io.saving.result import Result, in_first_units, labelled_stack
 from jaxcorr.io.saving.table import result_table
 from jaxcorr.plans.joining import prepare_joint
-from jaxcorr.plans.joint import JointPlan, fit_joint_plans
+from jaxcorr.plans.joint import JointPlan
 from jaxcorr.support.pytree import replace
 from jaxcorr.support.types import ArrayLike, PyTree
 
