@@ -5,7 +5,7 @@ import pytest
 from cases import close, sigmas
 from jaxtyping import TypeCheckError
 
-from jaxcorr.errors.cells import Cells, spaced
+from jaxcorr.errors.cells import MergedSamples, spaced
 
 DRAWS = np.array([[1.0, 0.0], [3.0, 4.0]])
 
@@ -32,4 +32,4 @@ def test_the_package_is_tested_with_its_shapes_checked():
     with pytest.raises(TypeCheckError, match="levels"):
         spaced(np.ones(3), DRAWS)
     with pytest.raises(TypeCheckError, match="shares"):
-        Cells(np.zeros(3, int), np.ones(4), np.ones(1))
+        MergedSamples(np.zeros(3, int), np.ones(4), np.ones(1))
