@@ -45,7 +45,7 @@ ROUNDS = 2
 
 @numpy_promotion
 def fit_plans(
-    estimate: Estimate | Variogram,
+    estimate: Estimate | Variogram | JointEstimate,
     model: PyTree,
     plans: Sequence[Any],
     *,
@@ -60,6 +60,17 @@ def fit_plans(
 
     Plans that are not the estimate's are refused. Unless `strict`, a slop may differ a little.
     """
+    if isinstance(estimate, JointEstimate):
+        return fit_joint_plans(
+            estimate,
+            model,
+            plans,
+            covariance=covariance,
+            w_covariance=w_covariance,
+            fixed=fixed,
+            field_weights=field_weights,
+            strict=strict,
+        )
     if isinstance(estimate, Variogram) and estimate.is_cross:
         raise ValueError(
             "A cross-variogram's errors depend on both maps' own; fit them together, with "
