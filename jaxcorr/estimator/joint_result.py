@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 
 from jaxcorr.estimator.measurement import maps_in, pairs_of
-from jaxcorr.estimator.result import Estimate, is_field
+from jaxcorr.estimator.result import Estimate, is_field, number_of
 from jaxcorr.estimator.scatter import checked_split, scaled, split_covariance
 from jaxcorr.estimator.tabulate import IN_UNITS, MATRICES
 from jaxcorr.sums.engine import MapPairs
@@ -29,22 +29,13 @@ JointMatrix: TypeAlias = Float[Array, "*#batch entries entries"]
 def _end_to_end(name: str) -> Any:
     """A property that joins an attribute of every pair."""
 
-    def joined(self: "JointEstimate") -> Array | None:
+    def of_all(self: "JointEstimate") -> Array | None:
         each = [getattr(estimate, name) for estimate in self.estimates]
         if any(x is None for x in each):
             return None
         return module_for(each).concatenate(each, axis=-1)
 
-    return property(joined, doc=f"Each pair's `{name}`, one pair after another.")
-
-
-def number_of(key: int | str, names: Sequence[str]) -> int:
-    """A map's number, from its name or its number."""
-    if isinstance(key, str) and key in names:
-        return names.index(key)
-    if isinstance(key, int | np.integer) and -len(names) <= key < len(names):
-        return int(key) % len(names)
-    raise IndexError(f"There is no map {key!r}; the maps are {list(names)}, numbered from 0.")
+    return property(of_all, doc=f"Each pair's `{name}`, one pair after another.")
 
 
 @pytree
@@ -270,6 +261,11 @@ def with_joint_spread(
     """For pairs whose errors are the scatter of these shapes in the field's zero."""
     own, field = _coefficients_of(found.estimates, shapes, used)
     return replace(found, coefficients=own, field_coefficients=field)
+
+
+def joined(estimates: Sequence[Estimate], names: tuple[str, ...]) -> Any:
+    """One estimate from those of the pairs of these maps. With no names, there is one pair."""
+    return with_joint_jackknife(JointEstimate(tuple(estimates), names)) if names else estimates[0]
 
 
 def with_joint_jackknife(found: JointEstimate) -> JointEstimate:

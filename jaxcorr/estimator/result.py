@@ -112,6 +112,25 @@ class Estimate:
     prefers_model: bool = static(default=False)  # Whether a fit sets these errors aside.
 
     @property
+    def names(self) -> tuple[str, ...]:
+        """The names of the maps of a joint estimate. That of one pair has none."""
+        return ()
+
+    @property
+    def pairs(self) -> tuple[tuple[int, int], ...]:
+        """The two maps of each of the `estimates`."""
+        return ((0, 0),)
+
+    @property
+    def estimates(self) -> tuple["Estimate", ...]:
+        """That of each of the `pairs`."""
+        return (self,)
+
+    def with_origin(self, **changes: object) -> "Estimate":
+        """A copy with other equations, units or fitted amplitudes."""
+        return replace(self, **changes)
+
+    @property
     def is_catalogue(self) -> bool:
         """Whether it is of objects, so that `correlation` is in units of their squared density."""
         return self.equations.tally is not None
@@ -445,6 +464,15 @@ class Estimate:
         if self.hidden_modes:
             lines.append(f"correlation is known up to {unknown_part(self)}")
         return "\n".join(lines)
+
+
+def number_of(key: int | str, names: Sequence[str]) -> int:
+    """A map's number, from its name or its number."""
+    if isinstance(key, str) and key in names:
+        return names.index(key)
+    if isinstance(key, int | np.integer) and -len(names) <= key < len(names):
+        return int(key) % len(names)
+    raise IndexError(f"There is no map {key!r}; the maps are {list(names)}, numbered from 0.")
 
 
 def is_field(reference: str | None) -> bool:

@@ -67,6 +67,10 @@ class Variogram(_Columns):
     def direction(self) -> np.ndarray | None:
         return self.estimate.direction
 
+    def with_error(self, error: Curve) -> "Variogram":
+        """A copy that carries these standard errors of `semivariance`."""
+        return self._replace(error=error)
+
     if TYPE_CHECKING:
 
         def _replace(self, **changes: Any) -> Self: ...  # type: ignore[override]
