@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcorr.estimator.inputs import Maps
-from jaxcorr.io.reading.contents import Band, Contents, Request
+from jaxcorr.io.reading.contents import Band, Contents, Request, refuse_fill_values
 from jaxcorr.io.reading.formats.detect import is_file, read_contents, split_extension
 from jaxcorr.io.reading.maps import aligned, combine
 from jaxcorr.io.reading.regions.exclusions import excluded
@@ -36,6 +36,15 @@ class Accompanied(NamedTuple):
     value_unit: str
     inputs: list[Path]
     notes: list[str]
+
+
+def _one_by_one(sources: dict) -> dict[str, Source]:
+    """With each entry of a list under a key of its own."""
+    found = {}
+    for key, source in sources.items():
+        for k, each in enumerate(source if isinstance(source, list | tuple) else [source]):
+            found[f"{key} {k + 1}" if k else key] = each
+    return found
 
 
 def _sort_sources(
@@ -72,6 +81,7 @@ def read_accompanied(
     If `is_exposure`, the file is the exposure of a map that is yet to be made. Events need not be
     binned onto `main` if that is another band of their file, since all bands have the same cells.
     """
+    sources = _one_by_one(sources)
     paths, given, columns = _sort_sources(sources)
     whole = request._replace(column=None, positions=None, reserved=frozenset())
     numbered = isinstance(sources.get("weights"), str) and str(sources["weights"]).isdigit()
@@ -107,8 +117,9 @@ def read_accompanied(
             f"A mask keeps the samples where it is nonzero, but in {sources['mask']} zero "
             "usually means good. If so, pass it as --quality instead."
         )
-    if "quality" in given:
-        given["mask"] = given.get("mask", 1.0) * (given.pop("quality") == 0)
+    for key in [key for key in given if key.startswith(("mask ", "quality"))]:
+        layer = given.pop(key)
+        given["mask"] = given.get("mask", 1.0) * (layer == 0 if "quality" in key else layer)
     for source in exclude:
         layers = [given.get(key, 1.0) for key in ("mask", "weights", "exposure")]
         observed = math.prod(layers, start=aligned(str(path), contents, main) * 0 + 1) > 0
@@ -129,6 +140,7 @@ def read_accompanied(
     notes += _apply_coverage(str(path), given)
 
     maps = combine(str(path), aligned(str(path), contents, main), given)
+    refuse_fill_values(str(path), maps.values[maps.weights > 0], request.missing)
     counted = "exposure" in given
     imaged = contents.columns is None
     if not counted and imaged and (maps.values == abs(maps.values) // 1).all():

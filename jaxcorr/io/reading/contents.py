@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import re
 from collections.abc import Callable, Mapping
 from typing import NamedTuple, TypeAlias
 
@@ -13,10 +14,21 @@ from jaxcorr.io.sampling import Sampling
 from jaxcorr.support.files import PathLike
 from jaxcorr.support.foreign import UNSEEN
 from jaxcorr.support.limits import require_memory
-from jaxcorr.support.messages import warn
 from jaxcorr.support.types import ArrayLike
 
 MAX_SAMPLES = 2**27
+
+# The usual marks for gaps: -99, 999.9, -999.25 and their like; the ends of integer types; and
+# numbers such as 1e20.
+NINES = re.compile(r"99+0*(\.9+|\.25)?")
+INTEGER_ENDS = {2**8 - 1, 2**16 - 1, 2**32 - 1} | {
+    end for top in (2**15, 2**31) for end in (-top, 1 - top, top - 1)
+}
+HUGE = 9.9e19
+# A mark is this many ranges from the other values. Real data may be huge too, with long tails.
+FAR, FAR_IF_HUGE = 0.25, 1e6
+# Real values are refused no more often than this. So many of them show how they are rounded.
+CHANCE, ROUNDING_SAMPLES = 1e-3, 10_000
 
 # Combines a cube's planes, as `np.sum` does.
 Band: TypeAlias = Callable[..., np.ndarray]
@@ -112,21 +124,34 @@ def is_marked(values: np.ndarray, mark: float) -> np.ndarray:
 
 
 def blank_missing(name: str, values: np.ndarray, missing: tuple[float, ...]) -> np.ndarray:
-    """NaN for the declared fill values and for UNSEEN, and a warning if another seems to be one."""
-    low = np.fmin.reduce(values, None, initial=np.inf)
-    high = np.fmax.reduce(values, None, initial=-np.inf)
-    for fill in (*missing, *[UNSEEN] * bool(low < UNSEEN / 2)):
+    """NaN for the declared fill values, and for HEALPix's UNSEEN."""
+    has_unseen = np.fmin.reduce(values, None, initial=np.inf) < UNSEEN / 2
+    for fill in (*missing, UNSEEN) if has_unseen else missing:
         values = np.where(is_marked(values, fill), np.nan, values)
-    for extreme in {float(low), float(high)}:
-        digits = f"{abs(extreme):.7g}".replace(".", "")
-        nines = abs(extreme) >= 99 and set(digits.rstrip("0").removesuffix("25")) == {"9"}
-        if not np.isfinite(extreme) or not (nines or abs(extreme) >= 1e20 or extreme == -32768):
-            continue
-        marked = values == extreme
-        rest = values[~marked & np.isfinite(values)]
-        if marked.any() and rest.size and np.abs(rest - extreme).min() > np.ptp(rest) / 4:
-            warn(
-                f"{name} holds {extreme:.7g} in {marked.sum():,} place(s), far from its other "
-                f"values. If that marks missing data, pass --missing {extreme:.9g}."
-            )
     return values
+
+
+def refuse_fill_values(name: str, values: np.ndarray, missing: tuple[float, ...] = ()) -> None:
+    """Refuse values whose least or greatest is a usual mark for gaps, and far from the others.
+
+    A NaN among the `missing` says that there are no such marks.
+    """
+    if np.isnan(missing).any() or not np.size(values):
+        return
+    for extreme in np.fmin.reduce(values, None), np.fmax.reduce(values, None):
+        is_usual = extreme in INTEGER_ENDS or NINES.fullmatch(f"{abs(extreme):.7g}")
+        if not (is_usual or HUGE <= abs(extreme) < np.inf):
+            continue
+        count = int(np.sum(values == extreme))
+        rest = values[(values != extreme) & np.isfinite(values)].astype(float)
+        if not rest.size or not np.ptp(rest):  # A map of two values is a mask.
+            continue
+        gap = np.abs(rest - extreme).min()
+        # Among rounded values, a real outlier may land on a positive mark by chance.
+        step = np.diff(np.unique(np.r_[rest[:ROUNDING_SAMPLES], rest.min(), rest.max()])).min()
+        is_chance = extreme > 0 and count * np.log(gap / step) < -np.log(CHANCE)
+        if gap > np.ptp(rest) * (FAR if is_usual else FAR_IF_HUGE) and not is_chance:
+            raise ValueError(
+                f"{name} holds {extreme:.10g} in {count:,} place(s), far from its other values. "
+                f"Pass --missing={extreme:.10g} if that marks gaps, or --missing nan if it is real."
+            )

@@ -1,5 +1,7 @@
 """Where pixels lie: their frames, their true positions, and whether a flat grid describes them."""
 
+import re
+from collections.abc import Mapping
 from typing import TypeAlias
 
 import numpy as np
@@ -22,6 +24,10 @@ from jaxcorr.support.types import Float
 DISTORTION = 0.01
 # Two maps' pixels coincide if they are this close, in pixels.
 ALIGNMENT = 0.05
+YEAR = re.compile(r"[BJbj]?([12]\d{3}(\.\d*)?)")
+# EPOCH is the older name for EQUINOX, but any other year in it is the date of the positions.
+STANDARD_EQUINOXES = (1855, 1875, 1900, 1925, 1950, 1975, 2000)
+FIRST_YEAR_OF_FK5 = 1984
 
 Frame: TypeAlias = BaseCoordinateFrame | None
 
@@ -31,11 +37,27 @@ def on_the_sky(wcs: WCS | None) -> bool:
     return wcs is not None and wcs.naxis == 2 and wcs.has_celestial
 
 
+def stated_frame(header: Mapping[str, object]) -> str:
+    """The frame of a header's RA and Dec, such as "fk4" or "fk5 J1975"; "" for the usual one."""
+    system = str(header.get("RADESYS", header.get("RADECSYS", ""))).strip().lower()[:3]
+    equinox, epoch = (
+        float(found[1]) if (found := YEAR.fullmatch(str(header.get(key)).strip())) else None
+        for key in ("EQUINOX", "EPOCH")
+    )
+    year = equinox or (epoch if epoch in STANDARD_EQUINOXES else None)
+    if system not in ("icr", "fk4", "fk5"):
+        system = "fk4" if year and year < FIRST_YEAR_OF_FK5 else "fk5"
+    if system == "fk4":
+        return "fk4" if year in (None, 1950) else f"fk4 B{year:g}"
+    return "" if system == "icr" or year in (None, 2000) else f"fk5 J{year:g}"
+
+
 def frame_of(source: str | WCS) -> Frame:
     """The astropy frame of a name or a WCS, or None. FK5 at J2000 counts as ICRS."""
     if isinstance(source, str):
-        known = frame_transform_graph.lookup_name(source)
-        frame = known and known()
+        name, _, equinox = source.partition(" ")
+        known = frame_transform_graph.lookup_name(name)
+        frame = known and known(**{"equinox": equinox} if equinox else {})
     elif source.wcs.lngtyp == "ELON":
         return frame_of("barycentricmeanecliptic")
     else:
