@@ -27,7 +27,7 @@ def with_implied_errors(result: Result, plan: BasePlan, model: Kernel) -> Result
     if result.variogram is not None:
         measurement = semivariances(plan.measurement_of(estimate, model)).measurement
         matrix = quickest_covariance(measurement, assume(measurement, model)).covariance
-        variogram = result.variogram._replace(error=np.sqrt(np.diagonal(matrix)))
+        variogram = result.variogram.with_error(np.sqrt(np.diagonal(matrix)))
         return dataclasses.replace(result, variogram=variogram)
     if estimate.error is not None or plan.measurement.crossed:
         return result

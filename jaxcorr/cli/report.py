@@ -16,6 +16,7 @@ from jaxcorr.estimator.tabulate import LABELS, Columns, tabulate
 from jaxcorr.io import JointResult, Result, save
 from jaxcorr.io.saving.arrays import Settings
 from jaxcorr.io.saving.table import has_negative_background, shown_columns
+from jaxcorr.options.declaring import listed
 from jaxcorr.support.arrays import require_in_range
 from jaxcorr.support.files import PathLike, check_target
 
@@ -181,7 +182,8 @@ def _offsets(estimate: Estimate) -> str:
 def _amplitudes(estimate: Estimate, settings: Settings) -> str:
     values = np.asarray(estimate.amplitudes).tolist()
     parts = [
-        f"{printable(str(name))} x {values.pop(0):.4g}" for name in settings.get("templates", ())
+        f"{printable(str(name))} x {values.pop(0):.4g}"
+        for name in listed(settings.get("templates"))
     ]
     if settings.get("free_background") and "background" in settings:
         level = 1 + values.pop(0)

@@ -7,9 +7,9 @@ import numpy as np
 
 from jaxcorr.bins.edges import checked_edges, linear_edges, log_edges
 from jaxcorr.estimator.inputs import Maps
-from jaxcorr.io.reading.options import Options
 from jaxcorr.io.sampling import Sampling
 from jaxcorr.io.units import factor_between
+from jaxcorr.options.reading import BinOptions
 from jaxcorr.sums.extent import diameter
 from jaxcorr.support.foreign import split_edges
 from jaxcorr.support.types import ArrayLike
@@ -32,7 +32,7 @@ class Binning(NamedTuple):
     zero_lag: bool = False
 
     @classmethod
-    def of(cls, options: Options) -> "Binning":
+    def of(cls, options: BinOptions) -> "Binning":
         """Those among a reader's options."""
         return cls(*(getattr(options, name) for name in cls._fields))
 

@@ -2,9 +2,9 @@
 
 import dataclasses
 import functools
-import inspect
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -14,18 +14,20 @@ from jaxcorr.estimator.variogram import variogram_of
 from jaxcorr.geometry.base import Geometry
 from jaxcorr.geometry.psf import sharp
 from jaxcorr.io.reading.binning import Binning
-from jaxcorr.io.reading.companions import Accompanied, Source, read_accompanied, read_psf
+from jaxcorr.io.reading.companions import Accompanied, read_accompanied, read_psf
 from jaxcorr.io.reading.contents import Contents, Request
 from jaxcorr.io.reading.directions import sight_notes, with_sectors
 from jaxcorr.io.reading.formats.detect import is_file, split_extension
 from jaxcorr.io.reading.groups import map_groups
-from jaxcorr.io.reading.options import Options, flag_of, listed, recorded
-from jaxcorr.io.reading.patches import Asked, Axes, PatchSource, in_words, map_patches
+from jaxcorr.io.reading.options import flag_of
+from jaxcorr.io.reading.patches import Asked, Axes, in_words, map_patches
 from jaxcorr.io.reading.placing import as_summed, pixel_size, place, separation_unit
 from jaxcorr.io.reading.sky import frame_of, on_the_sky
 from jaxcorr.io.saving.arrays import Settings
 from jaxcorr.io.saving.field import SavedMaps
 from jaxcorr.io.saving.result import Result
+from jaxcorr.options.declaring import keywords_of, listed
+from jaxcorr.options.reading import MapOptions
 from jaxcorr.plans.maps import Plan
 from jaxcorr.support.arrays import whole_number
 from jaxcorr.support.files import PathLike
@@ -111,70 +113,23 @@ class Observation:
         )
 
 
-def read(
-    path: PathLike,
-    edges: ArrayLike | None = None,
-    *,
-    exposure: Source = None,
-    background: Source = None,
-    weights: Source = None,
-    mask: Source = None,
-    quality: Source = None,
-    noise_variance: Source = None,
-    templates: Source | Sequence[Source] = None,
-    trend: int = 0,
-    free_background: bool = False,
-    psf: PathLike | None = None,
-    exclude: PathLike | Sequence[PathLike] | None = None,
-    missing: float | Sequence[float] | None = None,
-    cross: PathLike | None = None,
-    cross_exposure: Source = None,
-    cross_background: Source = None,
-    cross_weights: Source = None,
-    cross_mask: Source = None,
-    bins: int | None = None,
-    min_sep: float | None = None,
-    max_sep: float | None = None,
-    log: bool = False,
-    zero_lag: bool = False,
-    basis: str | None = "tophat",
-    sectors: int | None = None,
-    slop: float | None = None,
-    unit: str | None = None,
-    rebin: int | None = None,
-    column: str | None = None,
-    positions: tuple[str, ...] | None = None,
-    plane: int | Mapping[str, int] | None = None,
-    energy: tuple[float, float] | None = None,
-    energy_column: str | None = None,
-    patches: PatchSource = None,
-    sky: bool | None = None,
-    cross_column: str | None = None,
-    cross_positions: tuple[str, ...] | None = None,
-    mu: int | None = None,
-    pi: ArrayLike | None = None,
-    line_of_sight: int | None = None,
-    engine: str | None = None,
-    groups: PathLike | None = None,
-    variogram: bool = False,
-) -> Observation:
+@keywords_of(MapOptions)
+def read(path: PathLike, edges: ArrayLike | None = None, **options: Any) -> Observation:
     """Read a FITS image, an event list, a HEALPix map, a raster, a `.npy` array or a table.
 
-    The keywords are the options of `jaxcorr estimate`, and the manual's first page describes
-    them. Each further map is a path, a number or, for a table, the name of one of its columns.
-    An `exposure` means that the map holds counts; pass 1 if there is no exposure map.
+    The keywords are the options of `jaxcorr estimate`. Each further map is a path, a number or,
+    for a table, the name of one of its columns. An `exposure` means that the map holds counts;
+    pass 1 if there is no exposure map.
     """
-    return _observation(Options(**locals()))
+    return _observation(MapOptions.of(path=path, edges=edges, **options))
 
 
 def read_exposure(keywords: Settings) -> Observation:
     """`read` with these keywords, where the file is the exposure of a map yet to be made."""
-    bound = inspect.signature(read).bind(**keywords)
-    bound.apply_defaults()
-    return _observation(Options(**bound.arguments), is_exposure=True)
+    return _observation(MapOptions(**keywords), is_exposure=True)
 
 
-def _observation(given: Options, is_exposure: bool = False) -> Observation:
+def _observation(given: MapOptions, is_exposure: bool = False) -> Observation:
     """The observation for the arguments of `read`."""
     second = {name: getattr(given, f"cross_{name}") for name in CROSS_OPTIONS}
     second = {name: source for name, source in second.items() if source is not None}
@@ -190,11 +145,11 @@ def _observation(given: Options, is_exposure: bool = False) -> Observation:
 
 
 def observations(
-    given: Options, others: Sequence[Settings], is_exposure: bool = False
+    given: MapOptions, others: Sequence[Settings], is_exposure: bool = False
 ) -> list[Observation]:
     """That map, and on its geometry one more for each set of changes to the arguments."""
-    each_map = [given, *(Options(**vars(given) | changes) for changes in others)]
-    settings = recorded(given)
+    each_map = [given, *(given.but(**changes) for changes in others)]
+    settings = given.recorded()
     binning = Binning.of(given)
     asked = Asked.of(given.patches)
     grouped = None if is_file(given.groups) else given.groups
@@ -264,19 +219,22 @@ def observations(
                 psf=psf,
                 merged=merged,
             ),
-            settings=settings | recorded(Options(**changes)),
+            settings=settings
+            | {x: own.recorded().get(x) for x in changes if changes[x] is not None},
             inputs=tuple(inputs),
             contents=main,
             kept=kept,
             patches=patches,
             axes=axes,
         )
-        for each, side, psf, changes in zip(found, sides, psfs, [{}, *others], strict=True)
+        for each, side, psf, own, changes in zip(
+            found, sides, psfs, each_map, [{}, *others], strict=True
+        )
     ]
 
 
 def _read_maps(
-    each_map: Sequence[Options], requests: Sequence[Request], is_exposure: bool
+    each_map: Sequence[MapOptions], requests: Sequence[Request], is_exposure: bool
 ) -> list[Accompanied]:
     """Each map with its companions, on the samples of the first."""
     first = each_map[0]
@@ -303,7 +261,7 @@ def _read_maps(
     return found
 
 
-def _request(given: Options, binning: Binning) -> Request:
+def _request(given: MapOptions, binning: Binning) -> Request:
     energy = None
     if given.energy is not None:
         low, high = (float(x.to_value("keV") if hasattr(x, "unit") else x) for x in given.energy)

@@ -1,23 +1,15 @@
 """The keywords that a reader was called with."""
 
 import types
-from collections.abc import Mapping
-from typing import TypeAlias
-
-import numpy as np
+from typing import Any, TypeAlias
 
 from jaxcorr.io.saving.arrays import Settings
-from jaxcorr.support.types import ArrayLike
+from jaxcorr.options.declaring import Record, listed
+
+__all__ = ["listed"]
 
 # Each keyword is an attribute. Only a reader's signature lists them.
 Options: TypeAlias = types.SimpleNamespace
-
-
-def listed(value: ArrayLike) -> list[ArrayLike]:
-    """One option or several as a list."""
-    if value is None:
-        return []
-    return list(value) if isinstance(value, list | tuple | np.ndarray) else [value]
 
 
 def flag_of(name: str, value: object) -> str:
@@ -26,19 +18,6 @@ def flag_of(name: str, value: object) -> str:
     return "--" + spelt.replace("_", "-")
 
 
-def recorded(options: Options) -> Settings:
+def recorded(options: Any) -> Settings:
     """The options that were given, as plain JSON data."""
-    return {name: _plain(value) for name, value in vars(options).items() if value is not None}
-
-
-def _plain(value: ArrayLike) -> object:
-    if isinstance(value, list | tuple):
-        return list(map(_plain, value))
-    if isinstance(value, Mapping):
-        return {str(key): _plain(each) for key, each in value.items()}
-    if hasattr(value, "comoving_distance"):
-        return str(value)
-    array = np.asarray(value)
-    return (
-        array.tolist() if array.dtype.kind in "biuf" and not hasattr(value, "unit") else str(value)
-    )
+    return Record.recorded(options)

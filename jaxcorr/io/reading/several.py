@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import inspect
 import warnings
 from collections import Counter
 from collections.abc import Sequence
@@ -13,12 +12,12 @@ import numpy as np
 from jaxcorr.estimator.joint_result import JointEstimate
 from jaxcorr.io.reading.catalogue import Catalogue, read_catalogue
 from jaxcorr.io.reading.formats.detect import is_file
-from jaxcorr.io.reading.observation import COMPANIONS, Observation, observations, read
-from jaxcorr.io.reading.options import Options
+from jaxcorr.io.reading.observation import COMPANIONS, Observation, observations
 from jaxcorr.io.reading.patches import in_words
 from jaxcorr.io.saving.arrays import Settings
 from jaxcorr.io.saving.joint import JointResult
 from jaxcorr.io.saving.result import Result
+from jaxcorr.options.reading import MapOptions
 from jaxcorr.plans.joining import prepare_joint
 from jaxcorr.plans.joint import JointPlan
 from jaxcorr.support.messages import warn
@@ -130,9 +129,7 @@ def read_maps(keywords: Settings) -> Several:
     """For the keywords of `read`, of which some are lists with an entry for each map."""
     each = variants(keywords, (*CHOICES, *COMPANIONS, "psf"))
     first, *others = each.values()
-    bound = inspect.signature(read).bind(**keywords | first)
-    bound.apply_defaults()
-    found = observations(Options(**bound.arguments), others)
+    found = observations(MapOptions(**keywords | first), others)
     return Several(dict(zip(each, found, strict=True)))
 
 
