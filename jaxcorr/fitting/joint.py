@@ -59,7 +59,9 @@ class JointProblem:
                 equations = replace(
                     problem.estimate.equations, means=jnp.ones_like(problem.estimate.means)
                 )
-                problem = replace(problem, estimate=replace(problem.estimate, equations=equations))
+                problem = replace(
+                    problem, estimate=problem.estimate.with_origin(equations=equations)
+                )
             each = zip(models, self.singular, strict=True)
             found = [replace(problem, singular=y).predict(x) for x, y in each]
             return jnp.stack([jnp.append(x.correlation, problem.constraint(x)) for x in found])

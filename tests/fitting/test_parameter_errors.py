@@ -41,8 +41,8 @@ def test_a_fit_allows_for_the_noise_of_a_jackknife():
 
     def pulls(scatter):
         fields = jax.vmap(
-            lambda x: replace(
-                mean, equations=replace(mean.equations, corrected=mean.equations.corrected + x)
+            lambda x: mean.with_origin(
+                equations=replace(mean.equations, corrected=mean.equations.corrected + x)
             )
         )(scatter)
         joint = jc.stack(fields)
