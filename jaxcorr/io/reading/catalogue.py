@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
@@ -17,15 +16,14 @@ from jaxcorr.io.reading.formats.detect import split_extension
 from jaxcorr.io.reading.options import Options, listed, recorded
 from jaxcorr.io.reading.patches import Asked, Axes, PatchSource, in_words, read_centres
 from jaxcorr.io.reading.placing import as_summed, separation_unit
-from jaxcorr.io.reading.points import Listed, read_points
+from jaxcorr.io.reading.points import Listed
 from jaxcorr.io.reading.radial import Radial
-from jaxcorr.io.reading.sky import frame_of, moved
 from jaxcorr.io.reading.slop import automatic_slop
+from jaxcorr.io.reading.surveys import like, read_objects, read_randoms
 from jaxcorr.io.sampling import Sampling
 from jaxcorr.io.saving.arrays import Settings
 from jaxcorr.io.saving.field import SavedRandoms
 from jaxcorr.io.saving.result import Result
-from jaxcorr.io.units import factor_between
 from jaxcorr.plans.boxes import BoxPlan
 from jaxcorr.plans.catalogues import CataloguePlan
 from jaxcorr.sums.choice import engine_name
@@ -113,42 +111,6 @@ def _no_randoms(objects: Listed) -> Listed:
     )
 
 
-def _random_columns(own: str | float | None, *inherited: str | None) -> list[str | None]:
-    """The names that the randoms' weights may have; none, if they are one number.
-
-    A whole number in text counts columns, unless it is a 1 that the objects' weights are not.
-    """
-    if own is None or isinstance(own, str) and not re.fullmatch(r"1|\d+\.\d*", own):
-        return [own, *inherited]
-    if own in inherited:
-        return [str(own)]
-    if not 0 < float(own) < np.inf:
-        raise ValueError(f"random_weights must be a column or a positive number, but is {own}.")
-    return [None]
-
-
-def _like(first: Listed, other: Listed, conversion: float) -> Listed:
-    """The other table in the first's frame, and in its unit times `conversion`."""
-    x = other.sampling.coordinates
-    source = frame_of(other.frame)
-    target = frame_of(first.frame)
-    factor = factor_between(other.unit, first.unit) if other.unit and first.unit else 1.0
-    ours, theirs = ((t.sampling.kind, t.sampling.coordinates.shape[1]) for t in (first, other))
-    on_earth = {first.frame == "earth", other.frame == "earth"}
-    if factor is None:
-        raise ValueError(
-            f"The positions in {other.path} are in {other.unit}, and the objects' in {first.unit}; "
-            "give both one unit."
-        )
-    if ours != theirs or len(on_earth) > 1 and (source, target) != (None, None):
-        raise ValueError(
-            f"The positions in {other.path} are not of the objects' kind; give both the same "
-            "coordinates."
-        )
-    sampling = Sampling(first.sampling.kind, moved(x * factor, source, target))
-    return other._replace(sampling=sampling.in_unit(conversion))
-
-
 def _with_sectors(tables: list[Listed], sectors: int) -> tuple[list[Listed], list[float] | None]:
     """The tables on one flat projection, and the position angles of `with_sectors`."""
     parts = [table.sampling.coordinates for table in tables]
@@ -207,33 +169,16 @@ def read_catalogue(
     `random_weights=1` says that the randoms are meant to have no weights.
     """
     given = Options(**locals())
-    if cross is None and any(
-        x is not None for x in (cross_weights, cross_randoms, cross_positions)
-    ):
-        raise ValueError("Options for a second catalogue were given, but no second one (--cross).")
-    objects = [read_points(path, given, [positions], [weights])]
-    if cross is not None:
-        objects.append(
-            read_points(cross, given, [cross_positions, positions], [cross_weights, weights])
-        )
+    objects = read_objects(given)
     if randoms is None and periodic is None:
         raise ValueError("A catalogue needs randoms (--randoms), unless it is a --periodic box.")
     if randoms is None and (groups is not None or shells is not None):
         raise ValueError("--groups and --shells need randoms; pass --randoms.")
-    if randoms is None:
-        sides = [_no_randoms(objects[0])]
-    else:
-        names = [random_positions, positions]
-        columns = _random_columns(random_weights, weights)
-        sides = [read_points(randoms, given, names, columns, of_randoms=True)]
-    if cross_randoms is not None:
-        names = [None, random_positions, cross_positions, positions]
-        columns = [None, *_random_columns(random_weights, cross_weights, weights)]
-        sides.append(read_points(cross_randoms, given, names, columns, of_randoms=True))
+    sides = read_randoms(given) or [_no_randoms(objects[0])]
     main = objects[0]
     unit, conversion = separation_unit(path, main.unit, main.frame, unit)
-    objects = [_like(main, table, conversion) for table in objects]
-    sides = [_like(main, table, conversion) for table in sides]
+    objects = [like(main, table, conversion) for table in objects]
+    sides = [like(main, table, conversion) for table in sides]
 
     settings = recorded(given)
     if sectors is not None:
@@ -295,7 +240,7 @@ def read_catalogue(
     files = [table.path for table in objects + sides] + listed(exclude) + listed(asked.file)
 
     def read_like(path: PathLike) -> Listed:
-        return _like(main, read_points(path, given, [positions], [weights]), conversion)
+        return like(main, read_objects(Options(**vars(given) | {"path": path}))[0], conversion)
 
     return Catalogue(
         unit=unit,
