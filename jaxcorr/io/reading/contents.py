@@ -52,6 +52,9 @@ class Request(NamedTuple):
     band: Band = np.sum
     warns_of_weights: bool = False  # Whether a column of weights that is not used draws a warning.
     bins: int = 0  # If a grid is to be measured: for how many bins each pixel holds a sum.
+    where: tuple[str, ...] = ()  # Conditions on the rows of a table.
+    has_exposure: bool = False  # Whether the user said that the map holds counts.
+    as_values: bool = False  # Whether a unit of counts is not to imply that.
 
     @property
     def plane_number(self) -> int | None:
