@@ -20,8 +20,7 @@ from jaxcorr.geometry.grid import Grid
 from jaxcorr.geometry.healpix import Healpix
 from jaxcorr.geometry.points import Points
 from jaxcorr.geometry.sphere import Sphere
-from jaxcorr.plans.boxes import BoxPlan
-from jaxcorr.plans.catalogues import CataloguePlan, estimate_catalogue, prepare_catalogue
+from jaxcorr.plans.catalogues import estimate_catalogue, prepare_catalogue
 from jaxcorr.plans.cells import Cells, counts_in_cells
 from jaxcorr.plans.estimates import (
     estimate,
@@ -31,8 +30,7 @@ from jaxcorr.plans.estimates import (
     variogram,
 )
 from jaxcorr.plans.joining import prepare_joint
-from jaxcorr.plans.joint import JointPlan
-from jaxcorr.plans.maps import Plan, prepare, prepare_counts, prepare_cross
+from jaxcorr.plans.maps import prepare, prepare_counts, prepare_cross
 from jaxcorr.plans.pieces import (
     bias_matrix,
     naive_correlation,
@@ -41,6 +39,7 @@ from jaxcorr.plans.pieces import (
     shot_noise_vector,
     spurious_bias,
 )
+from jaxcorr.plans.plan import BoxPlan, CataloguePlan, JointPlan, Plan
 from jaxcorr.plans.statistics import (
     covariance,
     covariance_counts,

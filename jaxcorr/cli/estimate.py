@@ -21,9 +21,7 @@ from jaxcorr.io.reading.options import flag_of
 from jaxcorr.io.reading.patches import Asked, Axes, write_centres
 from jaxcorr.io.saving.arrays import Settings
 from jaxcorr.models.text import parse_model
-from jaxcorr.plans.maps import Plan
 from jaxcorr.support.messages import warn
-from jaxcorr.support.pytree import replace
 
 FOR_ALL = ("others", "joint")
 FOR_ERRORS = ("errors", "error_model")
@@ -117,7 +115,7 @@ def _of_a_map(options: argparse.Namespace, model: Kernel | None) -> tuple[Result
     if options.sectors and options.sectors > 1 and options.cross is None:
         with working("testing isotropy"):
             try:
-                test = _as_merged(data, options).isotropy(data.values)
+                test = data.plan.isotropy(data.values)
                 result.settings["isotropy"] = test._asdict()
             except ValueError as error:
                 warn(f"Isotropy was not tested: {error}")
@@ -125,14 +123,6 @@ def _of_a_map(options: argparse.Namespace, model: Kernel | None) -> tuple[Result
         with working("computing error bars"):
             result = with_errors(data, result, model, options.reference)
     return result, data
-
-
-def _as_merged(data: Observation, options: argparse.Namespace) -> Plan:
-    """The plan for a model of the merged pixels, which is simulated without the finer ones."""
-    if options.psf is not None:
-        return data.plan
-    measurement = data.plan.measurement
-    return Plan(replace(measurement, detectors=(replace(measurement.detectors[0], psf=None),)))
 
 
 def save_patches(options: argparse.Namespace, patches: Patches | None, axes: Axes) -> None:

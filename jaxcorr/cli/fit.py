@@ -29,7 +29,7 @@ from jaxcorr.io.reading.several import Several
 from jaxcorr.io.saving.files import is_result, write_table
 from jaxcorr.io.saving.table import has_mean_rate
 from jaxcorr.models.text import parse_model
-from jaxcorr.plans.base import BasePlan
+from jaxcorr.plans.plan import Plan
 from jaxcorr.support.messages import warn
 from jaxcorr.support.types import PyTree
 
@@ -172,7 +172,7 @@ def _covariance_in_words(result: io.Result | io.JointResult, fit: Fit, field: st
 
 
 def _of_bins(
-    options: argparse.Namespace, result: io.Result, plans: list[BasePlan], model: PyTree
+    options: argparse.Namespace, result: io.Result, plans: list[Plan], model: PyTree
 ) -> Outcome:
     if options.anisotropic and result.estimate.bins.sectors < 3 and not result.estimate.bins.along:
         raise ValueError(

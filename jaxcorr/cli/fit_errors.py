@@ -2,39 +2,24 @@
 
 import dataclasses
 
-import numpy as np
-
 from jaxcorr.bins.kernels import Kernel
 from jaxcorr.cli.error_bars import with_catalogue_errors
-from jaxcorr.errors.assumptions import assume
-from jaxcorr.errors.covariances import quickest_covariance
-from jaxcorr.errors.unstated import with_unstated_noises
-from jaxcorr.estimator.variogram import semivariances
 from jaxcorr.io import JointResult, Result
 from jaxcorr.models.coregional import Coregional
-from jaxcorr.plans.base import BasePlan
-from jaxcorr.plans.joint import JointPlan
-from jaxcorr.plans.joint_maps import JointMaps
-from jaxcorr.plans.maps import Plan
-from jaxcorr.support.pytree import replace
+from jaxcorr.plans.plan import JointPlan, Plan
 
 
-def with_implied_errors(result: Result, plan: BasePlan, model: Kernel) -> Result:
+def with_implied_errors(result: Result, plan: Plan, model: Kernel) -> Result:
     """One field's result, with the errors that the fitted model implies if it has no others."""
     estimate = result.estimate
-    if not isinstance(plan, Plan):
+    if plan.is_catalogue:
         return with_catalogue_errors(plan, result, model) if estimate.error is None else result
     if result.variogram is not None:
-        measurement = semivariances(plan.measurement_of(estimate, model)).measurement
-        matrix = quickest_covariance(measurement, assume(measurement, model)).covariance
-        variogram = result.variogram.with_error(np.sqrt(np.diagonal(matrix)))
+        variogram = plan.error_bars(result.variogram, model).estimate
         return dataclasses.replace(result, variogram=variogram)
-    if estimate.error is not None or plan.measurement.crossed:
+    if estimate.error is not None or plan.pairs == ((0, 1),):
         return result
-    mean = np.maximum(estimate.mean, 0) if plan.measurement.counted else None
-    noisy = Plan(plan.measurement_of(estimate, model))
-    matrix = noisy.covariance(model, mean=mean, reference="field")
-    return dataclasses.replace(result, estimate=estimate.with_covariance(matrix, reference="field"))
+    return dataclasses.replace(result, estimate=plan.error_bars(estimate, model).estimate)
 
 
 def jointly_with_implied_errors(
@@ -42,9 +27,6 @@ def jointly_with_implied_errors(
 ) -> JointResult:
     """As `with_implied_errors`, for several maps."""
     found = result.estimate
-    if found.error is not None or not isinstance(plan, JointMaps):
+    if found.error is not None or plan.is_catalogue:
         return result
-    plan = replace(plan, joint=with_unstated_noises(plan.joint, found, plan.expected(model)))
-    mean = np.maximum(found.means, 0) if result.parts[0].settings.get("counts") else None
-    matrix = plan.covariance(model, mean=mean, reference="field")
-    return dataclasses.replace(result, estimate=found.with_covariance(matrix, reference="field"))
+    return dataclasses.replace(result, estimate=plan.error_bars(found, model).estimate)

@@ -13,15 +13,10 @@ from jaxcorr.cli.estimate import catalogue_keywords, checked_model, map_keywords
 from jaxcorr.cli.figures import draw_jointly
 from jaxcorr.cli.report import check_outputs, print_notes, print_pair, print_zero, saved_as_asked
 from jaxcorr.cli.terminal import printable, working
-from jaxcorr.errors.covariances import accuracy_in_words, quickest_covariance
-from jaxcorr.errors.plug_in import plug_in_jointly
-from jaxcorr.errors.samples import Samples
 from jaxcorr.estimator.joint_result import JointEstimate
-from jaxcorr.estimator.measurement import Measurement
 from jaxcorr.io.reading.observation import COMPANIONS
 from jaxcorr.io.reading.several import Several, read_maps, read_tracers, split
-from jaxcorr.plans.joint_maps import JointMaps
-from jaxcorr.support.pytree import replace
+from jaxcorr.plans.plan import Plan
 
 
 def run(options: argparse.Namespace) -> None:
@@ -43,9 +38,8 @@ def measured(options: argparse.Namespace) -> tuple[io.JointResult, Several]:
         result = data.measure()
     plan = data.plan
     save_patches(options, plan.patches, data.each[0].axes)
-    if isinstance(plan, JointMaps):
-        for own, values in zip(plan.joint.own, data.values, strict=True):
-            Samples.of(own, values).warn_if_bright()
+    if not plan.is_catalogue:
+        plan.warn_if_bright(data.values)
         if options.variogram:
             each = zip(result.labels, plan.variograms(data.values).values(), strict=True)
             labels = tuple(dataclasses.replace(x, variogram=jax.device_get(y)) for x, y in each)
@@ -78,17 +72,8 @@ def _read(options: argparse.Namespace) -> Several:
         )
 
 
-def _with_errors(plan: JointMaps, result: io.JointResult) -> io.JointResult:
-    joint, assumed = plug_in_jointly(plan.joint, result.estimate)
-    covariance, accuracy = quickest_covariance(joint.each(Measurement.in_field_zero), assumed)
-    assumption = (
-        "1 sigma, assuming homogeneous Gaussian fields with every C, and any noise that was not "
-        "given, fitted to these maps (too small if the field is a few correlation lengths wide)"
-    )
-    errors = "; ".join(filter(None, [assumption, accuracy_in_words(accuracy)]))
-    estimate = result.estimate.with_covariance(covariance, reference="field")
-    estimates = tuple(replace(each, prefers_model=True) for each in estimate.estimates)
-    estimate = replace(estimate, estimates=estimates)
+def _with_errors(plan: Plan, result: io.JointResult) -> io.JointResult:
+    estimate, errors, _ = plan.error_bars(result.estimate)
     return dataclasses.replace(
         result, estimate=estimate, settings=result.settings | {"errors": errors}
     )

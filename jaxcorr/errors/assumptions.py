@@ -10,7 +10,7 @@ from jax import lax
 from jaxcorr.bins.kernels import Kernel, Mapped
 from jaxcorr.estimator.detector import Detector
 from jaxcorr.estimator.inputs import check_level
-from jaxcorr.estimator.measurement import Joint, Measured, for_each_map, pairs_of, shared_noises
+from jaxcorr.estimator.measurement import Measured, for_each_map, pairs_of, shared_noises
 from jaxcorr.geometry.base import Geometry
 from jaxcorr.geometry.psf import blurred, psf_between
 from jaxcorr.models.checks import Domain, check_model, traceable, traceable_terms
@@ -40,14 +40,14 @@ def assume(
 ) -> Assumptions:
     """Check the model and the mean rates. Two maps may have C_ab and their `own` as the model."""
     geometry, count = measured.geometry, len(measured.detectors)
-    is_whole = isinstance(measured, Joint) or isinstance(model, Coregional) and count > 1
+    is_whole = measured.several and (isinstance(model, Coregional) or measured.pairs != ((0, 1),))
     if [each is not None for each in own] != [count > 1 and not is_whole] * 2:
         raise ValueError(
             "A cross-correlation's errors depend on each map's own C: pass a models.Coregional, or "
             "both model_a and model_b, for a plan from prepare_cross. No other takes those two."
         )
     detectors = measured.detectors
-    if any(x.exposure is not None for x in detectors) != (mean is not None):
+    if measured.any_counted != (mean is not None):
         raise ValueError(
             "Counts need a mean rate, for their shot noise: pass mean for counts alone."
         )

@@ -106,9 +106,8 @@ def require_probed(measurement: Measured, probes: int) -> None:
     """Refuse a stochastic covariance that would not fit in memory."""
     geometry = measurement.geometry
     columns = max(side.count for side in measurement.sides)
-    counted = any(each.exposure is not None for each in measurement.detectors)
     # How many maps are held: neighbour sums, the Poisson terms, and the probes with their images.
-    rows = (2 + counted * (6 + 3 * columns)) * measurement.engine.bins.count
+    rows = (2 + measurement.any_counted * (6 + 3 * columns)) * measurement.engine.bins.count
     probes *= _probe_factor(geometry)
     rows += 14 * (probes + min(DRAWS_PER_PROBE * probes, _group(measurement)))
     held = rows * geometry.size * len(measurement.detectors)

@@ -11,7 +11,6 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from jaxcorr.errors.assumptions import assume
 from jaxcorr.errors.coarse import CoarseField, compact
 from jaxcorr.errors.covariances import CHEAP_SAMPLES, accuracy_in_words, quickest_covariance
 from jaxcorr.errors.merged import Merged
@@ -157,9 +156,7 @@ def _covariance(
         shape = np.asarray(measurement.coupling.solver.shape, float)
         matrix = shape @ merged.covariance(samples, measurement.projects) @ shape.T
         return matrix, f"computed on {len(merged.cells.weights):,} cells, to about 10%"
-    model, noisy = plug_in(measurement, estimate)
-    mean = max(float(estimate.mean), 0.0) if measurement.counted else None
-    found = quickest_covariance(noisy, assume(measurement, model, mean))
+    found = quickest_covariance(*plug_in(measurement, [estimate]))
     return found.covariance, accuracy_in_words(found.accuracy)
 
 

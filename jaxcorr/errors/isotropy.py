@@ -9,10 +9,11 @@ import numpy as np
 from jaxcorr.errors.plug_in import plug_in
 from jaxcorr.estimator.assembly import shown_modes
 from jaxcorr.estimator.measure import measure
-from jaxcorr.estimator.measurement import Measurement
+from jaxcorr.estimator.measurement import Measured, Measurement
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.simulate.observed import observe, sky_sampler
 from jaxcorr.support.compiling import compiled
+from jaxcorr.support.pytree import replace
 from jaxcorr.support.types import Array, Float, Key
 
 # With the map itself these make 400, so that p-values fall on round numbers.
@@ -60,7 +61,7 @@ def _squares(
 
 @compiled()
 def _shapes(
-    measurement: Measurement, noisy: Measurement, sampler: Callable[[Key], Array], keys: Key
+    measurement: Measurement, noisy: Measured, sampler: Callable[[Key], Array], keys: Key
 ) -> Float[Array, "maps shown"]:
     def one(key: Key) -> Array:
         values = observe(noisy, sampler, key).ravel()
@@ -72,13 +73,14 @@ def _shapes(
 def isotropy_test(measurement: Measurement, estimate: Estimate, key: Key) -> Isotropy:
     """Rank one map's differences among those of maps from the isotropic model that fits it best."""
     contrasts = _contrasts(estimate)
-    fitted = plug_in(measurement, estimate)
+    if measurement.psf is not None and measurement.psf.only_merges:
+        # The fit is then of the merged pixels, and is simulated without the finer ones.
+        measurement = replace(measurement, detectors=(replace(measurement.detectors[0], psf=None),))
+    noisy, assumed = plug_in(measurement, [estimate])
     # The differences' covariance comes from the draws, so they must outnumber them.
     draws = max(DRAWS, 4 * contrasts.shape[1])
-    sampler = sky_sampler(
-        measurement, fitted.model, estimate.mean if measurement.counted else 0.0, np.inf
-    )
-    shapes = _shapes(measurement, fitted.measurement, sampler, jax.random.split(key, draws))
+    sampler = sky_sampler(measurement, assumed.model, assumed.means[0], np.inf)
+    shapes = _shapes(measurement, noisy, sampler, jax.random.split(key, draws))
     # The map is pooled with the draws, so that under isotropy each is as likely to rank first.
     differences = np.concatenate([[estimate.correlation], shapes]).astype(float) @ contrasts
     differences -= differences.mean(axis=0)

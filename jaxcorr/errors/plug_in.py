@@ -1,6 +1,8 @@
 """A model for when none is at hand: a flexible one, fitted to the estimate itself on the host."""
 
-from typing import NamedTuple, TypeAlias
+import itertools
+from collections.abc import Sequence
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -11,13 +13,12 @@ from jaxcorr.errors.assumptions import Assumptions
 from jaxcorr.errors.unstated import has_unknown_noise
 from jaxcorr.estimator.expectation import forward
 from jaxcorr.estimator.joining import shared_bias
-from jaxcorr.estimator.joint_result import JointEstimate
-from jaxcorr.estimator.measurement import Joint, Measurement
+from jaxcorr.estimator.measurement import Measured, Measurement
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.geometry.base import Geometry
 from jaxcorr.support.compiling import compiled
 from jaxcorr.support.pytree import pytree, replace, static
-from jaxcorr.support.types import Array, ArrayLike, Float, Index, Map
+from jaxcorr.support.types import Array, Float, Index, Map
 
 # Sums of Gaussians an octave apart follow any smooth C. One longer than this share of the field's
 # extent would be all but a constant.
@@ -66,13 +67,6 @@ def white_pattern(measurement: Measurement) -> Float[np.ndarray, " samples"]:
     return weights.max() * (weights > 0) / np.where(weights > 0, weights, 1)
 
 
-class PlugIn(NamedTuple):
-    """A fitted model, and the measurement with any fitted white noise."""
-
-    model: Mixture
-    measurement: Measurement
-
-
 @compiled()
 def _templates(
     measurement: Measurement, mixture: Mixture, noise: Map
@@ -106,52 +100,46 @@ def fitted_amplitudes(
     return lsq_linear(design / norms, target / size, (-limits, limits)).x * size / norms
 
 
-def plug_in_jointly(joint: Joint, found: JointEstimate) -> tuple[Joint, Assumptions]:
-    """The same for every pair of several maps, so that each Gaussian has a covariance matrix."""
-    own = [plug_in(each, found[k, k]) for k, each in enumerate(joint.own)]
-    unknown = np.array([has_unknown_noise(each) for each in joint.own])
-    noises: list[ArrayLike] = [
-        x.measurement.detectors[0].noise_variance if y else 0
-        for x, y in zip(own, unknown, strict=True)
-    ]
-    # The last term is the unknown white noise, in units of each map's own.
-    roots = np.sqrt([np.append(x.model.amplitudes, y) for x, y in zip(own, unknown, strict=True)])
-    coefficients = np.tile(np.eye(len(own)), (roots.shape[1], 1, 1))
-    for (a, b), part, estimate in zip(joint.pairs, joint.parts, found.estimates, strict=True):
-        if a != b:
-            white = np.broadcast_to(np.sqrt(noises[a] * noises[b]), joint.geometry.size)
-            templates = np.asarray(_templates(part, own[0].model, white.astype(joint.dtype)), float)
-            largest = roots[a] * roots[b]
-            amplitudes = fitted_amplitudes(templates, estimate, largest)
-            ratios = np.divide(amplitudes, largest, np.zeros(len(largest)), where=largest > 0)
-            coefficients[:, a, b] = coefficients[:, b, a] = ratios
+def plug_in(measured: Measured, found: Sequence[Estimate]) -> tuple[Measured, Assumptions]:
+    """Fit every pair of one map or several, so that each Gaussian has a covariance matrix.
+
+    The measurement comes back with any white noise that was unknown, which is the last term.
+    """
+    mixture = mixture_for(measured.geometry)
+    parts = dict(zip(measured.pairs, measured.parts, strict=True))
+    estimates = dict(zip(measured.pairs, found, strict=True))
+    maps, terms = len(measured.detectors), len(mixture.lengths) + 1
+    patterns = [white_pattern(own) * has_unknown_noise(own) for own in measured.own]
+
+    def white(a: int, b: int) -> np.ndarray:
+        return np.sqrt(patterns[a] * patterns[b]).astype(measured.dtype)
+
+    def fitted(a: int, b: int, largest: np.ndarray | None = None) -> np.ndarray:
+        templates = np.asarray(_templates(parts[a, b], mixture, white(a, b)), float)
+        return fitted_amplitudes(templates, estimates[a, b], largest)
+
+    roots = np.sqrt([fitted(k, k) for k in range(maps)])
+    coefficients = np.tile(np.eye(maps), (terms, 1, 1))
+    for a, b in itertools.combinations(range(maps), 2):
+        largest = roots[a] * roots[b]
+        ratios = np.divide(fitted(a, b, largest), largest, np.zeros(terms), where=largest > 0)
+        coefficients[:, a, b] = coefficients[:, b, a] = ratios
     values, vectors = np.linalg.eigh(coefficients)
     halves = vectors * np.sqrt(np.maximum(values, 0))[:, None]
     halves /= np.linalg.norm(halves, axis=2, keepdims=True)
     coefficients = halves @ halves.swapaxes(1, 2)
 
-    parts, kernels = [], []
-    for (a, b), part in zip(joint.pairs, joint.parts, strict=True):
+    kernels = []
+    for a, b in measured.pairs:
         amplitudes = coefficients[:, a, b] * roots[a] * roots[b]
-        kernels.append(replace(own[0].model, amplitudes=amplitudes[:-1]))
-        if a != b and unknown[a] and unknown[b]:
-            shared = amplitudes[-1] * np.sqrt(noises[a] * noises[b])
-            part = replace(part, shared_noise=shared.astype(joint.dtype))
-        parts.append(own[a].measurement if a == b else part)
-    rates = np.maximum(found.means, 0).astype(joint.dtype)
-    means = [rate if each.counted else None for rate, each in zip(rates, joint.own, strict=True)]
-    return replace(joint, parts=tuple(parts)), Assumptions(tuple(kernels), tuple(means))
-
-
-def plug_in(measurement: Measurement, estimate: Estimate, largest: Terms | None = None) -> PlugIn:
-    """Fit the amplitudes, and any unknown noise. Between two maps, give their `largest` sizes."""
-    mixture = mixture_for(measurement.geometry)
-    count = len(mixture.lengths)
-    pattern = white_pattern(measurement)
-    white = has_unknown_noise(measurement)
-    templates = np.asarray(_templates(measurement, mixture, pattern), float)
-    amplitudes = fitted_amplitudes(templates[: count + white], estimate, largest)
-    if white:
-        noise = amplitudes[-1] * pattern
-        measurement = measurement.assuming_noise(noise.astype(measurement.dtype))
-    return PlugIn(replace(mixture, amplitudes=amplitudes[:count]), measurement)
+        kernels.append(replace(mixture, amplitudes=amplitudes[:-1]))
+        noise = (amplitudes[-1] * white(a, b)).astype(measured.dtype)
+        if patterns[a].any() and a == b:
+            parts[a, b] = parts[a, b].assuming_noise(noise)
+        elif patterns[a].any() and patterns[b].any():
+            parts[a, b] = replace(parts[a, b], shared_noise=noise)
+    means = [
+        np.maximum(estimates[k, k].mean, 0).astype(measured.dtype) if own.counted else None
+        for k, own in enumerate(measured.own)
+    ]
+    return measured.with_parts(parts.values()), Assumptions(tuple(kernels), tuple(means))

@@ -3,12 +3,13 @@
 Only the level can be told, so the variance is taken to go as 1/weight.
 """
 
+from collections.abc import Callable, Sequence
+
 import jax.numpy as jnp
 import numpy as np
 
 from jaxcorr.estimator.assembly import showing_self_pairs
-from jaxcorr.estimator.joint_result import JointEstimate
-from jaxcorr.estimator.measurement import Joint, Measurement
+from jaxcorr.estimator.measurement import Measured, Measurement
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.estimator.terms import Coupling
 from jaxcorr.support.arithmetic import divide, matmul, safe_sqrt
@@ -30,29 +31,32 @@ def has_unknown_noise(measurement: Measurement) -> bool:
 
 
 def with_unstated_noise(
-    measurement: Measurement, found: Estimate, predicted: Estimate
-) -> Measurement:
-    """One map's measurement, with the noise that an estimate holds beyond a model's prediction."""
-    return measurement.assuming_noise(_variance(measurement.coupling, found, predicted))
+    measured: Measured, found: Sequence[Estimate], predict: Callable[[], Sequence[Estimate]]
+) -> Measured:
+    """The measurement with the noise that its pairs' estimates hold beyond a model's prediction.
 
-
-def with_unstated_noises(joint: Joint, found: JointEstimate, predicted: JointEstimate) -> Joint:
-    """As `with_unstated_noise` for each of several maps, with what their noise has in common."""
-    unknown = [k for k, own in enumerate(joint.own) if has_unknown_noise(own)]
-    parts = dict(zip(joint.pairs, joint.parts, strict=True))
-    for k in unknown:
-        parts[k, k] = with_unstated_noise(parts[k, k], found[k, k], predicted[k, k])
-    if len(unknown) > 1 and found[0, 0].bins.hides_self_pairs:
-        shared = [(a, b) for a, b in joint.pairs if a in unknown and b in unknown]
-        excesses = jnp.stack([_excess(found[pair], predicted[pair]) for pair in shared])
+    That of each map is found, and what their noise has in common.
+    """
+    parts = dict(zip(measured.pairs, measured.parts, strict=True))
+    unknown = [a for (a, _), part in parts.items() if has_unknown_noise(part)]
+    if not unknown:
+        return measured
+    is_hidden = found[0].bins.hides_self_pairs
+    compared = dict(
+        zip(parts, zip(found, predict() if is_hidden else found, strict=True), strict=True)
+    )
+    variances = {k: _variance(parts[k, k].coupling, *compared[k, k]) for k in unknown}
+    for k, variance in variances.items():
+        parts[k, k] = parts[k, k].assuming_noise(variance)
+    if len(unknown) > 1 and is_hidden:
+        shared = [(a, b) for a, b in parts if a in unknown and b in unknown]
+        excesses = jnp.stack([_excess(*compared[pair]) for pair in shared])
         coefficients = _coefficients(excesses, count=len(unknown))
-        roots = {
-            k: safe_sqrt(jnp.asarray(parts[k, k].detectors[0].noise_variance)) for k in unknown
-        }
         for (a, b), coefficient in zip(shared, coefficients, strict=True):
             if a != b:
-                parts[a, b] = replace(parts[a, b], shared_noise=coefficient * roots[a] * roots[b])
-    return replace(joint, parts=tuple(parts.values()))
+                noise = coefficient * safe_sqrt(variances[a]) * safe_sqrt(variances[b])
+                parts[a, b] = replace(parts[a, b], shared_noise=noise)
+    return measured.with_parts(parts.values())
 
 
 @compiled(light=True)

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxcorr.estimator.detector import Detector
 from jaxcorr.estimator.inputs import Maps, check_detector, check_values, maybe_observed
-from jaxcorr.estimator.measurement import Measurement, coupling_of
+from jaxcorr.estimator.measurement import Measured, Measurement, coupling_of
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.estimator.templates import checked_trend
 from jaxcorr.estimator.vetting import vet
@@ -145,21 +145,20 @@ def _check_unit(name: str, values: ArrayLike, detector: Detector) -> None:
 
 
 def checked_maps(
-    measurement: Measurement, *given: ArrayLike, name: str = ""
+    measured: Measured, *given: ArrayLike, names: Sequence[str] = ()
 ) -> tuple[list[Map], list[Scalar | float]]:
     """The maps to measure, and the level that has been taken from each."""
-    if len(given) != len(measurement.detectors):
+    if len(given) != len(measured.detectors):
         raise TypeError("A plan from prepare_cross takes two maps, and any other takes one.")
-    if measurement.counted:
-        names = ["counts_a", "counts_b"] if measurement.crossed else ["counts"]
-    else:
-        names = ["a", "b"] if measurement.crossed else ["values"]
-    axes = axes_of(measurement.axes, *given)
+    if not names and measured.parts[0].counted:
+        names = ["counts_a", "counts_b"] if measured.several else ["counts"]
+    elif not names:
+        names = ["a", "b"] if measured.several else ["values"]
+    axes = axes_of(measured.axes, *given)
     checked = []
-    for usual, values, detector in zip(names, given, measurement.detectors, strict=True):
-        own = name or usual
-        _check_unit(own, values, detector)
-        checked.append(check_values(measurement.geometry, own, in_order(axes, values), detector))
+    for name, values, detector in zip(names, given, measured.detectors, strict=True):
+        _check_unit(name, values, detector)
+        checked.append(check_values(measured.geometry, name, in_order(axes, values), detector))
     return [values for values, _ in checked], [level for _, level in checked]
 
 
@@ -172,4 +171,4 @@ def with_units(estimate: Estimate, measurement: Measurement, *given: ArrayLike) 
         return detector.exposure_unit and f"{unit_of(values) or 'ct'} / ({detector.exposure_unit})"
 
     units = list(map(unit, given, measurement.detectors))
-    return replace(estimate, value_units=(units[0], units[-1]))
+    return estimate.with_origin(value_units=(units[0], units[-1]))

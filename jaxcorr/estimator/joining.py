@@ -10,6 +10,7 @@ from jaxcorr.estimator.describe import TEMPLATE_COPIES
 from jaxcorr.estimator.expectation import projected_sums
 from jaxcorr.estimator.inputs import check_map
 from jaxcorr.estimator.measurement import Joint, Measurement, coupling_in, noise_matrices, pairs_of
+from jaxcorr.estimator.patched import Jackknife, patches_for
 from jaxcorr.estimator.templates import Projection
 from jaxcorr.estimator.terms import Coupling, couple
 from jaxcorr.estimator.vetting import vet
@@ -30,6 +31,8 @@ LOPSIDED = 0.05
 
 def join(own: Sequence[Measurement], noise: Mapping[tuple[int, int], ArrayLike]) -> Joint:
     """Each map's own measurement is kept. Pairs whose maps are weighted alike share one M."""
+    if any(each.crossed for each in own):
+        raise ValueError("Each plan must be for one map; prepare_joint makes their pairs.")
     own = _on_one_geometry(own)
     shared = _checked_noise(own, noise)
     sides = [each.sides[0] for each in own]
@@ -61,6 +64,35 @@ def join(own: Sequence[Measurement], noise: Mapping[tuple[int, int], ArrayLike])
             _check_centres(part, a, b)
         parts.append(part)
     return Joint(tuple(parts), tuple(map(kinds.index, kinds)))
+
+
+def joint_jackknives(
+    joint: Joint, first: Measurement, own: Sequence[Jackknife | None], given: ArrayLike
+) -> tuple[Jackknife, ...] | None:
+    """Each pair's, in the patches given or else in those that the maps' `own` have in common.
+
+    `first` is the first map's measurement before it was joined.
+    """
+    theirs = [x.patches for x in own if x is not None]
+    if given is None and not theirs:
+        return None
+    is_whole = len(theirs) == len(own) and first.engine.bins.count == joint.engine.bins.count
+    is_whole = is_whole and all(are_equal(x.labels, theirs[0].labels) is True for x in theirs)
+    found = own[0] if given is None and is_whole else None
+    if found is None:
+        if given is None and (
+            is_traced(theirs)
+            or any(is_false(are_equal(x.centres, theirs[0].centres)) or x.names for x in theirs)
+        ):
+            raise ValueError(
+                "The plans have different patches, so no joint jackknife; pass patches to "
+                "prepare_joint instead."
+            )
+        given = theirs[0] if given is None else in_order(joint.axes, given)
+        patches = patches_for(joint.geometry, joint.detectors, given)
+        found = Jackknife.of(joint.geometry, joint.parts[0], patches)
+    each = {k: found.for_other(joint.parts[k]) if k else found for k in set(joint.kinds)}
+    return tuple(each[k] for k in joint.kinds)
 
 
 def _first_like(k: int, trees: Sequence[object]) -> int:

@@ -1,9 +1,10 @@
 """The measurement of a pair of maps, which may be one map twice, and that of all pairs of many."""
 
+import abc
 import itertools
 import math
-from collections.abc import Callable, Mapping, Sequence
-from typing import TypeAlias
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -92,8 +93,68 @@ def _known_noise(
     return None, 1
 
 
+class Measured(abc.ABC):
+    """Any number of maps on one geometry, and the pairs of them that are measured."""
+
+    if TYPE_CHECKING:  # Each is a field of one subclass, and a property of the other.
+
+        @property
+        def parts(self) -> tuple["Measurement", ...]: ...
+        @property
+        def geometry(self) -> Geometry: ...
+        @property
+        def detectors(self) -> tuple[Detector, ...]: ...
+        @property
+        def axes(self) -> Dimensions | None: ...
+        @property
+        def kinds(self) -> tuple[int, ...]: ...
+
+    @property
+    @abc.abstractmethod
+    def pairs(self) -> MapPairs:
+        """The two maps of each of the `parts`."""
+
+    @property
+    @abc.abstractmethod
+    def sides(self) -> tuple[Projection, ...]:
+        """What is removed from each map."""
+
+    @property
+    @abc.abstractmethod
+    def several(self) -> bool:
+        """Whether the maps come as a list, and their whole model is a `Coregional`."""
+
+    @abc.abstractmethod
+    def with_parts(self, parts: Iterable["Measurement"]) -> Self:
+        """The same pairs, measured otherwise."""
+
+    def each(self, change: Callable[["Measurement"], "Measurement"]) -> Self:
+        """With every part changed."""
+        return self.with_parts(map(change, self.parts))
+
+    @property
+    def own(self) -> list["Measurement"]:
+        """The parts that pair a map with itself."""
+        return [part for part in self.parts if not part.crossed]
+
+    @property
+    def engine(self) -> Engine:
+        """The geometry's, with whatever it keeps between sums."""
+        return self.parts[0].coupling.engine
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The working precision."""
+        return self.parts[0].detectors[0].weights.dtype
+
+    @property
+    def any_counted(self) -> bool:
+        """Whether any map holds counts."""
+        return any(each.exposure is not None for each in self.detectors)
+
+
 @pytree
-class Measurement:
+class Measurement(Measured):
     """A geometry, a detector for each map, and the `Coupling` that follows from them."""
 
     geometry: Geometry
@@ -102,35 +163,32 @@ class Measurement:
     shared_noise: MapOrScalar | None = None  # The covariance of two maps' noise at one sample.
     axes: Dimensions | None = None  # Those of any labelled arrays that it was made from.
 
+    kinds = (0,)
+
     @property
     def parts(self) -> tuple["Measurement"]:
-        """As for a `Joint`: it is its only one."""
         return (self,)
 
     @property
     def pairs(self) -> MapPairs:
-        """As for a `Joint`."""
         return ((0, len(self.detectors) - 1),)
 
     @property
-    def sides(self) -> tuple[Projection, ...]:
-        """What is removed from each map."""
-        return self.coupling.sides
+    def several(self) -> bool:
+        return self.crossed
+
+    def with_parts(self, parts: Iterable["Measurement"]) -> "Measurement":
+        (part,) = parts
+        return part
 
     @property
-    def engine(self) -> Engine:
-        """The geometry's, with whatever it keeps between sums."""
-        return self.coupling.engine
+    def sides(self) -> tuple[Projection, ...]:
+        return self.coupling.sides
 
     @property
     def psf(self) -> Psf | None:
         """What blurs the correlation, if anything."""
         return psf_between([each.psf for each in self.detectors], *self.pairs[0])
-
-    @property
-    def dtype(self) -> np.dtype:
-        """The working precision."""
-        return self.detectors[0].weights.dtype
 
     @property
     def counted(self) -> bool:
@@ -184,57 +242,36 @@ class Measurement:
 
 
 @pytree
-class Joint:
-    """The measurements of each pair of several maps: (0, 0), (0, 1), ..., (1, 1), ...
-
-    It has the attributes of a `Measurement` that make sense for any number of maps.
-    """
+class Joint(Measured):
+    """The measurements of each pair of several maps: (0, 0), (0, 1), ..., (1, 1), ..."""
 
     parts: tuple[Measurement, ...]
     kinds: tuple[int, ...] = static()  # For each pair, the first that has the same M and PSF.
 
+    several = True
+
     @property
     def pairs(self) -> MapPairs:
-        """The two maps of each part."""
         return pairs_of(maps_in(len(self.parts)))
 
     @property
-    def own(self) -> list[Measurement]:
-        """Each map's measurement with itself."""
-        return [part for part in self.parts if not part.crossed]
-
-    @property
     def detectors(self) -> tuple[Detector, ...]:
-        """Each map's."""
         return tuple(part.detectors[0] for part in self.own)
 
     @property
     def sides(self) -> tuple[Projection, ...]:
-        """Each map's."""
         return tuple(part.sides[0] for part in self.own)
 
     @property
     def geometry(self) -> Geometry:
-        """That of all the maps."""
         return self.parts[0].geometry
 
     @property
-    def engine(self) -> Engine:
-        """That of all the maps."""
-        return self.parts[0].engine
+    def axes(self) -> Dimensions | None:
+        return self.parts[0].axes
 
-    @property
-    def dtype(self) -> np.dtype:
-        """The working precision."""
-        return self.parts[0].dtype
-
-    def each(self, change: Callable[[Measurement], Measurement]) -> "Joint":
-        """With every part changed."""
-        return replace(self, parts=tuple(map(change, self.parts)))
-
-
-# Any number of maps, and the pairs of them that are measured.
-Measured: TypeAlias = Measurement | Joint
+    def with_parts(self, parts: Iterable[Measurement]) -> Self:
+        return replace(self, parts=tuple(parts))
 
 
 def shared_noises(measured: Measured) -> dict[tuple[int, int], MapOrScalar]:
@@ -262,7 +299,7 @@ def for_each_map(measured: Measured, mean: ArrayLike) -> list[ArrayLike]:
     """A user's `mean`, which may be one for all the maps. One that holds counts needs its own."""
     count = len(measured.detectors)
     is_listed = isinstance(mean, list | tuple) or getattr(mean, "shape", ()) == (count,)
-    if isinstance(measured, Measurement) and count == 1 or not is_listed:
+    if not (measured.several and is_listed):
         return [mean] * count
     if len(mean) != count:
         raise ValueError(f"mean has {len(mean)} entries, but there are {count} maps.")

@@ -106,6 +106,11 @@ class Psf:
         image = nan_unless(ok, image / total) if is_traced(ok) else image / total
         return cls(image, lattice, merged)
 
+    @property
+    def only_merges(self) -> bool:
+        """Whether it is the blur of merging pixels, and no other."""
+        return self.merged > 1 and set(self.image.shape) == {self.merged}
+
     def correlation(self) -> Image:
         """That of the image with its partner, or with itself."""
         other = jnp.asarray(self.image if self.partner is None else self.partner)
@@ -116,7 +121,7 @@ class Psf:
         """The kernel convolved with the even part of `correlation`."""
         if self.lattice.sight is not None:
             raise ValueError("Models do not combine with both rebin and mu or pi; drop one.")
-        if self.merged > 1 and set(self.image.shape) == {self.merged}:
+        if self.only_merges:
             return self._over_blocks(kernel)
         window = self.correlation()
         window = window if self.partner is None else (window + jnp.flip(window)) / 2

@@ -1,6 +1,7 @@
-"""The plan for catalogues in a periodic box, with no randoms."""
+"""A pair of catalogues in a periodic box, with no randoms."""
 
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Sequence
 from typing import Self
 
 import jax.numpy as jnp
@@ -18,17 +19,16 @@ from jaxcorr.errors.catalogues.modes import Modes
 from jaxcorr.estimator.expectation import Forward
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.models.checks import Domain
-from jaxcorr.plans.objects import ObjectPlan, Weighting, in_range
+from jaxcorr.plans.objects import ObjectPair, Weighting
 from jaxcorr.simulate.objects import InBox, Objects
 from jaxcorr.support.arrays import working_float
-from jaxcorr.support.compiling import numpy_promotion
 from jaxcorr.support.pytree import pytree, replace
 from jaxcorr.support.types import ArrayLike, Key
 
 
 @pytree
-class BoxPlan(ObjectPlan):
-    """What `prepare_catalogue` gives without randoms. Call it on a catalogue."""
+class BoxPair(ObjectPair):
+    """The box's part of a measurement."""
 
     box: Box
 
@@ -42,29 +42,18 @@ class BoxPlan(ObjectPlan):
     def point_sets(self) -> list[list[ArrayLike]]:
         return [[None, 1.0 if self.region.stated[0] else None, None, None]]
 
-    @numpy_promotion
-    def __call__(
-        self,
-        objects: ArrayLike,
-        weights: ArrayLike | None = None,
-        *,
-        other: ArrayLike | None = None,
-        other_weights: ArrayLike | None = None,
-        **others: ArrayLike | None,
-    ) -> Estimate:
-        """Estimate from a catalogue; the arguments are those of `estimate_catalogue`."""
-        if unused := [name for name, value in others.items() if value is not None]:
-            raise ValueError(f"A box takes {unused[0]} only with randoms; pass some.")
-        given = [PointSet("objects", "", objects, weights, None)]
-        if other is not None:
-            given.append(PointSet("other", "other_", other, other_weights, None))
-        elif other_weights is not None:
-            raise ValueError("other_weights was given, but not the catalogue, other.")
-        dtype = working_float(weights, other_weights)
+    def __repr__(self) -> str:
+        return f"sides={self.region.periods.tolist()}, bins={self.region.bins.shown}"
+
+    def measure(self, given: Sequence[PointSet]) -> Estimate:
+        for each, name in itertools.product(given, ("templates", "groups", "labels")):
+            if getattr(each, name) is not None:
+                raise ValueError(f"A box takes {each.prefix}{name} only with randoms; pass some.")
+        dtype = working_float(*(each.weights for each in given))
         checked, largest = checked_objects(self.region, given, dtype)
         counter, ragged = self.region.counter(len(checked.labels), dtype)
         counter = counter.with_jitter(jitter_of([np.append(self.region.periods, largest)[None]]))
-        return in_range(measure_box(self.box, counter, ragged, checked))
+        return measure_box(self.box, counter, ragged, checked)
 
     @property
     def domain(self) -> Domain:
@@ -73,7 +62,6 @@ class BoxPlan(ObjectPlan):
             float(np.linalg.norm(self.region.periods)) / 2, False, bins.directed, bins.along
         )
 
-    @numpy_promotion
     def forward(self) -> Forward:
         return self.box.forward()
 

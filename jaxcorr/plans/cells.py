@@ -46,7 +46,7 @@ class Cells:
         else:
             maps = (x.ravel().astype(default_float()) for x in (self.counts, self.exposure))
             found = against_randoms(self.geometry, *maps)
-        return replace(found, equations=replace(found.equations, is_of_cells=True))
+        return found.with_origin(equations=replace(found.equations, is_of_cells=True))
 
 
 def counts_in_cells(

@@ -3,7 +3,7 @@
 from jaxcorr.estimator.describe import required
 from jaxcorr.estimator.inputs import Maps
 from jaxcorr.estimator.result import Estimate
-from jaxcorr.estimator.variogram import Variogram, variogram_of
+from jaxcorr.estimator.variogram import Variogram
 from jaxcorr.geometry.base import Geometry
 from jaxcorr.plans.maps import plan_for
 from jaxcorr.support.types import ArrayLike
@@ -49,7 +49,7 @@ def estimate_counts(
     patches: ArrayLike | None = None,
     groups: ArrayLike | None = None,
 ) -> Estimate:
-    """The same for the rate R = (N − λ^sp)/e behind Poisson counts: M⁺(C0 − v^R R̄ − spurious).
+    """The shape for the rate R = (N − λ^sp)/e behind Poisson counts: M⁺(C0 − v^R R̄ − spurious).
 
     `counts` is N, of the geometry's shape. The other arguments are those of `prepare_counts`.
 
@@ -158,4 +158,4 @@ def variogram(
     """
     given = [values] if other is None else [values, other]
     plan = plan_for(geometry, *(Maps(x, weights, noise_variance=noise_variance) for x in given))
-    return variogram_of(plan.measurement, given, plan(*given))
+    return plan.variograms(given)[plan.pairs[0]]

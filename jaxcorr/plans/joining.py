@@ -2,20 +2,15 @@
 
 from collections.abc import Mapping, Sequence
 
-from jaxcorr.plans.base import BasePlan
-from jaxcorr.plans.boxes import BoxPlan
-from jaxcorr.plans.catalogues import CataloguePlan
-from jaxcorr.plans.joint import JointPlan
-from jaxcorr.plans.joint_maps import JointMaps
-from jaxcorr.plans.maps import Plan
-from jaxcorr.plans.tracers import JointTracers
+from jaxcorr.estimator.result import number_of
+from jaxcorr.plans.plan import JointPlan, Plan
 from jaxcorr.support.compiling import numpy_promotion
 from jaxcorr.support.types import ArrayLike
 
 
 @numpy_promotion
 def prepare_joint(
-    plans: Sequence[BasePlan] | Mapping[str, BasePlan],
+    plans: Sequence[Plan] | Mapping[str, Plan],
     *,
     noise_covariance: Mapping[tuple[int | str, int | str], ArrayLike] | None = None,
     patches: ArrayLike | None = None,
@@ -46,12 +41,10 @@ def prepare_joint(
         isinstance(x, tuple) and len(x) == 2 for x in noise
     ):
         raise TypeError("noise_covariance must be a dictionary of pairs, as in {(0, 1): 0.3}.")
-    if len(maps := [plan for plan in each if isinstance(plan, Plan)]) == len(each):
-        return JointMaps.of(maps, names, noise, patches)
-    tracers = [plan for plan in each if isinstance(plan, CataloguePlan | BoxPlan)]
-    if len(tracers) < len(each):
+    if not all(isinstance(x, Plan) and type(x.fields) is type(each[0].fields) for x in each):
         kinds = sorted({type(plan).__name__ for plan in each})
         raise TypeError(f"plans must all be of maps or all of catalogues, but holds {kinds}.")
-    if noise:
-        raise ValueError("noise_covariance is for maps. Catalogues find their shared objects.")
-    return JointTracers.of(tracers, names, patches)
+    if any(plan.names for plan in each):
+        raise TypeError("plans holds a joint plan; list the plan of each of its fields instead.")
+    shared = {(number_of(a, names), number_of(b, names)): x for (a, b), x in noise.items()}
+    return JointPlan(each[0].fields.joined([x.fields for x in each], shared, patches), names)

@@ -11,16 +11,14 @@ from jaxcorr.errors.assumptions import assume
 from jaxcorr.errors.covariances import PROBES, StochasticCovariance, shape_covariance
 from jaxcorr.estimator.describe import required
 from jaxcorr.estimator.inputs import Maps
-from jaxcorr.estimator.joint_result import JointEstimate
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.estimator.variogram import Variogram
 from jaxcorr.fitting.fit import Covariance
-from jaxcorr.fitting.fit_plans import fit_joint_plans, fit_plans
+from jaxcorr.fitting.fit_plans import fit_plans
 from jaxcorr.fitting.result import Fit
 from jaxcorr.geometry.base import Geometry
-from jaxcorr.plans.base import BasePlan
-from jaxcorr.plans.joint import JointPlan
-from jaxcorr.plans.maps import Plan, plan_for
+from jaxcorr.plans.maps import plan_for
+from jaxcorr.plans.plan import Plan
 from jaxcorr.support.arrays import module_for, real_array, working_float
 from jaxcorr.support.compiling import numpy_promotion
 from jaxcorr.support.foreign import with_gaps
@@ -149,9 +147,9 @@ def stochastic_covariance_counts(
 
 
 def fit(
-    estimate: Estimate | Variogram | JointEstimate,
+    estimate: Estimate | Variogram,
     model: PyTree,
-    geometry: Geometry | BasePlan | JointPlan | Sequence[Geometry | BasePlan | JointPlan],
+    geometry: Geometry | Plan | Sequence[Geometry | Plan],
     weights: ArrayLike | None = None,
     *,
     covariance: Covariance = None,
@@ -190,20 +188,8 @@ def fit(
     if not geometries or len(weights) != len(geometries):
         raise ValueError(f"There are {len(geometries)} geometries but {len(weights)} weight maps.")
 
-    if isinstance(estimate, JointEstimate):
-        joint = [plan for plan in geometries if isinstance(plan, JointPlan)]
-        if len(joint) < len(geometries) or any(x is not None for x in weights):
-            raise TypeError("A joint estimate is fitted through the plans from prepare_joint.")
-        if level is not None:
-            raise ValueError("A joint fit has errors, but no low and high; drop level.")
-        given = {"covariance": covariance, "w_covariance": w_covariance}
-        factors = field_weights if len(joint) > 1 else None
-        return fit_joint_plans(
-            estimate, model, joint, **given, fixed=fixed, field_weights=factors, strict=False
-        )
-
-    def plan_of(field: Any, its_weights: ArrayLike | None) -> BasePlan:
-        if not isinstance(field, BasePlan):
+    def plan_of(field: Any, its_weights: ArrayLike | None) -> Plan:
+        if not isinstance(field, Plan):
             return plan_for(field, Maps(weights=its_weights), dtype=estimate.correlation.dtype)
         if its_weights is not None:
             raise ValueError("A plan holds its own weights; drop weights.")

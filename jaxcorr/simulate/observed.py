@@ -7,7 +7,6 @@ import jax.numpy as jnp
 
 from jaxcorr.bins.kernels import Kernel
 from jaxcorr.estimator.measurement import (
-    Joint,
     Measured,
     for_each_map,
     noise_matrices,
@@ -23,16 +22,12 @@ from jaxcorr.support.compiling import compiled
 from jaxcorr.support.types import Array, ArrayLike, Float, Key
 
 
-def _is_one_map(measured: Measured) -> bool:
-    return not (isinstance(measured, Joint) or measured.crossed)
-
-
 def sky_sampler(
     measured: Measured, model: Kernel, mean: ArrayLike | None, tolerance: float | None = None
 ) -> Callable[[Key], Array]:
     """The sampler of the fields before they are blurred: Gaussian, or log-normal for counts."""
     counted = tuple(each.exposure is not None for each in measured.detectors)
-    if not (_is_one_map(measured) or isinstance(measured, Joint) or isinstance(model, Coregional)):
+    if measured.pairs == ((0, 1),) and not isinstance(model, Coregional):
         raise ValueError(
             "A cross-correlation's plan cannot simulate from C_ab alone, which does not describe "
             "the two maps; pass a models.Coregional."
@@ -42,7 +37,7 @@ def sky_sampler(
     psfs = of_one_shape([each.psf for each in measured.detectors])
     where = psfs[0].widen(measured.geometry) if psfs else measured.geometry
     means = [0.0 if each is None else each for each in for_each_map(measured, mean)]
-    if _is_one_map(measured):
+    if not measured.several:
         return sampler(where, model, means[0], lognormal=counted[0], tolerance=tolerance)
     return joint_sampler(where, require_maps(model, len(means)), means, counted, tolerance)
 
@@ -52,8 +47,8 @@ def observe(measured: Measured, sky: Callable[[Key], Array], key: Key) -> Float[
     """One draw, blurred and with its noise; 0 where unobserved. Several maps have a first axis."""
     geometry, detectors = measured.geometry, measured.detectors
     first, second = jax.random.split(key)
-    fields = sky(first)[None] if _is_one_map(measured) else sky(first)
-    keys = [second] if _is_one_map(measured) else jax.random.split(second, len(detectors))
+    fields = sky(first) if measured.several else sky(first)[None]
+    keys = jax.random.split(second, len(detectors)) if measured.several else [second]
     psfs = of_one_shape([each.psf for each in detectors])
     normals = [jax.random.normal(each, (geometry.size,), measured.dtype) for each in keys]
     variances = [each.noise_variance for each in detectors]
@@ -73,4 +68,4 @@ def observe(measured: Measured, sky: Callable[[Key], Array], key: Key) -> Float[
         elif detector.noise_variance is not None:
             seen += noises[k]
         maps.append(jnp.where(detector.weights != 0, seen, 0).reshape(geometry.shape))
-    return maps[0] if _is_one_map(measured) else jnp.stack(maps)
+    return jnp.stack(maps) if measured.several else maps[0]

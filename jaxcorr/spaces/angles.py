@@ -53,10 +53,15 @@ def unit_vectors(lon: ArrayLike, lat: ArrayLike) -> Float[Array, "samples 3"]:
     return xp.stack([ring * xp.cos(phi), ring * xp.sin(phi), xp.sin(theta)]).T
 
 
-def flatten_sky(lon: ArrayLike, lat: ArrayLike) -> Float[np.ndarray, "samples 2"]:
-    """Offsets east and north of the points' centre, in degrees, by an equal-area projection."""
+def flatten_sky(
+    lon: ArrayLike, lat: ArrayLike, centre: np.ndarray | None = None
+) -> Float[np.ndarray, "samples 2"]:
+    """Offsets east and north of a centre, in degrees, by an equal-area projection.
+
+    The centre is a vector of any length, and by default the mean of the points' own.
+    """
     vectors = np.asarray(unit_vectors(lon, lat))
-    x, y, z = vectors.mean(axis=0)
+    x, y, z = vectors.mean(axis=0) if centre is None else centre
     phi = np.arctan2(y, x)
     theta = np.arctan2(z, np.hypot(x, y))
     centre = np.array([np.cos(theta) * np.cos(phi), np.cos(theta) * np.sin(phi), np.sin(theta)])

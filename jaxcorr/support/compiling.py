@@ -2,6 +2,7 @@
 
 import functools
 import os
+import weakref
 from collections.abc import Callable, Sequence
 from typing import ParamSpec, TypeVar
 
@@ -12,6 +13,7 @@ from jaxcorr.support.arrays import is_traced
 
 P = ParamSpec("P")
 R = TypeVar("R")
+Owner = TypeVar("Owner")
 
 
 def numpy_promotion(function: Callable[P, R]) -> Callable[P, R]:
@@ -112,6 +114,20 @@ def _at_top_level() -> bool:
     now = get_opaque_trace_state()
     with jax.core.eval_context():
         return bool(now == get_opaque_trace_state())
+
+
+def kept(method: Callable[[Owner], R]) -> Callable[[Owner], R]:
+    """A method whose result is kept as long as its object lives. No tracer outlives its trace."""
+    results: weakref.WeakKeyDictionary[Owner, R] = weakref.WeakKeyDictionary()
+
+    @functools.wraps(method)
+    def call(owner: Owner) -> R:
+        found = results[owner] if owner in results else method(owner)
+        if not is_traced(found):
+            results[owner] = found
+        return found
+
+    return call
 
 
 def without_derivative(tree: R, reason: str) -> R:

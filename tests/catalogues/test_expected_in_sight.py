@@ -60,8 +60,8 @@ def test_a_model_is_averaged_over_the_randoms_pairs(case):
     close(mean.equations.level, level, 0.01)
     right = d @ (weights * values) / (d @ weights)
     if is_linear:  # The nodes' values are not averages, but they give the same sums.
-        kernel = in_sight(traceable(plan.domain, model), plan.survey.bins.along)
-        found = plan.forward().signal.averages(kernel)[plan.survey.bins.visible]
+        kernel = in_sight(traceable(plan.domain, model), plan.region.bins.along)
+        found = plan.forward().signal.averages(kernel)[plan.region.bins.visible]
         found = found.reshape(2, -1)[:, :-1].ravel()
     else:
         found = mean.field_w + mean.equations.level

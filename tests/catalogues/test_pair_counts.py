@@ -137,7 +137,7 @@ def test_cells_stay_close_to_exact_sums(kind, basis, monkeypatch):
             np.sin(30 * z[:, 0]) for z in (randoms, x)
         )
     plans = [jc.prepare_catalogue(randoms, edges, slop=s, basis=basis, **options) for s in (0.3, 0)]
-    assert kind == "box" or not plans[0].counter.is_exact_where_shown
+    assert kind == "box" or not plans[0].counted.counter.is_exact_where_shown
     found, right = (plan(x, **given) for plan in plans)
     error = 0.02 * right.field_w.max() if kind == "box" else right.field_w_error
     assert 0 < np.sqrt(np.mean(((found.field_w - right.field_w) / error) ** 2)) < 0.5

@@ -11,6 +11,7 @@ from cases import close
 import jaxcorr as jc
 from jaxcorr.cli import main
 from jaxcorr.io.saving.table import has_mean_rate
+from jaxcorr.plans.map_fields import MapFields
 
 pytestmark = pytest.mark.usefixtures("in_a_scratch_folder")
 SITES = np.random.default_rng(0).uniform(0, 100, (40, 2))
@@ -49,7 +50,7 @@ def test_a_fit_gives_the_offset_of_the_column_shown_a_unit_and_error_bars(capsys
     close(offset_in(text, "field_correlation"), np.mean(model(R)), 1e-3)
     assert "amplitudes in (mg)^2" in text
     plan = jc.prepare(jc.Points(SITES, jc.linear_edges(0, 40, 3)))
-    noisy = jc.Plan(plan.measurement_of(plan(Table.read("a.csv")["v [mg]"]), model))
+    noisy = jc.Plan(MapFields(plan.measurement_of(plan(Table.read("a.csv")["v [mg]"]), model)))
     close(bars[0], np.diag(noisy.covariance(model, reference="field")) ** 0.5, 1e-6)
 
 

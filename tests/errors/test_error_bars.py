@@ -32,7 +32,7 @@ def test_intervals_cover_on_a_small_field_where_symmetric_errors_do_not():
     truth, covered = np.asarray(plan.expected(model).correlation), []
     for values in maps.reshape(-1, *SHAPE):
         (low, high), estimate = plan.intervals(values), plan(values)
-        error = np.sqrt(np.diag(plan.covariance(plug_in(plan.measurement, estimate).model)))
+        error = np.sqrt(np.diag(plan.covariance(plug_in(plan.measurement, [estimate])[1].model)))
         covered.append(
             [
                 np.mean((low <= truth) & (truth <= high)),

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxcorr.bins.kernels import Kernel
 from jaxcorr.estimator.expectation import mean_estimate, quick_forward
-from jaxcorr.estimator.measurement import Joint, Measured, Measurement
+from jaxcorr.estimator.measurement import Measured, Measurement
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.fitting.least_squares import Fisher, parameter_covariance
 from jaxcorr.fitting.limits import SKEWED, VERY_SKEWED, Profile, with_limits
@@ -118,7 +118,7 @@ def likelihood_of(
     measured: Measured, layout: Vecchia, maps: Sequence[Map], model: Kernel
 ) -> Scalar:
     """ln L of checked maps, for a user's model."""
-    if isinstance(measured, Joint) or measured.crossed:
+    if measured.several:
         model = traceable_terms(domain_of(measured), model, len(maps))
     else:
         model = traceable(domain_of(measured), model)

@@ -24,8 +24,7 @@ from jaxcorr.io.sampling import Sampling
 from jaxcorr.io.saving.arrays import Settings
 from jaxcorr.io.saving.field import SavedRandoms
 from jaxcorr.io.saving.result import Result
-from jaxcorr.plans.boxes import BoxPlan
-from jaxcorr.plans.catalogues import CataloguePlan
+from jaxcorr.plans.plan import CataloguePlan
 from jaxcorr.sums.choice import engine_name
 from jaxcorr.support.files import PathLike
 from jaxcorr.support.messages import warn
@@ -53,7 +52,7 @@ class Catalogue:
     read_like: Callable[[PathLike], Listed] | None  # Reads another table as the objects were read.
 
     @functools.cached_property
-    def plan(self) -> CataloguePlan | BoxPlan:
+    def plan(self) -> CataloguePlan:
         """The randoms' part of the measurement."""
         edges = np.array(self.settings["edges"])
         return self.randoms.plan(edges, self.settings["basis"], self.patches).stating(*self.stated)

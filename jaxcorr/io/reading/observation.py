@@ -28,7 +28,7 @@ from jaxcorr.io.saving.field import SavedMaps
 from jaxcorr.io.saving.result import Result
 from jaxcorr.options.declaring import keywords_of, listed
 from jaxcorr.options.reading import MapOptions
-from jaxcorr.plans.maps import Plan
+from jaxcorr.plans.plan import Plan
 from jaxcorr.support.arrays import whole_number
 from jaxcorr.support.files import PathLike
 from jaxcorr.support.types import ArrayLike

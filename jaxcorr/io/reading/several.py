@@ -19,7 +19,7 @@ from jaxcorr.io.saving.joint import JointResult
 from jaxcorr.io.saving.result import Result
 from jaxcorr.options.reading import MapOptions
 from jaxcorr.plans.joining import prepare_joint
-from jaxcorr.plans.joint import JointPlan
+from jaxcorr.plans.plan import JointPlan
 from jaxcorr.support.messages import warn
 from jaxcorr.support.pytree import are_equal
 from jaxcorr.support.types import ArrayLike

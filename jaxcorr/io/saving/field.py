@@ -13,24 +13,27 @@ from jaxcorr.estimator.measurement import coupling_in
 from jaxcorr.geometry.base import Geometry
 from jaxcorr.geometry.psf import FinePsf
 from jaxcorr.io.sampling import Sampling
-from jaxcorr.plans.base import BasePlan
-from jaxcorr.plans.boxes import BoxPlan
-from jaxcorr.plans.catalogues import CataloguePlan, catalogue_plan, named_randoms
-from jaxcorr.plans.maps import Plan, plan_for
+from jaxcorr.plans.catalogue_fields import CatalogueFields
+from jaxcorr.plans.catalogues import catalogue_plan
+from jaxcorr.plans.map_fields import MapFields
+from jaxcorr.plans.maps import plan_for
+from jaxcorr.plans.plan import CataloguePlan, Plan
+from jaxcorr.plans.surveys import SurveyPair, named_randoms
 from jaxcorr.support.pytree import replace
 from jaxcorr.support.types import ArrayLike, Float
 
 
-def as_staircase(plan: BasePlan) -> BasePlan:
+def as_staircase(plan: Plan) -> Plan:
     """The plan without its smooth correction, to fit a result that was measured so."""
-    if isinstance(plan, Plan) and (measured := plan.measurement).coupling.smoothing:
+    fields = plan.fields
+    if isinstance(fields, MapFields) and (measured := fields.measured.parts[0]).coupling.smoothing:
         plain = coupling_in(measured.geometry, measured.detectors, None)
-        return Plan(replace(measured, coupling=plain))
-    if isinstance(plan, CataloguePlan) and plan.selection.smoothing:
-        counter = plan.survey.counter()
-        return CataloguePlan(
-            plan.survey, plan.randoms, counter, selection_in(plan.randoms, counter, None)
-        )
+        return Plan(MapFields(replace(measured, coupling=plain)))
+    pair = fields.first if isinstance(fields, CatalogueFields) else None
+    if isinstance(pair, SurveyPair) and pair.selection.smoothing:
+        counter = pair.survey.counter()
+        pair = replace(pair, counter=counter, selection=selection_in(pair.randoms, counter, None))
+        return CataloguePlan(CatalogueFields((pair,)))
     return plan
 
 
@@ -60,7 +63,7 @@ class SavedField(abc.ABC):
         return np.asarray(self.sides[0].weights)
 
     @abc.abstractmethod
-    def plan(self, edges: np.ndarray, basis: str) -> BasePlan:
+    def plan(self, edges: np.ndarray, basis: str) -> Plan:
         """The plan with these bins."""
 
     @abc.abstractmethod
@@ -113,9 +116,7 @@ class SavedRandoms(SavedField):
     area: float | None = None
     shells: np.ndarray | None = None
 
-    def plan(
-        self, edges: np.ndarray, basis: str, patches: ArrayLike = None
-    ) -> CataloguePlan | BoxPlan:
+    def plan(self, edges: np.ndarray, basis: str, patches: ArrayLike = None) -> CataloguePlan:
         first, second = (*self.sides, Maps())[:2]
         ours, others = np.split(self.sampling.coordinates, [len(first.weights)])
         labels = [None] * 2 if self.groups is None else np.split(self.groups, [len(ours)])

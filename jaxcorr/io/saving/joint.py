@@ -17,7 +17,7 @@ from jaxcorr.io.saving.arrays import Arrays, Settings, unzipped, zipped
 from jaxcorr.io.saving.result import Result, in_first_units, labelled_stack
 from jaxcorr.io.saving.table import result_table
 from jaxcorr.plans.joining import prepare_joint
-from jaxcorr.plans.joint import JointPlan
+from jaxcorr.plans.plan import JointPlan
 from jaxcorr.support.pytree import replace
 from jaxcorr.support.types import ArrayLike, PyTree
 

@@ -13,8 +13,9 @@ from jaxcorr.catalogues.options import Options, View
 from jaxcorr.catalogues.periodic import Periodic
 from jaxcorr.catalogues.selection import RandomPairs
 from jaxcorr.io.saving.arrays import Arrays, NewerFormat, Settings, unzipped, zipped
-from jaxcorr.plans.boxes import BoxPlan
-from jaxcorr.plans.catalogues import CataloguePlan, catalogue_plan, named_randoms
+from jaxcorr.plans.catalogues import catalogue_plan
+from jaxcorr.plans.plan import CataloguePlan
+from jaxcorr.plans.surveys import SurveyPair, named_randoms
 from jaxcorr.support.arrays import is_traced
 from jaxcorr.support.files import PathLike, check_target, write_atomically
 
@@ -28,7 +29,7 @@ SUFFIXES = ("", "_b")
 BESIDE_RESULTS = "plan.npz"
 
 
-def save_plan(path: PathLike, plan: CataloguePlan | BoxPlan, *, note: str = "") -> None:
+def save_plan(path: PathLike, plan: CataloguePlan, *, note: str = "") -> None:
     """Write a catalogue's plan atomically, as an `.npz` archive that `load_plan` reads.
 
     Args:
@@ -36,12 +37,12 @@ def save_plan(path: PathLike, plan: CataloguePlan | BoxPlan, *, note: str = "") 
         plan: From `prepare_catalogue`.
         note: Any text to keep with it.
     """
-    if not isinstance(plan, CataloguePlan | BoxPlan):
+    if not isinstance(plan, CataloguePlan):
         raise TypeError(f"Only a catalogue's plan can be saved, and not a {type(plan).__name__}.")
     if is_traced(plan):
         raise TypeError("A traced plan cannot be saved; save it outside jit.")
     check_target(path)
-    region = plan.region
+    pair, region = plan.counted, plan.region
     options = region.options
     arrays: dict[str, object] = {"edges": region.edges}
     description: Settings = {
@@ -50,9 +51,9 @@ def save_plan(path: PathLike, plan: CataloguePlan | BoxPlan, *, note: str = "") 
         "note": note,
     }
     if isinstance(region, Periodic):
-        arrays["patches"], arrays["weights"] = region.divisions, plan.point_sets()[0][1]
-    if isinstance(plan, CataloguePlan):
-        arrays |= _randoms_arrays(plan)
+        arrays["patches"], arrays["weights"] = region.divisions, pair.point_sets()[0][1]
+    if isinstance(pair, SurveyPair):
+        arrays |= _randoms_arrays(pair)
         if region.frame is not None:
             from astropy.coordinates import SkyCoord
 
@@ -62,7 +63,7 @@ def save_plan(path: PathLike, plan: CataloguePlan | BoxPlan, *, note: str = "") 
     write_atomically(path, zipped(arrays, description))
 
 
-def _randoms_arrays(plan: CataloguePlan) -> dict[str, object]:
+def _randoms_arrays(plan: SurveyPair) -> dict[str, object]:
     survey, selection = plan.survey, plan.selection
     arrays: dict[str, object] = dict(zip(PAIRS, selection.pairs, strict=True))
     arrays["shells"] = survey.options.shells
@@ -73,9 +74,7 @@ def _randoms_arrays(plan: CataloguePlan) -> dict[str, object]:
     return arrays
 
 
-def load_plan(
-    path: PathLike, *, engine: str = "auto", mesh: Mesh | None = None
-) -> CataloguePlan | BoxPlan:
+def load_plan(path: PathLike, *, engine: str = "auto", mesh: Mesh | None = None) -> CataloguePlan:
     """Read a plan that `save_plan` wrote. Its randoms are sorted again, but not paired.
 
     Args:

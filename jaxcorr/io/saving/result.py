@@ -17,7 +17,7 @@ from jaxcorr.io.saving.arrays import Settings
 from jaxcorr.io.saving.field import SavedField, as_staircase
 from jaxcorr.io.saving.plans import BESIDE_RESULTS, load_plan, note_of
 from jaxcorr.io.units import factor_between
-from jaxcorr.plans.base import BasePlan
+from jaxcorr.plans.plan import Plan
 from jaxcorr.plans.statistics import fit
 from jaxcorr.support.pytree import replace
 from jaxcorr.support.types import ArrayLike, Float, PyTree
@@ -112,7 +112,7 @@ class Result:
         errors = method_for(estimates, errors)
         return labelled_stack(stack(estimates, weights, errors=errors), converted, weights, errors)
 
-    def plans(self) -> list[BasePlan]:
+    def plans(self) -> list[Plan]:
         """The plan of each field."""
         if not self.fields and "plan" in self.settings:
             path = (self.inputs[0].parent if self.inputs else Path()) / BESIDE_RESULTS

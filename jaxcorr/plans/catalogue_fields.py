@@ -1,0 +1,132 @@
+"""Catalogues, as the fields of a plan."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxcorr.bins.kernels import Kernel
+from jaxcorr.catalogues.groups import PointSet
+from jaxcorr.errors.catalogues.covariance import Tables
+from jaxcorr.errors.error_bars import ErrorBars
+from jaxcorr.estimator.expectation import Forward, mean_estimate
+from jaxcorr.estimator.measurement import maps_in, pairs_of
+from jaxcorr.estimator.result import Estimate
+from jaxcorr.geometry.patches import Patches, nearest_sample
+from jaxcorr.models.checks import Domain
+from jaxcorr.plans.boxes import BoxPair
+from jaxcorr.plans.fields import Conditions, Fields
+from jaxcorr.plans.objects import ObjectPair, in_range
+from jaxcorr.plans.surveys import SurveyPair
+from jaxcorr.plans.tracers import pairs_between
+from jaxcorr.sums.engine import MapPairs
+from jaxcorr.support.pytree import pytree, static
+from jaxcorr.support.types import Array, ArrayLike, Key, ShownMatrix
+
+NOT_FOR_TRACERS = (
+    "Several catalogues have no {}. Take their joint covariance from patches, or from a stack of "
+    "mocks, and fit the bins."
+)
+
+
+@pytree
+class CatalogueFields(Fields):
+    """Catalogues with randoms or in a box. Pairs with the same randoms share their sums."""
+
+    distinct: tuple[ObjectPair, ...]
+    chosen: tuple[int, ...] = static(default=(0,))  # Which of them each pair has.
+
+    kind = "catalogues"
+    usual_mean = 1.0
+    conditions = frozenset(Conditions._fields) - {"mean", "key", "probes", "tolerance"}
+
+    @classmethod
+    def joined(
+        cls,
+        each: Sequence["CatalogueFields"],
+        noise: Mapping[tuple[int, int], ArrayLike],
+        patches: ArrayLike,
+    ) -> "CatalogueFields":
+        if noise:
+            raise ValueError("noise_covariance is for maps. Catalogues find their shared objects.")
+        return cls(*pairs_between([x.first for x in each], patches))
+
+    def __repr__(self) -> str:
+        return repr(self.first)
+
+    @property
+    def first(self) -> ObjectPair:
+        """The first pair, which may be the only one."""
+        return self.distinct[0]
+
+    @property
+    def is_box(self) -> bool:
+        """Whether there are no randoms."""
+        return isinstance(self.first, BoxPair)
+
+    @property
+    def pairs(self) -> MapPairs:
+        return ((0, 1),) if self.first.crossed else pairs_of(maps_in(len(self.chosen)))
+
+    @property
+    def kinds(self) -> tuple[int, ...]:
+        return tuple(map(self.chosen.index, self.chosen))
+
+    def part(self, index: int) -> "CatalogueFields":
+        return CatalogueFields((self.distinct[self.chosen[index]],))
+
+    @property
+    def patches(self) -> Patches | None:
+        return self.first.region.patches
+
+    @property
+    def domain(self) -> Domain:
+        return self.first.domain
+
+    def measure(self, data: Sequence[PointSet], names: Sequence[str]) -> list[Estimate]:
+        pairs = self.pairs
+        if not names:  # One set of randoms serves one catalogue or two.
+            is_crossed = data[1].positions is not None
+            if not is_crossed and (self.first.crossed or any(x is not None for x in data[1][2:])):
+                raise ValueError(
+                    "Options for a second catalogue were given, but not the catalogue, other."
+                )
+            pairs = ((0, int(is_crossed)),)
+        found = []
+        for (a, b), k in zip(pairs, self.chosen, strict=True):
+            given = [data[a]] if a == b else [data[a], PointSet("other", "other_", *data[b][2:])]
+            found.append(in_range(self.distinct[k].measure(given)))
+        return found
+
+    def forward(self) -> Forward:
+        return self.first.forward()
+
+    def tables(self) -> Tables:
+        """What the covariance needs of the randoms or the box."""
+        return self.first.tables()
+
+    def expected(self, model: Kernel, mean: Array) -> Estimate:
+        forward = self.forward()
+        return mean_estimate(forward, model, mean.astype(forward.scale.dtype))
+
+    def covariance(self, model: Kernel, given: Conditions, relative: bool) -> ShownMatrix:
+        if len(self.chosen) > 1:
+            raise ValueError(NOT_FOR_TRACERS.format("model covariance"))
+        if given.count is None:
+            raise TypeError("A catalogue's covariance needs count, the number of its objects.")
+        return (self.first.w_covariance if relative else self.first.covariance)(model, given)
+
+    def simulate(self, key: Key, model: Kernel, given: Conditions) -> Array:
+        if len(self.chosen) > 1:
+            raise ValueError(NOT_FOR_TRACERS.format("joint mocks"))
+        return self.first.simulate(key, model, given.count)
+
+    def error_bars(self, plan: Any, estimate: Any, model: Kernel | None, data: Any) -> ErrorBars:
+        raise NotImplementedError
+
+    def groups_of(self, objects: ArrayLike) -> np.ndarray:
+        """The group of the random that is nearest to each object."""
+        if not isinstance(self.first, SurveyPair) or (survey := self.first.survey).groups is None:
+            raise ValueError("This plan has no groups; pass random_groups to prepare_catalogue.")
+        x = survey.places("objects", np.asarray(survey.read("objects", objects)))
+        return np.array(survey.group_names)[survey.groups[nearest_sample(survey.space, x)]]
