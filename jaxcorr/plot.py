@@ -87,8 +87,7 @@ def _as_drawn(result: Estimate, fit: Fit | None = None) -> tuple[Estimate, Array
         predicted = about(predicted, result.reference)
         result = replace(result, naive=result.naive - np.sum(result.reference * result.naive))
     if result.error is None and predicted.error is not None:
-        known = replace(result.about_field, error=predicted.field_error)
-        result = replace(result, error=predicted.error, about_field=known)
+        result = replace(result, error=predicted.error, field_error=predicted.field_error)
     if not result.is_catalogue:
         return result, predicted.correlation
     shown = replace(result, correlation=result.w, naive=result.naive_w, error=result.w_error)

@@ -2,11 +2,14 @@
 
 from collections.abc import Sequence
 
+import jax
 import jax.numpy as jnp
 
 from jaxcorr.bins.membership import Bins
 from jaxcorr.estimator.equations import Equations
-from jaxcorr.estimator.result import AboutField, Estimate
+from jaxcorr.estimator.joint_result import joined
+from jaxcorr.estimator.origin import Origin
+from jaxcorr.estimator.result import Estimate
 from jaxcorr.estimator.solve import Solver, hidden_modes, solver, to_the_field
 from jaxcorr.geometry.labels import Names
 from jaxcorr.support.arithmetic import matmul, nan_unless
@@ -30,15 +33,10 @@ def assemble(
         upper=upper,
         correlation=nan_unless(sound, matmul(solved.shape, equations.corrected)),
         naive=nan_unless(sound, naive),
-        mean=nan_unless(sound, equations.means[0]),
         pair_weight=equations.response.pair_weight[bins.visible] * scale * scale,
         valid=solved.valid & sound,
-        error=None,
-        coefficients=None,
-        bins=bins,
-        equations=equations,
-        scale=scale,
-        about_field=AboutField(nan_unless(sound, about_field)),
+        field_correlation=nan_unless(sound, about_field),
+        origins=(Origin(bins, equations, scale, nan_unless(sound, equations.means[0])),),
     )
 
 
@@ -47,17 +45,20 @@ def with_fitted(
 ) -> Estimate:
     """The estimate with each side's mean and amplitudes, and with the offsets of any groups."""
     fitted = tuple(amplitudes) if any(len(each) > 1 for each in amplitudes) else ()
-    return replace(result, fitted=fitted, levels=offsets if names else None, group_labels=names)
+    return result.with_origin(fitted=fitted, levels=offsets if names else None, group_labels=names)
 
 
 @compiled(static="shown", light=True)
 def showing_self_pairs(estimate: Estimate, shown: bool = True) -> Estimate:
     """The estimate solved again, without errors, with the bin of self-pairs shown or hidden."""
-    return assemble(
-        replace(estimate.bins, shows_self_pairs=shown), estimate.equations, estimate.scale
-    )
+    each = [
+        assemble(replace(x.bins, shows_self_pairs=shown), x.equations, x.scale)
+        for x in estimate.origins
+    ]
+    return joined(each, estimate.names)
 
 
-def shown_modes(estimate: Estimate) -> Float[Array, "modes shown"]:
-    """The hidden modes besides the constant, over the bins asked for."""
-    return hidden_modes(estimate.equations.response, estimate.bins)[:, estimate.bins.visible]
+def shown_modes(estimate: Estimate) -> Float[Array, "modes entries"]:
+    """Each pair's hidden modes besides the constant, over the bins asked for."""
+    each = [hidden_modes(x.equations.response, x.bins)[:, x.bins.visible] for x in estimate.origins]
+    return each[0] if len(each) == 1 else jax.scipy.linalg.block_diag(*each)

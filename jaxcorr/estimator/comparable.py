@@ -54,7 +54,7 @@ def in_one_unit(estimates: Sequence[Estimate]) -> list[Estimate]:
             )
         a, b = (conversion(f"Estimate {number}", *pair) for pair in units)
         is_rate = each.value_units[0].startswith(("ct /", "count /"))
-        found.append(replace(rescaled(each, a, b, is_rate), value_units=first.value_units))
+        found.append(rescaled(each, a, b, is_rate).with_origin(value_units=first.value_units))
     return found
 
 
@@ -68,10 +68,7 @@ def rescaled(estimate: Estimate, a: float, b: float, by_exposure: bool) -> Estim
     error, field_error = (
         None if x is None else x * (a * b) for x in (estimate.error, estimate.field_error)
     )
-    return replace(
-        estimate,
-        error=error,
-        about_field=replace(estimate.about_field, error=field_error),
+    return replace(estimate, error=error, field_error=field_error).with_origin(
         equations=estimate.equations.times(a, b),
         scale=estimate.scale / (a * b) ** 0.5 if by_exposure else estimate.scale,
     )

@@ -6,16 +6,18 @@ import jax
 import jax.numpy as jnp
 
 from jaxcorr.estimator.equations import Equations
-from jaxcorr.estimator.result import AboutField, Estimate
-from jaxcorr.estimator.scatter import split_covariance
+from jaxcorr.estimator.result import Estimate
+from jaxcorr.estimator.scatter import Curve, Scatter, by_pair, flat, scatter_of
 from jaxcorr.estimator.solve import Solver, solver, to_the_field
 from jaxcorr.estimator.split_groups import SmoothPatches, shrinkage
-from jaxcorr.support.arithmetic import centre, divide, epsilon, magnitude, matmul, nan_unless
+from jaxcorr.support.arithmetic import centre, divide, epsilon, matmul, nan_unless
 from jaxcorr.support.pytree import replace
 from jaxcorr.support.types import Array, Bool, ByPatch, Float, Scalar
 
 
-def with_scatter(result: Estimate, left_out: Equations, used: Bool[Array, " parts"]) -> Estimate:
+def with_jackknife_of(
+    result: Estimate, left_out: Equations, used: Bool[Array, " parts"]
+) -> Estimate:
     """The result with jackknife errors, from its equations without each part that is `used`."""
 
     def solve(equations: Equations) -> tuple[Array, Array]:
@@ -26,18 +28,6 @@ def with_scatter(result: Estimate, left_out: Equations, used: Bool[Array, " part
     shapes, valid = jax.vmap(solve)(left_out)
     changes = shapes - result.field_correlation
     return _with_replicas(result, changes, jnp.all(valid, axis=0), used)
-
-
-def with_spread_of(
-    result: Estimate, fields: Estimate, used: Bool[Array, " parts"]
-) -> tuple[Estimate, Float[Array, "parts shown"]]:
-    """The result with the errors of one of its `fields`, and the shapes that they come from."""
-    shapes = fields.field_correlation
-    if result.is_catalogue:  # Each divides by its own density.
-        shapes = fields.field_w * result.equations.squared_mean
-    count = used.sum().astype(shapes.dtype)
-    known = jnp.all(fields.valid | ~used[:, None], axis=0)
-    return _with_spread(result, shapes * jnp.sqrt(count) / (count - 1), known, used), shapes
 
 
 def removed(sums: Float[Array, "patches 2 *bins"], count: Scalar) -> Float[Array, " patches *bins"]:
@@ -98,37 +88,43 @@ def _with_replicas(
     used: Bool[Array, " parts"],
 ) -> Estimate:
     """For the changes of the shape in the field's zero. A part that is not `used` makes none."""
-    result = _with_spread(result, changes, known, used)
-    replicas = result.field_correlation + jnp.where(
-        used[:, None] & known & result.valid, changes, 0
-    )
-    return replace(result, about_field=replace(result.about_field, replicas=replicas))
+    count = used.sum().astype(changes.dtype)
+    result = with_spread(result, changes * jnp.sqrt((count - 1) / count), known, used)
+    changes = jnp.where(used[:, None] & known & result.valid, changes, 0)
+    return replace(result, field_replicas=result.field_correlation + changes)
 
 
-def _with_spread(
+def with_spread(
     result: Estimate,
-    shapes: Float[Array, "parts shown"],
-    known: Bool[Array, " shown"],
+    shapes: Float[Array, "parts entries"],
+    known: Bool[Array, " entries"],
     used: Bool[Array, " parts"],
 ) -> Estimate:
-    """For shapes in the field's zero."""
+    """The result with errors that sum the squared deviations of shapes in the field's zero."""
     known &= result.valid
-    count = used.sum().astype(result.correlation.dtype)
 
-    def spread(shapes: Array) -> tuple[Array, Array]:
-        deviations = centre(shapes.T, used)
-        unit = magnitude(deviations)
-        scatter = matmul(deviations / unit, deviations.T / unit) * (count - 1) / count
-        error, coefficients = split_covariance(scatter)
-        error = jnp.where(result.valid & ~known, jnp.inf, error * unit)
-        return nan_unless(jnp.isfinite(result.correlation), error), coefficients
+    def checked(error: Curve) -> Curve:
+        error = jnp.where(result.valid & ~known, jnp.inf, error)
+        return nan_unless(jnp.isfinite(result.correlation), error)
 
-    error, coefficients = spread(centre(shapes, known))
-    about_field = AboutField(result.about_field.correlation, *spread(jnp.where(known, shapes, 0)))
+    pairs = len(result.origins)
+    own, field = scatters_of(centre(shapes.T, used).T, by_pair(known, pairs))
     return replace(
-        result,
-        error=error,
-        coefficients=coefficients,
-        about_field=about_field,
-        jackknife_parts=count,
+        result.with_origin(jackknife_parts=used.sum().astype(shapes.dtype)),
+        error=checked(own[0]),
+        coefficients=own[1],
+        field_error=checked(field[0]),
+        field_coefficients=field[1],
     )
+
+
+def scatters_of(
+    deviations: Float[Array, "parts entries"], known: Bool[Array, "pairs _shown"]
+) -> tuple[Scatter, Scatter]:
+    """Those in the default zero and in the field's, from deviations in the field's.
+
+    Moving the deviations, and not their covariance, keeps the rank of a small jackknife exact.
+    """
+    deviations = jnp.where(flat(known), deviations, 0)
+    centred = jax.vmap(centre, (1, 0), 1)(by_pair(deviations, len(known)), known)
+    return scatter_of(flat(centred)), scatter_of(deviations)

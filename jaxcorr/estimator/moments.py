@@ -2,13 +2,17 @@
 
 from collections.abc import Sequence
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxcorr.bins.membership import Bins
-from jaxcorr.estimator.scatter import split_covariance
-from jaxcorr.support.arithmetic import magnitude, matmul
+from jaxcorr.estimator.curves import Curves, dimensionless
+from jaxcorr.estimator.scatter import applied, flat, scaled, transformed
+from jaxcorr.estimator.tabulate import named_pairs
+from jaxcorr.support.arithmetic import matmul
 from jaxcorr.support.arrays import whole_number
+from jaxcorr.support.compiling import compiled
 from jaxcorr.support.pytree import pytree, replace, static
 from jaxcorr.support.types import Array, Bool, Float
 
@@ -17,22 +21,25 @@ from jaxcorr.support.types import Array, Bool, Float
 class Moments:
     """Multipoles, with one row for each order; or w_p, with no such axis. Invalid bins hold 0.
 
+    Those of a joint estimate have an axis for its pairs before these, in all but `separation`.
+
     Attributes:
         separation: The middle of each bin of s, or of r_p.
         correlation: The corrected values, in the field's zero unless `relative_to` chose another.
         naive: Those of the usual estimate.
         w: `correlation` over the squared mean: a catalogue's ξ_ℓ or w_p.
-        naive_w: The same for `naive`, from Landy–Szalay.
+        naive_w: `naive` over the squared mean, as from Landy–Szalay.
         valid: Whether the data determine every cell that goes into each bin.
         pair_shares: The share of the field's pairs in each bin's emptiest cell.
         constant: What adding one to the estimate would add. It is 1 for the monopole, 0 for the
             other multipoles, and twice the range of π for w_p.
         error: The standard error of `correlation`, or None.
         w_error: That of `w`.
-        covariance: That of `correlation`, flattened order after order.
+        covariance: That of `correlation`, flattened pair after pair and order after order.
         w_covariance: That of `w`.
         naive_covariance: That of `naive`, if the errors in the field's zero are known.
         orders: Each row's ℓ, or None for w_p.
+        pair_names: For a joint estimate, the names of each pair's two maps.
     """
 
     separation: Float[Array, "*batch rings"]
@@ -40,8 +47,8 @@ class Moments:
     naive: Float[Array, "..."]
     w: Float[Array, "..."]
     naive_w: Float[Array, "..."]
-    valid: Bool[Array, "*batch rings"]
-    pair_shares: Float[Array, "*batch rings"]
+    valid: Bool[Array, "... rings"]
+    pair_shares: Float[Array, "... rings"]
     constant: Float[Array, "..."]
     error: Float[Array, "..."] | None
     w_error: Float[Array, "..."] | None
@@ -50,6 +57,7 @@ class Moments:
     naive_covariance: Float[Array, "..."] | None
     orders: tuple[int, ...] | None = static()
     is_catalogue: bool = static(default=False)
+    pair_names: tuple[tuple[str, str], ...] = static(default=())
 
     def as_shown(self) -> "Moments":
         """For tables and plots: a catalogue's dimensionless values take the others' places."""
@@ -82,14 +90,43 @@ def projection_weights(bins: Bins) -> Float[np.ndarray, " divisions"]:
     return 2 * np.diff(bins.cuts)
 
 
-def summed_covariance(matrix: Array, error: Array, coefficients: Array) -> tuple[Array, Array]:
-    """The errors and covariance of `matrix` times a shape. An unknown error stays unknown."""
-    unknown = jnp.isinf(error)
-    error = jnp.where(unknown, 0, error)
-    unit = magnitude(error)
-    scaled = matrix * (error / unit)[..., None, :]
-    covariance = matmul(matmul(scaled, coefficients), scaled.mT)
-    lost = jnp.any((matrix != 0) & unknown[..., None, :], axis=-1)
-    return jnp.where(
-        lost, jnp.inf, split_covariance(covariance)[0] * unit
-    ), covariance * unit * unit
+@compiled(static="orders", light=True)
+def summed(found: Curves, weights: Array, orders: tuple[int, ...] | None) -> Moments:
+    """The sums over each ring's cells with these weights, which have a row for any `orders`."""
+    bins, batch, pairs = found.bins, found.valid.shape[:-1], len(found.origins)
+    leading = (*batch, pairs) if found.names else batch
+    cells = (*batch, pairs, bins.divisions, bins.shown)
+    valid = found.valid.reshape(cells).all(axis=-2)
+    weights = weights.astype(found.correlation.dtype)
+    rows = jnp.atleast_2d(weights)
+    used = jnp.tile(valid, len(rows))
+    matrices = jnp.kron(rows, jnp.eye(bins.shown, dtype=rows.dtype)) * used[..., None]
+
+    def divided(curve: Array) -> Array:
+        return dimensionless(curve, flat(used), [x.equations for x in found.origins])
+
+    correlation, naive = (applied(matrices, x) for x in (found.correlation, found.naive))
+    curves = {"correlation": correlation, "naive": naive, "error": None, "w_error": None}
+    curves |= {"w": divided(correlation), "naive_w": divided(naive)}
+    covariance = w_covariance = naive_covariance = None
+    if found.error is not None and found.coefficients is not None:
+        error, coefficients = transformed(matrices, found.error, found.coefficients)
+        curves |= {"error": error, "w_error": jnp.abs(divided(error))}
+        covariance, w_covariance = (scaled(coefficients, x) for x in (error, divided(error)))
+    if found.field_error is not None and found.field_coefficients is not None:
+        biased = matmul(matrices, jnp.stack([x.naive_response for x in found.origins], axis=-3))
+        error, coefficients = transformed(biased, found.field_error, found.field_coefficients)
+        naive_covariance = scaled(coefficients, error)
+    return Moments(
+        **jax.tree.map(lambda x: x.reshape(*leading, *weights.shape[:-1], -1), curves),
+        separation=found.separation[..., : bins.shown],
+        valid=valid.reshape(*leading, -1),
+        pair_shares=found.pair_shares.reshape(cells).min(axis=-2).reshape(*leading, -1),
+        constant=weights.sum(axis=-1).round(5) if orders else weights.sum(),
+        covariance=covariance,
+        w_covariance=w_covariance,
+        naive_covariance=naive_covariance,
+        orders=orders,
+        is_catalogue=found.is_catalogue,
+        pair_names=tuple(named_pairs(found)),
+    )

@@ -26,3 +26,8 @@ class PairCounts:
     rd: Float[Array, "*batch shown"]
     rr: Float[Array, "*batch shown"]
     replicas: "PairCounts | None" = None
+
+    def reversed(self) -> "PairCounts":
+        """Those of the same two catalogues in the other order."""
+        replicas = self.replicas and self.replicas.reversed()
+        return PairCounts(self.dd, self.rd, self.dr, self.rr, replicas)

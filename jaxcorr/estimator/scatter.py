@@ -1,22 +1,37 @@
-"""A covariance kept as errors and correlation coefficients: C⁴ would soon leave float32's range."""
+"""A covariance kept as errors and correlation coefficients: C⁴ would soon leave float32's range.
+
+The curves of several pairs of maps lie end to end. Each other form of an estimate comes from one
+matrix for each pair, which is `applied` to values and by which errors are `transformed`.
+"""
 
 from typing import TypeAlias
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
-from jaxcorr.bins.membership import Bins
-from jaxcorr.support.arithmetic import divide, matmul, nan_unless, safe_sqrt
-from jaxcorr.support.compiling import compiled, numpy_promotion
-from jaxcorr.support.types import Array, Bool, Float
+from jaxcorr.support.arithmetic import divide, matmul, safe_sqrt
+from jaxcorr.support.compiling import numpy_promotion
+from jaxcorr.support.types import Array, Bool, Float, Shaped
 
 Curve: TypeAlias = Float[Array, "*#batch shown"]
 CurveMatrix: TypeAlias = Float[Array, "*#batch shown shown"]
 Valid: TypeAlias = Bool[Array, "*#batch shown"]
+# Standard errors, which are infinite where they are unknown, and their correlation coefficients.
+Scatter: TypeAlias = tuple[Curve, CurveMatrix]
+PairMatrices: TypeAlias = Float[Array, "... pairs _rows _shown"]
 
 
-def split_covariance(matrix: CurveMatrix) -> tuple[Curve, CurveMatrix]:
+def by_pair(curve: Shaped[Array, "..."], pairs: int) -> Shaped[Array, "..."]:
+    """Flat entries with an axis for the pairs, before that of their bins."""
+    return curve.reshape(*curve.shape[:-1], pairs, -1)
+
+
+def flat(curves: Shaped[Array, "..."]) -> Shaped[Array, "..."]:
+    """The inverse of `by_pair`."""
+    return curves.reshape(*curves.shape[:-2], -1)
+
+
+def split_covariance(matrix: CurveMatrix) -> Scatter:
     """Standard errors, and correlation coefficients."""
     error = safe_sqrt(matrix.diagonal(axis1=-2, axis2=-1))
     inverse = divide(1, error, error > 0)
@@ -32,42 +47,35 @@ def scaled(coefficients: Array | None, error: Array | None) -> Array | None:
     return error[..., :, None] * coefficients * error[..., None, :]
 
 
-@compiled(light=True)
-def checked_split(matrix: CurveMatrix) -> tuple[Curve, CurveMatrix]:
-    """The same, with NaN for a negative variance."""
-    error, coefficients = split_covariance(matrix)
-    return nan_unless(matrix.diagonal(axis1=-2, axis2=-1) >= 0, error), coefficients
+def normalised(x: Array, axis: int) -> tuple[Array, Array]:
+    """The largest |x| along an axis, as a constant to scale by, and x in that unit."""
+    unit = lax.stop_gradient(jnp.abs(x).max(axis=axis, keepdims=True))
+    return unit.squeeze(axis), divide(x, unit, unit > 0)
 
 
-@compiled(light=True)
-def errors_about(
-    error: Curve, coefficients: CurveMatrix, valid: Valid, shares: Curve
-) -> tuple[Curve, CurveMatrix]:
-    """The errors and coefficients of a shape once its average with these shares is taken off."""
-    unknown = jnp.isinf(error)
-    error = jnp.where(unknown, 0, error)
-    unit = lax.stop_gradient(jnp.max(error, axis=-1, keepdims=True))
-    shift = jnp.eye(error.shape[-1], dtype=error.dtype) - shares[..., None, :]
-    shift *= (valid & ~unknown)[..., None] * divide(error, unit, unit > 0)[..., None, :]
-    error, coefficients = split_covariance(matmul(matmul(shift, coefficients), shift.mT))
-    return jnp.where(unknown, jnp.inf, error * unit), coefficients
+def scatter_of(deviations: Float[Array, "parts entries"]) -> Scatter:
+    """That of a covariance which is the sum of these deviations' squares."""
+    unit, deviations = normalised(deviations, 0)
+    error, coefficients = split_covariance(matmul(deviations.T, deviations))
+    return error * unit, coefficients
 
 
-def nearest_shown(bins: Bins) -> Float[np.ndarray, "bins shown"]:
-    """A hidden bin has no covariance of its own, and is taken to move with the nearest shown."""
-    rings, angles = bins.rings()
-    distance = np.abs(rings[:, None] - rings[bins.visible])
-    distance += bins.count * (angles[:, None] != angles[bins.visible])
-    nearest = distance == distance.min(axis=1, keepdims=True)
-    return nearest / nearest.sum(axis=1, keepdims=True)
+def applied(matrices: PairMatrices, curve: Curve) -> Float[Array, "... _rows"]:
+    """Each pair's matrix times its part of the curve."""
+    return flat(matmul(matrices, by_pair(curve, matrices.shape[-3])[..., None])[..., 0])
 
 
-def from_field_zero(
-    bins: Bins, n: Float[Array, "*batch bins"]
-) -> Float[Array, "*batch bins shown"]:
-    """The same in a field's own zero, where the bins beyond those shown balance all the others."""
-    nearest = nearest_shown(bins).astype(n.dtype)
-    rings = bins.rings()[0]
-    far = rings > rings[bins.visible].max()
-    weight = jnp.sum(n * far, axis=-1, keepdims=True)
-    return nearest - far[:, None] * divide(matmul(n, nearest), weight, weight > 0)[..., None, :]
+def transformed(
+    matrices: PairMatrices, error: Curve, coefficients: CurveMatrix
+) -> tuple[Float[Array, "... rows"], Float[Array, "... rows rows"]]:
+    """The scatter of what `applied` gives. Whatever takes in an unknown error has one too."""
+    pairs, rows, shown = matrices.shape[-3:]
+    error = by_pair(error, pairs)[..., None, :]
+    lost = jnp.any((matrices != 0) & jnp.isinf(error), axis=-1, keepdims=True)
+    unit, weighted = normalised(matrices * jnp.where(lost | jnp.isinf(error), 0, error), -1)
+    blocks = coefficients.reshape(*coefficients.shape[:-2], pairs, shown, pairs, shown)
+    total = jnp.einsum(
+        "...aip,...apbq,...bjq->...aibj", weighted, blocks, weighted, precision="highest"
+    )
+    error, coefficients = split_covariance(total.reshape(*total.shape[:-4], pairs * rows, -1))
+    return jnp.where(flat(lost[..., 0]), jnp.inf, error * flat(unit)), coefficients

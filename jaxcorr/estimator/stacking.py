@@ -11,16 +11,14 @@ import numpy as np
 from jax import lax
 
 from jaxcorr.bins.membership import SAME_EDGE, Bins
-from jaxcorr.bins.sight import SightBins
 from jaxcorr.estimator.assembly import assemble
 from jaxcorr.estimator.comparable import in_one_unit, kind_of
 from jaxcorr.estimator.contrast import PerField, at_one_density
 from jaxcorr.estimator.equations import Equations
-from jaxcorr.estimator.jackknife import with_scatter, with_spread_of
-from jaxcorr.estimator.joint_result import JointEstimate, with_joint_jackknife, with_joint_spread
+from jaxcorr.estimator.jackknife import with_jackknife_of, with_spread
+from jaxcorr.estimator.joint_result import joined, with_pairs
 from jaxcorr.estimator.pair_counts import PairCounts
-from jaxcorr.estimator.propagation import propagated, propagated_jointly
-from jaxcorr.estimator.response import Response
+from jaxcorr.estimator.propagation import propagated
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.support.arithmetic import magnitude, matmul, nan_unless
 from jaxcorr.support.arrays import is_false, is_traced, module_for, real_array
@@ -46,16 +44,16 @@ class Labelled(Protocol):
         """`stack`, for results of this class."""
 
 
-Found = TypeVar("Found", bound=Estimate | JointEstimate | Labelled)
+Found = TypeVar("Found", bound=Estimate | Labelled)
 
 
 class _Stacked(NamedTuple):
-    """One pair's stack, and what a joint covariance needs of each field."""
+    """One pair's stack, and what its errors need of each field."""
 
     result: Estimate
+    equations: Equations
+    scales: PerField
     shares: PerField  # Of each one's own shape in the stack's.
-    responses: Response
-    shapes: Float[Array, "fields shown"] | None = None  # If the errors are their scatter.
 
 
 @numpy_promotion
@@ -92,28 +90,29 @@ def stack(
     if errors not in METHODS:
         raise ValueError(f"errors must be one of {METHODS}, but got {errors!r}.")
     parts = _checked_parts(estimates)
-    if isinstance(parts[0], Labelled):
+    if not isinstance(parts[0], Estimate):
         return parts[0].stack_of(parts, weights, errors)
-    errors, entries = method_for(parts, errors), parts[0].valid.shape[-1]
-    if not isinstance(parts[0], JointEstimate):
-        return cast(Found, _stacked(in_one_unit(parts), weights, errors, entries).result)
+    errors = method_for(parts, errors)
+    count = sum(math.prod(part.valid.shape[:-1]) for part in parts)
+    weights = _field_weights(weights, count)
+    if errors == "scatter" and count < 2:
+        raise ValueError("The scatter needs two fields or more, but there is one.")
     each_pair = list(map(in_one_unit, zip(*(part.estimates for part in parts), strict=True)))
-    results, shares, responses, shapes = zip(
-        *(_stacked(fields, weights, errors, entries) for fields in each_pair), strict=True
-    )
-    result = JointEstimate(results, parts[0].names)
+    stacked = [_stacked(fields, weights, errors == "jackknife") for fields in each_pair]
+    result = joined([x.result for x in stacked], parts[0].names)
     if errors == "scatter":
-        result = with_joint_spread(result, shapes, [share != 0 for share in shares])
+        fields = [(x.equations, x.scales) for x in stacked]
+        result = _with_spread_of_fields(result, fields, weights != 0)
     elif errors == "propagate":
-        each = zip(parts, zip(*each_pair, strict=True), strict=True)
-        parts = [replace(part, estimates=pairs) for part, pairs in each]
-        result = propagated_jointly(result, parts, shares, responses)
-    else:
-        result = with_joint_jackknife(result)
+        parts = list(map(with_pairs, parts, zip(*each_pair, strict=True)))
+        shares, responses = [x.shares for x in stacked], [x.equations.response for x in stacked]
+        result = propagated(result, parts, shares, responses)
+    else:  # So few fields' jackknife cannot weight the bins.
+        result = replace(result, prefers_model=1 < count <= result.valid.shape[-1] + 1)
     return cast(Found, result)
 
 
-def method_for(parts: Sequence[Estimate | JointEstimate], errors: str | None) -> str | None:
+def method_for(parts: Sequence[Estimate], errors: str | None) -> str | None:
     """Where the errors of their stack come from."""
     have_errors = all(part.error is not None and part.coefficients is not None for part in parts)
     if errors == "propagate" and not have_errors:
@@ -128,42 +127,25 @@ def method_for(parts: Sequence[Estimate | JointEstimate], errors: str | None) ->
     return "propagate" if have_errors and is_few else "jackknife"
 
 
-def _stacked(
-    parts: list[Estimate], weights: ArrayLike | None, errors: str | None, fitted: int
-) -> _Stacked:
-    """So many bins would be `fitted` together."""
-    if not all(part.bins.hides_directions for part in parts):
-        parts = list(map(_undivided, parts))
+def _stacked(parts: list[Estimate], weights: PerField, jackknife: bool) -> _Stacked:
+    """The stack of one pair of maps."""
     bins = _common_bins(parts)
     equations, scales = _field_by_field(parts, bins.count)
-    weights = _field_weights(weights, len(scales), scales.dtype)
+    weights = weights.astype(scales.dtype)
     factors = depths = objects = None
     if kind_of(parts[0]) != "maps":
         stacked = _of_stacks(parts, "objects", 0)
         equations, factors, depths, objects = at_one_density(equations, scales, weights, stacked)
     counted = weights if depths is None else weights * depths
-    result, shares = _stack(bins, equations, scales, counted, errors == "jackknife")
+    result, shares = _stack(bins, equations, scales, counted, jackknife)
     xp = module_for(parts, shares)
     share = xp.sum(xp.asarray(shares) ** 2 * _of_stacks(parts, "share", 1))
     kept = {"depths": _all_depths(parts, depths), "objects": objects}
-    result = replace(
-        result,
+    result = replace(result, pair_counts=_mean_counts(parts, shares)).with_origin(
         equations=replace(result.equations, **kept, share=None if result.is_catalogue else share),
-        pair_counts=_mean_counts(parts, shares),
         value_units=parts[0].value_units,
     )
-    if errors == "scatter":
-        if len(scales) < 2:
-            raise ValueError("The scatter needs two fields or more, but there is one.")
-        result, shapes = _with_spread(result, equations, scales, weights != 0)
-        return _Stacked(result, shares, equations.response, shapes)
-    shares = shares if factors is None else shares * factors
-    if errors == "propagate":
-        result = replace(result, prefers_model=all(part.prefers_model for part in parts))
-        result = propagated(result, parts, shares, equations.response)
-    else:  # So few fields' jackknife cannot weight the bins.
-        result = replace(result, prefers_model=1 < len(scales) <= fitted + 1)
-    return _Stacked(result, shares, equations.response)
+    return _Stacked(result, equations, scales, shares if factors is None else shares * factors)
 
 
 def _of_stacks(parts: list[Estimate], name: str, default: float) -> PerField:
@@ -201,15 +183,23 @@ def _mean_counts(parts: list[Estimate], shares: PerField) -> PairCounts | None:
 
 
 @compiled(light=True)
-def _with_spread(
-    result: Estimate, equations: Equations, scales: PerField, used: Bool[Array, " fields"]
-) -> tuple[Estimate, Float[Array, "fields shown"]]:
-    fields = lax.map(lambda x: assemble(result.bins, *x), (equations, scales))
-    return with_spread_of(result, fields, used)
+def _with_spread_of_fields(
+    result: Estimate, fields: list[tuple[Equations, PerField]], used: Bool[Array, " fields"]
+) -> Estimate:
+    """The stack with the errors of one field, from each pair's equations and scales in them all."""
+    solved = [
+        lax.map(lambda x, bins=origin.bins: assemble(bins, *x), each)
+        for origin, each in zip(result.origins, fields, strict=True)
+    ]
+    alone = joined(solved, result.names)
+    # Each catalogue divides by its own density.
+    shapes = alone.field_w * result.squared_means if alone.is_catalogue else alone.field_correlation
+    known = jnp.all(alone.valid | ~used[:, None], axis=0)
+    return with_spread(result, shapes / jnp.sqrt(used.sum() - 1).astype(shapes.dtype), known, used)
 
 
 def _checked_parts(estimates: Any) -> list[Any]:
-    kinds = Estimate, JointEstimate, Labelled
+    kinds = Estimate, Labelled
     parts = [estimates] if isinstance(estimates, kinds) else list(estimates)
     if not parts:
         raise ValueError("estimates is empty; pass at least one Estimate.")
@@ -233,16 +223,6 @@ def _checked_parts(estimates: Any) -> list[Any]:
     return parts
 
 
-def _undivided(part: Estimate) -> Estimate:
-    """With the equations of an older file, in which far pairs have no direction."""
-    if not isinstance(part.bins, SightBins) or not part.bins.hides_directions:
-        return part
-    (bins, fold), equations = part.bins.undivided(), part.equations
-    sums = {name: matmul(getattr(equations, name), fold.T) for name in ("naive", "corrected")}
-    equations = replace(equations, response=equations.response.merged(fold), **sums)
-    return replace(part, bins=bins, equations=equations)
-
-
 def _common_bins(parts: list[Estimate]) -> Bins:
     """The bins of the widest field, which include those of every other."""
     xp = module_for(parts)
@@ -262,6 +242,11 @@ def _common_bins(parts: list[Estimate]) -> Bins:
             raise ValueError(
                 f"The estimates' bins differ (see estimate {number}); give every field's "
                 "geometry the same edges, basis, sectors, mu and pi."
+            )
+        if bins.hides_directions != widest.hides_directions:
+            raise ValueError(
+                f"In estimate {number} or another, far pairs have no direction, as in a periodic "
+                "box; such estimates stack only with each other."
             )
         if is_traced(same):
             widest = replace(widest, edges=nan_unless(same, widest.edges))
@@ -304,13 +289,13 @@ def _field_by_field(parts: list[Estimate], count: int) -> tuple[Equations, PerFi
     return equations, nan_unless(alike, scales) if is_traced(alike) else scales
 
 
-def _field_weights(weights: ArrayLike | None, count: int, dtype: np.dtype) -> PerField:
+def _field_weights(weights: ArrayLike | None, count: int) -> PerField:
     weights = np.ones(count) if weights is None else real_array("weights", weights)
     if weights.size != count:
         raise ValueError(
             f"weights has {weights.size} entries; give one for each of {count} fields."
         )
-    weights = weights.ravel().astype(dtype)
+    weights = weights.ravel() * 1.0
     ok = ((weights >= 0) & (weights < np.inf)).all() & (weights > 0).any()
     if is_false(ok):
         raise ValueError("weights must be finite, not negative and not all zero; correct them.")
@@ -343,5 +328,5 @@ def _stack(
         left_out = jax.tree.map(
             lambda x: matmul(others, x.reshape(count, -1)).reshape(x.shape), groups
         )
-        result = with_scatter(result, left_out, in_groups(shares) > 0)
+        result = with_jackknife_of(result, left_out, in_groups(shares) > 0)
     return result, shares

@@ -1,4 +1,4 @@
-"""Columns of numbers, as text and as a table."""
+"""An estimate as columns of numbers, as text and as a table."""
 
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, TypeAlias
@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, TypeAlias
 import jax
 import numpy as np
 
+from jaxcorr.estimator.curves import Curves
+from jaxcorr.estimator.pair_counts import KINDS
 from jaxcorr.support.arrays import is_traced
 from jaxcorr.support.extras import require
 from jaxcorr.support.types import Array, Bool
@@ -31,10 +33,61 @@ def named(source: object, names: Iterable[str]) -> Columns:
     return {name: np.asarray(x) for name, x in found.items() if x is not None}
 
 
-def masked(columns: Columns, valid: Bool[Array, " rows"]) -> Columns:
-    """The columns, masked where they are not valid unless they only describe the bins."""
-    hidden = ~np.asarray(valid)
-    return {k: x if k in LABELS else np.ma.masked_array(x, hidden) for k, x in columns.items()}
+def named_pairs(found: Curves) -> list[tuple[str, str]]:
+    """The names of the two maps of each pair, if they have any."""
+    return [(found.names[a], found.names[b]) for a, b in found.pairs if found.names]
+
+
+def columns_of(found: Curves) -> Columns:
+    """Where each bin is, with directions in degrees, and the shapes there with any errors."""
+    if np.ndim(found.valid) != 1:
+        raise ValueError("This is a batch of estimates; index it or stack it first.")
+    directions = {} if found.direction is None else {"direction": np.degrees(found.direction)}
+    names = ("mu", "pi", "separation", "lower", "upper", "naive", *IN_UNITS)
+    return directions | named(found, names)
+
+
+def places_of(found: Curves) -> Columns:
+    """The columns that say where each bin is."""
+    return {name: x for name, x in columns_of(found).items() if name in LABELS}
+
+
+def all_columns(found: Curves) -> Columns:
+    """Those of a table. What is not valid is masked, unless it only describes the bins."""
+    shapes, hidden = columns_of(found), ~np.asarray(found.valid)
+
+    def masked(columns: Columns) -> Columns:
+        return {k: x if k in LABELS else np.ma.masked_array(x, hidden) for k, x in columns.items()}
+
+    maps = np.repeat(named_pairs(found), len(hidden) // len(found.origins), axis=0).T
+    columns = dict(zip(("first", "second"), maps, strict=False)) | masked(shapes)
+    columns |= named(found, ("pair_weight", "valid"))
+    columns |= masked(named(found, DIMENSIONLESS * found.is_catalogue))
+    return columns | named(found.pair_counts, KINDS)
+
+
+def printed_names(estimate: Curves) -> tuple[str, ...]:
+    """The shape and its error in the zero that is shown, and the naive estimate.
+
+    Errors that are known only in the default zero follow, with the shape that they belong to.
+    """
+    names = DIMENSIONLESS if estimate.is_catalogue else IN_UNITS
+    if estimate.reference is not None:
+        return (*names[3:], names[2])
+    return names if estimate.errs_in_shape_alone else names[:3]
+
+
+def unknown_part(estimate: Curves) -> str:
+    """What the estimate leaves open of C, in words."""
+    modes = estimate.hidden_modes
+    if not modes:
+        return "a constant"
+    powers = [x for x in modes if x.startswith("r^")]
+    terms = [f"{b} {x}" for b, x in zip("bcde", powers, strict=False)]
+    terms += [x for x in modes if x not in powers]
+    is_directed = estimate.bins.sectors and powers
+    directed = ", with coefficients that depend on direction" if is_directed else ""
+    return " + ".join(["a", *terms]) + directed
 
 
 def product_in_words(value_units: Sequence[str]) -> str:
@@ -45,23 +98,38 @@ def product_in_words(value_units: Sequence[str]) -> str:
     return f"({first})^2" if first == second else f"({first}) ({second})"
 
 
-def as_table(
-    columns: Columns, unit: str, value_units: tuple[str, str], meta: dict[str, object]
-) -> "Table":
-    """An astropy table, with separations in this unit, of maps whose values have those."""
+def as_table(found: Curves) -> "Table":
+    """An astropy table. A column of shapes has a unit if all the pairs have the same."""
     require("astropy", "to_table")
     from astropy.table import Table
     from astropy.units import Unit, UnitsError
 
-    units = dict.fromkeys(("separation", "lower", "upper", "pi"), unit or None)
-    if all(value_units):
+    columns = all_columns(found) | named(found, MATRICES * found.is_catalogue)
+    units = dict.fromkeys(("separation", "lower", "upper", "pi"), found.bins.unit or None)
+    each = dict(zip(found.pairs, (x.value_units for x in found.origins), strict=True))
+    if all(first := each[0, 0]) and set(each.values()) == {first}:
         try:
-            square = Unit(value_units[0]) * Unit(value_units[1])
+            square = Unit(first[0]) * Unit(first[1])
         except (ValueError, UnitsError):  # A magnitude, or a name that astropy does not know.
-            square = product_in_words(value_units)
+            square = product_in_words(first)
         units |= dict.fromkeys(IN_UNITS, square)
     units["direction"] = "deg"
+    meta: dict[str, object]
+    if found.names:
+        own = [each[k, k][0] for k in range(len(found.names))]
+        meta = {"means": np.asarray(found.means).tolist(), "value_units": own}
+    else:
+        meta = {"mean": float(found.mean), "known_up_to": unknown_part(found)}
     return Table(columns, units={k: x for k, x in units.items() if k in columns}, meta=meta)
+
+
+def as_text(found: Curves) -> str:
+    """One pair's estimate as it is printed."""
+    columns = places_of(found) | named(found, printed_names(found))
+    lines = [tabulate(columns, found.valid), f"mean {float(found.mean):.6g}"]
+    if found.hidden_modes:
+        lines.append(f"correlation is known up to {unknown_part(found)}")
+    return "\n".join(lines)
 
 
 def is_printable(result: object, curve: Array) -> bool:

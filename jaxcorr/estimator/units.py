@@ -2,19 +2,23 @@
 
 import numpy as np
 
-from jaxcorr.estimator.equations import Equations
+from jaxcorr.estimator.curves import Curves
 
 # Errors are plausible if the typical bin's is over this share of its Poisson noise, and some bin's
 # is under this multiple of that noise or under this share of the shape's range.
 LEAST, MOST, OF_RANGE = 0.25, 20.0, 0.2
 
 
-def require_right_units(
-    equations: Equations, correlation: np.ndarray, error: np.ndarray, shares: np.ndarray
-) -> None:
-    """Refuse errors, of bins with these shares of the pairs, that suit only the other unit."""
-    tally, unit = equations.tally, abs(float(equations.squared_mean))
-    if tally is None or not (len(error) and tally.shot.all() and unit):
+def require_right_units(found: Curves) -> None:
+    """Refuse errors of one pair of catalogues that suit only the other unit. A batch passes."""
+    tally = found.equations.tally
+    if tally is None or np.ndim(found.error) != 1:
+        return
+    used = np.asarray(found.valid) & (np.asarray(found.error) > 0)
+    curves = found.correlation, found.error, found.pair_shares
+    correlation, error, shares = (np.asarray(x)[used] for x in curves)
+    unit = abs(float(found.equations.squared_mean))
+    if not (len(error) and tally.shot.all() and unit):
         return
     poisson = np.sqrt(2 * np.asarray(tally.shot, float).prod() / float(tally.share) / shares)
     most = np.maximum(MOST * poisson, OF_RANGE * np.ptp(correlation))

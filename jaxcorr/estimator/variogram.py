@@ -1,7 +1,6 @@
 """The variogram, an independent route to the same shape."""
 
-from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,32 +10,25 @@ from jaxcorr.bins.steps import Steps
 from jaxcorr.estimator.describe import checked_maps
 from jaxcorr.estimator.measurement import Measurement
 from jaxcorr.estimator.response import make_response
-from jaxcorr.estimator.result import Estimate, places_of
+from jaxcorr.estimator.result import Estimate
 from jaxcorr.estimator.scatter import Curve, Valid
 from jaxcorr.estimator.solve import Solver, solver
-from jaxcorr.estimator.tabulate import is_printable, named, tabulate
+from jaxcorr.estimator.tabulate import is_printable, named, places_of, tabulate
 from jaxcorr.sums.differences import Differences
 from jaxcorr.sums.engine import Engine
 from jaxcorr.support.arithmetic import epsilon, magnitude, matmul, nan_unless, safe_sqrt
 from jaxcorr.support.arrays import is_traced, require_in_range
 from jaxcorr.support.compiling import compiled, numpy_promotion
-from jaxcorr.support.pytree import fill, pytree, replace, with_attributes
+from jaxcorr.support.pytree import pytree, replace, static
 from jaxcorr.support.types import Array, ArrayLike, Float, Map, Shown
 
 # Self-pairs are subtracted from their bin, which leaves this many units in the last place.
 SELF_ULPS = 64
 
 
-class _Columns(NamedTuple):
-    separation: Curve
-    semivariance: Curve
-    correlation: Curve
-    valid: Valid
-
-
-@with_attributes("estimate", "pairs", "error", fixed=("is_cross",))
-class Variogram(_Columns):
-    """A variogram over the bins asked for. Invalid bins hold 0. It unpacks as its first four.
+@pytree
+class Variogram:
+    """A variogram over the bins asked for. Invalid bins hold 0.
 
     Attributes:
         separation: The middle of each bin, or each node.
@@ -48,32 +40,25 @@ class Variogram(_Columns):
             if the variogram was saved without them.
         error: The standard error of `semivariance` that a model implies, or None.
         is_cross: Whether it is the cross-variogram of two maps.
-        direction: With sectors, each entry's direction in radians, and otherwise None.
     """
 
+    separation: Curve
+    semivariance: Curve
+    correlation: Curve
+    valid: Valid
     estimate: Estimate
     pairs: Curve | None = None
     error: Curve | None = None
-    is_cross: bool = False
-
-    @classmethod
-    def of(
-        cls, columns: Iterable[Array], estimate: Estimate, is_cross: bool = False
-    ) -> "Variogram":
-        """The variogram with these four columns."""
-        return fill(cls(*columns), estimate=estimate, is_cross=is_cross)
+    is_cross: bool = static(default=False)
 
     @property
     def direction(self) -> np.ndarray | None:
+        """With sectors, each entry's direction in radians, and otherwise None."""
         return self.estimate.direction
 
     def with_error(self, error: Curve) -> "Variogram":
         """A copy that carries these standard errors of `semivariance`."""
-        return self._replace(error=error)
-
-    if TYPE_CHECKING:
-
-        def _replace(self, **changes: Any) -> Self: ...  # type: ignore[override]
+        return replace(self, error=error)
 
     def __repr__(self) -> str:
         if not is_printable(self, self.semivariance):
@@ -99,9 +84,11 @@ def variogram_of(
             "A cross-variogram needs samples at which both maps are observed; without them, use "
             "the cross-correlation."
         )
-    columns, pairs = _variogram(measurement, maps)
-    require_in_range(columns.semivariance)
-    return Variogram.of(columns, estimate, measurement.crossed)._replace(pairs=pairs)
+    found = Variogram(
+        **_variogram(measurement, maps), estimate=estimate, is_cross=measurement.crossed
+    )
+    require_in_range(found.semivariance)
+    return found
 
 
 def _common_weights(measurement: Measurement) -> Map:
@@ -134,7 +121,7 @@ def _solver(measurement: Measurement) -> Solver:
 
 
 @compiled(light=True)
-def _variogram(measurement: Measurement, maps: Sequence[Map]) -> tuple[_Columns, Curve]:
+def _variogram(measurement: Measurement, maps: Sequence[Map]) -> dict[str, Array]:
     engine = measurement.coupling.engine
     bins = measurement.geometry.bins
     alpha = _common_weights(measurement)
@@ -154,13 +141,13 @@ def _variogram(measurement: Measurement, maps: Sequence[Map]) -> tuple[_Columns,
     sound = jnp.all(jnp.isfinite(halves))
     seen = (alpha != 0).astype(alpha.dtype)
     ordered = engine.pair_sums(seen) - bins.self_pairs(alpha.dtype) * seen.sum()
-    columns = _Columns(
-        separation=bins.limits()[1].astype(alpha.dtype),
-        semivariance=nan_unless(sound, semivariance * units[0] * units[-1]),
-        correlation=nan_unless(sound, -matmul(solved.shape, halves) * units[0] * units[-1]),
-        valid=solved.valid & sound,
-    )
-    return columns, jnp.maximum(jnp.round(ordered[bins.visible] / 2), 0)
+    return {
+        "separation": bins.limits()[1].astype(alpha.dtype),
+        "semivariance": nan_unless(sound, semivariance * units[0] * units[-1]),
+        "correlation": nan_unless(sound, -matmul(solved.shape, halves) * units[0] * units[-1]),
+        "valid": solved.valid & sound,
+        "pairs": jnp.maximum(jnp.round(ordered[bins.visible] / 2), 0),
+    }
 
 
 @pytree

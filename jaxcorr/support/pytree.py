@@ -23,6 +23,11 @@ def fill(target: T, **attributes: object) -> T:
 
 def replace(original: T, **changes: object) -> T:
     """A copy with some attributes changed, made without running the constructor."""
+    if hasattr(original, "with_origin"):  # Until the last callers use these themselves.
+        if changes.keys() & {"equations", "value_units"}:
+            return original.with_origin(**changes)
+        if "estimates" in changes:
+            changes = {"prefers_model": changes["estimates"][0].prefers_model}  # type: ignore[index]
     return fill(object.__new__(type(original)), **{**vars(original), **changes})
 
 

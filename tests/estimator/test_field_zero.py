@@ -30,9 +30,7 @@ def test_the_shape_and_its_covariance_are_the_oracles():
     spread = forms @ np.asarray(MODEL(c.r))
     close(found.covariance, 2 * np.einsum("pij,qji->pq", spread, spread))
     close([default.covariance, found.relative_to("bins").covariance], [plan.covariance(MODEL)] * 2)
-    close(
-        jc.stack([found, default], errors="propagate").about_field.error * 2**0.5, found.error, 0.05
-    )
+    close(jc.stack([found, default], errors="propagate").field_error * 2**0.5, found.error, 0.05)
     close(default.field_covariance, matrix)
     close(default.to_table()["field_error"], found.error)
     shape_alone = default.with_covariance(default.covariance)

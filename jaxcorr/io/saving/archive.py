@@ -10,9 +10,10 @@ from jaxcorr.bins.sight import SightBins
 from jaxcorr.estimator.assembly import assemble
 from jaxcorr.estimator.equations import Equations, Tally
 from jaxcorr.estimator.inputs import Maps
+from jaxcorr.estimator.origin import Origin
 from jaxcorr.estimator.pair_counts import PairCounts
 from jaxcorr.estimator.response import Response
-from jaxcorr.estimator.result import AboutField, Estimate
+from jaxcorr.estimator.result import Estimate
 from jaxcorr.estimator.variogram import Variogram
 from jaxcorr.geometry.psf import sharp
 from jaxcorr.io.sampling import Sampling
@@ -29,8 +30,6 @@ OPTIONAL = {
     "error": "error",
     "coefficients": "coefficients",
     "reference": "reference",
-    "samples": "jackknife_parts",
-    "offsets": "levels",
 }
 ABOUT_FIELD = ("correlation", "error", "coefficients", "replicas")
 PAIR_COUNTS = ("dd", "dr", "rd", "rr")
@@ -87,8 +86,7 @@ def unpack(arrays: Arrays, description: Settings) -> Result:
     estimate = _estimate_from(arrays, bins, description.get("in_field_zero", False))
     estimate = _tallied(estimate, _under(arrays, "tally."), description)
     stacked = {name: arrays.get(name) for name in STACKED}
-    estimate = replace(
-        estimate,
+    estimate = estimate.with_origin(
         equations=replace(estimate.equations, **stacked, is_of_cells=description["is_of_cells"]),
         group_labels=tuple(description.get("groups", ())),
         value_units=tuple(description["value_units"]),
@@ -103,9 +101,9 @@ def unpack(arrays: Arrays, description: Settings) -> Result:
         settings=description["settings"],
         intervals=intervals,
         field_intervals=field_intervals,
-        variogram=Variogram.of(
-            [variogram[x] for x in VARIOGRAM], estimate, description.get("is_cross", False)
-        )._replace(pairs=variogram.get("pairs"))
+        variogram=Variogram(
+            **variogram, estimate=estimate, is_cross=description.get("is_cross", False)
+        )
         if variogram
         else None,
         fields=tuple(
@@ -124,7 +122,7 @@ def _estimate_arrays(estimate: Estimate) -> dict[str, object]:
     arrays = {name: getattr(estimate, name) for name in COLUMNS}
     arrays |= {name: getattr(estimate, attribute) for name, attribute in OPTIONAL.items()}
     arrays |= {f"response.{name}": getattr(equations.response, name) for name in RESPONSE}
-    arrays |= {f"about_field.{name}": getattr(estimate.about_field, name) for name in ABOUT_FIELD}
+    arrays |= {f"about_field.{name}": getattr(estimate, f"field_{name}") for name in ABOUT_FIELD}
     arrays |= {f"sums.{name}": getattr(equations, name) for name in SUMS}
     arrays |= {f"tally.{name}": getattr(equations.tally, name, None) for name in TALLY}
     arrays |= {name: getattr(equations, name) for name in STACKED}
@@ -133,6 +131,8 @@ def _estimate_arrays(estimate: Estimate) -> dict[str, object]:
         arrays |= {prefix + name: getattr(each, name, None) for name in PAIR_COUNTS}
     arrays |= {
         "scale": estimate.scale,
+        "samples": estimate.jackknife_parts,
+        "offsets": estimate.origin.levels,
         "bins.edges": estimate.bins.edges,
         "bins.slack": estimate.bins.slack,
     }
@@ -151,27 +151,21 @@ def _estimate_from(arrays: Arrays, bins: Bins, in_field_zero: bool) -> Estimate:
         for name, mean in zip(("amplitudes", "amplitudes_b"), equations.means, strict=True)
         if name in arrays
     )
-    if "about_field.correlation" in arrays:
-        shape, *errors = (arrays.get(f"about_field.{name}") for name in ABOUT_FIELD)
-        about_field = AboutField(np.asarray(shape), *errors)
-    else:  # Before version 3.
+    if "about_field.correlation" not in arrays:  # Before version 3.
         with jax.enable_x64(equations.naive.dtype == np.float64):
-            about_field = jax.device_get(_assemble(bins, equations, arrays["scale"]).about_field)
+            found = _assemble(bins, equations, arrays["scale"])
+            arrays["about_field.correlation"] = np.asarray(found.field_correlation)
+    more = arrays["scale"], arrays["mean"], fitted, arrays.get("offsets"), arrays.get("samples")
     counts: PairCounts | None = None
     for prefix in ("pair_replicas.", "pair_counts."):
         if found := _under(arrays, prefix):
             counts = PairCounts(**found, replicas=counts)
     return Estimate(
-        **{name: arrays[name] for name in COLUMNS},
+        **{name: arrays[name] for name in COLUMNS if name != "mean"},
         **{attribute: arrays.get(name) for name, attribute in OPTIONAL.items()},  # type: ignore[arg-type]
-        bins=bins,
-        equations=equations,
-        scale=arrays["scale"],
-        fitted=fitted,
-        about_field=about_field,
+        **{f"field_{name}": arrays.get(f"about_field.{name}") for name in ABOUT_FIELD},
+        origins=(Origin(bins, equations, *more),),
         pair_counts=counts,
-        group_labels=(),
-        value_units=("", ""),
         in_field_zero=in_field_zero,
         prefers_model=False,
     )
@@ -189,7 +183,7 @@ def _tallied(estimate: Estimate, tally: Arrays, description: Settings) -> Estima
         one_field = settings.get("catalogue") and "fields" not in settings
         prefers_model = bool(single and one_field and estimate.jackknife_parts is not None)
     equations = replace(equations, tally=Tally(**tally) if tally else None)
-    return replace(estimate, equations=equations, prefers_model=prefers_model)
+    return replace(estimate, prefers_model=prefers_model).with_origin(equations=equations)
 
 
 def _field_arrays(field: SavedField) -> dict[str, object]:

@@ -8,7 +8,7 @@ import numpy as np
 from astropy.table import Table, vstack
 
 from jaxcorr.estimator import stacking
-from jaxcorr.estimator.joint_result import JointEstimate, number_of
+from jaxcorr.estimator.joint_result import JointEstimate, number_of, side_by_side, with_pairs
 from jaxcorr.fitting.fit import Covariance
 from jaxcorr.fitting.fit_plans import fit_joint_plans
 from jaxcorr.fitting.result import Fit
@@ -45,6 +45,17 @@ class JointResult:
     def of(cls, estimate: JointEstimate) -> "JointResult":
         """For a bare estimate."""
         return cls(estimate, tuple(map(Result.of, estimate.estimates)))
+
+    @classmethod
+    def of_pairs(
+        cls,
+        estimate: JointEstimate,
+        parts: Sequence[Result],
+        settings: Settings,
+        inputs: tuple[Path, ...] = (),
+    ) -> "JointResult":
+        """For a joint estimate, with the units, settings and fields of each pair's result."""
+        return cls(estimate, tuple(parts), settings, inputs)
 
     @property
     def unit(self) -> str:
@@ -99,7 +110,7 @@ class JointResult:
             raise ValueError("Joint results stack only if they are of the same number of maps.")
         pairs = [in_first_units(fields) for fields in zip(*(x.parts for x in results), strict=True)]
         converted = [
-            replace(each.estimate, estimates=tuple(x[k].estimate for x in pairs), names=first.names)
+            with_pairs(replace(each.estimate, names=first.names), [x[k].estimate for x in pairs])
             for k, each in enumerate(results)
         ]
         errors = stacking.method_for(converted, errors)
@@ -144,5 +155,6 @@ def unpack_jointly(arrays: Arrays, description: Settings) -> JointResult:
     names = tuple(description["joint"])
     count = len(names) * (len(names) + 1) // 2
     parts = tuple(unpack(*unzipped(arrays[f"pair{k}"].tobytes())) for k in range(count))
-    estimate = JointEstimate(tuple(x.estimate for x in parts), names, *map(arrays.get, MATRICES))
+    estimate = side_by_side([x.estimate for x in parts], names)
+    estimate = replace(estimate, **{name: arrays.get(name) for name in MATRICES})
     return JointResult(estimate, parts, description["settings"])

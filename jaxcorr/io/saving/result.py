@@ -19,7 +19,6 @@ from jaxcorr.io.saving.plans import BESIDE_RESULTS, load_plan, note_of
 from jaxcorr.io.units import factor_between
 from jaxcorr.plans.plan import Plan
 from jaxcorr.plans.statistics import fit
-from jaxcorr.support.pytree import replace
 from jaxcorr.support.types import ArrayLike, Float, PyTree
 
 # A stack has the first result's values of these settings.
@@ -211,7 +210,7 @@ def _converted(number: int, result: Result, first: Result) -> Result:
             (values[0] * ratio, values[1] * ratio),
         )
     units = first.estimate.value_units
-    estimate = replace(estimate, bins=estimate.bins.times(length), value_units=units)
+    estimate = estimate.with_origin(bins=estimate.bins.times(length), value_units=units)
     fields = tuple(field.rescaled(length, values, factor) for field in result.fields)
     return dataclasses.replace(result, estimate=estimate, fields=fields)
 

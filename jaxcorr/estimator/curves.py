@@ -1,0 +1,264 @@
+"""What an estimate stores, and the attributes that follow from that."""
+
+import itertools
+from collections.abc import Iterable, Sequence
+from typing import Self
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcorr.bins.membership import Bins
+from jaxcorr.estimator.equations import Equations
+from jaxcorr.estimator.origin import Origin
+from jaxcorr.estimator.pair_counts import PairCounts
+from jaxcorr.estimator.scatter import Curve, CurveMatrix, Valid, by_pair, flat, scaled
+from jaxcorr.geometry.labels import Names
+from jaxcorr.support.arrays import module_for
+from jaxcorr.support.compiling import compiled, numpy_promotion
+from jaxcorr.support.pytree import pytree, replace, static
+from jaxcorr.support.types import Array, Float
+
+# The attributes whose last axis runs over the entries, and those whose last two do.
+FLAT = (
+    *("separation", "lower", "upper", "naive", "pair_weight", "valid", "pair_counts", "reference"),
+    *("correlation", "error", "field_correlation", "field_error", "field_replicas"),
+)
+SQUARE = ("coefficients", "field_coefficients")
+
+
+@pytree
+class Curves:
+    """The arrays of an `Estimate`, in which the bins of its pairs lie end to end.
+
+    The shape is kept in the field's zero, with its errors if they are known there. `zeros` makes
+    `correlation` and its errors from those, and every other form is made when it is asked for.
+    """
+
+    separation: Curve
+    lower: Curve
+    upper: Curve
+    naive: Curve
+    pair_weight: Curve
+    valid: Valid
+    correlation: Curve
+    field_correlation: Curve
+    origins: tuple[Origin, ...]  # One for each pair.
+    error: Curve | None = None
+    coefficients: CurveMatrix | None = None  # The errors' correlation coefficients.
+    field_error: Curve | None = None
+    field_coefficients: CurveMatrix | None = None
+    field_replicas: Float[Array, "... parts _entries"] | None = None
+    reference: Curve | None = None  # Each bin's share in its pair's zero, if that was chosen.
+    pair_counts: PairCounts | None = None
+    names: tuple[str, ...] = static(default=())
+    in_field_zero: bool = static(default=False)
+    prefers_model: bool = static(default=False)  # Whether a fit sets these errors aside.
+
+    @property
+    def pairs(self) -> tuple[tuple[int, int], ...]:
+        """The two maps of each pair, in the order of the arrays."""
+        return tuple(itertools.combinations_with_replacement(range(len(self.names) or 1), 2))
+
+    @property
+    def is_catalogue(self) -> bool:
+        """Whether it is of objects, so that `correlation` is in units of their squared density."""
+        return self.origins[0].equations.tally is not None
+
+    @property
+    def covariance(self) -> CurveMatrix | None:
+        """The covariance of `correlation`, or None. Bins of unknown error hold 0."""
+        return scaled(self.coefficients, self.error)
+
+    @property
+    def field_covariance(self) -> CurveMatrix | None:
+        """The covariance of `field_correlation`, or None if it is not known."""
+        return scaled(self.field_coefficients, self.field_error)
+
+    @property
+    def w(self) -> Curve:
+        """The dimensionless shape C/μ², or C/(μ_a μ_b) for a cross-correlation."""
+        return self._divided(self.correlation)
+
+    @property
+    def w_error(self) -> Curve | None:
+        """The standard error of `w`, or None."""
+        return None if self.error is None else abs(self._divided(self.error))
+
+    @property
+    def w_covariance(self) -> CurveMatrix | None:
+        """The covariance of `w`, or None."""
+        return None if self.error is None else scaled(self.coefficients, self._divided(self.error))
+
+    @property
+    def field_w(self) -> Curve:
+        """`field_correlation` divided as `w` is. For a catalogue, this is the one to plot."""
+        return self._divided(self.field_correlation)
+
+    @property
+    def field_w_error(self) -> Curve | None:
+        """The standard error of `field_w`, or None."""
+        return None if self.field_error is None else abs(self._divided(self.field_error))
+
+    @property
+    def field_w_covariance(self) -> CurveMatrix | None:
+        """The covariance of `field_w`, or None."""
+        error = self.field_error
+        return None if error is None else scaled(self.field_coefficients, self._divided(error))
+
+    @property
+    def naive_w(self) -> Curve:
+        """`naive` divided as `w` is. For a catalogue this is the Landy–Szalay estimate."""
+        return self._divided(self.naive)
+
+    def _divided(self, curve: Curve) -> Curve:
+        return dimensionless(curve, self.valid, [x.equations for x in self.origins])
+
+    @property
+    def squared_means(self) -> Curve:
+        """For each entry, what it is divided by to be dimensionless."""
+        each = [x.equations.squared_mean for x in self.origins]
+        shown = self.valid.shape[-1] // len(each)
+        return module_for(each).stack(each, axis=-1).repeat(shown, axis=-1)
+
+    @property
+    def pair_shares(self) -> Curve:
+        """`pair_weight` for weights that sum to one, which cannot overflow."""
+        return end_to_end(
+            x.equations.response.pair_weight[..., x.bins.visible] for x in self.origins
+        )
+
+    @property
+    def errs_in_shape_alone(self) -> bool:
+        """Whether it is shown in the field's zero, but has errors only for another."""
+        return self.reference is None and self.error is not None and self.field_error is None
+
+    @property
+    def jackknife_parts(self) -> Float[Array, "..."] | None:
+        """If the errors are a jackknife's, the fewest parts that any pair left out in turn."""
+        each = [x.jackknife_parts for x in self.origins if x.jackknife_parts is not None]
+        return module_for(each).stack(each).min(axis=0) if each else None
+
+    @property
+    def bins(self) -> Bins:
+        """The bins asked for, which all pairs share, and the first pair's hidden ones."""
+        return self.origins[0].bins
+
+    @property
+    def direction(self) -> Float[np.ndarray, " entries"] | None:
+        """With sectors, each entry's direction in radians, and otherwise None."""
+        return self._divisions().astype(self.separation.dtype) if self.bins.sectors else None
+
+    @property
+    def mu(self) -> Float[np.ndarray, " entries"] | None:
+        """With bins of μ, the middle of each entry's, and otherwise None."""
+        return self._divisions() if self.bins.along == "mu" else None
+
+    @property
+    def pi(self) -> Float[np.ndarray, " entries"] | None:
+        """With bins of π, the middle of each entry's, and otherwise None."""
+        return self._divisions() if self.bins.along == "pi" else None
+
+    def _divisions(self) -> Float[np.ndarray, " entries"]:
+        return np.tile(self.bins.rings()[1][self.bins.visible], len(self.origins))
+
+    @property
+    def hidden_modes(self) -> tuple[str, ...]:
+        """What is hidden of C besides the constant, in any pair. Not under `jit`.
+
+        A plane hides "r^2", where on the sphere r is the chord. If bins have directions, shells
+        hide "f(pi)", any function of π alone, and a grid's rows "f(lag[0])".
+        """
+        return tuple(dict.fromkeys(mode for x in self.origins for mode in x.hidden_modes))
+
+    @property
+    def means(self) -> Float[Array, "*batch maps"]:
+        """The means of both maps of a cross-correlation, or of each map of a joint estimate."""
+        if not self.names:
+            return self.equations.means
+        own = [x.mean for x, (a, b) in zip(self.origins, self.pairs, strict=True) if a == b]
+        return module_for(own).stack(own, axis=-1)
+
+    @property
+    def origin(self) -> Origin:
+        """The only one of the `origins`. The attributes that follow are those of one pair."""
+        if len(self.origins) > 1:
+            raise AttributeError(
+                "This attribute belongs to one pair of maps; choose the pair, as in found[0, 1]."
+            )
+        return self.origins[0]
+
+    def with_origin(self, **changes: object) -> Self:
+        """A copy with these changes to each of the `origins`."""
+        return replace(self, origins=tuple(replace(x, **changes) for x in self.origins))
+
+    @property
+    def equations(self) -> Equations:
+        """The normal equations over all bins."""
+        return self.origin.equations
+
+    @property
+    def scale(self) -> Float[Array, "..."]:
+        """The geometric mean of the two maps' summed weights."""
+        return self.origin.scale
+
+    @property
+    def mean(self) -> Float[Array, "..."]:
+        """The whole field's weighted mean; for counts, the mean rate.
+
+        Fitted templates are taken off first, but not those that mark a region with one value, as
+        for a chip.
+        """
+        return self.origin.mean
+
+    @property
+    def value_units(self) -> tuple[str, str]:
+        """The units of the two maps' values or rates, or "" where none was stated."""
+        return self.origin.value_units
+
+    @property
+    def amplitudes(self) -> Float[Array, "*batch templates"] | None:
+        """The fitted amplitudes, or None if there are none, as in a stack.
+
+        First come the templates. Then, if the background is free, its fractional excess over the
+        level given. Last is the trend: the coefficients of x, y, x², xy, y², ... about the field's
+        weighted centre. A template that repeats earlier ones has amplitude 0.
+        """
+        return self.origin.fitted[0][..., 1:] if self.origin.fitted else None
+
+    @property
+    def amplitudes_b(self) -> Float[Array, "*batch templates"] | None:
+        """The `amplitudes` of the second map of a cross-correlation."""
+        return self.origin.fitted[1][..., 1:] if self.origin.fitted[1:] else None
+
+    @property
+    def group_labels(self) -> Names:
+        """The labels of any groups, in the order of `offsets`."""
+        return self.origin.group_labels
+
+    @property
+    def offsets(self) -> Float[Array, "*batch groups"] | None:
+        """Each group's fitted level less `mean`, or None if there are no groups, as in a stack."""
+        return None if self.origin.levels is None else self.origin.levels[..., 0, :]
+
+    @property
+    def offsets_b(self) -> Float[Array, "*batch groups"] | None:
+        """The `offsets` of the second map of a cross-correlation."""
+        return None if self.origin.levels is None else self.origin.levels[..., -1, :]
+
+
+def end_to_end(curves: Iterable[Array]) -> Array:
+    """The entries of each pair, one pair after another."""
+    each = list(curves)
+    return each[0] if len(each) == 1 else module_for(each).concatenate(each, axis=-1)
+
+
+@compiled(light=True)
+@numpy_promotion
+def dimensionless(curve: Curve, valid: Valid, equations: Sequence[Equations]) -> Curve:
+    """C over the product of each pair's means, less what a catalogue's self-pairs add to that."""
+    valid = by_pair(valid, len(equations))
+    means = jnp.stack([x.means for x in equations], axis=-2)
+    first, second = (jnp.where(valid, means[..., k, None], 1) for k in (0, 1))
+    shot = jnp.where(valid, jnp.stack([x.shot for x in equations], axis=-1)[..., None], 0)
+    distinct = jnp.where(shot == 0, 1, 1 - shot / first / second)
+    return curve / flat(first) / flat(second) / flat(distinct)
