@@ -14,7 +14,7 @@ from jaxcorr.errors.plug_in import plug_in
 from jaxcorr.errors.unstated import with_unstated_noise
 from jaxcorr.estimator.describe import checked_maps
 from jaxcorr.estimator.expectation import expectation
-from jaxcorr.estimator.joint_result import JointEstimate, joined
+from jaxcorr.estimator.joint_result import joined
 from jaxcorr.estimator.measure import measure
 from jaxcorr.estimator.measurement import Joint, Measured, Measurement, coupling_of
 from jaxcorr.estimator.result import Estimate
@@ -56,27 +56,21 @@ def map_error_bars(
     elif isinstance(found, Variogram):
         if measured.several:
             raise ValueError("A cross-variogram has no errors of its own; take its estimate's.")
-        noisy, assumed = _assumed(measured, estimate, model, maps)
+        noisy, assumed = assumptions_for(measured, estimate, model, maps)
         covariance, accuracy = quickest_covariance(
             semivariances(noisy.parts[0]).measurement, assumed
         )
         result = found.with_error(np.sqrt(np.diagonal(covariance)))
         method = accuracy_in_words(accuracy)
     else:
-        noisy, assumed = _assumed(measured, estimate, model, maps)
+        noisy, assumed = assumptions_for(measured, estimate, model, maps)
         covariance, accuracy = quickest_covariance(noisy.each(Measurement.in_field_zero), assumed)
         result = estimate.with_covariance(covariance, reference="field")
         method = accuracy_in_words(accuracy)
     if found is estimate and model is None:
         # A C that follows the map makes its errors follow its scatter, which would bias a fit.
-        result = _preferring_model(result)
+        result = replace(result, prefers_model=True)
     return ErrorBars(result, "; ".join(filter(None, [_in_words(measured, model), method])), limits)
-
-
-def _preferring_model(found: Any) -> Any:
-    if isinstance(found, JointEstimate):
-        return replace(found, estimates=tuple(map(_preferring_model, found.estimates)))
-    return replace(found, prefers_model=True)
 
 
 def mean_rates(measured: Measured, found: Estimate) -> ArrayLike | None:
@@ -86,15 +80,15 @@ def mean_rates(measured: Measured, found: Estimate) -> ArrayLike | None:
     return jnp.maximum(found.means if measured.several else found.means[0], 0)
 
 
-def _assumed(
-    measured: Measured, found: Any, model: Kernel | None, maps: Sequence[ArrayLike] | None
+def assumptions_for(
+    measured: Measured, found: Estimate, model: Kernel | None, maps: Sequence[ArrayLike] | None
 ) -> tuple[Measured, Assumptions]:
     """The measurement with any noise that was not stated, and the C of every two maps."""
     if isinstance(measured, Measurement) and measured.crossed:
         # The errors between two maps depend on each one's own correlation.
         joint, found = _with_own(measured, found, maps)
         is_between = model is not None and not isinstance(model, Coregional)
-        noisy, assumed = _assumed(joint, found, None if is_between else model, maps)
+        noisy, assumed = assumptions_for(joint, found, None if is_between else model, maps)
         if model is not None and is_between:
             first, _, last = assumed.kernels
             between = traceable(Domain.of(measured.geometry), model)
@@ -113,7 +107,7 @@ def _assumed(
 
 def _with_own(
     crossed: Measurement, found: Estimate, maps: Sequence[ArrayLike] | None
-) -> tuple[Joint, JointEstimate]:
+) -> tuple[Joint, Estimate]:
     """A cross-correlation between the auto-correlations of its two maps."""
     if maps is None:
         raise ValueError("A cross-correlation's errors depend on each map's own C; pass maps.")

@@ -1,20 +1,22 @@
 """Whether an estimate's sectors agree."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxcorr.errors.plug_in import plug_in
+from jaxcorr.errors.error_bars import assumptions_for
+from jaxcorr.errors.plug_in import as_coregional
 from jaxcorr.estimator.assembly import shown_modes
-from jaxcorr.estimator.measure import measure
+from jaxcorr.estimator.measure import measure_pairs
 from jaxcorr.estimator.measurement import Measured, Measurement
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.simulate.observed import observe, sky_sampler
 from jaxcorr.support.compiling import compiled
 from jaxcorr.support.pytree import replace
-from jaxcorr.support.types import Array, Float, Key
+from jaxcorr.support.types import Array, ArrayLike, Float, Key
 
 # With the map itself these make 400, so that p-values fall on round numbers.
 DRAWS = 399
@@ -61,26 +63,41 @@ def _squares(
 
 @compiled()
 def _shapes(
-    measurement: Measurement, noisy: Measured, sampler: Callable[[Key], Array], keys: Key
+    measured: Measured, noisy: Measured, sampler: Callable[[Key], Array], keys: Key
 ) -> Float[Array, "maps shown"]:
     def one(key: Key) -> Array:
-        values = observe(noisy, sampler, key).ravel()
-        return measure(measurement, [values], [0.0]).correlation
+        maps = observe(noisy, sampler, key).reshape(len(measured.detectors), -1)
+        found = measure_pairs(measured, list(maps), [0.0] * len(maps))
+        return jnp.concatenate([each.correlation for each in found])
 
-    return jax.lax.map(one, keys, batch_size=min(BATCH, measurement.geometry.engine.maps_at_once))
+    return jax.lax.map(one, keys, batch_size=min(BATCH, measured.geometry.engine.maps_at_once))
 
 
-def isotropy_test(measurement: Measurement, estimate: Estimate, key: Key) -> Isotropy:
-    """Rank one map's differences among those of maps from the isotropic model that fits it best."""
-    contrasts = _contrasts(estimate)
-    if measurement.psf is not None and measurement.psf.only_merges:
-        # The fit is then of the merged pixels, and is simulated without the finer ones.
-        measurement = replace(measurement, detectors=(replace(measurement.detectors[0], psf=None),))
-    noisy, assumed = plug_in(measurement, [estimate])
+def _unmerged(part: Measurement) -> Measurement:
+    """Without the blur of merged pixels, so that the finer ones need not be simulated."""
+    own = [
+        x if x.psf is None or not x.psf.only_merges else replace(x, psf=None)
+        for x in part.detectors
+    ]
+    return replace(part, detectors=tuple(own))
+
+
+def isotropy_test(
+    measured: Measured, estimate: Estimate, maps: Sequence[ArrayLike], key: Key
+) -> Isotropy:
+    """Rank the maps' differences among those of maps from the isotropic model that fits best."""
+    from scipy.linalg import block_diag
+
+    contrasts = block_diag(*map(_contrasts, estimate.estimates))
+    measured = measured.each(_unmerged)
+    noisy, assumed = assumptions_for(measured, estimate, None, maps)
+    model, mean = assumed.model, assumed.means[0]
+    if measured.several:
+        model, mean = as_coregional(assumed.kernels), assumed.means
+    sampler = sky_sampler(measured, model, mean, np.inf)
     # The differences' covariance comes from the draws, so they must outnumber them.
     draws = max(DRAWS, 4 * contrasts.shape[1])
-    sampler = sky_sampler(measurement, assumed.model, assumed.means[0], np.inf)
-    shapes = _shapes(measurement, noisy, sampler, jax.random.split(key, draws))
+    shapes = _shapes(measured, noisy, sampler, jax.random.split(key, draws))
     # The map is pooled with the draws, so that under isotropy each is as likely to rank first.
     differences = np.concatenate([[estimate.correlation], shapes]).astype(float) @ contrasts
     differences -= differences.mean(axis=0)

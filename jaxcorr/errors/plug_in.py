@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +13,10 @@ from jaxcorr.errors.assumptions import Assumptions
 from jaxcorr.errors.unstated import has_unknown_noise
 from jaxcorr.estimator.expectation import forward
 from jaxcorr.estimator.joining import shared_bias
-from jaxcorr.estimator.measurement import Measured, Measurement
+from jaxcorr.estimator.measurement import Measured, Measurement, maps_in, pairs_of
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.geometry.base import Geometry
+from jaxcorr.models.coregional import Coregional
 from jaxcorr.support.compiling import compiled
 from jaxcorr.support.pytree import pytree, replace, static
 from jaxcorr.support.types import Array, Float, Index, Map
@@ -59,6 +60,17 @@ def mixture_for(geometry: Geometry) -> Mixture:
     lengths = LONGEST * extent / 2.0 ** np.arange(MOST_TERMS)
     lengths = lengths[: max(FEWEST_TERMS, np.sum(lengths > shortest))]
     return Mixture(np.zeros_like(lengths), lengths, geometry.bins.radius)
+
+
+def as_coregional(mixtures: Sequence[Any]) -> Coregional:
+    """The model of several maps, from the `Mixture` of every pair of them."""
+    first, maps = mixtures[0], maps_in(len(mixtures))
+    matrices = np.zeros((len(first.lengths), maps, maps))
+    for (a, b), each in zip(pairs_of(maps), mixtures, strict=True):
+        matrices[:, a, b] = matrices[:, b, a] = each.amplitudes
+    # Most of the Gaussians have no amplitude, and each that is kept must be drawn.
+    used = np.flatnonzero(matrices.any(axis=(1, 2)))
+    return Coregional((matrices[k], first.term(k)) for k in (used if len(used) else [0]))
 
 
 def white_pattern(measurement: Measurement) -> Float[np.ndarray, " samples"]:

@@ -318,7 +318,7 @@ class Plan:
         fields = self._of_maps("likelihood of its positions")
         deviations(level)
         given = self._maps(values)
-        estimate = joined(MapFields(fields.measured).measure(given, self.names), self.names)
+        estimate = self._without_errors(given)
         if not is_traced(estimate):
             fields.warn_if_bright(given, heeds_noise=True)
         return fields.fit_map(given, estimate, model, fixed, level, self.names)
@@ -347,7 +347,7 @@ class Plan:
         """
         self._require_concrete(values)
         measurement = self._one_map("intervals")
-        estimate = self._without_patches()(values)
+        estimate = self._without_errors([values])
         deviations(level)
         self.warn_if_bright([values])
         return Uncertainty.of(measurement, values, estimate).limits(level, reference)
@@ -356,11 +356,14 @@ class Plan:
     def isotropy(self, values: ArrayLike, *, key: Key | None = None) -> Isotropy:
         """Test whether a map's sectors agree, against simulations of its isotropic fit.
 
-        There are 399 simulations or more, so the least p-value is about 1/400.
+        There are 399 simulations or more, so the least p-value is about 1/400. A plan of two maps
+        or more takes a list of them, and tests all its pairs together.
         """
         self._require_concrete(values)
-        measurement = self._one_map("test of isotropy")
-        return isotropy_test(measurement, self._without_patches()(values), key_or_default(key))
+        fields = self._of_maps("test of isotropy")
+        given = fields.in_order(self._maps(values))
+        estimate = self._without_errors(given)
+        return isotropy_test(fields.measured, estimate, given, key_or_default(key))
 
     @numpy_promotion
     def variograms(self, maps: Sequence[ArrayLike]) -> dict[tuple[int, int], Variogram]:
@@ -505,8 +508,8 @@ class Plan:
             )
         return measured.parts[0]
 
-    def _without_patches(self) -> Self:
-        return replace(self, fields=MapFields(self.measurement))
+    def _without_errors(self, maps: Sequence[ArrayLike]) -> Estimate:
+        return joined(MapFields(self.measurement).measure(maps, self.names), self.names)
 
     def _require_concrete(self, values: ArrayLike) -> None:
         if is_traced(self, values):
@@ -546,15 +549,15 @@ class Plan:
         return self._listed(name, given) if is_listed else [given] * len(self.names)
 
     def _maps(self, values: ArrayLike) -> list[ArrayLike]:
-        """The maps of a likelihood."""
+        """The maps of a method that takes one, or a list of several."""
         if self.names:
             return self._listed("maps", values)
         if not self.measurement.several:
             return [values]
         if len(values) != 2 or np.shape(values[0]) != self.measurement.geometry.shape:
             raise ValueError(
-                "The likelihood of a cross-correlation is that of both its maps; pass a list of "
-                "the two, with a models.Coregional."
+                "A cross-correlation's plan needs both its maps; pass a list of the two, and any "
+                "model as a models.Coregional."
             )
         return list(values)
 
