@@ -12,8 +12,9 @@ from jaxcorr.bins.kernels import Kernel, along_angle
 from jaxcorr.bins.membership import Bins
 from jaxcorr.bins.steps import Steps
 from jaxcorr.support.arithmetic import divide, matmul
+from jaxcorr.support.arrays import module_for
 from jaxcorr.support.pytree import pytree, replace
-from jaxcorr.support.types import Array, Float, PerBin, Scalar
+from jaxcorr.support.types import Array, Float, Int, PerBin, Scalar
 
 # A step of r_p with this many ordered pairs under a model's peak spreads half of its weight along π
 # as they do, and half as those at every r_p do. Sparse randoms then add at most about 3% of noise.
@@ -37,8 +38,9 @@ class Averages:
             return cls(steps, steps.lags.shares[None], None)
         corners = Corners.of(bins)
         steps = Steps.of(corners.cells, 3)
-        radial, turn = ([1 - x, x] for x in _places(steps, corners.cells))
-        weights = np.array([a * b * steps.lags.shares for b in turn for a in radial])
+        r, angles, shares = map(np.asarray, steps.lags)
+        lags = r, r * np.cos(angles), r * np.sin(angles)
+        weights = np.array(corner_shares(corners.cells, steps.owners, *lags)) * shares
         return cls(steps, weights, corners.fold)
 
     def without_edges(self) -> "Averages":
@@ -73,18 +75,22 @@ class Averages:
         return matmul(sums, self.fold.reshape(len(sums), -1).astype(sums.dtype))
 
 
-def _places(steps: Steps, cells: Bins) -> tuple[np.ndarray, np.ndarray]:
-    """How far each lag is through its cell: in s or r_p, and in μ or π."""
-    r, angles, _ = map(np.asarray, steps.lags)
-    owners, edges, cuts = np.asarray(steps.owners), np.asarray(cells.edges), np.array(cells.cuts)
+def corner_shares(
+    cells: Bins, owners: Int[Array, "..."], separation: Array, along: Array, across: Array
+) -> list[Array]:
+    """Each corner's share of lags that are in these `Corners.cells`."""
+    xp = module_for(cells, owners, separation)
     inside = (owners > 0) & (owners <= cells.divisions * cells.shown)
-    along = np.cos(angles)
     if cells.along == "pi":
-        r, along = np.where(inside, r * np.sin(angles), r), r * along
+        separation = xp.where(inside, across, separation)
+    else:
+        along = along / xp.where(separation > 0, separation, 1)
 
-    def share(x: np.ndarray, limits: np.ndarray, index: np.ndarray) -> np.ndarray:
-        widths = np.diff(limits)[index]
-        return (x - limits[index]) / np.where(widths, widths, np.inf)
+    def share(x: Array, limits: Array, index: Array) -> Array:
+        widths = xp.diff(limits)[index]
+        return (x - limits[index]) / xp.where(widths > 0, widths, np.inf)
 
-    rings, divisions = cells.rings()[0][owners], inside * (owners - 1) // cells.shown
-    return share(r, edges, rings) * (rings >= 0), share(along, cuts, divisions) * inside
+    rings, divisions = xp.asarray(cells.rings()[0])[owners], inside * (owners - 1) // cells.shown
+    radial = share(separation, xp.asarray(cells.edges), rings) * (rings >= 0)
+    turn = share(along, xp.array(cells.cuts), divisions) * inside
+    return [a * b for b in (1 - turn, turn) for a in (1 - radial, radial)]

@@ -4,14 +4,20 @@ Every point then has the same neighbour sums, so M = I − 1nᵀ, and the correc
 hidden pairs are kept in the last bin.
 """
 
+import itertools
+from collections.abc import Sequence
+
 import jax.numpy as jnp
 import numpy as np
 
 from jaxcorr.bins.averages import Averages
 from jaxcorr.bins.kernels import Kernel, along_angle
 from jaxcorr.bins.membership import Bins, Quadrature, ball_volume
-from jaxcorr.catalogues.objects import Objects
+from jaxcorr.catalogues.groups import PointSet
+from jaxcorr.catalogues.objects import Objects, checked_objects
+from jaxcorr.catalogues.pair import ObjectPair
 from jaxcorr.catalogues.periodic import Periodic
+from jaxcorr.catalogues.positions import jitter_of
 from jaxcorr.catalogues.selection import distinct_pairs, gains
 from jaxcorr.catalogues.sums import Shares, Summed, estimate_from, landy_szalay, pair_totals
 from jaxcorr.estimator.expectation import Forward
@@ -19,17 +25,17 @@ from jaxcorr.estimator.response import Response, make_response, normal_matrix
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.estimator.solve import solver
 from jaxcorr.sums.counter import Counter, Placed
-from jaxcorr.support.arrays import default_float
+from jaxcorr.support.arrays import default_float, working_float
 from jaxcorr.support.compiling import compiled
 from jaxcorr.support.pytree import pytree, static
-from jaxcorr.support.types import Array, ByPatch, Float, PerBin, Scalar, ShownMatrix
+from jaxcorr.support.types import Array, ArrayLike, ByPatch, Float, PerBin, Scalar, ShownMatrix
 
 # A model's average over the box is taken at so many separations, in so many directions.
 RADII, DIRECTIONS = 160, 64
 
 
 @pytree
-class Box:
+class BoxPair(ObjectPair):
     """The box, its bins, and the share of all pairs in each."""
 
     bins: Bins
@@ -37,10 +43,28 @@ class Box:
     shared: ShownMatrix | None  # On the linear basis, H between the nodes that were asked for.
     region: Periodic = static()
 
+    randoms = None
+
     @classmethod
-    def of(cls, region: Periodic) -> "Box":
+    def of(cls, region: Periodic) -> "BoxPair":
         """The arrays of a region."""
         return cls(region.bins, *region.random_pairs(), region)
+
+    def __repr__(self) -> str:
+        return f"sides={self.region.periods.tolist()}, bins={self.region.bins.shown}"
+
+    def point_sets(self) -> list[list[ArrayLike]]:
+        return [[None, 1.0 if self.region.stated[0] else None, None, None]]
+
+    def measure(self, given: Sequence[PointSet]) -> Estimate:
+        for each, name in itertools.product(given, ("templates", "groups", "labels")):
+            if getattr(each, name) is not None:
+                raise ValueError(f"A box takes {each.prefix}{name} only with randoms; pass some.")
+        dtype = working_float(*(each.weights for each in given))
+        checked, largest = checked_objects(self.region, given, dtype)
+        counter, ragged = self.region.counter(len(checked.labels), dtype)
+        counter = counter.with_jitter(jitter_of([np.append(self.region.periods, largest)[None]]))
+        return _measured(self, counter, ragged, checked)
 
     def response(self, dtype: np.dtype) -> Response:
         """diag(n) M."""
@@ -56,7 +80,6 @@ class Box:
         return make_response(normal, n, jnp.diagonal(overlap), 0 * n)
 
     def forward(self) -> Forward:
-        """The function from a model to its mean estimate."""
         rng, sides = np.random.default_rng(0), self.region.periods
         directions = rng.normal(size=(DIRECTIONS, len(sides)))
         directions /= np.linalg.norm(directions, axis=1, keepdims=True)
@@ -89,7 +112,7 @@ class Box:
 
 @pytree
 class _Signal:
-    box: Box
+    box: BoxPair
     cells: Averages | Quadrature
     whole: Quadrature
 
@@ -104,7 +127,7 @@ class _Signal:
 
 
 @compiled()
-def measure_box(box: Box, counter: Counter, ragged: PerBin, objects: Objects) -> Estimate:
+def _measured(box: BoxPair, counter: Counter, ragged: PerBin, objects: Objects) -> Estimate:
     """The estimate, from what `Periodic.counter` gives."""
     u, totals = zip(*(side.normalised() for side in objects.sides), strict=True)
     dtype, volume = u[0].dtype, float(box.region.periods.prod())

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxcorr.bins.membership import Bins
 from jaxcorr.catalogues.footprint import Footprint
 from jaxcorr.catalogues.groups import PointSet, groups_of_objects
 from jaxcorr.catalogues.options import Options
@@ -39,7 +40,9 @@ class Region(abc.ABC):
 
     options: Options
     edges: np.ndarray  # Those that were asked for.
+    bins: Bins
     space: Scattered
+    extent: float  # The largest separation.
     axes: int  # Of a user's positions.
     label: str  # Their unit.
     periods: np.ndarray | None

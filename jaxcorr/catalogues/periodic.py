@@ -27,7 +27,7 @@ from jaxcorr.support.arrays import whole_number
 from jaxcorr.support.compiling import compiled
 from jaxcorr.support.foreign import split_edges
 from jaxcorr.support.pytree import replace
-from jaxcorr.support.types import ArrayLike, ByPatch, Int, PerBin
+from jaxcorr.support.types import ArrayLike, BinMatrix, ByPatch, Int, PerBin
 
 # Between sub-boxes, this many evenly spread points for each object stand in for randoms,
 # and at least so many.
@@ -47,7 +47,7 @@ class Periodic(Region):
         sides = checked_periods(view.periodic, self.label, axes)
         if sides is None or not np.isfinite(sides).all():
             raise ValueError("Only a box that is periodic on every axis needs no randoms.")
-        self.axes, self.periods = axes, sides
+        self.axes, self.periods, self.extent = axes, sides, float(np.linalg.norm(sides)) / 2
         self.slop, self.engine = checked_slop(options.slop), checked_engine(options.engine)
         self.mesh: Mesh | None = checked_mesh(options.mesh)
         cuts = checked_cuts(*view[:3], axes, self.label)
@@ -133,6 +133,16 @@ class Periodic(Region):
         n[bins.visible] = bins.volumes(self.axes) / volume if shared is None else shared.sum(axis=1)
         n[-1] = 1 - n.sum()
         return n, shared
+
+    def white_noise(self) -> BinMatrix:
+        """The covariance of the sums, if each pair of points has a variance of one."""
+        bins, n = self.bins, self.random_pairs()[0][self.bins.visible]
+        overlap = np.diag(n)
+        if bins.basis != "tophat":
+            overlap = shared_volumes(bins, self.axes, False) / self.periods.prod()
+        spread = np.eye(bins.count)[:, bins.visible]
+        spread[-1] = -1  # The last sum makes up their total.
+        return spread @ (overlap - np.outer(n, n)) @ spread.T
 
     def counter(self, capacity: int, dtype: np.dtype) -> tuple[Counter, PerBin]:
         """That for so many objects, and each bin's share of the pairs as it finds them."""

@@ -229,5 +229,4 @@ def estimate_from(
     )
     left = (whole[:, None] - gone)[..., bins.visible] / (1 - totals[..., None])
     pair_counts = replace(pair_counts, replicas=PairCounts(*left))
-    is_modelled = len(u) == 1 and bins.basis == "tophat"
-    return replace(result, pair_counts=pair_counts, prefers_model=is_modelled)
+    return replace(result, pair_counts=pair_counts, prefers_model=len(u) == 1)

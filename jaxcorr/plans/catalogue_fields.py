@@ -6,27 +6,27 @@ from typing import Any
 import numpy as np
 
 from jaxcorr.bins.kernels import Kernel
+from jaxcorr.catalogues.box import BoxPair
 from jaxcorr.catalogues.groups import PointSet
-from jaxcorr.errors.catalogues.covariance import Tables
+from jaxcorr.catalogues.pair import ObjectPair
+from jaxcorr.catalogues.tracers import Tracers
+from jaxcorr.errors.catalogues.covariance import catalogue_covariance
+from jaxcorr.errors.catalogues.tables import Tables, tables_of
 from jaxcorr.errors.error_bars import ErrorBars
 from jaxcorr.estimator.expectation import Forward, mean_estimate
 from jaxcorr.estimator.measurement import maps_in, pairs_of
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.geometry.patches import Patches, nearest_sample
 from jaxcorr.models.checks import Domain
-from jaxcorr.plans.boxes import BoxPair
 from jaxcorr.plans.fields import Conditions, Fields
-from jaxcorr.plans.objects import ObjectPair, in_range
 from jaxcorr.plans.surveys import SurveyPair
 from jaxcorr.plans.tracers import pairs_between
+from jaxcorr.simulate.objects import MockMaker
 from jaxcorr.sums.engine import MapPairs
+from jaxcorr.support.arrays import is_traced
+from jaxcorr.support.compiling import kept
 from jaxcorr.support.pytree import pytree, static
 from jaxcorr.support.types import Array, ArrayLike, Key, ShownMatrix
-
-NOT_FOR_TRACERS = (
-    "Several catalogues have no {}. Take their joint covariance from patches, or from a stack of "
-    "mocks, and fit the bins."
-)
 
 
 @pytree
@@ -69,6 +69,11 @@ class CatalogueFields(Fields):
         return ((0, 1),) if self.first.crossed else pairs_of(maps_in(len(self.chosen)))
 
     @property
+    def tracers(self) -> Tracers:
+        """The catalogues, as their covariance and their mocks need them."""
+        return Tracers(self.distinct, self.chosen, self.pairs)
+
+    @property
     def kinds(self) -> tuple[int, ...]:
         return tuple(map(self.chosen.index, self.chosen))
 
@@ -81,7 +86,7 @@ class CatalogueFields(Fields):
 
     @property
     def domain(self) -> Domain:
-        return self.first.domain
+        return self.tracers.domain
 
     def measure(self, data: Sequence[PointSet], names: Sequence[str]) -> list[Estimate]:
         pairs = self.pairs
@@ -95,31 +100,33 @@ class CatalogueFields(Fields):
         found = []
         for (a, b), k in zip(pairs, self.chosen, strict=True):
             given = [data[a]] if a == b else [data[a], PointSet("other", "other_", *data[b][2:])]
-            found.append(in_range(self.distinct[k].measure(given)))
+            found.append(_squarable(self.distinct[k].measure(given)))
         return found
 
     def forward(self) -> Forward:
         return self.first.forward()
 
+    @kept
     def tables(self) -> Tables:
         """What the covariance needs of the randoms or the box."""
-        return self.first.tables()
+        return tables_of(self.tracers)
 
     def expected(self, model: Kernel, mean: Array) -> Estimate:
         forward = self.forward()
         return mean_estimate(forward, model, mean.astype(forward.scale.dtype))
 
     def covariance(self, model: Kernel, given: Conditions, relative: bool) -> ShownMatrix:
-        if len(self.chosen) > 1:
-            raise ValueError(NOT_FOR_TRACERS.format("model covariance"))
-        if given.count is None:
-            raise TypeError("A catalogue's covariance needs count, the number of its objects.")
-        return (self.first.w_covariance if relative else self.first.covariance)(model, given)
+        keywords = {name: getattr(given, name) for name in self.conditions}
+        return catalogue_covariance(
+            self.tracers, self.tables(), model, relative=relative, **keywords
+        )
 
-    def simulate(self, key: Key, model: Kernel, given: Conditions) -> Array:
-        if len(self.chosen) > 1:
-            raise ValueError(NOT_FOR_TRACERS.format("joint mocks"))
-        return self.first.simulate(key, model, given.count)
+    def simulate(self, key: Key, model: Kernel, given: Conditions) -> Array | list[Array]:
+        return self._mock_maker()(key, model, given.count)
+
+    @kept
+    def _mock_maker(self) -> MockMaker:
+        return MockMaker(self.tracers)
 
     def error_bars(self, plan: Any, estimate: Any, model: Kernel | None, data: Any) -> ErrorBars:
         raise NotImplementedError
@@ -130,3 +137,16 @@ class CatalogueFields(Fields):
             raise ValueError("This plan has no groups; pass random_groups to prepare_catalogue.")
         x = survey.places("objects", np.asarray(survey.read("objects", objects)))
         return np.array(survey.group_names)[survey.groups[nearest_sample(survey.space, x)]]
+
+
+def _squarable(result: Estimate) -> Estimate:
+    """The result, unless it is concrete and its density is too low to square."""
+    if not is_traced(result):
+        means, limits = np.asarray(result.means, float), np.finfo(result.correlation.dtype)
+        # A bin's sum is the squared density times its share of the pairs, which may be tiny.
+        if means[0] * means[-1] < float(limits.tiny) / float(limits.eps):
+            raise ValueError(
+                f"The density of objects is {means.min():.2g}, which is too low to square in "
+                f"{limits.dtype}; rescale the weights or the area, or use float64."
+            )
+    return result

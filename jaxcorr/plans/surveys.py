@@ -1,62 +1,47 @@
 """A pair of catalogues with their randoms, and the making of any pair of catalogues."""
 
-import functools
-from collections.abc import Callable, Sequence
-from typing import Self
+from collections.abc import Sequence
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxcorr.bins.averages import Averages
-from jaxcorr.bins.kernels import Kernel
-from jaxcorr.catalogues.box import Box
+from jaxcorr.catalogues.box import BoxPair
 from jaxcorr.catalogues.forward import averaged_forward, catalogue_forward, smooth_forward
 from jaxcorr.catalogues.groups import PointSet, no_randoms
-from jaxcorr.catalogues.objects import checked_objects, checked_weights
+from jaxcorr.catalogues.objects import checked_objects
 from jaxcorr.catalogues.options import Options
+from jaxcorr.catalogues.pair import ObjectPair
 from jaxcorr.catalogues.periodic import Periodic
 from jaxcorr.catalogues.selection import RandomPairs, Randoms, Selection, select
 from jaxcorr.catalogues.sums import measure_objects
 from jaxcorr.catalogues.survey import Survey
-from jaxcorr.errors.catalogues.cells import Division
-from jaxcorr.errors.catalogues.covariance import Tables, survey_tables
-from jaxcorr.errors.catalogues.modes import Modes
 from jaxcorr.estimator.expectation import Forward
 from jaxcorr.estimator.result import Estimate
-from jaxcorr.models.checks import Domain
-from jaxcorr.plans.boxes import BoxPair
-from jaxcorr.plans.objects import ObjectPair, Weighting
-from jaxcorr.simulate.objects import AmongRandoms, Objects
 from jaxcorr.sums.counter import Counter
-from jaxcorr.support.arithmetic import added, divide, matmul
 from jaxcorr.support.arrays import (
     is_traced,
     working_float,
 )
 from jaxcorr.support.compiling import kept, numpy_promotion
-from jaxcorr.support.pytree import pytree, replace, static
-from jaxcorr.support.types import ArrayLike, Key
+from jaxcorr.support.pytree import pytree, static
+from jaxcorr.support.types import ArrayLike
 
 
 @pytree
 class SurveyPair(ObjectPair):
     """The randoms' part of a measurement: one set of them, or one for each catalogue."""
 
-    survey: Survey = static()
+    region: Survey = static()
     randoms: Randoms
     counter: Counter
     selection: Selection
 
     def __repr__(self) -> str:
-        return f"randoms={sum(self.survey.counts)}, bins={self.survey.bins.shown}"
-
-    @property
-    def crossed(self) -> bool:
-        return len(self.randoms.sides) > 1
+        return f"randoms={sum(self.region.counts)}, bins={self.region.bins.shown}"
 
     def measure(self, given: Sequence[PointSet]) -> Estimate:
-        checked, _ = checked_objects(self.survey, given, self.randoms.unit.dtype)
+        checked, _ = checked_objects(self.region, given, self.randoms.unit.dtype)
         for k, (each, side) in enumerate(zip(given, checked.sides, strict=True)):
             if len(side.templates) != len(self.randoms.sides[-k].templates):
                 raise ValueError(
@@ -65,7 +50,7 @@ class SurveyPair(ObjectPair):
                 )
         result, faults = measure_objects(self.counter, self.randoms, self.selection, checked)
         if not is_traced(faults) and np.any(jax.block_until_ready(faults).lost):
-            group = self.survey.group_names[np.argmax(faults.lost)]
+            group = self.region.group_names[np.argmax(faults.lost)]
             raise ValueError(no_randoms("objects", f"group {group!r}"))
         if not is_traced(faults) and faults.strayed:
             raise ValueError(
@@ -75,14 +60,12 @@ class SurveyPair(ObjectPair):
         return result
 
     @property
-    def region(self) -> Survey:
-        return self.survey
-
-    def stating(self, *stated: bool) -> Self:
-        return replace(self, survey=self.survey.stating(*stated))
+    def survey(self) -> Survey:
+        """The region."""
+        return self.region
 
     def point_sets(self) -> list[list[ArrayLike]]:
-        survey, found = self.survey, []
+        survey, found = self.region, []
         stops = np.cumsum(survey.counts)
         sides = self.randoms.sides if is_traced(self) else jax.device_get(self.randoms.sides)
         for side, stop, count, zeros, stated in zip(
@@ -104,44 +87,14 @@ class SurveyPair(ObjectPair):
             )
         return found
 
-    @property
-    def domain(self) -> Domain:
-        bins = self.survey.bins
-        return Domain(self.survey.extent, False, bins.directed, bins.along)
-
     @kept  # It costs more than an estimate.
     def forward(self) -> Forward:
         if self.selection.smoothing is not None:
-            return smooth_forward(self.randoms, self.selection, self.survey.space.dimensions)
+            return smooth_forward(self.randoms, self.selection, self.region.space.dimensions)
         if (stepped := self.counter.engine.stepped()) is not None:
             return catalogue_forward(self.randoms, self.selection, *stepped)
-        averages = Averages.of(self.survey.bins)
+        averages = Averages.of(self.region.bins)
         return averaged_forward(self.randoms, self.selection, self.counter, averages)
-
-    def _mocks(self, model: Kernel) -> Callable[[Key, int], Objects]:
-        survey, sides = self.survey, self.randoms.sides
-        if len(sides) > 1:
-            raise ValueError("A mock is one catalogue; draw it from a plan of one set of randoms.")
-        mocks = AmongRandoms.of(model, survey.space, survey.x, survey.bins, self.randoms.unit.dtype)
-        return functools.partial(mocks.draw, weights=sides[0].weights)
-
-    def _tabulated(self) -> Tables:
-        survey, forward = self.survey, self.forward()
-        modes = Modes.of(survey.bins, survey.space.dimensions, survey.extent, forward.scale.dtype)
-        division = Division.of(survey.space, survey.x, survey.bins)
-        return survey_tables(division, self.randoms, forward, modes)
-
-    def _weighted_noise(self, tables: Tables, weights: ArrayLike | None) -> Weighting:
-        sides = self.randoms.sides
-        each = added(side.weights for side in sides)  # Each side weights its own randoms alone.
-        if weights is not None:
-            given = PointSet("objects", "", None, weights, None)
-            each = checked_weights(given, len(self.survey.x), self.randoms.unit.dtype)
-        # The randoms' weights follow the weighted objects, so over `each` they follow the objects.
-        alphas = jnp.stack([sides[k].normalised()[0] for k in (0, -1)])
-        means = 1 / divide(alphas, each, each > 0).sum(axis=1)
-        patterns = tables.cells.patterns(jnp.asarray(each)[tables.cells.division.members])
-        return Weighting((matmul(alphas, each) / means)[:, None] * patterns, means)
 
 
 @numpy_promotion
@@ -168,7 +121,7 @@ def catalogue_pair(
         if np.ndim(given[0].weights):
             raise ValueError("With no randoms, random_weights can only be a number.")
         axes = len(periodic) if np.ndim(periodic) else axes
-        return BoxPair(Box.of(Periodic(edges, axes, options, given[0].weights is not None)))
+        return BoxPair.of(Periodic(edges, axes, options, given[0].weights is not None))
     if area is not None and not 0 < area < np.inf:
         raise ValueError(f"area must be positive and finite, but got {area}.")
     survey = Survey(given, edges, options)

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxcorr.catalogues.pair import ObjectPair
 from jaxcorr.catalogues.periodic import Periodic
 from jaxcorr.catalogues.positions import space_of
 from jaxcorr.estimator.measurement import pairs_of
 from jaxcorr.geometry.patches import Patches, divide_field
-from jaxcorr.plans.objects import ObjectPair
 from jaxcorr.plans.surveys import SurveyPair, catalogue_pair, named_randoms
 from jaxcorr.support.pytree import are_equal
 from jaxcorr.support.types import ArrayLike

@@ -1,13 +1,12 @@
 """Catalogues on the linear basis, against brute force and closed forms."""
 
-import jax
 import numpy as np
 import oracle
 import pytest
 from cases import close, sigmas, slow_but
 
 import jaxcorr as jc
-from jaxcorr.models import Exponential, Gaussian
+from jaxcorr.models import Gaussian
 
 RNG = np.random.default_rng(0)
 NODES, PI = np.array([0.1, 0.2, 0.3, 0.45]), np.array([0, 0.1, 0.3])
@@ -123,12 +122,6 @@ def test_clusters_in_a_small_field_have_the_expected_mean_and_are_fitted():
     assert abs(found.model.length - model.length) < 3 * found.errors.length
 
 
-@pytest.mark.slow
-def test_what_the_linear_basis_refuses():
+def test_a_box_must_hold_the_last_node_as_it_fades():
     with pytest.raises(ValueError, match="fade out only at"):
         jc.prepare_catalogue(None, NODES, basis="linear", periodic=1.0)
-    plan = jc.prepare_catalogue(None, NODES, basis="linear", periodic=2.0)
-    assert isinstance(plan, jc.BoxPlan)
-    with pytest.raises(ValueError, match="needs top-hat bins"):
-        plan.covariance(Exponential(1.0, 0.1), count=100)
-    assert plan.simulate(jax.random.key(0), Exponential(1.0, 0.1), count=100).shape == (100, 3)

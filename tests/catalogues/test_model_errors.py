@@ -5,41 +5,53 @@ import itertools
 import jax
 import jax.numpy as jnp
 import numpy as np
+import oracle
 import pytest
 from cases import close, slow_but
+from scipy.interpolate import make_interp_spline
 from scipy.linalg import eigh
 from scipy.spatial.distance import cdist
 
 import jaxcorr as jc
-from jaxcorr.models import Exponential, Gaussian, PurePowerLaw
+from jaxcorr.models import Coregional, Exponential, Gaussian, PurePowerLaw
 
 EDGES = np.array([0.05, 0.12, 0.25, 0.45, 0.8])
 MODEL, COUNT = Exponential(0.05, 0.15), 300
 
 
-def dense(x, alpha, templates, members, covariances, noises):
-    """The covariance of `w` as a quadratic form in the density at these points.
+def dense(x, alphas, templates, members, covariances, pairs):
+    """The covariance of the pairs' `w`, as quadratic forms in the densities at these points.
 
-    `covariances` and `noises` are those of the first catalogue, the second, and between them.
+    `covariances[a, b]` is that between two catalogues, with their shot noise.
     """
-    alpha = alpha / alpha.sum()
     basis = np.vstack([np.ones(len(x)), *templates]).T
-    keep = np.eye(len(x)) - basis @ np.linalg.solve(basis.T * alpha @ basis, basis.T * alpha)
-    forms = np.array([keep.T @ (d * np.outer(alpha, alpha)) @ keep for d in members])
-    response = np.tensordot(forms, members, ([1, 2], [1, 2]))
-    shares = np.einsum("pij,i,j->p", members, alpha, alpha)
-    solution = np.linalg.pinv(response / shares[:, None], 1e-9) / shares
-    a, b, both = (
-        forms @ (c + np.diag(n / alpha)) for c, n in zip(covariances, noises, strict=True)
-    )
-    sums = np.tensordot(a, b, ([1, 2], [2, 1])) + np.tensordot(both, both, ([1, 2], [2, 1]))
-    return solution @ sums @ solution.T
+
+    def weighting(alpha):
+        fit = basis @ np.linalg.solve(basis.T * alpha @ basis, basis.T * alpha)
+        return alpha[:, None] * (np.eye(len(x)) - fit)
+
+    def estimator(a, b):
+        shares = np.einsum("pij,i,j->p", members, alphas[a], alphas[b])
+        d, shares = members[shares > 0], shares[shares > 0]
+        forms = weighting(alphas[a]).T @ d @ weighting(alphas[b])
+        response = np.tensordot(forms, d, ([1, 2], [1, 2]))
+        solution = np.linalg.pinv(response / shares[:, None], 1e-9) / shares
+        return np.tensordot(solution[:4], forms, 1)
+
+    forms = {pair: estimator(*pair) for pair in pairs}
+
+    def block(a, b, c, d):
+        theirs = covariances[a, c] @ forms[c, d] @ covariances[d, b]
+        theirs += covariances[a, d] @ forms[c, d].swapaxes(1, 2) @ covariances[c, b]
+        return np.tensordot(forms[a, b], theirs, ([1, 2], [1, 2]))
+
+    return np.block([[block(*first, *second) for second in pairs] for first in pairs])
 
 
-def agree(found, wanted, tolerance):
-    """Every combination of the bins that is blind to a constant has the right standard error."""
-    differences = np.diff(np.eye(len(found)), axis=0)
-    variances = eigh(*(differences @ np.asarray(x) @ differences.T for x in (found, wanted)))[0]
+def agree(found, wanted, tolerance, pairs=1):
+    """Every combination of the bins that is blind to constants has the right standard error."""
+    steps = np.kron(np.eye(pairs), np.diff(np.eye(len(found) // pairs), axis=0))
+    variances = eigh(*(steps @ np.asarray(x) @ steps.T for x in (found, wanted)))[0]
     assert np.abs(np.sqrt(variances) - 1).max() < tolerance, np.sqrt(variances)
 
 
@@ -56,34 +68,74 @@ def rings(r, edges):
     return np.array([(r >= a) & (r < b) for a, b in itertools.pairwise(edges)] + hidden, float)
 
 
-@pytest.mark.parametrize(
-    "kind", slow_but(["plain", "weights", "no weights", "templates", "cross", "sky"], "plain")
-)
+def hats(r, nodes):
+    """The shares of the nodes asked for, and then of the hidden ones and of the self-pairs."""
+    shares = oracle.membership(r, nodes, "linear")
+    return np.roll(shares, -np.searchsorted(nodes, EDGES[0]), axis=0)
+
+
+def holed(x):
+    return x[np.hypot(*(x - 0.3).T) > 0.2]
+
+
+KINDS = ["plain", "weights", "no weights", "templates", "cross", "sky", "linear"]
+
+
+@pytest.mark.parametrize("kind", slow_but(KINDS, "plain"))
 def test_it_is_that_of_the_quadratic_form(kind):
-    x = lattice(30, 30)
-    x = x[np.hypot(*(x - 0.3).T) > 0.2]
-    rng = np.random.default_rng(1)
-    randoms = rng.random((20_000, 2))
-    randoms = randoms[np.hypot(*(randoms - 0.3).T) > 0.2]
+    x, randoms = holed(lattice(30, 30)), holed(np.random.default_rng(1).random((20_000, 2)))
     weight = (lambda x: 0.2 + 3 * x[:, 0] ** 2) if "weights" in kind else lambda x: np.ones(len(x))
     maps = (lambda x: np.cos(9 * x.T)) if kind == "templates" else lambda x: x.T[:0]
     options = {"random_templates": maps(randoms)} if kind == "templates" else {}
-    plan = jc.prepare_catalogue(
-        randoms, EDGES, random_weights=weight(randoms), sky=kind == "sky", slop=0.3, **options
-    )
+    options |= {"sky": kind == "sky", "basis": "linear" if kind == "linear" else "tophat"}
+    plan = jc.prepare_catalogue(randoms, EDGES, random_weights=weight(randoms), slop=0.3, **options)
     r, f = cdist(x, x), weight(x) / weight(x).mean()
-    of_randoms = f / len(randoms)
     # Objects with the randoms' weights are spread evenly, and those with none follow the weights.
     of_objects = f / COUNT if kind != "no weights" else 1 / COUNT
-    covariances, noises = [MODEL(r)] * 3, [of_objects + of_randoms] * 3
+
+    def covariance(model, noise):
+        return model(r) + np.diag((noise + f / len(randoms)) / f * len(x))
+
+    covariances, pair = np.array([[covariance(MODEL, of_objects)]]), (0, 0)
     options = {"count": COUNT, "weights": 1 if kind == "no weights" else None}
     if kind == "cross":
-        own = Exponential(0.2, 0.15), Exponential(0.05, 0.3)
-        covariances[:2] = (each(r) for each in own)
-        noises[1:] = f / 900 + of_randoms, of_randoms
+        own, between = (Exponential(0.2, 0.15), Exponential(0.05, 0.3)), covariance(MODEL, 0)
+        first, second = covariance(own[0], of_objects), covariance(own[1], f / 900)
+        covariances, pair = np.array([[first, between], [between, second]]), (0, 1)
         options = {"count": (COUNT, 900), "model_a": own[0], "model_b": own[1]}
-    wanted = dense(x, f, maps(x), rings(r, EDGES), np.array(covariances), noises)[:4, :4]
-    agree(plan.w_covariance(MODEL, **options), wanted, 0.1)
+    members = hats(r, plan.region.bins.edges) if kind == "linear" else rings(r, EDGES)
+    wanted = dense(x, [f / len(x)] * 2, maps(x), members, covariances, [pair])
+    agree(plan.w_covariance(MODEL, **options)[:4, :4], wanted, 0.1)
+
+
+@pytest.mark.parametrize("kind", slow_but(["shared", "own", "subsample"]))
+def test_that_of_several_catalogues_is_that_of_their_quadratic_forms(kind):
+    """With their own randoms, the second of three has a smaller footprint and far fewer."""
+    x, rng = holed(lattice(30, 30)), np.random.default_rng(1)
+    wide, narrow = holed(rng.random((20_000, 2))), holed(rng.random((4000, 2)) * [0.7, 1])
+    sets, counts = [wide, wide], np.diag([300, 900])
+    matrices = np.array([[[0.2, 0.08], [0.08, 0.05]], [[0.02, -0.03], [-0.03, 0.1]]])
+    if kind == "own":
+        sets, counts = [wide, narrow, wide], np.diag([300, 400, 600])
+        matrices = matrices[:, [0, 1, 1]][..., [0, 1, 1]]
+    if kind == "subsample":
+        counts = np.array([[300, 150], [150, 900]])
+    model = Coregional(zip(matrices, [Exponential(1.0, 0.15), Gaussian(1.0, 0.08)], strict=True))
+    made = {id(each): jc.prepare_catalogue(each, EDGES, slop=0.3) for each in sets}
+    plan = jc.prepare_joint([made[id(each)] for each in sets])
+
+    alphas = [(x[:, 0] < each[:, 0].max()) / np.sum(x[:, 0] < each[:, 0].max()) for each in sets]
+    covariances, sizes = np.array(model(cdist(x, x))), counts.diagonal()
+    for a, b in np.ndindex(counts.shape):
+        noise = counts[a, b] / sizes[a] / sizes[b] + (sets[a] is sets[b]) / len(sets[a])
+        covariances[a, b] += np.eye(len(x)) * noise / alphas[a].max()
+    wanted = dense(x, alphas, [], rings(cdist(x, x), EDGES), covariances, plan.pairs)
+    found = plan.w_covariance(model, count=counts if kind == "subsample" else sizes)
+    agree(found, wanted, 0.1, len(plan.pairs))
+    if kind == "shared":  # Each pair has what its own plan gives, in its own units.
+        whole = plan.covariance(model, count=sizes, lognormal=True)
+        close(whole[4:8, 4:8], plan[0, 1].covariance(model, count=sizes, lognormal=True))
+        close(whole[8:, 8:], plan[1, 1].covariance(model[1, 1], count=900, lognormal=True))
 
 
 @pytest.mark.slow
@@ -115,6 +167,34 @@ def test_a_box_has_the_sum_over_its_modes():
     found = plan.w_covariance(model, count=count, reference="field")
     agree(found, 2 * windows * power**2 @ windows.T, 0.06)
     close(plan.covariance(model, count=count, reference="field"), found * (count * 1999) ** 2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("options", [{}, {"mu": 2}, {"pi": [0, 0.08, 0.2]}])
+def test_a_box_on_the_linear_basis_has_the_sum_over_its_modes(options):
+    nodes, model, count = np.array([0.06, 0.11, 0.17, 0.24]), Gaussian(0.1, 0.05), 2000
+    sight = options and {"line_of_sight": 2}
+    plan = jc.prepare_catalogue(None, nodes, periodic=1.0, basis="linear", **options, **sight)
+    lags = np.array(np.meshgrid(*[np.fft.fftfreq(96)] * 3, indexing="ij"))
+    r, along = np.linalg.norm(lags, axis=0), np.abs(lags[2])
+    radial, turns = np.hypot(*lags[:2]) if "pi" in options else r, np.ones((2, 1, *r.shape))
+
+    def shares(x, nodes):
+        """Those that are summed, and those of a C that goes on straight beyond the ends."""
+        straight = make_interp_spline(nodes[1:-1], np.eye(len(nodes) - 2), 1)(x)
+        return np.array([oracle.hats(x, nodes)[1:-1], np.moveaxis(straight, -1, 0)])
+
+    if "mu" in options:
+        turns = np.array([oracle.hats(along / np.maximum(r, 1e-9), [0.25, 0.75])] * 2)
+    if "pi" in options:
+        turns = shares(along.clip(0.04), [0, 0.04, 0.14, 0.26])
+    radial = shares(radial, np.r_[0, nodes, 0.24 + 1.2 * 0.07])
+    summed, solved = (turns[:, :, None] * radial[:, None] * (r > 0)).reshape(2, -1, *r.shape)
+    windows = np.fft.fftn(summed, axes=(1, 2, 3)).real.reshape(len(summed), -1)[:, 1:]
+    windows = np.linalg.solve(np.tensordot(summed, solved, ([1, 2, 3],) * 2), windows)
+    power = np.fft.fftn(model(r)).real.ravel()[1:] / r.size + 1 / count
+    found = plan.w_covariance(model, count=count, reference="field")
+    agree(found, 2 * windows * power**2 @ windows.T, 0.06)
 
 
 @pytest.mark.slow

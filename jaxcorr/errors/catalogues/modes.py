@@ -6,11 +6,13 @@ from typing import TypeAlias
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcorr.bins.corners import hats, turn_nodes
 from jaxcorr.bins.kernels import Kernel, along_angle
 from jaxcorr.bins.membership import Bins, Quadrature, ball_volume
+from jaxcorr.catalogues.volumes import continued, turn_shares
 from jaxcorr.support.arithmetic import matmul
-from jaxcorr.support.pytree import pytree, static
-from jaxcorr.support.types import Array, Float, PerBin, Scalar, Shown
+from jaxcorr.support.pytree import pytree, replace, static
+from jaxcorr.support.types import Array, Float, Scalar, Shown
 
 # The modes are a quasi-random sample, evenly spread in ln k.
 MODES, DIRECTED_MODES = 1024, 2048
@@ -28,6 +30,10 @@ ORDER, ANGLES = 6, 16
 STRIDE, TURNS = 6, 12
 # A lag is blurred there by this share of its length, about as its bin blurs it.
 BLUR = 0.15
+# A bin's window is taken at about the square of this many lags, if it has a direction.
+LAGS = 12
+# The linear basis is a staircase of so many steps between two nodes, each with fewer lags.
+STAIRS, STAIR_LAGS = 4, 4
 
 PerMode: TypeAlias = Float[Array, " modes"]
 PerRadius: TypeAlias = Float[Array, " radii"]
@@ -47,22 +53,18 @@ class Modes:
     bands: Float[Array, " bands"]
     numbers: PerMode  # |k|
     measure: PerMode  # Each mode's share of ∫ d^D k / (2π)^D.
-    windows: Float[Array, "shown modes"]  # The mean of cos(k·r) over each bin.
+    windows: Float[Array, "shown modes"]  # What each bin or node shows of cos(k·r).
     volumes: Shown  # Of the bins' lags.
-    lags: Float[Array, "2 bins"]  # Each bin's typical one, along and across the first axis.
-    spread: Float[Array, "distances bins"]  # The share of each bin's pairs at every STRIDE radii.
+    lags: Shown  # The length of each bin's typical one.
     turns: Float[Array, " turns"]  # Cosines that are equally likely between two lags.
     ndim: int = static()
 
     @classmethod
-    def of(cls, bins: Bins, ndim: int, extent: float, dtype: np.dtype) -> "Modes":
+    def of(cls, bins: Bins, ndim: int, extent: float, dtype: np.dtype, is_box: bool) -> "Modes":
         """For concrete bins, in a field of so many dimensions."""
         from scipy.special import betaincinv
 
-        r, angle, weights = bins.quadrature(ndim)
-        r = np.minimum(r / extent, 1)
-        lags = [np.sum(weights * r * np.abs(f(angle)), axis=0) for f in (np.cos, np.sin)]
-        narrowest = min(bins.narrowest / extent, 1)
+        narrowest, radii = _narrowest(bins, extent), _radii(bins, extent)
         top = HIGHEST / narrowest
         count = DIRECTED_MODES if bins.directed else MODES
         numbers = np.geomspace(LOWEST, top, count)
@@ -71,15 +73,19 @@ class Modes:
         turned = (np.arange(count) + 0.5) * GOLDEN % 1
         directions = np.arccos(turned) if bins.along else np.pi * turned
 
-        least, most = np.log([CORE**2 * narrowest, 5 * SHARPNESS / LOWEST])
-        radii = np.exp(np.arange(least, most, RADIAL_STEP))
         bands = LOWEST * np.exp(np.arange(0, math.log(top / LOWEST) + BAND_STEP, BAND_STEP))
         orders = np.arange(0, ORDER + 1, 2) if bins.directed else np.zeros(1, int)
         angles, shares, harmonics = _harmonics(bins, orders, directions)
 
-        steps = np.log(np.maximum(r, radii[0]) / radii[0]) / (STRIDE * RADIAL_STEP)
-        spread = np.zeros((len(radii[::STRIDE]), bins.count))
-        np.add.at(spread, (np.rint(steps).astype(int), np.arange(bins.count)), weights)
+        if bins.basis == "tophat":
+            windows = _windows(bins, ndim, extent, numbers, directions, LAGS)
+            volumes = bins.volumes(ndim, extent)
+            lags = np.hypot(*lags_of(bins, ndim, extent)[0][:, bins.visible])
+        else:
+            stairs, dual, volumes = _staircase(bins, ndim, extent, is_box)
+            windows = dual @ _windows(stairs, ndim, extent, numbers, directions, STAIR_LAGS)
+            along = np.repeat(turn_nodes(bins)[0][1:-1], bins.shown) if bins.along == "pi" else 0
+            lags = np.hypot(np.asarray(bins.limits()[1]), along) / extent
         half = max(ndim - 1, 1e-3) / 2
         tables = (
             np.asarray(extent),
@@ -91,10 +97,9 @@ class Modes:
             bands,
             numbers,
             measure,
-            _windows(bins, ndim, extent, numbers, directions),
-            bins.volumes(ndim, extent),
-            np.array(lags),
-            spread,
+            windows,
+            volumes,
+            lags,
             2 * betaincinv(half, half, (np.arange(TURNS) + 0.5) / TURNS) - 1,
         )
         return cls(*(x.astype(dtype) for x in tables), ndim)  # type: ignore[call-arg, arg-type]
@@ -106,7 +111,7 @@ class Modes:
         return along_angle(model, r, self.angles[:, None]).astype(self.radii.dtype)
 
     def power(self, profile: Profile) -> PerMode:
-        """P(k), less any part that is negative."""
+        """P(k)."""
         banded = matmul(self.transform, (profile - profile[:, -1:]).T)
         place = jnp.interp(
             self.numbers, self.bands, jnp.arange(len(self.bands), dtype=profile.dtype)
@@ -114,7 +119,7 @@ class Modes:
         below = jnp.minimum(place.astype(int), len(self.bands) - 2)
         part = (place - below)[:, None]
         between = (1 - part) * banded[:, below] + part * banded[:, below + 1]
-        return jnp.maximum(jnp.sum(between.swapaxes(1, 2) * self.harmonics, axis=(0, 1)), 0)
+        return jnp.sum(between.swapaxes(1, 2) * self.harmonics, axis=(0, 1))
 
     def at(self, profile: Profile, r: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         """The model's mean over directions at these separations."""
@@ -131,18 +136,71 @@ class Modes:
         return matmul(shares / shares.sum(), 4 * self.at(profile, r) - self.at(profile, 2 * r)) / 3
 
     def beside_pairs(
-        self, profile: Profile, pair_weight: PerBin, lags: Shown
-    ) -> tuple[
-        Float[Array, " distances"], Float[Array, " distances"], Float[Array, "shown distances"]
-    ]:
-        """For a point at each distance from one end of a pair with each of these lags.
+        self, profile: Profile
+    ) -> tuple[Float[Array, " distances"], Float[Array, "shown distances"]]:
+        """The model from one end of a pair to a third point, and its mean to the far end.
 
-        They are that distance's share of the field, the model there, and its mean to the far end.
+        The distances of that point are every STRIDE-th radius.
         """
-        x, r = self.radii[::STRIDE, None], lags[:, None, None]
+        x, r = self.radii[::STRIDE, None], self.lags[:, None, None]
         other = jnp.sqrt(x**2 + (1 + BLUR**2) * r**2 + 2 * x * r * self.turns)
-        shares = matmul(self.spread, pair_weight)
-        return shares, self.at(profile, x[:, 0]), self.at(profile, other).mean(axis=-1)
+        return self.at(profile, x[:, 0]), self.at(profile, other).mean(axis=-1)
+
+
+def _narrowest(bins: Bins, extent: float) -> float:
+    return min(bins.narrowest / extent, 1)
+
+
+def _radii(bins: Bins, extent: float) -> np.ndarray:
+    least, most = np.log([CORE**2 * _narrowest(bins, extent), 5 * SHARPNESS / LOWEST])
+    return np.exp(np.arange(least, most, RADIAL_STEP))
+
+
+def lags_of(
+    bins: Bins, ndim: int, extent: float
+) -> tuple[Float[np.ndarray, "2 bins"], Float[np.ndarray, "distances bins"]]:
+    """Each bin's typical lag along and across the first axis, and its share at each distance.
+
+    The hidden bins are included, and the distances are those of `Modes.beside_pairs`.
+    """
+    r, angle, weights = bins.quadrature(ndim)
+    r, radii = np.minimum(r / extent, 1), _radii(bins, extent)
+    lags = [np.sum(weights * r * np.abs(f(angle)), axis=0) for f in (np.cos, np.sin)]
+    steps = np.log(np.maximum(r, radii[0]) / radii[0]) / (STRIDE * RADIAL_STEP)
+    spread = np.zeros((len(radii[::STRIDE]), bins.count))
+    np.add.at(spread, (np.rint(steps).astype(int), np.arange(bins.count)), weights)
+    return np.array(lags), spread
+
+
+def _staircase(
+    bins: Bins, ndim: int, extent: float, is_box: bool
+) -> tuple[Bins, Float[np.ndarray, "shown steps"], Float[np.ndarray, " shown"]]:
+    """Top-hat steps between the nodes, the map from C in those to the nodes, and their volumes."""
+
+    def cut(x: np.ndarray) -> np.ndarray:
+        return np.interp(np.arange(STAIRS * (len(x) - 1) + 1) / STAIRS, np.arange(len(x)), x)
+
+    first = int(bins.below > 0)
+    nodes = np.asarray(bins.edges)[bins.below - first : bins.below + bins.shown + 1]
+    edges, own = cut(nodes), slice(first, first + bins.shown)
+    stairs = replace(bins, basis="tophat", edges=edges, slack=0 * edges, below=0)
+    stairs, middles = replace(stairs, shown=len(edges) - 1), (edges[1:] + edges[:-1]) / 2
+    # A survey solves for the hidden nodes beside ours. A box continues C in a straight line.
+    shares = solved = hats(nodes, middles)
+    if is_box:
+        shares, solved, own = shares[:, own], continued(nodes[own], middles, (0, -1)), slice(None)
+    turns = solved_turns = np.eye(bins.divisions)
+    if bins.along:
+        cuts = np.linspace(0, 1, STAIRS * bins.divisions + 1)
+        cuts = cut(turn_nodes(bins)[0]) if bins.along == "pi" else cuts
+        stairs, middles = replace(stairs, cuts=tuple(cuts.tolist())), (cuts[1:] + cuts[:-1]) / 2
+        turns, solved_turns = (turn_shares(bins, middles, x) for x in (False, is_box))
+    weighted = np.kron(turns, shares).T * stairs.volumes(ndim, extent)
+    volumes = weighted.sum(axis=1)
+    averages = weighted / volumes[:, None]
+    dual = np.linalg.solve(averages @ np.kron(solved_turns, solved), averages)
+    shown = np.arange(len(dual)).reshape(bins.divisions, -1)[:, own].ravel()
+    return stairs, dual[shown], volumes[shown]
 
 
 def _wave(ndim: int, order: np.ndarray | int, x: np.ndarray) -> np.ndarray:
@@ -182,7 +240,7 @@ def _harmonics(
 
 
 def _windows(
-    bins: Bins, ndim: int, extent: float, numbers: np.ndarray, directions: np.ndarray
+    bins: Bins, ndim: int, extent: float, numbers: np.ndarray, directions: np.ndarray, lags: int
 ) -> np.ndarray:
     from scipy.special import j0
 
@@ -203,11 +261,11 @@ def _windows(
         )
         return blur * seen
 
-    nodes = _directed_nodes(bins, ndim)
+    nodes = _directed_nodes(bins, ndim, lags)
     return np.array(list(map(window, *(x[:, bins.visible].T for x in nodes))))
 
 
-def _directed_nodes(bins: Bins, ndim: int, count: int = 12) -> Quadrature:
+def _directed_nodes(bins: Bins, ndim: int, count: int) -> Quadrature:
     """About count² lags in each bin."""
     if bins.along:
         return bins.quadrature(ndim, count)  # type: ignore[call-arg]
