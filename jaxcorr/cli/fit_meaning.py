@@ -46,7 +46,7 @@ def units_in_words(result: Result | JointResult) -> str:
     first = result.parts[0] if isinstance(result, JointResult) else result
     if first.estimate.is_catalogue:
         return f"{lengths}; amplitudes are dimensionless"
-    if isinstance(result, Result):
+    if not isinstance(result, JointResult):
         unit = squared_unit(result) or "the square of the values' unit"
         return f"{lengths}; amplitudes in {unit}"
     units = {name: result[name, name].value_unit for name in result.estimate.names}

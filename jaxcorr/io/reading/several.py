@@ -109,7 +109,7 @@ class Several:
         }
         if (patches := self.plan.patches) is not None:
             settings["errors"] = in_words(patches.count)
-        return JointResult(found, _labels(found, each, fields), settings, self.inputs)
+        return JointResult.of_pairs(found, _labels(found, each, fields), settings, self.inputs)
 
 
 def _labels(found: JointEstimate, each: list, fields: list) -> tuple[Result, ...]:
