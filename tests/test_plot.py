@@ -1,5 +1,7 @@
 """The plots."""
 
+from types import SimpleNamespace
+
 import jax
 import numpy as np
 from cases import case, close
@@ -45,7 +47,7 @@ def curves(ax):
 def test_every_curve_of_a_plot_has_one_zero():
     grid, axes = jc.Grid(60, [0, 2, 4, 8]), Figure().subplots(4)
     mean, other = (jc.expected(grid, jc.models.Exponential(x, 8.0)) for x in (1.0, 2.0))
-    fit = jc.Fit(*[None] * 4, other.relative_to("pairs"), *[None] * 3)
+    fit = SimpleNamespace(predicted=other.relative_to("pairs"))
     limits = tuple(np.add.outer([-0.1, 0.1], np.asarray(mean.correlation)))
     drawn = curves(jc.plot.estimate(mean, axes[0], fit=fit, intervals=limits))
     close([drawn["points"], drawn["fit"] / 2], [mean.field_correlation] * 2)

@@ -23,6 +23,8 @@ def fill(target: T, **attributes: object) -> T:
 
 def replace(original: T, **changes: object) -> T:
     """A copy with some attributes changed, made without running the constructor."""
+    if isinstance(original, tuple):  # Until a fit is a plain pytree.
+        return original._replace(**changes)  # type: ignore[attr-defined]
     if hasattr(original, "with_origin"):  # Until the last callers use these themselves.
         if changes.keys() & {"equations", "value_units"}:
             return original.with_origin(**changes)
