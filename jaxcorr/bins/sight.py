@@ -43,13 +43,6 @@ class SightBins(Bins):
         """Those with these rings."""
         return replace(cls(**vars(rings)), along=along, cuts=tuple(cuts), hidden_divisions=hidden)
 
-    def undivided(self) -> tuple[Bins, Float[np.ndarray, "fewer bins"]]:
-        """The bins of files before version 4, whose hidden rings are whole; and what each holds."""
-        whole = replace(self, hidden_divisions=1)
-        owners = self.first_hidden + self._hidden_rings.repeat(self.hidden_divisions)
-        owners = np.r_[: self.first_hidden, owners]
-        return whole, np.eye(whole.count, dtype=np.float32)[:, owners]
-
     @property
     def divisions(self) -> int:
         return len(self.cuts) - 1

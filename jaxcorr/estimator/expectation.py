@@ -10,7 +10,6 @@ from jax import lax
 from jaxcorr.bins.kernels import Kernel, along_angle, in_sight
 from jaxcorr.bins.membership import Bins, Quadrature
 from jaxcorr.bins.refinement import OnRamps, ramps_of
-from jaxcorr.bins.sight import SightBins
 from jaxcorr.bins.steps import Steps
 from jaxcorr.estimator.assembly import assemble
 from jaxcorr.estimator.equations import Tally, make_equations
@@ -18,7 +17,7 @@ from jaxcorr.estimator.measurement import Measurement
 from jaxcorr.estimator.response import Response
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.estimator.smoothing import Smoothing
-from jaxcorr.estimator.solve import Solver, solver
+from jaxcorr.estimator.solve import Solver
 from jaxcorr.estimator.templates import Projection
 from jaxcorr.estimator.terms import Coupling, couple, each_column, of_constants
 from jaxcorr.geometry.psf import Psf, blurred
@@ -92,7 +91,7 @@ def in_batches(function: Callable[[Array], PyTree], side: Projection) -> PyTree:
 
 @pytree
 class Stepped:
-    """The same from the response to C in steps much finer than the bins."""
+    """A model's pair sums from the response to C in steps much finer than the bins."""
 
     matrix: Float[Array, "bins steps"]
     steps: Steps | OnRamps
@@ -112,7 +111,7 @@ class Stepped:
 
 @pytree
 class Averaged:
-    """The same from M, and the model's average over each bin."""
+    """A model's pair sums from M, and its average over each bin."""
 
     normal: BinMatrix
     pair_weight: PerBin
@@ -141,18 +140,7 @@ class Forward:
     signal: Callable[[Kernel], tuple[PerBin, Scalar]]  # A pytree, such as those above.
     relative: bool = static(default=False)  # Whether models are in units of the squared mean.
     signed: bool = static(default=False)  # Whether they may be negative, as between two maps.
-    fold: Float[Array, "bins finer"] | None = None  # If `signal` is for finer hidden bins.
-    smoothing: Smoothing | None = None  # If it is for fine bins throughout.
-
-    def like(self, bins: Bins) -> "Forward":
-        """For an estimate with these bins, whose far pairs may have no direction."""
-        if bins.hides_directions or not (
-            isinstance(self.bins, SightBins) and self.bins.hides_directions
-        ):
-            return self
-        bins, fold = self.bins.undivided()
-        response = self.response.merged(fold)
-        return replace(self, bins=bins, response=response, solver=solver(response, bins), fold=fold)
+    smoothing: Smoothing | None = None  # If `signal` is for fine bins.
 
     def right_side(self, model: Kernel) -> tuple[PerBin, Scalar]:
         """The mean of `Equations.corrected` for a unit mean, and the model's over all pairs."""
@@ -163,7 +151,6 @@ class Forward:
         """`noise` is in the user's bins."""
         means = jnp.broadcast_to(mean, 2)
         signal, level = self.signal(in_sight(model, self.bins.along))
-        signal = signal if self.fold is None else matmul(self.fold, signal)
         if self.relative:
             signal, level = (x * means[0] * means[1] for x in (signal, level))
         equations = make_equations(self.response, signal, 0.0, *means, smoothing=self.smoothing)
@@ -175,7 +162,7 @@ class Forward:
 
 def forwards_for(estimate: Estimate, forwards: Sequence[Forward]) -> list[Forward]:
     """The forward models of an estimate's fields, each with the weight that it had in the stack."""
-    found, depths = [each.like(estimate.bins) for each in forwards], estimate.equations.depths
+    found, depths = list(forwards), estimate.equations.depths
     if depths is None or len(depths) != len(found):
         return found
     roots = jnp.sqrt(jnp.where(depths > 0, depths, 1))

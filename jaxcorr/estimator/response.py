@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxcorr.support.arithmetic import divide, matmul
-from jaxcorr.support.pytree import pytree, replace
+from jaxcorr.support.pytree import pytree
 from jaxcorr.support.types import Array, BinMatrix, Bool, Float, PerBin
 
 # For j from 0: one if C ∝ r^2j gives no response, and otherwise zero.
@@ -29,13 +29,6 @@ class Response:
     def populated(self) -> Bool[Array, " bins"]:
         """The bins that hold pairs."""
         return self.pair_weight > 0
-
-    def merged(self, fold: Float[Array, "fewer bins"]) -> "Response":
-        """That of top-hat bins which each hold several of these."""
-        vectors = self.pair_weight, self.norm, self.round_off
-        n, norm, round_off = (matmul(x, fold.T) for x in vectors)
-        normal = matmul(matmul(fold, self.normal), fold.T)
-        return replace(self, normal=normal, pair_weight=n, norm=norm, round_off=round_off)
 
     def average(self, sums: Float[Array, "... bins"] | float) -> Float[Array, "... bins"]:
         """Sums over pairs as averages over pairs."""

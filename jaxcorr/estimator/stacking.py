@@ -12,7 +12,7 @@ from jax import lax
 
 from jaxcorr.bins.membership import SAME_EDGE, Bins
 from jaxcorr.estimator.assembly import assemble
-from jaxcorr.estimator.comparable import in_one_unit, kind_of
+from jaxcorr.estimator.comparable import in_one_unit, kind_of, require_one_kind
 from jaxcorr.estimator.contrast import PerField, at_one_density
 from jaxcorr.estimator.equations import Equations
 from jaxcorr.estimator.jackknife import with_jackknife_of, with_spread
@@ -92,6 +92,7 @@ def stack(
     parts = _checked_parts(estimates)
     if not isinstance(parts[0], Estimate):
         return parts[0].stack_of(parts, weights, errors)
+    require_one_kind(parts)
     errors = method_for(parts, errors)
     count = sum(math.prod(part.valid.shape[:-1]) for part in parts)
     weights = _field_weights(weights, count)
@@ -246,7 +247,7 @@ def _common_bins(parts: list[Estimate]) -> Bins:
         if bins.hides_directions != widest.hides_directions:
             raise ValueError(
                 f"In estimate {number} or another, far pairs have no direction, as in a periodic "
-                "box; such estimates stack only with each other."
+                "box; such estimates stack only with each other, or as results from io.load."
             )
         if is_traced(same):
             widest = replace(widest, edges=nan_unless(same, widest.edges))

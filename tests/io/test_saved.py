@@ -98,6 +98,73 @@ def test_version_4_files_open_with_their_pair_counts_and_their_plan():
 
 
 @pytest.mark.slow
+def test_a_version_3_file_whose_far_pairs_have_no_direction_is_stacked_and_fitted_so(tmp_path):
+    saved = jc.io.load(Path(__file__).parents[1] / "version3_sight.ecsv")
+    # The values (i² mod 7) at these points, in two bins of s by two of μ along the last axis.
+    x, values = np.arange(150.0)[:, None] ** 2 * np.sqrt([2, 3, 5]) % 1, np.arange(150) ** 2 % 7
+    s, pi, across = oracle.sight(x, x, 2)
+    mu = pi / np.maximum(s, 1e-9)
+    shown = oracle.cells(s, mu, [0.1, 0.25, 0.4], [0, 0.5, 1.1])
+    rings = oracle.cells(s, s, [1e-9, *saved.estimate.bins.edges[2:]], [0, 99]) * ~shown.any(axis=0)
+    d = np.concatenate([shown, np.eye(150)[None], rings[rings.any(axis=(1, 2))]]) * 1.0
+    w = oracle.projector(np.full(150, 1 / 150), [])
+    forms = np.einsum("pq,qij->pij", np.linalg.pinv(oracle.normal(d, w, w), 1e-11)[:4], w @ d @ w)
+    forms -= forms.mean(axis=0)
+    close(saved.estimate.correlation, forms @ values @ values, 1e-7)
+
+    fresh = dataclasses.replace(saved, estimate=saved.plans()[0](values))
+    jc.io.save(tmp_path / "both.ecsv", jc.stack([fresh, saved]))
+    both = jc.io.load(tmp_path / "both.ecsv")
+    close(both.estimate.correlation, saved.estimate.correlation, 1e-7)
+    with pytest.raises(ValueError, match="far pairs have no direction"):
+        jc.stack([fresh.estimate, saved.estimate])
+    model = jc.models.Anisotropic(jc.models.Exponential(1.0, 0.5), 0.3, 0.0)
+    mean = np.sum(forms * 2 * model(s, (pi, across)), axis=(1, 2))
+    both = dataclasses.replace(both, estimate=dataclasses.replace(both.estimate, correlation=mean))
+    fit = both.fit(model, covariance=1e-4 * np.eye(4), fixed=("length", "ratio", "angle"))
+    close(fit.model.model.amplitude, 2, 1e-6)
+
+
+def test_a_version_4_joint_file_opens_whole_and_is_saved_again(tmp_path):
+    saved = jc.io.load(Path(__file__).parents[1] / "version4_joint.ecsv")
+    # The maps (i² mod 7) in K, and that plus (i³ mod 11) in Jy, in twelve patches.
+    i, table = np.arange(120.0).reshape(12, 10), Table.read(saved.inputs[0])
+    r, (a, b) = oracle.euclidean(oracle.grid_positions((12, 10))), (i**2 % 7, i**3 % 11 + i**2 % 7)
+    products = (a.ravel() - a.reshape(-1, 1)) * (b.ravel() - b.reshape(-1, 1)) / 2
+    close(saved["a", "b"].variogram.semivariance[1], products[(r >= 2) & (r < 4)].mean())
+    close(saved.estimate.field_error, table["field_error"])
+    close(saved.estimate.covariance, np.cov(saved.estimate.replicas.T) * 11**2 / 12)
+    close(saved.plans()[0]([a, b]).correlation, table["correlation"])
+    jc.io.save(tmp_path / "again.fits", saved)
+    again = jc.io.load(tmp_path / "again.fits")
+    jax.tree.map(np.testing.assert_array_equal, again.estimate, saved.estimate)
+    assert isinstance(again, jc.io.JointResult) and again["b", "b"].value_unit == "Jy"
+    stacked = jc.stack([saved, again]).estimate
+    close(stacked.field_covariance, saved.estimate.field_covariance / 2, 0.05)
+
+
+@pytest.mark.slow
+def test_joint_counts_in_unlike_units_are_stacked_and_fitted(tmp_path):
+    model = jc.models.Coregional([([[2.0, 0.5], [0.5, 1.0]], jc.models.Exponential(1.0, 0.07))])
+    results = []
+    for k, unit in enumerate(("s", "ks")):
+        times = ("s", np.full(SHAPE, 2.0)), (unit, (1 + np.indices(SHAPE)[k]) * 3 / 1000**k)
+        counts = image(tmp_path / f"{k}.fits", np.full(SHAPE, 5))
+        maps = [
+            jc.io.read(counts, EDGES, exposure=image(tmp_path / f"{j}{k}.fits", x, BUNIT=own))
+            for j, (own, x) in enumerate(times)
+        ]
+        a, b = (x.measure() for x in maps)
+        cross = jc.io.Result(a.estimate, a.unit, a.value_unit, {"cross_unit": b.value_unit})
+        scaled = np.outer([1, 1000**k], [1, 1000**k]) * model.terms[0][0]
+        own = jc.models.Coregional([(scaled, model.terms[0][1])])
+        mean = jc.prepare_joint([x.plan for x in maps]).expected(own, mean=1.0)
+        results.append(jc.io.JointResult.of_pairs(mean, [a, cross, b], {}))
+    fit = jc.stack(results, errors=None).fit(model, covariance=1e-4 * np.eye(15), fixed="length")
+    close(fit.model.terms[0][0], model.terms[0][0], 1e-6)
+
+
+@pytest.mark.slow
 def test_a_version_4_file_with_groups_is_fitted_as_it_was_measured():
     saved = jc.io.load(Path(__file__).parents[1] / "version4_groups.ecsv")
     # The map (i² mod 7) of shape (12, 12) in two chips, with 2 × 2 pixels merged.

@@ -2,39 +2,22 @@
 
 import abc
 import dataclasses
+from collections.abc import Sequence
 from typing import Self
 
 import numpy as np
 
 from jaxcorr.catalogues.options import Options, View
-from jaxcorr.catalogues.selection import selection_in
+from jaxcorr.estimator.comparable import Conversion
 from jaxcorr.estimator.inputs import Maps
-from jaxcorr.estimator.measurement import coupling_in
 from jaxcorr.geometry.base import Geometry
 from jaxcorr.geometry.psf import FinePsf
 from jaxcorr.io.sampling import Sampling
-from jaxcorr.plans.catalogue_fields import CatalogueFields
 from jaxcorr.plans.catalogues import catalogue_plan
-from jaxcorr.plans.map_fields import MapFields
 from jaxcorr.plans.maps import plan_for
 from jaxcorr.plans.plan import CataloguePlan, Plan
-from jaxcorr.plans.surveys import SurveyPair, named_randoms
-from jaxcorr.support.pytree import replace
+from jaxcorr.plans.surveys import named_randoms
 from jaxcorr.support.types import ArrayLike, Float
-
-
-def as_staircase(plan: Plan) -> Plan:
-    """The plan without its smooth correction, to fit a result that was measured so."""
-    fields = plan.fields
-    if isinstance(fields, MapFields) and (measured := fields.measured.parts[0]).coupling.smoothing:
-        plain = coupling_in(measured.geometry, measured.detectors, None)
-        return Plan(MapFields(replace(measured, coupling=plain)))
-    pair = fields.first if isinstance(fields, CatalogueFields) else None
-    if isinstance(pair, SurveyPair) and pair.selection.smoothing:
-        counter = pair.survey.counter()
-        pair = replace(pair, counter=counter, selection=selection_in(pair.randoms, counter, None))
-        return CataloguePlan(CatalogueFields((pair,)))
-    return plan
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,7 +27,7 @@ class SavedField(abc.ABC):
     Attributes:
         sampling: Where the samples are.
         sides: The arrays that describe the map or the randoms, or each of two.
-        trend: As for `prepare`.
+        trend: The degree of the polynomials that are removed.
         factor: The field's weight in its stack.
         groups: Each sample's label, or None.
         staircase: Whether it was measured with no smooth correction, as it was before version 5.
@@ -67,13 +50,13 @@ class SavedField(abc.ABC):
         """The plan with these bins."""
 
     @abc.abstractmethod
-    def rescaled(self, length: float, values: tuple[float, float], factor: float) -> Self:
-        """The same with separations, each side's values and the field's weight multiplied."""
+    def rescaled(self, length: float, sides: Sequence[Conversion]) -> Self:
+        """The field with its separations multiplied by `length`, and each side converted."""
 
 
 @dataclasses.dataclass(frozen=True)
 class SavedMaps(SavedField):
-    """That of one map or two."""
+    """The field of one map or two."""
 
     free_background: bool = False
     psf: np.ndarray | None = None
@@ -96,22 +79,21 @@ class SavedMaps(SavedField):
     def plan(self, edges: np.ndarray, basis: str) -> Plan:
         return self.plan_on(self.sampling.geometry(self.weights.shape, edges, basis))
 
-    def rescaled(self, length: float, values: tuple[float, float], factor: float) -> Self:
-        def side(maps: Maps, ratio: float) -> Maps:
+    def rescaled(self, length: float, sides: Sequence[Conversion]) -> Self:
+        def converted(maps: Maps, by: Conversion) -> Maps:
+            maps = maps._replace(weights=maps.weights * by.weights)
             if maps.exposure is not None:
-                return maps._replace(exposure=maps.exposure / ratio)
+                return maps._replace(exposure=maps.exposure / by.values)
             noise = maps.noise_variance
-            return maps._replace(noise_variance=None if noise is None else noise * ratio**2)
+            return maps._replace(noise_variance=None if noise is None else noise * by.values**2)
 
-        sides = tuple(map(side, self.sides, values))
-        return dataclasses.replace(
-            self, sampling=self.sampling.in_unit(length), sides=sides, factor=self.factor * factor
-        )
+        found = tuple(map(converted, self.sides, sides))
+        return dataclasses.replace(self, sampling=self.sampling.in_unit(length), sides=found)
 
 
 @dataclasses.dataclass(frozen=True)
 class SavedRandoms(SavedField):
-    """A catalogue's: the samples are its randoms and any second one's. A box may have none."""
+    """The field of a catalogue: its randoms and any second one's. A box may have none."""
 
     area: float | None = None
     shells: np.ndarray | None = None
@@ -140,8 +122,8 @@ class SavedRandoms(SavedField):
         )
         return catalogue_plan(given, edges, options, axes=ours.shape[1])
 
-    def rescaled(self, length: float, values: tuple[float, float], factor: float) -> Self:
-        area = None if self.area is None else self.area / values[0]
+    def rescaled(self, length: float, sides: Sequence[Conversion]) -> Self:
+        area = None if self.area is None else self.area / sides[0].values
         shells = None if self.shells is None else self.shells * length
         return dataclasses.replace(
             self, sampling=self.sampling.in_unit(length), area=area, shells=shells

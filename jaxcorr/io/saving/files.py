@@ -2,24 +2,19 @@
 
 import base64
 import dataclasses
-import functools
 import io
-import zipfile
-import zlib
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from astropy.io import fits
 from astropy.table import Table
 
-from jaxcorr.estimator.joint_result import JointEstimate
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.estimator.variogram import Variogram
-from jaxcorr.io.saving.archive import pack, unpack
-from jaxcorr.io.saving.arrays import FORMAT_VERSION, NewerFormat, unzipped
-from jaxcorr.io.saving.joint import JointResult, joint_table, pack_jointly, unpack_jointly
+from jaxcorr.io.saving.archive import result_from, state_of
+from jaxcorr.io.saving.arrays import FORMAT_VERSION, opening, unzipped, zipped
+from jaxcorr.io.saving.migration import up_to_date
 from jaxcorr.io.saving.result import Result
 from jaxcorr.io.saving.table import as_text, result_table, without_foreign_units
 from jaxcorr.support.files import PathLike, check_target, write_atomically
@@ -51,56 +46,38 @@ def write_table(path: PathLike, table: Table, archive: Callable[[], bytes] | Non
     write_atomically(path, text.rstrip().encode() + trailer + b"\n")
 
 
-def save(
-    path: PathLike, result: Result | Estimate | Variogram | JointResult | JointEstimate
-) -> None:
+def save(path: PathLike, result: Result | Estimate | Variogram) -> None:
     """Write a result atomically: FITS or plain CSV by the file's suffix, and otherwise ECSV.
 
     ECSV and FITS reload exactly with `load`. CSV holds the table alone.
     """
-    result = JointResult.of(result) if isinstance(result, JointEstimate) else result
-    if not isinstance(result, Result | Estimate | Variogram | JointResult):
+    if not isinstance(result, Result | Estimate | Variogram):
         kind = type(result).__name__
         raise TypeError(f"save takes a result, not a {kind}; a catalogue's plan has save_plan.")
     result = Result.of(result) if isinstance(result, Estimate | Variogram) else result
     if np.ndim(result.estimate.valid) != 1:
         raise ValueError("A batch of estimates cannot be saved; stack it, or save each one.")
     check_target(path, result.inputs)
-    if isinstance(result, JointResult):
-        table, archive = joint_table(result), functools.partial(pack_jointly, result)
-    else:
-        table, archive = result_table(result), functools.partial(pack, result)
+    table = result_table(result)
     table.meta["format_version"] = FORMAT_VERSION
-    write_table(path, table, archive)
+    write_table(path, table, lambda: zipped(*state_of(result)))
 
 
-def load(path: PathLike) -> Any:
+def load(path: PathLike) -> Result:
     """Read what `save` or the command wrote as ECSV or FITS: a `Result`, or a `JointResult`."""
     path = Path(path)
     require_memory(f"Reading {path}", 4 * path.stat().st_size, "Check that it is a saved result")
     content = path.read_bytes()
-    try:
+    advice = (
+        "It must be ECSV or FITS as `jaxcorr estimate -o` wrote it, not cut short or saved again "
+        "by another program."
+    )
+    with opening(path, "jaxcorr result", advice):
         if content.startswith(b"SIMPLE  ="):
             archive = fits.getdata(io.BytesIO(content), EXTENSION).tobytes()
         else:
             archive = base64.b64decode(content.partition(MARKER)[2])
-        arrays, description = unzipped(archive)
-        result = (unpack_jointly if "joint" in description else unpack)(arrays, description)
-    except NewerFormat as error:
-        raise ValueError(f"{path} {error}") from error
-    except (
-        KeyError,
-        OSError,
-        EOFError,
-        TypeError,
-        ValueError,
-        zipfile.BadZipFile,
-        zlib.error,
-    ) as error:
-        raise ValueError(
-            f"{path} is not a whole jaxcorr result ({error}). It must be ECSV or FITS as "
-            "`jaxcorr estimate -o` wrote it, not cut short or saved again by another program."
-        ) from error
+        result = result_from(*up_to_date(*unzipped(archive)))
     return dataclasses.replace(result, inputs=(path.resolve(),))
 
 

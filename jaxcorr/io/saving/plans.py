@@ -1,9 +1,8 @@
 """Saved plans for catalogues: the randoms, the options, and the sums over the randoms' pairs."""
 
 import io
-import zipfile
-import zlib
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from astropy.table import Table
@@ -12,7 +11,8 @@ from jax.sharding import Mesh
 from jaxcorr.catalogues.options import Options, View
 from jaxcorr.catalogues.periodic import Periodic
 from jaxcorr.catalogues.selection import RandomPairs
-from jaxcorr.io.saving.arrays import Arrays, NewerFormat, Settings, unzipped, zipped
+from jaxcorr.io.saving.arrays import SUFFIXES, Settings, State, opening, unzipped, zipped
+from jaxcorr.io.saving.migration import up_to_date
 from jaxcorr.plans.catalogues import catalogue_plan
 from jaxcorr.plans.plan import CataloguePlan
 from jaxcorr.plans.surveys import SurveyPair, named_randoms
@@ -24,7 +24,6 @@ OPTIONS = ("sky", "basis", "slop", "trend", "area", "sectors", "units_per_degree
 VIEW = ("mu", "pi", "line_of_sight", "periodic")
 PAIRS = ("normal", "products", "overlap", "plain")
 POINT_SET = ("randoms", "weights", "templates", "groups")
-SUFFIXES = ("", "_b")
 # What the command calls the plan that it keeps beside the results of many catalogues.
 BESIDE_RESULTS = "plan.npz"
 
@@ -44,7 +43,7 @@ def save_plan(path: PathLike, plan: CataloguePlan, *, note: str = "") -> None:
     check_target(path)
     pair, region = plan.counted, plan.region
     options = region.options
-    arrays: dict[str, object] = {"edges": region.edges}
+    arrays: dict[str, Any] = {"edges": region.edges}
     description: Settings = {
         "plan": {name: np.asarray(getattr(options, name)).tolist() for name in OPTIONS},
         "view": {name: np.asarray(getattr(options.view, name)).tolist() for name in VIEW},
@@ -63,9 +62,9 @@ def save_plan(path: PathLike, plan: CataloguePlan, *, note: str = "") -> None:
     write_atomically(path, zipped(arrays, description))
 
 
-def _randoms_arrays(plan: SurveyPair) -> dict[str, object]:
+def _randoms_arrays(plan: SurveyPair) -> dict[str, Any]:
     survey, selection = plan.survey, plan.selection
-    arrays: dict[str, object] = dict(zip(PAIRS, selection.pairs, strict=True))
+    arrays: dict[str, Any] = dict(zip(PAIRS, selection.pairs, strict=True))
     arrays["shells"] = survey.options.shells
     if (patches := survey.patches) is not None:
         arrays["patches"] = patches.as_given()
@@ -79,8 +78,8 @@ def load_plan(path: PathLike, *, engine: str = "auto", mesh: Mesh | None = None)
 
     Args:
         path: The file.
-        engine: As for `prepare_catalogue`.
-        mesh: As for `prepare_catalogue`.
+        engine: What sums the pairs, as in `prepare_catalogue`.
+        mesh: The devices to share the pairs among, as in `prepare_catalogue`.
     """
     arrays, description = _opened(path)
     frame = description.get("frame")
@@ -93,8 +92,6 @@ def load_plan(path: PathLike, *, engine: str = "auto", mesh: Mesh | None = None)
         shells=arrays.get("shells"),
         frame=frame and Table.read(frame, format="ascii.ecsv")["frame"],
     )
-    if description["format_version"] < 5:
-        _from_version_4(arrays)
     sets = ([arrays.get(x + suffix) for x in POINT_SET] for suffix in SUFFIXES)
     known = None
     if "normal" in arrays:
@@ -102,30 +99,15 @@ def load_plan(path: PathLike, *, engine: str = "auto", mesh: Mesh | None = None)
     return catalogue_plan(named_randoms(*sets), arrays["edges"], options, known=known)
 
 
-def _from_version_4(arrays: Arrays) -> None:
-    """It gave unweighted randoms weights of one, and had no sums for the smooth correction."""
-    for suffix in SUFFIXES:
-        if np.all(arrays.get("weights" + suffix, 0) == 1) and "randoms" in arrays:
-            del arrays["weights" + suffix]
-    if {"groups", "shells", "templates", "templates_b"} & set(arrays):
-        del arrays["normal"]
-
-
 def note_of(path: PathLike) -> str | None:
     """The note that a plan was saved with, or None if there is no such file."""
     return _opened(path)[1]["note"] if Path(path).exists() else None
 
 
-def _opened(path: PathLike) -> tuple[Arrays, Settings]:
+def _opened(path: PathLike) -> State:
     content = Path(path).read_bytes()
-    try:
-        arrays, description = unzipped(content)
-        if "plan" not in description:
+    with opening(path, "plan", "It must be as `save_plan` wrote it."):
+        state = unzipped(content)
+        if "plan" not in state.description:
             raise ValueError("it holds something else")
-    except NewerFormat as error:
-        raise ValueError(f"{path} {error}") from error
-    except (KeyError, OSError, EOFError, ValueError, zipfile.BadZipFile, zlib.error) as error:
-        raise ValueError(
-            f"{path} is not a whole plan as `save_plan` writes it ({error})."
-        ) from error
-    return arrays, description
+        return up_to_date(*state)

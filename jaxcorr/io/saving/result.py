@@ -1,43 +1,30 @@
-"""An estimate with its units and settings."""
+"""An estimate with its units and settings, and how such results stack."""
 
 import dataclasses
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any, Self
 
 import numpy as np
 
 from jaxcorr.errors.intervals import Limits
 from jaxcorr.estimator.comparable import rescaled
-from jaxcorr.estimator.result import Estimate
+from jaxcorr.estimator.joint_result import with_pairs
+from jaxcorr.estimator.result import Estimate, number_of
 from jaxcorr.estimator.stacking import method_for, stack
 from jaxcorr.estimator.variogram import Variogram
 from jaxcorr.fitting.fit import Covariance
+from jaxcorr.fitting.fit_plans import fit_plans
 from jaxcorr.fitting.result import Fit
 from jaxcorr.io.saving.arrays import Settings
-from jaxcorr.io.saving.field import SavedField, as_staircase
+from jaxcorr.io.saving.as_measured import UndividedPlan, as_staircase, undivided
+from jaxcorr.io.saving.field import SavedField
 from jaxcorr.io.saving.plans import BESIDE_RESULTS, load_plan, note_of
-from jaxcorr.io.units import factor_between
+from jaxcorr.io.saving.settings import conversion_of, ratio_of, require_comparable, stacked_settings
+from jaxcorr.plans.joining import prepare_joint
 from jaxcorr.plans.plan import Plan
-from jaxcorr.plans.statistics import fit
+from jaxcorr.support.pytree import replace
 from jaxcorr.support.types import ArrayLike, Float, PyTree
-
-# A stack has the first result's values of these settings.
-SHARED = (
-    "edges",
-    "basis",
-    "log",
-    "counts",
-    "pixel_size",
-    "pixel_axes",
-    "cross_unit",
-    "catalogue",
-    "area",
-    "position_angle",
-    "first_axis",
-    "cosmology",
-)
-# Sectors stack if they point the same way to within this many degrees.
-SAME_ANGLE = 1
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,55 +51,57 @@ class Result:
     # For the library's own use: what the plans are made from, and the files not to overwrite.
     fields: tuple[SavedField, ...] = dataclasses.field(default=(), repr=False, kw_only=True)
     inputs: tuple[Path, ...] = dataclasses.field(default=(), repr=False, kw_only=True)
+    # Of a joint result, each pair's own units, settings and variogram, and each map's fields.
+    labels: tuple["Result", ...] = dataclasses.field(default=(), repr=False, kw_only=True)
+
+    @staticmethod
+    def of(found: Estimate | Variogram) -> "Result":
+        """The result for a bare estimate or variogram."""
+        if isinstance(found, Variogram):
+            return dataclasses.replace(Result.of(found.estimate), variogram=found)
+        if found.names:
+            return JointResult.of_pairs(found, list(map(Result.of, found.estimates)), {})
+        first, second = found.value_units
+        settings = {} if first == second else {"cross_unit": second}
+        return Result(found, found.bins.unit, first, settings)
 
     @classmethod
-    def of(cls, found: Estimate | Variogram) -> "Result":
-        """For a bare estimate or variogram."""
-        estimate, variogram = (
-            (found, None) if isinstance(found, Estimate) else (found.estimate, found)
-        )
-        first, second = estimate.value_units
-        settings = {} if first == second else {"cross_unit": second}
-        return cls(estimate, estimate.bins.unit, first, settings, variogram=variogram)
+    def of_pairs(
+        cls,
+        estimate: Estimate,
+        parts: Sequence["Result"],
+        settings: Settings,
+        inputs: tuple[Path, ...] = (),
+    ) -> Self:
+        """The result for a joint estimate, with the units, settings and fields of its pairs."""
+        return cls(estimate, parts[0].unit, "", settings, inputs=inputs, labels=tuple(parts))
+
+    @property
+    def parts(self) -> list["Result"]:
+        """The result of each pair."""
+        if not self.labels:
+            return [self]
+        each = zip(self.labels, self.estimate.estimates, strict=True)
+        return [dataclasses.replace(result, estimate=estimate) for result, estimate in each]
+
+    def __getitem__(self, pair: tuple[int | str, int | str]) -> "Result":
+        if not self.labels:
+            raise TypeError("Only a joint result has the results of its pairs.")
+        a, b = sorted(number_of(key, self.estimate.names) for key in pair)
+        labelled = self.labels[self.estimate.pairs.index((a, b))]
+        return dataclasses.replace(labelled, estimate=self.estimate[a, b])
 
     @property
     def field_weights(self) -> Float[np.ndarray, " fields"]:
         """Each field's weight in the stack."""
-        return np.array([field.factor for field in self.fields] or [1.0])
-
-    def fit(
-        self,
-        model: PyTree,
-        *,
-        covariance: Covariance = None,
-        w_covariance: ArrayLike | None = None,
-        fixed: str | Sequence[str] = (),
-        level: float | None = None,
-    ) -> Fit:
-        """`jaxcorr.fit` with the saved plans."""
-        return fit(
-            self.variogram or self.estimate,
-            model,
-            self.plans(),
-            field_weights=self.field_weights,
-            covariance=covariance,
-            w_covariance=w_covariance,
-            fixed=fixed,
-            level=level,
-        )
-
-    @classmethod
-    def stack_of(
-        cls, results: Sequence["Result"], weights: ArrayLike | None, errors: str | None
-    ) -> "Result":
-        """What `stack` does with results."""
-        converted = in_first_units(results)
-        estimates = [each.estimate for each in converted]
-        errors = method_for(estimates, errors)
-        return labelled_stack(stack(estimates, weights, errors=errors), converted, weights, errors)
+        fields = self.labels[0].fields if self.labels else self.fields
+        return np.array([field.factor for field in fields] or [1.0])
 
     def plans(self) -> list[Plan]:
         """The plan of each field."""
+        if names := self.estimate.names:
+            own = zip(*(self[name, name].plans() for name in names), strict=True)
+            return [prepare_joint(dict(zip(names, plans, strict=True))) for plans in own]
         if not self.fields and "plan" in self.settings:
             path = (self.inputs[0].parent if self.inputs else Path()) / BESIDE_RESULTS
             if note_of(path) != self.settings["plan"]:
@@ -132,28 +121,107 @@ class Result:
         each = ((field.plan(edges, basis), field.staircase) for field in self.fields)
         return [as_staircase(plan) if staircase else plan for plan, staircase in each]
 
+    def fit(
+        self,
+        model: PyTree,
+        *,
+        covariance: Covariance = None,
+        w_covariance: ArrayLike | None = None,
+        fixed: str | Sequence[str] = (),
+        level: float | None = None,
+    ) -> Fit:
+        """`Plan.fit` with the saved plans."""
+        plans: list[Any] = self.plans()
+        if not self.labels and not self.estimate.bins.hides_directions and self.estimate.bins.along:
+            plans = list(map(UndividedPlan, plans))
+        return fit_plans(
+            self.variogram or self.estimate,
+            model,
+            plans,
+            covariance=covariance,
+            w_covariance=w_covariance,
+            fixed=fixed,
+            level=level,
+            field_weights=self.field_weights if len(plans) > 1 else None,
+            strict=False,
+        )
 
-def _factors(number: int, result: Result, first: Result) -> tuple[float, tuple[float, float]]:
-    """What puts a result's separations, and each of its maps' values, in the first one's units."""
+    @classmethod
+    def stack_of(
+        cls, results: Sequence["Result"], weights: ArrayLike | None, errors: str | None
+    ) -> "Result":
+        """What `stack` does with results. Maps are matched by their order."""
+        first = results[0]
+        is_divided = all(x.estimate.bins.hides_directions for x in results)
+        fields = [_converted(k, each, first, is_divided) for k, each in enumerate(results, 1)]
+        estimates = [
+            with_pairs(replace(x.estimate, names=first.estimate.names), [y.estimate for y in parts])
+            for x, parts in zip(results, fields, strict=True)
+        ]
+        errors = method_for(estimates, errors)
+        found = stack(estimates, weights, errors=errors)
+        errors = None if found.error is None else errors
+        factors = np.ones(len(results)) if weights is None else np.ravel(weights)
+        each = zip(found.estimates, zip(*fields, strict=True), strict=True)
+        parts = [_stacked(estimate, pair, factors.tolist(), errors) for estimate, pair in each]
+        inputs = tuple(path for result in results for path in result.inputs)
+        if not found.names:
+            return dataclasses.replace(parts[0], inputs=inputs)
+        settings = {key: x for key, x in parts[0].settings.items() if key in ("errors", "weights")}
+        if len(names := {x.estimate.names for x in results}) > 1:
+            settings["notes"] = [f"maps are matched by their order: {sorted(names)}"]
+        return cls.of_pairs(found, parts, settings, inputs)
 
-    def labels(each: Result) -> tuple[str, ...]:
-        kind = "cross-correlation" if "cross_unit" in each.settings else "auto-correlation"
-        if each.estimate.is_catalogue:
-            kind += " of catalogues"
-        return kind, each.unit, each.value_unit, each.settings.get("cross_unit", each.value_unit)
 
-    factors = []
-    for k, (theirs, ours) in enumerate(zip(labels(result), labels(first), strict=True)):
-        factor = factor_between(theirs, ours)
-        if factor is None and k > 1 and result.estimate.is_catalogue:
-            factor = 1.0  # Only the contrast of a density is stacked, so any unit will do.
-        if factor is None:
+@dataclasses.dataclass(frozen=True)
+class JointResult(Result):
+    """A joint estimate as it is saved. `result[a, b]` is the `Result` of one pair.
+
+    The units of the values and any variograms are those of the pairs, which `parts` lists.
+    """
+
+
+def _maps(result: Result) -> list[tuple[str, Settings]]:
+    """The unit and the settings of each map. One pair has two, even if they are the same."""
+    if result.labels:
+        each = zip(result.labels, result.estimate.pairs, strict=True)
+        return [(x.value_unit, x.settings) for x, (a, b) in each if a == b]
+    second = result.settings.get("cross_unit", result.value_unit)
+    return [(unit, result.settings) for unit in (result.value_unit, second)]
+
+
+def _kind(result: Result) -> str:
+    kind = "cross-correlation" if "cross_unit" in result.settings else "auto-correlation"
+    kind = f"joint result for {len(result.estimate.names)}" if result.labels else kind
+    return kind + " of catalogues" * result.estimate.is_catalogue
+
+
+def _converted(number: int, result: Result, first: Result, is_divided: bool) -> list[Result]:
+    """A result's pairs in the first one's units, with rates per pixel of that one's size."""
+    is_catalogue = result.estimate.is_catalogue
+    which = f"{number} ({result.inputs[0].name})" if result.inputs else str(number)
+    ratio_of(which, _kind(result), _kind(first))
+    length = ratio_of(which, result.unit, first.unit)
+    each = zip(_maps(result), _maps(first), strict=True)
+    maps = [conversion_of(which, *ours, *theirs, length, is_catalogue) for ours, theirs in each]
+    pairs = result.estimate.pairs if result.labels else [(0, 1)]
+    found = []
+    for part, like, (a, b) in zip(result.parts, first.parts, pairs, strict=True):
+        axes = _first_axis(part), _first_axis(like)
+        if part.estimate.bins.sectors > 1 and part.fields and like.fields and axes[0] != axes[1]:
             raise ValueError(
-                f"Result {number} has {theirs!r} where the first has {ours!r}; results must be of "
-                "one kind, and in the same units or in ones that convert, to be stacked."
+                f"The directions of result {which} are counted from {axes[0]}, and the first's "
+                f"from {axes[1]}. An array's first axis is y; read a table with --positions y,x to "
+                "match."
             )
-        factors.append(factor)
-    return factors[1], (factors[2], factors[3])
+        require_comparable(which, part.settings, like.settings)
+        estimate = rescaled(part.estimate, maps[a], maps[b]).with_origin(
+            bins=part.estimate.bins.times(length), value_units=like.estimate.value_units
+        )
+        estimate = estimate if is_divided else undivided(estimate)
+        fields = tuple(field.rescaled(length, (maps[a], maps[b])) for field in part.fields)
+        found.append(dataclasses.replace(part, estimate=estimate, fields=fields))
+    return found
 
 
 def _first_axis(result: Result) -> str:
@@ -164,92 +232,15 @@ def _first_axis(result: Result) -> str:
     return result.settings.get("first_axis", "y" if is_array else "x")
 
 
-def _require_comparable(number: int, ours: Settings, first: Settings) -> None:
-    if len({each.get("cosmology") for each in (ours, first)} - {None}) > 1:
-        raise ValueError(f"Result {number} was made with another cosmology than the first.")
-    a = ours.get("position_angle")
-    b = first.get("position_angle")
-    if a and b and (a[1] != b[1] or abs((a[0] - b[0] + 90) % 180 - 90) > SAME_ANGLE):
-        raise ValueError(
-            f"The sectors of result {number} point other ways on the sky than the first's; "
-            "reproject its map."
-        )
-
-
-def _weighted_by_exposure(settings: Settings) -> bool:
-    """A stack's own `weights` are factors on its fields, and it is in the units of the first."""
-    if "fields" in settings:
-        return _weighted_by_exposure(settings["fields"][0])
-    return bool(settings.get("catalogue") or settings.get("counts") and "weights" not in settings)
-
-
-def _converted(number: int, result: Result, first: Result) -> Result:
-    """The result in the first one's units, with rates per pixel of that one's size."""
-    length, values = _factors(number, result, first)
-    axes = _first_axis(result), _first_axis(first)
-    if (
-        (result.estimate.bins.sectors or 0) > 1
-        and result.fields
-        and first.fields
-        and axes[0] != axes[1]
-    ):
-        raise ValueError(
-            f"The directions of result {number} are counted from {axes[0]}, and the first's from "
-            f"{axes[1]}. An array's first axis is y; read a table with --positions y,x to match."
-        )
-    _require_comparable(number, result.settings, first.settings)
-    estimate, by_exposure = result.estimate, _weighted_by_exposure(result.settings)
-    # Weights that are exposures have the rate's unit in them.
-    factor = 1 / (values[0] * values[1]) if by_exposure else 1.0
-    estimate = rescaled(estimate, *values, by_exposure)
-    size, own = (each.settings.get("pixel_size") for each in (first, result))
-    if size is not None and own is not None:
-        ratio = size / own / length ** result.settings.get("pixel_axes", 2)
-        estimate, values = (
-            rescaled(estimate, ratio, ratio, False),
-            (values[0] * ratio, values[1] * ratio),
-        )
-    units = first.estimate.value_units
-    estimate = estimate.with_origin(bins=estimate.bins.times(length), value_units=units)
-    fields = tuple(field.rescaled(length, values, factor) for field in result.fields)
-    return dataclasses.replace(result, estimate=estimate, fields=fields)
-
-
-def in_first_units(results: Sequence[Result]) -> list[Result]:
-    """Results that can be stacked."""
-    return [_converted(number, each, results[0]) for number, each in enumerate(results, 1)]
-
-
-def labelled_stack(
-    joint: Estimate, results: Sequence[Result], weights: ArrayLike | None, errors: str | None
+def _stacked(
+    estimate: Estimate, results: Sequence[Result], weights: list[float], errors: str | None
 ) -> Result:
-    """The result for the stack of these, which are in one set of units."""
-    first = results[0]
-    factors = np.ones(len(results)) if weights is None else np.ravel(weights)
+    """The result for the stack of one pair, whose fields are in one set of units."""
     fields = tuple(
-        dataclasses.replace(field, factor=field.factor * float(factor))
-        for result, factor in zip(results, factors, strict=True)
+        dataclasses.replace(field, factor=field.factor * weight)
+        for result, weight in zip(results, weights, strict=True)
         for field in result.fields
     )
-    settings = {key: first.settings[key] for key in SHARED if key in first.settings}
-    settings.update(fields=[result.settings for result in results], weights=factors.tolist())
-    if len({result.settings.get("plan") for result in results}) == 1 and "plan" in first.settings:
-        settings |= {
-            key: first.settings[key] for key in ("plan", "staircase") if key in first.settings
-        }
-    if errors == "scatter":
-        settings["errors"] = f"those of one field, from the scatter of {len(results)}"
-    elif errors == "propagate":
-        settings["errors"] = f"propagated from those of {len(results)} fields, assumed independent"
-    elif joint.error is not None:
-        settings["errors"] = f"jackknife over {len(results)} fields, assumed independent and alike"
-    complete = all(result.fields for result in results)
-    inputs = tuple(path for result in results for path in result.inputs)
-    return Result(
-        joint,
-        first.unit,
-        first.value_unit,
-        settings,
-        fields=fields if complete else (),
-        inputs=inputs,
-    )
+    settings = stacked_settings([result.settings for result in results], weights, errors)
+    fields = fields if all(result.fields for result in results) else ()
+    return Result(estimate, results[0].unit, results[0].value_unit, settings, fields=fields)

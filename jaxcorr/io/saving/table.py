@@ -6,11 +6,10 @@ import re
 import warnings
 
 import numpy as np
-from astropy.table import Column, MaskedColumn, Table
+from astropy.table import Column, MaskedColumn, Table, vstack
 
 from jaxcorr.estimator.pair_counts import KINDS
-from jaxcorr.estimator.result import unknown_part
-from jaxcorr.estimator.tabulate import DIMENSIONLESS, LABELS, named
+from jaxcorr.estimator.tabulate import DIMENSIONLESS, LABELS, named, unknown_part
 from jaxcorr.io.saving.arrays import Settings
 from jaxcorr.io.saving.result import Result
 from jaxcorr.io.units import parse_unit, product
@@ -62,7 +61,9 @@ def shown_columns(result: Result) -> dict[str, np.ndarray]:
 def result_table(result: Result) -> Table:
     """The columns, with their units, and the settings as metadata."""
     estimate = result.estimate
-    valid = np.asarray(result.estimate.valid)
+    if estimate.names:
+        return _joint_table(result)
+    valid = np.asarray(estimate.valid)
     settings = result.settings
     squared = product(result.value_unit, settings.get("cross_unit", result.value_unit))
     columns = []
@@ -93,6 +94,23 @@ def result_table(result: Result) -> Table:
             "offsets": np.asarray(estimate.offsets).tolist(),
         }
     return Table(columns, meta=meta | {"settings": json.loads(json.dumps(result.settings))})
+
+
+def _joint_table(result: Result) -> Table:
+    """Every pair's table, with the names of its maps. Units that differ become a column."""
+    tables, names = list(map(result_table, result.parts)), result.estimate.names
+    units = [table["correlation"].unit for table in tables]
+    meta = {"names": list(names), "means": np.asarray(result.estimate.means).tolist()}
+    for table, unit, (a, b) in zip(tables, units, result.estimate.pairs, strict=True):
+        table.meta = {}
+        table.add_columns([names[a], names[b]], [0, 0], ["first", "second"])
+        if len(set(units)) > 1:
+            table["unit"] = str(unit or "")
+            for column in table.itercols():
+                column.unit = None if hasattr(column, "mask") else column.unit
+    table = vstack(tables)
+    table.meta = meta | {"settings": result.settings}
+    return table
 
 
 def without_foreign_units(table: Table) -> Table:
