@@ -175,7 +175,9 @@ def large_fits():
         start = time.perf_counter()
         fit = plan.fit_map(values, "exponential+nugget")
         seconds = time.perf_counter() - start
-        found, errors, truth = (np.array(jax.tree.leaves(x)) for x in (*fit[:2], model))
+        found, errors, truth = (
+            np.array(jax.tree.leaves(x)) for x in (fit.model, fit.errors, model)
+        )
         row(
             f"{side**2:,}",
             f"{seconds:.0f}",

@@ -55,11 +55,13 @@ def fit_plans(
     level: float | None = None,
     field_weights: ArrayLike | None = None,
     strict: bool = True,
+    leeway: float = 0.0,
 ) -> Fit:
     """Fit through the plans of the fields that the estimate was stacked from.
 
     Plans that are not the estimate's are refused. Unless `strict`, a slop may differ a little.
     """
+    strict = strict and not leeway
     if isinstance(estimate, JointEstimate):
         return fit_joint_plans(
             estimate,

@@ -188,7 +188,8 @@ def test_a_field_that_is_too_smooth_for_float32_is_refused():
     for x64 in (True, False):
         with jax.enable_x64(x64):
             plan = jc.prepare(jc.Points(SITES, [0, 30, 60]))
-            found.append(jax.tree.leaves(plan.fit_map(rough, "gaussian+nugget")[:2]))
+            fit = plan.fit_map(rough, "gaussian+nugget")
+            found.append(jax.tree.leaves((fit.model, fit.errors)))
     np.testing.assert_allclose(found[1], found[0], rtol=0.03)
     with jax.enable_x64(False):
         model = jc.models.Gaussian(1.0, 25.0) + Nugget(1e-5)

@@ -104,7 +104,7 @@ def test_fits_are_unbiased_and_know_their_scatter(way):
     if way == "bins":
         found, errors = (
             np.array([entries(x) for x in each])
-            for each in zip(*(x[:2] for x in fits), strict=True)
+            for each in zip(*((x.model, x.errors) for x in fits), strict=True)
         )
         assert sigmas(found, entries(TRUTH)) < 3.5
         assert sigmas(((found - entries(TRUTH)) / errors) ** 2, 1) < 3.5

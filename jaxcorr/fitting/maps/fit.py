@@ -128,6 +128,34 @@ def likelihood_of(
 
 
 def fit_map(
+    measured: Measured,
+    layout: Vecchia,
+    maps: Sequence[Map],
+    estimate: Estimate,
+    model: PyTree,
+    fixed: str | Sequence[str],
+    level: float,
+) -> Fit:
+    """The fit to checked maps that have this estimate."""
+    from jaxcorr.fitting.joint import finished_jointly
+    from jaxcorr.fitting.maps.several import fit_maps
+
+    if not measured.several:
+        values = maps[0] if isinstance(maps, list) else maps
+        fit = _fit_one(measured.parts[0], layout, values, estimate, model, fixed, level)
+        return fit._replace(is_exact=layout.blocks.knots is None)
+    names = estimate.names or ("a", "b")
+    fit = fit_maps(measured, layout, maps, estimate.means, model, fixed, names)
+    fit = fit._replace(is_exact=layout.blocks.knots is None)
+    each = zip(measured.parts, measured.pairs, estimate.estimates, strict=True)
+    predicted = [mean_estimate(quick_forward(x), fit.model[pair], y.means) for x, pair, y in each]
+    if estimate.names:
+        return finished_jointly(fit, predicted, estimate, relative=False)
+    done = finished(fit._replace(model=fit.model[0, 1], predicted=predicted[0]), estimate)
+    return done._replace(model=fit.model)
+
+
+def _fit_one(
     measurement: Measurement,
     layout: Vecchia,
     values: Map,
