@@ -10,31 +10,33 @@ from collections.abc import Sequence
 
 import jax
 
-from jaxcorr.cli.arguments import module_of, parser
-from jaxcorr.cli.cache import caching, is_complaint
+from jaxcorr.cli.arguments import parse
+from jaxcorr.cli.cache import caching, is_complaint, start_anew
 from jaxcorr.cli.terminal import end_soon_after_interrupt, interrupted, say
 
 __all__ = ["main"]
 
 
 def _show_warning(message: object, *_: object, **__: object) -> None:
-    if not is_complaint(str(message)):
+    if is_complaint(str(message)):
+        start_anew()
+    else:
         say(f"warning: {message}")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, in float64, and return its exit status."""
-    options = parser().parse_args(argv)
+    name, command = parse(argv)
     if argv is None:
         # The process is ours. Imports and tracing make many objects, and nearly all of them last.
         gc.set_threshold(200_000)
         atexit.register(gc.freeze)
         end_soon_after_interrupt()
     try:
-        with warnings.catch_warnings(), jax.enable_x64(True), caching(not options.no_cache):
+        with warnings.catch_warnings(), jax.enable_x64(True), caching(not command.no_cache):
             warnings.showwarning = _show_warning
             # Imported late, so that each command needs only its own extras.
-            importlib.import_module(f"jaxcorr.cli.{module_of(options)}").run(options)
+            status: int = importlib.import_module(f"jaxcorr.cli.{name}").run(command)
             sys.stdout.flush()
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -51,4 +53,4 @@ def main(argv: Sequence[str] | None = None) -> int:
         if argv is None:  # An orderly exit would pull XLA from under its threads, and abort.
             os._exit(interrupted())
         return interrupted()
-    return 0
+    return status

@@ -3,6 +3,7 @@
 import contextlib
 import importlib.util
 import os
+import shutil
 import sys
 from collections.abc import Iterator
 from pathlib import Path
@@ -35,22 +36,7 @@ def usable_folder() -> Path | None:
         return None
     # What is in the cache gets run, so it must be this user's own.
     own = not hasattr(os, "getuid") or folder.stat().st_uid == os.getuid()
-    if not own or not os.access(folder, os.W_OK):
-        return None
-    _remove_halves(folder)
-    return folder
-
-
-def _remove_halves(folder: Path) -> None:
-    """An entry is two files. If a run ended between them, JAX could never write another."""
-    from filelock import FileLock
-
-    with contextlib.suppress(OSError), FileLock(folder / ".lockfile", timeout=1):
-        names = set(os.listdir(folder))
-        for name in names:
-            key, _, kind = name.rpartition("-")
-            if kind in ("cache", "atime") and not {f"{key}-cache", f"{key}-atime"} <= names:
-                (folder / name).unlink()
+    return folder if own and os.access(folder, os.W_OK) else None
 
 
 def _in_use() -> str | None:
@@ -58,14 +44,15 @@ def _in_use() -> str | None:
 
 
 def is_complaint(message: str) -> bool:
-    """Whether a warning is about the cache. JAX then compiles afresh, so it can be started anew."""
-    if "persistent compilation cache" not in message:
-        return False
-    if "Error reading" in message and str(cache_folder()) == _in_use():
-        with contextlib.suppress(OSError):
-            for entry in (*cache_folder().glob("*-cache"), *cache_folder().glob("*-atime")):
-                entry.unlink(missing_ok=True)
-    return True
+    """Whether a warning is JAX's about the cache. It compiles afresh, so nothing is lost."""
+    return "persistent compilation cache" in message
+
+
+def start_anew() -> None:
+    """Discard our folder, if it is in use: JAX never replaces an entry that it cannot read."""
+    if _in_use() == str(folder := cache_folder()):
+        shutil.rmtree(folder, ignore_errors=True)
+        usable_folder()
 
 
 @contextlib.contextmanager

@@ -1,22 +1,21 @@
 """`jaxcorr demo`: the bias, and its repair, on simulated fields."""
 
-import argparse
-
 import jax
 import numpy as np
 
 import jaxcorr as jc
+from jaxcorr.cli.commands import DemoCommand
 from jaxcorr.cli.figures import figure_saved_to, plot_format
 from jaxcorr.support.files import check_target
 
 FIELDS = 10_000
 
 
-def run(options: argparse.Namespace) -> None:
+def run(command: DemoCommand) -> int:
     """Simulate, estimate, and compare with the truth."""
-    if options.plot:
-        check_target(options.plot)
-        plot_format(options.plot)
+    if command.plot:
+        check_target(command.plot)
+        plot_format(command.plot)
     print(f"Simulating {FIELDS:,} fields of 7' x 8' with a Gaussian correlation of length 3.9' ...")
     grid = jc.Grid((28, 32), jc.linear_edges(0, 10.3, 12), spacing=0.25, basis="linear")
     model = jc.models.Gaussian(1.0, 3.9)
@@ -34,8 +33,8 @@ def run(options: argparse.Namespace) -> None:
         print("{:8.2f}{:10.3f}{:10.3f}{:10.3f} +- {:.3f}".format(*row))
     worst = [np.abs(curve - truth).max() / np.ptp(truth) for curve in (naive, shape)]
     print("\nLargest error, as a share of the range: naive {:.1%}, corrected {:.1%}".format(*worst))
-    if options.plot:
-        with figure_saved_to(options.plot) as figure:
+    if command.plot:
+        with figure_saved_to(command.plot) as figure:
             ax = figure.subplots()
             ax.plot(joint.separation, truth, color="k", label="truth")
             ax.plot(joint.separation, naive, "s--", color="C1", label="naive")
@@ -43,3 +42,4 @@ def run(options: argparse.Namespace) -> None:
             ax.set(xlabel="separation [arcmin]", ylabel="C less its mean over the field")
             ax.set_title(f"{FIELDS:,} simulated fields of 7′ × 8′, correlation length 3.9′")
             ax.legend()
+    return 0

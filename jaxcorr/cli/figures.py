@@ -8,10 +8,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxcorr.estimator.moments import Moments
-from jaxcorr.estimator.result import Estimate
+from jaxcorr import Estimate, Fit, Moments
 from jaxcorr.estimator.tabulate import product_in_words
-from jaxcorr.fitting.result import Fit
 from jaxcorr.support.extras import require
 from jaxcorr.support.files import write_atomically
 from jaxcorr.support.pytree import replace
@@ -19,7 +17,7 @@ from jaxcorr.support.pytree import replace
 if TYPE_CHECKING:  # The demo runs without the extras.
     from matplotlib.figure import Figure
 
-    from jaxcorr.io import JointResult, Result
+    from jaxcorr.io import Result
 
 FORMATS = ("png", "pdf", "svg", "jpg", "jpeg")
 
@@ -77,6 +75,8 @@ def draw(path: str, result: "Result", fit: Fit | None = None) -> None:
     from jaxcorr import plot
     from jaxcorr.io.saving.table import shown_columns
 
+    if result.estimate.names:
+        return _draw_jointly(path, result, fit)
     settings = result.settings
     columns = shown_columns(result)
     estimate, intervals = result.estimate, result.intervals
@@ -111,7 +111,7 @@ def draw(path: str, result: "Result", fit: Fit | None = None) -> None:
             ax.set_xlabel("")
 
 
-def draw_jointly(path: str, result: "JointResult", fit: Fit | None = None) -> None:
+def _draw_jointly(path: str, result: "Result", fit: Fit | None) -> None:
     """Plot the triangle of pairs."""
     from jaxcorr import plot
 

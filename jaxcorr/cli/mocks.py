@@ -4,84 +4,128 @@ Each result is written as soon as it is known, with a digest of what it was made
 finds it again leaves it as it is.
 """
 
-import argparse
+import contextlib
 import dataclasses
 import hashlib
 import json
+import warnings
 from collections import Counter
+from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
 from astropy.table import Table
 
 from jaxcorr import io
-from jaxcorr.cli.estimate import catalogue_keywords, checked_model, measure_catalogue
-from jaxcorr.cli.report import check_outputs, report
-from jaxcorr.cli.terminal import say, working
+from jaxcorr.cli.commands import EstimateCommand
+from jaxcorr.cli.measuring import measured, reader_options
+from jaxcorr.cli.report import check_outputs, in_zero, report
+from jaxcorr.cli.terminal import say, show, working
 from jaxcorr.estimator.tabulate import LABELS
-from jaxcorr.io.reading.catalogue import Catalogue
+from jaxcorr.io.reading.catalogue import PER_OBJECT, Catalogue, catalogues
 from jaxcorr.io.saving.files import is_result, write_table
 from jaxcorr.io.saving.plans import BESIDE_RESULTS, note_of
 from jaxcorr.io.saving.table import result_table
-from jaxcorr.support.files import check_target
+from jaxcorr.options.reading import CatalogueOptions
+from jaxcorr.support.files import check_target, writing_to
 from jaxcorr.support.messages import warn
 from jaxcorr.support.pytree import fill
 
 STACK, COVARIANCE = "stack.ecsv", "covariance.ecsv"
 DEFAULT_FOLDER = "results"
+# The exit status if some catalogues were skipped. That of a failure is 1, and of bad usage 2.
+INCOMPLETE = 3
+# What a catalogue that cannot be read or measured raises.
+FAULTS = (ValueError, OSError)
 
 
-def run(options: argparse.Namespace) -> None:
+def run(command: EstimateCommand) -> int:
     """Measure each catalogue that has no result yet, and report their stack."""
-    if options.cross is not None:
-        raise ValueError("--cross takes one catalogue at a time.")
-    model, paths = checked_model(options), [options.path, *options.others]
-    folder = Path(options.output or DEFAULT_FOLDER)
+    given, paths = reader_options(command), command.files
+    folder = Path(command.output or DEFAULT_FOLDER)
     targets = _targets(paths, folder)
+    command = command.but(output=str(folder / STACK))
+    check_target(folder / STACK if folder.exists() else folder)
     with working("reading"):
-        reading = catalogue_keywords(options)
-        first = io.read_catalogue(**reading)
+        first = _first_readable(given, paths)
+    with writing_to(folder):
+        folder.mkdir(exist_ok=True)
     inputs = [*first.inputs, *paths]
-    folder.mkdir(exist_ok=True)
-    for target in (*targets, *(folder / name for name in (COVARIANCE, BESIDE_RESULTS))):
+    for target in (*targets, folder / COVARIANCE, folder / BESIDE_RESULTS):
         check_target(target, inputs)
-    options.output = folder / STACK
-    check_outputs(options, inputs)
+    for target in targets:
+        if target.exists() and not is_result(target):
+            raise ValueError(f"{target} is not a result, and is not overwritten; move it.")
+    check_outputs(command, inputs)
+    first = _with_kept_plan(first, folder / BESIDE_RESULTS, given)
 
-    chosen = {name: x for name, x in reading.items() if name not in ("path", "randoms", "engine")}
-    randoms = (
-        first.randoms.sampling.coordinates,
-        first.randoms.sides,
-        first.patches,
-        first.randoms.groups,
-    )
-    first = _with_kept_plan(first, folder / BESIDE_RESULTS, _digest(chosen, randoms))
-    shown = options.errors, options.error_model, options.reference
-    results = []
+    results, skipped = [], []
     for number, (path, target) in enumerate(zip(paths, targets, strict=True), 1):
-        catalogue = first.with_objects(path)
-        objects = catalogue.objects[0]
-        arrays = (
-            objects.sampling.coordinates,
-            objects.weights,
-            objects.templates,
-            objects.labels,
-            objects.groups,
-        )
-        digest = _digest([first.settings["plan"], first.settings["edges"], shown], arrays)
-        result, done = _kept(target, digest), "is already in"
-        if result is None:
-            result, done = measure_catalogue(options, catalogue, model, number == 1), "is now in"
-            estimate = result.estimate
-            if options.reference is not None:
-                estimate = estimate.relative_to(options.reference)
-            settings = {**result.settings, "digest": digest}
-            result = dataclasses.replace(result, estimate=estimate, settings=settings, fields=())
+        try:
+            with _warnings_about(path):
+                result, is_kept = _result_of(command, first.with_objects(path), target)
+        except FAULTS as error:
+            say(f"{number} of {len(paths)}: {path} is skipped: {error}")
+            skipped.append(path)
+            continue
+        if not is_kept:
             io.save(target, result)
-        say(f"{number} of {len(paths)}: {path} {done} {target}")
+        say(f"{number} of {len(paths)}: {path} is {'already' if is_kept else 'now'} in {target}")
         results.append(result)
-    _report(options, first, results)
+    if not results:
+        raise ValueError("No catalogue could be measured.")
+    _report(command, first, results, skipped)
+    if skipped:
+        say(f"error: {len(skipped)} of {len(paths)} catalogues were skipped: {', '.join(skipped)}")
+    return INCOMPLETE if skipped else 0
+
+
+def _first_readable(given: CatalogueOptions, paths: list[str]) -> Catalogue:
+    """The first catalogue that can be read with the randoms."""
+    faults: list[Exception] = []
+    for path in paths:
+        try:
+            return catalogues([given.but(path=path)])[0]
+        except FAULTS as error:
+            if str(error) in map(str, faults):  # It is the randoms' or the options', then.
+                raise
+            faults.append(error)
+    raise faults[0]
+
+
+@contextlib.contextmanager
+def _warnings_about(path: str) -> Iterator[None]:
+    """Meanwhile, put the file's name on any warning that lacks it."""
+    shown = warnings.showwarning
+
+    def named(message: Warning | str, *details: Any) -> None:
+        shown(message if path in str(message) else f"{path}: {message}", *details)
+
+    with warnings.catch_warnings():
+        warnings.showwarning = named
+        yield
+
+
+def _result_of(
+    command: EstimateCommand, catalogue: Catalogue, target: Path
+) -> tuple[io.Result, bool]:
+    """A catalogue's result, and whether it is an earlier run's that was made from the same."""
+    chosen = [catalogue.settings[name] for name in ("plan", "edges")]
+    digest = _digest(
+        [*chosen, command.errors, command.error_model, command.reference],
+        [
+            (x.sampling.coordinates, [getattr(x, name) for name in PER_OBJECT])
+            for x in catalogue.objects
+        ],
+    )
+    with contextlib.suppress(*FAULTS):  # There is none, or it is not whole.
+        if (kept := io.load(target)).settings.get("digest") == digest:
+            return kept, True
+    result = in_zero(measured(command, catalogue), command.reference)
+    settings = result.settings | {"digest": digest}
+    return dataclasses.replace(result, settings=settings, fields=()), False
 
 
 def _targets(paths: list[str], folder: Path) -> list[Path]:
@@ -104,15 +148,18 @@ def _digest(options: object, arrays: object) -> str:
     return digest.hexdigest()
 
 
-def _with_kept_plan(catalogue: Catalogue, path: Path, digest: str) -> Catalogue:
+def _with_kept_plan(catalogue: Catalogue, path: Path, given: CatalogueOptions) -> Catalogue:
     """The catalogue with the plan that an earlier run saved, or with one that is saved now."""
+    field, chosen = catalogue.field, given.but(path=None, randoms=None, engine=None).recorded()
+    arrays = field.sampling.coordinates, field.sides, catalogue.patches, field.groups
+    digest = _digest(sorted(chosen.items()), arrays)
     note = note_of(path)
     if note is None:
-        with working(f"summing the pairs of {len(catalogue.randoms.weights):,} randoms"):
+        with working(f"summing the pairs of {len(field.weights):,} randoms"):
             plan = jax.block_until_ready(catalogue.plan)
             io.save_plan(path, plan, note=digest)
     elif note == digest:
-        plan = io.load_plan(path, engine=catalogue.randoms.sampling.engine)
+        plan = io.load_plan(path, engine=field.sampling.engine)
     else:
         raise ValueError(
             f"The results in {path.parent} were made with other randoms or options. Give -o "
@@ -122,24 +169,13 @@ def _with_kept_plan(catalogue: Catalogue, path: Path, digest: str) -> Catalogue:
     return fill(dataclasses.replace(catalogue, settings=settings), plan=plan)
 
 
-def _kept(path: Path, digest: str) -> io.Result | None:
-    """An earlier result, if it is whole and was made from the same."""
-    if not path.exists():
-        return None
-    if not is_result(path):
-        raise ValueError(f"{path} is not a result, and is not overwritten; move it.")
-    try:
-        result = io.load(path)
-    except ValueError:
-        return None
-    return result if result.settings.get("digest") == digest else None
-
-
-def _report(options: argparse.Namespace, first: Catalogue, results: list[io.Result]) -> None:
+def _report(
+    command: EstimateCommand, first: Catalogue, results: list[io.Result], skipped: list[str]
+) -> None:
     if len(results) < 2:
         say("One catalogue has no scatter, so no covariance is written.")
         return
-    joint, folder = io.stack(results, errors="scatter"), options.output.parent
+    joint, folder = io.stack(results, errors="scatter"), Path(str(command.output)).parent
     estimate = jax.device_get(joint.estimate.relative_to("field"))
     if len(results) <= np.sum(estimate.valid):
         warn(f"{len(results)} catalogues are too few to invert the covariance of so many bins.")
@@ -148,6 +184,6 @@ def _report(options: argparse.Namespace, first: Catalogue, results: list[io.Resu
     table["covariance"] = np.asarray(estimate.w_covariance)
     table.meta = {"catalogues": len(results), "covariance": "of one catalogue's field_w"}
     write_table(folder / COVARIANCE, table)
-    joint.settings["notes"] = first.settings["notes"]
-    report(options, joint)
-    print(f"The covariance of one catalogue's field_w is in {folder / COVARIANCE}.")
+    joint.settings["notes"] = first.notes + [f"{path} is skipped" for path in skipped]
+    report(command, joint)
+    show(f"The covariance of one catalogue's field_w is in {folder / COVARIANCE}.")

@@ -2,21 +2,20 @@
 
 import functools
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
-from jaxcorr.estimator.measurement import pairs_of
-from jaxcorr.fitting.parameters import to_vector
-from jaxcorr.fitting.result import Fit
+from jaxcorr import Fit
+from jaxcorr.io import Result
+from jaxcorr.io.saving.table import has_mean_rate
 from jaxcorr.models.base import parameters
 from jaxcorr.models.coregional import Coregional
 
 
 class Row(NamedTuple):
-    """One parameter. A fit to several maps gives no limits."""
+    """One parameter. A number that is derived from several has no limits."""
 
     parameter: str
     value: float
@@ -25,58 +24,49 @@ class Row(NamedTuple):
     high: float = np.nan
 
 
-def rows_of(fit: Fit, compass: list[float] | None) -> list[Row]:
-    """A row for each parameter, and a second for an angle on the sky."""
-    listed = parameters(fit.model)
-    several = len({parameter.owner for parameter in listed} - {"anisotropic"}) > 1
-    columns = [to_vector(x) for x in (fit.model, fit.errors, fit.low, fit.high) if x is not None]
-    rows = []
-    for (name, owner, _), numbers in zip(listed, np.transpose(columns).tolist(), strict=True):
-        label = name.replace("core", "core_length")
-        if several and owner != "anisotropic":
-            label = f"{owner}.{label}"
-        row = Row(label, *numbers)
-        rows += _angle_rows(row, compass) if name == "angle" else [row]
+def rows_of(fit: Fit, result: Result, compass: list[float] | None) -> list[Row]:
+    """A row for each parameter or entry of a matrix, and those that are derived from them."""
+    names, terms = result.estimate.names, itertools.count()
+    trees = [x for x in (fit.model, fit.errors, fit.low, fit.high) if x is not None]
+    owners = {x.owner for x in parameters(fit.model)} - {"anisotropic"}
+    rows: list[Row] = []
+    for each in zip(*map(parameters, trees), strict=True):
+        (name, owner, _), numbers = each[0], np.array([x.value for x in each], float)
+        prefix = f"{owner}." if names or len(owners) > 1 and owner in owners else ""
+        if name == "matrix":
+            rows += _matrix_rows(fit, result, prefix, numbers, next(terms))
+        elif name == "angle":
+            rows += _angle_rows(prefix, numbers, compass)
+        elif name != "amplitude" or not names:  # A matrix holds its term's amplitude.
+            rows.append(Row(prefix + name.replace("core", "core_length"), *numbers))
+    if not names and has_mean_rate(result):
+        squared_mean = float(result.estimate.means.prod())
+        rows += [
+            Row(f"fractional_{row.parameter}", *(x / squared_mean for x in row[1:]))
+            for row in rows
+            if row.parameter.endswith("amplitude")
+        ]
     return rows
 
 
-def fractional_rows(rows: Sequence[Row], squared_mean: float) -> list[Row]:
-    """For counts, each amplitude over the square of the measured mean rate."""
-    return [
-        Row(f"fractional_{row.parameter}", *(x / squared_mean for x in row[1:]))
-        for row in rows
-        if row.parameter.endswith("amplitude")
-    ]
+def _matrix_rows(
+    fit: Fit, result: Result, prefix: str, numbers: np.ndarray, term: int
+) -> Iterator[Row]:
+    """The entries of one term's matrix, and then its correlation coefficients."""
+    names = result.estimate.names
+    for a, b in result.estimate.pairs:
+        yield Row(f"{prefix}matrix[{names[a]},{names[b]}]", *numbers[:, a, b])
+    for a, b in itertools.combinations(range(len(names)), 2):
+        found = fit.derived(functools.partial(Coregional.coefficient, a=a, b=b, term=term))
+        yield Row(f"{prefix}coefficient[{names[a]},{names[b]}]", *map(float, found))
 
 
-def joint_rows(fit: Fit, names: Sequence[str]) -> list[Row]:
-    """Each term's free parameters and its matrix, with the correlation coefficients."""
-    fit, rows, term = jax.device_get(fit), [], 0
-    for (name, owner, value), error in zip(
-        parameters(fit.model), parameters(fit.errors), strict=True
-    ):
-        if name != "matrix":
-            if name != "amplitude":
-                rows.append(Row(f"{owner}.{name}", float(value), float(error.value)))
-            continue
-        for a, b in pairs_of(len(names)):
-            label = f"{owner}.matrix[{names[a]},{names[b]}]"
-            rows.append(Row(label, float(value[a, b]), float(error.value[a, b])))
-        for a, b in itertools.combinations(range(len(names)), 2):
-            found = fit.derived(functools.partial(Coregional.coefficient, a=a, b=b, term=term))
-            rows.append(Row(f"{owner}.coefficient[{names[a]},{names[b]}]", *map(float, found)))
-        term += 1
-    return rows
-
-
-def _angle_rows(radians: Row, compass: list[float] | None) -> list[Row]:
+def _angle_rows(prefix: str, radians: np.ndarray, compass: list[float] | None) -> Iterator[Row]:
     """The angle in degrees and, on the sky, as a position angle."""
-    value, error, low, high = np.degrees(radians[1:])
-
-    def at(name: str, angle: float) -> Row:
-        return Row(name, angle, error, angle - (high - low) / 2, angle + (high - low) / 2)
-
-    rows = [at("angle_deg", value % 180)]
+    value, error, low, high = np.degrees(Row("", *radians)[1:])
+    angles = {"angle_deg": value}
     if compass:
-        rows.append(at("position_angle_deg", (compass[0] + compass[1] * value) % 180))
-    return rows
+        angles["position_angle_deg"] = compass[0] + compass[1] * value
+    for name, angle in angles.items():
+        middle, half = angle % 180, (high - low) / 2
+        yield Row(prefix + name, middle, error, middle - half, middle + half)

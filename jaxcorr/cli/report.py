@@ -1,19 +1,17 @@
 """Printing, saving and plotting a result."""
 
-import argparse
 import dataclasses
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from pathlib import Path
-from typing import TypeVar
 
 import numpy as np
 
-from jaxcorr.cli.arguments import Reference
+from jaxcorr import Estimate
+from jaxcorr.cli.commands import Reporting, Saving
 from jaxcorr.cli.figures import draw, moment_columns, plot_format, squared_unit
-from jaxcorr.cli.terminal import printable
-from jaxcorr.estimator.result import Estimate, printed_names, unknown_part
-from jaxcorr.estimator.tabulate import LABELS, Columns, tabulate
-from jaxcorr.io import JointResult, Result, save
+from jaxcorr.cli.terminal import show
+from jaxcorr.estimator.tabulate import LABELS, Columns, printed_names, tabulate, unknown_part
+from jaxcorr.io import Result, save
 from jaxcorr.io.saving.arrays import Settings
 from jaxcorr.io.saving.table import has_negative_background, shown_columns
 from jaxcorr.options.declaring import listed
@@ -25,85 +23,87 @@ NEGLIGIBLE = 1e-4
 # The offsets of up to this many groups are printed.
 LISTED_GROUPS = 20
 
-AnyResult = TypeVar("AnyResult", Result, JointResult)
 
-
-def check_outputs(options: argparse.Namespace, inputs: Iterable[PathLike]) -> None:
+def check_outputs(command: Saving, inputs: Iterable[PathLike]) -> None:
     """Refuse bad outputs before the work is done."""
-    paths = options.output, options.plot, getattr(options, "save_patches", None)
-    outputs = [path for path in paths if path]
-    inputs = list(inputs)
+    paths = command.output, command.plot, getattr(command, "save_patches", None)
+    outputs, inputs = [path for path in paths if path], list(inputs)
     for path in outputs:
         check_target(path, inputs)
     if len({Path(path).resolve() for path in outputs}) < len(outputs):
         raise ValueError("Two outputs have the same name; give them one each.")
-    if options.plot:
-        plot_format(options.plot)
+    if command.plot:
+        plot_format(command.plot)
 
 
-def print_notes(settings: Settings) -> None:
-    """What was read, and what was guessed."""
-    for note in settings.get("notes", ()):
-        print(f"# {printable(note)}")
+def print_notes(result: Result) -> None:
+    """What was read, and what was chosen."""
+    show(*(f"# {note}" for note in result.settings.get("notes", ())))
 
 
-def saved_as_asked(
-    options: argparse.Namespace, result: AnyResult, plot: Callable[[str, AnyResult], None]
-) -> AnyResult:
-    """The result in the zero that was asked for, once its table and its plot are written."""
+def in_zero(result: Result, reference: str | list[float] | None) -> Result:
+    """The result with the zero point that was asked for, if any."""
+    if reference is None:
+        return result
+    estimate, settings = result.estimate.relative_to(reference), {"reference": reference}
+    return dataclasses.replace(result, estimate=estimate, settings=result.settings | settings)
+
+
+def report(command: Reporting, result: Result) -> None:
+    """Write the files that were asked for, then print the table of each pair."""
+    require_in_range(result.estimate.correlation)
     if not np.any(result.estimate.valid):
         raise ValueError("No bin holds enough pairs; check --unit, --min-sep and --max-sep.")
-    if options.reference is not None:
-        estimate = result.estimate.relative_to(options.reference)
-        settings = {**result.settings, "reference": options.reference}
-        result = dataclasses.replace(result, estimate=estimate, settings=settings)
-    if options.output:
-        save(options.output, result)
-    if options.plot:
-        plot(options.plot, result)
-    return result
-
-
-def report(options: argparse.Namespace, result: Result) -> None:
-    """Write the files that were asked for, then print the table."""
-    require_in_range(result.estimate.correlation)
-    result = saved_as_asked(options, result, draw)
-    settings = result.settings
-    print_notes(settings)
-    print_pair(result)
-    print_zero(result, options.reference)
-    if test := settings.get("isotropy"):
-        print(
+    result = in_zero(result, command.reference)
+    if command.output:
+        save(command.output, result)
+    if command.plot:
+        draw(command.plot, result)
+    print_notes(result)
+    estimate, parts, names = result.estimate, result.parts, result.estimate.names
+    for (a, b), part in zip(estimate.pairs, parts, strict=True):
+        if names:
+            show("", f"{names[a]} x {names[b]}")
+        _print_pair(part, is_own=a == b)
+    if names:
+        show("")
+    _print_zero(parts[0], command.reference)
+    if test := result.settings.get("isotropy"):
+        show(
             f"Isotropy: p = {test['p_value']:.3g}, by simulation (chi2 {test['chi2']:.1f} for "
             f"{test['dof']} differences)."
         )
-    if "errors" in settings:
-        print(f"Errors: {settings['errors']}.")
+    if "errors" in result.settings:
+        show(f"Errors: {result.settings['errors']}.")
+    if estimate.coefficients is not None and len(parts) > 1:
+        show(_correlated_errors(estimate))
 
 
-def print_pair(result: Result, is_alone: bool = True) -> None:
-    """One correlation's table, and what was fitted. Among others, that is a map's own to say."""
-    estimate, settings = result.estimate, result.settings
-    print(tabulate(_columns(result), estimate.valid))
+def _print_pair(result: Result, is_own: bool) -> None:
+    """One correlation's table. What was fitted to a map is said with that map's own."""
+    estimate, squared = result.estimate, squared_unit(result)
+    show(*tabulate(_columns(result), estimate.valid).splitlines())
     if estimate.bins.along:
-        _print_moments(result)
-    is_own = is_alone or "cross_unit" not in settings
+        moments, columns = moment_columns(result)
+        entered = "w_p, in every bin alike" if moments.orders is None else "the monopole alone"
+        show("", *tabulate(columns, moments.valid).splitlines())
+        show(f"The unknown constant enters {entered}.")
     if is_own and has_negative_background(result):
-        print(
+        show(
             "The mean and w are not given, since the fitted background is negative: its pattern is "
             "too faint to fit, or has taken up a source. Exclude that, or drop --free-background."
         )
     elif is_own:
-        print(f"mean {float(estimate.mean):.6g}")
-    print(f"Separations in {result.unit or 'the units of the positions'}", end="")
-    print(f"; correlation in {squared}." if (squared := squared_unit(result)) else ".")
-    print(_correction(estimate))
+        show(f"mean {float(estimate.mean):.6g}")
+    lengths = f"Separations in {result.unit or 'the units of the positions'}"
+    show(f"{lengths}; correlation in {squared}." if squared else f"{lengths}.")
+    show(_correction(estimate))
     if is_own and estimate.amplitudes is not None:
-        print(f"Fitted: {_amplitudes(estimate, settings)}.")
+        show(f"Fitted: {_amplitudes(estimate, result.settings)}.")
     if is_own and estimate.offsets is not None:
-        print(_offsets(estimate))
+        show(_offsets(estimate))
     if lost := int(np.sum(~np.asarray(estimate.valid) & (np.asarray(estimate.pair_weight) > 0))):
-        print(
+        show(
             f"{lost} bin(s) hold pairs but are left blank: once the offsets and templates are "
             "removed, too little is left to tie them to the others."
         )
@@ -119,27 +119,32 @@ def _columns(result: Result) -> Columns:
     return {x: saved[x] for x in (*places, *wanted, "semivariance", "pairs") if x in saved}
 
 
-def print_zero(result: Result, reference: Reference) -> None:
+def _print_zero(result: Result, reference: str | list[float] | None) -> None:
     """What the columns of a table are measured from."""
     estimate, columns = result.estimate, shown_columns(result)
     naive = "naive_w is the Landy-Szalay" if estimate.is_catalogue else "naive is the usual"
     zero = _zero_point("field" if estimate.reference is None else reference)
-    print(f"{printed_names(estimate)[0]} is the corrected estimate, and {naive} one.")
-    print(f"The correlation is known up to {unknown_part(estimate)}. It is shifted so that {zero}.")
+    show(f"{printed_names(estimate)[0]} is the corrected estimate, and {naive} one.")
+    show(f"The correlation is known up to {unknown_part(estimate)}. It is shifted so that {zero}.")
     if "direction" in columns:
         axes = (
             "position_angle is east of north"
             if "position_angle" in columns
             else "direction runs from the first axis towards the second"
         )
-        print(f"Angles in degrees: {axes}.")
+        show(f"Angles in degrees: {axes}.")
 
 
-def _print_moments(result: Result) -> None:
-    moments, columns = moment_columns(result)
-    print(f"\n{tabulate(columns, moments.valid)}")
-    entered = "w_p, in every bin alike" if moments.orders is None else "the monopole alone"
-    print(f"The unknown constant enters {entered}.")
+def _correlated_errors(found: Estimate) -> str:
+    pairs = len(found.pairs)
+    shown = found.valid.size // pairs
+    blocks = np.asarray(found.coefficients).reshape(pairs, shown, pairs, shown)
+    alike = blocks.diagonal(axis1=1, axis2=3)[np.triu_indices(pairs, 1)]
+    low, high = np.percentile(alike[alike != 0] if alike.any() else 0, [5, 95])
+    return (
+        f"In one bin, the errors of different pairs are mostly correlated by {low:.2f} to "
+        f"{high:.2f}. A saved ECSV or FITS file holds the joint covariance."
+    )
 
 
 def _correction(estimate: Estimate) -> str:
@@ -157,7 +162,7 @@ def _correction(estimate: Estimate) -> str:
     )
 
 
-def _zero_point(reference: Reference) -> str:
+def _zero_point(reference: str | list[float] | None) -> str:
     if reference == "field":
         return "its mean over all pairs in the field is zero, as the usual estimate's is"
     if isinstance(reference, list):
@@ -168,10 +173,7 @@ def _zero_point(reference: Reference) -> str:
 def _offsets(estimate: Estimate) -> str:
     """Each group's or, of many, the extremes. A catalogue's are shares of its density."""
     offsets = np.asarray(estimate.offsets) / (estimate.mean if estimate.is_catalogue else 1)
-    each = [
-        f"{printable(str(label))}: {x:+.4g}"
-        for label, x in zip(estimate.group_labels, offsets, strict=True)
-    ]
+    each = [f"{label}: {x:+.4g}" for label, x in zip(estimate.group_labels, offsets, strict=True)]
     what = "as shares of the mean density" if estimate.is_catalogue else "from the mean"
     if len(each) > LISTED_GROUPS:
         each = [f"lowest, {each[offsets.argmin()]}", f"highest, {each[offsets.argmax()]}"]
@@ -181,10 +183,7 @@ def _offsets(estimate: Estimate) -> str:
 
 def _amplitudes(estimate: Estimate, settings: Settings) -> str:
     values = np.asarray(estimate.amplitudes).tolist()
-    parts = [
-        f"{printable(str(name))} x {values.pop(0):.4g}"
-        for name in listed(settings.get("templates"))
-    ]
+    parts = [f"{name} x {values.pop(0):.4g}" for name in listed(settings.get("templates"))]
     if settings.get("free_background") and "background" in settings:
         level = 1 + values.pop(0)
         parts.append(f"background at {level:.3f} of the level given")

@@ -1,31 +1,28 @@
 """`jaxcorr stack`."""
 
-import argparse
 from pathlib import Path
 
 from jaxcorr import io
-from jaxcorr.cli import joint
+from jaxcorr.cli.commands import StackCommand
 from jaxcorr.cli.report import check_outputs, report
 from jaxcorr.cli.terminal import working
 
 
-def run(options: argparse.Namespace) -> None:
+def run(command: StackCommand) -> int:
     """Load, stack, and report."""
-    check_outputs(options, options.results)
-    if len({Path(path).resolve() for path in options.results}) < len(options.results):
+    check_outputs(command, command.files)
+    if len({Path(path).resolve() for path in command.files}) < len(command.files):
         raise ValueError("A result is listed twice, which would shrink the errors; list each once.")
-    with working(f"stacking {len(options.results)} results"):
-        loaded = [io.load(path) for path in options.results]
-        result = io.stack(loaded, options.weights, errors=options.errors)
-    if isinstance(result, io.JointResult):
-        joint.report(options, result)
-        return
-    if any(each.variogram is not None for each in loaded):
-        result.settings["notes"] = [
+    with working(f"stacking {len(command.files)} results"):
+        loaded = [io.load(path) for path in command.files]
+        result = io.stack(loaded, command.weights, errors=command.errors)
+    if any(each.parts[0].variogram is not None for each in loaded):
+        result.settings.setdefault("notes", []).append(
             "variograms are stacked as their corrected shapes, C = const - semivariance"
-        ]
+        )
     if result.estimate.prefers_model and any(each.estimate.error is None for each in loaded):
         result.settings["errors"] += (
             ". So few fields give rough errors; estimate each with --errors for better ones"
         )
-    report(options, result)
+    report(command, result)
+    return 0

@@ -1,4 +1,4 @@
-"""Messages and progress, on standard error."""
+"""All that the command prints: its output, its messages and its progress."""
 
 import contextlib
 import os
@@ -19,14 +19,21 @@ GRACE = 1.0
 _interrupted = threading.Event()
 
 
-def printable(message: str) -> str:
-    """One line, whatever line breaks or control characters the message holds."""
-    return "".join(c if c.isprintable() else " " for c in " ".join(message.split()))
+def printable(text: str) -> str:
+    """One line, whatever line breaks or control characters the text holds."""
+    return "".join(c if c.isprintable() else " " for c in text)
+
+
+def show(*lines: str) -> None:
+    """Print lines of the output. A name or a unit from a file cannot control the terminal."""
+    encoding = sys.stdout.encoding or "utf-8"
+    for line in lines:
+        print(printable(line).encode(encoding, "backslashreplace").decode(encoding))
 
 
 def say(message: str) -> None:
-    """Print a message."""
-    print(f"jaxcorr: {printable(message)}", file=sys.stderr)
+    """Print a message on standard error."""
+    print(f"jaxcorr: {printable(' '.join(message.split()))}", file=sys.stderr)
 
 
 def interrupted() -> int:

@@ -1,48 +1,47 @@
 """`jaxcorr weights`."""
 
-import argparse
 import dataclasses
+from pathlib import Path
 
 import numpy as np
 
-from jaxcorr.cli.terminal import working
-from jaxcorr.estimator.inputs import Maps
-from jaxcorr.io.reading.observation import read_exposure
+from jaxcorr.cli.commands import WeightsCommand
+from jaxcorr.cli.terminal import show, working
+from jaxcorr.io.reading.observation import observations
+from jaxcorr.io.reading.patches import TABLE_SUFFIXES
 from jaxcorr.io.writing import write_map
 from jaxcorr.models.text import parse_model
+from jaxcorr.options.reading import MapOptions
 from jaxcorr.support.files import check_target
 
-NOT_FOR_READING = ("command", "model", "mean", "noise", "output", "no_cache")
 
-
-def run(options: argparse.Namespace) -> None:
+def run(command: WeightsCommand) -> int:
     """Read the exposure, optimise, and write."""
-    model = parse_model(options.model, complete=True)
-    if options.mean is None and options.background is not None:
+    model = parse_model(command.model, complete=True)
+    given = MapOptions(path=command.files[0], **command.reading)
+    if (command.mean is None) == (command.noise is None):
+        raise ValueError("Pass either --mean, for counts, or --noise.")
+    if command.mean is None and given.background is not None:
         raise ValueError("A background is for counts; pass --mean as well.")
-    check_target(options.output)
-    reading = {key: value for key, value in vars(options).items() if key not in NOT_FOR_READING}
+    if Path(command.output).suffix.lower() in TABLE_SUFFIXES:
+        raise ValueError(f"The weights are an array, so {command.output} must be FITS or .npy.")
+    check_target(command.output)
     with working("reading"):
-        data = read_exposure(reading)
-    check_target(options.output, data.inputs)
-    main = data.contents
-    exposure = np.asarray(data.exposure)
-    if main.healpix is None and main.columns is not None:
-        raise ValueError(
-            "Weights are written for images, arrays and HEALPix maps; for a table use "
-            "Plan.optimize."
-        )
+        (data,) = observations([given], is_exposure=True)
+    check_target(command.output, data.inputs)
+    exposure, field = np.asarray(data.exposure), data.field
+    if command.noise is not None:
+        noise = command.noise / np.where(exposure > 0, exposure, 1)
+        diffuse = field.sides[0]._replace(exposure=None, spurious=None, noise_variance=noise)
+        field = dataclasses.replace(field, sides=(diffuse,))
     with working(f"optimising {data.geometry.size:,} weights"):
-        field = data.field
-        if options.mean is None:
-            noise = options.noise / np.where(exposure > 0, exposure, 1)
-            diffuse = Maps(weights=data.weights, noise_variance=noise, templates=data.templates)
-            field = dataclasses.replace(field, sides=(diffuse,), free_background=False)
-        plan = field.plan_on(data.geometry)
-        best = plan.optimize(model, mean=options.mean)
+        best = field.plan_on(data.geometry).optimize(model, mean=command.mean)
     # On the exposure's scale, so that the field keeps its share in a stack.
-    weights = np.zeros(main.values.shape)
+    weights = np.zeros(data.contents.values.shape)
     weights[data.kept] = np.ravel(best.weights) * exposure.sum() / np.sum(best.weights)
-    write_map(options.output, weights, main)
-    print(f"The summed variance of the shape is {best.gain:.1%} below that with exposure weights.")
-    print("Pass the file as --weights, with the same bins and templates.")
+    write_map(command.output, weights, data.contents)
+    show(
+        f"The summed variance of the shape is {best.gain:.1%} below that with exposure weights.",
+        "Pass the file as --weights, with the same bins and templates.",
+    )
+    return 0

@@ -12,6 +12,7 @@ from jaxcorr.geometry.grid import Grid
 from jaxcorr.geometry.points import Points
 from jaxcorr.geometry.samples import MAX_POINTS
 from jaxcorr.geometry.sphere import Sphere
+from jaxcorr.options.reading import SightOptions
 from jaxcorr.spaces.angles import unit_vectors
 from jaxcorr.sums.extent import diameter
 from jaxcorr.support.foreign import unit_of
@@ -50,7 +51,7 @@ class Sampling:
     engine: str = "auto"
 
     def in_unit(self, factor: float) -> "Sampling":
-        """The same with separations multiplied by `factor`."""
+        """A copy with separations multiplied by `factor`."""
         if self.kind == "sphere":
             return dataclasses.replace(self, scale=self.scale * factor)
         return dataclasses.replace(
@@ -60,9 +61,9 @@ class Sampling:
             periodic=self.periodic and np.multiply(factor, self.periodic).tolist(),
         )
 
-    def seen_as(self, options: object) -> "Sampling":
-        """The same along the line of sight that a reader's options ask for."""
-        mu, pi, axis = (getattr(options, name) for name in ("mu", "pi", "line_of_sight"))
+    def seen_as(self, given: SightOptions) -> "Sampling":
+        """A copy with the line of sight that a reader's options ask for."""
+        mu, pi, axis = given.mu, given.pi, given.line_of_sight
         if unit_of(pi):
             raise ValueError("pi is in the unit of the separations; pass plain numbers.")
         pi = None if pi is None else np.asarray(pi, float).tolist()
@@ -96,6 +97,15 @@ class Sampling:
         count, ndim = self.coordinates.shape
         where = "on the sphere" if self.kind == "sphere" else f"in flat {ndim}-D space"
         return f"{count:,} points {where}{slop}"
+
+    @property
+    def sight_notes(self) -> list[str]:
+        """What the line of sight is, if there is one."""
+        if self.mu is None and self.pi is None:
+            return []
+        axis = self.line_of_sight
+        line = "from the origin to each pair's midpoint" if axis is None else f"axis {axis}, from 0"
+        return [f"line of sight: {line}; separations are {'s' if self.pi is None else 'r_p'}"]
 
     def reach(self, shape: tuple[int, ...]) -> tuple[float, float]:
         """The typical separation of neighbours, and the largest separation."""

@@ -20,8 +20,13 @@ class Flag(NamedTuple):
     joins: bool = False  # Given twice, it has both values as a list. Otherwise it is refused.
     each: bool = False  # With several maps, a list with commas has an entry for each.
     choices: tuple[str, ...] | None = None
+    required: bool = False
     spelt: tuple[str, ...] = ()  # The flags, if they are not its name.
     opposite: str = ""  # The flag that turns a switch off.
+
+    def giving(self, value: object) -> str:
+        """The flag that gives the option this value."""
+        return self.opposite if self.opposite and value is False else self.spelt[0]
 
 
 def option(*flag: Any, default: object = None, **details: Any) -> Any:
@@ -49,6 +54,11 @@ class Record:
             name: flag._replace(spelt=flag.spelt or ("--" + name.replace("_", "-"),))
             for name, flag in found.items()
         }
+
+    @classmethod
+    def own_flags(cls) -> dict[str, Flag]:
+        """The flags that it declares, without those that it inherits."""
+        return {name: x for name, x in cls.flags().items() if name in inspect.get_annotations(cls)}
 
     @classmethod
     def of(cls, **keywords: Any) -> Self:

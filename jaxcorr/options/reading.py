@@ -70,14 +70,16 @@ class RemovalOptions(Record):
         "leave out these DS9 or CIAO regions, or this table of sources", "FILE", joins=True
     )
     missing: float | Sequence[float] | None = option(
-        "the values that mark missing data", "X,...", numbers, joins=True
+        "the values that mark missing data; nan says that none does", "X,...", numbers, joins=True
     )
 
 
 class ColumnOptions(Record):
     """A table's columns and rows."""
 
-    positions: Names = option("the columns of positions", "A,B", names)
+    positions: Names = option(
+        "the columns of positions; 'RA[h],DEC' also states a unit", "A,B", names
+    )
     sky: bool | None = option(
         "the positions are longitude and latitude, and a raster is unprojected; or they are flat",
         opposite="--flat",
@@ -90,8 +92,9 @@ class ColumnOptions(Record):
 
 
 class InstrumentOptions(Record):
-    """A map's background, gaps and beam."""
+    """A map's values, background, gaps and beam."""
 
+    column: str | None = option("the column of values, or the variable", "NAME,...", joins=True)
     background: Source = option("expected spurious counts in each pixel", "F", each=True)
     free_background: bool = option("fit the level of the background", default=False)
     mask: Sources = option(
@@ -148,9 +151,6 @@ class MapOptions(ReaderOptions, InstrumentOptions):
     noise_variance: Source = option("variance of the white noise to remove", "F", each=True)
     variogram: bool = option("also give the semivariance", default=False)
     rebin: int | None = option("merge so many pixels along each axis", "N", int)
-    column: str | None = option(
-        "the column of values, or the variable", "NAME,...", joins=True, each=True
-    )
     plane: int | Mapping[str, int] | None = option(
         "plane of a cube or band of a raster, from 0; in NetCDF also as time=2,level=0",
         "K,...",

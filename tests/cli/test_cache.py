@@ -6,8 +6,6 @@ import sys
 import numpy as np
 import pytest
 
-from jaxcorr.cli import cache
-
 
 @pytest.mark.slow
 def test_the_commands_cache_is_used_and_is_harmless_when_damaged_or_absent(
@@ -36,13 +34,3 @@ def test_the_commands_cache_is_used_and_is_harmless_when_damaged_or_absent(
         entry.write_bytes(b"damaged")
     assert entries and list(map(output, [start(), start(home=tmp_path / "map.npy")])) == [right] * 2
     assert all(entry.read_bytes() != b"damaged" for entry in folder.glob("*-cache"))
-
-
-def test_half_an_entry_is_removed_and_whole_ones_stay(tmp_path, monkeypatch):
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    monkeypatch.delenv("JAXCORR_NO_CACHE", raising=False)
-    folder = cache.usable_folder()
-    for name in ("jit_a-1-cache", "jit_a-1-atime", "jit_b-2-cache", "jit_c-3-atime"):
-        (folder / name).write_bytes(b"12345678")
-    assert cache.usable_folder() == folder
-    assert sorted(x.name for x in folder.glob("jit*")) == ["jit_a-1-atime", "jit_a-1-cache"]

@@ -42,7 +42,9 @@ def test_catalogues_are_estimated_saved_stacked_and_fitted(capsys):
     assert run("fit c.fits --model gaussian -o fit.csv --plot fit.png") == 0
     length = Table.read("fit.csv")[1]
     assert abs(length["value"] - 0.05 * 2**0.5 * 60) < 4 * length["error"] < length["value"] * 2
-    assert run("fit a.ecsv --model purepowerlaw:5,1.8 --fix slope") == 0
+    assert run("fit a.ecsv --model purepowerlaw:5,1.8 --fix slope -o law.csv") == 0
+    law = jc.io.load("a.ecsv").fit(jc.models.PurePowerLaw(5.0, 1.8), fixed="slope")
+    close(Table.read("law.csv")["value"], [law.model.length, 1.8], 1e-6)
     close(saved["field_w"], right.relative_to("field").w, 1e-9)
     assert run(f"{line.replace('estimate', 'fit')} --model gaussian -o direct.csv") == 0
     assert abs(Table.read("direct.csv")[1]["value"] - length["value"]) < 4 * length["error"]
@@ -50,8 +52,12 @@ def test_catalogues_are_estimated_saved_stacked_and_fitted(capsys):
 
 def test_too_many_points_take_a_slop_and_say_so(monkeypatch, capsys):
     monkeypatch.setattr("jaxcorr.io.reading.placing.MAX_POINTS", 100)
-    Table(np.random.default_rng(0).random((200, 3)), names=["x", "y", "v"]).write("t.csv")
-    assert run("estimate t.csv --bins 4") == 0
+    rows = np.random.default_rng(0).random((200, 3))
+    Table(rows, names=["x", "y", "v"]).write("t.csv")
+    assert run("estimate t.csv --bins 4 -o a.ecsv") == 0
+    saved = jc.io.load("a.ecsv")
+    right = jc.estimate(jc.Points(rows[:, :2], saved.settings["edges"], slop=0.3), rows[:, 2])
+    close(saved.estimate.correlation, right.correlation)
     shown = capsys.readouterr()
     assert "using --slop 0.3" in shown.err and "with a slop of 0.3" in shown.out
 
@@ -168,7 +174,10 @@ def test_a_length_beyond_the_field_gets_a_bound(capsys):
 def test_saved_files_of_every_version_are_fitted(version, capsys):
     path = Path(__file__).parents[1] / f"version{version}.ecsv"
     assert run(f"fit {path} --model exponential:1,1 --fix length -o fit.csv") == 0
-    assert Table.read("fit.csv")["error"][0] > 0 and "chi2" in capsys.readouterr().out
+    right = jc.io.load(path).fit(jc.models.Exponential(1.0, 1.0), fixed="length", level=0.95)
+    amplitudes = [x.amplitude for x in (right.model, right.errors, right.low, right.high)]
+    close(list(Table.read("fit.csv")[0])[1:], amplitudes, 1e-6)
+    assert f"chi2 {right.chi2:.4g}" in capsys.readouterr().out
 
 
 def test_errors_give_limits_and_cross_correlations_are_fitted():
@@ -201,6 +210,18 @@ def test_optimal_weights_are_written_for_the_estimate():
     np.testing.assert_array_equal(weights > 0, exposure > 0)
 
 
+def test_a_table_of_exposures_gets_a_weight_for_each_row():
+    rng = np.random.default_rng(0)
+    x, exposure = rng.random((60, 2)), rng.uniform(1, 9, 60)
+    Table([*x.T, exposure, rng.normal(size=60)], names=["x", "y", "time", "v"]).write("t.csv")
+    line = "t.csv --edges 0,0.3,0.6,1.5"
+    assert run(f"weights {line} --column time --model gaussian:1,0.2 --noise 2 -o w.npy") == 0
+    plan = jc.prepare(jc.Points(x, [0, 0.3, 0.6, 1.5]), exposure, noise_variance=2 / exposure)
+    best = plan.optimize(jc.models.Gaussian(1.0, 0.2)).weights
+    weights = jc.io.read("t.csv", column="v", weights="w.npy").weights
+    close(weights, best * exposure.sum() / best.sum(), 1e-6)
+
+
 def test_patches_come_from_a_number_a_column_or_a_file(capsys):
     rng = np.random.default_rng(0)
     x, randoms = np.split(rng.random((1200, 2)) + [150, 20], [200])
@@ -227,7 +248,8 @@ def test_patches_come_from_a_number_a_column_or_a_file(capsys):
     right = jc.estimate_catalogue(x, randoms, edges, sky=True, patches=random_tiles, labels=tiles)
     close(errors("g.csv --randoms r.csv --patches tile"), right.error)
     assert "jackknife over 3 patches" in capsys.readouterr().out
-    assert len(errors("g.csv --randoms r.csv --patches 5 --sectors 2")) == 6
+    flat = jc.estimate_catalogue(x, randoms, edges, patches=5, sectors=2)
+    close(errors("g.csv --randoms r.csv --patches 5 --sectors 2 --flat"), flat.error)
 
     np.save("map.npy", image := rng.normal(size=(12, 12)))
     np.save("labels.npy", labels := np.indices((12, 12))[0] // 4)

@@ -62,21 +62,53 @@ def _needing_known(summed):
 
 @pytest.mark.slow
 def test_boxes_with_sub_boxes_on_the_linear_basis_are_measured_and_fitted(capsys):
-    for name in NAMES:
-        written(name, 400)
+    mocks = [written(name, 400) for name in NAMES]
     options = "--periodic 1 --basis linear --bins 2 --patches 16 --no-cache -o out/".split()  # noqa: SIM905
     assert main(["estimate", *NAMES, *options]) == 0
-    result = jc.io.load("out/mock3.ecsv").estimate
-    assert result.bins.basis == "linear" and result.pair_counts.replicas.dd.shape == (16, 3)
-    assert main(["fit", "out/mock3.ecsv", "--model", "gaussian:0.1,0.1", "--fix", "length"]) == 0
+    saved = jc.io.load("out/mock3.ecsv")
+    plan = jc.prepare_catalogue(None, [0, 0.1, 0.2], periodic=1.0, basis="linear", patches=16)
+    right = plan(mocks[3])
+    close(saved.estimate.w, right.w, 1e-9)
+    close(saved.estimate.pair_counts.replicas.dd, right.pair_counts.replicas.dd)
+    line = "fit out/mock3.ecsv --model gaussian:0.1,0.1 --fix length --covariance estimate -o f.csv"
+    assert main(line.split()) == 0
+    amplitude = Table.read("f.csv")[0]
+    assert abs(amplitude["value"]) < 4 * amplitude["error"] < 0.2  # The objects are unclustered.
     assert "jackknife over 16 patches" in capsys.readouterr().out
+
+
+def test_bad_catalogues_are_named_and_the_rest_are_stacked(capsys):
+    mocks, randoms = [written(name, 100) for name in NAMES], written("randoms.csv", 1000)
+    Path(NAMES[0]).write_text("")
+    Table(mocks[2] + 9, names=("x", "y")).write(NAMES[2], overwrite=True)
+    assert main(["estimate", *NAMES, "--randoms", "randoms.csv", *LINE]) == 3
+    assert f"2 of 5 catalogues were skipped: {NAMES[0]}, {NAMES[2]}" in capsys.readouterr().err
+    plan = jc.prepare_catalogue(randoms, EDGES)
+    covariance = np.cov([plan(mocks[k]).field_w for k in (1, 3, 4)], rowvar=False)
+    close(Table.read("out/covariance.ecsv")["covariance"], covariance)
+    assert f"{NAMES[2]} is skipped" in jc.io.load("out/stack.ecsv").settings["notes"]
+
+
+@pytest.mark.slow
+def test_each_is_crossed_with_one_catalogue_in_sectors_on_the_sky():
+    places = {
+        name: RNG.random((n, 2)) - 0.5 for name, n in zip("abcr", (90, 90, 90, 900), strict=True)
+    }
+    for name, x in places.items():
+        Table(x + [150, 0], names=("ra", "dec")).write(f"{name}.csv")
+    shared = ["--randoms", "r.csv", "--cross", "c.csv", "--sectors", "2", *LINE]
+    assert main(["estimate", "a.csv", "b.csv", *shared]) == 0
+    b, c, r = (places[name] for name in "bcr")
+    right = jc.estimate_catalogue(b, r, EDGES, other=c, sectors=2)
+    # On the equator so small a field is flat, but for the few pairs on the border of a bin.
+    close(jc.io.load("out/b.ecsv").estimate.pair_counts.dd, right.pair_counts.dd, 0.005)
 
 
 @pytest.mark.parametrize(
     ("words", "message"),
     [
         (["mock1.csv"], "must be catalogues"),
-        (["mock1.csv", "--periodic", "1", "--cross", "mock2.csv"], "one catalogue at a time"),
+        (["mock1.csv", "--randoms", "absent.csv"], "absent.csv"),
         (["mock0.csv", "--periodic", "1"], "would be called mock0.ecsv"),
         (["mock1.csv", "--periodic", "1", "-o", "w.ecsv"], "need a folder"),
         (["out/mock1.ecsv", "--periodic", "1"], "is an input"),

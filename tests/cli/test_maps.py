@@ -1,5 +1,6 @@
 """The command on maps."""
 
+import inspect
 import re
 import subprocess
 import sys
@@ -7,6 +8,7 @@ import time
 
 import numpy as np
 import pytest
+import surface
 from astropy.table import Table
 from cases import close, sigmas
 from files import SHAPE, VALUES, image, run
@@ -121,8 +123,6 @@ def test_error_bars_for_a_given_model_state_their_assumption(capsys):
 @pytest.mark.slow
 @pytest.mark.optimised
 def test_fitted_error_bars_cover():
-    from jaxcorr.cli.error_bars import _covariance
-
     grid, model = jc.Grid((20, 20), np.linspace(0, 27, 9)), jc.models.Exponential(1.0, 1.5)
     r = np.asarray(grid.separations())
     maps = np.random.default_rng(0).multivariate_normal(np.zeros(400), model(r) + np.eye(400), 150)
@@ -130,8 +130,7 @@ def test_fitted_error_bars_cover():
     for values in maps:
         np.save("map.npy", values.reshape(20, 20))
         data = jc.io.read("map.npy", grid.bins.edges, unit="pix")
-        estimate = data.measure().estimate
-        estimate = estimate.with_covariance(_covariance(data, estimate, None)[0], reference="field")
+        estimate = data.plan.error_bars(data.measure().estimate).estimate
         scores.append(np.abs(estimate.correlation - target) / estimate.error)
     # The estimates have heavy tails, so one sigma holds more than 68% even with the true model.
     assert sigmas(np.mean(np.array(scores) < 2, axis=1)[:, None], 0.954) < 4
@@ -148,6 +147,10 @@ def test_fitted_error_bars_cover():
         ("estimate map.fits --background 1", "--exposure"),
         ("estimate map.fits --bins 0", "at least 1"),
         ("estimate map.fits --bins many", "invalid int"),
+        ("estimate map.fits --bins 4 --bins 5", "--bins is given twice"),
+        ("estimate map.fits --sky --flat", "--sky/--flat is given twice"),
+        ("estimate map.fits --where X>1", "--where does not apply"),
+        ("estimate map.fits --redshift z", "--redshift does not apply to a map without --randoms"),
         ("estimate map.fits --max-sep -1", "lower < upper"),
         ("estimate map.fits --edges 0,2,1", "increasing"),
         ("estimate map.fits --unit parrots", "not a unit"),
@@ -167,6 +170,25 @@ def test_a_mistake_gives_one_line(line, message, capsys):
     assert run(line) in (1, 2)
     (error,) = capsys.readouterr().err.splitlines()
     assert re.match(f"jaxcorr: error: .*({message})", error)
+
+
+def test_repeated_masks_are_multiplied_and_a_repeated_value_counts_once():
+    rows, columns = np.indices(SHAPE)
+    for name, values in {"a": VALUES, "top": rows > 2, "half": 0.5 + 0.5 * (columns > 3)}.items():
+        np.save(name, 1.0 * values)
+    masks = "--mask top.npy --mask half.npy --mask half.npy"
+    assert run(f"estimate a.npy --edges 0,2,5 --unit pix --unit pix {masks} -o a.ecsv") == 0
+    right = jc.estimate(jc.Grid(SHAPE, [0, 2, 5]), VALUES, (rows > 2) * (1 + (columns > 3)))
+    close(jc.io.load("a.ecsv").estimate.correlation, right.correlation)
+
+
+def test_the_readers_keywords_are_the_commands_flags():
+    flags = {x.removeprefix("--").replace("-", "_") for x in surface.flags()["estimate"]}
+    for reader in (jc.io.read, jc.io.read_catalogue):
+        assert set(inspect.signature(reader).parameters) - flags == {"path", "templates"}
+        assert "max_sep: last edge" in reader.__doc__
+    with pytest.raises(TypeError, match="no option 'maxsep'; did you mean 'max_sep'"):
+        jc.io.read("map.fits", maxsep=1)
 
 
 def test_a_missing_extra_says_what_to_install():

@@ -28,3 +28,23 @@ def test_patches_that_are_wide_enough_keep_their_jackknife():
     assert run(f"{line} --patches 12 -o a.ecsv") == 0
     right = jc.estimate_catalogue(objects, randoms, jc.linear_edges(0.02, 0.22, 4), patches=12)
     close(jc.io.load("a.ecsv").estimate.field_w_error, right.field_w_error, 1e-9)
+
+
+@pytest.mark.parametrize("option", ["--errors", "--error-model gaussian:0.5,0.05"])
+def test_the_command_and_python_give_a_catalogue_the_same_errors(option):
+    rng = np.random.default_rng(0)
+    objects = (rng.random((100, 2)).repeat(4, axis=0) + rng.normal(0, 0.04, (400, 2))) % 1
+    randoms = rng.random((3000, 2))
+    for name, x in (("g.csv", objects), ("r.csv", randoms)):
+        Table(x, names=["x", "y"]).write(name)
+    line = "estimate g.csv --randoms r.csv --min-sep 0.02 --max-sep 0.22 --bins 4"
+    assert run(f"{line} {option} -o a.ecsv") == 0
+    saved = jc.io.load("a.ecsv")
+    plan = jc.prepare_catalogue(randoms, jc.linear_edges(0.02, 0.22, 4))
+    model = None if option == "--errors" else jc.models.Gaussian(0.5, 0.05)
+    right = plan.error_bars(plan(objects), model)
+    close(saved.estimate.w_covariance, right.estimate.w_covariance, 1e-6)
+    assert saved.settings["errors"] == right.assumption
+    if model is not None:
+        matrix = plan.w_covariance(model, count=400, lognormal=True, reference="field")
+        close(saved.estimate.field_w_error, np.diag(matrix) ** 0.5, 0.01)

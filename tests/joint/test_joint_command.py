@@ -48,6 +48,29 @@ def test_planes_and_files_give_one_result_that_reloads_and_stacks(capsys):
         assert message in capsys.readouterr().err
 
 
+def test_counts_are_measured_with_a_diffuse_map():
+    counts = RNG.poisson(5.0, (20, 18))
+    np.save("counts.npy", counts), np.save("dust.npy", CUBE[0])
+    grid = jc.Grid((20, 18), EDGES)
+    right = jc.prepare_joint([jc.prepare_counts(grid, 2.0), jc.prepare(grid)])([counts, CUBE[0]])
+    run(f"estimate counts.npy dust.npy --exposure 2,none {BINS} -o both.ecsv")
+    close(jc.io.load("both.ecsv").estimate.correlation, right.correlation)
+    run(f"estimate dust.npy --cross counts.npy --cross-exposure 2 {BINS} -o cross.ecsv")
+    close(jc.io.load("cross.ecsv").estimate.correlation, right[0, 1].correlation)
+
+
+@pytest.mark.slow
+def test_an_anisotropy_is_fitted_to_several_maps():
+    plan = jc.prepare_joint([jc.prepare(jc.Grid((20, 18), EDGES))] * 2)
+    term = jc.models.Anisotropic(jc.models.Exponential(1.0, 3.0), 0.3, np.radians(30))
+    model = jc.models.Coregional([([[1, 0.5], [0.5, 1]], term)])
+    fits.writeto("cube.fits", np.array(plan.simulate(jax.random.key(0), model)))
+    run(f"fit cube.fits --plane 0,1 {BINS} --model exponential --anisotropic -o fit.ecsv")
+    rows = {row["parameter"]: row for row in Table.read("fit.ecsv")}
+    for name, truth in (("anisotropic.angle_deg", 30), ("anisotropic.ratio", 0.3)):
+        assert abs(rows[name]["value"] - truth) < 4 * rows[name]["error"] < truth
+
+
 @pytest.mark.slow
 def test_columns_with_gaps_have_errors_variograms_a_plot_and_a_fit(capsys):
     x = RNG.random((200, 2)) * 20
@@ -69,6 +92,12 @@ def test_columns_with_gaps_have_errors_variograms_a_plot_and_a_fit(capsys):
     rows = {row["parameter"]: row for row in Table.read("fit.ecsv")}
     found = rows["exponential.coefficient[Cu,Zn]"]
     assert abs(found["value"] - 0.8) < 3 * found["error"] < 0.4
+    for name, truth in (("exponential.length", 1.5), ("exponential.matrix[Cu,Zn]", 0.8)):
+        assert 0 < rows[name]["low"] < truth < rows[name]["high"] < 4 * truth
+    run(f"estimate {common} --noise-variance 0.1 --error-model exponential:1,1.5 -o given.ecsv")
+    noisy = [jc.prepare(points, x, noise_variance=0.1) for x in (None, ~np.isnan(zn))]
+    alike = jc.models.Coregional([(np.ones((2, 2)), jc.models.Exponential(1.0, 1.5))])
+    close(jc.io.load("given.ecsv").estimate.covariance, jc.prepare_joint(noisy).covariance(alike))
     capsys.readouterr()
     assert main(["estimate", "soil.csv", "--column", "Cu,Zn again", "--edges", "0,2,5,12,30"]) == 0
     assert " x " not in capsys.readouterr().out
@@ -77,15 +106,22 @@ def test_columns_with_gaps_have_errors_variograms_a_plot_and_a_fit(capsys):
 @pytest.mark.slow
 def test_tracers_and_energy_bands():
     objects, randoms = RNG.random((2, 300, 2)), RNG.random((2, 1500, 2))
-    for name, x in zip(("red", "blue", "r0", "r1"), (*objects, *randoms), strict=True):
-        Table(x, names=["x", "y"]).write(f"{name}.csv")
-    run(
-        "estimate red.csv blue.csv --joint --randoms r0.csv,r1.csv "
-        "--edges 0.02,0.05,0.1,0.2 --patches 16 -o w.ecsv"
+    weights = RNG.uniform(1, 2, (2, 300))
+    for name, x, w, r in zip(("red", "blue"), objects, weights, randoms, strict=True):
+        Table([*x.T, w], names=["x", "y", f"w_{name}"]).write(f"{name}.csv")
+        Table(r, names=["x", "y"]).write(f"r_{name}.csv")
+    line = (
+        "estimate red.csv blue.csv --joint --randoms r_red.csv,r_blue.csv --weights w_red,w_blue "
+        "--edges 0.02,0.05,0.1,0.2 -o w.ecsv"
     )
+    run(f"{line} --patches 16")
     plans = [jc.prepare_catalogue(x, [0.02, 0.05, 0.1, 0.2]) for x in randoms]
-    truth = jc.prepare_joint(plans, patches=16)(objects)
+    truth = jc.prepare_joint(plans, patches=16)(objects, weights)
     close(jc.io.load("w.ecsv").estimate.w_covariance, truth.w_covariance)
+    run(f"{line} --errors")
+    # The objects are unclustered, so the patches' errors are right too, but for their noise.
+    ratios = jc.io.load("w.ecsv").estimate.field_w_error / truth.field_w_error
+    assert 0.7 < np.median(ratios) < 1.4
 
     events = Table({"X": RNG.uniform(1, 12, 9000), "Y": RNG.uniform(1, 12, 9000)})
     events["ENERGY"] = RNG.uniform(0.5, 7, 9000)

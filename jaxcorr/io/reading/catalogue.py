@@ -3,27 +3,27 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from jaxcorr.catalogues.groups import checked_shells
 from jaxcorr.estimator.inputs import Maps
+from jaxcorr.estimator.result import Estimate
 from jaxcorr.geometry.samples import MAX_POINTS
-from jaxcorr.io.reading.binning import Binning
-from jaxcorr.io.reading.directions import sight_notes, with_sectors
-from jaxcorr.io.reading.formats.detect import split_extension
-from jaxcorr.io.reading.options import Options, listed, recorded
-from jaxcorr.io.reading.patches import Asked, Axes, PatchSource, in_words, read_centres
+from jaxcorr.io.reading.binning import edges_for_catalogues
+from jaxcorr.io.reading.dataset import Dataset, files_among
+from jaxcorr.io.reading.directions import centre_of, compass_of, with_sectors
+from jaxcorr.io.reading.patches import Asked, Axes, read_centres
 from jaxcorr.io.reading.placing import as_summed, separation_unit
 from jaxcorr.io.reading.points import Listed
 from jaxcorr.io.reading.radial import Radial
 from jaxcorr.io.reading.slop import automatic_slop
 from jaxcorr.io.reading.surveys import like, read_objects, read_randoms
 from jaxcorr.io.sampling import Sampling
-from jaxcorr.io.saving.arrays import Settings
 from jaxcorr.io.saving.field import SavedRandoms
-from jaxcorr.io.saving.result import Result
+from jaxcorr.options.declaring import keywords_of, listed
+from jaxcorr.options.reading import CatalogueOptions, Files
 from jaxcorr.plans.plan import CataloguePlan
 from jaxcorr.sums.choice import engine_name
 from jaxcorr.support.files import PathLike
@@ -31,70 +31,111 @@ from jaxcorr.support.messages import warn
 from jaxcorr.support.pytree import fill
 from jaxcorr.support.types import ArrayLike
 
+# What a plan takes of a table of objects, besides their positions.
+PER_OBJECT = ("weights", "templates", "labels", "groups")
+
 
 @dataclasses.dataclass(frozen=True)
-class Catalogue:
+class Catalogue(Dataset):
     """Objects and their randoms. Made by `read_catalogue`.
 
     Attributes:
         unit: The unit of separations.
+        notes: Which columns and geometry were used, and what was left out.
     """
 
-    unit: str
-    # The rest are for the library's own use.
+    # These are for the library's own use.
+    field: SavedRandoms
     objects: tuple[Listed, ...]  # One catalogue, or two.
-    randoms: SavedRandoms
     stated: tuple[bool, ...]  # Whether each set of randoms was given weights.
-    patches: int | np.ndarray | None
-    axes: Axes
-    settings: Settings
-    inputs: tuple[Path, ...]
-    read_like: Callable[[PathLike], Listed] | None  # Reads another table as the objects were read.
+    read_like: Callable[[PathLike], Listed]  # Reads another table as the objects were read.
+
+    @property
+    def randoms(self) -> SavedRandoms:
+        """The randoms, with all else that the plan is made from."""
+        return self.field
 
     @functools.cached_property
     def plan(self) -> CataloguePlan:
         """The randoms' part of the measurement."""
         edges = np.array(self.settings["edges"])
-        return self.randoms.plan(edges, self.settings["basis"], self.patches).stating(*self.stated)
-
-    @property
-    def value_unit(self) -> str:
-        """That of the density."""
-        axes = self.randoms.sampling.coordinates.shape[1]
-        volume = f"({self.unit}){axes}" if "/" in self.unit else f"{self.unit}{axes}"
-        return f"1 / {volume}" if "area" in self.settings and self.unit else ""
+        return self.field.plan(edges, self.settings["basis"], self.patches).stating(*self.stated)
 
     def with_objects(self, path: PathLike) -> "Catalogue":
-        """Another table of objects, with the same randoms and plan."""
-        if self.read_like is None:
-            raise ValueError("Sectors on the sky take one catalogue at a time.")
-        table, shared = self.read_like(path), self.settings["notes"][len(self.objects[0].notes) :]
-        settings = {**self.settings, "path": str(path), "notes": table.notes + shared}
-        inputs = split_extension(path)[0].resolve(), *self.inputs[1:]
-        other = dataclasses.replace(self, objects=(table,), settings=settings, inputs=inputs)
+        """Another table of objects, with the same randoms, plan and any second catalogue."""
+        table, shared = self.read_like(path), self.notes[len(self.objects[0].notes) :]
+        other = dataclasses.replace(
+            self,
+            objects=(table, *self.objects[1:]),
+            settings=self.settings | {"path": str(path), "notes": table.notes + shared},
+            inputs=files_among([path, *self.inputs]),
+        )
         return fill(other, plan=self.plan)
 
-    def measure(self) -> Result:
-        """Run the estimator, and label the result for saving."""
-        density = self.value_unit
-        settings = dict(self.settings)
+    def _estimate(self) -> Estimate:
         first, *others = self.objects
-        keywords = {"templates": first.templates, "labels": first.labels, "groups": first.groups}
+        keywords = {name: getattr(first, name) for name in PER_OBJECT}
         for other in others:
-            settings["cross_unit"] = density
-            keywords |= {
-                "other": other.sampling.coordinates,
-                "other_weights": other.weights,
-                "other_templates": other.templates,
-                "other_labels": other.labels,
-                "other_groups": other.groups,
-            }
-        if self.plan.patches is not None:
-            settings["errors"] = in_words(self.plan.patches.count)
-        estimate = self.plan(first.sampling.coordinates, first.weights, **keywords)
-        return Result(
-            estimate, self.unit, density, settings, fields=(self.randoms,), inputs=self.inputs
-        )
+            keywords |= {f"other_{name}": getattr(other, name) for name in PER_OBJECT}
+            keywords["other"] = other.sampling.coordinates
+        return self.plan(first.sampling.coordinates, **keywords)
+
+
+@keywords_of(CatalogueOptions)
+def read_catalogue(
+    path: PathLike, randoms: Files, edges: ArrayLike | None = None, **options: Any
+) -> Catalogue:
+    """Read objects and randoms from tables.
+
+    The keywords are the options of `jaxcorr estimate --randoms`. Weights, templates and groups are
+    names of columns. A table with no names of its own takes the objects' columns, if it has them.
+    `random_weights=1` says that the randoms are meant to have no weights.
+    """
+    return catalogues([CatalogueOptions.of(path=path, randoms=randoms, edges=edges, **options)])[0]
+
+
+def catalogues(each: Sequence[CatalogueOptions]) -> list[Catalogue]:
+    """Catalogues with the first one's frame, unit and bins, and with one slop."""
+    given = each[0]
+    if given.randoms is None and given.periodic is None:
+        raise ValueError("A catalogue needs randoms (--randoms), unless it is a --periodic box.")
+    if given.randoms is None and (given.groups is not None or given.shells is not None):
+        raise ValueError("--groups and --shells need randoms; pass --randoms.")
+    objects = list(map(read_objects, each))
+    main = objects[0][0]
+    unit, conversion = separation_unit(given.path, main.unit, main.frame, given.unit)
+
+    # Tracers that name the same randoms and weights share one reading of them.
+    keys = [repr((x.randoms, x.random_weights, x.weights)) for x in each]
+    randoms = {
+        key: [like(main, table, conversion) for table in read_randoms(own) or [_no_randoms(main)]]
+        for key, own in dict(zip(keys, each, strict=True)).items()
+    }
+    centre = centre_of(randoms[keys[0]][0].sampling) if given.sectors else None
+
+    def directed(table: Listed) -> Listed:
+        return table._replace(sampling=with_sectors(table.sampling, given.sectors, centre))
+
+    def read_like(path: PathLike) -> Listed:
+        alone = dict.fromkeys(name for name in vars(given) if name.startswith("cross"))
+        return directed(like(main, read_objects(given.but(path=path, **alone))[0], conversion))
+
+    objects = [[directed(like(main, x, conversion)) for x in tables] for tables in objects]
+    sides = [list(map(directed, randoms[key])) for key in keys]
+    samplings = [_sampling_of(tables, given) for tables in sides]
+    edges = edges_for_catalogues(given, objects[0][0].sampling, samplings[0], unit)
+    slop = _slop(samplings, objects, sides, edges) if given.slop is None else given.slop
+    shared = {"edges": edges.tolist(), "catalogue": True, "counts": True}
+    if given.sectors is not None:
+        shared |= {"first_axis": main.first_axis, "position_angle": compass_of(None, main.sampling)}
+
+    def catalogue(
+        own: CatalogueOptions, tables: list[Listed], randoms: list[Listed], sampling: Sampling
+    ) -> Catalogue:
+        axes = Axes(as_summed(sampling, slop, given.engine, edges), unit, main.frame)
+        return _assembled(own, tables, randoms, axes, shared, read_like)
+
+    return list(map(catalogue, each, objects, sides, samplings))
 
 
 def _no_randoms(objects: Listed) -> Listed:
@@ -110,145 +151,85 @@ def _no_randoms(objects: Listed) -> Listed:
     )
 
 
-def _with_sectors(tables: list[Listed], sectors: int) -> tuple[list[Listed], list[float] | None]:
-    """The tables on one flat projection, and the position angles of `with_sectors`."""
-    parts = [table.sampling.coordinates for table in tables]
-    joint = dataclasses.replace(tables[0].sampling, coordinates=np.concatenate(parts))
-    flat, compass = with_sectors(None, joint, sectors)
-    parts = np.split(flat.coordinates, np.cumsum([len(x) for x in parts[:-1]]))
-    samplings = [dataclasses.replace(flat, coordinates=x) for x in parts]
-    return [x._replace(sampling=y) for x, y in zip(tables, samplings, strict=True)], compass
-
-
-def read_catalogue(
-    path: PathLike,
-    randoms: PathLike | None,
-    edges: ArrayLike | None = None,
-    *,
-    weights: str | None = None,
-    random_weights: str | float | None = None,
-    templates: str | Sequence[str] | None = None,
-    trend: int = 0,
-    exclude: PathLike | Sequence[PathLike] | None = None,
-    missing: float | Sequence[float] | None = None,
-    cross: PathLike | None = None,
-    cross_weights: str | None = None,
-    cross_randoms: PathLike | None = None,
-    positions: tuple[str, ...] | None = None,
-    unit: str | None = None,
-    slop: float | None = None,
-    patches: PatchSource = None,
-    area: float | None = None,
-    bins: int | None = None,
-    min_sep: float | None = None,
-    max_sep: float | None = None,
-    log: bool = False,
-    zero_lag: bool = False,
-    sectors: int | None = None,
-    sky: bool | None = None,
-    random_positions: tuple[str, ...] | None = None,
-    cross_positions: tuple[str, ...] | None = None,
-    mu: int | None = None,
-    pi: ArrayLike | None = None,
-    line_of_sight: int | None = None,
-    periodic: float | Sequence[float] | None = None,
-    redshift: str | None = None,
-    distance: str | None = None,
-    random_radial: str | None = None,
-    cosmology: object = None,
-    engine: str | None = None,
-    basis: str = "tophat",
-    groups: str | None = None,
-    shells: ArrayLike | None = None,
-) -> Catalogue:
-    """Read objects and randoms from tables.
-
-    The keywords are the options of `jaxcorr estimate --randoms`. Weights, templates and groups are
-    names of columns. A table with no names of its own takes the objects' columns, if it has them.
-    `random_weights=1` says that the randoms are meant to have no weights.
-    """
-    given = Options(**locals())
-    objects = read_objects(given)
-    if randoms is None and periodic is None:
-        raise ValueError("A catalogue needs randoms (--randoms), unless it is a --periodic box.")
-    if randoms is None and (groups is not None or shells is not None):
-        raise ValueError("--groups and --shells need randoms; pass --randoms.")
-    sides = read_randoms(given) or [_no_randoms(objects[0])]
-    main = objects[0]
-    unit, conversion = separation_unit(path, main.unit, main.frame, unit)
-    objects = [like(main, table, conversion) for table in objects]
-    sides = [like(main, table, conversion) for table in sides]
-
-    settings = recorded(given)
-    if sectors is not None:
-        settings["first_axis"] = main.first_axis
-        tables, settings["position_angle"] = _with_sectors(objects + sides, sectors)
-        objects, sides = tables[: len(objects)], tables[len(objects) :]
-    every_random = np.concatenate([table.sampling.coordinates for table in sides])
-    sampling = dataclasses.replace(sides[0].sampling, coordinates=every_random)
-    axis_count = every_random.shape[1]
-    periods = None if periodic is None else np.asarray(periodic, float)
-    if periods is not None and periods.shape not in ((), (axis_count,)):
+def _sampling_of(randoms: Sequence[Listed], given: CatalogueOptions) -> Sampling:
+    """All of a catalogue's randoms, in its box and with its line of sight."""
+    x = np.concatenate([table.sampling.coordinates for table in randoms])
+    sides = None if given.periodic is None else np.asarray(given.periodic, float)
+    if sides is not None and sides.shape not in ((), x.shape[1:]):
         raise ValueError(
-            f"--periodic has {periods.size} sides, but the positions have {axis_count} axes; give "
+            f"--periodic has {sides.size} sides, but the positions have {x.shape[1]} axes; give "
             "one side, or one for each axis."
         )
-    sampling = dataclasses.replace(sampling, periodic=None if periods is None else periods.tolist())
-    nearest = objects[0].sampling.reach(())[0]
-    binning = Binning.of(given)
-    if periods is not None and edges is None and max_sep is None:
-        # The last node of the linear basis fades out within half the box too.
-        binning = binning._replace(max_sep=periods.min() / (2 if basis == "tophat" else 5))
-    field = (
-        objects[0].sampling if randoms is None else dataclasses.replace(sampling, slop=slop or 0)
-    )
-    edges = binning.for_field(field, main.weights.shape, unit, nearest)
-    sampling = sampling.seen_as(given)
-    if slop is None and len(every_random) > MAX_POINTS:
-        slop = automatic_slop(sampling, list(zip(objects, sides * 2, strict=False)), edges)
-        warn(
-            f"{len(every_random):,} randoms are over the limit of {MAX_POINTS:,} for exact sums; "
-            f"using --slop {slop}, which suits these objects and bins."
-        )
-    sampling = as_summed(sampling, slop, engine, edges)
-    described = tuple(Maps(weights=table.weights, templates=table.templates) for table in sides)
+    periodic = None if sides is None else sides.tolist()
+    return dataclasses.replace(randoms[0].sampling, coordinates=x, periodic=periodic).seen_as(given)
 
-    notes = [note for table in objects + sides for note in table.notes]
-    notes += sight_notes(sampling)
+
+def _slop(
+    samplings: Sequence[Sampling],
+    objects: Sequence[Sequence[Listed]],
+    randoms: Sequence[Sequence[Listed]],
+    edges: np.ndarray,
+) -> float:
+    """None unless a catalogue has too many randoms, and then the least that any such one needs."""
+    needs = [
+        automatic_slop(sampling, list(zip(tables, [*sides] * 2, strict=False)), edges)
+        for sampling, tables, sides in zip(samplings, objects, randoms, strict=True)
+        if len(sampling.coordinates) > MAX_POINTS
+    ]
+    if needs:
+        warn(
+            f"{max(len(x.coordinates) for x in samplings):,} randoms are over the limit of "
+            f"{MAX_POINTS:,} for exact sums; using --slop {min(needs)}, which suits these objects "
+            "and bins."
+        )
+    return min(needs, default=0.0)
+
+
+def _assembled(
+    given: CatalogueOptions,
+    objects: list[Listed],
+    randoms: list[Listed],
+    axes: Axes,
+    shared: dict[str, Any],
+    read_like: Callable[[PathLike], Listed],
+) -> Catalogue:
+    """One catalogue, once its tables are on the axes and its bins are in the `shared` settings."""
+    sampling, unit, _ = axes
+    settings, ndim = given.recorded() | shared, sampling.coordinates.shape[1]
+    notes = [note for table in objects + randoms for note in table.notes] + sampling.sight_notes
     if (radial := Radial.of(given)) and radial.cosmology is not None:
         settings["cosmology"] = radial.in_words()
         notes.append(f"cosmology: {settings['cosmology']}")
-    lengths = " by ".join(f"{x:g}" for x in np.ravel(() if periods is None else periods))
+    lengths = " by ".join(f"{x:g}" for x in listed(sampling.periodic))
     box = f"a periodic box of side {lengths}; " if lengths else ""
-    described_randoms = "no randoms" if randoms is None else f"randoms are {sampling.describe(())}"
-    notes.append(f"engine: {engine_name(sampling.engine)}")
-    notes.append(f"geometry: {box}{described_randoms}")
-    settings.update(edges=edges.tolist(), catalogue=True, counts=True, notes=notes)
-    if randoms is None:
-        settings["area"] = float(np.prod(np.broadcast_to(sampling.periodic or 0, axis_count)))
+    if given.randoms is None:
+        settings["area"] = float(np.prod(np.broadcast_to(sampling.periodic or 0, ndim)))
+        geometry = f"geometry: {box}no randoms"
     else:
-        crowding = sides[0].weights.mean() ** (1 / every_random.shape[1])
+        crowding = randoms[0].weights.mean() ** (1 / ndim)
         settings["random_spacing"] = sampling.reach(())[0] / crowding
-    asked = Asked.of(patches)
-    axes = Axes(sampling, unit, main.frame)
-    layout = asked.number if asked.file is None else read_centres(asked.file, axes)
+        geometry = f"geometry: {box}randoms are {sampling.describe(())}"
+    settings["notes"] = [*notes, f"engine: {engine_name(sampling.engine)}", geometry]
+    volume = f"({unit}){ndim}" if "/" in unit else f"{unit}{ndim}"
+    density = f"1 / {volume}" if "area" in settings and unit else ""
+    if given.cross is not None:
+        settings["cross_unit"] = density
+
+    asked = Asked.of(given.patches)
+    patches = asked.number if asked.file is None else read_centres(asked.file, axes)
     if asked.column is not None:
-        layout = np.concatenate([np.asarray(table.labels) for table in sides])
-    labels = None if groups is None else np.concatenate([np.asarray(x.groups) for x in sides])
-    shells = None if shells is None else checked_shells(shells, unit)
-    files = [table.path for table in objects + sides] + listed(exclude) + listed(asked.file)
-
-    def read_like(path: PathLike) -> Listed:
-        return like(main, read_objects(Options(**vars(given) | {"path": path}))[0], conversion)
-
+        patches = np.ma.concatenate([x.labels for x in randoms])
+    field = SavedRandoms(
+        sampling,
+        tuple(Maps(weights=table.weights, templates=table.templates) for table in randoms),
+        given.trend,
+        area=given.area,
+        groups=None if given.groups is None else np.ma.concatenate([x.groups for x in randoms]),
+        shells=None if given.shells is None else checked_shells(given.shells, unit),
+    )
+    files = given.path, given.cross, given.randoms, given.cross_randoms, given.exclude, asked.file
+    inputs = files_among([file for each in files for file in listed(each)])
+    stated = tuple(given.random_weights is not None or x.is_weighted for x in randoms)
     return Catalogue(
-        unit=unit,
-        objects=tuple(objects),
-        randoms=SavedRandoms(sampling, described, trend, area=area, groups=labels, shells=shells),
-        stated=tuple(random_weights is not None or x.is_weighted for x in sides),
-        patches=layout,
-        axes=axes,
-        settings=settings,
-        inputs=tuple(split_extension(file)[0].resolve() for file in files),
-        read_like=None if sectors and main.sampling.kind == "sphere" else read_like,
+        unit, density, field, settings, inputs, patches, axes, tuple(objects), stated, read_like
     )

@@ -10,29 +10,41 @@ from jaxcorr.io.reading.sky import on_the_sky, to_world
 from jaxcorr.io.sampling import Sampling
 from jaxcorr.spaces.angles import FLAT_RADIUS, flatten_sky, unit_vectors
 
+# A compass (a, b) says that the position angle is a° + b · direction. This is that of axes that
+# point east and north.
+EAST_NORTH = [90.0, -1.0]
+
+
+def centre_of(sampling: Sampling) -> np.ndarray | None:
+    """The unit vector to the middle of points on the sphere, or None for other samples."""
+    if sampling.kind != "sphere":
+        return None
+    middle = unit_vectors(*sampling.coordinates.T).mean(axis=0)
+    return middle / (np.linalg.norm(middle) or 1.0)
+
 
 def with_sectors(
-    main: Contents | None, sampling: Sampling, sectors: int
-) -> tuple[Sampling, list[float] | None]:
-    """The sampling with sectors, and (a, b): the position angle is a° + b · direction."""
-    compass: list[float] | None
-    if sampling.kind == "sphere":
-        vectors = unit_vectors(*sampling.coordinates.T)
-        middle = vectors.mean(axis=0)
-        if (vectors @ middle).min() < np.cos(np.radians(FLAT_RADIUS)) * np.linalg.norm(middle):
+    sampling: Sampling, sectors: int | None, centre: np.ndarray | None = None
+) -> Sampling:
+    """The sampling with any sectors. The sky is then projected about a centre, or its own."""
+    if sampling.kind == "sphere" and sectors is not None:
+        centre = centre_of(sampling) if centre is None else centre
+        if (unit_vectors(*sampling.coordinates.T) @ centre).min() < np.cos(np.radians(FLAT_RADIUS)):
             raise ValueError(
                 f"Sectors need a flat field, but this one reaches over {FLAT_RADIUS:g} degrees "
                 f"from its centre; crop it."
             )
-        sampling = Sampling("points", flatten_sky(*sampling.coordinates.T) * sampling.scale)
-        compass = [90.0, -1.0]  # The axes are east and north.
-    else:
-        compass = None if main is None else compass_of(main)
-    return dataclasses.replace(sampling, sectors=sectors), compass
+        lon, lat = sampling.coordinates.T
+        sampling = Sampling("points", flatten_sky(lon, lat, centre) * sampling.scale)
+    return dataclasses.replace(sampling, sectors=sectors)
 
 
-def compass_of(main: Contents) -> list[float] | None:
-    """That (a, b) for an image or a raster, or None if it does not say where north is."""
+def compass_of(main: Contents | None, sampling: Sampling) -> list[float] | None:
+    """The compass of samples from this file, or None if nothing says where north is."""
+    if sampling.kind == "sphere":
+        return list(EAST_NORTH)
+    if main is None:
+        return None
     wcs = main.wcs
     if wcs is None or not on_the_sky(wcs) and not main.is_raster:
         return None
@@ -42,16 +54,7 @@ def compass_of(main: Contents) -> list[float] | None:
     if on_the_sky(wcs):
         first, second = position_angle(*map(np.radians, (x[0], y[0], x[1:], y[1:]))).deg
     elif main.curved:  # Its cells are then points, at their x and y.
-        return [90.0, -1.0]
+        return list(EAST_NORTH)
     else:
         first, second = np.degrees(np.arctan2(x[1:] - x[0], y[1:] - y[0]))
     return [round(float(first), 3) % 180, float(np.sign(np.sin(np.radians(second - first))))]
-
-
-def sight_notes(sampling: Sampling) -> list[str]:
-    """What the line of sight is, if there is one."""
-    if sampling.mu is None and sampling.pi is None:
-        return []
-    axis = sampling.line_of_sight
-    line = "from the origin to each pair's midpoint" if axis is None else f"axis {axis}, from 0"
-    return [f"line of sight: {line}; separations are {'s' if sampling.pi is None else 'r_p'}"]

@@ -2,7 +2,7 @@
 
 import io
 from pathlib import Path
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,8 +26,6 @@ SKY_NAMES = {
     "barycentricmeanecliptic": ("elon", "elat"),
 }
 
-PatchSource: TypeAlias = int | PathLike | None
-
 
 class Asked(NamedTuple):
     """What `--patches` stands for. At most one is not None."""
@@ -37,7 +35,7 @@ class Asked(NamedTuple):
     column: str | None = None
 
     @classmethod
-    def of(cls, source: PatchSource) -> "Asked":
+    def of(cls, source: int | PathLike | None) -> "Asked":
         """A whole number is a count, and what is no file's name is a column's."""
         if source is None:
             return cls()
@@ -112,11 +110,3 @@ def map_patches(
     if labels.shape != kept.shape:
         raise ValueError("A map of patch labels cannot be rebinned; pass a number, or centres.")
     return labels if axes.sampling.kind == "grid" else labels[kept]
-
-
-def in_words(count: int) -> str:
-    """What a jackknife's errors are, for the output."""
-    return (
-        f"jackknife over {count} patches, too small where the correlation length nears a patch's "
-        "size"
-    )

@@ -103,6 +103,7 @@ def separation_unit(
     path: PathLike, native: str, frame: str, wanted: str | None, system: System | None = None
 ) -> tuple[str, float]:
     """The unit of separations, and the factor from the file's own."""
+    wanted = None if wanted is None else str(wanted)
     if wanted is None or wanted == native:
         if native == "pix" and wanted is None:
             warn(f"{path} has no WCS, so separations are in pixels.")

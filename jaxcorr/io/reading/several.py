@@ -6,172 +6,159 @@ import warnings
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any, TypeVar
 
 import numpy as np
 
-from jaxcorr.estimator.joint_result import JointEstimate
-from jaxcorr.io.reading.catalogue import Catalogue, read_catalogue
-from jaxcorr.io.reading.formats.detect import is_file
-from jaxcorr.io.reading.observation import COMPANIONS, Observation, observations
-from jaxcorr.io.reading.patches import in_words
-from jaxcorr.io.saving.arrays import Settings
+from jaxcorr.estimator.result import Estimate
+from jaxcorr.estimator.variogram import Variogram
+from jaxcorr.io.reading.catalogue import PER_OBJECT, catalogues
+from jaxcorr.io.reading.dataset import Dataset, files_among
+from jaxcorr.io.reading.formats.detect import is_file, read_sheet
+from jaxcorr.io.reading.observation import observations
 from jaxcorr.io.saving.joint import JointResult
 from jaxcorr.io.saving.result import Result
-from jaxcorr.options.reading import MapOptions
+from jaxcorr.options.declaring import listed
+from jaxcorr.options.reading import MapOptions, ReaderOptions
 from jaxcorr.plans.joining import prepare_joint
-from jaxcorr.plans.plan import JointPlan
-from jaxcorr.support.messages import warn
+from jaxcorr.plans.plan import Plan
 from jaxcorr.support.pytree import are_equal
-from jaxcorr.support.types import ArrayLike
 
-# These say which map is meant, and name it.
-CHOICES = ("path", "column", "plane", "energy")
-
-
-def variants(keywords: Settings, own: Sequence[str]) -> dict[str, Settings]:
-    """For each map, by its name, those of a reader's `own` keywords that are lists."""
-    lists = {name: x for name in own if isinstance(x := keywords.get(name), list)}
-    lists = {name: x for name, x in lists.items() if name != "energy" or np.ndim(x) == 2}
-    count = max(len(lists.get(name, ())) for name in CHOICES)
-    for name, entries in lists.items():
-        if len(entries) not in (1, count):
-            raise ValueError(
-                f"There are {count} maps, but {len(entries)} entries in "
-                f"{'the files' if name == 'path' else '--' + name.replace('_', '-')}; give one "
-                "for each, or one for all."
-            )
-    each = [{name: x[k % len(x)] for name, x in lists.items()} for k in range(count)]
-    varied = [name for name in CHOICES if len(lists.get(name, ())) > 1]
-    names = [" ".join(_in_words(name, x[name], short=True) for name in varied) for x in each]
-    if len(set(names)) < count:
-        names = [" ".join(_in_words(name, x[name], short=False) for name in varied) for x in each]
-    name, times = Counter(names).most_common(1)[0]
-    if times > 1:
-        raise ValueError(f"{name} is listed twice; list each map once.")
-    return dict(zip(names, each, strict=True))
-
-
-def _in_words(name: str, value: ArrayLike, short: bool) -> str:
-    if name == "path":
-        return Path(str(value).removesuffix(".gz")).stem if short else str(value)
-    return {"plane": f"plane {value}", "column": str(value)}.get(name) or "{:g}-{:g}".format(*value)
+Given = TypeVar("Given", bound=ReaderOptions)
+# In a list with an entry for each map, this stands for a map that has none.
+ABSENT = "none"
 
 
 @dataclasses.dataclass(frozen=True)
-class Several:
-    """Maps on one geometry, or catalogues with the same bins, by their names."""
+class Several(Dataset):
+    """Maps on one geometry, or catalogues with the same bins. The other fields are the first's."""
 
-    members: dict[str, Observation] | dict[str, Catalogue]
-
-    @property
-    def each(self) -> list:
-        """The members in order."""
-        return list(self.members.values())
+    names: tuple[str, ...]
+    members: tuple[Any, ...]
 
     @property
-    def inputs(self) -> tuple[Path, ...]:
-        """The files that were read."""
-        return tuple(dict.fromkeys(path for each in self.each for path in each.inputs))
+    def maps(self) -> list[np.ndarray] | None:
+        return self.members[0].maps and [each.values for each in self.members]
+
+    @property
+    def compass(self) -> list[float] | None:
+        return self.members[0].compass
 
     @functools.cached_property
-    def plan(self) -> JointPlan:
+    def plan(self) -> Plan:
         """Members that are described alike have one plan."""
-        each = self.each
-        patches = each[0].patches
-        if isinstance(each[0], Observation):
-            described = [(x.field.sides, x.field.psf) for x in each]
-            each = [dataclasses.replace(x, patches=None) for x in each]
-            each = [each[[are_equal(x, y) for x in described].index(True)] for y in described]
-        elif all(x.randoms is each[0].randoms for x in each) or np.ndim(patches) == 1:
-            patches = None
-        else:
-            each = [dataclasses.replace(x, patches=None) for x in each]
-        plans = {name: x.plan for name, x in zip(self.members, each, strict=True)}
-        return prepare_joint(plans, patches=patches)
-
-    @property
-    def values(self) -> list[np.ndarray]:
-        """The maps."""
-        return [each.values for each in self.each]
-
-    def measure(self) -> JointResult:
-        """Run the estimator, and label the result for saving."""
-        each = self.each
-        if isinstance(each[0], Observation):
-            found, fields = self.plan(self.values), [x.field for x in each]
-        else:
-            tables, fields = [x.objects[0] for x in each], [x.randoms for x in each]
-            names = "weights", "templates", "labels", "groups"
-            given = {name: [getattr(x, name) for x in tables] for name in names}
-            found = self.plan([x.sampling.coordinates for x in tables], **given)
-        settings: Settings = {
-            "notes": list(dict.fromkeys(x for one in each for x in one.settings["notes"]))
-        }
-        if (patches := self.plan.patches) is not None:
-            settings["errors"] = in_words(patches.count)
-        return JointResult.of_pairs(found, _labels(found, each, fields), settings, self.inputs)
-
-
-def _labels(found: JointEstimate, each: list, fields: list) -> tuple[Result, ...]:
-    return tuple(
-        Result(
-            estimate,
-            each[a].unit,
-            each[a].value_unit,
-            each[a].settings | ({} if a == b else {"cross_unit": each[b].value_unit}),
-            fields=(fields[a],) if a == b else (),
+        fields = [x.field for x in self.members]
+        described = [(x.sides, x.sampling.coordinates, getattr(x, "psf", None)) for x in fields]
+        each = [self.members[[are_equal(x, y) for x in described].index(True)] for y in described]
+        # Patches are laid out once for all, unless each table of randoms has its own labels.
+        has_own = self.maps is None and (
+            np.ndim(self.patches) == 1 or all(x is each[0] for x in each)
         )
-        for (a, b), estimate in zip(found.pairs, found.estimates, strict=True)
+        if not has_own:
+            plain = {id(x): dataclasses.replace(x, patches=None) for x in each}
+            each = [plain[id(x)] for x in each]
+        plans = {name: x.plan for name, x in zip(self.names, each, strict=True)}
+        return prepare_joint(plans, patches=None if has_own else self.patches)
+
+    def _estimate(self) -> Estimate:
+        if self.maps is not None:
+            return self.plan(self.maps)
+        tables = [x.objects[0] for x in self.members]
+        given = {name: [getattr(x, name) for x in tables] for name in PER_OBJECT}
+        return self.plan([x.sampling.coordinates for x in tables], **given)
+
+    def _labelled(self, estimate: Estimate, variograms: Sequence[Variogram | None]) -> Result:
+        def part(pair: tuple[int, int], found: Estimate, variogram: Variogram | None) -> Result:
+            a, b = (self.members[k] for k in pair)
+            settings = a.settings | ({} if a is b else {"cross_unit": b.value_unit})
+            fields = (a.field,) if a is b else ()
+            return Result(found, a.unit, a.value_unit, settings, variogram=variogram, fields=fields)
+
+        parts = tuple(map(part, estimate.pairs, estimate.estimates, variograms))
+        return JointResult.of_pairs(estimate, parts, {"notes": self.notes}, self.inputs)
+
+
+def read_together(each: dict[str, Given]) -> Dataset:
+    """One map or catalogue, or several by their names."""
+    options: list[Any] = list(each.values())
+    if len(options) > 1 and options[0].cross is not None:
+        raise ValueError("Several maps are all cross-correlated; list them, and drop --cross.")
+    first, *others = found = (observations if isinstance(options[0], MapOptions) else catalogues)(
+        options
     )
+    if not others:
+        return first
+    notes = list(dict.fromkeys(note for x in found for note in x.notes))
+    inputs = files_among([path for x in found for path in x.inputs])
+    common = first.unit, first.value_unit, first.field, first.settings | {"notes": notes}, inputs
+    return Several(*common, first.patches, first.axes, tuple(each), tuple(found))
 
 
-def read_maps(keywords: Settings) -> Several:
-    """For the keywords of `read`, of which some are lists with an entry for each map."""
-    each = variants(keywords, (*CHOICES, *COMPANIONS, "psf"))
-    first, *others = each.values()
-    found = observations(MapOptions(**keywords | first), others)
-    return Several(dict(zip(each, found, strict=True)))
-
-
-def read_tracers(keywords: Settings) -> Several:
-    """The same for `read_catalogue`. The first catalogue's bins are those of all."""
-    each = variants(keywords, ("path", "randoms"))
-    own, *others = each.values()
-    first = read_catalogue(**keywords | own)
-    chosen: Settings = dict.fromkeys(("bins", "min_sep", "max_sep")) | {
-        "log": False,
-        "zero_lag": False,
+def variants(
+    given: Given, paths: Sequence[str], bands: Sequence[tuple[float, float]] = ()
+) -> dict[str, Given]:
+    """The options of each map, by its name, for these files and any bands, columns or planes."""
+    planes = getattr(given, "plane", None)
+    choices: dict[str, Sequence] = {
+        "path": paths,
+        "column": [
+            x for text in listed(getattr(given, "column", None)) for x in _columns(text, given)
+        ],
+        "plane": planes if isinstance(planes, list) else (),
+        "energy": bands,
     }
-    chosen |= {"edges": first.settings["edges"], "slop": first.randoms.sampling.slop}
-    if keywords.get("slop") is None and chosen["slop"]:  # They share the least that any needs.
-        automatic: Settings = keywords | chosen | {"slop": None}
+    count = max(map(len, choices.values()))
+    chosen = [
+        {name: _entry(name, x, k, count) for name, x in choices.items() if x} for k in range(count)
+    ]
+    if count == 1:
+        return {"": given.but(**chosen[0])}
+    for k, changes in enumerate(chosen):
+        for name in (name for name, flag in given.flags().items() if flag.each):
+            own = [_entry(name, _split(x), k, count) for x in listed(getattr(given, name))]
+            own = [x for x in own if x != ABSENT]
+            changes[name] = own if len(own) > 1 else next(iter(own), None)
+    names = _names(chosen, [name for name, x in choices.items() if len(x) > 1])
+    return {name: given.but(**changes) for name, changes in zip(names, chosen, strict=True)}
+
+
+def _entry(name: str, entries: Sequence, k: int, count: int) -> Any:
+    """That of the k-th map, in a list with one for each or one for all."""
+    if len(entries) not in (1, count):
+        where = "the files" if name == "path" else "--" + name.replace("_", "-")
+        raise ValueError(
+            f"There are {count} maps, but {len(entries)} entries in {where}; give one for each, or "
+            "one for all."
+        )
+    return entries[k % len(entries)]
+
+
+def _split(source: object) -> list:
+    """The entries of a list with commas, unless it is the name of a file."""
+    return source.split(",") if isinstance(source, str) and not is_file(source) else [source]
+
+
+def _columns(text: str, given: ReaderOptions) -> list[str]:
+    """The names in a list with commas, unless a table has a column of that very name."""
+    try:
         with warnings.catch_warnings(action="ignore"):
-            alone = [read_catalogue(**automatic | x) for x in others]
-        least = min(x.randoms.sampling.slop or np.inf for x in alone)
-        if least < chosen["slop"]:
-            warn(f"Another of the catalogues needs less; using --slop {least} for them all.")
-            chosen["slop"] = least
-            first = read_catalogue(**keywords | own | chosen)
-    found = [first]
-    for other in others:
-        if other.get("randoms") == own.get("randoms"):
-            found.append(first.with_objects(other["path"]))
-            continue
-        found.append(read_catalogue(**keywords | other | chosen))
-        places = {
-            (x.unit, x.objects[0].frame, x.settings.get("position_angle") is None)
-            for x in (first, found[-1])
-        }
-        if len(places) > 1 or first.read_like is None:
-            raise ValueError(
-                f"{other['path']} must have the first catalogue's unit and frame, and the sky "
-                "takes no sectors here."
-            )
-    return Several(dict(zip(each, found, strict=True)))
+            is_one = "," not in text or read_sheet(given.path).has(text)
+    except (ValueError, OSError):  # It is no table, or its reader will say what is wrong.
+        is_one = False
+    return [text] if is_one else text.split(",")
 
 
-def split(source: object) -> object:
-    """An option with commas as a list, unless it is the name of a file."""
-    if not isinstance(source, str) or "," not in source or is_file(source):
-        return source
-    return source.split(",")
+def _names(chosen: Sequence[dict[str, Any]], varied: Sequence[str]) -> list[str]:
+    """Each map's name, from what sets it apart. A file's folder is left out if it can be."""
+
+    def in_words(name: str, value: Any, is_short: bool) -> str:
+        if name == "path" and is_short:
+            return Path(value.removesuffix(".gz")).stem
+        return {"plane": "plane {}", "energy": "{0[0]:g}-{0[1]:g}"}.get(name, "{}").format(value)
+
+    for is_short in (True, False):
+        names = [" ".join(in_words(name, x[name], is_short) for name in varied) for x in chosen]
+        name, times = Counter(names).most_common(1)[0]
+        if times == 1:
+            return names
+    raise ValueError(f"{name} is listed twice; list each map once.")

@@ -1,0 +1,106 @@
+"""The options that each command has besides those of the readers."""
+
+from typing import Any
+
+from jaxcorr.options.declaring import Record, option
+from jaxcorr.options.texts import numbers, reference
+
+MODEL = (
+    "gaussian:AMP,LENGTH, or exponential or spherical likewise; matern:AMP,LENGTH,SMOOTHNESS; "
+    "nugget:AMP; powerlaw:AMP,CORE,SLOPE; purepowerlaw:LENGTH,SLOPE; or several joined by +"
+)
+
+
+class Command(Record):
+    """Every command."""
+
+    files: list[str]
+    reading: dict[str, Any]  # Those options of the readers that were given.
+    no_cache: bool = option("keep no compiled programs on disk", default=False)
+
+
+class Plotting(Command):
+    """The plot."""
+
+    plot: str | None = option("save a plot (.png, .pdf or .svg)", "PNG")
+
+
+class Saving(Plotting):
+    """The table."""
+
+    output: str | None = option(
+        "save as ECSV, or as .fits or .csv; for many catalogues, a folder",
+        "TABLE",
+        spelt=("-o", "--output"),
+    )
+
+
+class Reporting(Saving):
+    """The zero point."""
+
+    reference: str | list[float] | None = option(
+        "which mean of C is shown as zero (default: field, over all its pairs)",
+        "field|pairs|bins|LO,HI",
+        reference,
+    )
+
+
+class Measuring(Saving):
+    """What is measured, and its errors."""
+
+    counts: bool = option("the map holds counts, evenly exposed", default=False)
+    bands: list[float] | None = option("the edges of several energy bands", "A,B,C,...", numbers)
+    joint: bool = option("several catalogues are tracers, and not mocks", default=False)
+    errors: bool = option("errors from a fitted model, and a map's 95% limits", default=False)
+    error_model: str | None = option(f"errors for this C: {MODEL}", "MODEL")
+    save_patches: str | None = option("save the patches' centres, for --patches", "ECSV")
+
+    @property
+    def is_catalogue(self) -> bool:
+        """Whether the files hold objects, and not maps."""
+        return "randoms" in self.reading or "periodic" in self.reading
+
+
+class EstimateCommand(Measuring, Reporting):
+    """Measure the correlation function of a map or a catalogue."""
+
+
+class StackCommand(Reporting):
+    """Combine saved results."""
+
+    weights: list[float] | None = option("a factor for each", "A,B,...", numbers)
+    errors: str = option(
+        "propagate: from each result's own, the default for a few; scatter: those of one field, as "
+        "for mocks",
+        choices=("auto", "jackknife", "propagate", "scatter"),
+        default="auto",
+    )
+
+
+class FitCommand(Measuring):
+    """Fit a model to a map, a catalogue or a saved result."""
+
+    model: str = option(
+        f"{MODEL}. The numbers are a starting point, and may be left out", "MODEL", required=True
+    )
+    anisotropic: bool = option("fit a ratio and an angle too", default=False)
+    fix: str | list[str] | None = option("hold a parameter at the value given", "NAME", joins=True)
+    covariance: str | None = option(
+        "weight the bins by the model's covariance, or by the estimate's own",
+        choices=("model", "estimate"),
+    )
+
+
+class WeightsCommand(Command):
+    """Find the optimal weights for an exposure map and a model."""
+
+    model: str = option(f"the assumed C: {MODEL}", "MODEL", required=True)
+    output: str = option(
+        "the weights, as FITS or .npy", "MAP", spelt=("-o", "--output"), required=True
+    )
+    mean: float | None = option("for counts: the mean rate", "RATE", float)
+    noise: float | None = option("otherwise: the noise variance times the exposure", "X", float)
+
+
+class DemoCommand(Plotting):
+    """Simulate small fields, and correct their bias."""
