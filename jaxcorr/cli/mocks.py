@@ -16,7 +16,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from astropy.table import Table
 
 from jaxcorr import io
 from jaxcorr.cli.commands import EstimateCommand
@@ -180,7 +179,7 @@ def _report(
     if len(results) <= np.sum(estimate.valid):
         warn(f"{len(results)} catalogues are too few to invert the covariance of so many bins.")
     table = result_table(joint)
-    table = Table(table[[*(x for x in table.colnames if x in LABELS), "field_w"]], meta={})
+    table = table[[*(x for x in table.colnames if x in LABELS), "field_w"]]
     table["covariance"] = np.asarray(estimate.w_covariance)
     table.meta = {"catalogues": len(results), "covariance": "of one catalogue's field_w"}
     write_table(folder / COVARIANCE, table)
