@@ -17,5 +17,9 @@ class Keywords(griffe.Extension):
         del func.parameters["options"]
         for name, x in inspect.signature(live).parameters.items():
             if x.kind is x.KEYWORD_ONLY:
+                shown = {
+                    "annotation": inspect.formatannotation(x.annotation),
+                    "default": repr(x.default),
+                }
                 kind = griffe.ParameterKind.keyword_only
-                func.parameters.add(griffe.Parameter(name, kind=kind, default=repr(x.default)))
+                func.parameters.add(griffe.Parameter(name, kind=kind, **shown))

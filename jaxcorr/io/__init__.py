@@ -8,9 +8,8 @@ from jaxcorr.estimator.stacking import stack  # noqa: E402
 from jaxcorr.io.reading.catalogue import read_catalogue  # noqa: E402
 from jaxcorr.io.reading.observation import Observation, read  # noqa: E402
 from jaxcorr.io.saving.files import load, save  # noqa: E402
-from jaxcorr.io.saving.joint import JointResult  # noqa: E402
 from jaxcorr.io.saving.plans import load_plan, save_plan  # noqa: E402
-from jaxcorr.io.saving.result import Result  # noqa: E402
+from jaxcorr.io.saving.result import JointResult, Result  # noqa: E402
 
 __all__ = [
     "JointResult",

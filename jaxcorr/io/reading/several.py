@@ -16,8 +16,7 @@ from jaxcorr.io.reading.catalogue import PER_OBJECT, catalogues
 from jaxcorr.io.reading.dataset import Dataset, files_among
 from jaxcorr.io.reading.formats.detect import is_file, read_sheet
 from jaxcorr.io.reading.observation import observations
-from jaxcorr.io.saving.joint import JointResult
-from jaxcorr.io.saving.result import Result
+from jaxcorr.io.saving.result import JointResult, Result
 from jaxcorr.options.declaring import listed
 from jaxcorr.options.reading import MapOptions, ReaderOptions
 from jaxcorr.plans.joining import prepare_joint
