@@ -17,18 +17,13 @@ from jaxcorr.estimator.expectation import (
     Forward,
     expectation,
     forward,
-    mean_estimate,
-    quick_forward,
 )
 from jaxcorr.estimator.joining import join, joint_jackknives
 from jaxcorr.estimator.measure import measure, measure_pairs
 from jaxcorr.estimator.measurement import Measured, Measurement, for_each_map
 from jaxcorr.estimator.patched import Jackknife, with_jackknife
 from jaxcorr.estimator.result import Estimate, is_field
-from jaxcorr.fitting.joint import finished_jointly
-from jaxcorr.fitting.maps.fit import Vecchia, fit_map
-from jaxcorr.fitting.maps.several import fit_maps
-from jaxcorr.fitting.result import Fit, finished
+from jaxcorr.fitting.maps.fit import Vecchia
 from jaxcorr.geometry.patches import Patches
 from jaxcorr.models.checks import Domain
 from jaxcorr.plans.fields import Conditions, Fields
@@ -38,7 +33,7 @@ from jaxcorr.support.arrays import is_traced, real_array
 from jaxcorr.support.compiling import kept
 from jaxcorr.support.foreign import axes_of, in_order
 from jaxcorr.support.pytree import pytree, replace
-from jaxcorr.support.types import Array, ArrayLike, Key, Map, PyTree, Scalar, ShownMatrix
+from jaxcorr.support.types import Array, ArrayLike, Key, Map, Scalar, ShownMatrix
 
 
 @pytree
@@ -161,29 +156,3 @@ class MapFields(Fields):
         """Warn of each map that is measured with itself, as `Samples.warn_if_bright` does."""
         for own, values in zip(self.measured.own, self.in_order(given), strict=False):
             Samples.of(own, values).warn_if_bright(heeds_noise)
-
-    def fit_map(
-        self,
-        given: Sequence[ArrayLike],
-        found: Any,
-        model: PyTree,
-        fixed: str | Sequence[str],
-        level: float,
-        names: tuple[str, ...],
-    ) -> Fit:
-        """The fit to these maps, which have this estimate."""
-        measured, (maps, _) = self.measured, self.checked(given, names)
-        if not measured.several:
-            return fit_map(measured.parts[0], self.layout(), maps[0], found, model, fixed, level)
-        if not names:
-            fit = fit_maps(measured, self.layout(), maps, found.means, model, fixed)
-            predicted = mean_estimate(
-                quick_forward(measured.parts[0]), fit.model[0, 1], found.means
-            )
-            done = finished(fit._replace(model=fit.model[0, 1], predicted=predicted), found)
-            return done._replace(model=fit.model)
-        fit = fit_maps(measured, self.layout(), maps, found.means, model, fixed, names)
-        forwards = {k: quick_forward(measured.parts[k]) for k in set(self.kinds)}
-        each = zip(self.kinds, self.pairs, found.estimates, strict=True)
-        predictions = [mean_estimate(forwards[k], fit.model[pair], x.means) for k, pair, x in each]
-        return finished_jointly(fit, predictions, found, relative=False)

@@ -22,7 +22,7 @@ from jaxcorr.estimator.result import Estimate, number_of
 from jaxcorr.estimator.variogram import Variogram, variogram_of
 from jaxcorr.fitting.fit import Covariance
 from jaxcorr.fitting.fit_plans import fit_plans
-from jaxcorr.fitting.maps.fit import likelihood_of
+from jaxcorr.fitting.maps.fit import fit_map, likelihood_of
 from jaxcorr.fitting.parameters import with_positive_amplitudes
 from jaxcorr.fitting.profiles import LEVEL, deviations
 from jaxcorr.fitting.result import Fit
@@ -304,7 +304,7 @@ class Plan:
         model: PyTree,
         fixed: str | Sequence[str] = (),
         *,
-        level: float = LEVEL,
+        level: float | None = LEVEL,
     ) -> Fit:
         """Fit a model to a map itself, by `map_log_likelihood`. No fit to bins is more precise.
 
@@ -313,15 +313,16 @@ class Plan:
             model: The starting point, as for `fit`. The search tries starts of its own too.
             fixed: Names of parameters to hold.
             level: The probability between the fit's `low` and `high`, which come from the profile
-                of the likelihood where errors are skewed. Under `jit` and `vmap` they are None.
+                of the likelihood where errors are skewed. With None, and under `jit` and `vmap`,
+                there are none.
         """
         fields = self._of_maps("likelihood of its positions")
-        deviations(level)
         given = self._maps(values)
         estimate = self._without_errors(given)
         if not is_traced(estimate):
             fields.warn_if_bright(given, heeds_noise=True)
-        return fields.fit_map(given, estimate, model, fixed, level, self.names)
+        maps, _ = fields.checked(given, self.names)
+        return fit_map(fields.measured, fields.layout(), maps, estimate, model, fixed, level)
 
     def parameter_intervals(
         self,

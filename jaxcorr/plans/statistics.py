@@ -205,7 +205,6 @@ def fit(
         level=level,
         fixed=fixed,
         field_weights=field_weights if len(plans) > 1 else None,
-        strict=False,
     )
 
 

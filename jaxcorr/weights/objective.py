@@ -16,7 +16,8 @@ from jaxcorr.estimator.scatter import split_covariance
 from jaxcorr.estimator.solve import hidden_modes
 from jaxcorr.fitting.least_squares import Fisher, parameter_covariance
 from jaxcorr.fitting.likelihood import whitener
-from jaxcorr.fitting.parameters import Coordinates, from_vector, select_parameters
+from jaxcorr.fitting.parameters import Coordinates
+from jaxcorr.models.entries import from_vector, select_parameters
 from jaxcorr.support.arithmetic import matmul
 from jaxcorr.support.arrays import whole_number
 from jaxcorr.support.types import Array, ArrayLike, Bool, Scalar
