@@ -95,7 +95,7 @@ def stack(
     require_one_kind(parts)
     errors = method_for(parts, errors)
     count = sum(math.prod(part.valid.shape[:-1]) for part in parts)
-    weights = _field_weights(weights, count)
+    weights = _field_weights(weights, count, np.result_type(*{x.naive.dtype for x in parts}))
     if errors == "scatter" and count < 2:
         raise ValueError("The scatter needs two fields or more, but there is one.")
     each_pair = list(map(in_one_unit, zip(*(part.estimates for part in parts), strict=True)))
@@ -132,7 +132,6 @@ def _stacked(parts: list[Estimate], weights: PerField, jackknife: bool) -> _Stac
     """The stack of one pair of maps."""
     bins = _common_bins(parts)
     equations, scales = _field_by_field(parts, bins.count)
-    weights = weights.astype(scales.dtype)
     factors = depths = objects = None
     if kind_of(parts[0]) != "maps":
         stacked = _of_stacks(parts, "objects", 0)
@@ -290,13 +289,13 @@ def _field_by_field(parts: list[Estimate], count: int) -> tuple[Equations, PerFi
     return equations, nan_unless(alike, scales) if is_traced(alike) else scales
 
 
-def _field_weights(weights: ArrayLike | None, count: int) -> PerField:
+def _field_weights(weights: ArrayLike | None, count: int, dtype: np.dtype) -> PerField:
     weights = np.ones(count) if weights is None else real_array("weights", weights)
     if weights.size != count:
         raise ValueError(
             f"weights has {weights.size} entries; give one for each of {count} fields."
         )
-    weights = weights.ravel() * 1.0
+    weights = weights.ravel().astype(dtype)
     ok = ((weights >= 0) & (weights < np.inf)).all() & (weights > 0).any()
     if is_false(ok):
         raise ValueError("weights must be finite, not negative and not all zero; correct them.")
