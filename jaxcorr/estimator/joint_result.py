@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxcorr.estimator.curves import FLAT, SQUARE, end_to_end
 from jaxcorr.estimator.jackknife import scatters_of
-from jaxcorr.estimator.result import Estimate, number_of  # noqa: F401
+from jaxcorr.estimator.result import Estimate
 from jaxcorr.estimator.scatter import Curve, CurveMatrix, by_pair
 from jaxcorr.support.arithmetic import centre
 from jaxcorr.support.compiling import compiled
@@ -29,11 +29,6 @@ class JointEstimate(Estimate):
 
     def __init__(self, estimates: Sequence[Estimate], names: tuple[str, ...]) -> None:
         vars(self).update(vars(joined(estimates, names)))
-
-
-def with_joint_jackknife(found: Estimate) -> Estimate:
-    """`joined` does this."""
-    return found
 
 
 def joined(estimates: Sequence[Estimate], names: tuple[str, ...]) -> Estimate:

@@ -11,7 +11,6 @@ import numpy as np
 from jaxcorr.estimator import moments, tabulate, zeros
 from jaxcorr.estimator.curves import FLAT, SQUARE, Curves
 from jaxcorr.estimator.scatter import Curve
-from jaxcorr.estimator.tabulate import printed_names, unknown_part  # noqa: F401
 from jaxcorr.estimator.units import require_right_units
 from jaxcorr.estimator.zeros import about  # noqa: F401
 from jaxcorr.support.arrays import is_traced, module_for, real_array

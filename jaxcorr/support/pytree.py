@@ -1,6 +1,7 @@
 """Immutable pytrees."""
 
 import dataclasses
+import operator
 from collections.abc import Callable, Hashable, Iterable
 from typing import Any, TypeVar, dataclass_transform
 
@@ -23,14 +24,14 @@ def fill(target: T, **attributes: object) -> T:
 
 def replace(original: T, **changes: object) -> T:
     """A copy with some attributes changed, made without running the constructor."""
-    if isinstance(original, tuple):  # Until a fit is a plain pytree.
-        return original._replace(**changes)  # type: ignore[attr-defined]
-    if hasattr(original, "with_origin"):  # Until the last callers use these themselves.
-        if changes.keys() & {"equations", "value_units"}:
-            return original.with_origin(**changes)
-        if "estimates" in changes:
-            changes = {"prefers_model": changes["estimates"][0].prefers_model}  # type: ignore[index]
     return fill(object.__new__(type(original)), **{**vars(original), **changes})
+
+
+def _getter(names: list[str]) -> Callable[[Any], tuple[Any, ...]]:
+    """From an object to these attributes. Every compiled call flattens trees, so it is quick."""
+    if len(names) > 1:
+        return operator.attrgetter(*names)
+    return lambda tree: tuple(getattr(tree, name) for name in names)
 
 
 @dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static,))
@@ -47,10 +48,10 @@ def pytree(cls: type[T]) -> type[T]:
     leaves = [field.name for field in fields if field.name not in fixed]
 
     keys = [jax.tree_util.GetAttrKey(name) for name in leaves]
+    children_of, structure_of = _getter(leaves), _getter(fixed)
 
-    def flatten(tree: T) -> tuple[list[object], tuple[Hashable, ...]]:
-        children = [getattr(tree, name) for name in leaves]
-        return children, tuple(getattr(tree, name) for name in fixed)
+    def flatten(tree: T) -> tuple[tuple[object, ...], tuple[Hashable, ...]]:
+        return children_of(tree), structure_of(tree)
 
     def with_keys(tree: T) -> tuple[list[tuple[Hashable, object]], tuple[Hashable, ...]]:
         children, structure = flatten(tree)
@@ -62,34 +63,6 @@ def pytree(cls: type[T]) -> type[T]:
 
     jax.tree_util.register_pytree_with_keys(cls, with_keys, unflatten, flatten)
     return cls
-
-
-def with_attributes(*names: str, fixed: tuple[str, ...] = ()) -> Callable[[type[T]], type[T]]:
-    """Make a subclass of a named tuple a pytree with further leaves and `fixed` attributes.
-
-    It does not unpack them, and its `_replace` keeps them or changes them.
-    """
-
-    def register(cls: Any) -> type[T]:
-        def with_keys(tree: Any) -> tuple[list[tuple[Hashable, object]], Hashable]:
-            children = {**tree._asdict(), **{name: vars(tree).get(name) for name in names}}
-            keyed = [(jax.tree_util.GetAttrKey(name), x) for name, x in children.items()]
-            return keyed, tuple(getattr(tree, name) for name in fixed)  # type: ignore[return-value]
-
-        def unflatten(structure: Any, children: Iterable[object]) -> T:
-            leaves = list(children)
-            further = zip(names + fixed, (*leaves[-len(names) :], *structure), strict=True)
-            return fill(tuple.__new__(cls, leaves[: -len(names)]), **dict(further))
-
-        def replaced(tree: Any, **changes: object) -> T:
-            further = {name: changes.pop(name, getattr(tree, name)) for name in names + fixed}
-            return fill(super(cls, tree)._replace(**changes), **further)
-
-        cls._replace = replaced
-        jax.tree_util.register_pytree_with_keys(cls, with_keys, unflatten)
-        return cls
-
-    return register
 
 
 def are_equal(first: object, second: object) -> "bool | jax.Array":

@@ -147,7 +147,7 @@ def test_small_volumes_have_the_right_multipoles_and_give_their_model():
         lambda s, mu, **x: squashed(s / 3, mu, **x), amplitude=0.7, ratio=0.8
     )
     fit = plan.fit(jc.stack(batch), start)
-    found, errors = (np.array(jax.tree.leaves(x)) for x in fit[:2])
+    found, errors = (np.array(jax.tree.leaves(x)) for x in (fit.model, fit.errors))
     assert (np.abs(found - [1, 0.5]) < 4 * errors).all() and errors.max() < 0.03
 
 

@@ -27,6 +27,10 @@ from jaxcorr.support.arithmetic import matmul
 from jaxcorr.support.pytree import pytree, replace
 from jaxcorr.support.types import Array, Float, Scalar
 
+# With a slop, a result's ragged bins or its grid's blocks may be another release's. Its response
+# then differs from that of its plan by up to these shares of the largest pair weight.
+RAGGED, BLOCKS = 0.05, 1e-3
+
 
 def as_staircase(plan: Plan) -> Plan:
     """The plan without its smooth correction, to fit a result that was measured so."""

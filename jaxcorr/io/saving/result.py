@@ -17,7 +17,7 @@ from jaxcorr.fitting.fit import Covariance
 from jaxcorr.fitting.fit_plans import fit_plans
 from jaxcorr.fitting.result import Fit
 from jaxcorr.io.saving.arrays import Settings
-from jaxcorr.io.saving.as_measured import UndividedPlan, as_staircase, undivided
+from jaxcorr.io.saving.as_measured import BLOCKS, RAGGED, UndividedPlan, as_staircase, undivided
 from jaxcorr.io.saving.field import SavedField
 from jaxcorr.io.saving.plans import BESIDE_RESULTS, load_plan, note_of
 from jaxcorr.io.saving.settings import conversion_of, ratio_of, require_comparable, stacked_settings
@@ -94,8 +94,12 @@ class Result:
     @property
     def field_weights(self) -> Float[np.ndarray, " fields"]:
         """Each field's weight in the stack."""
-        fields = self.labels[0].fields if self.labels else self.fields
-        return np.array([field.factor for field in fields] or [1.0])
+        return np.array([field.factor for field in self._own_fields] or [1.0])
+
+    @property
+    def _own_fields(self) -> tuple[SavedField, ...]:
+        """Those of a joint result are its first map's."""
+        return self.labels[0].fields if self.labels else self.fields
 
     def plans(self) -> list[Plan]:
         """The plan of each field."""
@@ -131,9 +135,13 @@ class Result:
         level: float | None = None,
     ) -> Fit:
         """`Plan.fit` with the saved plans."""
+        bins, fields = self.estimate.bins, self._own_fields
         plans: list[Any] = self.plans()
-        if not self.labels and not self.estimate.bins.hides_directions and self.estimate.bins.along:
+        if bins.along and not bins.hides_directions and not self.labels:
             plans = list(map(UndividedPlan, plans))
+        is_ragged = self.estimate.is_catalogue or any(
+            x.sampling.slop and x.sampling.kind != "grid" for x in fields
+        )
         return fit_plans(
             self.variogram or self.estimate,
             model,
@@ -143,7 +151,7 @@ class Result:
             fixed=fixed,
             level=level,
             field_weights=self.field_weights if len(plans) > 1 else None,
-            strict=False,
+            leeway=RAGGED if is_ragged else BLOCKS,
         )
 
     @classmethod

@@ -1,5 +1,0 @@
-"""Moved."""
-
-from jaxcorr.io.saving.result import JointResult
-
-__all__ = ["JointResult"]
