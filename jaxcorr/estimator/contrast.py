@@ -4,18 +4,17 @@ A catalogue's pair sums go as its density squared, which depends on its depth, i
 number of randoms. Only their contrast is the same in every field.
 """
 
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jaxcorr.estimator.equations import Equations, Tally
+from jaxcorr.estimator.gathering import PerField
 from jaxcorr.support.arithmetic import divide, magnitude, matmul, safe_sqrt
 from jaxcorr.support.compiling import compiled
 from jaxcorr.support.pytree import replace
-from jaxcorr.support.types import Array, Float, Scalar
-
-PerField: TypeAlias = Float[Array, " fields"]
+from jaxcorr.support.types import Scalar
 
 
 class AtOneDensity(NamedTuple):

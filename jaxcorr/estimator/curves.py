@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterable, Sequence
-from typing import Self
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +12,6 @@ from jaxcorr.estimator.equations import Equations
 from jaxcorr.estimator.origin import Origin
 from jaxcorr.estimator.pair_counts import PairCounts
 from jaxcorr.estimator.scatter import Curve, CurveMatrix, Valid, by_pair, flat, scaled
-from jaxcorr.geometry.labels import Names
 from jaxcorr.support.arrays import module_for
 from jaxcorr.support.compiling import compiled, numpy_promotion
 from jaxcorr.support.pytree import pytree, replace, static
@@ -24,6 +23,11 @@ FLAT = (
     *("correlation", "error", "field_correlation", "field_error", "field_replicas"),
 )
 SQUARE = ("coefficients", "field_coefficients")
+
+
+def _of_origin(name: str) -> Any:
+    """An attribute that only the estimate of one pair has."""
+    return property(lambda self: getattr(self.origin, name))
 
 
 @pytree
@@ -53,6 +57,12 @@ class Curves:
     names: tuple[str, ...] = static(default=())
     in_field_zero: bool = static(default=False)
     prefers_model: bool = static(default=False)  # Whether a fit sets these errors aside.
+
+    equations = _of_origin("equations")
+    scale = _of_origin("scale")
+    mean = _of_origin("mean")
+    group_labels = _of_origin("group_labels")
+    value_units = _of_origin("value_units")
 
     @property
     def pairs(self) -> tuple[tuple[int, int], ...]:
@@ -180,7 +190,7 @@ class Curves:
 
     @property
     def origin(self) -> Origin:
-        """The only one of the `origins`. The attributes that follow are those of one pair."""
+        """The only one of the `origins`, which a joint estimate lacks."""
         if len(self.origins) > 1:
             raise AttributeError(
                 "This attribute belongs to one pair of maps; choose the pair, as in found[0, 1]."
@@ -190,30 +200,6 @@ class Curves:
     def with_origin(self, **changes: object) -> Self:
         """A copy with these changes to each of the `origins`."""
         return replace(self, origins=tuple(replace(x, **changes) for x in self.origins))
-
-    @property
-    def equations(self) -> Equations:
-        """The normal equations over all bins."""
-        return self.origin.equations
-
-    @property
-    def scale(self) -> Float[Array, "..."]:
-        """The geometric mean of the two maps' summed weights."""
-        return self.origin.scale
-
-    @property
-    def mean(self) -> Float[Array, "..."]:
-        """The whole field's weighted mean; for counts, the mean rate.
-
-        Fitted templates are taken off first, but not those that mark a region with one value, as
-        for a chip.
-        """
-        return self.origin.mean
-
-    @property
-    def value_units(self) -> tuple[str, str]:
-        """The units of the two maps' values or rates, or "" where none was stated."""
-        return self.origin.value_units
 
     @property
     def amplitudes(self) -> Float[Array, "*batch templates"] | None:
@@ -229,11 +215,6 @@ class Curves:
     def amplitudes_b(self) -> Float[Array, "*batch templates"] | None:
         """The `amplitudes` of the second map of a cross-correlation."""
         return self.origin.fitted[1][..., 1:] if self.origin.fitted[1:] else None
-
-    @property
-    def group_labels(self) -> Names:
-        """The labels of any groups, in the order of `offsets`."""
-        return self.origin.group_labels
 
     @property
     def offsets(self) -> Float[Array, "*batch groups"] | None:

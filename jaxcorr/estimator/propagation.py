@@ -1,11 +1,13 @@
 """The errors of a stack from its fields' own. It is linear in their shapes."""
 
+import operator
 from collections.abc import Sequence
 from typing import TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcorr.estimator.gathering import PerField, gathered
 from jaxcorr.estimator.origin import Origin, from_field_zero, nearest_shown
 from jaxcorr.estimator.response import Response
 from jaxcorr.estimator.result import Estimate
@@ -13,12 +15,10 @@ from jaxcorr.estimator.scatter import normalised, split_covariance, transformed
 from jaxcorr.estimator.solve import solver, to_the_field
 from jaxcorr.estimator.zeros import with_scatter
 from jaxcorr.support.arithmetic import divide, epsilon, matmul
-from jaxcorr.support.arrays import module_for
 from jaxcorr.support.compiling import compiled
 from jaxcorr.support.pytree import replace
 from jaxcorr.support.types import Array, Float, Scalar
 
-PerField: TypeAlias = Float[Array, " fields"]
 Errors: TypeAlias = Float[Array, "fields entries"]
 
 
@@ -32,26 +32,15 @@ def propagated(
 
     They are in the field's zero if all the parts know theirs there.
     """
-    xp, entries = module_for(parts), result.valid.shape[-1]
     is_field = all(part.field_error is not None for part in parts)
-
-    def gathered(name: str, *shape: int) -> Array:
-        each = (getattr(part, "field_" * is_field + name) for part in parts)
-        return xp.concatenate([xp.reshape(x, (-1, *shape)) for x in each])
-
+    names = ("field_error", "field_coefficients") if is_field else ("error", "coefficients")
+    scatter = gathered(parts, operator.attrgetter(*names))
     sizes = None
     if any(part.jackknife_parts is not None for part in parts):
-        sizes = xp.concatenate([xp.ravel(_jackknife_size(part)) for part in parts])
-    scatter = gathered("error", entries), gathered("coefficients", entries, entries)
+        # A covariance that is exact is that of a jackknife of endlessly many parts.
+        sizes = gathered(parts, lambda x: x.jackknife_parts, np.inf)
     result = replace(result, prefers_model=all(part.prefers_model for part in parts))
     return _propagated(result, shares, responses, *scatter, sizes, is_field=is_field)
-
-
-def _jackknife_size(part: Estimate) -> Float[Array, "..."]:
-    """The number of parts behind its errors. A covariance that is exact has endlessly many."""
-    if part.jackknife_parts is None:
-        return np.full(part.valid.shape[:-1], np.inf, part.correlation.dtype)
-    return part.jackknife_parts
 
 
 @compiled(static="is_field", light=True)

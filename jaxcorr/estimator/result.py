@@ -36,11 +36,15 @@ class Estimate(Curves):
         field_correlation: C less its mean over all the field's pairs. This is the zero that
             `naive` has.
         naive: The usual estimate C0, with the integral constraint and any white noise in it.
+        mean: The whole field's weighted mean; for counts, the mean rate. Fitted templates are
+            taken off first, but not those that mark a region with one value, as for a chip.
         pair_weight: n, the sum of α_i α_j over the ordered pairs in each bin.
         valid: Whether the data determine each bin.
         error: The standard error of `correlation`, or None. See `stack` and `with_covariance`.
         field_error: The standard error of `field_correlation`, or None if it is not known.
         pair_counts: For a catalogue, its DD, DR, RD and RR; otherwise None.
+        group_labels: The labels of any groups, in the order of `offsets`.
+        value_units: The units of the two maps' values or rates, or "" where none was stated.
         names: The names of the maps of a `JointEstimate`. Any other estimate has none.
     """
 

@@ -1,7 +1,6 @@
 """The joint solution for several fields, with errors from their scatter."""
 
 import math
-import operator
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple, Protocol, TypeVar, cast, runtime_checkable
 
@@ -10,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxcorr.bins.membership import SAME_EDGE, Bins
+from jaxcorr.bins.membership import Bins
 from jaxcorr.estimator.assembly import assemble
 from jaxcorr.estimator.comparable import in_one_unit, kind_of, require_one_kind
-from jaxcorr.estimator.contrast import PerField, at_one_density
+from jaxcorr.estimator.contrast import at_one_density
 from jaxcorr.estimator.equations import Equations
+from jaxcorr.estimator.gathering import PerField, common_bins, gathered, gathered_equations
 from jaxcorr.estimator.jackknife import with_jackknife_of, with_spread
 from jaxcorr.estimator.joint_result import joined, with_pairs
-from jaxcorr.estimator.pair_counts import PairCounts
 from jaxcorr.estimator.propagation import propagated
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.support.arithmetic import magnitude, matmul, nan_unless
@@ -130,33 +129,26 @@ def method_for(parts: Sequence[Estimate], errors: str | None) -> str | None:
 
 def _stacked(parts: list[Estimate], weights: PerField, jackknife: bool) -> _Stacked:
     """The stack of one pair of maps."""
-    bins = _common_bins(parts)
-    equations, scales = _field_by_field(parts, bins.count)
+    bins = common_bins(parts)
+    equations, scales = gathered_equations(parts, bins.count)
     factors = depths = objects = None
     if kind_of(parts[0]) != "maps":
-        stacked = _of_stacks(parts, "objects", 0)
+        stacked = gathered(parts, lambda x: x.equations.objects, 0)
         equations, factors, depths, objects = at_one_density(equations, scales, weights, stacked)
     counted = weights if depths is None else weights * depths
     result, shares = _stack(bins, equations, scales, counted, jackknife)
     xp = module_for(parts, shares)
-    share = xp.sum(xp.asarray(shares) ** 2 * _of_stacks(parts, "share", 1))
+    each, counts = xp.asarray(shares), None
+    share = xp.sum(each**2 * gathered(parts, lambda x: x.equations.share, 1))
+    if all(part.pair_counts is not None for part in parts):
+        counts = gathered(parts, lambda x: replace(x.pair_counts, replicas=None))
+        counts = jax.tree.map(lambda x: xp.where(each == 0, 0, x.T * each).sum(axis=1), counts)
     kept = {"depths": _all_depths(parts, depths), "objects": objects}
-    result = replace(result, pair_counts=_mean_counts(parts, shares)).with_origin(
+    result = replace(result, pair_counts=counts).with_origin(
         equations=replace(result.equations, **kept, share=None if result.is_catalogue else share),
         value_units=parts[0].value_units,
     )
     return _Stacked(result, equations, scales, shares if factors is None else shares * factors)
-
-
-def _of_stacks(parts: list[Estimate], name: str, default: float) -> PerField:
-    """An attribute that the equations have only if they are those of a stack, for every field."""
-    xp, found = module_for(parts), []
-    for part in parts:
-        own = getattr(part.equations, name)
-        found.append(
-            np.full(np.shape(part.scale), default, part.scale.dtype) if own is None else own
-        )
-    return xp.concatenate([xp.ravel(x) for x in found])
 
 
 def _all_depths(parts: list[Estimate], depths: PerField | None) -> Float[Array, " every"] | None:
@@ -169,17 +161,6 @@ def _all_depths(parts: list[Estimate], depths: PerField | None) -> Float[Array, 
         inner = part.equations.depths
         found.append(outer if inner is None else outer[:, None] * inner.reshape(len(outer), -1))
     return jnp.concatenate(found, axis=None)
-
-
-def _mean_counts(parts: list[Estimate], shares: PerField) -> PairCounts | None:
-    found = [part.pair_counts for part in parts if part.pair_counts is not None]
-    if len(found) < len(parts):
-        return None
-    xp = module_for(found, shares)
-    kinds = (xp.stack([x.dd, x.dr, x.rd, x.rr], axis=-2) for x in found)
-    counts = xp.concatenate([x.reshape(-1, *x.shape[-2:]) for x in kinds])
-    shares = xp.asarray(shares)[:, None, None]
-    return PairCounts(*xp.sum(xp.where(shares == 0, 0, counts) * shares, axis=0))
 
 
 @compiled(light=True)
@@ -221,72 +202,6 @@ def _checked_parts(estimates: Any) -> list[Any]:
             f"these are of {sorted(maps)}."
         )
     return parts
-
-
-def _common_bins(parts: list[Estimate]) -> Bins:
-    """The bins of the widest field, which include those of every other."""
-    xp = module_for(parts)
-    widest = max((part.bins for part in parts), key=lambda bins: bins.count)
-    widest = jax.tree.map(lambda x: xp.asarray(x).reshape(-1, x.shape[-1])[0], widest)
-    layout = operator.attrgetter("layout", "below")
-    for number, part in enumerate(parts):
-        bins = part.bins
-        if bins.unit and widest.unit and bins.unit != widest.unit:
-            raise ValueError(
-                f"The estimates' edges are in {bins.unit} and in {widest.unit}; give them one unit."
-            )
-        same = layout(bins) == layout(widest) and xp.allclose(
-            xp.asarray(bins.edges)[..., bins.asked], widest.edges[bins.asked], SAME_EDGE, 0
-        )
-        if is_false(same):
-            raise ValueError(
-                f"The estimates' bins differ (see estimate {number}); give every field's "
-                "geometry the same edges, basis, sectors, mu and pi."
-            )
-        if bins.hides_directions != widest.hides_directions:
-            raise ValueError(
-                f"In estimate {number} or another, far pairs have no direction, as in a periodic "
-                "box; such estimates stack only with each other, or as results from io.load."
-            )
-        if is_traced(same):
-            widest = replace(widest, edges=nan_unless(same, widest.edges))
-    return widest
-
-
-def _field_by_field(parts: list[Estimate], count: int) -> tuple[Equations, PerField]:
-    """Every field's equations in `count` bins, and its scale, along one leading axis."""
-    xp = module_for(parts)
-    powers = max(part.equations.response.hidden.shape[-1] for part in parts)
-
-    layered = any(part.equations.response.layers is not None for part in parts)
-
-    def pad(x: Array, length: int = count) -> Array:
-        missing = length - x.shape[1]
-        return xp.pad(x, [(0, 0)] + [(0, missing)] * (x.ndim - 1)) if missing else x
-
-    def padded(part: Estimate) -> Equations:
-        leading = np.ndim(part.scale)
-        own = replace(part.equations, depths=None, objects=None, share=None)
-        flat = jax.tree.map(lambda x: xp.asarray(x).reshape(-1, *x.shape[leading:]), own)
-        response = jax.tree.map(pad, replace(flat.response, hidden=None, layers=None))
-        layers = flat.response.layers
-        if layers is None and layered:
-            layers = xp.zeros((len(flat.naive), 2), flat.naive.dtype)
-        response = replace(response, hidden=pad(flat.response.hidden, powers), layers=layers)
-        sums = {"naive": pad(flat.naive), "corrected": pad(flat.corrected)}
-        return replace(flat, response=response, **sums)
-
-    equations = jax.tree.map(lambda *each: xp.concatenate(each), *map(padded, parts))
-    scales = xp.concatenate([xp.ravel(part.scale) for part in parts])
-    found = equations.response.hidden, equations.response.layers
-    hidden = xp.concatenate([x for x in found if x is not None], axis=1) > 0
-    alike = xp.all(hidden == hidden[0])
-    if is_false(alike):
-        raise ValueError(
-            "The estimates hide different modes of C, so they share no shape; give every field "
-            "the same trend, and rows, columns or shells in all or none."
-        )
-    return equations, nan_unless(alike, scales) if is_traced(alike) else scales
 
 
 def _field_weights(weights: ArrayLike | None, count: int, dtype: np.dtype) -> PerField:

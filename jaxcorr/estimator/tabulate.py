@@ -17,11 +17,14 @@ if TYPE_CHECKING:
 
 # These describe a bin whether or not it is valid.
 LABELS = ("direction", "position_angle", "mu", "pi", "separation", "lower", "upper")
+PLAIN = (*LABELS, "pairs")
 # Room for five digits with their sign, point and exponent.
 CELL_WIDTH = 13
 # What is shown of a map, and of a catalogue, whose correlation is in squared densities.
 IN_UNITS = ("field_correlation", "field_error", "naive", "correlation", "error")
 DIMENSIONLESS = ("field_w", "field_w_error", "naive_w", "w", "w_error")
+# A saved result adds these, which are in the units of C.
+BESIDE_SHAPES = ("low", "high", "field_low", "field_high", "semivariance")
 MATRICES = ("field_w_covariance", "w_covariance")
 
 Columns: TypeAlias = dict[str, np.ndarray]
@@ -52,18 +55,28 @@ def places_of(found: Curves) -> Columns:
     return {name: x for name, x in columns_of(found).items() if name in LABELS}
 
 
+def with_counts(found: Curves, columns: Columns) -> Columns:
+    """The columns, masked where invalid unless they describe the bins, and the pairs in those."""
+    hidden = ~np.asarray(found.valid)
+    shapes = {k: x if k in PLAIN else np.ma.masked_array(x, hidden) for k, x in columns.items()}
+    return shapes | named(found, ("pair_weight", "valid")) | named(found.pair_counts, KINDS)
+
+
 def all_columns(found: Curves) -> Columns:
-    """Those of a table. What is not valid is masked, unless it only describes the bins."""
-    shapes, hidden = columns_of(found), ~np.asarray(found.valid)
+    """Those of a table, with the names of any maps in front."""
+    columns = with_counts(
+        found, columns_of(found) | named(found, DIMENSIONLESS * found.is_catalogue)
+    )
+    maps = np.repeat(named_pairs(found), len(found.valid) // len(found.origins), axis=0).T
+    return dict(zip(("first", "second"), maps, strict=False)) | columns
 
-    def masked(columns: Columns) -> Columns:
-        return {k: x if k in LABELS else np.ma.masked_array(x, hidden) for k, x in columns.items()}
 
-    maps = np.repeat(named_pairs(found), len(hidden) // len(found.origins), axis=0).T
-    columns = dict(zip(("first", "second"), maps, strict=False)) | masked(shapes)
-    columns |= named(found, ("pair_weight", "valid"))
-    columns |= masked(named(found, DIMENSIONLESS * found.is_catalogue))
-    return columns | named(found.pair_counts, KINDS)
+def units_of(columns: Columns, length: object, square: object) -> dict[str, object]:
+    """The unit of each column that has one, from those of separations and of C."""
+    units = dict.fromkeys(("separation", "lower", "upper", "pi"), length)
+    units |= dict.fromkeys(("direction", "position_angle"), "deg")
+    units |= dict.fromkeys((*IN_UNITS, *BESIDE_SHAPES), square)
+    return {name: unit for name, unit in units.items() if name in columns}
 
 
 def printed_names(estimate: Curves) -> tuple[str, ...]:
@@ -105,22 +118,20 @@ def as_table(found: Curves) -> "Table":
     from astropy.units import Unit, UnitsError
 
     columns = all_columns(found) | named(found, MATRICES * found.is_catalogue)
-    units = dict.fromkeys(("separation", "lower", "upper", "pi"), found.bins.unit or None)
+    square = None
     each = dict(zip(found.pairs, (x.value_units for x in found.origins), strict=True))
     if all(first := each[0, 0]) and set(each.values()) == {first}:
         try:
             square = Unit(first[0]) * Unit(first[1])
         except (ValueError, UnitsError):  # A magnitude, or a name that astropy does not know.
             square = product_in_words(first)
-        units |= dict.fromkeys(IN_UNITS, square)
-    units["direction"] = "deg"
     meta: dict[str, object]
     if found.names:
         own = [each[k, k][0] for k in range(len(found.names))]
         meta = {"means": np.asarray(found.means).tolist(), "value_units": own}
     else:
         meta = {"mean": float(found.mean), "known_up_to": unknown_part(found)}
-    return Table(columns, units={k: x for k, x in units.items() if k in columns}, meta=meta)
+    return Table(columns, units=units_of(columns, found.bins.unit or None, square), meta=meta)
 
 
 def as_text(found: Curves) -> str:
@@ -142,7 +153,7 @@ def tabulate(columns: Columns, valid: Bool[Array, " shown"]) -> str:
     """The columns side by side, with dashes for what is not valid."""
 
     def cells(name: str, values: np.ndarray) -> list[str]:
-        known = np.asarray(valid) & ~np.ma.getmaskarray(values) | (name in (*LABELS, "pairs"))
+        known = np.asarray(valid) & ~np.ma.getmaskarray(values) | (name in PLAIN)
         numbers = np.asarray(values, float)
         style = ".12g" if name == "pairs" else ".5g"
         texts = [f"{x:{style}}" if shown else "--" for x, shown in zip(numbers, known, strict=True)]

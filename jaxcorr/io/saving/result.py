@@ -77,6 +77,11 @@ class Result:
         return cls(estimate, parts[0].unit, "", settings, inputs=inputs, labels=tuple(parts))
 
     @property
+    def value_units(self) -> tuple[str, str]:
+        """The units of one pair's two maps."""
+        return self.value_unit, self.settings.get("cross_unit", self.value_unit)
+
+    @property
     def parts(self) -> list["Result"]:
         """The result of each pair."""
         if not self.labels:
@@ -194,8 +199,7 @@ def _maps(result: Result) -> list[tuple[str, Settings]]:
     if result.labels:
         each = zip(result.labels, result.estimate.pairs, strict=True)
         return [(x.value_unit, x.settings) for x, (a, b) in each if a == b]
-    second = result.settings.get("cross_unit", result.value_unit)
-    return [(unit, result.settings) for unit in (result.value_unit, second)]
+    return [(unit, result.settings) for unit in result.value_units]
 
 
 def _kind(result: Result) -> str:

@@ -6,10 +6,9 @@ import re
 import warnings
 
 import numpy as np
-from astropy.table import Column, MaskedColumn, Table, vstack
+from astropy.table import Table, vstack
 
-from jaxcorr.estimator.pair_counts import KINDS
-from jaxcorr.estimator.tabulate import DIMENSIONLESS, LABELS, named, unknown_part
+from jaxcorr.estimator.tabulate import DIMENSIONLESS, named, units_of, unknown_part, with_counts
 from jaxcorr.io.saving.arrays import Settings
 from jaxcorr.io.saving.result import Result
 from jaxcorr.io.units import parse_unit, product
@@ -63,37 +62,19 @@ def result_table(result: Result) -> Table:
     estimate = result.estimate
     if estimate.names:
         return _joint_table(result)
-    valid = np.asarray(estimate.valid)
-    settings = result.settings
-    squared = product(result.value_unit, settings.get("cross_unit", result.value_unit))
-    columns = []
-    for name, values in shown_columns(result).items():
-        if name in LABELS:
-            unit = "deg" if name in ("direction", "position_angle") else parse_unit(result.unit)
-            unit = None if name == "mu" else unit
-            columns.append(Column(values, name, unit=unit))
-        elif name == "pairs":
-            columns.append(Column(values, name))
-        else:
-            unit = None if name in DIMENSIONLESS else squared
-            columns.append(
-                MaskedColumn(values, name, np.ma.getmaskarray(values) | ~valid, unit=unit)
-            )
-    columns += [Column(np.asarray(estimate.pair_weight), "pair_weight"), Column(valid, "valid")]
-    columns += [Column(x, name) for name, x in named(estimate.pair_counts, KINDS).items()]
-    if estimate.hidden_modes:  # A column, since CSV has no metadata.
-        columns.append(Column([unknown_part(estimate)] * len(valid), "known_up_to"))
+    columns = with_counts(estimate, shown_columns(result))
     meta: Settings = {"mean": float(estimate.mean), "value_unit": result.value_unit}
-    if estimate.hidden_modes:
+    if estimate.hidden_modes:  # A column too, since CSV has no metadata.
+        columns["known_up_to"] = np.full(len(estimate.valid), unknown_part(estimate))
         meta["hidden_modes"] = list(estimate.hidden_modes)
     if estimate.amplitudes is not None:
         meta["amplitudes"] = np.asarray(estimate.amplitudes).tolist()
     if estimate.offsets is not None:
-        meta |= {
-            "groups": list(estimate.group_labels),
-            "offsets": np.asarray(estimate.offsets).tolist(),
-        }
-    return Table(columns, meta=meta | {"settings": json.loads(json.dumps(result.settings))})
+        meta["groups"] = list(estimate.group_labels)
+        meta["offsets"] = np.asarray(estimate.offsets).tolist()
+    meta["settings"] = json.loads(json.dumps(result.settings))
+    square = product(*result.value_units)
+    return Table(columns, units=units_of(columns, parse_unit(result.unit), square), meta=meta)
 
 
 def _joint_table(result: Result) -> Table:
