@@ -23,14 +23,14 @@ def gathered(
 ) -> PyTree:
     """Something of every field. A number may be `missing` from some, and then has that value."""
     trees = list(map(get, parts))
-    xp, each = module_for(trees), []
-    for part, tree in zip(parts, trees, strict=True):
+    xp = module_for(trees)
+
+    def flattened(part: Estimate, tree: PyTree) -> PyTree:
         batch = part.valid.shape[:-1]
         tree = np.full(batch, missing, part.naive.dtype) if tree is None else tree
-        each.append(
-            jax.tree.map(lambda x, k=len(batch): xp.asarray(x).reshape(-1, *x.shape[k:]), tree)
-        )
-    return jax.tree.map(lambda *arrays: xp.concatenate(arrays), *each)
+        return jax.tree.map(lambda x: xp.asarray(x).reshape(-1, *x.shape[len(batch) :]), tree)
+
+    return jax.tree.map(lambda *each: xp.concatenate(each), *map(flattened, parts, trees))
 
 
 def common_bins(parts: Sequence[Estimate]) -> Bins:

@@ -102,6 +102,8 @@ class Estimate(Curves):
         variance = matrix.diagonal(axis1=-2, axis2=-1)
         if not is_traced(matrix) and not (np.isfinite(matrix).all() and (variance >= 0).all()):
             raise ValueError("covariance holds NaN, infinity or a negative variance; recompute it.")
+        if matrix.ndim < self.valid.ndim + 1:  # One matrix may serve a whole batch.
+            matrix = module_for(matrix).broadcast_to(matrix, self.valid.shape + expected[:1])
         result = zeros.with_scatter(self, *zeros.checked_split(matrix, units), is_field(reference))
         return replace(result, prefers_model=False).with_origin(jackknife_parts=None)
 

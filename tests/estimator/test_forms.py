@@ -54,6 +54,13 @@ def test_multipoles_have_an_axis_for_the_pairs_and_one_covariance():
     assert drawn.get_label() == "a x b, mu 0.75"
 
 
+def test_one_covariance_serves_a_whole_batch():
+    fields = batch().with_covariance(MATRIX)
+    close(fields[3].covariance, MATRIX)
+    centring = np.kron(np.eye(3), np.eye(4) - 1 / 4)
+    close(jc.stack([fields[:2], fields[2:]]).covariance, centring @ MATRIX @ centring / 5, 1e-9)
+
+
 def test_replicas_move_with_the_zero():
     found = jc.stack(batch()).relative_to((1, 2))
     rest = jc.stack(batch(), [1, 1, 0, 1, 1], errors=None).relative_to((1, 2))
