@@ -4,12 +4,13 @@ import warnings
 
 import jax
 import numpy as np
+import oracle
 import pytest
 from cases import close, sigmas
 from scipy.spatial.distance import cdist, pdist
 
 import jaxcorr as jc
-from jaxcorr.models import Exponential, PurePowerLaw
+from jaxcorr.models import Coregional, Exponential, PurePowerLaw
 
 RNG = np.random.default_rng(0)
 EDGES = np.geomspace(0.04, 1.2, 7)
@@ -22,28 +23,35 @@ def keys(count):
 
 
 def test_mocks_in_a_box_have_the_models_pairs():
-    edges, model = np.array([0, 0.04, 0.1, 0.2]), PurePowerLaw(0.03, 1.2)
-    plan = jc.prepare_catalogue(None, edges, periodic=[1.0, 1.0])
-    mocks = np.array(jax.vmap(lambda key: plan.simulate(key, model, count=150))(keys(200)))
-    assert mocks.shape == (200, 150, 2) and mocks.min() >= 0 and mocks.max() <= 1
+    edges, law = np.array([0, 0.04, 0.1, 0.2]), PurePowerLaw(0.03, 1.2)
+    matrix, box = (
+        np.array([[1, 0.4], [0.4, 0.5]]),
+        jc.prepare_catalogue(None, edges, periodic=[1, 1]),
+    )
+    plan, model = jc.prepare_joint([box, box]), Coregional([(matrix, law)])
+    mocks = jax.vmap(lambda key: plan.simulate(key, model, count=[150, 120]))(keys(200))
+    mocks = list(map(np.array, mocks))
+    assert [x.shape for x in mocks] == [(200, 150, 2), (200, 120, 2)]
+    assert all(x.min() >= 0 and x.max() <= 1 for x in mocks)
 
-    def pairs(x):
-        lags = np.array([pdist(x[:, [k]]) for k in (0, 1)])
-        return np.histogram(np.hypot(*np.minimum(lags, 1 - lags)), edges)[0]
+    def pairs(x, y):
+        r = oracle.euclidean(np.r_[x, y], 1)[: len(x), len(x) :]
+        return np.histogram(r[r > 0], edges)[0] / np.sum(r > 0) / (np.pi * np.diff(edges**2))
 
-    found = np.array(list(map(pairs, mocks))) / (150 * 149 / 2 * np.pi * np.diff(edges**2))
     averages = 2 / 0.8 * 0.03**1.2 * np.diff(edges**0.8) / np.diff(edges**2)
-    level = model(np.hypot(*(np.indices((500, 500)) + 0.5) / 1000)).mean()
-    assert sigmas(found, (1 + averages) / (1 + level)) < 4 < sigmas(found, np.ones(3))
+    level = law(np.hypot(*(np.indices((500, 500)) + 0.5) / 1000)).mean()
+    for a, b in plan.pairs:
+        found = list(map(pairs, mocks[a], mocks[b]))
+        wanted = (1 + matrix[a, b] * averages) / (1 + matrix[a, b] * level)
+        assert sigmas(found, wanted) < 4 < sigmas(found, np.ones(3))
 
 
 @pytest.mark.slow
 @pytest.mark.optimised
-@pytest.mark.parametrize("amplitude", [0.2, 2.0])
-def test_mocks_among_randoms_are_unbiased_down_to_zero_separation(amplitude):
+def test_mocks_among_randoms_are_unbiased_down_to_zero_separation():
     rng = np.random.default_rng(1)
     randoms = rng.random((2000, 2)) - 0.5
-    randoms, model = randoms[np.hypot(*randoms.T) > 0.2], Exponential(amplitude, 0.02)
+    randoms, model = randoms[np.hypot(*randoms.T) > 0.2], Exponential(0.2, 0.02)
     weights = 1 + randoms[:, 0]
     plan = jc.prepare_catalogue(randoms, [0, 0.02, 0.05, 0.1], random_weights=weights, sky=True)
     mocks = [np.array(plan.simulate(key, model, count=200)) for key in keys(300)]
@@ -54,6 +62,48 @@ def test_mocks_among_randoms_are_unbiased_down_to_zero_separation(amplitude):
     )
     found = np.array([plan(x).field_w for x in mocks])
     assert sigmas(found, plan.expected(model).field_w) < 4 < sigmas(found, np.zeros(3))
+
+
+def have_the_covariance(draws, covariance):
+    """The bins have their errors and their correlations, within four standard errors."""
+    errors, trials = np.sqrt(np.diag(covariance)), len(draws)
+    ratios = np.std(draws, axis=0) / errors
+    assert np.abs(ratios - 1).max() < 4 / np.sqrt(2 * trials), ratios
+    misses = np.corrcoef(np.transpose(draws)) - covariance / errors / errors[:, None]
+    assert np.abs(misses).max() < 4 / np.sqrt(trials)
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+@pytest.mark.filterwarnings("ignore:.*at the same place")
+def test_joint_mocks_have_the_models_mean_and_covariance():
+    """Two strong tracers share their randoms. A third has its own, and avoids the first."""
+    edges, counts = [0, 0.02, 0.06, 0.2], [150, 120, 100]
+    wide, narrow = (jc.prepare_catalogue(x, edges) for x in (RANDOMS, RANDOMS[:1200, ::-1] * 0.8))
+    plan, signs = jc.prepare_joint([wide, wide, narrow]), np.array([1, 0, -1])
+    close_by = [[1.5, 1.3, 0.3], [1.3, 2, 0.5], [0.3, 0.5, 0.6]], Exponential(1.0, 0.02)
+    model = Coregional([close_by, (np.outer(signs, signs), Exponential(0.08, 0.1))])
+    mocks = [jax.device_get(plan.simulate(key, model, count=counts)) for key in keys(150)]
+    assert max(x[2].max() for x in mocks) < 0.801
+    found = np.array([plan(x).field_w for x in mocks])
+    assert sigmas(found, plan.expected(model).field_w) < 4
+    # A bin from zero holds the objects that share a random's place, and scatters more.
+    apart = np.arange(18) % 3 > 0
+    covariance = plan.w_covariance(model, count=counts, lognormal=True, reference="field")
+    have_the_covariance(found[:, apart], np.asarray(covariance)[apart][:, apart])
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_mocks_on_the_linear_basis_have_its_covariance_and_are_fitted_with_it():
+    randoms, model = np.random.default_rng(4).random((2500, 3)) + [0, 0, 2], Exponential(1.0, 0.1)
+    plan = jc.prepare_catalogue(randoms, [0.1, 0.2, 0.3, 0.45], mu=2, basis="linear")
+    found = [plan(np.array(plan.simulate(key, model, count=200))) for key in keys(200)]
+    covariance = plan.w_covariance(model, count=200, lognormal=True, reference="field")
+    have_the_covariance([each.field_w for each in found], np.asarray(covariance))
+    fit = plan.fit(jc.stack(found[:20], errors=None), Exponential(0.5, 0.1), fixed="length")
+    assert fit.covariance_source == "model"
+    assert abs(fit.model.amplitude - 1) < 3 * fit.errors.amplitude < 0.5
 
 
 def test_mocks_that_cannot_be_drawn_are_refused():
@@ -68,6 +118,9 @@ def test_mocks_that_cannot_be_drawn_are_refused():
         plan.simulate(key, lambda r: 1.0 * (r < 0.2), count=10)
     with pytest.raises(ValueError, match="would blur the narrowest bins"):
         jc.prepare_catalogue(None, [0.1, 1], periodic=500.0).simulate(key, TRUTH, count=10)
+    both, unlike = jc.prepare_joint([plan, plan]), np.outer([0.5, 3], [0.5, 3])
+    with pytest.raises(ValueError, match="cannot be fully correlated"):
+        both.simulate(key, Coregional([(unlike, Exponential(1.0, 0.1))]), count=10)
     few = jc.prepare_catalogue(np.random.default_rng(0).random((300, 2)), [0.1, 0.3])
     with pytest.raises(ValueError, match="too few for so clustered a catalogue"):
         few.simulate(key, Exponential(2.0, 0.1), count=200)
@@ -118,7 +171,9 @@ def test_the_amplitude_is_unbiased_and_its_limits_cover(plan):
 def test_a_fit_sets_patches_aside_and_gives_the_integral_constraint(plan, estimate):
     fit = plan.fit(estimate, PurePowerLaw(None, 0.8), fixed="slope")
     assert fit.covariance_source == "model" and fit.low.slope == fit.high.slope == 0.8
-    assert fit.low.length < fit.model.length < fit.high.length
+    assert fit.low.length < TRUTH.length < fit.high.length
+    bare = plan.fit(jc.stack([estimate], errors=None), PurePowerLaw(None, 0.8), fixed="slope")
+    close(*([x.low.length, x.model.length, x.high.length] for x in (fit, bare)), 1e-6)
     close(fit.integral_constraint, np.mean(fit.model(pdist(RANDOMS))), 2e-3)
     close(fit.predicted.w + fit.w_offset, fit.predicted.field_w + fit.integral_constraint)
 

@@ -232,10 +232,21 @@ def plan():
     return jc.prepare_catalogue(np.random.default_rng(3).random((400, 2)), EDGES)
 
 
+@pytest.fixture(scope="module")
+def both(plan):
+    return jc.prepare_joint([plan, plan])
+
+
+def of_two(both, values):
+    """The log-normal covariance of two tracers of a power law."""
+    model = Coregional([([[1, 0.6], [0.6, 0.5]], PurePowerLaw(*values))])
+    return both.w_covariance(model, count=[80, 60], lognormal=True)
+
+
 @pytest.mark.slow
-def test_it_has_derivatives_in_a_pure_power_law(plan):
+def test_it_has_derivatives_in_a_pure_power_law(both):
     def spread(values):
-        return jnp.trace(plan.w_covariance(PurePowerLaw(*values), count=80, lognormal=True))
+        return jnp.trace(of_two(both, values))
 
     values, steps = jnp.array([0.02, 0.8]), np.diag([1e-7, 1e-6])
     around = jax.jit(jax.vmap(spread))(values + np.vstack([steps, -steps]))
@@ -244,11 +255,11 @@ def test_it_has_derivatives_in_a_pure_power_law(plan):
 
 
 @pytest.mark.slow
-def test_float32_gives_the_same(plan):
-    wanted = plan.w_covariance(PurePowerLaw(0.02, 0.8), count=80, lognormal=True)
+def test_float32_gives_the_same(both):
+    wanted = of_two(both, (0.02, 0.8))
     with jax.enable_x64(False):
         single = jc.prepare_catalogue(np.random.default_rng(3).random((400, 2)), EDGES)
-        found = single.w_covariance(PurePowerLaw(0.02, 0.8), count=80, lognormal=True)
+        found = of_two(jc.prepare_joint([single, single]), (0.02, 0.8))
     assert found.dtype == np.float32
     close(found, wanted, 2e-3)
 
@@ -261,6 +272,7 @@ def test_float32_gives_the_same(plan):
         ({"count": np.nan}, "number of objects"),
         ({"count": (50, 60)}, "model_a and model_b"),
         ({"count": 50, "model_a": MODEL, "model_b": MODEL}, "pair of counts"),
+        ({"count": [[50, 70], [70, 60]], "model_a": MODEL, "model_b": MODEL}, "in common"),
         ({"count": 50, "weights": np.ones(50)}, "400 points"),
     ],
 )
