@@ -16,6 +16,7 @@ from jaxcorr.errors.error_bars import ErrorBars
 from jaxcorr.estimator.expectation import Forward, mean_estimate
 from jaxcorr.estimator.measurement import maps_in, pairs_of
 from jaxcorr.estimator.result import Estimate
+from jaxcorr.fitting.catalogue_errors import catalogue_errors
 from jaxcorr.geometry.patches import Patches, nearest_sample
 from jaxcorr.models.checks import Domain
 from jaxcorr.plans.fields import Conditions, Fields
@@ -129,7 +130,7 @@ class CatalogueFields(Fields):
         return MockMaker(self.tracers)
 
     def error_bars(self, plan: Any, estimate: Any, model: Kernel | None, data: Any) -> ErrorBars:
-        raise NotImplementedError
+        return ErrorBars(*catalogue_errors(estimate, plan, model))
 
     def groups_of(self, objects: ArrayLike) -> np.ndarray:
         """The group of the random that is nearest to each object."""
