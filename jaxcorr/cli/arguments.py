@@ -78,25 +78,23 @@ class _Take(argparse.Action):
         setattr(given, self.dest, value)
 
 
-def _add_flags(parser: argparse.ArgumentParser, records: Sequence[type[Record]]) -> None:
-    """Add each flag under the record that declares it."""
-    for record in dict.fromkeys(x for each in records for x in each.__mro__[:-2]):
-        group = parser.add_argument_group((record.__doc__ or "").rstrip("."))
-        for name, flag in record.own_flags().items():
-            takes: dict[str, Any] = {"nargs": 0}
-            if flag.metavar or flag.choices:
-                words = len(flag.metavar) if isinstance(flag.metavar, tuple) else None
-                takes = {"nargs": words, "metavar": flag.metavar or None, "type": flag.parse}
-            group.add_argument(
-                *filter(None, (*flag.spelt, flag.opposite)),
-                action=_Take,
-                flag=flag,
-                dest=name,
-                choices=flag.choices,
-                required=flag.required,
-                help=flag.help.replace("%", "%%"),
-                **takes,
-            )
+def _add_flags(group: Any, flags: dict[str, Flag]) -> None:
+    """Add flags to a parser, or to one of its groups."""
+    for name, flag in flags.items():
+        takes: dict[str, Any] = {"nargs": 0}
+        if flag.metavar or flag.choices:
+            words = len(flag.metavar) if isinstance(flag.metavar, tuple) else None
+            takes = {"nargs": words, "metavar": flag.metavar or None, "type": flag.parse}
+        group.add_argument(
+            *filter(None, (*flag.spelt, flag.opposite)),
+            action=_Take,
+            flag=flag,
+            dest=name,
+            choices=flag.choices,
+            required=flag.required,
+            help=flag.help.replace("%", "%%"),
+            **takes,
+        )
 
 
 def parser() -> argparse.ArgumentParser:
@@ -105,11 +103,15 @@ def parser() -> argparse.ArgumentParser:
     main.add_argument("--version", action="version", version=f"jaxcorr {jaxcorr.__version__}")
     each = main.add_subparsers(dest="command", required=True)
     for name, usage in COMMANDS.items():
-        brief = f"%(prog)s {usage.files}{' ...' * (usage.count == '+' and bool(usage.files))}"
-        own = each.add_parser(name, help=usage.own.__doc__, usage=f"{brief.strip()} [options]")
+        words = "%(prog)s", usage.files, "[options]"
+        own = each.add_parser(name, help=usage.own.__doc__, usage=" ".join(filter(None, words)))
         if usage.files:
             own.add_argument("files", nargs=usage.count, metavar=usage.files, help=usage.help)
-        _add_flags(own, [usage.own, *usage.readers])
+        _add_flags(own, usage.own.flags())
+        # A reader's flags are listed under the small records that declare them.
+        parts = (x for reader in usage.readers for x in reader.__mro__ if issubclass(x, Record))
+        for record in dict.fromkeys(x for x in parts if x is not Record):
+            _add_flags(own.add_argument_group(str(record.__doc__).rstrip(".")), record.own_flags())
     return main
 
 

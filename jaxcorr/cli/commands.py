@@ -12,7 +12,7 @@ MODEL = (
 
 
 class Command(Record):
-    """Every command."""
+    """The options of every command."""
 
     files: list[str]
     reading: dict[str, Any]  # Those options of the readers that were given.
@@ -20,13 +20,13 @@ class Command(Record):
 
 
 class Plotting(Command):
-    """The plot."""
+    """The options of a command that can plot."""
 
     plot: str | None = option("save a plot (.png, .pdf or .svg)", "PNG")
 
 
 class Saving(Plotting):
-    """The table."""
+    """The options of a command that can save a table."""
 
     output: str | None = option(
         "save as ECSV, or as .fits or .csv; for many catalogues, a folder",
@@ -36,7 +36,7 @@ class Saving(Plotting):
 
 
 class Reporting(Saving):
-    """The zero point."""
+    """The options of a command that prints an estimate."""
 
     reference: str | list[float] | None = option(
         "which mean of C is shown as zero (default: field, over all its pairs)",
@@ -46,7 +46,7 @@ class Reporting(Saving):
 
 
 class Measuring(Saving):
-    """What is measured, and its errors."""
+    """The options of a command that measures files."""
 
     counts: bool = option("the map holds counts, evenly exposed", default=False)
     bands: list[float] | None = option("the edges of several energy bands", "A,B,C,...", numbers)

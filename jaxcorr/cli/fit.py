@@ -11,11 +11,11 @@ from jaxcorr.cli.figures import draw
 from jaxcorr.cli.fit_report import print_fit, save_fit
 from jaxcorr.cli.measuring import LEVEL, as_given, measured, read, refuse_unused
 from jaxcorr.cli.parameters import rows_of
-from jaxcorr.cli.pending import error_bars, free_parameters
 from jaxcorr.cli.report import check_outputs, print_notes
 from jaxcorr.cli.terminal import working
 from jaxcorr.io.reading.dataset import Dataset
 from jaxcorr.io.saving.files import is_result
+from jaxcorr.models.entries import free_parameters
 from jaxcorr.models.text import parse_model
 from jaxcorr.options.declaring import listed
 from jaxcorr.support.messages import warn
@@ -101,7 +101,7 @@ def _fitted(command: FitCommand, result: io.Result, data: Dataset | None) -> tup
         fit = data.plan.fit_map(as_given(data.maps), model, fixed)
         field = "rate with the Poisson variance" if first.settings["counts"] else "field"
         what = "maps by their joint" if estimate.names else "map by its"
-        how = "exact" if getattr(fit, "is_exact", True) else "in blocks"
+        how = "exact" if fit.is_exact else "in blocks"
         method = f"Fitted to the {what} restricted likelihood, {how}, for a Gaussian {field}"
     else:
         if command.anisotropic and estimate.bins.sectors < 3 and not estimate.bins.along:
@@ -131,7 +131,7 @@ def _draw(path: str, result: io.Result, plans: list, fit: Fit) -> None:
     name = "estimate" if shown is result.estimate else "variogram"
     if len(plans) == 1 and (shown.error is None or name == "variogram"):
         result = dataclasses.replace(
-            result, **{name: error_bars(plans[0], shown, fit.model).estimate}
+            result, **{name: plans[0].error_bars(shown, fit.model).estimate}
         )
     if name == "variogram":  # Its curve is the model itself, as the pixels see it.
         fit = replace(fit, model=plans[0].measurement.blurred(fit.model))

@@ -6,7 +6,6 @@ from astropy.table import Table
 from jaxcorr import Fit
 from jaxcorr.cli.figures import squared_unit
 from jaxcorr.cli.parameters import Row
-from jaxcorr.cli.pending import field_offset
 from jaxcorr.cli.terminal import show
 from jaxcorr.estimator.tabulate import printed_names
 from jaxcorr.io import Result
@@ -20,7 +19,7 @@ def save_fit(path: str, result: Result, fit: Fit, rows: list[Row], **words: obje
         "dof": int(fit.dof),
         "converged": bool(fit.converged),
         "offset": np.asarray(fit.offset).tolist(),
-        "field_offset": np.asarray(field_offset(fit)).tolist(),
+        "field_offset": np.asarray(fit.field_offset).tolist(),
         "unit": result.unit,
         "value_unit": result.parts[0].value_unit,
     }
@@ -53,7 +52,7 @@ def print_fit(result: Result, fit: Fit, rows: list[Row], method: str) -> None:
 def _offset(result: Result, fit: Fit) -> str:
     """What to add to the column that `estimate` prints and plots."""
     shown, predicted = result.estimate, fit.predicted
-    offset = field_offset(fit) if shown.reference is None else fit.offset
+    offset = fit.field_offset if shown.reference is None else fit.offset
     offset = offset / predicted.squared_means if shown.is_catalogue else offset
     valid = np.reshape(predicted.valid, (len(predicted.pairs), -1))
     rows = np.broadcast_to(offset, valid.size).reshape(valid.shape)

@@ -10,7 +10,6 @@ import numpy as np
 
 from jaxcorr import models
 from jaxcorr.cli.commands import FitCommand, Measuring
-from jaxcorr.cli.pending import error_bars
 from jaxcorr.cli.report import check_outputs
 from jaxcorr.cli.terminal import working
 from jaxcorr.io import Result
@@ -109,7 +108,7 @@ def _with_errors(result: Result, data: Dataset, text: str | None, reference: Any
     model, count = text and parse_model(text, complete=True), len(result.estimate.names)
     if model and count:  # It is the correlation of every pair.
         model = models.Coregional([(np.ones((count, count)), model)])
-    bars = error_bars(data.plan, result.estimate, model, data.maps)
+    bars = data.plan.error_bars(result.estimate, model, data.maps)
     settings = result.settings | ({"errors": bars.assumption} if bars.assumption else {})
     result = dataclasses.replace(result, estimate=bars.estimate, settings=settings)
     if bars.limits is None:

@@ -36,7 +36,7 @@ def option(*flag: Any, default: object = None, **details: Any) -> Any:
 
 @dataclass_transform(frozen_default=True, kw_only_default=True)
 class Record:
-    """Some options. A subclass is a frozen dataclass, whose docstring heads them in `--help`."""
+    """Some options. A subclass is a frozen dataclass, and `--help` shows its docstring."""
 
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(frozen=True, kw_only=True, eq=False)(cls)
