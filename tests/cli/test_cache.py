@@ -13,6 +13,7 @@ def test_the_commands_cache_is_used_and_is_harmless_when_damaged_or_absent(
 ):
     np.save(tmp_path / "map.npy", np.random.default_rng(0).normal(size=(6, 7)))
     folder = tmp_path / "cache/jaxcorr"
+    plain_environment.pop("JAX_COMPILATION_CACHE_DIR", None)  # The command would use that one.
 
     def start(*words, home=folder.parent):
         environment = plain_environment | {"XDG_CACHE_HOME": str(home), "JAXCORR_NO_CACHE": ""}
