@@ -94,11 +94,11 @@ def optimising():
 
 def against_the_optimum():
     """On 32², where every weight can be free, the coarse search beside the exact one."""
-    from jaxcorr.weights import objective, pixels
+    from jaxcorr.weights import maps, objective
 
     make, start, model, _ = problem("32², short")
     exact = make(start).optimize(model, steps=40)
-    pixels.EXACT_SAMPLES = objective.EXACT_SAMPLES = 0
+    maps.EXACT_SAMPLES = objective.EXACT_SAMPLES = 0
     before, after = (
         np.trace(make(x).covariance(model)) for x in (start, make(start).optimize(model).weights)
     )

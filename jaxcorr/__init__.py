@@ -50,7 +50,7 @@ from jaxcorr.plans.statistics import (
     stochastic_covariance_counts,
 )
 from jaxcorr.weights.inverse_covariance import PairWeights, pair_weights
-from jaxcorr.weights.pixels import OptimizedWeights
+from jaxcorr.weights.maps import OptimizedWeights
 
 if TYPE_CHECKING:
     from jaxcorr import io as io

@@ -45,8 +45,8 @@ from jaxcorr.support.compiling import numpy_promotion
 from jaxcorr.support.pytree import pytree, replace, static
 from jaxcorr.support.types import Array, ArrayLike, Key, PyTree, Scalar, ShownMatrix
 from jaxcorr.weights.descent import Optimizer
+from jaxcorr.weights.maps import OptimizedWeights, optimize
 from jaxcorr.weights.objective import Search
-from jaxcorr.weights.pixels import OptimizedWeights, optimize
 
 
 @pytree

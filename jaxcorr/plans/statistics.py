@@ -24,7 +24,7 @@ from jaxcorr.support.compiling import numpy_promotion
 from jaxcorr.support.foreign import with_gaps
 from jaxcorr.support.types import Array, ArrayLike, Key, PyTree, ShownMatrix
 from jaxcorr.weights.descent import Optimizer
-from jaxcorr.weights.pixels import OptimizedWeights
+from jaxcorr.weights.maps import OptimizedWeights
 
 
 def _plan(geometry: Geometry, maps: Maps, *numbers: PyTree) -> Plan:

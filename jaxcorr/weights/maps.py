@@ -20,8 +20,8 @@ from jaxcorr.support.arithmetic import divide, magnitude, nan_unless
 from jaxcorr.support.arrays import is_traced, key_or_default
 from jaxcorr.support.compiling import compiled
 from jaxcorr.support.types import Array, Float, Key, Map, Scalar
-from jaxcorr.weights.coarse import search_a_copy
 from jaxcorr.weights.descent import History, descend
+from jaxcorr.weights.map_copy import search_a_copy
 from jaxcorr.weights.objective import EXACT_SAMPLES, Search
 
 # Weights stay within e^±LOG_RANGE of their start.
