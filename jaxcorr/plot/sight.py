@@ -78,7 +78,8 @@ def cells(result: Estimate, ax: "Axes | None" = None, *, unit: str = "") -> "Axe
     values = values.reshape(bins.divisions, bins.shown)
     norm = AsinhNorm(reach / DECADE**2, -reach, reach)
     drawn = ax.pcolormesh(bins.edges[bins.asked], bins.cuts, values, cmap="RdBu_r", norm=norm)
-    ax.figure.colorbar(drawn, ax=ax, label="ξ", format="%.2g")
+    ticks = reach * np.array([-1, -1 / DECADE, 0, 1 / DECADE, 1])  # The usual ones overlap at zero.
+    ax.figure.colorbar(drawn, ax=ax, label="ξ", format="%.2g", ticks=ticks)
     across = with_unit("s" if bins.along == "mu" else "r_p", unit or bins.unit)
     name_axes(ax, across, "|μ|" if bins.along == "mu" else with_unit("|π|", unit or bins.unit))
     if is_logarithmic(bins.edges[bins.asked]):

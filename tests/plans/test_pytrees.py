@@ -53,6 +53,7 @@ PLANS = {
 RESULTS = {
     "variogram": lambda: jc.variogram(GRID, MAP),
     "stack": lambda: jc.stack([jc.estimate(GRID, x) for x in (MAP, TEMPLATE)]).relative_to("pairs"),
+    "joint": lambda: jc.prepare_joint([made("grid")[0]] * 2, patches=4)([MAP, TEMPLATE]),
     "cells": lambda: jc.counts_in_cells(X, EDGES, 1.0),
     "ensemble": lambda: jc.simulate.ensemble(KEY, lambda key: jax.random.normal(key, (3,)), 4),
     "sampler": lambda: jc.simulate.sampler(GRID, MODEL),
