@@ -92,7 +92,7 @@ class Curves:
     @property
     def w_error(self) -> Curve | None:
         """The standard error of `w`, or None."""
-        return None if self.error is None else abs(self._divided(self.error))
+        return None if self.error is None else jnp.abs(self._divided(self.error))
 
     @property
     def w_covariance(self) -> CurveMatrix | None:
@@ -107,7 +107,7 @@ class Curves:
     @property
     def field_w_error(self) -> Curve | None:
         """The standard error of `field_w`, or None."""
-        return None if self.field_error is None else abs(self._divided(self.field_error))
+        return None if self.field_error is None else jnp.abs(self._divided(self.field_error))
 
     @property
     def field_w_covariance(self) -> CurveMatrix | None:

@@ -1,6 +1,7 @@
 """One estimate from those of the pairs of several maps or catalogues."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -50,7 +51,7 @@ def side_by_side(estimates: Sequence[Estimate], names: tuple[str, ...]) -> Estim
     """The pairs' arrays end to end. It is left to the caller to correlate their errors."""
     if not names:
         return estimates[0]
-    arrays = {}
+    arrays: dict[str, Any] = {}
     for name in FLAT:
         each = [getattr(x, name) for x in estimates]
         is_whole = all(x is not None for x in each)

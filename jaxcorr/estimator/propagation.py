@@ -34,13 +34,13 @@ def propagated(
     """
     is_field = all(part.field_error is not None for part in parts)
     names = ("field_error", "field_coefficients") if is_field else ("error", "coefficients")
-    scatter = gathered(parts, operator.attrgetter(*names))
+    errors, coefficients = gathered(parts, operator.attrgetter(*names))
     sizes = None
     if any(part.jackknife_parts is not None for part in parts):
         # A covariance that is exact is that of a jackknife of endlessly many parts.
         sizes = gathered(parts, lambda x: x.jackknife_parts, np.inf)
     result = replace(result, prefers_model=all(part.prefers_model for part in parts))
-    return _propagated(result, shares, responses, *scatter, sizes, is_field=is_field)
+    return _propagated(result, shares, responses, errors, coefficients, sizes, is_field=is_field)
 
 
 @compiled(static="is_field", light=True)

@@ -12,7 +12,7 @@ LEAST, MOST, OF_RANGE = 0.25, 20.0, 0.2
 def require_right_units(found: Curves) -> None:
     """Refuse errors of one pair of catalogues that suit only the other unit. A batch passes."""
     tally = found.equations.tally
-    if tally is None or np.ndim(found.error) != 1:
+    if tally is None or found.error is None or found.error.ndim != 1:
         return
     used = np.asarray(found.valid) & (np.asarray(found.error) > 0)
     curves = found.correlation, found.error, found.pair_shares

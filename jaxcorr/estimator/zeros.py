@@ -43,7 +43,8 @@ def relative_to(found: Shaping, reference: str | ArrayLike) -> Shaping:
 
 def about(found: Shaping, shares: Curve) -> Shaping:
     """The estimate less each pair's average with these shares, which sum to one in each."""
-    scatter = None if found.error is None else (found.error, found.coefficients)
+    error, coefficients = found.error, found.coefficients
+    scatter = None if error is None or coefficients is None else (error, coefficients)
     each = by_pair(shares, len(found.origins))
     correlation, scatter = _shifted(found.valid, each, found.correlation, scatter)
     moved = replace(found, correlation=correlation, reference=shares, in_field_zero=False)
@@ -68,7 +69,9 @@ def with_scatter(
     is_default = found.reference is None and not found.in_field_zero
     if not (found.in_field_zero if is_field else is_default):
         shares = _present_shares(found, error)
-        error, coefficients = _shifted(found.valid, shares, error, (error, coefficients))[1]
+        _, moved = _shifted(found.valid, shares, error, (error, coefficients))
+        assert moved is not None
+        error, coefficients = moved
     found = replace(found, field_error=field[0], field_coefficients=field[1], field_replicas=None)
     return replace(found, error=error, coefficients=coefficients)
 

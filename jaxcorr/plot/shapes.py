@@ -159,7 +159,7 @@ def estimate(
     band = [where_valid(result.valid, limit) for limit in limits]
     naive = [drawn.naive] * (len(curves) == 1)
     with scaled_by(ax, drawn.filled, drawn.y, drawn.errors, drawn.predicted, *band, *naive):
-        if naive:
+        if len(curves) == 1 and drawn.naive is not None:
             ax.plot(x, drawn.naive, "s--", color="C1", markersize=3, label="naive")
         for part, colour, name in curves:
             if band:  # A limit that the data do not set runs off the plot.

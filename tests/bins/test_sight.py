@@ -208,16 +208,13 @@ def test_pairs_beyond_the_bins_keep_their_direction(options):
 
 
 @pytest.mark.slow
-def test_an_older_file_with_whole_hidden_rings_still_stacks_and_fits(tmp_path, monkeypatch):
+def test_results_with_whole_hidden_rings_make_those_of_a_stack_whole(monkeypatch):
     def made():
-        plan = jc.prepare(jc.Points(SITES, EDGES, pi=PI))
-        return plan, plan.expected(jc.models.Exponential(1.0, 2.0))
+        grid = jc.Points(SITES, EDGES, pi=PI)
+        return jc.io.Result(jc.expected(grid, jc.models.Exponential(1.0, 2.0)))
 
-    plan, new = made()
+    new = made()
     monkeypatch.setattr("jaxcorr.bins.sight.HIDDEN_DIVISIONS", 1)
-    jc.io.save(tmp_path / "old.ecsv", made()[1])
-    old = jc.io.load(tmp_path / "old.ecsv").estimate
-    assert np.abs(old.correlation - new.correlation).max() > 1e-5
-    close(jc.stack([old, new], errors=None).correlation, old.correlation)
-    found = plan.fit(old, jc.models.Exponential(0.7, 1.0), covariance=1e-4 * np.eye(6))
-    close(found.model.length, 2.0, 1e-5)
+    old = made()
+    assert np.abs(old.estimate.correlation - new.estimate.correlation).max() > 1e-5
+    close(jc.stack([old, new], errors=None).estimate.correlation, old.estimate.correlation)

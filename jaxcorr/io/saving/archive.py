@@ -50,8 +50,8 @@ def state_of(result: Result) -> State:
     estimate = result.estimate
     if estimate.names:
         arrays, pairs = _numbered("pair", map(state_of, result.parts))
-        description = {"joint": estimate.names, "pairs": pairs, "settings": result.settings}
-        return State(arrays | written(estimate, JOINT), description)
+        joint = {"joint": estimate.names, "pairs": pairs, "settings": result.settings}
+        return State(arrays | written(estimate, JOINT), joint)
     own, description = estimate_state(estimate)
     arrays, fields = _numbered("field", map(_field_state, result.fields))
     arrays |= own | written(result.variogram, VARIOGRAM) | written(result, LIMITS)
