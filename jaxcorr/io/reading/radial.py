@@ -5,12 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcorr.catalogues.redshifts import comoving_positions, cosmology_of
-from jaxcorr.io.reading.options import Options, listed
 from jaxcorr.io.reading.sky import frame_of, moved
 from jaxcorr.io.reading.tables import roles
 from jaxcorr.io.reading.tables.sheets import Column, Sheet
-from jaxcorr.io.sampling import Sampling
 from jaxcorr.io.units import canonical, factor_between, parse_unit
+from jaxcorr.options.reading import CatalogueOptions
 
 USUAL = {
     "redshift": "z|redshift|z(spec|obs|cmb|helio)|cz",
@@ -19,16 +18,15 @@ USUAL = {
 
 
 class Radial(NamedTuple):
-    """Which columns to read, and the unit and cosmology of the distances."""
+    """Which column to read, and the unit and cosmology of the distances."""
 
     kind: str
     name: str
-    random_name: str | None
     unit: str  # Empty if the columns are to say.
     cosmology: object
 
     @classmethod
-    def of(cls, given: Options) -> "Radial | None":
+    def of(cls, given: CatalogueOptions) -> "Radial | None":
         """That of a reader's options, if they ask for one."""
         kinds = [kind for kind in USUAL if getattr(given, kind) is not None]
         if len(kinds) > 1:
@@ -42,61 +40,46 @@ class Radial(NamedTuple):
         if kind == "redshift" and unit not in ("Mpc", "Mpc/h"):
             raise ValueError(f"Redshifts give distances in Mpc or Mpc/h, not in {unit}.")
         model = cosmology_of(given.cosmology) if kind == "redshift" else None
-        return cls(kind, getattr(given, kind), given.random_radial, unit, model)
+        return cls(kind, getattr(given, kind), unit, model)
 
-    def column(self, sheet: Sheet, of_randoms: bool, is_first: bool) -> Column:
-        """The one named; in a table that lacks the objects' name, the one with a usual name."""
-        name = self.random_name if of_randoms and self.random_name else self.name
+    def counterpart(self, sheet: Sheet) -> Column:
+        """In another table than the objects': their column, or else the one with a usual name."""
         usual = [x for x in sheet.columns if roles.is_named(x, USUAL[self.kind])]
-        inherits = not is_first and not (of_randoms and self.random_name) and not sheet.has(name)
-        return usual[0] if inherits and len(usual) == 1 else sheet.find(name)
+        return usual[0] if len(usual) == 1 and not sheet.has(self.name) else sheet.find(self.name)
 
     def positions(
-        self,
-        sheet: Sheet,
-        column: Column,
-        sampling: Sampling,
-        frame: str,
-        given: Options,
-        kept: np.ndarray,
-    ) -> tuple[Sampling, str]:
-        """Cartesian positions and their unit. Those of rows that are not `kept` mean nothing."""
-        if sampling.kind != "sphere":
-            raise ValueError(
-                f"A {self.kind} needs positions on the sky, but {sheet.path} has none."
-            )
-        radii = sheet.numbers(column, tuple(listed(given.missing)))
-        usable = radii[kept & (radii > 0)]
-        radii, unit = np.where(kept, radii, np.median(usable) if len(usable) else 1), self.unit
-        if self.kind == "redshift" and (stated := self.velocity_unit(column)):
-            radii = radii * parse_unit(stated)
+        self, path: str, column: Column, radii: np.ndarray, lonlat: np.ndarray, frame: str
+    ) -> tuple[np.ndarray, str, str]:
+        """Cartesian positions, their unit, and a note."""
+        stated, unit, source = canonical(column.unit), self.unit, repr(column.name)
         if self.kind == "distance":
-            stated = canonical(column.unit)
             unit = unit or stated
             if not unit or (factor := factor_between(stated or unit, unit)) is None:
                 raise ValueError(
-                    f"The distances in {sheet.path} are in {stated or 'no stated unit'}; pass "
-                    "--unit Mpc or --unit Mpc/h, whichever they are in."
+                    f"The distances in {path} are in {stated or 'no stated unit'}; pass --unit Mpc "
+                    "or --unit Mpc/h, whichever they are in."
                 )
             radii = radii * factor
-        placed = np.isfinite(sampling.coordinates).all(axis=1)
-        lonlat = moved(np.nan_to_num(sampling.coordinates), frame_of(frame), frame_of("icrs"))
+        elif speed := _velocity_unit(column):
+            radii, source = radii * parse_unit(speed), f"{source}, as cz in {speed}"
+        ra, dec = moved(lonlat, frame_of(frame), frame_of("icrs")).T
         per_h = unit if self.kind == "redshift" else "Mpc"  # Distances keep their own.
         try:
             x = comoving_positions(
-                *lonlat.T, **{self.kind: radii}, cosmology=self.cosmology, unit=per_h
-            ).value
+                ra, dec, **{self.kind: radii}, cosmology=self.cosmology, unit=per_h
+            )
         except ValueError as error:
-            raise ValueError(f"{sheet.path}, {sheet.label(column)}: {error}") from None
-        return Sampling("points", np.where(placed[:, None], x, np.nan)), unit
-
-    @staticmethod
-    def velocity_unit(column: Column) -> str:
-        """The unit of a column of redshifts, if it has a dimension; km/s if it is called cz."""
-        if (unit := parse_unit(column.unit)) is not None and not unit.is_equivalent(""):
-            return column.unit
-        return "km/s" if roles.is_named(column, "cz.*") else ""
+            advice = "--where or --missing leaves rows out"
+            raise ValueError(f"{path}, {source}: {str(error)[:-1]} ({advice}).") from None
+        return x.value, unit, f"{path}: {self.kind} from {source}; comoving positions in {unit}"
 
     def in_words(self) -> str:
         """The cosmology, as it is printed and saved."""
         return str(self.cosmology).replace('"', "'")
+
+
+def _velocity_unit(column: Column) -> str:
+    """The unit of a column of redshifts, if it has a dimension; km/s if it is called cz."""
+    if (unit := parse_unit(column.unit)) is not None and not unit.is_equivalent(""):
+        return column.unit
+    return "km/s" if roles.is_named(column, "cz.*") else ""

@@ -1,51 +1,57 @@
 """Telling a file's format from its content, whatever its name."""
 
-import contextlib
 import io
-import lzma
+import os
 import re
 import warnings
-import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import IO
 
-from astropy.io import fits
-
-from jaxcorr.io.reading.contents import Contents, Request, require_size
-from jaxcorr.io.reading.formats import geotiff, netcdf, workbook
+from jaxcorr.io.reading.contents import Contents, Request
+from jaxcorr.io.reading.formats import geotiff, hdf5, netcdf, parquet, workbook
+from jaxcorr.io.reading.formats.astropy_tables import astropy_format, astropy_sheet
 from jaxcorr.io.reading.formats.esri_grid import is_esri_grid, read_esri_grid
-from jaxcorr.io.reading.formats.fits_events import is_event_list, read_events
-from jaxcorr.io.reading.formats.fits_healpix import is_healpix, read_healpix
-from jaxcorr.io.reading.formats.fits_image import read_image
+from jaxcorr.io.reading.formats.fits_maps import read_fits_map
 from jaxcorr.io.reading.formats.fits_table import fits_sheet
+from jaxcorr.io.reading.formats.good_times import in_good_times
 from jaxcorr.io.reading.formats.npy import read_npy
-from jaxcorr.io.reading.formats.parquet import parquet_sheet
-from jaxcorr.io.reading.formats.streams import Hdu, hdus_of, open_stream, read_text
-from jaxcorr.io.reading.formats.text_layout import decode
+from jaxcorr.io.reading.formats.streams import FitsFile, Hdu, open_stream, open_text
 from jaxcorr.io.reading.formats.text_table import read_matrix, text_sheet
 from jaxcorr.io.reading.tables.samples import read_table
 from jaxcorr.io.reading.tables.sheets import Sheet
 from jaxcorr.support.files import PathLike
 
-DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, fits.VerifyError, TypeError, KeyError)
-START_BYTES = 512
-NPY, PARQUET = b"\x93NUMPY", b"PAR1"
-OPENED_BY_NAME = (PARQUET, workbook.MARK, *geotiff.MARKS, *netcdf.MARKS)
-BINARY = (NPY, workbook.OLD_MARK, *OPENED_BY_NAME)
+START_BYTES = 2**13
+FITS, NPY = b"SIMPLE  =", b"\x93NUMPY"
+OPENED_BY_NAME = (parquet.MARK, workbook.MARK, *geotiff.MARKS, *netcdf.MARKS)
+# How the formats start that users may try, but that are not read.
+UNREAD = {
+    "JSON or GeoJSON": rb'(\xef\xbb\xbf)?\s*(\[\s*)?(\{\s*"|\[\s*[-\d])',
+    "XML, KML or HTML": rb"(?i)(\xef\xbb\xbf)?\s*<(\?xml|!doctype|html|kml|gpx)",
+    "a shapefile": rb"\0\0\x27\x0a",
+    "an old or a locked workbook": rb"\xd0\xcf\x11\xe0",
+    "Arrow or Feather": rb"ARROW1",
+    "ASDF": rb"#ASDF",
+    "a MATLAB file": rb"MATLAB \d",
+    "a pickle": rb"\x80[\x02-\x05]",
+    "a picture or a PDF": rb"\x89PNG\r\n|\xff\xd8\xff|GIF8|%PDF",
+    "a Zstandard, 7-Zip or tar archive": rb"(?s)\x28\xb5\x2f\xfd|7z\xbc\xaf|.{257}ustar[\0 ]",
+}
+# These extensions only describe others.
+DESCRIPTIONS = ("GTI", "STDGTI", "LDAC_IMHEAD")
 
 
 def split_extension(source: PathLike) -> tuple[Path, str | None]:
-    """`file.fits[SCI]` as its path and its extension, band, variable or sheet."""
+    """`file.fits[SCI]` as its path and its extension, band, variable, sheet or table."""
     match = re.fullmatch(r"(.+)\[([^\[\]]+)\]", str(source))
-    if match is None or Path(source).exists():
+    if match is None or os.path.exists(source):
         return Path(source), None
     return Path(match[1]), match[2]
 
 
 def is_file(source: PathLike | None) -> bool:
-    """Whether an option names a file, and not a column or a number."""
-    return source is not None and split_extension(str(source))[0].is_file()
+    """Whether an option names a file, and not a column, an expression or a number."""
+    return source is not None and os.path.isfile(split_extension(str(source))[0])
 
 
 def read_contents(source: PathLike, request: Request) -> Contents:
@@ -62,98 +68,97 @@ def read_sheet(source: PathLike) -> Sheet:
     return found
 
 
-def read_region_source(source: PathLike) -> str | fits.BinTableHDU | None:
+def read_region_source(source: PathLike) -> str | Hdu | None:
     """A text file's text, or a FITS file's table of shapes, or None if it has neither."""
-    with _opened(source) as (path, extension, stream, start):
-        if not start.startswith(b"SIMPLE  ="):
-            return None if start.startswith(BINARY) else decode(str(path), read_text(path, stream))
+    path, extension, start = _start(source)
+    if start.startswith(FITS):
         with warnings.catch_warnings(action="ignore"):
-            named = (
-                [_choose(str(path), stream, extension)] if extension else hdus_of(str(path), stream)
-            )
-            for hdu in named:
-                names = [str(x).upper() for x in hdu.header["TTYPE*"].values()]
-                if "SHAPE" in names and hdu.has_data:
-                    return hdu.load()
+            for hdu in _chosen(FitsFile(path), extension):
+                if "SHAPE" in [str(x).upper() for x in hdu.header["TTYPE*"].values()]:
+                    return hdu
+    elif not start.startswith((NPY, *OPENED_BY_NAME)):
+        with open_text(path) as text:
+            return text.read()
     return None
 
 
-@contextlib.contextmanager
-def _opened(source: PathLike) -> Iterator[tuple[Path, str | None, IO[bytes], bytes]]:
-    """The file's path, the part that was asked for, its content, and the start of that."""
+def _start(source: PathLike) -> tuple[Path, str | None, bytes]:
+    """The file's path, the part that was asked for, and the start of its content."""
     path, extension = split_extension(source)
     if not path.is_file():
         raise FileNotFoundError(f"{path} is not a file; check its name.")
-    try:
-        with open_stream(path) as stream:
-            start = stream.read(START_BYTES)
-            stream.seek(0)
-            yield path, extension, stream, start
-    except DAMAGE as error:
-        raise ValueError(
-            f"{path} cannot be read; it may be damaged or cut short ({error})."
-        ) from error
+    with open_stream(path) as stream:
+        return path, extension, stream.read(START_BYTES)
 
 
 def _read(source: PathLike, request: Request | None) -> Contents | Sheet:
-    name = str(source)
-    with _opened(source) as (path, extension, stream, start):
-        if start.startswith(b"SIMPLE  ="):
-            return _read_fits(name, stream, extension, request)
+    path, extension, start = _start(source)
+    with open_stream(path) as stream:
+        if start.startswith(FITS):
+            return _read_fits(str(source), FitsFile(path), extension, request)
         if start.startswith(OPENED_BY_NAME) and not isinstance(stream, io.BufferedReader):
             raise ValueError(f"{path} is in a format that packs its own data; decompress it first.")
         if start.startswith(geotiff.MARKS):
             return geotiff.read_geotiff(path, extension, request or Request())
         if start.startswith(netcdf.MARKS):
-            return netcdf.read_netcdf(path, extension, request)
+            table = start.startswith(hdf5.MARK) and hdf5.hdf5_sheet(path, extension, bool(request))
+            return table or netcdf.read_netcdf(path, extension, request)
+        if kind := astropy_format(start):
+            return astropy_sheet(path, kind, extension)
+        if unread := next((name for name, mark in UNREAD.items() if re.match(mark, start)), None):
+            raise ValueError(
+                f"{path} is {unread}, which jaxcorr does not read; save it as CSV, .xlsx, FITS, "
+                "Parquet or GeoTIFF."
+            )
         if start.startswith(workbook.MARK):
             sheet = workbook.workbook_sheet(path, extension)
-        elif start.startswith(workbook.OLD_MARK):
-            raise ValueError(f"{path} is an old or a locked workbook; save it as .xlsx or CSV.")
         elif extension is not None:
             raise ValueError(f"{path} is in a format without extensions; drop [{extension}].")
         elif start.startswith(NPY):
-            return read_npy(name, stream, request)
-        elif start.startswith(PARQUET):
-            return parquet_sheet(path)
-        elif is_esri_grid(path, start):
-            return read_esri_grid(path, stream, request or Request())
+            return read_npy(str(source), stream, request)
+        elif start.startswith(parquet.MARK):
+            return parquet.parquet_sheet(path)
+        elif is_esri_grid(path):
+            return read_esri_grid(path, request or Request())
         else:
-            sheet = text_sheet(name, read_text(path, stream))
+            sheet = text_sheet(path)
     return (request is not None and read_matrix(sheet, request)) or sheet
 
 
 def _read_fits(
-    path: str, stream: IO[bytes], extension: str | None, request: Request | None
+    name: str, file: FitsFile, extension: str | None, request: Request | None
 ) -> Contents | Sheet:
     with warnings.catch_warnings():
         # Untidy headers are ordinary, and data that are cut short raise when they are read.
         warnings.filterwarnings("ignore", module="astropy")
-        found = _choose(path, stream, extension)
-        if request is not None and is_healpix(found.header):
-            return read_healpix(path, found, request)
-        if found.is_image:
-            require_size(path, found.shape, request)
-            return read_image(path, found.load(), request or Request(), hdus_of(path, stream))
-        sheet = fits_sheet(path, hdu := found.load())
-        if request is not None and request.column is None and is_event_list(hdu):
-            return read_events(sheet, hdu.header, request)
+        hdu = next(_chosen(file, extension), None)
+        if hdu is None or request is None and hdu.is_image:
+            wanted = "table" if request is None else "image and no table"
+            raise ValueError(f"{name} holds no {wanted} here; choose among {file.names}.")
+        if request and (found := read_fits_map(name, file, hdu, request, extension is not None)):
+            return found
+        sheet = fits_sheet(name, hdu)
+        if hdu.name == "LDAC_OBJECTS" and extension is None and file.names.count(hdu.name) > 1:
+            raise ValueError(f"{name} has an LDAC_OBJECTS for each chip; choose as in '{name}[2]'.")
+        if request and sheet.has("time") and not (time := sheet.find("time")).is_text:
+            good = in_good_times(name, sheet.floats(time), time.unit, hdu.header, file)
+            return sheet if good.all() else sheet.only(good, "in the good time intervals")
         return sheet
 
 
-def _choose(path: str, stream: IO[bytes], extension: str | None) -> Hdu:
-    """The named HDU, or the first with data other than good-time intervals."""
+def _chosen(file: FitsFile, extension: str | None) -> Iterator[Hdu]:
+    """The HDU of this name or number; with none, each that has data of its own."""
     name, _, version = (part.strip().upper() for part in (extension or "").partition(","))
-    names = []
-    for number, found in enumerate(hdus_of(path, stream)):
-        names.append(found.name)
-        if extension is None and found.has_data and found.name not in ("GTI", "STDGTI"):
-            return found
-        named = name == found.name and version in ("", str(found.header.get("EXTVER", 1)))
-        if extension is not None and (named or name == str(number)):
-            if not found.has_data:
-                raise ValueError(f"{path} holds no data; choose another extension.")
-            return found
-    if extension is None:
-        raise ValueError(f"{path} holds no image and no table.")
-    raise ValueError(f"{path}: no such extension among {names}.")
+    for number, hdu in enumerate(file):
+        is_named = name == hdu.name and version in ("", str(hdu.header.get("EXTVER", 1)))
+        if extension is None:
+            # TOPCAT describes its table in the bytes of the primary HDU.
+            if hdu.has_data and hdu.name not in DESCRIPTIONS and not hdu.header.get("VOTMETA"):
+                yield hdu
+        elif is_named or name == str(number):
+            if not hdu.has_data:
+                raise ValueError(f"{file.path} holds no data there; choose another extension.")
+            yield hdu
+            return
+    if extension is not None:
+        raise ValueError(f"{file.path}: no such extension among {file.names}.")

@@ -1,52 +1,76 @@
-"""FITS tables."""
+"""FITS tables. astropy describes the columns, and only those that are used are kept."""
 
-import functools
 import re
+from collections.abc import Sequence
 
 import numpy as np
 from astropy.io import fits
 
-from jaxcorr.io.reading.tables.sheets import Column, Sheet, array_column, with_masks
-from jaxcorr.io.units import plain
+from jaxcorr.io.reading.contents import require_size
+from jaxcorr.io.reading.formats.streams import Hdu
+from jaxcorr.io.reading.sky import stated_frame
+from jaxcorr.io.reading.tables.sheets import SAMPLE_ROWS, Sheet, lazy_sheet
+
+# Rows are read in runs of about this size, which stay in the processor's cache.
+RUN_BYTES = 2**20
 
 
-def scaled_column(hdu: fits.BinTableHDU, name: str) -> np.ndarray:
-    """A column of numbers as float64. TNULL marks the stored value, before scaling."""
-    column = hdu.columns[name]
-    stored = hdu.data.view(np.ndarray)[name]
-    if stored.dtype.kind == "S" or column.format.endswith(("L", "X")):  # Text, or logical.
-        values = np.array(hdu.data[name], float)
-        if stored.dtype.kind == "S" and column.null is not None:
-            values[np.char.strip(stored) == str(column.null).strip().encode()] = np.nan
-        if column.format.endswith("L") and stored.dtype.kind == "i":
-            values[stored == 0] = np.nan  # Neither T nor F.
-        return values
-    values = stored.astype(float)
-    if column.bscale not in (None, "", 1) or column.bzero not in (None, "", 0):
-        values = values * (column.bscale or 1) + (column.bzero or 0)
-    if stored.dtype.kind in "iu" and isinstance(column.null, int):
-        values[stored == column.null] = np.nan
-    return values
-
-
-def fits_sheet(path: str, hdu: fits.BinTableHDU) -> Sheet:
+def fits_sheet(path: str, hdu: Hdu) -> Sheet:
     """A binary or ASCII table."""
+    if hdu.header.get("ZTABLE"):
+        raise ValueError(f"{path} is a table that fpack has compressed; unpack it with funpack.")
+    names, units = hdu.columns.names, hdu.columns.units
+    samples = read_columns(hdu, names, min(SAMPLE_ROWS, hdu.shape[0]))
+    described = list(zip(names, units, samples, strict=True))
 
-    def column(entry: fits.Column) -> Column:
-        if re.match(r"\d*A", entry.format):
-            return array_column(
-                path, entry.name, entry.unit, lambda: np.asarray(hdu.data[entry.name]), text=True
-            )
-        return array_column(
-            path, entry.name, entry.unit, functools.partial(scaled_column, hdu, entry.name)
-        )
+    def read(wanted: list[int]) -> list[np.ndarray]:
+        return read_columns(hdu, [names[k] for k in wanted])
 
-    columns = with_masks([column(entry) for entry in hdu.columns])
-    return Sheet(path, columns, frame=stated_frame(hdu.header))
+    return lazy_sheet(path, described, read, frame=stated_frame(hdu.header))
 
 
-def stated_frame(header: fits.Header) -> str:
-    """The frame of RA and Dec, if it is not the usual one."""
-    system = plain(header.get("RADESYS", header.get("RADECSYS"))).lower()
-    is_old = system.startswith("fk4") or str(header.get("EQUINOX")).startswith("1950")
-    return "fk4" if is_old else ""
+def read_columns(hdu: Hdu, names: Sequence[str], rows: int | None = None) -> list[np.ndarray]:
+    """Columns in their own type, scaled, and masked where they are null; or their first `rows`."""
+    rows = hdu.shape[0] if rows is None else rows
+    columns = [hdu.columns[name] for name in names]
+    if hdu.header["XTENSION"] == "TABLE":
+        table = hdu.load().data[:rows]
+        spelt = [np.char.strip(table.view(np.ndarray)[x.name]).astype(str) for x in columns]
+        gaps = [np.isin(x, ["", str(y.null).strip()]) for x, y in zip(spelt, columns, strict=True)]
+        return [np.ma.array(table[x.name], mask=y) for x, y in zip(columns, gaps, strict=True)]
+
+    record = hdu.columns.dtype.newbyteorder(">")
+    if record.itemsize != hdu.shape[1]:
+        raise EOFError("its columns do not add up to its rows")
+    for x in columns:
+        require_size(hdu.path, (rows, -(-record[x.name].itemsize // 24)))
+    stored = [np.empty(rows, record[x.name].newbyteorder("=")) for x in columns]
+    step = max(RUN_BYTES // record.itemsize, 1)
+    runs = hdu.runs(0, rows * record.itemsize, step * record.itemsize)
+    for start, run in zip(range(0, rows, step), runs, strict=True):
+        for column, cells in zip(columns, stored, strict=True):
+            cells[start : start + step] = np.frombuffer(run, record)[column.name]
+    return [_physical(hdu, column, cells) for column, cells in zip(columns, stored, strict=True)]
+
+
+def _physical(hdu: Hdu, column: fits.Column, stored: np.ndarray) -> np.ndarray:
+    """The values that stored cells stand for."""
+    if re.search("[PQ]", column.format):  # Arrays of any length, which are kept after the rows.
+        is_sample = len(stored) < hdu.shape[0]
+        return np.zeros((0, 0)) if is_sample else np.asarray(hdu.load().data[column.name])
+    if column.format.endswith("X"):
+        bits = np.unpackbits(stored.reshape(len(stored), -1), 1, column.format.repeat)
+        return bits[:, 0] if bits.shape[1] == 1 else bits
+    if column.format.endswith("L"):
+        return np.ma.array(stored.view("u1") == ord("T"), mask=stored.view("u1") == 0)
+    scale, zero, values = column.bscale or 1, column.bzero or 0, stored
+    is_unsigned = stored.dtype.kind == "i" and (scale, zero) == (1, 2 ** (8 * stored.itemsize - 1))
+    if is_unsigned:
+        values = stored.view(f"u{stored.itemsize}") ^ int(zero)
+    elif (scale, zero) != (1, 0):
+        values = stored.astype(float) * scale + zero
+    if stored.dtype.kind not in "iu" or not isinstance(column.null, int):
+        return values
+    # The standard's null is the stored value, but astropy states an unsigned column's own.
+    may_be_own = is_unsigned and column.null != zero - 1
+    return np.ma.array(values, mask=(stored == column.null) | may_be_own & (values == column.null))

@@ -1,149 +1,282 @@
-"""Tables and matrices as text."""
+"""Delimited text. Its first lines show the layout, and a long table is then read by columns."""
 
+import csv
+import dataclasses
 import functools
-import io
+import itertools
+import re
+import statistics
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any, TextIO
 
 import numpy as np
 
 from jaxcorr.io.reading.contents import Contents, Request
 from jaxcorr.io.reading.formats.npy import bare_array
-from jaxcorr.io.reading.formats.text_layout import decode, split_table
-from jaxcorr.io.reading.tables.sheets import Column, Sheet, array_column
-from jaxcorr.io.reading.tables.text_cells import decimal_mark, is_text, parse_column
-from jaxcorr.io.units import plain
-from jaxcorr.support.types import ArrayLike
+from jaxcorr.io.reading.formats.streams import TooLargeError, open_text
+from jaxcorr.io.reading.tables.cells import MISSING, NUMBER, decimal_mark, is_word, tidy
+from jaxcorr.io.reading.tables.layout import (
+    SUMMARY,
+    Heading,
+    Rows,
+    heading_of,
+    is_blank,
+    sheet_under,
+)
+from jaxcorr.io.reading.tables.sheets import Sheet, own_type
+from jaxcorr.io.units import parse_unit
+from jaxcorr.support.extras import require
+from jaxcorr.support.limits import require_memory
 
-# Larger files are first tried as plain numbers, and the largest must be.
-QUICK_BYTES = 2**21
-MAX_UNTIDY_BYTES = 2**28
+# The layout is taken from so many characters besides comments, but from no fewer lines than this.
+HEAD_CHARACTERS, HEAD_LINES = 2**16, 30
+MAX_HEAD = 2**24
+# Each of so many lines has a vote on the delimiter.
+VOTERS = 50
 # Without a header, this many columns are a map's and not a table's.
 MATRIX_COLUMNS = 8
+# Spreadsheets' errors, such as #DIV/0!, are cells and not comments.
+COMMENT = re.compile(r'\s*"?(#(?!N/A|[A-Z/0]+[!?])|sep=|```)')
 
 
-def text_sheet(path: str, content: bytes) -> Sheet:
-    """A CSV, whitespace, GeoEAS or ECSV table."""
-    if len(content) > QUICK_BYTES and (sheet := _plain_numbers(path, content)):
+def text_sheet(path: Path) -> Sheet:
+    """A table that commas, semicolons, tabs, bars or spaces divide."""
+    with open_text(path, np.inf) as text:
+        head = list(_head(path, text))
+        is_long = bool(text.read(1))
+    stated = _gslib(head) or _sextractor(head)
+    start = stated.start if stated else 1
+    delimiter = _delimiter(head[start - 1 :])
+    rows = _rows(path, head, delimiter, start, is_whole=not is_long)
+    heading = stated or _heading(path, head, rows, delimiter)
+    sheet = _sheet(path, heading, rows, delimiter)
+    if not is_long:
         return sheet
-    if len(content) > MAX_UNTIDY_BYTES:
-        raise ValueError(
-            f"{path} is too large: beyond {MAX_UNTIDY_BYTES:,} bytes, every row of a text table "
-            "must hold plain numbers. Tidy it, or save it as FITS or Parquet."
-        )
-    text = decode(path, content)
-    return _ecsv(path, text) if text.lstrip().startswith("# %ECSV") else untidy_sheet(path, text)
+    long = _LongTable(path, heading, delimiter, sheet, sum(map(len, head)) / len(rows))
+    return dataclasses.replace(sheet, read=long.read, lines=None, notes=long.notes)
 
 
-def untidy_sheet(path: str, text: str, delimiter: str | None = None, *notes: str) -> Sheet:
-    """A table as people write one."""
-    table = split_table(path, text, delimiter)
-    # A few cells under no name, beside columns that have names, are remarks.
-    is_remark = [
-        any(table.names) and not name and 0 < 2 * sum(map(bool, cells)) < len(cells)
-        for name, cells in zip(table.names, table.columns, strict=True)
-    ]
-    notes += ("a few cells beside the table are left out",) * any(is_remark)
-    sheet = Sheet(path, [], table.lines, notes=(*notes, *table.notes))
-    mark = decimal_mark(table.columns)
-    for name, unit, cells, skip in zip(
-        table.names, table.units, table.columns, is_remark, strict=True
-    ):
-        parse = functools.cache(functools.partial(parse_column, cells, sheet.where, mark))
-        if not skip and (name or any(cells)):
-            sheet.columns.append(Column(plain(name), plain(unit), parse, cells.copy))
-    # The row numbers that pandas and R write have no name.
-    if (
-        len(sheet.columns) > 2
-        and not sheet.columns[0].name
-        and all(c.name for c in sheet.columns[1:])
-    ):
-        del sheet.columns[0]
+def _head(path: Path, text: TextIO) -> Iterator[str]:
+    size = count = total = 0
+    while (size < HEAD_CHARACTERS or count < HEAD_LINES) and (line := text.readline(MAX_HEAD)):
+        if "\0" in line:
+            raise ValueError(f"{path} is not FITS, a raster or a table in a format that is read.")
+        if (total := total + len(line)) >= MAX_HEAD:
+            raise ValueError(f"{path} is too large in its comments or its lines to be a table.")
+        yield line
+        if not COMMENT.match(line):
+            size, count = size + len(line), count + 1
+
+
+def _gslib(lines: list[str]) -> Heading | None:
+    """A GSLIB or GeoEAS heading: a title, a count, and a name on each line."""
+    found = re.fullmatch(r"\s*(\d\d?)(\s+\d+){0,3}\s*", lines[1]) if len(lines) > 3 else None
+    names = lines[2 : 2 + int(found[1])] if found else []
+    if not names or not all(re.match(r"\s*[A-Za-z]", name) for name in names):
+        return None
+    # A name may be followed by its unit, or by a description.
+    parts = [[*re.split(r"\s\s+|\t", name.strip().replace('"', "")), ""] for name in names]
+    units = [x[1] if parse_unit(x[1]) is not None else "" for x in parts]
+    return Heading([x[0] for x in parts], units, 3 + len(names))
+
+
+def _sextractor(lines: list[str]) -> Heading | None:
+    """The heading of SExtractor's numbered comments. astropy needs a row to see the vectors."""
+    comments = list(itertools.takewhile(re.compile(r"#\s*\d+\s+[A-Z]").match, lines))
+    if len(comments) < 2:
+        return None
+    from astropy.io import ascii
+
+    table = ascii.read(lines[: len(comments) + 1], format="sextractor", guess=False)
+    return Heading(table.colnames, [str(x.unit or "") for x in table.itercols()], len(comments) + 1)
+
+
+def _delimiter(lines: list[str]) -> str:
+    """That of most lines. Titles and totals would hide it from one look at them all."""
+    sniffer = csv.Sniffer()
+    sniffer.preferred = list("\t;|,")  # In this order, since a comma may be a decimal mark.
+
+    def sniffed(line: str) -> str:
+        try:
+            return sniffer.sniff(line[:1000], "".join(sniffer.preferred)).delimiter
+        except csv.Error:
+            return " "
+
+    body = [x.rstrip("\n") for x in lines if re.search(r"\d", x) and not COMMENT.match(x)]
+    return statistics.mode(map(sniffed, body[-VOTERS:] or [""]))
+
+
+def _rows(
+    path: Path, lines: Iterable[str], delimiter: str, start: int = 1, is_whole: bool = True
+) -> Rows:
+    """The cells from the line `start` on, without comments and blank rows."""
+
+    def bare(line: str) -> str:
+        line = "" if COMMENT.match(line) else re.sub("[\ufeff\u200b\x1a]|\\s#\\s.*", "", line)
+        return " ".join(line.split()) if delimiter == " " else line.rstrip(" \n") + "\n"
+
+    lines = map(bare, itertools.islice(lines, start - 1, None))
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
+    rows, number = {}, start
+    try:
+        for row in reader:
+            if not is_blank(row):
+                rows[number] = [cell.strip() for cell in row]
+            number = start + reader.line_num
+    except csv.Error as error:
+        if is_whole or not rows:  # Otherwise a quoted cell may just run beyond these lines.
+            raise ValueError(
+                f"Line {number} of {path} cannot be split into cells ({error}); check its quotes."
+            ) from None
+    return rows
+
+
+def _heading(path: Path, lines: list[str], rows: Rows, delimiter: str) -> Heading:
+    """The names may be in a comment, and need not be divided as the data are."""
+    width = statistics.mode(map(len, [*rows.values()][::-1] or [[]]))
+
+    def names(line: str) -> list[str]:
+        with_units = re.findall(r'(?:"[^"]*"|[^\s,;(\[]+)?(?:\s*[(\[][^)\]]*[)\]])?', line)
+        ways = [line.split(), with_units, re.split(r"[,;\t]|\s\s+", line)]
+        for way in ways if delimiter == " " else csv.reader([line], delimiter=delimiter):
+            if len(found := [x.strip(' ",;\n') for x in way if x.strip(" ,;\n")]) == width:
+                return found
+        return []
+
+    if delimiter == " ":
+        rows = {
+            n: names(lines[n - 1]) or [" ".join(row)]
+            if len(row) != width and is_word(row[0])
+            else row
+            for n, row in rows.items()
+        }
+    comments = [x.lstrip("# \t") for x in lines[: min(rows, default=0)] if x.lstrip()[:1] == "#"]
+    # Most programs put the names in their last comment or two, and some in their first.
+    listed = [names(x) for x in [*filter(str.strip, comments[:-3:-1]), *comments[:1]]]
+    listed = [row for row in listed if all(is_word(x) and x[-1] not in ":=" for x in row)]
+    return heading_of(str(path), rows, listed)
+
+
+def _sheet(path: Path, heading: Heading, rows: Rows, delimiter: str) -> Sheet:
+    sheet, width = sheet_under(str(path), heading, rows), len(heading.names)
+    # With spaces between the cells, only a table of two columns shows which one is missing.
+    for line in sheet.lines or () if delimiter == " " and width > 2 else ():
+        if (count := len(rows[line])) < width:
+            raise ValueError(f"Line {line} of {path} has {count} cells, but the table has {width}.")
     return sheet
 
 
-def _plain_numbers(path: str, content: bytes) -> Sheet | None:
-    """A large table, by NumPy's parser with the layout of its first lines; None if that fails."""
-    start = (
-        decode(path, content[: content.rfind(b"\n", 0, 2**16)])
-        if b"\0" not in content[: 2**16]
-        else ""
-    )
-    try:
-        table = split_table(path, start)
-        numeric = [k for k, cells in enumerate(table.columns) if cells[0] and not is_text(cells)]
-        if "%ECSV" in start[:20] or decimal_mark(table.columns) == ",":
-            return None
-        delimiter = None if table.delimiter == " " else table.delimiter
-        # Reading every column also checks that no row has too many.
-        used = None if len(numeric) == len(table.columns) else numeric
-        numbers = np.loadtxt(
-            io.BytesIO(content),
-            delimiter=delimiter,
-            encoding="latin1",
-            skiprows=table.lines[0] - 1,
-            quotechar='"',
-            ndmin=2,
-            usecols=used,
-        )
-    except ValueError:
-        return None
+@dataclasses.dataclass
+class _LongTable:
+    """Reads only the columns that are asked for, if each line is a row like those of the `head`."""
 
-    def column(k: int) -> Column:
-        if k not in numeric:
-            return array_column(
-                path, table.names[k], "", lambda: np.array(table.columns[k]), text=True
+    path: Path
+    heading: Heading
+    delimiter: str
+    head: Sheet
+    line_bytes: float
+    notes: list[str] = dataclasses.field(default_factory=list)
+    is_regular: bool = True
+
+    def read(self, wanted: list[int], as_labels: bool) -> Iterable[np.ndarray]:
+        size = 16 * len(wanted) * self.path.stat().st_size / self.line_bytes
+        require_memory(f"The table {self.path}", size, "Save a part of it")
+        words = [x.index for x in self.head.columns if x.is_text and any(x.sample)]
+        # A comment, a total or a second heading shows in the first column, or the first of words.
+        telling = {0, *words[:1]}
+        numeric = self._numeric - set(wanted if as_labels else ())
+        parse = self._by_numpy if self.delimiter == " " else self._by_arrow
+        for floats in (numeric, set()) if self.is_regular else ():
+            try:
+                return parse(
+                    {k: k in floats for k in {*telling, *wanted}}, wanted, telling - floats
+                )
+            except TooLargeError:
+                raise
+            except ValueError:  # Cells that are not plain numbers are then taken as text.
+                continue
+        self.is_regular = False
+        return self._untidy.read(wanted, as_labels)
+
+    @functools.cached_property
+    def _numeric(self) -> set[int]:
+        """The columns that start with plain numbers."""
+        samples = {
+            x.index: [*filter(None, map(tidy, x.sample[:VOTERS]))] for x in self.head.columns
+        }
+        if decimal_mark(x for cells in samples.values() for x in cells) == ",":
+            return set()
+        plain = {k for k, cells in samples.items() if cells and all(map(NUMBER.fullmatch, cells))}
+        return plain | {0} - set(samples)
+
+    @property
+    def _odd(self) -> str:
+        """A pattern for the cells that betray a line that is no row of data."""
+        names = "".join(f"|{re.escape(x)}" for x in self.heading.names if x.isascii() and x)
+        return rf"(?i)^\s*(#.*|[-=]{{3,}}|{SUMMARY}( .*)?:?{names})\s*$"
+
+    def _by_arrow(self, is_float: dict[int, bool], wanted: list[int], telling: set[int]) -> list:
+        require("pyarrow", "Reading a long table")
+        import pyarrow.compute
+        import pyarrow.csv
+
+        def on_odd_line(row: Any) -> str:
+            return "skip" if COMMENT.match(row.text) or not row.text.strip() else "error"
+
+        types = {str(k): pyarrow.float64() if x else pyarrow.binary() for k, x in is_float.items()}
+        gaps = [*MISSING, *map(str.upper, MISSING), "NaN", "None"]
+        names = list(map(str, range(len(self.heading.names))))
+        with open_text(self.path, np.inf) as text:
+            table = pyarrow.csv.read_csv(
+                text.buffer,
+                pyarrow.csv.ReadOptions(
+                    skip_rows=self.heading.start - 1,
+                    column_names=names,
+                    encoding=text.encoding.removesuffix("-sig"),
+                ),
+                pyarrow.csv.ParseOptions(self.delimiter, invalid_row_handler=on_odd_line),
+                pyarrow.csv.ConvertOptions(
+                    column_types=types, include_columns=list(types), null_values=gaps
+                ),
             )
-        return array_column(
-            path, table.names[k], table.units[k], lambda: numbers[:, numeric.index(k)]
-        )
+        for k in telling:
+            if pyarrow.compute.match_substring_regex(table[str(k)], self._odd).to_numpy().any():
+                raise ValueError("A line is no row of data.")
+        return [own_type(table[str(k)].to_numpy()) for k in wanted]
 
-    columns = [column(k) for k in range(len(table.columns))]
-    return Sheet(path, columns[len(columns) > 2 and not table.names[0] and all(table.names[1:]) :])
+    def _by_numpy(self, is_float: dict[int, bool], wanted: list[int], telling: set[int]) -> list:
+        """pyarrow cannot take a run of spaces as one delimiter."""
+        # A byte is kept of every other cell, so that each row's length is checked.
+        types = {k: float if x else object for k, x in is_float.items()}
+        dtype = np.dtype([(str(k), types.get(k, "S1")) for k in range(len(self.heading.names))])
+        with open_text(self.path, np.inf) as text:
+            table = np.loadtxt(text, dtype, skiprows=self.heading.start - 1, quotechar='"', ndmin=1)
+        if any(any(map(re.compile(self._odd).match, set(table[str(k)]))) for k in telling):
+            raise ValueError("A line is no row of data.")
+        return [table[str(k)].copy() for k in wanted]
 
-
-def _ecsv(path: str, text: str) -> Sheet:
-    from astropy.coordinates import SkyCoord
-    from astropy.table import Table
-
-    try:
-        table = Table.read(text.strip().splitlines(), format="ascii.ecsv")
-    except Exception as error:  # YAML, CSV and conversion errors have no common type.
-        raise ValueError(f"{path} is not valid ECSV: {error}") from error
-    named: dict[str, ArrayLike] = {}
-    for name, data in table.columns.items():
-        if isinstance(data, SkyCoord):
-            named |= {"ra": data.icrs.ra, "dec": data.icrs.dec}
-        else:
-            named[name] = data
-
-    def column(name: str, data: ArrayLike) -> Column:
-        wordy = not hasattr(data, "mjd") and data.dtype.kind in "SU"
-        return array_column(
-            path, name, getattr(data, "unit", None) and str(data.unit), lambda: data, wordy
-        )
-
-    return Sheet(path, [column(*each) for each in named.items()])
+    @functools.cached_property
+    def _untidy(self) -> Sheet:
+        """The whole table, as a short one is read."""
+        with open_text(self.path) as text:
+            rows = _rows(self.path, text, self.delimiter, self.heading.start)
+        sheet = _sheet(self.path, self.heading, rows, self.delimiter)
+        self.notes += sheet.notes
+        return sheet
 
 
 def read_matrix(sheet: Sheet, request: Request) -> Contents | None:
     """The sheet as a map, if it has no names and more columns than positions and a value need."""
-    if (
-        request.column
-        or request.positions
-        or request.reserved
-        or any(c.name for c in sheet.columns)
-    ):
-        return None
     width = len(sheet.columns)
-    if width < (5 if request.pixels else MATRIX_COLUMNS):
+    is_asked = request.column or request.positions or request.reserved
+    is_narrow = width < (5 if request.pixels else MATRIX_COLUMNS)
+    if is_asked or is_narrow or any(column.name for column in sheet.columns):
         return None
-    values = np.stack([column.parse()[0] for column in sheet.columns], axis=1)
+    sheet.fetch(sheet.columns)
+    values = np.stack(list(map(sheet.floats, sheet.columns)), axis=1)
     note = f"{sheet.path}: a matrix of numbers, read as a map"
-    # pandas numbers the columns, and perhaps the rows.
-    for skip in (0, 1):
-        if np.array_equal(values[0, skip:], np.arange(width - skip)) and (
-            not skip or np.isnan(values[0, 0])
-        ):
-            values = values[1:, skip:]
-            note = f"{note} without its row and column numbers"
-            break
+    skip = int(np.isnan(values[0, 0]))  # pandas numbers the columns, and perhaps the rows.
+    if np.array_equal(values[0, skip:], np.arange(width - skip)):
+        values, note = values[1:, skip:], f"{note} without its row and column numbers"
     return bare_array(sheet.path, values, request, note)

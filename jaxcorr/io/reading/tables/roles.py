@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxcorr.io.reading.tables.sheets import Column, Sheet
 from jaxcorr.io.reading.tables.sky_names import SKY, sky_pair
+from jaxcorr.io.units import factor_between
 from jaxcorr.support.messages import warn
 
 # Patterns for whole names, in lower case and without their units and punctuation.
@@ -16,6 +17,9 @@ Y = f"(utm|pos)?y{_AXIS}|(utm)?north(ing)?"
 Z = f"(pos)?z{_AXIS}"
 DATE = r"(obs|utc)?(date|datetime|timestamp|day|month|yyyymmdd)(obs|utc)?"
 TIME = rf"{DATE}|(obs)?time(utc)?|[mbh]?jd(tdb|utc)?|epoch|year"
+LEVEL = r".*depth.*|level|layer|horizon|z|pressure|top|bottom|from|to"
+# These also name colours, sizes and parameters.
+COMMON = "l|b|alpha|delta"
 INDEX = (
     r"(obj|source|site|station|sample|row|f)?(id|no|nr|num|number)|index|idx|row|unnamed0|"
     r"indexlevel0|"
@@ -43,19 +47,33 @@ def is_bookkeeping(column: Column) -> bool:
     return bool(numbered) or is_named(column, FLAG, ERROR)
 
 
-def _counts_rows(column: Column) -> bool:
-    values = column.parse()[0]
+def _counts_rows(values: np.ndarray) -> bool:
     return len(values) > 8 and values[0] in (0, 1) and bool((np.diff(values) == 1).all())
+
+
+def is_empty(sheet: Sheet, column: Column) -> bool:
+    """Whether a column is blank. In a long table, that is made sure of only for an axis."""
+    is_blank = column.is_text and not any(column.sample.flat)
+    return is_blank and not (is_named(column, X, Y, Z) and any(sheet.cells(column)))
+
+
+def _has_numbers(sheet: Sheet, column: Column) -> bool:
+    return not column.is_text or not any(column.sample.flat) and not is_empty(sheet, column)
 
 
 def named_positions(columns: list[Column], spare: int = 0) -> list[Column]:
     """The columns whose names make them positions, leaving `spare` others."""
+    axes = [_first(columns, pattern) for pattern in (X, Y, Z)]
+    flat = [column for k, column in enumerate(axes) if column and all(axes[:k])]
     if pair := sky_pair(columns):
+        if flat[1:] and all(
+            is_named(x, COMMON) and not factor_between(x.unit, "deg") for x in pair[0]
+        ):
+            names = [",".join(x.name for x in each) for each in (flat, pair[0])]
+            raise ValueError(f"The positions may be any of {names}; choose with --positions.")
         return pair[0]
     if (vector := _first(columns, VECTOR)) and vector.components():
         return vector.components()
-    axes = [_first(columns, pattern) for pattern in (X, Y, Z)]
-    flat = [column for k, column in enumerate(axes) if column and all(axes[:k])]
     flat = flat[: max(len(columns) - spare, 0)]
     time = _first(columns, TIME) or _first(columns, "t")
     return [time] if time and len(flat) < 2 and (not flat or time.key != "t") else flat
@@ -65,7 +83,7 @@ def warn_of_unused_weights(
     sheet: Sheet, used: Sequence[Column | None], option: str, *names: str
 ) -> None:
     """Warn of columns of numbers that are named like weights, or by `names`, and have no role."""
-    known = {part for column in used if column for part in (column, *column.factors)}
+    known = {part for column in used if column for part in (column, *column.inputs)}
     unused = [
         x.name
         for x in sheet.columns
@@ -74,7 +92,7 @@ def warn_of_unused_weights(
     if unused:
         warn(
             f"{sheet.path} has the column(s) {unused}, which are named like weights but are not "
-            f"used. To use them, pass {option} with a name, or with a product such as 'A*B'."
+            f"used. To use them, pass {option} with a name, or with an expression such as 'A*B'."
         )
 
 
@@ -84,17 +102,24 @@ def first_axis(positions: list[Column]) -> str:
 
 
 def choose(
-    sheet: Sheet, value: Column | None, positions: list[Column], reserved: list[Column]
+    sheet: Sheet,
+    value: Column | None,
+    positions: list[Column],
+    reserved: list[Column],
+    tested: list[Column],
 ) -> tuple[list[Column], Column]:
-    """Fill in the roles that were not given."""
+    """Fill in the roles that were not given. A column that is `tested` is the value only if it must."""
     free = [c for c in sheet.columns if c not in (value, *reserved)]
     needed = value is None
     alone = len(free) == 1 + (value is None)
-    usable = free if alone else [c for c in free if not c.is_text and not is_bookkeeping(c)]
+    usable = (
+        free if alone else [c for c in free if _has_numbers(sheet, c) and not is_bookkeeping(c)]
+    )
     if not positions:
         positions = named_positions(usable, needed)
         if len(usable) == 1 + needed and len(positions) < 2:
-            dated = [c for c in usable if c.parse()[1]]
+            sheet.fetch(usable)
+            dated = [c for c in usable if sheet.parsed(c)[1]]
             positions = dated[:1] or [c for c in positions if c.key != "t"] or usable[:1]
     rest = [
         c
@@ -102,10 +127,13 @@ def choose(
         if c not in positions
         and not (is_named(c, VECTOR, *(re.escape(x.key) for x in positions)) and c.components())
     ]
+    rest = [c for c in rest if c not in tested] or rest
     if positions and value is not None:
         return positions, value
     if positions and len(rest) == 1 and _may_be_value(rest[0], positions, free):
-        return positions, rest[0]
+        sheet.fetch([*positions, *rest])
+        if is_named(rest[0], "v|val|value", X, Y, Z) or not _counts_rows(sheet.floats(rest[0])):
+            return positions, rest[0]
     raise ValueError(
         f"{sheet.path} has the columns {sheet.names}, and needs positions and a value; say which "
         "they are with --positions and --column."
@@ -140,4 +168,4 @@ def _may_be_value(column: Column, positions: list[Column], free: list[Column]) -
         return not others and len(column.key) == 1  # Only in a bare table of x and y.
     if is_named(column, Z):  # A height, unless the value is among the words after it.
         return not any(c.is_text for c in free[free.index(column) :])
-    return is_named(column, "v|val|value") or not _counts_rows(column)
+    return True

@@ -2,64 +2,93 @@
 
 import numpy as np
 
-from jaxcorr.io.reading.contents import Contents, Request, blank_missing
+from jaxcorr.io.reading.contents import Contents, Request
 from jaxcorr.io.reading.tables import roles
-from jaxcorr.io.reading.tables.sheets import Column, Sheet
-from jaxcorr.io.reading.tables.sky_names import SKY, UNNAMED, on_the_sphere
-from jaxcorr.io.reading.tables.text_cells import compact_dates, parse_angles
+from jaxcorr.io.reading.tables.cells import as_angles, compact_dates
+from jaxcorr.io.reading.tables.sheets import Column, Marks, Sheet
+from jaxcorr.io.reading.tables.sky_names import EQUINOX, SKY, UNNAMED, on_the_sphere
 from jaxcorr.io.sampling import Sampling
 from jaxcorr.io.units import canonical, factor_between, parse_unit
 from jaxcorr.support.messages import warn
 
+# Hours that are read as degrees make a field 15 times too narrow. One that is this many times as
+# tall as it is wide is suspect, if it has enough rows to have a shape.
+NARROW, SHAPED_ROWS = 2, 10
+# Up to this share of the rows may repeat a site on another date or at another depth, as checks do.
+REVISITS = 0.2
 
-def sky_positions(sheet: Sheet, pair: list[Column], missing: tuple[float, ...] = ()) -> np.ndarray:
-    """Longitudes and latitudes in degrees, from numbers in any unit or from sexagesimal text."""
-    found = []
-    for column in pair:
-        unit = "hourangle" if canonical(column.unit) == "h" else column.unit
-        hours = (
-            canonical(unit) == "hourangle"
-            or not unit
-            and (roles.is_named(column, SKY["icrs"][0]) or "ra" in column.words)
+
+def _is_right_ascension(column: Column) -> bool:
+    return roles.is_named(column, SKY["icrs"][0]) or "ra" in column.words
+
+
+def _degrees(sheet: Sheet, column: Column, missing: Marks) -> tuple[np.ndarray, bool]:
+    """An angle from numbers or sexagesimal text, and whether its unit is stated."""
+    unit = "hourangle" if canonical(column.unit) == "h" else column.unit
+    hours = canonical(unit) == "hourangle" or not unit and _is_right_ascension(column)
+    if not column.inputs and (cells := sheet.cells(column)).dtype == object:
+        angles = as_angles(cells, sheet.where, hours, missing)
+        if angles is not None:
+            return angles, True
+    if (factor := factor_between(unit or "deg", "deg")) is None:
+        raise ValueError(
+            f"{sheet.label(column)} of {sheet.path} has the unit {unit!r}, which is no angle; if "
+            "the positions are flat, pass --flat."
         )
-        angles = None if column.cells is None else parse_angles(column.cells(), hours, sheet.where)
-        if angles is None:
-            if (factor := factor_between(unit or "deg", "deg")) is None:
-                raise ValueError(
-                    f"{sheet.label(column)} of {sheet.path} has the unit {unit!r}, which is no "
-                    "angle; if the positions are flat, pass --flat."
-                )
-            angles = sheet.numbers(column, missing) * factor
-        found.append(angles)
-    return np.stack(found, axis=1)
+    numbers = sheet.numbers(column, missing)
+    return numbers if factor == 1 else numbers * factor, bool(unit)
+
+
+def _may_be_hours(ra: np.ndarray, dec: np.ndarray) -> bool:
+    """Whether they are within 0 to 24, and either go right round or make a narrow field."""
+    if len(ra) < SHAPED_ROWS or (ra[:SHAPED_ROWS] > 24).any() or np.isnan(ra + dec).all():
+        return False
+    low, high, height = np.nanmin(ra), np.nanmax(ra), np.nanmax(dec) - np.nanmin(dec)
+    return bool(0 <= low < high <= 24 and (high - low > 23 or height > NARROW * (high - low)))
+
+
+def sky_positions(sheet: Sheet, pair: list[Column], missing: Marks = ()) -> np.ndarray:
+    """Longitudes and latitudes in degrees."""
+    sheet.fetch(pair)
+    (lon, is_stated), (lat, _) = (_degrees(sheet, column, missing) for column in pair)
+    if not is_stated and _is_right_ascension(pair[0]) and _may_be_hours(lon, lat):
+        ra, dec = (x.name for x in pair)
+        raise ValueError(
+            f"{ra!r} of {sheet.path} has no unit, and may be in hours or in degrees; pass "
+            f"--positions '{ra}[h],{dec}' or --positions '{ra}[deg],{dec}'."
+        )
+    return np.stack([lon, lat], axis=1)
 
 
 def locate(
-    sheet: Sheet, columns: list[Column], missing: tuple[float, ...], sky: bool | None = None
+    sheet: Sheet, columns: list[Column], missing: Marks, sky: bool | None = None
 ) -> tuple[Sampling, str, str]:
     """Where the rows are, with NaN for no position; the unit of separations; and the frame."""
-    if pair := on_the_sphere(sheet, columns, sky):
-        frame = sheet.frame if sheet.frame and pair[1] == "icrs" else pair[1]
-        return Sampling("sphere", sky_positions(sheet, pair[0], missing)), "deg", frame
-    axes = []
-    names = []
+    sheet.fetch(columns)
+    if found := on_the_sphere(sheet, columns, sky):
+        pair, frame = found
+        if frame == "icrs" and not EQUINOX.search(pair[0].name):
+            frame = sheet.frame or frame
+        return Sampling("sphere", sky_positions(sheet, pair, missing)), "deg", frame
+    axes, names = [], []
     for column in columns:
-        values, dated = column.parse()
-        values = blank_missing(
-            f"{sheet.label(column)} of {sheet.path}", values, () if dated else missing
-        )
-        if len(columns) == 1 and not dated and parse_unit(column.unit) is None:
+        values, is_dated = sheet.parsed(column, missing)
+        if len(columns) == 1 and not is_dated and parse_unit(column.unit) is None:
             days = compact_dates(values, roles.is_named(column, roles.DATE))
-            values, dated = (values, False) if days is None else (days, True)
-        axes.append(values)
-        julian = not column.unit and roles.is_named(column, "[mbh]?jd.*")
-        names.append("d" if dated or julian else canonical(column.unit))
-    factors = [factor_between(name, names[0]) for name in names]
-    if None in factors:
-        raise ValueError(
-            f"The positions in {sheet.path} mix the units {names}, which do not convert."
-        )
-    return Sampling("points", np.stack(axes, axis=1) * np.array(factors)), names[0], ""
+            values, is_dated = (values, False) if days is None else (days, True)
+        is_julian = not column.unit and roles.is_named(column, "[mbh]?jd.*")
+        names.append("d" if is_dated or is_julian else canonical(column.unit))
+        if (factor := factor_between(names[-1], names[0])) is None:
+            raise ValueError(
+                f"The positions in {sheet.path} mix the units {names}, which do not convert."
+            )
+        axes.append(values if factor == 1 else values * factor)
+    return Sampling("points", np.stack(axes, axis=1)), names[0], ""
+
+
+def are_placed(sampling: Sampling) -> np.ndarray:
+    """Which rows have a position."""
+    return np.logical_and.reduce([np.isfinite(axis) for axis in sampling.coordinates.T])
 
 
 def decision(sampling: Sampling, frame: str) -> str:
@@ -69,19 +98,47 @@ def decision(sampling: Sampling, frame: str) -> str:
     return "the positions are on the sphere" + f" ({frame})" * (frame not in ("earth", UNNAMED))
 
 
+def _refuse_several_maps(
+    sheet: Sheet, unused: list[Column], x: np.ndarray, rows: np.ndarray
+) -> None:
+    """Refuse rows that share their places, but differ in a date or a depth."""
+    for column in unused:
+        if not roles.is_named(column, roles.TIME, roles.LEVEL, ".*date.*|t") or column.components():
+            continue
+        places = np.unique(x[rows], axis=0, return_inverse=True)[1].ravel()
+        levels = np.unique(np.asarray(sheet.cells(column))[rows].astype(str), return_inverse=True)
+        visits = len(np.unique(places * len(levels[0]) + levels[1]))
+        if visits - len(np.unique(places)) > REVISITS * len(places):
+            name = column.name if column.name.isidentifier() else f"`{column.name}`"
+            first = sheet.cells(column)[rows][0]
+            first = repr(str(first)) if column.is_text or sheet.parsed(column)[1] else first
+            raise ValueError(
+                f"{sheet.path} has rows at one place that differ in {column.name!r}, so it holds "
+                f'several maps. Choose one, as with --where "{name} == {first}"; or pool them '
+                "with --groups and that column; or add it to --positions."
+            )
+
+
 def read_table(sheet: Sheet, request: Request) -> Contents:
     """Samples from a table."""
-    reserved = [sheet.find(name) for name in request.reserved]
-    given = None if request.column is None else sheet.find(request.column)
-    weights = None if request.weights is None else sheet.find(request.weights)
-    reserved += [weights] if weights else []
-    reserved += [factor for column in reserved for factor in column.factors]
+    missing, conditions = request.missing, [sheet.find(f"({x})") for x in request.where]
+    given, weights = (
+        None if x is None else sheet.find(x) for x in (request.column, request.weights)
+    )
+    named = [*map(sheet.find, request.reserved), *[weights] * bool(weights)]
+    reserved = [x for column in named if column for x in column.inputs or [column]]
     asked = sheet.find_all(request.positions or ())
     roles.require_one_role(sheet, asked, {"the value": given, "the weights": weights})
-    positions, value = roles.choose(sheet, given, asked, reserved)
-    values = sheet.numbers(value, request.missing)
-    sampling, unit, frame = locate(sheet, positions, request.missing, request.sky)
-    placed = np.isfinite(sampling.coordinates).all(axis=1)
+    tested = [x for condition in conditions for x in condition.inputs]
+    positions, value = roles.choose(sheet, given, asked, reserved, tested)
+    sheet.fetch([*positions, value, weights, *conditions])
+    sheet = sheet.selected(request.where, missing)
+    values = sheet.numbers(value, missing)
+    sampling, unit, frame = locate(sheet, positions, missing, request.sky)
+    placed = are_placed(sampling)
+    seen = placed & ~np.isnan(values)
+    computed = [x for x in (value, *named) if x and x.inputs]
+    sheet.refuse_fill_values([*positions, *tested, *computed], seen, missing)
 
     where = " and ".join(map(sheet.label, positions))
     notes = [
@@ -89,29 +146,20 @@ def read_table(sheet: Sheet, request: Request) -> Contents:
         + decision(sampling, frame),
         *sheet.notes,
     ]
-    for count, what in (
-        (np.sum(~placed), "position"),
-        (np.sum(placed & np.isnan(values)), "value"),
-    ):
+    for count, what in ((np.sum(~placed), "position"), (np.sum(placed & ~seen), "value")):
         if count:
             notes.append(f"{count:,} of {len(values):,} rows have no {what}, and are gaps")
-    for column in sheet.columns:
-        unused = column not in (value, *reserved) and not column.is_text
-        if (
-            unused
-            and roles.is_named(column, ".*quality|dq")
-            and np.nansum(np.abs(column.parse()[0]))
-        ):
+    unused = [x for x in sheet.columns if x not in (value, *value.inputs, *positions, *reserved)]
+    _refuse_several_maps(sheet, unused, sampling.coordinates, seen)
+    for column in unused:
+        is_flag = roles.is_named(column, ".*quality|dq") and not column.is_text
+        if is_flag and column not in tested and np.nansum(np.abs(sheet.floats(column))):
             warn(
                 f"{sheet.path} flags rows in its column {column.name}, and all of them are used. "
                 f"To keep those where it is zero, pass --quality {column.name}."
             )
-
     if request.warns_of_weights:
         roles.warn_of_unused_weights(sheet, [value, *reserved], "--weights")
-
-    def other(name: str) -> tuple[np.ndarray, str]:
-        return sheet.numbers(sheet.find(name), request.missing)[placed], sheet.find(name).unit
 
     return Contents(
         values[placed],
@@ -120,8 +168,8 @@ def read_table(sheet: Sheet, request: Request) -> Contents:
         value.unit,
         frame=frame,
         first_axis=roles.first_axis(positions),
-        columns=other,
-        labels=lambda name: sheet.labels(name, request.missing)[placed],
-        applied=frozenset({"column", "positions", "sky"}),
+        columns=lambda name: (sheet.numbers(x := sheet.find(name), missing)[placed], x.unit),
+        labels=lambda name: sheet.labels(name, missing)[placed],
+        applied=frozenset({"column", "positions", "sky", "where"}),
         notes=tuple(notes),
     )

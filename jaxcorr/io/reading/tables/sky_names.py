@@ -5,6 +5,7 @@ import re
 
 import numpy as np
 
+from jaxcorr.io.reading.sky import stated_frame
 from jaxcorr.io.reading.tables.sheets import Column, Sheet
 from jaxcorr.io.units import factor_between
 
@@ -16,6 +17,7 @@ SKY = {
     "galactic": (r"g(al)?(lon|long)|gall|lii|l", r"g(al)?lat|galb|bii|b"),
     "barycentricmeanecliptic": (r"e(cl)?lon", r"e(cl)?lat"),
 }
+EQUINOX = re.compile(r"(?i)icrs|fk[45]|(18[5-9][05]|19\d[05]|2000)")
 # Longer names make a pair if they differ only in these, as TARGET_RA and TARGET_DEC do.
 STEMS = {
     "icrs": ("rightascension|alpha|ra", "declination|delta|decl|dec|de"),
@@ -48,7 +50,9 @@ def _framed(lon: Column, lat: Column, frame: str) -> Pair:
     for name, pattern in FRAMES.items():
         if frame == "earth" and any(re.fullmatch(pattern, word) for word in lon.words):
             frame = name
-    return [lon, lat], "fk4" if re.search("1950|fk4", lon.name.lower()) else frame
+    if frame == "icrs" and (found := EQUINOX.search(lon.name)):
+        frame = stated_frame({"RADESYS": found[0], "EQUINOX": found[1]}) or frame
+    return [lon, lat], frame
 
 
 def sky_pair(columns: list[Column]) -> Pair | None:
@@ -102,7 +106,7 @@ def on_the_sphere(sheet: Sheet, columns: list[Column], sky: bool | None) -> Pair
         return _framed(lon, lat, first[0])
     if sky:
         return columns[:: -1 if first and first[1] else 1], UNNAMED
-    if first or second or _may_be_latitudes(columns[1]):
+    if first or second or _may_be_latitudes(sheet, columns[1]):
         raise ValueError(
             f"{names} in {sheet.path} may or may not be a longitude and a latitude; pass --sky if "
             "they are, and --flat if not."
@@ -110,8 +114,8 @@ def on_the_sphere(sheet: Sheet, columns: list[Column], sky: bool | None) -> Pair
     return None
 
 
-def _may_be_latitudes(column: Column) -> bool:
+def _may_be_latitudes(sheet: Sheet, column: Column) -> bool:
     """Whether they are angles so far from the equator that it matters."""
     if (factor := factor_between(column.unit, "deg")) is None:
         return False
-    return bool(EQUATORIAL < np.nanmax(np.abs(column.parse()[0]), initial=0) * factor <= 90)
+    return bool(EQUATORIAL < np.nanmax(np.abs(sheet.floats(column)), initial=0) * factor <= 90)
