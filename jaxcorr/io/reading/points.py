@@ -1,5 +1,6 @@
 """One table of a catalogue's objects or randoms."""
 
+import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -35,16 +36,12 @@ class Listed(NamedTuple):
     groups: np.ndarray | None
     first_axis: str
     notes: list[str]
+    is_weighted: bool  # Whether the weights differ.
 
     @property
     def path(self) -> PathLike:
         """The first file."""
         return self.files[0]
-
-    @property
-    def is_weighted(self) -> bool:
-        """Whether the weights differ."""
-        return bool((self.weights != self.weights[:1]).any())
 
 
 class Chosen(NamedTuple):
@@ -94,7 +91,7 @@ def position_columns(
 def _third_axis(sheet: Sheet, free: list[Column], periodic: ArrayLike) -> list[Column]:
     """Beside x and y, a column such as z_rsd. In a box it is the third axis if it fills a side."""
     numeric = [x for x in free if not x.is_text and not roles.is_bookkeeping(x)]
-    named = [x for x in numeric if "z" in x.words or x.key.startswith("z")]
+    named = [x for x in numeric if "z" in x.words or re.fullmatch("z(rsd|real|red)", x.key)]
     if periodic is None or np.size(periodic) == 2:
         if named and periodic is None:
             raise ValueError(
@@ -175,4 +172,5 @@ def read_points(chosen: Chosen, given: CatalogueOptions) -> Listed:
         groups=groups,
         first_axis=roles.first_axis(positions),
         notes=notes,
+        is_weighted=bool(weighted and kept.any() and np.ptp(weights[rows])),
     )

@@ -92,6 +92,7 @@ def _joined(files: Files, given: CatalogueOptions, axes: Axes, weights: Names) -
     x = np.concatenate([table.sampling.coordinates for table in tables])
     return first._replace(
         files=tuple(paths),
+        is_weighted=any(table.is_weighted for table in tables),
         sampling=Sampling(first.sampling.kind, x),
         notes=[note for table in tables for note in table.notes],
         **{name: join(name) for name in ("weights", "templates", "labels", "groups")},  # type: ignore[arg-type]
@@ -206,4 +207,9 @@ def like(first: Listed, other: Listed, conversion: float) -> Listed:
             "coordinates."
         )
     sampling = Sampling(first.sampling.kind, moved(x * factor, source, target))
-    return other._replace(sampling=sampling.in_unit(conversion))
+    # Labels are numbers only in a table where all of them are.
+    labels, groups = (
+        y.astype(str) if x is not None and y is not None and x.dtype.kind == "U" else y
+        for x, y in ((first.labels, other.labels), (first.groups, other.groups))
+    )
+    return other._replace(sampling=sampling.in_unit(conversion), labels=labels, groups=groups)

@@ -18,7 +18,7 @@ MARKS = {
     "ecsv": rb"\A\W*# %ECSV",
     "votable": rb"<VOTABLE",
     "cds": rb"(?m)^\s*Byte-by-byte Description",
-    "ipac": rb"(?mi)^\|.*\|\s*\n\|([-\s]*(d|double|r|real|f|float|i|int|l|long|c|char)[-\s]*\|)+\s*$",
+    "ipac": rb"(?mi)^\|.*\|\s*\n\|([-\s]*([drfilc]|double|real|float|int|long|char)[-\s]*\|)+\s*$",
 }
 
 

@@ -25,7 +25,7 @@ SUMMARY_ROWS = 20
 
 
 class Heading(NamedTuple):
-    """The columns' names and units, which are empty if there are none, and the data's first line."""
+    """The columns' names and units, which may be empty, and the first line of data."""
 
     names: list[str]
     units: list[str]

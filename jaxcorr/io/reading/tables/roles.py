@@ -108,7 +108,7 @@ def choose(
     reserved: list[Column],
     tested: list[Column],
 ) -> tuple[list[Column], Column]:
-    """Fill in the roles that were not given. A column that is `tested` is the value only if it must."""
+    """Fill in the roles that were not given. A `tested` column is the last choice of value."""
     free = [c for c in sheet.columns if c not in (value, *reserved)]
     needed = value is None
     alone = len(free) == 1 + (value is None)

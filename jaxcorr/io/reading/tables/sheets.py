@@ -129,7 +129,7 @@ class Sheet:
         return (found := self._named(name)) is not None and not (name.isdigit() and found.name)
 
     def find(self, name: str) -> Column:
-        """The column of this name or number, perhaps with a unit as in "ra[h]"; or an expression."""
+        """The column of a name or number, perhaps with a unit as in "ra[h]"; or an expression."""
         if found := self._named(name):
             return found
         lacking = names = expressions.names_in(name) if expressions.is_expression(name) else []
@@ -284,7 +284,7 @@ def sheet_of(path: str, columns: Sequence[tuple[str, object, np.ndarray]], **det
 
 
 def the_part(path: object, kind: str, parts: Sequence[str], asked: str | None) -> str:
-    """Which of a file's sheets or tables is meant: by its name or number from 1, or the only one."""
+    """The sheet or table that is asked for by name or number from 1; or else the only one."""
     numbered = {str(k): part for k, part in enumerate(parts, 1)}
     if asked is None and len(parts) == 1:
         return parts[0]
