@@ -3,19 +3,21 @@
 import dataclasses
 import math
 import re
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxcorr.estimator.inputs import Maps
-from jaxcorr.io.reading.contents import Band, Contents, Request, refuse_fill_values
+from jaxcorr.io.reading.contents import Band, Contents, Request
+from jaxcorr.io.reading.counts import in_counts, require_whole, states_counts
 from jaxcorr.io.reading.formats.detect import is_file, read_contents, split_extension
-from jaxcorr.io.reading.maps import aligned, combine
+from jaxcorr.io.reading.maps import Layer, aligned, combine
 from jaxcorr.io.reading.regions.exclusions import excluded
 from jaxcorr.io.units import factor_between, parse_unit, product
+from jaxcorr.options.declaring import listed
 from jaxcorr.support.files import PathLike
-from jaxcorr.support.messages import warn
 from jaxcorr.support.types import ArrayLike
 
 Source = PathLike | float | None
@@ -26,6 +28,10 @@ BANDS: dict[str, Band] = {
     "mask": np.min,
     "template": np.mean,
 }
+# In flags of such a name zero usually means good, which is the opposite of a mask.
+FLAGS = re.compile(r"(?i)(?!.*(good|valid)).*((?<!e)qual|flag|(\b|_)dq\b)")
+# A coverage may pass 1 by this much round-off.
+ROUND_OFF = 1e-6
 
 
 class Accompanied(NamedTuple):
@@ -38,38 +44,9 @@ class Accompanied(NamedTuple):
     notes: list[str]
 
 
-def _one_by_one(sources: dict) -> dict[str, Source]:
-    """With each entry of a list under a key of its own."""
-    found = {}
-    for key, source in sources.items():
-        for k, each in enumerate(source if isinstance(source, list | tuple) else [source]):
-            found[f"{key} {k + 1}" if k else key] = each
-    return found
-
-
-def _sort_sources(
-    sources: dict[str, Source],
-) -> tuple[dict[str, str], dict[str, ArrayLike], dict[str, str]]:
-    """The sources that are files, numbers, and names of columns."""
-    files = {}
-    numbers: dict[str, ArrayLike] = {}
-    columns = {}
-    for key, source in sources.items():
-        if source is None:
-            continue
-        if not isinstance(source, int | float) and is_file(source):
-            files[key] = str(source)
-            continue
-        try:
-            numbers[key] = float(source)  # type: ignore[arg-type]
-        except (TypeError, ValueError):
-            columns[key] = str(source)
-    return files, numbers, columns
-
-
 def read_accompanied(
     path: PathLike,
-    sources: dict[str, Source],
+    sources: Mapping[str, Source | Sequence[Source]],
     exclude: list[PathLike],
     request: Request,
     main: Contents | None = None,
@@ -81,134 +58,148 @@ def read_accompanied(
     If `is_exposure`, the file is the exposure of a map that is yet to be made. Events need not be
     binned onto `main` if that is another band of their file, since all bands have the same cells.
     """
-    sources = _one_by_one(sources)
-    paths, given, columns = _sort_sources(sources)
-    whole = request._replace(column=None, positions=None, reserved=frozenset())
-    numbered = isinstance(sources.get("weights"), str) and str(sources["weights"]).isdigit()
-    weights = str(sources["weights"]) if numbered and "weights" in given else columns.get("weights")
-    files = {
-        key: read_contents(source, whole._replace(band=BANDS.get(key.split()[0], np.sum)))
-        for key, source in paths.items()
-    }
-    reserved = request.reserved | frozenset(columns.values())
-    onto = files.get("exposure", main if bins_onto_main else None)
+    name = str(path)
+    entries = [(role, each) for role, source in sources.items() for each in listed(source)]
+    files = [(role, str(x)) for role, x in entries if not isinstance(x, int | float) and is_file(x)]
+    columns = {str(x) for role, x in entries if (role, str(x)) not in files and not _is_number(x)}
+    # In a table, a whole number as the weights is that of a column.
+    weights = str(sources.get("weights"))
+    is_column = weights in columns or isinstance(sources.get("weights"), str) and weights.isdigit()
+    request = request._replace(has_exposure=sources.get("exposure") is not None)
+
+    def read_file(role: str, source: str, onto: Contents | None) -> Contents:
+        own = Request._field_defaults | {"band": BANDS.get(role.split()[0], np.sum), "onto": onto}
+        apart = "column", "positions", "reserved", "band", "onto"
+        return read_contents(source, request._replace(**{key: own[key] for key in apart}))
+
+    # The exposure comes first, since events are counted on its pixels.
+    found = {file: read_file(*file, main) for file in files if file[0] == "exposure"}
     contents = read_contents(
         path,
         request._replace(
-            reserved=reserved, weights=weights, onto=onto, warns_of_weights=main is None
+            reserved=request.reserved | columns,
+            weights=weights if is_column else None,
+            onto=next(iter(found.values()), main if bins_onto_main else None),
+            warns_of_weights=main is None,
         ),
     )
-    if weights is not None and contents.labels is not None:  # In a table, a number is a column's.
-        columns["weights"] = weights
     main = contents if main is None else main
-    notes = [note for each in (contents, *files.values()) for note in each.notes]
+    found |= {file: read_file(*file, main) for file in files if file not in found}
+    notes = [note for each in (contents, *found.values()) for note in each.notes]
 
-    units = {key: each.value_unit for key, each in files.items()}
-    given |= {key: aligned(str(paths[key]), each, main) for key, each in files.items()}
-    for key, name in columns.items():
+    def layer(role: str, source: ArrayLike) -> Layer:
+        if (file := found.get((role, str(source)))) is not None:
+            return Layer(str(source), aligned(str(source), file, main), file.value_unit)
+        if _is_number(source) and not (role == "weights" and is_column and contents.labels):
+            return Layer(f"--{role}", float(source))
         if contents.columns is None:
-            raise FileNotFoundError(f"{name} is not a file; check its name.")
-        values, units[key] = contents.columns(name)
-        given[key] = aligned(str(path), contents, main, values)
-    if re.search(
-        r"(?i)qual|flag|(\b|_)dq\b", columns.get("mask") or Path(str(paths.get("mask", ""))).name
-    ):
-        warn(
-            f"A mask keeps the samples where it is nonzero, but in {sources['mask']} zero "
-            "usually means good. If so, pass it as --quality instead."
-        )
-    for key in [key for key in given if key.startswith(("mask ", "quality"))]:
-        layer = given.pop(key)
-        given["mask"] = given.get("mask", 1.0) * (layer == 0 if "quality" in key else layer)
+            raise FileNotFoundError(f"{source} is not a file; check its name.")
+        values, unit = contents.columns(str(source))
+        return Layer(f"{source} of {name}", aligned(name, contents, main, values), unit)
+
+    own = Layer(name, aligned(name, contents, main), contents.value_unit)
+    given = {role: layer(role, x) for role, x in entries if role not in ("mask", "quality")}
+    masks = [_coverage(x, layer(role, x)) for role, x in entries if role == "mask"]
+    masks += [layer(role, x).values == 0 for role, x in entries if role == "quality"]
     for source in exclude:
-        layers = [given.get(key, 1.0) for key in ("mask", "weights", "exposure")]
-        observed = math.prod(layers, start=aligned(str(path), contents, main) * 0 + 1) > 0
+        shares = [given[role].values for role in ("weights", "exposure") if role in given]
+        observed = math.prod([*masks, *shares], start=~np.isnan(own.values)) > 0
         inside, note = excluded(source, main, observed)
-        given["mask"] = given.get("mask", 1.0) * ~inside
-        notes = [*notes, note]
+        masks, notes = [*masks, ~inside], [*notes, note]
     if is_exposure:
-        given["exposure"] = contents.values
-        units["exposure"] = contents.value_unit
-        contents = dataclasses.replace(
-            contents, values=np.zeros_like(contents.values), value_unit=""
+        given["exposure"], own = own, Layer(name, np.zeros_like(own.values), "ct")
+        contents = dataclasses.replace(contents, values=own.values, value_unit="")
+    has_noise = given.keys() & {"exposure", "noise_variance"}
+    if not (has_noise or request.as_values) and states_counts(contents):
+        given["exposure"] = Layer("--counts", 1.0)
+        notes.append(
+            f"{name} says that it holds counts, so their shot noise is removed, as with "
+            "--counts; --noise-variance 0 would keep it"
         )
     if contents.area is not None:
-        given["exposure"] = contents.area * given.get("exposure", 1.0)
-    elif contents.events:
-        given.setdefault("exposure", 1.0)
-    _reconcile(str(path), contents, given, units)
-    notes += _apply_coverage(str(path), given)
+        given["exposure"] = given["exposure"].times(contents.area)
 
-    maps = combine(str(path), aligned(str(path), contents, main), given)
-    refuse_fill_values(str(path), maps.values[maps.weights > 0], request.missing)
-    counted = "exposure" in given
-    imaged = contents.columns is None
-    if not counted and imaged and (maps.values == abs(maps.values) // 1).all():
-        warn(
-            f"{path} holds whole numbers. If they are counts, pass --counts or --exposure to "
-            "remove the shot noise."
-        )
-    unit = f"ct / ({units.get('exposure') or 'unit exposure'})" if counted else contents.value_unit
-    inputs = [split_extension(source)[0].resolve() for source in (path, *paths.values(), *exclude)]
-    return Accompanied(contents, maps, unit, inputs, notes)
+    counted = _reconciled(own, contents, given, notes)
+    if masks:
+        _apply_mask(math.prod(masks), given, notes)
+    maps = combine(counted, given, request.missing)
+    unit = own.unit
+    if "exposure" in given:
+        require_whole(own, maps.values)
+        unit = f"ct / ({given['exposure'].unit or 'unit exposure'})"
+    elif not unit and contents.columns is None and (maps.values == abs(maps.values) // 1).all():
+        notes.append(f"{name} holds whole numbers; if they are counts, pass --counts or --exposure")
+    read = (path, *(source for _, source in files), *exclude)
+    return Accompanied(contents, maps, unit, [split_extension(x)[0].resolve() for x in read], notes)
 
 
-def _apply_coverage(path: str, given: dict[str, ArrayLike]) -> list[str]:
-    """A mask between 0 and 1 is the share of each sample that was observed. Returns any note."""
-    mask = np.asarray(given.get("mask", 1.0))
-    if not np.any(np.isfinite(mask) & (mask != np.round(mask))):
-        return []
-    if np.any((mask < 0) | (mask > 1 + 1e-6)):
+def _is_number(source: ArrayLike) -> bool:
+    try:
+        float(source)
+    except (TypeError, ValueError):
+        return False
+    return True
+
+
+def _coverage(source: Source, mask: Layer) -> ArrayLike:
+    """The share of each sample that a mask leaves. Whole numbers are flags that leave all of it."""
+    if FLAGS.match(Path(str(source)).name):
         raise ValueError(
-            f"The mask of {path} holds fractions, but is not between 0 and 1; pass coverage, or "
+            f"A mask keeps the samples where it is nonzero, but in flags such as {source} zero "
+            "usually means good. If so, pass it as --quality. If not, rename it as 'good', or "
+            "pass it as --weights."
+        )
+    values = np.asarray(mask.values)
+    if not np.any(np.isfinite(values) & (values != np.round(values))):
+        return np.sign(values)
+    if np.any((values < 0) | (values > 1 + ROUND_OFF)):
+        raise ValueError(
+            f"The mask {mask.name} holds fractions, but is not between 0 and 1; pass coverage, or "
             "flags of 0 or 1."
         )
-    if "exposure" not in given:
-        given["weights"] = given.get("weights", 1.0) * mask
-        return ["the mask holds fractions, which are taken as coverage and multiply the weights"]
-    given |= {key: given[key] * mask for key in ("exposure", "background") if key in given}
-    return [
-        "the mask holds fractions, which are taken as coverage and multiply the exposure and any "
-        "background"
-    ]
+    return values
 
 
-def _reconcile(
-    path: str, contents: Contents, given: dict[str, ArrayLike], units: dict[str, str]
-) -> None:
-    """Check that the companions suit the map, and put the noise in its unit."""
-    counted = "exposure" in given
-    if "background" in given and not counted:
+def _apply_mask(coverage: ArrayLike, given: dict[str, Layer], notes: list[str]) -> None:
+    """Add the mask to the companions, and scale those that go with the area that is observed."""
+    given["mask"] = Layer("The mask", coverage)
+    if np.any((coverage > 0) & (coverage < 1)):
+        is_counts = "exposure" in given
+        roles = [x for x in ("exposure", "background") if x in given] if is_counts else ["weights"]
+        given |= {role: given.get(role, Layer(role, 1.0)).times(coverage) for role in roles}
+        notes.append(
+            "the mask holds fractions, which are taken as coverage and multiply the "
+            + " and the ".join(roles)
+        )
+
+
+def _reconciled(own: Layer, contents: Contents, given: dict[str, Layer], notes: list[str]) -> Layer:
+    """The map, after putting it and its companions in units that suit each other."""
+    if "exposure" in given:
+        if "noise_variance" in given:
+            raise ValueError("The noise of counts is known already; drop --noise-variance.")
+        if contents.healpix is not None and contents.healpix.resampled:
+            raise ValueError(f"{own.name} has pixels of several sizes; its counts cannot be split.")
+        if "background" in given:
+            given["background"] = in_counts(given["background"], given["exposure"], notes)
+        return in_counts(own, given["exposure"], notes)
+    if "background" in given:
         raise ValueError("A background is for counts; pass --exposure or --counts as well.")
-    if "noise_variance" in given and counted:
-        raise ValueError("The noise of counts is known already; drop --noise-variance.")
-    if counted and contents.healpix is not None and contents.healpix.resampled:
-        raise ValueError(f"{path} has pixels of several sizes, whose counts cannot be divided.")
-    for name, unit in {
-        path: contents.value_unit,
-        "The background": units.get("background", ""),
-    }.items():
-        stated = parse_unit(unit) if counted else None
-        if stated is not None and any(
-            base.is_equivalent("s") for base in getattr(stated, "bases", ())
-        ):
-            raise ValueError(
-                f"{name} has the unit {unit}, but must hold counts, not a rate; multiply it by the "
-                "exposure."
+    noise = given.get("noise_variance")
+    if noise is not None and noise.unit and own.unit:
+        squared = product(own.unit, own.unit)
+        if squared is None or parse_unit(noise.unit) is None:
+            notes.append(
+                f"the noise variance's unit {noise.unit!r} is taken as {own.unit!r} squared"
             )
-    noise = units.get("noise_variance")
-    own = contents.value_unit
-    if noise and own:
-        squared = product(own, own)
-        if squared is None or parse_unit(noise) is None:
-            warn(f"The noise variance's unit {noise!r} is taken to be the square of {own!r}.")
-        elif (factor := factor_between(noise, str(squared))) is None:
+        elif (factor := factor_between(noise.unit, str(squared))) is None:
             raise ValueError(
-                f"The noise variance has the unit {noise}, but the map's needs {squared}; pass a "
-                "variance."
+                f"The noise variance has the unit {noise.unit}, but the map's needs {squared}; "
+                "pass a variance."
             )
         else:
-            given["noise_variance"] = given["noise_variance"] * factor
+            given["noise_variance"] = noise.times(factor)
+    return own
 
 
 def read_psf(source: PathLike, main: Contents) -> np.ndarray:

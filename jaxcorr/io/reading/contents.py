@@ -48,20 +48,13 @@ class Request(NamedTuple):
     rebin: int | None = None
     pixels: bool = False  # Whether the WCS's scale is to be ignored.
     reserved: frozenset[str] = frozenset()  # Columns that have another use.
-    onto: "Contents | None" = None  # The map on whose pixels events are counted.
+    onto: "Contents | None" = None  # The map whose pixels are taken by a file that has none.
     band: Band = np.sum
     warns_of_weights: bool = False  # Whether a column of weights that is not used draws a warning.
     bins: int = 0  # If a grid is to be measured: for how many bins each pixel holds a sum.
     where: tuple[str, ...] = ()  # Conditions on the rows of a table.
     has_exposure: bool = False  # Whether the user said that the map holds counts.
     as_values: bool = False  # Whether a unit of counts is not to imply that.
-
-    @property
-    def plane_number(self) -> int | None:
-        """The plane, for a format whose dimensions have no names."""
-        if isinstance(self.plane, Mapping):
-            raise ValueError("Only NetCDF has named dimensions; give --plane a number.")
-        return self.plane
 
 
 class HealpixPixels(NamedTuple):
@@ -92,7 +85,6 @@ class Contents:
     unprojects: bool = False  # Whether its projected positions are to be put on the sphere.
     columns: Callable[[str], tuple[np.ndarray, str]] | None = None  # Numbers and unit by name.
     labels: Callable[[str], np.ndarray] | None = None  # Of a table: a column's numbers or words.
-    events: bool = False
     area: np.ndarray | None = None  # Binned events: the detector pixels in each cell.
     cell: int = 1  # Binned events: the detector pixels along a cell's side.
     applied: frozenset[str] = frozenset()  # The options of the request that had a use.
@@ -109,7 +101,6 @@ def require_size(path: PathLike, shape: tuple[int, ...], request: Request | None
         )
     if request is not None and request.bins:
         sides = [-(-n // (request.rebin or 1)) for n in shape if n > 1]
-        sides = sides[-2:] if request.plane is not None or request.energy is not None else sides
         numbers = math.prod(sides) * (request.bins + 8 + 8 * 2 ** len(sides))
         require_memory(
             f"{path}, of shape {shape},", 8 * numbers, "Use --slop, --rebin or fewer bins"

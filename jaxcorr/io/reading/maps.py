@@ -2,16 +2,29 @@
 
 import dataclasses
 import functools
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxcorr.estimator.inputs import Maps
-from jaxcorr.io.reading.contents import Contents
+from jaxcorr.io.reading.contents import Contents, refuse_fill_values
 from jaxcorr.io.reading.formats.fits_healpix import on_pixels
 from jaxcorr.io.reading.sky import require_same_pixels
 from jaxcorr.io.reading.tables.sky_names import UNNAMED
 from jaxcorr.io.units import factor_between
 from jaxcorr.support.types import ArrayLike, Bool
+
+
+class Layer(NamedTuple):
+    """A map or one of its companions: its name for messages, an array or a number, and its unit."""
+
+    name: str
+    values: ArrayLike
+    unit: str = ""
+
+    def times(self, factor: ArrayLike) -> "Layer":
+        """The layer with its values multiplied."""
+        return self._replace(values=self.values * factor)
 
 
 def at(maps: Maps, chosen: Bool[np.ndarray, "..."]) -> Maps:
@@ -50,34 +63,33 @@ def aligned(
     return other.values
 
 
-def combine(name: str, values: np.ndarray, given: dict[str, ArrayLike]) -> Maps:
-    """Apply the mask and the gaps. `given` holds arrays or numbers under `read`'s names."""
-    maps = {key: np.broadcast_to(value, values.shape) for key, value in given.items()}
-    templates = {key: maps.pop(key) for key in given if key.startswith("template")}
-    observed = ~np.isnan(values)
-    for key, layer in maps.items():
-        observed &= ~np.isnan(layer) & ((layer != 0) | (key in ("background", "noise_variance")))
+def combine(own: Layer, given: dict[str, Layer], missing: tuple[float, ...]) -> Maps:
+    """Apply the mask and the gaps, and check what is left. Companions go by `read`'s names."""
+    layers = {"counts" if "exposure" in given else "values": own, **given}
+    maps = {role: np.broadcast_to(x.values, own.values.shape) for role, x in layers.items()}
+    templates = [role for role in given if role.startswith("template")]
+    observed = np.ones(own.values.shape, bool)
+    for role in maps.keys() - templates:
+        observed &= maps[role] != 0 if role in ("mask", "weights", "exposure") else True
+        observed &= ~np.isnan(maps[role])
     if not observed.any():
         raise ValueError(
-            f"Nothing is observed in {name}: every sample is missing, masked (a mask is nonzero "
-            "where data are good), or has zero weight or exposure."
+            f"Nothing is observed in {own.name}: every sample is missing, masked (a mask is "
+            "nonzero where data are good), or has zero weight or exposure."
         )
-    for key, layer in {"counts" if "exposure" in maps else "values": values, **maps}.items():
-        bad = observed & (np.isinf(layer) | ((layer < 0) & (key != "values")))
-        if bad.any():
+    for role, values in maps.items():
+        if np.ndim(layers[role].values):
+            refuse_fill_values(layers[role].name, values[observed], missing)
+        is_signed = role == "values" or role in templates
+        if (bad := observed & ~(np.isfinite(values) & (is_signed or values >= 0))).any():
             raise ValueError(
-                f"{name}: {key} is negative or infinite at {bad.sum():,} observed sample(s), first "
-                f"at index {np.argwhere(bad)[0].tolist()}; correct them, or mask them."
-            )
-    for key, layer in templates.items():
-        if (bad := observed & ~np.isfinite(layer)).any():
-            raise ValueError(
-                f"{name}: {key} is NaN or infinite at {bad.sum():,} observed sample(s), first at "
-                f"index {np.argwhere(bad)[0].tolist()}; fill them in, or mask them."
+                f"{own.name}: {role} is {'NaN' if is_signed else 'negative'} or infinite at "
+                f"{bad.sum():,} observed sample(s), first at index {np.argwhere(bad)[0].tolist()}; "
+                "correct them, or mask them."
             )
     weights = maps.get("weights", maps.get("exposure", 1.0))
-    arrays = (values, weights, *map(maps.get, ("exposure", "background", "noise_variance")))
-    arrays += (np.stack(list(templates.values())) if templates else None,)
+    arrays = (own.values, weights, *map(maps.get, ("exposure", "background", "noise_variance")))
+    arrays += (np.stack([maps[role] for role in templates]) if templates else None,)
     return Maps(*(None if x is None else np.where(observed, x, 0.0) for x in arrays))
 
 

@@ -1,29 +1,24 @@
-"""Where pixels lie: their frames, their true positions, and whether a flat grid describes them."""
+"""Where pixels lie: their frames, and their true positions."""
 
 import re
 from collections.abc import Mapping
 from typing import TypeAlias
 
 import numpy as np
-from astropy.coordinates import (
-    FK5,
-    ICRS,
-    BaseCoordinateFrame,
-    SkyCoord,
-    angular_separation,
-    frame_transform_graph,
-)
+from astropy.coordinates import FK5, ICRS, BaseCoordinateFrame, SkyCoord, frame_transform_graph
 from astropy.wcs import WCS
 from astropy.wcs.utils import wcs_to_celestial_frame
 
 from jaxcorr.io.sampling import Sampling
-from jaxcorr.support.messages import warn
+from jaxcorr.io.units import factor_between
 from jaxcorr.support.types import Float
 
 # A flat grid may err by this share of a separation.
 DISTORTION = 0.01
 # Two maps' pixels coincide if they are this close, in pixels.
 ALIGNMENT = 0.05
+# A WCS is checked at this many places along each axis.
+LATTICE = 5
 YEAR = re.compile(r"[BJbj]?([12]\d{3}(\.\d*)?)")
 # EPOCH is the older name for EQUINOX, but any other year in it is the date of the positions.
 STANDARD_EQUINOXES = (1855, 1875, 1900, 1925, 1950, 1975, 2000)
@@ -106,66 +101,37 @@ def true_positions(wcs: WCS, pixels: np.ndarray) -> Sampling:
     return Sampling("sphere" if on_the_sky(wcs) else "points", to_world(wcs, pixels))
 
 
-def _separations(wcs: WCS, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    a = to_world(wcs, first)
-    b = to_world(wcs, second)
-    if not on_the_sky(wcs):
-        return np.linalg.norm(a - b, axis=1)
-    return np.degrees(angular_separation(*np.radians(a).T, *np.radians(b).T))
-
-
-def flat_spacing(path: str, wcs: WCS, nominal: np.ndarray) -> np.ndarray | None:
-    """Pixel sizes, in FITS order, for which a flat grid is good enough; None if there are none."""
-    last = np.array(wcs.pixel_shape) - 1.0
-    eye = np.eye(wcs.naxis)
-    lattice = np.indices((5,) * wcs.naxis).reshape(wcs.naxis, -1).T / 4 * last
-    steps = np.array([a + sign * b for a in eye for b in eye for sign in (1, -1)]) * (last > 0)
-    first = np.repeat(lattice, len(lattice) + len(steps), axis=0)
-    second = np.concatenate([np.concatenate([lattice, x + steps / 4]) for x in lattice])
-    distinct = np.any(first != second, axis=1)
-    first = first[distinct]
-    second = second[distinct]
-    true = _separations(wcs, first, second)
-    local = _separations(wcs, last / 2 - eye / 2, last / 2 + eye / 2)
-    for spacing in (nominal, local):
-        if np.all(
-            np.abs(np.linalg.norm((first - second) * spacing, axis=1) - true) <= DISTORTION * true
-        ):
-            if spacing is local:
-                warn(
-                    f"The projection of {path} is far from its reference point; using the pixel "
-                    f"size at the middle of the image, {local} deg, not the header's {nominal}."
-                )
-            return spacing
-    return None
+def between_pixels(source: WCS, target: WCS, pixels: np.ndarray) -> np.ndarray | None:
+    """One WCS's pixels among those of another, or None if their axes are not of one kind."""
+    if source.naxis != target.naxis or on_the_sky(source) != on_the_sky(target):
+        return None
+    units = zip(source.wcs.cunit, target.wcs.cunit, strict=True)
+    factors = [factor_between(str(a), str(b)) if str(a) and str(b) else 1 for a, b in units]
+    if None in factors:
+        return None
+    frame = frame_of(source) if on_the_sky(source) else None
+    return to_pixels(target, to_world(source, pixels) * factors, frame)
 
 
 def require_same_pixels(name: str, main: WCS, other: WCS) -> None:
     """Refuse a WCS that puts the pixels of an image of equal shape in other places."""
-    frames = [frame_of(wcs) if on_the_sky(wcs) else None for wcs in (main, other)]
-    alike = main.naxis == other.naxis and (
-        None not in frames or [x[:4] for x in main.wcs.ctype] == [x[:4] for x in other.wcs.ctype]
-    )
-    if alike:
-        lattice = np.indices((5,) * main.naxis).reshape(main.naxis, -1).T / 4
-        lattice *= np.array(main.pixel_shape) - 1
-        world = to_world(main, lattice)
-        if not main.has_celestial:
-            world *= [
-                a.to(b) if a.is_equivalent(b) else 1
-                for a, b in zip(main.wcs.cunit, other.wcs.cunit, strict=True)
-            ]
-        seen = np.isfinite(world).all(axis=1)
-        if np.all(np.abs(to_pixels(other, world[seen], frames[0]) - lattice[seen]) < ALIGNMENT):
+    first, second = (frame_of(wcs) if on_the_sky(wcs) else None for wcs in (main, other))
+    are_known = first is not None and second is not None
+    if are_known or [x[:4] for x in main.wcs.ctype] == [x[:4] for x in other.wcs.ctype]:
+        pixels = lattice_to(np.array(main.pixel_shape) - 1.0)
+        pixels = pixels[np.isfinite(to_world(main, pixels)).all(axis=1)]
+        found = between_pixels(main, other, pixels)
+        if found is not None and np.all(np.abs(found - pixels) < ALIGNMENT):
             return
     cause = ""
-    if (
-        frames[0] is not None
-        and frames[1] is not None
-        and not frames[0].is_equivalent_frame(frames[1])
-    ):
-        cause = f" (its frame is {frame_name(frames[1])}, and the map's {frame_name(frames[0])})"
+    if first is not None and second is not None and not first.is_equivalent_frame(second):
+        cause = f" (its frame is {frame_name(second)}, and the map's {frame_name(first)})"
     raise ValueError(
         f"The WCS of {name} disagrees with the map's{cause}, so it is on another grid; "
         "reproject it onto the map."
     )
+
+
+def lattice_to(last: np.ndarray) -> np.ndarray:
+    """A few points spread evenly over the box from the origin to `last`, its corners among them."""
+    return np.indices((LATTICE,) * len(last)).reshape(len(last), -1).T / (LATTICE - 1) * last

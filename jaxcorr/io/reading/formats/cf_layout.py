@@ -96,16 +96,16 @@ def layout_of(path: str, file: cf.Dataset, name: str | None, request: Request | 
     others |= {key: len(values) for key, values in varying.items()}
     if isinstance(asked.plane, int | np.integer) and len(others) == 1:
         wanted = dict.fromkeys(others, asked.plane)
-    if set(wanted) != set(others):
+    if not others.keys() <= wanted.keys():
         example = ",".join(f"{plain(key)}=0" for key in others)
         raise ValueError(
             f"{plain(name)} in {path} varies along the dimensions {others} besides those of its "
             f"map; choose along each, from 0, as in --plane {example}."
-            if others
-            else f"{path} has no dimension {[*wanted]} to choose along; its map has {sizes}."
         )
-    for key, index in wanted.items():
-        _take(layout, key, index, varying.get(key))
+    for key in others:
+        _take(layout, key, wanted.pop(key), varying.get(key))
+    if wanted:  # A mask may lack a dimension of its map, so only the map's caller refuses this.
+        layout.applied -= {"plane"}
     if varying:
         layout.dimensions = tuple(x for x in layout.file.variables[layout.positions[0]].dims)
     return layout
@@ -166,17 +166,13 @@ def _with_names(
 ) -> dict[str, str]:
     """The coordinates' kinds. Those that state none are told by their names, as in a table."""
     found = {key: kinds[key] for key in coordinates if key in kinds}
-    rest = {_as_column(key): key for key in coordinates if key not in kinds}
+    rest = {Column(key, ""): key for key in coordinates if key not in kinds}
     if "lon" not in found.values() and (pair := sky_pair(list(rest))) and pair[1] == "earth":
         found |= {rest[column]: kind for column, kind in zip(pair[0], ("lon", "lat"), strict=True)}
     for kind, pattern in (("X", roles.X), ("Y", roles.Y)):
         if kind not in found.values():
             found |= {key: kind for column, key in rest.items() if roles.is_named(column, pattern)}
     return found
-
-
-def _as_column(name: str) -> Column:
-    return Column(name, "", lambda: (np.zeros(0), False))
 
 
 def _pair(layout: Layout, coordinates: list[str], first: str, second: str) -> tuple[str, ...]:
@@ -213,7 +209,7 @@ def _place(layout: Layout, coordinates: list[str], sizes: dict[str, int], reques
 
     def is_of(dimension: str, kind: str) -> bool:
         along = [key for key in coordinates if variables[key].dims == (dimension,)]
-        named = kind == "T" and roles.is_named(_as_column(dimension), roles.TIME, "t")
+        named = kind == "T" and roles.is_named(Column(dimension, ""), roles.TIME, "t")
         return named or any(layout.kinds.get(key) == kind for key in along)
 
     spanned = [x for x in sizes if any(x in variables[key].dims for key in layout.positions)]

@@ -10,8 +10,7 @@ import numpy as np
 
 from jaxcorr.io.reading.contents import Contents, Request, is_marked, require_size
 from jaxcorr.io.reading.formats.raster import Placement, raster_contents
-from jaxcorr.io.reading.formats.streams import read_text
-from jaxcorr.io.reading.formats.text_layout import decode
+from jaxcorr.io.reading.formats.streams import decode, read_text
 from jaxcorr.io.reading.ground import System
 from jaxcorr.support.extras import require
 

@@ -1,19 +1,16 @@
-"""HEALPix maps in FITS tables and images: whole, partial or of several orders."""
+"""HEALPix maps in FITS files: whole, partial, of several orders, HealSparse, and coverage maps."""
 
 import math
+import re
+from collections.abc import Iterable
 
 import numpy as np
 from astropy.io import fits
 
-from jaxcorr.io.reading.contents import (
-    Contents,
-    HealpixPixels,
-    Request,
-    blank_missing,
-    require_size,
-)
-from jaxcorr.io.reading.formats.fits_image import scaled_image
-from jaxcorr.io.reading.formats.fits_table import scaled_column
+from jaxcorr.io.reading.contents import Contents, HealpixPixels, Request, require_size
+from jaxcorr.io.reading.formats.fits_image import column_units, listed_energies, stored_image
+from jaxcorr.io.reading.formats.fits_table import read_columns
+from jaxcorr.io.reading.formats.planes import Part, Stored, read_part
 from jaxcorr.io.reading.formats.streams import Hdu
 from jaxcorr.io.sampling import Sampling
 from jaxcorr.io.units import plain
@@ -24,145 +21,233 @@ FRAMES = {
     "galactic": ("G", "GAL", "GALACTIC"),
     "barycentricmeanecliptic": ("E", "ECL", "ECLIPTIC"),
 }
+# The names that a column of the pixels' indices goes by.
+INDEX = re.compile(r"UNIQ|(I|HP|HPX|HEAL|HEALPIX)?_?PIX(EL)?_?(ID|IDX|INDEX|\d+)?|HPX\d*|INDEX")
+# The order of the smallest pixels, in which coverage maps give their ranges.
+FINEST = 29
+
+# The pixels that a file holds, and which of its entries each has.
+Listing = tuple[HealpixPixels, np.ndarray | slice]
 
 
 def is_healpix(header: fits.Header) -> bool:
     """Whether a header is that of a HEALPix map. A projected image may just recall its source."""
-    labelled = plain(header.get("PIXTYPE")).upper() == "HEALPIX" or "NSIDE" in header
-    return labelled and "-" not in str(header.get("CTYPE1", ""))
+    labelled = _word(header, "PIXTYPE") == "HEALPIX" or "NSIDE" in header or "MOCVERS" in header
+    return labelled and "-" not in _word(header, "CTYPE1")
 
 
-def read_healpix(path: str, found: Hdu, request: Request) -> Contents:
+def read_healpix(path: str, hdus: Iterable[Hdu], hdu: Hdu, request: Request) -> Contents:
     """One map, in NESTED order. A table's other columns can serve as weights and masks."""
     require("astropy_healpix", "Reading HEALPix maps")
-    header = found.header
-    ordering = plain(header.get("ORDERING")).upper()
+    if _word(hdu.header, "PIXTYPE") == "HEALSPARSE":
+        return _healsparse(path, list(hdus), request)
+    header, units = hdu.header, column_units(hdu)
+    ordering = _word(header, "ORDERING")
+    if ordering == "RANGE" or ordering == "NUNIQ" and len(units) == 1:
+        return _coverage(path, hdu, request.onto)
     if ordering not in ("RING", "NESTED", "NEST", "NUNIQ"):
         raise ValueError(f"{path} has ORDERING {ordering!r}; set it to RING, NESTED or NUNIQ.")
-    require_size(path, found.shape if found.is_image else (found.size // 8,))
-    hdu = found.load()
-    names = [] if found.is_image else [name.upper() for name in hdu.columns.names]
-    partial = (
-        "EXPLICIT" in plain(header.get("INDXSCHM")).upper()
-        or plain(header.get("OBJECT")).upper() == "PARTIAL"
+    index = _index_column(header, list(units))
+    maps = [name for name in units if name != index]
+    listed = (
+        None if index is None else np.ma.filled(_cells(path, hdu, index), -1).astype(int).ravel()
     )
-    index = next((name for name in names if name == "UNIQ"), None) if ordering == "NUNIQ" else None
-    if (
-        index is None
-        and names
-        and (partial or ordering == "NUNIQ" or names[0] in ("PIXEL", "PIX", "HPXPIX"))
-    ):
-        index = names[0]
-    maps = [name for name in names if name != index]
+    count = 12 * _nside(path, header.get("NSIDE", 1)) ** 2 if listed is None else len(listed)
 
-    def stored(name: str) -> tuple[np.ndarray, str]:
-        if found.is_image:
-            values = _image_row(path, hdu, request.plane_number)
-            label = header.get("BUNIT")
+    def part(name: str) -> tuple[Part, str]:
+        if hdu.is_image:
+            stored, unit = stored_image(path, hdus, hdu), plain(header.get("BUNIT"))
         elif name.upper() in maps:
-            column = hdu.columns[names.index(name.upper())]
-            values = scaled_column(hdu, column.name).ravel()
-            label = column.unit
+            stored, unit = _stored_column(path, hdus, hdu, name, count), units[name.upper()]
         else:
             raise ValueError(f"{path} has no map in a column {name!r}; it has {maps}.")
-        bad = [header["BAD_DATA"]] if isinstance(header.get("BAD_DATA"), int | float) else []
-        return blank_missing(path, values, (*request.missing, *bad)), plain(label)
+        is_stack = stored.shape[-1] == count and "NSIDE" in header or listed is not None
+        stored = stored._replace(plane_axes=1 if is_stack else len(stored.shape))
+        found = read_part(path, stored, _with_mark(request, header.get("BAD_DATA")))
+        if is_stack and found.values.size > stored.shape[-1]:
+            raise ValueError(
+                f"{path} holds {found.values.size // stored.shape[-1]} maps; choose one with "
+                "--plane, from 0, or a band with --energy."
+            )
+        return found._replace(values=found.values.ravel()), unit
 
     free = [name for name in maps if name not in {each.upper() for each in request.reserved}]
-    chosen = request.column or (free[0] if free else "")
-    values, value_unit = stored(chosen)
-    listed = None if index is None else np.asarray(hdu.data[index], np.int64).ravel()
-    pixels, rows = (
-        _several_orders(path, listed)
-        if ordering == "NUNIQ"
-        else _one_order(path, header, listed, len(values))
-    )
+    chosen = request.column or next(iter(free), "")
+    main, value_unit = part(chosen)
+    if ordering == "NUNIQ":
+        pixels, rows = _several_orders(path, listed)
+    else:
+        pixels, rows = _one_order(path, header, listed, len(main.values))
 
     def column(name: str) -> tuple[np.ndarray, str]:
-        values, label = stored(name)
-        return values[rows], label
+        found, unit = part(name)
+        return found.values[rows], unit
 
-    system = plain(header.get("COORDSYS")).upper()
-    source = "its image" if found.is_image else f"column {chosen}"
+    source = "its image" if hdu.is_image else f"column {chosen}"
+    note = f"{path}: HEALPix {ordering} at NSIDE {pixels.nside}, values from {source}"
     return Contents(
-        values[rows],
+        main.values[rows],
         None,
         "deg",
         value_unit,
         healpix=pixels,
-        frame=next((frame for frame, spellings in FRAMES.items() if system in spellings), system),
-        columns=None if found.is_image else column,
-        applied=frozenset({"plane" if found.is_image else "column"}),
-        notes=(f"{path}: HEALPix {ordering} at NSIDE {pixels.nside}, values from {source}",),
+        frame=_frame(header),
+        columns=None if hdu.is_image else column,
+        applied=main.applied if hdu.is_image else main.applied | {"column"},
+        notes=(note, *main.notes),
     )
 
 
-def _image_row(path: str, hdu: fits.ImageHDU, plane: int | None) -> np.ndarray:
-    values = scaled_image(hdu).squeeze()
-    nside = hdu.header.get("NSIDE")
-    if values.ndim != 2 or not isinstance(nside, int) or values.shape[1] != 12 * nside**2:
-        return values.ravel()
-    if plane is None or not 0 <= plane < len(values):
-        raise ValueError(f"{path} holds {len(values)} maps; choose one with --plane, from 0.")
-    return values[plane]
+def _word(header: fits.Header, key: str) -> str:
+    return plain(header.get(key)).upper()
 
 
-def _one_order(
-    path: str, header: fits.Header, listed: np.ndarray | None, count: int
-) -> tuple[HealpixPixels, np.ndarray]:
-    """The pixels, and the entry that holds each."""
+def _frame(header: fits.Header) -> str:
+    system = _word(header, "COORDSYS")
+    return next((frame for frame, spellings in FRAMES.items() if system in spellings), system)
+
+
+def _with_mark(request: Request, mark: object) -> Request:
+    """With a header's mark for gaps among the missing values, if it is a number."""
+    is_number = isinstance(mark, int | float)
+    return request._replace(missing=(*request.missing, mark)) if is_number else request  # type: ignore[arg-type]
+
+
+def _nside(path: str, nside: object) -> int:
+    if not isinstance(nside, int) or not 0 < nside <= 2**FINEST or nside & (nside - 1):
+        raise ValueError(f"{path} has NSIDE {nside!r}; it must be a power of two.")
+    return nside
+
+
+def _index_column(header: fits.Header, names: list[str]) -> str | None:
+    """The column that says which pixel each entry is, by its name or else by the header."""
+    is_partial = "EXPLICIT" in _word(header, "INDXSCHM") or _word(header, "OBJECT") == "PARTIAL"
+    is_listed = is_partial or _word(header, "ORDERING") == "NUNIQ"
+    named = [name for name in names if INDEX.fullmatch(name) and len(names) > 1]
+    return next(iter(named or names[:is_listed]), None)
+
+
+def _cells(path: str, hdu: Hdu, name: str) -> np.ndarray:
+    """A column, unless it is too large. Its format starts with the length of a cell."""
+    form = hdu.header[f"TFORM{list(column_units(hdu)).index(name.upper()) + 1}"]
+    require_size(path, (hdu.shape[0], int(re.split(r"\D", form.strip())[0] or 1)))
+    return read_columns(hdu, [name])[0]
+
+
+def _stored_column(path: str, hdus: Iterable[Hdu], hdu: Hdu, name: str, count: int) -> Stored:
+    """A row holds a run of pixels or, if there is a row for each of them, a spectrum."""
+    cells = _cells(path, hdu, name)
+    cells = cells.reshape(count, -1).T if len(cells) == count else cells.ravel()
+
+    def energies(axis: int) -> np.ndarray:
+        if (found := listed_energies(hdus, len(cells))) is None:
+            raise ValueError(f"{path} has no EBOUNDS table; choose a map with --plane.")
+        return found
+
+    return Stored(cells.shape, lambda x: np.ma.filled(cells[x].astype(float), np.nan), (), energies)
+
+
+def _one_order(path: str, header: fits.Header, listed: np.ndarray | None, count: int) -> Listing:
+    """For so many entries, which are the `listed` pixels or else a run of them."""
     from astropy_healpix import HEALPix
 
-    nside = header.get("NSIDE", math.isqrt(count // 12) if listed is None else None)
-    if not isinstance(nside, int) or not 0 < nside <= 2**29 or nside & (nside - 1):
-        raise ValueError(f"{path} has NSIDE {nside!r}; it must be a power of two.")
-    total = 12 * nside**2
+    nside = _nside(path, header.get("NSIDE", math.isqrt(count // 12) if listed is None else None))
+    total, is_ring = 12 * nside**2, _word(header, "ORDERING") == "RING"
+    if listed is None and count == total:
+        pixels = np.arange(total)
+        rows = HEALPix(nside).nested_to_ring(pixels) if is_ring else slice(None)
+        return HealpixPixels(nside, pixels), rows
     first = header.get("FIRSTPIX", 0)
-    if listed is not None:
-        pixels = listed
-    elif count != total and count == header.get("LASTPIX", total - 1) - first + 1:
-        pixels = first + np.arange(count)
-    else:
-        pixels = np.arange(total if count == total else 0)
-    rows = np.flatnonzero(pixels >= 0)  # Negative indices pad the last row.
-    fits_nside = len(pixels) == count and len(rows) > 0 and pixels.max() < total
-    if fits_nside:
-        pixels = pixels[rows]
-        pixels = (
-            HEALPix(nside).ring_to_nested(pixels)
-            if "RING" in header["ORDERING"].upper()
-            else pixels
-        )
-        order = np.argsort(pixels)
-        if np.diff(pixels[order]).all():
-            return HealpixPixels(nside, pixels[order]), rows[order]
+    if listed is None and count == header.get("LASTPIX", total - 1) - first + 1:
+        listed = first + np.arange(count)
+    if listed is not None and len(listed) == count and 0 <= listed.max() < total:
+        rows = np.flatnonzero(listed >= 0)  # Negative indices pad the last row.
+        nested = HEALPix(nside).ring_to_nested(listed[rows]) if is_ring else listed[rows]
+        pixels, order = np.unique(nested, return_index=True)
+        if len(pixels) == len(rows):
+            return HealpixPixels(nside, pixels), rows[order]
     raise ValueError(f"The {count:,} pixels of {path} do not fit NSIDE {nside}.")
 
 
-def _several_orders(path: str, listed: np.ndarray | None) -> tuple[HealpixPixels, np.ndarray]:
-    """The same for NUNIQ indices, with every pixel divided down to the finest order."""
+def _ranges(path: str, uniq: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+    """Where NUNIQ pixels start among those of the finest order, and how many each spans."""
     from astropy_healpix import uniq_to_level_ipix
 
-    if listed is None or listed.min() < 4:
+    if uniq is None or uniq.min() < 4:
         raise ValueError(f"{path} is NUNIQ, so it needs a column UNIQ of indices from 4 up.")
-    levels, indices = uniq_to_level_ipix(listed)
-    sizes = 4 ** (levels.max() - levels).astype(np.int64)
+    levels, indices = uniq_to_level_ipix(uniq)
+    sizes = 4 ** (FINEST - levels).astype(int)
+    return indices * sizes, sizes
+
+
+def _several_orders(path: str, uniq: np.ndarray | None) -> Listing:
+    """For NUNIQ indices, with every pixel divided down to the size of the smallest."""
+    starts, sizes = _ranges(path, uniq)
+    order, smallest = np.argsort(starts), int(sizes.min())
+    starts, sizes = starts[order] // smallest, sizes[order] // smallest
     require_size(path, (int(sizes.sum(dtype=float)),))
-    order = np.argsort(indices * sizes)
-    starts = (indices * sizes)[order]
-    sizes = sizes[order]
     if (starts[1:] < (starts + sizes)[:-1]).any():
         raise ValueError(f"The NUNIQ pixels of {path} overlap.")
     pixels = np.arange(sizes.sum()) + np.repeat(starts - np.cumsum(sizes) + sizes, sizes)
-    return HealpixPixels(2 ** int(levels.max()), pixels, bool(sizes.max() > 1)), np.repeat(
-        order, sizes
+    nside = 2**FINEST // math.isqrt(smallest)
+    return HealpixPixels(nside, pixels, bool(sizes.max() > 1)), np.repeat(order, sizes)
+
+
+def _coverage(path: str, hdu: Hdu, onto: Contents | None) -> Contents:
+    """Whether a multi-order coverage map holds the centre of each of another map's pixels."""
+    if onto is None or onto.healpix is None:
+        raise ValueError(f"{path} is a MOC, which has no values; it can mask a HEALPix map.")
+    listed = np.asarray(_cells(path, hdu, next(iter(column_units(hdu)))), int)
+    if _word(hdu.header, "ORDERING") == "RANGE":
+        ends = listed.reshape(-1, 2).T
+    else:
+        ends = np.cumsum(_ranges(path, listed), axis=0)
+    # A pixel's centre is the first corner of its last quarter.
+    size = (2**FINEST // onto.healpix.nside) ** 2
+    middles = onto.healpix.pixels * size + size // 4 * 3
+    begun, ended = (np.searchsorted(x, middles, "right") for x in np.sort(ends))
+    return Contents(
+        1.0 * (begun > ended), None, "deg", healpix=onto.healpix, frame=_frame(hdu.header)
     )
+
+
+def _healsparse(path: str, hdus: list[Hdu], request: Request) -> Contents:
+    """An index of coarse pixels, and then a block of NESTED pixels for each that is covered."""
+    coarse, fine = hdus[0], hdus[-1]
+    if coarse is fine or not fine.is_image or any(map(fine.header.get, ("WIDEMASK", "BITPACK"))):
+        raise ValueError(f"{path} is a HealSparse map of records or bits; save one plain map.")
+    offsets, values = (
+        read_part(path, stored_image(path, (), hdu)._replace(plane_axes=1), asked).values.ravel()
+        for hdu, asked in (
+            (coarse, Request()),
+            (fine, _with_mark(Request(missing=request.missing), fine.header.get("SENTINEL"))),
+        )
+    )
+    nside = _nside(path, fine.header.get("NSIDE"))
+    block = 12 * nside**2 // len(offsets)
+    # The first block is the empty one, which stands for every pixel that is not covered.
+    covered = np.flatnonzero(offsets + block * np.arange(len(offsets)) >= block)
+    pixels = (block * covered[:, None] + np.arange(block)).ravel()
+    return Contents(
+        values[pixels + offsets[pixels // block].astype(int)],
+        None,
+        "deg",
+        plain(fine.header.get("BUNIT")),
+        healpix=HealpixPixels(nside, pixels),
+        frame=_frame(fine.header) or "icrs",  # The format's own functions take RA and Dec.
+        notes=(f"{path}: HealSparse at NSIDE {nside}",),
+    )
+
+
+def entries_of(listed: HealpixPixels, pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Where each pixel is among those listed, and whether it is there at all."""
+    at = np.minimum(np.searchsorted(listed.pixels, pixels), len(listed.pixels) - 1)
+    return at, listed.pixels[at] == pixels
 
 
 def on_pixels(path: str, other: Contents, main: Contents) -> np.ndarray:
     """Another map's values at the main map's pixels, NaN where it has none."""
-    source = other.healpix
-    target = main.healpix
+    source, target = other.healpix, main.healpix
     assert target is not None
     if source is None or source.nside != target.nside:
         raise ValueError(f"{path} must be a HEALPix map of NSIDE {target.nside}, like the first.")
@@ -170,8 +255,8 @@ def on_pixels(path: str, other: Contents, main: Contents) -> np.ndarray:
         raise ValueError(f"{path} has another COORDSYS than the first map; rotate one of them.")
     if source is target:
         return other.values
-    at = np.minimum(np.searchsorted(source.pixels, target.pixels), len(source.pixels) - 1)
-    return np.where(source.pixels[at] == target.pixels, other.values[at], np.nan)
+    at, is_there = entries_of(source, target.pixels)
+    return np.where(is_there, other.values[at], np.nan)
 
 
 def centres(nside: int, pixels: np.ndarray) -> Sampling:

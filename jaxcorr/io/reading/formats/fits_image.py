@@ -1,53 +1,100 @@
-"""FITS images."""
+"""FITS images and cubes."""
 
 import dataclasses
-import warnings
+import functools
 from collections.abc import Iterable
 
 import numpy as np
 from astropy.io import fits
-from astropy.wcs import WCS
 
-from jaxcorr.io.reading.contents import Contents, Request, blank_missing
-from jaxcorr.io.reading.formats.cubes import take_band, take_plane
+from jaxcorr.io.reading.contents import Contents, Request
+from jaxcorr.io.reading.formats.fits_table import read_columns
+from jaxcorr.io.reading.formats.planes import Index, Stored, read_part, run_of
 from jaxcorr.io.reading.formats.streams import Hdu
-from jaxcorr.io.reading.formats.wcs_header import world_coordinates
-from jaxcorr.io.reading.sky import flat_spacing
-from jaxcorr.io.sampling import Sampling
-from jaxcorr.io.units import plain
+from jaxcorr.io.reading.formats.wcs_header import optional_wcs
+from jaxcorr.io.reading.grids import grid_contents
+from jaxcorr.io.units import factor_between, plain
 from jaxcorr.support.types import ArrayLike
 
+# The columns that a table of bands may have for their ends.
+BAND_ENDS = (("E_MIN", "E_MAX"), ("ENERGY_MIN", "ENERGY_MAX"), ("ENERGY", "ENERGY"))
 
-def scaled_image(hdu: fits.ImageHDU) -> np.ndarray:
-    """The values of an image that was opened without scaling."""
+
+def read_image(path: str, hdus: Iterable[Hdu], hdu: Hdu, request: Request) -> Contents:
+    """An image, or the part of a cube that is asked for."""
     header = hdu.header
-    stored = np.asarray(hdu.data)
-    values = stored.astype(float)
-    values *= header.get("BSCALE", 1)
-    values += header.get("BZERO", 0)
-    if stored.dtype.kind in "iu" and isinstance(header.get("BLANK"), int):
-        values[stored == header["BLANK"]] = np.nan
-    return values
-
-
-def read_image(path: str, hdu: fits.ImageHDU, request: Request, others: Iterable[Hdu]) -> Contents:
-    """An image; `others` are the file's HDUs, where a cube's energies may be."""
-    header = hdu.header
-    notes = []
-    values, applied = take_plane(path, scaled_image(hdu), request.plane_number)
-    values = blank_missing(path, values, request.missing)
-    if request.energy is not None and values.squeeze().ndim > 2:
-        values, note = take_band(path, values, header, others, request)
-        applied = frozenset({"energy"})
-        notes = [note]
+    part = read_part(path, stored_image(path, hdus, hdu), request)
+    wcs = optional_wcs(path, header, part.values.shape, request, hdus)
     return dataclasses.replace(
-        placed_image(path, values, optional_wcs(path, header, values.ndim, request), request),
+        grid_contents(path, part, request, wcs),
         value_unit=plain(header.get("BUNIT")),
         title=plain(header.get("OBJECT")),
         physical=_physical(header),
-        applied=applied,
-        notes=tuple(notes),
     )
+
+
+def stored_image(path: str, hdus: Iterable[Hdu], hdu: Hdu) -> Stored:
+    """The image of this HDU. Its axes are named by their CTYPE, and another HDU may list bands."""
+    numbers = range(len(hdu.shape), 0, -1)
+
+    def energies(axis: int) -> np.ndarray:
+        listed = listed_energies(hdus, hdu.shape[axis])
+        return _axis_energies(path, hdu, numbers[axis]) if listed is None else listed
+
+    names = tuple(plain(hdu.header.get(f"CTYPE{k}")).partition("-")[0].lower() for k in numbers)
+    return Stored(hdu.shape, functools.partial(_unpacked, hdu), names, energies)
+
+
+def _unpacked(hdu: Hdu, index: Index) -> np.ndarray:
+    header = hdu.header
+    start, shape = run_of(hdu.shape, index)
+    is_tiled = header.get("ZIMAGE") is True
+    stored = hdu.load().section[index] if is_tiled else hdu.stored(start, int(np.prod(shape)))
+    values = stored.astype(float).reshape(shape)
+    values *= header.get("BSCALE", 1)
+    values += header.get("BZERO", 0)
+    blank = header.get("BLANK", header.get("ZBLANK"))
+    if stored.dtype.kind in "iu" and isinstance(blank, int):
+        # BLANK is a stored value. One that cannot be stored is meant as an unsigned one.
+        is_stored = np.iinfo(stored.dtype).min <= blank <= np.iinfo(stored.dtype).max
+        values[(stored.reshape(shape) if is_stored else values) == blank] = np.nan
+    return values
+
+
+def listed_energies(hdus: Iterable[Hdu], count: int) -> np.ndarray | None:
+    """The middles in keV of so many bands, if one of the file's tables lists them."""
+    for hdu in hdus:
+        if hdu.is_image or hdu.shape[:1] != (count,):
+            continue
+        units = column_units(hdu)
+        for names in BAND_ENDS:
+            if {*names} <= {*units} and (factor := factor_between(units[names[0]], "keV")):
+                return factor * np.mean(read_columns(hdu, list(names)), axis=0, dtype=float)
+    return None
+
+
+def column_units(hdu: Hdu) -> dict[str, str]:
+    """The names of a table's columns, in order and in capitals, with their units."""
+    numbers = range(1, hdu.header.get("TFIELDS", 0) + 1)
+    cards = ([hdu.header.get(f"{key}{k}") for key in ("TTYPE", "TUNIT")] for k in numbers)
+    return {plain(name).upper(): plain(unit) for name, unit in cards}
+
+
+def _axis_energies(path: str, hdu: Hdu, k: int) -> np.ndarray:
+    """The middles in keV of the planes along the WCS's axis k, from 1."""
+    header = hdu.header
+    factor = factor_between(plain(header.get(f"CUNIT{k}")), "keV")
+    step = header.get(f"CD{k}_{k}", header.get(f"CDELT{k}"))
+    kind = plain(header.get(f"CTYPE{k}")).upper()
+    if factor is None or step is None or "LOG" in kind.replace("-LOG", "") or "-TAB" in kind:
+        raise ValueError(
+            f"{path} states no energies for its planes, in an EBOUNDS table or in CUNIT{k} and "
+            f"CDELT{k}; choose one with --plane."
+        )
+    start = float(header.get(f"CRVAL{k}", 0))
+    steps = float(step) * (np.arange(1, hdu.shape[-k] + 1) - float(header.get(f"CRPIX{k}", 0)))
+    steps *= float(header.get(f"PC{k}_{k}", 1))
+    return factor * (start * np.exp(steps / start) if kind.endswith("-LOG") else start + steps)
 
 
 def _physical(header: fits.Header) -> tuple[ArrayLike, ArrayLike] | None:
@@ -63,40 +110,3 @@ def _physical(header: fits.Header) -> tuple[ArrayLike, ArrayLike] | None:
             )
             return np.diag(1 / step), pixel - value / step
     return None
-
-
-def optional_wcs(path: str, header: fits.Header, ndim: int, request: Request) -> WCS | None:
-    """The WCS. Someone who works in pixels need not mend a broken one."""
-    try:
-        return world_coordinates(path, header, ndim)
-    except ValueError:
-        if request.pixels:
-            return None
-        raise
-
-
-def placed_image(path: str, values: np.ndarray, wcs: WCS, request: Request) -> Contents:
-    """An array on the pixels of a WCS, without its axes of length one."""
-    sizes = values.shape[::-1]
-    ndim = values.squeeze().ndim
-    if wcs is not None:
-        kept = [k for k, size in enumerate(sizes) if size > 1 or k in (wcs.wcs.lng, wcs.wcs.lat)]
-        wcs = wcs if len(kept) == wcs.naxis else wcs.sub([k + 1 for k in kept])
-        wcs.pixel_shape = [sizes[k] for k in kept]
-    if wcs is None or request.pixels:
-        return Contents(values.squeeze(), Sampling("grid", np.ones(ndim)), "pix", wcs=wcs)
-    long = np.array(wcs.pixel_shape) > 1
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        steps = wcs.pixel_scale_matrix
-    names = {str(wcs.wcs.cunit[row]) for row in np.flatnonzero(np.any(steps[:, long] != 0, axis=1))}
-    if len(names) > 1 or (wcs.has_celestial and wcs.naxis > 2):
-        raise ValueError(
-            f"The axes of {path} have different units, {sorted(names)}, so it has no separations; "
-            "choose a plane (--plane) or a band (--energy), or work in pixels (--unit pix)."
-        )
-    nominal = np.linalg.norm(steps, axis=0)
-    spacing = flat_spacing(path, wcs, nominal)
-    sampling = Sampling("grid", (nominal if spacing is None else spacing)[long][::-1])
-    unit = names.pop() or ("pix" if (nominal == 1).all() else "")
-    return Contents(values.squeeze(), sampling, unit, wcs=wcs, curved=spacing is None)

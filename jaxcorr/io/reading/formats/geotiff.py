@@ -1,8 +1,10 @@
-"""GeoTIFF rasters."""
+"""Rasters that GDAL reads: GeoTIFF and GeoPackage."""
 
 import dataclasses
 import warnings
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -12,67 +14,77 @@ from jaxcorr.io.reading.ground import System
 from jaxcorr.io.units import plain
 from jaxcorr.support.extras import require
 
-MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+SQLITE = b"SQLite format 3"
+MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+", SQLITE)
 
 
 def read_geotiff(path: Path, band: str | None, request: Request) -> Contents:
     """One band, by its number from 1 or its description, with its scale and offset applied."""
-    require("rasterio", "Reading GeoTIFF")
+    require("rasterio", "Reading GeoTIFF or GeoPackage")
     import rasterio
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
-        # An absolute path cannot be taken for an address, nor the file for another format.
-        with rasterio.open(path.resolve(), driver="GTiff") as file:
-            alphas = [
-                k for k, x in enumerate(file.colorinterp) if x == rasterio.enums.ColorInterp.alpha
-            ]
-            names = [name or "" for name in file.descriptions]
-            is_alone = file.count - len(alphas) == 1
-            k = _band(
-                path,
-                names,
-                alphas,
-                band or request.column,
-                None if is_alone else request.plane_number,
-            )
-            require_size(path, file.shape, request)
-            # A block is unpacked whole, with all the bands that are woven into it.
-            woven = file.interleaving == rasterio.enums.Interleaving.pixel
-            require_size(path, (*file.block_shapes[k], file.count if woven else 1))
-            if "complex" in file.dtypes[k]:
-                raise ValueError(f"{path} holds complex numbers; save real ones.")
-            values = file.read(k + 1, masked=True).astype(float).filled(np.nan)
-            if file.nodatavals[k] is not None:
-                values[is_marked(values, file.nodatavals[k])] = np.nan
-            for alpha in set(alphas) - {k}:  # GDAL heeds only some of them.
-                values[file.read(alpha + 1) == 0] = np.nan
-            values = values * file.scales[k] + file.offsets[k]
-            place = None
-            if not file.transform.is_identity or file.crs:
-                matrix = np.reshape(file.transform, (3, 3))[:2]
-                place = Placement(matrix @ [0.5, 0.5, 1], matrix[:, :2])
-                place = (
-                    place.in_system(System.of(str(path), file.crs.to_wkt())) if file.crs else place
-                )
-            elif (file.gcps[0] or file.rpcs) and not request.pixels:
-                raise ValueError(f"{path} is placed by control points; warp it onto a grid first.")
-            unit = plain(file.units[k])
-    found = raster_contents(str(path), values, place, request, f"{path}: GeoTIFF, band {k + 1}")
-    applied = {"column"} if is_alone and request.plane else {"column", "plane"}
+    with path.open("rb") as stream:
+        driver, kind = ("GPKG", "GeoPackage") if stream.read(15) == SQLITE else ("GTiff", "GeoTIFF")
+    with warnings.catch_warnings(action="ignore", category=rasterio.errors.NotGeoreferencedWarning):
+        try:
+            # An absolute path cannot be taken for an address, nor the file for another format.
+            file = rasterio.open(path.resolve(), driver=driver)
+        except rasterio.errors.RasterioIOError:
+            if driver == "GTiff":
+                raise
+            file = None
+    if file is None or not file.count:
+        raise ValueError(
+            f"{path} is an SQLite file or a GeoPackage without one single raster; export the "
+            "raster as GeoTIFF, or the points as CSV."
+        )
+    with file:
+        alphas = [k for k, x in enumerate(file.colorinterp, 1) if x.name == "alpha"]
+        number, applied = _band(path, file, alphas, band or request.column, request.plane)
+        require_size(path, file.shape, request)
+        values = _values(path, file, number, alphas)
+        place, unit = _placement(path, file, request), plain(file.units[number - 1])
+    found = raster_contents(str(path), values, place, request, f"{path}: {kind}, band {number}")
     return dataclasses.replace(found, value_unit=unit, applied=found.applied | applied)
 
 
 def _band(
-    path: Path, names: list[str], alphas: list[int], asked: str | None, plane: int | None
-) -> int:
-    """Its index from 0. The planes are the bands that are not alphas."""
-    numbers = [str(k) for k in range(1, len(names) + 1)]
-    planes = [k for k in range(len(names)) if k not in alphas]
-    if asked is None and (len(planes) == 1 or plane in range(len(planes))):
-        return planes[plane or 0]
-    for labels in (names, numbers):
-        if asked in labels:
-            return labels.index(str(asked))
-    listed = [f"{k} {name}".strip() for k, name in zip(numbers, map(plain, names), strict=True)]
+    path: Path, file: Any, alphas: list[int], asked: str | None, plane: object
+) -> tuple[int, set[str]]:
+    """Its number from 1, and the options that apply. Planes are the bands that are not alphas."""
+    names = {k: name or "" for k, name in enumerate(file.descriptions, 1)}
+    planes = dict(enumerate(k for k in names if k not in alphas))
+    numbers = {str(k): k for k in names} | {name: k for k, name in reversed(names.items())}
+    if asked in numbers:
+        return numbers[asked], {"column"}
+    if asked is None and not isinstance(plane, Mapping) and plane in planes:
+        return planes[plane], {"plane"}  # type: ignore[index]
+    if asked is None and len(planes) == 1:
+        return planes[0], set()
+    listed = [f"{k} {plain(name)}".strip() for k, name in names.items()]
     raise ValueError(f"{path} has the bands {listed[:20]}; choose one, as in '{path}[1]'.")
+
+
+def _values(path: Path, file: Any, number: int, alphas: list[int]) -> np.ndarray:
+    k = number - 1
+    # A block is unpacked whole, with all the bands that are woven into it.
+    is_woven = file.interleaving is not None and file.interleaving.name == "pixel"
+    require_size(path, (*file.block_shapes[k], file.count if is_woven else 1))
+    if "complex" in file.dtypes[k]:
+        raise ValueError(f"{path} holds complex numbers; save real ones.")
+    values = file.read(number, masked=True).astype(float).filled(np.nan)
+    if file.nodatavals[k] is not None:
+        values[is_marked(values, file.nodatavals[k])] = np.nan
+    for alpha in set(alphas) - {number}:  # GDAL heeds only some of them.
+        values[file.read(alpha) == 0] = np.nan
+    return values * file.scales[k] + file.offsets[k]
+
+
+def _placement(path: Path, file: Any, request: Request) -> Placement | None:
+    if file.transform.is_identity and not file.crs:
+        if (file.gcps[0] or file.rpcs) and not request.pixels:
+            raise ValueError(f"{path} is placed by control points; warp it onto a grid first.")
+        return None
+    matrix = np.reshape(file.transform, (3, 3))[:2]
+    place = Placement(matrix @ [0.5, 0.5, 1], matrix[:, :2])
+    return place.in_system(System.of(str(path), file.crs.to_wkt())) if file.crs else place

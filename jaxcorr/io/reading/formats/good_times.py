@@ -5,11 +5,14 @@ from collections.abc import Iterable
 import numpy as np
 from astropy.io import fits
 
+from jaxcorr.io.reading.formats.fits_image import column_units
+from jaxcorr.io.reading.formats.fits_table import read_columns
+from jaxcorr.io.reading.formats.streams import Hdu
 from jaxcorr.io.units import factor_between, plain
 
 
 def in_good_times(
-    path: str, times: np.ndarray, unit: str, header: fits.Header, hdus: Iterable[fits.BinTableHDU]
+    path: str, times: np.ndarray, unit: str, header: fits.Header, hdus: Iterable[Hdu]
 ) -> np.ndarray:
     """Which rows of the table with this header overlap a good interval of any detector.
 
@@ -30,18 +33,17 @@ def in_good_times(
     return good
 
 
-def _lists_good_times(hdu: fits.BinTableHDU) -> bool:
+def _lists_good_times(hdu: Hdu) -> bool:
     is_named = hdu.name.startswith(("GTI", "STDGTI")) or hdu.name == "SRC_GTIS"
-    columns = {str(name).upper() for name in hdu.header["TTYPE*"].values()}
-    return is_named and {"START", "STOP"} <= columns and hdu.header["NAXIS2"] > 0
+    return is_named and {"START", "STOP"} <= {*column_units(hdu)} and hdu.has_data
 
 
 def _zero(header: fits.Header) -> float:
     return header.get("TIMEZERO", header.get("TIMEZERI", 0) + header.get("TIMEZERF", 0))
 
 
-def _intervals(hdu: fits.BinTableHDU, unit: str) -> np.ndarray:
+def _intervals(hdu: Hdu, unit: str) -> np.ndarray:
     """The starts and the stops, in this unit."""
-    stated = plain(hdu.columns["START"].unit or hdu.header.get("TIMEUNIT", unit))
-    ends = np.array([hdu.data["START"], hdu.data["STOP"]], float) + _zero(hdu.header)
+    stated = column_units(hdu)["START"] or plain(hdu.header.get("TIMEUNIT", unit))
+    ends = np.array(read_columns(hdu, ["START", "STOP"]), float) + _zero(hdu.header)
     return ends * (factor_between(stated, unit) or 1)

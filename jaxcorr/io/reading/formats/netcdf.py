@@ -1,7 +1,6 @@
 """NetCDF files, read as the CF conventions describe them: a raster, or else a table of places."""
 
 import dataclasses
-import functools
 import warnings
 from pathlib import Path
 
@@ -11,10 +10,12 @@ from jaxcorr.io.reading.contents import Contents, Request, require_size
 from jaxcorr.io.reading.formats import cf
 from jaxcorr.io.reading.formats.cf_layout import Layout, layout_of
 from jaxcorr.io.reading.formats.netcdf_classic import require_whole
-from jaxcorr.io.reading.formats.raster import Placement, on_the_ground, raster_contents
-from jaxcorr.io.reading.ground import System, warn_of_distortion
+from jaxcorr.io.reading.formats.raster import Placement, raster_contents
+from jaxcorr.io.reading.grids import sites_in
+from jaxcorr.io.reading.ground import System
+from jaxcorr.io.reading.sky import DISTORTION
 from jaxcorr.io.reading.tables.samples import read_table
-from jaxcorr.io.reading.tables.sheets import Column, Sheet, array_column
+from jaxcorr.io.reading.tables.sheets import Sheet, sheet_of
 from jaxcorr.io.units import canonical, factor_between, plain
 from jaxcorr.support.extras import require
 
@@ -22,8 +23,9 @@ MARKS = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
 # Coordinates are evenly spaced if they stray by less than this share of a step, or by round-off.
 EVEN = 0.01
 DEGREES = {"lon": "degrees_east", "lat": "degrees_north"}
-# A grid is compared with the longitudes and latitudes of so many of its cells along each axis.
-COMPARED = 6
+# So many pairs of samples show whether x and y are true to scale. Longitudes in float32 are
+# rounded by up to so many metres.
+COMPARED, ROUNDING_METRES = 200, 4
 
 
 def read_netcdf(path: Path, name: str | None, request: Request | None) -> Contents | Sheet:
@@ -44,25 +46,28 @@ def read_netcdf(path: Path, name: str | None, request: Request | None) -> Conten
         raise EOFError(error) from error
 
 
-def _column(layout: Layout, name: str, renames: bool) -> Column:
-    variable, kind = layout.file.variables[name], layout.kinds.get(name, "")
-    unit = cf.unit_of(variable)
-    if kind in DEGREES and canonical(unit) != "rad":
-        name, unit = kind if renames else name, DEGREES[kind]
-    values = layout.on_the_map(variable).ravel()
-    return array_column(layout.path, name, unit, lambda: values, values.dtype.kind in "SU")
-
-
-def _sheet(layout: Layout, renames: bool = False) -> Sheet:
+def _sheet(layout: Layout, system: System | None = None, renames: bool = False) -> Sheet:
     """The variables that vary over the map alone. If it `renames`, two are called lon and lat."""
-    columns = [_column(layout, name, renames) for name in layout.beside]
-    return Sheet(layout.path, columns, notes=tuple(layout.notes))
+    columns = []
+    for name in layout.beside:
+        variable, kind = layout.file.variables[name], layout.kinds.get(name, "")
+        unit, values = cf.unit_of(variable), layout.on_the_map(variable).ravel()
+        if kind in DEGREES and canonical(unit) != "rad":
+            name, unit = kind if renames else name, DEGREES[kind]
+        elif system is not None and name in layout.positions and not layout.is_geographic:
+            unit, factor = _unit_in(layout.path, unit, system)
+            values = values * factor
+        columns.append((name, unit, values))
+    return sheet_of(layout.path, columns, tuple(layout.notes))
 
 
 def _contents(layout: Layout, request: Request) -> Contents:
     path, system = layout.path, _system(layout)
     require_size(path, layout.shape, request if len(layout.dimensions) == 2 else None)
-    place = _placement(layout, system, request)
+    if system is None and request.sky is None and _is_distorted(layout):
+        layout.positions = layout.lonlat
+        layout.notes.append("its x and y are not true to scale, so longitude and latitude are used")
+    place = _placement(layout, system)
     if place is None and (layout.positions or len(layout.dimensions) != 2):
         found = _as_table(layout, system, request)
     else:
@@ -86,49 +91,37 @@ def _as_raster(layout: Layout, place: Placement | None, request: Request) -> Con
             )
         return layers[name], plain(cf.text(variables[name], "units"))
 
-    if place is not None and place.system is None and request.sky is None:
-        _compare(layout, place)
     unit = plain(cf.text(variables[layout.name], "units"))
-    labels = functools.partial(lambda name: layer(name)[0]) if layers else None
+    labels = (lambda name: layer(name)[0]) if layers else None
     return dataclasses.replace(found, value_unit=unit, columns=layer, labels=labels)
 
 
-def _compare(layout: Layout, place: Placement) -> None:
-    """A grid in metres with no reference system may still say where its cells are."""
-    if layout.lonlat and (factor := factor_between(place.unit, "m")):
-        cells = np.ix_(*(np.linspace(0, n - 1, COMPARED).astype(int) for n in layout.shape))
-        rows, columns = np.broadcast_arrays(*cells)
-        x = factor * np.c_[columns.ravel(), rows.ravel()] @ place.steps.T
-        lonlat = [
-            layout.on_the_map(layout.file.variables[name])[cells].ravel() for name in layout.lonlat
-        ]
-        warn_of_distortion(layout.path, "its grid", x, np.transpose(lonlat))
+def _is_distorted(layout: Layout) -> bool:
+    """Whether lengths along x and y are belied by the longitudes and latitudes beside them."""
+    from pyproj import Geod
+
+    if not layout.lonlat or layout.is_geographic:
+        return False
+    variables = [layout.file.variables[name] for name in (*layout.positions, *layout.lonlat)]
+    pairs = np.random.default_rng(0).integers(np.prod(layout.shape), size=(2, COMPARED))
+    x, y, lon, lat = (layout.on_the_map(variable).flat[pairs] for variable in variables)
+    metres = [factor_between(cf.unit_of(variable), "m") for variable in variables[:2]]
+    flat = np.hypot(metres[0] * (x[1] - x[0]), metres[1] * (y[1] - y[0]))
+    true = Geod(ellps="WGS84").inv(lon[0], lat[0], lon[1], lat[1])[2]
+    return bool(np.any(np.abs(flat - true) > DISTORTION * true + ROUNDING_METRES))
 
 
 def _as_table(layout: Layout, system: System | None, request: Request) -> Contents:
-    sheet, positions = _sheet(layout), request.positions or layout.positions or None
-    is_projected = system is not None and system.unit[0] == "m" and not layout.is_geographic
+    system = system if len(layout.positions) == 2 else None
     sky = request.sky
-    if layout.is_geographic or system is not None and not is_projected:
-        sky = sky is not False
-    elif is_projected:
-        sky = False
-    if len(layout.positions) == 2 and system is not None and not layout.is_geographic:
-        own = [sheet.find(name) for name in layout.positions]
-        columns = dict(zip(own, (_in_system(layout.path, x, system) for x in own), strict=True))
-        sheet = dataclasses.replace(sheet, columns=[columns.get(x, x) for x in sheet.columns])
-    found = read_table(sheet, request._replace(column=layout.name, positions=positions, sky=sky))
-    if len(layout.positions) != 2:
-        return found
-    if sky:
+    if layout.is_geographic or system is not None:
+        sky = sky is not False and (layout.is_geographic or system.unit[0] == "deg")  # type: ignore[union-attr]
+    positions = request.positions or layout.positions or None
+    asked = request._replace(column=layout.name, positions=positions, sky=sky)
+    found = read_table(_sheet(layout, system), asked)
+    if sky and len(layout.positions) == 2:
         found = dataclasses.replace(found, frame="earth")
-    assert found.sampling is not None
-    return on_the_ground(layout.path, found, system, found.sampling.coordinates, request)
-
-
-def _in_system(path: str, column: Column, system: System) -> Column:
-    unit, factor = _unit_in(path, column.unit, system)
-    return Column(column.name, unit, lambda: (column.parse()[0] * factor, False))
+    return found if system is None else sites_in(layout.path, found, system, request)
 
 
 def _unit_in(path: str, stated: str, system: System) -> tuple[str, float]:
@@ -194,7 +187,7 @@ def _line(values: np.ndarray, dtype: np.dtype) -> tuple[float, float] | None:
     )
 
 
-def _placement(layout: Layout, system: System | None, request: Request) -> Placement | None:
+def _placement(layout: Layout, system: System | None) -> Placement | None:
     """Where the cells are, if each of two dimensions has one even coordinate."""
     axes = [layout.file.variables[name] for name in layout.positions]
     if len(layout.dimensions) != 2 or sorted(x.dims for x in axes) != sorted(

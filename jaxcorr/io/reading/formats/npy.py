@@ -1,14 +1,14 @@
 """Bare arrays: grids with separations in pixels."""
 
+import io
 from typing import IO
 
 import numpy as np
 
-from jaxcorr.io.reading.contents import Contents, Request, blank_missing, require_size
-from jaxcorr.io.reading.formats.cubes import take_plane
-from jaxcorr.io.reading.tables.sheets import Sheet, array_column
-from jaxcorr.io.sampling import Sampling
-from jaxcorr.support.messages import warn
+from jaxcorr.io.reading.contents import Contents, Request, require_size
+from jaxcorr.io.reading.formats.planes import Stored, read_part
+from jaxcorr.io.reading.grids import grid_contents
+from jaxcorr.io.reading.tables.sheets import Sheet, sheet_of
 
 # An array of at most this many columns, and this many times as many rows, looks like a table.
 FEW_COLUMNS, TALL = 4, 10
@@ -21,29 +21,36 @@ def read_npy(path: str, stream: IO[bytes], request: Request | None) -> Contents 
     shape, _, dtype = (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(stream)
     if dtype.hasobject or dtype.kind not in "biuf" and not (dtype.names and len(shape) == 1):
         raise ValueError(f"{path} holds dtype {dtype}; save an array of real numbers.")
+
+    def whole() -> np.ndarray:
+        """A plain file is mapped into memory, so that only the part that is used is read."""
+        is_plain = isinstance(stream, io.BufferedReader)
+        require_size(path, () if is_plain else (*shape, -(-dtype.itemsize // 16)))
+        stream.seek(0)
+        try:
+            return np.load(stream.name, "r") if is_plain else npy.read_array(stream)
+        except ValueError as error:
+            raise EOFError(error) from error
+
     asked = request is None or request.column is not None or request.positions is not None
-    is_table = bool(dtype.names) or asked and len(shape) == 2
-    require_size(path, shape, None if is_table else request)
-    require_size(path, (*shape, -(-dtype.itemsize // 16)))
-    stream.seek(0)
-    try:
-        values = npy.read_array(stream, allow_pickle=False)
-    except ValueError as error:
-        raise EOFError(error) from error
-    if is_table:
-        named = [(name, values[name]) for name in dtype.names or ()] or [("", x) for x in values.T]
-        return Sheet(
-            path, [array_column(path, name, "", x.view, x.dtype.kind in "SU") for name, x in named]
+    if dtype.names or asked and len(shape) == 2:
+        require_size(path, shape[:1])
+        table = whole()
+        names = dtype.names or [""] * shape[1]
+        columns = [table[name] for name in names] if dtype.names else table.T
+        return sheet_of(path, [(name, "", x) for name, x in zip(names, columns, strict=True)])
+    request = request or Request()
+    is_tall = len(shape) == 2 and 1 < shape[1] <= FEW_COLUMNS and shape[0] > TALL * shape[1]
+    if is_tall and not request.pixels and request.onto is None:
+        raise ValueError(
+            f"{path} has shape {shape}, and may be a table or a map; pass --positions for a "
+            "table, and --unit pix for a map."
         )
-    if len(shape) == 2 and 1 < shape[1] <= FEW_COLUMNS and shape[0] > TALL * shape[1]:
-        warn(f"{path} is read as a map of shape {shape}. If it is a table, pass --positions.")
-    return bare_array(path, values.astype(float), request or Request())
+    stored = Stored(shape, lambda index: np.array(whole()[index], float))
+    return grid_contents(path, read_part(path, stored, request), request)
 
 
 def bare_array(path: str, values: np.ndarray, request: Request, *notes: str) -> Contents:
-    """An array that has no coordinates."""
-    plane, applied = take_plane(path, values, request.plane_number)
-    plane = blank_missing(path, plane.squeeze(), request.missing)
-    return Contents(
-        plane, Sampling("grid", np.ones(plane.ndim)), "pix", applied=applied, notes=notes
-    )
+    """An array in memory that has no coordinates."""
+    part = read_part(path, Stored(values.shape, values.__getitem__), request)
+    return grid_contents(path, part._replace(notes=notes), request)

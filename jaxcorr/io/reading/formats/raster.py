@@ -6,11 +6,9 @@ import numpy as np
 from astropy.wcs import WCS
 
 from jaxcorr.io.reading.contents import Contents, Request, blank_missing
+from jaxcorr.io.reading.formats.planes import Part
+from jaxcorr.io.reading.grids import grid_contents
 from jaxcorr.io.reading.ground import System
-from jaxcorr.io.sampling import Sampling
-
-# The axes are at right angles if their cosine is under this.
-SKEW = 1e-6
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,27 +33,6 @@ class Placement:
         return Placement(self.start * factor, self.steps * factor, unit, system)
 
 
-def on_the_ground(
-    path: str, found: Contents, system: System | None, x: np.ndarray, request: Request
-) -> Contents:
-    """The contents in their reference system, which is checked at the places `x`."""
-    if system is None:
-        return found
-    is_flat = found.unit == "m" and system.crs.is_projected
-    if is_flat and request.sky is None:
-        system.check(path, x)
-    unprojects = is_flat and bool(request.sky)
-    if unprojects or found.unit == "deg":
-        system.check_sphere(path)
-    notes = (
-        found.notes + (f"{path}: its cells are at their true places on the ground",) * unprojects
-    )
-    curved = found.curved or unprojects
-    return dataclasses.replace(
-        found, system=system, unprojects=unprojects, curved=curved, notes=notes
-    )
-
-
 def raster_contents(
     path: str, values: np.ndarray, place: Placement | None, request: Request, note: str
 ) -> Contents:
@@ -64,30 +41,23 @@ def raster_contents(
         raise ValueError(f"{path} has shape {values.shape}; a raster needs two rows and columns.")
     values = blank_missing(path, values, request.missing)
     if place is None:
-        return Contents(values, Sampling("grid", np.ones(2)), "pix", notes=(note,))
+        return grid_contents(path, Part(values, notes=(note,)), request)
     sides = np.linalg.norm(place.steps, axis=0)
     if not (np.isfinite(place.start).all() and np.all((sides > 0) & (sides < np.inf))):
         raise ValueError(f"{path} states a corner or a cell size that is not a usable number.")
     sky = _is_on_the_sphere(path, place, values.shape, request)
     wcs = _geographic(path, place, values.shape) if sky else _linear(place)
-    wcs.pixel_shape = values.shape[::-1]
     unit = "deg" if sky else place.unit
-    where = "on the sphere" if sky else "in a plane"
-    note += f"; cells of {sides[0]:g} by {sides[1]:g} {unit or 'in no stated unit'}, {where}"
-    skewed = abs(place.steps[:, 0] @ place.steps[:, 1]) > SKEW * sides.prod()
-    found = Contents(
-        values,
-        Sampling("grid", np.ones(2) if request.pixels else sides[::-1]),
-        "pix" if request.pixels else unit,
-        wcs=wcs,
-        curved=bool(sky or skewed) and not request.pixels,
+    note += f"; cells of {sides[0]:g} by {sides[1]:g} {unit or 'in no stated unit'}"
+    part = Part(values, frozenset({"sky"}), (note,))
+    found = grid_contents(path, part, request, wcs, place.system)
+    return dataclasses.replace(
+        found,
+        unit="pix" if request.pixels else unit,
+        curved=found.curved or sky and not request.pixels,
         frame="earth" if sky else "",
         is_raster=True,
-        applied=frozenset({"sky"}),
-        notes=(note,),
     )
-    lattice = np.indices((5, 5)).reshape(2, -1).T / 4 * (np.array(values.shape[::-1]) - 1)
-    return on_the_ground(path, found, place.system, place.start + lattice @ place.steps.T, request)
 
 
 def _is_on_the_sphere(

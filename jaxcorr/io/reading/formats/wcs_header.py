@@ -1,17 +1,21 @@
 """From a header to a WCS. wcslib fills what is malformed with ones, so that is checked first."""
 
+import math
 import re
 import warnings
+from collections.abc import Iterable
 
 import numpy as np
 from astropy.io import fits
 from astropy.wcs import WCS
 
+from jaxcorr.io.reading.contents import Request
+from jaxcorr.io.reading.formats.streams import Hdu
 from jaxcorr.io.units import canonical, plain
-from jaxcorr.support.messages import warn
 
 NUMERIC = re.compile(r"(CDELT|CRVAL|CRPIX|CROTA)\d|(CD|PC|PV)\d+_\d+|EQUINOX|L(ON|AT)POLE")
-LOOKUP_TABLES = re.compile(r"CPDIS|D2IM|DP\d|CPERR")
+LOOKUP_CARDS = re.compile(r"CPDIS|D2IM|DP\d|CPERR")
+LOOKUP_TABLES = ("WCSDVARR", "D2IMARR")
 
 
 def _as_numbers(path: str, header: fits.Header) -> None:
@@ -50,10 +54,9 @@ def _settle_scale(path: str, header: fits.Header, ndim: int) -> None:
     if cd is not None:
         if not np.any(cd, axis=1)[:ndim].all():
             raise ValueError(f"The WCS of {path} has only part of a CD matrix; {mend}.")
-        if pc is not None and not np.allclose(scaled, cd, rtol=0, atol=1e-3 * np.abs(cd).max()):
-            if not unscaled.all():
-                raise ValueError(f"The WCS of {path} has CD and PC matrices that disagree; {mend}.")
-            warn(f"The WCS of {path} has both CD and PC; using CD, as PC has no scale.")
+        agree = pc is None or np.allclose(scaled, cd, rtol=0, atol=1e-3 * np.abs(cd).max())
+        if not agree and not unscaled.all():  # A PC with no scale says nothing against the CD.
+            raise ValueError(f"The WCS of {path} has CD and PC matrices that disagree; {mend}.")
         for key in [key for key in header if re.fullmatch(r"PC\d+_\d+", key)]:
             del header[key]
         for k in range(3, ndim + 1):
@@ -68,29 +71,47 @@ def _settle_scale(path: str, header: fits.Header, ndim: int) -> None:
         raise ValueError(f"The WCS of {path} has a pixel size of zero; {mend}.")
 
 
-def world_coordinates(path: str, header: fits.Header, ndim: int) -> WCS | None:
-    """The WCS, or None if the header states no pixel size."""
+def optional_wcs(
+    path: str,
+    header: fits.Header,
+    shape: tuple[int, ...],
+    request: Request,
+    hdus: Iterable[Hdu] = (),
+) -> WCS | None:
+    """The WCS of an image of this shape, or None if the header states no pixel size.
+
+    Someone who works in pixels need not mend a broken one.
+    """
     if not any(re.fullmatch(r"CDELT\d|(CD|PC)\d+_\d+", key) for key in header):
         return None
-    header = header.copy()
-    _as_numbers(path, header)
-    _settle_scale(path, header, ndim)
-    for key in [key for key in header if re.fullmatch(r"CUNIT\d", key)]:
-        header[key] = canonical(plain(header[key]))
-    unused = [
-        key for key in header if LOOKUP_TABLES.match(key) or ndim > 2 and re.match("[AB]P?_", key)
-    ]
-    if unused:
-        warn(f"The distortion terms of {path} ({unused[0]}, ...) are ignored.")
-    for key in unused:
-        header.remove(key, remove_all=True, ignore_missing=True)
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # Notices of dates and keywords that were mended.
-            if not str(header.get("CTYPE1", "")).endswith("-SIP"):
-                del header["A_ORDER*"], header["B_ORDER*"], header["AP_ORDER*"], header["BP_ORDER*"]
-            wcs = WCS(header)
-            wcs = wcs if wcs.naxis == ndim else wcs.sub(ndim)
+        return _world_coordinates(path, header.copy(), shape, hdus)
+    except ValueError:
+        if request.pixels:
+            return None
+        raise
+
+
+def _world_coordinates(
+    path: str, header: fits.Header, shape: tuple[int, ...], hdus: Iterable[Hdu]
+) -> WCS:
+    _as_numbers(path, header)
+    _settle_scale(path, header, len(shape))
+    for key in header["CUNIT?"]:
+        header[key] = canonical(plain(header[key]))
+    # A drizzled image keeps the cards of distortions that have been removed, and a cutout those of
+    # tables that it lacks.
+    if not str(header.get("CTYPE1", "")).endswith("-SIP"):
+        del header["A_ORDER*"], header["B_ORDER*"], header["AP_ORDER*"], header["BP_ORDER*"]
+    cards = [key for key in header if LOOKUP_CARDS.match(key)]
+    tables = [hdu.load() for hdu in hdus if hdu.name in LOOKUP_TABLES] if cards else []
+    for key in () if tables else cards:
+        header.remove(key, remove_all=True, ignore_missing=True)
+    # Distortions are for two axes, so those of a cube's single plane are left out.
+    ndim = 2 if math.prod(shape[:-2]) == 1 < len(shape) else len(shape)
+    try:
+        with warnings.catch_warnings(action="ignore"):  # Of dates and keywords that were mended.
+            wcs = WCS(header, fits.HDUList([fits.PrimaryHDU(), *tables]), naxis=ndim)
             wcs.wcs.set()
     except Exception as error:  # wcslib has many exception types of its own.
         reason = str(error).strip().splitlines()[-1]

@@ -57,7 +57,10 @@ def _intersection(shapes: Component, places: Places) -> Int[np.ndarray, " _n"]:
     samples = places.inside(first)
     for shape in others:
         within = places.inside(shape, samples)
-        if len(samples) and not len(within) and not shape.negated:
-            warn(f"{shape.where} is intersected with a shape that it misses, so neither applies.")
+        if len(samples) and not len(within) and not shape.negated and len(places.inside(shape)):
+            raise ValueError(
+                f"{shape.where} is intersected with a shape that it misses, so neither would "
+                "apply; join them by +, or give each a COMPONENT of its own."
+            )
         samples = np.setdiff1d(samples, within) if shape.negated else within
     return samples

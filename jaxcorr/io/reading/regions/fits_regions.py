@@ -1,11 +1,13 @@
 """FITS region tables, and source lists in that form. Each row is a shape."""
 
 import numpy as np
-from astropy.io import fits
 
-from jaxcorr.io.reading.formats.fits_table import scaled_column, stated_frame
+from jaxcorr.io.reading.formats.fits_image import column_units
+from jaxcorr.io.reading.formats.fits_table import read_columns
+from jaxcorr.io.reading.formats.streams import Hdu
 from jaxcorr.io.reading.regions.forms import centred
 from jaxcorr.io.reading.regions.shapes import Component, Length, Shape
+from jaxcorr.io.reading.sky import stated_frame
 from jaxcorr.io.units import canonical, factor_between
 
 # How many of a row's sizes and angles each shape takes.
@@ -22,16 +24,15 @@ TAKES = {
 POSITIONS = {("X", "Y"): "physical", ("RA", "DEC"): "icrs", ("GLON", "GLAT"): "galactic"}
 
 
-def table_regions(path: str, hdu: fits.BinTableHDU) -> list[Component]:
+def table_regions(path: str, hdu: Hdu) -> list[Component]:
     """Rows with one COMPONENT intersect. Without that column, each row is a region of its own."""
-    names = {name.upper(): name for name in hdu.columns.names}
-    count = len(hdu.data)
+    names, count = column_units(hdu), hdu.shape[0]
 
     def column(name: str) -> tuple[np.ndarray, str]:
         if name not in names:
             return np.zeros((count, 0)), ""
-        values = scaled_column(hdu, names[name]).reshape(count, -1)
-        return values, canonical(hdu.columns[names[name]].unit or "")
+        values = np.ma.filled(read_columns(hdu, [name])[0].astype(float), np.nan)
+        return values.reshape(count, -1), canonical(names[name])
 
     pair = next((pair for pair in POSITIONS if set(pair) <= set(names)), None)
     if pair is None:
@@ -52,7 +53,7 @@ def table_regions(path: str, hdu: fits.BinTableHDU) -> list[Component]:
     labels = column("COMPONENT")[0][:, 0] if "COMPONENT" in names else np.arange(count)
 
     components: dict[float, Component] = {}
-    for row, spelt in enumerate(np.asarray(hdu.data[names["SHAPE"]]).astype(str)):
+    for row, spelt in enumerate(np.asarray(read_columns(hdu, ["SHAPE"])[0]).astype(str)):
         name = spelt.strip().lower()
         points = degrees * np.stack([x[row], y[row]], axis=1)
         sizes = [Length(float(r), "physical" if in_pixels else "deg") for r in radii[row]]

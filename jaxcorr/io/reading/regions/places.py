@@ -11,7 +11,6 @@ from jaxcorr.io.reading.regions.shapes import Plane, Shape
 from jaxcorr.io.reading.sky import frame_name, frame_of, moved, on_the_sky, to_world
 from jaxcorr.io.units import factor_between
 from jaxcorr.spaces.angles import unit_vectors
-from jaxcorr.support.messages import warn
 from jaxcorr.support.types import ArrayLike, Bool, Int
 
 if TYPE_CHECKING:
@@ -133,15 +132,13 @@ class Places:
         else:
             raise ValueError(f"{where} is on the sky, but the map has no celestial WCS.")
         frame = frame_of(system)
-        if frame is not None and main.frame == "earth" and main.wcs is not None:
-            raise ValueError(f"{where} is on the sky, but the map is of the Earth; write wcs.")
         if frame is not None and self._frame is None:
-            self._frame = frame
-            warn(
-                f"The map does not state its frame (as COORDSYS does), so it is taken to be that "
-                f"of the regions, {frame_name(frame)}."
+            raise ValueError(
+                f"{where} is in the frame {frame_name(frame)}, but the map states no frame of the "
+                "sky (as COORDSYS would). If the regions are in the map's own, write wcs as their "
+                "system, or name a table's columns lon and lat."
             )
-        elif frame is None and self._frame is not None and main.frame != "earth":
+        if frame is None and self._frame is not None:
             self.guesses.append(f"their frame is taken as the map's, {frame_name(self._frame)}")
         return moved(lonlat, self._frame, frame)
 

@@ -11,7 +11,6 @@ from jaxcorr.io.reading.tables.samples import locate
 from jaxcorr.io.reading.tables.sheets import Column, Sheet
 from jaxcorr.io.reading.tables.sky_names import sky_pair
 from jaxcorr.io.units import canonical, factor_between
-from jaxcorr.support.messages import warn
 from jaxcorr.support.types import Int
 
 # Names for the radius, best first. That of a position's error is none of them.
@@ -44,8 +43,8 @@ def inside_circles(sheet: Sheet, places: Places) -> tuple[Int[np.ndarray, " _n"]
     middles, radii = sampling.coordinates, sheet.numbers(size)
     bad = ~(np.isfinite(middles).all(axis=1) & np.isfinite(radii) & (radii >= 0))
     for column in sheet.columns:
-        if column.key == "shape" and column.cells is not None:
-            bad |= np.char.lower(column.cells()) != "circle"
+        if column.key == "shape" and column.is_text:
+            bad |= np.char.lower(np.asarray(sheet.cells(column), str)) != "circle"
     if bad.any():
         raise ValueError(
             f"{sheet.where(int(bad.argmax()))} is no circle with a position and a radius."
@@ -53,7 +52,10 @@ def inside_circles(sheet: Sheet, places: Places) -> tuple[Int[np.ndarray, " _n"]
     if sampling.kind == "sphere":
         system, target = frame, "deg"
         if not size.unit:
-            warn(f"The radii in {sheet.path} have no unit, and are taken as degrees.")
+            raise ValueError(
+                f"The radii in {sheet.path} have no unit; state it, or name their column "
+                "radius_deg, radius_arcmin or radius_arcsec."
+            )
     else:
         system, target = _flat_system(unit, places)
     if (factor := factor_between(unit or target, target)) is None:
