@@ -1,13 +1,15 @@
 """Distances on the ground, and what in a raster or a workbook is not data."""
 
+import contextlib
 import datetime
+import sqlite3
 from pathlib import Path
 
 import numpy as np
 import openpyxl
 import pyproj
 import pytest
-import rasterio
+import rasterio.shutil
 from cases import close
 from files import geotiff
 from rasterio.enums import ColorInterp
@@ -25,19 +27,37 @@ SITES = RNG.uniform(0, 9, (20, 3))
 
 
 @pytest.mark.parametrize(
-    ("system", "lon", "lat"),
-    [("+proj=sinu +R=6371007.181", -120, 45), ("EPSG:6933", 0, 60), ("EPSG:3413", 0, 88)],
+    ("system", "lon", "lat", "kind"),
+    [
+        ("+proj=sinu +R=6371007.181", -120, 45, "sphere"),
+        ("EPSG:6933", 0, 60, "grid"),
+        ("EPSG:3413", 0, 88, "grid"),
+        ("EPSG:3857", 10, 60, "grid"),
+        ("EPSG:32633", 17, 60, "grid"),
+    ],
 )
-def test_a_projection_that_distorts_draws_a_warning_and_can_be_undone(system, lon, lat):
+def test_distances_are_those_on_the_ground_in_any_projection(system, lon, lat, kind):
     projection = pyproj.Proj(system)
     x, y = projection(lon, lat)
     path = geotiff("a.tif", FIELD, system, (1000, 0, x - 500, 0, -1000, y + 500))
-    with pytest.warns(UserWarning, match="distorted by up to"):
-        jc.io.read(path)
-    assert jc.io.read(path, sky=False).field.sampling.kind == "grid"
+    close(jc.io.read(path, sky=False).geometry.spacing, [1000, 1000])
     lon, lat = projection(x + 1000 * COLUMN.ravel(), y - 1000 * ROW.ravel(), inverse=True)
     true = pyproj.Geod(a=6371.0088, f=0).inv(*np.broadcast_arrays(lon[0], lat[0], lon, lat))[2]
     close(jc.io.read(path, sky=True, unit="km").geometry.separations()[0], true, 1e-6)
+    data = jc.io.read(path, unit="km")
+    assert data.field.sampling.kind == kind
+    np.testing.assert_allclose(data.geometry.separations()[0], true, 0.01, 1e-6)
+
+
+def test_a_geopackage_is_read_if_it_holds_a_raster():
+    rasterio.shutil.copy(geotiff("a.tif", np.float32(FIELD)), "a.gpkg", driver="GPKG")
+    data = jc.io.read("a.gpkg")
+    close(data.values, np.float32(FIELD))
+    close(data.geometry.spacing, [20, 30])
+    with contextlib.closing(sqlite3.connect("b.gpkg")) as database:
+        database.execute("CREATE TABLE sites (x, y, v)")
+    with pytest.raises(ValueError, match="GeoPackage without"):
+        jc.io.read("b.gpkg")
 
 
 def test_a_planet_has_its_own_radius():
@@ -46,8 +66,9 @@ def test_a_planet_has_its_own_radius():
     path = geotiff(
         "a.tif", FIELD, "+proj=longlat +a=71492000 +b=66854000", (0.1, 0, 10, 0, -0.1, 52)
     )
-    with pytest.warns(UserWarning, match="flattened by 6%"):
+    with pytest.raises(ValueError, match="flattened by 6%.*--sky"):
         jc.io.read(path)
+    assert jc.io.read(path, sky=True).unit == "deg"
 
 
 def test_an_ascii_grids_companions():

@@ -106,10 +106,14 @@ def test_other_dimensions_are_chosen_by_name_wherever_they_stand(capsys):
     for plane, message in [
         (0, r"dimensions \{'p': 3, 't0': 2\}.* --plane p=0,t0=0"),
         ({"t0": 2, "p": 0}, "from 0 to 1"),
-        ({"t0": 0, "p": 0, "z": 0}, "no dimension"),
+        ({"t0": 0, "p": 0, "z": 0}, "--plane does not apply"),
     ]:
         with pytest.raises(ValueError, match=message):
             jc.io.read(path, plane=plane)
+    os.rename(path, "cube.nc")
+    os.rename(write(**AXES, sea=("x y", np.int8(ROW.T > 0), {})), mask := "m.nc")
+    os.rename("cube.nc", path)
+    close(jc.io.read(path, plane={"t0": 1, "p": 2}, mask=mask).weights, ROW.T > 0)
     assert run("estimate a.nc --plane t0=1,p=2 --edges 0,15,40,200") == 0
     assert "t0 1 (6 days since 1990-01-01)" in capsys.readouterr().out
     path = write(
@@ -225,16 +229,18 @@ def test_a_grid_mapping_gives_the_unit_and_the_distortion():
         "y": ("y", 8500.0 + ROW[:, 0], {"units": "km"}),
     }
     path = write(crs=mercator, **axes, v=field)
-    with pytest.warns(UserWarning, match=r"distorted by up to 100\.\d% .*Mercator"):
-        jc.io.read(path)
     lon, lat = pyproj.Proj("EPSG:3395")(1e3 * COLUMN, 1e3 * (8400 + ROW), inverse=True)
+    side = pyproj.Geod(ellps="WGS84").inv(lon[2, 3], lat[2, 3], lon[2, 4], lat[2, 4])[2]
+    close(jc.io.read(path).geometry.spacing, [side, side], 1e-5)
     has_samples(jc.io.read(path, sky=True), "sphere", lon, lat, FIELD)
     axes = {name: (name, 1e3 * x, METRES) for name, (_, x, _) in axes.items()}
     listed = ("y x", FIELD, {"coordinates": "lon lat"})
     path = write(**axes, lon=("y x", lon, EAST), lat=("y x", lat, NORTH), v=listed)
-    with pytest.warns(UserWarning, match="distorted"):
-        jc.io.read(path)
-    has_samples(jc.io.read(path, sky=True), "sphere", lon, lat, FIELD)
+    has_samples(jc.io.read(path), "sphere", lon, lat, FIELD)
+    is_the_grid(jc.io.read(path, sky=False), spacing=(1e3, 1e3))
+    lon, lat = pyproj.Proj("EPSG:32633")(5e5 + 10 * COLUMN, 4e6 + 20 * ROW, inverse=True)
+    rounded = {"lon": ("y x", np.float32(lon), EAST), "lat": ("y x", np.float32(lat), NORTH)}
+    is_the_grid(jc.io.read(write(**AXES, **rounded, v=listed)))
 
     degrees = ("", 0, {"crs_wkt": pyproj.CRS(4326).to_wkt()})
     with pytest.raises(ValueError, match="in m, but its reference system is in degrees"):
@@ -250,11 +256,8 @@ def test_sites_in_a_projection_are_checked_too():
     path = write(
         crs=mapping, x=("n", x, METRES), y=("n", y, METRES), v=("n", FIELD.ravel(), listed)
     )
-    with pytest.warns(UserWarning, match="distorted"):
-        has_samples(jc.io.read(path), "points", x, y, FIELD.ravel())
-    has_samples(
-        jc.io.read(path, sky=True), "sphere", *pyproj.Proj(3857)(x, y, inverse=True), FIELD.ravel()
-    )
+    has_samples(jc.io.read(path, sky=False), "points", x, y, FIELD.ravel())
+    has_samples(jc.io.read(path), "sphere", *pyproj.Proj(3857)(x, y, inverse=True), FIELD.ravel())
 
 
 def test_coordinates_in_float32_are_even_to_their_round_off():

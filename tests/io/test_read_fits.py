@@ -92,8 +92,9 @@ def test_no_wcs_means_pixels(tmp_path):
 
 def test_a_small_field_far_from_its_reference_takes_the_local_scale(tmp_path):
     cards = {"CTYPE1": "RA---CAR", "CTYPE2": "DEC--CAR", "CRVAL2": 0.0, "CRPIX2": -2993.5}
-    with pytest.warns(UserWarning, match="far from its reference point"):
-        close(jc.io.read(image(tmp_path / "b.fits", **cards)).geometry.spacing, [0.02, 0.005], 1e-5)
+    data = jc.io.read(image(tmp_path / "b.fits", **cards))
+    close(data.geometry.spacing, [0.02, 0.005], 1e-5)
+    assert "not true to scale" in data.notes[0]
 
 
 def test_refusals(tmp_path):
@@ -161,9 +162,8 @@ def test_events(tmp_path):
     counts = np.histogram2d(y[soft], x[soft], SHAPE, [[200.5, 212.5], [100.5, 115.5]])[0]
     exposure = image(tmp_path / "e.fits", np.ones(SHAPE))
     close(jc.io.read(path, exposure=exposure, energy=(0.5, 2)).values, counts)
-    with pytest.warns(UserWarning, match="no exposure map"):
-        close(jc.io.read(path, energy=(0.5, 2), mask=exposure).values, counts)
-        coarse = jc.io.read(path, energy=(500, 2000), energy_column="ENERGY", rebin=4)
+    close(jc.io.read(path, exposure=1, energy=(0.5, 2), mask=exposure).values, counts)
+    coarse = jc.io.read(path, exposure=1, energy=(500, 2000), energy_column="ENERGY", rebin=4)
     assert coarse.values.sum() == soft.sum() and coarse.exposure[0].tolist() == [16, 16, 16, 12]
     close(coarse.geometry.spacing, [0.08, 0.04])
 

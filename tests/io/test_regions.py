@@ -116,6 +116,8 @@ def test_an_angle_is_measured_in_the_regions_own_frame():
         ("image\nannulus(20,15,6,2)", "Line 2.*inner size"),
         ("circle(1,1,5)+circle(2,2,5)-circle(1,1,1)", "Line 1.*sum"),
         ("fk5\ncircle(400,410,3)", "Line 2.*latitude"),
+        ("image\ncircle(5,5,2)*circle(20,15,2)", "Line 2.*misses"),
+        ("ra,dec,radius\n150,60,3", "no unit.*radius_arcsec"),
         ("a,b\n1,2", "needs ra, dec and radius"),
         ("x,y,radius\n1,2,3\n1,2,", "Line 3"),
         ("x,y,core_radius,outer_radius\n1,2,3,4", "has the radii"),
@@ -147,7 +149,6 @@ def test_fits_tables():
     np.testing.assert_array_equal(hole("r.fits"), DISC)
 
 
-@pytest.mark.filterwarnings("ignore:With no exposure map")
 def test_an_event_list_has_physical_pixels_whatever_its_exposure_map_states():
     cards = {"TCTYP1": "RA---TAN", "TCTYP2": "DEC--TAN", "TCRVL1": 150.0, "TCRVL2": 60.0}
     cards |= {"TCRPX1": 240.0, "TCRPX2": 430.0, "TCDLT1": -1 / 3600, "TCDLT2": 1 / 3600}
@@ -155,7 +156,7 @@ def test_an_event_list_has_physical_pixels_whatever_its_exposure_map_states():
     exposure = image("x.fits", 1 + 0 * MAP, **{k: v for k, v in CARDS.items() if k[0] == "C"})
     np.testing.assert_array_equal(hole("circle(240,430,12.4)", events, exposure=exposure), DISC)
     with pytest.raises(ValueError, match="Line 2.*until it is binned"):
-        hole("image\ncircle(20,15,6.2)", events)
+        hole("image\ncircle(20,15,6.2)", events, exposure=1)
 
 
 def test_tables_and_healpix_maps_and_what_is_printed():
@@ -169,9 +170,9 @@ def test_tables_and_healpix_maps_and_what_is_printed():
 
     header = {"PIXTYPE": "HEALPIX", "ORDERING": "RING", "NSIDE": 4}
     sky = table("h.fits", header, T=np.arange(192.0))
-    with pytest.warns(UserWarning, match="does not state its frame"):
+    with pytest.raises(ValueError, match="states no frame.*write wcs"):
         hole("galactic\ncircle(0,90,30)", sky)
-    with pytest.warns(UserWarning, match="does not state its frame"):
-        assert jc.io.read(sky, exclude="a.reg", bins=2).values.min() == 12
+    hole("wcs\ncircle(0,90,30)", sky)
+    assert jc.io.read(sky, exclude="a.reg", bins=2).values.min() == 12
     with pytest.raises(ValueError, match="on the sphere"):
         hole("circle(1,1,1)", sky)
