@@ -121,10 +121,9 @@ def test_rotated_events_and_their_legal_range():
             and data.values[9, 11] == 2
             and "1 events have no legal" in data.notes[1]
         )
-    with pytest.warns(UserWarning, match="no exposure map"):
-        assert jc.io.read("events.fits").values.shape == (7, 10)
-        linear = {"TCTYP1": "X", "TCTYP2": "Y", "TCUNI1": "mm", "TCUNI2": "mm"}
-        data = jc.io.read(events(x[:3], y[:3], **linear), unit="cm")
+    assert jc.io.read("events.fits", exposure=1).values.shape == (7, 10)
+    linear = {"TCTYP1": "X", "TCTYP2": "Y", "TCUNI1": "mm", "TCUNI2": "mm"}
+    data = jc.io.read(events(x[:3], y[:3], **linear), unit="cm", exposure=1)
     close(data.geometry.spacing, [0.002, 0.001])
 
 
@@ -150,8 +149,7 @@ def test_events_in_sky_coordinates_land_on_images_and_healpix_maps():
     assert (
         counts[HEALPix(4, "nested").lonlat_to_healpix(place.galactic.l, place.galactic.b)[0]] == 4
     )
-    with pytest.warns(UserWarning, match="no exposure map"):
-        data = jc.io.read(path)
+    data = jc.io.read(path, exposure=1)
     apart = np.ptp(np.argwhere(data.values == 1) * data.geometry.spacing, axis=0)
     close(np.hypot(*apart), place[2].separation(place[3]).deg, 0.01)
 

@@ -46,6 +46,10 @@ def check(data):
         "A survey\n2\nXlocation   m\nGrade\n0 1.5\n1 -2.25\n13 0.5\n",
         "flux,date\n1.5,20240229\n-2.25,20240301\n0.5,20240313\n",
         "My light curve\n\n" + CLEAN,
+        "# Run 7\nname t flux\na 0 1.5\nb 1 -2.25\nc 13 0.5\n",
+        "t,flux,flags\n0,1.5,a;b\n1,-2.25,c;d\n13,0.5,a;d\n",
+        "t flux\n0,0 1,5\n1,0 -2,25\n13,0 0,5\n",
+        "t\t\tflux\n0\t\t1.5\n1 \t-2.25\n13\t0.5\n",
         ',t,flux\n0,"0","1.5"\n1,1,-225e-2\n2,2,nan\n3,13,.5\n',
         "flux,date\n1.5,2024-01-01\n-2.25,2024-01-02\n0.5,2024-01-14\n",
         "2024-01-01T02:00+02:00,1.5\n2024-01-02 00:00:00,-2.25\n2024-01-14T00:00Z,0.5\n",
@@ -152,16 +156,18 @@ def test_the_unit_option_labels_converts_and_knows_the_earth(tmp_path):
 
 def test_fill_values_and_quality_flags(tmp_path):
     text = "t,flux\n0,1.5\n1,-2.25\n2,-9999\n3,-9999\n13,0.5\n"
-    with pytest.warns(UserWarning, match="--missing -9999"):
+    with pytest.raises(ValueError, match="--missing=-9999"):
         read(tmp_path, text)
     data = read(tmp_path, text, missing=-9999)
     check(data)
     assert "2 of 5 rows have no value" in data.notes[1]
     text = "time,flux,QUALITY\n0,1.5,0\n1,-2.25,0\n2,7,128\n3,8,4\n13,0.5,0\n"
     check(read(tmp_path, text, quality="quality"))
-    for options in ({}, {"mask": "QUALITY"}):
-        with pytest.warns(UserWarning, match="--quality"):
-            read(tmp_path, text, **options)
+    check(read(tmp_path, text, where="QUALITY == 0"))
+    with pytest.warns(UserWarning, match="--quality"):
+        read(tmp_path, text)
+    with pytest.raises(ValueError, match="--quality"):
+        read(tmp_path, text, mask="QUALITY")
 
 
 def test_a_null_is_matched_before_scaling(tmp_path):
@@ -179,11 +185,8 @@ def test_a_matrix_as_text(tmp_path):
         close(jc.io.read(tmp_path / name, unit="pix").values, VALUES)
 
 
-def test_parquet_and_large_text(tmp_path, monkeypatch):
+def test_parquet_carries_units(tmp_path):
     Table({"time": [0, 24, 312], "flux": [1.5, -2.25, 0.5]}, units={"time": "h"}).write(
         tmp_path / "a.parquet"
     )
     check(jc.io.read(tmp_path / "a.parquet", unit="d"))
-    monkeypatch.setattr("jaxcorr.io.reading.formats.text_table.QUICK_BYTES", 0)
-    for text in (CLEAN, "# Run 7\nname t flux\na 0 1.5\nb 1 -2.25\nc 13 0.5\n"):
-        check(read(tmp_path, text))
