@@ -4,13 +4,12 @@ import re
 import tempfile
 import warnings
 from pathlib import Path
-from typing import IO
 
 import numpy as np
 
 from jaxcorr.io.reading.contents import Contents, Request, is_marked, require_size
 from jaxcorr.io.reading.formats.raster import Placement, raster_contents
-from jaxcorr.io.reading.formats.streams import decode, read_text
+from jaxcorr.io.reading.formats.streams import open_text
 from jaxcorr.io.reading.ground import System
 from jaxcorr.support.extras import require
 
@@ -20,10 +19,15 @@ CARD = re.compile(
 HEADER_BYTES = 2**12
 
 
-def is_esri_grid(path: Path, start: bytes) -> bool:
+def _text(path: Path, size: int = -1) -> str:
+    with open_text(path, 2**31 if size < 0 else np.inf) as text:
+        return text.read(size)
+
+
+def is_esri_grid(path: Path) -> bool:
     """Whether a file starts with that header."""
     try:
-        return {"ncols", "nrows"} <= set(_header(decode(str(path), start))[0])
+        return {"ncols", "nrows"} <= set(_header(_text(path, HEADER_BYTES))[0])
     except ValueError:
         return False
 
@@ -35,9 +39,9 @@ def _header(text: str) -> tuple[dict[str, str], int]:
     return cards, end
 
 
-def read_esri_grid(path: Path, stream: IO[bytes], request: Request) -> Contents:
+def read_esri_grid(path: Path, request: Request) -> Contents:
     """The grid, in the reference system of any `.prj` file beside it."""
-    spelt = _header(decode(str(path), stream.read(HEADER_BYTES)))[0]
+    spelt = _header(_text(path, HEADER_BYTES))[0]
     try:
         cards = {name: float(value.replace(",", ".")) for name, value in spelt.items()}
         shape = int(cards["nrows"]), int(cards["ncols"])
@@ -49,8 +53,7 @@ def read_esri_grid(path: Path, stream: IO[bytes], request: Request) -> Contents:
     except (KeyError, ValueError, OverflowError) as error:
         raise ValueError(f"The header of {path} lacks a number that it needs: {error}.") from None
     require_size(path, shape, request)
-    stream.seek(0)
-    text = decode(str(path), read_text(path, stream))
+    text = _text(path)
     values = _cells(path, text, shape)
     if (fill := cards.get("nodata_value")) is not None:
         values[is_marked(values, fill) | np.isclose(values, fill, 1e-6 * (abs(fill) > 1e20), 0)] = (
@@ -65,8 +68,7 @@ def read_esri_grid(path: Path, stream: IO[bytes], request: Request) -> Contents:
 
 
 def _system(sidecar: Path) -> System:
-    with sidecar.open("rb") as file:
-        text = decode(str(sidecar), file.read(2**16))
+    text = _text(sidecar, 2**16)
     if not re.match(r"\s*\w+\s*[\[(]", text):
         # The older list of keywords is known only to GDAL, which reads it only beside a grid.
         require("rasterio", "A coordinate reference system")
