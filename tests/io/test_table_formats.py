@@ -129,6 +129,7 @@ def test_a_file_of_several_tables_needs_a_choice():
         jc.io.read(hdf5({"a/pos": ROWS, "b/pos": ROWS}))
 
 
+@pytest.mark.filterwarnings("ignore:table path was not set")
 @pytest.mark.parametrize("suffix", ["csv", "fits", "ecsv", "parquet", "h5"])
 @pytest.mark.parametrize("names", [["007", "7"], [2**62, 2**62 + 1], ["NA", "EU"], ["1.1", "1.10"]])
 def test_labels_stay_apart(suffix, names):
@@ -193,7 +194,7 @@ def test_only_the_columns_that_are_used_count():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 2**23 and sheet.numbers(sheet.columns[3]).shape == (rows,)
-    with pytest.raises(ValueError, match="too large"):
+    with pytest.raises(ValueError, match="holds arrays"):
         sheet.numbers(sheet.columns[4])
 
 

@@ -99,12 +99,11 @@ def _third_axis(sheet: Sheet, free: list[Column], periodic: ArrayLike) -> list[C
                 "two or three axes with --positions."
             )
         return []
+    numeric = [x for x in numeric if x.sample.ndim == 1]
     sheet.fetch(numeric)
     side = np.ravel(periodic)[-1]
     spans = {
-        x: np.ptp(v[np.isfinite(v)])
-        for x in numeric
-        if x.sample.ndim == 1 and np.isfinite(v := sheet.floats(x)).any()
+        x: np.ptp(v[np.isfinite(v)]) for x in numeric if np.isfinite(v := sheet.floats(x)).any()
     }
     filling = [x for x, span in spans.items() if abs(span / side - 1) < FILLS]
     found = [x for x in named if x in filling]

@@ -73,4 +73,5 @@ def _physical(hdu: Hdu, column: fits.Column, stored: np.ndarray) -> np.ndarray:
         return values
     # The standard's null is the stored value, but astropy states an unsigned column's own.
     may_be_own = is_unsigned and column.null != zero - 1
-    return np.ma.array(values, mask=(stored == column.null) | may_be_own & (values == column.null))
+    own = may_be_own and values == column.null % 2**64
+    return np.ma.array(values, mask=(stored == column.null) | own)

@@ -6,6 +6,7 @@ import functools
 import itertools
 import re
 import statistics
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, TextIO
@@ -32,8 +33,8 @@ from jaxcorr.support.limits import require_memory
 # The layout is taken from so many characters besides comments, but from no fewer lines than this.
 HEAD_CHARACTERS, HEAD_LINES = 2**16, 30
 MAX_HEAD = 2**24
-# Each of so many lines has a vote on the delimiter.
-VOTERS = 50
+# The starts of so many lines have a vote on the delimiter.
+VOTERS, LINE_START = 50, 1000
 # Without a header, this many columns are a map's and not a table's.
 MATRIX_COLUMNS = 8
 # Spreadsheets' errors, such as #DIV/0!, are cells and not comments.
@@ -93,30 +94,34 @@ def _sextractor(lines: list[str]) -> Heading | None:
 
 
 def _delimiter(lines: list[str]) -> str:
-    """That of most lines. Titles and totals would hide it from one look at them all."""
-    sniffer = csv.Sniffer()
-    sniffer.preferred = list("\t;|,")  # In this order, since a comma may be a decimal mark.
+    """The first that parts numbers on most lines. `csv.Sniffer` is misled by decimal commas."""
+    body = [x[:LINE_START] for x in lines if re.search(r"\d", x) and not COMMENT.match(x)][-VOTERS:]
 
-    def sniffed(line: str) -> str:
-        try:
-            return sniffer.sniff(line[:1000], "".join(sniffer.preferred)).delimiter
-        except csv.Error:
-            return " "
+    def votes(delimiter: str) -> tuple[int, int]:
+        """How many lines it parts into some data, and how many into a full row of nothing else."""
+        rows = [next(csv.reader([_bare(x, delimiter)], delimiter=delimiter), []) for x in body]
+        words = [[is_word(cell) for cell in row] for row in rows if len(row) > 1]
+        widths = Counter(len(row) for row in words if not any(row))
+        return sum(not all(row) for row in words), max(widths.values(), default=0)
 
-    body = [x.rstrip("\n") for x in lines if re.search(r"\d", x) and not COMMENT.match(x)]
-    return statistics.mode(map(sniffed, body[-VOTERS:] or [""]))
+    for delimiter in "\t;|,":
+        some, full = votes(delimiter)
+        if 2 * some > len(body) and (delimiter in ";|" or full >= votes(" ")[1]):
+            return delimiter
+    return " "
+
+
+def _bare(line: str, delimiter: str) -> str:
+    """A line without its comment, and with single spaces if those divide it."""
+    line = "" if COMMENT.match(line) else re.sub("[\ufeff\u200b\x1a]|\\s#\\s.*", "", line)
+    return " ".join(line.split()) if delimiter == " " else line.rstrip(" \n") + "\n"
 
 
 def _rows(
     path: Path, lines: Iterable[str], delimiter: str, start: int = 1, is_whole: bool = True
 ) -> Rows:
     """The cells from the line `start` on, without comments and blank rows."""
-
-    def bare(line: str) -> str:
-        line = "" if COMMENT.match(line) else re.sub("[\ufeff\u200b\x1a]|\\s#\\s.*", "", line)
-        return " ".join(line.split()) if delimiter == " " else line.rstrip(" \n") + "\n"
-
-    lines = map(bare, itertools.islice(lines, start - 1, None))
+    lines = (_bare(x, delimiter) for x in itertools.islice(lines, start - 1, None))
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
     rows, number = {}, start
     try:
@@ -144,13 +149,9 @@ def _heading(path: Path, lines: list[str], rows: Rows, delimiter: str) -> Headin
                 return found
         return []
 
-    if delimiter == " ":
-        rows = {
-            n: names(lines[n - 1]) or [" ".join(row)]
-            if len(row) != width and is_word(row[0])
-            else row
-            for n, row in rows.items()
-        }
+    for n, row in rows.items() if delimiter == " " else ():
+        if len(row) != width and is_word(row[0]) and not lines[n - 1].startswith('"'):
+            rows = rows | {n: names(lines[n - 1]) or [" ".join(row)]}
     comments = [x.lstrip("# \t") for x in lines[: min(rows, default=0)] if x.lstrip()[:1] == "#"]
     # Most programs put the names in their last comment or two, and some in their first.
     listed = [names(x) for x in [*filter(str.strip, comments[:-3:-1]), *comments[:1]]]

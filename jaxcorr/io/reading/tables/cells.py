@@ -46,7 +46,8 @@ def is_word(cell: Cell) -> bool:
     """Whether a cell is neither a gap, nor a number, a date, an angle or a formula."""
     if not isinstance(cell := tidy(cell), str) or not cell or re.match("=[^=]", cell):
         return False
-    return not any(x.fullmatch(cell) for x in (NUMBER, *GROUPED.values(), DATE, ANGLE))
+    is_angle = ANGLE.fullmatch(cell) and not re.fullmatch(r"\d+ -?\d+", cell)
+    return not (is_angle or any(x.fullmatch(cell) for x in (NUMBER, *GROUPED.values(), DATE)))
 
 
 def are_words(cells: Iterable[Cell]) -> bool:

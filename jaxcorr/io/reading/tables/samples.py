@@ -103,7 +103,10 @@ def _refuse_several_maps(
 ) -> None:
     """Refuse rows that share their places, but differ in a date or a depth."""
     for column in unused:
-        if not roles.is_named(column, roles.TIME, roles.LEVEL, ".*date.*|t") or column.components():
+        if (
+            not roles.is_named(column, roles.TIME, roles.LEVEL, ".*date.*|t")
+            or column.sample.ndim > 1
+        ):
             continue
         places = np.unique(x[rows], axis=0, return_inverse=True)[1].ravel()
         levels = np.unique(np.asarray(sheet.cells(column))[rows].astype(str), return_inverse=True)

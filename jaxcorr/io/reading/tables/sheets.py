@@ -146,8 +146,13 @@ class Sheet:
 
     def fetch(self, columns: Iterable[Column | None], as_labels: bool = False) -> None:
         """Read these columns in one pass through the file."""
-        indices = {x.index for column in columns if column for x in column.inputs or [column]}
-        if wanted := sorted(k for k in indices if (k, as_labels) not in self.loaded):
+        own = [x for column in columns if column for x in column.inputs or [column]]
+        for x in own:
+            if x.sample.ndim != 1 or x.sample.dtype.kind not in "biufMmO":
+                raise ValueError(
+                    f"{self.label(x)} of {self.path} holds arrays; it needs one number a row."
+                )
+        if wanted := sorted({x.index for x in own if (x.index, as_labels) not in self.loaded}):
             for index, cells in zip(wanted, self.read(wanted, as_labels), strict=True):
                 self.loaded[index, as_labels] = cells
 
@@ -156,10 +161,6 @@ class Sheet:
         self.fetch([column], as_labels)
         cells = self.loaded[column.index, as_labels]
         cells = cells if column.component is None else cells[:, column.component]
-        if cells.ndim != 1 or cells.dtype.kind not in "biufMmO":
-            raise ValueError(
-                f"{self.label(column)} of {self.path} holds arrays; it needs one number a row."
-            )
         return cells if self.rows is None else cells[self.rows]
 
     @functools.cached_property
@@ -209,9 +210,11 @@ class Sheet:
     def refuse_fill_values(self, columns: Iterable[Column], rows: Any, missing: Marks) -> None:
         """Refuse a mark for gaps that was not declared, in these rows of columns of numbers."""
         for column in (x for each in columns for x in each.inputs or [each] if not x.is_text):
-            values, is_dated = self.parsed(column, missing)
-            if not is_dated:
-                refuse_fill_values(f"{self.label(column)} of {self.path}", values[rows], missing)
+            try:
+                values = self.numbers(column, missing)
+            except ValueError:  # It holds dates or sexagesimal angles.
+                continue
+            refuse_fill_values(f"{self.label(column)} of {self.path}", values[rows], missing)
 
     def _evaluated(self, text: str, missing: Marks, is_condition: bool) -> np.ndarray:
         def exactly(name: str, literal: int | str) -> tuple[np.ndarray, Any]:
