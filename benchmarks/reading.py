@@ -33,7 +33,7 @@ def large_tables():
     with tempfile.TemporaryDirectory() as folder:
         text, binary = (str(Path(folder, name)) for name in ("a.csv", "a.fits"))
         pyarrow.csv.write_csv(pyarrow.table(list(numbers), names), text)
-        fitsio.write(binary, list(numbers), names=names)
+        fitsio.write(binary, np.rec.fromarrays(numbers, names=names))
         for kind, path, library, parse in [
             ("CSV", text, "pyarrow", pyarrow.csv.read_csv),
             ("FITS", binary, "fitsio", fitsio.read),
