@@ -1,6 +1,7 @@
 """Catalogues as their programs write them, long tables, and what a table leaves in doubt."""
 
 import gzip
+import re
 import tracemalloc
 from pathlib import Path
 
@@ -26,7 +27,8 @@ RA, DEC, V = ROWS.T
 
 
 def saved(name, meta=None, **columns):
-    Table(columns, meta=meta).write(name, overwrite=True)
+    inside = {"path": "data"} if name.endswith(".h5") else {}
+    Table(columns, meta=meta).write(name, overwrite=True, **inside)
     return name
 
 
@@ -129,7 +131,6 @@ def test_a_file_of_several_tables_needs_a_choice():
         jc.io.read(hdf5({"a/pos": ROWS, "b/pos": ROWS}))
 
 
-@pytest.mark.filterwarnings("ignore:table path was not set")
 @pytest.mark.parametrize("suffix", ["csv", "fits", "ecsv", "parquet", "h5"])
 @pytest.mark.parametrize("names", [["007", "7"], [2**62, 2**62 + 1], ["NA", "EU"], ["1.1", "1.10"]])
 def test_labels_stay_apart(suffix, names):
@@ -164,7 +165,9 @@ FARMS = [f"Höhe{k // 1500}" for k in range(len(LONG))]
         ("  ", "Höhe2 1 2 NA\nMean 5 6 7\n", str.encode),
     ],
 )
-def test_a_long_table_reads_as_a_short_one_does(between, foot, change):
+def test_a_long_table_reads_as_a_short_one_does(between, foot, change, monkeypatch):
+    if not re.search("Total|Mean|farm", foot):  # It is then never held whole.
+        monkeypatch.setattr("jaxcorr.io.reading.formats.text_table.MAX_TEXT_BYTES", 0)
     rows = [[farm, *row] for farm, row in zip(FARMS, LONG, strict=True)]
     path = Path(text("A title\n\n" + between.join(["farm", "x", "y", "v"]), between, rows, foot))
     path.write_bytes(change(path.read_text()))

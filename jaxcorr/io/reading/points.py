@@ -26,7 +26,7 @@ FILLS = 0.2
 class Listed(NamedTuple):
     """The points of one table, or of several that are joined."""
 
-    files: tuple[PathLike, ...]
+    path: PathLike  # The first file.
     sampling: Sampling
     unit: str
     frame: str
@@ -37,11 +37,6 @@ class Listed(NamedTuple):
     first_axis: str
     notes: list[str]
     is_weighted: bool  # Whether the weights differ.
-
-    @property
-    def path(self) -> PathLike:
-        """The first file."""
-        return self.files[0]
 
 
 class Chosen(NamedTuple):
@@ -159,7 +154,7 @@ def read_points(chosen: Chosen, given: CatalogueOptions) -> Listed:
         for name in (Asked.of(given.patches).column, given.groups)
     )
     return Listed(
-        files=(path,),
+        path=path,
         sampling=sampling,
         unit=unit,
         frame=frame,

@@ -91,7 +91,6 @@ def _joined(files: Files, given: CatalogueOptions, axes: Axes, weights: Names) -
 
     x = np.concatenate([table.sampling.coordinates for table in tables])
     return first._replace(
-        files=tuple(paths),
         is_weighted=any(table.is_weighted for table in tables),
         sampling=Sampling(first.sampling.kind, x),
         notes=[note for table in tables for note in table.notes],

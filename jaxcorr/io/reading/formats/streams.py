@@ -1,7 +1,6 @@
 """Opening files, compressed or not, and walking through FITS without reading more than is safe."""
 
 import bz2
-import codecs
 import contextlib
 import functools
 import gzip
@@ -20,6 +19,7 @@ import numpy as np
 from astropy.io import fits
 
 from jaxcorr.io.reading.contents import MAX_SAMPLES
+from jaxcorr.io.reading.tables.cells import AS_WINDOWS
 
 OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 DAMAGE = (OSError, EOFError, TypeError, KeyError, SyntaxError)  # The last is XML's.
@@ -32,12 +32,6 @@ MAX_HDU_BYTES = 16 * MAX_SAMPLES
 MAX_TEXT_BYTES = 2**28
 # Real tables of numbers shrink less than tenfold, though a small one may be of any kind.
 MAX_TEXT_EXPANSION, SMALL_TEXT_BYTES = 100, 2**22
-
-# Excel saves text in Windows' encoding, so that is what a byte means if it is not UTF-8.
-codecs.register_error(
-    "windows",
-    lambda x: (x.object[x.start : x.end].decode("cp1252", "replace"), x.end),  # type: ignore[attr-defined]
-)
 
 
 class TooLargeError(ValueError):
@@ -97,7 +91,7 @@ def open_text(path: Path, limit: float = MAX_TEXT_BYTES) -> Iterator[io.TextIOWr
             limit = min(limit, max(SMALL_TEXT_BYTES, MAX_TEXT_EXPANSION * size))
             source = io.BufferedReader(_Bounded(path, stream, limit))
         _require_text_size(path, size, limit)
-        yield io.TextIOWrapper(source, encoding, "windows")
+        yield io.TextIOWrapper(source, encoding, AS_WINDOWS)
 
 
 class Hdu:

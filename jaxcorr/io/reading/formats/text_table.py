@@ -15,7 +15,7 @@ import numpy as np
 
 from jaxcorr.io.reading.contents import Contents, Request
 from jaxcorr.io.reading.formats.npy import bare_array
-from jaxcorr.io.reading.formats.streams import TooLargeError, open_text
+from jaxcorr.io.reading.formats.streams import MAX_TEXT_BYTES, TooLargeError, open_text
 from jaxcorr.io.reading.tables.cells import MISSING, NUMBER, decimal_mark, is_word, tidy
 from jaxcorr.io.reading.tables.layout import (
     SUMMARY,
@@ -236,7 +236,7 @@ class _LongTable:
                     column_names=names,
                     encoding=text.encoding.removesuffix("-sig"),
                 ),
-                pyarrow.csv.ParseOptions(self.delimiter, invalid_row_handler=on_odd_line),
+                pyarrow.csv.ParseOptions(delimiter=self.delimiter, invalid_row_handler=on_odd_line),
                 pyarrow.csv.ConvertOptions(
                     column_types=types, include_columns=list(types), null_values=gaps
                 ),
@@ -260,7 +260,7 @@ class _LongTable:
     @functools.cached_property
     def _untidy(self) -> Sheet:
         """The whole table, as a short one is read."""
-        with open_text(self.path) as text:
+        with open_text(self.path, MAX_TEXT_BYTES) as text:
             rows = _rows(self.path, text, self.delimiter, self.heading.start)
         sheet = _sheet(self.path, self.heading, rows, self.delimiter)
         self.notes += sheet.notes

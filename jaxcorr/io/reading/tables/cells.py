@@ -1,5 +1,6 @@
 """Cells that people typed, as numbers, dates, angles or labels. What is ambiguous is refused."""
 
+import codecs
 import contextlib
 import datetime
 import decimal
@@ -31,6 +32,13 @@ DATE = re.compile(
 EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
 DAY = datetime.timedelta(days=1)
 
+# How to decode a byte that is not UTF-8: as Windows does, since Excel saves text so.
+AS_WINDOWS = "jaxcorr.cp1252"
+codecs.register_error(
+    AS_WINDOWS,
+    lambda x: (x.object[x.start : x.end].decode("cp1252", "replace"), x.end),  # type: ignore[attr-defined]
+)
+
 
 def tidy(cell: Cell) -> Cell:
     """A cell in plain characters, and empty if it marks a gap."""
@@ -44,7 +52,9 @@ def tidy(cell: Cell) -> Cell:
 
 def is_word(cell: Cell) -> bool:
     """Whether a cell is neither a gap, nor a number, a date, an angle or a formula."""
-    if not isinstance(cell := tidy(cell), str) or not cell or re.match("=[^=]", cell):
+    if not isinstance(cell, str) or NUMBER.fullmatch(cell):
+        return False
+    if not (cell := tidy(cell)) or re.match("=[^=]", cell):
         return False
     is_angle = ANGLE.fullmatch(cell) and not re.fullmatch(r"\d+ -?\d+", cell)
     return not (is_angle or any(x.fullmatch(cell) for x in (NUMBER, *GROUPED.values(), DATE)))

@@ -10,11 +10,19 @@ import numpy as np
 
 from jaxcorr.io.reading.contents import blank_missing, is_marked, refuse_fill_values
 from jaxcorr.io.reading.tables import expressions
-from jaxcorr.io.reading.tables.cells import DATE, are_words, as_floats, as_labels, decimal_mark
+from jaxcorr.io.reading.tables.cells import (
+    AS_WINDOWS,
+    DATE,
+    are_words,
+    as_floats,
+    as_labels,
+    decimal_mark,
+)
 from jaxcorr.io.units import parse_unit, plain
 
 # Reads the columns at some indices of a file, and is told whether they are to be labels.
 Reader: TypeAlias = Callable[[list[int], bool], Iterable[np.ndarray]]
+Described: TypeAlias = Sequence[tuple[str, object, np.ndarray]]
 Marks: TypeAlias = tuple[float, ...]
 
 # So many rows show what a column holds.
@@ -252,16 +260,17 @@ def own_type(cells: np.ndarray) -> np.ndarray:
     each = np.where(np.ma.getmaskarray(cells), None, np.asarray(cells, object)).ravel()
     if len(shapes := {np.shape(x) for x in each[:SAMPLE_ROWS]}) == 1 and shapes != {()}:
         return np.stack(list(each)) if len({*map(np.shape, each)}) == 1 else each
-    decoded = (x.decode(errors="backslashreplace") if isinstance(x, bytes) else x for x in each)
+    decoded = (x.decode(errors=AS_WINDOWS) if isinstance(x, bytes) else x for x in each)
     texts = ("" if x is None else x.strip() if isinstance(x, str) else x for x in decoded)
     return np.fromiter(texts, object, len(each)).reshape(cells.shape)
 
 
 def lazy_sheet(
     path: str,
-    described: Sequence[tuple[str, object, np.ndarray]],
+    described: Described,
     read: Callable[[list[int]], Iterable[np.ndarray]],
-    **details: Any,
+    notes: Sequence[str] = (),
+    frame: str = "",
 ) -> Sheet:
     """A table whose format has types, from each column's name, unit and first rows."""
     columns = [
@@ -278,12 +287,14 @@ def lazy_sheet(
         for k in wanted:
             yield own_type(np.ma.array(found[k], mask=found[masks[k]]) if k in masks else found[k])
 
-    return Sheet(path, [x for x in columns if x.index not in masks.values()], with_masks, **details)
+    return Sheet(
+        path, [x for x in columns if x.index not in masks.values()], with_masks, frame, notes
+    )
 
 
-def sheet_of(path: str, columns: Sequence[tuple[str, object, np.ndarray]], **details: Any) -> Sheet:
+def sheet_of(path: str, columns: Described, notes: Sequence[str] = (), frame: str = "") -> Sheet:
     """A table that is in memory, from each column's name, unit and cells."""
-    return lazy_sheet(path, columns, lambda wanted: [columns[k][2] for k in wanted], **details)
+    return lazy_sheet(path, columns, lambda wanted: [columns[k][2] for k in wanted], notes, frame)
 
 
 def the_part(path: object, kind: str, parts: Sequence[str], asked: str | None) -> str:
