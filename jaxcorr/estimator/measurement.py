@@ -12,7 +12,7 @@ import numpy as np
 from jaxcorr.bins.kernels import Kernel
 from jaxcorr.bins.refinement import Refinement
 from jaxcorr.estimator.detector import Detector
-from jaxcorr.estimator.smoothing import magnifies, refinement_for
+from jaxcorr.estimator.smoothing import magnifies, smoothed_if_needed
 from jaxcorr.estimator.solve import solver, to_the_field
 from jaxcorr.estimator.templates import Projection
 from jaxcorr.estimator.terms import Coupling, couple
@@ -20,7 +20,7 @@ from jaxcorr.geometry.base import Geometry
 from jaxcorr.geometry.psf import Psf, blurred, psf_between
 from jaxcorr.sums.engine import Engine, MapPairs
 from jaxcorr.support.arithmetic import magnitude
-from jaxcorr.support.arrays import is_false, is_traced, module_for
+from jaxcorr.support.arrays import is_traced, module_for
 from jaxcorr.support.compiling import compiled
 from jaxcorr.support.foreign import Dimensions
 from jaxcorr.support.pytree import pytree, replace, static
@@ -31,17 +31,13 @@ _to_the_field = compiled(light=True)(to_the_field)
 
 def coupling_of(geometry: Geometry, detectors: tuple[Detector, ...]) -> Coupling:
     """M, its inverse and the noise terms, with the smooth correction wherever that is needed."""
-    refinement = refinement_for(geometry.bins, [x.grouping for x in detectors])
-    if refinement is None or not any(
-        x.templates is not None or x.grouping or x.free_background for x in detectors
-    ):
-        return coupling_in(geometry, detectors, None)
-    # Under a trace the fine bins must be there, in case the templates turn out to need them.
-    if not is_traced(geometry, detectors) and all(x.grouping is None for x in detectors):
-        plain = coupling_in(geometry, detectors, None)
-        if is_false(_magnifies(plain)):
-            return plain
-    return coupling_in(geometry, detectors, refinement)
+    return smoothed_if_needed(
+        lambda refinement: coupling_in(geometry, detectors, refinement),
+        geometry.bins,
+        [x.grouping for x in detectors],
+        any(x.templates is not None or x.free_background for x in detectors),
+        None if is_traced(geometry, detectors) else _magnifies,
+    )
 
 
 @compiled(light=True)

@@ -6,8 +6,8 @@ and says what each of the user's bins has lost.
 """
 
 import functools
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,7 @@ from jaxcorr.estimator.response import Response, make_response
 from jaxcorr.estimator.solve import NULL_ULPS, Solver, Unknowns, hidden_modes, solver
 from jaxcorr.geometry.groups import Grouping
 from jaxcorr.support.arithmetic import divide, epsilon, matmul, nan_unless, safe_sqrt
-from jaxcorr.support.arrays import is_traced
+from jaxcorr.support.arrays import is_false, is_traced
 from jaxcorr.support.pytree import pytree, replace
 from jaxcorr.support.types import Array, BinMatrix, Flag, Float, Int, PerBin, Scalar
 
@@ -32,6 +32,8 @@ FAINTEST = 1 / 3
 STIFFNESS = 3e-4
 # Every mode is taken to have a response of at least so many units in the last place.
 LEAST_ULPS = 4
+
+Terms = TypeVar("Terms")
 
 
 class OverRamps(NamedTuple):
@@ -68,6 +70,25 @@ def refinement_for(bins: Bins, groupings: Sequence[Grouping | None]) -> Refineme
     """The fine bins for maps with these groups. Bins along a line of sight have none."""
     across = max(1.0 if each is None else each.across for each in groupings)
     return None if bins.along else Refinement.of(bins, across)
+
+
+def smoothed_if_needed(
+    terms_in: Callable[[Refinement | None], Terms],
+    bins: Bins,
+    groupings: Sequence[Grouping | None],
+    has_templates: bool,
+    is_magnified: Callable[[Terms], Flag] | None,
+) -> Terms:
+    """The terms of maps or of randoms, in fine bins wherever the smooth correction is needed.
+
+    Under a trace there is no `is_magnified`, so templates get the fine bins to be safe.
+    """
+    refinement = refinement_for(bins, groupings) if has_templates or any(groupings) else None
+    if refinement is not None and is_magnified is not None and not any(groupings):
+        plain = terms_in(None)
+        if is_false(is_magnified(plain)):
+            return plain
+    return terms_in(refinement)
 
 
 def magnifies(response: Response, solved: Solver, overlap: BinMatrix) -> Flag:

@@ -21,6 +21,10 @@ from jaxcorr.support.types import Array, Bool, Flag, Float, Int, Map, MapOrScala
 MAX_TREND = 4
 # Templates span the polynomials of a degree if they leave less than this of their variance.
 SPANNED = 0.01
+ONE_GRADIENT = (
+    "The templates hold a gradient in one direction, which hides part of the anisotropy; with "
+    "sectors, pass trend=1 as well."
+)
 
 # For each degree from 0, whether some columns hold all polynomials up to it.
 Spans: TypeAlias = Bool[Array, " degrees"]
@@ -247,7 +251,7 @@ def project(
         )
         side = replace(side, spans=spanned_degrees(offsets, alone, curved))
         if geometry.bins.sectors:
-            ok = side.spans[1] | ~_holds_a_gradient(offsets, alone)
+            ok = side.spans[1] | ~holds_a_gradient(offsets, alone)
             side = replace(side, scale=nan_unless(ok, scale))
     sizes = unit ** jnp.array(
         [0] * (1 + sum(map(len, given))) + list(map(sum, powers)), alpha.dtype
@@ -278,7 +282,7 @@ def with_templates(side: Projection, rows: Float[Array, "rows samples"], own: in
     return replace(side, basis=basis[1:], mixing=mixing, marks=is_level * means, levels=levels)
 
 
-def _holds_a_gradient(offsets: Offsets, side: Projection) -> Flag:
+def holds_a_gradient(offsets: Offsets, side: Projection) -> Flag:
     """Whether the columns span the slope in some direction, which hides part of a directional C."""
     offsets, side = lax.stop_gradient((offsets, side))
     overlaps = side.products(orthonormalise(offsets, side.weights).rows * side.weights)

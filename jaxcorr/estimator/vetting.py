@@ -4,6 +4,7 @@ import numpy as np
 
 from jaxcorr.estimator.measurement import Measurement
 from jaxcorr.estimator.smoothing import require_smooth
+from jaxcorr.estimator.templates import ONE_GRADIENT
 from jaxcorr.support.messages import warn
 
 
@@ -28,10 +29,7 @@ def vet(measurement: Measurement) -> None:
                 "a lower trend or more bins."
             )
         if np.isnan(side.scale):
-            raise ValueError(
-                "The templates hold a gradient in one direction, which hides part of the "
-                "anisotropy; with sectors, pass trend=1 as well."
-            )
+            raise ValueError(ONE_GRADIENT)
         background = 1 + (0 if detector.templates is None else len(detector.templates))
         if detector.free_background and not kept[background]:
             warn(

@@ -149,13 +149,18 @@ def require_in_range(*results: Float[Array, "..."]) -> None:
         )
 
 
-def squarable(name: str, values: Float[Array, "..."], size: Scalar) -> Float[Array, "..."]:
-    """The values, unless their squares, of this size squared, would be lost in their precision.
+def least_squarable(dtype: np.dtype) -> float:
+    """The least size whose square is not lost in this precision.
 
-    A bin's sum is C times its share of the pairs, which may be as small as the round-off.
+    A bin's sum is that square times its share of the pairs, which may be as small as the round-off.
     """
-    limits = jnp.finfo(values.dtype)
-    ok = ~((size > 0) & (size < math.sqrt(float(limits.tiny) / float(limits.eps))))
+    limits = jnp.finfo(dtype)
+    return math.sqrt(float(limits.tiny) / float(limits.eps))
+
+
+def squarable(name: str, values: Float[Array, "..."], size: Scalar) -> Float[Array, "..."]:
+    """The values, unless their squares, of this size squared, would be lost in their precision."""
+    ok = ~((size > 0) & (size < least_squarable(values.dtype)))
     if is_false(ok):
         raise ValueError(
             f"{name} varies by only {size:.2g}, which is too little to square in {values.dtype}; "
