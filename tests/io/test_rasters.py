@@ -49,7 +49,7 @@ def test_every_format_gives_the_same_grid(tmp_path):
         close(data.geometry.space.spacing, [20, 30], 1e-8)
         assert data.unit == "m" and (data.weights == SEEN).all()
     assert jc.io.read("a.nc").value_unit == "K"
-    feet = jc.io.read(geotiff("f.tif", VALUES, crs="EPSG:2263"))
+    feet = jc.io.read(geotiff("f.tif", VALUES, "EPSG:2263", (30, 0, 1e6, 0, -20, 2e5)))
     close(feet.geometry.space.spacing, np.array([20, 30]) * 1200 / 3937)
     for other in ({"crs": "EPSG:32634"}, {"transform": (30, 0, 500_030, 0, -20, 4e6)}):
         with pytest.raises(ValueError, match="reproject"):

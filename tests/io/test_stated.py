@@ -155,7 +155,7 @@ def test_a_cubes_axes_are_chosen_by_name_and_a_mask_need_not_have_them():
     path = image("a.fits", cube, CTYPE3="FREQ", CDELT3=1e6, CTYPE4="STOKES")
     data = jc.io.read(path, plane={"freq": 2, "stokes": 1}, mask=image("m.fits", 1 * (ROW > 0)))
     close(data.values, 6 * VALUES * (ROW > 0))
-    with pytest.raises(ValueError, match="--plane freq=0,stokes=0"):
+    with pytest.raises(ValueError, match="--plane stokes=0,freq=0"):
         jc.io.read(path, plane=1)
     with pytest.raises(ValueError, match="--plane does not apply"):
         jc.io.read(path, plane={"freq": 2, "stokes": 1, "time": 0})

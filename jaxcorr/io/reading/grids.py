@@ -117,11 +117,9 @@ def _unit(path: str, wcs: WCS, is_used: np.ndarray) -> str:
     """The one unit of the world's axes that are used."""
     units = {str(wcs.wcs.cunit[k]) for k in np.flatnonzero(is_used)}
     if len(units) > 1 or (wcs.has_celestial and wcs.naxis > 2):
-        spare = ",".join(f"{name.partition('-')[0].lower()}=0" for name in list(wcs.wcs.ctype)[2:])
         raise ValueError(
             f"The axes of {path} have different units, {sorted(units)}, so it has no separations; "
-            f"choose along each that is not the map's (as in --plane {spare or 0}), choose a band "
-            "(--energy), or work in pixels (--unit pix)."
+            "choose a plane (--plane) or a band (--energy), or work in pixels (--unit pix)."
         )
     return units.pop()
 

@@ -68,9 +68,10 @@ def read_events(path: str, hdus: Iterable[Hdu], hdu: Hdu, request: Request) -> C
             "--exposure, or --counts if the box round the events is evenly exposed. If the rows "
             "are samples of a value, name that with --column."
         )
-    sheet = fits_sheet(path, hdu)
-    sheet = sheet.selected(request.where, request.missing) if request.where else sheet
+    sheet = fits_sheet(path, hdu).selected(request.where, request.missing)
     named = {column.name.upper(): column for column in sheet.columns}
+    # A compressed file is expanded at each pass, so the usual columns are read in one.
+    sheet.fetch(map(named.get, ["X", "Y", "TIME", *["ENERGY", "PI"] * bool(request.energy)]))
     pixels, wcs, used = _positions(sheet, named, hdu, request)
     placed = np.isfinite(pixels).all(axis=1)
     timely = np.ones(len(pixels), bool)
@@ -81,7 +82,7 @@ def read_events(path: str, hdus: Iterable[Hdu], hdu: Hdu, request: Request) -> C
     chosen = placed & timely & _in_band(sheet, named, request)
     if not chosen.any():
         raise ValueError(f"{path} has no events with a position in the energy range; widen it.")
-    notes = [f"{path}: {chosen.sum():,} events placed by {' and '.join(used)}"]
+    notes = [f"{path}: {chosen.sum():,} events placed by {' and '.join(used)}", *sheet.notes]
     for kept, fault in (placed, "have no legal position"), (timely, "are outside the good times"):
         if not kept.all():
             notes.append(f"{np.sum(~kept):,} events {fault}, and are left out")

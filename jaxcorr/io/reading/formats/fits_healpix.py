@@ -128,9 +128,8 @@ def _index_column(header: fits.Header, names: list[str]) -> str | None:
 
 
 def _cells(path: str, hdu: Hdu, name: str) -> np.ndarray:
-    """A column, unless it is too large. Its format starts with the length of a cell."""
-    form = hdu.header[f"TFORM{list(column_units(hdu)).index(name.upper()) + 1}"]
-    require_size(path, (hdu.shape[0], int(re.split(r"\D", form.strip())[0] or 1)))
+    """A column, unless it is too large."""
+    require_size(path, (hdu.shape[0], *hdu.columns[name].dtype.shape))
     return read_columns(hdu, [name])[0]
 
 

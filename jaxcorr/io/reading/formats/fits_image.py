@@ -64,7 +64,7 @@ def _unpacked(hdu: Hdu, index: Index) -> np.ndarray:
 def listed_energies(hdus: Iterable[Hdu], count: int) -> np.ndarray | None:
     """The middles in keV of so many bands, if one of the file's tables lists them."""
     for hdu in hdus:
-        if hdu.is_image or hdu.shape[:1] != (count,):
+        if hdu.shape[:1] != (count,):
             continue
         units = column_units(hdu)
         for names in BAND_ENDS:
@@ -75,9 +75,7 @@ def listed_energies(hdus: Iterable[Hdu], count: int) -> np.ndarray | None:
 
 def column_units(hdu: Hdu) -> dict[str, str]:
     """The names of a table's columns, in order and in capitals, with their units."""
-    numbers = range(1, hdu.header.get("TFIELDS", 0) + 1)
-    cards = ([hdu.header.get(f"{key}{k}") for key in ("TTYPE", "TUNIT")] for k in numbers)
-    return {plain(name).upper(): plain(unit) for name, unit in cards}
+    return {} if hdu.is_image else {x.name.upper(): plain(x.unit) for x in hdu.columns}
 
 
 def _axis_energies(path: str, hdu: Hdu, k: int) -> np.ndarray:

@@ -58,7 +58,7 @@ def _sheet(layout: Layout, system: System | None = None, renames: bool = False) 
             unit, factor = _unit_in(layout.path, unit, system)
             values = values * factor
         columns.append((name, unit, values))
-    return sheet_of(layout.path, columns, tuple(layout.notes))
+    return sheet_of(layout.path, columns, notes=tuple(layout.notes))
 
 
 def _contents(layout: Layout, request: Request) -> Contents:

@@ -1,5 +1,6 @@
 """The part of a stored array that is used: all of it, one plane, or the planes of a band."""
 
+import itertools
 import math
 from collections.abc import Callable, Mapping
 from typing import NamedTuple, TypeAlias
@@ -19,7 +20,7 @@ class Stored(NamedTuple):
         shape: That of the whole.
         read: Gives a part in float64, with NaN where the file states a null. The part is always
             one unbroken run of the array.
-        axes: The names of the leading axes, if they have any.
+        axes: Their names, if the format has any.
         energies: Gives the middles of an axis's planes in keV, if the format can state them.
         plane_axes: How many axes make up one map.
     """
@@ -52,15 +53,16 @@ def read_part(path: str, stored: Stored, request: Request) -> Part:
     if not long:
         raise ValueError(f"{path} holds fewer than two samples, so there is nothing to correlate.")
     spare = long[: -stored.plane_axes]
-    planes = _planes(stored, spare, request.plane)
+    planes = _planes(path, stored, spare, request.plane)
     for axis, plane in zip(spare, planes, strict=False):
         if plane not in range(size := stored.shape[axis]):
             raise ValueError(f"{path} has planes 0 to {size - 1}, so no plane {plane}.")
         index[axis] = slice(plane, plane + 1)
-    is_named = isinstance(request.plane, Mapping)
-    applied = {"plane"} if len(planes) == (len(request.plane) if is_named else 1) else set()  # type: ignore[arg-type]
+    asked = len(request.plane) if isinstance(request.plane, Mapping) else 1
+    applied = {"plane"} if len(planes) == asked else set()
 
-    band, notes = None, ()
+    band = None
+    notes: tuple[str, ...] = ()
     if request.energy is not None and stored.energies is not None and len(planes) < len(spare):
         band = spare[len(planes)]
         index[band], note = _band(path, stored.energies(band), *request.energy)
@@ -74,17 +76,18 @@ def read_part(path: str, stored: Stored, request: Request) -> Part:
     return Part(values, frozenset(applied), notes)
 
 
-def _planes(stored: Stored, spare: list[int], asked: int | Mapping[str, int] | None) -> list[int]:
+def _planes(
+    path: str, stored: Stored, spare: list[int], asked: int | Mapping[str, int] | None
+) -> list[int]:
     """The choice along each of the spare axes, up to the first that has none."""
-    if not isinstance(asked, Mapping):
-        return [asked] if spare and asked is not None else []
-    wanted = {name.lower(): plane for name, plane in asked.items()}
-    planes = []
-    for axis in spare:
-        if axis >= len(stored.axes) or stored.axes[axis] not in wanted:
-            break
-        planes.append(wanted[stored.axes[axis]])
-    return planes
+    names = [stored.axes[axis] if stored.axes else "" for axis in spare]
+    if isinstance(asked, Mapping):
+        wanted = {name.lower(): plane for name, plane in asked.items()}
+        return [wanted[name] for name in itertools.takewhile(wanted.__contains__, names)]
+    if asked is not None and len(names) > 1 and all(names):
+        example = ",".join(f"{name}=0" for name in names)
+        raise ValueError(f"{path} has planes along {names}; choose as in --plane {example}.")
+    return [asked] if spare and asked is not None else []
 
 
 def _band(path: str, energies: np.ndarray, low: float, high: float) -> tuple[slice, str]:
