@@ -50,18 +50,19 @@ def grid_contents(
     nominal = np.linalg.norm(steps, axis=0)
     unit = _unit(path, wcs, np.any(steps[:, long] != 0, axis=1))
     unit = unit or ("pix" if (nominal == 1).all() else "")
-    is_projected = system is not None and system.crs.is_projected and request.sky is not False
-    between = (
-        system.geodesics if system and is_projected else _angles if on_the_sky(wcs) else _lines
+    last, eye = np.array(wcs.pixel_shape) - 1.0, np.eye(wcs.naxis)
+    is_distorted = system is not None and _distorts(
+        system, to_world(wcs, lattice_to(last)), request
     )
+    between = _angles if on_the_sky(wcs) else _lines
+    between = system.geodesics if system and is_distorted else between
 
     def distances(first: np.ndarray, second: np.ndarray) -> np.ndarray:
         return between(to_world(wcs, first), to_world(wcs, second))
 
-    last, eye = np.array(wcs.pixel_shape) - 1.0, np.eye(wcs.naxis)
     local = distances(last / 2 - eye / 2, last / 2 + eye / 2)
-    spacing = next((x for x in (nominal, local) if is_flat(last, x, distances)), None)
-    spacing = None if is_projected and request.sky else spacing
+    spacing = next((x for x in (nominal, local) if _is_flat(last, x, distances)), None)
+    spacing = None if is_distorted and request.sky else spacing
     notes = part.notes
     if spacing is local:
         sides = " by ".join(f"{side:.6g}" for side in local)
@@ -75,21 +76,25 @@ def grid_contents(
         curved=spacing is None,
         notes=notes,
     )
-    return _grounded(path, found, request, is_projected and found.curved)
+    return _grounded(path, found, request, is_distorted and found.curved)
 
 
 def sites_in(path: str, found: Contents, system: System, request: Request) -> Contents:
     """Samples at a system's coordinates. They go on the sphere if its projection distorts."""
-    found = dataclasses.replace(found, system=system)
-    if found.unit != "m" or not system.crs.is_projected or request.sky is False:
-        return _grounded(path, found, request, False)
     assert found.sampling is not None
-    corner, sides = found.sampling.coordinates.min(axis=0), np.ptp(found.sampling.coordinates, 0)
-    is_true = is_flat(sides, np.ones(2), lambda a, b: system.geodesics(corner + a, corner + b))
-    return _grounded(path, found, request, bool(request.sky) or not is_true)
+    is_distorted = found.unit == "m" and _distorts(system, found.sampling.coordinates, request)
+    return _grounded(path, dataclasses.replace(found, system=system), request, is_distorted)
 
 
-def is_flat(last: np.ndarray, spacing: np.ndarray, distances: Distances) -> bool:
+def _distorts(system: System, places: np.ndarray, request: Request) -> bool:
+    """Whether a projection's own distances will not do, in the box round these places."""
+    if not system.crs.is_projected or request.sky is not None:
+        return bool(system.crs.is_projected and request.sky)
+    corner, sides = places.min(axis=0), np.ptp(places, axis=0)
+    return not _is_flat(sides, np.ones(2), lambda a, b: system.geodesics(corner + a, corner + b))
+
+
+def _is_flat(last: np.ndarray, spacing: np.ndarray, distances: Distances) -> bool:
     """Whether a flat grid of this spacing has the true distances, in the box from 0 to `last`."""
     eye, lattice = np.eye(len(last)), lattice_to(last)
     steps = np.array([a + sign * b for a in eye for b in eye for sign in (1, -1)]) * (last > 0)
