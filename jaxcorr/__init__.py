@@ -50,7 +50,7 @@ from jaxcorr.plans.statistics import (
     stochastic_covariance_counts,
 )
 from jaxcorr.weights.inverse_covariance import PairWeights, pair_weights
-from jaxcorr.weights.maps import OptimizedWeights
+from jaxcorr.weights.search import OptimizedWeights, Variance
 
 if TYPE_CHECKING:
     from jaxcorr import io as io
@@ -77,6 +77,7 @@ __all__ = [
     "Points",
     "Sphere",
     "StochasticCovariance",
+    "Variance",
     "Variogram",
     "bias_matrix",
     "comoving_positions",

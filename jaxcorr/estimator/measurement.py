@@ -49,28 +49,32 @@ def _magnifies(coupling: Coupling) -> Flag:
 
 
 def coupling_in(
-    geometry: Geometry, detectors: tuple[Detector, ...], refinement: Refinement | None
+    geometry: Geometry,
+    detectors: tuple[Detector, ...],
+    refinement: Refinement | None,
+    same_groups: bool = True,
 ) -> Coupling:
     """The coupling of sums in the fine bins of a refinement, or else in the geometry's own."""
     groups = next((x.grouping.groups for x in detectors if x.grouping), None)
     fine = None if refinement is None else geometry.engine.recut(refinement.fine, groups)
-    coupling = _coupling_alone(geometry, detectors, fine, refinement)
+    coupling = _coupling_alone(geometry, detectors, fine, refinement, same_groups=same_groups)
     return replace(coupling, engine=coupling.engine or fine or geometry.engine)
 
 
-@compiled(light=True)
+@compiled(static="same_groups", light=True)
 def _coupling_alone(
     geometry: Geometry,
     detectors: tuple[Detector, ...],
     fine: Engine | None,
     refinement: Refinement | None,
+    same_groups: bool,
 ) -> Coupling:
     """Without an engine that it was given, which would come back as a copy."""
     given = fine or geometry.engine
     engine = given.cached(detectors[0].weights.dtype)
     sides = tuple(x.projection(geometry) for x in detectors)
     excesses, unit = _known_noise(detectors, sides[0].weights)
-    coupling = couple(engine, sides, excesses, refinement=refinement)
+    coupling = couple(engine, sides, excesses, same_groups, refinement)
     return replace(
         coupling, noise=unit * coupling.noise, engine=None if engine is given else engine
     )
@@ -127,6 +131,20 @@ class Measured(abc.ABC):
     def each(self, change: Callable[["Measurement"], "Measurement"]) -> Self:
         """With every part changed."""
         return self.with_parts(map(change, self.parts))
+
+    def with_weights(self, weights: Float[Array, "maps samples"]) -> Self:
+        """The same measurement, with the maps weighted otherwise."""
+        detectors = [replace(x, weights=y) for x, y in zip(self.detectors, weights, strict=True)]
+
+        def weighted(part: Measurement, pair: tuple[int, int]) -> Measurement:
+            ends, old = tuple(detectors[k] for k in sorted(set(pair))), part.coupling
+            geometry = (
+                part.geometry if old.refinement else replace(part.geometry, engine=old.engine)
+            )
+            coupling = coupling_in(geometry, ends, old.refinement, old.same_groups)
+            return replace(part, detectors=ends, coupling=coupling)
+
+        return self.with_parts(map(weighted, self.parts, self.pairs))
 
     @property
     def own(self) -> list["Measurement"]:
@@ -204,14 +222,6 @@ class Measurement(Measured):
     def blurred(self, model: Kernel) -> Kernel:
         """The model as it is seen through the point-spread function."""
         return blurred(self.psf, model)
-
-    def with_weights(self, weights: Map) -> "Measurement":
-        """The same measurement of one map, weighted otherwise."""
-        detectors = (replace(self.detectors[0], weights=weights),)
-        refinement = self.coupling.refinement
-        geometry = self.geometry if refinement else replace(self.geometry, engine=self.engine)
-        coupling = coupling_in(geometry, detectors, refinement)
-        return replace(self, detectors=detectors, coupling=coupling)
 
     def assuming_noise(self, variance: MapOrScalar) -> "Measurement":
         """For covariances and simulations: one map has this noise, though it is not removed."""

@@ -10,7 +10,7 @@ from jaxcorr.catalogues.box import BoxPair
 from jaxcorr.catalogues.groups import PointSet
 from jaxcorr.catalogues.pair import ObjectPair
 from jaxcorr.catalogues.tracers import Tracers
-from jaxcorr.errors.catalogues.covariance import catalogue_covariance
+from jaxcorr.errors.catalogues.covariance import Expected, catalogue_covariance, expecting
 from jaxcorr.errors.catalogues.tables import Tables, tables_of
 from jaxcorr.errors.error_bars import ErrorBars
 from jaxcorr.estimator.expectation import Forward, mean_estimate
@@ -28,6 +28,7 @@ from jaxcorr.support.arrays import is_traced
 from jaxcorr.support.compiling import kept
 from jaxcorr.support.pytree import pytree, static
 from jaxcorr.support.types import Array, ArrayLike, Key, ShownMatrix
+from jaxcorr.weights.catalogues import CatalogueWeights
 
 
 @pytree
@@ -117,10 +118,15 @@ class CatalogueFields(Fields):
         return mean_estimate(forward, model, mean.astype(forward.scale.dtype))
 
     def covariance(self, model: Kernel, given: Conditions, relative: bool) -> ShownMatrix:
-        keywords = {name: getattr(given, name) for name in self.conditions}
-        return catalogue_covariance(
-            self.tracers, self.tables(), model, relative=relative, **keywords
-        )
+        expected = self._expecting(model, given)
+        return catalogue_covariance(expected, given.lognormal, given.reference, relative)
+
+    def _expecting(self, model: Kernel, given: Conditions) -> Expected:
+        known = given.count, given.weights, given.model_a, given.model_b
+        return expecting(self.tracers, self.tables(), model, *known)
+
+    def weighing(self, model: Kernel, given: Conditions) -> CatalogueWeights:
+        return CatalogueWeights.of(self._expecting(model, given), given.features, given.bias)
 
     def simulate(self, key: Key, model: Kernel, given: Conditions) -> Array | list[Array]:
         return self._mock_maker()(key, model, given.count)

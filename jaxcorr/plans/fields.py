@@ -13,10 +13,11 @@ from jaxcorr.geometry.patches import Patches
 from jaxcorr.models.checks import Domain
 from jaxcorr.sums.engine import MapPairs
 from jaxcorr.support.types import Array, ArrayLike, Key, ShownMatrix
+from jaxcorr.weights.search import Weighing
 
 
 class Conditions(NamedTuple):
-    """What a covariance or a simulation needs besides the model. `Plan` documents each."""
+    """What a method needs besides the model. `Plan` documents each."""
 
     mean: ArrayLike = None
     key: Key | None = None
@@ -28,6 +29,8 @@ class Conditions(NamedTuple):
     model_a: Kernel | None = None
     model_b: Kernel | None = None
     reference: str | None = None
+    features: ArrayLike = None
+    bias: ArrayLike = None
 
 
 class Fields(abc.ABC):
@@ -83,6 +86,10 @@ class Fields(abc.ABC):
     @abc.abstractmethod
     def covariance(self, model: Kernel, given: Conditions, relative: bool) -> ShownMatrix:
         """The covariance of the pairs' shapes end to end, dimensionless if `relative`."""
+
+    @abc.abstractmethod
+    def weighing(self, model: Kernel, given: Conditions) -> Weighing:
+        """What finds the best weights."""
 
     @abc.abstractmethod
     def simulate(self, key: Key, model: Kernel, given: Conditions) -> Any:

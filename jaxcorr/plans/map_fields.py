@@ -34,6 +34,7 @@ from jaxcorr.support.compiling import kept
 from jaxcorr.support.foreign import axes_of, in_order
 from jaxcorr.support.pytree import pytree, replace
 from jaxcorr.support.types import Array, ArrayLike, Key, Map, Scalar, ShownMatrix
+from jaxcorr.weights.maps import MapWeights
 
 
 @pytree
@@ -45,7 +46,13 @@ class MapFields(Fields):
 
     kind = "maps"
     usual_mean = 0.0
-    conditions = frozenset(Conditions._fields) - {"count", "weights", "lognormal"}
+    conditions = frozenset(Conditions._fields) - {
+        "count",
+        "weights",
+        "lognormal",
+        "features",
+        "bias",
+    }
 
     @classmethod
     def joined(
@@ -136,6 +143,10 @@ class MapFields(Fields):
         units = jnp.stack([means[a] * means[b] for a, b in self.pairs])
         units = units.repeat(len(matrix) // len(units))
         return matrix / units / units[:, None]
+
+    def weighing(self, model: Kernel, given: Conditions) -> MapWeights:
+        assumed = assume(self.measured, model, given.mean, (given.model_a, given.model_b))
+        return MapWeights(self.measured, assumed, given.key)
 
     def simulate(self, key: Key, model: Kernel, given: Conditions) -> Array:
         sky = sky_sampler(self.measured, model, given.mean, given.tolerance)

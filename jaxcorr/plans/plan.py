@@ -8,8 +8,7 @@ import numpy as np
 from jaxcorr.bins.kernels import Kernel
 from jaxcorr.catalogues.groups import PointSet
 from jaxcorr.catalogues.objects import Region
-from jaxcorr.errors.assumptions import assume
-from jaxcorr.errors.catalogues.covariance import Tables
+from jaxcorr.errors.catalogues.tables import Tables
 from jaxcorr.errors.covariances import PROBES
 from jaxcorr.errors.error_bars import ErrorBars, mean_rates
 from jaxcorr.errors.intervals import Limits, Uncertainty
@@ -45,8 +44,8 @@ from jaxcorr.support.compiling import numpy_promotion
 from jaxcorr.support.pytree import pytree, replace, static
 from jaxcorr.support.types import Array, ArrayLike, Key, PyTree, Scalar, ShownMatrix
 from jaxcorr.weights.descent import Optimizer
-from jaxcorr.weights.maps import OptimizedWeights, optimize
 from jaxcorr.weights.objective import Search
+from jaxcorr.weights.search import OptimizedWeights, Variance
 
 
 @pytree
@@ -155,7 +154,8 @@ class Plan:
                 two fields with `model_a` and `model_b`.
             mean: For counts, the mean rate: a number or a map, or one for each map. Beside
                 counts, a diffuse map may have None.
-            count: For a catalogue, the number of objects, or one for each catalogue.
+            count: For a catalogue, the number of objects, or one for each catalogue. If some
+                objects are in two, it is the matrix of the numbers that they have in common.
             weights: The weight that an object would have at each random; by default, the random's
                 own. Pass 1 for objects with no weights. In a box they are a sample of the weights.
             lognormal: Whether a catalogue's density is log-normal, as a fit takes it, and not
@@ -225,11 +225,12 @@ class Plan:
 
         A catalogue is the positions of its objects as (N, D), in degrees on the sky, from a
         log-normal density. They follow the randoms and their weights, or fill the box, and need
-        no weights of their own. The key may be traced, but not a catalogue's model.
+        no weights of their own. Several catalogues are a list. The key may be traced, but not a
+        catalogue's model.
 
         Args:
             key: The random key.
-            model: For a cross-correlation of maps, a `models.Coregional`.
+            model: For a cross-correlation or several fields, a `models.Coregional`.
             mean: The mean of a map, or of each. Counts need it.
             count: The exact number of objects in a catalogue, or in each.
             tolerance: That of `simulate.sampler`, for maps.
@@ -392,14 +393,68 @@ class Plan:
         steps: int | None = None,
         smoothing: float | None = None,
         key: Key | None = None,
+        features: ArrayLike | None = None,
+        bias: ArrayLike | None = None,
+        **conditions: Any,
     ) -> OptimizedWeights:
-        """Improve on this plan's weights. The arguments are those of `optimize_weights`."""
-        measurement = self._one_map("optimal weights")
-        assumed = assume(measurement, model, mean)
+        """Find the weights that minimise the summed variance of the shape, or another objective.
+
+        The search starts from the plan's own weights. A catalogue's are multiplied by a smooth
+        function that its objects and randoms share. Take `model` from theory or from other data:
+        weights that are tuned on a field bias its estimate.
+
+        Args:
+            model: The assumed C, ξ or w.
+            mean: The mean rate, for counts.
+            bins: Sum the variance over these bins only (indices or flags).
+            parameter: Instead minimise the variance of this parameter of `model`, the rest being
+                free.
+            objective: Instead minimise this function of the covariance matrix: that of
+                `correlation` for maps, and of `w` for catalogues.
+            optimizer: Any optax optimiser; L-BFGS by default.
+            steps: The most steps to take; by default 80 for maps of up to 512 samples, 32 up to
+                1,024, and otherwise 48.
+            smoothing: The factor on the weights is smoothed on at least this scale.
+            key: Maps of over 1,024 samples are searched on a coarse copy. The `gain` is then
+                measured with random probes from this key, and must exceed twice its error.
+            features: What a catalogue's weights are a function of, in place of position: a row
+                for each random, such as its redshift, depth or magnitude.
+            bias: The bias that an object would have at each random. `model` is for the mean bias,
+                and the variance is that of w over the square of the weighted mean.
+            **conditions: The `count`, `weights`, `model_a` and `model_b` of `covariance`.
+        """
+        given = self._conditions(mean=mean, key=key, features=features, bias=bias, **conditions)
+        weighing, model = self.fields.weighing(model, given), self._traceable(model)
         search = Search.checked(
-            measurement, assumed.model, bins, parameter, objective, optimizer, steps, smoothing
+            weighing.shown, model, bins, parameter, objective, optimizer, steps, smoothing
         )
-        return optimize(measurement, assumed, search, key)
+        best = weighing.optimize(model, search)
+        if not is_traced(best) and not np.isfinite(best.gain):
+            raise ValueError(
+                "The objective is not finite at the starting weights. A parameter's error needs a "
+                "covariance that can be inverted: add noise, or use fewer bins or float64."
+            )
+        return best
+
+    @numpy_promotion
+    def variance(
+        self,
+        model: Kernel,
+        *,
+        bins: ArrayLike | None = None,
+        parameter: str | None = None,
+        objective: Callable[[Array], Array] | None = None,
+        **conditions: Any,
+    ) -> Variance:
+        """The objective of `optimize` as a differentiable function of the weights.
+
+        It takes the arguments of `optimize` that set the objective. Small maps have their exact
+        covariance, and anything else that of a copy on a few hundred cells.
+        """
+        weighing = self.fields.weighing(model, self._conditions(**conditions))
+        model = self._traceable(model)
+        search = Search.checked(weighing.shown, model, bins, parameter, objective)
+        return weighing.variance(model, search)
 
     def labels_of(self, objects: ArrayLike) -> Labels:
         """The patch that each of a catalogue's objects is put in, unless it is given one."""
@@ -512,6 +567,12 @@ class Plan:
     def _without_errors(self, maps: Sequence[ArrayLike]) -> Estimate:
         return joined(MapFields(self.measurement).measure(maps, self.names), self.names)
 
+    def _traceable(self, model: Kernel) -> Kernel:
+        """A model of one field or of several, checked and made a pytree."""
+        if isinstance(model, Coregional):
+            return traceable_terms(self.domain, model, len(self.names) or 2)
+        return traceable(self.domain, model)
+
     def _require_concrete(self, values: ArrayLike) -> None:
         if is_traced(self, values):
             raise TypeError("This method runs on the host; call it outside jit, vmap and grad.")
@@ -523,6 +584,8 @@ class Plan:
             conditions = conditions._replace(
                 count=self._for_each("count", conditions.count),
                 weights=self._for_each("weights", conditions.weights),
+                features=self._listed("features", conditions.features),
+                bias=self._listed("bias", conditions.bias),
             )
         for name in set(given) - self.fields.conditions:
             if given[name] is not Conditions._field_defaults[name]:

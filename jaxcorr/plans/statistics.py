@@ -24,7 +24,7 @@ from jaxcorr.support.compiling import numpy_promotion
 from jaxcorr.support.foreign import with_gaps
 from jaxcorr.support.types import Array, ArrayLike, Key, PyTree, ShownMatrix
 from jaxcorr.weights.descent import Optimizer
-from jaxcorr.weights.maps import OptimizedWeights
+from jaxcorr.weights.search import OptimizedWeights
 
 
 def _plan(geometry: Geometry, maps: Maps, *numbers: PyTree) -> Plan:
@@ -225,28 +225,16 @@ def optimize_weights(
     smoothing: float | None = None,
     key: Key | None = None,
 ) -> OptimizedWeights:
-    """Find the weights that minimise the summed variance of the shape, or another objective.
-
-    Take `model` from theory or from other data: weights tuned on a map bias its estimate.
+    """The best weights for one map, in one call. The arguments not listed are `Plan.optimize`'s.
 
     Args:
         geometry: Where the samples are, and the bins.
         model: The assumed C.
         noise_variance: The white noise of a diffuse field.
-        mean: The mean rate, for counts.
         exposure: The exposure; giving it means that the map holds counts.
         spurious: The expected spurious counts.
         start: The weights to improve on, zero where unobserved. By default the exposure, or the
             inverse of `noise_variance`, or one.
-        bins: Sum the variance over these bins only (indices or flags).
-        parameter: Instead minimise the variance of this parameter of `model`, the rest being free.
-        objective: Instead minimise this function of the covariance matrix.
-        optimizer: Any optax optimiser; L-BFGS by default.
-        steps: The most steps to take; by default 80 up to 512 samples, 32 up to 1,024, and
-            48 beyond.
-        smoothing: The factor on the weights is smoothed on this scale.
-        key: Beyond 1,024 samples the search runs on a coarse copy of the field. The `gain` is then
-            measured with random probes from this key, and must exceed twice its standard error.
 
     Examples:
         >>> grid = jc.Grid((8, 8), [0, 2, 5, 10])

@@ -126,7 +126,7 @@ class Clusters(Engine):
         flat = self.membership.reshape(-1, CLUSTERS)
         return matmul(rows, flat.T).reshape(len(rows), -1, CLUSTERS)
 
-    def unresolved(self, excess: Map) -> BinMatrix:
-        """What white noise adds to tr(d_p T d_q T) because a bin's edge cuts through clusters."""
-        shared = (self.membership * excess * excess[:, None]).reshape(self.bins.count, -1)
-        return self.overlap(excess) - matmul(shared, self.membership.reshape(self.bins.count, -1).T)
+    def unresolved(self, a: Map, b: Map) -> BinMatrix:
+        """What two white noises add to tr(d_p T d_q T) because bins' edges cut through clusters."""
+        shared = (self.membership * a * b[:, None]).reshape(self.bins.count, -1)
+        return self.overlap(a, b) - matmul(shared, self.membership.reshape(self.bins.count, -1).T)

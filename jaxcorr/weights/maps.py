@@ -1,9 +1,10 @@
-"""Pixel weights that minimise the estimate's variance.
+"""The weights of maps.
 
-A small field is searched exactly. A large one is searched on a coarse copy, where the objective is
-exact too, and the weights found are then judged on the field itself.
+Small maps are searched exactly. Large ones are searched on a coarse copy, and the weights found are
+then judged on the maps themselves.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -11,20 +12,29 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxcorr.bins.kernels import Kernel
 from jaxcorr.errors.assumptions import Assumptions, to_order_one
 from jaxcorr.errors.covariances import require_probed, scaled_covariance
 from jaxcorr.errors.probes import draw_probes
-from jaxcorr.estimator.measurement import Measurement
-from jaxcorr.estimator.terms import Coupling
+from jaxcorr.estimator.expectation import forward
+from jaxcorr.estimator.measurement import Measured
 from jaxcorr.support.arithmetic import divide, magnitude, nan_unless
-from jaxcorr.support.arrays import is_traced, key_or_default
+from jaxcorr.support.arrays import key_or_default
 from jaxcorr.support.compiling import compiled
-from jaxcorr.support.types import Array, Float, Key, Map, Scalar
+from jaxcorr.support.pytree import pytree
+from jaxcorr.support.types import Array, Float, Key, Scalar
 from jaxcorr.weights.descent import History, descend
-from jaxcorr.weights.map_copy import search_a_copy
-from jaxcorr.weights.objective import EXACT_SAMPLES, Search
+from jaxcorr.weights.map_copy import copy_of, search_a_copy
+from jaxcorr.weights.objective import Search, Trial
+from jaxcorr.weights.search import OptimizedWeights, Variance
+from jaxcorr.weights.smooth import bounded_factor
 
-# Weights stay within e^±LOG_RANGE of their start.
+# Up to this many samples in all the maps, the objective is exact and every weight is free.
+EXACT_SAMPLES = 1024
+# The most steps by default, up to SMALL_SAMPLES and beyond. Each costs the cube of the samples.
+SMALL_SAMPLES = 512
+SMALL_STEPS, EXACT_STEPS = 80, 32
+# Weights then stay within e^±LOG_RANGE of their start.
 LOG_RANGE = 8.0
 # The gain on a large field is measured with this many modes, and with as many random draws as
 # hold DRAWN_SAMPLES in all, within this range.
@@ -34,110 +44,123 @@ DRAWS = (12, 64)
 # It must be this many standard errors to count.
 CERTAIN = 2
 
-
-class OptimizedWeights(NamedTuple):
-    """The result of `optimize_weights`.
-
-    Attributes:
-        weights: The best weights, with a largest value of one and zero where nothing is observed.
-        gain: The fraction by which the objective fell; never negative.
-        history: The objective at each step of the search, over its size at the first.
-    """
-
-    weights: Float[Array, "..."]
-    gain: Scalar
-    history: History
+EachMap = Float[Array, "maps samples"]
 
 
-def optimize(
-    measurement: Measurement, assumed: Assumptions, search: Search, key: Key | None
-) -> OptimizedWeights:
-    """Improve on the measurement's weights."""
-    require_probed(measurement, MODES)
-    if measurement.geometry.size <= EXACT_SAMPLES:
-        result = _search_the_field(measurement, assumed, search=search)
-    else:
-        weights, history = search_a_copy(measurement, assumed, search=search)
-        weights, gain = _judged(measurement, assumed, weights, key_or_default(key), search=search)
-        result = OptimizedWeights(weights, gain, history)
-    if not is_traced(result) and not np.isfinite(result.gain):
-        raise ValueError(
-            "The objective is not finite at the starting weights. A parameter's error needs a "
-            "covariance that can be inverted: add noise, or use fewer bins or float64."
-        )
-    return result
+@pytree
+class _Whole:
+    """The maps themselves as their copy. With a key, the covariance comes from random probes."""
+
+    measured: Measured
+    assumed: Assumptions
+    key: Key | None = None
+
+    def __call__(self, factors: Sequence[Array]) -> Trial:
+        measured, probes = self.measured, None
+        scaled = to_order_one(measured, self.assumed)
+        trial = measured.with_weights(_weights_of(measured) * jnp.stack(factors))
+        if self.key is not None:
+            draws = int(np.clip(DRAWN_SAMPLES // measured.geometry.size, *DRAWS))
+            probes = draw_probes(self.key, trial, scaled, MODES, (1, draws))
+        filled = [[x.coupling.response.populated for x in each.parts] for each in (measured, trial)]
+        found, forwards = scaled_covariance(trial, scaled, probes), list(map(forward, trial.parts))
+        is_whole = jnp.array_equal(*map(jnp.stack, filled))
+        return Trial(found, forwards, measured.pairs, measured.geometry.extent, is_whole)
 
 
-def _factors(coupling: Coupling, theta: Map, smoothing: float) -> Map:
-    """The factor on each weight."""
-    if smoothing:
-        seen = (coupling.weights > 0).astype(theta.dtype)
-        rows = jnp.stack([theta * seen, seen])
-        blurred = coupling.engine.convolve(rows, lambda r: jnp.exp(-0.5 * (r / smoothing) ** 2))
-        theta = divide(blurred[0], blurred[1], seen > 0)
-    return jnp.exp(LOG_RANGE * jnp.tanh(theta / LOG_RANGE))
+def _weights_of(measured: Measured) -> EachMap:
+    return jnp.stack([side.weights for side in measured.sides])
 
 
-def _unless_emptied(
-    trial: Measurement, start: Measurement, value: Float[Array, "*draws"]
-) -> Float[Array, "*draws"]:
-    """Emptying a bin would lower the variance too, and must not count."""
-    same = trial.coupling.response.populated == start.coupling.response.populated
-    return jnp.where(jnp.all(same), value, jnp.inf)
+class MapWeights(NamedTuple):
+    """The `Weighing` of maps."""
+
+    measured: Measured
+    assumed: Assumptions
+    key: Key | None
+
+    @property
+    def shown(self) -> int:
+        return len(self.measured.parts[0].coupling.solver.valid)
+
+    @property
+    def is_small(self) -> bool:
+        """Whether the maps themselves are searched."""
+        return len(self.measured.detectors) * self.measured.geometry.size <= EXACT_SAMPLES
+
+    def variance(self, model: Kernel, search: Search) -> Variance:
+        measured, assumed, _ = self
+        copy = _Whole(measured, assumed) if self.is_small else copy_of(measured, assumed)
+        starts = [side.weights.reshape(measured.geometry.shape) for side in measured.sides]
+        return Variance.of(copy, model, starts, search, measured.several)
+
+    def optimize(self, model: Kernel, search: Search) -> OptimizedWeights:
+        measured, assumed, key = self
+        require_probed(measured, MODES)
+        if self.is_small:
+            whole = _Whole(measured, assumed)
+            weights, gain, history = _search_the_maps(whole, model, search=search)
+        else:
+            weights, history = search_a_copy(measured, assumed, model, search=search)
+            judge = _Whole(measured, assumed, key_or_default(key))
+            weights, gain = _judged(judge, model, weights, search=search)
+        return OptimizedWeights(list(weights) if measured.several else weights[0], gain, history)
 
 
 def _kept(
-    measurement: Measurement, weights: Map, gain: Scalar
-) -> tuple[Float[Array, "..."], Scalar]:
+    measured: Measured, factors: EachMap, gain: Scalar
+) -> tuple[Float[Array, "maps ..."], Scalar]:
     """The weights and their gain, or the measurement's own weights if there is none."""
-    weights = jnp.where(gain > 0, weights, measurement.detectors[0].weights)
+    weights = _weights_of(measured) * jnp.where(gain > 0, factors, 1)
     gain = jnp.maximum(gain, 0)
-    weights = nan_unless(jnp.isfinite(gain), weights / weights.max())
-    return weights.reshape(measurement.geometry.shape), gain
+    weights = nan_unless(jnp.isfinite(gain), weights / weights.max(axis=1, keepdims=True))
+    return weights.reshape(-1, *measured.geometry.shape), gain
 
 
 @compiled(static="search")
-def _search_the_field(
-    measurement: Measurement, assumed: Assumptions, search: Search
-) -> OptimizedWeights:
-    coupling = measurement.coupling
-    scaled = to_order_one(measurement, assumed)
+def _search_the_maps(
+    copy: _Whole, model: Kernel, search: Search
+) -> tuple[Float[Array, "maps ..."], Scalar, History]:
+    measured = copy.measured
+    seen = (_weights_of(measured) > 0).astype(measured.dtype)
 
-    def weights_at(theta: Array) -> Array:
-        return coupling.weights * _factors(coupling, theta, search.smoothing)
+    def factors(logs: Array) -> EachMap:
+        logs = logs.reshape(seen.shape)
+        if search.smoothing:
+            rows = jnp.concatenate([logs * seen, seen])
+            rows = measured.engine.convolve(
+                rows, lambda r: jnp.exp(-0.5 * (r / search.smoothing) ** 2)
+            )
+            logs = divide(*jnp.split(rows, 2), seen > 0)
+        return bounded_factor(logs, LOG_RANGE)
 
-    def value(theta: Array) -> Array:
-        trial = measurement.with_weights(weights_at(theta))
-        found = scaled_covariance(trial, scaled, None)
-        return _unless_emptied(trial, measurement, search.goal(trial, assumed.model, found))
+    def value(logs: Array) -> Scalar:
+        return search.goal(copy(list(factors(logs))), model)
 
-    best, history = descend(value, 0 * coupling.weights, search.optimizer, search.steps)
-    weights, gain = _kept(measurement, weights_at(best), history[0] - jnp.nanmin(history))
-    return OptimizedWeights(weights, gain, history)
+    steps = search.steps or (SMALL_STEPS if seen.size <= SMALL_SAMPLES else EXACT_STEPS)
+    best, history = descend(value, 0 * seen.ravel(), search.optimizer, steps)
+    return *_kept(measured, factors(best), history[0] - jnp.nanmin(history)), history
 
 
 @compiled(static="search")
 def _judged(
-    measurement: Measurement, assumed: Assumptions, weights: Map, key: Key, search: Search
-) -> tuple[Float[Array, "..."], Scalar]:
+    copy: _Whole, model: Kernel, weights: EachMap, search: Search
+) -> tuple[Float[Array, "maps ..."], Scalar]:
     """The weights and their gain on random probes, if that is certain."""
-    scaled = to_order_one(measurement, assumed)
-    draws = int(np.clip(DRAWN_SAMPLES // measurement.geometry.size, *DRAWS))
 
-    def values(weights: Array) -> Array:
+    def values(factors: EachMap) -> Array:
         """The objective as each random draw has it, to first order."""
-        trial = measurement.with_weights(weights)
-        probes = draw_probes(key, trial, scaled, MODES, (1, draws))
-        found = scaled_covariance(trial, scaled, probes)
+        trial = copy(list(factors))
 
         def goal(matrix: Array) -> Array:
-            return search.goal(trial, assumed.model, found._replace(covariance=matrix))
+            return search.goal(trial._replace(found=trial.found._replace(covariance=matrix)), model)
 
-        value, slope = jax.value_and_grad(goal)(found.covariance)
-        each_draw = value + jnp.sum(slope * found.departures, (1, 2))
-        return _unless_emptied(trial, measurement, each_draw)
+        value, slope = jax.value_and_grad(goal)(trial.found.covariance)
+        return value + jnp.sum(slope * trial.found.departures, (1, 2))
 
-    before, after = lax.map(values, jnp.stack([measurement.coupling.weights, weights]))
+    start = _weights_of(copy.measured)
+    factors = divide(weights, start, start > 0)
+    before, after = lax.map(values, jnp.stack([jnp.ones_like(factors), factors]))
     falls = (before - after) / magnitude(before.mean())
-    certain = falls.mean() > CERTAIN * falls.std(ddof=1) / draws**0.5
-    return _kept(measurement, weights, jnp.where(certain, falls.mean(), 0 * before.mean()))
+    certain = falls.mean() > CERTAIN * falls.std(ddof=1) / len(falls) ** 0.5
+    return _kept(copy.measured, factors, jnp.where(certain, falls.mean(), 0 * before.mean()))

@@ -1,33 +1,39 @@
 """What a search for weights minimises, and how long it goes on."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.linalg import block_diag
 
 from jaxcorr.bins.kernels import Kernel
 from jaxcorr.errors.covariances import ScaledCovariance
-from jaxcorr.estimator.expectation import forward
-from jaxcorr.estimator.measurement import Measurement
+from jaxcorr.estimator.expectation import Forward
 from jaxcorr.estimator.scatter import split_covariance
 from jaxcorr.estimator.solve import hidden_modes
 from jaxcorr.fitting.least_squares import Fisher, parameter_covariance
 from jaxcorr.fitting.likelihood import whitener
 from jaxcorr.fitting.parameters import Coordinates
-from jaxcorr.models.entries import from_vector, select_parameters
+from jaxcorr.models.coregional import Coregional
+from jaxcorr.models.entries import entry_names, from_vector, select_parameters
+from jaxcorr.sums.engine import MapPairs
 from jaxcorr.support.arithmetic import matmul
 from jaxcorr.support.arrays import whole_number
-from jaxcorr.support.types import Array, ArrayLike, Bool, Scalar
+from jaxcorr.support.types import Array, ArrayLike, Bool, Flag, Scalar
 from jaxcorr.weights.descent import Optimizer
 
-# Up to this many samples the objective is exact and every weight is free.
-EXACT_SAMPLES = 1024
-# The most steps by default. An exact step costs the cube of the samples; one on a copy does not.
-SMALL_SAMPLES = 512
-SMALL_STEPS, EXACT_STEPS, COARSE_STEPS = 80, 32, 48
+
+class Trial(NamedTuple):
+    """What some weights would give."""
+
+    found: ScaledCovariance
+    forwards: Sequence[Forward]  # That of each pair.
+    pairs: MapPairs
+    extent: Scalar | float
+    is_whole: Flag | bool = True  # Emptying a bin would lower the variance too, and must not count.
 
 
 class Search(NamedTuple):
@@ -36,23 +42,23 @@ class Search(NamedTuple):
     chosen: tuple[bool, ...]  # The bins, or the parameters, whose variances are summed.
     of_parameters: bool
     objective: Callable[[Array], Array] | None
-    optimizer: Optimizer | None
-    steps: int
-    smoothing: float
+    optimizer: Optimizer | None = None
+    steps: int | None = None
+    smoothing: float = 0.0
 
     @classmethod
     def checked(
         cls,
-        measurement: Measurement,
+        shown: int,
         model: Kernel,
         bins: ArrayLike | None,
         parameter: str | None,
         objective: Callable[[Array], Array] | None,
-        optimizer: Optimizer | None,
-        steps: int | None,
-        smoothing: float | None,
+        optimizer: Optimizer | None = None,
+        steps: int | None = None,
+        smoothing: float | None = None,
     ) -> "Search":
-        """The search for a user's arguments; see `optimize_weights`."""
+        """The search for a plan with so many bins in each pair; see `Plan.optimize`."""
         if sum(choice is not None for choice in (bins, parameter, objective)) > 1:
             raise ValueError(
                 "bins, parameter and objective each set the objective; pass one of them."
@@ -60,7 +66,7 @@ class Search(NamedTuple):
         if smoothing is not None and not 0 <= smoothing < np.inf:
             raise ValueError(f"smoothing must be a length, zero or more, but got {smoothing}.")
         if parameter is None:
-            chosen = _chosen_bins(len(measurement.coupling.solver.valid), bins)
+            chosen = _chosen_bins(shown, bins)
         else:
             chosen = select_parameters(model, parameter)
         return cls(
@@ -69,51 +75,42 @@ class Search(NamedTuple):
             # A fresh wrapper, since what the user's function refers to may have changed.
             objective=objective and functools.partial(objective),
             optimizer=optimizer,
-            steps=_default_steps(measurement.geometry.size)
-            if steps is None
-            else whole_number("steps", steps),
+            steps=None if steps is None else whole_number("steps", steps),
             smoothing=float(smoothing or 0),
         )
 
-    def goal(
-        self,
-        measurement: Measurement,
-        model: Kernel,
-        found: ScaledCovariance,
-        blurred: Callable[[Kernel], Kernel] = lambda model: model,
-    ) -> Scalar:
-        """The objective for this covariance. A copy has no PSF, so is told how models blur."""
+    def goal(self, trial: Trial, model: Kernel) -> Scalar:
+        """The objective. Where pairs differ in their units, each counts in that of its variance."""
+        found, chosen = trial.found, np.array(self.chosen)
         if self.objective is not None:
-            return self.objective(found.covariance * found.unit * found.unit)
-        covariance = found.covariance
-        if self.of_parameters:
-            covariance = _of_parameters(measurement, model, found, blurred)
-        return jnp.sum(jnp.diagonal(covariance) * np.array(self.chosen))
+            value = self.objective(found.covariance * found.unit * found.unit[..., None])
+        elif self.of_parameters:
+            value = jnp.sum(jnp.diagonal(_of_parameters(trial, model)), where=chosen)
+        else:
+            value = jnp.sum(jnp.diagonal(found.covariance) * np.tile(chosen, len(trial.pairs)))
+        return jnp.where(trial.is_whole, value, jnp.inf)
 
 
-def _of_parameters(
-    measurement: Measurement,
-    model: Kernel,
-    found: ScaledCovariance,
-    blurred: Callable[[Kernel], Kernel],
-) -> Fisher:
+def _of_parameters(trial: Trial, model: Kernel) -> Fisher:
     """The covariance of the model's parameters, in steps of their `Coordinates`."""
-    place = Coordinates.about(model, measurement.geometry.extent)
-    predict = forward(measurement)
+    found, forwards = trial.found, trial.forwards
+    place, is_joint = Coordinates.about(model, trial.extent), isinstance(model, Coregional)
 
-    def shape(step: Array) -> Array:
-        return predict(blurred(from_vector(model, place.values(step))), 0 * found.unit).correlation
+    def shapes(step: Array) -> Array:
+        moved = from_vector(model, place.values(step))
+        one = jnp.ones((), found.covariance.dtype)
+        each = zip(forwards, trial.pairs, strict=True)
+        return jnp.concatenate(
+            [forward(moved[pair] if is_joint else moved, one).correlation for forward, pair in each]
+        )
 
-    modes = hidden_modes(predict.response, predict.bins)[:, predict.bins.visible]
-    whiten = whitener(*split_covariance(found.covariance), predict.solver.valid, modes)
-    slopes = jax.vmap(whiten, 1)(jax.jacfwd(shape)(0 * place.sizes) / found.unit)
-    return parameter_covariance(matmul(slopes, slopes.T), jnp.ones(len(slopes), bool))
-
-
-def _default_steps(size: int) -> int:
-    if size > EXACT_SAMPLES:
-        return COARSE_STEPS
-    return SMALL_STEPS if size <= SMALL_SAMPLES else EXACT_STEPS
+    modes = block_diag(*(hidden_modes(x.response, x.bins)[:, x.bins.visible] for x in forwards))
+    valid = jnp.concatenate([x.solver.valid for x in forwards])
+    whiten = whitener(*split_covariance(found.covariance), valid, modes, curves=len(forwards))
+    slopes = jax.vmap(whiten)(jax.jacfwd(shapes)(0 * place.sizes).T / found.unit)
+    # In a model of several fields each term's matrix does its amplitude's job.
+    free = ~(is_joint & (entry_names(model) == "amplitude"))
+    return parameter_covariance(matmul(slopes, slopes.T), free)
 
 
 def _chosen_bins(count: int, bins: ArrayLike | None) -> Bool[np.ndarray, " shown"]:

@@ -32,23 +32,26 @@ class Weighting(NamedTuple):
     mean: Scalar  # Their mean weight.
 
 
-def catalogue_covariance(
+class Expected(NamedTuple):
+    """The catalogues that a user expects, checked."""
+
+    tracers: Tracers
+    tables: Tables
+    kernels: Sequence[Kernel]  # The model of each two.
+    counts: Float[Array, "tracers tracers"]  # The objects that each two have in common.
+    weights: Sequence[ArrayLike]  # Those of each one's objects, as they were given.
+
+
+def expecting(
     tracers: Tracers,
     tables: Tables,
     model: Kernel,
-    *,
     count: ArrayLike,
     weights: ArrayLike,
     model_a: Kernel | None,
     model_b: Kernel | None,
-    lognormal: bool,
-    reference: str | None,
-    relative: bool,
-) -> ShownMatrix:
-    """That of the pairs' `correlation` end to end or, if it is `relative`, of their `w`.
-
-    The keywords are those of `Plan.covariance`. Several pairs have `weights` for each catalogue.
-    """
+) -> Expected:
+    """From the arguments of `Plan.covariance`. Several pairs have `weights` for each catalogue."""
     if not jax.tree.leaves(count):
         raise TypeError("A catalogue's covariance needs count, the number of its objects.")
     own = {"model_a": model_a, "model_b": model_b}
@@ -71,12 +74,19 @@ def catalogue_covariance(
         kernels = [traceable(tracers.domain, x, name) for name, x in named]
     else:
         kernels = tracers.kernels(model)
+    counts = _checked_counts(count, len(tracers.owners), tables.forwards[0].scale.dtype)
+    return Expected(tracers, tables, kernels, counts, weights or [None] * len(counts))
 
-    dtype, sets = tables.forwards[0].scale.dtype, tracers.sets
-    counts = _checked_counts(count, len(tracers.owners), dtype)
+
+def catalogue_covariance(
+    expected: Expected, lognormal: bool, reference: str | None, relative: bool
+) -> ShownMatrix:
+    """That of the pairs' `correlation` end to end or, if it is `relative`, of their `w`."""
+    tracers, tables, kernels, counts, weights = expected
+    dtype, sets = counts.dtype, tracers.sets
     each = [
         _weighting(sets[k] if sets else None, tables.sets[k], x, dtype)
-        for k, x in zip(tracers.owners, weights or [None] * len(counts), strict=True)
+        for k, x in zip(tracers.owners, weights, strict=True)
     ]
     sizes = counts.diagonal()
     objects = spread(counts / sizes / sizes[:, None], [x.noise for x in each])
@@ -84,11 +94,11 @@ def catalogue_covariance(
     if relative and is_field(reference):
         return matrix
     means = None if relative else [x.mean for x in each]
-    return _in_form(matrix, tables, counts, means, is_field(reference))
+    return in_form(matrix, tables, counts, means, is_field(reference))
 
 
 @compiled(static="in_field_zero", light=True)
-def _in_form(
+def in_form(
     matrix: ShownMatrix,
     tables: Tables,
     counts: Float[Array, "tracers tracers"],
@@ -134,14 +144,18 @@ def _weighting(
     randoms: RandomSet | None, cells: SetOnCells, weights: ArrayLike, dtype: np.dtype
 ) -> Weighting:
     """For objects with a user's weights or, by default, with those of their randoms."""
-    given = PointSet("objects", "", None, weights, None)
     if randoms is None:  # In a box they are a sample of the weights.
+        given = PointSet("objects", "", None, weights, None)
         sample = checked_weights(given, np.size(weights) if np.ndim(weights) else 2, dtype)
         return Weighting(((sample / sample.mean()) ** 2).mean()[None], sample.mean())
-    each = randoms.side.weights
-    if weights is not None:
-        each = checked_weights(given, len(each), dtype)
-    return _among_randoms(randoms.side, each, cells)
+    return _among_randoms(randoms.side, object_weights(randoms, weights), cells)
+
+
+def object_weights(randoms: RandomSet, weights: ArrayLike) -> Float[Array, " points"]:
+    """The weight that an object would have at each of a survey's points."""
+    own = randoms.side.weights
+    given = PointSet("objects", "", None, weights, None)
+    return own if weights is None else checked_weights(given, len(own), own.dtype)
 
 
 @compiled(light=True)

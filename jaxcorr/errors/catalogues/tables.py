@@ -46,6 +46,8 @@ class SetOnCells(NamedTuple):
     """One set of randoms, or a box."""
 
     members: Members
+    side: Weighted  # At the members, as is the `grouping`.
+    grouping: Grouping | None
     alpha: Float[Array, " _members"]  # Their weights, which sum to one.
     shares: PerCell  # Of the whole weight.
     shot: Scalar  # Σα² over all the randoms.
@@ -82,6 +84,8 @@ class Tables:
     modes: Modes
     sets: tuple[SetOnCells, ...]
     distinct: tuple[tuple[Forward, PairForms], ...]
+    # For each of those, every bin's share of pairs between two cells and at each distance.
+    spreads: tuple[tuple[ByBin, Float[Array, "_distances _bins"]], ...]
     owners: tuple[int, ...] = static()  # Each catalogue's set.
     pairs: MapPairs = static()
     chosen: tuple[int, ...] = static()  # Which of the distinct plans each pair has.
@@ -142,11 +146,11 @@ def tables_of(tracers: Tracers) -> Tables:
         places = [(rows, widest.places("randoms", survey.given[rows])) for survey, rows in some]
         division, sample, members = divided(widest.space, places, widest.bins, len(pairs))
         sets = [
-            _on_cells(division, own, each.side, each.grouping, modes.extent)
+            _at_members(division, own, each.side, each.grouping, modes.extent)
             for each, own in zip(tracers.sets, members, strict=True)
         ]
 
-    def forms(k: int) -> PairForms:
+    def forms(k: int) -> tuple[PairForms, tuple[ByBin, Array]]:
         region, forward = plans[k].region, forwards[k]
         ends = tuple(sets[owners[x]] for x in pairs[chosen.index(k)])
         lags = tuple(x.astype(dtype) for x in lags_of(region.bins, ndim, extent))
@@ -156,8 +160,9 @@ def tables_of(tracers: Tracers) -> Tables:
         corners = Corners.of(region.bins) if is_cornered else None
         return _pair_forms(division, modes, forward, ends, lags, None, sample, corners)
 
-    distinct = tuple((forward, forms(k)) for k, forward in enumerate(forwards))
-    return Tables(division, modes, tuple(sets), distinct, owners, pairs, chosen)
+    each_forms, spreads = zip(*map(forms, range(len(plans))), strict=True)
+    distinct = tuple(zip(forwards, each_forms, strict=True))
+    return Tables(division, modes, tuple(sets), distinct, spreads, owners, pairs, chosen)
 
 
 def _one_cell(box: Periodic) -> Division:
@@ -168,17 +173,34 @@ def _whole_box(dtype: np.dtype) -> SetOnCells:
     """Its mean is all that its one cell has, and that is taken off."""
     only, one = np.zeros(1, np.int32), np.ones(1, dtype)
     zero = np.zeros((), dtype)
-    return SetOnCells(Members(only, only, only), one, one, zero, 0 * one[None], 0 * one)
+    side = Weighted(one, one[None])
+    return SetOnCells(Members(only, only, only), side, None, one, one, zero, 0 * one[None], 0 * one)
 
 
 @compiled(light=True)
-def _on_cells(
+def _at_members(
     division: Division, members: Members, side: Weighted, grouping: Grouping | None, extent: Scalar
 ) -> SetOnCells:
     if grouping is not None:
         labels = jnp.asarray(grouping.groups.labels)[members.rows]
         grouping = replace(grouping, groups=Groups(labels, grouping.groups.count))
-    fit = Weighted(*(x[..., members.rows] for x in side)).projection(grouping)
+    there, shot = (
+        Weighted(*(x[..., members.rows] for x in side)),
+        jnp.sum(side.normalised()[0] ** 2),
+    )
+    return on_cells(division, members, there, grouping, shot, extent)
+
+
+def on_cells(
+    division: Division,
+    members: Members,
+    side: Weighted,
+    grouping: Grouping | None,
+    shot: Scalar,
+    extent: Scalar,
+) -> SetOnCells:
+    """A set of randoms, from the weights, templates and groups of its members."""
+    fit = side.projection(grouping)
     count, dtype = len(division.volumes), fit.weights.dtype
     shares, columns = (totals(x, members.labels, count) for x in (fit.weights, fit.weighted))
     residual = jnp.eye(count, dtype=dtype) - matmul(divide(columns, shares, shares > 0).T, columns)
@@ -189,8 +211,8 @@ def _on_cells(
     smoothing = jnp.exp(-squares / widths) * shares
     sums = smoothing.sum(axis=1, keepdims=True)
     smoothing = divide(smoothing, sums, sums > 0)
-    shot, blurs = jnp.sum(side.normalised()[0] ** 2), jnp.sum(smoothing * squares, axis=1)
-    return SetOnCells(members, fit.weights, shares, shot, matmul(smoothing, residual), blurs)
+    seen, blurs = matmul(smoothing, residual), jnp.sum(smoothing * squares, axis=1)
+    return SetOnCells(members, side, grouping, fit.weights, shares, shot, seen, blurs)
 
 
 @compiled()
@@ -203,14 +225,28 @@ def _pair_forms(
     white: BinMatrix | None,
     sample: Scattered | None = None,
     corners: Corners | None = None,
-) -> PairForms:
+) -> tuple[PairForms, tuple[ByBin, Array]]:
     """A box gives the covariance of its sums for `white` noise, and a survey its `sample`."""
-    first, second = ends
-    bins, n, normal = forward.bins, forward.response.pair_weight, forward.response.normal
-    joining = jnp.ones((bins.count, 1, 1), n.dtype)
+    bins = forward.bins
+    joining = jnp.ones((bins.count, 1, 1), forward.scale.dtype)
     if sample is not None:
         members = [(x.members, x.alpha) for x in ends]
         joining = pair_shares(division, sample, members, bins, corners, lags[0], modes.extent)
+    return pair_forms(division, modes, forward, ends, joining, lags[1], white), (joining, lags[1])
+
+
+def pair_forms(
+    division: Division,
+    modes: Modes,
+    forward: Forward,
+    ends: tuple[SetOnCells, ...],
+    joining: ByBin,
+    distances: Float[Array, "distances bins"],
+    white: BinMatrix | None = None,
+) -> PairForms:
+    """The forms of two sets, whose pairs are spread so over the cells and the distances."""
+    first, second = ends
+    bins, n, normal = forward.bins, forward.response.pair_weight, forward.response.normal
     solution = to_the_field(forward.solver, forward.response, bins)
     forms = jnp.tensordot(solution * n, joining, 1, precision="highest")
     response = matmul(solution, normal[:, bins.visible])
@@ -230,7 +266,7 @@ def _pair_forms(
         roots=safe_sqrt(joining[bins.visible]),
         close=close,
         volume=volume,
-        distances=matmul(lags[1], n),
+        distances=matmul(distances, n),
     )
 
 
