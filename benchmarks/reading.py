@@ -2,12 +2,13 @@
 
 import os
 import tempfile
-import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from benchmarks.measure import agree, alone, best, header, peak_gib, row
+from jaxcorr.io.reading.formats.detect import read_sheet
 from jaxcorr.io.reading.surveys import read_objects
 from jaxcorr.options.reading import CatalogueOptions
 
@@ -20,44 +21,32 @@ def points(path):
     return table.sampling.coordinates, table.weights
 
 
+def columns(path):
+    """Every column as contiguous floats in the machine's own byte order."""
+    sheet = read_sheet(path)
+    sheet.fetch(sheet.columns)
+    return [sheet.cells(column) for column in sheet.columns]
+
+
 def large_tables():
     """Three positions and a weight in each row. The file is in the system's cache."""
     import fitsio
     import pyarrow.csv
 
     names = "x", "y", "z", "weight"
-    numbers = np.random.default_rng(0).uniform(1, 1000, (4, ROWS)).round(6)
-    header(
-        "Format", "Rows", "jaxcorr, s", "Library", "s", "Ratio", "Ratio of CPU times", "Agreement"
-    )
+    numbers = np.random.default_rng(0).uniform(1, 500, (4, ROWS)).round(6)
+    header(f"{ROWS:,} rows", "Its library, s", "Columns, s", "Ratio", "Checked points, s", "Ratio")
     with tempfile.TemporaryDirectory() as folder:
         text, binary = (str(Path(folder, name)) for name in ("a.csv", "a.fits"))
         pyarrow.csv.write_csv(pyarrow.table(list(numbers), names), text)
         fitsio.write(binary, np.rec.fromarrays(numbers, names=names))
-        for kind, path, library, parse in [
-            ("CSV", text, "pyarrow", pyarrow.csv.read_csv),
-            ("FITS", binary, "fitsio", fitsio.read),
+        for kind, path, parse in [
+            ("CSV, pyarrow", text, pyarrow.csv.read_csv),
+            ("FITS, fitsio", binary, fitsio.read),
         ]:
-            difference = agree(np.column_stack(points(path)), numbers.T, 1e-12)
-            calls = (lambda x=path: points(x)), (lambda x=path, parse=parse: len(parse(x)))
-            ours, theirs = best(*calls)
-            work = [min(cpu_seconds(call) for _ in range(3)) for call in calls]
-            row(
-                kind,
-                f"{ROWS:,}",
-                ours,
-                library,
-                theirs,
-                ours / theirs,
-                work[0] / work[1],
-                difference,
-            )
-
-
-def cpu_seconds(call):
-    start = time.process_time()
-    call()
-    return time.process_time() - start
+            agree(np.column_stack(points(path)), numbers.T, 1e-12)
+            theirs, bare, checked = best(*(partial(f, path) for f in (parse, columns, points)))
+            row(kind, theirs, bare, bare / theirs, checked, checked / theirs)
 
 
 def added_memory(path):

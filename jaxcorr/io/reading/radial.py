@@ -1,5 +1,6 @@
 """A catalogue's third dimension: a column of redshifts or of distances."""
 
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -69,8 +70,9 @@ class Radial(NamedTuple):
                 ra, dec, **{self.kind: radii}, cosmology=self.cosmology, unit=per_h
             )
         except ValueError as error:
-            advice = "--where or --missing leaves rows out"
-            raise ValueError(f"{path}, {source}: {str(error)[:-1]} ({advice}).") from None
+            # Its rows are not the file's, since some may have been left out.
+            fault = re.sub(r", first in row \d+", "", str(error))
+            raise ValueError(f"{path}, {source}: {fault} --where can leave rows out.") from None
         return x.value, unit, f"{path}: {self.kind} from {source}; comoving positions in {unit}"
 
     def in_words(self) -> str:

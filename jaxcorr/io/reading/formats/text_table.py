@@ -241,10 +241,17 @@ class _LongTable:
                     column_types=types, include_columns=list(types), null_values=gaps
                 ),
             )
-        for k in telling:
-            if pyarrow.compute.match_substring_regex(table[str(k)], self._odd).to_numpy().any():
-                raise ValueError("A line is no row of data.")
-        return [own_type(table[str(k)].to_numpy()) for k in wanted]
+        odd = (pyarrow.compute.match_substring_regex(table[str(k)], self._odd) for k in telling)
+        if any(pyarrow.compute.any(x).as_py() for x in odd):
+            raise ValueError("A line is no row of data.")
+
+        def cells(k: int) -> np.ndarray:  # `to_numpy` would import pandas, which is slow.
+            if not is_float[k]:
+                return own_type(np.array(table[str(k)].to_pylist(), object))
+            parts = filter(len, table.select([str(k)]).to_batches())
+            return np.concatenate([np.asarray(x.to_tensor(null_to_nan=True))[:, 0] for x in parts])
+
+        return list(map(cells, wanted))
 
     def _by_numpy(self, is_float: dict[int, bool], wanted: list[int], telling: set[int]) -> list:
         """pyarrow cannot take a run of spaces as one delimiter."""

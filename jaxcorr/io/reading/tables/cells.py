@@ -60,11 +60,11 @@ def is_word(cell: Cell) -> bool:
     return not (is_angle or any(x.fullmatch(cell) for x in (NUMBER, *GROUPED.values(), DATE)))
 
 
-def are_words(cells: Iterable[Cell]) -> bool:
+def are_words(cells: np.ndarray) -> bool:
     """Whether a column is of text. One of badly written numbers must be reported, not skipped."""
-    filled = [cell for cell in map(tidy, cells) if cell != ""]
-    if not all(map(is_word, filled)):
+    if not all(is_word(cell) or tidy(cell) == "" for cell in cells):
         return False
+    filled = list(filter(None, map(tidy, cells)))
     return 2 * sum(bool(re.match(r"[-+<>~=($€£ ]*[.,]?\d", x)) for x in filled) <= len(filled)
 
 

@@ -17,7 +17,7 @@ Y = f"(utm|pos)?y{_AXIS}|(utm)?north(ing)?"
 Z = f"(pos)?z{_AXIS}"
 DATE = r"(obs|utc)?(date|datetime|timestamp|day|month|yyyymmdd)(obs|utc)?"
 TIME = rf"{DATE}|(obs)?time(utc)?|[mbh]?jd(tdb|utc)?|epoch|year"
-LEVEL = r".*depth.*|level|layer|horizon|z|pressure|top|bottom|from|to"
+LEVEL = r".*(depth|date).*|level|layer|horizon|z|pressure|top|bottom|from|to"
 # These also name colours, sizes and parameters.
 COMMON = "l|b|alpha|delta"
 INDEX = (
@@ -45,6 +45,11 @@ def is_bookkeeping(column: Column) -> bool:
         bool(column.name) and is_named(column, INDEX) or re.search(r"[_ ]id$", column.name.lower())
     )
     return bool(numbered) or is_named(column, FLAG, ERROR)
+
+
+def is_level(column: Column) -> bool:
+    """Whether the name is that of a time or a depth. A capital T is a temperature."""
+    return column.sample.ndim == 1 and (column.name == "t" or is_named(column, TIME, LEVEL))
 
 
 def _counts_rows(values: np.ndarray) -> bool:

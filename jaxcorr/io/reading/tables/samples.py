@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxcorr.io.reading.contents import Contents, Request
 from jaxcorr.io.reading.tables import roles
-from jaxcorr.io.reading.tables.cells import as_angles, compact_dates
+from jaxcorr.io.reading.tables.cells import NUMBER, as_angles, compact_dates
 from jaxcorr.io.reading.tables.sheets import Column, Marks, Sheet
 from jaxcorr.io.reading.tables.sky_names import EQUINOX, SKY, UNNAMED, on_the_sphere
 from jaxcorr.io.sampling import Sampling
@@ -99,22 +99,20 @@ def decision(sampling: Sampling, frame: str) -> str:
 
 
 def _refuse_several_maps(
-    sheet: Sheet, unused: list[Column], x: np.ndarray, rows: np.ndarray
+    sheet: Sheet, levels: list[Column], x: np.ndarray, rows: np.ndarray
 ) -> None:
-    """Refuse rows that share their places, but differ in a date or a depth."""
-    for column in unused:
-        if (
-            not roles.is_named(column, roles.TIME, roles.LEVEL, ".*date.*|t")
-            or column.sample.ndim > 1
-        ):
-            continue
-        places = np.unique(x[rows], axis=0, return_inverse=True)[1].ravel()
-        levels = np.unique(np.asarray(sheet.cells(column))[rows].astype(str), return_inverse=True)
-        visits = len(np.unique(places * len(levels[0]) + levels[1]))
-        if visits - len(np.unique(places)) > REVISITS * len(places):
+    """Refuse rows that share their places `x`, but differ in one of these dates or depths."""
+    for column in levels:
+        if len(np.unique(x[:, 0])) >= (1 - REVISITS) * len(x):  # This is much quicker to see.
+            return
+        cells = np.asarray(sheet.cells(column))[rows]
+        numbered = np.unique(
+            cells.astype(str) if cells.dtype == object else cells, return_inverse=True
+        )
+        places, visits = (len(np.unique(y, axis=0)) for y in (x, np.c_[x, numbered[1]]))
+        if visits - places > REVISITS * len(x):
             name = column.name if column.name.isidentifier() else f"`{column.name}`"
-            first = sheet.cells(column)[rows][0]
-            first = repr(str(first)) if column.is_text or sheet.parsed(column)[1] else first
+            first = str(cells[0]) if NUMBER.fullmatch(str(cells[0])) else repr(str(cells[0]))
             raise ValueError(
                 f"{sheet.path} has rows at one place that differ in {column.name!r}, so it holds "
                 f'several maps. Choose one, as with --where "{name} == {first}"; or pool them '
@@ -153,7 +151,9 @@ def read_table(sheet: Sheet, request: Request) -> Contents:
         if count:
             notes.append(f"{count:,} of {len(values):,} rows have no {what}, and are gaps")
     unused = [x for x in sheet.columns if x not in (value, *value.inputs, *positions, *reserved)]
-    _refuse_several_maps(sheet, unused, sampling.coordinates, seen)
+    if not any(map(roles.is_level, reserved)):  # The user has then seen to them.
+        levels = list(filter(roles.is_level, unused))
+        _refuse_several_maps(sheet, levels, sampling.coordinates[seen], seen)
     for column in unused:
         is_flag = roles.is_named(column, ".*quality|dq") and not column.is_text
         if is_flag and column not in tested and np.nansum(np.abs(sheet.floats(column))):

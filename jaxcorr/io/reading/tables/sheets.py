@@ -52,7 +52,7 @@ class Column:
     @functools.cached_property
     def is_text(self) -> bool:
         """Whether it holds names or remarks, and no numbers or dates."""
-        return self.sample.dtype == object and are_words(self.sample.flat)
+        return self.sample.dtype == object and are_words(self.sample.ravel())
 
     def components(self) -> list["Column"]:
         """If each cell is a position, its axes."""
