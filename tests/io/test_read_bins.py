@@ -38,7 +38,7 @@ def test_white_noise_is_no_correlation_in_the_default_bins(kind):
 
 def test_self_pairs_are_shown_for_counts_or_if_asked_for():
     for options in ({"exposure": 1}, {"min_sep": 0}, {"zero_lag": True}):
-        assert jc.io.read(image(np.eye(6) / 3), unit="pix", **options).settings["edges"][0] == 0
+        assert jc.io.read(image(np.eye(6)), unit="pix", **options).settings["edges"][0] == 0
 
 
 def test_default_bins_span_the_observed_pixels():

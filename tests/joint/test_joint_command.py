@@ -129,6 +129,6 @@ def test_tracers_and_energy_bands():
     fits.HDUList([fits.PrimaryHDU(), fits.BinTableHDU(events, name="EVENTS")]).writeto(
         "events.fits"
     )
-    run(f"estimate events.fits --bands 0.5,2,7 {BINS} -o bands.ecsv")
-    hard = jc.io.read("events.fits", EDGES, energy=(2, 7), unit="pix").measure()
+    run(f"estimate events.fits --counts --bands 0.5,2,7 {BINS} -o bands.ecsv")
+    hard = jc.io.read("events.fits", EDGES, exposure=1, energy=(2, 7), unit="pix").measure()
     close(jc.io.load("bands.ecsv").estimate["2-7", "2-7"].correlation, hard.estimate.correlation)

@@ -235,4 +235,5 @@ def _request(given: MapOptions, rebin: int | None, reserved: frozenset) -> Reque
         pixels=given.unit in ("pix", "pixel"),
         reserved=reserved,
         bins=1 if given.slop else min(bins, MAX_BINS) * (given.sectors or 1),
+        as_values=given.variogram,
     )
