@@ -36,6 +36,11 @@ class Options(NamedTuple):
     unit: str = ""
     frame: ArrayLike = None
 
+    def by_name(self) -> dict[str, object]:
+        """Every option, with those of the view."""
+        own = {name: x for name, x in self._asdict().items() if name != "view"}
+        return own | self.view._asdict()
+
     def plain(
         self, unit: str, cuts: tuple[str, tuple[float, ...]] | None, periods: np.ndarray | None
     ) -> "Options":
