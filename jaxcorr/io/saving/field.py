@@ -115,7 +115,12 @@ class SavedRandoms(SavedField):
             patches=patches,
             area=self.area,
             sectors=sampling.sectors,
-            view=View(*(getattr(sampling, name) for name in View._fields)),
+            view=View(
+                mu=sampling.mu,
+                pi=sampling.pi,
+                line_of_sight=sampling.line_of_sight,
+                periodic=sampling.periodic,
+            ),
             units_per_degree=sampling.scale,
             engine=sampling.engine,
             shells=self.shells,
