@@ -33,6 +33,10 @@ def large_tables():
     import fitsio
     import pyarrow.csv
 
+    def natively(path):
+        records = fitsio.read(path)
+        return [records[name].astype(float) for name in names]
+
     names = "x", "y", "z", "weight"
     numbers = np.random.default_rng(0).uniform(1, 500, (4, ROWS)).round(6)
     header(f"{ROWS:,} rows", "Its library, s", "Columns, s", "Ratio", "Checked points, s", "Ratio")
@@ -43,6 +47,7 @@ def large_tables():
         for kind, path, parse in [
             ("CSV, pyarrow", text, pyarrow.csv.read_csv),
             ("FITS, fitsio", binary, fitsio.read),
+            ("FITS, fitsio and then to native floats", binary, natively),
         ]:
             agree(np.column_stack(points(path)), numbers.T, 1e-12)
             theirs, bare, checked = best(*(partial(f, path) for f in (parse, columns, points)))

@@ -12,7 +12,7 @@ from jaxcorr.io.reading.sky import stated_frame
 from jaxcorr.io.reading.tables.sheets import SAMPLE_ROWS, Sheet, lazy_sheet
 
 # Rows are read in runs of about this size, which stay in the processor's cache.
-RUN_BYTES = 2**20
+RUN_BYTES = 2**19
 
 
 def fits_sheet(path: str, hdu: Hdu) -> Sheet:
