@@ -231,6 +231,7 @@ def test_a_healpix_index_is_known_by_its_name_wherever_it_stands():
     backwards = PIXELS[::-1]
     path = table("a.fits", NESTED, HPXPIXEL=backwards, T=WHOLE_SKY[backwards])
     close(jc.io.read(path).values, WHOLE_SKY)
+    close(jc.io.read(table("a.fits", NESTED, INDEX=WHOLE_SKY, T=1.0 * PIXELS)).values, WHOLE_SKY)
     data = jc.io.read(table("a.fits", NESTED, T=WHOLE_SKY[SEEN], IPIX=PIXELS[SEEN]))
     close(data.values, WHOLE_SKY[SEEN])
     lon = HEALPix(4, "nested").healpix_to_lonlat(PIXELS[SEEN])[0].deg

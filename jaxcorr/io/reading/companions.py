@@ -28,8 +28,8 @@ BANDS: dict[str, Band] = {
     "mask": np.min,
     "template": np.mean,
 }
-# In flags of such a name zero usually means good, which is the opposite of a mask.
-FLAGS = re.compile(r"(?i)(?!.*(good|valid)).*((?<!e)qual|flag|(\b|_)dq\b)")
+# In flags of such a name zero usually means good, the opposite of a mask. A condition is clear.
+FLAGS = re.compile(r"(?i)(?!.*(good|valid|[<=>])).*((?<!e)qual|flag|(\b|_)dq\b)")
 # A coverage may pass 1 by this much round-off.
 ROUND_OFF = 1e-6
 
@@ -146,8 +146,8 @@ def _coverage(source: Source, mask: Layer) -> ArrayLike:
     if FLAGS.match(Path(str(source)).name):
         raise ValueError(
             f"A mask keeps the samples where it is nonzero, but in flags such as {source} zero "
-            "usually means good. If so, pass it as --quality. If not, rename it as 'good', or "
-            "pass it as --weights."
+            "usually means good. If so, pass it as --quality. If not, pass it as --weights, or "
+            "put 'good' in its name."
         )
     values = np.asarray(mask.values)
     if not np.any(np.isfinite(values) & (values != np.round(values))):

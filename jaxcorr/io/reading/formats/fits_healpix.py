@@ -22,7 +22,7 @@ FRAMES = {
     "barycentricmeanecliptic": ("E", "ECL", "ECLIPTIC"),
 }
 # The names that a column of the pixels' indices goes by.
-INDEX = re.compile(r"UNIQ|(I|HP|HPX|HEAL|HEALPIX)?_?PIX(EL)?_?(ID|IDX|INDEX|\d+)?|HPX\d*|INDEX")
+INDEX = re.compile(r"UNIQ|(I|HPX?|HEAL)?_?PIX(EL)?_?(IDX?|INDEX|\d+)?|HPX\d*|INDEX|IDX?")
 # The order of the smallest pixels, in which coverage maps give their ranges.
 FINEST = 29
 
@@ -47,7 +47,7 @@ def read_healpix(path: str, hdus: Iterable[Hdu], hdu: Hdu, request: Request) -> 
         return _coverage(path, hdu, request.onto)
     if ordering not in ("RING", "NESTED", "NEST", "NUNIQ"):
         raise ValueError(f"{path} has ORDERING {ordering!r}; set it to RING, NESTED or NUNIQ.")
-    index = _index_column(header, list(units))
+    index = _index_column(hdu)
     maps = [name for name in units if name != index]
     listed = (
         None if index is None else np.ma.filled(_cells(path, hdu, index), -1).astype(int).ravel()
@@ -119,12 +119,14 @@ def _nside(path: str, nside: object) -> int:
     return nside
 
 
-def _index_column(header: fits.Header, names: list[str]) -> str | None:
+def _index_column(hdu: Hdu) -> str | None:
     """The column that says which pixel each entry is, by its name or else by the header."""
+    header, names = hdu.header, list(column_units(hdu))
     is_partial = "EXPLICIT" in _word(header, "INDXSCHM") or _word(header, "OBJECT") == "PARTIAL"
-    is_listed = is_partial or _word(header, "ORDERING") == "NUNIQ"
-    named = [name for name in names if INDEX.fullmatch(name) and len(names) > 1]
-    return next(iter(named or names[:is_listed]), None)
+    for name in filter(INDEX.fullmatch, names if len(names) > 1 else ()):
+        if "PIX" in name or hdu.columns[name].dtype.base.kind == "i":  # Else a spectral index.
+            return name
+    return names[0] if names and (is_partial or _word(header, "ORDERING") == "NUNIQ") else None
 
 
 def _cells(path: str, hdu: Hdu, name: str) -> np.ndarray:

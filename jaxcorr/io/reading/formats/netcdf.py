@@ -114,8 +114,10 @@ def _is_distorted(layout: Layout) -> bool:
 def _as_table(layout: Layout, system: System | None, request: Request) -> Contents:
     system = system if len(layout.positions) == 2 else None
     sky = request.sky
-    if layout.is_geographic or system is not None:
-        sky = sky is not False and (layout.is_geographic or system.unit[0] == "deg")  # type: ignore[union-attr]
+    if layout.is_geographic or system is not None and system.unit[0] == "deg":
+        sky = sky is not False
+    elif system is not None:  # Its projection is undone afterwards, if need be.
+        sky = False
     positions = request.positions or layout.positions or None
     asked = request._replace(column=layout.name, positions=positions, sky=sky)
     found = read_table(_sheet(layout, system), asked)
