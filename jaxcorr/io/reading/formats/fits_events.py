@@ -12,10 +12,10 @@ from jaxcorr.io.reading.formats.fits_healpix import entries_of
 from jaxcorr.io.reading.formats.fits_image import column_units
 from jaxcorr.io.reading.formats.fits_table import fits_sheet
 from jaxcorr.io.reading.formats.good_times import in_good_times
+from jaxcorr.io.reading.formats.grids import grid_contents
 from jaxcorr.io.reading.formats.planes import Part
 from jaxcorr.io.reading.formats.streams import Hdu
 from jaxcorr.io.reading.formats.wcs_header import optional_wcs
-from jaxcorr.io.reading.grids import grid_contents
 from jaxcorr.io.reading.sky import (
     Frame,
     between_pixels,

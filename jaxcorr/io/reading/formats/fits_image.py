@@ -9,10 +9,10 @@ from astropy.io import fits
 
 from jaxcorr.io.reading.contents import Contents, Request
 from jaxcorr.io.reading.formats.fits_table import read_columns
+from jaxcorr.io.reading.formats.grids import grid_contents
 from jaxcorr.io.reading.formats.planes import Index, Stored, read_part, run_of
 from jaxcorr.io.reading.formats.streams import Hdu
 from jaxcorr.io.reading.formats.wcs_header import optional_wcs
-from jaxcorr.io.reading.grids import grid_contents
 from jaxcorr.io.units import factor_between, plain
 from jaxcorr.support.types import ArrayLike
 

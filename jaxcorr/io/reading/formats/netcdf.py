@@ -9,9 +9,9 @@ import numpy as np
 from jaxcorr.io.reading.contents import Contents, Request, require_size
 from jaxcorr.io.reading.formats import cf
 from jaxcorr.io.reading.formats.cf_layout import Layout, layout_of
+from jaxcorr.io.reading.formats.grids import sites_in
 from jaxcorr.io.reading.formats.netcdf_classic import require_whole
 from jaxcorr.io.reading.formats.raster import Placement, raster_contents
-from jaxcorr.io.reading.grids import sites_in
 from jaxcorr.io.reading.ground import System
 from jaxcorr.io.reading.sky import DISTORTION
 from jaxcorr.io.reading.tables.samples import read_table

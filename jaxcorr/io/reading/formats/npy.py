@@ -6,8 +6,8 @@ from typing import IO
 import numpy as np
 
 from jaxcorr.io.reading.contents import Contents, Request, require_size
+from jaxcorr.io.reading.formats.grids import grid_contents
 from jaxcorr.io.reading.formats.planes import Stored, read_part
-from jaxcorr.io.reading.grids import grid_contents
 from jaxcorr.io.reading.tables.sheets import Sheet, sheet_of
 
 # An array of at most this many columns, and this many times as many rows, looks like a table.

@@ -6,8 +6,8 @@ import numpy as np
 from astropy.wcs import WCS
 
 from jaxcorr.io.reading.contents import Contents, Request, blank_missing
+from jaxcorr.io.reading.formats.grids import grid_contents
 from jaxcorr.io.reading.formats.planes import Part
-from jaxcorr.io.reading.grids import grid_contents
 from jaxcorr.io.reading.ground import System
 
 
