@@ -9,7 +9,7 @@ from astropy.io import fits
 from astropy.table import Table
 from astropy.wcs import WCS
 from cases import close
-from files import image, table
+from files import geotiff, image, table
 
 import jaxcorr as jc
 
@@ -170,8 +170,9 @@ def test_tables_and_healpix_maps_and_what_is_printed():
 
     header = {"PIXTYPE": "HEALPIX", "ORDERING": "RING", "NSIDE": 4}
     sky = table("h.fits", header, T=np.arange(192.0))
-    with pytest.raises(ValueError, match="states no frame.*write wcs"):
-        hole("galactic\ncircle(0,90,30)", sky)
+    for unframed in (sky, geotiff("a.tif", MAP, "EPSG:4326", (0.1, 0, 10, 0, -0.1, 52))):
+        with pytest.raises(ValueError, match="states no frame.*write wcs"):
+            hole("galactic\ncircle(0,90,30)", unframed)
     hole("wcs\ncircle(0,90,30)", sky)
     assert jc.io.read(sky, exclude="a.reg", bins=2).values.min() == 12
     with pytest.raises(ValueError, match="on the sphere"):

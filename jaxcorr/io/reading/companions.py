@@ -68,9 +68,8 @@ def read_accompanied(
     request = request._replace(has_exposure=sources.get("exposure") is not None)
 
     def read_file(role: str, source: str, onto: Contents | None) -> Contents:
-        own = Request._field_defaults | {"band": BANDS.get(role.split()[0], np.sum), "onto": onto}
-        apart = "column", "positions", "reserved", "band", "onto"
-        return read_contents(source, request._replace(**{key: own[key] for key in apart}))
+        whole = request._replace(column=None, positions=None, reserved=frozenset(), onto=onto)
+        return read_contents(source, whole._replace(band=BANDS.get(role.split()[0], np.sum)))
 
     # The exposure comes first, since events are counted on its pixels.
     found = {file: read_file(*file, main) for file in files if file[0] == "exposure"}

@@ -131,8 +131,8 @@ def _positions(
         raise ValueError(
             f"The event list {sheet.path} has neither X and Y nor RA and DEC; bin it into an image."
         )
-    columns, frame = pair
-    frame = frame_of(sheet.frame if sheet.frame and frame == "icrs" else frame)
+    columns, implied = pair
+    frame = frame_of(sheet.frame if sheet.frame and implied == "icrs" else implied)
     lonlat = sky_positions(sheet, columns)
     wcs = _projection_round(sheet.path, lonlat, frame)
     return to_pixels(wcs, lonlat, frame), wcs, [column.name for column in columns]
@@ -141,6 +141,7 @@ def _positions(
 def _physical(wcs: WCS, image: WCS, middle: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """From the events' X and Y to the pixels of an image, about a place from 0."""
     pixels = between_pixels(wcs, image, middle + np.array([[0, 0], [1, 0], [0, 1]]))
+    assert pixels is not None  # The events have been counted on that image.
     matrix = (pixels[1:] - pixels[0]).T
     return matrix, pixels[0] + 1 - matrix @ (middle + 1)
 
@@ -251,9 +252,9 @@ def _onto_map(path: str, pixels: np.ndarray, wcs: WCS, onto: Contents) -> np.nda
         cells = entries[:, None]
     else:
         is_placed = wcs is not None and onto.wcs is not None and onto.values.ndim == 2
-        if not is_placed or (cells := between_pixels(wcs, onto.wcs, pixels)) is None:
+        if not is_placed or (places := between_pixels(wcs, onto.wcs, pixels)) is None:
             raise ValueError(f"To bin {path} onto an image, both need a WCS of the same kind.")
-        cells = np.floor(cells[:, ::-1] + 0.5)
+        cells = np.floor(places[:, ::-1] + 0.5)
         inside = ((cells >= 0) & (cells < onto.values.shape)).all(axis=1)
     if not inside.any():
         raise ValueError(f"No event of {path} falls on the map; check that they are one field.")

@@ -29,7 +29,7 @@ class Places:
         self.main = main
         self.kind = "sphere" if main.sampling is None else main.sampling.kind
         self.guesses: list[str] = []
-        self._frame = frame_of(main.wcs if on_the_sky(main.wcs) else main.frame)
+        self._frame = frame_of(main.frame or (main.wcs if on_the_sky(main.wcs) else ""))
         self._trees: dict[str, tuple[np.ndarray, KDTree]] = {}
 
     def within(
