@@ -15,6 +15,7 @@ from jaxcorr.estimator.templates import Projection
 from jaxcorr.sums.counter import Counter, Placed
 from jaxcorr.sums.groups import Groups
 from jaxcorr.support.arithmetic import divide, matmul
+from jaxcorr.support.pytree import replace
 from jaxcorr.support.types import Array, Bool, ByPatch, Float, Int, Scalar
 
 # The closest pairs of a field, which hold its clustering, are about this share of them all.
@@ -25,67 +26,68 @@ class DensityFit(NamedTuple):
     """One catalogue's fit. Its groups' part is the randoms, scaled to the objects in each."""
 
     side: Projection  # Of its randoms.
-    u: Float[Array, " objects"]  # The objects' weights, which sum to one.
-    dense: Float[Array, "dense objects"]  # `Projection.dense` at the objects.
-    groups: Groups  # The objects'. If the randoms have none, there is one of no height.
-    heights: Float[Array, " _groups"]
+    objects: Projection  # The same columns at the objects, with their weights, which sum to one.
 
     @classmethod
     def of(
         cls, side: Projection, u: Array, objects: Weighted, labels: Int[Array, " objects"]
     ) -> "DensityFit":
         """For objects in these groups."""
-        heights = u[:0] if side.heights is None else side.heights
-        dense = side.dense_at(objects.templates, labels)
-        return cls(side, u, dense, Groups(labels, side.leading), heights)
+        grouping = side.grouping and replace(side.grouping, groups=Groups(labels, side.leading))
+        basis = side.dense_at(objects.templates, labels)[side.groups is None :]
+        return cls(side, replace(side, weights=u, basis=basis, grouping=grouping))
 
-    @classmethod
-    def of_randoms(cls, side: Projection) -> "DensityFit":
-        """With the randoms as their own objects."""
-        groups = side.groups or Groups(jnp.zeros(len(side.weights), int), 1)
-        heights = side.weights[:0] if side.heights is None else side.heights
-        return cls(side, side.weights, side.dense, groups, heights)
+    @property
+    def u(self) -> Float[Array, " objects"]:
+        """The objects' weights."""
+        return self.objects.weights
 
-    def by_group(self, x: Float[Array, "*rows objects"]) -> Float[Array, "*rows _groups"]:
-        """The sum over each group, if there are any."""
-        return self.groups.totals(x) if len(self.heights) else x[..., :0]
+    @property
+    def coefficients(self) -> Float[Array, " columns"]:
+        """The fit's, which are Σ_i u_i F_mi."""
+        return self.objects.products(self.u)
 
-    def products(self, x: Float[Array, "*rows objects"]) -> Float[Array, "*rows columns"]:
-        """Σ_i x_i F_mi over the objects."""
-        return jnp.concatenate([self.by_group(x) * self.heights, matmul(x, self.dense.T)], axis=-1)
+    @property
+    def levels(self) -> Float[Array, " _groups"]:
+        """Each group's share of the objects over its share of the randoms, if there are groups."""
+        groups = self.objects.groups
+        return self.u[:0] if groups is None else groups.totals(self.u) * self.side.inverse_shares
 
     @property
     def lost(self) -> Bool[Array, " _groups"]:
         """The groups that have objects but no randoms."""
-        return (self.by_group(self.u) > 0) & (self.heights == 0)
+        if (groups := self.objects.groups) is None:
+            return jnp.zeros(0, bool)
+        return (groups.totals(self.u) > 0) & (self.side.heights == 0)
 
     def in_contrast(self) -> "DensityFit":
         """With each group's objects weighted up to its share of the randoms.
 
         The pairs then measure the contrast of the density, however deep each group is.
         """
-        if not len(self.heights):
+        if (groups := self.objects.groups) is None:
             return self
-        excesses = self.by_group(self.u) * self.heights**2
-        return self._replace(u=self.u * self.groups.spread(divide(1, excesses, excesses > 0)))
+        u = self.u * groups.spread(divide(1, self.levels, self.levels > 0))
+        return self._replace(objects=replace(self.objects, weights=u))
 
     def in_templates(self) -> tuple[Array, Array]:
         """The amplitudes and the offsets, as shares of the mean density."""
-        found = matmul(self.dense, self.u)
-        found = jnp.append(1, found) if len(self.heights) else found
-        excesses = self.by_group(self.u) * self.heights**2 - (self.heights != 0)
-        return self.side.in_templates(found, excesses)
+        side = self.side
+        if side.heights is None:
+            return side.in_templates(self.coefficients, self.levels)
+        found = jnp.append(1, self.coefficients[side.leading :])
+        return side.in_templates(found, self.levels - (side.heights != 0))
 
     def ends(self, u: Float[Array, " objects"]) -> tuple[Array, Array]:
         """Channels at some objects and at the randoms, whose pairs are the objects' with the fit.
 
         What an object adds to its own group's level is left to `fitted_pairs`.
         """
-        side, own = self.side, self.u * self.dense
+        side, own = self.side, self.u * self.objects.dense
         rows = u * (own.sum(axis=1, keepdims=True) - own), side.weights * side.dense
         if side.groups is None:
             return rows
-        scaled = side.weights * side.groups.spread(self.by_group(self.u) * self.heights**2)
+        scaled = side.weights * side.groups.spread(self.levels)
         return jnp.concatenate([u[None], rows[0]]), jnp.concatenate([scaled[None], rows[1]])
 
 
@@ -95,9 +97,9 @@ def fitted_pairs(
     """The pairs of the fit with itself, and what `DensityFit.ends` left of the self-pairs."""
     first, last = fits[0], fits[-1]
     shared = first.u * last.u
-    coefficients = [fit.products(fit.u) for fit in fits]
+    coefficients = [fit.coefficients for fit in fits]
     whole = coefficients[0][:, None] * coefficients[-1]
-    own, in_groups = _self_pairs(first, last)
+    own, in_groups = _self_pairs(first.objects, last.objects)
     if not len(in_groups):
         sums = _contracted(whole - own, selection.ragged)
         marks = [fit.side.marks for fit in fits if fit.side.marks is not None]
@@ -109,7 +111,7 @@ def fitted_pairs(
     # N has no patches then, so with them the fit's pairs are counted afresh.
     products, rr = selection.pairs.products, selection.pairs.rr
     pairs = distinct_pairs([fit.side.weights for fit in fits])
-    has_templates = len(first.dense) + len(last.dense) > 0
+    has_templates = len(first.side.dense) + len(last.side.dense) > 0
     is_known = not counter.has_patches and (counter.is_exact_where_shown or not has_templates)
     fitted = [x.side.weights * x.side.pattern(c) for x, c in zip(fits, coefficients, strict=True)]
     near = _contracted(whole, products) * pairs if is_known else None
@@ -121,9 +123,10 @@ def fitted_pairs(
         rest += 2 * matmul(jnp.diagonal(products[:, :, 0, 0])[:, : len(in_groups)], in_groups)
     else:
         for fit in fits:
-            assert fit.side.groups is not None
-            ends = shared * fit.groups.spread(fit.heights**2), fit.side.groups, fit.side.weights
-            rest += counter.within(placed, fit.groups.labels, *ends) * 2 / len(fits)
+            side, groups = fit.side, fit.objects.groups
+            assert side.groups is not None and groups is not None
+            ends = shared * groups.spread(side.inverse_shares), side.groups, side.weights
+            rest += counter.within(placed, groups.labels, *ends) * 2 / len(fits)
     n = rr.sum(axis=(0, 1))
     return sums + rr * divide(rest, n, n > 0)
 
@@ -135,27 +138,29 @@ def close_pairs(selection: Selection, fits: Sequence[DensityFit], bins: Bins) ->
     depends on the separation, and is taken at the closest pairs.
     """
     first, last = fits[0], fits[-1]
-    count, n = len(first.heights), selection.pairs.rr.sum(axis=(0, 1))
+    count, n = first.side.leading, selection.pairs.rr.sum(axis=(0, 1))
     rings = bins.rings()[0]
     is_close = jnp.sum(n * (rings < rings[:, None]), axis=1) < CLOSE_SHARE
-    whole = first.products(first.u)[:count, None] * last.products(last.u)[:count]
-    kept = whole - jnp.diag(_self_pairs(first, last)[1])
+    whole = first.coefficients[:count, None] * last.coefficients[:count]
+    kept = whole - jnp.diag(_self_pairs(first.objects, last.objects)[1])
     between = matmul(selection.pairs.products[:count, :count, 0, 0], is_close.astype(n.dtype))
     return jnp.sum(kept * between) / jnp.sum(n * is_close)
 
 
-def _self_pairs(first: DensityFit, last: DensityFit) -> tuple[Array, Array]:
+def _self_pairs(first: Projection, last: Projection) -> tuple[Array, Array]:
     """Σ_i u_i u′_i F_mi F′_ni, and its diagonal for the groups. Two groups share no point."""
-    shared = first.u * last.u
-    in_groups = first.by_group(shared) * first.heights * last.heights
-    beside = (first.by_group(shared * last.dense) * first.heights).T
-    rows = jnp.hstack([jnp.diag(in_groups), beside]), last.products(shared * first.dense)
-    return jnp.vstack(rows), in_groups
+    shared = first.weights * last.weights
+    rows = last.products(shared * first.dense)
+    if first.groups is None or first.heights is None or last.heights is None:
+        return rows, shared[:0]
+    in_groups = first.groups.totals(shared) * first.heights * last.heights
+    beside = first.products(shared * last.dense)[:, : first.leading].T
+    return jnp.vstack([jnp.hstack([jnp.diag(in_groups), beside]), rows]), in_groups
 
 
 def _of_randoms(first: Projection, last: Projection, products: Array) -> Array:
     """What the pairs in a group of R randoms lack, 1/R of them, beyond the whole field's share."""
-    own = _self_pairs(DensityFit.of_randoms(first), DensityFit.of_randoms(last))[0]
+    own = _self_pairs(first, last)[0]
     whole = matmul(first.weights, last.weights) * first.constant[:, None] * last.constant
     return _contracted(own - whole, products)
 

@@ -4,126 +4,29 @@ A weight of zero is no object. Concrete catalogues lose those rows, and their fa
 positions or weights are traced nothing can raise, so a fault makes every weight NaN.
 """
 
-import abc
-import copy
 from collections.abc import Sequence
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxcorr.bins.membership import Bins
-from jaxcorr.catalogues.footprint import Footprint
 from jaxcorr.catalogues.groups import PointSet, groups_of_objects
-from jaxcorr.catalogues.options import Options
-from jaxcorr.catalogues.positions import fits_in, plain_positions, sharing, within_periods, wrapped
+from jaxcorr.catalogues.positions import fits_in, sharing, within_periods
+from jaxcorr.catalogues.region import Region
 from jaxcorr.catalogues.selection import Weighted
-from jaxcorr.geometry.labels import Labels, Names
-from jaxcorr.geometry.patches import Patches, labels_at, traced_labels
-from jaxcorr.spaces.base import Places
-from jaxcorr.spaces.scattered import Scattered, in_three_parts, require_finite
+from jaxcorr.geometry.patches import labels_at, traced_labels
+from jaxcorr.spaces.scattered import in_three_parts, require_finite
 from jaxcorr.sums.counter import Counter, Placed
 from jaxcorr.support.arithmetic import added, nan_unless, rounded_up
-from jaxcorr.support.arrays import is_false, is_traced, module_for, real_array, totals_by
+from jaxcorr.support.arrays import is_false, is_traced, module_for, real_array
 from jaxcorr.support.foreign import axes_of, rows_of, with_gaps
 from jaxcorr.support.pytree import pytree, static
 from jaxcorr.support.types import Array, ArrayLike, Bool, Flag, Float, Int, Shaped
 
 # No object is this many times the field's width away from it.
 FARTHEST = 2.0**10
-
-
-class Region(abc.ABC):
-    """Where objects may lie: among randoms, or in a box. It is the static part of a plan."""
-
-    options: Options
-    edges: np.ndarray  # Those that were asked for.
-    bins: Bins
-    space: Scattered
-    extent: float  # The largest separation.
-    axes: int  # Of a user's positions.
-    label: str  # Their unit.
-    periods: np.ndarray | None
-    patches: Patches | None
-    # For each set of randoms, whether its weights were given. If not, the objects' are checked.
-    stated: tuple[bool, ...]
-    sky: bool = False
-    frame: ArrayLike = None  # A SkyCoord, if the randoms were one.
-    group_names: Names = ()
-    template_zeros: Sequence[np.ndarray] = (np.zeros(0),)  # Taken off each side's templates.
-
-    def stating(self, *stated: bool) -> Self:
-        """A copy in which the randoms' weights count as given, or not."""
-        other = copy.copy(self)
-        other.stated = stated
-        return other
-
-    def read(self, name: str, positions: ArrayLike) -> Float[Array, "points columns"]:
-        """A user's positions in the region's unit and frame. They may not be finite."""
-        known = {} if self.frame is None else {"randoms": self.frame}
-        x = plain_positions(known | {name: positions}, self.label, self.sky)[-1]
-        if x.shape[1] != self.axes:
-            raise ValueError(f"{name} has {x.shape[1]} columns, but {self.has_axes}.")
-        return x
-
-    def places(self, name: str, x: Places) -> Places:
-        """Concrete positions that have been `read`, checked and embedded."""
-        require_finite(name, x)
-        x = self.space.embedded(wrapped(name, x, self.periods))
-        if (sight := self.space.line_of_sight) is not None:
-            sight.refuse_at_observer(name, x)
-        return x
-
-    def labels_of(self, objects: ArrayLike) -> Labels:
-        """The patch that each of a user's objects lies in."""
-        if self.patches is None:
-            raise ValueError("This plan has no patches; pass patches to prepare_catalogue.")
-        return labels_at(
-            self.patches,
-            self.space,
-            self.places("objects", np.asarray(self.read("objects", objects))),
-        )
-
-    @property
-    @abc.abstractmethod
-    def has_axes(self) -> str:
-        """How many it has, as an error says it."""
-
-    @abc.abstractmethod
-    def footprint(self, side: int) -> Footprint:
-        """Where a catalogue's randoms are, or would be."""
-
-    @abc.abstractmethod
-    def check(self, side: int, name: str, x: Places, groups: Int[np.ndarray, " points"]) -> None:
-        """Refuse embedded objects that do not suit the region."""
-
-    def lacks(
-        self,
-        side: int,
-        x: Float[Array, "points axes"],
-        weights: Float[Array, " points"],
-        groups: Int[Array, " points"],
-    ) -> Flag:
-        """Whether the objects' weights are of a kind that the randoms need too, and lack."""
-        if self.stated[-side]:
-            return np.zeros((), bool)
-        if count := len(self.group_names):  # A group's own scale of weights does not matter.
-            xp = module_for(weights, groups)
-            sums, numbers = (totals_by(groups, count, w) for w in (weights, xp.sign(weights)))
-            weights = weights * (numbers / xp.where(sums > 0, sums, 1))[groups]
-        return self.footprint(side).lacks(x, weights)
-
-    def suits(
-        self, side: int, x: Float[Array, "points axes"], live: Bool[Array, " points"]
-    ) -> Flag | bool:
-        """Under a trace, whether the `live` objects lie in the region."""
-        return True
-
-    def trend_at(self, side: int, x: Float[Array, "points axes"]) -> Float[Array, "terms points"]:
-        """The polynomials of the trend at embedded points."""
-        return np.zeros((0, len(x)))
 
 
 @pytree
@@ -189,16 +92,13 @@ def checked_objects(
     limits = np.cumsum([0, *(len(each.x) for each in found)]).tolist()
     capacity = rounded_up(sum(each.rows for each in found), 2)
 
-    def padded(a: Array, before: int) -> Array:
-        widths = [(0, 0)] * (a.ndim - 1) + [(before, capacity - before - a.shape[-1])]
-        return module_for(a).pad(a, widths)
-
     def joined(*arrays: Array) -> Array:
-        return padded(module_for(arrays).concatenate(arrays, axis=-1), 0)
+        return padded(module_for(arrays).concatenate(arrays, axis=-1), 0, capacity)
 
     x, labels, groups, usable = map(joined, *((e.x.T, e.labels, e.groups, e.usable) for e in found))
     sides = [
-        Weighted(*(padded(a, k) for a in each.side)) for each, k in zip(found, limits, strict=False)
+        Weighted(*(padded(a, k, capacity) for a in each.side))
+        for each, k in zip(found, limits, strict=False)
     ]
     weights = found[0].side.weights
     is_even = not is_traced(weights) and np.ptp(weights) == 0
@@ -210,6 +110,11 @@ def checked_objects(
         in_three_parts(x), x.astype(dtype), tuple(sides), labels, groups, usable, bool(is_even)
     )
     return objects, max(each.largest for each in found)
+
+
+def padded(a: Array, before: int, size: int) -> Array:
+    """With zeros at both ends of its last axis, to make up a size."""
+    return module_for(a).pad(a, [(0, 0)] * (a.ndim - 1) + [(before, size - before - a.shape[-1])])
 
 
 def _checked(region: Region, side: int, given: PointSet, dtype: np.dtype) -> _Checked:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Self
 
 from jaxcorr.catalogues.groups import PointSet
-from jaxcorr.catalogues.objects import Region
+from jaxcorr.catalogues.region import Region
 from jaxcorr.catalogues.selection import Randoms
 from jaxcorr.estimator.expectation import Forward
 from jaxcorr.estimator.result import Estimate

@@ -6,22 +6,18 @@ import math
 
 import jax
 import numpy as np
-from jax.sharding import Mesh
 
 from jaxcorr.bins.corners import turn_nodes
-from jaxcorr.bins.membership import Bins, checked_sectors
-from jaxcorr.bins.sight import checked_cuts, covering
+from jaxcorr.bins.membership import Bins
 from jaxcorr.catalogues.footprint import LARGE_SAMPLE, Footprint, is_empty_end, some_of
-from jaxcorr.catalogues.objects import Region
 from jaxcorr.catalogues.options import Options
 from jaxcorr.catalogues.positions import holding, space_of
+from jaxcorr.catalogues.region import Region
 from jaxcorr.catalogues.volumes import shared_volumes
 from jaxcorr.geometry.patches import MAX_PATCHES, Patches
-from jaxcorr.geometry.points import checked_periods
-from jaxcorr.geometry.samples import checked_slop, require_count
+from jaxcorr.geometry.samples import require_count
 from jaxcorr.spaces.base import Places
-from jaxcorr.spaces.sight import Sight
-from jaxcorr.sums.choice import catalogue_engine, checked_engine, checked_mesh, engine_for_size
+from jaxcorr.sums.choice import catalogue_engine, engine_for_size
 from jaxcorr.sums.counter import Counter
 from jaxcorr.support.arrays import whole_number
 from jaxcorr.support.compiling import compiled
@@ -42,33 +38,20 @@ class Periodic(Region):
     periods: np.ndarray
 
     def __init__(self, edges: ArrayLike, axes: int, options: Options, stated: bool = False) -> None:
-        view, self.stated = options.view, (stated,)
-        edges, self.label = split_edges(edges)
-        sides = checked_periods(view.periodic, self.label, axes)
-        if sides is None or not np.isfinite(sides).all():
+        edges, unit = split_edges(edges)
+        super().__init__(edges, unit, unit, axes, options)
+        if (sides := self.periods) is None or not np.isfinite(sides).all():
             raise ValueError("Only a box that is periodic on every axis needs no randoms.")
-        self.axes, self.periods, self.extent = axes, sides, float(np.linalg.norm(sides)) / 2
-        self.slop, self.engine = checked_slop(options.slop), checked_engine(options.engine)
-        self.mesh: Mesh | None = checked_mesh(options.mesh)
-        cuts = checked_cuts(*view[:3], axes, self.label)
-        self.label, self.edges = self.label or options.unit, np.asarray(edges)
-        self.options = options.plain(self.label, cuts, sides)
-        self.sight = None if cuts is None else Sight.along(view.line_of_sight, "a periodic box")
+        self.stated, self.has_axes = (stated,), f"the box {axes} sides"
+        self.extent = float(np.linalg.norm(sides)) / 2
         space = space_of(np.zeros((1, axes)), None, sides)[0]
-        span = np.asarray(np.linalg.norm(space.sides) / 2)
-        self.space = replace(space, span=span, sight=self.sight)
-        extent, sectors = (
-            1.01 * float(np.linalg.norm(sides / 2)),
-            checked_sectors(options.sectors, axes),
-        )
-        bins = covering(
-            cuts, edges, options.basis, extent, True, is_even=True, unit=self.label, sectors=sectors
-        )
+        space = replace(space, span=np.asarray(np.linalg.norm(space.sides) / 2))
+        self._lay_out(space, 1.01 * self.extent, is_even=True)
+        bins = self.bins
         self._require_bins_in_half_box(bins)
         if bins.basis == "tophat":  # All hidden pairs beyond the bins are kept in the last.
             kept = np.r_[: min(bins.asked.stop + (bins.along == "pi"), len(bins.edges) - 1), -1]
-            bins = replace(bins, edges=bins.edges[kept], slack=bins.slack[kept])
-        self.bins = bins
+            self.bins = replace(bins, edges=bins.edges[kept], slack=bins.slack[kept])
         self.divisions = None if options.patches is None else _divisions(options.patches, sides)
         self.patches = None
         if self.divisions is not None:
@@ -76,33 +59,20 @@ class Periodic(Region):
                 (np.indices(self.divisions).reshape(axes, -1).T + 0.5) * sides / self.divisions
             )
             self.patches = Patches(np.arange(len(centres), dtype=np.int32), centres)
-        chosen = self.slop, self.engine, self.mesh, self.divisions, self.sight and self.sight.axis
-        self.identity = *chosen, sides.tobytes(), self.label, bins.layout, bins.edges.tobytes()
+        self._identify(self.divisions)
         self._counters: dict[tuple[int, np.dtype], tuple[Counter, PerBin]] = {}
-
-    def __hash__(self) -> int:
-        return hash(self.identity)
-
-    def __eq__(self, other: object) -> bool:
-        if not isinstance(other, Periodic):
-            return False
-        return self.identity == other.identity and self.stated == other.stated
 
     def _require_bins_in_half_box(self, bins: Bins) -> None:
         is_linear = bins.basis != "tophat"
         reach = np.full(self.axes, bins.edges[min(bins.below + bins.shown, len(bins.edges) - 1)])
-        if bins.along == "pi" and self.sight is not None:
-            reach[self.sight.axis] = turn_nodes(bins)[0][-1] if is_linear else bins.cuts[-1]
+        if bins.along == "pi" and (sight := self.space.line_of_sight) is not None:
+            reach[sight.axis] = turn_nodes(bins)[0][-1] if is_linear else bins.cuts[-1]
         if np.any(reach > self.periods / 2):
             fading = f" The last nodes fade out only at {reach.tolist()}." * is_linear
             raise ValueError(
                 f"The bins reach beyond half the box, {(self.periods / 2).tolist()}, where its "
                 f"random pairs have no closed form; shorten them, or pass randoms.{fading}"
             )
-
-    @property
-    def has_axes(self) -> str:
-        return f"the box {self.axes} sides"
 
     @functools.cached_property
     def _footprint(self) -> Footprint:

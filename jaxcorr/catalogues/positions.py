@@ -13,6 +13,7 @@ from jaxcorr.spaces.flat import Flat
 from jaxcorr.spaces.globe import Globe
 from jaxcorr.spaces.scattered import Scattered, require_finite, shaped_positions, split
 from jaxcorr.sums.extent import widest
+from jaxcorr.support.arithmetic import added
 from jaxcorr.support.arrays import is_traced, module_for
 from jaxcorr.support.foreign import is_sky, kind_of, lengths_in, unit_of
 from jaxcorr.support.messages import warn
@@ -135,6 +136,17 @@ def jitter_of(given: Sequence[Places], units_per_degree: float | None = None) ->
     """The round-off in separations between these positions: flat or, with a unit, on the sky."""
     largest = 360 * units_per_degree if units_per_degree else max(np.abs(x).max() for x in given)
     return float(2 * np.finfo(float).eps * largest)
+
+
+def equal_rows(
+    first: Float[np.ndarray, "_first axes"], second: Float[np.ndarray, "_second axes"]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The rows at which two sets have exactly the same position."""
+    # Positions that differ hardly ever have one sum with these factors.
+    keys = [added(x * np.pi**k for k, x in enumerate(each.T)) for each in (first, second)]
+    _, ours, theirs = np.intersect1d(*keys, return_indices=True)
+    same = np.all(first[ours] == second[theirs], axis=1)
+    return ours[same], theirs[same]
 
 
 def sharing(

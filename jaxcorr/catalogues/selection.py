@@ -20,6 +20,7 @@ from jaxcorr.estimator.smoothing import (
     magnifies,
     refinement_for,
     require_smooth,
+    smoothed_if_needed,
     smoothing_for,
 )
 from jaxcorr.estimator.solve import Solver, solver
@@ -29,7 +30,7 @@ from jaxcorr.geometry.groups import Grouping
 from jaxcorr.sums.counter import Counter
 from jaxcorr.sums.engine import Engine
 from jaxcorr.support.arithmetic import divide, magnitude, matmul
-from jaxcorr.support.arrays import is_false, is_traced
+from jaxcorr.support.arrays import is_traced
 from jaxcorr.support.compiling import compiled
 from jaxcorr.support.pytree import replace
 from jaxcorr.support.types import Array, ByPatch, Flag, Float, Int, PerBin, Scalar
@@ -182,20 +183,21 @@ def select(
 
     Their pairs are counted unless they are `known`.
     """
-    refinement = refinement_for(randoms.bins, [randoms.grouping])
-    if known is not None:
-        refinement = refinement if len(known.normal) > randoms.bins.count else None
-    elif randoms.grouping is None and not has_templates:
-        refinement = None
-    elif randoms.grouping is None and not is_traced(randoms):
-        plain = selection_in(randoms, counter, None)
-        if refinement is None or is_false(_magnifies(plain)):
-            return counter, plain
-    if refinement is not None:
-        counter = Counter.of(counter.engine.recut(refinement.fine))
-    selection = selection_in(randoms, counter, refinement, known)
-    require_smooth(selection.smoothing, "groups" if randoms.grouping else "templates")
-    return counter, selection
+
+    def terms_in(refinement: Refinement | None) -> tuple[Counter, Selection]:
+        own = counter if refinement is None else Counter.of(counter.engine.recut(refinement.fine))
+        return own, selection_in(randoms, own, refinement, known)
+
+    bins, groupings = randoms.bins, [randoms.grouping]
+    if known is None:
+        is_magnified = None if is_traced(randoms) else lambda plain: _magnifies(plain[1])
+        found = smoothed_if_needed(terms_in, bins, groupings, has_templates, is_magnified)
+    else:
+        found = terms_in(
+            refinement_for(bins, groupings) if len(known.normal) > bins.count else None
+        )
+    require_smooth(found[1].smoothing, "groups" if randoms.grouping else "templates")
+    return found
 
 
 @compiled(light=True)

@@ -2,42 +2,39 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import Any
 
-import jax
 import numpy as np
 
-from jaxcorr.bins.membership import checked_sectors
-from jaxcorr.bins.sight import checked_cuts, covering
 from jaxcorr.catalogues.footprint import LARGE_SAMPLE, Footprint, some_of
 from jaxcorr.catalogues.groups import PointSet, checked_shells, groups_of_randoms
-from jaxcorr.catalogues.objects import Region, checked_templates, checked_weights, with_columns
+from jaxcorr.catalogues.objects import checked_templates, checked_weights, padded, with_columns
 from jaxcorr.catalogues.options import Options
-from jaxcorr.catalogues.positions import host_positions, jitter_of, space_of, wrapped
+from jaxcorr.catalogues.positions import equal_rows, host_positions, jitter_of, space_of, wrapped
+from jaxcorr.catalogues.region import Region
 from jaxcorr.catalogues.selection import Randoms, Weighted
 from jaxcorr.estimator.templates import (
+    ONE_GRADIENT,
     Offsets,
     Spans,
     checked_trend,
     exponents_up_to,
+    holds_a_gradient,
     polynomials,
     spanned_degrees,
 )
 from jaxcorr.geometry.groups import Grouping
 from jaxcorr.geometry.patches import divide_field
-from jaxcorr.geometry.points import checked_periods
-from jaxcorr.geometry.samples import checked_slop, require_count
+from jaxcorr.geometry.samples import require_count
 from jaxcorr.spaces.angles import angular_edges
 from jaxcorr.spaces.base import Places
 from jaxcorr.spaces.globe import NUDGE
-from jaxcorr.spaces.sight import Sight
-from jaxcorr.sums.choice import catalogue_engine, checked_engine
+from jaxcorr.sums.choice import catalogue_engine
 from jaxcorr.sums.counter import Counter
-from jaxcorr.support.arrays import default_float, far_zeros, is_traced, module_for
+from jaxcorr.support.arithmetic import nan_unless
+from jaxcorr.support.arrays import far_zeros, is_false, is_traced, module_for
 from jaxcorr.support.compiling import compiled
 from jaxcorr.support.foreign import is_sky, split_edges, unit_of
 from jaxcorr.support.limits import require_memory
-from jaxcorr.support.pytree import replace
 from jaxcorr.support.types import Array, ArrayLike, Bool, Flag, Float, Int
 
 # Sorting and tiling take about this many bytes for each random.
@@ -46,180 +43,148 @@ RANDOM_BYTES = 400
 LEAST_RANDOMS = 4
 
 
-@compiled(static="curved", light=True)
-def _spanned(offsets: Offsets, side: Weighted, curved: bool) -> Spans:
-    return spanned_degrees(offsets, side.projection(None), curved)
-
-
-def _zeros_of_templates(randoms: PointSet, count: int) -> np.ndarray:
-    """A template such as a date is taken about its middle, and not about a zero that is far off."""
-    templates = checked_templates(randoms, np.ones(count, bool))
-    return (
-        np.zeros(len(templates))
-        if is_traced(templates)
-        else np.asarray(far_zeros(templates, True), float)
-    )
+@compiled(static=("curved", "has_sectors"), light=True)
+def _spanned(
+    offsets: Offsets, side: Weighted, curved: bool, has_sectors: bool
+) -> tuple[Spans, Flag | bool]:
+    """The degrees that the templates span, and whether the bins can take them."""
+    fit = side.projection(None)
+    spans = spanned_degrees(offsets, fit, curved)
+    return spans, spans[1] | ~holds_a_gradient(offsets, fit) if has_sectors else True
 
 
 class Survey(Region):
-    """The randoms' positions, bins and patches."""
+    """The randoms' positions, bins and patches. It is whole once they have been `weighted`."""
 
     def __init__(self, randoms: Sequence[PointSet], edges: ArrayLike, options: Options) -> None:
-        view, units_per_degree = options.view, options.units_per_degree
         positions = {catalogue.name: catalogue.positions for catalogue in randoms}
         self.frame = next((x[:1] for x in positions.values() if is_sky(x)), options.frame)
-        self.sky = options.sky or self.frame is not None
-        self.trend = trend = checked_trend(options.trend)
-        self.slop = slop = checked_slop(options.slop)
-        checked_engine(options.engine)
+        sky, per_degree = options.sky or self.frame is not None, options.units_per_degree
         if is_traced(edges):
             raise ValueError("A catalogue's edges cannot be traced; pass them from outside jit.")
-        if self.sky:
-            edges, self.label, units_per_degree = angular_edges(edges, units_per_degree)
+        if sky:
+            edges, unit, per_degree = angular_edges(edges, per_degree)
         else:
-            edges, self.label = split_edges(edges)
-        parts = host_positions(positions, self.label, self.sky)
-        cuts = checked_cuts(*view[:3], parts[0].shape[1], self.label)
-        self.periods = checked_periods(view.periodic, self.label, parts[0].shape[1])
-        if not self.sky:  # Objects are then converted to the randoms' unit, or refused.
-            self.label = self.label or unit_of(randoms[0].positions)
-        self.label = self.label or options.unit
-        if self.periods is not None and (self.sky or trend):
-            raise ValueError("A periodic box takes flat positions, and no trend.")
-        jitter = jitter_of(parts, units_per_degree if self.sky else None)
-        self.given = np.concatenate(parts)  # A saved plan is made again from these.
+            edges, unit = split_edges(edges)
+        parts = host_positions(positions, unit, sky)
+        # Objects are converted to the randoms' unit, or refused.
+        label = unit if sky else unit or unit_of(randoms[0].positions)
         shells = options.shells
-        if shells is not None:
-            if self.sky or self.periods is not None:
-                raise ValueError(
-                    "shells needs positions in open space, with the observer at the origin."
-                )
-            shells = checked_shells(shells, self.label)
-        found = groups_of_randoms(randoms, parts, shells)
-        self.groups = None if found is None else found[0]
-        self.group_names = () if found is None else found[1]
-        parts = [wrapped(name, x, self.periods) for name, x in zip(positions, parts, strict=True)]
+        shells = None if shells is None else checked_shells(shells, label or options.unit)
+        options = options._replace(sky=sky, units_per_degree=per_degree, shells=shells)
+        super().__init__(edges, unit, label, parts[0].shape[1], options)
+        self.trend, self.has_axes = checked_trend(options.trend), f"the randoms have {self.axes}"
+        self.stated = tuple(each.weights is not None for each in randoms)
         self.counts = tuple(map(len, parts))
-        require_count(sum(self.counts), slop, "randoms")
+        self.rows = [slice(*x) for x in itertools.pairwise(np.cumsum([0, *self.counts]).tolist())]
+        self._require_possible()
+
+        self.given = x = np.concatenate(parts)  # A saved plan is made again from these.
+        self.groups, self.group_names = groups_of_randoms(randoms, parts, shells) or (None, ())
+        if self.periods is not None:
+            x = np.concatenate(list(map(wrapped, positions, parts, [self.periods] * 2)))
+        space, self.x = space_of(x, per_degree if sky else None, self.periods)
+        self.extent, jitter = float(space.extent), jitter_of(parts, per_degree if sky else None)
+        self._lay_out(space, self.extent, jitter=jitter, radius=float(space.scale) if sky else None)
+        if (sight := self.space.line_of_sight) is not None:
+            sight.refuse_at_observer("randoms", self.x)
+        patches = options.patches
+        self.patches = None if patches is None else divide_field(self.space, patches, self.label)
+        self.middle = self.x.mean(axis=0) + NUDGE * sky * np.eye(self.x.shape[1])[0]
+        # With zero mean, a trend leaves the density as it is.
+        some = (some_of(self.x[rows], LARGE_SAMPLE) for rows in self.rows)
+        self.levels = [self._polynomials(x).mean(axis=1) for x in some]
+
+    def _require_possible(self) -> None:
+        is_periodic, count = self.periods is not None, sum(self.counts)
+        if is_periodic and (self.sky or self.trend):
+            raise ValueError("A periodic box takes flat positions, and no trend.")
+        if self.options.shells is not None and (self.sky or is_periodic):
+            raise ValueError(
+                "shells needs positions in open space, with the observer at the origin."
+            )
+        if self.sectors and self.sky:
+            raise ValueError("Sectors need a flat field; project the sky with flatten_sky first.")
+        require_count(count, self.slop, "randoms")
         if min(self.counts) < LEAST_RANDOMS:
             raise ValueError(
                 f"There are only {min(self.counts)} randoms; use ten or more for each object."
             )
-        x = self.given if self.periods is None else np.concatenate(parts)
-        require_memory(f"A catalogue of {len(x):,} randoms", RANDOM_BYTES * len(x), "Use fewer")
+        require_memory(f"A catalogue of {count:,} randoms", RANDOM_BYTES * count, "Use fewer")
 
-        self.axes = x.shape[1]
-        directions = checked_sectors(options.sectors, self.axes)
-        if directions and self.sky:
-            raise ValueError("Sectors need a flat field; project the sky with flatten_sky first.")
-        if directions and any(each.templates is not None for each in randoms):
-            raise ValueError(
-                "A catalogue takes sectors or templates, not both; a trend is allowed."
-            )
+    def weighted(self, given: Sequence[PointSet], dtype: np.dtype) -> list[Weighted]:
+        """The sets that the survey was made from, each with no weight at the other's points.
 
-        self.space, self.x = space_of(x, units_per_degree if self.sky else None, self.periods)
-        self.sight = None
-        if cuts is not None:
-            observer = self.space.embedded(np.zeros((1, 3)))[0]
-            self.sight = Sight.of(view.line_of_sight, self.space.wraps, observer)
-            self.sight.refuse_at_observer("randoms", self.x)
-            self.space = replace(self.space, sight=self.sight)
-        self.extent = float(self.space.extent)
-        radius = float(self.space.scale) if self.sky else None
-        shared: dict[str, Any] = {
-            "jitter": jitter,
-            "radius": radius,
-            "unit": self.label,
-            "sectors": directions,
-        }
-        self.bins = covering(cuts, edges, options.basis, self.extent, True, **shared)
-        patches = options.patches
-        self.patches = None if patches is None else divide_field(self.space, patches, self.label)
-
-        self.edges = np.asarray(edges)
-        self.options = options.plain(self.label, cuts, self.periods)._replace(
-            sky=self.sky, units_per_degree=units_per_degree, shells=shells
-        )
-
+        Their weights and templates may be traced, so it keeps only their footprints and zeros.
+        """
         is_open = self.axes == 3 and self.periods is None
-        origin = self.space.embedded(np.zeros((1, 3)))[0] if is_open else None
-        starts = np.cumsum(self.counts)[:-1]
-        sets = np.split(self.x, starts)
-        labels = [None] * len(sets) if self.groups is None else np.split(self.groups, starts)
-        scale = float(self.space.scale)
-        self.stated = tuple(each.weights is not None for each in randoms)
-        self.footprints = [
-            Footprint(x, checked_weights(each, len(x), default_float()), origin, own, scale)
-            for x, each, own in zip(sets, randoms, labels, strict=True)
-        ]
-        self.template_zeros = list(map(_zeros_of_templates, randoms, self.counts))
-        self.middle = self.x.mean(axis=0) + NUDGE * self.sky * np.eye(self.x.shape[1])[0]
-        # With zero mean, a trend leaves the density as it is.
-        self.levels = [self._polynomials(some_of(x, LARGE_SAMPLE)).mean(axis=1) for x in sets]
-        chosen = repr(self.frame), self.sky, trend, self.slop, self.bins.layout, self.label, radius
-        seen = cuts, view.line_of_sight, repr(self.periods), options.engine, options.mesh
-        groups = self.group_names, repr(shells)
-        self.identity = (
-            *chosen,
-            *seen,
-            *groups,
-            self.counts,
-            np.concatenate(self.template_zeros).tobytes(),
-            x[0].tobytes(),
-            self.bins.edges.tobytes(),
-        )
+        observer = self.space.embedded(np.zeros((1, 3)))[0] if is_open else None
+        sides, zeros, self.footprints = [], [], []
+        for k, (each, rows) in enumerate(zip(given, self.rows, strict=True)):
+            x, groups = self.x[rows], None if self.groups is None else self.groups[rows]
+            weights = checked_weights(each, len(x), dtype)
+            self.footprints.append(Footprint(x, weights, observer, groups, float(self.space.scale)))
+            templates = checked_templates(each, np.ones(len(x), bool))
+            # A template such as a date is taken about its middle, and not a zero that is far off.
+            zero = np.zeros(len(templates)) if is_traced(templates) else far_zeros(templates, True)
+            zeros.append(np.asarray(zero, float))
+            side = with_columns(weights, templates - zeros[k][:, None], self.trend_at(k, x))
+            sides.append(Weighted(*(padded(a, rows.start, len(self.x)) for a in side)))
+        self.template_zeros, self.order = zeros, self._sharing_order()
+        groups = self.group_names, repr(self.options.shells)
+        marks = repr(self.frame), self.trend, self.counts, self.given[0].tobytes(), groups
+        self._identify(*marks, arrays=(self.x, self.patches, self.groups, zeros))
+        return [self.swapped(k, side) for k, side in enumerate(sides)]
 
-    # A plan's copy must have the plan's structure, so surveys are compared by what they hold.
-    def __hash__(self) -> int:
-        return hash(self.identity)
+    def _sharing_order(self) -> Int[np.ndarray, " points"] | None:
+        """That which moves a random in both sets to its first place, where it is one point.
 
-    def __eq__(self, other: object) -> bool:
-        if not isinstance(other, Survey) or self.identity != other.identity:
-            return False
-        if self.stated != other.stated:
-            return False
-        ours, theirs = (
-            jax.tree.leaves((each.x, each.patches, each.groups)) for each in (self, other)
-        )
-        return self is other or len(ours) == len(theirs) and all(map(np.array_equal, ours, theirs))
+        Rounded positions meet by chance, within a set too. Those are true pairs.
+        """
+        first, last = self.footprints[0], self.footprints[-1]
+        if first is last or first.repeats or last.repeats:
+            return None
+        if not len(equal_rows(first.sample, last.sample)[0]):
+            return None
+        ours, theirs = equal_rows(*(self.x[rows] for rows in self.rows))
+        both = np.array([ours, theirs + self.counts[0]])
+        for labels in self.groups, self.patches and np.asarray(self.patches.labels):
+            both = both if labels is None else both[:, labels[both[0]] == labels[both[1]]]
+        order = np.arange(len(self.x))
+        order[both] = both[::-1]
+        return order
 
-    def randoms(self, given: Sequence[PointSet], dtype: np.dtype, counter: Counter) -> Randoms:
-        """The sets that the survey was made from, as one in which each weights its own."""
-        sides = []
-        spans: list[Spans] = []
+    def swapped(self, k: int, side: Weighted) -> Weighted:
+        """A set with the randoms that it shares moved to the first set's rows, or back again."""
+        if not k or self.order is None:
+            return side
+        return Weighted(*(x[..., self.order] for x in side))
+
+    def randoms(self, sides: Sequence[Weighted], counter: Counter) -> Randoms:
+        """The `weighted` sets, with what else the sums need to know of them."""
+        dtype, spans = sides[0].weights.dtype, []
+        area = self.options.area
+        unit = np.ones((), dtype) if area is None else (area / sides[0].weights.sum()).astype(dtype)
+        for side, zeros in zip(sides, self.template_zeros, strict=True):
+            found, ok = np.ones(1 + self.trend, bool), True
+            if len(zeros):
+                offsets = (self._offsets(self.x) / self.extent).astype(dtype)
+                found, ok = _spanned(offsets, side, curved=self.sky, has_sectors=self.sectors > 0)
+            if is_false(ok):
+                raise ValueError(ONE_GRADIENT)
+            spans.append(found)
+            unit = nan_unless(ok, unit) if is_traced(ok) else unit
         grouping = None
         if self.groups is not None:
             grouping = Grouping.of(counter.engine, self.groups, self.group_names)
-        limits = itertools.pairwise(np.cumsum([0, *self.counts]).tolist())
-        for k, (catalogue, (start, stop)) in enumerate(zip(given, limits, strict=True)):
-            weights = checked_weights(catalogue, stop - start, dtype)
-            templates = checked_templates(catalogue, np.ones(stop - start, bool))
-            templates = templates - self.template_zeros[k][:, None]
-            side = with_columns(weights, templates, self.trend_at(k, self.x[start:stop]))
-            padding = start, len(self.x) - stop
-            side = Weighted(
-                *(module_for(x).pad(x, [(0, 0)] * (x.ndim - 1) + [padding]) for x in side)
-            )
-            sides.append(side)
-            if catalogue.templates is None:
-                spans.append(np.ones(1 + self.trend, bool))
-            else:
-                offsets = (self._offsets(self.x) / self.extent).astype(dtype)
-                spans.append(_spanned(offsets, side, curved=self.sky))
-        area = self.options.area
-        unit = np.ones((), dtype) if area is None else (area / sides[0].weights.sum()).astype(dtype)
         labels = None if self.patches is None else self.patches.labels
         return Randoms(self.bins, tuple(sides), tuple(spans), unit, labels, grouping)
 
     def counter(self) -> Counter:
         """That for objects among these randoms."""
         labels = None if self.patches is None else np.asarray(self.patches.labels)
-        chosen = self.slop, self.options.engine, labels, self.options.mesh
+        chosen = self.slop, self.engine, labels, self.mesh
         return Counter.of(catalogue_engine(self.space, self.x, self.bins, *chosen))
-
-    @property
-    def has_axes(self) -> str:
-        return f"the randoms have {self.axes}"
 
     def footprint(self, side: int) -> Footprint:
         return self.footprints[-side]

@@ -3,11 +3,9 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import numpy as np
-
 from jaxcorr.bins.kernels import Kernel
-from jaxcorr.catalogues.objects import Region
 from jaxcorr.catalogues.pair import ObjectPair
+from jaxcorr.catalogues.region import Region
 from jaxcorr.catalogues.selection import Weighted
 from jaxcorr.catalogues.survey import Survey
 from jaxcorr.estimator.measurement import pairs_of
@@ -55,8 +53,8 @@ class Tracers(NamedTuple):
         for k, side in dict.fromkeys(self._origins):
             survey, randoms = self.plans[k].region, self.plans[k].randoms
             if isinstance(survey, Survey) and randoms is not None:
-                rows = slice(*np.cumsum([0, *survey.counts])[side : side + 2].tolist())
-                found.append(RandomSet(survey, rows, randoms.sides[side], randoms.grouping))
+                own = survey.rows[side], survey.swapped(side, randoms.sides[side])
+                found.append(RandomSet(survey, *own, randoms.grouping))
         return found
 
     def crossed(self) -> "Tracers":

@@ -24,7 +24,7 @@ from jaxcorr.plans.surveys import SurveyPair
 from jaxcorr.plans.tracers import pairs_between
 from jaxcorr.simulate.objects import MockMaker
 from jaxcorr.sums.engine import MapPairs
-from jaxcorr.support.arrays import is_traced
+from jaxcorr.support.arrays import is_traced, least_squarable
 from jaxcorr.support.compiling import kept
 from jaxcorr.support.pytree import pytree, static
 from jaxcorr.support.types import Array, ArrayLike, Key, ShownMatrix
@@ -148,12 +148,13 @@ class CatalogueFields(Fields):
 
 def _squarable(result: Estimate) -> Estimate:
     """The result, unless it is concrete and its density is too low to square."""
-    if not is_traced(result):
-        means, limits = np.asarray(result.means, float), np.finfo(result.correlation.dtype)
-        # A bin's sum is the squared density times its share of the pairs, which may be tiny.
-        if means[0] * means[-1] < float(limits.tiny) / float(limits.eps):
-            raise ValueError(
-                f"The density of objects is {means.min():.2g}, which is too low to square in "
-                f"{limits.dtype}; rescale the weights or the area, or use float64."
-            )
+    dtype = result.correlation.dtype
+    if (
+        not is_traced(result)
+        and np.asarray(result.means, float).prod() < least_squarable(dtype) ** 2
+    ):
+        raise ValueError(
+            f"The density of objects is {np.min(result.means):.2g}, which is too low to square in "
+            f"{dtype}; rescale the weights or the area, or use float64."
+        )
     return result

@@ -66,12 +66,10 @@ class SurveyPair(ObjectPair):
 
     def point_sets(self) -> list[list[ArrayLike]]:
         survey, found = self.region, []
-        stops = np.cumsum(survey.counts)
         sides = self.randoms.sides if is_traced(self) else jax.device_get(self.randoms.sides)
-        for side, stop, count, zeros, stated in zip(
-            sides, stops, survey.counts, survey.template_zeros, survey.stated, strict=True
-        ):
-            own = slice(stop - count, stop)
+        sides = [survey.swapped(k, side) for k, side in enumerate(sides)]
+        each = zip(sides, survey.rows, survey.template_zeros, survey.stated, strict=True)
+        for side, own, zeros, stated in each:
             templates = side.templates[1 : len(side.templates) - len(survey.levels[0]), own]
             templates = templates + zeros[:, None] if zeros.any() else templates
             groups = None
@@ -126,8 +124,9 @@ def catalogue_pair(
         raise ValueError(f"area must be positive and finite, but got {area}.")
     survey = Survey(given, edges, options)
     arrays = [x for catalogue in given for x in (catalogue.weights, catalogue.templates)]
+    sides = survey.weighted(given, working_float(*arrays, *precision_of))
     counter = survey.counter()
-    randoms = survey.randoms(given, working_float(*arrays, *precision_of), counter)
+    randoms = survey.randoms(sides, counter)
     has_templates = any(each.templates is not None for each in given)
     return SurveyPair(survey, randoms, *select(randoms, counter, has_templates, known))
 

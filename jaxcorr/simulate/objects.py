@@ -18,7 +18,7 @@ from jax import lax
 from jaxcorr.bins.kernels import Kernel, Lag, Mapped, Pairs, along_angle, evaluate, is_directional
 from jaxcorr.bins.membership import Bins, ball_volume
 from jaxcorr.catalogues.periodic import Periodic
-from jaxcorr.catalogues.positions import holding
+from jaxcorr.catalogues.positions import equal_rows, holding
 from jaxcorr.catalogues.tracers import Tracers
 from jaxcorr.estimator.measurement import pairs_of
 from jaxcorr.models.checks import Singular
@@ -237,7 +237,7 @@ class AmongRandoms:
     spectra: list[Spectrum]
     # The `_lower_root` of the white noise in the logarithms, which makes more objects share.
     white: list[list[Float[Array, ""]]]
-    owners: tuple[int, ...] = static()  # Each tracer's set of randoms.
+    owners: tuple[int, ...] = static()  # For each tracer, the first set that has its places.
     even: tuple[float, ...] = static()  # The share of its objects that is drawn so that fewer do.
     crowding: tuple[float, ...] = static()  # Its density's mean square.
 
@@ -274,18 +274,23 @@ class AmongRandoms:
         kept = np.array(
             each(lambda x: _integral(Mapped(_Logarithm(x, core), jnp.expm1), core, ndim))
         )
-        lost, is_shared = whole - kept, np.equal.outer(owners, owners)
-        if not bins.below and np.any(~is_shared & np.array(each(_is_singular)) & (lost != 0)):
-            raise ValueError(
-                "Tracers with their own randoms share no places, so their mocks lack the closest "
-                "pairs of a model that is infinite at zero. Start the bins above zero."
-            )
+        lost, tracers = whole - kept, tuple(sites[k] for k in owners)
+        places = [x for x, _ in sets]
+        owners = tuple([np.array_equal(x, places[k]) for x in places].index(True) for k in owners)
+        is_shared = np.equal.outer(owners, owners)
+        for a, b in zip(*np.nonzero(~is_shared & (not bins.below)), strict=True):
+            is_lost = _is_singular(models[a][b]) and lost[a, b] != 0
+            if is_lost or len(equal_rows(places[owners[a]], places[owners[b]])[0]):
+                raise ValueError(
+                    "Mocks of tracers with different randoms are wrong at zero separation if the "
+                    "model is infinite there, or if some randoms are in both sets. Start the bins "
+                    "above zero."
+                )
         sharing = np.log(2 + lost.clip(0) / np.take(volumes, owners)) - peaks
         white, raised = _white_noise(sharing * is_shared, from_zero=not bins.below)
         even = np.sqrt(1 - np.exp(np.diagonal(sharing - white)))
         crowding = np.exp(np.diagonal(peaks) + raised)
         root = _lower_root(((white + nuggets) * is_shared).astype(dtype))
-        tracers = tuple(sites[k] for k in owners)
         return cls(tracers, spectra, root, owners, tuple(even.tolist()), tuple(crowding.tolist()))
 
     def draw(self, key: Key, counts: tuple[int, ...]) -> list[Mock]:
@@ -369,7 +374,8 @@ def _densities(tracers: Tracers, kernels: Sequence[Kernel]) -> InBox | AmongRand
     between = dict(zip(pairs_of(len(numbers)), kernels, strict=True))
     models = [[between[min(a, b), max(a, b)] for b in numbers] for a in numbers]
     if isinstance(region, Periodic):
-        return InBox.of(models, region.periods, getattr(region.sight, "axis", None), region.bins)
+        axis = getattr(region.space.line_of_sight, "axis", None)
+        return InBox.of(models, region.periods, axis, region.bins)
     sets = [
         (region.places("randoms", x.survey.given[x.rows]), x.side.weights[x.rows])
         for x in tracers.sets

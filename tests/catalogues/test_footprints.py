@@ -21,9 +21,10 @@ EDGES = [0.02, 0.1, 0.3]
 
 
 def survey(randoms, random_weights=None, edges=EDGES, **options):
-    return Survey(
-        [PointSet("randoms", "random_", randoms, random_weights, None)], edges, Options(**options)
-    )
+    given = [PointSet("randoms", "random_", randoms, random_weights, None)]
+    region = Survey(given, edges, Options(**options))
+    region.weighted(given, np.dtype(float))
+    return region
 
 
 def check(objects, region, weights=None):

@@ -203,6 +203,34 @@ def test_randoms_that_do_not_suit_are_named():
 
 
 @pytest.mark.slow
+def test_a_random_in_both_sets_is_not_its_own_neighbour():
+    second, weights = np.random.default_rng(5).random((50, 2)), 1 + RANDOMS[:, 0] / 9
+    shared = jc.prepare_catalogue(RANDOMS, EDGES, random_weights=weights)
+    options = {"other_randoms": RANDOMS[::-1], "other_random_weights": weights[::-1]}
+    twice = jc.prepare_catalogue(RANDOMS, EDGES, random_weights=weights, **options)
+    found, wanted = (plan(OBJECTS, other=second) for plan in (twice, shared))
+    close(found.pair_counts.rr, wanted.pair_counts.rr)
+    close(found.w, wanted.w, 1e-8)
+    close(twice.counted.point_sets()[1][1], weights[::-1])
+    # The randoms' noise is then in both catalogues, and with so many objects it is all the noise.
+    none = jc.models.Coregional([(np.zeros((2, 2)), jc.models.Exponential(1.0, 0.1))])
+    close(*(np.diag(x.w_covariance(none, count=[1e6, 1e6])) for x in (twice, shared)), 0.05)
+
+
+@pytest.mark.slow
+def test_sectors_take_templates_unless_they_hold_one_gradient():
+    def estimate(maps, **options):
+        if maps:
+            options |= {"templates": maps(OBJECTS.T), "random_templates": maps(RANDOMS.T)}
+        return jc.estimate_catalogue(OBJECTS, RANDOMS, EDGES, sectors=3, **options)
+
+    found, wanted = (estimate(lambda x: x), estimate(None, trend=1))
+    close(found.w, wanted.w, 1e-6)
+    with pytest.raises(ValueError, match="gradient in one direction"):
+        estimate(lambda x: np.array([x[0], np.cos(9 * x[1])]))
+
+
+@pytest.mark.slow
 def test_sectors_against_brute_force_and_in_a_fit():
     result = jc.estimate_catalogue(OBJECTS, RANDOMS, EDGES, sectors=3)
 
