@@ -50,11 +50,9 @@ def _require_alike(plans: Sequence[ObjectPair]) -> None:
             raise ValueError(
                 "Each plan must have one set of randoms; prepare_joint makes the pairs."
             )
-        ours, theirs = (x.options._asdict() | x.options.view._asdict() for x in (first, region))
+        ours, theirs = (x.options.by_name() for x in (first, region))
         differ = [
-            x
-            for x in ours
-            if x not in (*OWN_OPTIONS, "view") and not np.array_equal(ours[x], theirs[x])
+            x for x in ours if x not in OWN_OPTIONS and not np.array_equal(ours[x], theirs[x])
         ]
         differ += ["edges"] * (not np.array_equal(first.edges, region.edges))
         differ += ["randoms, or none"] * (type(first) is not type(region))
