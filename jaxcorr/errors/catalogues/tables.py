@@ -86,7 +86,7 @@ class Tables:
     distinct: tuple[tuple[Forward, PairForms], ...]
     # For each of those, every bin's share of pairs between two cells and at each distance.
     spreads: tuple[tuple[ByBin, Float[Array, "_distances _bins"]], ...]
-    shared: tuple[Scalar, ...]  # For each of those, Σαα′ over the randoms that its sets share.
+    overlaps: tuple[Scalar, ...]  # For each pair, the correlation of its two sets' shot noise.
     owners: tuple[int, ...] = static()  # Each catalogue's set.
     pairs: MapPairs = static()
     chosen: tuple[int, ...] = static()  # Which of the distinct plans each pair has.
@@ -122,9 +122,10 @@ class Tables:
 
     def noise_of_randoms(self) -> ShotNoise:
         """Catalogues that share their randoms share this."""
-        between = jnp.diag(jnp.stack([x.shot for x in self.tracers]))
-        for (a, b), k in zip(self.pairs, self.chosen, strict=True):
-            between = between.at[np.array([a, b]), np.array([b, a])].set(self.shared[k])
+        roots = safe_sqrt(jnp.stack([x.shot for x in self.tracers]))
+        ends, overlaps = np.transpose(self.pairs), jnp.stack(self.overlaps)
+        between = jnp.eye(len(roots), dtype=roots.dtype).at[*ends].set(overlaps)
+        between = roots[:, None] * jnp.maximum(between, between.T) * roots
         return spread(between, [x.pattern(x.alpha) for x in self.tracers])
 
 
@@ -152,11 +153,9 @@ def tables_of(tracers: Tracers) -> Tables:
             for each, own in zip(tracers.sets, members, strict=True)
         ]
 
-    def ends_of(k: int) -> tuple[SetOnCells, ...]:
-        return tuple(sets[owners[x]] for x in pairs[chosen.index(k)])
-
     def forms(k: int) -> tuple[PairForms, tuple[ByBin, Array]]:
-        region, forward, ends = plans[k].region, forwards[k], ends_of(k)
+        region, forward = plans[k].region, forwards[k]
+        ends = tuple(sets[owners[x]] for x in pairs[chosen.index(k)])
         lags = tuple(x.astype(dtype) for x in lags_of(region.bins, ndim, extent))
         if isinstance(region, Periodic):
             return _pair_forms(division, modes, forward, ends, lags, region.white_noise())
@@ -166,16 +165,17 @@ def tables_of(tracers: Tracers) -> Tables:
 
     each_forms, spreads = zip(*map(forms, range(len(plans))), strict=True)
     distinct = tuple(zip(forwards, each_forms, strict=True))
-    shared = tuple(
-        _shared(x.randoms.sides) if x.randoms and x.crossed else ends_of(k)[0].shot
-        for k, x in enumerate(plans)
-    )
-    return Tables(division, modes, tuple(sets), distinct, spreads, shared, owners, pairs, chosen)
+    each = [
+        _overlap(x.randoms.sides) if x.randoms and x.crossed else np.ones((), dtype) for x in plans
+    ]
+    overlaps = tuple(each[k] for k in chosen)
+    return Tables(division, modes, tuple(sets), distinct, spreads, overlaps, owners, pairs, chosen)
 
 
 @compiled(light=True)
-def _shared(sides: tuple[Weighted, ...]) -> Scalar:
-    return jnp.sum(sides[0].normalised()[0] * sides[-1].normalised()[0])
+def _overlap(sides: tuple[Weighted, ...]) -> Scalar:
+    first, second = (side.normalised()[0] for side in sides)
+    return matmul(first, second) / jnp.linalg.norm(first) / jnp.linalg.norm(second)
 
 
 def _one_cell(box: Periodic) -> Division:
