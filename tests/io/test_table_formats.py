@@ -82,6 +82,7 @@ WRITERS = {
         fits.PrimaryHDU(np.frombuffer(b"<VOTABLE/>", "u1"), fits.Header({"VOTMETA": True})),
         name="T",
     ),
+    "topcat colfits": lambda: saved("a.fits", ra=[RA], dec=[DEC], v=[V]),
     "topcat text": lambda: text(
         "+---+---+---+\n| ra | dec | v |\n+---+---+---+",
         " | ",
@@ -233,6 +234,8 @@ def test_right_ascension_that_may_be_in_hours_needs_its_unit():
         samples(path)
     close(samples(path, positions=["RA[h]", "DEC"]), ROWS)
     close(samples(path, positions=["RA[deg]", "DEC"]), ROWS / [15, 1, 1])
+    with pytest.raises(ValueError, match="is in deg, not h"):
+        samples(by_astropy("ascii.ecsv"), positions=["ra[h]", "dec"])
     close(samples(saved("a.csv", RA=RA - 99, DEC=DEC, v=V)), ROWS - [99, 0, 0])
 
 

@@ -9,7 +9,7 @@ from astropy.io import fits
 from jaxcorr.io.reading.contents import require_size
 from jaxcorr.io.reading.formats.streams import Hdu
 from jaxcorr.io.reading.sky import stated_frame
-from jaxcorr.io.reading.tables.sheets import SAMPLE_ROWS, Sheet, lazy_sheet
+from jaxcorr.io.reading.tables.sheets import SAMPLE_ROWS, Sheet, lazy_sheet, sheet_of
 
 # Rows are read in runs of about this size, which stay in the processor's cache.
 RUN_BYTES = 2**19
@@ -21,12 +21,15 @@ def fits_sheet(path: str, hdu: Hdu) -> Sheet:
         raise ValueError(f"{path} is a table that fpack has compressed; unpack it with funpack.")
     names, units = hdu.columns.names, hdu.columns.units
     samples = read_columns(hdu, names, min(SAMPLE_ROWS, hdu.shape[0]))
-    described = list(zip(names, units, samples, strict=True))
+    described, frame = list(zip(names, units, samples, strict=True)), stated_frame(hdu.header)
+    # TOPCAT's colfits and IDL's structures have one row, whose cells are the columns.
+    if hdu.shape[0] == 1 and len({x.shape[:2] for x in samples}) == 1 and samples[0].ndim > 1:
+        return sheet_of(path, [(name, unit, x[0]) for name, unit, x in described], frame=frame)
 
     def read(wanted: list[int]) -> list[np.ndarray]:
         return read_columns(hdu, [names[k] for k in wanted])
 
-    return lazy_sheet(path, described, read, frame=stated_frame(hdu.header))
+    return lazy_sheet(path, described, read, frame=frame)
 
 
 def read_columns(hdu: Hdu, names: Sequence[str], rows: int | None = None) -> list[np.ndarray]:

@@ -7,7 +7,7 @@ import itertools
 import re
 import statistics
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any, TextIO
 
@@ -16,15 +16,9 @@ import numpy as np
 from jaxcorr.io.reading.contents import Contents, Request
 from jaxcorr.io.reading.formats.npy import bare_array
 from jaxcorr.io.reading.formats.streams import MAX_TEXT_BYTES, TooLargeError, open_text
+from jaxcorr.io.reading.tables import layout
 from jaxcorr.io.reading.tables.cells import MISSING, NUMBER, decimal_mark, is_word, tidy
-from jaxcorr.io.reading.tables.layout import (
-    SUMMARY,
-    Heading,
-    Rows,
-    heading_of,
-    is_blank,
-    sheet_under,
-)
+from jaxcorr.io.reading.tables.layout import Heading, Rows, heading_of, is_blank, sheet_under
 from jaxcorr.io.reading.tables.sheets import Sheet, own_type
 from jaxcorr.io.units import parse_unit
 from jaxcorr.support.extras import require
@@ -32,6 +26,7 @@ from jaxcorr.support.limits import require_memory
 
 # The layout is taken from so many characters besides comments, but from no fewer lines than this.
 HEAD_CHARACTERS, HEAD_LINES = 2**16, 30
+# With its comments, that start may have so many.
 MAX_HEAD = 2**24
 # The starts of so many lines have a vote on the delimiter.
 VOTERS, LINE_START = 50, 1000
@@ -181,6 +176,7 @@ class _LongTable:
     is_regular: bool = True
 
     def read(self, wanted: list[int], as_labels: bool) -> Iterable[np.ndarray]:
+        """The cells of these columns. Each is held twice while it is read."""
         size = 16 * len(wanted) * self.path.stat().st_size / self.line_bytes
         require_memory(f"The table {self.path}", size, "Save a part of it")
         words = [x.index for x in self.head.columns if x.is_text and any(x.sample)]
@@ -189,10 +185,9 @@ class _LongTable:
         numeric = self._numeric - set(wanted if as_labels else ())
         parse = self._by_numpy if self.delimiter == " " else self._by_arrow
         for floats in (numeric, set()) if self.is_regular else ():
+            is_float = {k: k in floats for k in {*telling, *wanted}}
             try:
-                return parse(
-                    {k: k in floats for k in {*telling, *wanted}}, wanted, telling - floats
-                )
+                return parse(is_float, wanted, telling - floats)
             except TooLargeError:
                 raise
             except ValueError:  # Cells that are not plain numbers are then taken as text.
@@ -211,16 +206,18 @@ class _LongTable:
         plain = {k for k, cells in samples.items() if cells and all(map(NUMBER.fullmatch, cells))}
         return plain | {0} - set(samples)
 
-    @property
-    def _odd(self) -> str:
-        """A pattern for the cells that betray a line that is no row of data."""
+    def _require_regular(self, columns: Iterable[Any], holds: Callable[[Any, str], bool]) -> None:
+        """Raise if one of these columns of text `holds` a cell that betrays an odd line."""
         names = "".join(f"|{re.escape(x)}" for x in self.heading.names if x.isascii() and x)
-        return rf"(?i)^\s*(#.*|[-=]{{3,}}|{SUMMARY}( .*)?:?{names})\s*$"
+        anywhere = rf"(?i)^\s*(#.*|[-=]{{3,}}|{layout.TOTAL}{names})\s*$"
+        at_the_end = rf"(?i)^\s*{layout.SUMMARY}( .*)?:?\s*$"
+        if any(holds(x, anywhere) or holds(x[-layout.SUMMARY_ROWS :], at_the_end) for x in columns):
+            raise ValueError("A line is no row of data.")
 
     def _by_arrow(self, is_float: dict[int, bool], wanted: list[int], telling: set[int]) -> list:
         require("pyarrow", "Reading a long table")
-        import pyarrow.compute
         import pyarrow.csv
+        from pyarrow import compute
 
         def on_odd_line(row: Any) -> str:
             return "skip" if COMMENT.match(row.text) or not row.text.strip() else "error"
@@ -241,9 +238,10 @@ class _LongTable:
                     column_types=types, include_columns=list(types), null_values=gaps
                 ),
             )
-        odd = (pyarrow.compute.match_substring_regex(table[str(k)], self._odd) for k in telling)
-        if any(pyarrow.compute.any(x).as_py() for x in odd):
-            raise ValueError("A line is no row of data.")
+        self._require_regular(
+            (table[str(k)] for k in telling),
+            lambda x, odd: compute.any(compute.match_substring_regex(x, odd)).as_py(),
+        )
 
         def cells(k: int) -> np.ndarray:  # `to_numpy` would import pandas, which is slow.
             if not is_float[k]:
@@ -260,8 +258,9 @@ class _LongTable:
         dtype = np.dtype([(str(k), types.get(k, "S1")) for k in range(len(self.heading.names))])
         with open_text(self.path, np.inf) as text:
             table = np.loadtxt(text, dtype, skiprows=self.heading.start - 1, quotechar='"', ndmin=1)
-        if any(any(map(re.compile(self._odd).match, set(table[str(k)]))) for k in telling):
-            raise ValueError("A line is no row of data.")
+        self._require_regular(
+            (table[str(k)] for k in telling), lambda x, odd: any(map(re.compile(odd).match, {*x}))
+        )
         return [table[str(k)].copy() for k in wanted]
 
     @functools.cached_property

@@ -36,7 +36,7 @@ DAY = datetime.timedelta(days=1)
 AS_WINDOWS = "jaxcorr.cp1252"
 codecs.register_error(
     AS_WINDOWS,
-    lambda x: (x.object[x.start : x.end].decode("cp1252", "replace"), x.end),  # type: ignore[attr-defined]
+    lambda x: (x.object[x.start : x.end].decode("cp1252", "replace"), x.end),  # type: ignore[attr-defined, union-attr]
 )
 
 

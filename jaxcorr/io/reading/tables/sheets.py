@@ -18,7 +18,7 @@ from jaxcorr.io.reading.tables.cells import (
     as_labels,
     decimal_mark,
 )
-from jaxcorr.io.units import parse_unit, plain
+from jaxcorr.io.units import factor_between, parse_unit, plain
 
 # Reads the columns at some indices of a file, and is told whether they are to be labels.
 Reader: TypeAlias = Callable[[list[int], bool], Iterable[np.ndarray]]
@@ -129,6 +129,11 @@ class Sheet:
                 return matches[0]
         stated = re.fullmatch(r"(.+?)\s*\[([^\[\]]+)\]", name)
         if stated and parse_unit(stated[2]) is not None and (found := self._named(stated[1])):
+            if found.unit and factor_between(found.unit, stated[2]) != 1:
+                raise ValueError(
+                    f"{self.path} says that {found.name!r} is in {found.unit}, not {stated[2]}; "
+                    "name this table's column without a unit."
+                )
             return dataclasses.replace(found, stated_unit=stated[2])
         return None
 
@@ -257,7 +262,7 @@ def own_type(cells: np.ndarray) -> np.ndarray:
     """An array as a `Sheet` holds it: text as objects, which are empty where it is masked."""
     if cells.dtype.kind not in "SUO":
         return cells if np.ma.is_masked(cells) else np.asarray(cells)
-    each = np.where(np.ma.getmaskarray(cells), None, np.asarray(cells, object)).ravel()
+    each = np.where(np.ma.getmaskarray(cells), "", np.asarray(cells, object)).ravel()
     if len(shapes := {np.shape(x) for x in each[:SAMPLE_ROWS]}) == 1 and shapes != {()}:
         return np.stack(list(each)) if len({*map(np.shape, each)}) == 1 else each
     decoded = (x.decode(errors=AS_WINDOWS) if isinstance(x, bytes) else x for x in each)
@@ -302,7 +307,7 @@ def the_part(path: object, kind: str, parts: Sequence[str], asked: str | None) -
     numbered = {str(k): part for k, part in enumerate(parts, 1)}
     if asked is None and len(parts) == 1:
         return parts[0]
-    if asked in parts or asked in numbered:
+    if asked is not None and (asked in parts or asked in numbered):
         return asked if asked in parts else numbered[asked]
     if not (listed := list(map(plain, parts))):
         raise ValueError(f"{path} holds no {kind}.")
