@@ -1,39 +1,125 @@
 """The error bars of catalogues, from a model that is given or fitted. This runs on the host."""
 
-import jax
+from typing import Any
 
-from jaxcorr.bins.kernels import Kernel
+import jax
+import numpy as np
+
+from jaxcorr.bins.kernels import Kernel, along_angle
 from jaxcorr.estimator.result import Estimate
-from jaxcorr.fitting.clustering import Clustering, power_law
-from jaxcorr.fitting.patches import is_narrow, may_be_narrow
-from jaxcorr.fitting.problem import Problem, is_singular
+from jaxcorr.fitting.clustering import Clustering
+from jaxcorr.fitting.factors import Varied
+from jaxcorr.fitting.fit import solve
+from jaxcorr.fitting.problem import Problem, require_fitting, terms_of
+from jaxcorr.fitting.result import Fit
+from jaxcorr.models.checks import traceable, traceable_terms
+from jaxcorr.models.families import PurePowerLaw
 from jaxcorr.support.messages import warn
 from jaxcorr.support.pytree import replace
 from jaxcorr.support.types import PyTree
 
+# Jackknife errors are too small if the model's are this many times as large in some bin.
+UNDERSTATED = 1.3
+# Clustering is seen if its amplitude is this many times its error.
+SEEN = 3
 
-def catalogue_errors(
-    estimate: Estimate, plan: PyTree, model: Kernel | None
-) -> tuple[Estimate, str]:
-    """The estimate with a model's errors, and what they assume, in words."""
+
+def catalogue_errors(estimate: Estimate, plan: Any, model: Kernel | None) -> tuple[Estimate, str]:
+    """The estimate with the errors of a model, by default a power law, and what they assume.
+
+    With no model, a jackknife's errors are kept, and nothing is said, unless its patches are too
+    narrow for the clustering.
+    """
+    require_fitting(estimate, [plan])
+    ndim, estimates = plan.region.space.dimensions, jax.device_get(estimate).estimates
+    own = [k for k, (a, b) in enumerate(estimate.pairs) if a == b]
     has_patches = model is None and estimate.jackknife_parts is not None
-    ndim = plan.region.space.dimensions
-    if has_patches and not (estimate.prefers_model and may_be_narrow(estimate, ndim)):
+    if has_patches and not (
+        estimate.prefers_model and any(_may_be_narrow(estimates[k], ndim) for k in own)
+    ):
         return estimate, ""
-    singular = model is None or is_singular(plan.domain, model)
-    plain = Problem(estimate, [plan.forward()], None, plan.domain.extent, singular)
-    problem, source = Clustering.of(plain, [plan.tables()]), "given"
+    problem = Clustering.through(Problem.of(estimate, [plan], (0,) * (model is None)), [plan])
     if model is None:
-        model, source = jax.tree.map(lambda x: float(f"{x:.4g}"), power_law(problem)), "fitted"
+        model = _power_law(problem, ndim)
+        words = f"the fitted w = {model}"
+        if estimate.names:
+            words = f"fitted power laws of slope {model.models[0].slope}"
+    else:
+        words, maps = f"the given w = {model}", len(estimate.names)
+        model = traceable_terms(plan.domain, model, maps) if maps else traceable(plan.domain, model)
+    matrix = problem.weighed(model)[1]
     if has_patches:
-        if not is_narrow(problem, model):
+        errors, kernels = (
+            np.sqrt(np.diagonal(matrix)).reshape(len(estimates), -1),
+            problem.kernels(model),
+        )
+        if not any(_is_narrow(estimates[k], errors[k], kernels[k], ndim) for k in own):
             return estimate, ""
         warn(
             "The patches are not much wider than the correlation, and a jackknife would miss what "
             "is larger than they are. The errors are therefore a fitted model's, as with --errors."
         )
-    found = estimate.with_w_covariance(
-        problem.covariance(model), reference="field", check_units=False
+    found = estimate.with_w_covariance(matrix, reference="field", check_units=False)
+    found = jax.device_get(replace(found, prefers_model=True))
+    return found, f"1 sigma, assuming a log-normal density with {words}"
+
+
+def _usual_slope(ndim: int) -> float:
+    """That of galaxies' clustering, in space or in projection."""
+    return 1.8 if ndim > 2 else 0.8
+
+
+def _power_law(problem: Clustering, ndim: int) -> PyTree:
+    """The one that fits best. It has the usual slope, unless the data determine theirs."""
+
+    def fitted(start: PyTree, fixed: list[str]) -> Fit:
+        varied = Varied.of(start, fixed, len(problem.names))
+        return solve(problem, varied.model, varied.free, problem.whitener).fit
+
+    usual = fitted(PurePowerLaw(None, _usual_slope(ndim)), ["slope"])
+    fit = fitted(usual.model, [])
+    slope, error = (terms_of(x)[0].slope for x in (fit.model, fit.errors))
+    best = fit if fit.converged and 2 * error < slope < ndim - 2 * error else usual
+    # What is printed is rounded, so that it gives the same errors again.
+    return jax.tree.map(lambda x: x if np.ndim(x) else float(f"{x:.4g}"), best.model)
+
+
+def _known(estimate: Estimate) -> np.ndarray:
+    """The bins that have the errors of one field's jackknife."""
+    tally = estimate.equations.tally
+    if tally is None or tally.share < 1:
+        return np.zeros(len(estimate.valid), bool)
+    error = np.asarray(estimate.field_w_error, float)
+    return np.asarray(estimate.valid) & (error > 0) & (error < np.inf)
+
+
+def _patch_width(estimate: Estimate, ndim: int) -> float:
+    """The field's volume comes from the share of its pairs in the inner bins."""
+    inner = estimate.separation <= np.median(estimate.separation[estimate.valid])
+    volume = estimate.bins.volumes(ndim)[inner].sum() / estimate.pair_shares[inner].sum()
+    return float(volume / estimate.jackknife_parts) ** (1 / ndim)
+
+
+def _may_be_narrow(estimate: Estimate, ndim: int) -> bool:
+    """A quick test with no fit: whether the usual power law would reach across a patch."""
+    known = _known(estimate) & (np.asarray(estimate.separation) > 0)
+    if known.sum() < 3:
+        return False
+    r, w, error = (
+        np.asarray(x)[known] for x in (estimate.separation, estimate.w, estimate.field_w_error)
     )
-    assumption = f"1 sigma, assuming a log-normal density with the {source} w = {model}"
-    return jax.device_get(replace(found, prefers_model=True)), assumption
+    x = (r / _patch_width(estimate, ndim)) ** -_usual_slope(ndim)
+    if np.ptp(x) == 0:
+        return False
+    line, covariance = np.polyfit(x, w, 1, w=1 / error, cov="unscaled")
+    return bool(line[0] > max(SEEN * np.sqrt(covariance[0, 0]), error.min()))
+
+
+def _is_narrow(estimate: Estimate, errors: np.ndarray, kernel: Kernel, ndim: int) -> bool:
+    """Whether one catalogue's jackknife errors are smaller than a model with these allows."""
+    known = _known(estimate)
+    if not known.any():
+        return False
+    factors = errors[known] / np.asarray(estimate.field_w_error)[known]
+    across = along_angle(kernel, np.full(1, _patch_width(estimate, ndim)), np.pi / 2)[0]
+    return bool(abs(across) > errors[known].min() and factors.max() > UNDERSTATED)

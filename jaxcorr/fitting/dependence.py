@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxcorr.estimator.joint_result import JointEstimate
 from jaxcorr.estimator.measurement import Measured
+from jaxcorr.estimator.result import Estimate
 from jaxcorr.support.arithmetic import divide, epsilon, matmul, safe_sqrt
 from jaxcorr.support.arrays import is_false
 from jaxcorr.support.compiling import compiled
@@ -28,17 +28,18 @@ FEWEST = 3
 INVOLVED = 0.02
 
 Joined: TypeAlias = Float[Array, " joined"]  # The maps, end to end.
+Columns: TypeAlias = Float[Array, "joined columns"]  # The last holds their residuals.
 
 
 def require_independent_maps(
-    measured: Measured, residuals: Joined, trust: Joined, names: Sequence[str]
+    measured: Measured, columns: Columns, trust: Joined, names: Sequence[str]
 ) -> Flag:
     """Refuse maps that are dependent where all are fully trusted. Traced, they give False."""
-    return _require(*_of_samples(measured, residuals, trust), names)
+    return _require(*_of_samples(measured, columns, trust), names)
 
 
-def require_independent_bins(found: JointEstimate) -> Flag:
-    """As `require_independent_maps`, from their pair sums."""
+def require_independent_bins(found: Estimate) -> Flag:
+    """Refuse maps whose pair sums show them to be dependent. Traced, they give False."""
     return _require(*_of_sums(found), found.names)
 
 
@@ -56,11 +57,11 @@ def _require(independent: Flag, combination: Float[Array, " maps"], names: Seque
 
 @compiled(light=True)
 def _of_samples(
-    measured: Measured, residuals: Joined, trust: Joined
+    measured: Measured, columns: Columns, trust: Joined
 ) -> tuple[Flag, Float[Array, " maps"]]:
     maps = len(measured.detectors)
     shared = (trust.reshape(maps, -1) == 1).all(axis=0)
-    values = residuals.reshape(maps, -1) * shared
+    values = columns[:, -1].reshape(maps, -1) * shared
     values = (values - divide(values.sum(axis=1), shared.sum(), shared.any())[:, None]) * shared
     least, combination = _weakest(matmul(values, values.T)[None])
     is_stated = all(
@@ -71,14 +72,15 @@ def _of_samples(
 
 
 @compiled(light=True)
-def _of_sums(found: JointEstimate) -> tuple[Flag, Float[Array, " maps"]]:
-    count = min(each.bins.count for each in found.estimates)  # Wider fields hide more.
-    sums = jnp.stack([each.equations.naive[:count] for each in found.estimates], axis=1)
+def _of_sums(found: Estimate) -> tuple[Flag, Float[Array, " maps"]]:
+    estimates = found.estimates
+    count = min(each.bins.count for each in estimates)  # Wider fields hide more.
+    sums = jnp.stack([each.equations.naive[:count] for each in estimates], axis=1)
     (a, b), maps = np.transpose(found.pairs), len(found.names)
     matrices = jnp.zeros((len(sums), maps, maps), sums.dtype)
     least, combination = _weakest(matrices.at[:, a, b].set(sums).at[:, b, a].set(sums))
     # A pair's sums add up to zero, so each bin but one gives a condition.
-    bins = found.estimates[0].equations.response.populated.sum()
+    bins = estimates[0].equations.response.populated.sum()
     return ~(least < EXACT_ULPS * epsilon(sums)) | (bins < 3), combination
 
 

@@ -1,70 +1,65 @@
-"""A `Coregional` model as a fit varies it: each matrix by its Cholesky factors, T = S L D Lᵀ S.
+"""A model as a fit varies it. A `Coregional` has each matrix in its factors, T = S L D Lᵀ S.
 
 L has ones on its diagonal, and D is diagonal and not negative, so T stays positive semi-definite
-within a box of parameters. S holds the maps' scales, and is not varied.
+within a box of parameters. S holds the maps' scales, and is not varied. A model of one map is
+varied as it is, and the functions here leave it so.
 """
 
 import itertools
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxcorr.bins.kernels import Kernel
-from jaxcorr.fitting.parameters import (
-    Extent,
-    Free,
-    as_model,
-    candidates,
-    entry_names,
-    free_parameters,
-    from_vector,
-    to_vector,
-)
-from jaxcorr.fitting.result import Fit
+from jaxcorr.fitting.least_squares import Fisher
 from jaxcorr.models.base import Model, Sum, parameters, with_values
-from jaxcorr.models.coregional import Coregional, require_maps, term_of
+from jaxcorr.models.coregional import Coregional, require_maps, require_one_map, term_of
+from jaxcorr.models.entries import Free, Vector, free_parameters, from_vector, to_vector
+from jaxcorr.models.text import parse_model
 from jaxcorr.support.arithmetic import divide, factors_of, matmul, safe_sqrt
-from jaxcorr.support.arrays import is_traced
 from jaxcorr.support.compiling import compiled
-from jaxcorr.support.messages import warn
 from jaxcorr.support.pytree import fill, pytree
-from jaxcorr.support.types import Array, ArrayLike, Bool, Float, PyTree
+from jaxcorr.support.types import Array, ArrayLike, Float, PyTree
 
 # A guess at a matrix keeps this share of each map's variance, so that no fit starts at a bound.
 FLOOR = 0.02
 
 
-@pytree
-class Factored(Model):
-    """Stands for a `Term`."""
+class Varied(NamedTuple):
+    """A user's start, and what a fit may change of it."""
 
-    model: Kernel
-    amplitude: ArrayLike  # D
-    loading: ArrayLike  # L, below its diagonal.
-    scale: ArrayLike  # S
+    model: PyTree  # It may lack values.
+    free: Free  # Of the entries that the search varies.
+    reported: Free  # Of those of the fitted model.
 
-    takes_name_of_part = True
+    @classmethod
+    def of(cls, model: PyTree, fixed: str | Sequence[str], maps: int) -> "Varied":
+        """For a model, its text or its class. With a number of `maps`, it becomes `Coregional`."""
+        model = parse_model(model) if isinstance(model, str) else model
+        model = model() if isinstance(model, type) else model
+        if not maps:
+            require_one_map(model)
+            return cls(model, free := free_parameters(model, fixed), free)
+        model = _as_coregional(model, maps)
+        flags = iter(free_parameters(model, fixed).tolist())
+        free, reported = [], []
+        for matrix, part in model.terms:
+            sizes = [np.size(x.value) for x in parameters(part)]
+            inner = [
+                next(flags) and k != _held(part) for k, n in enumerate(sizes) for _ in range(n)
+            ]
+            is_free = list(itertools.islice(flags, np.size(matrix)))[0]
+            loadings = [is_free] * (maps * (maps - 1) // 2) or [False]
+            free += inner + [is_free] * maps + loadings + [False] * (maps + 2)
+            reported += inner + [is_free] * maps**2
+        return cls(model, np.array(free), np.array(reported))
 
-    @property
-    def parts(self) -> tuple[Kernel, ...]:
-        return (self.model,)
 
-    @property
-    def matrix(self) -> Float[Array, "maps maps"]:
-        """T."""
-        count = len(self.scale)
-        lower = jnp.eye(count, dtype=self.scale.dtype)
-        if count > 1:  # One map has a loading too, since no leaf may be empty.
-            lower = lower.at[np.tril_indices(count, -1)].set(self.loading)
-        lower *= self.scale[:, None]
-        return matmul(lower * self.amplitude, lower.T)
-
-
-def as_joint_model(model: PyTree, maps: int) -> Coregional:
-    """A user's start. A model of one map with no amplitudes gets a matrix for each of its terms."""
-    model = as_model(model)
+def _as_coregional(model: PyTree, maps: int) -> Coregional:
+    """A model of one map with no amplitudes gets a matrix for each of its terms."""
     if isinstance(model, Model) and not isinstance(model, Coregional):
         terms = model.terms if isinstance(model, Sum) else (model,)
         if all(x.value is None for x in parameters(model) if x.name == "amplitude"):
@@ -88,98 +83,123 @@ def _with_unit_amplitude(model: Kernel) -> Kernel:
     return with_values(model, [*values[:k], 1.0, *values[k + 1 :]])
 
 
-def free_entries(
-    model: Coregional, maps: int, fixed: str | Sequence[str]
-) -> tuple[Free, Bool[np.ndarray, " factors"]]:
-    """Flags for what is free: of the model itself, and of its `factored` form."""
-    flags = iter(free_parameters(model, fixed).tolist())
-    own, of_factors = [], []
-    for term in model.terms:
-        sizes = [np.size(x.value) for x in parameters(term.model)]
-        inner = [
-            next(flags) and k != _held(term.model) for k, n in enumerate(sizes) for _ in range(n)
-        ]
-        is_free = [next(flags) for _ in range(np.size(term.matrix))][0]
-        own += inner + [is_free] * maps**2
-        loadings = [is_free] * (maps * (maps - 1) // 2) or [False]
-        of_factors += inner + [is_free] * maps + loadings + [False] * maps
-    return np.array(own), np.array(of_factors)
+@pytree
+class Factored(Model):
+    """Stands for a `Term`. The last two let any entry of T be a parameter, as its profile needs."""
+
+    model: Kernel
+    amplitude: ArrayLike  # D
+    loading: ArrayLike  # L, below its diagonal.
+    scale: ArrayLike  # S
+    first: ArrayLike  # The number of the map that the factors take first.
+    direct: ArrayLike  # Positive if the first column of `loading` is that of L D.
+
+    takes_name_of_part = True
+
+    @classmethod
+    def of(
+        cls, model: Kernel, matrix: Array, scale: Array, first: ArrayLike = 0, direct: ArrayLike = 0
+    ) -> "Factored":
+        """For a matrix in units of the scales."""
+        order = (np.arange(len(scale)) + first) % len(scale)
+        lower, diagonal = factors_of(matrix[order][:, order])
+        lower = lower.at[:, 0].multiply(jnp.where(direct, diagonal[0], 1))
+        diagonal = diagonal.at[0].max(FLOOR * direct)  # The loadings are divided by it.
+        # One map has a loading too, since no leaf may be empty.
+        loading = lower[np.tril_indices(len(scale), -1 if len(scale) > 1 else 0)]
+        values = model, diagonal, loading, scale, first, direct
+        values = jax.tree.map(lambda x: jnp.asarray(x, matrix.dtype), values)
+        return fill(object.__new__(cls), **dict(zip(cls.__annotations__, values, strict=True)))
+
+    @property
+    def parts(self) -> tuple[Kernel, ...]:
+        return (self.model,)
+
+    @property
+    def matrix(self) -> Float[Array, "maps maps"]:
+        """T."""
+        count = len(self.scale)
+        lower = jnp.eye(count, dtype=self.scale.dtype)
+        if count > 1:
+            rows, columns = np.tril_indices(count, -1)
+            divisors = jnp.where((self.direct > 0) & (columns == 0), self.amplitude[0], 1)
+            lower = lower.at[rows, columns].set(self.loading / divisors)
+        lower = lower[(jnp.arange(count) - self.first.astype(int)) % count] * self.scale[:, None]
+        return matmul(lower * self.amplitude, lower.T)
 
 
-def trial_models(model: Coregional, extent: Extent) -> tuple[Kernel, ...]:
-    """The terms' own models as a batch, with guesses for what is unset."""
-    return jax.tree.map(jnp.asarray, candidates(Sum(model.models), extent)).terms
-
-
-def factored(model: Coregional, guesses: Float[Array, "terms maps maps"]) -> Coregional:
-    """The model with these guesses, made definite, for any matrices that it lacks."""
+@compiled(light=True)
+def factored(
+    model: Coregional, trial: Coregional, guesses: Float[Array, "terms maps maps"]
+) -> Coregional:
+    """The trial's terms with the model's matrices or, if it lacks any, guesses made definite."""
     given = zip(model.matrices, guesses, strict=True)
     matrices = jnp.stack([y if x is None else x for x, y in given]).astype(guesses.dtype)
     variances = jnp.abs(matrices.diagonal(axis1=1, axis2=2))
     scales = jnp.sqrt(jnp.maximum(variances, FLOOR * variances.max(axis=0)))
     scales = jax.lax.stop_gradient(jnp.where(scales > 0, scales, 1))
     terms = []
-    for term, matrix, scale in zip(model.terms, matrices, scales, strict=True):
+    for stated, part, matrix, scale in zip(
+        model.matrices, trial.models, matrices, scales, strict=True
+    ):
         matrix = matrix / scale / scale[:, None]
-        if term.matrix is None:
+        if stated is None:
             values, vectors = jnp.linalg.eigh(matrix)
             matrix = matmul(vectors * jnp.maximum(values, FLOOR), vectors.T)
-        lower, diagonal = factors_of(matrix)
-        loading = lower[np.tril_indices(len(scale), -1 if len(scale) > 1 else 0)]
-        inner = jax.tree.map(lambda x: jnp.asarray(x, guesses.dtype), term.model)
-        terms.append(
-            fill(
-                object.__new__(Factored),
-                model=inner,
-                amplitude=diagonal,
-                loading=loading,
-                scale=scale,
-            )
-        )
+        terms.append(Factored.of(part, matrix, scale))
     return model.with_terms(terms)  # type: ignore[arg-type]
 
 
-def multiplied(model: Coregional) -> Coregional:
-    """The inverse of `factored`."""
+@compiled(light=True)
+def _multiplied(model: Coregional) -> Coregional:
     return model.with_terms(term_of(term.matrix, term.model) for term in model.terms)
 
 
-def in_matrices(fit: Fit, free: Free) -> Fit:
-    """A fit of factors as one of the matrices themselves. It warns of any that is singular."""
-    if not is_traced(fit):
-        lost = (
-            free
-            & (entry_names(fit.model) == "amplitude")
-            & (to_vector(jax.device_get(fit.model)) <= 0)
-        )
-        listed = parameters(fit.model)
-        owners = np.repeat([x.owner for x in listed], [np.size(x.value) for x in listed])
-        for owner in dict.fromkeys(owners[lost]):
-            warn(
-                f"{owner}.matrix is singular, at the limit of its range: in that term some map has "
-                "no variance of its own, so its errors are one-sided."
-            )
-    return _in_matrices(fit)
+def multiplied(model: PyTree) -> PyTree:
+    """The inverse of `factored`."""
+    return _multiplied(model) if isinstance(model, Coregional) else model
 
 
 @compiled(light=True)
-def _in_matrices(fit: Fit) -> Fit:
-    slopes = jax.jacfwd(lambda x: to_vector(multiplied(from_vector(fit.model, x))))(
-        to_vector(fit.model)
-    )
-    idle = jnp.isinf(jnp.diagonal(fit.covariance))
-    covariance = jnp.where(idle | idle[:, None], 0, fit.covariance)
+def _pivoted(term: Factored, first: ArrayLike, direct: ArrayLike) -> Factored:
+    matrix = term.matrix / term.scale / term.scale[:, None]
+    return Factored.of(term.model, matrix, term.scale, first, direct)
+
+
+def holding(model: PyTree, k: int) -> tuple[PyTree, int, float]:
+    """A form of a searched model that has entry k of the `multiplied` one as an entry of its own.
+
+    It comes with the place of that entry, and its unit. Of a matrix, k is in the upper triangle.
+    """
+    place, terms = 0, list(model.terms) if isinstance(model, Coregional) else []
+    for number, term in enumerate(terms):
+        maps, whole = len(term.scale), len(to_vector(term))
+        inner = sum(np.size(x.value) for x in parameters(term.model))
+        if k < inner:
+            break
+        if k < inner + maps**2:
+            a, b = divmod(k - inner, maps)
+            terms[number] = jax.device_get(_pivoted(term, a, a != b))
+            within = 0 if a == b else maps + (b - a) * (b - a - 1) // 2
+            unit = float(term.scale[a]) * float(term.scale[b])
+            return model.with_terms(terms), place + inner + within, unit
+        k, place = k - inner - maps**2, place + whole
+    return model, place + k, 1.0
+
+
+def in_matrices(model: PyTree, errors: Vector, covariance: Fisher) -> tuple[PyTree, PyTree, Array]:
+    """The `multiplied` model, that of its errors, and its covariance, from a searched one's."""
+    if not isinstance(model, Coregional):
+        return model, from_vector(model, errors), covariance
+    slopes = jax.jacfwd(lambda x: to_vector(multiplied(from_vector(model, x))))(to_vector(model))
+    idle = jnp.isinf(jnp.diagonal(covariance))
+    covariance = jnp.where(idle | idle[:, None], 0, covariance)
     slopes *= idle | (jnp.diagonal(covariance) != 0)
     # The matrices' entries may differ so much in size that their squares would leave float32.
     sizes = jnp.abs(slopes).max(axis=1)
     slopes = divide(slopes, sizes[:, None], sizes[:, None] > 0)
     relative = matmul(matmul(slopes, covariance), slopes.T)
     errors = sizes * safe_sqrt(jnp.diagonal(relative))
-    model = multiplied(fit.model)
-    return fit._replace(
-        model=model,
-        errors=from_vector(
-            model, jnp.where(jnp.any((slopes != 0) & idle, axis=1), jnp.inf, errors)
-        ),
-        covariance=sizes[:, None] * relative * sizes,
-    )
+    errors = jnp.where(jnp.any((slopes != 0) & idle, axis=1), jnp.inf, errors)
+    model = multiplied(model)
+    return model, from_vector(model, errors), sizes[:, None] * relative * sizes

@@ -10,14 +10,14 @@ import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
-from jaxcorr.fitting.parameters import Free, Vector
 from jaxcorr.fitting.peak import Peak
+from jaxcorr.models.entries import Free, Vector, from_vector
 from jaxcorr.support.arithmetic import divide, matmul
 from jaxcorr.support.compiling import numpy_promotion
 from jaxcorr.support.types import Array, PyTree
 
-# The whitened residuals, from what is fitted and the parameters' values.
-Residuals: TypeAlias = Callable[[PyTree, Vector], Array]
+# The whitened residuals, from what is fitted and a model.
+Residuals: TypeAlias = Callable[[PyTree, PyTree], Array]
 
 
 def with_derivative(
@@ -39,7 +39,7 @@ def with_derivative(
 
         def at(step: Vector, parts: dict[int, Array]) -> Array:
             whole = jax.tree.unflatten(structure, [parts.get(k, x) for k, x in enumerate(leaves)])
-            return residuals(whole, peak.values + peak.sizes * step)
+            return residuals(whole, peak.moved(step))
 
         def measured(step: Vector, parts: dict[int, Array]) -> tuple[Array, Array, Array]:
             """Half the slope of χ², χ² itself, and the Fisher matrix."""
@@ -47,7 +47,7 @@ def with_derivative(
             jacobian *= free
             return matmul(r, jacobian), jnp.sum(r**2), matmul(jacobian.T, jacobian)
 
-        zero, parts = jnp.zeros_like(peak.values), {k: leaves[k] for k in varied}
+        zero, parts = jnp.zeros_like(peak.sizes), {k: leaves[k] for k in varied}
         held = zero if isinstance(tangents[1], SymbolicZero) else tangents[1] * ~free / peak.sizes
         pushed = jax.jvp(measured, (zero, parts), (held, varied))[1]
         curved = jax.jacfwd(measured)(zero, parts)
@@ -56,7 +56,7 @@ def with_derivative(
         inverse = jnp.linalg.inv(scale[:, None] * curved[0] * scale + jnp.diag(~moves))
         step = -scale * matmul(inverse, scale * pushed[0])
         return peak, zero_from_primal(peak)._replace(
-            values=peak.sizes * (held + step),
+            model=from_vector(peak.model, peak.sizes * (held + step)),
             deviance=pushed[1] + matmul(curved[1], step),
             fisher=pushed[2] + matmul(curved[2], step),
         )

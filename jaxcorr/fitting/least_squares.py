@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxcorr.fitting.parameters import Free, Vector
+from jaxcorr.models.entries import Free, Vector
 from jaxcorr.support.arithmetic import divide, epsilon, matmul
 from jaxcorr.support.types import Array, Flag, Float, Index, PyTree, Scalar
 
@@ -84,7 +84,7 @@ def minimise(
     damping: Scalar | float,
     finished: Scalar | float,
 ) -> tuple[Point, Flag]:
-    """The same for any function, which is also told the best point so far: at first, `blank`."""
+    """Minimise any function, which is also told the best point so far: at first, `blank`."""
 
     def newton(point: Point, damping: Array | float) -> Array:
         # A coordinate that is pressed against its limit stays there.

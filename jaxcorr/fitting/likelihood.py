@@ -1,14 +1,11 @@
 """The Gaussian likelihood of a shape, with its unknown offset marginalised."""
 
-from typing import TypeVar
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from jaxcorr.estimator.assembly import shown_modes
-from jaxcorr.estimator.joint_result import JointEstimate
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.support.arithmetic import centre, divide, epsilon, magnitude, matmul, nan_unless
 from jaxcorr.support.arrays import is_false, real_array
@@ -29,14 +26,6 @@ from jaxcorr.support.types import (
 
 # A covariance is definite if its least eigenvalue is this many units in the last place of its most.
 DEFINITE_ULPS = 16
-
-Found = TypeVar("Found", Estimate, JointEstimate)
-
-UNKNOWN_ERRORS = (
-    "The errors of a cross-correlation depend on each side's own correlation, which its model does "
-    "not give. Estimate it with patches (--patches, or for maps --errors), pass a covariance from "
-    "plan.covariance with model_a and model_b, or fit all three pairs with prepare_joint."
-)
 
 
 @pytree
@@ -94,10 +83,9 @@ def require_one(estimate: object) -> Estimate:
     return estimate
 
 
-def without_field_zero(found: Found) -> Found:
+def without_field_zero(found: Estimate) -> Estimate:
     """In a zero that takes any covariance of the shape. A likelihood is blind to the choice."""
-    first = found.estimates[0] if isinstance(found, JointEstimate) else found
-    return found.relative_to("bins") if first.in_field_zero else found
+    return found.relative_to("bins") if found.in_field_zero else found
 
 
 def carrying(
@@ -113,19 +101,22 @@ def carrying(
 
 def _at_density(predicted: Estimate, estimate: Estimate) -> Shown:
     """The predicted shape. A catalogue's that has the default density takes the estimate's."""
-    if not (predicted.is_catalogue and estimate.is_catalogue):
+    if not (predicted.is_catalogue and estimate.is_catalogue and predicted.pairs == estimate.pairs):
         return predicted.correlation
-    default = jnp.all(predicted.means == 1) & (predicted.equations.shot == 0)
-    return predicted.correlation * jnp.where(default, estimate.means.prod(), 1)
+    each = zip(predicted.estimates, estimate.estimates, strict=True)
+    factors = [
+        jnp.where(jnp.all(x.means == 1) & (x.equations.shot == 0), y.means.prod(), 1)
+        for x, y in each
+    ]
+    return predicted.correlation * jnp.stack(factors).repeat(len(predicted.valid) // len(factors))
 
 
-def whitener_for(found: Estimate | JointEstimate) -> Whitener:
+def whitener_for(found: Estimate) -> Whitener:
     """The whitener for an estimate's covariance, which is blind to each curve's hidden modes."""
     if found.error is None or found.coefficients is None:
         raise ValueError("The estimate has no errors; pass covariance, or stack several fields.")
-    each = list(map(shown_modes, found.estimates if isinstance(found, JointEstimate) else [found]))
-    modes = each[0] if len(each) == 1 else jax.scipy.linalg.block_diag(*each)
-    result = whitener(found.error, found.coefficients, found.valid, modes, curves=len(each))
+    modes, curves = shown_modes(found), len(found.pairs)
+    result = whitener(found.error, found.coefficients, found.valid, modes, curves=curves)
     if is_false(result.definite):
         raise ValueError(
             "The covariance is singular beyond its constant mode. A jackknife needs more patches "
@@ -163,7 +154,7 @@ def log_likelihood(
     if isinstance(predicted, Estimate):
         values = _at_density(predicted, estimate)
     else:
-        unit = 1 if w_covariance is None else estimate.equations.squared_mean
+        unit = 1 if w_covariance is None else estimate.squared_means
         values = real_array("predicted", predicted) * unit
     if values.shape != estimate.valid.shape:
         raise ValueError(

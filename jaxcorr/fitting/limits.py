@@ -1,4 +1,7 @@
-"""Limits on each parameter, from the profile of χ² or of a likelihood. This runs on the host."""
+"""Limits on each parameter, from the profile of χ² or of a likelihood. This runs on the host.
+
+They are for the entries of the fitted model, which for several maps are not those of the search.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
@@ -6,11 +9,22 @@ from typing import NamedTuple, TypeAlias
 import jax
 import numpy as np
 
-from jaxcorr.fitting.parameters import LENGTHS, Free, entry_names, entry_owners, from_vector
+from jaxcorr.fitting.factors import Varied, holding
+from jaxcorr.fitting.least_squares import parameter_covariance
+from jaxcorr.fitting.parameters import LENGTHS, Extent, ranges
 from jaxcorr.fitting.peak import Peak
 from jaxcorr.fitting.profiles import GROWTH, Axis, crossing
 from jaxcorr.fitting.result import Fit
+from jaxcorr.models.entries import (
+    Free,
+    diagonal_entries,
+    entry_names,
+    entry_owners,
+    from_vector,
+    to_vector,
+)
 from jaxcorr.support.compiling import compiled
+from jaxcorr.support.pytree import replace
 from jaxcorr.support.types import Float, PyTree
 
 # Where a profile is costly, it is walked only if an error is over one of these shares of its
@@ -21,80 +35,135 @@ RIPPLE_STEPS = np.cumsum(np.geomspace(0.05, 1.5, 20))
 RIPPLE_MARGIN = 4.0
 # A parameter has no effect at the peak if its error is this many times its value.
 IDLE = 100.0
+SIDES = np.array([[-1], [1]])
 
 Bounds: TypeAlias = Float[np.ndarray, "2 parameters"]
 
 _ridge = compiled(light=True)(Peak.ridge)
-_errors = compiled(light=True)(Peak.errors)
+
+
+@compiled(light=True)
+def _plain_fit(peak: Peak, free: Free) -> Fit:
+    return peak.as_fit(parameter_covariance(peak.fisher, free), peak.deviance, 0)
+
+
+def _entries(peak: Peak, free: Free) -> tuple[np.ndarray, np.ndarray]:
+    """Those of the fitted model, and the errors that the curvature alone gives them."""
+    fit = jax.device_get(_plain_fit(peak, free))
+    return to_vector(fit.model), to_vector(fit.errors)
 
 
 class Profile(NamedTuple):
     """A fit's peak, and the means to search round it."""
 
     peak: Peak
-    climb: Callable[[np.ndarray, Free], Peak]  # From a start, with only these entries free.
-    bounds: Bounds
+    varied: Varied
+    climb: Callable[[PyTree, Free], Peak]  # From a start, with only these entries free.
+    extent: Extent
     skewed: float
-    rippled: Free  # The entries whose profiles have many peaks.
+    signed: bool = False
+    rippled: Callable[[PyTree], Free] | None = None  # The entries whose profiles have many peaks.
     rough_peak: Callable[[], Peak] | None = None  # If `climb` searches a cheaper copy, its peak.
 
-    def limits(self, model: PyTree, free: Free, normal: float | np.ndarray) -> Bounds:
-        """Those at so many deviations, for all or for each. A fixed entry has its own value."""
-        normal = np.broadcast_to(normal, len(free))
-        best, errors = np.asarray(self.peak.values), np.asarray(_errors(self.peak, free))
+    def in_proportion(self, fit: Fit, normal: float, least: float) -> Fit:
+        """The fit with limits at so many deviations, and more if its errors exceed the peak's.
+
+        The factor is their ratio, and at `least` this.
+        """
+        with np.errstate(all="ignore"):
+            ratios = to_vector(fit.errors) / _entries(self.peak, self.varied.free)[1]
+        factors = np.maximum(least, np.nan_to_num(ratios, nan=1, posinf=1))
+        return _with_limits(fit, self._limits(fit.model, normal * factors))
+
+    def in_quadrature(self, fit: Fit, normal: float) -> Fit:
+        """The fit with limits at so many deviations, and what its errors have beyond the peak's.
+
+        What must be positive is taken in its logarithm, unless it is within an error of zero.
+        """
+        values, plain = _entries(self.peak, self.varied.free)
+        limits = self._limits(fit.model, np.full(len(values), normal))
+        with np.errstate(all="ignore"):
+            further = normal * np.sqrt(np.maximum(to_vector(fit.errors) ** 2 - plain**2, 0))
+            unit = np.maximum(values, plain)
+            reach = np.hypot(np.log1p((limits - values) / unit), further / unit)
+            in_logs = np.maximum(values + unit * np.expm1(SIDES * reach), 0)
+            linear = values + SIDES * np.hypot(limits - values, further)
+        found = np.where(self._bounds(fit.model)[0] >= 0, in_logs, linear)
+        return _with_limits(fit, np.where(np.isnan(found) | ~self.varied.reported, limits, found))
+
+    def _bounds(self, model: PyTree) -> Bounds:
+        bounds = np.array(ranges(model, self.extent, self.signed))
+        bounds[0, (entry_names(model) == "matrix") & np.equal(*diagonal_entries(model))] = 0
+        return bounds
+
+    def _limits(self, model: PyTree, normal: np.ndarray) -> Bounds:
+        """Those at so many deviations for each entry. A fixed one has its own value."""
+        free, names, bounds = self.varied.reported, entry_names(model), self._bounds(model)
+        best, errors = (x.astype(float) for x in _entries(self.peak, self.varied.free))
         if not np.isfinite(normal * float(self.peak.deviance)).all():
-            return np.where(free, np.nan, [best, best]).astype(best.dtype)
-        limits = _symmetric(best, np.where(free, normal * errors, 0), self.bounds[0] >= 0)
+            return np.where(free, np.nan, [best, best])
+        rows, columns = diagonal_entries(model)
+        sizes = _sizes(model)
+        is_bent = (bounds[0] >= 0) | (names == "matrix")
+        limits = _symmetric(best, np.where(free, normal * errors, 0), sizes * is_bent)
+        limits = np.where(bounds[0] >= 0, np.maximum(limits, 0), limits)
         # The others' errors mean little if they leave out that of a length.
-        is_lost = np.any(free & np.isin(entry_names(model), LENGTHS) & (errors > IDLE * best))
-        plain = (errors <= np.abs(best) * self.skewed) & ~is_lost | (entry_names(model) == "angle")
-        chosen = np.flatnonzero(free & (~plain | self.rippled))
+        is_lost = np.any(free & np.isin(names, LENGTHS) & (errors > IDLE * best))
+        plain = (errors <= sizes * self.skewed) & ~is_lost | (names == "angle")
+        rippled = self.rippled(model) if self.rippled else np.zeros(len(free), bool)
+        chosen = np.flatnonzero(free & (~plain | rippled) & (rows <= columns))
         if not len(chosen):
-            return limits.astype(best.dtype)
+            return limits
         peak = jax.device_get(self.peak if self.rough_peak is None else self.rough_peak())
-        errors = errors if self.rough_peak is None else np.asarray(_errors(peak, free))
-        found = np.array([peak.values] * 2)
+        values = _entries(peak, self.varied.free)[0]
+        found = np.array([values] * 2, float)
         for k in chosen.tolist():
-            axis = _axis(model, peak, k, float(errors[k]), self.bounds[:, k])
             for side in (0, 1):
-                seen = self._walk(model, peak, free, k, axis, side, float(normal[k]))
+                seen = self._walk(model, peak, k, side, float(normal[k]), bool(rippled[k]))
                 found = np.array([np.fmin(found[0], seen[0]), np.fmax(found[1], seen[1])])
-        moved = (best > 0) & (peak.values > 0)
-        found *= np.divide(best, peak.values, np.ones_like(best), where=moved)
-        limits[:, chosen] = found[:, chosen]
-        return np.array([np.minimum(limits[0], best), np.maximum(limits[1], best)], best.dtype)
+        # A cheaper copy has its peak elsewhere.
+        ratios = np.divide(best, values, np.ones_like(best), where=(best > 0) & (values > 0))
+        found = np.where(bounds[0] < 0, found + (best - values), found * ratios)
+        limits[:, chosen] = limits[:, (rows + columns)[chosen] - chosen] = found[:, chosen]
+        return np.array([np.minimum(limits[0], best), np.maximum(limits[1], best)])
 
     def _walk(
-        self, model: PyTree, peak: Peak, free: Free, k: int, axis: Axis, side: int, normal: float
+        self, model: PyTree, peak: Peak, k: int, side: int, normal: float, has_ripples: bool
     ) -> Bounds:
         """The values that are allowed along one side of entry k's profile."""
-        bounds, has_ripples = self.bounds, bool(self.rippled[k])
-        others = free & (np.arange(len(free)) != k)
-        is_length = np.isin(entry_names(model), LENGTHS)
+        free, bounds = self.varied.free, self._bounds(model)
+        values, errors = _entries(peak, free)
+        last, place, unit = holding(peak.model, k)
+        size = abs(float(peak.sizes[place])) if last is peak.model else unit
+        axis = _axis(model, k, float(values[k]), float(errors[k]), size, bounds[:, k])
+        ridge = _ridge(peak, free, place) if last is peak.model and axis.floor == 0 else 0
+        others = free & (np.arange(len(free)) != place)
+        low, high = ranges(last, self.extent, self.signed)
+        is_length = np.isin(entry_names(last), LENGTHS)
         # The others' own profiles stay within one ripple, and find no slope along an idle entry.
         leads_others = has_ripples or axis.error > IDLE * axis.unit
-        allowed = np.array([peak.values] * 2)
-        last = peak
+        allowed = np.array([values] * 2, float)
 
         def rise(step: float) -> float:
             nonlocal last
-            start = np.array(last.values)
-            if start[k] > 0 and axis.floor == 0:
-                start *= (axis.at(step) / start[k]) ** np.asarray(_ridge(peak, free, k))
-            start[k] = axis.at(step)
-            start = np.where(free, np.clip(start, *bounds), start).astype(start.dtype)
-            trial = jax.device_get(self.climb(start, others))
+            start, value = to_vector(last), axis.at(step) / unit
+            if start[place] > 0:
+                start *= (value / start[place]) ** np.asarray(ridge)
+            start[place] = value
+            start = np.where(free, np.clip(start, low, high), start).astype(start.dtype)
+            trial = jax.device_get(self.climb(from_vector(last, start), others))
             height = float(trial.deviance - peak.deviance)
             if not height < normal**2:
                 return height
-            last = trial
+            last = trial.model
             # Only the search's own bound on a length would stop an amplitude that grows with it.
-            if side and np.any(others & is_length & (trial.values > bounds[1] / 2)):
-                allowed[1, k] = np.inf
+            if value * SIDES[side] > 0 and np.any(others & is_length & (trial.values > high / 2)):
+                allowed[side, k] = np.copysign(np.inf, value)
             if leads_others:
-                reach = np.sqrt(normal**2 - max(height, 0)) * np.asarray(_errors(trial, others))
-                low, high = np.clip(trial.values + np.outer([-1, 1], reach), *bounds)
-                allowed[:] = np.fmin(allowed[0], low), np.fmax(allowed[1], high)
+                centres, widths = _entries(trial, others)
+                reach = np.sqrt(normal**2 - max(height, 0)) * widths
+                ends = np.clip(centres + SIDES * reach, *bounds)
+                allowed[:] = np.fmin(allowed[0], ends[0]), np.fmax(allowed[1], ends[1])
             return height
 
         steps = axis.steps(normal, side, RIPPLE_STEPS if has_ripples else None)
@@ -104,27 +173,47 @@ class Profile(NamedTuple):
         return allowed
 
 
-def _axis(model: PyTree, peak: Peak, k: int, error: float, bounds: np.ndarray) -> Axis:
-    """The steps that suit entry k, which has this error."""
-    value, error = float(peak.values[k]), error if error > 0 else np.inf
+def _axis(
+    model: PyTree, k: int, value: float, error: float, size: float, bounds: np.ndarray
+) -> Axis:
+    """The steps that suit entry k. The search took it to be of about this size."""
+    error = error if error > 0 else np.inf
     if bounds[0] < 0:
-        return Axis(value, error if error < np.inf else abs(value) or 1.0, None, bounds)
+        return Axis(value, error if error < np.inf else abs(value) or size, None, bounds)
     if value == 0 or entry_owners(model)[k] == "nugget":
         # With a floor, a nugget can reach zero and anything can leave it.
-        return Axis(value, error, min(error, abs(float(peak.sizes[k])) * GROWTH**4), bounds)
+        return Axis(value, error, min(error, size * GROWTH**4), bounds)
     return Axis(value, error, 0.0, bounds)
 
 
-def with_limits(fit: Fit, limits: Bounds) -> Fit:
-    """The fit with these as its `low` and `high`."""
-    return fit._replace(
-        low=from_vector(fit.model, limits[0]), high=from_vector(fit.model, limits[1])
-    )
+def _sizes(model: PyTree) -> np.ndarray:
+    """What each entry's error must be small beside, for its profile to be a parabola.
+
+    That is its value or, in a matrix, the root of two variances. For a nugget's they are those of
+    all the terms, since the same pairs of samples measure it however small it is.
+    """
+    rows, columns = diagonal_entries(model)
+    sizes = np.abs(to_vector(model).astype(float))
+    is_matrix = entry_names(model) == "matrix"
+    if is_matrix.any():
+        matrices = sizes[is_matrix].reshape(len(model.terms), -1)
+        is_white = entry_owners(model)[is_matrix].reshape(matrices.shape) == "nugget"
+        sizes[is_matrix] = np.where(is_white, matrices.sum(axis=0), matrices).ravel()
+    return np.sqrt(sizes[rows] * sizes[columns])
 
 
-def _symmetric(values: np.ndarray, reach: np.ndarray, positive: np.ndarray) -> Bounds:
-    """Limits that are symmetric in the logarithm of what is positive, and else in the value."""
-    reach = np.array([-reach, reach])
+def _with_limits(fit: Fit, limits: Bounds) -> Fit:
+    low, high = (from_vector(fit.model, x) for x in limits.astype(fit.covariance.dtype))
+    return replace(fit, low=low, high=high)
+
+
+def _symmetric(values: np.ndarray, reach: np.ndarray, sizes: np.ndarray) -> Bounds:
+    """Limits that are symmetric in the logarithm of a value that is its own size.
+
+    With a size of zero they are symmetric in the value. Between the two lies a covariance, whose
+    size is the root of the two variances, and which is skewed as the product of two normals is.
+    """
     with np.errstate(all="ignore"):
-        limits = np.where(positive & (values > 0), values * np.exp(reach / values), values + reach)
-    return np.where(positive, np.maximum(limits, 0), limits)
+        rho = values / sizes
+        bend = np.where(sizes > 0, rho * (3 + rho**2) / (1 + rho**2) ** 2 / sizes, 0)
+        return values + np.where(bend != 0, np.expm1(bend * SIDES * reach) / bend, SIDES * reach)

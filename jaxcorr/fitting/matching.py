@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcorr.estimator.expectation import Averaged, Forward, Stepped
+from jaxcorr.estimator.expectation import Forward
 from jaxcorr.estimator.response import Response
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.support.arithmetic import matmul, nan_unless
@@ -16,22 +16,18 @@ from jaxcorr.support.types import Array, ArrayLike, Flag, Scalar
 
 # Responses match if they differ by this share of the largest pair weight, in float64 and float32.
 FINE, COARSE = 1e-6, 2e-4
-# A saved result's ragged bins, or its grid's blocks, may be another release's and differ this much.
-RAGGED, BLOCKS = 0.05, 1e-3
 
 
 def require_match(
-    estimate: Estimate, forwards: Sequence[Forward], field_weights: ArrayLike | None, strict: bool
+    estimate: Estimate, forwards: Sequence[Forward], field_weights: ArrayLike | None, leeway: float
 ) -> Estimate:
-    """Refuse other measurements; traced, they give NaN. Unless `strict`, a slop may differ."""
+    """Refuse other measurements; traced, they give NaN. They may differ by this `leeway`."""
     if not all(forward.bins.asks_for_the_same(estimate.bins) for forward in forwards):
         raise ValueError("geometry and estimate have different bins; pass the estimate's geometry.")
     weights = np.ones(len(forwards)) if field_weights is None else field_weights
     responses = [forward.response for forward in forwards]
     scales = [forward.scale for forward in forwards]
-    stepped = any(x.relative or isinstance(x.signal, Stepped | Averaged) for x in forwards)
-    least = 0.0 if strict else RAGGED if stepped else BLOCKS
-    matches = _matches(estimate.equations.response, responses, scales, weights, least)
+    matches = _matches(estimate.equations.response, responses, scales, weights, leeway)
     if is_traced(matches):
         return replace(estimate, correlation=nan_unless(matches, estimate.correlation))
     if not matches:
@@ -48,7 +44,7 @@ def _matches(
     responses: list[Response],
     scales: list[Scalar],
     weights: ArrayLike,
-    least: Scalar | float,
+    leeway: Scalar | float,
 ) -> Flag:
     """Whether the fields' responses, stacked, have the joint one's M and pair weights."""
     every = [joint, *responses]
@@ -62,5 +58,5 @@ def _matches(
     shares = (sizes / sizes.max()) ** 2 * jnp.ravel(jnp.asarray(weights))
     stacked = matmul(jnp.stack(list(map(table, responses)), axis=-1), shares / shares.sum())
     fine = all(response.normal.dtype == jnp.float64 for response in every)
-    tolerance = jnp.maximum(FINE if fine else COARSE, least) * joint.pair_weight.max()
+    tolerance = jnp.maximum(FINE if fine else COARSE, leeway) * joint.pair_weight.max()
     return jnp.abs(table(joint) - stacked).max() <= tolerance

@@ -1,9 +1,7 @@
-"""A model's parameters as a vector to search: their names, ranges and starting points."""
+"""A model's parameters as a search sees them: their ranges, steps and first guesses."""
 
 import itertools
-import math
-import string
-from collections.abc import Sequence
+from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 import jax
@@ -12,9 +10,9 @@ import numpy as np
 from jax import lax
 
 from jaxcorr.models.base import POSITIVE, Parameter, parameters, with_values
-from jaxcorr.models.text import parse_model
+from jaxcorr.models.entries import Vector, entry_names, is_unset, to_vector
 from jaxcorr.support.arrays import module_for
-from jaxcorr.support.types import Array, Bool, Flag, Float, PyTree, Scalar
+from jaxcorr.support.types import Array, Bool, Float, PyTree, Scalar
 
 LENGTHS = ("length", "core")
 # A fit keeps within these ranges. Those of lengths are in units of the field's extent.
@@ -26,7 +24,7 @@ RANGES = {
     "slope": (1e-3, 30.0),
     "ratio": (1e-2, 1e2),
 }
-GUESSES = {"amplitude": 1.0, "smoothness": 1.0, "slope": 1.0, "ratio": 0.5}
+GUESSES = {"amplitude": 1.0, "matrix": 1.0, "smoothness": 1.0, "slope": 1.0, "ratio": 0.5}
 # A fit starts from the best of these lengths, as shares of the extent, and these angles.
 TRIAL_LENGTHS = np.geomspace(1e-3, 1, 13)
 TRIAL_ANGLES = np.arange(4) * np.pi / 4
@@ -35,82 +33,8 @@ SHRINKAGE = 4.0
 # A nugget starts as this share of another term's amplitude.
 NUGGET_SHARE = 0.2
 
-Vector: TypeAlias = Float[Array, " parameters"]
 # A field's extent. One with far outliers has two: that of its closest samples, and its whole.
 Extent: TypeAlias = Scalar | float | Float[Array, " 2"]
-Free: TypeAlias = Bool[Array, " parameters"]
-
-
-def as_model(model: PyTree) -> PyTree:
-    """A model from its text or its class, with its parameters unset; or the model itself."""
-    if isinstance(model, str):
-        return parse_model(model)
-    return model() if isinstance(model, type) else model
-
-
-def select_parameters(model: PyTree, names: str | Sequence[str]) -> Bool[np.ndarray, " parameters"]:
-    """Flags for the entries of the flattened model that belong to the named parameters.
-
-    A name such as "length" means every such parameter, and "nugget.amplitude" one term's.
-    """
-    wanted = {names} if isinstance(names, str) else set(names)
-    listed = parameters(model)
-    if all(callable(each.value) for each in listed):
-        raise TypeError(
-            "model has no parameters to vary; pass one of jaxcorr.models, or wrap a function as "
-            "jax.tree_util.Partial(function, name=value)."
-        )
-    known = [{each.name, f"{each.owner}.{each.name}"} for each in listed]
-    if unknown := wanted - set().union(*known):
-        full = [f"{each.owner}.{each.name}".lstrip(".") for each in listed]
-        raise ValueError(f"model has no parameter {sorted(unknown)}; it has {full}.")
-    return np.repeat([bool(wanted & each) for each in known], [np.size(x.value) for x in listed])
-
-
-def free_parameters(model: PyTree, fixed: str | Sequence[str]) -> Bool[np.ndarray, " parameters"]:
-    """Flags for the entries that are not held."""
-    free = ~select_parameters(model, fixed)
-    listed = parameters(model)
-    if np.any(
-        np.repeat([x.value is None for x in listed], [np.size(x.value) for x in listed]) & ~free
-    ):
-        raise ValueError("A parameter that is fixed needs a value; give it one in the model.")
-    return free
-
-
-def entry_labels(model: PyTree) -> list[str]:
-    """What a user calls each entry: "length" or, in a sum, "spherical.length"."""
-    listed = parameters(model)
-    several = len({x.owner for x in listed} - {"anisotropic"}) > 1
-    labels = [
-        f"{x.owner}.{x.name}" if several and x.owner not in ("", "anisotropic") else x.name
-        for x in listed
-    ]
-    return [
-        label + (str(list(index)).replace(" ", "") if x.name == "matrix" else "")
-        for label, x in zip(labels, listed, strict=True)
-        for index in np.ndindex(np.shape(x.value))
-    ]
-
-
-def entry_owners(model: PyTree) -> np.ndarray:
-    """The kind of model that each entry belongs to."""
-    listed = parameters(model)
-    kinds = [x.owner.rstrip(string.digits) for x in listed]
-    return np.repeat(kinds, [np.size(x.value) for x in listed])
-
-
-def entry_names(model: PyTree) -> np.ndarray:
-    """The name of each entry of the flattened model; "" in a user's own, which has no ranges."""
-    listed = parameters(model)
-    return np.repeat(
-        [x.name if x.owner else "" for x in listed], [np.size(x.value) for x in listed]
-    )
-
-
-def are_determined(model: PyTree, errors: Vector) -> Flag:
-    """Whether the errors are finite. A loading on a variance of zero need not be."""
-    return jnp.all(jnp.isfinite(errors) | (entry_names(model) == "loading") & jnp.isinf(errors))
 
 
 class Coordinates(NamedTuple):
@@ -143,7 +67,7 @@ class Coordinates(NamedTuple):
         return cls(start, sizes, logarithmic, jnp.minimum(low, 0), jnp.maximum(high, 0), least)
 
     def bent(self, floors: Vector) -> "Coordinates":
-        """The same, but in ln(value + floor) wherever a floor, a share of the size, is given."""
+        """These coordinates, but in ln(value + floor) wherever a floor (a share) is given."""
         floors = floors * self.sizes
         sizes = jnp.where(floors > 0, self.start + floors, self.sizes)
         low = jnp.where(floors > 0, jnp.log(floors / sizes), self.low)
@@ -157,7 +81,7 @@ class Coordinates(NamedTuple):
         return jnp.where(self.logarithmic & (step != 0), grown, self.start + self.sizes * step)
 
     def settled(self, step: Vector) -> Vector:
-        """The same, and exactly at the lower limit if it is reached."""
+        """The parameters after the last step: exactly at the lower limit if it is reached."""
         return jnp.where(step <= self.low, self.least, self.values(step))
 
     def slopes(self, step: Vector) -> Vector:
@@ -174,20 +98,6 @@ def ranges(model: PyTree, extent: Extent, signed: bool) -> Float[Array, "2 param
     return limits * xp.where(np.isin(names, LENGTHS), xp.broadcast_to(extent, 2)[:, None], 1)
 
 
-def to_vector(model: PyTree) -> Vector:
-    """The model's parameters, flattened."""
-    xp = module_for(model)
-    return xp.concatenate([xp.ravel(each.value) for each in parameters(model)])
-
-
-def from_vector(model: PyTree, vector: Vector) -> PyTree:
-    """A model like this one, whose flattened parameters are `vector`."""
-    shapes = [np.shape(each.value) for each in parameters(model)]
-    limits = itertools.pairwise(np.cumsum([0, *map(math.prod, shapes)]))
-    values = [vector[a:b].reshape(shape) for (a, b), shape in zip(limits, shapes, strict=True)]
-    return with_values(model, values)
-
-
 def with_positive_amplitudes(model: PyTree) -> PyTree:
     """A cross-correlation's model as one that a map may have alone."""
     values = [abs(x.value) if x.name == "amplitude" else x.value for x in parameters(model)]
@@ -195,7 +105,7 @@ def with_positive_amplitudes(model: PyTree) -> PyTree:
 
 
 def candidates(model: PyTree, extent: Extent) -> PyTree:
-    """A batch of models, with guesses for the parameters that are unset."""
+    """A batch of models, with guesses for what is unset. A matrix gets one number."""
     listed = parameters(model)
     unset = {each.name for each in listed if each.value is None}
     lengths = TRIAL_LENGTHS if unset & set(LENGTHS) else [1.0]
@@ -224,6 +134,10 @@ def example_of(model: PyTree, extent: Extent) -> PyTree:
     return jax.tree.map(lambda x: x[0], candidates(model, extent)) if is_unset(model) else model
 
 
-def is_unset(model: PyTree) -> bool:
-    """Whether any parameter still needs a starting point."""
-    return any(each.value is None for each in parameters(model))
+def with_amplitudes(model: PyTree, trial: PyTree, value_of: Callable[[Parameter], Array]) -> PyTree:
+    """One of the model's `candidates`, with other values for the amplitudes that were unset."""
+    each = zip(parameters(model), parameters(trial), strict=True)
+    values = [
+        value_of(y) if x.value is None and x.name == "amplitude" else y.value for x, y in each
+    ]
+    return with_values(trial, values)

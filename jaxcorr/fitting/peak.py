@@ -4,10 +4,12 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
+from jaxcorr.fitting.factors import in_matrices
 from jaxcorr.fitting.least_squares import Fisher, parameter_covariance
-from jaxcorr.fitting.parameters import Free, Vector, are_determined, from_vector
 from jaxcorr.fitting.result import Fit
+from jaxcorr.models.entries import Free, Vector, entry_names, from_vector, to_vector
 from jaxcorr.support.arithmetic import divide, matmul, safe_sqrt
+from jaxcorr.support.pytree import fill
 from jaxcorr.support.types import Flag, Index, PyTree, Scalar
 
 # Along a ridge, an amplitude grows as this power of a length at most.
@@ -17,11 +19,20 @@ STEEPEST = 2.0
 class Peak(NamedTuple):
     """The best parameters, and the curvature there."""
 
-    values: Vector
+    model: PyTree  # In the form that the search varied.
     deviance: Scalar  # χ², or −2 ln L.
     fisher: Fisher  # In the values over their `sizes`.
     sizes: Vector
     settled: Flag
+
+    @property
+    def values(self) -> Vector:
+        """The model's entries."""
+        return to_vector(self.model)
+
+    def moved(self, step: Vector) -> PyTree:
+        """The model whose entries are so many of their `sizes` away."""
+        return from_vector(self.model, self.values + self.sizes * step)
 
     def errors(self, free: Free) -> Vector:
         """The standard errors, with the other entries held."""
@@ -29,24 +40,21 @@ class Peak(NamedTuple):
 
     def ridge(self, free: Free, k: Index | int) -> Vector:
         """How ln(values) best follow that of entry k, if it is held away from the peak."""
-        held = jnp.arange(len(free)) == k
-        others = free & ~held & (self.values > 0)
+        held, values = jnp.arange(len(free)) == k, self.values
+        others = free & ~held & (values > 0)
         covariance = parameter_covariance(self.fisher, others)
         follow = -matmul(jnp.where(jnp.isfinite(covariance), covariance, 0), self.fisher[:, k])
-        logs = divide(self.sizes, self.values, self.values > 0)
+        logs = divide(self.sizes, values, values > 0)
         follow = divide(follow * logs, logs[k], logs[k] > 0)
         return jnp.where(others, jnp.clip(follow, -STEEPEST, STEEPEST), held)
 
-    def as_fit(self, model: PyTree, relative: Fisher, chi2: Scalar, dof: Index) -> Fit:
-        """The fit, without its prediction, for this covariance of the values over their sizes."""
+    def as_fit(self, relative: Fisher, chi2: Scalar, dof: Index | int) -> Fit:
+        """The fit, not yet `finished`, for this covariance of the values over their sizes."""
         errors = (self.sizes * safe_sqrt(jnp.diagonal(relative))).astype(self.sizes.dtype)
-        return Fit(
-            model=from_vector(model, self.values),
-            errors=from_vector(model, errors),
-            covariance=self.sizes[:, None] * relative * self.sizes,
-            offset=jnp.zeros_like(chi2),
-            predicted=None,  # type: ignore[arg-type]
-            chi2=chi2,
-            dof=dof,
-            converged=self.settled & are_determined(model, errors),
-        )
+        # A loading on a variance of zero has no effect, and need not be determined.
+        is_idle = (entry_names(self.model) == "loading") & jnp.isinf(errors)
+        converged = self.settled & jnp.all(jnp.isfinite(errors) | is_idle)
+        covariance = self.sizes[:, None] * relative * self.sizes
+        model, errors, covariance = in_matrices(self.model, errors, covariance)
+        fit = fill(object.__new__(Fit), model=model, errors=errors, covariance=covariance)
+        return fill(fit, chi2=chi2, dof=dof, converged=converged, offset=None, predicted=None)

@@ -6,14 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcorr.bins.kernels import Kernel, along_angle, in_sight
-from jaxcorr.estimator.assembly import showing_self_pairs, shown_modes
-from jaxcorr.estimator.result import Estimate, about, implied_offset
-from jaxcorr.fitting.parameters import from_vector, to_vector
+from jaxcorr.estimator.result import Estimate
+from jaxcorr.models.entries import from_vector, to_vector
 from jaxcorr.support.arithmetic import divide, matmul, nan_unless, safe_sqrt
 from jaxcorr.support.arrays import is_traced
-from jaxcorr.support.compiling import compiled, numpy_promotion
-from jaxcorr.support.orthonormal import orthonormalise
+from jaxcorr.support.compiling import numpy_promotion
 from jaxcorr.support.pytree import pytree, replace, static
 from jaxcorr.support.types import Array, Flag, Float, Index, PyTree, Scalar, Shown
 
@@ -57,8 +54,6 @@ class Fit:
     covariance_source: str = static(default="model")
     is_exact: bool = static(default=True)
 
-    _replace = replace
-
     @property
     @numpy_promotion
     def field_offset(self) -> Scalar | Shown:
@@ -85,51 +80,9 @@ class Fit:
         return value, jnp.where(jnp.isinf(slopes).any(axis=-1), jnp.inf, safe_sqrt(variance))
 
 
-def spoilt_unless(sound: Flag, fit: Fit) -> Fit:
+def spoilt_unless(sound: Flag | bool, fit: Fit) -> Fit:
     """The fit, or under a trace that cannot refuse it, one whose parameters and errors are NaN."""
     if not is_traced(sound):
         return fit
     model, errors = jax.tree.map(lambda x: nan_unless(sound, x), (fit.model, fit.errors))
-    return fit._replace(model=model, errors=errors, converged=fit.converged & sound)
-
-
-def finished(fit: Fit, asked: Estimate, relative: bool = False) -> Fit:
-    """The fit with its offset, and its prediction in the bins and the zero point of `asked`.
-
-    If `relative`, the model is in units of the squared mean.
-    """
-    predicted, offset = _finish(asked, fit.predicted, fit.model, relative)
-    hidden = asked.equations.response.hidden
-    if np.ndim(offset) and not is_traced(asked.equations) and not np.any(hidden[1:]):
-        offset = offset[0]
-    fit = fit._replace(predicted=predicted, offset=offset)
-    if not relative:
-        return fit
-    square = predicted.equations.squared_mean
-    return fit._replace(
-        integral_constraint=predicted.equations.level / square, w_offset=offset / square
-    )
-
-
-@compiled(static="relative", light=True)
-def _finish(
-    estimate: Estimate, predicted: Estimate, model: Kernel, relative: bool
-) -> tuple[Estimate, Scalar | Shown]:
-    """The prediction with the estimate's bins and zero point, and what its shape lacks of C."""
-    if predicted.bins.shows_self_pairs:
-        predicted = showing_self_pairs(predicted, False)
-    if estimate.reference is not None:
-        predicted = about(predicted, estimate.reference)
-    if estimate.in_field_zero:
-        predicted = predicted.relative_to("field")
-    constant = implied_offset(predicted)
-    modes = shown_modes(predicted)
-    if not len(modes):
-        return predicted, constant
-    pairs = predicted.pair_shares * predicted.valid
-    rows = orthonormalise(jnp.concatenate([jnp.ones_like(modes[:1]), modes]), pairs).rows
-    angle = 0.0 if predicted.direction is None else predicted.direction
-    whole = along_angle(in_sight(model, estimate.bins.along), predicted.separation, angle)
-    lacking = whole * (predicted.means.prod() if relative else 1) - predicted.correlation
-    along_modes = matmul(matmul(rows, pairs * lacking), rows)
-    return predicted, jnp.where(jnp.any(modes != 0), along_modes, constant)
+    return replace(fit, model=model, errors=errors, converged=fit.converged & sound)

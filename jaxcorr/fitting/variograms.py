@@ -12,8 +12,9 @@ from jaxcorr.estimator.scatter import split_covariance
 from jaxcorr.estimator.variogram import Semivariances, Variogram, semivariances
 from jaxcorr.fitting.fit import Solution, solve
 from jaxcorr.fitting.likelihood import Whitener, whitener
-from jaxcorr.fitting.parameters import Free, example_of
-from jaxcorr.fitting.problem import Observed, Problem, starting_point
+from jaxcorr.fitting.parameters import example_of
+from jaxcorr.fitting.problem import Observed, Problem
+from jaxcorr.models.entries import Free
 from jaxcorr.support.arithmetic import divide, magnitude
 from jaxcorr.support.compiling import compiled
 from jaxcorr.support.pytree import pytree, replace
@@ -63,8 +64,7 @@ def solve_variogram(
     problem = VariogramProblem(
         **vars(products), variogram=variogram, semivariances=semivariances(measurement)
     )
-    start = starting_point(problem, model)
-    first = solve(problem, start, free, _usual_weights(problem)).fit.model
+    first = solve(problem, model, free, _usual_weights(problem)).fit.model
 
     def whitener_of(trial: Kernel) -> Whitener:
         detectors = measurement_of(trial).detectors

@@ -11,7 +11,7 @@ import numpy as np
 from jaxcorr.bins.kernels import TOUCHING, Kernel, Lag, Sighted, in_sight, is_directional
 from jaxcorr.geometry.base import Geometry, require_geometry
 from jaxcorr.models.base import Model
-from jaxcorr.models.coregional import Coregional, require_maps, term_of
+from jaxcorr.models.coregional import Coregional, require_maps, require_one_map, term_of
 from jaxcorr.support.arrays import default_float, is_traced
 from jaxcorr.support.compiling import compiled
 from jaxcorr.support.pytree import pytree
@@ -96,11 +96,7 @@ def check_model(domain: Domain, model: Kernel, name: str = "model") -> CheckedMo
             f"{name} must be a function of separation, but got {type(model).__name__}; for a "
             "table of values use models.Tabulated."
         )
-    if isinstance(model, Coregional):
-        raise ValueError(
-            f"{name} has the wrong size: it is for several maps, and this is for one. Pass one "
-            "pair's, as in model[0, 0], or use prepare_joint."
-        )
+    require_one_map(model, name)
     if is_directional(model) and not domain.has_directions:
         raise ValueError(
             f"{name} depends on direction, so it needs flat samples in two dimensions, and "

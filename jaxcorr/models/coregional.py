@@ -160,3 +160,12 @@ def require_maps(model: object, count: int) -> Coregional:
                 f"there are {count} maps."
             )
     return model
+
+
+def require_one_map(model: object, name: str = "model") -> None:
+    """Refuse a model of several maps."""
+    if isinstance(model, Coregional):
+        raise ValueError(
+            f"{name} has the wrong size: it is for several maps, and this is for one. Pass one "
+            "pair's, as in model[0, 0], or use prepare_joint."
+        )

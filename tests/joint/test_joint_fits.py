@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import oracle
 import pytest
+import scipy.optimize
 from cases import close, sigmas
 from several import SMOOTH, WHITE, three
 
@@ -53,12 +54,11 @@ def test_blocks_approximate_it(monkeypatch):
 def test_the_mean_estimate_gives_back_the_model():
     t = three()
     mean = t.plan.expected(t.model)
-    fit = t.plan.fit(mean, "exponential+nugget", covariance=1e-4 * t.plan.covariance(t.model))
+    matrix = 1e-6 * t.plan.covariance(t.model)
+    fit = t.plan.fit(mean, "exponential+nugget", covariance=matrix, level=0.9)
     close(fit.model.matrices, t.model.matrices, 1e-5)
     close(fit.predicted.correlation, mean.correlation, 1e-5)
     assert fit.converged and fit.dof == 6 * 4 - 13 and fit.covariance_source == "given"
-    with pytest.raises(ValueError, match="no low and high"):
-        jc.fit(mean, t.model, t.plan, level=0.9)
     level = t.alphas[0] @ t.signal[:63, 63:126] @ t.alphas[1]
     close((mean.correlation + fit.offset - mean.field_correlation)[5:10], np.full(5, level), 1e-4)
 
@@ -75,8 +75,55 @@ def test_the_mean_estimate_gives_back_the_model():
         ]
 
     slopes = np.asarray(jax.jit(jax.jacfwd(shape))(listed(t.model)))
-    inverse = np.linalg.pinv(1e-4 * t.plan.covariance(t.model), rcond=1e-11)
-    close(listed(fit.errors), np.sqrt(np.diag(np.linalg.inv(slopes.T @ inverse @ slopes))), 1e-3)
+    errors = np.sqrt(np.diag(np.linalg.inv(slopes.T @ np.linalg.pinv(matrix, 1e-11) @ slopes)))
+    close(listed(fit.errors), errors, 1e-3)
+    # With such small errors χ² is a parabola in every entry.
+    for limits, deviations in ((fit.low, -1.645), (fit.high, 1.645)):
+        close((listed(limits) - listed(t.model)) / errors, np.full(13, deviations), 0.03)
+        close(limits.matrices[1], limits.matrices[1].T, 0)
+
+
+def test_limits_from_maps_are_where_the_dense_likelihood_has_fallen(monkeypatch):
+    monkeypatch.setattr("jaxcorr.fitting.maps.fit.VERY_SKEWED", 0.0)  # Every profile is walked.
+    grid = jc.Grid((7, 6), [0, 2, 9])
+    r, means = oracle.euclidean(oracle.grid_positions(grid.shape)), [np.repeat([0, 1], 42)]
+
+    def sigma(first, between, second, length):
+        matrix = [[first, between], [between, second]]
+        return np.kron(matrix, np.exp(-r / length)) + 0.3 * np.eye(84)
+
+    values = np.linalg.cholesky(sigma(1, -1, 4, 1)) @ np.random.default_rng(3).normal(size=84)
+
+    def least(held=None, value=None):
+        def deviance(x):
+            x = x if held is None else np.insert(x, held, value)
+            is_valid = min(x[0], x[3]) > 0 and x[0] * x[2] >= x[1] ** 2
+            return (
+                -2 * oracle.restricted_log_likelihood(sigma(*x), values, means) if is_valid else 1e9
+            )
+
+        start = np.delete([3.0, -1.0, 9.0, 1.0], [] if held is None else held)
+        return scipy.optimize.minimize(deviance, start, method="Nelder-Mead").fun
+
+    plan = jc.prepare_cross(grid, noise_variance_a=0.3, noise_variance_b=0.3)
+    _, *limits = plan.parameter_intervals(list(values.reshape(2, 7, 6)), "exponential", 0.68)
+    found = [[*x.matrices[0][np.triu_indices(2)], x.models[0].length] for x in limits]
+    rises = [least(k, value) - least() for side in found for k, value in enumerate(side)]
+    np.testing.assert_allclose(rises, np.full(8, 0.99), atol=0.1)
+
+
+@pytest.mark.filterwarnings("ignore:.*cannot determine")
+def test_a_joint_plan_of_one_map_fits_as_its_own_plan_does():
+    plan = jc.prepare(jc.Grid((9, 8), [0, 1.2, 2.5, 5, 8]), noise_variance=0.1)
+    values, joint = (
+        plan.simulate(jax.random.key(1), Exponential(1.0, 1.0)),
+        jc.prepare_joint([plan]),
+    )
+    alone = plan.fit(plan(values), "exponential", level=0.68)
+    found = joint.fit(joint([values]), "exponential", level=0.68)
+    for name in ("model", "errors", "low", "high"):
+        (matrix, shape), theirs = getattr(found, name).terms[0], getattr(alone, name)
+        close([matrix[0, 0], shape.length], [theirs.amplitude, theirs.length], 0.01)
 
 
 @pytest.mark.optimised
@@ -88,13 +135,12 @@ def test_fits_are_unbiased_and_know_their_scatter(way):
     maps = np.asarray(jax.vmap(lambda key: plan.simulate(key, TRUTH))(keys))
     if way == "bins":
         matrix = jc.stack(jax.vmap(plan)(maps[100:]), errors="scatter").covariance
+    start = Coregional([(None, Exponential()), TRUTH.terms[1]])
     with warnings.catch_warnings(action="ignore"):
         fits = [
             plan.fit(plan(x), "exponential+nugget", covariance=matrix)
             if way == "bins"
-            else plan.fit_map(
-                x, Coregional([(None, Exponential()), TRUTH.terms[1]]), "nugget.matrix"
-            )
+            else plan.fit_map(x, start, "nugget.matrix", level=None)
             for x in maps[:100]
         ]
     value, error = np.transpose([fit.derived(lambda m: m.coefficient(0, 1, 0)) for fit in fits])

@@ -38,11 +38,11 @@ class Blocks:
     given: int = static()
 
     def thinned(self, samples: int) -> "Blocks":
-        """The same with only about so many samples used."""
+        """These blocks, with only about so many samples used."""
         return replace(self, used=np.asarray(min(len(self.members), samples // (GROUP * BLOCK))))
 
     def for_maps(self, observed: Bool[Array, "maps samples"]) -> "Blocks":
-        """The same for maps that lie end to end. Each sample's maps stay together."""
+        """These blocks, for maps that lie end to end. Each sample's maps stay together."""
         xp = module_for(self, observed)
 
         def in_each(samples: Array, must_be_observed: bool) -> Array:
@@ -68,7 +68,7 @@ def one_block(observed: Bool[Array, " samples"]) -> Blocks:
 
 
 def many_blocks(space: Space, observed: Bool[Array, " samples"]) -> Blocks:
-    """For the approximate one. They depend on the positions alone."""
+    """For the approximate likelihood. They depend on the positions alone."""
     count = space.size if is_traced(observed) else int(np.count_nonzero(observed))
     groups = ceil_div(count, GROUP * BLOCK)
     members, knots = _laid_out(lax.stop_gradient(space), observed, groups=groups)

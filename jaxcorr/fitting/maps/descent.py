@@ -7,15 +7,9 @@ from jax import lax
 
 from jaxcorr.fitting.least_squares import Fisher, Point, minimise
 from jaxcorr.fitting.maps.restricted import Restricted
-from jaxcorr.fitting.parameters import (
-    Coordinates,
-    Free,
-    Vector,
-    entry_names,
-    entry_owners,
-    from_vector,
-)
+from jaxcorr.fitting.parameters import Coordinates
 from jaxcorr.fitting.peak import Peak
+from jaxcorr.models.entries import Free, entry_names, entry_owners, from_vector, to_vector
 from jaxcorr.support.arithmetic import divide, epsilon, matmul, safe_sqrt
 from jaxcorr.support.compiling import compiled
 from jaxcorr.support.types import Array, PyTree, Scalar
@@ -33,11 +27,9 @@ FINISHED, DEVIANCE_ULPS = 1e-3, 16
 
 
 @compiled()
-def descend(
-    data: Restricted, model: PyTree, start: Vector, free: Free, ease: Scalar | float
-) -> Peak:
-    """Minimise the deviance, to `ease` times the usual tolerance."""
-    model = from_vector(model, start)
+def descend(data: Restricted, model: PyTree, free: Free, ease: Scalar | float) -> Peak:
+    """Minimise the deviance from this start, to `ease` times the usual tolerance."""
+    start = to_vector(model)
     floors = np.where(entry_owners(model) == "nugget", NUGGET_FLOOR, FLOOR)
     floors = (floors * (entry_names(model) == "amplitude")).astype(start.dtype)
     place = Coordinates.about(model, data.extents).bent(floors)
@@ -82,7 +74,7 @@ def descend(
     finished = ease * jnp.maximum(FINISHED, DEVIANCE_ULPS * epsilon(start) * data.freedom)
     point, settled = minimise(point_at, blank, place.low, place.high, DAMPING, finished)
     return Peak(
-        values=jnp.where(free, place.settled(point.x), start),
+        model=from_vector(model, jnp.where(free, place.settled(point.x), start)),
         deviance=point.chi2,
         fisher=point.fisher,
         sizes=place.slopes(point.x),

@@ -1,4 +1,4 @@
-"""A map's likelihood and its fit, from a user's arguments."""
+"""The likelihood of one map or of several, and its fit, from a user's arguments."""
 
 import functools
 from collections.abc import Sequence
@@ -7,38 +7,33 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcorr.bins.kernels import Kernel
-from jaxcorr.estimator.expectation import mean_estimate, quick_forward
-from jaxcorr.estimator.measurement import Measured, Measurement
+from jaxcorr.estimator.expectation import quick_forward
+from jaxcorr.estimator.measurement import Measured
 from jaxcorr.estimator.result import Estimate
+from jaxcorr.fitting.dependence import require_independent_maps
+from jaxcorr.fitting.factors import Varied
+from jaxcorr.fitting.finishing import finished
 from jaxcorr.fitting.least_squares import Fisher, parameter_covariance
-from jaxcorr.fitting.limits import SKEWED, VERY_SKEWED, Profile, with_limits
+from jaxcorr.fitting.limits import SKEWED, VERY_SKEWED, Profile
 from jaxcorr.fitting.maps.blocks import Blocks, many_blocks, one_block
 from jaxcorr.fitting.maps.descent import descend
-from jaxcorr.fitting.maps.photons import counts_covariance, widened
+from jaxcorr.fitting.maps.photons import counts_covariance
 from jaxcorr.fitting.maps.residuals import misfit
 from jaxcorr.fitting.maps.restricted import Restricted, log_density, restricted
-from jaxcorr.fitting.maps.search import Starts, highest_peak, rippled, starts_for
+from jaxcorr.fitting.maps.search import highest_peak, rippled
 from jaxcorr.fitting.maps.sites import warn_of_odd_sites
-from jaxcorr.fitting.parameters import (
-    Free,
-    as_model,
-    entry_names,
-    example_of,
-    free_parameters,
-    from_vector,
-    ranges,
-    to_vector,
-)
 from jaxcorr.fitting.peak import Peak
+from jaxcorr.fitting.problem import FittedPair, Problem, singular_terms
 from jaxcorr.fitting.profiles import deviations
-from jaxcorr.fitting.result import Fit, finished, spoilt_unless
+from jaxcorr.fitting.result import Fit, spoilt_unless
 from jaxcorr.fitting.verdict import runs_away, warn_of_faults
 from jaxcorr.models.checks import Domain, traceable, traceable_terms
+from jaxcorr.models.entries import Free, entry_names
 from jaxcorr.support.arithmetic import divide, epsilon, nan_unless
 from jaxcorr.support.arrays import is_false, is_traced, module_for
 from jaxcorr.support.compiling import compiled, without_derivative
 from jaxcorr.support.limits import require_memory
-from jaxcorr.support.pytree import pytree
+from jaxcorr.support.pytree import pytree, replace
 from jaxcorr.support.types import Array, Flag, Float, Index, Map, PyTree, Scalar
 
 # The likelihood is exact up to this many samples. Beyond the second, the search starts in blocks.
@@ -134,71 +129,48 @@ def fit_map(
     estimate: Estimate,
     model: PyTree,
     fixed: str | Sequence[str],
-    level: float,
+    level: float | None,
 ) -> Fit:
-    """The fit to checked maps that have this estimate."""
-    from jaxcorr.fitting.joint import finished_jointly
-    from jaxcorr.fitting.maps.several import fit_maps
-
-    if not measured.several:
-        values = maps[0] if isinstance(maps, list) else maps
-        fit = _fit_one(measured.parts[0], layout, values, estimate, model, fixed, level)
-        return fit._replace(is_exact=layout.blocks.knots is None)
-    names = estimate.names or ("a", "b")
-    fit = fit_maps(measured, layout, maps, estimate.means, model, fixed, names)
-    fit = fit._replace(is_exact=layout.blocks.knots is None)
-    each = zip(measured.parts, measured.pairs, estimate.estimates, strict=True)
-    predicted = [mean_estimate(quick_forward(x), fit.model[pair], y.means) for x, pair, y in each]
-    if estimate.names:
-        return finished_jointly(fit, predicted, estimate, relative=False)
-    done = finished(fit._replace(model=fit.model[0, 1], predicted=predicted[0]), estimate)
-    return done._replace(model=fit.model)
-
-
-def _fit_one(
-    measurement: Measurement,
-    layout: Vecchia,
-    values: Map,
-    estimate: Estimate,
-    model: PyTree,
-    fixed: str | Sequence[str],
-    level: float,
-) -> Fit:
-    """The fit to a checked map with this estimate."""
-    model = as_model(model)
-    free = free_parameters(model, fixed)
-    domain = domain_of(measurement)
-    traceable(domain, example_of(model, domain.extent))
-    data, model = prepared(measurement, layout, [values], model, free)
-    starts = starts_for(data, model, free)
-    fit, peak = maximise(measurement, layout, data, model, starts, free, estimate.means[:1])
-    predicted = mean_estimate(quick_forward(measurement), fit.model, estimate.means)
-    fit = finished(fit._replace(predicted=predicted), estimate)
+    """The fit to checked maps that have this estimate. With no `level` it has no limits."""
+    normal = None if level is None else deviations(level)
+    names = estimate.names or (("a", "b") if measured.several else ())
+    varied = Varied.of(model, fixed, len(names))
+    singular_terms(domain_of(measured), varied.model)  # In this domain it refuses them.
+    data, model = _prepared(measured, layout, maps, varied.model, varied.free)
+    independent = not names or require_independent_maps(measured, data.columns, data.trust, names)
+    rough = list(map(data.in_blocks, layout.rough))
+    peak = highest_peak(data, rough, model, varied.free)
+    fit = _fit_at(peak, measured, data, rough, varied.free, estimate.means[: len(maps)])
+    forwards = {k: [quick_forward(measured.parts[k])] for k in set(measured.kinds)}
+    pairs = [
+        FittedPair(x, forwards[k]) for x, k in zip(estimate.estimates, measured.kinds, strict=True)
+    ]
+    problem = Problem(pairs, data.space.extent, measured.pairs, estimate.names, measured.kinds, ())
+    fit = replace(finished(fit, problem, estimate), is_exact=layout.blocks.knots is None)
     if is_traced(fit):
-        return fit
-    best = from_vector(model, peak.values)
-    limits = _profile(data, layout, best, peak, free).limits(best, free, deviations(level))
-    limits = widened(limits, best, peak, free, np.asarray(to_vector(fit.errors)), level)
-    fit = with_limits(fit, limits)
-    warn_of_faults(fit, free, domain._replace(extent=data.extents), "the map")
+        return spoilt_unless(independent, fit)
+    if normal is not None:
+        fit = _profile(data, rough, peak, varied).in_quadrature(fit, normal)
+    warn_of_faults(fit, peak.model, varied, data.extents, "the maps" if names else "the map")
     return fit
 
 
-def _profile(data: Restricted, layout: Vecchia, model: PyTree, peak: Peak, free: Free) -> Profile:
+def _profile(data: Restricted, rough: list[Restricted], peak: Peak, varied: Varied) -> Profile:
     """It is walked on the last of the cheaper copies, if there are any."""
-    walked = data.in_blocks(layout.rough[-1]) if layout.rough else data
-    climb = functools.partial(descend, walked, model)
+    climb = functools.partial(descend, rough[-1] if rough else data)
+    is_slow = data.freedom > SLOW_SAMPLES or len(data.units) > 1
     return Profile(
         peak=peak,
+        varied=varied,
         climb=lambda start, others: climb(start, others, PROFILE_EASE),
-        bounds=np.asarray(ranges(model, np.asarray(data.extents, float), signed=False)),
-        skewed=SKEWED if data.freedom <= SLOW_SAMPLES else VERY_SKEWED,
-        rippled=rippled(model),
-        rough_peak=(lambda: climb(np.asarray(peak.values), free, 1.0)) if layout.rough else None,
+        extent=np.asarray(data.extents, float),
+        skewed=VERY_SKEWED if is_slow else SKEWED,
+        rippled=rippled,
+        rough_peak=(lambda: climb(peak.model, varied.free, 1.0)) if rough else None,
     )
 
 
-def prepared(
+def _prepared(
     measured: Measured, layout: Vecchia, maps: Sequence[Map], model: PyTree, free: Free
 ) -> tuple[Restricted, PyTree]:
     """The maps' likelihood and the model, which refuse a derivative, if there is enough to fit."""
@@ -229,52 +201,40 @@ def prepared(
     return data, model
 
 
-def maximise(
+def _fit_at(
+    peak: Peak,
     measured: Measured,
-    layout: Vecchia,
     data: Restricted,
-    model: PyTree,
-    starts: Starts,
+    rough: list[Restricted],
     free: Free,
     means: Float[Array, " maps"],
-) -> tuple[Fit, Peak]:
-    """The highest peak, and its fit without a prediction or an offset."""
-    rough = list(map(data.in_blocks, layout.rough))
-    peak = highest_peak(data, rough, model, starts, free)
+) -> Fit:
+    """The fit, without a prediction or an offset."""
     require_definite(peak.deviance, measured.dtype)
-    best = from_vector(model, peak.values)
-    chi2, terms, tails, round_off = misfit(data, best)
+    chi2, terms, tails, round_off = misfit(data, peak.model)
     precise = require_precise(round_off, ROUGHEST_FIT, measured.dtype)
     if any(detector.exposure is not None for detector in measured.detectors):
         cheapest = data if len(data.blocks.members) > 1 or not rough else rough[0]
-        relative = counts_covariance(measured, cheapest, best, means, peak, free)
+        relative = counts_covariance(measured, cheapest, means, peak, free)
     else:
-        relative = _with_tails(peak, best, free, tails)
+        relative = _with_tails(peak, free, tails)
     # The residuals of several maps are pooled, so a term's whole matrix counts as one parameter.
-    names = entry_names(best)
+    names = entry_names(peak.model)
     counts = np.select([names == "amplitude", names == "loading"], [1 / len(means), 0], 1)
-    fit = _as_fit(peak, relative, best, free, chi2, terms - round(counts @ free), precise)
-    return fit._replace(
-        converged=fit.converged & ~runs_away(best, free, Domain(data.extents))
-    ), peak
+    return _as_fit(peak, relative, free, data.extents, chi2, terms - round(counts @ free), precise)
 
 
 @compiled(light=True)
-def _with_tails(peak: Peak, model: PyTree, free: Free, tails: Scalar) -> Fisher:
+def _with_tails(peak: Peak, free: Free, tails: Scalar) -> Fisher:
     """The covariance of the values over their sizes. Heavy tails scale all amplitudes together."""
-    scaling = divide(peak.values, peak.sizes, free & (entry_names(model) == "amplitude"))
+    scaling = divide(peak.values, peak.sizes, free & (entry_names(peak.model) == "amplitude"))
     return parameter_covariance(peak.fisher, free) + tails * jnp.outer(scaling, scaling)
 
 
 @compiled(light=True)
 def _as_fit(
-    peak: Peak,
-    relative: Fisher,
-    model: PyTree,
-    free: Free,
-    chi2: Scalar,
-    dof: Index,
-    precise: Flag,
+    peak: Peak, relative: Fisher, free: Free, extents: Array, chi2: Scalar, dof: Index, sound: Flag
 ) -> Fit:
-    fit = peak.as_fit(model, relative, chi2, jnp.maximum(dof, 0))
-    return spoilt_unless(precise & jnp.isfinite(peak.deviance), fit)
+    peak = peak._replace(settled=peak.settled & ~runs_away(peak.model, free, extents))
+    fit = peak.as_fit(relative, chi2, jnp.maximum(dof, 0))
+    return spoilt_unless(sound & jnp.isfinite(peak.deviance), fit)

@@ -14,17 +14,15 @@ from jax import lax
 from jaxcorr.estimator.measurement import Measured
 from jaxcorr.fitting.factors import multiplied
 from jaxcorr.fitting.least_squares import Fisher, parameter_covariance
-from jaxcorr.fitting.limits import Bounds
 from jaxcorr.fitting.maps.restricted import Restricted, restricted
-from jaxcorr.fitting.parameters import Free, from_vector, ranges
 from jaxcorr.fitting.peak import Peak
-from jaxcorr.fitting.profiles import deviations
 from jaxcorr.models.coregional import Coregional
+from jaxcorr.models.entries import Free
 from jaxcorr.simulate.observed import observe, sky_sampler
 from jaxcorr.support.arithmetic import divide, matmul
 from jaxcorr.support.compiling import compiled
 from jaxcorr.support.pytree import replace
-from jaxcorr.support.types import Array, Float, Key, PyTree
+from jaxcorr.support.types import Array, Float, Key
 
 # The mocks have about this many samples in all, within these limits on their number.
 SAMPLES, FEWEST_MOCKS, MOST_MOCKS = 2**23, 32, 256
@@ -37,38 +35,19 @@ LEAST_MEAN = 0.125
 def counts_covariance(
     measurement: Measured,
     data: Restricted,
-    model: PyTree,
     means: Float[Array, " maps"],
     peak: Peak,
     free: Free,
 ) -> Fisher:
     """The covariance of the parameters over their `sizes`. It is at least a Gaussian field's."""
-    is_joint = isinstance(model, Coregional)
-    field = multiplied(model) if is_joint else model
+    field = multiplied(peak.model)
     variances = jnp.atleast_2d(field(jnp.zeros((), means.dtype))).diagonal()
     means = jnp.maximum(means, LEAST_MEAN * jnp.sqrt(variances) + jnp.finfo(means.dtype).tiny)
-    sky = sky_sampler(measurement, field, means if is_joint else means[0], np.inf)
+    sky = sky_sampler(
+        measurement, field, means if isinstance(field, Coregional) else means[0], np.inf
+    )
     count = int(np.clip(SAMPLES // len(data.noise), FEWEST_MOCKS, MOST_MOCKS))
-    return _sandwich(measurement, data, sky, model, peak, free, count=count)
-
-
-def widened(
-    limits: Bounds, model: PyTree, peak: Peak, free: Free, errors: np.ndarray, level: float
-) -> Bounds:
-    """A Gaussian field's limits, with what these `errors` have beyond its own added in quadrature.
-
-    What must be positive is taken in its logarithm, unless it is within an error of zero.
-    """
-    values, gaussian = np.asarray(peak.values), np.asarray(peak.errors(free))
-    positive = np.asarray(ranges(model, 1.0, signed=False))[0] >= 0
-    sides = np.array([[-1], [1]])
-    with np.errstate(all="ignore"):
-        further = deviations(level) * np.sqrt(np.maximum(errors**2 - gaussian**2, 0))
-        unit = np.maximum(values, gaussian)
-        reach = np.hypot(np.log1p((limits - values) / unit), further / unit)
-        in_logs = np.maximum(values + unit * np.expm1(sides * reach), 0)
-        found = np.where(positive, in_logs, values + sides * np.hypot(limits - values, further))
-    return np.where(np.isnan(found) | ~free, limits, found).astype(limits.dtype)
+    return _sandwich(measurement, data, sky, peak, free, count=count)
 
 
 @compiled(static="count")
@@ -76,7 +55,6 @@ def _sandwich(
     measurement: Measured,
     data: Restricted,
     sky: Callable[[Key], Array],
-    model: PyTree,
     peak: Peak,
     free: Free,
     count: int,
@@ -104,11 +82,10 @@ def _sandwich(
     together = replace(data, columns=jnp.concatenate([data.columns[:, :-1], maps.T], axis=1))
 
     def squares(step: Array) -> Float[Array, " maps"]:
-        trial = from_vector(model, peak.values + peak.sizes * step)
-        lower = together.factor(trial, len(maps)).lower
+        lower = together.factor(peak.moved(step), len(maps)).lower
         return jnp.sum(lower[-len(maps) :, -len(maps) :] ** 2, axis=1)
 
-    zero = jnp.zeros_like(peak.values)
+    zero = jnp.zeros_like(peak.sizes)
     # One parameter at a time, since batches of factorisations can wait for each other's threads.
     slopes = lax.map(lambda axis: jax.jvp(squares, (zero,), (axis,))[1], jnp.diag(zero + free)).T
     of_noise = slopes[count:].reshape(len(observed), NOISE_MAPS, -1).mean(axis=1)

@@ -77,7 +77,7 @@ class Restricted:
     extents: Float[Array, " 2"]  # As an `Extent`.
 
     def in_blocks(self, blocks: Blocks) -> "Restricted":
-        """The same maps, taken in other blocks."""
+        """These maps, taken in other blocks."""
         return replace(self, blocks=blocks)
 
     @property
@@ -250,7 +250,7 @@ def _extents(space: Space, blocks: Blocks) -> Float[Array, " 2"]:
 
 @compiled(light=True)
 def restricted(measured: Measured, maps: Sequence[Map], blocks: Blocks) -> Restricted:
-    """For checked maps."""
+    """The likelihood of checked maps."""
     each = map(_alone, measured.detectors, measured.sides, maps)
     bases, residuals, noises, trusts, units, freedoms = zip(*each, strict=True)
     space = measured.geometry.space

@@ -1,32 +1,25 @@
 """The search for the highest peak of a map's likelihood."""
 
 import functools
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxcorr.fitting.factors import factored
 from jaxcorr.fitting.maps.descent import descend
 from jaxcorr.fitting.maps.restricted import Restricted
-from jaxcorr.fitting.parameters import (
-    GUESSES,
-    LENGTHS,
-    Free,
-    Vector,
-    candidates,
-    entry_names,
-    entry_owners,
-    from_vector,
-    is_unset,
-    to_vector,
-)
+from jaxcorr.fitting.parameters import GUESSES, LENGTHS, candidates, with_amplitudes
 from jaxcorr.fitting.peak import Peak
-from jaxcorr.models.base import parameters, with_values
+from jaxcorr.models.base import Parameter, parameters, with_values
+from jaxcorr.models.coregional import Coregional
+from jaxcorr.models.entries import Free, entry_names, entry_owners, from_vector
+from jaxcorr.support.arithmetic import divide, matmul
 from jaxcorr.support.arrays import is_false
 from jaxcorr.support.compiling import compiled
-from jaxcorr.support.types import Array, Float, Index, PyTree
+from jaxcorr.support.types import Array, Float, Index, PyTree, Scalar
 
 # Starts give these shares of the map's variance to the correlated terms, and the rest to a nugget.
 SHARES = np.array([0.01, 0.1, 0.5, 0.9, 0.999])
@@ -39,36 +32,29 @@ ROUGH_EASE = 100.0
 RANGE_STEPS = 0.04 * np.arange(-27, 36)
 PEAKS, PEAK_MARGIN = 3, 4.0
 
-Starts: TypeAlias = Float[Array, "starts parameters"]
-
 
 class _Scan(NamedTuple):
     """The likelihood along a range, and its best other peaks."""
 
     ranges: Float[Array, " steps"]
     likelihood: Float[Array, " steps"]  # It sums to one.
-    peaks: Float[Array, "peaks parameters"]
+    peaks: list[PyTree]
     rises: Float[Array, " peaks"]  # In the deviance, over that of the peak that was scanned about.
 
 
-def highest_peak(
-    data: Restricted, rough: list[Restricted], model: PyTree, starts: Starts, free: Free
-) -> Peak:
+def highest_peak(data: Restricted, rough: list[Restricted], model: PyTree, free: Free) -> Peak:
     """Search each of the `rough` copies in turn, cheapest first, and then `data` itself."""
-    stages = [*rough, data]
-    shape = from_vector(model, starts[0])
-    climb = functools.partial(descend, model=shape, free=free)
-    values = _likeliest(stages[0], shape, starts)
+    start = _likeliest([*rough, data][0], _starts(data, model, free))
     for stage in rough:
-        values = climb(stage, start=values, ease=ROUGH_EASE).values
-    peak = climb(data, start=values, ease=1.0)
-    for k in np.flatnonzero(rippled(model) & free).tolist():
+        start = descend(stage, start, free, ROUGH_EASE).model
+    peak = descend(data, start, free, 1.0)
+    for k in np.flatnonzero(rippled(start) & free).tolist():
         # Only the exact likelihood has the finest ripples.
         scanned = data if data.blocks.knots is None or not rough else rough[-1]
-        scan = _along_the_ridge(scanned, shape, peak, free, k)
+        scan = _along_the_ridge(scanned, peak, free, k)
         for trial, rise in zip(scan.peaks, scan.rises, strict=True):
             if not is_false(rise < PEAK_MARGIN):
-                other = climb(data, start=trial, ease=1.0)
+                other = descend(data, trial, free, 1.0)
                 higher = other.deviance < peak.deviance
                 peak = jax.tree.map(functools.partial(jnp.where, higher), other, peak)
         peak = _widened(peak, scan, free, k)
@@ -80,8 +66,10 @@ def rippled(model: PyTree) -> Free:
     return (entry_owners(model) == "spherical") & (entry_names(model) == "length")
 
 
-def starts_for(data: Restricted, model: PyTree, free: Free) -> Starts:
-    """Guesses for all that is free, and for only what the user left unset."""
+def _starts(data: Restricted, model: PyTree, free: Free) -> PyTree:
+    """A batch of guesses for what the user left unset and, for one map, for all that is free."""
+    if isinstance(model, Coregional):
+        return _guesses(data, model)
     listed = parameters(model)
     firsts = np.cumsum([0, *(np.size(x.value) for x in listed)])
     guessed = [
@@ -92,51 +80,65 @@ def starts_for(data: Restricted, model: PyTree, free: Free) -> Starts:
 
 
 @compiled(light=True)
-def _guesses(data: Restricted, *models: PyTree) -> Starts:
-    variance = jnp.sum((data.trust * data.columns[:, -1]) ** 2) / data.freedom
-    noise = jnp.sum(data.trust**2 * data.noise) / data.freedom
-    variance = (
-        jnp.maximum(variance - noise, LEAST_SIGNAL * variance) * data.units[0] * data.units[0]
-    )
-
-    def of(model: PyTree) -> Array:
-        if not is_unset(model):
-            return to_vector(model)[None]
-        rows = jax.vmap(to_vector)(jax.tree.map(jnp.asarray, candidates(model, data.extents)))
-        listed = parameters(model)
-        unset = np.repeat([x.value is None for x in listed], [np.size(x.value) for x in listed])
-        unset &= entry_names(model) == "amplitude"
-        white = entry_owners(model) == "nugget"
-        shares = np.where(white, 1 - SHARES[:, None], SHARES[:, None] / max(1, sum(unset & ~white)))
-        return jnp.where(unset, variance * shares[:, None], rows).reshape(-1, len(unset))
-
+def _guesses(data: Restricted, *models: PyTree) -> PyTree:
+    values = (data.trust * data.columns[:, -1]).reshape(len(data.units), -1)
+    noise = (data.trust**2 * data.noise).reshape(values.shape).sum(axis=1) / data.freedoms
+    values /= jnp.sqrt(data.freedoms)[:, None]
+    whole = matmul(values, values.T)
+    whole -= jnp.diag(jnp.minimum(noise, (1 - LEAST_SIGNAL) * jnp.diagonal(whole)))
+    whole *= data.units * data.units[:, None]
     distinct = {jax.tree.structure(model): model for model in models}
-    return jnp.concatenate(list(map(of, distinct.values()))).astype(data.units.dtype)
+    batches = [_sharing(whole, model, data.extents) for model in distinct.values()]
+    return jax.tree.map(lambda *x: jnp.concatenate(x).astype(whole.dtype), *batches)
 
 
-def _deviances(data: Restricted, model: PyTree, trials: Starts) -> Float[Array, " starts"]:
-    found = lax.map(lambda values: data.deviance(from_vector(model, values)), trials)
+def _sharing(whole: Float[Array, "maps maps"], model: PyTree, extents: Array) -> PyTree:
+    """The model's `candidates`, with each way to share out the maps' covariance among its terms."""
+    name = "matrix" if isinstance(model, Coregional) else "amplitude"
+    sizes = [x for x in parameters(model) if x.name == name]
+    is_white = [x.owner.startswith("nugget") for x in sizes if x.value is None]
+
+    def start(trial: PyTree, share: Scalar) -> PyTree:
+        def portion(size: Parameter) -> Array:
+            correlated = share / max(1, is_white.count(False))
+            return whole * (1 - share if size.owner.startswith("nugget") else correlated)
+
+        if not isinstance(model, Coregional):
+            return with_amplitudes(model, trial, lambda size: portion(size)[0, 0])
+        variances = jnp.stack([each(jnp.zeros(())) for each in trial.models])[:, None, None]
+        guesses = divide(jnp.stack(list(map(portion, sizes))), variances, variances > 0)
+        return factored(model, trial, guesses.astype(whole.dtype))
+
+    every = jax.vmap(jax.vmap(start, (0, None)), (None, 0))
+    shares = (SHARES if is_white else SHARES[:1]).astype(whole.dtype)
+    batch = every(candidates(model, extents), shares)
+    return jax.tree.map(lambda x: lax.collapse(x, 0, 2), batch)
+
+
+def _deviances(data: Restricted, trials: PyTree) -> Float[Array, " trials"]:
+    found = lax.map(data.deviance, trials)
     return jnp.where(jnp.isnan(found), jnp.inf, found)
 
 
 @compiled()
-def _likeliest(data: Restricted, model: PyTree, starts: Starts) -> Vector:
-    return starts[jnp.argmin(_deviances(data, model, starts))]
+def _likeliest(data: Restricted, starts: PyTree) -> PyTree:
+    best = jnp.argmin(_deviances(data, starts))
+    return jax.tree.map(lambda x: x[best], starts)
 
 
 @compiled()
-def _along_the_ridge(
-    data: Restricted, model: PyTree, peak: Peak, free: Free, k: Index | int
-) -> _Scan:
-    factors = jnp.exp(RANGE_STEPS.astype(peak.values.dtype))
+def _along_the_ridge(data: Restricted, peak: Peak, free: Free, k: Index | int) -> _Scan:
+    factors = jnp.exp(RANGE_STEPS.astype(peak.sizes.dtype))
     trials = peak.values * factors[:, None] ** peak.ridge(free, k)
-    deviances = _deviances(data, model, trials)
+    model_at = functools.partial(from_vector, peak.model)
+    deviances = _deviances(data, jax.vmap(model_at)(trials))
     rises = deviances - deviances[np.argmax(RANGE_STEPS == 0)]
     walled = jnp.pad(rises, 1, constant_values=jnp.inf)
     is_other_peak = (rises < walled[:-2]) & (rises < walled[2:]) & (RANGE_STEPS != 0)
     peaks = jnp.where(is_other_peak, rises, jnp.inf)
     best = jnp.argsort(peaks)[:PEAKS]
-    return _Scan(trials[:, k], jax.nn.softmax(-rises / 2), trials[best], peaks[best])
+    others = list(map(model_at, trials[best]))
+    return _Scan(trials[:, k], jax.nn.softmax(-rises / 2), others, peaks[best])
 
 
 @compiled(light=True)
