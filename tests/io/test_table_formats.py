@@ -249,7 +249,7 @@ def test_right_ascension_that_may_be_in_hours_needs_its_unit():
 def test_sites_on_several_dates_or_depths_are_several_maps(name, levels, condition):
     twice = dict(zip("xyv", np.r_[ROWS, ROWS * [1, 1, -1]].T, strict=True))
     path = saved("a.csv", **twice, **{name: np.repeat(levels, 40)})
-    with pytest.raises(ValueError, match=f'--where "{name} == '):
+    with pytest.raises(ValueError, match=f"--where '{name} == "):
         samples(path, column="v")
     close(samples(path, where=condition), ROWS)
     assert len(samples(path, groups=name)) == 80

@@ -112,10 +112,10 @@ def _refuse_several_maps(
         places, visits = (len(np.unique(y, axis=0)) for y in (x, np.c_[x, numbered[1]]))
         if visits - places > REVISITS * len(x):
             name = column.name if column.name.isidentifier() else f"`{column.name}`"
-            first = str(cells[0]) if NUMBER.fullmatch(str(cells[0])) else repr(str(cells[0]))
+            first = str(cells[0]) if NUMBER.fullmatch(str(cells[0])) else f'"{cells[0]}"'
             raise ValueError(
                 f"{sheet.path} has rows at one place that differ in {column.name!r}, so it holds "
-                f'several maps. Choose one, as with --where "{name} == {first}"; or pool them '
+                f"several maps. Choose one, as with --where '{name} == {first}'; or pool them "
                 "with --groups and that column; or add it to --positions."
             )
 
