@@ -13,7 +13,7 @@ from jaxcorr.estimator.result import Estimate
 from jaxcorr.estimator.scatter import Curve, CurveMatrix, by_pair
 from jaxcorr.support.arithmetic import centre
 from jaxcorr.support.compiling import compiled
-from jaxcorr.support.pytree import fill, pytree, replace
+from jaxcorr.support.pytree import pytree, replace
 from jaxcorr.support.types import Array, Bool, Float
 
 
@@ -26,10 +26,7 @@ class JointEstimate(Estimate):
     `estimates` lists them all. Attributes of one pair, such as `mean`, are asked of those.
     """
 
-    __repr__ = Estimate.__repr__
-
-    def __init__(self, estimates: Sequence[Estimate], names: tuple[str, ...]) -> None:
-        vars(self).update(vars(joined(estimates, names)))
+    __repr__ = Estimate.__repr__  # A dataclass would make its own.
 
 
 def joined(estimates: Sequence[Estimate], names: tuple[str, ...]) -> Estimate:
@@ -56,14 +53,13 @@ def side_by_side(estimates: Sequence[Estimate], names: tuple[str, ...]) -> Estim
         each = [getattr(x, name) for x in estimates]
         is_whole = all(x is not None for x in each)
         arrays[name] = jax.tree.map(lambda *x: end_to_end(x), *each) if is_whole else None
-    found = Estimate(
+    return JointEstimate(
         **arrays,
         origins=tuple(x.origin for x in estimates),
         names=names,
         in_field_zero=estimates[0].in_field_zero,
         prefers_model=any(x.prefers_model for x in estimates),
     )
-    return fill(object.__new__(JointEstimate), **vars(found))
 
 
 def with_pairs(found: Estimate, estimates: Sequence[Estimate]) -> Estimate:

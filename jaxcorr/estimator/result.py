@@ -12,7 +12,6 @@ from jaxcorr.estimator import moments, tabulate, zeros
 from jaxcorr.estimator.curves import FLAT, SQUARE, Curves
 from jaxcorr.estimator.scatter import Curve
 from jaxcorr.estimator.units import require_right_units
-from jaxcorr.estimator.zeros import about  # noqa: F401
 from jaxcorr.support.arrays import is_traced, module_for, real_array
 from jaxcorr.support.compiling import numpy_promotion
 from jaxcorr.support.pytree import pytree, replace
