@@ -90,7 +90,7 @@ def prepare_catalogue(
         (randoms, random_weights, random_templates, random_groups),
         (other_randoms, other_random_weights, other_random_templates, other_random_groups),
     )
-    view = View(mu, pi, line_of_sight, periodic)
+    view = View(mu=mu, pi=pi, line_of_sight=line_of_sight, periodic=periodic)
     options = Options(
         sky, basis, slop, trend, patches, area, sectors, view, 1.0, engine, mesh, shells
     )
@@ -160,7 +160,10 @@ def estimate_catalogue(
         (randoms, random_weights, random_templates, random_groups),
         (other_randoms, other_random_weights, other_random_templates, other_random_groups),
     )
-    sky, view = sky or is_sky(objects), View(mu, pi, line_of_sight, periodic)
+    sky, view = (
+        sky or is_sky(objects),
+        View(mu=mu, pi=pi, line_of_sight=line_of_sight, periodic=periodic),
+    )
     plan = catalogue_plan(
         given,
         edges,
