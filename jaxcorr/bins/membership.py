@@ -266,7 +266,7 @@ class Bins:
         return bool(np.allclose(ours, theirs, rtol=SAME_EDGE, atol=0))
 
     def times(self, factor: float) -> "Bins":
-        """The same bins in a unit that makes separations `factor` times as large."""
+        """The bins in a unit that makes separations `factor` times as large."""
         radius = None if self.radius is None else self.radius * factor
         return replace(
             self, edges=self.edges * factor, slack=self.slack * factor, radius=radius, unit=""

@@ -108,7 +108,7 @@ class Estimate(Curves):
 
     @numpy_promotion
     def relative_to(self, reference: str | ArrayLike) -> Self:
-        """The same shape and errors, with another average of C called zero in every pair.
+        """The shape and its errors, with another average of C called zero in every pair.
 
         Args:
             reference: "field" for the average over all the field's pairs, hidden bins included,
