@@ -66,7 +66,7 @@ def test_boxes_with_sub_boxes_on_the_linear_basis_are_measured_and_fitted(capsys
     options = "--periodic 1 --basis linear --bins 2 --patches 16 --no-cache -o out/".split()  # noqa: SIM905
     assert main(["estimate", *NAMES, *options]) == 0
     saved = jc.io.load("out/mock3.ecsv")
-    plan = jc.prepare_catalogue(None, [0, 0.1, 0.2], periodic=1.0, basis="linear", patches=16)
+    plan = jc.prepare_catalogue(None, [0, 0.1, 0.2], periodic=[1, 1], basis="linear", patches=16)
     right = plan(mocks[3])
     close(saved.estimate.w, right.w, 1e-9)
     close(saved.estimate.pair_counts.replicas.dd, right.pair_counts.replicas.dd)

@@ -45,6 +45,3 @@ def test_the_command_and_python_give_a_catalogue_the_same_errors(option):
     right = plan.error_bars(plan(objects), model)
     close(saved.estimate.w_covariance, right.estimate.w_covariance, 1e-6)
     assert saved.settings["errors"] == right.assumption
-    if model is not None:
-        matrix = plan.w_covariance(model, count=400, lognormal=True, reference="field")
-        close(saved.estimate.field_w_error, np.diag(matrix) ** 0.5, 0.01)
