@@ -51,6 +51,7 @@ GROUPS = {
         "unlike_depths",
         "shuffled_redshifts",
     ],
+    "reading": ["large_tables", "wide_tables"],
     "joint": ["six_maps", "joint_errors", "wmap_bands"],
     "scale": ["large_grids", "many_maps", "error_bars", "scattered_fields", "rasters"],
     "weights": ["optimising", "against_the_optimum", "pair_weights"],
