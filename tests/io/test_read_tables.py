@@ -46,6 +46,7 @@ def check(data):
         "A survey\n2\nXlocation   m\nGrade\n0 1.5\n1 -2.25\n13 0.5\n",
         "flux,date\n1.5,20240229\n-2.25,20240301\n0.5,20240313\n",
         "My light curve\n\n" + CLEAN,
+        '"Deep" run\nname,t,flux\n"a" ,0,1.5\n"b" ,1,-2.25\n"c" ,13,0.5\n',
         "# Run 7\nname t flux\na 0 1.5\nb 1 -2.25\nc 13 0.5\n",
         "t,flux,flags\n0,1.5,a;b\n1,-2.25,c;d\n13,0.5,a;d\n",
         "t flux\n0,0 1,5\n1,0 -2,25\n13,0 0,5\n",
@@ -96,6 +97,11 @@ def test_astropy_tables_carry_units(tmp_path, suffix):
     data = jc.io.read(tmp_path / f"a.{suffix}", unit="d")
     check(data)
     assert data.value_unit == "Jy"
+
+
+def test_a_year_of_two_digits_has_a_fixed_century(tmp_path):
+    data = read(tmp_path, "date,v\n01-Jan-70,1\n01-Jan-00,2\n")
+    close(data.geometry.separations()[0, 1], 30 * 365 + 7)
 
 
 def test_astropy_times(tmp_path):

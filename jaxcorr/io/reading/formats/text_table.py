@@ -116,14 +116,19 @@ def _rows(
     path: Path, lines: Iterable[str], delimiter: str, start: int = 1, is_whole: bool = True
 ) -> Rows:
     """The cells from the line `start` on, without comments and blank rows."""
-    lines = (_bare(x, delimiter) for x in itertools.islice(lines, start - 1, None))
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
-    rows, number = {}, start
+    lines, again = itertools.tee(
+        _bare(x, delimiter) for x in itertools.islice(lines, start - 1, None)
+    )
+    split = functools.partial(csv.reader, delimiter=delimiter, skipinitialspace=True)
+    rows, number, reader = {}, start, split(lines)
     try:
         for row in reader:
+            own = list(itertools.islice(again, start + reader.line_num - number))
+            if len(own) > 1:  # A stray quote must not swallow the rows below it.
+                next(split(own, strict=True))
             if not is_blank(row):
                 rows[number] = [cell.strip() for cell in row]
-            number = start + reader.line_num
+            number += len(own)
     except csv.Error as error:
         if is_whole or not rows:  # Otherwise a quoted cell may just run beyond these lines.
             raise ValueError(

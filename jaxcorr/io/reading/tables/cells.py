@@ -30,6 +30,8 @@ DATE = re.compile(
     r"|[A-Za-z]{3,9}\.? \d\d?,? \d{4})(,?[T ]\s*\d.*)?|\d{4}-\d\d"
 )
 EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
+# A year of two digits is in the century that starts here, as in POSIX.
+FIRST_YEAR = 1969
 DAY = datetime.timedelta(days=1)
 
 # How to decode a byte that is not UTF-8: as Windows does, since Excel saves text so.
@@ -148,7 +150,12 @@ def _moment(cell: Cell, day_first: bool) -> datetime.datetime:
     # A year is always followed by its month, and dates with points start with the day.
     day_first = bool(re.match(r"\d\d?\." + r"|\d\d?\D" * day_first, str(cell)))
     with warnings.catch_warnings(action="error"):  # Of a time zone that is only a name.
-        return parser.parse(str(cell), dayfirst=day_first, default=EPOCH)
+        found = parser.parse(str(cell), dayfirst=day_first, default=EPOCH)
+    # dateutil's century for a year of two digits depends on today's date.
+    year = (
+        found.year if str(found.year) in str(cell) else FIRST_YEAR + (found.year - FIRST_YEAR) % 100
+    )
+    return found.replace(year=year)
 
 
 def _dates(cells: dict[int, Cell], where: Where) -> list[float]:
