@@ -13,7 +13,6 @@ from jaxcorr.spaces.flat import Flat
 from jaxcorr.spaces.globe import Globe
 from jaxcorr.spaces.scattered import Scattered, require_finite, shaped_positions, split
 from jaxcorr.sums.extent import widest
-from jaxcorr.support.arithmetic import added
 from jaxcorr.support.arrays import is_traced, module_for
 from jaxcorr.support.foreign import is_sky, kind_of, lengths_in, unit_of
 from jaxcorr.support.messages import warn
@@ -143,8 +142,8 @@ def equal_rows(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The rows at which two sets have exactly the same position."""
     # Positions that differ hardly ever have one sum with these factors.
-    keys = [added(x * np.pi**k for k, x in enumerate(each.T)) for each in (first, second)]
-    _, ours, theirs = np.intersect1d(*keys, return_indices=True)
+    a, b = (np.sum(x * np.pi ** np.arange(x.shape[1]), axis=1) for x in (first, second))
+    _, ours, theirs = np.intersect1d(a, b, return_indices=True)
     same = np.all(first[ours] == second[theirs], axis=1)
     return ours[same], theirs[same]
 

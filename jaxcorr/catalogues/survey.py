@@ -23,6 +23,7 @@ from jaxcorr.estimator.templates import (
     spanned_degrees,
 )
 from jaxcorr.geometry.groups import Grouping
+from jaxcorr.geometry.labels import Labels
 from jaxcorr.geometry.patches import divide_field
 from jaxcorr.geometry.samples import require_count
 from jaxcorr.spaces.angles import angular_edges
@@ -56,6 +57,8 @@ def _spanned(
 class Survey(Region):
     """The randoms' positions, bins and patches. It is whole once they have been `weighted`."""
 
+    groups: Labels | None
+
     def __init__(self, randoms: Sequence[PointSet], edges: ArrayLike, options: Options) -> None:
         positions = {catalogue.name: catalogue.positions for catalogue in randoms}
         self.frame = next((x[:1] for x in positions.values() if is_sky(x)), options.frame)
@@ -80,7 +83,8 @@ class Survey(Region):
         self._require_possible()
 
         self.given = x = np.concatenate(parts)  # A saved plan is made again from these.
-        self.groups, self.group_names = groups_of_randoms(randoms, parts, shells) or (None, ())
+        found = groups_of_randoms(randoms, parts, shells)
+        self.groups, self.group_names = (None, ()) if found is None else found
         if self.periods is not None:
             x = np.concatenate(list(map(wrapped, positions, parts, [self.periods] * 2)))
         space, self.x = space_of(x, per_degree if sky else None, self.periods)
@@ -148,8 +152,9 @@ class Survey(Region):
             return None
         ours, theirs = equal_rows(*(self.x[rows] for rows in self.rows))
         both = np.array([ours, theirs + self.counts[0]])
-        for labels in self.groups, self.patches and np.asarray(self.patches.labels):
-            both = both if labels is None else both[:, labels[both[0]] == labels[both[1]]]
+        for labels in self.groups, None if self.patches is None else self.patches.labels:
+            if labels is not None:
+                both = both[:, np.equal(*np.asarray(labels)[both])]
         order = np.arange(len(self.x))
         order[both] = both[::-1]
         return order
@@ -166,7 +171,8 @@ class Survey(Region):
         area = self.options.area
         unit = np.ones((), dtype) if area is None else (area / sides[0].weights.sum()).astype(dtype)
         for side, zeros in zip(sides, self.template_zeros, strict=True):
-            found, ok = np.ones(1 + self.trend, bool), True
+            found: Array = np.ones(1 + self.trend, bool)
+            ok: Flag | bool = True
             if len(zeros):
                 offsets = (self._offsets(self.x) / self.extent).astype(dtype)
                 found, ok = _spanned(offsets, side, curved=self.sky, has_sectors=self.sectors > 0)

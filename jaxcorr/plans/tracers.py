@@ -50,7 +50,8 @@ def _require_alike(plans: Sequence[ObjectPair]) -> None:
             raise ValueError(
                 "Each plan must have one set of randoms; prepare_joint makes the pairs."
             )
-        ours, theirs = (x.options.by_name() for x in (first, region))
+        ours: dict[str, ArrayLike] = first.options.by_name()
+        theirs: dict[str, ArrayLike] = region.options.by_name()
         differ = [
             x for x in ours if x not in OWN_OPTIONS and not np.array_equal(ours[x], theirs[x])
         ]

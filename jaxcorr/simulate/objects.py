@@ -128,9 +128,10 @@ def _lower_root(matrix: Sequence[Sequence[np.ndarray]]) -> list[list[np.ndarray]
     """
     root: list[list[np.ndarray]] = []
     for a, wanted in enumerate(matrix):
-        row, left = [], np.maximum(wanted[a], 0)
+        row: list[np.ndarray] = []
+        left = np.maximum(wanted[a], 0)
         for above, rest in zip(root, wanted, strict=False):
-            rest = rest - sum(map(np.multiply, row, above))
+            rest = rest - sum(x * y for x, y in zip(row, above, strict=False))
             entry = rest / np.where(above[-1] > 0, above[-1], np.inf)
             row.append(np.clip(entry, -np.sqrt(left), np.sqrt(left)))
             left = np.maximum(left - row[-1] ** 2, 0)
@@ -142,7 +143,7 @@ def _lower_root(matrix: Sequence[Sequence[np.ndarray]]) -> list[list[np.ndarray]
 class InBox:
     """Densities on a periodic grid."""
 
-    roots: list[list[Float[Array, "*modes"]]]  # The `_lower_root` of their spectra.
+    roots: Sequence[Sequence[Float[Array, "*modes"]]]  # The `_lower_root` of their spectra.
     sides: Float[Array, " axes"]
     shape: tuple[int, ...] = static()
 
@@ -194,7 +195,7 @@ class InBox:
         keys, dtype = jax.random.split(key, (len(counts), 3)), self.sides.dtype
         waves = [jnp.fft.rfftn(jax.random.normal(x, self.shape, dtype)) for x in keys[:, 0]]
 
-        def mock(roots: list[Array], keys: Key, count: int) -> Mock:
+        def mock(roots: Sequence[Array], keys: Key, count: int) -> Mock:
             field = jnp.fft.irfftn(added(map(jnp.multiply, waves, roots)), self.shape)
             cells = jnp.unravel_index(_chosen(keys[1], jnp.exp(field).ravel(), count), self.shape)
             within = jax.random.uniform(keys[2], (count, len(self.shape)), dtype)
@@ -236,7 +237,7 @@ class AmongRandoms:
     sites: tuple[Sites, ...]  # These two have an entry for each tracer.
     spectra: list[Spectrum]
     # The `_lower_root` of the white noise in the logarithms, which makes more objects share.
-    white: list[list[Float[Array, ""]]]
+    white: Sequence[Sequence[Float[Array, ""]]]
     owners: tuple[int, ...] = static()  # For each tracer, the first set that has its places.
     even: tuple[float, ...] = static()  # The share of its objects that is drawn so that fewer do.
     crowding: tuple[float, ...] = static()  # Its density's mean square.

@@ -11,6 +11,7 @@ from scipy.spatial.distance import cdist, pdist
 
 import jaxcorr as jc
 from jaxcorr.models import Coregional, Exponential, PurePowerLaw
+from jaxcorr.simulate.methods.waves import PlaneWaves, shared_spectra
 
 RNG = np.random.default_rng(0)
 EDGES = np.geomspace(0.04, 1.2, 7)
@@ -62,6 +63,23 @@ def test_mocks_among_randoms_are_unbiased_down_to_zero_separation():
     )
     found = np.array([plan(x).field_w for x in mocks])
     assert sigmas(found, plan.expected(model).field_w) < 4 < sigmas(found, np.zeros(3))
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_fields_that_share_their_waves_have_their_covariance_across_the_sky():
+    lon, lat = np.array([0.0, 4, 15, 60, 180]), np.array([0.0, 3, -9, 40, 5])
+    terms = ([[4, -1], [-1, 0.4]], Exponential(1.0, 50.0)), (np.ones((2, 2)), Exponential(0.3, 5.0))
+    space, model = jc.Sphere(lon, lat, [0, 180]).space, Coregional(terms)
+    models = [[model[a, b] for b in (0, 1)] for a in (0, 1)]
+    spectra, white, errors = shared_spectra(space, models, np.dtype(float))
+    assert errors.max() < 0.01 and white.max() < 0.01
+    draw = jax.jit(
+        jax.vmap(lambda spectrum, key: PlaneWaves().draw(space, spectrum, key), (None, 0))
+    )
+    fields = np.array([draw(spectrum, keys(2000)) for spectrum in spectra])
+    wanted = np.array(model(oracle.great_circle(lon, lat)[0]))
+    assert sigmas(np.einsum("ak,bki->kabi", fields[..., 0], fields), wanted) < 4
 
 
 def have_the_covariance(draws, covariance):

@@ -95,13 +95,13 @@ def _densities(
     modes, tracers = tables.modes, len(tables.owners)
     places, dtype = _numbering(tracers), seen.profiles.dtype
     profiles = seen.scales[:, None, None] * seen.profiles
-    powers = jax.vmap(modes.power)(profiles)[places]
+    powers: Array = jax.vmap(modes.power)(profiles)[places]
     # No density has a negative power, and one that has none shares none.
     has_power = jnp.diagonal(powers).T > 0
     powers = jnp.where(has_power[:, None] & has_power, powers, 0)
 
     centres = tables.division.centres.all_pairs()
-    between = jnp.stack([evaluate(model, centres).astype(dtype) for model in models])
+    between: Array = jnp.stack([evaluate(model, centres).astype(dtype) for model in models])
     between = seen.scales[:, None, None] * (between - seen.levels[:, None, None])
     within = jax.vmap(modes.within, (0, None))(profiles, tables.division.volumes.astype(dtype))
     matrices = jnp.where(centres.same, within[:, None], between)

@@ -69,7 +69,7 @@ def expecting(
         weights = [weights] * len(tracers.owners)
     elif given:
         raise ValueError("A joint plan takes a models.Coregional, and no model_a or model_b.")
-    if given:
+    if model_a is not None and model_b is not None:
         named = ("model_a", model_a), ("model", model), ("model_b", model_b)
         kernels = [traceable(tracers.domain, x, name) for name, x in named]
     else:
@@ -108,7 +108,7 @@ def in_form(
     """From `field_w` to the zero of the bins and, given the mean weights, to `correlation`."""
     maps = []
     for (a, b), forward in zip(tables.pairs, tables.forwards, strict=True):
-        valid = forward.solver.valid.astype(matrix.dtype)
+        valid = jnp.asarray(forward.solver.valid, matrix.dtype)
         each = jnp.diag(valid) - (not in_field_zero) * jnp.outer(valid, valid) / valid.sum()
         if means is not None:
             distinct = counts[a, a] * counts[b, b] - counts[a, b]

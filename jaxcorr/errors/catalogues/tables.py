@@ -156,7 +156,7 @@ def tables_of(tracers: Tracers) -> Tables:
     def forms(k: int) -> tuple[PairForms, tuple[ByBin, Array]]:
         region, forward = plans[k].region, forwards[k]
         ends = tuple(sets[owners[x]] for x in pairs[chosen.index(k)])
-        lags = tuple(x.astype(dtype) for x in lags_of(region.bins, ndim, extent))
+        lags = jax.tree.map(lambda x: x.astype(dtype), lags_of(region.bins, ndim, extent))
         if isinstance(region, Periodic):
             return _pair_forms(division, modes, forward, ends, lags, region.white_noise())
         is_cornered = region.bins.along and region.bins.basis != "tophat"
@@ -241,7 +241,7 @@ def _pair_forms(
 ) -> tuple[PairForms, tuple[ByBin, Array]]:
     """A box gives the covariance of its sums for `white` noise, and a survey its `sample`."""
     bins = forward.bins
-    joining = jnp.ones((bins.count, 1, 1), forward.scale.dtype)
+    joining: Array = jnp.ones((bins.count, 1, 1), forward.scale.dtype)
     if sample is not None:
         members = [(x.members, x.alpha) for x in ends]
         joining = pair_shares(division, sample, members, bins, corners, lags[0], modes.extent)
