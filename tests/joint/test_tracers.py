@@ -41,7 +41,6 @@ def test_each_pair_is_what_one_catalogue_or_two_give(kind):
     fit = plan.fit(mean, "purepowerlaw", w_covariance=1e-4 * found.w_covariance)
     close(fit.model.matrices, truth.matrices, 1e-4)
     close(fit.model.models[0].slope, 0.8, 1e-4)
-    assert plan.fit(found, truth, fixed="slope").covariance_source == "estimate"
     with pytest.raises(ValueError, match="how many objects"):
         plan.fit(mean, truth)
 

@@ -1,7 +1,7 @@
 """The covariance for catalogues of so many objects, from the arguments that a user gives."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from jaxcorr.catalogues.groups import PointSet
 from jaxcorr.catalogues.objects import checked_weights
 from jaxcorr.catalogues.selection import Weighted
 from jaxcorr.catalogues.tracers import RandomSet, Tracers
-from jaxcorr.errors.catalogues.blocks import pairs_bias, pairs_covariance
+from jaxcorr.errors.catalogues.blocks import pairs_covariance
 from jaxcorr.errors.catalogues.tables import SetOnCells, Tables, spread
 from jaxcorr.errors.cells import PerCell
 from jaxcorr.estimator.result import is_field
@@ -164,24 +164,3 @@ def _among_randoms(side: Weighted, each: Float[Array, " points"], cells: SetOnCe
     alpha = side.normalised()[0]
     mean = 1 / divide(alpha, each, each > 0).sum()
     return Weighting(matmul(alpha, each) / mean * cells.pattern(each[cells.members.rows]), mean)
-
-
-# Until fitting/clustering.py calls `pairs_covariance` and `pairs_bias`:
-
-
-class ShotNoise(NamedTuple):
-    """In each of two catalogues, and between them."""
-
-    first: PerCell
-    second: PerCell
-    shared: PerCell
-
-
-def field_covariance(tables: Tables, model: Kernel, _: object, noise: ShotNoise, *rest: Any) -> Any:
-    """That of one catalogue."""
-    return pairs_covariance(tables, (model,), noise.first[None, None], *rest)
-
-
-def field_bias(tables: Tables, _: object, model: Kernel) -> Any:
-    """That of one catalogue."""
-    return pairs_bias(tables, (model,) * (2 * len(tables.owners) - 1))

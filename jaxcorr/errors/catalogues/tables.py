@@ -101,14 +101,6 @@ class Tables:
         """The set of each catalogue."""
         return [self.sets[k] for k in self.owners]
 
-    # Until fitting/clustering.py calls `shot_noise`:
-    forward = cells = property(lambda self: self)
-    alphas = property(lambda self: self.sets[0].alpha[None])
-
-    def patterns(self, weights: Array) -> Array:
-        """Those of one catalogue, twice."""
-        return jax.vmap(self.sets[0].pattern)(weights)
-
     def crossed(self) -> "Tables":
         """The tables of one pair, for two catalogues. They may share their randoms."""
         return replace(self, owners=(self.owners[0], self.owners[-1]), pairs=((0, 1),))
