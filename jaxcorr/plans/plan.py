@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxcorr.bins.kernels import Kernel
 from jaxcorr.catalogues.groups import PointSet
-from jaxcorr.catalogues.objects import Region
+from jaxcorr.catalogues.region import Region
 from jaxcorr.errors.catalogues.tables import Tables
 from jaxcorr.errors.covariances import PROBES
 from jaxcorr.errors.error_bars import ErrorBars, mean_rates
