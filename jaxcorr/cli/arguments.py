@@ -39,14 +39,9 @@ COMMANDS = {
     ),
     "weights": Usage(
         commands.WeightsCommand,
-        (
-            reading.InstrumentOptions,
-            reading.BinOptions,
-            reading.RemovalOptions,
-            reading.ColumnOptions,
-        ),
-        "EXPOSURE",
-        "an image, HEALPix map, .npy or table",
+        (reading.InstrumentOptions, reading.CatalogueOptions),
+        "EXPOSURE|CATALOGUE",
+        "an exposure as an image, HEALPix map, .npy or table; or a catalogue, with --randoms",
         count=1,
     ),
 }

@@ -18,6 +18,11 @@ class Command(Record):
     reading: dict[str, Any]  # Those options of the readers that were given.
     no_cache: bool = option("keep no compiled programs on disk", default=False)
 
+    @property
+    def is_catalogue(self) -> bool:
+        """Whether the files hold objects, and not maps."""
+        return "randoms" in self.reading or "periodic" in self.reading
+
 
 class Plotting(Command):
     """The options of a command that can plot."""
@@ -55,11 +60,6 @@ class Measuring(Saving):
     error_model: str | None = option(f"errors for this C: {MODEL}", "MODEL")
     save_patches: str | None = option("save the patches' centres, for --patches", "ECSV")
 
-    @property
-    def is_catalogue(self) -> bool:
-        """Whether the files hold objects, and not maps."""
-        return "randoms" in self.reading or "periodic" in self.reading
-
 
 class EstimateCommand(Measuring, Reporting):
     """Measure the correlation function of a map or a catalogue."""
@@ -91,15 +91,23 @@ class FitCommand(Measuring):
     )
 
 
-class WeightsCommand(Command):
-    """Find the optimal weights for an exposure map and a model."""
+class WeightsCommand(Plotting):
+    """Find the optimal weights for an exposure map, a table or a catalogue, and a model."""
 
-    model: str = option(f"the assumed C: {MODEL}", "MODEL", required=True)
+    model: str = option(f"the assumed C, or a catalogue's w: {MODEL}", "MODEL", required=True)
     output: str = option(
-        "the weights, as FITS or .npy", "MAP", spelt=("-o", "--output"), required=True
+        "the weights, as FITS or .npy. For a table, FITS is a copy with the column WEIGHT_OPT; for "
+        "a catalogue this is a folder for such copies",
+        "FILE",
+        spelt=("-o", "--output"),
+        required=True,
     )
     mean: float | None = option("for counts: the mean rate", "RATE", float)
-    noise: float | None = option("otherwise: the noise variance times the exposure", "X", float)
+    noise: float | None = option("for values: the noise variance times the exposure", "X", float)
+    features: str | list[str] | None = option(
+        "for a catalogue: weight by these columns, and not by position", "NAME,...", joins=True
+    )
+    bias: str | None = option("for a catalogue: the column of each object's bias", "NAME")
 
 
 class DemoCommand(Plotting):

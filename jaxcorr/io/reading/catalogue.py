@@ -47,6 +47,7 @@ class Catalogue(Dataset):
     # These are for the library's own use.
     field: SavedRandoms
     objects: tuple[Listed, ...]  # One catalogue, or two.
+    tables_of_randoms: tuple[Listed, ...]
     stated: tuple[bool, ...]  # Whether each set of randoms was given weights.
     read_like: Callable[[PathLike], Listed]  # Reads another table as the objects were read.
 
@@ -231,5 +232,15 @@ def _assembled(
     inputs = files_among([file for each in files for file in listed(each)])
     stated = tuple(given.random_weights is not None or x.is_weighted for x in randoms)
     return Catalogue(
-        unit, density, field, settings, inputs, patches, axes, tuple(objects), stated, read_like
+        unit,
+        density,
+        field,
+        settings,
+        inputs,
+        patches,
+        axes,
+        tuple(objects),
+        tuple(randoms),
+        stated,
+        read_like,
     )

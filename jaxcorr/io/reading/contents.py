@@ -65,6 +65,19 @@ class HealpixPixels(NamedTuple):
     resampled: bool = False  # Whether coarser pixels were repeated to fill them.
 
 
+class Rows(NamedTuple):
+    """The rows of a table that were used."""
+
+    path: str
+    selected: np.ndarray | None  # The numbers of those that met its conditions, if it had any.
+    kept: np.ndarray  # A flag for each of those.
+
+    @property
+    def numbers(self) -> np.ndarray:
+        """Their places in the file."""
+        return np.flatnonzero(self.kept) if self.selected is None else self.selected[self.kept]
+
+
 @dataclasses.dataclass(frozen=True)
 class Contents:
     """One file's values, in float64 with NaN for missing, and where they are."""
@@ -85,6 +98,7 @@ class Contents:
     unprojects: bool = False  # Whether its projected positions are to be put on the sphere.
     columns: Callable[[str], tuple[np.ndarray, str]] | None = None  # Numbers and unit by name.
     labels: Callable[[str], np.ndarray] | None = None  # Of a table: a column's numbers or words.
+    rows: Rows | None = None  # Of a table.
     area: np.ndarray | None = None  # Binned events: the detector pixels in each cell.
     cell: int = 1  # Binned events: the detector pixels along a cell's side.
     applied: frozenset[str] = frozenset()  # The options of the request that had a use.

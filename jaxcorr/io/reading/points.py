@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcorr.io.reading.contents import Contents
+from jaxcorr.io.reading.contents import Contents, Rows
 from jaxcorr.io.reading.patches import Asked
 from jaxcorr.io.reading.radial import Radial
 from jaxcorr.io.reading.regions.exclusions import excluded
@@ -37,6 +37,7 @@ class Listed(NamedTuple):
     first_axis: str
     notes: list[str]
     is_weighted: bool  # Whether the weights differ.
+    rows: tuple[Rows, ...]  # Of each file.
 
 
 class Chosen(NamedTuple):
@@ -167,4 +168,5 @@ def read_points(chosen: Chosen, given: CatalogueOptions) -> Listed:
         first_axis=roles.first_axis(positions),
         notes=notes,
         is_weighted=bool(weighted and kept.any() and np.ptp(weights[rows])),
+        rows=(Rows(path, sheet.rows, kept),),
     )

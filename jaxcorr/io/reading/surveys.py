@@ -94,6 +94,7 @@ def _joined(files: Files, given: CatalogueOptions, axes: Axes, weights: Names) -
         is_weighted=any(table.is_weighted for table in tables),
         sampling=Sampling(first.sampling.kind, x),
         notes=[note for table in tables for note in table.notes],
+        rows=tuple(each for table in tables for each in table.rows),
         **{name: join(name) for name in ("weights", "templates", "labels", "groups")},  # type: ignore[arg-type]
     )
 

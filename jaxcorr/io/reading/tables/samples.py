@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxcorr.io.reading.contents import Contents, Request
+from jaxcorr.io.reading.contents import Contents, Request, Rows
 from jaxcorr.io.reading.tables import roles
 from jaxcorr.io.reading.tables.cells import NUMBER, as_angles, compact_dates
 from jaxcorr.io.reading.tables.sheets import Column, Marks, Sheet
@@ -173,6 +173,7 @@ def read_table(sheet: Sheet, request: Request) -> Contents:
         first_axis=roles.first_axis(positions),
         columns=lambda name: (sheet.numbers(x := sheet.find(name), missing)[placed], x.unit),
         labels=lambda name: sheet.labels(name, missing)[placed],
+        rows=Rows(sheet.path, sheet.rows, placed),
         applied=frozenset({"column", "positions", "sky", "where"}),
         notes=tuple(notes),
     )
