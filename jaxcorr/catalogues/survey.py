@@ -135,8 +135,8 @@ class Survey(Region):
             side = with_columns(weights, templates - zeros[k][:, None], self.trend_at(k, x))
             sides.append(Weighted(*(padded(a, rows.start, len(self.x)) for a in side)))
         self.template_zeros, self.order = zeros, self._sharing_order()
-        groups = self.group_names, repr(self.options.shells)
-        marks = repr(self.frame), self.trend, self.counts, self.given[0].tobytes(), groups
+        grouped = self.group_names, repr(self.options.shells)
+        marks = repr(self.frame), self.trend, self.counts, self.given[0].tobytes(), grouped
         self._identify(*marks, arrays=(self.x, self.patches, self.groups, zeros))
         return [self.swapped(k, side) for k, side in enumerate(sides)]
 
