@@ -143,3 +143,68 @@ def pair_weights():
         ).T
         ratio, error = paired_ratio(ours, theirs)
         row(level, time, f"{ratio:.2f} ± {error:.2f}", f"{pairs.relative_bias:.1%}")
+
+
+def survey(name, seed, count):
+    """Randoms, their density up to a factor as a function of position, the edges and the model."""
+    rng = np.random.default_rng(seed)
+    if name == "falling density":
+        x = rng.uniform([-100, -100, 100], [100, 100, 500], (40 * count, 3))
+        x = x[np.hypot(*x.T[:2]) < 0.2 * x[:, 2]]
+
+        def density(x):
+            return np.exp(-(np.linalg.norm(x, axis=1) - 100) / 90)
+
+        edges, model = jc.linear_edges(10, 70, 6), jc.models.Exponential(0.5, 15.0)
+    else:
+        x, ratio = rng.random((20 * count, 2)), 1 if name.startswith("even") else 20
+
+        def density(x):
+            return np.where((x < 0.25).all(axis=1), 1, 1 / ratio)
+
+        edges = jc.linear_edges(0.02, 0.8, 8)
+        model = jc.models.Exponential(0.2, float(name.split()[-1]))
+    return x[rng.random(len(x)) < density(x)][:count], density, edges, model
+
+
+def against_fkp(name, draws, seed=1, count=3000):
+    """The summed variance of w over that with no weights, in log-normal mocks."""
+    jax.config.update("jax_enable_x64", True)
+    randoms, density, edges, model = survey(name, seed, 10 * count)
+    plan = jc.prepare_catalogue(randoms, edges, slop=0.3)
+    best = plan.optimize(model, count=count)
+    # FKP's P₀ is chosen on the mocks themselves, which can only favour it.
+    powers = [3.0, 10.0, 30.0, 100.0, 1000.0][: 1 if name.startswith("even") else None]
+    functions = [lambda x: np.ones(len(x)), best.weights_at]
+    functions += [lambda x, p=p: 1 / (1 + p * density(x)) for p in powers]
+    plans = [
+        jc.prepare_catalogue(randoms, edges, slop=0.3, random_weights=f(randoms)) for f in functions
+    ]
+    batch = jax.tree.map(lambda *x: np.stack(x), *plans)
+    measure = jax.jit(jax.vmap(lambda plan, x, u: plan(x, u).w, (0, None, 0)))
+    batch, shapes = jax.device_put(batch), []
+    for key in jax.random.split(jax.random.key(seed), draws):
+        x = np.asarray(plan.simulate(key, model, count=count))
+        shapes.append(measure(batch, x, np.stack([f(x) for f in functions])))
+    shapes = np.array(shapes)
+    plain, ours, *fkp = ((shapes - shapes.mean(axis=0)) ** 2).sum(axis=-1).T
+    fkp = min(fkp, key=np.mean)
+    (ratio, error), (over, uncertainty) = paired_ratio(ours, plain), paired_ratio(ours, fkp)
+    claimed, found = f"{best.gain:.1%}", f"{1 - ratio:.1%} ± {error:.1%}"
+    return claimed, found, f"{1 - fkp.mean() / plain.mean():.1%}", f"{over:.3f} ± {uncertainty:.3f}"
+
+
+def one_catalogue_search():
+    jax.config.update("jax_enable_x64", True)
+    randoms, _, edges, model = survey("deep corner, length 0.08", 2, 10**5)
+    return once(lambda: jc.prepare_catalogue(randoms, edges).optimize(model, count=5000))[0]
+
+
+def catalogue_weights():
+    """Weights that are told nothing of the depth, beside FKP's, on fresh mocks."""
+    header("field", "gain claimed", "gain in mocks", "FKP's gain", "our variance over FKP's")
+    corners = [f"deep corner, length {length}" for length in (0.08, 0.5)]
+    for name in (*corners, "even, length 0.5", "falling density"):
+        row(name, *alone(against_fkp, name, 1500))
+    header("5,000 objects on 10⁵ randoms", "s")
+    row("from cold", alone(one_catalogue_search))
