@@ -11,6 +11,7 @@ from astropy.wcs.utils import wcs_to_celestial_frame
 
 from jaxcorr.io.sampling import Sampling
 from jaxcorr.io.units import factor_between
+from jaxcorr.spaces.angles import unit_vectors
 from jaxcorr.support.types import Float
 
 # A flat grid may err by this share of a separation.
@@ -81,6 +82,12 @@ def moved(
         .spherical
     )
     return np.stack([place.lon.deg, place.lat.deg], axis=1)
+
+
+def middle_of(lonlat: Float[np.ndarray, "points 2"]) -> Float[np.ndarray, " 2"]:
+    """The longitude and latitude of the points' mean direction."""
+    x, y, z = np.asarray(unit_vectors(*lonlat.T)).mean(axis=0)
+    return np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))])
 
 
 def to_world(wcs: WCS, pixels: np.ndarray) -> np.ndarray:

@@ -20,6 +20,7 @@ from jaxcorr.io.reading.sky import (
     Frame,
     between_pixels,
     frame_of,
+    middle_of,
     moved,
     on_the_sky,
     to_pixels,
@@ -172,14 +173,13 @@ def _projection_round(path: str, lonlat: np.ndarray, frame: Frame) -> WCS:
     if not len(seen):
         raise ValueError(f"{path} has no events with a position.")
     is_galactic = frame is not None and frame.name == "galactic"
-    vectors = unit_vectors(*moved(seen, frame, frame if is_galactic else frame_of("icrs")).T)
-    x, y, z = centre = vectors.mean(axis=0) + np.array([1e-12, 0, 0])
-    chord = np.linalg.norm(vectors - centre / np.linalg.norm(centre), axis=1).max()
+    seen = moved(seen, frame, frame if is_galactic else frame_of("icrs"))
+    middle = middle_of(seen)
+    chord = np.linalg.norm(unit_vectors(*seen.T) - unit_vectors(*middle[:, None]), axis=1).max()
     size = max(np.degrees(chord), 1e-3) / (DEFAULT_SIDE / 2 - 1)
     wcs = WCS(naxis=2)
     wcs.wcs.ctype = ["GLON-ZEA", "GLAT-ZEA"] if is_galactic else ["RA---ZEA", "DEC--ZEA"]
-    wcs.wcs.cdelt = -size, size
-    wcs.wcs.crval = np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))])
+    wcs.wcs.cdelt, wcs.wcs.crval = (-size, size), middle
     wcs.wcs.set()
     return wcs
 

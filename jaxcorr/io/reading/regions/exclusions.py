@@ -26,7 +26,8 @@ def excluded(
         name = str(source)
         parts = parse_regions(name, found) if isinstance(found, str) else table_regions(name, found)
         samples, count = _removed(name, parts, places), sum(map(len, parts))
-    inside = places.flags(samples)
+    inside = np.zeros(observed.shape, bool)
+    inside.flat[samples] = True
     removed = np.sum(inside & observed)
     if not removed:
         warn(f"No region of {source} covers an observed sample of the map; check its coordinates.")

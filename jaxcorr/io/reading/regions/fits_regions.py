@@ -5,22 +5,11 @@ import numpy as np
 from jaxcorr.io.reading.formats.fits_image import column_units
 from jaxcorr.io.reading.formats.fits_table import read_columns
 from jaxcorr.io.reading.formats.streams import Hdu
-from jaxcorr.io.reading.regions.forms import centred
+from jaxcorr.io.reading.regions.forms import ARGUMENTS, shape_from
 from jaxcorr.io.reading.regions.shapes import Component, Length, Shape
 from jaxcorr.io.reading.sky import stated_frame
 from jaxcorr.io.units import canonical, factor_between
 
-# How many of a row's sizes and angles each shape takes.
-TAKES = {
-    "circle": (1, 0),
-    "annulus": (2, 0),
-    "ellipse": (2, 1),
-    "elliptannulus": (4, 2),
-    "box": (2, 1),
-    "diamond": (2, 1),
-    "pie": (2, 2),
-    "sector": (0, 2),
-}
 POSITIONS = {("X", "Y"): "physical", ("RA", "DEC"): "icrs", ("GLON", "GLAT"): "galactic"}
 
 
@@ -75,19 +64,17 @@ def _shape(
     where: str, system: str, name: str, points: np.ndarray, sizes: list[Length], turns: list[float]
 ) -> Shape:
     name = name.removeprefix("rot").replace("rhombus", "diamond")
-    if name == "polygon" and len(vertices := _vertices(points)) > 2:
-        return Shape(where, system, name, vertices).checked()
-    if name == "rectangle" and len(points) > 1:
-        return Shape(where, system, name, points[:2], turn=[*turns, 0.0][0]).checked()
     if name == "pie" and not any(size.value > 0 for size in sizes[1:2]):
         name = "sector"
-    if name not in TAKES:
+    points = _vertices(points) if name == "polygon" else points[: 1 + (name == "rectangle")]
+    is_whole = len(points) >= {"polygon": 3, "rectangle": 2}.get(name, 1)
+    if name not in ARGUMENTS or name.endswith("panda") or not is_whole:
         raise ValueError(f"{where} holds the shape {name[:40]!r}, which has no area that is known.")
-    lengths, angles = TAKES[name]
+    lengths, angles = map(ARGUMENTS[name].count, "sa")
     turns = turns or [0.0] * (angles == 1)
     if len(sizes) < lengths or len(turns) < angles:
         raise ValueError(f"{where} has too few numbers in R or ROTANG for a {name}; mend it.")
-    return centred(where, system, name, points[:1], sizes[:lengths], turns[:angles])
+    return shape_from(where, system, name, points, sizes[:lengths], turns[:angles])
 
 
 def _vertices(points: np.ndarray) -> np.ndarray:

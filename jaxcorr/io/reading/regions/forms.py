@@ -5,7 +5,7 @@ import re
 import numpy as np
 from astropy.coordinates import Angle
 
-from jaxcorr.io.reading.regions.shapes import Length, Outline, Shape
+from jaxcorr.io.reading.regions.shapes import FULL_TURN, Length, Shape
 
 NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?"
 DEGREES = {"d": 1, "'": 1 / 60, '"': 1 / 3600, "''": 1 / 3600, "r": 180 / np.pi}
@@ -14,8 +14,8 @@ FLAT = ("image", "physical", "linear")
 # Longitudes in these frames are written in hours.
 EQUATORIAL = ("icrs", "fk4", "wcs")
 
-# Each shape's arguments after its centre: s is a size, a an angle, and n a number of divisions.
-CENTRED = {
+# Each shape's arguments after its points: s is a size, a an angle, and n a number of divisions.
+ARGUMENTS = {
     "circle": "s",
     "annulus": "ss+",
     "ellipse": "(ss)+a?",
@@ -28,9 +28,12 @@ CENTRED = {
     "panda": "aanssn",
     "epanda": "aanssssna?",
     "bpanda": "aanssssna?",
+    "polygon": "",
+    "rectangle": "a?",
+    "rotrectangle": "a?",
 }
-NAMES = (*CENTRED, "polygon", "rectangle", "rotrectangle")
-KINDS = {"box": "box", "rotbox": "box", "bpanda": "box", "diamond": "diamond"}
+# Any other shape is a kind of ellipse.
+KINDS = {"bpanda": "box"} | {x: x for x in ("box", "diamond", "polygon", "rectangle")}
 
 
 def shape_of(where: str, name: str, words: list[str], system: str | None) -> Shape:
@@ -40,46 +43,37 @@ def shape_of(where: str, name: str, words: list[str], system: str | None) -> Sha
         raise ValueError(f"{where} has too few numbers for a {name}; mend it.")
     own, points = _positions(where, words[:count], system)
     rest = words[count:]
-    if name not in CENTRED:
-        if len(rest) > 1:
-            raise ValueError(f"{where} has too many numbers for a {name}; mend it.")
-        turn = _angle(where, rest[0]) if rest else 0.0
-        return Shape(where, own, name.removeprefix("rot"), points, turn=turn).checked()
-
-    roles = _roles(where, name, len(rest))
+    roles = _roles(where, name, len(rest), count)
     plain = "physical" if system is None else system if system in FLAT else "deg"
     sizes = [_length(where, x, plain) for x, role in zip(rest, roles, strict=True) if role == "s"]
     angles = [_angle(where, x) for x, role in zip(rest, roles, strict=True) if role == "a"]
-    return centred(where, own, name, points, sizes, angles)
+    return shape_from(where, own, name, points, sizes, angles)
 
 
-def centred(
-    where: str, system: str, name: str, centre: np.ndarray, sizes: list[Length], angles: list[float]
+def shape_from(
+    where: str, system: str, name: str, points: np.ndarray, sizes: list[Length], angles: list[float]
 ) -> Shape:
-    """A shape about a centre. Of several nested outlines, the first and the last bound it."""
-    shape = Shape(where, system, KINDS.get(name, "ellipse"), centre)
+    """A shape from its numbers. Of several nested outlines, the first and the last bound it."""
+    kind, sector = KINDS.get(name.removeprefix("rot"), "ellipse"), FULL_TURN
     if name in ("sector", "pie", "panda", "epanda", "bpanda"):
         start, end, *angles = angles
-        shape = shape._replace(sector=(start + sum(angles), end + sum(angles)))
+        sector = start + sum(angles), end + sum(angles)
     if name in ("circle", "annulus", "pie", "panda"):
         sizes = [size for size in sizes for _ in range(2)]
-    if shape.kind != "ellipse":  # These are given by their whole widths.
+    if kind != "ellipse":  # These are given by their whole widths.
         sizes = [size._replace(value=size.value / 2) for size in sizes]
-    angles = angles or [0.0]
-    return shape._replace(
-        outer=Outline(sizes[-2], sizes[-1], angles[-1]) if sizes else None,
-        inner=Outline(sizes[0], sizes[1], angles[0]) if len(sizes) > 2 else None,
-    ).checked()
+    sizes, angles = sizes[:-2][:2] + sizes[-2:], angles or [0.0]
+    return Shape(where, system, kind, points, sizes, (angles[0], angles[-1]), sector).checked()
 
 
-def _roles(where: str, name: str, count: int) -> str:
-    """What each of so many arguments is."""
-    pattern = CENTRED[name]
+def _roles(where: str, name: str, count: int, placing: int) -> str:
+    """What each of so many arguments is, after those that are `placing` it."""
+    pattern = ARGUMENTS[name]
     spelt = re.sub(r"[()+?]", "", pattern)
     for roles in (spelt, spelt[:-1], "s" * count, "s" * (count - 1) + "a"):
         if len(roles) == count and re.fullmatch(pattern, roles):
             return roles
-    raise ValueError(f"{where} has {count + 2} numbers, which do not make a {name}; mend it.")
+    raise ValueError(f"{where} has {count + placing} numbers, which do not make a {name}; mend it.")
 
 
 def _marked(where: str, word: str, marks: str) -> tuple[float, str]:

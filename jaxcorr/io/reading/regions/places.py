@@ -6,12 +6,12 @@ import numpy as np
 
 from jaxcorr.io.reading.contents import Contents
 from jaxcorr.io.reading.formats.fits_healpix import centres
-from jaxcorr.io.reading.regions.forms import FLAT
+from jaxcorr.io.reading.regions.forms import FLAT, PIXELS
 from jaxcorr.io.reading.regions.shapes import Plane, Shape
-from jaxcorr.io.reading.sky import frame_name, frame_of, moved, on_the_sky, to_world
+from jaxcorr.io.reading.sky import frame_name, frame_of, middle_of, moved, on_the_sky, to_world
 from jaxcorr.io.units import factor_between
 from jaxcorr.spaces.angles import unit_vectors
-from jaxcorr.support.types import ArrayLike, Bool, Int
+from jaxcorr.support.types import ArrayLike, Int
 
 if TYPE_CHECKING:
     from scipy.spatial import KDTree
@@ -49,7 +49,8 @@ class Places:
         flat = system in FLAT
         if not flat and np.abs(shape.points[:, 1]).max() > 90:
             raise ValueError(f"{where} has a latitude beyond 90 degrees; check its system.")
-        middle = shape.points.mean(axis=0) if flat else _middle(shape.points)
+        is_mean = flat or len(shape.points) == 1
+        middle = shape.points.mean(axis=0) if is_mean else middle_of(shape.points)
         stretch, scales = self._scales(shape)
 
         def in_plane(x: np.ndarray) -> Plane:
@@ -64,12 +65,6 @@ class Places:
         near = self.within(where, system, middle[None], reach)
         near = near if among is None else np.intersect1d(near, among)
         return near[shape.holds(in_plane(tree.data[np.searchsorted(seen, near)]), points, scales)]
-
-    def flags(self, samples: np.ndarray) -> Bool[np.ndarray, "..."]:
-        """A map that is true at these samples."""
-        flags = np.zeros(self.main.values.shape, bool)
-        flags.flat[samples] = True
-        return flags
 
     def _tree(self, where: str, system: str) -> tuple[np.ndarray, "KDTree"]:
         from scipy.spatial import KDTree
@@ -142,50 +137,36 @@ class Places:
             self.guesses.append(f"their frame is taken as the map's, {frame_name(self._frame)}")
         return moved(lonlat, self._frame, frame)
 
-    def pixel_sides(self, where: str, unit: str, system: str = "image") -> np.ndarray:
-        """The sides of an image or physical pixel, in this unit."""
-        main = self.main
-        factor = None
-        if main.wcs is not None and self.kind == "grid" and main.values.ndim == 2:
-            factor = factor_between(str(main.wcs.wcs.cunit[0]), unit)
+    def sides(self, where: str, unit: str, target: str) -> np.ndarray:
+        """The sides of a unit, which may be the "image" or "physical" pixel, in another unit."""
+        main, factor = self.main, factor_between(unit, target)
+        steps = self._physical(where)[0] if unit == "physical" else np.eye(2)
+        if unit in PIXELS.values() and target == "image":
+            factor = 1.0
+        elif unit in PIXELS.values() and main.wcs and self.kind == "grid" and main.values.ndim == 2:
+            factor = factor_between(str(main.wcs.wcs.cunit[0]), target)
+            steps = main.wcs.pixel_scale_matrix @ steps
         if factor is None:
             raise ValueError(
-                f"{where} has a size in {unit or 'no unit'}, or in pixels, that cannot be "
-                "converted: the map does not state its pixels' size in that unit."
+                f"{where} has a size that cannot be converted between {unit} and "
+                f"{target or 'no unit'}: the map does not state its pixels' size in that unit."
             )
-        steps = main.wcs.pixel_scale_matrix * factor
-        return np.linalg.norm(
-            steps if system == "image" else steps @ self._physical(where)[0], axis=0
-        )
+        return factor * np.linalg.norm(steps, axis=0)
 
     def _scales(self, shape: Shape) -> tuple[np.ndarray, dict[str, float]]:
         """What stretches the shape's system into its plane, and each unit's size in that."""
         where, system = shape[:2]
         own = system if system in FLAT else "deg"
-        units = {length.unit for length in shape.lengths}
+        units = {length.unit for length in shape.sizes}
         if units <= {own}:
             return np.ones(2), {own: 1.0}
         if self.kind == "points" and (factor := factor_between(self.main.unit, "deg")):
             return np.full(2, factor), dict.fromkeys(FLAT, factor) | {"deg": 1.0}
-
-        def sides(unit: str) -> np.ndarray:
-            if unit in ("image", "physical") and "deg" not in {own, *units}:
-                matrix = np.eye(2) if unit == "image" else self._physical(where)[0]
-                return np.linalg.norm(matrix, axis=0)
-            return np.ones(2) if unit == "deg" else self.pixel_sides(where, "deg", unit)
-
-        if own == "linear" or any(np.ptp(sides(x)) > SQUARE * sides(x).max() for x in units):
+        common = "deg" if "deg" in {own, *units} else "image"
+        sides = {} if own == "linear" else {x: self.sides(where, x, common) for x in {own, *units}}
+        if not sides or any(np.ptp(sides[x]) > SQUARE * sides[x].max() for x in units):
             raise ValueError(f"{where} mixes units that do not convert on this map's pixels.")
-        return sides(own), {unit: float(sides(unit).mean()) for unit in units}
-
-
-def _middle(lonlat: Plane) -> np.ndarray:
-    x, y, z = np.asarray(unit_vectors(*lonlat.T)).mean(axis=0)
-    return (
-        np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))])
-        if len(lonlat) > 1
-        else lonlat[0]
-    )
+        return sides[own], {unit: float(sides[unit].mean()) for unit in units}
 
 
 def _projected(vectors: np.ndarray, middle: np.ndarray, kind: str) -> Plane:

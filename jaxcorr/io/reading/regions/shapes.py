@@ -1,5 +1,6 @@
 """The shapes of regions, and which points of a plane each holds. An outline counts as inside."""
 
+from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -22,14 +23,6 @@ class Length(NamedTuple):
     unit: str
 
 
-class Outline(NamedTuple):
-    """Half the extent along each axis, and the first axis's angle, anticlockwise in degrees."""
-
-    first: Length
-    second: Length
-    angle: float = 0.0
-
-
 class Shape(NamedTuple):
     """One shape of a file.
 
@@ -38,10 +31,9 @@ class Shape(NamedTuple):
         system: "image", "physical", "linear", "wcs", or an astropy frame.
         kind: One of `NORMS`, about a centre; "polygon"; or "rectangle", between two corners.
         points: The centre, vertices or corners.
-        outer: For a centred shape, its outline; None if it has no end.
-        inner: That of any hole.
+        sizes: Half the extents along two axes, of a hole if it has one, and then of its outline.
+        angles: Those of the first axis of the hole and of the outline, anticlockwise in degrees.
         sector: The angles between which it lies.
-        turn: A rectangle's angle.
         negated: Whether it stands for everything outside it.
     """
 
@@ -49,24 +41,17 @@ class Shape(NamedTuple):
     system: str
     kind: str
     points: Plane
-    outer: Outline | None = None
-    inner: Outline | None = None
+    sizes: Sequence[Length] = ()
+    angles: Sequence[float] = (0.0, 0.0)
     sector: tuple[float, float] = FULL_TURN
-    turn: float = 0.0
     negated: bool = False
-
-    @property
-    def lengths(self) -> list[Length]:
-        """All of its sizes."""
-        return [x for outline in (self.outer, self.inner) if outline for x in outline[:2]]
 
     def checked(self) -> "Shape":
         """The shape, unless its numbers make none."""
-        sizes = [x.value for x in self.lengths]
-        angles = [*self.sector, self.turn, *(x.angle for x in (self.outer, self.inner) if x)]
-        if not np.isfinite([*self.points.ravel(), *sizes, *angles]).all():
+        sizes = [x.value for x in self.sizes]
+        if not np.isfinite([*self.points.ravel(), *sizes, *self.angles, *self.sector]).all():
             raise ValueError(f"{self.where} lacks a position, a size or an angle; mend it.")
-        if min(sizes, default=0) < 0 or min(sizes[:2], default=1) == 0:
+        if min(sizes, default=0) < 0 or min(sizes[-2:], default=1) == 0:
             raise ValueError(f"{self.where} has a size that is not positive; mend it.")
         return self
 
@@ -74,41 +59,35 @@ class Shape(NamedTuple):
         """The radius about the origin that holds it, given its points and each unit's size."""
         if self.kind not in NORMS:
             return float(SLACK * np.linalg.norm(points, axis=1).max())
-        if self.outer is None:
-            return np.inf
-        return float(SLACK * np.hypot(*_halves(self.outer, scales)))
+        return float(SLACK * np.hypot(*self._halves(scales)[-1]))
+
+    def _halves(self, scales: dict[str, float]) -> np.ndarray:
+        """A shape with no sizes has no end."""
+        return np.reshape([x.value * scales[x.unit] for x in self.sizes] or [np.inf] * 2, (-1, 2))
 
     def holds(self, x: Plane, points: Plane, scales: dict[str, float]) -> Bool[np.ndarray, " _n"]:
         """Which of `x` are inside, in a plane whose origin is the middle of its `points`."""
         if self.kind == "polygon":
             return _in_polygon(x, points)
         if self.kind == "rectangle":
-            along, corner = np.abs(_turned(x, self.turn)), np.abs(_turned(points, self.turn)[0])
+            along, corner = (np.abs(_turned(y, self.angles[1])) for y in (x, points[:1]))
             return np.all(along <= SLACK * corner, axis=1)
 
-        def radii(outline: Outline) -> np.ndarray:
-            scaled = _turned(x, outline.angle) / _halves(outline, scales)
-            return np.linalg.norm(scaled, NORMS[self.kind], axis=1)
+        def radii(halves: np.ndarray, angle: float) -> np.ndarray:
+            return np.linalg.norm(_turned(x, angle) / halves, NORMS[self.kind], axis=1)
 
-        start, end = self.sector
-        inside = (np.degrees(np.arctan2(x[:, 1], x[:, 0])) - start) % 360 <= (
-            (end - start) % 360 or 360
-        )
-        if self.outer is not None:
-            inside &= radii(self.outer) <= SLACK
-        if self.inner is not None and min(_halves(self.inner, scales)) > 0:
-            if self.outer and max(_halves(self.inner, scales) / _halves(self.outer, scales)) > 1:
+        (*holes, outline), (start, end) = self._halves(scales), self.sector
+        turns = (np.degrees(np.arctan2(x[:, 1], x[:, 0])) - start) % 360
+        inside = (turns <= ((end - start) % 360 or 360)) & (radii(outline, self.angles[1]) <= SLACK)
+        for hole in filter(np.all, holes):
+            if max(hole / outline) > 1:
                 raise ValueError(f"{self.where} has an inner size beyond its outer one; mend it.")
-            inside &= SLACK * radii(self.inner) >= 1
+            inside &= SLACK * radii(hole, self.angles[0]) >= 1
         return inside
 
 
 # A component is the intersection of its shapes. With none, it is the whole field.
 Component: TypeAlias = list[Shape]
-
-
-def _halves(outline: Outline, scales: dict[str, float]) -> np.ndarray:
-    return np.array([x.value * scales[x.unit] for x in (outline.first, outline.second)])
 
 
 def _turned(x: Plane, angle: float) -> Plane:

@@ -84,10 +84,10 @@ def _factor(sheet: Sheet, unit: str, target: str, system: str, places: Places) -
     """What puts the radii in the unit of the system."""
     if (factor := factor_between(unit or target, target)) is not None:
         return factor
-    if system not in ("image", "physical") and unit != "pix":
+    if system in ("image", "physical"):
+        return float(1 / places.sides(sheet.path, system, unit).mean())
+    if unit != "pix":
         raise ValueError(
             f"The radii in {sheet.path} are in {unit}, but must be in {target or 'no unit'}."
         )
-    if unit == "pix":
-        return float(places.pixel_sides(sheet.path, target).mean())
-    return float(1 / places.pixel_sides(sheet.path, unit, system).mean())
+    return float(places.sides(sheet.path, "image", target).mean())

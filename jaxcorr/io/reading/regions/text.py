@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator
 
-from jaxcorr.io.reading.regions.forms import NAMES, shape_of
+from jaxcorr.io.reading.regions.forms import ARGUMENTS, shape_of
 from jaxcorr.io.reading.regions.shapes import Component
 
 SYSTEMS = {name: name for name in ("image", "physical", "linear", "wcs", "icrs", "fk4", "galactic")}
@@ -21,7 +21,7 @@ QUOTED = re.compile(r"""\{[^}]*\}|(?<==)\s*("[^"]*"|'[^']*')""")
 
 def is_region_file(text: str) -> bool:
     """Whether any line starts as only a region file's does."""
-    names = "|".join([*NAMES, NO_AREA, "cir|ann|ell|rect|poly|field"])
+    names = "|".join([*ARGUMENTS, NO_AREA, "cir|ann|ell|rect|poly|field"])
     shape = rf"(^|;)[ \t]*[-+!]?[ \t]*({names})[ \t]*(\(|[ \t][-+]?\.?\d)"
     system = rf"^[ \t]*({'|'.join(SYSTEMS)})[ \t]*(;|\r?$)"
     return bool(re.search(rf"(?im)#\s*region file|{shape}|{system}", text[: 2**16]))
@@ -103,7 +103,7 @@ def _components(where: str, statement: str, system: str | None) -> list[Componen
 def _full_name(where: str, name: str, statement: str) -> str:
     if re.search(rf"\b({NO_AREA})\b", statement):
         raise ValueError(f"{where} holds a point or a line, which covers nothing; give it a size.")
-    known = (*NAMES, "field")
+    known = (*ARGUMENTS, "field")
     matches = [each for each in known if len(name) > 2 and each.startswith(name)]
     if not matches:
         raise ValueError(f"{where} holds {name[:40]!r}, which is none of {', '.join(known)}.")
