@@ -19,7 +19,7 @@ class Usage(NamedTuple):
     readers: tuple[type[Record], ...] = ()
     files: str = ""  # What they are called, if it takes any.
     help: str = ""
-    count: str | int = "+"
+    nargs: str | int = "+"
 
 
 READERS = reading.MapOptions, reading.CatalogueOptions
@@ -42,7 +42,7 @@ COMMANDS = {
         (reading.InstrumentOptions, reading.CatalogueOptions),
         "EXPOSURE|CATALOGUE",
         "an exposure as an image, HEALPix map, .npy or table; or a catalogue, with --randoms",
-        count=1,
+        nargs=1,
     ),
 }
 
@@ -101,7 +101,7 @@ def parser() -> argparse.ArgumentParser:
         words = "%(prog)s", usage.files, "[options]"
         own = each.add_parser(name, help=usage.own.__doc__, usage=" ".join(filter(None, words)))
         if usage.files:
-            own.add_argument("files", nargs=usage.count, metavar=usage.files, help=usage.help)
+            own.add_argument("files", nargs=usage.nargs, metavar=usage.files, help=usage.help)
         _add_flags(own, usage.own.flags())
         # A reader's flags are listed under the small records that declare them.
         parts = (x for reader in usage.readers for x in reader.__mro__ if issubclass(x, Record))

@@ -2,6 +2,7 @@
 
 import dataclasses
 import warnings
+from typing import Any
 
 import jax
 
@@ -66,11 +67,7 @@ def _with_needed_errors(command: FitCommand) -> FitCommand:
     given = command.reading
     if "patches" in given or command.errors or command.error_model:
         return command
-    if (
-        command.is_catalogue
-        and command.covariance == "estimate"
-        or {"cross", "randoms"} <= {*given}
-    ):
+    if command.is_catalogue and (command.covariance == "estimate" or "cross" in given):
         return command.but(reading=given | {"patches": PATCHES})
     return command.but(errors="cross" in given)
 
@@ -108,7 +105,11 @@ def _fitted(command: FitCommand, result: io.Result, data: Dataset | None) -> tup
             raise ValueError(
                 "An anisotropic fit needs three directions or more; estimate with --sectors 4."
             )
-        keywords = {"covariance": command.covariance, "fixed": fixed, "level": LEVEL}
+        keywords: dict[str, Any] = {
+            "covariance": command.covariance,
+            "fixed": fixed,
+            "level": LEVEL,
+        }
         if data is None:
             fit = result.fit(model, **keywords)
         else:

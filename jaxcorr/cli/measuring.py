@@ -105,8 +105,10 @@ def as_given(maps: list[np.ndarray]) -> Any:
 
 
 def _with_errors(result: Result, data: Dataset, text: str | None, reference: Any) -> Result:
-    model, count = text and parse_model(text, complete=True), len(result.estimate.names)
-    if model and count:  # It is the correlation of every pair.
+    model: Any = None if text is None else parse_model(text, complete=True)
+    if model is not None and (
+        count := len(result.estimate.names)
+    ):  # It is the correlation of every pair.
         model = models.Coregional([(np.ones((count, count)), model)])
     bars = data.plan.error_bars(result.estimate, model, data.maps)
     settings = result.settings | ({"errors": bars.assumption} if bars.assumption else {})

@@ -51,7 +51,7 @@ def run(command: EstimateCommand) -> int:
         first = _first_readable(given, paths)
     with writing_to(folder):
         folder.mkdir(exist_ok=True)
-    inputs = [*first.inputs, *paths]
+    inputs = [*first.inputs, *map(Path, paths)]
     for target in (*targets, folder / COVARIANCE, folder / BESIDE_RESULTS):
         check_target(target, inputs)
     for target in targets:
@@ -99,8 +99,8 @@ def _warnings_about(path: str) -> Iterator[None]:
     """Meanwhile, put the file's name on any warning that lacks it."""
     shown = warnings.showwarning
 
-    def named(message: Warning | str, *details: Any) -> None:
-        shown(message if path in str(message) else f"{path}: {message}", *details)
+    def named(message: Warning | str, *details: Any, **more: Any) -> None:
+        shown(message if path in str(message) else f"{path}: {message}", *details, **more)
 
     with warnings.catch_warnings():
         warnings.showwarning = named

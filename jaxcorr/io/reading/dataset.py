@@ -64,8 +64,8 @@ class Dataset(abc.ABC):
     def measure(self) -> Result:
         """Run the estimator that suits the data, and label the result for saving."""
         estimate = self._estimate()
-        variograms = [None] * len(estimate.pairs)
-        if self.settings.get("variogram"):
+        variograms: list[Variogram | None] = [None] * len(estimate.pairs)
+        if self.maps is not None and self.settings["variogram"]:
             variograms = list(self.plan.variograms(self.maps).values())
         result = self._labelled(estimate, variograms)
         if self.plan.patches is not None:

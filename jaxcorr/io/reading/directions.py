@@ -19,7 +19,7 @@ def centre_of(sampling: Sampling) -> np.ndarray | None:
     """The unit vector to the middle of points on the sphere, or None for other samples."""
     if sampling.kind != "sphere":
         return None
-    middle = unit_vectors(*sampling.coordinates.T).mean(axis=0)
+    middle = np.asarray(unit_vectors(*sampling.coordinates.T)).mean(axis=0)
     return middle / (np.linalg.norm(middle) or 1.0)
 
 
@@ -29,12 +29,12 @@ def with_sectors(
     """The sampling with any sectors. The sky is then projected about a centre, or its own."""
     if sampling.kind == "sphere" and sectors is not None:
         centre = centre_of(sampling) if centre is None else centre
-        if (unit_vectors(*sampling.coordinates.T) @ centre).min() < np.cos(np.radians(FLAT_RADIUS)):
+        lon, lat = sampling.coordinates.T
+        if np.min(unit_vectors(lon, lat) @ np.asarray(centre)) < np.cos(np.radians(FLAT_RADIUS)):
             raise ValueError(
                 f"Sectors need a flat field, but this one reaches over {FLAT_RADIUS:g} degrees "
                 f"from its centre; crop it."
             )
-        lon, lat = sampling.coordinates.T
         sampling = Sampling("points", flatten_sky(lon, lat, centre) * sampling.scale)
     return dataclasses.replace(sampling, sectors=sectors)
 

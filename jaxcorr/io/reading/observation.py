@@ -127,7 +127,8 @@ def _on_one_geometry(each: Sequence[MapOptions], is_exposure: bool) -> list[Obse
 
     sampling, sides, kept = place(main, [x.maps for x in found], rebin)
     unit, conversion = separation_unit(given.path, main.unit, main.frame, given.unit, main.system)
-    sampling, shared = sampling.in_unit(conversion), {"title": main.title}
+    sampling = sampling.in_unit(conversion)
+    shared: dict[str, Any] = {"title": main.title}
     if given.sectors is not None:
         compass = compass_of(main, sampling)
         sampling = with_sectors(sampling, given.sectors)
@@ -147,7 +148,7 @@ def _on_one_geometry(each: Sequence[MapOptions], is_exposure: bool) -> list[Obse
         groups = groups if sampling.kind == "grid" else groups[kept]
     merged = main.cell if main.area is not None else rebin or 1
     unblurred = sharp(shape) if merged > 1 else None
-    further = filter(is_file, [asked.file, given.groups, *(x.psf for x in each)])
+    further = [str(x) for x in (asked.file, given.groups, *(own.psf for own in each)) if is_file(x)]
     inputs = files_among([*(file for x in found for file in x.inputs), *further])
     shared |= {"edges": edges.tolist(), "notes": _notes(found, sampling, geometry)}
 
@@ -217,7 +218,8 @@ def _read_maps(
 def _request(given: MapOptions, rebin: int | None, reserved: frozenset) -> Request:
     energy = None
     if given.energy is not None:
-        low, high = (float(x.to_value("keV") if hasattr(x, "unit") else x) for x in given.energy)
+        band: Any = given.energy  # It may hold quantities.
+        low, high = (float(x.to_value("keV") if hasattr(x, "unit") else x) for x in band)
         if not low < high:
             raise ValueError(f"The energy range must rise, but is {low:g} to {high:g}.")
         energy = low, high

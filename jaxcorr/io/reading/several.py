@@ -51,7 +51,7 @@ class Several(Dataset):
         each = [self.members[[are_equal(x, y) for x in described].index(True)] for y in described]
         # Patches are laid out once for all, unless each table of randoms has its own labels.
         has_own = self.maps is None and (
-            np.ndim(self.patches) == 1 or all(x is each[0] for x in each)
+            np.asarray(self.patches).ndim == 1 or all(x is each[0] for x in each)
         )
         if not has_own:
             plain = {id(x): dataclasses.replace(x, patches=None) for x in each}
