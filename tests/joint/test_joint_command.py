@@ -1,6 +1,7 @@
 """The command on several maps, and saved joint results."""
 
 from pathlib import Path
+from unittest.mock import Mock
 
 import jax
 import numpy as np
@@ -11,6 +12,8 @@ from cases import close
 
 import jaxcorr as jc
 from jaxcorr.cli import main
+from jaxcorr.io.reading import catalogue
+from jaxcorr.options.reading import CatalogueOptions
 
 pytestmark = pytest.mark.usefixtures("in_a_scratch_folder")
 RNG = np.random.default_rng(0)
@@ -46,6 +49,22 @@ def test_planes_and_files_give_one_result_that_reloads_and_stacks(capsys):
     ]:
         assert main(f"estimate {command} {BINS}".split()) == 1
         assert message in capsys.readouterr().err
+
+
+def test_tracers_are_read_once_and_share_the_least_slop(monkeypatch):
+    monkeypatch.setattr(catalogue, "MAX_POINTS", 10)
+    rng, paths = np.random.default_rng(1), ["many.csv", "few.csv"]
+    for name, count, members in (("many", 20_000, 40), ("few", 300, 3), ("r", 30_000, 1)):
+        x = rng.random((count // members, 2)).repeat(members, 0) + rng.normal(0, 0.005, (count, 2))
+        Table(x % 1, names=["x", "y"]).write(f"{name}.csv")
+    given = CatalogueOptions(path="", randoms="r.csv", edges=jc.log_edges(0.01, 0.5, 8))
+    with pytest.warns(UserWarning, match="using --slop"):
+        alone = [catalogue.catalogues([given.but(path=x)])[0].axes.sampling.slop for x in paths]
+        for name in ("read_objects", "read_randoms"):
+            monkeypatch.setattr(catalogue, name, Mock(wraps=getattr(catalogue, name)))
+        both = catalogue.catalogues([given.but(path=x) for x in paths])
+    assert [x.axes.sampling.slop for x in both] == [alone[1]] * 2 and alone[1] < alone[0]
+    assert (catalogue.read_objects.call_count, catalogue.read_randoms.call_count) == (2, 1)
 
 
 def test_counts_are_measured_with_a_diffuse_map():
