@@ -39,6 +39,8 @@ PER_OBJECT = ("weights", "templates", "labels", "groups")
 class Catalogue(Dataset):
     """Objects and their randoms. Made by `read_catalogue`.
 
+    Its `measure()` runs the estimator, and gives a `Result` that can be saved.
+
     Attributes:
         unit: The unit of separations.
         notes: Which columns and geometry were used, and what was left out.

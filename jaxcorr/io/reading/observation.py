@@ -40,6 +40,8 @@ CHOOSING = ("column", "positions", "plane", "energy_column", "sky", "where")
 class Observation(Dataset):
     """A geometry and its arrays, which are zero wherever nothing is observed. Made by `read`.
 
+    Its `measure()` runs the estimator, and gives a `Result` that can be saved.
+
     Attributes:
         geometry: Where the samples are, and the bins.
         values: The map, or the counts.
