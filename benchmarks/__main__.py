@@ -54,7 +54,7 @@ GROUPS = {
     "reading": ["large_tables", "wide_tables"],
     "joint": ["six_maps", "joint_errors", "wmap_bands"],
     "scale": ["large_grids", "many_maps", "error_bars", "scattered_fields", "rasters"],
-    "weights": ["optimising", "against_the_optimum", "pair_weights"],
+    "weights": ["optimising", "against_the_optimum", "catalogue_weights", "pair_weights"],
     "accuracy": [
         "binning",
         "partial_bins",

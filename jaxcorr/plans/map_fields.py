@@ -78,7 +78,8 @@ class MapFields(Fields):
         return self.measured.kinds
 
     def part(self, index: int) -> "MapFields":
-        return MapFields(self.measured.parts[index], self.jackknives and (self.jackknives[index],))
+        jackknives = self.jackknives and (self.jackknives[index],)
+        return replace(self, measured=self.measured.parts[index], jackknives=jackknives)
 
     @property
     def patches(self) -> Patches | None:

@@ -514,7 +514,7 @@ class Plan:
         if self.is_catalogue:
             raise ValueError("A catalogue has no self-pairs, so no nugget; drop it from the model.")
         shown = self.measurement.each(Measurement.showing_self_pairs)
-        return replace(self, fields=MapFields(shown))
+        return replace(self, fields=replace(self.fields, measured=shown, jackknives=None))
 
     def measurement_of(self, estimate: Estimate, model: Kernel) -> Any:
         """That of the maps, with any noise that their estimate holds beyond this model."""
@@ -526,11 +526,6 @@ class Plan:
     @numpy_promotion
     def covariance_for(self, estimate: Estimate, model: Kernel) -> ShownMatrix:
         """The covariance that a model implies for an estimate of maps."""
-        if self.is_catalogue:
-            raise ValueError(
-                "The estimate does not say how many objects it has, so its errors are unknown; "
-                "pass covariance=plan.covariance(model, count=N)."
-            )
         noisy = replace(self, fields=MapFields(self.measurement_of(estimate, model)))
         own = None
         if self.pairs == ((0, 1),):  # The least there can be: both hold only what they share.
@@ -565,7 +560,8 @@ class Plan:
         return measured.parts[0]
 
     def _without_errors(self, maps: Sequence[ArrayLike]) -> Estimate:
-        return joined(MapFields(self.measurement).measure(maps, self.names), self.names)
+        plain = replace(self.fields, jackknives=None)
+        return joined(plain.measure(maps, self.names), self.names)
 
     def _traceable(self, model: Kernel) -> Kernel:
         """A model of one field or of several, checked and made a pytree."""
