@@ -5,16 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jax.sharding import Mesh
 
+from jaxcorr.options.reading import View
 from jaxcorr.support.types import ArrayLike
-
-
-class View(NamedTuple):
-    """Those on the line of sight and the box."""
-
-    mu: int | None = None
-    pi: ArrayLike = None
-    line_of_sight: int | None = None
-    periodic: ArrayLike = None
 
 
 class Options(NamedTuple):
@@ -39,13 +31,11 @@ class Options(NamedTuple):
     def by_name(self) -> dict[str, object]:
         """Every option, with those of the view."""
         own = {name: x for name, x in self._asdict().items() if name != "view"}
-        return own | self.view._asdict()
+        return own | vars(self.view)
 
     def plain(
         self, unit: str, cuts: tuple[str, tuple[float, ...]] | None, periods: np.ndarray | None
     ) -> "Options":
         """As they are saved: without the patches, and with lengths as plain numbers in a unit."""
         pi = cuts[1] if cuts and cuts[0] == "pi" else None
-        return self._replace(
-            patches=None, unit=unit, view=self.view._replace(pi=pi, periodic=periods)
-        )
+        return self._replace(patches=None, unit=unit, view=self.view.but(pi=pi, periodic=periods))

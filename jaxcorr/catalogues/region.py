@@ -49,7 +49,7 @@ class Region(abc.ABC):
         self.sky, self.slop = options.sky, checked_slop(options.slop)
         self.engine, self.mesh = checked_engine(options.engine), checked_mesh(options.mesh)
         self.periods = checked_periods(view.periodic, unit, axes)
-        self.cuts = checked_cuts(*view[:3], axes, unit)
+        self.cuts = checked_cuts(view.mu, view.pi, view.line_of_sight, axes, unit)
         self.sectors = checked_sectors(options.sectors, axes)
         self.options = options.plain(self.label, self.cuts, self.periods)
 

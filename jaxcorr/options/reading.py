@@ -55,6 +55,14 @@ class SightOptions(Record):
     )
 
 
+class View(SightOptions):
+    """A catalogue's box."""
+
+    periodic: ArrayLike | None = option(
+        "the side of the periodic box that holds the catalogue", "SIDE,...", one_or_several
+    )
+
+
 class RemovalOptions(Record):
     """What is removed (F is a file, a number, or a table's column)."""
 
@@ -166,7 +174,7 @@ class MapOptions(ReaderOptions, InstrumentOptions):
     cross_mask: Sources = option("the second map's mask (default: the first's)", "F", joins=True)
 
 
-class CatalogueOptions(ReaderOptions, RadialOptions):
+class CatalogueOptions(View, ReaderOptions, RadialOptions):
     """Catalogues."""
 
     randoms: Files = option(
@@ -185,8 +193,5 @@ class CatalogueOptions(ReaderOptions, RadialOptions):
     )
     cross_randoms: Files = option(
         "the second catalogue's randoms (default: the first's)", "TABLE", joins=True
-    )
-    periodic: float | Sequence[float] | None = option(
-        "the side of the periodic box that holds the catalogue", "SIDE,...", one_or_several
     )
     area: float | None = option("the area or volume surveyed, for densities", "X", float)
