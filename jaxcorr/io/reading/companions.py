@@ -65,17 +65,19 @@ def read_accompanied(
     # In a table, a whole number as the weights is that of a column.
     weights = str(sources.get("weights"))
     is_column = weights in columns or isinstance(sources.get("weights"), str) and weights.isdigit()
-    request = request._replace(has_exposure=sources.get("exposure") is not None)
+    request = request.but(has_exposure=sources.get("exposure") is not None)
 
     def read_file(role: str, source: str, onto: Contents | None) -> Contents:
-        whole = request._replace(column=None, positions=None, reserved=frozenset(), onto=onto)
-        return read_contents(source, whole._replace(band=BANDS.get(role.split()[0], np.sum)))
+        whole = request.but(column=None, positions=None, reserved=frozenset(), onto=onto)
+        return read_contents(
+            source, whole.but(applied=set(), band=BANDS.get(role.split()[0], np.sum))
+        )
 
     # The exposure comes first, since events are counted on its pixels.
     found = {file: read_file(*file, main) for file in files if file[0] == "exposure"}
     contents = read_contents(
         path,
-        request._replace(
+        request.but(
             reserved=request.reserved | columns,
             weights=weights if is_column else None,
             onto=next(iter(found.values()), main if bins_onto_main else None),
@@ -84,7 +86,7 @@ def read_accompanied(
     )
     main = contents if main is None else main
     found |= {file: read_file(*file, main) for file in files if file not in found}
-    notes = [note for each in (contents, *found.values()) for note in each.notes]
+    notes, contents.applied = request.notes, frozenset(request.applied)
 
     def layer(role: str, source: ArrayLike) -> Layer:
         if (file := found.get((role, str(source)))) is not None:
@@ -104,7 +106,8 @@ def read_accompanied(
         shares = [given[role].values for role in ("weights", "exposure") if role in given]
         observed = math.prod([*masks, *shares], start=~np.isnan(own.values)) > 0
         inside, note = excluded(source, main, observed)
-        masks, notes = [*masks, ~inside], [*notes, note]
+        masks.append(~inside)
+        notes.append(note)
     if is_exposure:
         given["exposure"], own = own, Layer(name, np.zeros_like(own.values), "ct")
         contents = dataclasses.replace(contents, values=own.values, value_unit="")
@@ -203,10 +206,10 @@ def _reconciled(own: Layer, contents: Contents, given: dict[str, Layer], notes: 
 
 def read_psf(source: PathLike, main: Contents) -> np.ndarray:
     """A point-spread function on the map's pixels, before any are merged."""
-    if main.sampling is None or main.sampling.kind != "grid" or main.curved:
+    if main.sampling.kind != "grid" or main.curved:
         raise ValueError("--psf needs a map on a flat grid of pixels.")
     psf = read_contents(source, Request(pixels=main.unit == "pix"))
-    if psf.sampling is None or psf.sampling.kind != "grid" or psf.values.ndim != main.values.ndim:
+    if psf.sampling.kind != "grid" or psf.values.ndim != main.values.ndim:
         raise ValueError(f"{source} must be an image with the map's {main.values.ndim} axes.")
     if psf.unit != "pix":
         spacing = psf.sampling.coordinates * (factor_between(psf.unit, main.unit) or np.nan)

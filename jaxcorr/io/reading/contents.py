@@ -11,6 +11,7 @@ from astropy.wcs import WCS
 
 from jaxcorr.io.reading.ground import System
 from jaxcorr.io.sampling import Sampling
+from jaxcorr.options.declaring import Record
 from jaxcorr.support.files import PathLike
 from jaxcorr.support.foreign import UNSEEN
 from jaxcorr.support.limits import require_memory
@@ -34,8 +35,8 @@ CHANCE, ROUNDING_SAMPLES = 1e-3, 10_000
 Band: TypeAlias = Callable[..., np.ndarray]
 
 
-class Request(NamedTuple):
-    """Which part of a file to read."""
+class Request(Record):
+    """Which part of a file to read. Its copies share its notes, and the options that had a use."""
 
     column: str | None = None
     positions: tuple[str, ...] | None = None
@@ -55,6 +56,8 @@ class Request(NamedTuple):
     where: tuple[str, ...] = ()  # Conditions on the rows of a table.
     has_exposure: bool = False  # Whether the user said that the map holds counts.
     as_values: bool = False  # Whether a unit of counts is not to imply that.
+    notes: list[str] = dataclasses.field(default_factory=list)  # What was chosen or left out.
+    applied: set[str] = dataclasses.field(default_factory=set)
 
 
 class HealpixPixels(NamedTuple):
@@ -78,12 +81,12 @@ class Rows(NamedTuple):
         return np.flatnonzero(self.kept) if self.selected is None else self.selected[self.kept]
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass
 class Contents:
-    """One file's values, in float64 with NaN for missing, and where they are."""
+    """One file's values, in float64 with NaN for missing, and what its reader has found of them."""
 
     values: np.ndarray
-    sampling: Sampling | None  # None for HEALPix, until the observed pixels are known.
+    sampling: Sampling  # That of a HEALPix map has no points, until the observed ones are known.
     unit: str  # Of separations.
     value_unit: str = ""
     title: str = ""
@@ -102,7 +105,6 @@ class Contents:
     area: np.ndarray | None = None  # Binned events: the detector pixels in each cell.
     cell: int = 1  # Binned events: the detector pixels along a cell's side.
     applied: frozenset[str] = frozenset()  # The options of the request that had a use.
-    notes: tuple[str, ...] = ()  # What was chosen or left out, for the output.
 
 
 def require_size(path: PathLike, shape: tuple[int, ...], request: Request | None = None) -> None:
@@ -131,7 +133,7 @@ def is_marked(values: np.ndarray, mark: float) -> np.ndarray:
     return found
 
 
-def blank_missing(name: str, values: np.ndarray, missing: tuple[float, ...]) -> np.ndarray:
+def blank_missing(values: np.ndarray, missing: tuple[float, ...]) -> np.ndarray:
     """NaN for the declared fill values, and for HEALPix's UNSEEN."""
     has_unseen = np.fmin.reduce(values, None, initial=np.inf) < UNSEEN / 2
     for fill in (*missing, UNSEEN) if has_unseen else missing:

@@ -30,7 +30,7 @@ def _is_counts(unit: str) -> bool:
 
 def states_counts(contents: Contents) -> bool:
     """Whether a map of the sky has the unit of counts, and whole numbers to match."""
-    is_image = contents.sampling is None or contents.sampling.kind == "grid"
+    is_image = contents.healpix is not None or contents.sampling.kind == "grid"
     if contents.is_raster or not is_image or not _is_counts(contents.value_unit):
         return False
     values = np.nan_to_num(contents.values)

@@ -48,9 +48,7 @@ def aligned(
         raise ValueError(f"{name} is in another reference system than the map; reproject it.")
     if main.wcs is not None and other.wcs is not None and other.wcs is not main.wcs:
         require_same_pixels(name, main.wcs, other.wcs)
-    ours = main.sampling
-    theirs = other.sampling
-    assert ours is not None and theirs is not None
+    ours, theirs = main.sampling, other.sampling
     if "grid" not in (ours.kind, theirs.kind):
         if len({main.frame, other.frame} - {"earth", UNNAMED}) > 1:
             raise ValueError(f"The positions in {name} are in another frame than the map's.")

@@ -21,7 +21,7 @@ DESCRIBING = (
     "ancillary_variables",
     "cell_measures",
 )
-# The kinds that cf-xarray tells from attributes, the most telling first.
+# The kinds whose attributes cf-xarray lists, the most telling first.
 KINDS = {
     "longitude": "lon",
     "latitude": "lat",
@@ -49,35 +49,20 @@ def unit_of(variable: Variable) -> str:
     return plain(SINCE.sub("", text(variable, "units")))
 
 
-def kinds_of(variables: dict[str, Variable]) -> dict[str, str]:
-    """ "lon", "lat", "X", "Y", "Z" or "T", for those that state it."""
-    import cf_xarray  # noqa: F401
-    import xarray
+def kind_of(variable: Variable) -> str:
+    """Which of "lon", "lat", "X", "Y", "Z" and "T" a variable says that it is, or ""."""
+    from cf_xarray.criteria import coordinate_criteria
 
-    def attributes(variable: Variable) -> dict[str, str]:
-        found = {
-            name: value.strip() for name, value in variable.attrs.items() if isinstance(value, str)
-        }
-        unit = re.sub(
-            r"(?i)^degrees?[_ ]?([en])(ast|orth)?$",
-            lambda x: f"degrees_{x[1].upper()}",
-            text(variable, "units"),
-        )
-        found |= {"units": unit, "positive": text(variable, "positive").lower()}
-        return found | {"axis": text(variable, "axis").upper()}
-
-    # Stand-ins, so that nothing is loaded and the variables need not agree in shape.
-    stated = xarray.Dataset(
-        coords={name: ((), 0, attributes(x)) for name, x in variables.items()}
-    ).cf
-    told = stated.coordinates | stated.axes
-    found = {name: kind for key, kind in reversed(KINDS.items()) for name in told.get(key, ())}
-    for name, variable in variables.items():  # These two are told by their units alone.
-        if SINCE.search(text(variable, "units")):
-            found[name] = "T"
-        elif factor_between(unit_of(variable).replace("millibars", "mbar"), "Pa"):
-            found.setdefault(name, "Z")
-    return found
+    stated = {name: text(variable, name) for name in (*variable.attrs, "units", "axis", "positive")}
+    stated |= {"axis": stated["axis"].upper(), "positive": stated["positive"].lower()}
+    if SINCE.search(stated["units"]):
+        return "T"
+    if found := re.fullmatch(r"(?i)degrees?[_ ]?([en])(ast|orth)?", stated["units"]):
+        stated["units"] = f"degrees_{found[1].upper()}"
+    for key, kind in KINDS.items():
+        if any(stated.get(name) in words for name, words in coordinate_criteria[key].items()):
+            return kind
+    return "Z" if factor_between(unit_of(variable).replace("millibars", "mbar"), "Pa") else ""
 
 
 def _numbers(variable: Variable, attribute: str) -> np.ndarray:

@@ -24,12 +24,11 @@ class Layout:
     file: cf.Dataset  # With every choice made.
     name: str | None  # The variable, unless a table's rules are to choose it.
     kinds: dict[str, str]
+    request: Request
     dimensions: tuple[str, ...] = ()
     positions: tuple[str, ...] = ()  # The first is x or the longitude.
     lonlat: tuple[str, ...] = ()
-    reserved: frozenset[str] = frozenset()
     notes: list[str] = dataclasses.field(default_factory=list)
-    applied: frozenset[str] = frozenset()
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -44,7 +43,9 @@ class Layout:
     @property
     def beside(self) -> list[str]:
         """The variables that vary over the map alone. If it is named, they are those in use."""
-        used = {self.name, *self.positions, *self.reserved}
+        asked = self.request
+        used = {self.name, *self.positions, *asked.reserved, *(asked.positions or ())}
+        used |= {*(asked.weights or "").split("*")}
         return [
             name
             for name, x in self.file.variables.items()
@@ -73,20 +74,20 @@ def layout_of(path: str, file: cf.Dataset, name: str | None, request: Request | 
     if not numeric:
         raise ValueError(f"{path} holds no map and no table of numbers outside its groups.")
     asked = request or Request()
-    kinds = cf.kinds_of(numeric)
+    kinds = {key: kind for key, x in numeric.items() if (kind := cf.kind_of(x))}
     name = _chosen(path, file, numeric, kinds, name or asked.column, request)
     rows = [x for x in numeric.values() if x.ndim == 1]
     main = numeric[name] if name else max(rows or numeric.values(), key=lambda x: x.size)
     if request is None and main.ndim != 1:
         raise ValueError(f"{path} holds an array, but must be a table with named columns.")
     coordinates = _coordinates(file, numeric, kinds, main, name)
-    layout = Layout(path, file, name if request else None, _with_names(numeric, coordinates, kinds))
-    layout.reserved = asked.reserved | {*(asked.positions or ()), *(asked.weights or "").split("*")}
+    kinds = _with_names(coordinates, kinds)
+    layout = Layout(path, file, name if request else None, kinds, asked)
     wanted = dict(asked.plane) if isinstance(asked.plane, Mapping) else {}
     for dimension in [key for key in wanted if key in main.dims]:
         _take(layout, dimension, wanted.pop(dimension))
     sizes = {key: size for key, size in main.sizes.items() if key in layout.file.sizes}
-    _place(layout, [key for key in coordinates if layout.file.variables[key].ndim], sizes, asked)
+    _place(layout, [key for key in coordinates if layout.file.variables[key].ndim], sizes)
 
     # The times of stations that share no axis of time are told apart by their values.
     varying = _repeating(layout, coordinates, REPEATED.get(feature, "") if request else "")
@@ -105,7 +106,7 @@ def layout_of(path: str, file: cf.Dataset, name: str | None, request: Request | 
     for key in others:
         _take(layout, key, wanted.pop(key), varying.get(key))
     if wanted:  # A mask may lack a dimension of its map, so only the map's caller refuses this.
-        layout.applied -= {"plane"}
+        asked.applied.discard("plane")
     if varying:
         layout.dimensions = tuple(x for x in layout.file.variables[layout.positions[0]].dims)
     return layout
@@ -161,9 +162,7 @@ def _coordinates(
     ]
 
 
-def _with_names(
-    numeric: dict[str, cf.Variable], coordinates: list[str], kinds: dict[str, str]
-) -> dict[str, str]:
+def _with_names(coordinates: list[str], kinds: dict[str, str]) -> dict[str, str]:
     """The coordinates' kinds. Those that state none are told by their names, as in a table."""
     found = {key: kinds[key] for key in coordinates if key in kinds}
     rest = {Column(key, ""): key for key in coordinates if key not in kinds}
@@ -189,16 +188,16 @@ def _pair(layout: Layout, coordinates: list[str], first: str, second: str) -> tu
     return (found[0][0], found[1][0]) if all(found) else ()
 
 
-def _place(layout: Layout, coordinates: list[str], sizes: dict[str, int], request: Request) -> None:
+def _place(layout: Layout, coordinates: list[str], sizes: dict[str, int]) -> None:
     """Find the positions, and the dimensions of the map."""
-    variables = layout.file.variables
+    variables, request = layout.file.variables, layout.request
     if unknown := [key for key in request.positions or () if key not in variables]:
         if len(sizes) > 1:
             raise ValueError(f"{layout.path} has no variable {unknown}; it has {coordinates}.")
     elif request.positions:
-        layout.positions, layout.applied = request.positions, layout.applied | {"positions"}
+        request.applied.add("positions")
         layout.lonlat = _pair(layout, list(request.positions), "lon", "lat")
-        layout.positions = layout.lonlat or layout.positions
+        layout.positions = layout.lonlat or request.positions
     else:
         flat, layout.lonlat = (
             _pair(layout, coordinates, *kinds) for kinds in ("XY", ("lon", "lat"))
@@ -269,4 +268,4 @@ def _take(layout: Layout, key: str, index: int, distinct: np.ndarray | None = No
             f" ({cf.decoded(own, []).flat[0]:.10g} {plain(cf.text(own, 'units'))}".rstrip() + ")"
         )
     layout.notes.append(f"{plain(key)} {index}{value}")
-    layout.applied |= {"plane"}
+    layout.request.applied.add("plane")

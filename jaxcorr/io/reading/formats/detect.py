@@ -11,11 +11,13 @@ from jaxcorr.io.reading.contents import Contents, Request
 from jaxcorr.io.reading.formats import geotiff, hdf5, netcdf, parquet, workbook
 from jaxcorr.io.reading.formats.astropy_tables import astropy_format, astropy_sheet
 from jaxcorr.io.reading.formats.esri_grid import is_esri_grid, read_esri_grid
-from jaxcorr.io.reading.formats.fits_maps import read_fits_map
+from jaxcorr.io.reading.formats.fits_events import is_event_list, read_events, states_events
+from jaxcorr.io.reading.formats.fits_healpix import is_healpix, read_healpix
+from jaxcorr.io.reading.formats.fits_image import read_image
 from jaxcorr.io.reading.formats.fits_table import fits_sheet
 from jaxcorr.io.reading.formats.good_times import in_good_times
 from jaxcorr.io.reading.formats.npy import read_npy
-from jaxcorr.io.reading.formats.streams import FitsFile, Hdu, open_stream, open_text
+from jaxcorr.io.reading.formats.streams import Hdu, hdus_in, open_stream, open_text
 from jaxcorr.io.reading.formats.text_table import read_matrix, text_sheet
 from jaxcorr.io.reading.tables.samples import read_table
 from jaxcorr.io.reading.tables.sheets import Sheet
@@ -73,7 +75,7 @@ def read_region_source(source: PathLike) -> str | Hdu | None:
     path, extension, start = _start(source)
     if start.startswith(FITS):
         with warnings.catch_warnings(action="ignore"):
-            for hdu in _chosen(FitsFile(path), extension):
+            for hdu in _chosen(path, extension):
                 if "SHAPE" in [str(x).upper() for x in hdu.header["TTYPE*"].values()]:
                     return hdu
     elif not start.startswith((NPY, *OPENED_BY_NAME)):
@@ -95,7 +97,7 @@ def _read(source: PathLike, request: Request | None) -> Contents | Sheet:
     path, extension, start = _start(source)
     with open_stream(path) as stream:
         if start.startswith(FITS):
-            return _read_fits(str(source), FitsFile(path), extension, request)
+            return _read_fits(str(source), path, extension, request)
         if start.startswith(OPENED_BY_NAME) and not isinstance(stream, io.BufferedReader):
             raise ValueError(f"{path} is in a format that packs its own data; decompress it first.")
         if start.startswith(geotiff.MARKS):
@@ -126,30 +128,39 @@ def _read(source: PathLike, request: Request | None) -> Contents | Sheet:
 
 
 def _read_fits(
-    name: str, file: FitsFile, extension: str | None, request: Request | None
+    name: str, path: Path, extension: str | None, request: Request | None
 ) -> Contents | Sheet:
     with warnings.catch_warnings():
         # Untidy headers are ordinary, and data that are cut short raise when they are read.
         warnings.filterwarnings("ignore", module="astropy")
-        hdu = next(_chosen(file, extension), None)
+        hdu = next(_chosen(path, extension), None)
         if hdu is None or request is None and hdu.is_image:
             wanted = "table" if request is None else "image and no table"
-            raise ValueError(f"{name} holds no {wanted} here; choose among {file.names}.")
-        if request and (found := read_fits_map(name, file, hdu, request, extension is not None)):
-            return found
+            raise ValueError(f"{name} holds no {wanted} here; choose among {_names(path)}.")
+        if request and is_healpix(hdu.header):
+            return read_healpix(name, hdu, request)
+        if request and request.energy and hdu.is_image and len(hdu.shape) == 2 and not extension:
+            hdu = next(filter(states_events, hdus_in(path)), hdu)  # Those behind a preview image.
+        if request and hdu.is_image:
+            return read_image(name, hdu, request)
+        if request and request.column is None and request.positions is None and is_event_list(hdu):
+            return read_events(name, hdu, request)
         sheet = fits_sheet(name, hdu)
-        if hdu.name == "LDAC_OBJECTS" and extension is None and file.names.count(hdu.name) > 1:
+        if hdu.name == "LDAC_OBJECTS" and extension is None and _names(path).count(hdu.name) > 1:
             raise ValueError(f"{name} has an LDAC_OBJECTS for each chip; choose as in '{name}[2]'.")
-        if request and sheet.has("time") and not (time := sheet.find("time")).is_text:
-            good = in_good_times(name, sheet.floats(time), time.unit, hdu.header, file)
-            return sheet if good.all() else sheet.only(good, "in the good time intervals")
+        if request and not (good := in_good_times(sheet, hdu)).all():
+            return sheet.only(good, "in the good time intervals")
         return sheet
 
 
-def _chosen(file: FitsFile, extension: str | None) -> Iterator[Hdu]:
+def _names(path: Path) -> list[str]:
+    return [hdu.name for hdu in hdus_in(path)]
+
+
+def _chosen(path: Path, extension: str | None) -> Iterator[Hdu]:
     """The HDU of this name or number; with none, each that has data of its own."""
     name, _, version = (part.strip().upper() for part in (extension or "").partition(","))
-    for number, hdu in enumerate(file):
+    for number, hdu in enumerate(hdus_in(path)):
         is_named = name == hdu.name and version in ("", str(hdu.header.get("EXTVER", 1)))
         if extension is None:
             # TOPCAT describes its table in the bytes of the primary HDU.
@@ -157,8 +168,8 @@ def _chosen(file: FitsFile, extension: str | None) -> Iterator[Hdu]:
                 yield hdu
         elif is_named or name == str(number):
             if not hdu.has_data:
-                raise ValueError(f"{file.path} holds no data there; choose another extension.")
+                raise ValueError(f"{path} holds no data there; choose another extension.")
             yield hdu
             return
     if extension is not None:
-        raise ValueError(f"{file.path}: no such extension among {file.names}.")
+        raise ValueError(f"{path}: no such extension among {_names(path)}.")

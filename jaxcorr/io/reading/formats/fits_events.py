@@ -1,7 +1,6 @@
 """Lists of X-ray and gamma-ray events, binned into maps."""
 
 import dataclasses
-from collections.abc import Iterable
 
 import numpy as np
 from astropy.io import fits
@@ -9,11 +8,9 @@ from astropy.wcs import WCS
 
 from jaxcorr.io.reading.contents import Contents, Request, require_size
 from jaxcorr.io.reading.formats.fits_healpix import entries_of
-from jaxcorr.io.reading.formats.fits_image import column_units
 from jaxcorr.io.reading.formats.fits_table import fits_sheet
 from jaxcorr.io.reading.formats.good_times import in_good_times
 from jaxcorr.io.reading.formats.grids import grid_contents
-from jaxcorr.io.reading.formats.planes import Part
 from jaxcorr.io.reading.formats.streams import Hdu
 from jaxcorr.io.reading.formats.wcs_header import optional_wcs
 from jaxcorr.io.reading.sky import (
@@ -57,10 +54,10 @@ def states_events(hdu: Hdu) -> bool:
 
 def is_event_list(hdu: Hdu) -> bool:
     """Whether a table lists photons, or may."""
-    return states_events(hdu) or any(names <= {*column_units(hdu)} for names in LIKE_EVENTS)
+    return states_events(hdu) or any(names <= {*hdu.units} for names in LIKE_EVENTS)
 
 
-def read_events(path: str, hdus: Iterable[Hdu], hdu: Hdu, request: Request) -> Contents:
+def read_events(path: str, hdu: Hdu, request: Request) -> Contents:
     """Count events on the pixels of the map `request.onto`, or else in cells of their own."""
     if not request.has_exposure:
         raise ValueError(
@@ -74,22 +71,19 @@ def read_events(path: str, hdus: Iterable[Hdu], hdu: Hdu, request: Request) -> C
     # A compressed file is expanded at each pass, so the usual columns are read in one.
     sheet.fetch(map(named.get, ["X", "Y", "TIME", *["ENERGY", "PI"] * bool(request.energy)]))
     pixels, wcs, used = _positions(sheet, named, hdu, request)
-    placed = np.isfinite(pixels).all(axis=1)
-    timely = np.ones(len(pixels), bool)
-    if "TIME" in named:
-        timely = in_good_times(
-            path, sheet.floats(named["TIME"]), named["TIME"].unit, hdu.header, hdus
-        )
+    placed, timely = np.isfinite(pixels).all(axis=1), in_good_times(sheet, hdu)
     chosen = placed & timely & _in_band(sheet, named, request)
     if not chosen.any():
         raise ValueError(f"{path} has no events with a position in the energy range; widen it.")
-    notes = [f"{path}: {chosen.sum():,} events placed by {' and '.join(used)}", *sheet.notes]
+    notes = request.notes
+    notes += [f"{path}: {chosen.sum():,} events placed by {' and '.join(used)}", *sheet.notes]
     for kept, fault in (placed, "have no legal position"), (timely, "are outside the good times"):
         if not kept.all():
             notes.append(f"{np.sum(~kept):,} events {fault}, and are left out")
 
     if (onto := request.onto) is None:
         binned = _in_own_cells(path, pixels, placed, chosen, wcs, request)
+        binned.physical = binned.physical if used == ["X", "Y"] else None
         notes.append(
             f"they are counted in cells of {binned.cell} pixel(s), over the box round them"
         )
@@ -103,16 +97,10 @@ def read_events(path: str, hdus: Iterable[Hdu], hdu: Hdu, request: Request) -> C
             notes.append(f"{lost:,.0f} events fall off the map")
         binned = dataclasses.replace(onto, values=counts, columns=None)
         if used == ["X", "Y"] and onto.healpix is None:
-            physical = _physical(wcs, onto.wcs, pixels[placed].mean(axis=0))
-            binned = dataclasses.replace(binned, physical=physical)
-    return dataclasses.replace(
-        binned,
-        physical=binned.physical if onto or used == ["X", "Y"] else None,
-        value_unit="ct",
-        title=plain(hdu.header.get("OBJECT")),
-        applied=frozenset({"energy", "where", *(["energy_column"] if request.energy else [])}),
-        notes=tuple(notes),
-    )
+            binned.physical = _physical(wcs, onto.wcs, pixels[placed].mean(axis=0))
+    binned.value_unit, binned.title = "ct", plain(hdu.header.get("OBJECT"))
+    request.applied.update({"energy", "where"}, ["energy_column"] if request.energy else [])
+    return binned
 
 
 def _positions(
@@ -205,16 +193,12 @@ def _in_own_cells(
         wcs.wcs.crpix = (wcs.wcs.crpix - low[::-1] - 0.5) / cell + 0.5
         name = "cd" if wcs.wcs.has_cd() else "cdelt"
         setattr(wcs.wcs, name, getattr(wcs.wcs, name) * cell)
-    binned = grid_contents(path, Part(_counts((pixels[chosen] - low) // cell, shape)), request, wcs)
-    assert binned.sampling is not None
+    binned = grid_contents(path, _counts((pixels[chosen] - low) // cell, shape), request, wcs)
     widths = [np.minimum(cell, side - np.arange(0, side, cell)) for side in sides]
-    return dataclasses.replace(
-        binned,
-        sampling=binned.sampling.in_unit(cell if wcs is None or request.pixels else 1),
-        physical=(np.eye(2) / cell, 0.5 - (low[::-1] + 0.5) / cell),
-        area=np.outer(*widths).astype(float),
-        cell=cell,
-    )
+    binned.sampling = binned.sampling.in_unit(cell if wcs is None or request.pixels else 1)
+    binned.physical = np.eye(2) / cell, 0.5 - (low[::-1] + 0.5) / cell
+    binned.area, binned.cell = np.outer(*widths).astype(float), cell
+    return binned
 
 
 def _counts(cells: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

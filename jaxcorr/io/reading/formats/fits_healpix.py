@@ -2,16 +2,15 @@
 
 import math
 import re
-from collections.abc import Iterable
 
 import numpy as np
 from astropy.io import fits
 
 from jaxcorr.io.reading.contents import Contents, HealpixPixels, Request, require_size
-from jaxcorr.io.reading.formats.fits_image import column_units, listed_energies, stored_image
+from jaxcorr.io.reading.formats.fits_image import listed_energies, stored_image
 from jaxcorr.io.reading.formats.fits_table import read_columns
-from jaxcorr.io.reading.formats.planes import Part, Stored, read_part
-from jaxcorr.io.reading.formats.streams import Hdu
+from jaxcorr.io.reading.formats.planes import Stored, read_part
+from jaxcorr.io.reading.formats.streams import Hdu, hdus_in
 from jaxcorr.io.sampling import Sampling
 from jaxcorr.io.units import plain
 from jaxcorr.support.extras import require
@@ -36,12 +35,12 @@ def is_healpix(header: fits.Header) -> bool:
     return labelled and "-" not in _word(header, "CTYPE1")
 
 
-def read_healpix(path: str, hdus: Iterable[Hdu], hdu: Hdu, request: Request) -> Contents:
+def read_healpix(path: str, hdu: Hdu, request: Request) -> Contents:
     """One map, in NESTED order. A table's other columns can serve as weights and masks."""
     require("astropy_healpix", "Reading HEALPix maps")
     if _word(hdu.header, "PIXTYPE") == "HEALSPARSE":
-        return _healsparse(path, list(hdus), request)
-    header, units = hdu.header, column_units(hdu)
+        return _healsparse(path, list(hdus_in(hdu.path)), request)
+    header, units = hdu.header, hdu.units
     ordering = _word(header, "ORDERING")
     if ordering == "RANGE" or ordering == "NUNIQ" and len(units) == 1:
         return _coverage(path, hdu, request.onto)
@@ -54,22 +53,23 @@ def read_healpix(path: str, hdus: Iterable[Hdu], hdu: Hdu, request: Request) -> 
     )
     count = 12 * _nside(path, header.get("NSIDE", 1)) ** 2 if listed is None else len(listed)
 
-    def part(name: str) -> tuple[Part, str]:
+    def part(name: str) -> tuple[np.ndarray, str]:
         if hdu.is_image:
-            stored, unit = stored_image(path, hdus, hdu), plain(header.get("BUNIT"))
+            stored, unit = stored_image(path, hdu), plain(header.get("BUNIT"))
         elif name.upper() in maps:
-            stored, unit = _stored_column(path, hdus, hdu, name, count), units[name.upper()]
+            stored, unit = _stored_column(path, hdu, name, count), units[name.upper()]
         else:
             raise ValueError(f"{path} has no map in a column {name!r}; it has {maps}.")
         is_stack = stored.shape[-1] == count and "NSIDE" in header or listed is not None
-        stored = stored._replace(plane_axes=1 if is_stack else len(stored.shape))
-        found = read_part(path, stored, _with_mark(request, header.get("BAD_DATA")))
-        if is_stack and found.values.size > stored.shape[-1]:
+        axes = 1 if is_stack else len(stored.shape)
+        stored = stored._replace(plane_axes=axes, null=header.get("BAD_DATA"))
+        values = read_part(path, stored, request)
+        if is_stack and values.size > stored.shape[-1]:
             raise ValueError(
-                f"{path} holds {found.values.size // stored.shape[-1]} maps; choose one with "
+                f"{path} holds {values.size // stored.shape[-1]} maps; choose one with "
                 "--plane, from 0, or a band with --energy."
             )
-        return found._replace(values=found.values.ravel()), unit
+        return values.ravel(), unit
 
     free = [name for name in maps if name not in {each.upper() for each in request.reserved}]
     chosen = request.column or next(iter(free), "")
@@ -77,40 +77,33 @@ def read_healpix(path: str, hdus: Iterable[Hdu], hdu: Hdu, request: Request) -> 
     if ordering == "NUNIQ":
         pixels, rows = _several_orders(path, listed)
     else:
-        pixels, rows = _one_order(path, header, listed, len(main.values))
+        pixels, rows = _one_order(path, header, listed, len(main))
 
     def column(name: str) -> tuple[np.ndarray, str]:
         found, unit = part(name)
-        return found.values[rows], unit
+        return found[rows], unit
 
     source = "its image" if hdu.is_image else f"column {chosen}"
-    note = f"{path}: HEALPix {ordering} at NSIDE {pixels.nside}, values from {source}"
-    return Contents(
-        main.values[rows],
-        None,
-        "deg",
-        value_unit,
-        healpix=pixels,
-        frame=_frame(header),
-        columns=None if hdu.is_image else column,
-        applied=main.applied if hdu.is_image else main.applied | {"column"},
-        notes=(note, *main.notes),
+    request.notes.append(
+        f"{path}: HEALPix {ordering} at NSIDE {pixels.nside}, values from {source}"
     )
+    found = _contents(main[rows], pixels, header, value_unit)
+    if not hdu.is_image:
+        found.columns = column
+        request.applied.add("column")
+    return found
 
 
 def _word(header: fits.Header, key: str) -> str:
     return plain(header.get(key)).upper()
 
 
-def _frame(header: fits.Header) -> str:
-    system = _word(header, "COORDSYS")
-    return next((frame for frame, spellings in FRAMES.items() if system in spellings), system)
-
-
-def _with_mark(request: Request, mark: object) -> Request:
-    """With a header's mark for gaps among the missing values, if it is a number."""
-    is_number = isinstance(mark, int | float)
-    return request._replace(missing=(*request.missing, mark)) if is_number else request  # type: ignore[arg-type]
+def _contents(
+    values: np.ndarray, pixels: HealpixPixels, header: fits.Header, unit: str = ""
+) -> Contents:
+    system, nowhere = _word(header, "COORDSYS"), Sampling("sphere", np.zeros((0, 2)))
+    frame = next((frame for frame, spellings in FRAMES.items() if system in spellings), system)
+    return Contents(values, nowhere, "deg", unit, healpix=pixels, frame=frame)
 
 
 def _nside(path: str, nside: object) -> int:
@@ -121,7 +114,7 @@ def _nside(path: str, nside: object) -> int:
 
 def _index_column(hdu: Hdu) -> str | None:
     """The column that says which pixel each entry is, by its name or else by the header."""
-    header, names = hdu.header, list(column_units(hdu))
+    header, names = hdu.header, list(hdu.units)
     is_partial = "EXPLICIT" in _word(header, "INDXSCHM") or _word(header, "OBJECT") == "PARTIAL"
     for name in filter(INDEX.fullmatch, names if len(names) > 1 else ()):
         if "PIX" in name or hdu.columns[name].dtype.base.kind == "i":  # Else a spectral index.
@@ -135,13 +128,13 @@ def _cells(path: str, hdu: Hdu, name: str) -> np.ndarray:
     return read_columns(hdu, [name])[0]
 
 
-def _stored_column(path: str, hdus: Iterable[Hdu], hdu: Hdu, name: str, count: int) -> Stored:
+def _stored_column(path: str, hdu: Hdu, name: str, count: int) -> Stored:
     """A row holds a run of pixels or, if there is a row for each of them, a spectrum."""
     cells = _cells(path, hdu, name)
     cells = cells.reshape(count, -1).T if len(cells) == count else cells.ravel()
 
     def energies(axis: int) -> np.ndarray:
-        if (found := listed_energies(hdus, len(cells))) is None:
+        if (found := listed_energies(hdu, len(cells))) is None:
             raise ValueError(f"{path} has no EBOUNDS table; choose a map with --plane.")
         return found
 
@@ -198,7 +191,7 @@ def _coverage(path: str, hdu: Hdu, onto: Contents | None) -> Contents:
     """Whether a multi-order coverage map holds the centre of each of another map's pixels."""
     if onto is None or onto.healpix is None:
         raise ValueError(f"{path} is a MOC, which has no values; it can mask a HEALPix map.")
-    listed = np.asarray(_cells(path, hdu, next(iter(column_units(hdu)))), int)
+    listed = np.asarray(_cells(path, hdu, next(iter(hdu.units))), int)
     if _word(hdu.header, "ORDERING") == "RANGE":
         ends = listed.reshape(-1, 2).T
     else:
@@ -207,9 +200,7 @@ def _coverage(path: str, hdu: Hdu, onto: Contents | None) -> Contents:
     size = (2**FINEST // onto.healpix.nside) ** 2
     middles = onto.healpix.pixels * size + size // 4 * 3
     begun, ended = (np.searchsorted(x, middles, "right") for x in np.sort(ends))
-    return Contents(
-        1.0 * (begun > ended), None, "deg", healpix=onto.healpix, frame=_frame(hdu.header)
-    )
+    return _contents(1.0 * (begun > ended), onto.healpix, hdu.header)
 
 
 def _healsparse(path: str, hdus: list[Hdu], request: Request) -> Contents:
@@ -217,27 +208,20 @@ def _healsparse(path: str, hdus: list[Hdu], request: Request) -> Contents:
     coarse, fine = hdus[0], hdus[-1]
     if coarse is fine or not fine.is_image or any(map(fine.header.get, ("WIDEMASK", "BITPACK"))):
         raise ValueError(f"{path} is a HealSparse map of records or bits; save one plain map.")
-    offsets, values = (
-        read_part(path, stored_image(path, (), hdu)._replace(plane_axes=1), asked).values.ravel()
-        for hdu, asked in (
-            (coarse, Request()),
-            (fine, _with_mark(Request(missing=request.missing), fine.header.get("SENTINEL"))),
-        )
-    )
+    index, sparse = (stored_image(path, hdu)._replace(plane_axes=1) for hdu in (coarse, fine))
+    offsets = read_part(path, index, Request()).ravel()
+    sparse = sparse._replace(null=fine.header.get("SENTINEL"))
+    values = read_part(path, sparse, Request(missing=request.missing)).ravel()
     nside = _nside(path, fine.header.get("NSIDE"))
     block = 12 * nside**2 // len(offsets)
     # The first block is the empty one, which stands for every pixel that is not covered.
     covered = np.flatnonzero(offsets + block * np.arange(len(offsets)) >= block)
     pixels = (block * covered[:, None] + np.arange(block)).ravel()
-    return Contents(
-        values[pixels + offsets[pixels // block].astype(int)],
-        None,
-        "deg",
-        plain(fine.header.get("BUNIT")),
-        healpix=HealpixPixels(nside, pixels),
-        frame=_frame(fine.header) or "icrs",  # The format's own functions take RA and Dec.
-        notes=(f"{path}: HealSparse at NSIDE {nside}",),
-    )
+    values, unit = values[pixels + offsets[pixels // block].astype(int)], fine.header.get("BUNIT")
+    request.notes.append(f"{path}: HealSparse at NSIDE {nside}")
+    found = _contents(values, HealpixPixels(nside, pixels), fine.header, plain(unit))
+    found.frame = found.frame or "icrs"  # The format's own functions take RA and Dec.
+    return found
 
 
 def entries_of(listed: HealpixPixels, pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,8 +1,6 @@
 """FITS images and cubes."""
 
-import dataclasses
 import functools
-from collections.abc import Iterable
 
 import numpy as np
 from astropy.io import fits
@@ -11,7 +9,7 @@ from jaxcorr.io.reading.contents import Contents, Request
 from jaxcorr.io.reading.formats.fits_table import read_columns
 from jaxcorr.io.reading.formats.grids import grid_contents
 from jaxcorr.io.reading.formats.planes import Index, Stored, read_part, run_of
-from jaxcorr.io.reading.formats.streams import Hdu
+from jaxcorr.io.reading.formats.streams import Hdu, hdus_in
 from jaxcorr.io.reading.formats.wcs_header import optional_wcs
 from jaxcorr.io.units import factor_between, plain
 from jaxcorr.support.types import ArrayLike
@@ -20,25 +18,22 @@ from jaxcorr.support.types import ArrayLike
 BAND_ENDS = (("E_MIN", "E_MAX"), ("ENERGY_MIN", "ENERGY_MAX"), ("ENERGY", "ENERGY"))
 
 
-def read_image(path: str, hdus: Iterable[Hdu], hdu: Hdu, request: Request) -> Contents:
+def read_image(path: str, hdu: Hdu, request: Request) -> Contents:
     """An image, or the part of a cube that is asked for."""
-    header = hdu.header
-    part = read_part(path, stored_image(path, hdus, hdu), request)
-    wcs = optional_wcs(path, header, part.values.shape, request, hdus)
-    return dataclasses.replace(
-        grid_contents(path, part, request, wcs),
-        value_unit=plain(header.get("BUNIT")),
-        title=plain(header.get("OBJECT")),
-        physical=_physical(header),
-    )
+    header, values = hdu.header, read_part(path, stored_image(path, hdu), request)
+    wcs = optional_wcs(path, header, values.shape, request, hdus_in(hdu.path))
+    found = grid_contents(path, values, request, wcs)
+    found.value_unit, found.title = plain(header.get("BUNIT")), plain(header.get("OBJECT"))
+    found.physical = _physical(header)
+    return found
 
 
-def stored_image(path: str, hdus: Iterable[Hdu], hdu: Hdu) -> Stored:
+def stored_image(path: str, hdu: Hdu) -> Stored:
     """The image of this HDU. Its axes are named by their CTYPE, and another HDU may list bands."""
     numbers = range(len(hdu.shape), 0, -1)
 
     def energies(axis: int) -> np.ndarray:
-        listed = listed_energies(hdus, hdu.shape[axis])
+        listed = listed_energies(hdu, hdu.shape[axis])
         return _axis_energies(path, hdu, numbers[axis]) if listed is None else listed
 
     names = tuple(plain(hdu.header.get(f"CTYPE{k}")).partition("-")[0].lower() for k in numbers)
@@ -61,21 +56,13 @@ def _unpacked(hdu: Hdu, index: Index) -> np.ndarray:
     return values
 
 
-def listed_energies(hdus: Iterable[Hdu], count: int) -> np.ndarray | None:
-    """The middles in keV of so many bands, if one of the file's tables lists them."""
-    for hdu in hdus:
-        if hdu.shape[:1] != (count,):
-            continue
-        units = column_units(hdu)
+def listed_energies(cube: Hdu, count: int) -> np.ndarray | None:
+    """The middles in keV of so many bands, if one of the tables in the cube's file lists them."""
+    for hdu in (x for x in hdus_in(cube.path) if x.shape[:1] == (count,)):
         for names in BAND_ENDS:
-            if {*names} <= {*units} and (factor := factor_between(units[names[0]], "keV")):
+            if {*names} <= {*hdu.units} and (factor := factor_between(hdu.units[names[0]], "keV")):
                 return factor * np.mean(read_columns(hdu, list(names)), axis=0, dtype=float)
     return None
-
-
-def column_units(hdu: Hdu) -> dict[str, str]:
-    """The names of a table's columns, in order and in capitals, with their units."""
-    return {} if hdu.is_image else {x.name.upper(): plain(x.unit) for x in hdu.columns}
 
 
 def _axis_energies(path: str, hdu: Hdu, k: int) -> np.ndarray:

@@ -1,8 +1,6 @@
 """Rasters that GDAL reads: GeoTIFF and GeoPackage."""
 
-import dataclasses
 import warnings
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -40,27 +38,28 @@ def read_geotiff(path: Path, band: str | None, request: Request) -> Contents:
         )
     with file:
         alphas = [k for k, x in enumerate(file.colorinterp, 1) if x.name == "alpha"]
-        number, applied = _band(path, file, alphas, band or request.column, request.plane)
+        number = _band(path, file, alphas, band or request.column, request)
         require_size(path, file.shape, request)
         values = _values(path, file, number, alphas)
         place, unit = _placement(path, file, request), plain(file.units[number - 1])
     found = raster_contents(str(path), values, place, request, f"{path}: {kind}, band {number}")
-    return dataclasses.replace(found, value_unit=unit, applied=found.applied | applied)
+    found.value_unit = unit
+    return found
 
 
-def _band(
-    path: Path, file: Any, alphas: list[int], asked: str | None, plane: object
-) -> tuple[int, set[str]]:
-    """Its number from 1, and the options that apply. Planes are the bands that are not alphas."""
+def _band(path: Path, file: Any, alphas: list[int], asked: str | None, request: Request) -> int:
+    """Its number from 1. Planes are the bands that are not alphas."""
     names = {k: name or "" for k, name in enumerate(file.descriptions, 1)}
-    planes = dict(enumerate(k for k in names if k not in alphas))
+    planes = [k for k in names if k not in alphas]
     numbers = {str(k): k for k in names} | {name: k for k, name in reversed(names.items())}
     if asked in numbers:
-        return numbers[asked], {"column"}
-    if asked is None and not isinstance(plane, Mapping) and plane in planes:
-        return planes[plane], {"plane"}  # type: ignore[index]
+        request.applied.add("column")
+        return numbers[asked]
+    if asked is None and request.plane in range(len(planes)):
+        request.applied.add("plane")
+        return planes[request.plane]  # type: ignore[index]
     if asked is None and len(planes) == 1:
-        return planes[0], set()
+        return planes[0]
     listed = [f"{k} {plain(name)}".strip() for k, name in names.items()]
     raise ValueError(f"{path} has the bands {listed[:20]}; choose one, as in '{path}[1]'.")
 

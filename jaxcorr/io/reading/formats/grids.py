@@ -1,6 +1,5 @@
 """Pixels in any format: a flat grid where that gives their true distances, and else points."""
 
-import dataclasses
 import warnings
 from collections.abc import Callable
 from typing import TypeAlias
@@ -10,7 +9,6 @@ from astropy.coordinates import angular_separation
 from astropy.wcs import WCS
 
 from jaxcorr.io.reading.contents import Contents, Request
-from jaxcorr.io.reading.formats.planes import Part
 from jaxcorr.io.reading.ground import System
 from jaxcorr.io.reading.sky import DISTORTION, lattice_to, on_the_sky, to_world
 from jaxcorr.io.sampling import Sampling
@@ -20,36 +18,28 @@ Distances: TypeAlias = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 def grid_contents(
-    path: str, part: Part, request: Request, wcs: WCS = None, system: System | None = None
+    path: str, values: np.ndarray, request: Request, wcs: WCS = None, system: System | None = None
 ) -> Contents:
     """An array on the pixels of a WCS, without its axes of length one.
 
     With a projected `system`, the WCS gives the projection's own coordinates, in metres.
     """
-    values, sizes = part.values.squeeze(), part.values.shape[::-1]
+    values, sizes = values.squeeze(), values.shape[::-1]
     if wcs is not None:
         sky = (wcs.wcs.lng, wcs.wcs.lat)
         kept = [k for k, size in enumerate(sizes) if size > 1 or k in sky]
         wcs = wcs if len(kept) == wcs.naxis else wcs.sub([k + 1 for k in kept])
         wcs.pixel_shape = [sizes[k] for k in kept]
-    in_pixels = Contents(
-        values,
-        Sampling("grid", np.ones(values.ndim)),
-        "pix",
-        wcs=wcs,
-        system=system,
-        applied=part.applied,
-        notes=part.notes,
-    )
+    found = Contents(values, Sampling("grid", np.ones(values.ndim)), "pix", wcs=wcs, system=system)
     if wcs is None or request.pixels:
-        return in_pixels
+        return found
 
     long = np.array(wcs.pixel_shape) > 1
     with warnings.catch_warnings(action="ignore"):  # That CDELT is ignored beside CD.
         steps = wcs.pixel_scale_matrix
     nominal = np.linalg.norm(steps, axis=0)
     unit = _unit(path, wcs, np.any(steps[:, long] != 0, axis=1))
-    unit = unit or ("pix" if (nominal == 1).all() else "")
+    found.unit = unit or ("pix" if (nominal == 1).all() else "")
     last, eye = np.array(wcs.pixel_shape) - 1.0, np.eye(wcs.naxis)
     is_distorted = system is not None and _distorts(
         system, to_world(wcs, lattice_to(last)), request
@@ -63,27 +53,21 @@ def grid_contents(
     local = distances(last / 2 - eye / 2, last / 2 + eye / 2)
     spacing = next((x for x in (nominal, local) if _is_flat(last, x, distances)), None)
     spacing = None if is_distorted and request.sky else spacing
-    notes = part.notes
     if spacing is local:
         sides = " by ".join(f"{side:.6g}" for side in local)
-        notes += (
-            f"{path}: its projection is not true to scale here; the pixels are {sides} {unit}",
+        request.notes.append(
+            f"{path}: its projection is not true to scale here; the pixels are {sides} {found.unit}"
         )
-    found = dataclasses.replace(
-        in_pixels,
-        sampling=Sampling("grid", (nominal if spacing is None else spacing)[long][::-1]),
-        unit=unit,
-        curved=spacing is None,
-        notes=notes,
-    )
+    found.sampling = Sampling("grid", (nominal if spacing is None else spacing)[long][::-1])
+    found.curved = spacing is None
     return _grounded(path, found, request, is_distorted and found.curved)
 
 
 def sites_in(path: str, found: Contents, system: System, request: Request) -> Contents:
     """Samples at a system's coordinates. They go on the sphere if its projection distorts."""
-    assert found.sampling is not None
+    found.system = system
     is_distorted = found.unit == "m" and _distorts(system, found.sampling.coordinates, request)
-    return _grounded(path, dataclasses.replace(found, system=system), request, is_distorted)
+    return _grounded(path, found, request, is_distorted)
 
 
 def _distorts(system: System, places: np.ndarray, request: Request) -> bool:
@@ -112,10 +96,10 @@ def _grounded(path: str, found: Contents, request: Request, unprojects: bool) ->
     """The contents, marked for the sphere if their projection is to be undone."""
     if found.system is not None and request.sky is None and (unprojects or found.unit == "deg"):
         found.system.require_round(path)
-    if not unprojects:
-        return found
-    notes = (*found.notes, f"{path}: the samples are put at their true places on the ground")
-    return dataclasses.replace(found, unprojects=True, curved=True, notes=notes)
+    if unprojects:
+        request.notes.append(f"{path}: the samples are put at their true places on the ground")
+        found.unprojects = found.curved = True
+    return found
 
 
 def _unit(path: str, wcs: WCS, is_used: np.ndarray) -> str:

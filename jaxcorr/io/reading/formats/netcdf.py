@@ -1,6 +1,5 @@
 """NetCDF files, read as the CF conventions describe them: a raster, or else a table of places."""
 
-import dataclasses
 import warnings
 from pathlib import Path
 
@@ -51,13 +50,9 @@ def _sheet(layout: Layout, system: System | None = None, renames: bool = False) 
     columns = []
     for name in layout.beside:
         variable, kind = layout.file.variables[name], layout.kinds.get(name, "")
-        unit, values = cf.unit_of(variable), layout.on_the_map(variable).ravel()
-        if kind in DEGREES and canonical(unit) != "rad":
-            name, unit = kind if renames else name, DEGREES[kind]
-        elif system is not None and name in layout.positions and not layout.is_geographic:
-            unit, factor = _unit_in(layout.path, unit, system)
-            values = values * factor
-        columns.append((name, unit, values))
+        values, (unit, factor) = layout.on_the_map(variable).ravel(), _unit(layout, name, system)
+        name = kind if renames and kind in DEGREES else name
+        columns.append((name, DEGREES.get(kind, unit), values if factor == 1 else values * factor))
     return sheet_of(layout.path, columns, notes=tuple(layout.notes))
 
 
@@ -68,11 +63,10 @@ def _contents(layout: Layout, request: Request) -> Contents:
         layout.positions = layout.lonlat
         layout.notes.append("its x and y are not true to scale, so longitude and latitude are used")
     place = _placement(layout, system)
+    request.applied.add("column")
     if place is None and (layout.positions or len(layout.dimensions) != 2):
-        found = _as_table(layout, system, request)
-    else:
-        found = _as_raster(layout, place, request)
-    return dataclasses.replace(found, applied=found.applied | layout.applied | {"column"})
+        return _as_table(layout, system, request)
+    return _as_raster(layout, place, request)
 
 
 def _as_raster(layout: Layout, place: Placement | None, request: Request) -> Contents:
@@ -91,9 +85,9 @@ def _as_raster(layout: Layout, place: Placement | None, request: Request) -> Con
             )
         return layers[name], plain(cf.text(variables[name], "units"))
 
-    unit = plain(cf.text(variables[layout.name], "units"))
-    labels = (lambda name: layer(name)[0]) if layers else None
-    return dataclasses.replace(found, value_unit=unit, columns=layer, labels=labels)
+    found.value_unit, found.columns = plain(cf.text(variables[layout.name], "units")), layer
+    found.labels = (lambda name: layer(name)[0]) if layers else None
+    return found
 
 
 def _is_distorted(layout: Layout) -> bool:
@@ -119,17 +113,22 @@ def _as_table(layout: Layout, system: System | None, request: Request) -> Conten
     elif system is not None:  # Its projection is undone afterwards, if need be.
         sky = False
     positions = request.positions or layout.positions or None
-    asked = request._replace(column=layout.name, positions=positions, sky=sky)
+    asked = request.but(column=layout.name, positions=positions, sky=sky)
     found = read_table(_sheet(layout, system), asked)
     if sky and len(layout.positions) == 2:
-        found = dataclasses.replace(found, frame="earth")
+        found.frame = "earth"
     return found if system is None else sites_in(layout.path, found, system, request)
 
 
-def _unit_in(path: str, stated: str, system: System) -> tuple[str, float]:
-    """The unit that an axis is put in, and the factor. The system has it if the axis does not."""
+def _unit(layout: Layout, name: str, system: System | None) -> tuple[str, float]:
+    """The unit that a variable is put in, and the factor. An axis with none has the system's."""
+    stated = cf.unit_of(layout.file.variables[name])
+    if layout.kinds.get(name) in DEGREES:
+        return "deg", factor_between(stated, "deg") or 1.0
+    if system is None or name not in layout.positions:
+        return stated, 1.0
     unit, size = system.unit
-    if (factor := factor_between(canonical(stated), unit)) is not None:
+    if (factor := factor_between(stated, unit)) is not None:
         return unit, factor
     if canonical(stated) == "rad" and (
         height := system.crs.to_cf().get("perspective_point_height")
@@ -137,7 +136,7 @@ def _unit_in(path: str, stated: str, system: System) -> tuple[str, float]:
         return unit, height  # A geostationary view has its angles of scan as axes.
     if any(factor_between(stated, other) for other in ("m", "deg")):
         raise ValueError(
-            f"The axes of {path} are in {stated}, but its reference system is in "
+            f"The axes of {layout.path} are in {stated}, but its reference system is in "
             f"{'degrees' if unit == 'deg' else 'metres'}; correct one of them."
         )
     return unit, size
@@ -199,17 +198,12 @@ def _placement(layout: Layout, system: System | None) -> Placement | None:
     lines = [_line(cf.decoded(x, []), x.dtype) for x in axes]
     if lines[0] is None or lines[1] is None:
         return None
-    units = [canonical(cf.unit_of(x)) for x in axes]
-    if layout.is_geographic:
-        unit, factors = "deg", [factor_between(x, "deg") or 1.0 for x in units]
-    elif system is not None:
-        (unit, _), factors = system.unit, [_unit_in(layout.path, x, system)[1] for x in units]
-    elif (factor := factor_between(units[1], units[0])) is not None:
-        unit, factors = units[0], [1.0, factor]
-    else:
+    units, factors = zip(*(_unit(layout, x, system) for x in layout.positions), strict=True)
+    if (factor := factor_between(units[1], units[0])) is None:
         raise ValueError(
             f"The axes of {layout.path} have the units {units}, so it has no separations."
         )
-    starts, steps = np.transpose(lines) * factors  # type: ignore[arg-type]
+    starts, steps = np.transpose(lines) * factors * [1, factor]  # type: ignore[arg-type]
     is_x_last = axes[0].dims[0] == layout.dimensions[1]
-    return Placement(starts, np.diag(steps)[:, :: 1 if is_x_last else -1], unit, system)
+    steps = np.diag(steps)[:, :: 1 if is_x_last else -1]
+    return Placement(starts, steps, canonical(units[0]), system)

@@ -48,9 +48,3 @@ def read_npy(path: str, stream: IO[bytes], request: Request | None) -> Contents 
         )
     stored = Stored(shape, lambda index: np.array(whole()[index], float))
     return grid_contents(path, read_part(path, stored, request), request)
-
-
-def bare_array(path: str, values: np.ndarray, request: Request, *notes: str) -> Contents:
-    """An array in memory that has no coordinates."""
-    part = read_part(path, Stored(values.shape, values.__getitem__), request)
-    return grid_contents(path, part._replace(notes=notes), request)

@@ -23,6 +23,7 @@ class Stored(NamedTuple):
         axes: Their names, if the format has any.
         energies: Gives the middles of an axis's planes in keV, if the format can state them.
         plane_axes: How many axes make up one map.
+        null: What a header gives as the mark for gaps, which may be no number.
     """
 
     shape: tuple[int, ...]
@@ -30,14 +31,7 @@ class Stored(NamedTuple):
     axes: tuple[str, ...] = ()
     energies: Callable[[int], np.ndarray] | None = None
     plane_axes: int = 2
-
-
-class Part(NamedTuple):
-    """The values, with every axis kept; the options that chose them; and what was chosen."""
-
-    values: np.ndarray
-    applied: frozenset[str] = frozenset()
-    notes: tuple[str, ...] = ()
+    null: object = None
 
 
 def run_of(shape: tuple[int, ...], index: Index) -> tuple[int, tuple[int, ...]]:
@@ -46,8 +40,8 @@ def run_of(shape: tuple[int, ...], index: Index) -> tuple[int, tuple[int, ...]]:
     return start, tuple(x.stop - x.start for x in index)
 
 
-def read_part(path: str, stored: Stored, request: Request) -> Part:
-    """Choose along the leading axes, and read no more than that."""
+def read_part(path: str, stored: Stored, request: Request) -> np.ndarray:
+    """Choose along the leading axes, and read no more than that. Every axis is kept."""
     index = [slice(0, size) for size in stored.shape]
     long = [axis for axis, size in enumerate(stored.shape) if size > 1]
     if not long:
@@ -58,22 +52,19 @@ def read_part(path: str, stored: Stored, request: Request) -> Part:
         if plane not in range(size := stored.shape[axis]):
             raise ValueError(f"{path} has planes 0 to {size - 1}, so no plane {plane}.")
         index[axis] = slice(plane, plane + 1)
-    asked = len(request.plane) if isinstance(request.plane, Mapping) else 1
-    applied = {"plane"} if len(planes) == asked else set()
+    if len(planes) == (len(request.plane) if isinstance(request.plane, Mapping) else 1):
+        request.applied.add("plane")
 
     band = None
-    notes: tuple[str, ...] = ()
     if request.energy is not None and stored.energies is not None and len(planes) < len(spare):
         band = spare[len(planes)]
-        index[band], note = _band(path, stored.energies(band), *request.energy)
-        applied, notes = applied | {"energy"}, (note,)
+        index[band] = _band(path, stored.energies(band), request, *request.energy)
     shape = run_of(stored.shape, tuple(index))[1]
     is_grid = stored.plane_axes == 2 and band is None
     require_size(path, shape, request if is_grid else None)
-    values = blank_missing(path, stored.read(tuple(index)), request.missing)
-    if band is not None:
-        values = request.band(values, band, keepdims=True)
-    return Part(values, frozenset(applied), notes)
+    nulls = [stored.null] if isinstance(stored.null, int | float) else []
+    values = blank_missing(stored.read(tuple(index)), (*request.missing, *nulls))
+    return values if band is None else request.band(values, band, keepdims=True)
 
 
 def _planes(
@@ -90,16 +81,17 @@ def _planes(
     return [asked] if spare and asked is not None else []
 
 
-def _band(path: str, energies: np.ndarray, low: float, high: float) -> tuple[slice, str]:
-    """The planes whose middles lie in the band, and a note of which they are."""
+def _band(path: str, energies: np.ndarray, request: Request, low: float, high: float) -> slice:
+    """The planes whose middles lie in the band."""
     chosen = np.flatnonzero((energies.round(9) >= low) & (energies.round(9) < high))
     if not len(chosen) or np.ptp(chosen) >= len(chosen):
         raise ValueError(
             f"No run of planes of {path} is centred in {low:g} to {high:g} keV; they reach from "
             f"{energies.min():g} to {energies.max():g} keV."
         )
-    note = (
+    request.applied.add("energy")
+    request.notes.append(
         f"{path}: planes {chosen[0]} to {chosen[-1]}, centred from {energies[chosen].min():g} to "
         f"{energies[chosen].max():g} keV"
     )
-    return slice(int(chosen[0]), int(chosen[-1]) + 1), note
+    return slice(int(chosen[0]), int(chosen[-1]) + 1)

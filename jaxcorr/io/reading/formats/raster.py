@@ -7,7 +7,6 @@ from astropy.wcs import WCS
 
 from jaxcorr.io.reading.contents import Contents, Request, blank_missing
 from jaxcorr.io.reading.formats.grids import grid_contents
-from jaxcorr.io.reading.formats.planes import Part
 from jaxcorr.io.reading.ground import System
 
 
@@ -39,25 +38,31 @@ def raster_contents(
     """A raster in the order of its file, with NaN for no data."""
     if min(values.shape) < 2:
         raise ValueError(f"{path} has shape {values.shape}; a raster needs two rows and columns.")
-    values = blank_missing(path, values, request.missing)
+    values = blank_missing(values, request.missing)
     if place is None:
-        return grid_contents(path, Part(values, notes=(note,)), request)
+        request.notes.append(note)
+        return grid_contents(path, values, request)
     sides = np.linalg.norm(place.steps, axis=0)
     if not (np.isfinite(place.start).all() and np.all((sides > 0) & (sides < np.inf))):
         raise ValueError(f"{path} states a corner or a cell size that is not a usable number.")
     sky = _is_on_the_sphere(path, place, values.shape, request)
-    wcs = _geographic(path, place, values.shape) if sky else _linear(place)
     unit = "deg" if sky else place.unit
-    note += f"; cells of {sides[0]:g} by {sides[1]:g} {unit or 'in no stated unit'}"
-    part = Part(values, frozenset({"sky"}), (note,))
-    found = grid_contents(path, part, request, wcs, place.system)
-    return dataclasses.replace(
-        found,
-        unit="pix" if request.pixels else unit,
-        curved=found.curved or sky and not request.pixels,
-        frame="earth" if sky else "",
-        is_raster=True,
-    )
+    size = f"{sides[0]:g} by {sides[1]:g} {unit or 'in no stated unit'}"
+    request.notes.append(f"{note}; cells of {size}")
+    request.applied.add("sky")
+    wcs = WCS(naxis=2)
+    wcs.wcs.crpix, wcs.wcs.crval, wcs.wcs.cd = [1, 1], place.start, place.steps
+    wcs.wcs.cunit = [unit] * 2
+    if sky:  # The plate carrée, which has its origin on the equator.
+        wcs.wcs.ctype = "TLON-CAR", "TLAT-CAR"
+        wcs.wcs.crval = _middle_longitude(path, place, values.shape), 0
+        wcs.wcs.crpix += np.linalg.solve(place.steps, wcs.wcs.crval - place.start)
+    wcs.wcs.set()
+    found = grid_contents(path, values, request, wcs, place.system)
+    found.is_raster, found.frame = True, "earth" if sky else ""
+    if not request.pixels:
+        found.unit, found.curved = unit, found.curved or sky
+    return found
 
 
 def _is_on_the_sphere(
@@ -81,26 +86,11 @@ def _is_on_the_sphere(
     return False
 
 
-def _linear(place: Placement) -> WCS:
-    wcs = WCS(naxis=2)
-    wcs.wcs.crpix, wcs.wcs.crval, wcs.wcs.cd = [1, 1], place.start, place.steps
-    wcs.wcs.cunit = [place.unit] * 2
-    wcs.wcs.set()
-    return wcs
-
-
-def _geographic(path: str, place: Placement, shape: tuple[int, ...]) -> WCS:
-    """The plate carrée, about the middle of the raster's longitudes."""
+def _middle_longitude(path: str, place: Placement, shape: tuple[int, ...]) -> float:
     last = place.start + place.steps @ (np.array(shape[::-1]) - 1)
     if max(abs(place.start[1]), abs(last[1])) > 90 + 1e-6 or abs(last[0] - place.start[0]) > 360:
         raise ValueError(
             f"The coordinates of {path} are beyond the range of longitude and latitude; if they "
             "are flat, pass --flat."
         )
-    origin = np.array([(place.start[0] + last[0]) / 2, 0])
-    wcs = WCS(naxis=2)
-    wcs.wcs.ctype, wcs.wcs.cunit = ["TLON-CAR", "TLAT-CAR"], ["deg", "deg"]
-    wcs.wcs.crpix = 1 + np.linalg.solve(place.steps, origin - place.start)
-    wcs.wcs.crval, wcs.wcs.cd = origin, place.steps
-    wcs.wcs.set()
-    return wcs
+    return (place.start[0] + last[0]) / 2

@@ -20,6 +20,7 @@ from astropy.io import fits
 
 from jaxcorr.io.reading.contents import MAX_SAMPLES
 from jaxcorr.io.reading.tables.cells import AS_WINDOWS
+from jaxcorr.io.units import plain
 
 OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 DAMAGE = (OSError, EOFError, TypeError, KeyError, SyntaxError)  # The last is XML's.
@@ -126,6 +127,11 @@ class Hdu:
         header.update(NAXIS2=0, PCOUNT=0)
         return self._opened(header.tostring().encode()).columns
 
+    @functools.cached_property
+    def units(self) -> dict[str, str]:
+        """The names of a table's columns, in order and in capitals, with their units."""
+        return {} if self.is_image else {x.name.upper(): plain(x.unit) for x in self.columns}
+
     def runs(self, offset: int, size: int, step: int) -> Iterator[bytes]:
         """A part of the data, in runs of `step` bytes."""
         with open_stream(self.path) as stream:
@@ -158,34 +164,24 @@ class Hdu:
             return fits.open(whole, do_not_scale_image_data=True, memmap=False)[bool(self.start)]
 
 
-class FitsFile:
+def hdus_in(path: Path) -> Iterator[Hdu]:
     """A file's HDUs in order, up to the first thing that is not one. They are found as needed."""
-
-    def __init__(self, path: Path) -> None:
-        self.path = path
-
-    @property
-    def names(self) -> list[str]:
-        """Those of the HDUs."""
-        return [hdu.name for hdu in self]
-
-    def __iter__(self) -> Iterator[Hdu]:
-        start = blocks = 0
-        with open_stream(self.path) as stream:
-            for _ in range(MAX_HDUS):
-                stream.seek(start)
-                parts = [stream.read(BLOCK)]
-                if not parts[0].startswith((b"SIMPLE  =", b"XTENSION=")):
-                    return
-                while not any(parts[-1][k : k + 8] == b"END     " for k in range(0, BLOCK, 80)):
-                    parts.append(stream.read(BLOCK))
-                    if not parts[-1] or len(parts) > MAX_HEADER_BLOCKS:
-                        raise EOFError("a header has no END card")
-                yield (found := Hdu(self.path, start, b"".join(parts)))
-                blocks += len(parts)
-                start += len(found.text) + found.size + -found.size % BLOCK
-                # To skip data in a compressed file is to expand them.
-                is_slow = start > 2 * MAX_HDU_BYTES and not isinstance(stream, io.BufferedReader)
-                if blocks > 5 * MAX_HEADER_BLOCKS or is_slow:
-                    break
-        raise TooLargeError(f"{self.path} is too large in its extensions; save the one you need.")
+    start = blocks = 0
+    with open_stream(path) as stream:
+        for _ in range(MAX_HDUS):
+            stream.seek(start)
+            parts = [stream.read(BLOCK)]
+            if not parts[0].startswith((b"SIMPLE  =", b"XTENSION=")):
+                return
+            while not any(parts[-1][k : k + 8] == b"END     " for k in range(0, BLOCK, 80)):
+                parts.append(stream.read(BLOCK))
+                if not parts[-1] or len(parts) > MAX_HEADER_BLOCKS:
+                    raise EOFError("a header has no END card")
+            yield (found := Hdu(path, start, b"".join(parts)))
+            blocks += len(parts)
+            start += len(found.text) + found.size + -found.size % BLOCK
+            # To skip data in a compressed file is to expand them.
+            is_slow = start > 2 * MAX_HDU_BYTES and not isinstance(stream, io.BufferedReader)
+            if blocks > 5 * MAX_HEADER_BLOCKS or is_slow:
+                break
+    raise TooLargeError(f"{path} is too large in its extensions; save the one you need.")

@@ -14,7 +14,8 @@ from typing import Any, TextIO
 import numpy as np
 
 from jaxcorr.io.reading.contents import Contents, Request
-from jaxcorr.io.reading.formats.npy import bare_array
+from jaxcorr.io.reading.formats.grids import grid_contents
+from jaxcorr.io.reading.formats.planes import Stored, read_part
 from jaxcorr.io.reading.formats.streams import MAX_TEXT_BYTES, TooLargeError, open_text
 from jaxcorr.io.reading.tables import layout
 from jaxcorr.io.reading.tables.cells import MISSING, NUMBER, decimal_mark, is_word, tidy
@@ -291,4 +292,6 @@ def read_matrix(sheet: Sheet, request: Request) -> Contents | None:
     skip = int(np.isnan(values[0, 0]))  # pandas numbers the columns, and perhaps the rows.
     if np.array_equal(values[0, skip:], np.arange(width - skip)):
         values, note = values[1:, skip:], f"{note} without its row and column numbers"
-    return bare_array(sheet.path, values, request, note)
+    request.notes.append(note)
+    part = read_part(sheet.path, Stored(values.shape, values.__getitem__), request)
+    return grid_contents(sheet.path, part, request)

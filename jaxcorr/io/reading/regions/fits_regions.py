@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from jaxcorr.io.reading.formats.fits_image import column_units
 from jaxcorr.io.reading.formats.fits_table import read_columns
 from jaxcorr.io.reading.formats.streams import Hdu
 from jaxcorr.io.reading.regions.forms import ARGUMENTS, shape_from
@@ -15,7 +14,7 @@ POSITIONS = {("X", "Y"): "physical", ("RA", "DEC"): "icrs", ("GLON", "GLAT"): "g
 
 def table_regions(path: str, hdu: Hdu) -> list[Component]:
     """Rows with one COMPONENT intersect. Without that column, each row is a region of its own."""
-    names, count = column_units(hdu), hdu.shape[0]
+    names, count = hdu.units, hdu.shape[0]
 
     def column(name: str) -> tuple[np.ndarray, str]:
         if name not in names:

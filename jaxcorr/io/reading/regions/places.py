@@ -27,7 +27,7 @@ class Places:
 
     def __init__(self, main: Contents) -> None:
         self.main = main
-        self.kind = "sphere" if main.sampling is None else main.sampling.kind
+        self.kind = main.sampling.kind
         self.guesses: list[str] = []
         self._frame = frame_of(main.frame or (main.wcs if on_the_sky(main.wcs) else ""))
         self._trees: dict[str, tuple[np.ndarray, KDTree]] = {}
@@ -88,7 +88,6 @@ class Places:
                 f"{where} is in {system} coordinates, but the map is on the sphere and has no such "
                 "pixels; name its frame, such as icrs or galactic."
             )
-        assert main.sampling is not None
         x = self._pixels() if self.kind == "grid" else main.sampling.coordinates
         if x.shape[1] != 2:
             raise ValueError(f"{where} is in a plane, but the map has {x.shape[1]} axes.")
@@ -120,7 +119,7 @@ class Places:
         main = self.main
         if main.healpix is not None:
             lonlat = centres(*main.healpix[:2]).coordinates
-        elif main.sampling is not None and self.kind == "sphere":
+        elif self.kind == "sphere":
             lonlat = main.sampling.coordinates
         elif on_the_sky(main.wcs) and main.values.ndim == 2:
             lonlat = to_world(main.wcs, self._pixels() - 1)

@@ -142,7 +142,8 @@ def read_table(sheet: Sheet, request: Request) -> Contents:
     sheet.refuse_fill_values([*positions, *tested, *computed], seen, missing)
 
     where = " and ".join(map(sheet.label, positions))
-    notes = [
+    notes = request.notes
+    notes += [
         f"{sheet.path}: positions from {where}, values from {sheet.label(value)}; "
         + decision(sampling, frame),
         *sheet.notes,
@@ -164,6 +165,7 @@ def read_table(sheet: Sheet, request: Request) -> Contents:
     if request.warns_of_weights:
         roles.warn_of_unused_weights(sheet, [value, *reserved], "--weights")
 
+    request.applied.update({"column", "positions", "sky", "where"})
     return Contents(
         values[placed],
         Sampling(sampling.kind, sampling.coordinates[placed]),
@@ -174,6 +176,4 @@ def read_table(sheet: Sheet, request: Request) -> Contents:
         columns=lambda name: (sheet.numbers(x := sheet.find(name), missing)[placed], x.unit),
         labels=lambda name: sheet.labels(name, missing)[placed],
         rows=Rows(sheet.path, sheet.rows, placed),
-        applied=frozenset({"column", "positions", "sky", "where"}),
-        notes=tuple(notes),
     )

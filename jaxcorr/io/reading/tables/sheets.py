@@ -194,7 +194,7 @@ class Sheet:
         else:
             values = cells.astype(float, copy=False)
         values = np.ma.filled(values, np.nan)
-        return blank_missing(self.path, values, () if is_dated else missing), is_dated
+        return blank_missing(values, () if is_dated else missing), is_dated
 
     def floats(self, column: Column) -> np.ndarray:
         """A column of numbers or dates."""
