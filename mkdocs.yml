@@ -49,3 +49,4 @@ plugins:
             show_source: false
             show_bases: false
             heading_level: 3
+            extensions: [.ci/keywords.py]
