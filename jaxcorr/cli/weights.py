@@ -124,10 +124,10 @@ def _columns(points: Listed, names: list[str], given: CatalogueOptions) -> np.nd
     """Some further columns, or expressions of them, at the points of one table or of several."""
     if not names:
         return None
-    missing, parts = tuple(listed(given.missing)), []
+    parts = []
     for rows in points.rows:
-        sheet = read_sheet(rows.path)
-        values = np.stack([sheet.numbers(sheet.find(x), missing)[rows.numbers] for x in names], 1)
+        sheet = read_sheet(rows.path, given.missing)
+        values = np.stack([sheet.numbers(sheet.find(x))[rows.numbers] for x in names], 1)
         if lacking := [x for x, y in zip(names, values.T, strict=True) if not np.isfinite(y).all()]:
             raise ValueError(
                 f"{lacking[0]!r} of {rows.path} has gaps; leave those rows out (--where)."

@@ -70,7 +70,7 @@ def read_centres(path: PathLike, axes: Axes) -> Places:
         columns = roles.named_positions(sheet.columns) or sheet.columns
     curved = axes.sampling.kind == "sphere"
     if len(columns) == len(axes.names):
-        found, unit, frame = locate(sheet, columns, (), None if curved else False)
+        found, unit, frame = locate(sheet, columns, None if curved else False)
         stated = unit and axes.unit and not curved
         factor = factor_between(unit, axes.unit) if stated else 1.0
         if (found.kind == "sphere") == curved and factor is not None:

@@ -111,19 +111,19 @@ def _third_axis(sheet: Sheet, free: list[Column], periodic: ArrayLike) -> list[C
     return found
 
 
-def read_points(chosen: Chosen, given: CatalogueOptions) -> Listed:
-    """The rows that are selected, and that have a position and a weight."""
+def read_points(chosen: Chosen, given: CatalogueOptions, flag: str) -> Listed:
+    """The rows that are selected, and have a position and a weight, which `flag` chooses."""
     sheet, positions, weighted, third, conditions = chosen
-    missing, path = tuple(listed(given.missing)), sheet.path
-    templates = list(map(sheet.find, listed(given.templates)))
+    path, templates = sheet.path, list(map(sheet.find, listed(given.templates)))
+    roles.warn_of_unused_weights(sheet, [weighted, *other_columns(sheet, given)], flag, "w")
     tested = [sheet.find(f"({x})") for x in conditions]
     used = [x for x in (*positions, weighted, third, *templates, *tested) if x]
     sheet.fetch(used)
-    sheet = sheet.selected(conditions, missing)
-    sampling, unit, frame = locate(sheet, positions, missing, given.sky)
+    sheet = sheet.selected(conditions)
+    sampling, unit, frame = locate(sheet, positions, given.sky)
     kept = are_placed(sampling)
-    weights = sheet.numbers(weighted, missing) if weighted else np.ones(len(kept))
-    radii = sheet.numbers(third, missing) if third else weights
+    weights = sheet.numbers(weighted) if weighted else np.ones(len(kept))
+    radii = sheet.numbers(third) if third else weights
     kept &= ~np.isnan(weights) & ~np.isnan(radii)
 
     where = " and ".join(map(sheet.label, positions))
@@ -143,7 +143,7 @@ def read_points(chosen: Chosen, given: CatalogueOptions) -> Listed:
         kept &= ~inside
         notes.append(note)
     rows = slice(None) if kept.all() else kept  # A large table is not copied without need.
-    sheet.refuse_fill_values(used, rows, missing)
+    sheet.refuse_fill_values(used, rows)
     sampling = Sampling(sampling.kind, sampling.coordinates[rows])
     if radial and third:
         if sampling.kind != "sphere":
@@ -151,7 +151,7 @@ def read_points(chosen: Chosen, given: CatalogueOptions) -> Listed:
         x, unit, note = radial.positions(path, third, radii[rows], sampling.coordinates, frame)
         sampling, frame, notes = Sampling("points", x), "", [*notes, note]
     labels, groups = (
-        None if name is None else sheet.labels(str(name), missing)[rows]
+        None if name is None else sheet.labels(str(name))[rows]
         for name in (Asked.of(given.patches).column, given.groups)
     )
     return Listed(
@@ -160,9 +160,7 @@ def read_points(chosen: Chosen, given: CatalogueOptions) -> Listed:
         unit=unit,
         frame=frame,
         weights=weights[rows],
-        templates=np.stack([sheet.numbers(x, missing)[rows] for x in templates])
-        if templates
-        else None,
+        templates=np.stack([sheet.numbers(x)[rows] for x in templates]) if templates else None,
         labels=labels,
         groups=groups,
         first_axis=roles.first_axis(positions),

@@ -17,12 +17,12 @@ from jaxcorr.io.reading.tables.sky_names import sky_pair
 from jaxcorr.io.sampling import Sampling
 from jaxcorr.io.units import factor_between
 from jaxcorr.options.declaring import listed
-from jaxcorr.options.reading import CatalogueOptions, Files
+from jaxcorr.options.reading import CatalogueOptions, Files, Source
 from jaxcorr.support.files import PathLike
 from jaxcorr.support.messages import warn
 
 # A table's own choice of a column or of several, and then those that it inherits if it has them.
-Names = Sequence[str | None]
+Names = Sequence[Source]
 Axes = Sequence[Sequence[str] | None]
 
 
@@ -31,13 +31,11 @@ def read_objects(given: CatalogueOptions) -> list[Listed]:
     second = given.cross_weights, given.cross_randoms, given.cross_positions
     if given.cross is None and any(x is not None for x in second):
         raise ValueError("Options for a second catalogue were given, but no second one (--cross).")
-    tables = [_chosen(given.path, given, [given.positions], _names(given.weights))]
+    tables = [_chosen(given.path, given, [given.positions], [given.weights])]
     if given.cross is not None:
         axes = [given.cross_positions, given.positions]
-        tables.append(_chosen(given.cross, given, axes, _names(given.cross_weights, given.weights)))
-    for x in tables:
-        _warn_of_unused_weights(x, given, "--weights")
-    return [read_points(x, given) for x in tables]
+        tables.append(_chosen(given.cross, given, axes, [given.cross_weights, given.weights]))
+    return [read_points(x, given, "--weights") for x in tables]
 
 
 def read_randoms(given: CatalogueOptions) -> list[Listed]:
@@ -45,22 +43,13 @@ def read_randoms(given: CatalogueOptions) -> list[Listed]:
     if given.randoms is None:
         return []
     axes = [given.random_positions, given.positions]
-    weights = _random_columns(given.random_weights, *_names(given.weights))
+    weights = _random_columns(given.random_weights, given.weights)
     sides = [_joined(given.randoms, given, axes, weights)]
     if given.cross_randoms is not None:
         axes = [None, given.random_positions, given.cross_positions, given.positions]
-        weights = _random_columns(given.random_weights, *_names(given.cross_weights, given.weights))
+        weights = _random_columns(given.random_weights, given.cross_weights, given.weights)
         sides.append(_joined(given.cross_randoms, given, axes, [None, *weights]))
     return sides
-
-
-def _names(*sources: object) -> list[str | None]:
-    return [None if x is None else str(x) for x in sources]
-
-
-def _warn_of_unused_weights(chosen: Chosen, given: CatalogueOptions, option: str) -> None:
-    used = [chosen.weights, *other_columns(chosen.sheet, given)]
-    roles.warn_of_unused_weights(chosen.sheet, used, option, "w")
 
 
 def _joined(files: Files, given: CatalogueOptions, axes: Axes, weights: Names) -> Listed:
@@ -71,14 +60,13 @@ def _joined(files: Files, given: CatalogueOptions, axes: Axes, weights: Names) -
     tables, weightings = [], set()
     for path in paths:
         chosen = _chosen(path, given, axes, weights, given.random_radial)
-        _warn_of_unused_weights(chosen, given, "--random-weights")
         weightings.add(chosen.weights and chosen.weights.name.lower())
         if len(weightings) > 1:
             raise ValueError(
                 f"{path} has other columns of weights than {paths[0]}; name those that all the "
                 "randoms have with --random-weights."
             )
-        tables.append(read_points(chosen, given))
+        tables.append(read_points(chosen, given, "--random-weights"))
     first, *others = tables
     if not others:
         return first
@@ -103,7 +91,7 @@ def _chosen(
     path: PathLike, given: CatalogueOptions, axes: Axes, weights: Names, radii: str | None = None
 ) -> Chosen:
     """A table's columns and conditions. Only the objects' table inherits no axes."""
-    sheet, radial, inherits = read_sheet(path), Radial.of(given), len(axes) > 1
+    sheet, radial, inherits = read_sheet(path, given.missing), Radial.of(given), len(axes) > 1
     weighted = _weights(sheet, weights)
     positions = position_columns(sheet, axes, weighted, other_columns(sheet, given), given.periodic)
     third = None
@@ -127,7 +115,7 @@ def _usable(sheet: Sheet, terms: list[str], mend: str) -> list[str]:
 
 def _weights(sheet: Sheet, names: Names) -> Column | None:
     """The table's own choice; else the first inherited one, with those factors that it has."""
-    own, *inherited = names
+    own, *inherited = (None if x is None else str(x) for x in names)
     mend = "--random-weights and --cross-weights choose others"
     for name in () if own else filter(None, inherited):
         if sheet.has(name):
@@ -174,15 +162,15 @@ def _with_inherited_conditions(chosen: Chosen, given: CatalogueOptions) -> Chose
     )
 
 
-def _random_columns(own: str | float | None, *inherited: str | None) -> list[str | None]:
+def _random_columns(own: str | float | None, *inherited: Source) -> Names:
     """The names that the randoms' weights may have; none, if they are one number.
 
     A whole number in text counts columns, unless it is a 1 that the objects' weights are not.
     """
     if own is None or isinstance(own, str) and not re.fullmatch(r"1|\d+\.\d*", own):
         return [own, *inherited]
-    if own in inherited:
-        return [str(own)]
+    if isinstance(own, str) and own in map(str, inherited):
+        return [own]
     if not 0 < float(own) < np.inf:
         raise ValueError(f"random_weights must be a column or a positive number, but is {own}.")
     return [None]

@@ -4,7 +4,7 @@ import io
 import os
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from jaxcorr.io.reading.contents import Contents, Request
@@ -21,6 +21,7 @@ from jaxcorr.io.reading.formats.streams import Hdu, hdus_in, open_stream, open_t
 from jaxcorr.io.reading.formats.text_table import read_matrix, text_sheet
 from jaxcorr.io.reading.tables.samples import read_table
 from jaxcorr.io.reading.tables.sheets import Sheet
+from jaxcorr.options.declaring import listed
 from jaxcorr.support.files import PathLike
 
 START_BYTES = 2**13
@@ -62,11 +63,12 @@ def read_contents(source: PathLike, request: Request) -> Contents:
     return read_table(found, request) if isinstance(found, Sheet) else found
 
 
-def read_sheet(source: PathLike) -> Sheet:
+def read_sheet(source: PathLike, missing: float | Sequence[float] | None = None) -> Sheet:
     """Read a table's columns, without giving them roles."""
     found = _read(source, None)
     if not isinstance(found, Sheet):
         raise ValueError(f"{source} holds an array, but must be a table with named columns.")
+    found.missing = tuple(listed(missing))
     return found
 
 

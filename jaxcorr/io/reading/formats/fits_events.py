@@ -66,7 +66,8 @@ def read_events(path: str, hdu: Hdu, request: Request) -> Contents:
             "--exposure, or --counts if the box round the events is evenly exposed. If the rows "
             "are samples of a value, name that with --column."
         )
-    sheet = fits_sheet(path, hdu).selected(request.where, request.missing)
+    sheet = dataclasses.replace(fits_sheet(path, hdu), missing=request.missing)
+    sheet = sheet.selected(request.where)
     named = {column.name.upper(): column for column in sheet.columns}
     # A compressed file is expanded at each pass, so the usual columns are read in one.
     sheet.fetch(map(named.get, ["X", "Y", "TIME", *["ENERGY", "PI"] * bool(request.energy)]))

@@ -39,7 +39,7 @@ def inside_circles(sheet: Sheet, places: Places) -> tuple[Int[np.ndarray, " _n"]
             f"{sheet.path} is no region file, and has the columns {sheet.names}; a table of "
             "sources needs ra, dec and radius, or x, y and radius."
         )
-    sampling, unit, frame = locate(sheet, positions, (), sky=None if sky_pair(positions) else False)
+    sampling, unit, frame = locate(sheet, positions, sky=None if sky_pair(positions) else False)
     middles, radii = sampling.coordinates, sheet.numbers(size)
     bad = ~(np.isfinite(middles).all(axis=1) & np.isfinite(radii) & (radii >= 0))
     for column in sheet.columns:

@@ -5,7 +5,7 @@ import numpy as np
 from jaxcorr.io.reading.contents import Contents, Request, Rows
 from jaxcorr.io.reading.tables import roles
 from jaxcorr.io.reading.tables.cells import NUMBER, as_angles, compact_dates
-from jaxcorr.io.reading.tables.sheets import Column, Marks, Sheet
+from jaxcorr.io.reading.tables.sheets import Column, Sheet
 from jaxcorr.io.reading.tables.sky_names import EQUINOX, SKY, UNNAMED, on_the_sphere
 from jaxcorr.io.sampling import Sampling
 from jaxcorr.io.units import canonical, factor_between, parse_unit
@@ -22,12 +22,12 @@ def _is_right_ascension(column: Column) -> bool:
     return roles.is_named(column, SKY["icrs"][0]) or "ra" in column.words
 
 
-def _degrees(sheet: Sheet, column: Column, missing: Marks) -> tuple[np.ndarray, bool]:
+def _degrees(sheet: Sheet, column: Column) -> tuple[np.ndarray, bool]:
     """An angle from numbers or sexagesimal text, and whether its unit is stated."""
     unit = "hourangle" if canonical(column.unit) == "h" else column.unit
     hours = canonical(unit) == "hourangle" or not unit and _is_right_ascension(column)
     if not column.inputs and (cells := sheet.cells(column)).dtype == object:
-        angles = as_angles(cells, sheet.where, hours, missing)
+        angles = as_angles(cells, sheet.where, hours, sheet.missing)
         if angles is not None:
             return angles, True
     if (factor := factor_between(unit or "deg", "deg")) is None:
@@ -35,7 +35,7 @@ def _degrees(sheet: Sheet, column: Column, missing: Marks) -> tuple[np.ndarray, 
             f"{sheet.label(column)} of {sheet.path} has the unit {unit!r}, which is no angle; if "
             "the positions are flat, pass --flat."
         )
-    numbers = sheet.numbers(column, missing)
+    numbers = sheet.numbers(column)
     return numbers if factor == 1 else numbers * factor, bool(unit)
 
 
@@ -47,10 +47,10 @@ def _may_be_hours(ra: np.ndarray, dec: np.ndarray) -> bool:
     return bool(0 <= low < high <= 24 and (high - low > 23 or height > NARROW * (high - low)))
 
 
-def sky_positions(sheet: Sheet, pair: list[Column], missing: Marks = ()) -> np.ndarray:
+def sky_positions(sheet: Sheet, pair: list[Column]) -> np.ndarray:
     """Longitudes and latitudes in degrees."""
     sheet.fetch(pair)
-    (lon, is_stated), (lat, _) = (_degrees(sheet, column, missing) for column in pair)
+    (lon, is_stated), (lat, _) = (_degrees(sheet, column) for column in pair)
     if not is_stated and _is_right_ascension(pair[0]) and _may_be_hours(lon, lat):
         ra, dec = (x.name for x in pair)
         raise ValueError(
@@ -61,7 +61,7 @@ def sky_positions(sheet: Sheet, pair: list[Column], missing: Marks = ()) -> np.n
 
 
 def locate(
-    sheet: Sheet, columns: list[Column], missing: Marks, sky: bool | None = None
+    sheet: Sheet, columns: list[Column], sky: bool | None = None
 ) -> tuple[Sampling, str, str]:
     """Where the rows are, with NaN for no position; the unit of separations; and the frame."""
     sheet.fetch(columns)
@@ -69,10 +69,10 @@ def locate(
         pair, frame = found
         if frame == "icrs" and not EQUINOX.search(pair[0].name):
             frame = sheet.frame or frame
-        return Sampling("sphere", sky_positions(sheet, pair, missing)), "deg", frame
+        return Sampling("sphere", sky_positions(sheet, pair)), "deg", frame
     axes, names = [], []
     for column in columns:
-        values, is_dated = sheet.parsed(column, missing)
+        values, is_dated = sheet.parsed(column)
         if len(columns) == 1 and not is_dated and parse_unit(column.unit) is None:
             days = compact_dates(values, roles.is_named(column, roles.DATE))
             values, is_dated = (values, False) if days is None else (days, True)
@@ -122,7 +122,8 @@ def _refuse_several_maps(
 
 def read_table(sheet: Sheet, request: Request) -> Contents:
     """Samples from a table."""
-    missing, conditions = request.missing, [sheet.find(f"({x})") for x in request.where]
+    sheet.missing = request.missing
+    conditions = [sheet.find(f"({x})") for x in request.where]
     given, weights = (
         None if x is None else sheet.find(x) for x in (request.column, request.weights)
     )
@@ -133,13 +134,13 @@ def read_table(sheet: Sheet, request: Request) -> Contents:
     tested = [x for condition in conditions for x in condition.inputs]
     positions, value = roles.choose(sheet, given, asked, reserved, tested)
     sheet.fetch([*positions, value, weights, *conditions])
-    sheet = sheet.selected(request.where, missing)
-    values = sheet.numbers(value, missing)
-    sampling, unit, frame = locate(sheet, positions, missing, request.sky)
+    sheet = sheet.selected(request.where)
+    values = sheet.numbers(value)
+    sampling, unit, frame = locate(sheet, positions, request.sky)
     placed = are_placed(sampling)
     seen = placed & ~np.isnan(values)
     computed = [x for x in (value, *named) if x and x.inputs]
-    sheet.refuse_fill_values([*positions, *tested, *computed], seen, missing)
+    sheet.refuse_fill_values([*positions, *tested, *computed], seen)
 
     where = " and ".join(map(sheet.label, positions))
     notes = request.notes
@@ -173,7 +174,7 @@ def read_table(sheet: Sheet, request: Request) -> Contents:
         value.unit,
         frame=frame,
         first_axis=roles.first_axis(positions),
-        columns=lambda name: (sheet.numbers(x := sheet.find(name), missing)[placed], x.unit),
-        labels=lambda name: sheet.labels(name, missing)[placed],
+        columns=lambda name: (sheet.numbers(x := sheet.find(name))[placed], x.unit),
+        labels=lambda name: sheet.labels(name)[placed],
         rows=Rows(sheet.path, sheet.rows, placed),
     )

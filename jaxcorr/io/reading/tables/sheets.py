@@ -23,7 +23,6 @@ from jaxcorr.io.units import factor_between, parse_unit, plain
 # Reads the columns at some indices of a file, and is told whether they are to be labels.
 Reader: TypeAlias = Callable[[list[int], bool], Iterable[np.ndarray]]
 Described: TypeAlias = Sequence[tuple[str, object, np.ndarray]]
-Marks: TypeAlias = tuple[float, ...]
 
 # So many rows show what a column holds.
 SAMPLE_ROWS = 200
@@ -89,7 +88,7 @@ class Column:
         return "" if self.inputs else self.stated_unit or self._parts[1]
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(eq=False)
 class Sheet:
     """Some or all of a table's rows."""
 
@@ -98,6 +97,7 @@ class Sheet:
     read: Reader
     frame: str = ""  # Of RA and Dec, if the file states another than the usual one.
     notes: Sequence[str] = ()
+    missing: tuple[float, ...] = ()  # The values that mark gaps.
     lines: Sequence[int] | None = None  # Each row's line, if that is known.
     rows: np.ndarray | None = None  # Those that are selected, if not all.
     aliases: Mapping[str, Column] = dataclasses.field(default_factory=dict)
@@ -181,65 +181,65 @@ class Sheet:
         typed = (x.sample for x in self.columns if x.sample.dtype == object)
         return decimal_mark(x for each in typed for x in each[:SAMPLE_ROWS].flat)
 
-    def parsed(self, column: Column, missing: Marks = ()) -> tuple[np.ndarray, bool]:
+    def parsed(self, column: Column) -> tuple[np.ndarray, bool]:
         """A column as floats with NaN for gaps, and whether they are dates, in days."""
         if column.inputs:
-            return self._evaluated(column.name, missing, is_condition=False), False
+            return self._evaluated(column.name, is_condition=False), False
         cells, is_dated = self.cells(column), False
         if cells.dtype == object:
-            values, is_dated = as_floats(cells, self.where, self._decimal_mark, missing)
+            values, is_dated = as_floats(cells, self.where, self._decimal_mark, self.missing)
         elif cells.dtype.kind in "Mm":
             zero = np.datetime64(0, "s") if cells.dtype.kind == "M" else np.timedelta64(0, "s")
             values, is_dated = (cells - zero) / np.timedelta64(1, "D"), True
         else:
             values = cells.astype(float, copy=False)
         values = np.ma.filled(values, np.nan)
-        return blank_missing(values, () if is_dated else missing), is_dated
+        return blank_missing(values, () if is_dated else self.missing), is_dated
 
     def floats(self, column: Column) -> np.ndarray:
         """A column of numbers or dates."""
         return self.parsed(column)[0]
 
-    def numbers(self, column: Column, missing: Marks = ()) -> np.ndarray:
+    def numbers(self, column: Column) -> np.ndarray:
         """A column that must not hold dates."""
-        values, is_dated = self.parsed(column, missing)
+        values, is_dated = self.parsed(column)
         if is_dated:
             raise ValueError(
                 f"{self.label(column)} of {self.path} holds dates; it must hold numbers."
             )
         return values
 
-    def labels(self, name: str, missing: Marks = ()) -> np.ndarray:
+    def labels(self, name: str) -> np.ndarray:
         """A column of whole numbers or of text, exactly as it is. It is masked if it has gaps."""
         column = self.find(name)
-        cells = self.numbers(column, missing) if column.inputs else self.cells(column, True)
+        cells = self.numbers(column) if column.inputs else self.cells(column, True)
         if cells.dtype.kind in "OMm":
-            cells = as_labels(cells, missing)
+            cells = as_labels(cells, self.missing)
         else:
-            marked = [is_marked(np.ma.getdata(cells), mark) for mark in missing]
+            marked = [is_marked(np.ma.getdata(cells), mark) for mark in self.missing]
             cells = np.ma.masked_where(np.any([cells != cells, *marked], axis=0), cells)
         return cells if np.ma.is_masked(cells) else np.ma.getdata(cells)
 
-    def refuse_fill_values(self, columns: Iterable[Column], rows: Any, missing: Marks) -> None:
+    def refuse_fill_values(self, columns: Iterable[Column], rows: Any) -> None:
         """Refuse a mark for gaps that was not declared, in these rows of columns of numbers."""
         for column in (x for each in columns for x in each.inputs or [each] if not x.is_text):
             try:
-                values = self.numbers(column, missing)
+                values = self.numbers(column)
             except ValueError:  # It holds dates or sexagesimal angles.
                 continue
-            refuse_fill_values(f"{self.label(column)} of {self.path}", values[rows], missing)
+            refuse_fill_values(f"{self.label(column)} of {self.path}", values[rows], self.missing)
 
-    def _evaluated(self, text: str, missing: Marks, is_condition: bool) -> np.ndarray:
+    def _evaluated(self, text: str, is_condition: bool) -> np.ndarray:
         def exactly(name: str, literal: int | str) -> tuple[np.ndarray, Any]:
             if isinstance(literal, int):
-                return self.labels(name, missing), literal
+                return self.labels(name), literal
             column = self.find(name)
             if not column.is_text and DATE.fullmatch(literal) and (found := self.parsed(column))[1]:
                 return found[0], as_floats(np.array([literal], object), lambda _: repr(text))[0]
-            return self.labels(name, missing).astype(str), literal
+            return self.labels(name).astype(str), literal
 
         self.fetch([self.find(text)])
-        numbers = functools.cache(lambda name: self.numbers(self.find(name), missing))
+        numbers = functools.cache(lambda name: self.numbers(self.find(name)))
         return expressions.evaluate(text, numbers, exactly, is_condition)
 
     def only(self, chosen: np.ndarray, what: str) -> "Sheet":
@@ -250,12 +250,12 @@ class Sheet:
         note = f"{self.path}: {len(rows):,} of {len(chosen):,} rows are {what}"
         return dataclasses.replace(self, rows=rows, notes=[*self.notes, note])
 
-    def selected(self, conditions: Sequence[str], missing: Marks = ()) -> "Sheet":
+    def selected(self, conditions: Sequence[str]) -> "Sheet":
         """The rows that are known to meet all the conditions."""
         if not conditions:
             return self
         text = " and ".join(f"({x})" for x in conditions) if conditions[1:] else conditions[0]
-        return self.only(self._evaluated(f"({text})", missing, True) == 1, f"such that {text}")
+        return self.only(self._evaluated(f"({text})", True) == 1, f"such that {text}")
 
 
 def own_type(cells: np.ndarray) -> np.ndarray:
