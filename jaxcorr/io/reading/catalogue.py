@@ -12,12 +12,13 @@ from jaxcorr.estimator.inputs import Maps
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.geometry.samples import MAX_POINTS
 from jaxcorr.io.reading.binning import edges_for_catalogues
-from jaxcorr.io.reading.dataset import Dataset, files_among
-from jaxcorr.io.reading.directions import centre_of, compass_of, with_sectors
+from jaxcorr.io.reading.dataset import Dataset, files_in
+from jaxcorr.io.reading.directions import compass_of, with_sectors
 from jaxcorr.io.reading.patches import Asked, Axes, read_centres
 from jaxcorr.io.reading.placing import as_summed, separation_unit
 from jaxcorr.io.reading.points import Listed
 from jaxcorr.io.reading.radial import Radial
+from jaxcorr.io.reading.sky import middle_of
 from jaxcorr.io.reading.slop import automatic_slop
 from jaxcorr.io.reading.surveys import like, read_objects, read_randoms
 from jaxcorr.io.sampling import Sampling
@@ -71,7 +72,7 @@ class Catalogue(Dataset):
             self,
             objects=(table, *self.objects[1:]),
             settings=self.settings | {"path": str(path), "notes": table.notes + shared},
-            inputs=files_among([path, *self.inputs]),
+            inputs=(*files_in(CatalogueOptions(path=path)), *self.inputs),
         )
         return fill(other, plan=self.plan)
 
@@ -114,7 +115,8 @@ def catalogues(each: Sequence[CatalogueOptions]) -> list[Catalogue]:
         key: [like(main, table, conversion) for table in read_randoms(own) or [_no_randoms(main)]]
         for key, own in dict(zip(keys, each, strict=True)).items()
     }
-    centre = centre_of(randoms[keys[0]][0].sampling) if given.sectors else None
+    field = randoms[keys[0]][0].sampling
+    centre = middle_of(field.coordinates) if given.sectors and field.kind == "sphere" else None
 
     def directed(table: Listed) -> Listed:
         return table._replace(sampling=with_sectors(table.sampling, given.sectors, centre))
@@ -230,15 +232,13 @@ def _assembled(
         groups=None if given.groups is None else np.ma.concatenate([x.groups for x in randoms]),
         shells=None if given.shells is None else checked_shells(given.shells, unit),
     )
-    files = given.path, given.cross, given.randoms, given.cross_randoms, given.exclude, asked.file
-    inputs = files_among([file for each in files for file in listed(each)])
     stated = tuple(given.random_weights is not None or x.is_weighted for x in randoms)
     return Catalogue(
         unit,
         density,
         field,
         settings,
-        inputs,
+        files_in(given),
         patches,
         axes,
         tuple(objects),

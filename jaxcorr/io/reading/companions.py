@@ -1,9 +1,7 @@
 """Reading a map together with the files, numbers and columns that go with it."""
 
-import dataclasses
 import math
 import re
-from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,15 +10,16 @@ import numpy as np
 from jaxcorr.estimator.inputs import Maps
 from jaxcorr.io.reading.contents import Band, Contents, Request
 from jaxcorr.io.reading.counts import in_counts, require_whole, states_counts
-from jaxcorr.io.reading.formats.detect import is_file, read_contents, split_extension
+from jaxcorr.io.reading.formats.detect import is_file, read_contents
 from jaxcorr.io.reading.maps import Layer, aligned, combine
 from jaxcorr.io.reading.regions.exclusions import excluded
 from jaxcorr.io.units import factor_between, parse_unit, product
 from jaxcorr.options.declaring import listed
+from jaxcorr.options.reading import Source
 from jaxcorr.support.files import PathLike
 from jaxcorr.support.types import ArrayLike
 
-Source = PathLike | float | None
+COMPANIONS = ("exposure", "background", "weights", "mask", "noise_variance", "quality")
 # How a companion cube's planes make up a band, where they are not added.
 BANDS: dict[str, Band] = {
     "exposure": np.mean,
@@ -35,61 +34,46 @@ ROUND_OFF = 1e-6
 
 
 class Accompanied(NamedTuple):
-    """A map's file, its arrays, the unit of its values or rate, the files read, and notes."""
+    """A map's file, its arrays, and the unit of its values or rate."""
 
     contents: Contents
     maps: Maps
     value_unit: str
-    inputs: list[Path]
-    notes: list[str]
 
 
-def read_accompanied(
-    path: PathLike,
-    sources: Mapping[str, Source | Sequence[Source]],
-    exclude: list[PathLike],
-    request: Request,
-    main: Contents | None = None,
-    is_exposure: bool = False,
-    bins_onto_main: bool = True,
-) -> Accompanied:
-    """Read `path` and its `sources`, aligned with the map `main` if there is one already.
+def read_accompanied(request: Request, main: Contents | None, is_exposure: bool) -> Accompanied:
+    """Read a map and its companions, aligned with the map `main` if there is one already.
 
-    If `is_exposure`, the file is the exposure of a map that is yet to be made. Events need not be
-    binned onto `main` if that is another band of their file, since all bands have the same cells.
+    If `is_exposure`, the file is the exposure of a map that is yet to be made.
     """
-    name = str(path)
-    entries = [(role, each) for role, source in sources.items() for each in listed(source)]
-    files = [(role, str(x)) for role, x in entries if not isinstance(x, int | float) and is_file(x)]
-    columns = {str(x) for role, x in entries if (role, str(x)) not in files and not _is_number(x)}
+    name, notes, weights = str(request.path), request.notes, request.weights
+    entries = [(role, x) for role in COMPANIONS for x in listed(getattr(request, role))]
+    entries += [(f"template {k}", x) for k, x in enumerate(listed(request.templates), 1)]
+    columns = {str(x) for _, x in entries if not is_file(x) and not _is_number(x)}
     # In a table, a whole number as the weights is that of a column.
-    weights = str(sources.get("weights"))
-    is_column = weights in columns or isinstance(sources.get("weights"), str) and weights.isdigit()
-    request = request.but(has_exposure=sources.get("exposure") is not None)
+    is_column = str(weights) in columns or isinstance(weights, str) and weights.isdigit()
+    whole = request.but(column=None, positions=None, weights=None, reserved=frozenset())
 
-    def read_file(role: str, source: str, onto: Contents | None) -> Contents:
-        whole = request.but(column=None, positions=None, reserved=frozenset(), onto=onto)
-        return read_contents(
-            source, whole.but(applied=set(), band=BANDS.get(role.split()[0], np.sum))
-        )
+    def read_file(role: str, source: ArrayLike) -> Contents:
+        band = BANDS.get(role.split()[0], np.sum)
+        return read_contents(source, whole.but(onto=main, band=band, applied=set()))
 
     # The exposure comes first, since events are counted on its pixels.
-    found = {file: read_file(*file, main) for file in files if file[0] == "exposure"}
+    exposure = read_file("exposure", request.exposure) if is_file(request.exposure) else None
     contents = read_contents(
-        path,
+        name,
         request.but(
             reserved=request.reserved | columns,
             weights=weights if is_column else None,
-            onto=next(iter(found.values()), main if bins_onto_main else None),
+            onto=exposure or request.onto,
             warns_of_weights=main is None,
         ),
     )
-    main = contents if main is None else main
-    found |= {file: read_file(*file, main) for file in files if file not in found}
-    notes, contents.applied = request.notes, frozenset(request.applied)
+    main = main or contents
 
     def layer(role: str, source: ArrayLike) -> Layer:
-        if (file := found.get((role, str(source)))) is not None:
+        if is_file(source):
+            file = exposure if exposure and role == "exposure" else read_file(role, source)
             return Layer(str(source), aligned(str(source), file, main), file.value_unit)
         if _is_number(source) and not (role == "weights" and is_column and contents.labels):
             return Layer(f"--{role}", float(source))
@@ -102,7 +86,7 @@ def read_accompanied(
     given = {role: layer(role, x) for role, x in entries if role not in ("mask", "quality")}
     masks = [_coverage(x, layer(role, x)) for role, x in entries if role == "mask"]
     masks += [layer(role, x).values == 0 for role, x in entries if role == "quality"]
-    for source in exclude:
+    for source in listed(request.exclude):
         shares = [given[role].values for role in ("weights", "exposure") if role in given]
         observed = math.prod([*masks, *shares], start=~np.isnan(own.values)) > 0
         inside, note = excluded(source, main, observed)
@@ -110,9 +94,8 @@ def read_accompanied(
         notes.append(note)
     if is_exposure:
         given["exposure"], own = own, Layer(name, np.zeros_like(own.values), "ct")
-        contents = dataclasses.replace(contents, values=own.values, value_unit="")
     has_noise = given.keys() & {"exposure", "noise_variance"}
-    if not (has_noise or request.as_values) and states_counts(contents):
+    if not (has_noise or request.variogram) and states_counts(contents):
         given["exposure"] = Layer("--counts", 1.0)
         notes.append(
             f"{name} says that it holds counts, so their shot noise is removed, as with "
@@ -131,8 +114,7 @@ def read_accompanied(
         unit = f"ct / ({given['exposure'].unit or 'unit exposure'})"
     elif not unit and contents.columns is None and (maps.values == abs(maps.values) // 1).all():
         notes.append(f"{name} holds whole numbers; if they are counts, pass --counts or --exposure")
-    read = (path, *(source for _, source in files), *exclude)
-    return Accompanied(contents, maps, unit, [split_extension(x)[0].resolve() for x in read], notes)
+    return Accompanied(contents, maps, unit)
 
 
 def _is_number(source: ArrayLike) -> bool:

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -11,7 +11,7 @@ from astropy.wcs import WCS
 
 from jaxcorr.io.reading.ground import System
 from jaxcorr.io.sampling import Sampling
-from jaxcorr.options.declaring import Record
+from jaxcorr.options.reading import MapOptions
 from jaxcorr.support.files import PathLike
 from jaxcorr.support.foreign import UNSEEN
 from jaxcorr.support.limits import require_memory
@@ -35,29 +35,20 @@ CHANCE, ROUNDING_SAMPLES = 1e-3, 10_000
 Band: TypeAlias = Callable[..., np.ndarray]
 
 
-class Request(Record):
-    """Which part of a file to read. Its copies share its notes, and the options that had a use."""
+class Request(MapOptions):
+    """A map's options as they bear on one file. Its copies share `notes` and `applied`."""
 
-    column: str | None = None
-    positions: tuple[str, ...] | None = None
-    sky: bool | None = None  # Whether positions are on the sphere, if the user said.
-    weights: str | None = None  # The name or number of a column, if the weights may be one.
-    plane: int | Mapping[str, int] | None = None  # Or the index along each named dimension.
-    energy: tuple[float, float] | None = None
-    energy_column: str | None = None
+    path: PathLike = ""
+    where: tuple[str, ...] = ()
     missing: tuple[float, ...] = ()
-    rebin: int | None = None
     pixels: bool = False  # Whether the WCS's scale is to be ignored.
     reserved: frozenset[str] = frozenset()  # Columns that have another use.
     onto: "Contents | None" = None  # The map whose pixels are taken by a file that has none.
     band: Band = np.sum
     warns_of_weights: bool = False  # Whether a column of weights that is not used draws a warning.
-    bins: int = 0  # If a grid is to be measured: for how many bins each pixel holds a sum.
-    where: tuple[str, ...] = ()  # Conditions on the rows of a table.
-    has_exposure: bool = False  # Whether the user said that the map holds counts.
-    as_values: bool = False  # Whether a unit of counts is not to imply that.
+    sums: int = 0  # If a grid is to be measured: for how many bins each pixel holds a sum.
     notes: list[str] = dataclasses.field(default_factory=list)  # What was chosen or left out.
-    applied: set[str] = dataclasses.field(default_factory=set)
+    applied: set[str] = dataclasses.field(default_factory=set)  # The options that had a use.
 
 
 class HealpixPixels(NamedTuple):
@@ -104,7 +95,6 @@ class Contents:
     rows: Rows | None = None  # Of a table.
     area: np.ndarray | None = None  # Binned events: the detector pixels in each cell.
     cell: int = 1  # Binned events: the detector pixels along a cell's side.
-    applied: frozenset[str] = frozenset()  # The options of the request that had a use.
 
 
 def require_size(path: PathLike, shape: tuple[int, ...], request: Request | None = None) -> None:
@@ -115,9 +105,9 @@ def require_size(path: PathLike, shape: tuple[int, ...], request: Request | None
             f"{path} is too large: shape {shape} is {size:,} samples, and the limit "
             f"is {MAX_SAMPLES:,}. Crop it or rebin it first."
         )
-    if request is not None and request.bins:
+    if request is not None and request.sums:
         sides = [-(-n // (request.rebin or 1)) for n in shape if n > 1]
-        numbers = math.prod(sides) * (request.bins + 8 + 8 * 2 ** len(sides))
+        numbers = math.prod(sides) * (request.sums + 8 + 8 * 2 ** len(sides))
         require_memory(
             f"{path}, of shape {shape},", 8 * numbers, "Use --slop, --rebin or fewer bins"
         )

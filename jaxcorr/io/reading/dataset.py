@@ -9,13 +9,13 @@ import numpy as np
 
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.estimator.variogram import Variogram
-from jaxcorr.io.reading.formats.detect import split_extension
+from jaxcorr.io.reading.formats.detect import is_file, split_extension
 from jaxcorr.io.reading.patches import Axes
 from jaxcorr.io.saving.arrays import Settings
 from jaxcorr.io.saving.field import SavedField
 from jaxcorr.io.saving.result import Result
+from jaxcorr.options.reading import ReaderOptions
 from jaxcorr.plans.plan import Plan
-from jaxcorr.support.files import PathLike
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,6 +76,10 @@ class Dataset(abc.ABC):
         return result
 
 
-def files_among(sources: Sequence[PathLike]) -> tuple[Path, ...]:
-    """The files that these sources are in, each once."""
-    return tuple(dict.fromkeys(split_extension(x)[0].resolve() for x in sources))
+def files_in(*each: ReaderOptions) -> tuple[Path, ...]:
+    """The files that any of these options name, each once, and the data's own first."""
+    values = [value for given in each for value in (given.path, *vars(given).values())]
+    sources = [
+        x for value in values for x in (value if isinstance(value, list | tuple) else [value])
+    ]
+    return tuple(dict.fromkeys(split_extension(x)[0].resolve() for x in sources if is_file(x)))

@@ -6,7 +6,7 @@ import numpy as np
 from astropy.coordinates import position_angle
 
 from jaxcorr.io.reading.contents import Contents
-from jaxcorr.io.reading.sky import on_the_sky, to_world
+from jaxcorr.io.reading.sky import middle_of, on_the_sky, to_world
 from jaxcorr.io.sampling import Sampling
 from jaxcorr.spaces.angles import FLAT_RADIUS, flatten_sky, unit_vectors
 
@@ -15,22 +15,15 @@ from jaxcorr.spaces.angles import FLAT_RADIUS, flatten_sky, unit_vectors
 EAST_NORTH = [90.0, -1.0]
 
 
-def centre_of(sampling: Sampling) -> np.ndarray | None:
-    """The unit vector to the middle of points on the sphere, or None for other samples."""
-    if sampling.kind != "sphere":
-        return None
-    middle = np.asarray(unit_vectors(*sampling.coordinates.T)).mean(axis=0)
-    return middle / (np.linalg.norm(middle) or 1.0)
-
-
 def with_sectors(
     sampling: Sampling, sectors: int | None, centre: np.ndarray | None = None
 ) -> Sampling:
     """The sampling with any sectors. The sky is then projected about a centre, or its own."""
     if sampling.kind == "sphere" and sectors is not None:
-        centre = centre_of(sampling) if centre is None else centre
+        middle = middle_of(sampling.coordinates) if centre is None else centre
+        centre = np.asarray(unit_vectors(*middle[:, None]))[0]
         lon, lat = sampling.coordinates.T
-        if np.min(unit_vectors(lon, lat) @ np.asarray(centre)) < np.cos(np.radians(FLAT_RADIUS)):
+        if np.min(unit_vectors(lon, lat) @ centre) < np.cos(np.radians(FLAT_RADIUS)):
             raise ValueError(
                 f"Sectors need a flat field, but this one reaches over {FLAT_RADIUS:g} degrees "
                 f"from its centre; crop it."
@@ -43,10 +36,7 @@ def compass_of(main: Contents | None, sampling: Sampling) -> list[float] | None:
     """The compass of samples from this file, or None if nothing says where north is."""
     if sampling.kind == "sphere":
         return list(EAST_NORTH)
-    if main is None:
-        return None
-    wcs = main.wcs
-    if wcs is None or not on_the_sky(wcs) and not main.is_raster:
+    if main is None or (wcs := main.wcs) is None or not (on_the_sky(wcs) or main.is_raster):
         return None
     middle = (np.array(wcs.pixel_shape) - 1) / 2
     # An array's first axis is FITS's second.

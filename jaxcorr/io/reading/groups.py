@@ -16,7 +16,7 @@ def map_groups(
     source: PathLike,
     main: Contents,
     observed: Bool[np.ndarray, "..."],
-    rebin: int | None,
+    rebin: int,
     kept: np.ndarray,
 ) -> np.ndarray:
     """The labels of the `kept` samples of a map, once those that were `observed` are rebinned."""

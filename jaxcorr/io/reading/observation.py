@@ -15,7 +15,7 @@ from jaxcorr.geometry.psf import sharp
 from jaxcorr.io.reading.binning import DEFAULT_BINS, edges_for_maps
 from jaxcorr.io.reading.companions import Accompanied, read_accompanied, read_psf
 from jaxcorr.io.reading.contents import Contents, Request
-from jaxcorr.io.reading.dataset import Dataset, files_among
+from jaxcorr.io.reading.dataset import Dataset, files_in
 from jaxcorr.io.reading.directions import compass_of, with_sectors
 from jaxcorr.io.reading.formats.detect import is_file
 from jaxcorr.io.reading.groups import map_groups
@@ -31,7 +31,6 @@ from jaxcorr.support.arrays import whole_number
 from jaxcorr.support.files import PathLike
 from jaxcorr.support.types import ArrayLike
 
-COMPANIONS = ("exposure", "background", "weights", "mask", "noise_variance", "quality")
 # The options that choose a part of a file, and are refused if it has no such part.
 CHOOSING = ("column", "positions", "plane", "energy_column", "sky", "where")
 
@@ -122,10 +121,10 @@ def observations(each: Sequence[MapOptions], is_exposure: bool = False) -> list[
 
 
 def _on_one_geometry(each: Sequence[MapOptions], is_exposure: bool) -> list[Observation]:
-    given, asked = each[0], Asked.of(each[0].patches)
-    rebin = None if given.rebin is None else whole_number("rebin", given.rebin)
-    found = _read_maps(each, rebin, is_exposure)
+    given, notes = each[0], list[str]()
+    found = _read_maps(each, notes, is_exposure)
     main = found[0].contents
+    rebin = int(given.rebin or 1) if main.area is None else 1  # Events are binned as they are read.
 
     sampling, sides, kept = place(main, [x.maps for x in found], rebin)
     unit, conversion = separation_unit(given.path, main.unit, main.frame, given.unit, main.system)
@@ -142,17 +141,15 @@ def _on_one_geometry(each: Sequence[MapOptions], is_exposure: bool) -> list[Obse
 
     frame = frame_of(main.wcs) if on_the_sky(main.wcs) and not main.is_raster else None
     axes = Axes(sampling, unit, main.frame if frame is None else frame.name)
-    patches = map_patches(asked, main, kept, axes)
+    patches = map_patches(Asked.of(given.patches), main, kept, axes)
     groups = None
     if given.groups is not None:
         observed = np.any([x.maps.weights > 0 for x in found], axis=0)
         groups = map_groups(given.groups, main, observed, rebin, kept)
         groups = groups if sampling.kind == "grid" else groups[kept]
-    merged = main.cell if main.area is not None else rebin or 1
+    merged, inputs = main.cell * rebin, files_in(*each)
     unblurred = sharp(shape) if merged > 1 else None
-    further = [str(x) for x in (asked.file, given.groups, *(own.psf for own in each)) if is_file(x)]
-    inputs = files_among([*(file for x in found for file in x.inputs), *further])
-    shared |= {"edges": edges.tolist(), "notes": _notes(found, sampling, geometry)}
+    shared |= {"edges": edges.tolist(), "notes": _notes(notes, main, sampling, geometry)}
 
     def observation(own: MapOptions, side: Maps, value_unit: str) -> Observation:
         settings = own.recorded() | shared | {"counts": side.exposure is not None}
@@ -173,12 +170,12 @@ def _on_one_geometry(each: Sequence[MapOptions], is_exposure: bool) -> list[Obse
     return list(map(observation, each, sides, [x.value_unit for x in found]))
 
 
-def _notes(found: Sequence[Accompanied], sampling: Sampling, geometry: Geometry) -> list[str]:
-    main, why = found[0].contents, ""
+def _notes(read: list[str], main: Contents, sampling: Sampling, geometry: Geometry) -> list[str]:
+    why = ""
     if main.curved and main.wcs is not None and not main.is_raster:
         why = " (the pixels' true positions, as a flat grid would err by over 1%)"
     return [
-        *dict.fromkeys(note for each in found for note in each.notes),
+        *dict.fromkeys(read),
         f"engine: {geometry.engine.name}",
         f"geometry: {sampling.describe(geometry.shape)}{why}",
         *sampling.sight_notes,
@@ -186,26 +183,24 @@ def _notes(found: Sequence[Accompanied], sampling: Sampling, geometry: Geometry)
 
 
 def _read_maps(
-    each: Sequence[MapOptions], rebin: int | None, is_exposure: bool
+    each: Sequence[MapOptions], notes: list[str], is_exposure: bool
 ) -> list[Accompanied]:
     """Each map with its companions, on the samples of the first."""
     first = each[0]
     if first.free_background and all(x.background is None for x in each):
         raise ValueError("--free-background fits the level of a background; pass --background too.")
-    templates = {f"template {k}": source for k, source in enumerate(listed(first.templates), 1)}
     labels = Asked.of(first.patches).column, None if is_file(first.groups) else first.groups
     found: list[Accompanied] = []
+    applied: set[str] = set()
     for given in each:
-        sources = {name: getattr(given, name) for name in COMPANIONS} | templates
         main = found[0].contents if found else None
-        is_apart = given.path != first.path
-        request = _request(given, rebin, frozenset(() if is_apart else filter(None, labels)))
-        found.append(
-            read_accompanied(
-                given.path, sources, listed(first.exclude), request, main, is_exposure, is_apart
-            )
-        )
-    applied = {option for x in found for option in x.contents.applied}
+        request = _request(given).but(notes=notes, applied=applied)
+        # Events need not be binned onto another band of their file, which has the same cells.
+        if given.path != first.path:
+            request = request.but(onto=main)
+        else:
+            request = request.but(reserved=frozenset(filter(None, labels)))
+        found.append(read_accompanied(request, main, is_exposure))
     if first.energy is not None and "energy" not in applied:
         raise ValueError(
             f"{first.path} is not an event list or a cube, so it has no energies to select."
@@ -217,7 +212,7 @@ def _read_maps(
     return found
 
 
-def _request(given: MapOptions, rebin: int | None, reserved: frozenset) -> Request:
+def _request(given: MapOptions) -> Request:
     energy = None
     if given.energy is not None:
         band: Any = given.energy  # It may hold quantities.
@@ -226,18 +221,12 @@ def _request(given: MapOptions, rebin: int | None, reserved: frozenset) -> Reque
             raise ValueError(f"The energy range must rise, but is {low:g} to {high:g}.")
         energy = low, high
     bins = (given.bins or DEFAULT_BINS) if given.edges is None else int(np.size(given.edges))
-    return Request(
-        column=given.column,
+    settled = given.but(
         positions=None if given.positions is None else tuple(listed(given.positions)),
-        sky=given.sky,
         where=tuple(listed(given.where)),
-        plane=given.plane,
         energy=energy,
-        energy_column=given.energy_column,
         missing=tuple(map(float, listed(given.missing))),
-        rebin=rebin,
-        pixels=given.unit in ("pix", "pixel"),
-        reserved=reserved,
-        bins=1 if given.slop else min(bins, MAX_BINS) * (given.sectors or 1),
-        as_values=given.variogram,
+        rebin=None if given.rebin is None else whole_number("rebin", given.rebin),
     )
+    sums = 1 if given.slop else min(bins, MAX_BINS) * (given.sectors or 1)
+    return Request(**vars(settled), pixels=given.unit in ("pix", "pixel"), sums=sums)

@@ -23,41 +23,35 @@ from jaxcorr.support.messages import warn
 WIDE_BIN, WIDE_SLOP, NARROW_SLOP = 0.15, 0.3, 0.1
 
 
-def _factor(main: Contents, rebin: int | None) -> int:
-    """Events are binned as they are read."""
-    return 1 if main.area is not None else rebin or 1
-
-
-def merging(main: Contents, rebin: int | None) -> tuple[np.ndarray, tuple[int, ...]] | None:
+def merging(main: Contents, factor: int) -> tuple[np.ndarray, tuple[int, ...]] | None:
     """If samples are to be merged: the one that each goes into, and the shape of those."""
-    if (factor := _factor(main, rebin)) == 1:
+    if factor == 1:
         return None
     if main.healpix is not None:
         if factor & (factor - 1) or factor > main.healpix[0]:
             raise ValueError(f"rebin must be a power of two up to NSIDE, but is {factor}.")
         pixels, labels = np.unique(main.healpix[1] // factor**2, return_inverse=True)
         return labels, pixels.shape
-    if main.sampling is None or main.sampling.kind != "grid":
+    if main.sampling.kind != "grid":
         raise ValueError("A table has no pixels to rebin; drop --rebin.")
     return block_labels(main.values.shape, factor)
 
 
 def place(
-    main: Contents, sides: list[Maps], rebin: int | None
+    main: Contents, sides: list[Maps], factor: int
 ) -> tuple[Sampling, list[Maps], np.ndarray]:
     """Rebin, and drop scattered samples that no map observes. The flags are for those kept."""
-    sampling, factor = main.sampling, _factor(main, rebin)
-    if (blocks := merging(main, rebin)) is not None:
+    sampling = main.sampling
+    if (blocks := merging(main, factor)) is not None:
         sides = [merge(side, *blocks) for side in sides]
+    used = np.any([side.weights > 0 for side in sides], axis=0)
     if main.healpix is not None:
         nside, pixels = main.healpix[:2]
         pixels = pixels if blocks is None else np.unique(pixels // factor**2)
-        used = np.any([side.weights > 0 for side in sides], axis=0)
         return centres(nside // factor, pixels[used]), [at(side, used) for side in sides], used
-    assert sampling is not None
     if sampling.kind == "grid":
         if not main.curved:
-            return sampling.in_unit(factor), sides, np.ones(sides[0].values.shape, bool)
+            return sampling.in_unit(factor), sides, np.ones_like(used)
         # The middles of the blocks, on the WCS's own axes.
         sizes = main.wcs.pixel_shape[::-1]
         starts = [np.arange(0, n, factor) for n in sizes]
@@ -67,10 +61,8 @@ def place(
     if main.unprojects and main.system is not None:
         metres = 1e3 * main.system.km_per_degree
         sampling = Sampling("sphere", main.system.lonlat(sampling.coordinates), metres)
-    used = np.any([side.weights.ravel() > 0 for side in sides], axis=0)
-    used &= np.isfinite(sampling.coordinates).all(axis=1)
-    kept = dataclasses.replace(sampling, coordinates=sampling.coordinates[used])
-    used = used.reshape(sides[0].values.shape)
+    used &= np.isfinite(sampling.coordinates).all(axis=1).reshape(used.shape)
+    kept = dataclasses.replace(sampling, coordinates=sampling.coordinates[used.ravel()])
     return kept, [at(side, used) for side in sides], used
 
 
@@ -94,7 +86,7 @@ def pixel_size(main: Contents, conversion: float) -> float | None:
     """The area or volume that a rate of counts refers to: one pixel, before any rebinning."""
     if main.healpix is not None:
         return float(np.degrees(conversion) ** 2 * np.pi / 3 / main.healpix.nside**2)
-    if main.sampling is not None and main.sampling.kind == "grid":
+    if main.sampling.kind == "grid":
         return float(np.prod(main.sampling.coordinates * conversion / main.cell))
     return None
 

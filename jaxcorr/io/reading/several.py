@@ -13,7 +13,7 @@ import numpy as np
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.estimator.variogram import Variogram
 from jaxcorr.io.reading.catalogue import PER_OBJECT, catalogues
-from jaxcorr.io.reading.dataset import Dataset, files_among
+from jaxcorr.io.reading.dataset import Dataset, files_in
 from jaxcorr.io.reading.formats.detect import is_file, read_sheet
 from jaxcorr.io.reading.observation import observations
 from jaxcorr.io.saving.result import JointResult, Result
@@ -88,7 +88,7 @@ def read_together(each: dict[str, Given]) -> Dataset:
     if not others:
         return first
     notes = list(dict.fromkeys(note for x in found for note in x.notes))
-    inputs = files_among([path for x in found for path in x.inputs])
+    inputs = files_in(*options)
     common = first.unit, first.value_unit, first.field, first.settings | {"notes": notes}, inputs
     return Several(*common, first.patches, first.axes, tuple(each), tuple(found))
 

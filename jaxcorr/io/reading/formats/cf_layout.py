@@ -45,7 +45,7 @@ class Layout:
         """The variables that vary over the map alone. If it is named, they are those in use."""
         asked = self.request
         used = {self.name, *self.positions, *asked.reserved, *(asked.positions or ())}
-        used |= {*(asked.weights or "").split("*")}
+        used |= {*str(asked.weights or "").split("*")}
         return [
             name
             for name, x in self.file.variables.items()

@@ -52,9 +52,9 @@ def split_extension(source: PathLike) -> tuple[Path, str | None]:
     return Path(match[1]), match[2]
 
 
-def is_file(source: PathLike | None) -> bool:
+def is_file(source: object) -> bool:
     """Whether an option names a file, and not a column, an expression or a number."""
-    return source is not None and os.path.isfile(split_extension(str(source))[0])
+    return isinstance(source, str | os.PathLike) and os.path.isfile(split_extension(source)[0])
 
 
 def read_contents(source: PathLike, request: Request) -> Contents:

@@ -59,7 +59,7 @@ def is_event_list(hdu: Hdu) -> bool:
 
 def read_events(path: str, hdu: Hdu, request: Request) -> Contents:
     """Count events on the pixels of the map `request.onto`, or else in cells of their own."""
-    if not request.has_exposure:
+    if request.exposure is None:
         raise ValueError(
             f"{path} {'lists' if states_events(hdu) else 'may list'} events in its table "
             f"{hdu.name!r}, but does not say where the detector looked. Pass the exposure map as "

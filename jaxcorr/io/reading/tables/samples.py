@@ -125,7 +125,7 @@ def read_table(sheet: Sheet, request: Request) -> Contents:
     sheet.missing = request.missing
     conditions = [sheet.find(f"({x})") for x in request.where]
     given, weights = (
-        None if x is None else sheet.find(x) for x in (request.column, request.weights)
+        None if x is None else sheet.find(str(x)) for x in (request.column, request.weights)
     )
     named = [*map(sheet.find, request.reserved), *[weights] * bool(weights)]
     reserved = [x for column in named if column for x in column.inputs or [column]]
