@@ -1,7 +1,7 @@
 """A map with its exposure, background, weights and templates: aligning them, and rebinning."""
 
 import dataclasses
-import functools
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -98,25 +98,24 @@ def block_labels(shape: tuple[int, ...], factor: int) -> tuple[np.ndarray, tuple
     return np.ravel_multi_index(index, blocks), blocks
 
 
-def _totals(x: np.ndarray, labels: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    return np.bincount(labels.ravel(), x.ravel(), int(np.prod(shape))).reshape(shape)
-
-
 def merge(maps: Maps, labels: np.ndarray, shape: tuple[int, ...]) -> Maps:
     """Merge samples of equal label. Counts, exposure and weights add; values and rates average."""
-    total = functools.partial(_totals, labels=labels, shape=shape)
+
+    def total(x: ArrayLike) -> ArrayLike:
+        size = math.prod(shape)
+        return None if x is None else np.bincount(labels.ravel(), x.ravel(), size).reshape(shape)
+
     shares = maps.weights if maps.exposure is None else maps.exposure
     whole = total(shares)
-    safe = np.where(whole > 0, whole, 1)
-    templates = (
-        None
-        if maps.templates is None
-        else np.stack([total(shares * x) / safe for x in maps.templates])
-    )
+
+    def mean(x: ArrayLike, power: int = 1) -> ArrayLike:
+        return (
+            None if x is None else total(shares**power * x) / np.where(whole > 0, whole, 1) ** power
+        )
+
+    templates = None if maps.templates is None else np.stack(list(map(mean, maps.templates)))
     if maps.exposure is not None:
-        spurious = None if maps.spurious is None else total(maps.spurious)
-        return Maps(total(maps.values), total(maps.weights), whole, spurious, None, templates)
-    noise = (
-        None if maps.noise_variance is None else total(shares**2 * maps.noise_variance) / safe**2
-    )
-    return Maps(total(shares * maps.values) / safe, whole, None, None, noise, templates)
+        return Maps(
+            total(maps.values), total(maps.weights), whole, total(maps.spurious), None, templates
+        )
+    return Maps(mean(maps.values), whole, None, None, mean(maps.noise_variance, 2), templates)

@@ -194,13 +194,14 @@ def _read_maps(
     applied: set[str] = set()
     for given in each:
         main = found[0].contents if found else None
-        request = _request(given).but(notes=notes, applied=applied)
         # Events need not be binned onto another band of their file, which has the same cells.
-        if given.path != first.path:
-            request = request.but(onto=main)
-        else:
-            request = request.but(reserved=frozenset(filter(None, labels)))
+        is_apart = given.path != first.path
+        reserved = frozenset(() if is_apart else filter(None, labels))
+        request = _request(given).but(
+            notes=notes, reserved=reserved, onto=main if is_apart else None
+        )
         found.append(read_accompanied(request, main, is_exposure))
+        applied |= request.applied
     if first.energy is not None and "energy" not in applied:
         raise ValueError(
             f"{first.path} is not an event list or a cube, so it has no energies to select."

@@ -66,12 +66,11 @@ def _columns(table: Any) -> Iterator[tuple[str, object, np.ndarray]]:
     for name, data in table.columns.items():
         if isinstance(data, SkyCoord):
             yield from (("ra", "deg", data.icrs.ra.deg), ("dec", "deg", data.icrs.dec.deg))
-        elif hasattr(data, "to_datetime"):  # A time or a duration.
+            continue
+        if hasattr(data, "to_datetime"):  # A time or a duration.
             data = data.datetime64 if hasattr(data, "mjd") else (1e6 * data.sec).astype("m8[us]")
-            yield name, "", np.ma.array(np.asarray(data), mask=getattr(data, "mask", False))
-        else:
-            cells = np.ma.array(np.asarray(data), mask=getattr(data, "mask", False))
-            yield name, str(getattr(data, "unit", None) or ""), cells
+        cells = np.ma.array(np.asarray(data), mask=getattr(data, "mask", False))
+        yield name, str(getattr(data, "unit", None) or ""), cells
 
 
 def saved_units(lines: Iterable[bytes]) -> dict[str, str]:

@@ -10,7 +10,7 @@ from jaxcorr.io.reading.formats.fits_table import read_columns
 from jaxcorr.io.reading.formats.grids import grid_contents
 from jaxcorr.io.reading.formats.planes import Index, Stored, read_part, run_of
 from jaxcorr.io.reading.formats.streams import Hdu, hdus_in
-from jaxcorr.io.reading.formats.wcs_header import optional_wcs
+from jaxcorr.io.reading.formats.wcs_header import matrix_of, optional_wcs
 from jaxcorr.io.units import factor_between, plain
 from jaxcorr.support.types import ArrayLike
 
@@ -85,8 +85,7 @@ def _axis_energies(path: str, hdu: Hdu, k: int) -> np.ndarray:
 def _physical(header: fits.Header) -> tuple[ArrayLike, ArrayLike] | None:
     """From the detector's pixels to the image's, by IRAF's cards or by the alternate WCS P."""
     if "LTM1_1" in header or "LTV1" in header:
-        matrix = [[header.get(f"LTM{j}_{i}", float(i == j)) for j in (1, 2)] for i in (1, 2)]
-        return matrix, [header.get(f"LTV{k}", 0.0) for k in (1, 2)]
+        return matrix_of(header, "LTM", 1).T, [header.get(f"LTV{k}", 0.0) for k in (1, 2)]
     for key in "PL":  # Chandra's and XMM-Newton's.
         if f"CDELT1{key}" in header and "PHYSICAL" in str(header.get(f"WCSNAME{key}", "PHYSICAL")):
             step, value, pixel = (

@@ -30,35 +30,29 @@ def _as_numbers(path: str, header: fits.Header) -> None:
             ) from None
 
 
-def _matrix(header: fits.Header, name: str, diagonal: float) -> np.ndarray | None:
-    """The first two axes of CD or PC, or None if there is no such card."""
-    keys = [[f"{name}{i}_{j}" for j in (1, 2)] for i in (1, 2)]
-    if not any(key in header for row in keys for key in row):
-        return None
+def matrix_of(header: fits.Header, name: str, diagonal: float) -> np.ndarray:
+    """The first two axes of a matrix such as CD, with this diagonal where it has no cards."""
+    axes = (1, 2)
     return np.array(
-        [
-            [header.get(key, diagonal * (i == j)) for j, key in enumerate(row)]
-            for i, row in enumerate(keys)
-        ]
+        [[header.get(f"{name}{i}_{j}", diagonal * (i == j)) for j in axes] for i in axes]
     )
 
 
 def _settle_scale(path: str, header: fits.Header, ndim: int) -> None:
     """Leave one complete statement of the pixel size, or refuse."""
-    cd = _matrix(header, "CD", 0)
-    pc = _matrix(header, "PC", 1)
+    stated = {key[:2] for key in header if re.fullmatch("(CD|PC)[12]_[12]", key)}
+    cd, pc = matrix_of(header, "CD", 0), matrix_of(header, "PC", 1)
     mend = "mend it, or use --unit pix"
     steps = np.array([header.get(f"CDELT{k}", np.nan) for k in (1, 2)])
-    scaled = (np.eye(2) if pc is None else pc) * np.nan_to_num(steps, nan=1)[:, None]
+    scaled = pc * np.nan_to_num(steps, nan=1)[:, None]
     unscaled = np.isclose(np.linalg.norm(scaled, axis=1), 1, rtol=1e-3)[:ndim]
-    if cd is not None:
+    if "CD" in stated:
         if not np.any(cd, axis=1)[:ndim].all():
             raise ValueError(f"The WCS of {path} has only part of a CD matrix; {mend}.")
-        agree = pc is None or np.allclose(scaled, cd, rtol=0, atol=1e-3 * np.abs(cd).max())
+        agree = "PC" not in stated or np.allclose(scaled, cd, rtol=0, atol=1e-3 * np.abs(cd).max())
         if not agree and not unscaled.all():  # A PC with no scale says nothing against the CD.
             raise ValueError(f"The WCS of {path} has CD and PC matrices that disagree; {mend}.")
-        for key in [key for key in header if re.fullmatch(r"PC\d+_\d+", key)]:
-            del header[key]
+        del header["PC?_?"]
         for k in range(3, ndim + 1):
             header.setdefault(f"CD{k}_{k}", header.get(f"CDELT{k}", 1.0))
     elif (lacking := np.isnan(steps[:ndim]) & unscaled).any():
