@@ -12,7 +12,7 @@ from scipy.spatial.distance import cdist
 
 import jaxcorr as jc
 from benchmarks.measure import best, data_folder, header, peak_gib, row
-from jaxcorr.models import Exponential, Nugget, Spherical
+from jaxcorr.models import Coregional, Exponential, Nugget, Spherical
 
 BINS = 10
 
@@ -138,6 +138,41 @@ def bin_limits(count=100):
         low, high = np.moveaxis([[jax.tree.leaves(x) for x in (f.low, f.high)] for f in fits], 1, 0)
         covered = np.mean((low <= truth) & (truth <= high), axis=0)
         row(name, ", ".join(f"{x:.1%}" for x in covered))
+
+
+def _joint_cases(count):
+    """Each case's name, true model, data and fit."""
+    rng, shape = np.random.default_rng(3901), (10, 12)
+    smooth, white = np.array([[1.0, 1.2], [1.2, 4.0]]), np.array([[0.3, -0.1], [-0.1, 0.8]])
+    pixels = np.indices(shape, float).reshape(2, -1).T
+    sigma = np.kron(smooth, _covariance(pixels, Exponential, 1.0, 2.0, 0.0))
+    root = np.linalg.cholesky(sigma + np.kron(white, np.eye(len(pixels))))
+    maps = (rng.normal(size=(count, len(root))) @ root.T).reshape(count, 2, *shape)
+    truth = Coregional([(smooth, Exponential(1.0, 2.0)), (white, Nugget(1.0))])
+    plan = jc.prepare_joint([jc.prepare(jc.Grid(shape, [0, 0.5, 1.2, 2.1, 3.5, 6, 9, 15]))] * 2)
+    text = "exponential+nugget"
+    yield "Two 10 × 12 maps, `fit_map`", truth, maps, lambda x: plan.fit_map(x, text)
+    yield "Their bins", truth, maps, lambda x: plan.fit(plan(x), text, level=0.95)
+
+    box = jc.prepare_catalogue(None, jc.log_edges(0.005, 0.2, 7), periodic=[1, 1])
+    tracers, truth = jc.prepare_joint([box] * 2), Coregional([(smooth / 4, Exponential(1.0, 0.03))])
+    keys = jax.random.split(jax.random.key(3901), count)
+    mocks = (tracers.simulate(key, truth, count=[2000, 1000]) for key in keys)
+    yield "Two tracers in a box", truth, mocks, lambda x: tracers.fit(tracers(x), "exponential")
+
+
+def joint_limits(count=100):
+    """The share of a joint fit's 95% limits that hold the truth."""
+    header("Case", "Length", "Each term's T₀₀, T₀₁ and T₁₁")
+    warnings.simplefilter("ignore")
+
+    def entries(model):
+        return np.r_[model.models[0].length, *(x[np.triu_indices(2)] for x in model.matrices)]
+
+    for name, truth, data, fit in _joint_cases(count):
+        low, high = np.swapaxes([(entries(x.low), entries(x.high)) for x in map(fit, data)], 0, 1)
+        covered = np.mean((low <= entries(truth)) & (entries(truth) <= high), axis=0)
+        row(name, f"{covered[0]:.0%}", ", ".join(f"{x:.0%}" for x in covered[1:]))
 
 
 def counts(count=100):

@@ -21,7 +21,7 @@ from jaxcorr.models.entries import Free, Vector, free_parameters, from_vector, t
 from jaxcorr.models.text import parse_model
 from jaxcorr.support.arithmetic import divide, factors_of, matmul, safe_sqrt
 from jaxcorr.support.compiling import compiled
-from jaxcorr.support.pytree import fill, pytree
+from jaxcorr.support.pytree import fill, pytree, replace
 from jaxcorr.support.types import Array, ArrayLike, Float, PyTree
 
 # A guess at a matrix keeps this share of each map's variance, so that no fit starts at a bound.
@@ -104,7 +104,6 @@ class Factored(Model):
         order = (np.arange(len(scale)) + first) % len(scale)
         lower, diagonal = factors_of(matrix[order][:, order])
         lower = lower.at[:, 0].multiply(jnp.where(direct, diagonal[0], 1))
-        diagonal = diagonal.at[0].max(FLOOR * direct)  # The loadings are divided by it.
         # One map has a loading too, since no leaf may be empty.
         loading = lower[np.tril_indices(len(scale), -1 if len(scale) > 1 else 0)]
         values = model, diagonal, loading, scale, first, direct
@@ -160,31 +159,46 @@ def multiplied(model: PyTree) -> PyTree:
     return _multiplied(model) if isinstance(model, Coregional) else model
 
 
-@compiled(light=True)
-def _pivoted(term: Factored, first: ArrayLike, direct: ArrayLike) -> Factored:
-    matrix = term.matrix / term.scale / term.scale[:, None]
-    return Factored.of(term.model, matrix, term.scale, first, direct)
+_factored_term = compiled(light=True)(Factored.of)
 
 
-def holding(model: PyTree, k: int) -> tuple[PyTree, int, float]:
-    """A form of a searched model that has entry k of the `multiplied` one as an entry of its own.
+def holding(model: Coregional, k: int, value: float, varied: Varied) -> tuple[Coregional, Free]:
+    """A start near a searched model, in which entry k of the `multiplied` one has this value.
 
-    It comes with the place of that entry, and its unit. Of a matrix, k is in the upper triangle.
+    The flags that come with it free all else. An entry of a matrix is in the upper triangle. This
+    runs on the host.
     """
-    place, terms = 0, list(model.terms) if isinstance(model, Coregional) else []
-    for number, term in enumerate(terms):
-        maps, whole = len(term.scale), len(to_vector(term))
-        inner = sum(np.size(x.value) for x in parameters(term.model))
-        if k < inner:
-            break
-        if k < inner + maps**2:
-            a, b = divmod(k - inner, maps)
-            terms[number] = jax.device_get(_pivoted(term, a, a != b))
-            within = 0 if a == b else maps + (b - a) * (b - a - 1) // 2
-            unit = float(term.scale[a]) * float(term.scale[b])
-            return model.with_terms(terms), place + inner + within, unit
-        k, place = k - inner - maps**2, place + whole
-    return model, place + k, 1.0
+    found = jax.device_get(multiplied(model))
+    is_held, entries = np.arange(len(varied.reported)) == k, to_vector(found)
+    moved = from_vector(found, np.where(is_held, value, entries).astype(entries.dtype))
+    scale = np.max([term.scale for term in model.terms], axis=0)
+    units, maps = np.outer(scale, scale), len(scale)
+    # A search cannot leave a singular matrix, so each free one starts with some of them all.
+    margin = FLOOR * (sum(found.matrices) / units + FLOOR * np.eye(maps))
+    chosen, free = (from_vector(found, x) for x in (is_held, varied.reported))
+    terms, held = [], []
+    for number, own in enumerate(chosen.terms):
+        matrix = found.matrices[number] / units + margin * free.matrices[number]
+        a, b = divmod(int(own.matrix.argmax()), maps)
+        flags = jax.tree.map(lambda x: np.zeros(np.shape(x), bool), model.terms[number])
+        if own.matrix.any():  # With map a first, it is the first pivot or a loading on that.
+            matrix = _with_entry(matrix, a, b, value / units[a, b])
+            (flags.amplitude if a == b else flags.loading)[(b - a) * (b - a - 1) // 2] = True
+        matrix = matrix.astype(scale.dtype)
+        terms.append(_factored_term(moved.models[number], matrix, scale, a, a != b))
+        held.append(replace(flags, model=own.model))
+    others = varied.free & ~to_vector(model.with_terms(held))
+    return model.with_terms(terms), others  # type: ignore[arg-type]
+
+
+def _with_entry(matrix: np.ndarray, a: int, b: int, value: float) -> np.ndarray:
+    """A matrix near this one that has the value at (a, b), and is still positive semi-definite."""
+    change, unit = value - matrix[a, b], np.eye(len(matrix))
+    if a == b and change < 0:
+        factors = np.where(unit[a], np.sqrt(value / matrix[a, a]), 1)
+        return matrix * np.outer(factors, factors)
+    direction = unit[a] + (a != b) * np.sign(change) * unit[b]
+    return matrix + abs(change) * np.outer(direction, direction)
 
 
 def in_matrices(model: PyTree, errors: Vector, covariance: Fisher) -> tuple[PyTree, PyTree, Array]:

@@ -9,12 +9,13 @@ from typing import NamedTuple, TypeAlias
 import jax
 import numpy as np
 
-from jaxcorr.fitting.factors import Varied, holding
+from jaxcorr.fitting.factors import FLOOR, Varied, holding
 from jaxcorr.fitting.least_squares import parameter_covariance
 from jaxcorr.fitting.parameters import LENGTHS, Extent, ranges
 from jaxcorr.fitting.peak import Peak
 from jaxcorr.fitting.profiles import GROWTH, Axis, crossing
 from jaxcorr.fitting.result import Fit
+from jaxcorr.models.coregional import Coregional
 from jaxcorr.models.entries import (
     Free,
     diagonal_entries,
@@ -103,13 +104,13 @@ class Profile(NamedTuple):
         if not np.isfinite(normal * float(self.peak.deviance)).all():
             return np.where(free, np.nan, [best, best])
         rows, columns = diagonal_entries(model)
-        sizes = _sizes(model)
+        sizes = np.sqrt(np.abs(best[rows] * best[columns]))
         is_bent = (bounds[0] >= 0) | (names == "matrix")
         limits = _symmetric(best, np.where(free, normal * errors, 0), sizes * is_bent)
         limits = np.where(bounds[0] >= 0, np.maximum(limits, 0), limits)
         # The others' errors mean little if they leave out that of a length.
         is_lost = np.any(free & np.isin(names, LENGTHS) & (errors > IDLE * best))
-        plain = (errors <= sizes * self.skewed) & ~is_lost | (names == "angle")
+        plain = (errors < sizes * self.skewed) & ~is_lost | (names == "angle")
         rippled = self.rippled(model) if self.rippled else np.zeros(len(free), bool)
         chosen = np.flatnonzero(free & (~plain | rippled) & (rows <= columns))
         if not len(chosen):
@@ -131,33 +132,27 @@ class Profile(NamedTuple):
         self, model: PyTree, peak: Peak, k: int, side: int, normal: float, has_ripples: bool
     ) -> Bounds:
         """The values that are allowed along one side of entry k's profile."""
-        free, bounds = self.varied.free, self._bounds(model)
-        values, errors = _entries(peak, free)
-        last, place, unit = holding(peak.model, k)
-        size = abs(float(peak.sizes[place])) if last is peak.model else unit
-        axis = _axis(model, k, float(values[k]), float(errors[k]), size, bounds[:, k])
-        ridge = _ridge(peak, free, place) if last is peak.model and axis.floor == 0 else 0
-        others = free & (np.arange(len(free)) != place)
-        low, high = ranges(last, self.extent, self.signed)
-        is_length = np.isin(entry_names(last), LENGTHS)
+        bounds, (values, errors) = self._bounds(model), _entries(peak, self.varied.free)
+        axis = _axis(model, peak, k, values, float(errors[k]), bounds[:, k])
+        last, is_length = peak.model, np.isin(entry_names(peak.model), LENGTHS)
+        longest = ranges(last, self.extent, self.signed)[1]
         # The others' own profiles stay within one ripple, and find no slope along an idle entry.
         leads_others = has_ripples or axis.error > IDLE * axis.unit
         allowed = np.array([values] * 2, float)
 
         def rise(step: float) -> float:
             nonlocal last
-            start, value = to_vector(last), axis.at(step) / unit
-            if start[place] > 0:
-                start *= (value / start[place]) ** np.asarray(ridge)
-            start[place] = value
-            start = np.where(free, np.clip(start, low, high), start).astype(start.dtype)
-            trial = jax.device_get(self.climb(from_vector(last, start), others))
+            value = axis.at(step)
+            start, others = self._start(last, peak, k, value, axis.floor == 0)
+            trial = jax.device_get(self.climb(start, others))
             height = float(trial.deviance - peak.deviance)
             if not height < normal**2:
                 return height
             last = trial.model
             # Only the search's own bound on a length would stop an amplitude that grows with it.
-            if value * SIDES[side] > 0 and np.any(others & is_length & (trial.values > high / 2)):
+            if value * SIDES[side] > 0 and np.any(
+                others & is_length & (trial.values > longest / 2)
+            ):
                 allowed[side, k] = np.copysign(np.inf, value)
             if leads_others:
                 centres, widths = _entries(trial, others)
@@ -172,34 +167,38 @@ class Profile(NamedTuple):
             allowed[side, k] = axis.limit(end)
         return allowed
 
+    def _start(
+        self, last: PyTree, peak: Peak, k: int, value: float, follows_ridge: bool
+    ) -> tuple[PyTree, Free]:
+        """One near the last trial that has this value for entry k, and flags for the others."""
+        if isinstance(last, Coregional):
+            return holding(last, k, value, self.varied)
+        start, free = to_vector(last), self.varied.free
+        if follows_ridge and start[k] > 0:
+            start *= (value / start[k]) ** np.asarray(_ridge(peak, free, k))
+        start[k] = value
+        start = np.where(free, np.clip(start, *self._bounds(last)), start).astype(start.dtype)
+        return from_vector(last, start), free & (np.arange(len(free)) != k)
+
 
 def _axis(
-    model: PyTree, k: int, value: float, error: float, size: float, bounds: np.ndarray
+    model: PyTree, peak: Peak, k: int, values: np.ndarray, error: float, bounds: np.ndarray
 ) -> Axis:
-    """The steps that suit entry k. The search took it to be of about this size."""
-    error = error if error > 0 else np.inf
+    """The steps that suit entry k, which has this error."""
+    value, error = float(values[k]), error if error > 0 else np.inf
+    size = 1.0 if isinstance(model, Coregional) else abs(float(peak.sizes[k]))
+    if (is_matrix := entry_names(model) == "matrix")[k]:
+        totals, ends = values.astype(float), diagonal_entries(model)[:, k]
+        totals[is_matrix] = np.tile(np.ravel(sum(model.matrices)), len(model.terms))
+        size = float(np.sqrt(totals[ends].prod())) or 1.0
+        if np.any(values[ends] <= FLOOR * totals[ends]):  # So faint, its curvature says little.
+            error = max(error, FLOOR * size)
     if bounds[0] < 0:
         return Axis(value, error if error < np.inf else abs(value) or size, None, bounds)
     if value == 0 or entry_owners(model)[k] == "nugget":
         # With a floor, a nugget can reach zero and anything can leave it.
         return Axis(value, error, min(error, size * GROWTH**4), bounds)
     return Axis(value, error, 0.0, bounds)
-
-
-def _sizes(model: PyTree) -> np.ndarray:
-    """What each entry's error must be small beside, for its profile to be a parabola.
-
-    That is its value or, in a matrix, the root of two variances. For a nugget's they are those of
-    all the terms, since the same pairs of samples measure it however small it is.
-    """
-    rows, columns = diagonal_entries(model)
-    sizes = np.abs(to_vector(model).astype(float))
-    is_matrix = entry_names(model) == "matrix"
-    if is_matrix.any():
-        matrices = sizes[is_matrix].reshape(len(model.terms), -1)
-        is_white = entry_owners(model)[is_matrix].reshape(matrices.shape) == "nugget"
-        sizes[is_matrix] = np.where(is_white, matrices.sum(axis=0), matrices).ravel()
-    return np.sqrt(sizes[rows] * sizes[columns])
 
 
 def _with_limits(fit: Fit, limits: Bounds) -> Fit:

@@ -10,19 +10,19 @@ import numpy as np
 
 from jaxcorr.models.base import Parameter, parameters, with_values
 from jaxcorr.support.arrays import module_for
-from jaxcorr.support.types import Array, ArrayLike, Bool, Float, Int, PyTree
+from jaxcorr.support.types import Array, ArrayLike, Bool, Float, Int, PyTree, Shaped
 
 Vector: TypeAlias = Float[Array, " parameters"]
 Free: TypeAlias = Bool[Array, " parameters"]
 
 
-def to_vector(model: PyTree) -> Vector:
+def to_vector(model: PyTree) -> Shaped[Array, " parameters"]:
     """The model's parameters, flattened."""
     xp = module_for(model)
     return xp.concatenate([xp.ravel(each.value) for each in parameters(model)])
 
 
-def from_vector(model: PyTree, vector: Vector) -> PyTree:
+def from_vector(model: PyTree, vector: Shaped[Array, " parameters"]) -> PyTree:
     """A model like this one, whose flattened parameters are `vector`."""
     shapes = [np.shape(each.value) for each in parameters(model)]
     limits = itertools.pairwise(np.cumsum([0, *map(math.prod, shapes)]))

@@ -83,8 +83,7 @@ def test_the_mean_estimate_gives_back_the_model():
         close(limits.matrices[1], limits.matrices[1].T, 0)
 
 
-def test_limits_from_maps_are_where_the_dense_likelihood_has_fallen(monkeypatch):
-    monkeypatch.setattr("jaxcorr.fitting.maps.fit.VERY_SKEWED", 0.0)  # Every profile is walked.
+def test_limits_from_maps_are_where_the_dense_likelihood_has_fallen():
     grid = jc.Grid((7, 6), [0, 2, 9])
     r, means = oracle.euclidean(oracle.grid_positions(grid.shape)), [np.repeat([0, 1], 42)]
 

@@ -158,13 +158,12 @@ def fit_map(
 def _profile(data: Restricted, rough: list[Restricted], peak: Peak, varied: Varied) -> Profile:
     """It is walked on the last of the cheaper copies, if there are any."""
     climb = functools.partial(descend, rough[-1] if rough else data)
-    is_slow = data.freedom > SLOW_SAMPLES or len(data.units) > 1
     return Profile(
         peak=peak,
         varied=varied,
         climb=lambda start, others: climb(start, others, PROFILE_EASE),
         extent=np.asarray(data.extents, float),
-        skewed=VERY_SKEWED if is_slow else SKEWED,
+        skewed=SKEWED if data.freedom <= SLOW_SAMPLES else VERY_SKEWED,
         rippled=rippled,
         rough_peak=(lambda: climb(peak.model, varied.free, 1.0)) if rough else None,
     )
