@@ -133,7 +133,7 @@ def _measured(box: BoxPair, counter: Counter, ragged: PerBin, objects: Objects) 
     dtype, volume = u[0].dtype, float(box.region.periods.prod())
     n, placed = box.pair_weight.astype(dtype), objects.placed(counter)
     dd = counter.among(placed, u[0][None], u[1][None] if u[1:] else None) / distinct_pairs(u)
-    if counter.far is not None:
+    if counter.far:
         dd = n + gains(n, ragged) * (dd - ragged)
     shares, even = Shares.of(u, objects.labels, len(dd)), jnp.full(len(dd), 1 / len(dd), dtype)
     every, sparseness = pair_totals(shares, Shares(even, even, 0 * even))

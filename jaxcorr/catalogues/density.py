@@ -112,7 +112,7 @@ def fitted_pairs(
     products, rr = selection.pairs.products, selection.pairs.rr
     pairs = distinct_pairs([fit.side.weights for fit in fits])
     has_templates = len(first.side.dense) + len(last.side.dense) > 0
-    is_known = not counter.has_patches and (counter.is_exact_where_shown or not has_templates)
+    is_known = not counter.has_patches and not (counter.far and has_templates)
     fitted = [x.side.weights * x.side.pattern(c) for x, c in zip(fits, coefficients, strict=True)]
     near = _contracted(whole, products) * pairs if is_known else None
     sums = counter.among_randoms(fitted[0], fitted[1] if fits[1:] else None, near) / pairs

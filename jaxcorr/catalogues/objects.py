@@ -46,7 +46,7 @@ class Objects:
         """The objects, sorted for sums over their pairs."""
         present = self.usable & (_counts(added(side.weights for side in self.sides)) > 0)
         present = _in_any_of_a_batch(present, lax.stop_gradient(self.parts))
-        return counter.place(self.parts, self.x, self.labels, present)
+        return counter.place(self.parts, self.x, self.labels, self.groups, present)
 
 
 @jax.custom_batching.custom_vmap

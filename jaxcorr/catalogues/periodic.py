@@ -83,7 +83,7 @@ class Periodic(Region):
         return self._footprint
 
     def check(self, side: int, name: str, x: Places, groups: Int[np.ndarray, " points"]) -> None:
-        require_count(len(x), 0 if self.patches else self.slop, "objects")
+        require_count(len(x), "objects")
         for axis, column in enumerate((some_of(x, LARGE_SAMPLE) / self.space.sides).T):
             # The widest gap may be anywhere, since a box may have any corner.
             places = np.sort(column)
@@ -141,7 +141,7 @@ class Periodic(Region):
         if labels is None:
             counter = counter.for_objects(capacity)
         n = self.random_pairs()[0].astype(dtype)
-        if counter.far is not None:
+        if counter.far:
             n = np.asarray(_even_pairs(counter, np.full(len(x), 1 / len(x), dtype), n[None, None]))[
                 0, 0
             ]

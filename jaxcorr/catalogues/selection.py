@@ -100,7 +100,7 @@ class Selection(NamedTuple):
 
 def gains(true: PerBin, ragged: PerBin) -> PerBin:
     """What takes sums over ragged bins to the true bins, from the randoms' pairs in both."""
-    return divide(true, ragged, ragged > 0)
+    return 1 + divide(true - ragged, ragged, ragged > 0)
 
 
 def distinct_pairs(alphas: Sequence[PerPoint]) -> Scalar:
@@ -113,8 +113,9 @@ def random_pairs(
 ) -> RandomPairs:
     """The sums over the pairs of these randoms. With a `refinement`, the engine has its bins."""
     is_linear, alphas = engine.bins.basis != "tophat", [side.weights for side in sides]
+    engine = engine.as_in(sides[0].groups)
     if refinement is not None:
-        engine = engine.recut(ramps_of(engine.bins), sides[0].groups)
+        engine = engine.recut(ramps_of(engine.bins))
     none = alphas[0][None][:0]
     halves = [moments_between(engine, side, sides[-1 - k], none) for k, side in enumerate(sides)]
 
@@ -142,7 +143,7 @@ def random_pairs(
 def _ragged(counter: Counter, sides: Sequence[Projection], known: RandomPairs) -> Array:
     is_plain = sides[0].groups is not None or sides[0].count == sides[-1].count == 1
     products = known.rr[None, None] if is_plain else known.products
-    if counter.far is None:
+    if not counter.far:
         return products
     alphas = [side.weights for side in sides]
     pairs = distinct_pairs(alphas)
@@ -154,8 +155,7 @@ def _ragged(counter: Counter, sides: Sequence[Projection], known: RandomPairs) -
     def one(index: Array) -> Array:
         m, n = jnp.divmod(index, len(last))
         # The products take a template to be even within a block, which narrow bins would show.
-        near = jnp.asarray(products)[m, n] * pairs if counter.is_exact_where_shown else None
-        return counter.among_randoms(first[m], last[n], near) / pairs
+        return counter.among_randoms(first[m], last[n], None) / pairs
 
     return lax.map(one, np.arange(len(first) * len(last))).reshape(products.shape)
 
@@ -171,7 +171,10 @@ def _summed(
         known = random_pairs(counter.engine, sides, refinement)
         if known.plain is not None and counter.has_patches:
             alphas = [side.weights for side in sides]
-            rr = counter.engine.patch_sums(*(x[None] for x in alphas))
+            if counter.in_groups:
+                rr = counter.among_randoms(alphas[0], alphas[1] if alphas[1:] else None, None)
+            else:
+                rr = counter.engine.patch_sums(*(x[None] for x in alphas))
             known = known._replace(plain=rr / distinct_pairs(alphas))
     return known, _ragged(counter, sides, known)
 
@@ -186,6 +189,7 @@ def select(
 
     def terms_in(refinement: Refinement | None) -> tuple[Counter, Selection]:
         own = counter if refinement is None else Counter.of(counter.engine.recut(refinement.fine))
+        own = own.with_groups(randoms.grouping.groups if randoms.grouping else None)
         return own, selection_in(randoms, own, refinement, known)
 
     bins, groupings = randoms.bins, [randoms.grouping]

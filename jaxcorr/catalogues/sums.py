@@ -130,14 +130,14 @@ def measure_objects(
     dr, rd = crossed[0], crossed[sides[-1]]
     mixed = added(crossed[len(u) :] or [distinct * x for x in crossed]) * 2 / len(u)
     sums = contrasts - mixed + fitted_pairs(counter, selection, placed, fits)
-    if selection.smoothing is not None and counter.far is not None:
+    if selection.smoothing is not None and counter.far and counter.randoms.border is None:
         sums = _balanced(sums, selection.pairs.rr, counter)
     if randoms.grouping is not None:
         v = [x / x.sum() for x in v]
         sums *= distinct_pairs(v) / close_pairs(selection, fits, counter.engine.bins)
-    # What the slop does to the randoms' pairs is undone for every kind.
+    # M's bins may not be the cells', under a slop or in a saved plan. Every kind is taken to them.
     rr, ragged = selection.pairs.rr, selection.ragged[0, 0]
-    gain = 1 if counter.far is None else gains(rr.sum(axis=(0, 1)), ragged.sum(axis=(0, 1)))
+    gain = gains(rr.sum(axis=(0, 1)), ragged.sum(axis=(0, 1))) if counter.far else 1
     counts = [rr + gain * (x - ragged) for x in (dd / distinct, dr, rd, ragged)]
 
     # Both sets of randoms stand for one area, however many each has.
@@ -171,7 +171,7 @@ def measure_objects(
 def _balanced(sums: ByPatch, rr: ByPatch, counter: Counter) -> ByPatch:
     """The sums with their true total of zero, which the smooth correction relies on.
 
-    Where exact pairs give way to cells, a few are counted twice or not at all.
+    Where a slop's exact pairs give way to cells, a few are counted twice or not at all.
     """
     border = rr * (counter.engine.bins.rings()[0] == counter.rings)
     return sums - border * divide(sums.sum(), border.sum(), border.sum() > 0)

@@ -109,7 +109,7 @@ class Survey(Region):
             )
         if self.sectors and self.sky:
             raise ValueError("Sectors need a flat field; project the sky with flatten_sky first.")
-        require_count(count, self.slop, "randoms")
+        require_count(count, "randoms")
         if min(self.counts) < LEAST_RANDOMS:
             raise ValueError(
                 f"There are only {min(self.counts)} randoms; use ten or more for each object."

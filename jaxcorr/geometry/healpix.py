@@ -4,7 +4,6 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxcorr.geometry.base import Geometry, checked_footprint
-from jaxcorr.geometry.samples import require_count
 from jaxcorr.geometry.sphere import Sphere
 from jaxcorr.sums.masked import Masked
 from jaxcorr.support.arrays import is_traced, placed, whole_number
@@ -23,7 +22,7 @@ class Healpix(Geometry):
         edges: As for `Sphere`.
         footprint: True where observed. Other pixels cost no time, so prefer it to zero weights.
         nest: Whether maps are in NESTED order instead of RING.
-        slop: As for `Sphere`. It is needed beyond a million observed pixels.
+        slop: As for `Sphere`.
         basis: As for `Sphere`.
         engine: As for `Sphere`.
         mesh: As for `Points`.
@@ -59,7 +58,6 @@ class Healpix(Geometry):
         footprint = checked_footprint(footprint, shape)
         pixels = np.arange(shape[0]) if footprint is None else np.flatnonzero(footprint)
         pixels = pixels.astype(np.int32)
-        require_count(len(pixels), slop)
         order = "nested" if nest else "ring"
         lon, lat = (angle.deg for angle in healpix_to_lonlat(pixels, nside, order=order))
         sums = Sphere(lon, lat, edges, basis=basis, slop=slop, engine=engine, mesh=mesh).engine

@@ -9,8 +9,8 @@ from jaxcorr.support.limits import require_memory
 from jaxcorr.support.types import Array, ArrayLike, Float
 
 MAX_POINTS = 1_000_000
-# With a slop the limit is that of a 32-bit index to the nodes of a tree, with its padding.
-MAX_SLOPPY_POINTS = 2**29
+# The limit of a 32-bit index to the nodes of a tree, with its padding. Memory ends sooner.
+MOST_INDEXED = 2**29
 # Bytes for each sample while it is sorted.
 SORTING_BYTES = 200
 
@@ -40,17 +40,14 @@ def held_still(name: str, value: ArrayLike, basis: str, is_directed: bool = Fals
     )
 
 
-def require_count(size: int, slop: float = 0.0, what: str = "scattered samples") -> None:
+def require_count(size: int, what: str = "scattered samples") -> None:
     """Raise ValueError unless a geometry can take this many scattered samples."""
-    if not 0 < size <= (MAX_SLOPPY_POINTS if slop else MAX_POINTS):
-        raise ValueError(
-            f"Exact sums take 1 to {MAX_POINTS:,} {what}, but got {size:,}. Their cost grows as "
-            "the square of the number; pass a slop, such as slop=0.3."
-        )
+    if not 0 < size <= MOST_INDEXED:
+        raise ValueError(f"There must be 1 to {MOST_INDEXED:,} {what}, but there are {size:,}.")
 
 
 def stored(x: Float[Array, "samples axes"], slop: float) -> Float[Array, "2 axes samples"]:
     """Coordinates as a space keeps them, after a check of their number."""
-    require_count(len(x), slop)
+    require_count(len(x))
     require_memory(f"A set of {len(x):,} samples", SORTING_BYTES * len(x), "Use fewer")
     return split(x.T, np.float32 if slop else float)

@@ -54,8 +54,8 @@ class SurveyPair(ObjectPair):
             raise ValueError(no_randoms("objects", f"group {group!r}"))
         if not is_traced(faults) and faults.strayed:
             raise ValueError(
-                "Many objects lie far from the randoms of their patch, which a slop does not "
-                "allow. Label the objects and the randoms alike."
+                "Many objects lie far from the randoms of their patch, where far pairs cannot "
+                "go by cells. Label the objects and the randoms alike."
             )
         return result
 

@@ -1,7 +1,7 @@
 """Sums over objects that come and go, among themselves and with randoms that stay.
 
-The objects get a tree inside the program, so they may be traced. Near pairs are exact. With a slop,
-those beyond some ring are pairs of `CellTree` cells.
+The objects get a tree inside the program, so they may be traced. Near pairs are exact. Among many
+randoms, those beyond the bins or, with a slop, beyond some ring are pairs of `CellTree` cells.
 """
 
 from typing import NamedTuple
@@ -14,7 +14,8 @@ from jax import lax
 from jaxcorr.sums.engine import Engine
 from jaxcorr.sums.groups import Groups
 from jaxcorr.sums.tree import library
-from jaxcorr.sums.tree.coarse import CellTree, Clouds, Split, cheapest_split
+from jaxcorr.sums.tree.cells import cell_level, cells_for
+from jaxcorr.sums.tree.coarse import CellTree, End, Split, cheapest_split
 from jaxcorr.sums.tree.engine import LONG_PASS, OnTree
 from jaxcorr.sums.tree.locator import Locator
 from jaxcorr.sums.tree.moving import Leaves, grown, sorted_leaves
@@ -36,7 +37,7 @@ class Placed(NamedTuple):
     present: Bool[Array, " points"]
     patches: Int[Array, " points"]
     leaves: Leaves
-    cells: Int[Array, " points"] | None
+    cells: tuple[Int[Array, " points"], ...]  # In each of the counter's trees of cells.
     strays: Bool[Array, " points"]  # Whether each is far from its cell.
 
 
@@ -45,21 +46,44 @@ class Counter:
     """No point is paired with itself, and each end's patch has half of a pair."""
 
     randoms: OnTree  # Its first `rings` are exact.
-    far: CellTree | None
+    # With groups, the first has the cells that M has. Any second shares its sums between patches.
+    far: tuple[CellTree, ...]
     rings: int = static()
     root: int = static()  # How many objects each root of their tree has room for.
+    skips_hidden: bool = static()  # Whether only the bins asked for need exact sums.
+    in_groups: bool = static(default=False)  # Whether the first cells are those of groups.
 
     @classmethod
     def of(cls, randoms: Engine, reach: int | None = None) -> "Counter":
         """For a concrete `catalogue_engine`. Rings from `reach` on get any sums."""
         assert isinstance(randoms, OnTree)
-        reach = len(randoms.errors) if reach is None else reach
-        split = cheapest_split(randoms, reach) if randoms.slop else Split(reach, 0)
-        far = CellTree.of(randoms, split, reach) if split.level else None
+        bins, tree, is_whole = randoms.bins, randoms.tree, reach is None
+        reach, asked = len(randoms.errors) if reach is None else reach, bins.below + bins.shown
+        randoms, split = randoms if is_whole else replace(randoms, border=None), Split(reach, 0)
+        if randoms.slop and randoms.border is None:
+            split = cheapest_split(randoms, reach)
+            cells = cells_for(randoms.space, bins, True) if is_whole and split.rings >= asked else 0
+            # A slop that would leave every bin exact has nothing to gain.
+            if level := cell_level(randoms.space.size, cells, tree.nodes.height):
+                randoms = replace(randoms, tree=replace(tree, block_level=level)).by_cells()
+        if randoms.border is not None:
+            split = Split(asked, randoms.tree.block_level)
+        far = (CellTree.of(randoms, split, reach),) if split.level else ()
         errors = randoms.errors * (np.arange(len(randoms.errors)) >= split.rings)
-        return cls(
-            replace(randoms, errors=errors), far, split.rings, 1 << randoms.tree.nodes.height
-        )
+        is_bounded = not is_whole and not far and bins.basis == "tophat"
+        shape = split.rings, 1 << tree.nodes.height, is_bounded or randoms.border is not None
+        return cls(replace(randoms, errors=errors), far, *shape)
+
+    def with_groups(self, groups: Groups | None) -> "Counter":
+        """A concrete counter whose hidden bins are those of the moments of any groups."""
+        if groups is None or self.randoms.border is None:
+            return self
+        engine = self.randoms.as_in(groups)
+        if engine.border is None:  # The groups have no cells.
+            exact = replace(self.randoms, border=None)
+            return replace(self, randoms=exact, far=(), rings=len(exact.errors), skips_hidden=False)
+        cells = CellTree.of(engine, Split(self.rings, engine.tree.block_level), len(engine.errors))
+        return replace(self, far=(cells, *self.far[: self.has_patches]), in_groups=True)
 
     @property
     def engine(self) -> Engine:
@@ -92,7 +116,7 @@ class Counter:
     @property
     def is_exact_where_shown(self) -> bool:
         """Whether no bin that was asked for takes pairs of cells."""
-        return self.far is None or self.rings >= self.randoms.bins.below + self.randoms.bins.shown
+        return not self.far or self.rings >= self.randoms.bins.below + self.randoms.bins.shown
 
     def with_jitter(self, jitter: float) -> "Counter":
         """A concrete counter, for positions that have this much more round-off."""
@@ -103,6 +127,7 @@ class Counter:
         parts: Float[Array, "3 axes points"],
         x: Float[Array, "axes points"],
         patches: Int[Array, " points"],
+        groups: Int[Array, " points"],
         present: Bool[Array, " points"],
     ) -> Placed:
         """Sort the objects that are `present`. The float32 `parts` add up to `x`."""
@@ -118,31 +143,24 @@ class Counter:
         leaves = sorted_leaves(
             parts, jnp.where(present, patches, tree.patch_count), tree, self.root
         )
-        if self.far is None:
-            return Placed(x, parts, present, patches, leaves, None, jnp.zeros_like(present))
-        return Placed(x, parts, present, patches, leaves, *self.far.cells_of(parts[0], patches))
+        labels = [groups, patches] if self.in_groups else [patches]
+        found = [x.cells_of(parts[0], each) for x, each in zip(self.far, labels, strict=False)]
+        strays = found[0][1] if found else jnp.zeros_like(present)
+        return Placed(x, parts, present, patches, leaves, tuple(x for x, _ in found), strays)
 
     def among(self, objects: Placed, a: Channels, b: Channels | None) -> ByPatch:
         """Σ_c Σ_ij d_ij(p) a_ci b_cj over the objects, with b = a by default."""
-        tree = grown(objects.leaves, self.randoms.tree)
-        near = self._near(tree, a, b, objects.x)
-        if self.far is None:
-            return near
-        first = self.far.clouds(a, objects.x, objects.cells)
-        second = None if b is None else self.far.clouds(b, objects.x, objects.cells)
-        own = jnp.sum(a * (a if b is None else b), axis=0)
-        own = jax.ops.segment_sum(own, objects.patches, tree.patch_count)
-        return self._joined(near, first, second, own)
+        tree, ends = grown(objects.leaves, self.randoms.tree), [a] if b is None else [a, b]
+        own = jax.ops.segment_sum(jnp.sum(a * ends[-1], axis=0), objects.patches, tree.patch_count)
+        return self._with_far(self._near(tree, a, b, objects.x), objects, ends, [], own)
 
     def between(self, objects: Placed, a: Channels, b: Float[Array, "channels randoms"]) -> ByPatch:
-        """The same with a at the objects and b at the randoms."""
+        """Σ_c Σ_ij d_ij(p) a_ci b_cj, with a at the objects and b at the randoms."""
         units = magnitude(a), magnitude(b)
         tree, places = self._together(objects, self.randoms.tree)
         both = jnp.concatenate([b / units[1], a / units[0]], axis=1)
         near = self._near(tree, both, None, places) * units[0] * units[1] / 2
-        if self.far is None:
-            return near
-        return self._joined(near, self.far.clouds(a, objects.x, objects.cells), self._clouds(b), 0)
+        return self._with_far(near, objects, [a], [b], np.zeros(1, a.dtype))
 
     def across(
         self, objects: Placed, a: Float[Array, " points"], b: Float[Array, " randoms"]
@@ -174,7 +192,11 @@ class Counter:
         nodes = tree.nodes.meeting(tree.nodes.patches[:, None] == tree.nodes.patches)
         both = jnp.concatenate([b / magnitude(b), a / magnitude(a)])[None]
         sums = self._near(replace(tree, nodes=nodes, patch_count=1), both, None, places)
-        return sums[0, 0] * magnitude(a) * magnitude(b) / 2
+        sums *= magnitude(a) * magnitude(b) / 2
+        if self.far:
+            ends = End(a[None], cells=objects.cells[0]), End(b[None])
+            sums = self.far[0].within_labels().joined(sums, ends, 0)
+        return sums[0, 0]
 
     def among_randoms(
         self,
@@ -191,13 +213,30 @@ class Counter:
         tree = self.randoms.tree
         if known is None:
             known = self._near(tree, a[None], None if b is None else b[None], None)
-        if self.far is None:
-            return known
-        own = tree.at_leaves(a * (a if b is None else b) * distinct)
-        own = tree.by_patch(own.reshape(tree.nodes.roots, -1).sum(axis=1))
-        return self._joined(
-            known, self._clouds(a[None]), None if b is None else self._clouds(b[None]), own
-        )
+        ends = [a[None]] if b is None else [a[None], b[None]]
+        own = tree.by_patch(tree.at_leaves(a * ends[-1][0] * distinct))
+        return self._with_far(known, None, [], ends, own)
+
+    def _with_far(
+        self,
+        near: ByPatch,
+        objects: Placed | None,
+        at_objects: list[Array],
+        at_randoms: list[Array],
+        own: Array,
+    ) -> ByPatch:
+        """The sums in all bins, for the channels at each end and each patch's self-pairs."""
+
+        def joined(k: int, near: ByPatch, own: Array) -> ByPatch:
+            ends = [End(a, objects.x, objects.cells[k]) for a in at_objects if objects]
+            x = jnp.asarray(self.randoms.space.coordinates).sum(axis=0) if at_randoms else None
+            return self.far[k].joined(near, ends + [End(b, x) for b in at_randoms], own)
+
+        if len(self.far) < 2:
+            return joined(0, near, own) if self.far else near
+        whole = joined(0, near.sum(axis=(0, 1), keepdims=True), own.sum(keepdims=True))[0, 0]
+        parts = jnp.asarray(joined(1, near, own))
+        return parts.at[:, 0].add((whole - parts.sum(axis=(0, 1))) / len(parts))
 
     @property
     def _has_near(self) -> bool:
@@ -207,7 +246,7 @@ class Counter:
     @property
     def _locator(self) -> Locator:
         exact = replace(self.randoms, errors=jnp.zeros_like(self.randoms.errors))
-        return exact.locator.up_to(self.rings)
+        return exact.locator.shown() if self.skips_hidden else exact.locator.up_to(self.rings)
 
     def _near(self, tree: Tree, a: Channels, b: Channels | None, x: Array | None) -> ByPatch:
         if self._has_near:
@@ -223,28 +262,3 @@ class Counter:
         kinds = jnp.arange(tree.nodes.roots) < randoms.nodes.roots
         tree = replace(tree, nodes=tree.nodes.meeting(kinds[:, None] != kinds))
         return tree, jnp.pad(objects.x, ((0, 0), (count, 0)))
-
-    def _clouds(self, a: Float[Array, "channels randoms"]) -> Clouds:
-        assert self.far is not None
-        tree = self.randoms.tree
-        x = Leaves.of(tree).centres.astype(a.dtype).sum(axis=0)
-        return self.far.clouds(tree.at_leaves(a.T).T, x, None)
-
-    def _joined(self, near: ByPatch, a: Clouds, b: Clouds | None, own: Array | int) -> ByPatch:
-        """The exact sums in their rings, and the cells' in the others.
-
-        A few pairs at the border are in both or in neither, but alike for each kind of pair. Giving
-        them to the next ring would leave it one ragged edge, whose error no other would cancel.
-        """
-        assert self.far is not None
-        rings = self.randoms.bins.rings()[0]
-        far, within = self.far.sums(a, b)
-        if self._has_near:
-            return jnp.where(rings < self.rings, near, far)
-        # Then the first ring has the pairs within each cell too, but for the points' `own`.
-        is_first, shown = rings == self.rings, np.zeros(len(rings), bool)
-        shown[self.randoms.bins.visible] = True
-        is_first &= shown | ~(is_first & shown).any()
-        return (
-            jnp.asarray(far).at[:, 0].add((within - own)[:, None] * is_first / int(is_first.sum()))
-        )

@@ -176,11 +176,12 @@ class Engine(abc.ABC):
         return None
 
     def recut(self, cut: Cut, groups: Groups | None = None) -> Self:
-        """The engine whose bins are these parts of its own.
-
-        Given `groups`, a slop moves its pairs just as it does in their moments.
-        """
+        """The engine whose bins are these parts of its own, `as_in` any groups."""
         return replace(self, bins=cut.bins)
+
+    def as_in(self, groups: Groups | None) -> Self:
+        """The engine that puts pairs in ragged bins as it does in the moments of any groups."""
+        return self
 
     def with_bins(self, bins: Bins) -> Self:
         """The engine with the same full set of bins, shown otherwise."""

@@ -107,5 +107,9 @@ class Masked(Engine):
     def recut(self, cut: Cut, groups: Groups | None = None) -> Self:
         return replace(self, inner=self.inner.recut(cut, groups and self._inner_groups(groups)))
 
+    def as_in(self, groups: Groups | None) -> Self:
+        inner = self.inner.as_in(groups and self._inner_groups(groups))
+        return self if inner is self.inner else replace(self, inner=inner)
+
     def with_bins(self, bins: Bins) -> Self:
         return replace(self, inner=self.inner.with_bins(bins))

@@ -179,7 +179,7 @@ def test_sparse_randoms_keep_the_bins_exact_under_a_slop(options):
     randoms, x = 1 + rng.random((30_000, 3)), 1 + rng.random((4000, 3)) ** 1.3
     options = options | {"patches": 6, "random_weights": rng.uniform(1, 2, len(randoms))}
     exact, plan = (jc.prepare_catalogue(randoms, edges, slop=s, **options) for s in (0, 0.3))
-    assert plan.counted.counter.far is not None and exact.counted.counter.far is None
+    assert plan.counted.counter.far and not exact.counted.counter.far
     found, right = (each(x).relative_to("field") for each in (plan, exact))
     close(found.naive_w, right.naive_w, 1e-10)
     close(found.w, right.w, 0.01)

@@ -54,7 +54,7 @@ def made(name, basis="tophat", engine="auto"):
     plan = jc.prepare_catalogue(randoms, edges, **options)
     x = move(rng.random((1100 if slop and randoms is None else 300, axes)) ** 1.1)
     counter = plan.counted.counter if randoms is not None else plan.region.counter(1536, x.dtype)[0]
-    assert (counter.far is not None) == bool(slop)
+    assert bool(counter.far) == bool(slop)
     return plan, x, rng.uniform(0.5, 2, len(x))
 
 

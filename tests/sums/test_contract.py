@@ -1,7 +1,7 @@
 """What `Engine` promises, held against every engine.
 
-Each case is an engine and the brute-force membership d of its pairs. With a slop, d is read from
-the engine's neighbour sums once, and every other sum must then agree with those.
+Each case is an engine and the brute-force membership d of its pairs. With a slop or cells, d is
+read from the engine's neighbour sums once, and every other sum must then agree with those.
 """
 
 import functools
@@ -19,7 +19,7 @@ from jaxcorr.bins.kernels import in_sight
 from jaxcorr.sums.all_pairs import AllPairs
 from jaxcorr.sums.choice import catalogue_engine
 from jaxcorr.sums.masked import Masked
-from jaxcorr.sums.tree import planting
+from jaxcorr.sums.tree import cells, planting
 
 N = 360
 EDGES, PI = np.array([0.06, 0.12, 0.25, 0.45]), [0.02, 0.1, 0.3]
@@ -40,13 +40,15 @@ SCATTERED = {
     "catalogue": {},
 }
 SLOPPY = ["flat", "box", "sectors", "mu", "pi", "sphere", "catalogue"]
+BY_CELLS = [*SLOPPY, "box pi", "masked"]
 CASES = [
     *(f"{kind}, {engine}" for kind in SCATTERED for engine in ("native", "xla")),
     *(f"{kind}, {engine}, slop" for kind in SLOPPY for engine in ("native", "xla")),
+    *(f"{kind}, {engine}, cells" for kind in BY_CELLS for engine in ("native", "xla")),
     *(f"{kind}, all pairs" for kind in ("flat", "linear", "pi")),
     *(f"{kind}, fft" for kind in ("flat", "linear", "sectors")),
 ]
-EVERY = slow_but(CASES, "pi, native", "flat, native, slop")
+EVERY = slow_but(CASES, "pi, native", "flat, native, slop", "mu, native, cells")
 ON_TREES = [name for name in CASES if "native" in name or "xla" in name]
 
 
@@ -109,6 +111,15 @@ def small_sets_meet_as_nodes(monkeypatch):
 
 
 @pytest.fixture(autouse=True)
+def small_sets_have_cells(name, monkeypatch):
+    if "cells" in name:
+        monkeypatch.setenv(cells.EXACT_VARIABLE, "0")
+        monkeypatch.setattr("jaxcorr.sums.tree.nodes.MOST_ROOTS", 2)  # Roots hold tiles of cells.
+        for constant in ("CELLS", "MORE_CELLS", "CATALOGUE_CELLS"):
+            monkeypatch.setattr(cells, constant, 80)
+
+
+@pytest.fixture(autouse=True)
 def native_cases_need_the_kernel(name, request):
     if "native" in name:
         request.getfixturevalue("kernel")
@@ -124,7 +135,7 @@ def used_by(engine):
 @functools.cache
 def made(name):
     kind, choice, *slop = name.split(", ")
-    engine, x = build(kind, choice, 0.5 * len(slop))
+    engine, x = build(kind, choice, 0.5 * (slop == ["slop"]))
     true, r, mu = membership(kind, x, engine.bins, SCATTERED[kind])
     if kind == "catalogue":
         true *= 1 - np.eye(N)
@@ -152,12 +163,21 @@ def made(name):
         weights=weights,
         labels=(np.argsort(np.argsort(x[:, 0])) ** 2 * 3 // N**2).astype(np.int32),
         slop=bool(slop),
+        has_blocks=slop == ["cells"],
         in_steps=bool(slop) or kind == "catalogue",
     )
 
 
-def moments(d, a, weights, rows):
+def moments(d, a, weights, rows, blocked=None):
+    """For an engine that is `blocked`, each K is its weighted mean over a block."""
     near = d @ a
+    if blocked is not None:
+        tree = getattr(blocked, "inner", blocked).tree
+        blocks = np.pad(tree.slots >> tree.block_level, (0, N - len(tree.slots)))
+        means = (blocks == blocks[:, None]) * weights[:, None]
+        means /= means.sum(axis=0)
+        own = np.einsum("pii->pi", d) * a  # Products with the rows have these as they are.
+        return (near @ means * weights) @ (near @ means).T, rows @ ((near - own) @ means + own).T
     return (near * weights) @ near.T, rows @ near.T
 
 
@@ -180,16 +200,17 @@ def test_sums(name):
             *engine.neighbour_moments(weights, weights, rows),
         )
 
+    overlap = (d * c.a[:, None] * c.b).reshape(len(d), -1) @ d.reshape(len(d), -1).T
     right = (
         d @ c.a,
         d @ c.a @ c.a,
         d @ c.a @ c.b,
-        (d * c.a[:, None] * c.b).reshape(len(d), -1) @ d.reshape(len(d), -1).T,
+        np.diag(overlap.sum(axis=1)) if c.has_blocks else overlap,  # A shared pair counts apart.
         np.moveaxis(d @ rows.T, -1, 0),
         np.moveaxis(rows @ d @ rows.T, 0, -1),
         2 * d @ c.a @ c.weights,
-        *moments(d, c.a, c.weights, rows),
-        *moments(d, c.weights, c.weights, rows),
+        *moments(d, c.a, c.weights, rows, c.engine if c.has_blocks else None),
+        *moments(d, c.weights, c.weights, rows, c.engine if c.has_blocks else None),
     )
     for found, each in zip(sums(c.engine, c.a, c.b, c.weights, rows), right, strict=True):
         close(found, each)
@@ -199,9 +220,14 @@ def test_sums(name):
 def test_kernels(name):
     c = made(name)
     matrix = np.asarray(jax.jit(lambda e: e.convolve(jnp.eye(N), c.kernel))(c.engine))
-    if (
-        c.in_steps
-    ):  # The kernel is then taken at about the right separation, and alike in every sum.
+    if c.has_blocks:  # The kernel is right in the bins asked for, and on average in the others.
+        times = jax.jit(lambda e: e.times(c.kernel).neighbour_sums(c.weights))(c.engine)
+        shown = c.engine.bins.visible
+        close(times[shown], (c.true * c.matrix)[shown] @ c.weights, 0.02)
+        close(times.sum(axis=0), matrix @ c.weights)
+        assert abs(matrix.sum() / c.matrix.sum() - 1) < 0.05
+        return
+    if c.in_steps:  # The kernel is taken at about the right separation, and alike in every sum.
         assert np.abs(matrix - c.matrix).mean() < (0.03 if c.slop else 0.01)
         close(np.diag(matrix) + 1, np.diag(c.matrix) + 1)
     else:
@@ -245,8 +271,9 @@ def test_patches(name):
     )(engine, rows)
     close(found[0], directed(c.a, c.a) + directed(c.weights, c.weights))
     close(found[1], (directed(c.a, c.weights) + directed(c.weights, c.a)) / 2)
-    close(found[2], moments(d, c.b, c.weights, rows)[0])
-    close(found[3], [directed(row, c.b) for row in rows])
+    close(found[2], moments(d, c.b, c.weights, rows, engine if c.has_blocks else None)[0])
+    exact = 1 if c.has_blocks else 2  # In a block, a row is taken to follow the weights.
+    close(found[3][:exact], [directed(row, c.b) for row in rows[:exact]])
 
 
 GROUPED = ["sphere, native", "masked, native", "catalogue, native", "pi, xla", "flat, all pairs"]
@@ -276,6 +303,17 @@ def test_a_slop_puts_each_pair_in_one_bin_and_the_same_on_both_engines(name):
     np.testing.assert_array_equal(c.d.sum(axis=0), c.true.sum(axis=0))
     assert 0 < np.mean((c.d != c.true).any(axis=0)) < 0.5
     np.testing.assert_array_equal(c.d, made(name.replace("native", "xla")).d)
+
+
+@pytest.mark.parametrize("name", slow_but([name for name in ON_TREES if "cells" in name]))
+def test_cells_leave_the_bins_exact_and_lose_no_pair(name):
+    c = made(name)
+    shown = c.engine.bins.visible
+    close(c.d[shown], c.true[shown])
+    close(c.d.sum(axis=0), c.true.sum(axis=0))
+    close(c.d, c.d.swapaxes(1, 2))
+    assert np.abs(c.d - c.true).max() > 0.5
+    close(c.d, made(name.replace("native", "xla")).d)
 
 
 @pytest.mark.parametrize("name", slow_but([name for name in ON_TREES if "slop" in name]))

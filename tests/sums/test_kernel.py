@@ -15,12 +15,31 @@ from scipy.spatial import KDTree
 
 import jaxcorr as jc
 from jaxcorr.sums import choice
-from jaxcorr.sums.tree import library, nodes
+from jaxcorr.sums.tree import cells, library, nodes
 from jaxcorr.support.pytree import replace
 
 RNG = np.random.default_rng(0)
 X, VALUES = RNG.random((1500, 3)) ** 1.5, RNG.normal(size=(3, 1500))
 EVEN, LOG = np.linspace(0.01, 0.3, 21), np.geomspace(0.004, 0.4, 9)
+
+
+def by_cells(geometry):
+    """One whose kernel lists the pairs that are within its bins, and adds no others."""
+
+    def make(**options):
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setenv(cells.EXACT_VARIABLE, "0")
+            patch.setattr(cells, "MORE_CELLS", 40)
+            patch.setattr(cells, "CELLS", 40)
+            patch.setattr(cells, "UNEVEN", np.inf)
+            patch.setattr(nodes, "MOST_ROOTS", 2)
+            found = GEOMETRIES[geometry](**options)
+        assert found.engine.tree.block_level == 5
+        return found
+
+    return make
+
+
 GEOMETRIES = {
     "even": lambda **x: jc.Points(X, EVEN, **x),
     "many bins": lambda **x: jc.Points(X, np.geomspace(0.01, 2, 300), **x),
@@ -31,6 +50,7 @@ GEOMETRIES = {
     "sectors": lambda **x: jc.Points(X[:, :2], EVEN, sectors=7, periodic=1, **x),
     "sky": lambda **x: jc.Sphere(360 * X[:, 0], 180 * X[:, 1] - 90, 600 * EVEN, **x),
 }
+GEOMETRIES |= {f"{x} by cells": by_cells(x) for x in ("even", "box", "observer within", "pi")}
 # A process in the background starts with Ctrl-C ignored.
 AT_A_TERMINAL = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)\n"
 COMMAND = "import jaxcorr.cli; raise SystemExit(jaxcorr.cli.main())"
@@ -53,6 +73,8 @@ def sums(geometry):
         engine.pair_sums(VALUES[0]),
         engine.neighbour_moments(VALUES[0], VALUES[1] ** 2, VALUES)[0],
         jax.vmap(engine.pair_sums)(VALUES),
+        jax.vmap(engine.pair_sums)(VALUES[:2]),
+        engine.neighbour_moments(ones := np.ones(len(X)), ones, VALUES)[0],
         jax.grad(lambda a: engine.pair_sums(a)[5])(VALUES[0]),
     )
 
@@ -82,7 +104,9 @@ def test_every_instruction_set_gives_the_same(name, kernel):
 @pytest.mark.parametrize(("axes", "count"), [(1, 20), (2, 1500), (3, 40_000)])
 def test_the_tree_is_the_one_that_numpy_grows(axes, count, kernel, monkeypatch):
     x = RNG.random((axes, count)) ** 2
-    members, labels = nodes.lay_out(x, RNG.choice([0, 2, 2, 3], count), 2)
+    members, labels = nodes.lay_out(
+        x, RNG.choice([0, 2, 2, 3], count), 2, nodes.root_size(count, 4)
+    )
     np.testing.assert_array_equal(np.sort(members[members >= 0]), np.arange(count))
     centres, boxes = nodes.grow(x, members, len(labels), 3)
     monkeypatch.setattr(library, "_loaded", lambda: "it was not built")

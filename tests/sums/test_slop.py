@@ -165,7 +165,6 @@ def test_what_a_slop_cannot_do_is_said():
         (lambda: jc.Points(x, EDGES, slop=-1), "zero or more"),
         (lambda: jax.jit(lambda x: jc.Points(x, EDGES, slop=0.1))(x), "outside jit"),
         (lambda: jc.Points(x, EDGES, periodic=True), "box's side"),
-        (lambda: jc.Healpix(512, EDGES), "slop=0.3"),
         (lambda: jc.Healpix(3, EDGES), "power of two"),
     ]:
         with pytest.raises(ValueError, match=message):

@@ -1,10 +1,11 @@
-"""Far pairs under a slop, as pairs of the cells into which the randoms' tree divides the field.
+"""A catalogue's far pairs, as pairs of the cells into which the randoms' tree divides the field.
 
 Every object and random counts as being at its cell's centre. So the ragged bins are the same for
 each kind of pair, what the footprint gives to each cancels, and the randoms' own are counted once.
 On the linear basis a cell also keeps where its weight lies, which gives derivatives in positions.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -12,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcorr.bins.membership import ball_volume
+from jaxcorr.sums.tree.border import Border
 from jaxcorr.sums.tree.engine import OnTree
 from jaxcorr.sums.tree.nodes import TILE_HEIGHT, WIDTH
 from jaxcorr.sums.tree.planes import Planes
-from jaxcorr.sums.tree.tree import Channels
 from jaxcorr.support.arrays import placed
 from jaxcorr.support.pytree import pytree, replace, static
 from jaxcorr.support.types import Array, Bool, ByPatch, Float, Int
@@ -60,11 +61,12 @@ def cheapest_split(engine: OnTree, reach: int) -> Split:
     return min(costs, key=costs.__getitem__)
 
 
-class Clouds(NamedTuple):
-    """The weight in each cell and, on the linear basis, its first moment."""
+class End(NamedTuple):
+    """The values at one end of some pairs: at the objects or, with no cells, at the randoms."""
 
-    totals: Float[Array, "channels cells"]
-    firsts: Float[Array, "channels axes cells"] | None
+    values: Float[Array, "channels _points"]
+    x: Float[Array, "axes _points"] | None = None  # On the linear basis.
+    cells: Int[Array, " _points"] | None = None
 
 
 @pytree
@@ -72,55 +74,56 @@ class CellTree:
     """The tree whose leaves are the cells."""
 
     engine: OnTree
+    members: Int[Array, " leaves"]  # As in the randoms' own tree.
     planes: Planes
+    border: Border
     reach: int = static()
 
     @classmethod
     def of(cls, engine: OnTree, split: Split, reach: int) -> "CellTree":
-        """From a concrete engine."""
+        """From a concrete engine, whose own border it keeps if there is one."""
         tree, (rings, level) = engine.tree, split
-        centres, boxes = np.asarray(tree.nodes.centres), np.asarray(tree.nodes.boxes)
-        cells = tree.nodes.leaves >> level
-        nodes = tree.nodes._replace(
-            centres=centres[..., : 2 * cells].copy(), boxes=boxes[: len(boxes) >> level]
-        )
-        members = np.arange(cells, dtype=np.int32)
-        upper = replace(tree, members=members, slots=None, nodes=nodes, reports=False)
+        upper = placed(jax.device_get(tree).above(level))
         # Nobody reads the sums of the exact rings, so they may be as rough as the next.
         rough = np.arange(len(engine.errors)).clip(rings)
-        far = replace(engine, tree=placed(upper), errors=engine.errors[rough])
-        return cls(far, Planes.of(tree, cells), reach)
+        far = replace(engine, tree=upper, errors=engine.errors[rough], border=None)
+        border = engine.border or Border.before(engine.bins, rings)
+        return cls(far, tree.members, Planes.of(tree, level), border, reach)
 
     def cells_of(
-        self, x: Float[Array, "axes points"], patches: Int[Array, " points"]
+        self, x: Float[Array, "axes points"], labels: Int[Array, " points"]
     ) -> tuple[Int[Array, " points"], Bool[Array, " points"]]:
-        """Each point's cell within its patch, and whether that is far from it."""
+        """Each point's cell within its patch or group, and whether that is far from it."""
         nodes = self.engine.tree.nodes
-        node = self.planes.descend(x, patches)
+        node = self.planes.descend(x, labels)
         low, high = jnp.split(jnp.asarray(nodes.boxes)[node // WIDTH, :-2].T, 2)
         outside = jnp.maximum(jnp.maximum(low - x, x - high), 0)
         return node - nodes.leaves, jnp.sum(outside**2 - (high - low) ** 2, axis=0) > 0
 
-    def clouds(
-        self, a: Channels, x: Float[Array, "axes points"], cells: Int[Array, " points"] | None
-    ) -> Clouds:
-        """Those of points in these cells or, with none, of the leaves of the randoms' tree."""
-        count = self.engine.tree.nodes.leaves
+    def within_labels(self) -> "CellTree":
+        """That for the pairs within each patch or group."""
+        tree = self.engine.tree
+        nodes = tree.nodes.meeting(tree.nodes.patches[:, None] == tree.nodes.patches)
+        return replace(self, engine=replace(self.engine, tree=replace(tree, nodes=nodes)))
 
-        def totals(values: Array) -> Array:
-            if cells is None:
-                return values.reshape(*values.shape[:-1], count, -1).sum(axis=-1)
-            return jax.ops.segment_sum(values.T, cells, count).T
+    def _totals(
+        self, values: Float[Array, "*rows points"], cells: Int[Array, " points"] | None
+    ) -> Float[Array, "*rows cells"]:
+        tree = self.engine.tree
+        if cells is not None:
+            return jax.ops.segment_sum(values.T, cells, tree.nodes.leaves).T
+        at_leaves = replace(tree, members=self.members).at_leaves(values.T).T
+        return at_leaves.reshape(*values.shape[:-1], tree.nodes.leaves, -1).sum(axis=-1)
 
-        is_linear = self.engine.bins.basis != "tophat"
-        return Clouds(totals(a), totals(a[:, None] * x.astype(a.dtype)) if is_linear else None)
-
-    def sums(self, a: Clouds, b: Clouds | None) -> tuple[ByPatch, Float[Array, " patches"]]:
-        """The sums over pairs of distinct cells, and each patch's total within cells."""
-        tree, ends = self.engine.tree, [a] if b is None else [a, b]
-        moments = [x.firsts for x in ends if x.firsts is not None]
-        firsts = jnp.concatenate(moments) if moments else None
+    def joined(self, near: ByPatch, ends: Sequence[End], own: Array | int) -> ByPatch:
+        """The sums in all bins, from the `near` ones and each patch's total of self-pairs."""
+        tree, firsts = self.engine.tree, None
+        totals = [self._totals(end.values, end.cells) for end in ends]
+        if self.engine.bins.basis != "tophat":
+            firsts = jnp.concatenate(
+                [self._totals(a[:, None] * jnp.asarray(x, a.dtype), cells) for a, x, cells in ends]
+            )
         locator = self.engine.locator.up_to(self.reach)
-        sums = tree.pair_sums(locator, a.totals, b and b.totals, firsts=firsts)
-        within = jnp.sum(a.totals * ends[-1].totals, axis=0)
-        return sums, tree.by_patch(within.reshape(tree.nodes.roots, -1).sum(axis=1))
+        sums = tree.pair_sums(locator, totals[0], totals[1] if totals[1:] else None, firsts=firsts)
+        within = tree.by_patch(jnp.sum(totals[0] * totals[-1], axis=0))
+        return self.border.joined(near, sums, within - own)

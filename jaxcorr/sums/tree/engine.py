@@ -20,6 +20,8 @@ from jaxcorr.sums.engine import Engine, MapPairs, NeighbourMoments, PatchMoments
 from jaxcorr.sums.gram import gram
 from jaxcorr.sums.groups import GroupMoments, Groups
 from jaxcorr.sums.tree import library
+from jaxcorr.sums.tree.border import Border
+from jaxcorr.sums.tree.cells import blur_of, cells_for
 from jaxcorr.sums.tree.locator import Locator, precise_chords
 from jaxcorr.sums.tree.nodes import Nodes
 from jaxcorr.sums.tree.order import Columns
@@ -82,7 +84,11 @@ class BlockSums(NamedTuple):
 
 @pytree
 class OnTree(Engine):
-    """For concrete positions. With a slop, far pairs meet as nodes and G comes from blocks."""
+    """For concrete positions.
+
+    Pairs meet as nodes where the `errors` allow, and G then comes from blocks. With a `border`,
+    the bins asked for are exact, and the others hold pairs of blocks, which are then called cells.
+    """
 
     space: Scattered
     bins: Bins
@@ -96,6 +102,7 @@ class OnTree(Engine):
     slop: float = static()
     distinct: bool = static()  # Whether no sample is paired with itself, as in a catalogue.
     corners: Corners | None
+    border: Border | None = None
 
     @classmethod
     def of(
@@ -110,19 +117,28 @@ class OnTree(Engine):
         distinct: bool = False,
     ) -> "OnTree":
         """The arguments are those of `plant`."""
-        tree = plant(x, space, slop, engine, patches, mesh)
+        wanted = 0 if slop else cells_for(space, bins, distinct)
+        tree = plant(x, space, slop, engine, patches, mesh, cells=wanted)
         is_linear = bins.basis != "tophat"
         corners = Corners.of(bins) if is_linear and bins.along else None
         cells = bins if corners is None else corners.cells
         steps = model_steps = None
-        if slop or distinct:
+        if slop or distinct or wanted:
             steps = None if is_linear else Steps.of(bins, space.dimensions)
             model_steps = None if bins.along else Steps.of(bins, space.dimensions, 1)
         errors = allowed_errors(space, cells, slop)
         divided = cells.divided_rings()[0] | cells.hides_directions
         chords = precise_chords(space, _as_rounded(cells, space, slop))
         shared = chords, errors, divided, steps, model_steps, slop, distinct, corners
-        return cls(placed(space), bins, placed(tree), *shared)
+        found = cls(space, bins, tree, *shared)
+        found = found.by_cells() if wanted and tree.block_level else found
+        return replace(found, space=placed(space), tree=placed(tree))
+
+    def by_cells(self) -> "OnTree":
+        """A concrete engine whose blocks are cells, for the pairs beyond the bins asked for."""
+        blur = blur_of(self._far.nodes, self.space)
+        border = Border.beyond_shown(self.bins, blur, self.space.dimensions)
+        return replace(self, errors=np.zeros_like(self.errors), border=border)
 
     @property
     def cells(self) -> Bins:
@@ -134,6 +150,16 @@ class OnTree(Engine):
         bins = _as_rounded(self.cells, self.space, self.slop)
         fold = None if self.corners is None else self.corners.fold
         return Locator.of(self.space, bins, self.chords, self.errors, self.divided, fold)
+
+    @property
+    def _near(self) -> Locator:
+        """The locator for the pairs of points."""
+        return self.locator if self.border is None else self.locator.shown()
+
+    @property
+    def _far(self) -> Tree:
+        """The tree whose points are the cells."""
+        return self.tree.above(self.tree.block_level)
 
     def with_jitter(self, jitter: float) -> "OnTree":
         """A concrete engine, for positions that have this much more round-off."""
@@ -152,16 +178,30 @@ class OnTree(Engine):
             if not is_traced(self.space, bins):
                 chords = precise_chords(self.space, _as_rounded(bins, self.space, self.slop))
             steps = self.steps and kernel_steps(bins)
-        tree = groups.layout if self.slop and groups and groups.layout else self.tree
-        found = replace(self, bins=bins, tree=tree, chords=chords, errors=errors, steps=steps)
-        return replace(found, divided=self.divided[cut.rings], model_steps=steps)
+        border = self.border and self.border.recut(bins)
+        found = replace(self, bins=bins, chords=chords, errors=errors, steps=steps, border=border)
+        return replace(found, divided=self.divided[cut.rings], model_steps=steps).as_in(groups)
+
+    def as_in(self, groups: Groups | None) -> "OnTree":
+        is_ragged = self.slop or self.border is not None
+        return self._on(groups.layout) if is_ragged and groups and groups.layout else self
+
+    def _on(self, tree: Tree) -> "OnTree":
+        """The engine on another tree of its points, which may have no cells."""
+        return replace(self, tree=tree, border=self.border if tree.block_level else None)
 
     def own(self, dtype: np.dtype) -> PerBin:
         """What a sample paired with itself adds to each bin. The tree leaves those pairs out."""
         return self.bins.self_pairs(dtype) * (not self.distinct)
 
     def neighbour_sums(self, a: Map) -> Neighbours:
-        return self.tree.neighbour_sums(self.locator, a) + self.own(a.dtype)[:, None] * a
+        tree = self.tree
+        sums = tree.neighbour_sums(self._near, a)
+        if self.border is not None:
+            totals = tree.block_totals(a)
+            far = tree.at_points(self._far.neighbour_sums(self.locator, totals))
+            sums = self.border.joined(sums, far, tree.at_points(totals) - a)
+        return sums[:, 0].T + self.own(a.dtype)[:, None] * a
 
     def pair_sums(self, a: Map, b: Map | None = None) -> PerBin:
         return self.patch_sums(a[None], None if b is None else b[None]).sum(axis=(0, 1))
@@ -195,24 +235,31 @@ class OnTree(Engine):
     # Patches
 
     def in_patches(self, labels: Int[np.ndarray, " samples"], count: int) -> "OnTree":
-        return replace(self, tree=placed(replace(self._planted(labels, False), patch_count=count)))
+        return self._on(placed(replace(self._planted(labels, False), patch_count=count)))
 
     def _planted(self, labels: Int[np.ndarray, " samples"], are_groups: bool) -> Tree:
         x, old = self.space.places_of(np.arange(len(labels))).T, self.tree
-        return plant(x, self.space, self.slop, old.engine, labels.clip(0), old.mesh, are_groups)
+        groups = int(labels.max()) + 1 if are_groups else 1
+        cells = cells_for(self.space, self.bins, self.distinct, groups) if self.border else 0
+        chosen = old.engine, labels.clip(0), old.mesh, are_groups, cells
+        return plant(x, self.space, self.slop, *chosen)
 
     def _with_own(self, sums: ByPatch, products: Map) -> ByPatch:
         tree = self.tree
         if self.distinct:
             return sums
-        totals = tree.by_patch(
-            tree.block_totals(products).reshape(tree.nodes.roots, -1).sum(axis=1)
-        )
+        totals = tree.by_patch(tree.at_leaves(products))
         return jnp.asarray(sums).at[:, 0].add(totals[:, None] * self.own(sums.dtype))
 
     def patch_sums(self, a: Rows, b: Rows | None = None) -> ByPatch:
-        sums = self.tree.pair_sums(self.locator, a, b)
-        return self._with_own(sums, jnp.sum(a * (a if b is None else b), axis=0))
+        tree, own = self.tree, jnp.sum(a * (a if b is None else b), axis=0)
+        sums = tree.pair_sums(self._near, a, b)
+        if self.border is not None:
+            first, second = jax.tree.map(jax.vmap(tree.block_totals), (a, b))
+            far = self._far.pair_sums(self.locator, first, second)
+            within = jnp.sum(first * (first if second is None else second), axis=0)
+            sums = self.border.joined(sums, far, tree.by_patch(within - tree.block_totals(own)))
+        return self._with_own(sums, own)
 
     def blocks_of(self, a: Map, weights: Map, rows: Rows) -> BlockSums:
         """For the arguments of `neighbour_moments`."""
@@ -224,8 +271,27 @@ class OnTree(Engine):
             metric = divide(1, metric, metric > 0)
             factors *= metric
         own = tree.block_totals(a * weights if tree.block_level else a)[:, None] * self.own(a.dtype)
-        sums = tree.block_sums(self.locator, a, weights if tree.block_level else None)
+        sums = self._block_sums(a, weights if tree.block_level else None)
         return BlockSums(sums, own, metric, factors, tree.nodes.roots)
+
+    def _block_sums(self, a: Map, weights: Map | None) -> Callable[[Nodes], Array]:
+        """`Tree.block_sums`, on both sides of any border."""
+        tree, border = self.tree, self.border
+        near = tree.block_sums(self._near, a, weights)
+        if border is None or weights is None:
+            return near
+        sources = tree.block_totals(a)
+        targets = sources if a is weights else tree.block_totals(weights)
+        within = targets * sources - tree.block_totals(a * weights)
+        far = self._far.block_sums(self.locator, sources, targets)
+
+        def between(nodes: Nodes) -> Array:
+            inside = within.reshape(nodes.roots, -1)
+            if nodes.meets is not None:
+                inside *= jnp.diagonal(nodes.meets)[:, None]
+            return border.joined(near(nodes), far(nodes.above(tree.block_level)), inside.ravel())
+
+        return between
 
     def patch_moments(self, a: Map, weights: Map, rows: Rows) -> PatchMoments:
         blocks = self.blocks_of(a, weights, rows)
@@ -247,7 +313,7 @@ class OnTree(Engine):
         """The engine for the pairs within each group."""
         nodes = groups.layout.nodes
         nodes = nodes.meeting(nodes.patches[:, None] == nodes.patches)
-        return replace(self, tree=replace(groups.layout, nodes=nodes, reports=False))
+        return self._on(replace(groups.layout, nodes=nodes, reports=False))
 
     def group_sums(self, groups: Groups, a: Map, b: Map) -> PerBin:
         if groups.layout is None:
@@ -289,6 +355,7 @@ class OnTree(Engine):
         errors = module_for(self.errors, steps).asarray(self.errors)[steps.rings]
         divided = np.full(len(errors), self.bins.directed)
         fine = replace(self, bins=steps.bins, chords=None, errors=errors, divided=divided)
+        fine = replace(fine, border=self.border and self.border.recut(steps.bins))
         return replace(fine, tree=replace(self.tree, patch_count=1), steps=None, model_steps=None)
 
     def stepped(self) -> tuple[Engine, Steps] | None:
@@ -298,7 +365,13 @@ class OnTree(Engine):
     def spread(self, rows: Rows, values: PerBin) -> Rows:
         """Σ_j values[bin_ij] a_j for each row a."""
         own = jnp.sum(values * self.own(values.dtype))
-        return self.tree.convolve(self.locator, rows, values) + own * rows
+        if self.border is None:
+            return self.tree.convolve(self.locator, rows, values) + own * rows
+        near, far, left = self.border.split(values)
+        totals = jax.vmap(self.tree.block_totals)(rows)
+        of_cells = self._far.convolve(self.locator, totals, far) + left * totals
+        sums = self.tree.convolve(self._near, rows, near) + self.tree.at_points(of_cells.T).T
+        return sums + (own - left) * rows
 
     def convolve(self, rows: Rows, kernel: Kernel) -> Rows:
         if self.steps is None:

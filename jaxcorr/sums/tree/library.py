@@ -13,7 +13,7 @@ from jaxcorr.support import progress
 
 TARGET, ORDER = "jaxcorr_pass", "jaxcorr_order"
 # As `jaxcorr_interface` in kernel.cc.
-INTERFACE = 4
+INTERFACE = 5
 INSTRUCTIONS = "portable", "AVX2", "AVX-512"
 MEND = "Install a C++17 compiler, and then install jaxcorr again (pip: with --no-cache-dir)."
 

@@ -51,6 +51,8 @@ class Locator:
     fold: Float[Array, "4 cells nodes"] | None  # That of `Corners`.
     wraps: bool = static()
     bounded: bool = static(default=False)  # Whether nobody reads the sums of the last ring.
+    # With bins of π: whether nobody reads a hidden bin. The last ring then holds cells too.
+    cylindrical: bool = static(default=False)
 
     @classmethod
     def of(
@@ -81,6 +83,23 @@ class Locator:
             divided=jnp.append(self.divided[:rings], False),
             bounded=True,
         )
+
+    def shown(self) -> "Locator":
+        """The locator for the top-hat bins asked for, and for any rings below them."""
+        exact = self.up_to(self.bins.below + self.bins.shown)
+        if self.bins.along != "pi":
+            return exact
+        divided = np.ones(len(exact.limits), bool)
+        return replace(exact, divided=divided, bounded=False, cylindrical=True)
+
+    @property
+    def farthest(self) -> Scalar | float:
+        """The squared distance from which nobody reads a pair's sums."""
+        if self.cylindrical:
+            assert isinstance(self.bins, SightBins)
+            square = (self.bins.cut_thresholds()[-1] / self.scale) ** 2
+            return square + self.limits[self.bins.below + self.bins.shown - 1]
+        return self.limits[-2] if self.bounded else np.inf
 
     @property
     def coordinates(self) -> int:

@@ -50,8 +50,8 @@ def walk(first: Array, second: Array, nodes: Nodes, locator: Locator, form: Form
     )
 
 
-def _layout(locator: Locator) -> Int[np.ndarray, " 12"]:
-    """The kernel's `Layout`, and then `direction`, `curved`, `sight` and `bounded`."""
+def _layout(locator: Locator) -> Int[np.ndarray, " 14"]:
+    """The kernel's `Layout`, then `direction`, `curved`, `sight` and what is read."""
     bins = locator.bins
     first_ring = int(bins.bin_of(np.array(0), np.array(0)))
     hidden, skipped = 1, 0
@@ -71,8 +71,11 @@ def _layout(locator: Locator) -> Int[np.ndarray, " 12"]:
         step,
         skipped,
     )
-    flags = direction, bins.curved, -1 if axis is None else axis, locator.bounded
-    return np.array([*numbers, *flags], np.int32)
+    last = np.flatnonzero(bins.rings()[0] < len(locator.limits) - locator.bounded)[-1]
+    read = locator.bounded, locator.cylindrical, first_ring - 1 if locator.cylindrical else last
+    return np.array(
+        [*numbers, direction, bins.curved, -1 if axis is None else axis, *read], np.int32
+    )
 
 
 def _directions(locator: Locator) -> tuple[Float[Array, " limits"], Float[Array, " 6"]]:

@@ -58,6 +58,11 @@ class Nodes(NamedTuple):
         """That of a root, where a leaf has zero."""
         return (self.leaves // self.roots).bit_length() - 1
 
+    def above(self, level: int) -> "Nodes":
+        """The forest whose leaves are the nodes of this height."""
+        centres = self.centres[..., : 2 * self.leaves >> level]
+        return self._replace(centres=centres, boxes=self.boxes[: len(self.boxes) >> level])
+
     def meeting(self, chosen: Bool[Array, "roots roots"]) -> "Nodes":
         """With only these pairs of roots left to meet."""
         return self._replace(meets=chosen if self.meets is None else chosen & self.meets)
@@ -69,15 +74,17 @@ def root_size(points: int, groups: int) -> int:
     return max(WIDTH, 1 << (ceil_div(points, wanted) - 1).bit_length())
 
 
-def lay_out(
-    x: Columns, groups: Int[np.ndarray, " points"] | None, leaf: int, each: int = 1
-) -> tuple[Int[np.ndarray, " leaves"], Int[np.ndarray, " roots"]]:
-    """Each leaf's point or −1, and each root's group. Runs of `leaf` points are left unsorted.
+def root_for(points: int, groups: Int[np.ndarray, " points"] | None, each: int = 1) -> int:
+    """The `root_size` at which each group has about `each` roots or more."""
+    count = 1 if groups is None else int(groups.max()) + 1
+    return root_size(points, max(count, min(each * count, MOST_ROOTS)))
 
-    A group has about `each` roots or more.
-    """
+
+def lay_out(
+    x: Columns, groups: Int[np.ndarray, " points"] | None, leaf: int, root: int
+) -> tuple[Int[np.ndarray, " leaves"], Int[np.ndarray, " roots"]]:
+    """Each leaf's point or −1, and each root's group. Runs of `leaf` points are left unsorted."""
     counts = np.array([x.shape[1]]) if groups is None else np.bincount(groups)
-    root = root_size(x.shape[1], max(len(counts), min(each * len(counts), MOST_ROOTS)))
     roots = -(-counts // root)
     members = np.full(root * rounded_up(int(roots.sum()), 4), -1, np.int32)
     parts = np.split(tree_order(x, leaf, root, groups), np.cumsum(counts)[:-1])

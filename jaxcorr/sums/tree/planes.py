@@ -20,12 +20,12 @@ class Planes:
     depth: int = static()
 
     @classmethod
-    def of(cls, tree: Tree, count: int) -> "Planes":
-        """Those that lead to the level of a concrete tree that has so many nodes.
+    def of(cls, tree: Tree, level: int) -> "Planes":
+        """Those that lead to the nodes of this height in a concrete tree.
 
         Each lies midway across the gap between two sets of points.
         """
-        nodes = tree.nodes
+        nodes, count = tree.nodes, tree.nodes.leaves >> level
         low = high = np.asarray(nodes.centres)[0, :, nodes.leaves :]
         filled = np.asarray(tree.members) >= 0
         every = np.arange(count, dtype=np.int32)
@@ -61,7 +61,7 @@ class Planes:
             return node, 1 + max(first[1], second[1])
 
         patches = np.asarray(nodes.patches)
-        found = [joined(np.flatnonzero(filled & (patches == k))) for k in range(tree.patch_count)]
+        found = [joined(np.flatnonzero(filled & (patches == k))) for k in range(patches.max() + 1)]
         tops, heights = np.array(found, np.int32).T
         return cls(tops, turns, cuts, int(heights.max()) + (count // nodes.roots).bit_length() - 1)
 

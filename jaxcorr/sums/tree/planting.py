@@ -7,7 +7,15 @@ from jax.sharding import Mesh
 
 from jaxcorr.bins.membership import Bins
 from jaxcorr.spaces.scattered import Scattered
-from jaxcorr.sums.tree.nodes import WIDTH, Nodes, grow, in_parts, lay_out
+from jaxcorr.sums.tree.cells import are_uneven, cell_level
+from jaxcorr.sums.tree.nodes import (
+    WIDTH,
+    Nodes,
+    grow,
+    in_parts,
+    lay_out,
+    root_for,
+)
 from jaxcorr.sums.tree.order import Columns
 from jaxcorr.sums.tree.tree import Tree
 from jaxcorr.support import progress
@@ -39,24 +47,35 @@ def plant(
     patches: Int[np.ndarray, " points"] | None,
     mesh: Mesh | None,
     are_groups: bool = False,
+    cells: int = 0,
 ) -> Tree:
-    """The tree for the first points of a space, at `x`. The patches may be groups."""
-    members, labels = lay_out(x, patches, 2 if slop else WIDTH, GROUP_ROOTS if are_groups else 1)
+    """The tree for the first points of a space, at `x`. The patches may be groups.
+
+    If it is to have so many `cells`, they are its blocks.
+    """
+    count = x.shape[1]
+    root = root_for(count, patches, GROUP_ROOTS if are_groups else 1)
+    level = cell_level(count, cells, root.bit_length() - 1)
+    leaf = 2 if slop else min(1 << max(level - 1, 1), WIDTH) if level else WIDTH
+    members, labels = lay_out(x, patches, leaf, root)
     parts = 2 if slop else 3
     centres, boxes = grow(x, members, len(labels), parts)
     sides = np.where(np.isfinite(space.sides), space.sides, 0)
     periods = in_parts(sides, np.empty((parts, len(x)), np.float32))
     nodes = Nodes(centres, boxes, periods, labels)
 
-    count = x.shape[1]
     # A distance has one direction, and so one part in `dimensions` of a mean square.
-    heights = np.floor(np.log2((len(boxes) - 1) / np.arange(len(boxes)).clip(1)))
-    cheapness = max(CHEAP_SHARE * count, CHEAP_NODES) * 2**heights / count
-    boxes[:, -2:] *= (np.maximum(cheapness, 1) ** (1 / space.dimensions) / space.dimensions)[
-        :, None
-    ]
+    boxes[:, -2:] /= space.dimensions
+    if slop:
+        heights = np.floor(np.log2((len(boxes) - 1) / np.arange(len(boxes)).clip(1)))
+        cheapness = max(CHEAP_SHARE * count, CHEAP_NODES) * 2**heights / count
+        boxes[:, -2:] *= np.maximum(cheapness, 1)[:, None] ** (1 / space.dimensions)
+    if level > 1 and are_uneven(nodes.above(level)):
+        level -= 1
+    if slop and not cells:
+        blocks = max(BLOCKS // 2, GROUP_BLOCKS * len(set(labels))) if are_groups else BLOCKS
+        level = min(nodes.height, int(math.log2(max(1, count * slop**2 / blocks))))
 
-    blocks = max(BLOCKS // 2, GROUP_BLOCKS * len(set(labels))) if are_groups else BLOCKS
     slots = np.zeros(space.size + 1, np.int32)
     slots[members] = np.arange(len(members), dtype=np.int32)
     return Tree(
@@ -64,7 +83,7 @@ def plant(
         slots=slots[:-1],
         nodes=nodes,
         patch_count=1 if patches is None else int(patches.max()) + 1,
-        block_level=min(nodes.height, int(math.log2(max(1, count * slop**2 / blocks)))),
+        block_level=level,
         exact=not slop,
         engine=engine,
         reports=count >= REPORTED_POINTS and progress.is_wanted() and mesh is None,

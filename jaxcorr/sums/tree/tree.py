@@ -13,7 +13,7 @@ from jaxcorr.sums.tree.locator import Locator
 from jaxcorr.sums.tree.nodes import TILE_HEIGHT, WIDTH, Nodes
 from jaxcorr.sums.tree.primitive import pass_over
 from jaxcorr.support.arithmetic import magnitude
-from jaxcorr.support.pytree import pytree, static
+from jaxcorr.support.pytree import pytree, replace, static
 from jaxcorr.support.types import Array, Float, Int
 
 # The levels of a tree above this many are small. They share a loop, which is quicker to compile.
@@ -32,7 +32,7 @@ class Tree:
     A block is a node whose height is `block_level`.
     """
 
-    members: Int[Array, " leaves"]  # Each leaf's point, or −1.
+    members: Int[Array, " leaves"] | None  # Each leaf's point or −1, unless all are in order.
     slots: Int[Array, " points"] | None  # Each point's leaf, if sums are wanted at the points.
     nodes: Nodes
     patch_count: int = static()
@@ -62,15 +62,28 @@ class Tree:
             mesh=self.mesh,
         )
 
+    def above(self, level: int) -> "Tree":
+        """The tree whose points are the nodes of this height."""
+        order = {"members": None, "slots": None, "block_level": 0}
+        return replace(self, nodes=self.nodes.above(level), exact=False, reports=False, **order)
+
     # Between points and nodes
 
     def at_leaves(self, a: Float[Array, " points *rest"]) -> Float[Array, " leaves *rest"]:
         """Each leaf's value, or zero."""
+        if self.members is None:
+            return a
         return (
             jnp.asarray(a)
             .at[self.members]
             .get(mode="fill", fill_value=0, wrap_negative_indices=False)
         )
+
+    def at_points(self, a: Float[Array, " nodes *rest"]) -> Float[Array, " points *rest"]:
+        """Each point's value, from those of all the nodes of one height."""
+        if self.slots is None:
+            return a
+        return jnp.asarray(a)[self.slots // (self.nodes.leaves // len(a))]
 
     def _gathered(self, a: Channels) -> Float[Array, "nodes channels 1"]:
         """Each node's total."""
@@ -109,8 +122,9 @@ class Tree:
             total = jnp.repeat(total, 2, axis=0) + upper[size : 2 * size]
         return jnp.repeat(total, count // len(total), axis=0)
 
-    def by_patch(self, of_roots: Float[Array, " roots *rest"]) -> Float[Array, " patches *rest"]:
-        """The total over each patch."""
+    def by_patch(self, a: Float[Array, " nodes *rest"]) -> Float[Array, " patches *rest"]:
+        """The total over each patch, from those of all the nodes of one height."""
+        of_roots = a.reshape(self.nodes.roots, -1, *a.shape[1:]).sum(axis=1)
         if self.patch_count == 1:
             return of_roots.sum(axis=0, keepdims=True)
         return jax.ops.segment_sum(of_roots, self.nodes.patches, self.patch_count)
@@ -184,14 +198,16 @@ class Tree:
         def between(nodes: Nodes) -> Array:
             table = pass_over(targets, sources, nodes, locator, form)[..., :-1, 0]
             inherited = self._inherited(table[:-blocks], blocks)
-            sums = table[-blocks:] + totals[blocks : 2 * blocks, ..., None] * inherited
+            own = totals[self.nodes.leaves :].reshape(blocks, -1, 1, 1, 1).sum(axis=1)
+            sums = table[-blocks:] + own * inherited
             return locator.at_nodes(sums) * unit
 
         return between
 
-    def neighbour_sums(self, locator: Locator, a: PerPoint) -> Float[Array, "bins points"]:
+    def neighbour_sums(self, locator: Locator, a: PerPoint) -> Float[Array, "points 1 bins"]:
         """K_pi = Σ_j d_ij(p) a_j."""
-        return self.block_sums(locator, a, None)(self.nodes).sum(axis=1)[self.slots].T
+        sums = self.block_sums(locator, a, None)(self.nodes)
+        return self.at_points(sums.sum(axis=1, keepdims=True))
 
     def convolve(self, locator: Locator, rows: Channels, values: Float[Array, " bins"]) -> Channels:
         """Σ_j values[bin_ij] a_j for each row a, in top-hat bins."""
@@ -200,4 +216,4 @@ class Tree:
         row = jnp.append(values, 0).astype(rows.dtype)[:, None]
         table = jnp.broadcast_to(row, (form.rows(leaves), 1, 1, *row.shape))
         sums = pass_over(self._gathered(rows), table, self.nodes, locator, form)[..., 0]
-        return (sums[leaves:] + self._inherited(sums[:leaves], leaves))[self.slots].T
+        return self.at_points(sums[leaves:] + self._inherited(sums[:leaves], leaves)).T

@@ -128,7 +128,7 @@ class _Search:
         bounds = _extremes(low - other_high, other_low - high, nodes.periods.astype(float).sum(0))
         lowest, highest = locator.ring_of(jnp.stack(bounds))
         rings = jnp.arange(len(locator.errors))
-        live &= lowest < len(rings) - locator.bounded
+        live &= bounds[0] < locator.farthest
         straddled = (rings >= lowest[:, None]) & (rings <= highest[:, None])
         allowed = jnp.where(straddled, locator.errors, jnp.inf).min(axis=1)
 

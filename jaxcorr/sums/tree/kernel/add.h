@@ -7,6 +7,7 @@ class Adder {
 
   void Add(const Batch& batch) {
     double* start = sums_.table + batch.side * sums_.bins * sums_.columns;
+    if (batch.count >= 0) return AddListed(batch, start);
     sums_.Rows(batch.first_row, batch.offsets, batch.rows, start, rows_);
     sums_.Rows(batch.first_lane, nullptr, batch.lanes, start, lanes_);
     if (batch.lanes == kWidth && sums_.output == Output::kTable) {
@@ -16,6 +17,12 @@ class Adder {
     } else {
       AddEach(batch);
     }
+  }
+
+  // Whether a batch, of which only some pairs are read, is added sooner from a list of those.
+  bool PrefersLists(const Batch& batch) const {
+    return sums_.output == Output::kTable && sums_.terms == 1 && sums_.columns <= kFewColumns &&
+           (sums_.columns > 1 || Highest(batch) - batch.lowest >= kFewListedBins);
   }
 
   // Empties the pools into the rows that they are for. This must be done before a task ends.
@@ -43,7 +50,8 @@ class Adder {
   static constexpr int kPools = 4, kPoolHeight = 3, kPoolLanes = kWidth / kPools;
   // Up to this many bins, a vectorised sum for each is faster than adding the pairs one by one.
   static constexpr int kFewBins = 3 * kDoubles / 4;
-  static constexpr int kFewColumns = 4;  // Up to this many are pooled together.
+  static constexpr int kFewListedBins = kFewBins / 2;  // A list is shorter, and so wins sooner.
+  static constexpr int kFewColumns = 4;                // Up to this many are pooled together.
   static constexpr int kParts = kWidth / kDoubles;
 
   static void Accumulate(double* __restrict out, double a, const double* __restrict x, int64_t n) {
@@ -54,15 +62,98 @@ class Adder {
     for (int64_t k = 0; k < n; ++k) out[k] += x[k] * y[k];
   }
 
+  int Highest(const Batch& batch) const { return std::min<int>(batch.highest, sums_.last_read); }
+
+  // The pairs of a list, to the table that starts there.
+  [[gnu::noinline]] void AddListed(const Batch& batch, double* start) {
+    const int height = std::max(batch.first_row.height, batch.first_lane.height);
+    const bool mutual = sums_.symmetric && height <= sums_.level;
+    // Pools pay if each end has one row, and those have many more pairs than there are bins.
+    const bool pooled = mutual && height + kTileHeight <= sums_.level &&
+                        Highest(batch) - batch.lowest < int64_t{1} << (2 * sums_.level - 3);
+    sums_.Rows(batch.first_row, batch.offsets, pooled ? 1 : batch.rows, start, rows_);
+    sums_.Rows(batch.first_lane, nullptr, pooled ? 1 : kWidth, start, lanes_);
+    if (pooled) {
+      std::fill_n(lanes_, kWidth, +lanes_[0]);
+      Aim(batch, 0);
+      if (sums_.columns == 2) return PoolListedColumns<2>(batch);
+      if (sums_.columns == kFewColumns) return PoolListedColumns<kFewColumns>(batch);
+    }
+    const int *bins = batch.bins[0], *listed = batch.listed;
+    if (sums_.columns > 1) {
+      for (int n = 0; n < batch.count; ++n)
+        AddBoth(batch, listed[n] / kWidth, listed[n] % kWidth, bins[n]);
+      return;
+    }
+    const double *targets = sums_.targets + batch.first_row.index, *products = products_[0];
+    const double* sources = sums_.sources + batch.first_lane.index;
+    if (mutual && sums_.channels == 1 && AreEqual(targets) && AreEqual(sources))
+      return AddMutual(batch, pooled, [product = *targets * *sources](int) { return product; });
+    Multiply(batch, sums_.targets, sums_.sources);
+    if (mutual) return AddMutual(batch, pooled, [=](int pair) { return products[pair]; });
+    for (int n = 0; n < batch.count; ++n)
+      rows_[listed[n] >> kTileHeight][bins[n]] += products[listed[n]];
+    Multiply(batch, sums_.sources, sums_.targets);
+    for (int n = 0; n < batch.count; ++n)
+      lanes_[listed[n] & (kWidth - 1)][bins[n]] += products[listed[n]];
+  }
+
+  // Whether a tile's values are, as the weights of most catalogues are.
+  static bool AreEqual(const double* values) {
+    int64_t others = 0;
+#pragma omp simd reduction(| : others)
+    for (int j = 0; j < kWidth; ++j) others |= values[j] != values[0];
+    return !others;
+  }
+
+  // Listed pairs whose two ends get the same product.
+  template <typename Product>
+  [[gnu::noinline]] void AddMutual(const Batch& batch, bool pooled, Product product) {
+    const int count = batch.count, *bins = batch.bins[0], *listed = batch.listed;
+    int n = 0;
+    for (; !pooled && n < count; ++n) {
+      const double value = product(listed[n]);
+      rows_[listed[n] >> kTileHeight][bins[n]] += value;
+      lanes_[listed[n] & (kWidth - 1)][bins[n]] += value;
+    }
+    double* pools[kPools];
+    for (int k = 0; k < kPools; ++k) pools[k] = &pools_[k * sums_.bins];
+    for (; n + 2 * kPools <= count; n += 2 * kPools) {
+#pragma GCC unroll 8
+      for (int k = 0; k < 2 * kPools; ++k) pools[k % kPools][bins[n + k]] += product(listed[n + k]);
+    }
+    for (; n < count; ++n) pools[n & (kPools - 1)][bins[n]] += product(listed[n]);
+  }
+
+  template <int kColumns>
+  void PoolListedColumns(const Batch& batch) {
+    using Pair = Vector<double, 2>;
+    const int64_t size = sums_.channels * kColumns, bins = sums_.bins;
+    for (int64_t at = 0; at < size; at += 2) {
+      const double* targets = sums_.targets + batch.first_row.index * size + at;
+      const double* sources = sums_.sources + batch.first_lane.index * size + at;
+      double* pools = pools_.data() + at % kColumns;
+      const int *found = batch.bins[0], count = batch.count;
+      for (int n = 0; n < count; ++n) {
+        const int i = batch.offsets[batch.listed[n] >> kTileHeight],
+                  j = batch.listed[n] & (kWidth - 1);
+        double* to = pools + ((n & (kPools - 1)) * bins + found[n]) * kColumns;
+        Store(to, Load<Pair>(to) + Load<Pair>(targets + i * size) * Load<Pair>(sources + j * size));
+      }
+    }
+  }
+
   // Any output, with any number of channels and columns.
   void AddEach(const Batch& batch) {
     for (int i = 0; i < batch.rows; ++i) {
-      for (int j = 0; j < batch.lanes; ++j) {
-        const int64_t entry = batch.bins[i][j] * sums_.columns;
-        AddPair(batch.Row(i), batch.Lane(j), rows_[i] + entry);
-        AddPair(batch.Lane(j), batch.Row(i), lanes_[j] + entry);
-      }
+      for (int j = 0; j < batch.lanes; ++j) AddBoth(batch, i, j, batch.bins[i][j]);
     }
+  }
+
+  void AddBoth(const Batch& batch, int i, int j, int bin) {
+    if (bin > sums_.last_read) return;
+    AddPair(batch.Row(i), batch.Lane(j), rows_[i] + bin * sums_.columns);
+    AddPair(batch.Lane(j), batch.Row(i), lanes_[j] + bin * sums_.columns);
   }
 
   void AddPair(Node i, Node j, double* entry) {
@@ -109,11 +200,11 @@ class Adder {
       return sums_.columns % (4 * kDoubles) ? AddColumns<1>(batch) : AddColumns<4>(batch);
     }
     if (sums_.columns > 1) return AddEach(batch);
-    const int count = batch.highest - batch.lowest + 1;
+    const int highest = Highest(batch), count = highest - batch.lowest + 1;
     if (count <= kFewBins && (sums_.channels == 1 || !pooled || count == 1)) {
       for (int k = 0; k < sums_.channels; ++k) {
-        for (int bin = batch.lowest; bin <= batch.highest;) {
-          const int left = batch.highest + 1 - bin;
+        for (int bin = batch.lowest; bin <= highest;) {
+          const int left = highest + 1 - bin;
           bin += left > 2 && left != 4 ? AddBins<3>(batch, bin, k, once)
                  : left > 1            ? AddBins<2>(batch, bin, k, once)
                                        : AddBins<1>(batch, bin, k, once);
@@ -177,7 +268,7 @@ class Adder {
       lowest_ = highest_ = batch.lowest;
     }
     lowest_ = std::min(lowest_, batch.lowest);
-    highest_ = std::max(highest_, batch.highest);
+    highest_ = std::max(highest_, Highest(batch));
   }
 
   void Pool(const Batch& batch) {
@@ -222,7 +313,7 @@ class Adder {
         const int bin = batch.bins[i][__builtin_ctz(left)];
         lanes = 0;
         for (int j = 0; j < kWidth; ++j) lanes |= uint32_t{batch.bins[i][j] == bin} << j;
-        for (int64_t start = 0, column = 0; bin < sums_.bins - 1 && start < size;
+        for (int64_t start = 0, column = 0; bin <= sums_.last_read && start < size;
              start += kVectors * kDoubles) {
           const double* sources = sums_.sources + batch.first_lane.index * size + start;
           const double* targets = sums_.targets + batch.Row(i).index * size + start;

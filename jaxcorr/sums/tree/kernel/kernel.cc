@@ -188,11 +188,13 @@ Binning BinningOf(const Arguments& in) {
   for (const double* x = ramps.data(); x < ramps.data() + ramps.size(); x += 8) {
     cells.push_back({{x[0], x[1], x[2], x[3]}, {x[4], x[5], x[6], x[7]}});
   }
+  const double width = start(layout.below + layout.shown);
+  const double farthest = n[12] ? std::hypot(width, c[5]) : n[11] ? rings.back() : INFINITY;
   // clang-format off
   return {direction, Ruler(rings), Ruler(Copied(in[kDivisions])), layout, before,
-          in[kErrors].typed_data<float>(), cells, n[9] != 0, n[11] != 0, n[10],
-          c[0], {c[1], c[2], c[3]},
-          {start(layout.below), start(layout.below + layout.shown), c[4], c[5]}};
+          in[kErrors].typed_data<float>(), cells, n[9] != 0, n[11] != 0, n[12] != 0, n[10],
+          c[0], {c[1], c[2], c[3]}, farthest,
+          {start(layout.below), width, c[4], c[5]}};
   // clang-format on
 }
 
@@ -215,6 +217,7 @@ ffi::Error Pass(ffi::RemainingArgs given, ffi::Result<ffi::AnyBuffer> out, int64
   sums.sides = table[1], sums.terms = table[2], sums.bins = table[3], sums.columns = table[4];
   sums.channels = in[kFirst].dimensions()[1];
   if (slopes && sums.output != Output::kTargets) sums.channels /= problem.tree.axes;
+  sums.last_read = in[kLayout].typed_data<int32_t>()[13];
   sums.level = level, sums.leaves = problem.tree.nodes / 2, sums.gap = gap;
   sums.symmetric = symmetric, sums.slopes = slopes;
 
@@ -277,7 +280,7 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxcorr_order, jaxcorr::Order,
 extern "C" {
 
 // `library.py` refuses a build of another number. Raise both whenever an argument changes.
-int jaxcorr_interface() { return 4; }
+int jaxcorr_interface() { return 5; }
 
 int jaxcorr_threads() { return jaxcorr::ThreadCount(); }
 

@@ -19,7 +19,7 @@ I InSight(const Layout& layout, I ring, I division) {
                    (ring < layout.below ? ring : ring - layout.skipped) * layout.hidden_divisions +
                    turn;
   ring -= layout.below;
-  const I outside = ring | (layout.shown - 1 - ring) | (layout.divisions - 1 - division);
+  const I outside = ring | (layout.shown - 1 - ring) | division | (layout.divisions - 1 - division);
   return outside < 0 ? hidden : 1 + division * layout.shown + ring;
 }
 
@@ -44,6 +44,25 @@ template <typename X, typename Error, int kParts>
 [[gnu::always_inline]] inline void Count(const Ruler::Window& window, X x, Error error,
                                          Ints (&counts)[kParts], Ints (&doubts)[kParts]) {
   Floats most[kParts], reached[kParts];  // The last limit that each may have reached.
+  // A search by halves takes as long as comparing with this many limits.
+  constexpr int kSearch = kFloats == 16 ? 5 : kFloats == 8 ? 16 : 32;
+  const auto others = window.ends[0] - window.others[0] + (window.ends[1] - window.others[1]);
+  if (others > kSearch && window.sorted) {
+#pragma GCC unroll 8
+    for (int v = 0; v < kParts; ++v) most[v] = x(v) + error(v), counts[v] = Ints{};
+    for (int step = window.first_step; step; step /= 2) {
+#pragma GCC unroll 8
+      for (int v = 0; v < kParts; ++v) {
+        const Ints next = counts[v] + step;
+        counts[v] = most[v] >= Pick(window.sorted, next) ? next : counts[v];
+      }
+    }
+#pragma GCC unroll 8
+    for (int v = 0; v < kParts; ++v) {
+      doubts[v] = x(v) - error(v) > Pick(window.sorted, counts[v]) ? doubts[v] : -1;
+    }
+    return;
+  }
 #pragma GCC unroll 8
   for (int v = 0; v < kParts; ++v) {
     counts[v] = window.lowest + Ints{};
@@ -54,7 +73,7 @@ template <typename X, typename Error, int kParts>
     doubts[v] = off_centre + error(v) * window.scale < window.sure ? doubts[v] : -1;
     counts[v] += whole - window.first;
   }
-  if (window.others[0] == window.ends[0] && window.others[1] == window.ends[1]) return;
+  if (!others) return;
 #pragma GCC unroll 8
   for (int v = 0; v < kParts; ++v) most[v] = x(v) + error(v), reached[v] = -1e38f - Floats{};
   for (int k = 0; k < 2; ++k) {
@@ -84,25 +103,31 @@ struct Frame {
   void Set(Node t, Node u) {
     double length = 0;  // A bound on the line of sight.
     reach = 0, wraps = false;
-    for (int64_t k = 0; k < tree.axes; ++k) {
+    EachAxis(tree.axes, [&](int k) JAXCORR_INLINE {
       const float middle = (tree.Low(u)[k] + tree.High(u)[k]) / 2;
       const double theirs = (double{tree.Low(t)[k]} + tree.High(t)[k]) / 2;
       const double gap = Wrapped(theirs - middle, tree.periods[k], tree.inverses[k]);
       Move(k, t.Tile(), theirs - gap, &first[k * kWidth]);
       Move(k, u.Tile(), middle, &second[k * kWidth]);
-      whole[k * kWidth] = tree.Centre(k, u) - middle;
       halves[k] = (tree.High(u)[k] - tree.Low(u)[k]) / 2;
       const double farthest = std::abs(gap) + halves[k] + (tree.High(t)[k] - tree.Low(t)[k]) / 2;
       reach += farthest;
       wraps |= tree.periods[k] > 0 && farthest > tree.periods[k] / 2;
       if (k < 3) length += std::abs(line[k] = 2 * (middle - observer[k]));
-    }
+    });
     constexpr double kRounding = std::numeric_limits<float>::epsilon() / 2;
     error = kRounding * ((10 + tree.axes) * reach + 16 * kRounding);
     line_error = 8 * kRounding * (length + reach);
   }
 
-  void Move(int64_t axis, Node tile, double origin, float* out) const {
+  // The centre of the second node, as the first row of a tile.
+  const float* Whole(Node u) {
+    for (int64_t k = 0; k < tree.axes; ++k)
+      whole[k * kWidth] = tree.Centre(k, u) - (tree.Low(u)[k] + tree.High(u)[k]) / 2;
+    return whole.data();
+  }
+
+  [[gnu::always_inline]] void Move(int64_t axis, Node tile, double origin, float* out) const {
     const float high = origin, low = origin - high;
     for (int j = 0; j < kWidth; j += kFloats) {
       const Floats leading = Load<Floats>(tree.Part(0, axis, tile) + j) - high;
@@ -112,21 +137,25 @@ struct Frame {
 
   const Tree& tree;
   const double* observer;
-  std::vector<float> first, second,
-      whole;                  // [axis][kWidth]; the last has the second node's centre.
-  std::vector<float> halves;  // Of the sides of the second's box.
-  bool wraps;                 // Whether a lag can be more than half of a period.
-  float line[3] = {};         // The line of sight at the origin.
-  double reach;               // A bound on every lag.
-  float error, line_error;    // Bounds on the round-off in a lag, and in that line.
+  std::vector<float> first, second, whole;  // [axis][kWidth]
+  std::vector<float> halves;                // Of the sides of the second's box.
+  bool wraps;                               // Whether a lag can be more than half of a period.
+  float line[3] = {};                       // The line of sight at the origin.
+  double reach;                             // A bound on every lag.
+  float error, line_error;                  // Bounds on the round-off in a lag, and in that line.
 };
 
 // The lags from row i of a batch to its lanes, of which part v is one vector. An axis of sight is
-// third.
-template <bool kWraps>
+// third. If the batch's pairs are listed, the rows are those of the list.
+template <bool kWraps, bool kListed = false>
 struct Lags {
   Lags(const Tree& tree, int sight, const float* rows, const float* lanes, const Batch& batch)
-      : tree(tree), axes(tree.axes), offsets(batch.offsets), rows(rows), lanes(lanes) {
+      : tree(tree),
+        axes(tree.axes),
+        offsets(batch.offsets),
+        listed(batch.listed),
+        rows(rows),
+        lanes(lanes) {
     for (int k = 0; k < 3; ++k) {
       const int axis = (k + sight + 1) % 3;
       starts[k] = axis * kWidth;
@@ -134,12 +163,22 @@ struct Lags {
     }
   }
 
-  Floats Sum(int k, int i, int v) const {
-    return rows[starts[k] + offsets[i]] + Load<Floats>(lanes + starts[k] + v * kFloats);
+  [[gnu::always_inline]] Floats First(int k, int i, int v) const {
+    if (!kListed) return rows[starts[k] + offsets[i]] - Floats{};
+    return Pick(rows + starts[k], Load<Ints>(listed + i * kWidth + v * kFloats) >> kTileHeight);
   }
 
-  Floats Along(int k, int i, int v) const {
-    const Floats lag = rows[starts[k] + offsets[i]] - Load<Floats>(lanes + starts[k] + v * kFloats);
+  [[gnu::always_inline]] Floats Second(int k, int i, int v) const {
+    if (!kListed) return Load<Floats>(lanes + starts[k] + v * kFloats);
+    return Pick(lanes + starts[k], Load<Ints>(listed + i * kWidth + v * kFloats));
+  }
+
+  [[gnu::always_inline]] Floats Sum(int k, int i, int v) const {
+    return First(k, i, v) + Second(k, i, v);
+  }
+
+  [[gnu::always_inline]] Floats Along(int k, int i, int v) const {
+    const Floats lag = First(k, i, v) - Second(k, i, v);
     return kWraps ? Wrapped(lag, periods[k], inverses[k]) : lag;
   }
 
@@ -151,7 +190,7 @@ struct Lags {
   [[gnu::always_inline]] Floats Square(int i, int v) const {
     const Floats x = Along(0, i, v), y = Along(1, i, v), z = Along(2, i, v);
     Floats square = x * x + y * y + z * z;
-    for (int k = 3; __builtin_expect(k < axes, 0); ++k) {
+    for (int k = 3; !kListed && __builtin_expect(k < axes, 0); ++k) {
       Floats lag = rows[k * kWidth + offsets[i]] - Load<Floats>(lanes + k * kWidth + v * kFloats);
       lag = Wrapped<Floats, float>(lag, tree.periods[k], tree.inverses[k]);
       square += lag * lag;
@@ -160,7 +199,7 @@ struct Lags {
   }
 
   const Tree& tree;
-  const int axes, *offsets;
+  const int axes, *offsets, *listed;
   const float *rows, *lanes;
   int starts[3];
   float periods[3] = {}, inverses[3] = {};
@@ -171,17 +210,20 @@ class Locator {
   Locator(const Problem& problem, const Frame& frame)
       : tree_(problem.tree), binning_(problem.binning), frame_(frame) {}
 
-  // The rows and the lanes are two of the frame's arrays.
-  void Locate(const float* rows, const float* lanes, Span span, Batch& batch) const {
-    if (!(frame_.wraps ? Quickly<true>(rows, lanes, span, batch)
-                       : Quickly<false>(rows, lanes, span, batch))) {
+  // The rows and the lanes are two of the frame's arrays. Pairs beyond any `reach` are left out.
+  void Locate(const float* rows, const float* lanes, Span span, Batch& batch,
+              const Reach* reach = nullptr) const {
+    if (!(frame_.wraps ? Quickly<true>(rows, lanes, span, batch, reach)
+                       : Quickly<false>(rows, lanes, span, batch, reach))) {
       return;
     }
-    for (int i = 0; i < batch.rows; ++i) {
+    for (int i = 0; i < batch.RowsOfBins(); ++i) {
       int doubts = 0;
       for (int j = 0; j < kWidth; ++j) doubts |= batch.bins[i][j];
       for (int j = 0; doubts < 0 && j < kWidth; ++j) {
-        if (batch.bins[i][j] < 0) batch.bins[i][j] = Exactly(batch.Row(i), batch.Lane(j));
+        if (batch.bins[i][j] >= 0) continue;
+        const int pair = reach ? batch.listed[i * kWidth + j] : i * kWidth + j;
+        batch.bins[i][j] = Exactly(batch.Row(pair / kWidth), batch.Lane(pair % kWidth));
       }
     }
   }
@@ -227,8 +269,22 @@ class Locator {
 
   // Returns whether it left any pair in doubt, with a bin of −1.
   template <bool kWraps>
-  bool Quickly(const float* rows, const float* lanes, Span span, Batch& batch) const {
+  bool Quickly(const float* rows, const float* lanes, Span span, Batch& batch,
+               const Reach* reach) const {
     const Lags<kWraps> lags(tree_, binning_.sight, rows, lanes, batch);
+    if (!reach) return InBins(lags, span, batch);
+    binning_.cylindrical ? Sift<true>(lags, *reach, batch) : Sift<false>(lags, *reach, batch);
+    if (!batch.count) return false;
+    alignas(64) float chosen[3 * kWidth];  // The list numbers the rows as the batch does.
+    for (int k = 0; k < 3 * kWidth; k += kFloats)
+      Store(chosen + k, Pick(rows + k / kWidth * kWidth, Load<Ints>(batch.offsets + k % kWidth)));
+    const Lags<kWraps, true> listed(tree_, binning_.sight, chosen, lanes, batch);
+    return InBins(listed, span, batch);
+  }
+
+  template <typename Lags>
+  bool InBins(const Lags& lags, Span span, Batch& batch) const {
+    if (binning_.cylindrical) return InCells<Direction::kPi, true>(lags, span, batch);
     switch (span.divided ? binning_.direction : Direction::kNone) {
       case Direction::kNone:
         return InRings(lags, span, batch);
@@ -247,7 +303,7 @@ class Locator {
     const bool roots = rings.has_run;  // A root is worth its time only if it spares comparisons.
     if (!roots) rings = binning_.rings.BetweenSquares(span.lowest, span.highest);
     const float error = frame_.error * (roots ? 1 : 2 * frame_.reach + frame_.error);
-    const int count = batch.rows, first = binning_.layout.first_ring;
+    const int count = batch.RowsOfBins(), first = binning_.layout.first_ring;
     Ints all = {};
     for (int i = 0; i < count; ++i) {
       Floats radii[kParts];
@@ -265,12 +321,12 @@ class Locator {
     return Total<int32_t, kFloats>(all);
   }
 
-  template <Direction kDirection, typename Lags>
+  template <Direction kDirection, bool kCylindrical = false, typename Lags>
   [[gnu::noinline]] bool InCells(const Lags lags, Span span, Batch& batch) const {
     constexpr bool kSight = kDirection != Direction::kSectors, kPi = kDirection == Direction::kPi;
     const float error = frame_.error, line_error = frame_.line_error, leeway = binning_.leeway;
     const float origin[] = {frame_.line[0], frame_.line[1], frame_.line[2]};
-    const int count = batch.rows, sight = binning_.sight;
+    const int count = batch.RowsOfBins(), sight = binning_.sight;
     float cylinder[4];
     std::copy_n(binning_.cylinder, 4, cylinder);
 
@@ -300,9 +356,13 @@ class Locator {
         if (!kSight)
           found[i][v].turn_error += lags.Ambiguous(0, x, error) + lags.Ambiguous(1, y, error);
         if (!kPi) continue;
-        // Beyond the cells the turn goes on with μ. A pair near their border will be in doubt.
         const Floats scale = sight < 0 ? 1 / (length + 1e-30f) : length;
         across = Sqrt(across) * scale, along *= scale, slip *= scale;
+        if (kCylindrical) {
+          found[i][v] = {across, slip, along, slip};
+          continue;
+        }
+        // Beyond the cells the turn goes on with μ. A pair near their border will be in doubt.
         const Floats depth = slip + Min(Min(across - cylinder[0], cylinder[1] - across),
                                         Min(along - cylinder[2], cylinder[3] - along));
         found[i][v] = {depth > 0 ? across : radius, slip,
@@ -313,7 +373,8 @@ class Locator {
 
     const Layout layout = binning_.layout;
     const auto rings = binning_.rings.Between(kPi ? span.lowest_across : span.lowest, span.highest);
-    const auto divisions = binning_.divisions.Between(0, binning_.divisions.size());
+    const int last = kCylindrical ? layout.divisions + 1 : binning_.divisions.size();
+    const auto divisions = binning_.divisions.Between(0, last);
     Ints all = {};
     for (int i = 0; i < count; ++i) {
       const auto* in = found[i];

@@ -1,10 +1,13 @@
 // What a pass over the pairs is given. `nodes.py`, `locator.py` and `form.py` explain each part.
 #pragma once
 
+#include <array>
 #include <cstdint>
 #include <limits>
 
 #include "ruler.h"
+
+#define JAXCORR_INLINE __attribute__((always_inline))
 
 namespace jaxcorr {
 
@@ -15,6 +18,17 @@ constexpr int kStepBits = 20;
 // A number for each pair of two tiles.
 template <typename T>
 using PerPair = T[kWidth][kWidth];
+
+// For each byte, which of its bits are set.
+inline constexpr auto kSetBits = [] {
+  std::array<std::array<int32_t, 8>, 256> table{};
+  for (int byte = 0; byte < 256; ++byte) {
+    for (int bit = 0, count = 0; bit < 8; ++bit) {
+      if (byte >> bit & 1) table[byte][count++] = bit;
+    }
+  }
+  return table;
+}();
 
 // The nearest image of a lag. Adding 1.5 / epsilon rounds to a whole number on every processor.
 inline double Wrapped(double lag, double period, double inverse) {
@@ -94,9 +108,11 @@ struct Binning {
   const float* errors;       // [ring]: the variance that a slop allows in a distance.
   std::vector<Cell> cells;   // [bin], on the linear basis.
   bool curved;
-  bool bounded;  // Whether nobody reads the sums of the last ring.
-  int sight;     // The axis of the line of sight, or −1 if it is from the observer.
+  bool bounded;      // Whether nobody reads the sums of the last ring.
+  bool cylindrical;  // With bins of π: whether nobody reads a hidden bin.
+  int sight;         // The axis of the line of sight, or −1 if it is from the observer.
   double leeway, observer[3];
+  double farthest;     // The distance from which nobody reads a pair's sums.
   double cylinder[4];  // With bins of π: where r_p starts and ends, and where |π| does.
 };
 
@@ -108,6 +124,7 @@ struct Sums {
   double* table;              // [row][side][term][bin][column]
   int64_t channels, columns, sides, terms;
   int64_t bins;         // The last is for what does not count.
+  int64_t last_read;    // Nobody reads the sums of a later bin.
   int level;            // Nodes below this height share the row of their ancestor.
   int64_t leaves, gap;  // The rows of the leaves come this much earlier than their numbers.
   bool symmetric;       // Whether nodes up to `level` may swap their targets and sources.
@@ -133,17 +150,22 @@ struct Span {
   int lowest, highest;  // The rings that they can be in.
   int lowest_across;    // With bins of π, the lowest ring of r_p.
   bool divided;         // Whether their bins can depend on direction.
+  bool unread;          // Whether nobody reads any of their sums.
 };
 
 // Some nodes of a tile, the rows, each paired with a run of nodes, the lanes.
 struct Batch {
   Node first_row, first_lane;
   int rows, lanes;
-  int side;             // One if they are in different patches.
-  int lowest, highest;  // The range of the bins that count.
-  int offsets[kWidth];  // Of each row from `first_row`.
+  int side;                 // One if they are in different patches.
+  int lowest, highest;      // The range of the bins that count.
+  int offsets[2 * kWidth];  // Of each row from `first_row`. The rest is room to write a vector.
+  // Unless this is negative, only so many pairs are taken, and `bins` are theirs in turn.
+  int count;
   alignas(64) PerPair<int> bins;
+  alignas(64) int listed[kWidth * (kWidth + 1)];  // Each one's row · kWidth + its lane.
 
+  int RowsOfBins() const { return count < 0 ? rows : (count + kWidth - 1) / kWidth; }
   Node Row(int i) const { return {first_row.index + offsets[i], first_row.height}; }
   Node Lane(int j) const { return {first_lane.index + j, first_lane.height}; }
 };

@@ -19,6 +19,9 @@ class Ruler {
     bool has_run;
     float scale, offset, least, most, sure;
     const float *others[2], *ends[2];
+    // If there are few enough: all the limits, from the second of 32 places, to search by halves.
+    const float* sorted;
+    int first_step;
   };
 
   explicit Ruler(std::vector<double> limits) : limits_(std::move(limits)) {
@@ -26,6 +29,11 @@ class Ruler {
     for (double& limit : limits_) floor = limit = std::max(floor, limit);
     rounded_.assign(limits_.begin(), limits_.end());
     for (double limit : limits_) squares_.push_back(limit * limit);
+    for (int k = 0; k < kSearched; ++k) {
+      sorted_[0][k] = !k ? -INFINITY : k <= size() ? rounded_[k - 1] : INFINITY;
+      sorted_[1][k] = !k ? -INFINITY : k <= size() ? squares_[k - 1] : INFINITY;
+    }
+    while (2 * first_step_ <= size()) first_step_ *= 2;
     MakeTable();
     FindEvenRun();
   }
@@ -54,18 +62,31 @@ class Ruler {
             last + 0.5f,
             0.5f - margin_,
             {all + lowest, all + last},
-            {all + first, all + highest}};
+            {all + first, all + highest},
+            size() < kSearched ? sorted_[0] : nullptr,
+            first_step_};
   }
 
   // The same for the squares of the numbers, which are compared with every limit.
   Window BetweenSquares(int lowest, int highest) const {
     const float* all = squares_.data();
-    return {lowest, 0, false, 0, 0, 0, 0, 0, {all + lowest, all}, {all + highest, all}};
+    return {lowest,
+            0,
+            false,
+            0,
+            0,
+            0,
+            0,
+            0,
+            {all + lowest, all},
+            {all + highest, all},
+            size() < kSearched ? sorted_[1] : nullptr,
+            first_step_};
   }
 
  private:
   static constexpr int kDigits = 8;  // The table has 2^kDigits cells in each of at most 64 octaves.
-  static constexpr int kLeastRun = 6;
+  static constexpr int kLeastRun = 6, kSearched = 32;
 
   static int Leading(double x) {
     int64_t bits;
@@ -108,6 +129,8 @@ class Ruler {
   std::vector<double> limits_;
   std::vector<float> rounded_, squares_;
   std::vector<int> table_;
+  float sorted_[2][kSearched];
+  int first_step_ = 1;
   int first_cell_ = 0, last_cell_ = 0, even_first_ = 0, even_last_ = 0;
   float scale_ = 0, offset_ = 0, margin_ = 0;
 };

@@ -33,6 +33,7 @@ V Min(V x, W y) {
 }
 
 inline double Abs(double x) { return std::abs(x); }
+inline float Abs(float x) { return std::abs(x); }
 inline Floats Abs(Floats x) { return Floats(Ints(x) & 0x7fffffff); }
 
 // Compilers do not find these two instructions by themselves.
@@ -53,6 +54,67 @@ inline Doubles Widened(const int32_t* from) {
   return _mm256_cvtepi32_pd(Load<__m128i>(from));
 #else
   return Doubles{double(from[0]), double(from[1])};
+#endif
+}
+
+// A bit for each entry of a vector.
+using Mask = uint32_t;
+constexpr Mask kAllFloats = (1 << kFloats) - 1;
+
+inline Mask MaskOf(Ints flags) {
+#if JAXCORR_BYTES == 64
+  return _mm512_movepi32_mask(__m512i(flags));
+#elif JAXCORR_BYTES == 32
+  return _mm256_movemask_ps(Floats(flags));
+#else
+  return (flags[0] & 1) | (flags[1] & 2) | (flags[2] & 4) | (flags[3] & 8);
+#endif
+}
+
+inline Mask Less(Floats x, float limit) {
+#if JAXCORR_BYTES == 64
+  return _mm512_cmp_ps_mask(x, limit - Floats{}, _CMP_LT_OQ);
+#else
+  return MaskOf(x < limit);
+#endif
+}
+
+// Calls visit(k) for each axis. Three are the most usual, and need no loop.
+template <typename Visit>
+[[gnu::always_inline]] inline void EachAxis(int axes, Visit visit) {
+  if (axes == 3) {
+#pragma GCC unroll 3
+    for (int k = 0; k < 3; ++k) visit(k);
+  } else {
+    for (int k = 0; k < axes; ++k) visit(k);
+  }
+}
+
+// Writes the numbers of the entries in a mask, counted from `first`, and returns how many they are.
+// It may write a whole vector.
+inline int List(int32_t* to, Mask mask, int first) {
+#if JAXCORR_BYTES == 64
+  const __m512i all = __m512i(first + Ints{0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15});
+  Store(to, _mm512_mask_compress_epi32(all, mask, all));
+#else
+  Store(to, first + Load<Ints>(kSetBits[mask].data()));
+#endif
+  return __builtin_popcount(mask);
+}
+
+// Entries of a table of 32 numbers. Only the lowest five bits of each index count.
+inline Floats Pick(const float* table, Ints index) {
+#if JAXCORR_BYTES == 64
+  return _mm512_permutex2var_ps(Load<Floats>(table), __m512i(index), Load<Floats>(table + 16));
+#elif JAXCORR_BYTES == 32
+  Floats each[4];
+  for (int k = 0; k < 4; ++k)
+    each[k] = _mm256_permutevar8x32_ps(Load<Floats>(table + 8 * k), __m256i(index));
+  const Ints odd = index << 28;
+  return index << 27 < 0 ? (odd < 0 ? each[3] : each[2]) : (odd < 0 ? each[1] : each[0]);
+#else
+  index &= 31;
+  return Floats{table[index[0]], table[index[1]], table[index[2]], table[index[3]]};
 #endif
 }
 
