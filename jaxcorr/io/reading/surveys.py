@@ -1,7 +1,6 @@
 """A survey's tables of objects and of randoms. The others inherit what is said of the objects."""
 
 import ast
-import dataclasses
 import re
 from collections.abc import Sequence
 
@@ -147,8 +146,7 @@ def _with_inherited_conditions(chosen: Chosen, given: CatalogueOptions) -> Chose
         counterparts |= dict(zip(ours, theirs, strict=True))
     terms = [x for text in chosen.where for x in expressions.terms_of(text, *expressions.BOTH)]
     meant = {name: objects.sheet.find(name) for x in terms for name in expressions.names_in(x)}
-    aliases = {name: own for name, x in meant.items() if (own := counterparts.get(x))}
-    sheet = dataclasses.replace(sheet, aliases=aliases)
+    sheet.aliases = {name: own for name, x in meant.items() if (own := counterparts.get(x))}
     if lost := [
         name for name, x in meant.items() if x in objects.positions and not sheet.has(name)
     ]:
@@ -157,9 +155,8 @@ def _with_inherited_conditions(chosen: Chosen, given: CatalogueOptions) -> Chose
     skipped = [
         f"{sheet.path} has no column for {x}, so is not cut by it" for x in terms if x not in usable
     ]
-    return chosen._replace(
-        sheet=dataclasses.replace(sheet, notes=[*sheet.notes, *skipped]), where=usable
-    )
+    sheet.notes = [*sheet.notes, *skipped]
+    return chosen._replace(where=usable)
 
 
 def _random_columns(own: str | float | None, *inherited: Source) -> Names:

@@ -11,6 +11,7 @@ from jaxcorr.io.reading.formats.cf_layout import Layout, layout_of
 from jaxcorr.io.reading.formats.grids import sites_in
 from jaxcorr.io.reading.formats.netcdf_classic import require_whole
 from jaxcorr.io.reading.formats.raster import Placement, raster_contents
+from jaxcorr.io.reading.formats.streams import as_damage
 from jaxcorr.io.reading.ground import System
 from jaxcorr.io.reading.sky import DISTORTION
 from jaxcorr.io.reading.tables.samples import read_table
@@ -35,14 +36,11 @@ def read_netcdf(path: Path, name: str | None, request: Request | None) -> Conten
 
     require_whole(path)
     options = {"engine": "netcdf4", "decode_cf": False, "create_default_indexes": False}
-    try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="xarray|cf_xarray")
-            with xarray.open_dataset(path.resolve(), **options) as file:  # type: ignore[arg-type]
-                layout = layout_of(str(path), file, name, request)
-                return _contents(layout, request) if request else _sheet(layout, renames=True)
-    except (RuntimeError, IndexError) as error:
-        raise EOFError(error) from error
+    with as_damage(path, RuntimeError, IndexError), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="xarray|cf_xarray")
+        with xarray.open_dataset(path.resolve(), **options) as file:  # type: ignore[arg-type]
+            layout = layout_of(str(path), file, name, request)
+            return _contents(layout, request) if request else _sheet(layout, renames=True)
 
 
 def _sheet(layout: Layout, system: System | None = None, renames: bool = False) -> Sheet:
