@@ -279,3 +279,19 @@ def test_float32_gives_the_same(both):
 def test_what_cannot_be_right_is_refused(plan, options, message):
     with pytest.raises(ValueError, match=message):
         plan.covariance(MODEL, **options)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("length", [0.08, 0.5])
+def test_a_deep_corner_has_the_errors_of_its_counts_in_cells(length):
+    """Its wider bins pair the corner with the rest, and span far more than its close pairs do."""
+    randoms, side = np.concatenate([lattice(45, 45), lattice(50, 50) / 4]), 32
+    exposure = np.full((side, side), len(randoms) - 50**2) / side**2
+    exposure[: side // 4, : side // 4] += 50**2 / (side // 4) ** 2
+    edges, model = jc.linear_edges(0.02, 0.8, 8), Exponential(0.2, length)
+    found = jc.prepare_catalogue(randoms, edges).w_covariance(model, count=1000)
+    # The randoms' noise adds to the objects', as if there were fewer of those.
+    exposure *= 1 / (1 / 1000 + 1 / len(randoms)) / exposure.sum()
+    cells = jc.prepare_counts(jc.Grid((side, side), edges, spacing=1 / side), exposure)
+    ratios = np.sqrt(np.diag(found) / np.diag(cells.covariance(model, mean=1.0)))
+    assert np.abs(ratios - 1).max() < 0.2, ratios

@@ -17,7 +17,7 @@ from jax import lax
 from jaxcorr.bins.kernels import Kernel, evaluate, in_sight
 from jaxcorr.errors.catalogues.modes import Profile
 from jaxcorr.errors.catalogues.tables import PairForms, ShotNoise, Tables
-from jaxcorr.errors.cells import CellMatrix
+from jaxcorr.errors.cells import CellMatrix, PerCell
 from jaxcorr.estimator.measurement import pairs_of
 from jaxcorr.estimator.solve import to_the_field
 from jaxcorr.support.arithmetic import added, divide, matmul, safe_sqrt
@@ -51,6 +51,7 @@ class _Densities(NamedTuple):
     objects: ShotNoise
     noise: ShotNoise  # With that of the randoms.
     variances: Float[Array, "tracers tracers cells"]  # What that gives each cell's density.
+    densities: Float[Array, "tracers tracers cells"]  # The geometric mean of the two weights'.
 
 
 def _numbering(tracers: int) -> np.ndarray:
@@ -114,7 +115,11 @@ def _densities(
 
     near, far = (x[places] for x in jax.vmap(modes.beside_pairs)(profiles))
     noise, both = objects + tables.noise_of_randoms(), safe_sqrt(shares[:, None] * shares)
-    return _Densities(matrices, powers, near, far, objects, noise, divide(noise, both, both > 0))
+    variances, densities = (
+        divide(noise, both, both > 0),
+        both / tables.division.volumes.astype(dtype),
+    )
+    return _Densities(matrices, powers, near, far, objects, noise, variances, densities)
 
 
 def _damped(matrices: Array, shares: Array, a: ArrayLike, b: ArrayLike) -> CellMatrix:
@@ -132,9 +137,9 @@ def _damped(matrices: Array, shares: Array, a: ArrayLike, b: ArrayLike) -> CellM
 
 
 def _of_clustering(
-    tables: Tables, found: _Densities, left: PairForms, others: Array, right: PairForms, *ends: Two
+    found: _Densities, left: PairForms, others: Array, right: PairForms, swapped: bool, *ends: Two
 ) -> ShownMatrix:
-    """One of the two traces, less the part of two noises. `others` are Q_cdᵀ or Q_cd."""
+    """One of the two traces, less the part of two noises. `others` are Q_cdᵀ, or if `swapped` Q_cd."""
     (a, b), (c, d) = ends
 
     def traces(x: Array, y: Array) -> Array:
@@ -144,13 +149,19 @@ def _of_clustering(
     coarse = traces(ours, theirs + others * found.variances[a, c])
     coarse += traces(left.forms * found.variances[b, d], theirs)
 
-    both = left.close * right.close
-    power = (
-        found.powers[a, c] * found.powers[b, d] * _crowding(tables, left, right)
-        + found.powers[b, d] * matmul(both, found.variances[a, c])
-        + found.powers[a, c] * matmul(both, found.variances[b, d])
+    joining = left.roots * (right.roots.swapaxes(1, 2) if swapped else right.roots)
+
+    def in_modes(power: Array, first: PerCell, second: PerCell) -> ShownMatrix:
+        """Each bin's variance follows what these amount to at the two ends of its pairs."""
+        roots = safe_sqrt(matmul(matmul(joining, second), first))
+        return roots[:, None] * matmul(left.waves * power, right.waves.T) * roots
+
+    fine = in_modes(
+        found.powers[a, c] * found.powers[b, d], found.densities[a, c], found.densities[b, d]
     )
-    return coarse + matmul(left.waves * power, right.waves.T)
+    fine += in_modes(found.powers[a, c], found.densities[a, c], found.noise[b, d])
+    fine += in_modes(found.powers[b, d], found.noise[a, c], found.densities[b, d])
+    return coarse + matmul(matmul(left.response, fine), right.response.T)
 
 
 def _crowding(tables: Tables, left: PairForms, right: PairForms) -> Array:
@@ -223,8 +234,8 @@ def pairs_covariance(
         left, right = (jax.tree.map(lambda x, k=k: x[k], forms) for k in (k, m))
         # With one set of randoms every Q is symmetric.
         turned = right.forms if len(tables.sets) == 1 else right.forms.swapaxes(1, 2)
-        matrix = _of_clustering(tables, found, left, turned, right, (a, b), (c, d))
-        matrix += _of_clustering(tables, found, left, right.forms, right, (a, b), (d, c))
+        matrix = _of_clustering(found, left, turned, right, False, (a, b), (c, d))
+        matrix += _of_clustering(found, left, right.forms, right, True, (a, b), (d, c))
         if lognormal:
             matrix += peaks * _of_peaks(tables, found, left, right, (a, b), (c, d))
             matrix *= jnp.maximum(1 + w[a, b], 0)[:, None] * jnp.maximum(1 + w[c, d], 0)

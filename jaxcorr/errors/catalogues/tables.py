@@ -67,7 +67,7 @@ class PairForms(NamedTuple):
     """
 
     forms: ByBin  # Q: the shape is δ_aᵀ Q δ_b, for the cells' overdensities.
-    waves: Float[Array, "shown modes"]  # Its response to the part of each mode that Q misses.
+    waves: Float[Array, "shown modes"]  # What each bin sees of the part of a mode that Q misses.
     response: ShownMatrix  # Its response to C in the shown bins.
     white: ShownMatrix  # Its covariance if each pair of points has a variance of one.
     roots: ByBin  # Of the share of each shown bin's pairs that joins two cells.
@@ -258,14 +258,14 @@ def pair_forms(
 
     overlap = first.shares * second.shares / division.volumes.astype(n.dtype)
     volume = divide(1, overlap.sum(), overlap.sum() > 0)  # Two footprints need not meet.
-    close, pairs = overlap * volume, n[bins.visible] * volume
+    close, pairs = overlap * volume, n[bins.visible]
     # Near an edge a bin has fewer pairs, and so more noise.
     windows = modes.windows * safe_sqrt(divide(modes.volumes, pairs, pairs > 0))[:, None]
     missed = _missed(division, modes, close, (first.blurs + second.blurs) / 2)
     white = normal if white is None else white.astype(n.dtype)
     return PairForms(
         forms=matmul(first.seen.T, matmul(forms, second.seen)),
-        waves=matmul(response, windows * safe_sqrt(modes.measure * missed)),
+        waves=windows * safe_sqrt(modes.measure * missed),
         response=response,
         white=matmul(matmul(solution, white), solution.T),
         roots=safe_sqrt(joining[bins.visible]),
