@@ -173,8 +173,10 @@ def against_fkp(name, draws, seed=1, count=3000):
     randoms, density, edges, model = survey(name, seed, 10 * count)
     plan = jc.prepare_catalogue(randoms, edges, slop=0.3)
     best = plan.optimize(model, count=count)
-    # FKP's P₀ is chosen on the mocks themselves, which can only favour it.
-    powers = [3.0, 10.0, 30.0, 100.0, 1000.0][: 1 if name.startswith("even") else None]
+    # FKP's P₀ is the best of three on the mocks themselves, which can only favour it.
+    variance = plan.variance(model, count=count)
+    middle = min(np.geomspace(1, 1e3, 13), key=lambda p: variance(1 / (1 + p * density(randoms))))
+    powers = [0.0] if name.startswith("even") else [middle / 2, middle, 2 * middle]
     functions = [lambda x: np.ones(len(x)), best.weights_at]
     functions += [lambda x, p=p: 1 / (1 + p * density(x)) for p in powers]
     plans = [
