@@ -56,7 +56,9 @@ def coupling_in(
 ) -> Coupling:
     """The coupling of sums in the fine bins of a refinement, or else in the geometry's own."""
     groups = next((x.grouping.groups for x in detectors if x.grouping), None)
-    fine = None if refinement is None else geometry.engine.recut(refinement.fine, groups)
+    engine = geometry.engine.as_in(groups)
+    engine = engine if refinement is None else engine.recut(refinement.fine)
+    fine = None if engine is geometry.engine else engine
     coupling = _coupling_alone(geometry, detectors, fine, refinement, same_groups=same_groups)
     return replace(coupling, engine=coupling.engine or fine or geometry.engine)
 
