@@ -90,7 +90,7 @@ def _reweighted(
     normal = scaling[:, None] * (response.normal - _of_the_mean(before)) * scaling
     normal += _of_the_mean(after)
     normal -= jnp.diag(normal.sum(axis=1))
-    known = response.round_off * scaling**2, response.hidden, response.layers
+    known = response.round_off * scaling**2, response.hidden > 0, response.layers
     shares = divide(after, n[:, None, None], n[:, None, None] > 0)
     return make_response(normal, n, response.norm * scaling**2, *known), shares
 

@@ -139,7 +139,10 @@ def _damped(matrices: Array, shares: Array, a: ArrayLike, b: ArrayLike) -> CellM
 def _of_clustering(
     found: _Densities, left: PairForms, others: Array, right: PairForms, swapped: bool, *ends: Two
 ) -> ShownMatrix:
-    """One of the two traces, less the part of two noises. `others` are Q_cdᵀ, or if `swapped` Q_cd."""
+    """One of the two traces, less the part of two noises.
+
+    `others` are Q_cdᵀ or, if the ends of that pair are `swapped`, Q_cd.
+    """
     (a, b), (c, d) = ends
 
     def traces(x: Array, y: Array) -> Array:
