@@ -99,6 +99,8 @@ class Bins:
         shows_self_pairs: Whether their hidden bin is shown too, in front.
         along: For `SightBins`, "mu" or "pi".
         cuts: For those, the edges of |μ| or |π|.
+        solved_in: If those are too many for M, the numbers of rings and divisions that it has.
+        is_rebinned: Whether they are merged from narrower ones, whose hidden rings they keep.
     """
 
     edges: Edges
@@ -112,6 +114,8 @@ class Bins:
     shows_self_pairs: bool = static(default=False)
     along: str = static(default="")
     cuts: tuple[float, ...] = static(default=())
+    solved_in: tuple[int, ...] = static(default=())
+    is_rebinned: bool = static(default=False)
 
     @classmethod
     def covering(

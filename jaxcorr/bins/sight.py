@@ -22,6 +22,10 @@ from jaxcorr.support.types import Array, ArrayLike, Float, Index, Int, PerBin
 NODES = 12
 # Pairs beyond the cells are in at least so many bins of |μ|, unless the cells have fewer.
 HIDDEN_DIVISIONS = 10
+# A catalogue may have so many cells. Beyond `MAX_BINS` its M is in about `SOLVED_CELLS` merged
+# ones, which is enough since the correction is smooth. It varies less with μ than with π.
+MOST_CELLS, SOLVED_CELLS = 40_000, 400
+SOLVED_DIVISIONS = {"mu": 10, "pi": 20}
 
 
 @pytree
@@ -78,7 +82,8 @@ class SightBins(Bins):
 
     @property
     def layout(self) -> tuple[object, ...]:
-        return (*super().layout, self.along, np.array(self.cuts, np.float32).tobytes())
+        cuts = np.array(self.cuts, np.float32).tobytes()
+        return (*super().layout, self.along, cuts, self.solved_in)
 
     @property
     def visible(self) -> slice:
@@ -247,10 +252,11 @@ def covering(
             "mu and pi need edges that are not traced, no sectors, and for a map top-hat bins."
         )
     along, values = cuts
-    if bins.shown * (len(values) - 1) > MAX_BINS:
+    count, most = len(values) - 1, MAX_BINS
+    if bins.shown * count > most:
         raise ValueError(
-            f"{bins.shown} bins of separation by {len(values) - 1} of {along} is over the limit "
-            f"of {MAX_BINS:,} cells; use fewer."
+            f"{bins.shown} bins of separation by {count} of {along} is over the limit of "
+            f"{most:,} cells; use fewer."
         )
     if basis != "tophat":  # The last node fades over a ring, and another must lie beyond that.
         asked = checked_edges(edges)
@@ -261,7 +267,20 @@ def covering(
         reach = 1.001 * np.hypot(asked[-1], values[-1])
         wider = Bins.covering(np.append(asked, reach).astype(asked.dtype), basis, extent, **options)
         bins = replace(wider, shown=bins.shown)
-    count = len(values) - 1
+    hidden = 1 if is_even or basis != "tophat" else hidden_divisions_for(along, count)
+    bins = replace(bins, solved_in=solved_in_for(along, bins.shown, count))
+    return SightBins.of(bins, along, values, hidden)
+
+
+def hidden_divisions_for(along: str, count: int) -> int:
+    """`SightBins.hidden_divisions` for so many bins of μ or π, if far pairs need a direction."""
     divisors = (k for k in range(HIDDEN_DIVISIONS, count) if count % k == 0)
-    hidden = HIDDEN_DIVISIONS if along == "pi" else next(divisors, count)
-    return SightBins.of(bins, along, values, 1 if is_even or basis != "tophat" else hidden)
+    return HIDDEN_DIVISIONS if along == "pi" else next(divisors, count)
+
+
+def solved_in_for(along: str, rings: int, divisions: int) -> tuple[int, ...]:
+    """`Bins.solved_in` for so many cells."""
+    if rings * divisions <= MAX_BINS:
+        return ()
+    rings = min(rings, SOLVED_CELLS // min(divisions, SOLVED_DIVISIONS[along]))
+    return rings, min(divisions, SOLVED_CELLS // rings)

@@ -10,9 +10,9 @@ from jaxcorr.estimator.equations import Equations
 from jaxcorr.estimator.joint_result import joined
 from jaxcorr.estimator.origin import Origin
 from jaxcorr.estimator.result import Estimate
-from jaxcorr.estimator.solve import Solver, hidden_modes, solver, to_the_field
+from jaxcorr.estimator.solve import Solver, hidden_modes, shape_from, solver, valid_of
 from jaxcorr.geometry.labels import Names
-from jaxcorr.support.arithmetic import matmul, nan_unless
+from jaxcorr.support.arithmetic import centre, nan_unless
 from jaxcorr.support.compiling import compiled
 from jaxcorr.support.pytree import replace
 from jaxcorr.support.types import Array, Float, Scalar
@@ -25,16 +25,17 @@ def assemble(
     solved = solver(equations.response, bins) if solved is None else solved
     sound = jnp.all(jnp.isfinite(equations.corrected)) & jnp.all(jnp.isfinite(solved.shape))
     lower, separation, upper = (x.astype(equations.naive.dtype) for x in bins.limits())
-    naive = jnp.where(solved.valid, equations.response.average(equations.naive)[bins.visible], 0)
-    about_field = matmul(to_the_field(solved, equations.response, bins), equations.corrected)
+    valid = valid_of(solved, equations.response, bins)
+    naive = jnp.where(valid, equations.response.average(equations.naive)[bins.visible], 0)
+    about_field = shape_from(equations.corrected, solved, equations.response, bins)
     return Estimate(
         separation=separation,
         lower=lower,
         upper=upper,
-        correlation=nan_unless(sound, matmul(solved.shape, equations.corrected)),
+        correlation=nan_unless(sound, centre(about_field, valid)),
         naive=nan_unless(sound, naive),
         pair_weight=equations.response.pair_weight[bins.visible] * scale * scale,
-        valid=solved.valid & sound,
+        valid=valid & sound,
         field_correlation=nan_unless(sound, about_field),
         origins=(Origin(bins, equations, scale, nan_unless(sound, equations.means[0])),),
     )

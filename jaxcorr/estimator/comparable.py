@@ -85,7 +85,7 @@ def rescaled(estimate: Estimate, a: Conversion, b: Conversion) -> Estimate:
     """What a stack needs of one pair's estimate, once its two maps have been converted."""
     if a == b == Conversion():
         return estimate
-    errors = {"error": estimate.error, "field_error": estimate.field_error}
+    errors = {name: getattr(estimate, name) for name in ("error", "field_error", "deviations")}
     errors = {name: x * (a.values * b.values) for name, x in errors.items() if x is not None}
     return replace(estimate, **errors).with_origin(
         equations=estimate.equations.times(a.values, b.values),

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcorr.bins.membership import Bins
+from jaxcorr.bins.merging import require_few
 from jaxcorr.estimator.equations import Equations
 from jaxcorr.estimator.origin import Origin
 from jaxcorr.estimator.pair_counts import PairCounts
@@ -20,7 +21,7 @@ from jaxcorr.support.types import Array, Float
 # The attributes whose last axis runs over the entries, and those whose last two do.
 FLAT = (
     *("separation", "lower", "upper", "naive", "pair_weight", "valid", "pair_counts", "reference"),
-    *("correlation", "error", "field_correlation", "field_error", "field_replicas"),
+    *("correlation", "error", "field_correlation", "field_error", "field_replicas", "deviations"),
 )
 SQUARE = ("coefficients", "field_coefficients")
 
@@ -52,6 +53,8 @@ class Curves:
     field_error: Curve | None = None
     field_coefficients: CurveMatrix | None = None
     field_replicas: Float[Array, "... parts _entries"] | None = None
+    # For too many bins to have coefficients: rows whose squares sum to the field's covariance.
+    deviations: Float[Array, "... _rows _entries"] | None = None
     reference: Curve | None = None  # Each bin's share in its pair's zero, if that was chosen.
     pair_counts: PairCounts | None = None
     names: tuple[str, ...] = static(default=())
@@ -75,14 +78,25 @@ class Curves:
         return self.origins[0].equations.tally is not None
 
     @property
+    def has_covariance(self) -> bool:
+        """Whether it has errors, and knows how they are correlated."""
+        is_known = self.coefficients is not None or self.deviations is not None
+        return self.error is not None and is_known
+
+    def _matrix(self, coefficients: Array | None, error: Array | None) -> CurveMatrix | None:
+        if error is not None:
+            require_few(self.bins, "A covariance")
+        return scaled(coefficients, error)
+
+    @property
     def covariance(self) -> CurveMatrix | None:
         """The covariance of `correlation`, or None. Bins of unknown error hold 0."""
-        return scaled(self.coefficients, self.error)
+        return self._matrix(self.coefficients, self.error)
 
     @property
     def field_covariance(self) -> CurveMatrix | None:
         """The covariance of `field_correlation`, or None if it is not known."""
-        return scaled(self.field_coefficients, self.field_error)
+        return self._matrix(self.field_coefficients, self.field_error)
 
     @property
     def w(self) -> Curve:
@@ -97,7 +111,7 @@ class Curves:
     @property
     def w_covariance(self) -> CurveMatrix | None:
         """The covariance of `w`, or None."""
-        return None if self.error is None else scaled(self.coefficients, self._divided(self.error))
+        return self._matrix(self.coefficients, self._divided(self.error))
 
     @property
     def field_w(self) -> Curve:
@@ -112,16 +126,16 @@ class Curves:
     @property
     def field_w_covariance(self) -> CurveMatrix | None:
         """The covariance of `field_w`, or None."""
-        error = self.field_error
-        return None if error is None else scaled(self.field_coefficients, self._divided(error))
+        return self._matrix(self.field_coefficients, self._divided(self.field_error))
 
     @property
     def naive_w(self) -> Curve:
         """`naive` divided as `w` is. For a catalogue this is the Landy–Szalay estimate."""
         return self._divided(self.naive)
 
-    def _divided(self, curve: Curve) -> Curve:
-        return dimensionless(curve, self.valid, [x.equations for x in self.origins])
+    def _divided(self, curve: Curve | None) -> Any:
+        equations = [x.equations for x in self.origins]
+        return None if curve is None else dimensionless(curve, self.valid, equations)
 
     @property
     def squared_means(self) -> Curve:

@@ -42,7 +42,13 @@ class Equations:
     depths: Float[Array, " fields"] | None = None
     objects: Scalar | None = None  # For such a stack, the root of its weighted pairs of objects.
     share: Scalar | None = None  # As `Tally.share`, for a stack with no tally.
+    smooth: Scalar | None = None  # The share of its fields that have the smooth correction.
     is_of_cells: bool = static(default=False)  # Whether its map counts a catalogue's objects.
+
+    @property
+    def is_stack(self) -> bool:
+        """Whether they are the average of some fields' own."""
+        return self.depths is not None or self.share is not None
 
     @property
     def squared_mean(self) -> Float[Array, "*batch"]:
@@ -70,19 +76,25 @@ def make_equations(
     noise: Float[Array, " summed"] | float,
     *means: Scalar,
     smoothing: Smoothing | None = None,
+    is_exact: bool = False,
 ) -> Equations:
-    """The equations of a measured field with one mean or two, whose sums may be in fine bins."""
+    """The equations of a measured field with one mean or two, whose sums may be in fine bins.
+
+    An empty bin holds only round-off, unless the count `is_exact`. Then it may hold pairs of
+    objects though it has none of randoms, and wider bins need those.
+    """
     corrected = naive - noise
     if smoothing is not None:
         naive, corrected = matmul(smoothing.fold, naive), matmul(smoothing.matrix, corrected)
     # Masking the empty bins must not hide a NaN.
     sound = jnp.all(jnp.isfinite(corrected)) & jnp.isfinite(means[0] + means[-1])
-    zero = jnp.zeros((), naive.dtype)
+    kept, zero = response.populated | is_exact, jnp.zeros((), naive.dtype)
     return Equations(
         response=response,
-        naive=jnp.where(response.populated, naive, 0),
-        corrected=nan_unless(sound, jnp.where(response.populated, corrected, 0)),
+        naive=jnp.where(kept, naive, 0),
+        corrected=nan_unless(sound, jnp.where(kept, corrected, 0)),
         means=jnp.stack([means[0], means[-1]]),
         level=zero,
         shot=zero,
+        smooth=None if smoothing is None else smoothing.is_used.astype(naive.dtype),
     )

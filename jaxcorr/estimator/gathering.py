@@ -1,6 +1,5 @@
 """The fields of a stack along one leading axis, whether they came singly or in batches."""
 
-import operator
 from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
@@ -8,12 +7,16 @@ import jax
 import numpy as np
 
 from jaxcorr.bins.membership import SAME_EDGE, Bins
+from jaxcorr.bins.merging import Merging
 from jaxcorr.estimator.equations import Equations
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.support.arithmetic import nan_unless
 from jaxcorr.support.arrays import is_false, is_traced, module_for
 from jaxcorr.support.pytree import replace
 from jaxcorr.support.types import Array, Float, PyTree
+
+# Hidden edges are sums of many widths, so in float32 they agree only this well.
+SAME_HIDDEN_EDGE = 1e-3
 
 PerField: TypeAlias = Float[Array, " fields"]
 
@@ -38,20 +41,29 @@ def common_bins(parts: Sequence[Estimate]) -> Bins:
     xp = module_for(parts)
     widest = max((part.bins for part in parts), key=lambda bins: bins.count)
     widest = jax.tree.map(lambda x: xp.asarray(x).reshape(-1, x.shape[-1])[0], widest)
-    layout = operator.attrgetter("layout", "below")
+    is_rebinned = any(part.bins.is_rebinned for part in parts)
     for number, part in enumerate(parts):
         bins = part.bins
         if bins.unit and widest.unit and bins.unit != widest.unit:
             raise ValueError(
                 f"The estimates' edges are in {bins.unit} and in {widest.unit}; give them one unit."
             )
-        same = layout(bins) == layout(widest) and xp.allclose(
-            xp.asarray(bins.edges)[..., bins.asked], widest.edges[bins.asked], SAME_EDGE, 0
+        edges = xp.asarray(bins.edges)
+        same = bins.layout == widest.layout and xp.allclose(
+            edges[..., bins.asked], widest.edges[widest.asked], SAME_EDGE, 0
         )
-        if is_false(same):
+        if is_false(same) or bins.below != widest.below and not is_rebinned:
             raise ValueError(
                 f"The estimates' bins differ (see estimate {number}); give every field's "
                 "geometry the same edges, basis, sectors, mu and pi."
+            )
+        if is_rebinned:  # A box's last edge is its own.
+            hidden = edges[..., :-1], widest.edges[: edges.shape[-1] - 1]
+            same &= bins.below == widest.below and xp.allclose(*hidden, SAME_HIDDEN_EDGE, 0)
+        if is_false(same):
+            raise ValueError(
+                f"Estimate {number} and another were counted in different bins, and so have "
+                "different hidden bins, which rebin keeps. Count every field in the same bins."
             )
         if bins.hides_directions != widest.hides_directions:
             raise ValueError(
@@ -60,15 +72,16 @@ def common_bins(parts: Sequence[Estimate]) -> Bins:
             )
         if is_traced(same):
             widest = replace(widest, edges=nan_unless(same, widest.edges))
-    return widest
+    return replace(widest, is_rebinned=is_rebinned)
 
 
-def gathered_equations(parts: Sequence[Estimate], count: int) -> tuple[Equations, PerField]:
-    """Every field's equations in `count` bins, and its scale."""
-    xp = module_for(parts)
+def gathered_equations(parts: Sequence[Estimate], bins: Bins) -> tuple[Equations, PerField]:
+    """Every field's equations in their `common_bins`, and its scale."""
+    xp, count, solved = module_for(parts), bins.count, Merging.for_matrix(bins).count
     responses = [part.equations.response for part in parts]
     powers = max(x.hidden.shape[-1] for x in responses)
     is_layered = any(x.layers is not None for x in responses)
+    is_smooth = any(part.equations.smooth is not None for part in parts)
 
     def padded(part: Estimate) -> tuple[Equations, Array]:
         own, batch = part.equations, part.valid.shape[:-1]
@@ -80,8 +93,14 @@ def gathered_equations(parts: Sequence[Estimate], count: int) -> tuple[Equations
         layers = own.response.layers
         if layers is None and is_layered:
             layers = np.zeros((*batch, 2), own.naive.dtype)
-        response = jax.tree.map(pad, replace(own.response, hidden=None, layers=None))
-        response = replace(response, hidden=pad(own.response.hidden, powers), layers=layers)
+        if own.smooth is None and is_smooth:
+            own = replace(own, smooth=np.zeros(batch, own.naive.dtype))
+        response = replace(
+            jax.tree.map(pad, replace(own.response, normal=None, hidden=None, layers=None)),
+            normal=pad(own.response.normal, solved),
+            hidden=pad(own.response.hidden, powers),
+            layers=layers,
+        )
         own = replace(own, response=response, naive=pad(own.naive), corrected=pad(own.corrected))
         return replace(own, depths=None, objects=None, share=None), part.scale
 

@@ -6,13 +6,14 @@ import jax
 import jax.numpy as jnp
 
 from jaxcorr.estimator.equations import Equations
+from jaxcorr.estimator.origin import LeftOut
 from jaxcorr.estimator.result import Estimate
-from jaxcorr.estimator.scatter import Curve, Scatter, by_pair, flat, scatter_of
-from jaxcorr.estimator.solve import Solver, solver, to_the_field
+from jaxcorr.estimator.scatter import Curve, by_pair, error_of, flat, scatter_of
+from jaxcorr.estimator.solve import Solver, shape_from, solver, valid_of
 from jaxcorr.estimator.split_groups import SmoothPatches, shrinkage
 from jaxcorr.support.arithmetic import centre, divide, epsilon, matmul, nan_unless
 from jaxcorr.support.pytree import replace
-from jaxcorr.support.types import Array, Bool, ByPatch, Float, Scalar
+from jaxcorr.support.types import Array, Bool, ByPatch, Flag, Float, PerBin, Scalar
 
 
 def with_jackknife_of(
@@ -21,9 +22,8 @@ def with_jackknife_of(
     """The result with jackknife errors, from its equations without each part that is `used`."""
 
     def solve(equations: Equations) -> tuple[Array, Array]:
-        solved = solver(equations.response, result.bins)
-        shape = to_the_field(solved, equations.response, result.bins)
-        return matmul(shape, equations.corrected), solved.valid
+        given = solver(equations.response, result.bins), equations.response, result.bins
+        return shape_from(equations.corrected, *given), valid_of(*given)
 
     shapes, valid = jax.vmap(solve)(left_out)
     changes = shapes - result.field_correlation
@@ -52,33 +52,43 @@ def with_patch_errors(
     Each bin's average is taken without each patch in turn, times that patch's factor, and solved
     as the whole field's is. With a `smooth` correction the sums are in its fine bins.
     """
-    used = pairs.sum(axis=(1, 2)) > 0
-    count = used.sum().astype(sums.dtype)
-    factors = jnp.reshape(factors, (-1, 1))
-
-    def changes_of(sums: ByPatch, pairs: ByPatch, n: Array) -> tuple[Array, Array]:
-        total = pairs.sum(axis=(0, 1))
-        gone = removed(pairs, count)
-        left = total - gone
-        # A bin whose pairs are all in one patch has no scatter to show.
-        shared = left > epsilon(left) ** 0.5 * total
-        average = divide(sums.sum(axis=(0, 1)), total, total > 0)
-        change = divide(average * gone - removed(sums, count), left, shared)
-        changes = factors * change + (factors - 1) * average
-        # As the whole field's do, the averages must have zero mean over the pairs.
-        return (changes - matmul(changes, n)[:, None] / n.sum()) * n, jnp.all(shared, axis=0)
-
-    response = result.equations.response
+    count = jnp.sum(pairs.sum(axis=(1, 2)) > 0).astype(sums.dtype)
+    left_out = LeftOut(
+        whole=jnp.stack([x.sum(axis=(0, 1)) for x in (sums, pairs)]),
+        removed=jnp.stack([removed(x, count) for x in (sums, pairs)]),
+        factors=jnp.broadcast_to(factors, len(sums)).astype(sums.dtype),
+    )
     if smooth is None:
-        changes, known = changes_of(sums, pairs, response.pair_weight)
-    else:
-        smoothing, fold = smooth.smoothing, smooth.smoothing.fold.T
-        changes, known = changes_of(matmul(sums, fold), matmul(pairs, fold), response.pair_weight)
-        fine, _ = changes_of(sums, pairs, pairs.sum(axis=(0, 1)))
-        matrix = matmul(shrinkage(smooth, pairs[:, 0]), smoothing.matrix)
-        changes = jnp.where(smoothing.is_used, matmul(fine, matrix.T), changes)
-    shapes = matmul(changes, to_the_field(solved, response, result.bins).T)
-    return _with_replicas(result, shapes, known[result.bins.visible], used)
+        return with_left_out(result.with_origin(left_out=left_out), solved, left_out)
+    smoothing = smooth.smoothing
+    matrix = matmul(shrinkage(smooth, pairs[:, 0]), smoothing.matrix)
+    smoothed = matmul(_changes(left_out, left_out.whole[1])[0], matrix.T)
+    folded = left_out.mapped(lambda x: matmul(x, smoothing.fold.T))
+    return with_left_out(result, solved, folded, (smoothing.is_used, smoothed))
+
+
+def with_left_out(
+    result: Estimate, solved: Solver, left_out: LeftOut, smoothed: tuple[Flag, Array] | None = None
+) -> Estimate:
+    """The result with the errors of its patches. A smooth correction may give their changes."""
+    response, bins = result.equations.response, result.bins
+    changes, known = _changes(left_out, response.pair_weight)
+    changes = changes if smoothed is None else jnp.where(*smoothed, changes)
+    used = left_out.removed[1].sum(axis=1) > 0
+    shapes = shape_from(changes, solved, response, bins)
+    return _with_replicas(result, shapes, known[bins.visible], used)
+
+
+def _changes(left_out: LeftOut, n: PerBin) -> tuple[Array, Bool[Array, " bins"]]:
+    """What leaving out each patch does to the sums, and the bins in which that is known."""
+    (sums, total), (sums_gone, gone) = left_out.whole, left_out.removed
+    left, factors = total - gone, left_out.factors[:, None]
+    # A bin whose pairs are all in one patch has no scatter to show.
+    shared = left > epsilon(left) ** 0.5 * total
+    average = divide(sums, total, total > 0)
+    changes = factors * divide(average * gone - sums_gone, left, shared) + (factors - 1) * average
+    # As the whole field's do, the averages must have zero mean over the pairs.
+    return (changes - matmul(changes, n)[:, None] / n.sum()) * n, jnp.all(shared, axis=0)
 
 
 def _with_replicas(
@@ -101,16 +111,27 @@ def with_spread(
     used: Bool[Array, " parts"],
 ) -> Estimate:
     """The result with errors that sum the squared deviations of shapes in the field's zero."""
+    result = result.with_origin(jackknife_parts=used.sum().astype(shapes.dtype))
+    return with_deviations(result, centre(shapes.T, used).T, known)
+
+
+def with_deviations(
+    result: Estimate, deviations: Float[Array, "rows entries"], known: Bool[Array, " entries"]
+) -> Estimate:
+    """The result whose covariance in the field's zero is the sum of these rows' squares."""
     known &= result.valid
 
     def checked(error: Curve) -> Curve:
         error = jnp.where(result.valid & ~known, jnp.inf, error)
         return nan_unless(jnp.isfinite(result.correlation), error)
 
-    pairs = len(result.origins)
-    own, field = scatters_of(centre(shapes.T, used).T, by_pair(known, pairs))
+    both = in_both_zeros(deviations, by_pair(known, len(result.origins)))
+    if result.bins.solved_in:
+        error, field_error = (checked(error_of(x)) for x in both)
+        return replace(result, error=error, field_error=field_error, deviations=both[1])
+    own, field = map(scatter_of, both)
     return replace(
-        result.with_origin(jackknife_parts=used.sum().astype(shapes.dtype)),
+        result,
         error=checked(own[0]),
         coefficients=own[1],
         field_error=checked(field[0]),
@@ -118,13 +139,12 @@ def with_spread(
     )
 
 
-def scatters_of(
+def in_both_zeros(
     deviations: Float[Array, "parts entries"], known: Bool[Array, "pairs _shown"]
-) -> tuple[Scatter, Scatter]:
-    """Those in the default zero and in the field's, from deviations in the field's.
+) -> tuple[Float[Array, "parts entries"], Float[Array, "parts entries"]]:
+    """Deviations in the default zero and in the field's, from those in the field's.
 
     Moving the deviations, and not their covariance, keeps the rank of a small jackknife exact.
     """
     deviations = jnp.where(flat(known), deviations, 0)
-    centred = jax.vmap(centre, (1, 0), 1)(by_pair(deviations, len(known)), known)
-    return scatter_of(flat(centred)), scatter_of(deviations)
+    return flat(jax.vmap(centre, (1, 0), 1)(by_pair(deviations, len(known)), known)), deviations

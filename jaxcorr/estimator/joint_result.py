@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcorr.estimator.curves import FLAT, SQUARE, end_to_end
-from jaxcorr.estimator.jackknife import scatters_of
+from jaxcorr.estimator.jackknife import in_both_zeros
 from jaxcorr.estimator.result import Estimate
-from jaxcorr.estimator.scatter import Curve, CurveMatrix, by_pair
+from jaxcorr.estimator.scatter import Curve, CurveMatrix, by_pair, scatter_of
 from jaxcorr.support.arithmetic import centre
 from jaxcorr.support.compiling import compiled
 from jaxcorr.support.pytree import pytree, replace
@@ -39,6 +39,8 @@ def joined(estimates: Sequence[Estimate], names: tuple[str, ...]) -> Estimate:
         return found
     if found.field_replicas is None:
         return replace(found, error=None, field_error=None).with_origin(jackknife_parts=None)
+    if found.deviations is not None:  # Those of the pairs lie side by side already.
+        return found
     known = by_pair(found.valid & (found.error != np.inf), len(estimates))
     own, field = _coefficients(found.field_replicas, found.field_correlation, known)
     return replace(found, coefficients=own, field_coefficients=field)
@@ -76,5 +78,5 @@ def _coefficients(
     changes = jnp.moveaxis(by_pair(replicas - shape, len(known)), 0, -1)
     # A part that a pair has no share in changes nothing.
     deviations = jax.vmap(centre)(changes, jnp.any(changes != 0, axis=1))
-    own, field = scatters_of(deviations.reshape(-1, len(replicas)).T, known)
+    own, field = map(scatter_of, in_both_zeros(deviations.reshape(-1, len(replicas)).T, known))
     return own[1], field[1]

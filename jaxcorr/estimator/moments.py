@@ -1,14 +1,15 @@
 """Sums of an estimate along the line of sight: multipoles, and the projected function."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxcorr.bins.membership import Bins
-from jaxcorr.estimator.curves import Curves, dimensionless
-from jaxcorr.estimator.scatter import applied, flat, scaled, transformed
+from jaxcorr.estimator.curves import Curves, dimensionless, end_to_end
+from jaxcorr.estimator.origin import sums_of_shapes
+from jaxcorr.estimator.scatter import Scatter, by_pair, flat, scaled, scatter_of, transformed
 from jaxcorr.estimator.tabulate import named_pairs
 from jaxcorr.support.arithmetic import matmul
 from jaxcorr.support.arrays import whole_number
@@ -100,23 +101,28 @@ def summed(found: Curves, weights: Array, orders: tuple[int, ...] | None) -> Mom
     weights = weights.astype(found.correlation.dtype)
     rows = jnp.atleast_2d(weights)
     used = jnp.tile(valid, len(rows))
-    matrices = jnp.kron(rows, jnp.eye(bins.shown, dtype=rows.dtype)) * used[..., None]
+
+    def added(curve: Array) -> Array:
+        each = curve.reshape(*curve.shape[:-1], *cells[-3:])
+        return flat(jnp.where(used, flat(matmul(rows, each)), 0))
 
     def divided(curve: Array) -> Array:
         return dimensionless(curve, flat(used), [x.equations for x in found.origins])
 
-    correlation, naive = (applied(matrices, x) for x in (found.correlation, found.naive))
+    correlation, naive = added(found.correlation), added(found.naive)
     curves = {"correlation": correlation, "naive": naive, "error": None, "w_error": None}
     curves |= {"w": divided(correlation), "naive_w": divided(naive)}
     covariance = w_covariance = naive_covariance = None
-    if found.error is not None and found.coefficients is not None:
-        error, coefficients = transformed(matrices, found.error, found.coefficients)
+    if found.deviations is None:
+        own, biased = _from_matrices(found, rows, used)
+    else:
+        own, biased = _from_deviations(found, added)
+    if own is not None:
+        error, coefficients = own
         curves |= {"error": error, "w_error": jnp.abs(divided(error))}
         covariance, w_covariance = (scaled(coefficients, x) for x in (error, divided(error)))
-    if found.field_error is not None and found.field_coefficients is not None:
-        biased = matmul(matrices, jnp.stack([x.naive_response for x in found.origins], axis=-3))
-        error, coefficients = transformed(biased, found.field_error, found.field_coefficients)
-        naive_covariance = scaled(coefficients, error)
+    if biased is not None:
+        naive_covariance = scaled(biased[1], biased[0])
     return Moments(
         **jax.tree.map(lambda x: x.reshape(*leading, *weights.shape[:-1], -1), curves),
         separation=found.separation[..., : bins.shown],
@@ -130,3 +136,37 @@ def summed(found: Curves, weights: Array, orders: tuple[int, ...] | None) -> Mom
         is_catalogue=found.is_catalogue,
         pair_names=tuple(named_pairs(found)),
     )
+
+
+def _from_matrices(
+    found: Curves, rows: Array, used: Array
+) -> tuple[Scatter | None, Scatter | None]:
+    """The scatter of the corrected sums and of the naive ones, as far as each is known."""
+    if found.error is None or found.coefficients is None:
+        return None, None
+    matrices = jnp.kron(rows, jnp.eye(found.bins.shown, dtype=rows.dtype)) * used[..., None]
+    own = transformed(matrices, found.error, found.coefficients)
+    if found.field_error is None or found.field_coefficients is None:
+        return own, None
+    biased = matmul(matrices, jnp.stack([x.naive_response for x in found.origins], axis=-3))
+    return own, transformed(biased, found.field_error, found.field_coefficients)
+
+
+def _from_deviations(found: Curves, added: Callable[[Array], Array]) -> tuple[Scatter, Scatter]:
+    """Both scatters, from deviations in too many bins for a matrix. They are `added` as values."""
+    shapes = by_pair(jnp.moveaxis(found.deviations, -2, 0), len(found.origins))
+    naive = []
+    for k, origin in enumerate(found.origins):
+        response, bins = origin.equations.response, origin.bins
+        sums = sums_of_shapes(shapes[..., k, :], response, bins)
+        naive.append(response.average(sums)[..., bins.visible])
+    if found.reference is not None:
+        shares = by_pair(found.reference, len(found.origins))
+        shapes -= jnp.sum(shares * shapes, axis=-1, keepdims=True)
+    is_lost = jnp.isnan(added(jnp.where(jnp.isinf(found.error), jnp.nan, 0)))
+
+    def scatter(deviations: Array) -> Scatter:
+        error, coefficients = scatter_of(jnp.moveaxis(added(deviations), 0, -2))
+        return jnp.where(is_lost, jnp.inf, error), coefficients
+
+    return scatter(flat(shapes)), scatter(end_to_end(naive))

@@ -1,14 +1,31 @@
 """What the estimate of one pair of maps was solved from, and what was fitted on the way."""
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 
 from jaxcorr.bins.membership import Bins
+from jaxcorr.bins.merging import Merging
 from jaxcorr.estimator.equations import Equations
+from jaxcorr.estimator.response import Response, sums_for
 from jaxcorr.geometry.labels import Names
 from jaxcorr.support.arithmetic import divide, matmul
 from jaxcorr.support.pytree import pytree, replace, static
 from jaxcorr.support.types import Array, Float
+
+
+class LeftOut(NamedTuple):
+    """What a jackknife over patches is made from: the pair sums, and then the pairs' weights."""
+
+    whole: Float[Array, "*batch 2 bins"]
+    removed: Float[Array, "*batch 2 patches bins"]  # What leaves with each patch.
+    factors: Float[Array, "*batch patches"]  # On the averages that are left.
+
+    def mapped(self, function: Callable[[Array], Array]) -> "LeftOut":
+        """In the bins that a linear function takes the sums to."""
+        return LeftOut(function(self.whole), function(self.removed), self.factors)
 
 
 @pytree
@@ -22,6 +39,7 @@ class Origin:
     fitted: tuple[Array, ...] = ()  # If any map had templates, each one's mean and amplitudes.
     levels: Float[Array, "*batch maps groups"] | None = None  # Each map's `offsets`.
     jackknife_parts: Float[Array, "*#batch"] | None = None  # If the errors are a jackknife's.
+    left_out: LeftOut | None = None  # If they are those of patches, with no smooth correction.
     group_labels: Names = static(default=())
     value_units: tuple[str, str] = static(default=("", ""))
 
@@ -55,6 +73,17 @@ class Origin:
         n = response.pair_weight
         bias = divide(response.normal, n[..., None], response.populated[..., None])
         return matmul(bias[..., bins.visible, :], from_field_zero(bins, n))
+
+
+def sums_of_shapes(
+    shapes: Float[Array, "..."], response: Response, bins: Bins
+) -> Float[Array, "..."]:
+    """The pair sums that shapes in the field's zero imply, however many bins there are."""
+    merging, n = Merging.for_matrix(bins), response.pair_weight
+    means = merging.shown(bins).averaged(shapes, n[..., bins.visible])
+    beyond = from_field_zero(merging.wide, merging.summed(n))
+    every = merging.spread(jnp.einsum("...pq,...q->...p", beyond, means, precision="highest"))
+    return sums_for(every.at[..., bins.visible].set(shapes), response, bins)
 
 
 def nearest_shown(bins: Bins) -> Float[np.ndarray, "bins shown"]:

@@ -7,17 +7,23 @@ from typing import TypeAlias
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcorr.estimator.curves import end_to_end
 from jaxcorr.estimator.gathering import PerField, gathered
-from jaxcorr.estimator.origin import Origin, from_field_zero, nearest_shown
+from jaxcorr.estimator.jackknife import with_deviations
+from jaxcorr.estimator.origin import Origin, from_field_zero, nearest_shown, sums_of_shapes
 from jaxcorr.estimator.response import Response
 from jaxcorr.estimator.result import Estimate
-from jaxcorr.estimator.scatter import normalised, split_covariance, transformed
-from jaxcorr.estimator.solve import solver, to_the_field
+from jaxcorr.estimator.scatter import by_pair, error_of, normalised, split_covariance, transformed
+from jaxcorr.estimator.solve import shape_from, solver, to_the_field
 from jaxcorr.estimator.zeros import with_scatter
 from jaxcorr.support.arithmetic import divide, epsilon, matmul
 from jaxcorr.support.compiling import compiled
+from jaxcorr.support.limits import require_memory
 from jaxcorr.support.pytree import replace
 from jaxcorr.support.types import Array, Float, Scalar
+
+# The fields' deviations are held about this many times over while they are propagated.
+DEVIATION_COPIES = 8
 
 Errors: TypeAlias = Float[Array, "fields entries"]
 
@@ -32,15 +38,54 @@ def propagated(
 
     They are in the field's zero if all the parts know theirs there.
     """
-    is_field = all(part.field_error is not None for part in parts)
-    names = ("field_error", "field_coefficients") if is_field else ("error", "coefficients")
-    errors, coefficients = gathered(parts, operator.attrgetter(*names))
     sizes = None
     if any(part.jackknife_parts is not None for part in parts):
         # A covariance that is exact is that of a jackknife of endlessly many parts.
         sizes = gathered(parts, lambda x: x.jackknife_parts, np.inf)
     result = replace(result, prefers_model=all(part.prefers_model for part in parts))
+    if result.bins.solved_in:
+        errors = gathered(parts, lambda x: x.field_error)
+        return _from_deviations(result, shares, responses, errors, _deviations(parts), sizes)
+    is_field = all(part.field_error is not None for part in parts)
+    names = ("field_error", "field_coefficients") if is_field else ("error", "coefficients")
+    errors, coefficients = gathered(parts, operator.attrgetter(*names))
     return _propagated(result, shares, responses, errors, coefficients, sizes, is_field=is_field)
+
+
+def _deviations(parts: Sequence[Estimate]) -> Float[Array, "fields rows entries"]:
+    """Those of every field, with rows of zeros where one has fewer."""
+    rows = max(np.shape(x.deviations)[-2] for x in parts)
+    size = DEVIATION_COPIES * rows * sum(x.correlation.nbytes for x in parts)
+    require_memory("Propagating these errors", size, "Rebin first, or use errors='jackknife'")
+
+    def padded(x: Array) -> Array:
+        return jnp.pad(x, [(0, 0)] * (x.ndim - 2) + [(0, rows - x.shape[-2]), (0, 0)])
+
+    return gathered(parts, lambda x: padded(x.deviations))
+
+
+@compiled(light=True)
+def _from_deviations(
+    result: Estimate,
+    shares: Sequence[PerField],
+    responses: Sequence[Response],
+    errors: Errors,
+    deviations: Float[Array, "fields rows entries"],
+    jackknife_sizes: PerField,
+) -> Estimate:
+    """For too many bins to have a matrix. The stack has the rows of all its fields."""
+    moved, each = [], by_pair(deviations.swapaxes(0, 1), len(shares))
+    for k, (origin, share) in enumerate(zip(result.origins, shares, strict=True)):
+        bins, response = origin.bins, origin.equations.response
+        sums = sums_of_shapes(each[:, :, k], responses[k], bins) * share[:, None]
+        sums = jnp.where(share[:, None] != 0, sums, 0)
+        moved.append(shape_from(sums, solver(response, bins), response, bins))
+    rows = end_to_end(moved).swapaxes(0, 1)
+    used = (jnp.stack(shares, axis=1) != 0).repeat(each.shape[-1], axis=1)
+    unknown = jnp.any(jnp.isinf(errors) & used, axis=0)
+    result = with_deviations(result, rows.reshape(-1, len(unknown)), ~unknown)
+    variances = normalised(error_of(rows), 0)[1] ** 2
+    return result.with_origin(jackknife_parts=_pooled_size(variances, jackknife_sizes))
 
 
 @compiled(static="is_field", light=True)

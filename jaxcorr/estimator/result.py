@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Self, TypeVar
+from typing import TYPE_CHECKING, Self, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcorr.bins.merging import rebinned, require_few
 from jaxcorr.estimator import moments, tabulate, zeros
 from jaxcorr.estimator.curves import FLAT, SQUARE, Curves
 from jaxcorr.estimator.scatter import Curve
@@ -91,6 +92,7 @@ class Estimate(Curves):
         self, covariance: ArrayLike, reference: str | None = None, units: Curve | None = None
     ) -> Self:
         """`with_covariance` for the library's own matrices, whose units and zero need no check."""
+        require_few(self.bins, "A covariance")
         matrix = real_array("covariance", covariance)
         expected = self.valid.shape[-1:] * 2
         if matrix.shape[-2:] != expected:
@@ -104,7 +106,7 @@ class Estimate(Curves):
         if matrix.ndim < self.valid.ndim + 1:  # One matrix may serve a whole batch.
             matrix = module_for(matrix).broadcast_to(matrix, self.valid.shape + expected[:1])
         result = zeros.with_scatter(self, *zeros.checked_split(matrix, units), is_field(reference))
-        return replace(result, prefers_model=False).with_origin(jackknife_parts=None)
+        return replace(result, prefers_model=False).with_origin(jackknife_parts=None, left_out=None)
 
     @numpy_promotion
     def relative_to(self, reference: str | ArrayLike) -> Self:
@@ -147,6 +149,28 @@ class Estimate(Curves):
         """
         weights = moments.projection_weights(self.bins)
         return moments.summed(zeros.with_true_errors(self.as_shown()), weights, orders=None)
+
+    @numpy_promotion
+    def rebin(self, factor: int = 1, *, mu: int | None = None, pi: int | None = None) -> Self:
+        """The estimate with neighbouring bins merged, as if it had been counted in the wider ones.
+
+        Its pair counts, errors and zero follow. The hidden bins stay as they were.
+
+        Args:
+            factor: So many bins of separation become one. It must divide their number.
+            mu: So many bins of μ become one.
+            pi: Or, so many bins of π.
+
+        Examples:
+            >>> grid = jc.Grid((8, 8), jc.linear_edges(0, 12, 6))
+            >>> found = jc.estimate(grid, np.random.default_rng(0).normal(size=(8, 8)))
+            >>> found.rebin(2).upper.tolist()
+            [4.0, 8.0, 12.0]
+        """
+        from jaxcorr.estimator.rebin import in_wider_bins  # It makes estimates of this class.
+
+        wide = rebinned(self.bins, factor, mu, pi)
+        return self if wide.layout == self.bins.layout else cast(Self, in_wider_bins(self, wide))
 
     def __getitem__(self, index: ArrayLike) -> "Estimate":
         """One estimate of a batch, or a part of it; of a joint estimate, two maps give a pair."""

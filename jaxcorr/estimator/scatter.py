@@ -1,7 +1,7 @@
 """A covariance kept as errors and correlation coefficients: C⁴ would soon leave float32's range.
 
 The curves of several pairs of maps lie end to end. Each other form of an estimate comes from one
-matrix for each pair, which is `applied` to values and by which errors are `transformed`.
+matrix for each pair, by which errors are `transformed`.
 """
 
 from typing import TypeAlias
@@ -53,22 +53,26 @@ def normalised(x: Array, axis: int) -> tuple[Array, Array]:
     return unit.squeeze(axis), divide(x, unit, unit > 0)
 
 
-def scatter_of(deviations: Float[Array, "parts entries"]) -> Scatter:
+def scatter_of(deviations: Float[Array, "... parts entries"]) -> Scatter:
     """That of a covariance which is the sum of these deviations' squares."""
-    unit, deviations = normalised(deviations, 0)
-    error, coefficients = split_covariance(matmul(deviations.T, deviations))
+    unit, deviations = normalised(deviations, -2)
+    error, coefficients = split_covariance(matmul(deviations.mT, deviations))
     return error * unit, coefficients
 
 
-def applied(matrices: PairMatrices, curve: Curve) -> Float[Array, "... _rows"]:
-    """Each pair's matrix times its part of the curve."""
-    return flat(matmul(matrices, by_pair(curve, matrices.shape[-3])[..., None])[..., 0])
+def error_of(deviations: Float[Array, "... parts entries"]) -> Curve:
+    """The errors of `scatter_of`, with no matrix."""
+    unit, deviations = normalised(deviations, -2)
+    return safe_sqrt(jnp.sum(deviations**2, axis=-2)) * unit
 
 
 def transformed(
     matrices: PairMatrices, error: Curve, coefficients: CurveMatrix
 ) -> tuple[Float[Array, "... rows"], Float[Array, "... rows rows"]]:
-    """The scatter of what `applied` gives. Whatever takes in an unknown error has one too."""
+    """The scatter of each pair's matrix times its part of a curve.
+
+    Whatever takes in an unknown error has one too.
+    """
     pairs, rows, shown = matrices.shape[-3:]
     error = by_pair(error, pairs)[..., None, :]
     lost = jnp.any((matrices != 0) & jnp.isinf(error), axis=-1, keepdims=True)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxcorr.bins.membership import Bins
+from jaxcorr.bins.merging import Merging, require_few
 from jaxcorr.estimator.response import Response
 from jaxcorr.support.arithmetic import centre, divide, epsilon, matmul, safe_sqrt
 from jaxcorr.support.compiling import compiled, numpy_promotion
@@ -65,7 +66,7 @@ def _pseudo_inverse_jvp(
 
 @pytree
 class Solver:
-    """The linear map from pair sums to C. The sums may be in finer bins."""
+    """The linear map from pair sums to C, in the bins that M is in. The sums may be finer."""
 
     inverse: Float[Array, "_all_bins bins"]  # To every bin, with an arbitrary constant.
     shape: Float[Array, "shown bins"]  # To the bins asked for, with zero mean over the valid ones.
@@ -118,6 +119,9 @@ class Unknowns(NamedTuple):
 @compiled(light=True)
 def solver(response: Response, bins: Bins) -> Solver:
     """Invert a response. A bin is valid if it is fixed up to the modes that all bins share."""
+    if bins.solved_in:
+        merging = Merging.for_matrix(bins)
+        response, bins = response.summed(merging), merging.wide
     unknowns = Unknowns.of(response.norm, hidden_modes(response, bins))
     scaling, known = unknowns
     noise = lax.stop_gradient(response.round_off * scaling**2 / SPARE_MARGIN)
@@ -133,9 +137,31 @@ def solver(response: Response, bins: Bins) -> Solver:
 
 def to_the_field(solved: Solver, response: Response, bins: Bins) -> Float[Array, "shown bins"]:
     """As `Solver.shape`, but with zero mean over all the field's pairs, hidden bins included."""
+    require_few(bins, "This")
     n = response.pair_weight
     mean = matmul(divide(n, n.sum(), n > 0), solved.inverse)
     return (solved.inverse[bins.visible] - mean) * solved.valid[:, None]
+
+
+def valid_of(solved: Solver, response: Response, bins: Bins) -> Bool[Array, " shown"]:
+    """Whether each bin that was asked for is determined."""
+    if not bins.solved_in:
+        return solved.valid
+    shown = Merging.for_matrix(bins).shown(bins)
+    return shown.spread(solved.valid) & response.populated[bins.visible]
+
+
+def shape_from(
+    sums: Float[Array, "*rows bins"], solved: Solver, response: Response, bins: Bins
+) -> Float[Array, "*rows shown"]:
+    """The solution for these sums in the field's zero, however many bins there are."""
+    if not bins.solved_in:
+        return matmul(sums, to_the_field(solved, response, bins).T)
+    merging = Merging.for_matrix(bins)
+    wide, totals = response.summed(merging), merging.summed(sums)
+    shape = merging.shown(bins).spread(shape_from(totals, solved, wide, merging.wide))
+    within = response.average(sums) - merging.spread(wide.average(totals))
+    return jnp.where(valid_of(solved, response, bins), shape + within[..., bins.visible], 0)
 
 
 def _determined(null: ShownMatrix, scaling: Shown) -> Bool[Array, " shown"]:

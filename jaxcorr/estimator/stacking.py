@@ -114,7 +114,7 @@ def stack(
 
 def method_for(parts: Sequence[Estimate], errors: str | None) -> str | None:
     """Where the errors of their stack come from."""
-    have_errors = all(part.error is not None and part.coefficients is not None for part in parts)
+    have_errors = all(part.has_covariance for part in parts)
     if errors == "propagate" and not have_errors:
         raise ValueError(
             "To propagate errors every field needs its own; attach them with with_covariance, or "
@@ -130,7 +130,7 @@ def method_for(parts: Sequence[Estimate], errors: str | None) -> str | None:
 def _stacked(parts: list[Estimate], weights: PerField, jackknife: bool) -> _Stacked:
     """The stack of one pair of maps."""
     bins = common_bins(parts)
-    equations, scales = gathered_equations(parts, bins.count)
+    equations, scales = gathered_equations(parts, bins)
     factors = depths = objects = None
     if kind_of(parts[0]) != "maps":
         stacked = gathered(parts, lambda x: x.equations.objects, 0)

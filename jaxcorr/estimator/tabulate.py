@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, TypeAlias
 import jax
 import numpy as np
 
+from jaxcorr.bins.edges import MAX_BINS
 from jaxcorr.estimator.curves import Curves
 from jaxcorr.estimator.pair_counts import KINDS
 from jaxcorr.support.arrays import is_traced
@@ -20,6 +21,8 @@ LABELS = ("direction", "position_angle", "mu", "pi", "separation", "lower", "upp
 PLAIN = (*LABELS, "pairs")
 # Room for five digits with their sign, point and exponent.
 CELL_WIDTH = 13
+# Of more than `MAX_BINS` rows, so many are printed at each end.
+END_ROWS = 5
 # What is shown of a map, and of a catalogue, whose correlation is in squared densities.
 IN_UNITS = ("field_correlation", "field_error", "naive", "correlation", "error")
 DIMENSIONLESS = ("field_w", "field_w_error", "naive_w", "w", "w_error")
@@ -117,7 +120,8 @@ def as_table(found: Curves) -> "Table":
     from astropy.table import Table
     from astropy.units import Unit, UnitsError
 
-    columns = all_columns(found) | named(found, MATRICES * found.is_catalogue)
+    has_matrices = found.is_catalogue and not found.bins.solved_in
+    columns = all_columns(found) | named(found, MATRICES * has_matrices)
     square = None
     each = dict(zip(found.pairs, (x.value_units for x in found.origins), strict=True))
     if all(first := each[0, 0]) and set(each.values()) == {first}:
@@ -159,4 +163,8 @@ def tabulate(columns: Columns, valid: Bool[Array, " shown"]) -> str:
         texts = [f"{x:{style}}" if shown else "--" for x, shown in zip(numbers, known, strict=True)]
         return [text.rjust(max(CELL_WIDTH, len(name) + 1)) for text in (name, *texts)]
 
-    return "\n".join(map("".join, zip(*map(cells, columns, columns.values()), strict=True)))
+    lines = list(map("".join, zip(*map(cells, columns, columns.values()), strict=True)))
+    if len(valid) > MAX_BINS:
+        gap = f"... {len(valid) - 2 * END_ROWS:,} more bins, which a saved table holds ..."
+        lines[1 + END_ROWS : -END_ROWS] = [gap.center(len(lines[0])).rstrip()]
+    return "\n".join(lines)

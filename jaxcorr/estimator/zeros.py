@@ -12,8 +12,8 @@ from jaxcorr.estimator.scatter import (
     PairMatrices,
     Scatter,
     Valid,
-    applied,
     by_pair,
+    error_of,
     flat,
     split_covariance,
     transformed,
@@ -48,6 +48,8 @@ def about(found: Shaping, shares: Curve) -> Shaping:
     each = by_pair(shares, len(found.origins))
     correlation, scatter = _shifted(found.valid, each, found.correlation, scatter)
     moved = replace(found, correlation=correlation, reference=shares, in_field_zero=False)
+    if error is not None and found.deviations is not None:
+        return replace(moved, error=_error_about(found.valid, each, error, found.deviations))
     return moved if scatter is None else replace(moved, error=scatter[0], coefficients=scatter[1])
 
 
@@ -151,6 +153,19 @@ def _shifted(
     valid: Valid, shares: Shares, curve: Curve, scatter: Scatter | None
 ) -> tuple[Curve, Scatter | None]:
     pairs, shown = shares.shape[-2:]
+    each = by_pair(curve, pairs)
+    curve = flat(each - jnp.sum(shares * each, axis=-1, keepdims=True)) * valid
+    if scatter is None:
+        return curve, None
     shift: PairMatrices = jnp.eye(shown, dtype=shares.dtype) - shares[..., None, :]
     shift *= by_pair(valid, pairs)[..., None]
-    return applied(shift, curve), scatter and transformed(shift, *scatter)
+    return curve, transformed(shift, *scatter)
+
+
+@compiled(light=True)
+def _error_about(
+    valid: Valid, shares: Shares, error: Curve, deviations: Float[Array, "... _rows _entries"]
+) -> Curve:
+    """That of `_shifted`, from deviations. An error that is not known stays so."""
+    shifted, _ = _shifted(valid[..., None, :], shares[..., None, :, :], deviations, None)
+    return jnp.where(jnp.isfinite(error), error_of(shifted), error)
