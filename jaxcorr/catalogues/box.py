@@ -13,6 +13,7 @@ import numpy as np
 from jaxcorr.bins.averages import Averages
 from jaxcorr.bins.kernels import Kernel, along_angle
 from jaxcorr.bins.membership import Bins, Quadrature, ball_volume
+from jaxcorr.bins.merging import Merging
 from jaxcorr.catalogues.groups import PointSet
 from jaxcorr.catalogues.objects import Objects, checked_objects
 from jaxcorr.catalogues.pair import ObjectPair
@@ -69,15 +70,16 @@ class BoxPair(ObjectPair):
     def response(self, dtype: np.dtype) -> Response:
         """diag(n) M."""
         n = jnp.asarray(self.pair_weight, dtype)
-        overlap = jnp.diag(n)
+        merged = Merging.for_matrix(self.bins).summed(n)
+        overlap = jnp.diag(merged)
         if self.shared is not None:
             shown = np.arange(len(n))[self.bins.visible]
             overlap = (
                 jnp.zeros_like(overlap).at[np.ix_(shown, shown)].set(self.shared.astype(dtype))
             )
             overlap = overlap.at[-1].set(n - overlap.sum(axis=0))
-        normal = normal_matrix(overlap, [jnp.outer(n, n)], n)
-        return make_response(normal, n, jnp.diagonal(overlap), 0 * n)
+        normal = normal_matrix(overlap, [jnp.outer(merged, merged)], merged)
+        return make_response(normal, n, n if self.shared is None else jnp.diagonal(overlap), 0 * n)
 
     def forward(self) -> Forward:
         rng, sides = np.random.default_rng(0), self.region.periods

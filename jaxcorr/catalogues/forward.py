@@ -7,15 +7,17 @@ from jax import lax
 
 from jaxcorr.bins.averages import Averages
 from jaxcorr.bins.kernels import Kernel
+from jaxcorr.bins.membership import Bins
 from jaxcorr.bins.steps import Steps
 from jaxcorr.catalogues.selection import Randoms, Selection, random_pairs
 from jaxcorr.estimator.expectation import Forward, Stepped
+from jaxcorr.estimator.response import Response, sums_for
 from jaxcorr.sums.counter import Counter
 from jaxcorr.sums.engine import Engine
 from jaxcorr.support.arithmetic import divide, matmul, safe_sqrt
 from jaxcorr.support.compiling import compiled
 from jaxcorr.support.pytree import pytree, replace
-from jaxcorr.support.types import BinMatrix, PerBin, PyTree, Scalar
+from jaxcorr.support.types import PerBin, PyTree, Scalar
 
 
 def _forward(randoms: Randoms, selection: Selection, signal: Callable[[Kernel], PyTree]) -> Forward:
@@ -52,13 +54,14 @@ def smooth_forward(randoms: Randoms, selection: Selection, dimensions: int) -> F
 class OverPairs:
     """A model's sums from M, and from its average over the randoms' pairs in each bin."""
 
-    normal: BinMatrix
-    pair_weight: PerBin
+    bins: Bins
+    response: Response
     averages: Averages
 
     def __call__(self, model: Kernel) -> tuple[PerBin, Scalar]:
         averages = self.averages(model)
-        return matmul(self.normal, averages), matmul(self.pair_weight, averages)
+        sums = sums_for(averages, self.response, self.bins)
+        return sums, matmul(self.response.pair_weight, averages)
 
 
 @compiled()
@@ -67,14 +70,13 @@ def averaged_forward(
 ) -> Forward:
     """How the sums along a line of sight respond to a model. That takes one pass over the pairs."""
     response, sides = selection.response, selection.sides(randoms)
-    normal, overlap = response.normal, selection.pairs.overlap
-    if overlap is not None:  # From the averages about the nodes to the values at them.
+    if (overlap := selection.pairs.overlap) is not None:  # From averages about nodes to values.
         scaling = divide(1, safe_sqrt(response.norm), response.populated)
         scaled = scaling[:, None] * overlap * scaling
         inverse = scaling[:, None] * jnp.linalg.pinv(scaled, hermitian=True) * scaling
-        normal = matmul(normal, inverse * response.pair_weight)
+        response = replace(response, normal=matmul(response.normal, inverse * response.pair_weight))
     fine = replace(counter.randoms.in_steps(averages.steps), corners=None)
     pairs = fine.pair_sums(*(side.weights for side in sides))
     one = jnp.sum(sides[0].weights ** 2) * jnp.sum(sides[-1].weights ** 2)
     averages = lax.stop_gradient(averages).over(pairs, one)
-    return _forward(randoms, selection, OverPairs(normal, response.pair_weight, averages))
+    return _forward(randoms, selection, OverPairs(randoms.bins, response, averages))

@@ -203,7 +203,7 @@ def estimate_from(
     square, shot = densities[0] * densities[-1], matmul(u[0], u[-1])
     sums = summed.sums * square
     equations = make_equations(
-        response, sums.sum(axis=(0, 1)), 0.0, *densities, smoothing=smoothing
+        response, sums.sum(axis=(0, 1)), 0.0, *densities, smoothing=smoothing, is_exact=True
     )
     counts = nan_unless(jnp.isfinite(sums).all(), summed.counts)
     counts = counts if smoothing is None else matmul(counts, smoothing.fold.T)
@@ -211,7 +211,7 @@ def estimate_from(
     naive = equations.naive
     if not groups and all(len(each) == 1 for each in amplitudes):
         # Landy–Szalay as others compute it weights DR by u, where the u(1 − u) here has no bias.
-        naive = landy_szalay(whole) * (1 - shot) * square * response.populated
+        naive = landy_szalay(whole) * (1 - shot) * square
     tally = Tally.of(jnp.stack([jnp.sum(u[k] ** 2) * densities[k] ** 2 for k in (0, -1)]))
     equations = replace(equations, naive=naive, shot=shot * square, tally=tally)
     result = assemble(bins, equations, summed.scale, solved)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxcorr.bins.kernels import Kernel
+from jaxcorr.bins.merging import require_few
 from jaxcorr.catalogues.box import BoxPair
 from jaxcorr.catalogues.groups import PointSet
 from jaxcorr.catalogues.pair import ObjectPair
@@ -111,6 +112,7 @@ class CatalogueFields(Fields):
     @kept
     def tables(self) -> Tables:
         """What the covariance needs of the randoms or the box."""
+        require_few(self.first.region.bins, "A model's covariance")
         return tables_of(self.tracers)
 
     def expected(self, model: Kernel, mean: Array) -> Estimate:
