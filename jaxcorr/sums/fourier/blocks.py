@@ -73,7 +73,7 @@ class BlockFourier(Fourier):
     @property
     def _coarse(self) -> Torus:
         """The padded map of blocks."""
-        shape = tuple(map(ceil_div, self.sides, self.space.shape))
+        shape = tuple(map(ceil_div, self.space.shape, self.sides))
         return torus_for(replace(self.space, shape=shape), self.directed)
 
     @property
