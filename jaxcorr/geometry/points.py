@@ -31,7 +31,8 @@ class Points(Geometry):
         basis: "tophat" for ordinary bins, "linear" for a piecewise-linear function, which has
             derivatives in `positions` and `edges`.
         slop: For very many points: the largest rms error in a separation, as a share of its
-            bin's width. Up to 0.3 is useful. M is that of the slightly ragged bins.
+            bin's width. Up to 0.3 is useful. M is that of the slightly ragged bins. With none
+            the bins are exact, and a large field's pairs beyond them go by cells.
         periodic: The side of a periodic box: one length, or one for each axis with `inf` for an
             open one.
         sectors: As for `Grid`.

@@ -175,8 +175,8 @@ class Engine(abc.ABC):
         """If kernels are taken in steps of separation: the engine for those, and the steps."""
         return None
 
-    def recut(self, cut: Cut, groups: Groups | None = None) -> Self:
-        """The engine whose bins are these parts of its own, `as_in` any groups."""
+    def recut(self, cut: Cut) -> Self:
+        """The engine whose bins are these parts of its own."""
         return replace(self, bins=cut.bins)
 
     def as_in(self, groups: Groups | None) -> Self:

@@ -104,8 +104,8 @@ class Masked(Engine):
         found = self.inner.stepped()
         return found and (replace(self, inner=found[0]), found[1])
 
-    def recut(self, cut: Cut, groups: Groups | None = None) -> Self:
-        return replace(self, inner=self.inner.recut(cut, groups and self._inner_groups(groups)))
+    def recut(self, cut: Cut) -> Self:
+        return replace(self, inner=self.inner.recut(cut))
 
     def as_in(self, groups: Groups | None) -> Self:
         inner = self.inner.as_in(groups and self._inner_groups(groups))

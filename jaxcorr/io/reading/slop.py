@@ -1,4 +1,4 @@
-"""The slop for a catalogue whose randoms are too many for exact sums.
+"""The slop for a catalogue whose pairs are too many for exact sums.
 
 A slop takes some pairs across the edges of their bins, which adds a share of the shot noise to the
 estimate, and blurs it. Both are foreseen from a rough estimate, made with a few of the pairs.
@@ -9,7 +9,6 @@ from typing import TypeAlias
 
 import numpy as np
 
-from jaxcorr.geometry.samples import MAX_POINTS
 from jaxcorr.io.reading.placing import NARROW_SLOP, WIDE_BIN
 from jaxcorr.io.reading.points import Listed
 from jaxcorr.io.sampling import Sampling
@@ -29,7 +28,7 @@ BLUR = 0.7
 EXACT = 1.4
 # The widest bins may hold so few pairs that only exact sums keep them within the tolerance. With
 # over so many points those take too long, and the bins beyond this share of the pairs are let go.
-AFFORDABLE, RIM = 2 * MAX_POINTS, 0.999
+AFFORDABLE, RIM = 2_000_000, 0.999
 # Each look takes about this many pairs, among this many times the last one's points, up to so many.
 PAIRS, FIRST_POINTS, GROWTH, MOST_POINTS = 2**18, 512, 3, 2**15
 

@@ -52,6 +52,8 @@ TABLE_COPIES = 3
 SLOPPY_ROUNDING = 2.0**-46
 # On XLA, a pass over more points than this takes longer to run than to compile.
 LONG_PASS = 2**12
+# Beside the kernel's pass, so many bins of a sample's sums count as one operation.
+SHARED_BINS = 8
 # In float32 one long sum of like terms would drift, so blocks are added in runs of this many.
 RUN = 64
 # A kernel's neighbour sums are found for this many bins at a time.
@@ -168,7 +170,7 @@ class OnTree(Engine):
         corners = self.corners and replace(self.corners, cells=cells)
         return replace(self, bins=bins, chords=chords, corners=corners)
 
-    def recut(self, cut: Cut, groups: Groups | None = None) -> "OnTree":
+    def recut(self, cut: Cut) -> "OnTree":
         bins, chords, steps = cut.bins, None, None
         errors = self.errors[cut.rings] * cut.slops.astype(np.float32) ** 2
         if isinstance(bins, Ramps):  # They must split the pairs just as the fine bins do.
@@ -180,7 +182,7 @@ class OnTree(Engine):
             steps = self.steps and kernel_steps(bins)
         border = self.border and self.border.recut(bins)
         found = replace(self, bins=bins, chords=chords, errors=errors, steps=steps, border=border)
-        return replace(found, divided=self.divided[cut.rings], model_steps=steps).as_in(groups)
+        return replace(found, divided=self.divided[cut.rings], model_steps=steps)
 
     def as_in(self, groups: Groups | None) -> "OnTree":
         is_ragged = self.slop or self.border is not None
@@ -391,9 +393,9 @@ class OnTree(Engine):
 
     @property
     def work(self) -> int:
-        return (
-            self.space.size * self.bins.count if library.is_used(self.tree.engine) else super().work
-        )
+        if not library.is_used(self.tree.engine):
+            return super().work
+        return self.space.size * max(1, self.bins.count // SHARED_BINS)
 
     @property
     def scatters(self) -> bool:
