@@ -91,9 +91,8 @@ def isotropy_test(
     contrasts = block_diag(*map(_contrasts, estimate.estimates))
     measured = measured.each(_unmerged)
     noisy, assumed = assumptions_for(measured, estimate, None, maps)
-    model, mean = assumed.model, assumed.means[0]
-    if measured.several:
-        model, mean = as_coregional(assumed.kernels), assumed.means
+    model = as_coregional(assumed.kernels) if measured.several else assumed.model
+    mean = assumed.means if measured.several else assumed.means[0]
     sampler = sky_sampler(measured, model, mean, np.inf)
     # The differences' covariance comes from the draws, so they must outnumber them.
     draws = max(DRAWS, 4 * contrasts.shape[1])

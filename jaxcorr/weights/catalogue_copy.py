@@ -71,8 +71,8 @@ class CatalogueCopy:
         objects = spread(self.counts / sizes / sizes[:, None], patterns)
         matrix = pairs_covariance(trial, self.kernels, objects, True)
         matrix = in_form(matrix, trial, self.counts, None, False)
-        found = ScaledCovariance(matrix, np.ones((), matrix.dtype), 0 * matrix[0], None)
-        return Trial(found, tables.forwards, tables.pairs, tables.modes.extent)
+        scaled = ScaledCovariance(matrix, np.ones((), matrix.dtype), 0 * matrix[0], None)
+        return Trial(scaled, tables.forwards, tables.pairs, tables.modes.extent)
 
 
 def _reweighted(

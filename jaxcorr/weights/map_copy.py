@@ -182,7 +182,7 @@ def search_a_copy(
         # What neighbouring samples do not share of the signal acts as noise.
         return divide(1, scaled.noises[k].variance + jnp.maximum(variance - shared, 1e-9), seen)
 
-    starts = jnp.stack(list(map(start, range(len(kernels)))))
+    starts: Array = jnp.stack(list(map(start, range(len(kernels)))))
     weights, history = lax.scan(improve, starts, length=PASSES)
     reached = jnp.cumprod(jnp.append(1, history[:-1, -1]))[:, None]
     return weights, jnp.append(history[0, 0], reached * history[:, 1:])[: steps + 1]

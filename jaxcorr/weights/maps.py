@@ -64,7 +64,7 @@ class _Whole:
             probes = draw_probes(self.key, trial, scaled, MODES, (1, draws))
         filled = [[x.coupling.response.populated for x in each.parts] for each in (measured, trial)]
         found, forwards = scaled_covariance(trial, scaled, probes), list(map(forward, trial.parts))
-        is_whole = jnp.array_equal(*map(jnp.stack, filled))
+        is_whole = jnp.array_equal(jnp.stack(filled[0]), jnp.stack(filled[1]))
         return Trial(found, forwards, measured.pairs, measured.geometry.extent, is_whole)
 
 
@@ -127,11 +127,11 @@ def _search_the_maps(
     def factors(logs: Array) -> EachMap:
         logs = logs.reshape(seen.shape)
         if search.smoothing:
-            rows = jnp.concatenate([logs * seen, seen])
+            rows: Array = jnp.concatenate([logs * seen, seen])
             rows = measured.engine.convolve(
                 rows, lambda r: jnp.exp(-0.5 * (r / search.smoothing) ** 2)
             )
-            logs = divide(*jnp.split(rows, 2), seen > 0)
+            logs = divide(rows[: len(seen)], rows[len(seen) :], seen > 0)
         return bounded_factor(logs, LOG_RANGE)
 
     def value(logs: Array) -> Scalar:

@@ -73,7 +73,7 @@ def best_numbers(
         return search.goal(copy(factors), model)
 
     best, history = descend(value, jnp.zeros(limits[-1], shares[0].dtype), search.optimizer, steps)
-    return jnp.split(best, limits[:-1]), history
+    return [*jnp.split(best, limits[:-1])], history
 
 
 @compiled(static="search")
