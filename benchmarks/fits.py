@@ -7,6 +7,7 @@ import time
 import warnings
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy.spatial.distance import cdist
 
@@ -198,6 +199,47 @@ def counts(count=100):
             covered.append((low <= truth) & (truth <= high))
         shares = (" and ".join(f"{x:.0%}" for x in each) for each in np.mean(covered, axis=0))
         row(exposure, variance, " and ".join(f"{x:.2f}" for x in np.median(found, 0)), *shares)
+
+
+def _kaiser(s, mu, bias, growth, dilation, r, moments):
+    """Linear redshift-space ξ(s, μ), from ξ and its two averages within a radius."""
+    xi, second, fourth = (jnp.interp(dilation * s, r, x) for x in moments)
+    legendre = (3 * mu**2 - 1) / 2, (35 * mu**4 - 30 * mu**2 + 3) / 8
+    return (
+        (bias**2 + 2 * bias * growth / 3 + growth**2 / 5) * xi
+        + (4 * bias * growth / 3 + 4 * growth**2 / 7) * (xi - second) * legendre[0]
+        + 8 * growth**2 / 35 * (xi + 2.5 * second - 3.5 * fourth) * legendre[1]
+    )
+
+
+def multipoles():
+    """Bias, growth and dilation from ξ₀ and ξ₂, with their limits. Times are of the processor."""
+    header("Catalogue", "From cold, s", "Again, s", "Largest error / standard error")
+    r, rng = np.linspace(0.5, 2000, 4000), np.random.default_rng(4101)
+    xi = (1 + (r / 8) ** 2) ** -1 * np.exp(-r / 100) + 0.002 * np.exp(-(((r - 100) / 12) ** 2))
+    moments = [xi, *(n * np.cumsum(xi * r ** (n - 1)) * 0.5 / (r + 0.25) ** n for n in (3, 5))]
+
+    def kaiser(s, mu, bias, growth, dilation):
+        return _kaiser(s, mu, bias, growth, dilation, r, moments)
+
+    truth = jax.tree_util.Partial(kaiser, bias=1.0, growth=0.5, dilation=1.0)
+    start = jax.tree_util.Partial(kaiser, bias=1.5, growth=0.3, dilation=1.02)
+    edges, view = jc.linear_edges(10, 160, 30), {"mu": 10, "line_of_sight": 2}
+    box = jc.prepare_catalogue(None, edges, periodic=1000.0, **view)
+    objects = np.asarray(box.simulate(jax.random.key(4101), truth, count=100_000))
+    survey = jc.prepare_catalogue(rng.random((100_000, 3)) * [1000, 600, 500], edges, **view)
+    for name, plan, x in [
+        ("A box of 10⁵", box, objects),
+        ("3 × 10⁴ with 10⁵ randoms", survey, objects[np.all(objects < [1000, 600, 500], axis=1)]),
+    ]:
+        found, seconds = jax.block_until_ready(plan(x)), []
+        jax.clear_caches()
+        for _ in range(2):
+            begun = time.process_time()
+            fit = plan.fit(found, start, between=(30, 150), orders=(0, 2))
+            seconds.append(time.process_time() - begun)
+        best, errors, right = (np.array(jax.tree.leaves(x)) for x in (fit.model, fit.errors, truth))
+        row(name, *(f"{x:.1f}" for x in seconds), f"{max(abs(best - right) / errors):.1f}")
 
 
 def large_fits():

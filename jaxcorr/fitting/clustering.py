@@ -12,6 +12,7 @@ from jaxcorr.estimator.equations import Tally
 from jaxcorr.estimator.scatter import split_covariance
 from jaxcorr.fitting.likelihood import Whitener, whitener
 from jaxcorr.fitting.problem import Entries, Fittable, FittedPair, Observed, Problem, Shapes
+from jaxcorr.fitting.summary import Sums
 from jaxcorr.support.arithmetic import nan_unless
 from jaxcorr.support.arrays import is_false, module_for
 from jaxcorr.support.compiling import compiled
@@ -38,9 +39,12 @@ class Clustering(Problem):
     """The observed values are `w`. A stack may have many fields for each of its plans."""
 
     tables: Sequence[Tables]  # Those of each plan.
+    sums: Sums
 
     @classmethod
-    def through(cls, problem: Problem, plans: Sequence[Fittable]) -> "Clustering":
+    def through(
+        cls, problem: Problem, plans: Sequence[Fittable], sums: Sums = None
+    ) -> "Clustering":
         """The problem with the tables of its plans, unless its errors cannot be known."""
         if is_false((_tally(problem.pairs[0]).shot > 0).all()):
             raise ValueError(
@@ -52,7 +56,7 @@ class Clustering(Problem):
         tables = [x for plan in plans if (x := plan.tables()) is not None]
         if len(tables) < len(plans):
             raise TypeError("A catalogue is fitted through the plan of its randoms or its box.")
-        return cls(**vars(problem), tables=tables)
+        return cls(**vars(problem), tables=tables, sums=sums)
 
     @property
     def observed(self) -> Observed:
@@ -141,4 +145,5 @@ def _of_the_stack(
     roots = jnp.sqrt(problem.shares()[1]).repeat(len(found.valid) // count)
     covariance = problem.stacked(model, matrices, "field") / roots / roots[:, None]
     error, coefficients = split_covariance(covariance)
-    return whitener(error, coefficients, found.valid, shown_modes(found), count), covariance
+    modes = shown_modes(found)
+    return whitener(error, coefficients, found.valid, modes, count, problem.sums), covariance

@@ -40,7 +40,7 @@ TRIAL_ROUNDS = 2
 # near its minimum, and need not be exact.
 THOROUGH, ROUGH = (0.05, 1e-10), (1e-3, 1e-2)
 
-# A matrix, a function from a model to one, "model" or "estimate", or None for the default.
+# A matrix, a function from a model to one, a stack of mocks, "model", "estimate" or None.
 Covariance: TypeAlias = ArrayLike | Callable[[PyTree], ArrayLike] | str | None
 Whitening: TypeAlias = Whitener | Callable[[PyTree], Whitener]  # One, or that of each model.
 

@@ -16,6 +16,7 @@ from jaxcorr.fitting.limits import VERY_SKEWED
 from jaxcorr.fitting.problem import Fittable, Problem, require_fitting, singular_terms
 from jaxcorr.fitting.profiles import LEVEL, deviations
 from jaxcorr.fitting.result import Fit, spoilt_unless
+from jaxcorr.fitting.summary import Sums, require_enough, sums_for, within
 from jaxcorr.fitting.variograms import solve_variogram
 from jaxcorr.fitting.verdict import warn_of_faults
 from jaxcorr.models.base import parameters
@@ -35,6 +36,9 @@ def fit_plans(
     w_covariance: ArrayLike | None = None,
     fixed: str | Sequence[str] = (),
     level: float | None = None,
+    between: ArrayLike | None = None,
+    orders: Sequence[int] | None = None,
+    projected: bool = False,
     field_weights: ArrayLike | None = None,
     leeway: float = 0.0,
 ) -> Fit:
@@ -52,6 +56,7 @@ def fit_plans(
     asked = estimate.estimate if isinstance(estimate, Variogram) else estimate
     require_fitting(asked, plans)
     normal = deviations(LEVEL if level is None else level)
+    sums = sums_for(asked.bins, orders, projected)
     varied = Varied.of(model, fixed, len(asked.names))
     singular = singular_terms(plans[0].domain, varied.model)
     independent = not asked.names or require_independent_bins(asked)
@@ -67,16 +72,20 @@ def fit_plans(
         # Only the hidden bin of self-pairs can show a nugget, and only a model gives its errors.
         fitted, source = showing_self_pairs(asked), "model"
         plans = [plan.showing_self_pairs() for plan in plans]
+    fitted = within(fitted, between)
+    require_enough(fitted, sums, int(varied.free.sum()))
     problem = Problem.of(fitted, plans, singular, field_weights, leeway)
 
     if variogram is not None:
         measurement_of = functools.partial(plans[0].measurement_of, asked)
+        variogram = within(variogram, between)
         solution = solve_variogram(problem, variogram, measurement_of, varied.model, varied.free)
     elif source == "model":
-        solution = _by_the_model(problem, fitted, plans, varied, is_default=covariance is None)
+        solution = _by_the_model(problem, fitted, plans, varied, sums, covariance is None)
     else:
-        whiten = _whitening(fitted, covariance, w_covariance)
-        parts = fitted.jackknife_parts if source == "estimate" else None
+        samples = fitted if source == "estimate" else covariance
+        parts = samples.jackknife_parts if isinstance(samples, Estimate) else None
+        whiten = _whitening(fitted, sums, covariance, w_covariance)
         solution = solve(problem, varied.model, varied.free, whiten, parts).credited(source)
 
     fit = finished(solution.fit, problem, asked)
@@ -108,22 +117,35 @@ def _source(
 
 
 def _whitening(
-    found: Estimate, covariance: Covariance, w_covariance: ArrayLike | None
+    found: Estimate, sums: Sums, covariance: Covariance, w_covariance: ArrayLike | None = None
 ) -> Whitening:
     """For the covariance that is given, or else for the estimate's own."""
     if callable(covariance):
-        return lambda model: whitener_for(found.with_covariance(covariance(model)))
+        return lambda model: whitener_for(found.with_covariance(covariance(model)), sums)
+    if isinstance(covariance, Estimate):
+        if covariance.error is None or not covariance.bins.asks_for_the_same(found.bins):
+            raise ValueError("Mocks need the estimate's bins; stack them with errors='scatter'.")
+        # Mocks of a catalogue need not have its density.
+        both = (
+            (None, covariance.w_covariance) if found.is_catalogue else (covariance.covariance, None)
+        )
+        covariance, w_covariance = both
     matrix = None if isinstance(covariance, str) else covariance
-    return whitener_for(carrying(found, matrix, w_covariance))
+    return whitener_for(carrying(found, matrix, w_covariance), sums)
 
 
 def _by_the_model(
-    problem: Problem, found: Estimate, plans: Sequence[Fittable], varied: Varied, is_default: bool
+    problem: Problem,
+    found: Estimate,
+    plans: Sequence[Fittable],
+    varied: Varied,
+    sums: Sums,
+    is_default: bool,
 ) -> Solution:
     """With the model's covariance. By default, any errors that maps have can raise the fit's."""
     model, free = varied.model, varied.free
     if found.is_catalogue:
-        clustering = Clustering.through(problem, plans)
+        clustering = Clustering.through(problem, plans, sums)
         return solve(clustering, model, free, clustering.whitener)
 
     def implied(trial: PyTree) -> ShownMatrix:
@@ -133,18 +155,18 @@ def _by_the_model(
 
     has_own = is_default and found.error is not None
     if not problem.signed:
-        solution = solve(problem, model, free, _whitening(found, implied, None))
+        solution = solve(problem, model, free, _whitening(found, sums, implied))
         return solution.widened(found, free) if has_own else solution
     if not has_own:
         raise ValueError(UNKNOWN_ERRORS)
-    whitener_for(found)  # This refuses a jackknife of too few parts.
+    whitener_for(found, sums)  # This refuses a jackknife of too few parts.
     solution = solve(
-        problem, model, free, lambda x: _blend(found, implied(x)), found.jackknife_parts
+        problem, model, free, lambda x: _blend(found, implied(x), sums), found.jackknife_parts
     )
     return solution.credited("estimate")
 
 
-def _blend(found: Estimate, implied: ShownMatrix) -> Whitener:
+def _blend(found: Estimate, implied: ShownMatrix, sums: Sums) -> Whitener:
     """For a cross-correlation, whose own errors and whose model's may both fall short.
 
     Its own hold each map's noise, and the model's the field's large scales. Their sum, less their
@@ -152,6 +174,6 @@ def _blend(found: Estimate, implied: ShownMatrix) -> Whitener:
     """
     own = found.covariance
     assert own is not None
-    whiten = whitener_for(found.carrying(own + implied)).matrix
+    whiten = whitener_for(found.carrying(own + implied), sums).matrix
     common = matmul(matmul(whiten, own).T, matmul(whiten, implied))
-    return whitener_for(found.carrying(own + implied - (common + common.T) / 2))
+    return whitener_for(found.carrying(own + implied - (common + common.T) / 2), sums)

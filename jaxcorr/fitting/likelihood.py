@@ -7,6 +7,8 @@ from jax import lax
 
 from jaxcorr.estimator.assembly import shown_modes
 from jaxcorr.estimator.result import Estimate
+from jaxcorr.estimator.scatter import transformed
+from jaxcorr.fitting.summary import Sums
 from jaxcorr.support.arithmetic import centre, divide, epsilon, magnitude, matmul, nan_unless
 from jaxcorr.support.arrays import is_false, real_array
 from jaxcorr.support.compiling import compiled, numpy_promotion
@@ -32,14 +34,14 @@ DEFINITE_ULPS = 16
 class Whitener:
     """Turns residuals into independent unit normals, blind to the hidden modes."""
 
-    matrix: ShownMatrix
-    usable: Bool[Array, " shown"]
+    matrix: Float[Array, "normals shown"]
     freedom: Index  # The number of those normals.
     log_determinant: Scalar  # Of the covariance within the space of shapes free of those modes.
     definite: Flag
+    usable: Bool[Array, " shown"]
     curves: int = static()  # So many shapes lie end to end, each with a constant of its own.
 
-    def __call__(self, residual: Shown) -> Shown:
+    def __call__(self, residual: Shown) -> Float[Array, " normals"]:
         each = (x.reshape(self.curves, -1) for x in (residual, self.usable))
         return matmul(self.matrix, jax.vmap(centre)(*each).ravel())
 
@@ -51,16 +53,39 @@ def whitener(
     valid: Bool[Array, " shown"],
     modes: Float[Array, "modes shown"],
     curves: int = 1,
+    sums: Sums = None,
 ) -> Whitener:
-    """The whitener for these errors, blind to `modes` and each curve's constant."""
+    """The whitener for these errors, blind to `modes` and each curve's constant.
+
+    With `sums` it sees those alone, so only their covariance need be definite.
+    """
     usable = valid & ~jnp.isinf(error)
-    identity = jnp.eye(len(error), dtype=error.dtype)
+    constants = np.eye(curves, dtype=error.dtype).repeat(len(error) // curves, axis=1)
+    modes = jnp.concatenate([constants, modes])
+    if sums is None:
+        return Whitener(*_blind(error, coefficients, usable, modes, curves), usable, curves)
+    block = jnp.kron(
+        sums.astype(error.dtype), np.eye(len(error) // curves // sums.shape[1], dtype=error.dtype)
+    )
+    summing = jnp.kron(np.eye(curves, dtype=error.dtype), block)
+    is_whole = ~jnp.any((summing != 0) & ~usable, axis=1)
+    scatter = transformed(jnp.stack([block] * curves), jnp.where(usable, error, 0), coefficients)
+    # A mode that a sum cancels, as a quadrupole does the constant, hides nothing in it.
+    left, sizes = matmul(modes, summing.T), matmul(jnp.abs(modes), jnp.abs(summing).T)
+    left = jnp.where(jnp.abs(left) > epsilon(error) ** 0.5 * sizes, left, 0)
+    matrix, *rest = _blind(*scatter, is_whole, left, curves)
+    return Whitener(matmul(matrix, summing), *rest, usable, curves)
+
+
+def _blind(
+    error: Array, coefficients: Array, usable: Array, modes: Array, curves: int
+) -> tuple[Array, Index, Scalar, Flag]:
+    """The first four attributes of a `Whitener` that is blind to these modes."""
+    identity, modes = jnp.eye(len(error), dtype=error.dtype), modes * usable
     unit = jax.vmap(magnitude)(jnp.where(usable, error, 0).reshape(curves, -1))
     unit = unit.repeat(len(error) // curves)
     # A bin that is the zero point has no error of its own.
     error = jnp.where(usable & (error != 0), error / unit, 1)
-    constants = np.eye(curves, dtype=error.dtype).repeat(len(error) // curves, axis=1)
-    modes = jnp.concatenate([constants, modes]) * usable
     directions, _, norms = orthonormalise(modes / error)
     plain = orthonormalise(modes).norms
     kept = identity * usable - matmul(directions.T, directions)
@@ -73,7 +98,7 @@ def whitener(
     freedom = usable.sum() - jnp.sum(norms > 0)
     logs = jnp.log(jnp.diagonal(lower) * error).sum() + jnp.sum(jnp.diagonal(kept) * jnp.log(unit))
     logs += jnp.log(jnp.where(norms > 0, divide(norms, plain, norms > 0), 1)).sum()
-    return Whitener(matrix, usable, freedom, 2 * logs, definite, curves)
+    return matrix, freedom, 2 * logs, definite
 
 
 def require_one(estimate: object) -> Estimate:
@@ -111,16 +136,16 @@ def _at_density(predicted: Estimate, estimate: Estimate) -> Shown:
     return predicted.correlation * jnp.stack(factors).repeat(len(predicted.valid) // len(factors))
 
 
-def whitener_for(found: Estimate) -> Whitener:
+def whitener_for(found: Estimate, sums: Sums = None) -> Whitener:
     """The whitener for an estimate's covariance, which is blind to each curve's hidden modes."""
     if found.error is None or found.coefficients is None:
         raise ValueError("The estimate has no errors; pass covariance, or stack several fields.")
     modes, curves = shown_modes(found), len(found.pairs)
-    result = whitener(found.error, found.coefficients, found.valid, modes, curves=curves)
+    result = whitener(found.error, found.coefficients, found.valid, modes, curves=curves, sums=sums)
     if is_false(result.definite):
         raise ValueError(
             "The covariance is singular beyond its constant mode. A jackknife needs more patches "
-            f"or fields than there are bins, {found.valid.shape[-1]}: for few fields, stack with "
+            f"or fields than there are bins to fit, {result.freedom + curves}: for few, stack with "
             "errors='propagate' (--errors propagate). A smooth field needs some noise, and so does "
             "a map that is a mixture of others. Otherwise use fewer bins or float64."
         )

@@ -23,8 +23,16 @@ RANGES = {
     "smoothness": (0.1, 30.0),
     "slope": (1e-3, 30.0),
     "ratio": (1e-2, 1e2),
+    "dilation": (1e-2, 1e2),
 }
-GUESSES = {"amplitude": 1.0, "matrix": 1.0, "smoothness": 1.0, "slope": 1.0, "ratio": 0.5}
+GUESSES = {
+    "amplitude": 1.0,
+    "matrix": 1.0,
+    "smoothness": 1.0,
+    "slope": 1.0,
+    "ratio": 0.5,
+    "dilation": 1.0,
+}
 # A fit starts from the best of these lengths, as shares of the extent, and these angles.
 TRIAL_LENGTHS = np.geomspace(1e-3, 1, 13)
 TRIAL_ANGLES = np.arange(4) * np.pi / 4

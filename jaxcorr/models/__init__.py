@@ -18,6 +18,7 @@ from jaxcorr.models.families import (
     Spherical,
     Tabulated,
 )
+from jaxcorr.models.scaled import Scaled
 
 __all__ = [
     "Anisotropic",
@@ -28,6 +29,7 @@ __all__ = [
     "Nugget",
     "PowerLaw",
     "PurePowerLaw",
+    "Scaled",
     "Spherical",
     "Sum",
     "Tabulated",

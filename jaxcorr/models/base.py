@@ -16,7 +16,7 @@ from jaxcorr.support.foreign import unit_of
 from jaxcorr.support.pytree import fill, pytree
 from jaxcorr.support.types import Array, ArrayLike, PyTree, Real
 
-POSITIVE = ("length", "core", "smoothness", "ratio")
+POSITIVE = ("length", "core", "smoothness", "ratio", "dilation")
 # These attributes hold further models, and all others hold parameters.
 PARTS = ("model", "terms")
 
