@@ -11,6 +11,7 @@ from jaxcorr.fitting.clustering import Clustering
 from jaxcorr.fitting.factors import Varied
 from jaxcorr.fitting.fit import solve
 from jaxcorr.fitting.problem import Problem, require_fitting, terms_of
+from jaxcorr.fitting.rebinned import in_bins_of
 from jaxcorr.fitting.result import Fit
 from jaxcorr.models.checks import traceable, traceable_terms
 from jaxcorr.models.families import PurePowerLaw
@@ -34,10 +35,11 @@ def catalogue_errors(estimate: Estimate, plan: Any, model: Kernel | None) -> tup
     ndim, estimates = plan.region.space.dimensions, jax.device_get(estimate).estimates
     own = [k for k, (a, b) in enumerate(estimate.pairs) if a == b]
     has_patches = model is None and estimate.jackknife_parts is not None
-    if has_patches and not (
-        estimate.prefers_model and any(_may_be_narrow(estimates[k], ndim) for k in own)
-    ):
+    # Too many bins for a model's covariance keep their jackknife. A fit to fewer sets it aside.
+    has_choice = estimate.prefers_model and not estimate.bins.solved_in
+    if has_patches and not (has_choice and any(_may_be_narrow(estimates[k], ndim) for k in own)):
         return estimate, ""
+    plan = in_bins_of(estimate, plan)
     problem = Clustering.through(Problem.of(estimate, [plan], (0,) * (model is None)), [plan])
     if model is None:
         model = _power_law(problem, ndim)

@@ -15,6 +15,7 @@ from jaxcorr.fitting.likelihood import Whitener, carrying, whitener_for, without
 from jaxcorr.fitting.limits import VERY_SKEWED
 from jaxcorr.fitting.problem import Fittable, Problem, require_fitting, singular_terms
 from jaxcorr.fitting.profiles import LEVEL, deviations
+from jaxcorr.fitting.rebinned import in_bins_of
 from jaxcorr.fitting.result import Fit, spoilt_unless
 from jaxcorr.fitting.summary import Sums, require_enough, sums_for, within
 from jaxcorr.fitting.variograms import solve_variogram
@@ -55,6 +56,7 @@ def fit_plans(
         )
     asked = estimate.estimate if isinstance(estimate, Variogram) else estimate
     require_fitting(asked, plans)
+    plans = [in_bins_of(asked, plan) for plan in plans]
     normal = deviations(LEVEL if level is None else level)
     sums = sums_for(asked.bins, orders, projected)
     varied = Varied.of(model, fixed, len(asked.names))

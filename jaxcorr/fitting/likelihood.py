@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxcorr.bins.merging import require_few
 from jaxcorr.estimator.assembly import shown_modes
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.estimator.scatter import transformed
@@ -138,6 +139,7 @@ def _at_density(predicted: Estimate, estimate: Estimate) -> Shown:
 
 def whitener_for(found: Estimate, sums: Sums = None) -> Whitener:
     """The whitener for an estimate's covariance, which is blind to each curve's hidden modes."""
+    require_few(found.bins, "A likelihood")
     if found.error is None or found.coefficients is None:
         raise ValueError("The estimate has no errors; pass covariance, or stack several fields.")
     modes, curves = shown_modes(found), len(found.pairs)
