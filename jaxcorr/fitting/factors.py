@@ -42,7 +42,7 @@ class Varied(NamedTuple):
         model = model() if isinstance(model, type) else model
         if not maps:
             require_one_map(model)
-            return cls(model, free := free_parameters(model, fixed), free)
+            return cls(model, *[free_parameters(model, fixed)] * 2)
         model = _as_coregional(model, maps)
         flags = iter(free_parameters(model, fixed).tolist())
         free, reported = [], []
@@ -103,7 +103,7 @@ class Factored(Model):
         """For a matrix in units of the scales."""
         order = (np.arange(len(scale)) + first) % len(scale)
         lower, diagonal = factors_of(matrix[order][:, order])
-        lower = lower.at[:, 0].multiply(jnp.where(direct, diagonal[0], 1))
+        lower = jnp.asarray(lower).at[:, 0].multiply(jnp.where(direct, diagonal[0], 1))
         # One map has a loading too, since no leaf may be empty.
         loading = lower[np.tril_indices(len(scale), -1 if len(scale) > 1 else 0)]
         values = model, diagonal, loading, scale, first, direct
@@ -162,7 +162,7 @@ def multiplied(model: PyTree) -> PyTree:
 _factored_term = compiled(light=True)(Factored.of)
 
 
-def holding(model: Coregional, k: int, value: float, varied: Varied) -> tuple[Coregional, Free]:
+def holding(model: PyTree, k: int, value: float, varied: Varied) -> tuple[Coregional, Free]:
     """A start near a searched model, in which entry k of the `multiplied` one has this value.
 
     The flags that come with it free all else. An entry of a matrix is in the upper triangle. This
@@ -188,7 +188,7 @@ def holding(model: Coregional, k: int, value: float, varied: Varied) -> tuple[Co
         terms.append(_factored_term(moved.models[number], matrix, scale, a, a != b))
         held.append(replace(flags, model=own.model))
     others = varied.free & ~to_vector(model.with_terms(held))
-    return model.with_terms(terms), others  # type: ignore[arg-type]
+    return model.with_terms(terms), others
 
 
 def _with_entry(matrix: np.ndarray, a: int, b: int, value: float) -> np.ndarray:

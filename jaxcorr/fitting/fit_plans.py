@@ -17,7 +17,7 @@ from jaxcorr.fitting.problem import Fittable, Problem, require_fitting, singular
 from jaxcorr.fitting.profiles import LEVEL, deviations
 from jaxcorr.fitting.rebinned import in_bins_of
 from jaxcorr.fitting.result import Fit, spoilt_unless
-from jaxcorr.fitting.summary import Sums, require_enough, sums_for, within
+from jaxcorr.fitting.summary import Sums, in_fewer_bins, require_enough, sums_for, within
 from jaxcorr.fitting.variograms import solve_variogram
 from jaxcorr.fitting.verdict import warn_of_faults
 from jaxcorr.models.base import parameters
@@ -56,14 +56,17 @@ def fit_plans(
         )
     asked = estimate.estimate if isinstance(estimate, Variogram) else estimate
     require_fitting(asked, plans)
-    plans = [in_bins_of(asked, plan) for plan in plans]
     normal = deviations(LEVEL if level is None else level)
-    sums = sums_for(asked.bins, orders, projected)
     varied = Varied.of(model, fixed, len(asked.names))
     singular = singular_terms(plans[0].domain, varied.model)
     independent = not asked.names or require_independent_bins(asked)
     source = _source(asked, covariance, w_covariance, bool(singular))
-    fitted = without_field_zero(asked)
+    if sums_for(asked.bins, orders, projected) is not None:
+        asked = in_fewer_bins(asked, source == "model")
+        if isinstance(covariance, Estimate):
+            covariance = in_fewer_bins(covariance, False)
+    plans = [in_bins_of(asked, plan) for plan in plans]
+    fitted, sums = without_field_zero(asked), sums_for(asked.bins, orders, projected)
 
     # A variogram is fitted as such unless it has a covariance, which is that of its shape.
     has_covariance = source == "given" or source == "estimate" and asked.jackknife_parts is not None
@@ -122,8 +125,8 @@ def _whitening(
     found: Estimate, sums: Sums, covariance: Covariance, w_covariance: ArrayLike | None = None
 ) -> Whitening:
     """For the covariance that is given, or else for the estimate's own."""
-    if callable(covariance):
-        return lambda model: whitener_for(found.with_covariance(covariance(model)), sums)
+    if callable(matrix_of := covariance):
+        return lambda model: whitener_for(found.with_covariance(matrix_of(model)), sums)
     if isinstance(covariance, Estimate):
         if covariance.error is None or not covariance.bins.asks_for_the_same(found.bins):
             raise ValueError("Mocks need the estimate's bins; stack them with errors='scatter'.")

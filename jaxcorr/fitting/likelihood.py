@@ -14,7 +14,7 @@ from jaxcorr.support.arithmetic import centre, divide, epsilon, magnitude, matmu
 from jaxcorr.support.arrays import is_false, real_array
 from jaxcorr.support.compiling import compiled, numpy_promotion
 from jaxcorr.support.orthonormal import orthonormalise
-from jaxcorr.support.pytree import pytree, static
+from jaxcorr.support.pytree import pytree, replace, static
 from jaxcorr.support.types import (
     Array,
     ArrayLike,
@@ -74,8 +74,8 @@ def whitener(
     # A mode that a sum cancels, as a quadrupole does the constant, hides nothing in it.
     left, sizes = matmul(modes, summing.T), matmul(jnp.abs(modes), jnp.abs(summing).T)
     left = jnp.where(jnp.abs(left) > epsilon(error) ** 0.5 * sizes, left, 0)
-    matrix, *rest = _blind(*scatter, is_whole, left, curves)
-    return Whitener(matmul(matrix, summing), *rest, usable, curves)
+    found = Whitener(*_blind(*scatter, is_whole, left, curves), usable, curves)
+    return replace(found, matrix=matmul(found.matrix, summing))
 
 
 def _blind(

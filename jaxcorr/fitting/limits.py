@@ -51,7 +51,7 @@ def _plain_fit(peak: Peak, free: Free) -> Fit:
 def _entries(peak: Peak, free: Free) -> tuple[np.ndarray, np.ndarray]:
     """Those of the fitted model, and the errors that the curvature alone gives them."""
     fit = jax.device_get(_plain_fit(peak, free))
-    return to_vector(fit.model), to_vector(fit.errors)
+    return np.asarray(to_vector(fit.model)), np.asarray(to_vector(fit.errors))
 
 
 class Profile(NamedTuple):

@@ -229,7 +229,7 @@ def require_fitting(estimate: Estimate, plans: Sequence[Fittable]) -> None:
         )
 
 
-def terms_of(model: PyTree) -> Sequence[Kernel]:
+def terms_of(model: PyTree) -> Sequence[PyTree]:
     """The models that a `Coregional` has matrices for. Any other model is one term."""
     return model.models if isinstance(model, Coregional) else (model,)
 

@@ -74,7 +74,7 @@ def _scaled(
 ) -> tuple[Float[Array, " terms"], Scalar]:
     """The factors on the shapes that best fit one pair, and the share of its squares left over."""
     unit, size = magnitude(values), magnitude(shapes)
-    rows = jnp.concatenate([values[None] / unit, shapes / size])
+    rows: Array = jnp.concatenate([values[None] / unit, shapes / size])
     rows = roots * (rows - jnp.average(rows, axis=1, weights=roots**2)[:, None])
     norms = jnp.linalg.norm(rows, axis=1)
     inverse = divide(1, norms, norms > 0)

@@ -9,10 +9,14 @@ from jaxcorr.bins.membership import Bins
 from jaxcorr.estimator.moments import legendre_weights, projection_weights
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.estimator.variogram import Variogram
+from jaxcorr.support.arithmetic import ceil_div
 from jaxcorr.support.arrays import is_traced, real_array
 from jaxcorr.support.foreign import lengths_in, unit_of
 from jaxcorr.support.pytree import replace
 from jaxcorr.support.types import Array, ArrayLike, Float
+
+# Bins that are too fine to weight are merged to at most so many of separation, and of μ or π.
+RINGS, DIVISIONS = 50, 10
 
 # Each row sums a ring's bins of μ or π into one entry. With None, the bins are fitted themselves.
 Sums: TypeAlias = Float[Array, "sums divisions"] | None
@@ -28,12 +32,32 @@ def sums_for(bins: Bins, orders: Sequence[int] | None, projected: bool) -> Sums:
     return legendre_weights(bins, sorted(set(np.atleast_1d(orders).tolist())))
 
 
+def in_fewer_bins(found: Estimate, is_costly: bool) -> Estimate:
+    """The estimate as its sums are fitted: merged, if it has too many bins for a covariance.
+
+    One that `is_costly`, as a model's is, gains nothing from many bins along the line of sight.
+    """
+
+    def factor(count: int, most: int) -> int:
+        return next(
+            (k for k in range(ceil_div(count, most), 4 * count // most) if not count % k), 1
+        )
+
+    bins = found.bins
+    is_many = bins.shown * bins.divisions > RINGS * DIVISIONS
+    if not (bins.solved_in or is_costly and is_many) or bins.basis != "tophat":
+        return found
+    rings = factor(bins.shown, RINGS) if bins.solved_in else 1
+    return found.rebin(rings, **{bins.along: factor(bins.divisions, DIVISIONS)})
+
+
 def within(found: Binned, between: ArrayLike | None) -> Binned:
     """A copy in which only the bins whose `separation` is in this range are valid."""
     if between is None:
         return found
     if unit_of(between):
-        between = lengths_in(getattr(found, "estimate", found).bins.unit, "between", between)
+        own = found.estimate if isinstance(found, Variogram) else found
+        between = lengths_in(own.bins.unit, "between", between)
     limits = real_array("between", between)
     if limits.shape != (2,) or not is_traced(limits) and not limits[0] < limits[1]:
         raise ValueError(f"between must be two separations, the lower first, but is {between}.")
