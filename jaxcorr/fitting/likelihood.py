@@ -35,7 +35,7 @@ DEFINITE_ULPS = 16
 class Whitener:
     """Turns residuals into independent unit normals, blind to the hidden modes."""
 
-    matrix: Float[Array, "normals shown"]
+    matrix: Float[Array, "normals entries"]
     freedom: Index  # The number of those normals.
     log_determinant: Scalar  # Of the covariance within the space of shapes free of those modes.
     definite: Flag
