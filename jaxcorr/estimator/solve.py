@@ -21,6 +21,7 @@ from jaxcorr.support.types import (
     Index,
     PerBin,
     PyTree,
+    Scalar,
     Shown,
     ShownMatrix,
 )
@@ -31,6 +32,9 @@ NULL_ULPS = 256
 SPARE_MARGIN = 16
 # Two bins are tied if no more than this many units in the last place lie along a null mode.
 TIED_ULPS = 8
+# A matrix with more rows than this is first tried by elimination, which is ten times as fast as an
+# SVD. For a smaller one, compiling both would take longer than that saves.
+MANY_BINS = 400
 
 
 @jax.custom_jvp
@@ -40,6 +44,22 @@ def pseudo_inverse(matrix: BinMatrix, rank: Index, noise: PerBin) -> tuple[BinMa
 
     At most `rank` modes are kept; fewer if some are lost in `noise`, each column's error.
     """
+    if len(matrix) <= MANY_BINS:
+        return _by_svd(matrix, rank, noise)
+    inverse = jnp.linalg.inv(matrix)
+    # These norms bound the least and the largest singular value, so the SVD would keep every mode.
+    floor = NULL_ULPS * epsilon(matrix) * _norm_bound(matrix) + noise.max()
+    is_regular = (rank >= len(matrix)) & (floor * _norm_bound(inverse) < 1)
+    return lax.cond(
+        is_regular, lambda: (inverse, 0 * inverse), lambda: _by_svd(matrix, rank, noise)
+    )
+
+
+def _norm_bound(matrix: BinMatrix) -> Scalar:
+    return jnp.sqrt(jnp.linalg.norm(matrix, 1) * jnp.linalg.norm(matrix, jnp.inf))
+
+
+def _by_svd(matrix: BinMatrix, rank: Index, noise: PerBin) -> tuple[BinMatrix, BinMatrix]:
     u, s, vt = jnp.linalg.svd(matrix)
     floor = NULL_ULPS * epsilon(s) * s[0] + matmul(vt**2, noise)
     keep = (jnp.arange(len(s)) < rank) & (s > floor)
