@@ -45,6 +45,14 @@ class SavedField(abc.ABC):
         """The first side's weights."""
         return np.asarray(self.sides[0].weights)
 
+    def rebinned(self, factor: int) -> Self:
+        """The field with any bins of μ or π merged, so many at a time."""
+        mu, pi = self.sampling.mu, self.sampling.pi
+        sampling = dataclasses.replace(
+            self.sampling, mu=mu and mu // factor, pi=pi and pi[::factor]
+        )
+        return dataclasses.replace(self, sampling=sampling)
+
     @abc.abstractmethod
     def plan(self, edges: np.ndarray, basis: str) -> Plan:
         """The plan with these bins."""

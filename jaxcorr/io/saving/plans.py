@@ -8,10 +8,11 @@ import numpy as np
 from astropy.table import Table
 from jax.sharding import Mesh
 
+from jaxcorr.bins.membership import Bins
 from jaxcorr.catalogues.options import Options, View
 from jaxcorr.catalogues.periodic import Periodic
 from jaxcorr.catalogues.selection import RandomPairs
-from jaxcorr.io.saving.arrays import SUFFIXES, Settings, State, opening, unzipped, zipped
+from jaxcorr.io.saving.arrays import SUFFIXES, Arrays, Settings, State, opening, unzipped, zipped
 from jaxcorr.io.saving.migration import up_to_date
 from jaxcorr.plans.catalogues import catalogue_plan
 from jaxcorr.plans.plan import CataloguePlan
@@ -81,7 +82,23 @@ def load_plan(path: PathLike, *, engine: str = "auto", mesh: Mesh | None = None)
         engine: What sums the pairs, as in `prepare_catalogue`.
         mesh: The devices to share the pairs among, as in `prepare_catalogue`.
     """
+    return _plan_from(*_opened(path), engine, mesh)
+
+
+def load_in_bins(path: PathLike, bins: Bins) -> CataloguePlan:
+    """The plan of some results, in their bins. For rebinned ones it pairs the randoms again."""
     arrays, description = _opened(path)
+    if bins.is_rebinned:
+        arrays = {name: x for name, x in arrays.items() if name not in PAIRS}
+        arrays["edges"] = arrays["edges"][:: (len(arrays["edges"]) - 1) // bins.shown]
+        if bins.along:
+            description["view"][bins.along] = bins.divisions if bins.along == "mu" else bins.cuts
+    return _plan_from(arrays, description, "auto", None)
+
+
+def _plan_from(
+    arrays: Arrays, description: Settings, engine: str, mesh: Mesh | None
+) -> CataloguePlan:
     frame = description.get("frame")
     options = Options(
         **description["plan"],

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, Self
+from typing import Self, cast
 
 import numpy as np
 
@@ -17,9 +17,9 @@ from jaxcorr.fitting.fit import Covariance
 from jaxcorr.fitting.fit_plans import fit_plans
 from jaxcorr.fitting.result import Fit
 from jaxcorr.io.saving.arrays import Settings
-from jaxcorr.io.saving.as_measured import BLOCKS, RAGGED, UndividedPlan, as_staircase, undivided
+from jaxcorr.io.saving.as_measured import BLOCKS, RAGGED, as_staircase, undivided
 from jaxcorr.io.saving.field import SavedField
-from jaxcorr.io.saving.plans import BESIDE_RESULTS, load_plan, note_of
+from jaxcorr.io.saving.plans import BESIDE_RESULTS, load_in_bins, note_of
 from jaxcorr.io.saving.settings import conversion_of, ratio_of, require_comparable, stacked_settings
 from jaxcorr.plans.joining import prepare_joint
 from jaxcorr.plans.plan import Plan
@@ -106,6 +106,27 @@ class Result:
         """Those of a joint result are its first map's."""
         return self.labels[0].fields if self.labels else self.fields
 
+    def rebin(self, factor: int = 1, *, mu: int | None = None, pi: int | None = None) -> Self:
+        """The result with `Estimate.rebin` applied. Its plans have the wider bins.
+
+        A variogram and intervals need the map itself, and so are left out.
+        """
+        estimate = self.estimate.rebin(factor, mu=mu, pi=pi)
+        if estimate is self.estimate:
+            return self
+
+        def relabelled(result: Result) -> Result:
+            edges = {key: x[::factor] for key, x in result.settings.items() if key == "edges"}
+            return dataclasses.replace(
+                result,
+                settings=result.settings | edges,
+                fields=tuple(field.rebinned(mu or pi or 1) for field in result.fields),
+                labels=tuple(map(relabelled, result.labels)),
+                **dict.fromkeys(("intervals", "field_intervals", "variogram")),
+            )
+
+        return cast(Self, dataclasses.replace(relabelled(self), estimate=estimate))
+
     def plans(self) -> list[Plan]:
         """The plan of each field."""
         if names := self.estimate.names:
@@ -118,7 +139,7 @@ class Result:
                     f"This result's randoms are in the {BESIDE_RESULTS} that was written with it; "
                     "keep both in one folder."
                 )
-            plan = load_plan(path)
+            plan = load_in_bins(path, self.estimate.bins)
             return [as_staircase(plan) if self.settings.get("staircase") else plan]
         if not self.fields:
             raise ValueError(
@@ -138,12 +159,12 @@ class Result:
         w_covariance: ArrayLike | None = None,
         fixed: str | Sequence[str] = (),
         level: float | None = None,
+        between: ArrayLike | None = None,
+        orders: Sequence[int] | None = None,
+        projected: bool = False,
     ) -> Fit:
         """`Plan.fit` with the saved plans."""
-        bins, fields = self.estimate.bins, self._own_fields
-        plans: list[Any] = self.plans()
-        if bins.along and not bins.hides_directions and not self.labels:
-            plans = list(map(UndividedPlan, plans))
+        plans, fields = self.plans(), self._own_fields
         is_ragged = self.estimate.is_catalogue or any(
             x.sampling.slop and x.sampling.kind != "grid" for x in fields
         )
@@ -155,6 +176,9 @@ class Result:
             w_covariance=w_covariance,
             fixed=fixed,
             level=level,
+            between=between,
+            orders=orders,
+            projected=projected,
             field_weights=self.field_weights if len(plans) > 1 else None,
             leeway=RAGGED if is_ragged else BLOCKS,
         )
