@@ -252,7 +252,7 @@ def covering(
             "mu and pi need edges that are not traced, no sectors, and for a map top-hat bins."
         )
     along, values = cuts
-    count, most = len(values) - 1, MAX_BINS
+    count, most = len(values) - 1, MOST_CELLS if of_objects and basis == "tophat" else MAX_BINS
     if bins.shown * count > most:
         raise ValueError(
             f"{bins.shown} bins of separation by {count} of {along} is over the limit of "

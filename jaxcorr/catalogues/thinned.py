@@ -2,7 +2,7 @@
 
 Their pairs are counted once, in those bins. The rest of M says how the share of a point's
 neighbours in each bin varies over the field, and that is smooth. So it is found in a few hundred
-merged bins, from a few thousand of the randoms.
+merged bins, from a small share of the randoms.
 """
 
 import jax
@@ -24,12 +24,14 @@ from jaxcorr.estimator.terms import Products
 from jaxcorr.sums.choice import catalogue_engine
 from jaxcorr.sums.counter import Counter
 from jaxcorr.sums.engine import Engine
+from jaxcorr.sums.tree.cells import EXACT_POINTS
 from jaxcorr.support.arithmetic import divide, matmul
 from jaxcorr.support.compiling import compiled
 from jaxcorr.support.types import Array, Float, Int
 
-# So many of each set of randoms give M. Their noise is then about 1% of the correction.
-THINNED = 2**13
+# So many of each set of randoms give M, or one in `THINNING` if those are enough to go by cells.
+# They add to a bin about the correction's size over the root of the number of their pairs in it.
+THINNED, THINNING = 2**13, 8
 
 
 def pairs_in_fine_bins(survey: Survey, randoms: Randoms, counter: Counter) -> RandomPairs:
@@ -40,12 +42,19 @@ def pairs_in_fine_bins(survey: Survey, randoms: Randoms, counter: Counter) -> Ra
             f"merged bins and added to {survey.bins.shown * survey.bins.divisions:,} narrow ones. "
             "Use at most 2,000 bins with them."
         )
-    rng = np.random.default_rng(0)
-    rows = np.concatenate([rng.permutation(np.r_[own])[:THINNED] for own in survey.rows])
+    # Templates leave some modes of C so faint that they would magnify the noise of a few randoms.
+    is_plain = all(len(side.templates) == 1 for side in randoms.sides)
+    rows = np.concatenate([_thinned(x) if is_plain else np.r_[x] for x in survey.rows])
     x, wide = survey.x[rows], Merging.for_matrix(survey.bins).wide
     few = catalogue_engine(holding(survey.space, x, len(x)), x, wide, 0.0, survey.engine)
     products = _products(counter.engine, randoms)
     return RandomPairs(_normal(few, randoms, rows, products), products, None)
+
+
+def _thinned(rows: slice) -> Int[np.ndarray, " thinned"]:
+    count = (rows.stop - rows.start) // THINNING
+    count = count if count > EXACT_POINTS else THINNED
+    return np.random.default_rng(0).permutation(np.r_[rows])[:count]
 
 
 @compiled()
