@@ -70,7 +70,7 @@ class BoxPair(ObjectPair):
     def response(self, dtype: np.dtype) -> Response:
         """diag(n) M."""
         n = jnp.asarray(self.pair_weight, dtype)
-        merged = Merging.for_matrix(self.bins).summed(n)
+        merged = jnp.asarray(Merging.for_matrix(self.bins).summed(n))
         overlap = jnp.diag(merged)
         if self.shared is not None:
             shown = np.arange(len(n))[self.bins.visible]

@@ -93,7 +93,8 @@ def checked_objects(
     capacity = rounded_up(sum(each.rows for each in found), 2)
 
     def joined(*arrays: Array) -> Array:
-        return padded(module_for(arrays).concatenate(arrays, axis=-1), 0, capacity)
+        spare = np.zeros((*arrays[0].shape[:-1], capacity - limits[-1]), arrays[0].dtype)
+        return module_for(arrays).concatenate([*arrays, spare], axis=-1)
 
     x, labels, groups, usable = map(joined, *((e.x.T, e.labels, e.groups, e.usable) for e in found))
     sides = [
@@ -106,9 +107,8 @@ def checked_objects(
         order = sharing(found[0].x, found[1].x, usable)
         sides[1] = Weighted(*(module_for(a, order).asarray(a)[..., order] for a in sides[1]))
         is_even = not is_traced(order) and (order == np.arange(capacity)).all()
-    objects = Objects(
-        in_three_parts(x), x.astype(dtype), tuple(sides), labels, groups, usable, bool(is_even)
-    )
+    places = in_three_parts(x), x.astype(dtype, copy=False)
+    objects = Objects(*places, tuple(sides), labels, groups, usable, bool(is_even))
     return objects, max(each.largest for each in found)
 
 

@@ -119,7 +119,7 @@ def catalogue_pair(
             )
         if np.ndim(given[0].weights):
             raise ValueError("With no randoms, random_weights can only be a number.")
-        axes = len(periodic) if np.ndim(periodic) else axes
+        axes = len(periodic) if periodic is not None and np.ndim(periodic) else axes
         return BoxPair.of(Periodic(edges, axes, options, given[0].weights is not None))
     if area is not None and not 0 < area < np.inf:
         raise ValueError(f"area must be positive and finite, but got {area}.")

@@ -30,14 +30,25 @@ def split(x: Float[Array, "axes samples"], dtype: DTypeLike) -> Float[Array, "2 
     return parts
 
 
+def in_parts(x: np.ndarray, out: np.ndarray) -> np.ndarray:
+    """Write `x` to `out` as float32 parts that add up to it. Three parts keep every digit."""
+    rest = np.array(x, float)
+    for part in out:
+        part[...] = rest
+        rest -= part
+    return out
+
+
 def in_three_parts(x: Float[Array, "axes samples"]) -> Float[Array, "3 axes samples"]:
     """Float32 numbers that add up to each coordinate, with every digit."""
+    if not is_traced(x):
+        return in_parts(np.asarray(x), np.empty((3, *x.shape), np.float32))
     parts = []
     for _ in range(3):
         # XLA may drop a conversion to float32 and back, but not this.
-        parts.append(lax.reduce_precision(x, 8, 23) if is_traced(x) else x.astype(np.float32))
+        parts.append(lax.reduce_precision(x, 8, 23))
         x = x - parts[-1]
-    return module_for(x).stack(parts).astype(np.float32)
+    return jnp.stack(parts).astype(np.float32)
 
 
 def differences(first: Split, second: Split) -> list[Array]:

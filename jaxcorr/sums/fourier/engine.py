@@ -163,7 +163,7 @@ class Fourier(Engine):
         directed = self.directed or is_directional(kernel)
         return replace(self, directed=directed, kernel=kernel, spectra=None)
 
-    def recut(self, cut: Cut, groups: Groups | None = None) -> Self:
+    def recut(self, cut: Cut) -> Self:
         found = replace(self, bins=cut.bins, spectra=None)
         job = f"The smooth correction, for a grid of shape {self.space.shape} with these bins,"
         size = default_float().itemsize * found.numbers_held

@@ -74,7 +74,7 @@ class CellTree:
     """The tree whose leaves are the cells."""
 
     engine: OnTree
-    members: Int[Array, " leaves"]  # As in the randoms' own tree.
+    members: Int[Array, " leaves"] | None  # As in the randoms' own tree.
     planes: Planes
     border: Border
     reach: int = static()

@@ -9,9 +9,8 @@ from jax import lax
 
 from jaxcorr.bins.membership import Bins, interval_of
 from jaxcorr.bins.sight import SightBins
-from jaxcorr.spaces.scattered import Scattered
+from jaxcorr.spaces.scattered import Scattered, in_parts
 from jaxcorr.spaces.sight import Sight
-from jaxcorr.sums.tree.nodes import in_parts
 from jaxcorr.support.arithmetic import added, matmul, safe_sqrt
 from jaxcorr.support.pytree import pytree, replace, static
 from jaxcorr.support.types import Array, BinMatrix, Bool, Float, Int, Scalar

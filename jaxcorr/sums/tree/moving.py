@@ -31,6 +31,7 @@ class Leaves(NamedTuple):
     def of(cls, tree: Tree) -> "Leaves":
         """Those of a tree."""
         nodes = tree.nodes
+        assert tree.members is not None
         return cls(nodes.centres[..., nodes.leaves :], tree.members, nodes.patches)
 
     def then(self, other: "Leaves", points: int) -> "Leaves":

@@ -11,6 +11,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from jaxcorr.spaces.scattered import in_parts
 from jaxcorr.sums.tree.library import kernel
 from jaxcorr.sums.tree.order import Columns, tree_order
 from jaxcorr.support.arithmetic import ceil_div, rounded_up
@@ -92,13 +93,6 @@ def lay_out(
         members[start : start + len(part)] = part
     labels = np.repeat(np.arange(len(counts), dtype=np.int32), roots)
     return members, np.pad(labels, (0, len(members) // root - len(labels)))
-
-
-def in_parts(x: np.ndarray, out: np.ndarray) -> np.ndarray:
-    """Write `x` to `out` as float32 parts that add up to it. Three parts keep every digit."""
-    for k, part in enumerate(out):
-        part[...] = x = x - out[k - 1] if k else x
-    return out
 
 
 def grow(

@@ -6,13 +6,12 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxcorr.bins.membership import Bins
-from jaxcorr.spaces.scattered import Scattered
+from jaxcorr.spaces.scattered import Scattered, in_parts
 from jaxcorr.sums.tree.cells import are_uneven, cell_level
 from jaxcorr.sums.tree.nodes import (
     WIDTH,
     Nodes,
     grow,
-    in_parts,
     lay_out,
     root_for,
 )

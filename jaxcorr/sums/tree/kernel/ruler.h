@@ -39,6 +39,7 @@ class Ruler {
   }
 
   int size() const { return limits_.size(); }
+  bool IsSearched() const { return size() < kSearched; }
   double operator[](int k) const { return limits_[k]; }
 
   // The bits of a positive double rise with it, so the leading ones say where to start counting.
@@ -63,7 +64,7 @@ class Ruler {
             0.5f - margin_,
             {all + lowest, all + last},
             {all + first, all + highest},
-            size() < kSearched ? sorted_[0] : nullptr,
+            IsSearched() ? sorted_[0] : nullptr,
             first_step_};
   }
 
@@ -80,7 +81,7 @@ class Ruler {
             0,
             {all + lowest, all},
             {all + highest, all},
-            size() < kSearched ? sorted_[1] : nullptr,
+            IsSearched() ? sorted_[1] : nullptr,
             first_step_};
   }
 

@@ -67,6 +67,9 @@ class Walker : public Worker {
         has_axis && (across >= cylinder[1] * cylinder[1] || along > cylinder[3] * cylinder[3]);
     if (least >= binning_.farthest || (binning_.cylindrical && (has_axis ? outside : Misses(t, u))))
       return {0, 0, 0, false, true};
+    // With AVX-512 a cylinder's rings are searched too quickly to be worth narrowing down.
+    if (kFloats == 16 && binning_.cylindrical && binning_.rings.IsSearched())
+      return {0, binning_.rings.size(), 0, true, false};
     const int lowest = binning_.rings.Count(least);
     const int highest = std::max(lowest, binning_.rings.Count(std::sqrt(greatest)));
     const bool divided = binning_.divided[highest + 1] > binning_.divided[lowest];
