@@ -15,7 +15,7 @@ from benchmarks.measure import agree, alone, best, data_folder, header, once, pe
 from jaxcorr.spaces.angles import unit_vectors
 
 RNG = np.random.default_rng(0)
-SLOP, CORES = 0.3, os.cpu_count()
+CORES = os.cpu_count()
 BOX = {"periodic": True, "boxsize": 1.0}
 SURVEY_EDGES = np.linspace(1, 101, 21)
 
@@ -26,20 +26,17 @@ def needs_corrfunc(case):
     return lambda: print("(This case needs Corrfunc, and is skipped.)")
 
 
-def in_our_order(counted, rings):
-    """Corrfunc's pairs, weighted if it had weights, for one bin of μ or π after another."""
+def in_our_order(counted, bins):
+    """Corrfunc's pairs, weighted if it had weights, for one of our bins of μ or π after another."""
     pairs = counted["npairs"] * (counted["weightavg"] if counted["weightavg"].any() else 1)
-    return pairs.reshape(rings, -1).T.ravel()
+    return pairs.reshape(bins.shown, bins.divisions, -1).sum(axis=2).T.ravel()
 
 
-def cube_job():
-    x, values = RNG.random((150_000, 3)), RNG.normal(size=150_000)
-    edges = np.linspace(1 / 160, 1 / 8, 20)
-    return (
-        x,
-        edges,
-        lambda **options: jc.estimate(jc.Points(x, edges, slop=SLOP, **options), values),
-    )
+def cube_job(count=150_000):
+    """With more points the bins are shorter, so that each point has as many neighbours."""
+    x, values = RNG.random((count, 3)), RNG.normal(size=count)
+    edges = np.linspace(1 / 160, 1 / 8, 20) * (150_000 / count) ** (1 / 3)
+    return x, edges, lambda **options: jc.estimate(jc.Points(x, edges, **options), values)
 
 
 @needs_corrfunc
@@ -53,110 +50,172 @@ def cube():
 
     first, result = once(ours)
     time, theirs = best(ours, peer)
-    worst = np.abs(result.pair_weight / peer() - 1).max()
     header("cube", "first s", "set-up and estimate s", "Corrfunc s", "ratio", "pair counts off by")
-    row("150,000 points", first, time, theirs, theirs / time, f"{worst:.1e}")
+    difference = agree(result.pair_weight / peer(), 1, 1e-10)
+    row("150,000 points", first, time, theirs, theirs / time, difference)
 
 
-def mu_job():
-    x, edges = RNG.random((300_000, 3)), np.linspace(1 / 160, 1 / 8, 21)
+def mu_job(count=300_000):
+    x, edges = RNG.random((count, 3)), np.linspace(1 / 160, 1 / 8, 21) * (3e5 / count) ** (1 / 3)
     options = {"periodic": 1.0, "mu": 10, "line_of_sight": 2}
     return x, edges, functools.partial(jc.estimate_catalogue, x, None, edges, **options)
 
 
-def haloes(count):
-    """Galaxies in haloes of one to a few thousand, in 500 clumps in a box of side 500."""
-    richness = np.minimum(RNG.pareto(1.0, count) + 1, 3000).astype(int)
+def haloes(count, side, clumped):
+    """Galaxies in haloes of 1 to 400: in clumps, or spread evenly and stretched along an axis."""
+    richness = np.minimum(RNG.pareto(1.0, count) + 1, 400).astype(int)
     hosts = np.repeat(np.arange(count), richness)[:count]
-    centres = RNG.uniform(0, 500, (500, 3))[RNG.integers(500, size=count)]
-    centres += RNG.normal(0, 10, centres.shape)
-    radii = 0.1 * richness[hosts, None] ** (1 / 3)
-    return RNG.permutation(centres[hosts] + radii * RNG.normal(size=(count, 3))) % 500
+    centres = RNG.uniform(0, side, (count, 3))
+    offsets = 0.1 * richness[hosts, None] ** (1 / 3) * RNG.normal(size=(count, 3))
+    if clumped:
+        centres = centres[RNG.integers(count // 500, size=count)] + RNG.normal(0, 10, (count, 3))
+    else:
+        offsets *= RNG.exponential(1.5, (count, 1)) * [1, 1, 5]
+    return RNG.permutation(centres[hosts] + offsets) % side
+
+
+def halo_job(count=260_000, clumped=True, **options):
+    side, edges = 500 * (count / 260_000) ** (1 / 3), np.geomspace(0.1, 25, 16)
+    x = haloes(count, side, clumped)
+    options |= {"periodic": side, "pi": np.linspace(0, 40, 9), "line_of_sight": 2}
+    return x, edges, functools.partial(jc.estimate_catalogue, x, None, edges, **options)
 
 
 @needs_corrfunc
 def boxes():
     from Corrfunc.theory import DDrppi, DDsmu
 
-    header("exact, once compiled", "first s", "s", "Corrfunc s", "ratio", "pair counts off by")
+    header("once compiled", "first s", "s", "Corrfunc s", "ratio", "pair counts off by")
 
-    def compare(name, ours, peer, rings, total):
+    def compare(name, ours, peer, total):
         first, result = once(ours)
         time, theirs = best(ours, peer)
-        counts = (1 + result.naive_w) * result.pair_weight / result.scale**2 * total
-        row(
-            name,
-            first,
-            time,
-            theirs,
-            theirs / time,
-            agree(counts / in_our_order(peer(), rings), 1, 1e-10),
-        )
+        counts = result.pair_counts.dd * total
+        difference = agree(counts / in_our_order(peer(), result.bins), 1, 1e-10)
+        row(name, first, time, theirs, theirs / time, difference)
 
     x, edges, ours = mu_job()
     peer = functools.partial(DDsmu, 1, CORES, edges, 1.0, 10, *x.T.copy(), **BOX)
-    compare("300,000 in (s, μ)", ours, peer, 20, len(x) * (len(x) - 1))
+    compare("300,000 uniform, in (s, μ)", ours, peer, len(x) * (len(x) - 1))
 
-    x, edges = haloes(300_000), np.geomspace(0.1, 25, 16)
-    weights = RNG.uniform(0.5, 2, len(x))
-    options = {"weights": weights, "periodic": 500.0, "pi": np.arange(41.0), "line_of_sight": 2}
-    ours = functools.partial(jc.estimate_catalogue, x, None, edges, **options)
-    weighted = {"weights1": weights, "weight_type": "pair_product"}
-    box = BOX | {"boxsize": 500.0}
-    peer = functools.partial(DDrppi, 1, CORES, 40.0, edges, *x.T.copy(), **weighted, **box)
-    compare(
-        "300,000 clustered, in (r_p, π)", ours, peer, 15, weights.sum() ** 2 - weights @ weights
-    )
-
-
-def survey():
-    """The positions of 10⁵ objects and 10⁶ randoms, in Mpc."""
-    rng = np.random.default_rng(0)
-    skies = (rng.uniform([0, 0, 0.4], [40, 30, 0.7], (n, 3)).T for n in (100_000, 1_000_000))
-    return [jc.comoving_positions(*sky, cosmology="Planck18").value for sky in skies]
+    for name, clumped, weights in (
+        ("haloes in clumps", True, None),
+        ("stretched haloes", False, None),
+        ("haloes in clumps, weighted", True, RNG.uniform(0.5, 2, 260_000)),
+    ):
+        x, edges, ours = halo_job(clumped=clumped, weights=weights)
+        options = BOX | {"boxsize": 500.0}
+        if weights is not None:
+            options |= {"weights1": weights, "weight_type": "pair_product"}
+        peer = functools.partial(DDrppi, 1, CORES, 40.0, edges, *x.T.copy(), **options)
+        each = np.ones(len(x)) if weights is None else weights
+        compare(f"260,000 in {name}, in (r_p, π)", ours, peer, each.sum() ** 2 - each @ each)
 
 
-def survey_from_cold(patches):
-    jax.config.update("jax_enable_x64", True)
-    options = {"mu": 10, "patches": patches, "slop": SLOP}
-    time, result = once(jc.estimate_catalogue, *survey(), SURVEY_EDGES, **options)
-    return time, peak_gib(), np.asarray(result.naive_w)
+def survey(objects=100_000, randoms=1_000_000, width=40):
+    """Objects that cluster on three scales, and their randoms: in Mpc, from z = 0.4 to 0.7."""
+    rng, low, high = np.random.default_rng(0), np.array([0, 0, 1600]), np.array([width, 30, 2580])
+
+    def spread(count, margin):
+        ra, dec, r = rng.uniform(low - margin, high + margin, (count, 3)).T
+        ra, dec = np.radians([ra, dec])
+        return r[:, None] * np.c_[np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)]
+
+    x = spread(objects // 4, np.array([2, 2, 100]))
+    for scale in (25, 6, 1.5):
+        x = np.repeat(x, 2, axis=0) + rng.normal(0, scale, (2 * len(x), 3))
+    seen = np.transpose(on_the_sky(x))
+    x = rng.permutation(x[np.all((seen > low) & (seen < high), axis=1)])
+    return x[:objects], spread(randoms, 0)
 
 
 def on_the_sky(x):
     r = np.linalg.norm(x, axis=1)
-    return np.degrees(np.arctan2(x[:, 1], x[:, 0])), np.degrees(np.arcsin(x[:, 2] / r)), r
+    return np.degrees(np.arctan2(x[:, 1], x[:, 0])) % 360, np.degrees(np.arcsin(x[:, 2] / r)), r
 
 
-def counted_by_corrfunc(first, second=None):
-    """The share of all pairs in each bin. A set is (RA, Dec, distance, weights or None)."""
-    from Corrfunc.mocks import DDsmu_mocks
+def counted_by_corrfunc(bins, first, second=None):
+    """The share of all pairs in each of our bins. A set is (RA, Dec, distance, weights or None)."""
+    from Corrfunc.mocks import DDrppi_mocks, DDsmu_mocks
 
     options = {} if first[3] is None else {"weights1": first[3], "weight_type": "pair_product"}
     if second is not None:
         options |= dict(zip(("RA2", "DEC2", "CZ2", "weights2"), second, strict=True))
-    start = int(second is None), 1, CORES, 1.0, 10, SURVEY_EDGES
-    counted = DDsmu_mocks(*start, *first[:3], is_comoving_dist=True, **options)
+    count, cuts = DDsmu_mocks, [1.0, bins.divisions]
+    if bins.along == "pi":
+        count, cuts = DDrppi_mocks, bins.cuts[-1:]
+    start = int(second is None), 1, CORES, *cuts, np.asarray(bins.edges)[bins.asked]
+    counted = count(*start, *first[:3], is_comoving_dist=True, **options)
     a, b = (np.ones(len(x[0])) if x[3] is None else x[3] for x in (first, second or first))
-    return in_our_order(counted, 20) / (a.sum() * b.sum() - (second is None) * (a @ a))
+    return in_our_order(counted, bins) / (a.sum() * b.sum() - (second is None) * (a @ a))
 
 
-def survey_with_corrfunc():
-    """The time for DD, DR and RR, and Landy–Szalay from them."""
-    count = counted_by_corrfunc
-    objects, randoms = ((*on_the_sky(x), None) for x in survey())
-    time, (dd, dr, rr) = once(lambda: [count(objects), count(objects, randoms), count(randoms)])
-    return time, (dd - 2 * dr) / rr + 1
+def beside_corrfunc(sizes, edges, options, repeats):
+    """A survey's row, in a process of its own. Corrfunc counts DD, DR and RR, with no patches."""
+    jax.config.update("jax_enable_x64", True)
+    sets = survey(*sizes)
+    ours = functools.partial(jc.estimate_catalogue, *sets, edges, **options)
+    (first, result), memory = once(ours), peak_gib()
+    objects, randoms = ((*on_the_sky(x), None) for x in sets)
+    counts = []
+
+    def peer():
+        pairs = [objects], [objects, randoms], [randoms]
+        counts[:] = [counted_by_corrfunc(result.bins, *each) for each in pairs]
+
+    time, theirs = best(ours, peer, repeats=repeats)
+    found = result.pair_counts
+    difference = agree([found.dd, found.dr, found.rr], np.array(counts), 1e-7)
+    return first, time, memory, theirs, theirs / time, theirs / first, difference
+
+
+SURVEY_COLUMNS = "cold s", "s", "GiB", "Corrfunc s", "ratio", "from cold", "pair counts off by"
 
 
 @needs_corrfunc
 def redshift_survey():
-    header("survey, from cold", "s", "GiB", "Corrfunc s", "ratio", "1 + Landy–Szalay off by")
-    theirs, w = survey_with_corrfunc()
-    for count in (50, None):
-        time, memory, ours = alone(survey_from_cold, count)
-        difference = agree(1 + ours, 1 + w, 1e-2)
-        row(f"{count or 'no'} patches", time, memory, theirs, theirs / time, difference)
+    header("10⁵ objects, 10⁶ randoms", *SURVEY_COLUMNS)
+    for patches in (None, 50):
+        options = {"mu": 10, "patches": patches}
+        row(f"{patches or 'no'} patches", *alone(beside_corrfunc, (), SURVEY_EDGES, options, 1))
+
+
+@needs_corrfunc
+def small_survey():
+    header("20,000 objects, 10⁵ randoms", *SURVEY_COLUMNS)
+    for name, edges, options in (
+        ("30 × 60 in (s, μ), to 150", np.linspace(0.01, 150, 31), {"mu": 60}),
+        (
+            "12 × 8 in (r_p, π), to 30 × 80",
+            np.geomspace(0.5, 30, 13),
+            {"pi": np.arange(9) * 10.0},
+        ),
+    ):
+        row(name, *alone(beside_corrfunc, (20_000, 100_000), edges, options, 5))
+
+
+def _at_size(name, factor):
+    """A job's pairs within the bins, its time once compiled, and its memory."""
+    jax.config.update("jax_enable_x64", True)
+    if name == "survey":
+        objects, x = survey(100_000 * factor, 1_000_000 * factor, min(40 * factor, 350))
+        job = functools.partial(jc.estimate_catalogue, objects, x, SURVEY_EDGES, mu=10)
+    elif name == "cube":
+        x, _, job = cube_job(150_000 * factor)
+    else:
+        x, _, job = halo_job(260_000 * factor) if name == "haloes" else mu_job(300_000 * factor)
+    result = once(job)[1]
+    if (counts := result.pair_counts) is None:
+        pairs = result.pair_weight
+    else:
+        pairs = len(x) ** 2 * (counts.rr if name == "survey" else counts.dd)
+    return float(pairs.sum()) / 2, once(job)[0], peak_gib()
+
+
+def ten_times():
+    header("once compiled", "near pairs", "s", "GiB", "× 10: pairs", "× 10: s", "× 10: GiB")
+    for name in ("cube", "(s, μ) box", "haloes", "survey"):
+        row(name, *alone(_at_size, name, 1), *alone(_at_size, name, 10))
 
 
 def by_the_command(objects, randoms, edges, *options):
@@ -169,19 +228,6 @@ def by_the_command(objects, randoms, edges, *options):
         time, printed = once(subprocess.check_output, [sys.executable, *words], cwd=folder)
         assert b"engine: native" in printed, printed
         return time, jc.io.load(f"{folder}/w.ecsv").estimate
-
-
-@needs_corrfunc
-def exact_survey():
-    from astropy.table import Table
-
-    header("the command, no slop", "s", "Corrfunc s", "ratio", "1 + Landy–Szalay off by")
-    columns = {"names": ("RA", "DEC", "R"), "units": ("deg", "deg", "Mpc")}
-    tables = (Table(on_the_sky(x), **columns) for x in survey())
-    options = "--distance", "R", "--mu", "10", "--patches", "50"
-    time, found = by_the_command(*tables, SURVEY_EDGES, *options)
-    theirs, w = survey_with_corrfunc()
-    row("50 patches", time, theirs, theirs / time, agree(1 + found.naive_w, 1 + w, 1e-10))
 
 
 def _catalogues_of(folder):
@@ -282,12 +328,12 @@ def further_mock():
     skies = list(map(on_the_sky, (objects, randoms)))
     header("a further mock", "s", "Corrfunc s", "ratio", "DD and DR off by")
     for patches, weights in ((None, None), (None, RNG.uniform(0.5, 2, len(objects))), (50, None)):
-        plan = jc.prepare_catalogue(randoms, SURVEY_EDGES, mu=10, slop=SLOP, patches=patches)
+        plan = jc.prepare_catalogue(randoms, SURVEY_EDGES, mu=10, patches=patches)
         first = *skies[0], weights
 
-        def peer(first=first):
+        def peer(first=first, bins=plan.region.bins):
             second = *skies[1], None if first[3] is None else np.ones(len(randoms))
-            return [counted_by_corrfunc(first), counted_by_corrfunc(first, second)]
+            return [counted_by_corrfunc(bins, first), counted_by_corrfunc(bins, first, second)]
 
         time, theirs = best(functools.partial(plan, objects, weights), peer, repeats=3)
         ours = plan(objects, weights).pair_counts

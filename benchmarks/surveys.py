@@ -243,7 +243,7 @@ def automatic_slop():
     """The command's own slop against exact sums, with its limit lowered to below the randoms."""
     from astropy.table import Table
 
-    from jaxcorr.io.reading import catalogue
+    from jaxcorr.io import sampling
 
     rng = np.random.default_rng(3802)
 
@@ -272,7 +272,7 @@ def automatic_slop():
         "10,000 in a cube": (clusters(10_000, 10, 0.03, 3), {"log": True, "bins": 8}),
     }
     warnings.simplefilter("ignore")
-    catalogue.MAX_POINTS = 0
+    sampling.MOST_PAIRS = 0
     header("Objects and bins", "Slop", "Error in `field_w`, of the peak")
     for name, (x, options) in cases.items():
         with tempfile.TemporaryDirectory() as folder:
