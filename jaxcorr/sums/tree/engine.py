@@ -21,7 +21,7 @@ from jaxcorr.sums.gram import gram
 from jaxcorr.sums.groups import GroupMoments, Groups
 from jaxcorr.sums.tree import library
 from jaxcorr.sums.tree.border import Border
-from jaxcorr.sums.tree.cells import blur_of, cells_for
+from jaxcorr.sums.tree.cells import MORE_CELLS, blur_of, cells_for
 from jaxcorr.sums.tree.locator import Locator, precise_chords
 from jaxcorr.sums.tree.nodes import Nodes
 from jaxcorr.sums.tree.order import Columns
@@ -243,6 +243,8 @@ class OnTree(Engine):
         x, old = self.space.places_of(np.arange(len(labels))).T, self.tree
         groups = int(labels.max()) + 1 if are_groups else 1
         cells = cells_for(self.space, self.bins, self.distinct, groups) if self.border else 0
+        if self.border and self.slop:  # It was not asked to be exact.
+            cells = cells or MORE_CELLS
         chosen = old.engine, labels.clip(0), old.mesh, are_groups, cells
         return plant(x, self.space, self.slop, *chosen)
 
