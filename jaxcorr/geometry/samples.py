@@ -8,7 +8,6 @@ from jaxcorr.support.compiling import without_derivative
 from jaxcorr.support.limits import require_memory
 from jaxcorr.support.types import Array, ArrayLike, Float
 
-MAX_POINTS = 1_000_000
 # The limit of a 32-bit index to the nodes of a tree, with its padding. Memory ends sooner.
 MOST_INDEXED = 2**29
 # Bytes for each sample while it is sorted.

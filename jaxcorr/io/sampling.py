@@ -10,7 +10,6 @@ from jaxcorr.bins.sight import checked_cuts
 from jaxcorr.geometry.base import Geometry
 from jaxcorr.geometry.grid import Grid
 from jaxcorr.geometry.points import Points
-from jaxcorr.geometry.samples import MAX_POINTS
 from jaxcorr.geometry.sphere import Sphere
 from jaxcorr.options.reading import SightOptions
 from jaxcorr.spaces.angles import unit_vectors
@@ -22,6 +21,9 @@ from jaxcorr.support.types import ArrayLike, Float
 REACH_SAMPLES = 20_000
 # The typical spacing is the median over about this many.
 SPACING_SAMPLES = 2000
+# The command takes a slop if the bins hold more pairs than a million points have, which is judged
+# from so many of the points.
+MOST_PAIRS, PAIRED_SAMPLES = 5e11, 1000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -107,6 +109,19 @@ class Sampling:
         line = "from the origin to each pair's midpoint" if axis is None else f"axis {axis}, from 0"
         return [f"line of sight: {line}; separations are {'s' if self.pi is None else 'r_p'}"]
 
+    def takes_too_long(self, widest: float) -> bool:
+        """Whether scattered samples have too many pairs within a separation for exact sums."""
+        count = len(self.coordinates)
+        if self.kind == "grid" or count**2 <= 2 * MOST_PAIRS:
+            return False
+        from scipy.spatial.distance import pdist
+
+        x = np.random.default_rng(0).choice(self.coordinates, min(count, PAIRED_SAMPLES), False)
+        if self.kind == "sphere":
+            x = unit_vectors(*x.T)
+            widest = 2 * np.sin(np.radians(min(widest / self.scale, 180)) / 2)
+        return bool(np.mean(pdist(x) <= widest) * count**2 > 2 * MOST_PAIRS)
+
     def reach(self, shape: tuple[int, ...]) -> tuple[float, float]:
         """The typical separation of neighbours, and the largest separation."""
         if self.kind == "grid":
@@ -116,7 +131,7 @@ class Sampling:
 
         x = self.coordinates
         thinned = 1.0
-        if len(x) > MAX_POINTS or self.slop or not shape:
+        if len(x) ** 2 > 2 * MOST_PAIRS or self.slop or not shape:
             chosen = np.random.default_rng(0).choice(
                 len(x), min(len(x), REACH_SAMPLES), replace=False
             )

@@ -61,7 +61,7 @@ def prepare_catalogue(
         basis: "tophat" for ordinary bins, or "linear" for a piecewise-linear function whose nodes
             are the edges. That has derivatives in the objects' positions.
         slop: The largest rms error in a separation, as a share of its bin's width. Up to 0.3 is
-            useful; 0 is exact, and takes at most a million randoms.
+            useful; with 0 the bins are exact, and many randoms' pairs beyond them go by cells.
         random_templates: Maps to project out of the density, at the randoms: (T, R).
         trend: Also project out the polynomials up to this degree.
         patches: For jackknife errors: a number of patches, their centres as (P, D) positions, or

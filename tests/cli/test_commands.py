@@ -51,7 +51,7 @@ def test_catalogues_are_estimated_saved_stacked_and_fitted(capsys):
 
 
 def test_too_many_points_take_a_slop_and_say_so(monkeypatch, capsys):
-    monkeypatch.setattr("jaxcorr.io.reading.placing.MAX_POINTS", 100)
+    monkeypatch.setattr("jaxcorr.io.sampling.MOST_PAIRS", 100)
     rows = np.random.default_rng(0).random((200, 3))
     Table(rows, names=["x", "y", "v"]).write("t.csv")
     assert run("estimate t.csv --bins 4 -o a.ecsv") == 0

@@ -125,15 +125,16 @@ def test_a_box_with_three_sides_is_measured_and_saved():
 
 
 def test_the_commands_own_slop_follows_the_bins(monkeypatch):
-    monkeypatch.setattr("jaxcorr.io.reading.placing.MAX_POINTS", 10)
+    monkeypatch.setattr("jaxcorr.io.sampling.MOST_PAIRS", 10)
     for edges, slop in ((jc.log_edges(1, 100, 12), 0.3), (np.linspace(3.5, 6.5, 11), 0.1)):
         with pytest.warns(UserWarning, match=f"--slop {slop}"):
             assert as_summed(Sampling("points", BOX), None, None, edges).slop == slop
+    assert as_summed(Sampling("points", BOX), None, None, np.array([0, 1e-3])).slop == 0
 
 
 @pytest.mark.slow
 def test_a_catalogues_slop_keeps_within_half_a_per_cent_of_its_peak(monkeypatch):
-    monkeypatch.setattr("jaxcorr.io.reading.catalogue.MAX_POINTS", 10)
+    monkeypatch.setattr("jaxcorr.io.sampling.MOST_PAIRS", 10)
     rng = np.random.default_rng(7)
     randoms = saved("r.fits", dict(zip("xy", rng.random((2, 100_000)), strict=True)))
 

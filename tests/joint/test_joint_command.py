@@ -52,7 +52,7 @@ def test_planes_and_files_give_one_result_that_reloads_and_stacks(capsys):
 
 
 def test_tracers_are_read_once_and_share_the_least_slop(monkeypatch):
-    monkeypatch.setattr(catalogue, "MAX_POINTS", 10)
+    monkeypatch.setattr("jaxcorr.io.sampling.MOST_PAIRS", 10)
     rng, paths = np.random.default_rng(1), ["many.csv", "few.csv"]
     for name, count, members in (("many", 20_000, 40), ("few", 300, 3), ("r", 30_000, 1)):
         x = rng.random((count // members, 2)).repeat(members, 0) + rng.normal(0, 0.005, (count, 2))

@@ -49,7 +49,6 @@ def spoiled(value):
         (lambda: jc.Grid((3, 4), [0, 1], basis="cubic"), "basis"),
         (lambda: jc.Grid((10**5, 10**5), [0, 1]), r"too large.*GiB.*limit is 16 GiB"),
         (lambda: jc.Points([0, np.nan], [0, 1]), "sample 1"),
-        (lambda: jc.Points(np.zeros(10**6 + 1), [0, 1]), "1,000,000"),
         (lambda: jc.Sphere([0, 10], [0, 100], [0, 1]), "lat must lie"),
         (lambda: jc.log_edges(0, 1, 4), "0 < lower"),
         (lambda: jc.linear_edges(0, 1, 10**9), "limit"),

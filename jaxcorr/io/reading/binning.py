@@ -53,7 +53,7 @@ def edges_for_catalogues(
         given = given.but(max_sep=np.min(given.periodic) / (2 if given.basis == "tophat" else 5))
     count = len(objects.coordinates)
     field = objects if given.randoms is None else dataclasses.replace(randoms, slop=given.slop or 0)
-    nearest, widest = field.reach((count,))
+    nearest, widest = field.reach((count,) if given.max_sep is None else ())
     return _within(given, objects.reach(())[0] or nearest, widest, count, unit)
 
 

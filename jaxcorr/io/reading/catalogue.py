@@ -10,7 +10,6 @@ import numpy as np
 from jaxcorr.catalogues.groups import checked_shells
 from jaxcorr.estimator.inputs import Maps
 from jaxcorr.estimator.result import Estimate
-from jaxcorr.geometry.samples import MAX_POINTS
 from jaxcorr.io.reading.binning import edges_for_catalogues
 from jaxcorr.io.reading.dataset import Dataset, files_in
 from jaxcorr.io.reading.directions import compass_of, with_sectors
@@ -129,7 +128,9 @@ def catalogues(each: Sequence[CatalogueOptions]) -> list[Catalogue]:
     sides = [list(map(directed, randoms[key])) for key in keys]
     samplings = [_sampling_of(tables, given) for tables in sides]
     edges = edges_for_catalogues(given, objects[0][0].sampling, samplings[0], unit)
-    slop = _slop(samplings, objects, sides, edges) if given.slop is None else given.slop
+    slop = given.slop
+    if slop is None:
+        slop = _slop(samplings, objects, sides, edges, given.basis)
     shared = {"edges": edges.tolist(), "catalogue": True, "counts": True}
     if given.sectors is not None:
         shared |= {"first_axis": main.first_axis, "position_angle": compass_of(None, main.sampling)}
@@ -174,18 +175,20 @@ def _slop(
     objects: Sequence[Sequence[Listed]],
     randoms: Sequence[Sequence[Listed]],
     edges: np.ndarray,
+    basis: str,
 ) -> float:
-    """None unless a catalogue has too many randoms, and then the least that any such one needs."""
+    """None unless a catalogue has too many pairs, and then the least that any such one needs."""
+    widest = edges[-1] if basis == "tophat" else np.inf  # The linear basis visits every pair.
     needs = [
         automatic_slop(sampling, list(zip(tables, [*sides] * 2, strict=False)), edges)
         for sampling, tables, sides in zip(samplings, objects, randoms, strict=True)
-        if len(sampling.coordinates) > MAX_POINTS
+        if sampling.takes_too_long(widest)
     ]
     if needs:
         warn(
-            f"{max(len(x.coordinates) for x in samplings):,} randoms are over the limit of "
-            f"{MAX_POINTS:,} for exact sums; using --slop {min(needs)}, which suits these objects "
-            "and bins."
+            f"{max(len(x.coordinates) for x in samplings):,} randoms have so many pairs that exact "
+            f"sums would take very long; using --slop {min(needs)}, which suits these objects and "
+            "bins."
         )
     return min(needs, default=0.0)
 

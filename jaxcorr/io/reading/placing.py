@@ -5,7 +5,6 @@ import dataclasses
 import numpy as np
 
 from jaxcorr.estimator.inputs import Maps
-from jaxcorr.geometry.samples import MAX_POINTS
 from jaxcorr.io.reading.contents import Contents
 from jaxcorr.io.reading.formats.fits_healpix import centres
 from jaxcorr.io.reading.ground import System
@@ -73,11 +72,11 @@ def as_summed(
     engine = checked_engine("auto" if engine is None else engine)
     if sampling.kind == "grid" and engine != "auto":
         warn("--engine does not apply to a grid, whose sums are FFTs, and is ignored.")
-    if slop is None and sampling.kind != "grid" and len(sampling.coordinates) > MAX_POINTS:
+    if slop is None and sampling.takes_too_long(edges[-1]):
         slop = WIDE_SLOP if np.all(np.diff(edges) > WIDE_BIN * edges[1:]) else NARROW_SLOP
         warn(
-            f"{len(sampling.coordinates):,} points are over the limit of {MAX_POINTS:,} for exact "
-            f"sums; using --slop {slop}."
+            f"{len(sampling.coordinates):,} points have so many pairs in these bins that exact "
+            f"sums would take very long; using --slop {slop}."
         )
     return dataclasses.replace(sampling, slop=slop or 0.0, engine=engine)
 
