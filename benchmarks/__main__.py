@@ -67,7 +67,16 @@ GROUPS = {
         "point_slop",
         "small_catalogue_slop",
     ],
-    "fits": ["precision", "limits", "bin_limits", "counts", "large_fits", "commands"],
+    "fits": [
+        "precision",
+        "limits",
+        "bin_limits",
+        "joint_limits",
+        "multipoles",
+        "counts",
+        "large_fits",
+        "commands",
+    ],
     "deep_fields": [
         "amplitudes",
         "roche_eales",

@@ -247,6 +247,9 @@ class Plan:
         w_covariance: ArrayLike | None = None,
         fixed: str | Sequence[str] = (),
         level: float | None = None,
+        between: ArrayLike | None = None,
+        orders: Sequence[int] | None = None,
+        projected: bool = False,
     ) -> Fit:
         """Fit a model to an estimate from this plan, or to a stack of them.
 
@@ -262,12 +265,16 @@ class Plan:
                 own, and "model" for the model's. The default is the estimate's, unless it has
                 none or they come from one field's patches. The model's is then taken, with any
                 white noise that the hidden self-pairs show, and a map's errors are at least
-                what its patches imply.
+                what its patches imply. A stack of mocks with `errors="scatter"` gives theirs,
+                with an allowance for their number.
             w_covariance: Or, the covariance of the dimensionless `estimate.w`.
             fixed: Names of parameters to hold, such as "length" or "nugget.matrix".
             level: The probability between the fit's `low` and `high`. By default it is 0.95 for a
                 catalogue. Other fits have them only if it is given, as they take several times
                 as long.
+            between: Fit only the bins whose `separation` is in this range, (low, high).
+            orders: Fit these multipoles of the bins of μ, as in (0, 2), and not the bins.
+            projected: Fit w_p, and not the bins of π themselves.
         """
         return fit_plans(
             estimate,
@@ -277,6 +284,9 @@ class Plan:
             w_covariance=w_covariance,
             fixed=fixed,
             level=level,
+            between=between,
+            orders=orders,
+            projected=projected,
         )
 
     @numpy_promotion

@@ -156,6 +156,9 @@ def fit(
     w_covariance: ArrayLike | None = None,
     fixed: str | Sequence[str] = (),
     level: float | None = None,
+    between: ArrayLike | None = None,
+    orders: Sequence[int] | None = None,
+    projected: bool = False,
     field_weights: ArrayLike | None = None,
 ) -> Fit:
     """Fit a model to a shape, by pushing it through the same estimator as the data.
@@ -173,6 +176,9 @@ def fit(
         w_covariance: Or, the covariance of the dimensionless `estimate.w`.
         fixed: Names of parameters to hold.
         level: The probability between `low` and `high`; see `Plan.fit`.
+        between: Fit only the bins whose `separation` is in this range, (low, high).
+        orders: Fit these multipoles of the bins of μ, as in (0, 2), and not the bins.
+        projected: Fit w_p, and not the bins of π themselves.
         field_weights: The weights given to `stack`, with a sequence of geometries.
 
     Examples:
@@ -203,6 +209,9 @@ def fit(
         covariance=covariance,
         w_covariance=w_covariance,
         level=level,
+        between=between,
+        orders=orders,
+        projected=projected,
         fixed=fixed,
         field_weights=field_weights if len(plans) > 1 else None,
     )
