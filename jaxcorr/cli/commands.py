@@ -3,12 +3,13 @@
 from typing import Any
 
 from jaxcorr.options.declaring import Record, option
-from jaxcorr.options.texts import numbers, reference
+from jaxcorr.options.texts import factors, numbers, reference
 
 MODEL = (
     "gaussian:AMP,LENGTH, or exponential or spherical likewise; matern:AMP,LENGTH,SMOOTHNESS; "
     "nugget:AMP; powerlaw:AMP,CORE,SLOPE; purepowerlaw:LENGTH,SLOPE; or several joined by +"
 )
+MERGING = "merge every N bins of separation, and every M of mu or pi, as if counted so"
 
 
 class Command(Record):
@@ -69,6 +70,7 @@ class StackCommand(Reporting):
     """Combine saved results."""
 
     weights: list[float] | None = option("a factor for each", "A,B,...", numbers)
+    merge_bins: list[int] | None = option(MERGING, "N[,M]", factors)
     errors: str = option(
         "propagate: from each result's own, the default for a few; scatter: those of one field, as "
         "for mocks",
@@ -83,6 +85,7 @@ class FitCommand(Measuring):
     model: str = option(
         f"{MODEL}. The numbers are a starting point, and may be left out", "MODEL", required=True
     )
+    merge_bins: list[int] | None = option(MERGING, "N[,M]", factors)
     anisotropic: bool = option("fit a ratio and an angle too", default=False)
     fix: str | list[str] | None = option("hold a parameter at the value given", "NAME", joins=True)
     covariance: str | None = option(

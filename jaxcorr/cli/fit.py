@@ -12,7 +12,7 @@ from jaxcorr.cli.figures import draw
 from jaxcorr.cli.fit_report import print_fit, save_fit
 from jaxcorr.cli.measuring import LEVEL, as_given, measured, read, refuse_unused
 from jaxcorr.cli.parameters import rows_of
-from jaxcorr.cli.report import check_outputs, print_notes
+from jaxcorr.cli.report import check_outputs, print_notes, with_merged_bins
 from jaxcorr.cli.terminal import working
 from jaxcorr.io.reading.dataset import Dataset
 from jaxcorr.io.saving.files import is_result
@@ -42,6 +42,8 @@ def run(command: FitCommand) -> int:
         command = _with_needed_errors(command)
         result = measured(command, data := read(command))
         print_notes(result)
+    if command.merge_bins:
+        result, data = with_merged_bins(result, command.merge_bins), None
     with working("fitting"), warnings.catch_warnings(record=True, action="always") as caught:
         warnings.filterwarnings("ignore", ".* samples carry")  # Said with the estimate.
         fit, method = _fitted(command, result, data)

@@ -175,6 +175,11 @@ def _report(
         say("One catalogue has no scatter, so no covariance is written.")
         return
     joint, folder = io.stack(results, errors="scatter"), Path(str(command.output)).parent
+    joint.settings["notes"] = first.notes + [f"{path} is skipped" for path in skipped]
+    if joint.estimate.bins.solved_in:
+        report(command, joint)
+        show("These bins are too many for a covariance; `stack --merge-bins` gives one for fewer.")
+        return
     estimate = jax.device_get(joint.estimate.relative_to("field"))
     if len(results) <= np.sum(estimate.valid):
         warn(f"{len(results)} catalogues are too few to invert the covariance of so many bins.")
@@ -183,6 +188,5 @@ def _report(
     table["covariance"] = np.asarray(estimate.w_covariance)
     table.meta = {"catalogues": len(results), "covariance": "of one catalogue's field_w"}
     write_table(folder / COVARIANCE, table)
-    joint.settings["notes"] = first.notes + [f"{path} is skipped" for path in skipped]
     report(command, joint)
     show(f"The covariance of one catalogue's field_w is in {folder / COVARIANCE}.")

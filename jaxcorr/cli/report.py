@@ -49,6 +49,14 @@ def in_zero(result: Result, reference: str | list[float] | None) -> Result:
     return dataclasses.replace(result, estimate=estimate, settings=result.settings | settings)
 
 
+def with_merged_bins(result: Result, factors: list[int] | None) -> Result:
+    """The result in any wider bins that were asked for."""
+    if factors is None:
+        return result
+    along = dict(zip([result.estimate.bins.along or "mu"], factors[1:], strict=False))
+    return result.rebin(factors[0], **along)
+
+
 def report(command: Reporting, result: Result) -> None:
     """Write the files that were asked for, then print the table of each pair."""
     require_in_range(result.estimate.correlation)

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from jaxcorr import io
 from jaxcorr.cli.commands import StackCommand
-from jaxcorr.cli.report import check_outputs, report
+from jaxcorr.cli.report import check_outputs, report, with_merged_bins
 from jaxcorr.cli.terminal import working
 
 
@@ -15,7 +15,8 @@ def run(command: StackCommand) -> int:
         raise ValueError("A result is listed twice, which would shrink the errors; list each once.")
     with working(f"stacking {len(command.files)} results"):
         loaded = [io.load(path) for path in command.files]
-        result = io.stack(loaded, command.weights, errors=command.errors)
+        merged = [with_merged_bins(each, command.merge_bins) for each in loaded]
+        result = io.stack(merged, command.weights, errors=command.errors)
     if any(each.parts[0].variogram is not None for each in loaded):
         result.settings.setdefault("notes", []).append(
             "variograms are stacked as their corrected shapes, C = const - semivariance"

@@ -8,8 +8,10 @@ from collections.abc import Callable, Sequence
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcorr.bins.merging import Merging, like
 from jaxcorr.estimator.assembly import showing_self_pairs
 from jaxcorr.estimator.measurement import Measured, Measurement
+from jaxcorr.estimator.rebin import in_wider_bins
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.estimator.terms import Coupling
 from jaxcorr.support.arithmetic import divide, matmul, safe_sqrt
@@ -67,6 +69,9 @@ def _variance(coupling: Coupling, found: Estimate, predicted: Estimate) -> Map:
     level: Array = jnp.zeros((), alpha.dtype)
     if coupling.smoothing is None:  # The smooth correction is in that difference too.
         ours = coupling.white_noise(alpha**2 * pattern)
+        if found.bins.is_rebinned:
+            bins = coupling.engine.bins
+            ours = Merging.between(bins, like(bins, found.bins)).summed(ours)
         removed = found.equations.naive - found.equations.corrected
         strongest = jnp.argmax(ours)
         level = divide(removed[strongest], ours[strongest], ours[strongest] > 0)
@@ -78,6 +83,7 @@ def _variance(coupling: Coupling, found: Estimate, predicted: Estimate) -> Map:
 @compiled(light=True)
 def _excess(found: Estimate, predicted: Estimate) -> Scalar:
     """How much further C rises from the nearest bins to the self-pairs than was predicted."""
+    predicted = in_wider_bins(predicted, found.bins) if found.bins.is_rebinned else predicted
     found, predicted = showing_self_pairs(found), showing_self_pairs(predicted)
     residual = found.correlation - predicted.correlation
     shares = found.pair_shares * (found.valid & predicted.valid)

@@ -8,6 +8,13 @@ def numbers(text: str) -> list[float]:
     return [float(part) for part in text.split(",")]
 
 
+def factors(text: str) -> list[int]:
+    """One whole number, or two."""
+    if text.count(",") > 1:
+        raise ValueError(text)
+    return [int(part) for part in text.split(",")]
+
+
 def names(text: str) -> tuple[str, ...]:
     """A comma-separated list of columns."""
     return tuple(text.split(","))
