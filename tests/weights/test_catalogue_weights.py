@@ -64,7 +64,9 @@ def test_the_variance_is_that_of_a_plan_with_those_weights_and_has_a_gradient():
     close(variance(np.exp(-0.7 * logs)), exact(-0.7) / exact(0), 0.05)
     close(variance(best.weights), 1 - best.gain, 0.02)
     slope = jax.jit(jax.grad(lambda power: variance(jax.numpy.exp(power * logs))))(-0.3)
-    close(slope, (variance(np.exp(-0.299 * logs)) - variance(np.exp(-0.301 * logs))) / 0.002, 1e-4)
+    low, high = (variance(np.exp((-0.3 + step) * logs)) for step in (-1e-4, 1e-4))
+    # The solver holds its scaling fixed, which on cells leaves a part in 10⁴ of the slope.
+    close(slope, (high - low) / 2e-4, 1e-3)
     for weights, message in (logs, "negative"), (logs[1:], "shape"), (logs * np.nan, "NaN"):
         with pytest.raises(ValueError, match=f"weights.*{message}"):
             variance(weights)
