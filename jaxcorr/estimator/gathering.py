@@ -57,6 +57,11 @@ def common_bins(parts: Sequence[Estimate]) -> Bins:
                 f"The estimates' bins differ (see estimate {number}); give every field's "
                 "geometry the same edges, basis, sectors, mu and pi."
             )
+        if bins.hides_directions != widest.hides_directions:
+            raise ValueError(
+                f"In estimate {number} or another, far pairs have no direction, as in a periodic "
+                "box; such estimates stack only with each other, or as results from io.load."
+            )
         if is_rebinned:  # A box's last edge is its own.
             hidden = edges[..., :-1], widest.edges[: edges.shape[-1] - 1]
             same &= bins.below == widest.below and xp.allclose(*hidden, SAME_HIDDEN_EDGE, 0)
@@ -64,11 +69,6 @@ def common_bins(parts: Sequence[Estimate]) -> Bins:
             raise ValueError(
                 f"Estimate {number} and another were counted in different bins, and so have "
                 "different hidden bins, which rebin keeps. Count every field in the same bins."
-            )
-        if bins.hides_directions != widest.hides_directions:
-            raise ValueError(
-                f"In estimate {number} or another, far pairs have no direction, as in a periodic "
-                "box; such estimates stack only with each other, or as results from io.load."
             )
         if is_traced(same):
             widest = replace(widest, edges=nan_unless(same, widest.edges))

@@ -7,7 +7,9 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from jaxcorr.bins.kernels import TOUCHING, along_angle
+from jaxcorr.bins.merging import widened
 from jaxcorr.errors.intervals import Limits
+from jaxcorr.estimator.rebin import in_wider_bins
 from jaxcorr.estimator.result import Estimate
 from jaxcorr.estimator.tabulate import named_pairs, product_in_words, unknown_part
 from jaxcorr.estimator.variogram import Variogram
@@ -31,6 +33,9 @@ from jaxcorr.support.types import ArrayLike
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+# The bins of μ or π of an estimate that has very many are merged into so many curves.
+FEW_CURVES = 4
 
 
 class _Drawn(NamedTuple):
@@ -113,6 +118,14 @@ def _in_one_zero(result: Estimate, predicted: Estimate) -> tuple[Estimate, tuple
     return result, (result.correlation, result.error, predicted.correlation, result.naive)
 
 
+def _in_few_curves(result: Estimate, fit: Fit | None) -> Estimate:
+    """An estimate of very many bins, merged as any fit's were, or else along μ or π."""
+    if not (bins := result.bins).solved_in:
+        return result
+    few = widened(bins, bins.shown, min(bins.divisions, FEW_CURVES))
+    return in_wider_bins(result, few if fit is None else fit.predicted.bins)
+
+
 def _semivariance(fit: Fit, r: np.ndarray, angle: np.ndarray | float) -> np.ndarray:
     return np.asarray(fit.model(0.0) - along_angle(fit.model, np.maximum(r, TOUCHING), angle))
 
@@ -132,7 +145,8 @@ def estimate(
     Both have the field's zero, unless `relative_to` chose another. A catalogue's are dimensionless.
     Invalid bins are left out, and nearly empty ones may be off the scale. With sectors or several
     maps there is a curve for each direction of each pair, and no naive one. In logarithmic bins, a
-    shape that is positive and falls is drawn on logarithmic axes.
+    shape that is positive and falls is drawn on logarithmic axes. Over 2,000 bins are merged along
+    μ or π into four curves.
 
     Args:
         result: The estimate. A variogram is drawn by `variogram`.
@@ -147,6 +161,7 @@ def estimate(
         return variogram(
             result, ax, unit=unit, value_unit=value_unit, fit=fit, directions=directions
         )
+    result = _in_few_curves(result, fit)
     drawn, ax = _Drawn.of(result, fit), axes_or_new(ax)
     shown, x, curves = drawn.estimate, drawn.x, drawn.curves(directions)
     known = f"up to {unknown_part(result)}"
@@ -251,6 +266,7 @@ def residuals(
     result: Estimate | Variogram, fit: Fit, ax: "Axes | None" = None, *, unit: str = ""
 ) -> "Axes":
     """The measurement less a fit's prediction, with the estimate's errors if it has any."""
+    result = result if isinstance(result, Variogram) else _in_few_curves(result, fit)
     drawn, ax = _Drawn.of(result, fit), axes_or_new(ax)
     left = drawn._replace(y=drawn.y - drawn.predicted)
     with scaled_by(ax, drawn.filled, left.y, left.errors):
