@@ -143,7 +143,7 @@ def bin_limits(count=100):
 
 def _joint_cases(count):
     """Each case's name, true model, data and fit."""
-    rng, shape = np.random.default_rng(3901), (10, 12)
+    rng, shape = np.random.default_rng(3902), (10, 12)
     smooth, white = np.array([[1.0, 1.2], [1.2, 4.0]]), np.array([[0.3, -0.1], [-0.1, 0.8]])
     pixels = np.indices(shape, float).reshape(2, -1).T
     sigma = np.kron(smooth, _covariance(pixels, Exponential, 1.0, 2.0, 0.0))
@@ -153,11 +153,13 @@ def _joint_cases(count):
     plan = jc.prepare_joint([jc.prepare(jc.Grid(shape, [0, 0.5, 1.2, 2.1, 3.5, 6, 9, 15]))] * 2)
     text = "exponential+nugget"
     yield "Two 10 × 12 maps, `fit_map`", truth, maps, lambda x: plan.fit_map(x, text)
-    yield "Their bins", truth, maps, lambda x: plan.fit(plan(x), text, level=0.95)
+    for last in (6, 15):
+        fit = functools.partial(plan.fit, model=text, between=(0, last), level=0.95)
+        yield f"Their bins up to {last} pixels", truth, map(plan, maps), fit
 
     box = jc.prepare_catalogue(None, jc.log_edges(0.005, 0.2, 7), periodic=[1, 1])
     tracers, truth = jc.prepare_joint([box] * 2), Coregional([(smooth / 4, Exponential(1.0, 0.03))])
-    keys = jax.random.split(jax.random.key(3901), count)
+    keys = jax.random.split(jax.random.key(3902), count)
     mocks = (tracers.simulate(key, truth, count=[2000, 1000]) for key in keys)
     yield "Two tracers in a box", truth, mocks, lambda x: tracers.fit(tracers(x), "exponential")
 

@@ -12,7 +12,7 @@ from jaxcorr.fitting.factors import Varied
 from jaxcorr.fitting.finishing import finished
 from jaxcorr.fitting.fit import Covariance, Solution, Whitening, solve
 from jaxcorr.fitting.likelihood import Whitener, carrying, whitener_for, without_field_zero
-from jaxcorr.fitting.limits import VERY_SKEWED
+from jaxcorr.fitting.limits import SKEWED, VERY_SKEWED
 from jaxcorr.fitting.problem import Fittable, Problem, require_fitting, singular_terms
 from jaxcorr.fitting.profiles import LEVEL, deviations
 from jaxcorr.fitting.rebinned import in_bins_of
@@ -100,7 +100,8 @@ def fit_plans(
         # A profile needs a model's covariance at each step. Only one catalogue's is quick.
         is_quick = asked.is_catalogue and len(asked.pairs) == 1
         is_quick |= source == "given" or solution.whitener_of is None
-        fit = solution.with_limits(fit, varied, normal, 0.0 if is_quick else VERY_SKEWED)
+        skewed = 0.0 if is_quick else SKEWED if len(asked.pairs) > 1 else VERY_SKEWED
+        fit = solution.with_limits(fit, varied, normal, skewed)
     warn_of_faults(fit, solution.peak.model, varied, problem.extent, "these bins", problem.signed)
     return fit
 
