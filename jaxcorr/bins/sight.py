@@ -23,7 +23,8 @@ NODES = 12
 # Pairs beyond the cells are in at least so many bins of |μ|, unless the cells have fewer.
 HIDDEN_DIVISIONS = 10
 # A catalogue may have so many cells. Beyond `MAX_BINS` its M is in about `SOLVED_CELLS` merged
-# ones, which is enough since the correction is smooth. It varies less with μ than with π.
+# ones, which is enough since the correction is smooth. It varies less with μ than with π. A saved
+# plan's M is in those bins, so other numbers would need a new format version.
 MOST_CELLS, SOLVED_CELLS = 40_000, 400
 SOLVED_DIVISIONS = {"mu": 10, "pi": 20}
 

@@ -119,11 +119,13 @@ def _in_one_zero(result: Estimate, predicted: Estimate) -> tuple[Estimate, tuple
 
 
 def _in_few_curves(result: Estimate, fit: Fit | None) -> Estimate:
-    """An estimate of very many bins, merged as any fit's were, or else along μ or π."""
-    if not (bins := result.bins).solved_in:
-        return result
-    few = widened(bins, bins.shown, min(bins.divisions, FEW_CURVES))
-    return in_wider_bins(result, few if fit is None else fit.predicted.bins)
+    """An estimate in the bins that any fit took, or else with very many merged along μ or π."""
+    bins = wanted = result.bins
+    if fit is not None and fit.predicted.bins.is_rebinned:
+        wanted = fit.predicted.bins
+    elif bins.solved_in:
+        wanted = widened(bins, bins.shown, min(bins.divisions, FEW_CURVES))
+    return result if wanted.layout == bins.layout else in_wider_bins(result, wanted)
 
 
 def _semivariance(fit: Fit, r: np.ndarray, angle: np.ndarray | float) -> np.ndarray:
