@@ -44,10 +44,7 @@ def test_counts_and_their_replicas_against_brute_force(kind):
     ends = (0, d), (0, r), (1, d), (1, r)
     close(kinds(found.pair_counts), [counted(*each) for each in ends])
     right = np.array([[counted(*each, patch) for patch in range(3)] for each in ends])
-    # Two sets of randoms give a pair across a border to the second's patch, and not half to each.
-    exact = slice(3 if kind == "own randoms" else 4)
-    close(kinds(found.pair_counts.replicas)[exact], right[exact])
-    close(kinds(found.pair_counts.replicas), right, 0.05)
+    close(kinds(found.pair_counts.replicas), right)
     if kind != "trend":
         close(landy_szalay(found.pair_counts), found.naive_w)
 
