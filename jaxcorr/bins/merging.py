@@ -91,7 +91,7 @@ class Merging(NamedTuple):
 
     wide: Bins
     owners: Int[np.ndarray, " bins"]
-    count: int  # Of the wider bins that they number.
+    size: int  # Of the wider bins that they number.
 
     @classmethod
     def between(cls, bins: Bins, wide: Bins) -> "Merging":
@@ -121,14 +121,14 @@ class Merging(NamedTuple):
 
     def shown(self, bins: Bins) -> "Merging":
         """Between the bins that are shown alone, given the narrower set."""
-        visible = np.arange(self.count)[self.wide.visible]
-        places = np.zeros(self.count, np.int32)
+        visible = np.arange(self.size)[self.wide.visible]
+        places = np.zeros(self.size, np.int32)
         places[visible] = range(len(visible))
         return Merging(self.wide, places[self.owners[bins.visible]], len(visible))
 
     def summed(self, x: Shaped[Array, "..."]) -> Shaped[Array, "..."]:
         """The total in each wider bin."""
-        return jnp.zeros((*x.shape[:-1], self.count), x.dtype).at[..., self.owners].add(x)
+        return jnp.zeros((*x.shape[:-1], self.size), x.dtype).at[..., self.owners].add(x)
 
     def averaged(self, x: Shaped[Array, "..."], weights: Array) -> Shaped[Array, "..."]:
         """The weighted mean in each wider bin, or zero."""

@@ -86,4 +86,4 @@ def _normal(
         """κ has zero mean over the pairs on each side, or M would not send a constant to zero."""
         return matrix - matmul(shares, matrix)
 
-    return jnp.diag(n) - jnp.outer(n, shares) * (1 + centred(centred(excess).T).T)
+    return jnp.diag(n) - n[:, None] * shares * (1 + centred(centred(excess).T).T)

@@ -3,16 +3,14 @@
 from collections.abc import Sequence
 
 import jax
-import jax.numpy as jnp
 
 from jaxcorr.bins.membership import Bins
 from jaxcorr.estimator.equations import Equations
 from jaxcorr.estimator.joint_result import joined
-from jaxcorr.estimator.origin import Origin
 from jaxcorr.estimator.result import Estimate
-from jaxcorr.estimator.solve import Solver, hidden_modes, shape_from, solver, valid_of
+from jaxcorr.estimator.solution import solved_curves
+from jaxcorr.estimator.solve import Solver, hidden_modes, solver
 from jaxcorr.geometry.labels import Names
-from jaxcorr.support.arithmetic import centre, nan_unless
 from jaxcorr.support.compiling import compiled
 from jaxcorr.support.pytree import replace
 from jaxcorr.support.types import Array, Float, Scalar
@@ -23,22 +21,7 @@ def assemble(
 ) -> Estimate:
     """Solve a field's equations."""
     solved = solver(equations.response, bins) if solved is None else solved
-    sound = jnp.all(jnp.isfinite(equations.corrected)) & jnp.all(jnp.isfinite(solved.shape))
-    lower, separation, upper = (x.astype(equations.naive.dtype) for x in bins.limits())
-    valid = valid_of(solved, equations.response, bins)
-    naive = jnp.where(valid, equations.response.average(equations.naive)[bins.visible], 0)
-    about_field = shape_from(equations.corrected, solved, equations.response, bins)
-    return Estimate(
-        separation=separation,
-        lower=lower,
-        upper=upper,
-        correlation=nan_unless(sound, centre(about_field, valid)),
-        naive=nan_unless(sound, naive),
-        pair_weight=equations.response.pair_weight[bins.visible] * scale * scale,
-        valid=valid & sound,
-        field_correlation=nan_unless(sound, about_field),
-        origins=(Origin(bins, equations, scale, nan_unless(sound, equations.means[0])),),
-    )
+    return Estimate(**vars(solved_curves(bins, equations, scale, solved)))
 
 
 def with_fitted(

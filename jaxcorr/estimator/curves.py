@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Iterable, Sequence
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -211,6 +212,21 @@ class Curves:
             )
         return self.origins[0]
 
+    def curves_of(self, number: int) -> "Curves":
+        """Those of one of the `pairs`."""
+        xp, shown = module_for(self), self.valid.shape[-1] // len(self.origins)
+        own = slice(number * shown, (number + 1) * shown)
+        curves, matrices = ({name: getattr(self, name) for name in x} for x in (FLAT, SQUARE))
+        a, b = self.pairs[number]
+        return Curves(
+            **jax.tree.map(lambda x: xp.asarray(x)[..., own], curves),
+            **jax.tree.map(lambda x: xp.asarray(x)[..., own, own], matrices),
+            origins=(self.origins[number],),
+            in_field_zero=self.in_field_zero,
+            # A model of two catalogues' cross-correlation alone does not give its errors.
+            prefers_model=self.prefers_model and (a == b or not self.is_catalogue),
+        )
+
     def with_origin(self, **changes: object) -> Self:
         """A copy with these changes to each of the `origins`."""
         return replace(self, origins=tuple(replace(x, **changes) for x in self.origins))
@@ -239,6 +255,22 @@ class Curves:
     def offsets_b(self) -> Float[Array, "*batch groups"] | None:
         """The `offsets` of the second map of a cross-correlation."""
         return None if self.origin.levels is None else self.origin.levels[..., -1, :]
+
+
+def together(estimates: Sequence[Curves], names: tuple[str, ...]) -> Curves:
+    """The curves of the pairs of these maps end to end, less their errors' correlations."""
+    arrays: dict[str, Any] = {}
+    for name in FLAT:
+        each = [getattr(x, name) for x in estimates]
+        is_whole = all(x is not None for x in each)
+        arrays[name] = jax.tree.map(lambda *x: end_to_end(x), *each) if is_whole else None
+    return Curves(
+        **arrays,
+        origins=tuple(x.origin for x in estimates),
+        names=names,
+        in_field_zero=estimates[0].in_field_zero,
+        prefers_model=any(x.prefers_model for x in estimates),
+    )
 
 
 def end_to_end(curves: Iterable[Array]) -> Array:

@@ -77,7 +77,7 @@ def common_bins(parts: Sequence[Estimate]) -> Bins:
 
 def gathered_equations(parts: Sequence[Estimate], bins: Bins) -> tuple[Equations, PerField]:
     """Every field's equations in their `common_bins`, and its scale."""
-    xp, count, solved = module_for(parts), bins.count, Merging.for_matrix(bins).count
+    xp, count, solved = module_for(parts), bins.count, Merging.for_matrix(bins).size
     responses = [part.equations.response for part in parts]
     powers = max(x.hidden.shape[-1] for x in responses)
     is_layered = any(x.layers is not None for x in responses)

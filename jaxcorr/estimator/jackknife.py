@@ -4,21 +4,21 @@ import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxcorr.estimator.equations import Equations
 from jaxcorr.estimator.origin import LeftOut
-from jaxcorr.estimator.result import Estimate
-from jaxcorr.estimator.scatter import Curve, by_pair, error_of, flat, scatter_of
+from jaxcorr.estimator.scatter import Curve, CurveMatrix, by_pair, error_of, flat, scatter_of
 from jaxcorr.estimator.solve import Solver, shape_from, solver, valid_of
 from jaxcorr.estimator.split_groups import SmoothPatches, shrinkage
+from jaxcorr.estimator.zeros import Shaping
 from jaxcorr.support.arithmetic import centre, divide, epsilon, matmul, nan_unless
+from jaxcorr.support.compiling import compiled
 from jaxcorr.support.pytree import replace
 from jaxcorr.support.types import Array, Bool, ByPatch, Flag, Float, PerBin, Scalar
 
 
-def with_jackknife_of(
-    result: Estimate, left_out: Equations, used: Bool[Array, " parts"]
-) -> Estimate:
+def with_jackknife_of(result: Shaping, left_out: Equations, used: Bool[Array, " parts"]) -> Shaping:
     """The result with jackknife errors, from its equations without each part that is `used`."""
 
     def solve(equations: Equations) -> tuple[Array, Array]:
@@ -40,13 +40,13 @@ def removed(sums: Float[Array, "patches 2 *bins"], count: Scalar) -> Float[Array
 
 
 def with_patch_errors(
-    result: Estimate,
+    result: Shaping,
     solved: Solver,
     sums: ByPatch,
     pairs: ByPatch,
     smooth: SmoothPatches | None,
     factors: Float[Array, " patches"] | float = 1.0,
-) -> Estimate:
+) -> Shaping:
     """The result with jackknife errors, from its sums and pair weights by patch.
 
     Each bin's average is taken without each patch in turn, times that patch's factor, and solved
@@ -68,8 +68,8 @@ def with_patch_errors(
 
 
 def with_left_out(
-    result: Estimate, solved: Solver, left_out: LeftOut, smoothed: tuple[Flag, Array] | None = None
-) -> Estimate:
+    result: Shaping, solved: Solver, left_out: LeftOut, smoothed: tuple[Flag, Array] | None = None
+) -> Shaping:
     """The result with the errors of its patches. A smooth correction may give their changes."""
     response, bins = result.equations.response, result.bins
     changes, known = _changes(left_out, response.pair_weight)
@@ -92,11 +92,11 @@ def _changes(left_out: LeftOut, n: PerBin) -> tuple[Array, Bool[Array, " bins"]]
 
 
 def _with_replicas(
-    result: Estimate,
+    result: Shaping,
     changes: Float[Array, "parts shown"],
     known: Bool[Array, " shown"],
     used: Bool[Array, " parts"],
-) -> Estimate:
+) -> Shaping:
     """For the changes of the shape in the field's zero. A part that is not `used` makes none."""
     count = used.sum().astype(changes.dtype)
     result = with_spread(result, changes * jnp.sqrt((count - 1) / count), known, used)
@@ -105,19 +105,19 @@ def _with_replicas(
 
 
 def with_spread(
-    result: Estimate,
+    result: Shaping,
     shapes: Float[Array, "parts entries"],
     known: Bool[Array, " entries"],
     used: Bool[Array, " parts"],
-) -> Estimate:
+) -> Shaping:
     """The result with errors that sum the squared deviations of shapes in the field's zero."""
     result = result.with_origin(jackknife_parts=used.sum().astype(shapes.dtype))
     return with_deviations(result, centre(shapes.T, used).T, known)
 
 
 def with_deviations(
-    result: Estimate, deviations: Float[Array, "rows entries"], known: Bool[Array, " entries"]
-) -> Estimate:
+    result: Shaping, deviations: Float[Array, "rows entries"], known: Bool[Array, " entries"]
+) -> Shaping:
     """The result whose covariance in the field's zero is the sum of these rows' squares."""
     known &= result.valid
 
@@ -148,3 +148,25 @@ def in_both_zeros(
     """
     deviations = jnp.where(flat(known), deviations, 0)
     return flat(jax.vmap(centre, (1, 0), 1)(by_pair(deviations, len(known)), known)), deviations
+
+
+def with_joint_jackknife(found: Shaping) -> Shaping:
+    """Several pairs that have replicas, with the correlations between all their errors."""
+    assert found.field_replicas is not None
+    if found.deviations is not None:  # Those of the pairs lie side by side already.
+        return found
+    known = by_pair(found.valid & (found.error != np.inf), len(found.origins))
+    own, field = _coefficients(found.field_replicas, found.field_correlation, known)
+    return replace(found, coefficients=own, field_coefficients=field)
+
+
+@compiled(light=True)
+def _coefficients(
+    replicas: Float[Array, "parts entries"], shape: Curve, known: Bool[Array, "pairs _shown"]
+) -> tuple[CurveMatrix, CurveMatrix]:
+    """Those of a jackknife in the default zero, and in the field's."""
+    changes = jnp.moveaxis(by_pair(replicas - shape, len(known)), 0, -1)
+    # A part that a pair has no share in changes nothing.
+    deviations = jax.vmap(centre)(changes, jnp.any(changes != 0, axis=1))
+    own, field = map(scatter_of, in_both_zeros(deviations.reshape(-1, len(replicas)).T, known))
+    return own[1], field[1]

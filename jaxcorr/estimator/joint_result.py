@@ -1,20 +1,11 @@
 """One estimate from those of the pairs of several maps or catalogues."""
 
 from collections.abc import Sequence
-from typing import Any
 
-import jax
-import jax.numpy as jnp
-import numpy as np
-
-from jaxcorr.estimator.curves import FLAT, SQUARE, end_to_end
-from jaxcorr.estimator.jackknife import in_both_zeros
+from jaxcorr.estimator.curves import SQUARE, together
+from jaxcorr.estimator.jackknife import with_joint_jackknife
 from jaxcorr.estimator.result import Estimate
-from jaxcorr.estimator.scatter import Curve, CurveMatrix, by_pair, scatter_of
-from jaxcorr.support.arithmetic import centre
-from jaxcorr.support.compiling import compiled
 from jaxcorr.support.pytree import pytree, replace
-from jaxcorr.support.types import Array, Bool, Float
 
 
 @pytree
@@ -39,44 +30,17 @@ def joined(estimates: Sequence[Estimate], names: tuple[str, ...]) -> Estimate:
         return found
     if found.field_replicas is None:
         return replace(found, error=None, field_error=None).with_origin(jackknife_parts=None)
-    if found.deviations is not None:  # Those of the pairs lie side by side already.
-        return found
-    known = by_pair(found.valid & (found.error != np.inf), len(estimates))
-    own, field = _coefficients(found.field_replicas, found.field_correlation, known)
-    return replace(found, coefficients=own, field_coefficients=field)
+    return with_joint_jackknife(found)
 
 
 def side_by_side(estimates: Sequence[Estimate], names: tuple[str, ...]) -> Estimate:
     """The pairs' arrays end to end. It is left to the caller to correlate their errors."""
     if not names:
         return estimates[0]
-    arrays: dict[str, Any] = {}
-    for name in FLAT:
-        each = [getattr(x, name) for x in estimates]
-        is_whole = all(x is not None for x in each)
-        arrays[name] = jax.tree.map(lambda *x: end_to_end(x), *each) if is_whole else None
-    return JointEstimate(
-        **arrays,
-        origins=tuple(x.origin for x in estimates),
-        names=names,
-        in_field_zero=estimates[0].in_field_zero,
-        prefers_model=any(x.prefers_model for x in estimates),
-    )
+    return JointEstimate(**vars(together(estimates, names)))
 
 
 def with_pairs(found: Estimate, estimates: Sequence[Estimate]) -> Estimate:
     """The estimate with its pairs in other units, which leave its errors correlated as before."""
     matrices = {name: getattr(found, name) for name in SQUARE}
     return replace(side_by_side(estimates, found.names), **matrices)
-
-
-@compiled(light=True)
-def _coefficients(
-    replicas: Float[Array, "parts entries"], shape: Curve, known: Bool[Array, "pairs _shown"]
-) -> tuple[CurveMatrix, CurveMatrix]:
-    """Those of a jackknife in the default zero, and in the field's."""
-    changes = jnp.moveaxis(by_pair(replicas - shape, len(known)), 0, -1)
-    # A part that a pair has no share in changes nothing.
-    deviations = jax.vmap(centre)(changes, jnp.any(changes != 0, axis=1))
-    own, field = map(scatter_of, in_both_zeros(deviations.reshape(-1, len(replicas)).T, known))
-    return own[1], field[1]

@@ -154,6 +154,7 @@ def _from_matrices(
 
 def _from_deviations(found: Curves, added: Callable[[Array], Array]) -> tuple[Scatter, Scatter]:
     """Both scatters, from deviations in too many bins for a matrix. They are `added` as values."""
+    assert found.deviations is not None and found.error is not None
     shapes = by_pair(jnp.moveaxis(found.deviations, -2, 0), len(found.origins))
     naive = []
     for k, origin in enumerate(found.origins):

@@ -83,7 +83,7 @@ def sums_of_shapes(
     means = merging.shown(bins).averaged(shapes, n[..., bins.visible])
     beyond = from_field_zero(merging.wide, merging.summed(n))
     every = merging.spread(jnp.einsum("...pq,...q->...p", beyond, means, precision="highest"))
-    return sums_for(every.at[..., bins.visible].set(shapes), response, bins)
+    return sums_for(jnp.asarray(every).at[..., bins.visible].set(shapes), response, bins)
 
 
 def nearest_shown(bins: Bins) -> Float[np.ndarray, "bins shown"]:

@@ -54,14 +54,16 @@ def propagated(
 
 def _deviations(parts: Sequence[Estimate]) -> Float[Array, "fields rows entries"]:
     """Those of every field, with rows of zeros where one has fewer."""
-    rows = max(np.shape(x.deviations)[-2] for x in parts)
+    rows = max(x.deviations.shape[-2] for x in parts if x.deviations is not None)
     size = DEVIATION_COPIES * rows * sum(x.correlation.nbytes for x in parts)
     require_memory("Propagating these errors", size, "Rebin first, or use errors='jackknife'")
 
-    def padded(x: Array) -> Array:
+    def padded(part: Estimate) -> Array:
+        x = part.deviations
+        assert x is not None
         return jnp.pad(x, [(0, 0)] * (x.ndim - 2) + [(0, rows - x.shape[-2]), (0, 0)])
 
-    return gathered(parts, lambda x: padded(x.deviations))
+    return gathered(parts, padded)
 
 
 @compiled(light=True)
@@ -71,7 +73,7 @@ def _from_deviations(
     responses: Sequence[Response],
     errors: Errors,
     deviations: Float[Array, "fields rows entries"],
-    jackknife_sizes: PerField,
+    jackknife_sizes: PerField | None,
 ) -> Estimate:
     """For too many bins to have a matrix. The stack has the rows of all its fields."""
     moved, each = [], by_pair(deviations.swapaxes(0, 1), len(shares))
@@ -85,6 +87,7 @@ def _from_deviations(
     unknown = jnp.any(jnp.isinf(errors) & used, axis=0)
     result = with_deviations(result, rows.reshape(-1, len(unknown)), ~unknown)
     variances = normalised(error_of(rows), 0)[1] ** 2
+    assert jackknife_sizes is not None  # No model gives the covariance of so many bins.
     return result.with_origin(jackknife_parts=_pooled_size(variances, jackknife_sizes))
 
 

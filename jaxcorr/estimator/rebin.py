@@ -5,20 +5,18 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxcorr.bins.membership import Bins
 from jaxcorr.bins.merging import Merging, like
 from jaxcorr.estimator import zeros
-from jaxcorr.estimator.assembly import assemble
-from jaxcorr.estimator.curves import end_to_end
+from jaxcorr.estimator.curves import Curves, end_to_end, together
 from jaxcorr.estimator.equations import Equations
-from jaxcorr.estimator.jackknife import with_deviations, with_left_out
-from jaxcorr.estimator.joint_result import joined, side_by_side
+from jaxcorr.estimator.jackknife import with_deviations, with_joint_jackknife, with_left_out
 from jaxcorr.estimator.response import Response, merged_response, sums_for
-from jaxcorr.estimator.result import Estimate
 from jaxcorr.estimator.scatter import by_pair, transformed
+from jaxcorr.estimator.solution import solved_curves
 from jaxcorr.estimator.solve import Solver, shape_from, solver
+from jaxcorr.estimator.zeros import Shaping
 from jaxcorr.support.arithmetic import centre, matmul
 from jaxcorr.support.compiling import compiled
 from jaxcorr.support.pytree import replace
@@ -41,7 +39,7 @@ class Rebinning(NamedTuple):
         return cls(bins, narrow, merging, merged_response(narrow, bins, merging), is_smooth)
 
     @classmethod
-    def for_pair(cls, found: Estimate, wide: Bins) -> "Rebinning":
+    def for_pair(cls, found: Curves, wide: Bins) -> "Rebinning":
         """For the estimate of one pair."""
         smooth = found.equations.smooth
         is_smooth = None if smooth is None else smooth > 0
@@ -83,20 +81,20 @@ class Rebinning(NamedTuple):
 class _Pair(NamedTuple):
     """One pair's estimate before and after, the second with no errors but its patches'."""
 
-    narrow: Estimate
-    found: Estimate
+    narrow: Curves
+    found: Curves
     rebinning: Rebinning
     solved: Solver
 
     @classmethod
-    def of(cls, narrow: Estimate, wanted: Bins) -> "_Pair":
+    def of(cls, narrow: Curves, wanted: Bins) -> "_Pair":
         origin, wide = narrow.origin, like(narrow.bins, wanted)
         rebinning = Rebinning.for_pair(narrow, wide)
         equations, merging = rebinning.equations(origin.equations), rebinning.merging
         solved = solver(equations.response, wide)
         left_out = origin.left_out and origin.left_out.mapped(merging.summed)
         found = replace(
-            assemble(wide, equations, origin.scale, solved),
+            solved_curves(wide, equations, origin.scale, solved),
             origins=(replace(origin, bins=wide, equations=equations, left_out=left_out),),
             pair_counts=jax.tree.map(merging.shown(narrow.bins).summed, narrow.pair_counts),
         )
@@ -107,54 +105,55 @@ class _Pair(NamedTuple):
     def changes(self, rows: Float[Array, "rows shown"]) -> Float[Array, "rows _wide"]:
         return self.rebinning.changes(rows, self.narrow.valid, self.solved) * self.found.valid
 
-    def summed(self, curve: Float[Array, " shown"]) -> Float[Array, " _wide"]:
-        return self.rebinning.merging.shown(self.narrow.bins).summed(curve)
-
 
 @compiled(light=True)
-def in_wider_bins(narrow: Estimate, wanted: Bins) -> Estimate:
+def in_wider_bins(narrow: Shaping, wanted: Bins) -> Shaping:
     """An estimate or a batch, merged `like` the bins that are wanted."""
     if narrow.valid.ndim > 1:
         return jax.vmap(in_wider_bins, (0, None))(narrow, wanted)
-    pairs = [_Pair.of(x, wanted) for x in narrow.estimates]
-    if all(x.left_out is not None for x in narrow.origins):
-        found = joined([x.found for x in pairs], narrow.names)
-    else:
-        found = side_by_side([x.found for x in pairs], narrow.names)
-        found = found if narrow.error is None else _with_errors_of(narrow, found, pairs)
+    pairs = [_Pair.of(narrow.curves_of(k), wanted) for k in range(len(narrow.origins))]
+    found = together([x.found for x in pairs], narrow.names) if narrow.names else pairs[0].found
+    if found.field_replicas is not None:
+        found = with_joint_jackknife(found) if narrow.names else found
+    elif narrow.error is not None:
+        found = _with_errors_of(narrow, found, pairs)
     prefers_model = narrow.prefers_model
     if narrow.field_replicas is not None and narrow.origins[0].equations.is_stack:
         # Its fields may be enough to weight the fewer bins.
         prefers_model &= len(narrow.field_replicas) <= len(found.valid) + 1
-    found = replace(found, prefers_model=prefers_model)
+    result = replace(narrow, **vars(found) | {"prefers_model": prefers_model})
     if narrow.reference is not None:
-        return zeros.about(found, end_to_end(x.summed(x.narrow.reference) for x in pairs))
-    return zeros.in_field_zero(found) if narrow.in_field_zero else found
+        return zeros.about(result, _summed(narrow.reference, pairs))
+    return zeros.in_field_zero(result) if narrow.in_field_zero else result
 
 
-def _with_errors_of(narrow: Estimate, found: Estimate, pairs: Sequence[_Pair]) -> Estimate:
+def _summed(curve: Array, pairs: Sequence[_Pair]) -> Array:
+    each = zip(pairs, by_pair(curve, len(pairs)), strict=True)
+    return end_to_end(x.rebinning.merging.shown(x.narrow.bins).summed(own) for x, own in each)
+
+
+def _with_errors_of(narrow: Curves, found: Curves, pairs: Sequence[_Pair]) -> Curves:
     """Errors follow linearly. A wider bin's is unknown if that of any of its parts is."""
 
     def moved(rows: Array) -> Array:
         each = by_pair(rows, len(pairs))
         return end_to_end(x.changes(each[:, k]) for k, x in enumerate(pairs))
 
-    known = end_to_end(x.summed(1.0 * (x.narrow.error == np.inf)) for x in pairs) == 0
+    is_field = narrow.field_error is not None
+    given = zeros.in_field_zero(narrow) if is_field else narrow
+    assert given.error is not None
+    is_unknown = jnp.isinf(given.error)
+    known = _summed(is_unknown.astype(int), pairs) == 0
     if narrow.deviations is not None:
         found = with_deviations(found, moved(narrow.deviations), known)
-    elif narrow.coefficients is not None:
-        is_field = narrow.field_error is not None
-        given = zeros.in_field_zero(narrow) if is_field else narrow
-        each = jnp.eye(len(narrow.valid) // len(pairs), dtype=narrow.correlation.dtype)
-        matrices = jnp.stack(
-            [
-                (x.changes(each) if is_field else centre(x.changes(each), x.found.valid)).T
-                for x in pairs
-            ]
-        )
-        error = jnp.where(given.error == np.inf, 0, given.error)
-        error, coefficients = transformed(matrices, error, given.coefficients)
-        found = zeros.with_scatter(found, jnp.where(known, error, np.inf), coefficients, is_field)
+    elif given.coefficients is not None:
+        unit = jnp.eye(len(narrow.valid) // len(pairs), dtype=narrow.correlation.dtype)
+        each = [
+            x.changes(unit) if is_field else centre(x.changes(unit), x.found.valid) for x in pairs
+        ]
+        errors = jnp.where(is_unknown, 0, given.error), given.coefficients
+        error, coefficients = transformed(jnp.stack(each).mT, *errors)
+        found = zeros.with_scatter(found, jnp.where(known, error, jnp.inf), coefficients, is_field)
     if narrow.field_replicas is None:
         return found
     changes = moved(narrow.field_replicas - narrow.field_correlation) * known

@@ -66,7 +66,7 @@ def merged_response(response: Response, bins: Bins, merging: Merging) -> Respons
     n, wide = response.pair_weight, response.summed(merging)
     totals = before.summed(n)
     # The share of each of the old matrix's bins that lies in each of the new one's.
-    shares = jnp.zeros((after.count, before.count), n.dtype)
+    shares = jnp.zeros((after.size, before.size), n.dtype)
     shares = shares.at[after.owners[merging.owners], before.owners].add(
         divide(n, before.spread(totals), n > 0)
     )

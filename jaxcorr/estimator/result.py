@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Self, TypeVar, cast
+from typing import TYPE_CHECKING, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,8 @@ import numpy as np
 
 from jaxcorr.bins.merging import rebinned, require_few
 from jaxcorr.estimator import moments, tabulate, zeros
-from jaxcorr.estimator.curves import FLAT, SQUARE, Curves
+from jaxcorr.estimator.curves import Curves
+from jaxcorr.estimator.rebin import in_wider_bins
 from jaxcorr.estimator.scatter import Curve
 from jaxcorr.estimator.units import require_right_units
 from jaxcorr.support.arrays import is_traced, module_for, real_array
@@ -167,10 +168,8 @@ class Estimate(Curves):
             >>> found.rebin(2).upper.tolist()
             [4.0, 8.0, 12.0]
         """
-        from jaxcorr.estimator.rebin import in_wider_bins  # It makes estimates of this class.
-
         wide = rebinned(self.bins, factor, mu, pi)
-        return self if wide.layout == self.bins.layout else cast(Self, in_wider_bins(self, wide))
+        return self if wide.layout == self.bins.layout else in_wider_bins(self, wide)
 
     def __getitem__(self, index: ArrayLike) -> "Estimate":
         """One estimate of a batch, or a part of it; of a joint estimate, two maps give a pair."""
@@ -194,18 +193,7 @@ class Estimate(Curves):
         return jax.tree.map(lambda x: x.reshape(count, *x.shape[len(batch) :])[chosen], self)
 
     def _of_pair(self, number: int) -> "Estimate":
-        xp, shown = module_for(self), self.valid.shape[-1] // len(self.origins)
-        own = slice(number * shown, (number + 1) * shown)
-        curves, matrices = ({name: getattr(self, name) for name in x} for x in (FLAT, SQUARE))
-        a, b = self.pairs[number]
-        return Estimate(
-            **jax.tree.map(lambda x: xp.asarray(x)[..., own], curves),
-            **jax.tree.map(lambda x: xp.asarray(x)[..., own, own], matrices),
-            origins=(self.origins[number],),
-            in_field_zero=self.in_field_zero,
-            # A model of two catalogues' cross-correlation alone does not give its errors.
-            prefers_model=self.prefers_model and (a == b or not self.is_catalogue),
-        )
+        return Estimate(**vars(self.curves_of(number)))
 
     def columns(self) -> dict[str, np.ndarray]:
         """What a table shows, with directions in degrees."""

@@ -97,7 +97,8 @@ class _MergedSums:
 def _merged(forward: Forward, wanted: Bins) -> Forward:
     """The forward model whose estimates are those of another, rebinned."""
     bins, smoothing, wide = forward.bins, forward.smoothing, like(forward.bins, wanted)
-    rebinning = Rebinning.of(bins, forward.response, wide, smoothing and smoothing.is_used)
+    is_smooth = None if smoothing is None else smoothing.is_used
+    rebinning = Rebinning.of(bins, forward.response, wide, is_smooth)
     solved = {"response": rebinning.response, "solver": solver(rebinning.response, wide)}
     if smoothing is None:
         return replace(forward, bins=wide, signal=_MergedSums(forward.signal, bins, wide), **solved)

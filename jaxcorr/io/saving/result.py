@@ -122,7 +122,9 @@ class Result:
                 settings=result.settings | edges,
                 fields=tuple(field.rebinned(mu or pi or 1) for field in result.fields),
                 labels=tuple(map(relabelled, result.labels)),
-                **dict.fromkeys(("intervals", "field_intervals", "variogram")),
+                intervals=None,
+                field_intervals=None,
+                variogram=None,
             )
 
         return cast(Self, dataclasses.replace(relabelled(self), estimate=estimate))
