@@ -88,8 +88,10 @@ bool Run(const Problem& problem) {
     for (int64_t a = 0; looks == kQuietLooks && a < tree.roots; ++a) {
       for (int64_t b = a; b < tree.roots; ++b) total += workers[0]->Cost(a, b);
     }
-    const int64_t now = looks++ < kQuietLooks ? 0 : 10 * done / total;
-    const bool interrupted = interrupts.Arrived(), advanced = std::exchange(tenths, now) < now;
+    const int64_t now = looks++ <= kQuietLooks ? 0 : 10 * done / total;
+    // The first report is of nothing done, so that a listener can tell one pass from the last.
+    const bool advanced = std::exchange(tenths, now) < now || looks == kQuietLooks + 1;
+    const bool interrupted = interrupts.Arrived();
     const Listener tell = listener;
     if (closing || (tell && (interrupted || advanced) && tell(now / 10.0, interrupted))) {
       stopped = true;
