@@ -82,15 +82,21 @@ class StackCommand(Reporting):
 class FitCommand(Measuring):
     """Fit a model to a map, a catalogue or a saved result."""
 
-    model: str = option(
-        f"{MODEL}. The numbers are a starting point, and may be left out", "MODEL", required=True
+    model: str | None = option(f"{MODEL}. The numbers are a start, and may be left out", "MODEL")
+    theory: str | None = option(
+        "a table of separation and C, whose amplitude and dilation are fitted, plus any --model",
+        "TABLE",
     )
     merge_bins: list[int] | None = option(MERGING, "N[,M]", factors)
+    between: list[float] | None = option("fit the bins in this range", "LO,HI", numbers)
+    orders: list[float] | None = option("fit these multipoles, from --mu", "0,2,...", numbers)
+    projected: bool = option("fit w_p, from --pi", default=False)
     anisotropic: bool = option("fit a ratio and an angle too", default=False)
     fix: str | list[str] | None = option("hold a parameter at the value given", "NAME", joins=True)
     covariance: str | None = option(
-        "weight the bins by the model's covariance, or by the estimate's own",
-        choices=("model", "estimate"),
+        "weight the bins by the model's covariance, the estimate's own, or that of mocks which "
+        "were stacked with --errors scatter",
+        "model|estimate|STACK",
     )
 
 

@@ -120,3 +120,23 @@ def test_a_saved_result_takes_no_option_for_reading(option, capsys):
     jc.io.save("a.ecsv", jc.estimate(jc.Grid(4, [0, 2, 4]), np.arange(4.0)))
     assert main(f"fit a.ecsv --model gaussian {option}".split()) != 0
     assert f"{option.split()[0]} does not apply to a saved result" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_a_tabulated_theory_is_fitted_to_multipoles_as_in_python():
+    rng = np.random.default_rng(2)
+    objects = (rng.choice(100 * rng.random((400, 3)), 4000) + rng.normal(0, 2, (4000, 3))) % 100
+    np.savetxt("box.csv", objects, "%.17g", ",", header="x [Mpc],y [Mpc],z [Mpc]", comments="")
+    r = np.linspace(0, 100, 401)
+    xi = 1e6 / (400 * (16 * np.pi) ** 1.5) * np.exp(-(r**2) / 16)
+    np.savetxt("xi.csv", np.c_[1000 * r, xi / 4], "%.17g", ",", header="r [kpc],xi", comments="")
+    bins = "--periodic 100 --mu 3 --line-of-sight 2 --min-sep 0 --max-sep 15 --bins 10"
+    chosen = "--theory xi.csv --between 1.5,12 --orders 0,2"
+    assert main(f"estimate box.csv {bins} -o box.ecsv".split()) == 0
+    assert main(f"fit box.ecsv {chosen} -o fit.ecsv --plot a.png".split()) == 0
+    saved = Table.read("fit.ecsv")
+    assert list(saved["parameter"]) == ["amplitude", "dilation"] and saved.meta["dof"] == 14 - 3
+    assert np.all((saved["low"] < [4, 1]) & ([4, 1] < saved["high"]))
+    theory = jc.models.Scaled(jc.models.Tabulated(r, xi / 4))
+    fit = jc.io.load("box.ecsv").fit(theory, between=(1.5, 12), orders=(0, 2))
+    close(saved["value"], [fit.model.amplitude, fit.model.dilation], 1e-6)

@@ -38,6 +38,21 @@ def test_conventions_against_gstools(ours, theirs):
     close(ours(R), theirs.cov_nugget(R), 1e-7)
 
 
+def test_gstools_kriges_with_the_same_model():
+    rng, model = np.random.default_rng(0), Exponential(2.0, 3.0) + Nugget(0.5)
+    sites, values = rng.uniform(0, 10, (21, 2)), rng.normal(size=20)
+    matrix = np.asarray(model(np.linalg.norm(sites[:, None] - sites, axis=-1)))
+    # Ordinary kriging at the last site, with a multiplier that makes the weights add up to one.
+    system = np.block([[matrix[:20, :20], np.ones((20, 1))], [np.ones(20), 0]])
+    weights = np.linalg.solve(system, target := np.append(matrix[20, :20], 1))
+    smooth, nugget = model.terms
+    theirs = gstools.Exponential(
+        dim=2, var=smooth.amplitude, len_scale=smooth.length, nugget=nugget.amplitude
+    )
+    found = gstools.krige.Ordinary(theirs, sites[:20].T, values)(sites[20:].T)
+    close(np.ravel(found), [weights[:20] @ values, matrix[20, 20] - weights @ target], 1e-8)
+
+
 def test_anisotropy_against_gstools():
     lag = np.random.default_rng(0).normal(size=(2, 20))
     theirs = gstools.Exponential(dim=2, var=2, len_scale=3, anis=0.4, angles=0.7).cov_spatial(lag)
