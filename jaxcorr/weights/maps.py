@@ -12,16 +12,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxcorr.bins.kernels import Kernel
+from jaxcorr.bins.kernels import Kernel, is_directional
 from jaxcorr.errors.assumptions import Assumptions, to_order_one
 from jaxcorr.errors.covariances import require_probed, scaled_covariance
 from jaxcorr.errors.probes import draw_probes
 from jaxcorr.estimator.expectation import forward
 from jaxcorr.estimator.measurement import Measured
+from jaxcorr.sums.tree.engine import OnTree
 from jaxcorr.support.arithmetic import divide, magnitude, nan_unless
-from jaxcorr.support.arrays import key_or_default
+from jaxcorr.support.arrays import is_traced, key_or_default
 from jaxcorr.support.compiling import compiled
-from jaxcorr.support.pytree import pytree
+from jaxcorr.support.pytree import pytree, replace
 from jaxcorr.support.types import Array, Float, Key, Scalar
 from jaxcorr.weights.descent import History, descend
 from jaxcorr.weights.map_copy import copy_of, search_a_copy
@@ -43,6 +44,8 @@ DRAWN_SAMPLES = 2**20
 DRAWS = (12, 64)
 # It must be this many standard errors to count.
 CERTAIN = 2
+# Beyond this many scattered samples it is measured with this slop.
+ROUGH_SAMPLES, ROUGH_SLOP = 2**14, 0.4
 
 EachMap = Float[Array, "maps samples"]
 
@@ -101,10 +104,29 @@ class MapWeights(NamedTuple):
             whole = _Whole(measured, assumed)
             weights, gain, history = _search_the_maps(whole, model, search=search)
         else:
+            measured = _roughened(measured, assumed)
             weights, history = search_a_copy(measured, assumed, model, search=search)
             judge = _Whole(measured, assumed, key_or_default(key))
             weights, gain = _judged(judge, model, weights, search=search)
         return OptimizedWeights(list(weights) if measured.several else weights[0], gain, history)
+
+
+def _roughened(measured: Measured, assumed: Assumptions) -> Measured:
+    """Many scattered samples with a large slop, which hardly changes a ratio of variances."""
+    engine, bins = measured.engine, measured.engine.bins
+    if not isinstance(engine, OnTree) or is_traced(engine) or engine.slop >= ROUGH_SLOP:
+        return measured
+    needs_more = bins.basis != "tophat" or is_directional(assumed.model) and not bins.directed
+    needs_more |= any(x.coupling.smoothing or x.sides[0].groups for x in measured.parts)
+    if needs_more or engine.space.size <= ROUGH_SAMPLES:
+        return measured
+    x, tree = engine.space.places_of(np.arange(engine.space.size)).T, engine.tree
+    rough = OnTree.of(engine.space, x, bins, ROUGH_SLOP, tree.engine, tree.mesh)
+    geometry = replace(measured.geometry, engine=rough)
+    moved = measured.each(
+        lambda part: replace(part, geometry=geometry, coupling=replace(part.coupling, engine=rough))
+    )
+    return moved.with_weights(np.stack([side.weights for side in measured.sides]))
 
 
 def _kept(

@@ -101,7 +101,10 @@ def test_probes_and_smooth_weights_on_a_larger_map(float32):
 
 
 @pytest.mark.slow
-def test_a_short_length_on_scattered_points_gains_too():
+@pytest.mark.parametrize("with_a_slop", [False, True])
+def test_a_short_length_on_scattered_points_gains_too(with_a_slop, monkeypatch):
+    if with_a_slop:
+        monkeypatch.setattr("jaxcorr.weights.maps.ROUGH_SAMPLES", 0)
     x, model = np.random.default_rng(0).random((1300, 2)) * 36, jc.models.Exponential(1.0, 3.0)
     points, noise = jc.Points(x, np.linspace(0, 50, 9)), 0.01 * (1 + x[:, 0])
     result = jc.optimize_weights(points, model, noise_variance=noise)
