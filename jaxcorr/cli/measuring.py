@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxcorr import models
+from jaxcorr.bins.edges import MAX_BINS
 from jaxcorr.cli.commands import FitCommand, Measuring
 from jaxcorr.cli.report import check_outputs
 from jaxcorr.cli.terminal import working
@@ -78,6 +79,13 @@ def read(command: Measuring) -> Dataset:
 
 def measured(command: Measuring, data: Dataset, reference: Any = None) -> Result:
     """The result, with the errors that were asked for. Any limits are in the `reference` zero."""
+    sampling, rings = data.field.sampling, len(data.settings["edges"]) - 1
+    cells = rings * (sampling.mu or len(sampling.pi or ()) - 1)
+    if cells > MAX_BINS and (command.errors or command.error_model):
+        raise ValueError(
+            f"A model gives the errors of at most {MAX_BINS:,} bins, and there are {cells:,}; use "
+            "--patches, or fewer bins."
+        )
     with working("summing the pairs"):
         result = jax.block_until_ready(data.measure())
     plan, estimate = data.plan, result.estimate

@@ -221,6 +221,8 @@ def test_the_command(tmp_path, capsys):
     bins = "--bins", "60", "--max-sep", "0.6", "--mu", "40", "--patches", "5"
     assert not main(["estimate", objects, "--randoms", randoms, *bins, "-o", fine, "--plot", png])
     assert len(capsys.readouterr().out.splitlines()) < 100
+    assert main(["estimate", objects, "--randoms", randoms, *bins[:-2], "--errors"])
+    assert "at most 2,000 bins" in capsys.readouterr().err
     assert not main(["stack", fine, "--merge-bins", "10,20", "-o", wide])
     found, merged = io.load(fine).estimate.rebin(10, mu=20), io.load(wide)
     close(merged.estimate.field_w, found.field_w)
