@@ -136,7 +136,7 @@ def test_a_tabulated_theory_is_fitted_to_multipoles_as_in_python():
     assert main(f"fit box.ecsv {chosen} -o fit.ecsv --plot a.png".split()) == 0
     saved = Table.read("fit.ecsv")
     assert list(saved["parameter"]) == ["amplitude", "dilation"] and saved.meta["dof"] == 14 - 3
-    assert np.all((saved["low"] < [4, 1]) & ([4, 1] < saved["high"]))
+    assert np.all((saved["low"] < [4, 1]) & (saved["high"] > [4, 1]))
     theory = jc.models.Scaled(jc.models.Tabulated(r, xi / 4))
     fit = jc.io.load("box.ecsv").fit(theory, between=(1.5, 12), orders=(0, 2))
     close(saved["value"], [fit.model.amplitude, fit.model.dilation], 1e-6)
