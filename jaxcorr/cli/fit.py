@@ -105,7 +105,7 @@ def _model(
     command: FitCommand, theory: Theory | None, result: io.Result | None
 ) -> tuple[PyTree, list[str]]:
     """The model and its fixed parameters. With several maps, every term gets a matrix."""
-    parts = [theory.scaled(result.unit if result else "")] if theory else []
+    parts: list[PyTree] = [theory.scaled(result.unit if result else "")] if theory else []
     parts += [parse_model(command.model)] if command.model else []
     if not parts:
         raise ValueError("Give the model to fit with --model, or as a table with --theory.")
