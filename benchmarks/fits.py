@@ -152,7 +152,7 @@ def _joint_cases(count):
     truth = Coregional([(smooth, Exponential(1.0, 2.0)), (white, Nugget(1.0))])
     plan = jc.prepare_joint([jc.prepare(jc.Grid(shape, [0, 0.5, 1.2, 2.1, 3.5, 6, 9, 15]))] * 2)
     text = "exponential+nugget"
-    yield "Two 10 × 12 maps, `fit_map`", truth, maps, lambda x: plan.fit_map(x, text)
+    yield "Two 10 × 12 maps, `fit_map`", truth, maps, lambda x: plan.fit_map(x, text, level=0.95)
     for last in (6, 15):
         fit = functools.partial(plan.fit, model=text, between=(0, last), level=0.95)
         yield f"Their bins up to {last} pixels", truth, map(plan, maps), fit

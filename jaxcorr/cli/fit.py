@@ -140,7 +140,7 @@ def _fitted(
     }
     wants_bins = first.variogram or any(chosen.values()) or estimate.error is not None
     if data is not None and data.maps is not None and not wants_bins:
-        fit = data.plan.fit_map(as_given(data.maps), model, fixed)
+        fit = data.plan.fit_map(as_given(data.maps), model, fixed, level=LEVEL)
         field = "rate with the Poisson variance" if first.settings["counts"] else "field"
         what = "maps by their joint" if estimate.names else "map by its"
         how = "exact" if fit.is_exact else "in blocks"

@@ -315,7 +315,7 @@ class Plan:
         model: PyTree,
         fixed: str | Sequence[str] = (),
         *,
-        level: float | None = LEVEL,
+        level: float | None = None,
     ) -> Fit:
         """Fit a model to a map itself, by `map_log_likelihood`. No fit to bins is more precise.
 
@@ -324,8 +324,9 @@ class Plan:
             model: The starting point, as for `fit`. The search tries starts of its own too.
             fixed: Names of parameters to hold.
             level: The probability between the fit's `low` and `high`, which come from the profile
-                of the likelihood where errors are skewed. With None, and under `jit` and `vmap`,
-                there are none.
+                of the likelihood where errors are skewed. By default it is 0.95 for one map.
+                Several have limits only if it is given, as those take ten times as long. Under
+                `jit` and `vmap` there are none.
         """
         fields = self._of_maps("likelihood of its positions")
         given = self._maps(values)
@@ -333,6 +334,7 @@ class Plan:
         if not is_traced(estimate):
             fields.warn_if_bright(given, heeds_noise=True)
         maps, _ = fields.checked(given, self.names)
+        level = LEVEL if level is None and not fields.measured.several else level
         return fit_map(fields.measured, fields.layout(), maps, estimate, model, fixed, level)
 
     def parameter_intervals(

@@ -139,7 +139,7 @@ def test_fits_are_unbiased_and_know_their_scatter(way):
         fits = [
             plan.fit(plan(x), "exponential+nugget", covariance=matrix)
             if way == "bins"
-            else plan.fit_map(x, start, "nugget.matrix", level=None)
+            else plan.fit_map(x, start, "nugget.matrix")
             for x in maps[:100]
         ]
     value, error = np.transpose([fit.derived(lambda m: m.coefficient(0, 1, 0)) for fit in fits])

@@ -99,7 +99,7 @@ def test_tracers_get_a_function_each_for_the_error_of_a_parameter():
     def error(weights):
         joint = jc.prepare_joint([survey(random_weights=x) for x in weights])
         matrix = joint.w_covariance(model, count=counts, lognormal=True)
-        fit = joint.fit(joint.expected(model), model, w_covariance=matrix, level=None)
+        fit = joint.fit(joint.expected(model), model, w_covariance=matrix)
         return fit.errors.models[0].length
 
     close(best.gain, 1 - (error(best.weights) / error([1, 1])) ** 2, 0.2)
