@@ -130,9 +130,8 @@ def random_pairs(
 
     products = products_of(halves[0], halves[-1]) / distinct_pairs(alphas)
     if len(sides) > 1 and sides[0].groups is None:  # Each end's patch has half of a pair, as in DD.
-        products = (
-            products + products_of(*halves[::-1]).swapaxes(0, 1) / distinct_pairs(alphas)
-        ) / 2
+        backwards = products_of(halves[1], halves[0]).swapaxes(0, 1)
+        products = (products + backwards / distinct_pairs(alphas)) / 2
     overlap = engine.overlap(*alphas) / distinct_pairs(alphas) if is_linear else None
     grams = list(map(gram, range(len(sides))))
     normal = normal_matrix(overlap, grams, products.sum(axis=(2, 3)), distinct=True)

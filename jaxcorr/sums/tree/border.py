@@ -61,7 +61,9 @@ class Border:
     @classmethod
     def _at(cls, bins: Bins, radii: Array, dimensions: int) -> "Border":
         xp, rings, first = module_for(bins, radii), bins.rings()[0], bins.below + bins.shown
-        exact = np.arange(bins.count) < bins.visible.stop if bins.along == "pi" else rings < first
+        exact = rings < first
+        if bins.along == "pi":  # Only the self-pairs and the cylinder's bins are.
+            exact = np.arange(bins.count) <= bins.divisions * bins.shown
         if isinstance(bins, Ramps):  # A ring's second ramp has the number of the gap after it.
             rings, first = rings - (1 - rings % 2), first - 1
         rings, edges = rings.clip(0), xp.asarray(bins.edges)
