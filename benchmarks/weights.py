@@ -207,6 +207,6 @@ def catalogue_weights():
     header("field", "gain claimed", "gain in mocks", "FKP's gain", "our variance over FKP's")
     corners = [f"deep corner, length {length}" for length in (0.08, 0.5)]
     for name in (*corners, "even, length 0.5", "falling density"):
-        row(name, *alone(against_fkp, name, 1500))
+        row(name, *alone(against_fkp, name, 500))
     header("5,000 objects on 10⁵ randoms", "s")
     row("from cold", alone(one_catalogue_search))
