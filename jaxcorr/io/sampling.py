@@ -118,7 +118,7 @@ class Sampling:
 
         x = np.random.default_rng(0).choice(self.coordinates, min(count, PAIRED_SAMPLES), False)
         if self.kind == "sphere":
-            x = unit_vectors(*x.T)
+            x = np.asarray(unit_vectors(*x.T))
             widest = 2 * np.sin(np.radians(min(widest / self.scale, 180)) / 2)
         return bool(np.mean(pdist(x) <= widest) * count**2 > 2 * MOST_PAIRS)
 
