@@ -95,7 +95,7 @@ def _finer_rings(bins: Bins) -> tuple[Bins, Int[np.ndarray, " rings"]]:
 
 
 def _finer_divisions(bins: Bins, directions: int) -> tuple[Bins, Int[np.ndarray, " divisions"]]:
-    """The same for the divisions of `Bins.bin_of`."""
+    """The bins in at least so many directions, and the old division of each new one."""
     count = bins.divisions
     parts = math.ceil(directions / count)
     if bins.sectors:

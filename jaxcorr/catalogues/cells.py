@@ -16,7 +16,7 @@ from jaxcorr.support.types import Map
 @compiled(light=True)
 @numpy_promotion
 def against_randoms(geometry: Geometry, counts: Map, randoms: Map) -> Estimate:
-    """As for an exposure map, but with the bias of the randoms' own shot noise removed."""
+    """The estimate with the randoms as the exposure, less the bias of their own shot noise."""
     engine = geometry.engine.cached(counts.dtype)
     total = randoms.sum()
     alpha = randoms / total

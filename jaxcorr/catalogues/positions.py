@@ -39,7 +39,7 @@ def host_positions(catalogues: dict[str, ArrayLike], unit: str, sky: bool) -> li
 
 
 def plain_positions(catalogues: dict[str, ArrayLike], unit: str, sky: bool) -> list[Array]:
-    """The same, but they may be traced and need not be finite."""
+    """Each named catalogue as (N, D) in the edges' `unit`. They may be traced, or not finite."""
     frame = next((x for x in catalogues.values() if is_sky(x)), None)
     stated = sorted({unit_of(x) for x in catalogues.values() if not is_sky(x)} - {""})
     if len(stated) > 1 and not (unit or sky):
@@ -82,7 +82,7 @@ def wrapped(name: str, x: Places, periods: np.ndarray | None) -> Places:
 def within_periods(
     x: Float[Array, "points axes"], periods: np.ndarray | None
 ) -> Float[Array, "points axes"]:
-    """The same with no check."""
+    """Positions wrapped along the periodic axes, with no check that they fit in one box."""
     if periods is None:
         return x
     return module_for(x).where(periods < np.inf, x % np.where(periods < np.inf, periods, 1), x)

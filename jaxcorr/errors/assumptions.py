@@ -90,8 +90,8 @@ class Noise(NamedTuple):
     gain: Map | None = None  # 1/e
 
 
-class Scaled(NamedTuple):
-    """The scaled assumptions."""
+class OrderOne(NamedTuple):
+    """The assumptions, scaled to order one."""
 
     kernels: list[list[Kernel]]  # C between each map and each.
     noises: list[Noise]
@@ -103,7 +103,7 @@ class Scaled(NamedTuple):
         return self.noises[a].variance if a == b else self.shared.get((min(a, b), max(a, b)))
 
 
-def to_order_one(measurement: Measured, assumed: Assumptions) -> Scaled:
+def to_order_one(measurement: Measured, assumed: Assumptions) -> OrderOne:
     """Scale the assumptions. The unit follows the measurement's weights, and has no derivative."""
     dtype = measurement.dtype
     psfs = [detector.psf for detector in measurement.detectors]
@@ -134,4 +134,4 @@ def to_order_one(measurement: Measured, assumed: Assumptions) -> Scaled:
 
     maps = range(len(psfs))
     shared = {(a, b): x / roots[a] / roots[b] for (a, b), x in shared_noises(measurement).items()}
-    return Scaled([[scaled(i, j) for j in maps] for i in maps], noises, roots, shared)
+    return OrderOne([[scaled(i, j) for j in maps] for i in maps], noises, roots, shared)

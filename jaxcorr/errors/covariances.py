@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcorr.errors.assumptions import Assumptions, Scaled, to_order_one
+from jaxcorr.errors.assumptions import Assumptions, OrderOne, to_order_one
 from jaxcorr.errors.poisson import poisson_terms
 from jaxcorr.errors.probes import Probes, draw_probes, nearest_definite, probed_traces
 from jaxcorr.errors.traces import exact_traces, require_dense
@@ -63,7 +63,7 @@ class ScaledCovariance(NamedTuple):
 
 
 def scaled_covariance(
-    measured: Measured, scaled: Scaled, probes: Probes | None
+    measured: Measured, scaled: OrderOne, probes: Probes | None
 ) -> ScaledCovariance:
     """The covariance of the pairs' shapes, end to end: exact if there are no probes."""
     shapes = jnp.stack([part.coupling.solver.shape for part in measured.parts])

@@ -7,7 +7,7 @@ z_pm = A K^m_p − ½ Σ_n N^mn_p u_n. Expanding Q leaves only convolutions, so 
 import jax.numpy as jnp
 
 from jaxcorr.bins.kernels import Kernel
-from jaxcorr.errors.assumptions import Scaled
+from jaxcorr.errors.assumptions import OrderOne
 from jaxcorr.estimator.measurement import Measured
 from jaxcorr.estimator.terms import Coupling, each_column
 from jaxcorr.support.arithmetic import matmul
@@ -64,7 +64,7 @@ def _spread(coupling: Coupling, z: list[Array], kernel: Kernel, k: int) -> Neigh
     return spread - across.sum(axis=0)
 
 
-def poisson_terms(measured: Measured, scaled: Scaled) -> Float[Array, "pairs pairs bins bins"]:
+def poisson_terms(measured: Measured, scaled: OrderOne) -> Float[Array, "pairs pairs bins bins"]:
     """The addition to the covariance of the corrected sums.
 
     With D the diagonal of Q, and L the noise that is subtracted for a count in each sample, it is
@@ -112,7 +112,7 @@ def _excess(diagonal: Neighbours, alpha: Map) -> Neighbours:
 def cumulant_terms(
     diagonal: Neighbours, spread: Neighbours, squares: BinMatrix, sigma: Array, alpha: Map | None
 ) -> BinMatrix:
-    """The same for one map on the host. `alpha` gives the mean rate, if that is the noise."""
+    """The Poisson terms of one map, on the host. `alpha` gives the mean rate, if that is noise."""
     if alpha is None:
         return 2 * squares
     excess = _excess(diagonal, alpha)

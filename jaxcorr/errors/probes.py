@@ -1,4 +1,4 @@
-"""The same traces as in `traces`, for any number of samples, from random probes."""
+"""The Gaussian part of a covariance from random probes, for any number of samples."""
 
 from typing import NamedTuple, TypeAlias
 
@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 
 from jaxcorr.bins.kernels import Lag, Pairs
-from jaxcorr.errors.assumptions import Scaled
+from jaxcorr.errors.assumptions import OrderOne
 from jaxcorr.errors.twins import twin_fields
 from jaxcorr.estimator.measurement import Measured, pairs_of
 from jaxcorr.estimator.terms import Coupling, each_column
@@ -32,7 +32,7 @@ SHARPENINGS = 2
 PLAIN = 4
 
 
-def apply_covariance(measured: Measured, scaled: Scaled, rows: Joined) -> Joined:
+def apply_covariance(measured: Measured, scaled: OrderOne, rows: Joined) -> Joined:
     """T times each row."""
     sides = measured.sides
     maps = jnp.split(rows, len(sides), axis=1)
@@ -71,7 +71,7 @@ class _Sparseness:
 
 
 def draw_probes(
-    key: Key, measured: Measured, scaled: Scaled, modes: int, draws: tuple[int, int]
+    key: Key, measured: Measured, scaled: OrderOne, modes: int, draws: tuple[int, int]
 ) -> Probes:
     """Random probes for a field."""
     first, second = jax.random.split(key)
@@ -92,7 +92,7 @@ def draw_probes(
 
 
 def probed_traces(
-    measured: Measured, scaled: Scaled, probes: Probes, shapes: Float[Array, "pairs each bins"]
+    measured: Measured, scaled: OrderOne, probes: Probes, shapes: Float[Array, "pairs each bins"]
 ) -> tuple[Float[Array, "draws shown shown"], Shown]:
     """Jackknife pseudo-values of the traces for the pairs' shapes, and their mean's errors.
 

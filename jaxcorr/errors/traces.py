@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxcorr.errors.assumptions import Scaled
+from jaxcorr.errors.assumptions import OrderOne
 from jaxcorr.estimator.measurement import Measured
 from jaxcorr.sums.engine import Engine
 from jaxcorr.support.limits import require_memory
@@ -49,7 +49,7 @@ def _trace(left: Array, right: Array) -> BinMatrix:
     return jnp.einsum("ipj,jqi->pq", left, right, precision=lax.Precision.HIGHEST)
 
 
-def exact_traces(measured: Measured, scaled: Scaled) -> Float[Array, "pairs pairs bins bins"]:
+def exact_traces(measured: Measured, scaled: OrderOne) -> Float[Array, "pairs pairs bins bins"]:
     """The traces, with T as a matrix."""
     engine, sides = measured.engine, measured.sides
 

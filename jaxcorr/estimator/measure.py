@@ -102,5 +102,5 @@ def measure_pairs(
 def measure(
     measurement: Measurement, maps: Sequence[Map], levels: Sequence[Scalar | float]
 ) -> Estimate:
-    """The same for one pair, as one program."""
+    """The estimate of one pair of maps, as one program."""
     return measure_pairs(measurement, maps, levels)[0]

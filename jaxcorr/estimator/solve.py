@@ -156,7 +156,7 @@ def solver(response: Response, bins: Bins) -> Solver:
 
 
 def to_the_field(solved: Solver, response: Response, bins: Bins) -> Float[Array, "shown bins"]:
-    """As `Solver.shape`, but with zero mean over all the field's pairs, hidden bins included."""
+    """The matrix that gives a shape of zero mean over all pairs, hidden bins included."""
     require_few(bins, "This")
     n = response.pair_weight
     mean = matmul(divide(n, n.sum(), n > 0), solved.inverse)

@@ -167,7 +167,7 @@ class Projection:
     def weighted_residual(
         self, rows: Float[Array, "*rows samples"]
     ) -> Float[Array, "*rows samples"]:
-        """The same for maps that already carry the weights: (I − u Fᵀ) rows."""
+        """The residuals of maps that already carry the weights: (I − u Fᵀ) rows."""
         return rows - self.pattern(self.products(rows)) * self.weights
 
     def fit(self, values: Map) -> Fitted:

@@ -136,7 +136,7 @@ def _on_torus(target: _Target, space: Lattice, torus: Torus) -> tuple[_OnTorus, 
 
 
 @pytree
-class _Whole:
+class _DenseRoot:
     root: Float[Array, "joined joined"]
     shape: tuple[int, ...] = static()
 
@@ -146,11 +146,11 @@ class _Whole:
 
 
 @compiled()
-def _whole(target: _Target, space: Space) -> tuple[_Whole, Scalar]:
+def _whole(target: _Target, space: Space) -> tuple[_DenseRoot, Scalar]:
     size = len(target.means) * space.size
     covariance = target(space.all_pairs()).swapaxes(1, 2).reshape(size, size)
     root = matrix_root(covariance)
-    return _Whole(root, space.shape), jnp.abs(
+    return _DenseRoot(root, space.shape), jnp.abs(
         jnp.sum(root**2, axis=1) - covariance.diagonal()
     ).max()
 
@@ -179,7 +179,7 @@ def joint_sampler(
     lognormal: tuple[bool, ...],
     tolerance: float | None = None,
 ) -> JointSampler:
-    """As `sampler`, with a mean and a flag for each map. A traced model tries one way."""
+    """A sampler of several maps, each with a mean and a flag. A traced model tries one way."""
     domain = Domain.of(geometry)
     model = traceable_terms(domain, model, len(means))
     dtype = working_float(*means, *jax.tree.leaves(model))

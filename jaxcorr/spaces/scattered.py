@@ -147,7 +147,7 @@ def checked_positions(name: str, positions: ArrayLike) -> Shaped[Array, "samples
 
 
 def shaped_positions(name: str, positions: ArrayLike) -> Shaped[Array, "samples axes"]:
-    """The same, with no check of their values."""
+    """Positions with one row for each sample, with no check of their values."""
     x = real_array(name, positions)
     if x.ndim not in (1, 2) or x.size == 0:
         raise ValueError(

@@ -105,7 +105,7 @@ class Counter:
 
     @property
     def scatters(self) -> bool:
-        """As `OnTree.scatters`."""
+        """Whether XLA sums these pairs, in a pass long enough to be worth compiling well."""
         return self.root > root_size(LONG_PASS, 1) and not self.delegates
 
     @property

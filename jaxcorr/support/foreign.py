@@ -269,7 +269,7 @@ def axes_of(*values: ArrayLike) -> Dimensions | None:
 
 
 def rows_of(*values: ArrayLike) -> Dimensions | None:
-    """As `axes_of` for the first axis alone, along which positions are listed."""
+    """The labels that arrays share on their first axis, along which positions are listed."""
     found = [each for value in values for each in _dimensions(value)]
     return axes_of(*(Dimensions(x.checksums[:1], x.names[:1]) for x in found))
 

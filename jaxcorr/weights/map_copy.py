@@ -9,7 +9,7 @@ from jax import lax
 from jax.scipy.linalg import block_diag
 
 from jaxcorr.bins.kernels import Kernel
-from jaxcorr.errors.assumptions import Assumptions, Noise, Scaled, to_order_one
+from jaxcorr.errors.assumptions import Assumptions, Noise, OrderOne, to_order_one
 from jaxcorr.errors.cells import MergedSamples, PerCell, clustered, totals
 from jaxcorr.errors.covariances import scaled_covariance
 from jaxcorr.estimator.detector import Detector
@@ -47,7 +47,7 @@ class MapCopy:
     measured: Measured
     clusters: Clusters
     detectors: tuple[Detector, ...]  # On the clusters.
-    scaled: Scaled  # Its kernels are matrices between the clusters.
+    scaled: OrderOne  # Its kernels are matrices between the clusters.
     uneven: tuple[PerCell, ...]  # The variance of each map's signal within a cluster.
     supports: tuple[Support, ...]
 
@@ -55,7 +55,7 @@ class MapCopy:
     def of(
         cls,
         measured: Measured,
-        scaled: Scaled,
+        scaled: OrderOne,
         weights: Float[Array, "maps samples"],
         labels: Int[Array, " samples"],
     ) -> "MapCopy":
@@ -83,7 +83,7 @@ class MapCopy:
             (a, b): totals(cells[a].shares * cells[b].shares * x, labels, CLUSTERS)
             for (a, b), x in scaled.shared.items()
         }
-        merged = Scaled(kernels, noises, scaled.roots, shared)
+        merged = OrderOne(kernels, noises, scaled.roots, shared)
         clusters = Clusters.of(delegates, engine.bins)
         return cls(measured, clusters, tuple(detectors), merged, tuple(uneven), tuple(supports))
 

@@ -10,7 +10,7 @@ from jaxcorr.simulate.methods.base import Method, Root
 from jaxcorr.simulate.methods.circulant import Circulant
 from jaxcorr.simulate.methods.dense import Dense
 from jaxcorr.simulate.methods.separable import Separable, SplitOff
-from jaxcorr.simulate.methods.smooth import Smooth
+from jaxcorr.simulate.methods.smooth import Interpolated
 from jaxcorr.simulate.methods.waves import PlaneWaves
 from jaxcorr.spaces.base import Space
 from jaxcorr.spaces.lattice import Lattice
@@ -78,10 +78,10 @@ def _on_a_lattice(lattice: Lattice, directed: bool) -> list[Method]:
     if directed:
         wider = [replace(torus, lengths=tuple(k * n for n in torus.lengths)) for k in WIDENINGS]
         embeddings = [Circulant(each) for each in wider if each.volume <= MAX_TORUS_CELLS]
-        return [circulant, Smooth(), *embeddings, *dense]
+        return [circulant, Interpolated(), *embeddings, *dense]
     roomy = _two_diagonals_across(lattice)
     split = [SplitOff(Circulant(roomy))] if roomy.volume <= MAX_TORUS_CELLS else []
-    return [Separable(), circulant, Smooth(), *split, *dense]
+    return [Separable(), circulant, Interpolated(), *split, *dense]
 
 
 def _two_diagonals_across(lattice: Lattice) -> Torus:

@@ -53,7 +53,7 @@ def _chebyshev(shape: tuple[int, ...]) -> tuple[list[np.ndarray], list[np.ndarra
     return nodes, bases
 
 
-class Smooth(Method[Lattice]):
+class Interpolated(Method[Lattice]):
     """Suits any covariance that is smooth at zero and long next to a pixel."""
 
     name = "smooth"

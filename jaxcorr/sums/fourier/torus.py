@@ -168,7 +168,7 @@ class Torus:
 
 
 class DirectedTorus(Torus):
-    """The same for arrays that are even only as a whole, whose corner is therefore every lag."""
+    """A torus for arrays that are even only as a whole, whose corner is therefore every lag."""
 
     @property
     def corner(self) -> tuple[int, ...]:

@@ -46,7 +46,7 @@ def tree_order(
 
 
 def _sorted(x: Columns, leaf: int) -> Int[np.ndarray, " points"]:
-    """The same in NumPy, for one group. Every run of `leaf` · 2^k points is a node."""
+    """One group in k-d order, by NumPy. Every run of `leaf` · 2^k points is a node."""
     order = np.arange(x.shape[1], dtype=np.int32)
     if not len(order):
         return order
