@@ -412,8 +412,9 @@ class Plan:
         """Find the weights that minimise the summed variance of the shape, or another objective.
 
         The search starts from the plan's own weights. A catalogue's are multiplied by a smooth
-        function that its objects and randoms share. Take `model` from theory or from other data:
-        weights that are tuned on a field bias its estimate.
+        function that its objects and randoms share, and its sum leaves out the widest bins if they
+        hold few pairs. Take `model` from theory or from other data: weights that are tuned on a
+        field bias its estimate.
 
         Args:
             model: The assumed C, ξ or w.

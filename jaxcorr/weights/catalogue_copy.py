@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxcorr.bins.kernels import Kernel
 from jaxcorr.errors.catalogues.blocks import pairs_covariance
@@ -12,13 +13,17 @@ from jaxcorr.errors.catalogues.division import ByBin
 from jaxcorr.errors.catalogues.tables import Tables, on_cells, pair_forms, spread
 from jaxcorr.errors.cells import PerCell
 from jaxcorr.errors.covariances import ScaledCovariance
+from jaxcorr.estimator.expectation import Forward
 from jaxcorr.estimator.response import Response, make_response
 from jaxcorr.estimator.solve import solver
 from jaxcorr.support.arithmetic import divide, matmul, safe_sqrt
 from jaxcorr.support.pytree import pytree, replace
-from jaxcorr.support.types import Array, BinMatrix, Float
+from jaxcorr.support.types import Array, BinMatrix, Bool, Float
 from jaxcorr.weights.objective import Trial
 from jaxcorr.weights.search import Support
+
+# A bin with under this share of the pairs of a closer one joins only the field's far corners.
+SLIVER = 0.05
 
 
 @pytree
@@ -72,7 +77,17 @@ class CatalogueCopy:
         matrix = pairs_covariance(trial, self.kernels, objects, True)
         matrix = in_form(matrix, trial, self.counts, None, False)
         scaled = ScaledCovariance(matrix, np.ones((), matrix.dtype), 0 * matrix[0], None)
-        return Trial(scaled, tables.forwards, tables.pairs, tables.modes.extent)
+        counted = jnp.stack(list(map(_no_slivers, tables.forwards)))
+        return Trial(scaled, tables.forwards, tables.pairs, tables.modes.extent, counted=counted)
+
+
+def _no_slivers(forward: Forward) -> Bool[Array, " shown"]:
+    """The bins that the weights should serve.
+
+    A sliver's variance would swamp the sum, and the cells are too coarse to tell how it changes.
+    """
+    n = forward.response.pair_weight[forward.bins.visible].reshape(-1, forward.bins.shown)
+    return forward.solver.valid & (n >= SLIVER * lax.cummax(jnp.asarray(n), axis=1)).ravel()
 
 
 def _reweighted(

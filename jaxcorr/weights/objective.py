@@ -34,6 +34,7 @@ class Trial(NamedTuple):
     pairs: MapPairs
     extent: Scalar | float
     is_whole: Flag | bool = True  # Emptying a bin would lower the variance too, and must not count.
+    counted: Bool[Array, "pairs shown"] | None = None  # The bins that count, if not all do.
 
 
 class Search(NamedTuple):
@@ -87,8 +88,20 @@ class Search(NamedTuple):
         elif self.of_parameters:
             value = jnp.sum(jnp.diagonal(_of_parameters(trial, model)), where=chosen)
         else:
-            value = jnp.sum(jnp.diagonal(found.covariance) * np.tile(chosen, len(trial.pairs)))
+            value = _summed_variance(trial, chosen)
         return jnp.where(trial.is_whole, value, jnp.inf)
+
+
+def _summed_variance(trial: Trial, chosen: Bool[np.ndarray, " shown"]) -> Scalar:
+    """The shape has zero mean over the bins that count. Others are summed only if singled out."""
+    matrix, summed = trial.found.covariance, np.tile(chosen, len(trial.pairs))
+    if trial.counted is not None:
+        means = (trial.counted / trial.counted.sum(axis=1, keepdims=True)).astype(matrix.dtype)
+        centring = block_diag(*(jnp.eye(len(chosen), dtype=matrix.dtype) - x for x in means))
+        valid = jnp.concatenate([x.solver.valid for x in trial.forwards])
+        summed = summed & (trial.counted.ravel() if chosen.all() else valid)
+        matrix = matmul(matmul(centring, matrix), centring.T)
+    return jnp.sum(jnp.diagonal(matrix), where=summed)
 
 
 def _of_parameters(trial: Trial, model: Kernel) -> Fisher:

@@ -154,3 +154,19 @@ def unsearched():
 def test_a_box_has_no_weights_to_find():
     with pytest.raises(ValueError, match="best weights are even"):
         jc.prepare_catalogue(None, EDGES, periodic=[1, 1]).optimize(MODEL, count=COUNT)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("options", [{}, {"sectors": 2}])
+def test_bins_that_join_only_far_corners_do_not_steer_the_weights(options):
+    even = np.random.default_rng(1).random((6000, 2))
+    corners = np.exp(8 * np.sum((even - 0.5) ** 2, axis=1))
+    near, whole = (
+        jc.prepare_catalogue(even, np.linspace(0, 1.4, 15)[:end], **options) for end in (12, 15)
+    )
+    variances = np.diag(whole.w_covariance(MODEL, count=COUNT, reference="field")).reshape(-1, 14)
+    assert variances[:, 11:].sum() > 3 * variances[:, :11].sum()
+    without, with_them = (x.variance(MODEL, count=COUNT)(corners) for x in (near, whole))
+    close(with_them, without, 0.02)
+    # These weights suit the last bin alone.
+    assert whole.variance(MODEL, count=COUNT, bins=[13])(corners) < 1 < 1.5 < with_them
