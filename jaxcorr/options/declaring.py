@@ -62,13 +62,14 @@ class Record:
 
     @classmethod
     def of(cls, **keywords: Any) -> Self:
-        """The record for a user's keywords, with advice on one that is unknown."""
+        """The record for a user's keywords, in which None is an option's default."""
         known = inspect.signature(cls).parameters
         for name in keywords.keys() - known:
             near = difflib.get_close_matches(name, known, 1)
             advice = f"did you mean {near[0]!r}?" if near else "help() lists the options."
             raise TypeError(f"This reader has no option {name!r}; {advice}")
-        return cls(**keywords)
+        unset = [name for name in cls.declared() if keywords.get(name) is None]
+        return cls(**{name: x for name, x in keywords.items() if name not in unset})
 
     def but(self, **changes: Any) -> Self:
         """A copy with other values for some options."""

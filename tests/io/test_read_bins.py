@@ -89,3 +89,8 @@ def test_so_it_is_over_merged_pixels_on_the_sphere():
     close(np.sum(found), np.sum(right), 0.01)
     with pytest.raises(ValueError, match="only on a flat grid"):
         plan.simulate(jax.random.key(0), Nugget(1.0))
+
+
+def test_none_is_the_default_of_every_option():
+    given = jc.io.read(table(), basis=None, trend=None, log=None)
+    assert given.settings == jc.io.read(table()).settings and given.settings["basis"] == "tophat"
