@@ -50,9 +50,10 @@ def pseudo_inverse(matrix: BinMatrix, rank: Index, noise: PerBin) -> tuple[BinMa
     # These norms bound the least and the largest singular value, so the SVD would keep every mode.
     floor = NULL_ULPS * epsilon(matrix) * _norm_bound(matrix) + noise.max()
     is_regular = (rank >= len(matrix)) & (floor * _norm_bound(inverse) < 1)
-    return lax.cond(
-        is_regular, lambda: (inverse, 0 * inverse), lambda: _by_svd(matrix, rank, noise)
-    )
+    # Under vmap both branches run. This makes the SVD wait for the elimination, since two batched
+    # LAPACK calls at once can each block one of XLA's threads, and hang on two cores.
+    rest = jnp.where(is_regular, 0, matrix)
+    return lax.cond(is_regular, lambda: (inverse, 0 * inverse), lambda: _by_svd(rest, rank, noise))
 
 
 def _norm_bound(matrix: BinMatrix) -> Scalar:

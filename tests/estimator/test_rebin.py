@@ -171,3 +171,14 @@ def test_a_large_matrix_is_inverted_as_a_small_one_is(rank):
     inverse, null = jax.jit(pseudo_inverse)(matrix, np.array(402), np.zeros(402))
     close(inverse, np.linalg.pinv(matrix, 1e-10))
     assert abs(np.trace(null) - (402 - rank)) < 1e-9
+
+
+def test_a_batch_of_large_matrices_does_not_hang():
+    """Elimination and the SVD at once could block both threads of two cores."""
+    factors = np.random.default_rng(0).normal(size=(2, 402, 1000))
+    factors[1, -1] = factors[1, 0]
+    matrices = factors @ factors.swapaxes(1, 2)
+    inverted = jax.jit(jax.vmap(lambda x: pseudo_inverse(x, np.array(402), np.zeros(402))[0]))
+    expected = np.linalg.pinv(matrices, 1e-10)
+    for _ in range(10):
+        close(inverted(matrices), expected)
