@@ -83,7 +83,7 @@ def membership(kind, x, bins, options):
     return np.concatenate([own, cells, hidden]), r, mu
 
 
-def build(kind, engine, slop):
+def build(kind, engine, slop, by_cells=False):
     """An engine, and its samples' positions."""
     rng, options = np.random.default_rng(0), SCATTERED[kind]
     if engine == "fft":
@@ -95,7 +95,8 @@ def build(kind, engine, slop):
     choice = {"slop": slop, "engine": "xla" if engine == "all pairs" else engine}
     if "sphere" in kind:
         x = x * [360, 170] - [0, 80]
-        return jc.Sphere(*x.T, 300 * EDGES, **options, **choice).engine, x
+        degrees = 100 if by_cells else 300  # Cells need several hidden rings to blur.
+        return jc.Sphere(*x.T, degrees * EDGES, **options, **choice).engine, x
     found = jc.Points(x[: N - 9 * (kind == "masked")], EDGES, **options, **choice).engine
     if kind == "masked":
         return Masked((N,), np.arange(N - 9, dtype=np.int32), found), x
@@ -135,7 +136,7 @@ def used_by(engine):
 @functools.cache
 def made(name):
     kind, choice, *slop = name.split(", ")
-    engine, x = build(kind, choice, 0.5 * (slop == ["slop"]))
+    engine, x = build(kind, choice, 0.5 * (slop == ["slop"]), slop == ["cells"])
     true, r, mu = membership(kind, x, engine.bins, SCATTERED[kind])
     if kind == "catalogue":
         true *= 1 - np.eye(N)
